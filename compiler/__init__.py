@@ -1,0 +1,1 @@
+"""From a checked syntax tree to equations, derivations and generated source."""

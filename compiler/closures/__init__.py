@@ -1,0 +1,1 @@
+"""Closures: each turns one population into a few macroscopic equations."""

@@ -1,0 +1,1 @@
+"""Generated source: numba kernels, and numpy functions that set a run up."""

@@ -1,0 +1,52 @@
+"""A checked model: its statements by kind, and what each name refers to."""
+
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+from popc.dsl import syntax
+from popc.dsl.diagnostics import Diagnostic, Source
+from popc.dsl.syntax import Declaration, Name, Node
+
+N = TypeVar("N", bound=Node)
+
+
+@dataclass(frozen=True, eq=False)
+class Scope:
+    """The statements of the top level or of one unit, and the names that they declare."""
+
+    statements: tuple[Node, ...]
+    names: dict[str, Declaration]
+    parent: "Scope | None" = None
+
+    def find(self, text: str) -> "tuple[Declaration, Scope] | None":
+        """What a name means here, and the scope that declares it."""
+        if text in self.names:
+            return self.names[text], self
+        return self.parent.find(text) if self.parent else None
+
+    def visible(self) -> list[str]:
+        return [*self.names, *(self.parent.visible() if self.parent else ())]
+
+    def all(self, kind: type[N]) -> list[N]:
+        return [statement for statement in self.statements if isinstance(statement, kind)]
+
+
+@dataclass(frozen=True)
+class Program:
+    source: Source
+    top: Scope
+    units: dict[str, Scope]
+    # `init` items given outside the file, which override the file's.
+    overrides: tuple[syntax.Assignment, ...] = ()
+    warnings: list[Diagnostic] = field(default_factory=list)
+
+    def unit_of(self, population: str) -> Scope | None:
+        """The scope of a population's unit; None if either does not exist."""
+        declaration = self.top.names.get(population)
+        if isinstance(declaration, syntax.Population):
+            return self.units.get(declaration.unit.text)
+        return None
+
+
+def spelled(name: Name) -> str:
+    return f"{name.owner.text}.{name.text}" if name.owner else name.text

@@ -1,0 +1,162 @@
+"""The syntax tree. A statement that lists several items becomes one node for each."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from fractions import Fraction
+
+from popc.dsl.diagnostics import Place
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    place: Place
+
+
+@dataclass(frozen=True, eq=False)
+class Number(Node):
+    value: Fraction
+
+
+@dataclass(frozen=True, eq=False)
+class Name(Node):
+    """`text`, or `owner.text` where the owner is a population or `pre`."""
+
+    text: str
+    owner: "Name | None" = None
+
+
+@dataclass(frozen=True, eq=False)
+class Call(Node):
+    """A function applied, or a value delayed: only name resolution tells which."""
+
+    callee: Name
+    arguments: "tuple[Expression, ...]"
+
+
+@dataclass(frozen=True, eq=False)
+class Unary(Node):
+    operator: str
+    operand: "Expression"
+
+
+@dataclass(frozen=True, eq=False)
+class Binary(Node):
+    operator: str
+    left: "Expression"
+    right: "Expression"
+
+
+Expression = Number | Name | Call | Unary | Binary
+
+
+@dataclass(frozen=True, eq=False)
+class Declaration(Node):
+    """A statement that introduces a name."""
+
+    name: Name
+
+
+@dataclass(frozen=True, eq=False)
+class Param(Declaration):
+    value: Expression
+
+
+@dataclass(frozen=True, eq=False)
+class Const(Declaration):
+    value: Expression
+
+
+@dataclass(frozen=True, eq=False)
+class Observe(Declaration):
+    value: Expression
+
+
+@dataclass(frozen=True, eq=False)
+class Formal(Declaration):
+    """An argument of a unit or of a `let` function."""
+
+    default: Expression | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Let(Declaration):
+    formals: tuple[Formal, ...]
+    value: Expression
+
+
+@dataclass(frozen=True, eq=False)
+class Equation(Declaration):
+    factor: Expression | None
+    value: Expression
+
+
+@dataclass(frozen=True, eq=False)
+class Input(Declaration):
+    pass
+
+
+@dataclass(frozen=True, eq=False)
+class Noise(Declaration):
+    sense: Name | None
+
+
+@dataclass(frozen=True, eq=False)
+class Phase(Node):
+    name: Name
+
+
+@dataclass(frozen=True, eq=False)
+class Assignment(Node):
+    """`name = value` or `name ~ value`: an item of `init`, or a population's argument."""
+
+    name: Name
+    value: Expression
+    drawn: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Unit(Declaration):
+    formals: tuple[Formal, ...]
+    body: tuple[Node, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Population(Declaration):
+    size: Expression
+    unit: Name
+    arguments: tuple[Assignment, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Couple(Node):
+    source: Name
+    target: Name
+    input: Name
+    value: Expression
+
+
+@dataclass(frozen=True, eq=False)
+class Closure(Node):
+    method: Name
+    order: Expression | None
+    populations: tuple[Name, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Adiabatic(Node):
+    statistics: tuple[Expression, ...]
+
+
+def walk(expression: Expression) -> Iterator[Expression]:
+    """An expression and all that is in it."""
+    waiting = [expression]
+    while waiting:
+        node = waiting.pop()
+        yield node
+        match node:
+            case Call():
+                waiting += [*reversed(node.arguments), node.callee]
+            case Unary():
+                waiting.append(node.operand)
+            case Binary():
+                waiting += [node.right, node.left]

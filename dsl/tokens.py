@@ -1,0 +1,150 @@
+"""From the lexer's tokens to statements: line ends, keywords and derivatives.
+
+These depend on position, which keeps almost every word free for the user.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+from lark import Token
+
+from popc.dsl.diagnostics import Place, Source, error
+from popc.dsl.vocabulary import KEYWORDS
+
+_BINARY = {"PLUS", "MINUS", "STAR", "SLASH", "POWER", "COMPARE"}
+_UNFINISHED = {"=", "+=", ",", ":", "->", "~"}
+_OPERAND_ENDS = {"NAME", "NUMBER", "RPAR"}
+_CLOSING = {"(": ")", "[": "]"}
+
+
+def place_of(source: Source, first: Token, last: Token | None = None) -> Place:
+    return Place(source, first.start_pos or 0, (last or first).end_pos or 0)
+
+
+def _retyped(token: Token, kind: str) -> Token:
+    return Token.new_borrow_pos(kind, token.value, token)
+
+
+@dataclass(frozen=True)
+class Statements:
+    """Splits a token stream into statements, and marks the special words in each."""
+
+    source: Source
+
+    def __call__(self, stream: Iterable[Token]) -> Iterator[Token]:
+        for statement, end in self._split(list(stream)):
+            yield from _mark_connectives(_mark_start(statement))
+            yield end
+
+    def _split(self, tokens: list[Token]) -> Iterator[tuple[list[Token], Token]]:
+        """Each statement with the token that ends it: a line end or a brace."""
+        statement: list[Token] = []
+        brackets: list[Token] = []
+        line_ended = False
+        for token in tokens:
+            if token.type == "NEWLINE":
+                line_ended = bool(statement)
+                continue
+            if line_ended and brackets and token.value in KEYWORDS:
+                self._refuse_open(brackets)
+            if line_ended and not brackets and not _goes_on(statement[-1], token):
+                yield statement, _end_after(statement[-1].end_pos or 0)
+                statement = []
+            line_ended = False
+            if token.value in ("{", "}"):
+                self._refuse_open(brackets)
+                yield statement, token
+                if token.value == "}":
+                    yield [], _end_after(token.end_pos or 0)
+                statement = []
+                continue
+            if token.value in _CLOSING:
+                brackets.append(token)
+            elif brackets and token.value == _CLOSING[brackets[-1].value]:
+                brackets.pop()
+            statement.append(token)
+        self._refuse_open(brackets)
+        ending = statement[-1].end_pos if statement else len(self.source.text.rstrip())
+        yield statement, _end_after(ending or 0)
+
+    def _refuse_open(self, brackets: list[Token]) -> None:
+        if brackets:
+            bracket = brackets[-1].value
+            raise error(
+                place_of(self.source, brackets[-1]),
+                f"this '{bracket}' is never closed",
+                f"Add the missing '{_CLOSING[bracket]}'.",
+            )
+
+
+def _end_after(position: int) -> Token:
+    return Token("_END", "", start_pos=position, end_pos=position)
+
+
+def _goes_on(last: Token, following: Token) -> bool:
+    if following.value in KEYWORDS or following.value == "}":
+        return False
+    return (
+        last.type in _BINARY
+        or last.value in _UNFINISHED
+        or following.type in _BINARY
+        or following.value == "{"
+    )
+
+
+def _mark_start(statement: list[Token]) -> list[Token]:
+    if not statement or statement[0].value not in KEYWORDS:
+        return _mark_derivative(statement)
+    marked = [_retyped(statement[0], f"_{statement[0].value.upper()}"), *statement[1:]]
+    if statement[0].value == "closure":
+        for index, token in enumerate(marked[2:], 2):
+            if token.value == "for" and marked[index - 1].type in _OPERAND_ENDS:
+                marked[index] = _retyped(token, "_FOR")
+                break
+    return marked
+
+
+def _mark_derivative(statement: list[Token]) -> list[Token]:
+    """Turn `dx/dt` or `x'` just left of the first `=` into one token that holds `x`."""
+    words = [token.value for token in statement]
+    if "=" not in words:
+        return statement
+    equals = words.index("=")
+    left = words[:equals]
+    if len(left) >= 2 and left[-1] == "'" and statement[equals - 2].type == "NAME":
+        first, name = equals - 2, left[-2]
+    elif left[-2:] == ["/", "dt"] and len(left) >= 3 and _is_differential(left[-3]):
+        first, name = equals - 3, left[-3][1:]
+    else:
+        return statement
+    derivative = Token(
+        "DERIVATIVE",
+        name,
+        start_pos=statement[first].start_pos,
+        end_pos=statement[equals - 1].end_pos,
+    )
+    return [*statement[:first], derivative, *statement[equals:]]
+
+
+def _is_differential(word: str) -> bool:
+    return word.startswith("d") and word[1:].isidentifier()
+
+
+def _mark_connectives(statement: list[Token]) -> list[Token]:
+    """`and` and `or` are operators after an operand; `not` is one where a condition can start."""
+    marked: list[Token] = []
+    for index, token in enumerate(statement):
+        after_operand = bool(marked) and marked[-1].type in _OPERAND_ENDS
+        if token.value in ("and", "or") and after_operand:
+            token = _retyped(token, token.value.upper())
+        elif token.value == "not" and _negates(marked, statement[index + 1 : index + 2]):
+            token = _retyped(token, "NOT")
+        marked.append(token)
+    return marked
+
+
+def _negates(before: list[Token], following: list[Token]) -> bool:
+    if not following or following[0].type not in ("NAME", "NUMBER", "LPAR", "MINUS"):
+        return False
+    opener = next((token for token in reversed(before) if token.type != "LPAR"), None)
+    return opener is not None and (opener.value == "if" or opener.type in ("AND", "OR", "NOT"))

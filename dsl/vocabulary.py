@@ -1,0 +1,34 @@
+"""The words that the language knows. A user's name hides any of them but the reserved ones."""
+
+TOP_KEYWORDS = ("param", "const", "unit", "population", "couple", "observe", "closure", "adiabatic")
+UNIT_KEYWORDS = ("phase", "input")
+KEYWORDS = (*TOP_KEYWORDS, *UNIT_KEYWORDS, "let", "noise", "init")
+RESERVED = (*KEYWORDS, "t", "pre")
+
+# The least and the most arguments; None for no limit.
+Arity = tuple[int, int | None]
+
+FUNCTIONS: dict[str, Arity] = {
+    **dict.fromkeys(("sqrt", "exp", "log", "sin", "cos", "tan", "atan", "arctan"), (1, 1)),
+    **dict.fromkeys(("sinh", "cosh", "tanh", "erf", "abs", "step"), (1, 1)),
+    "min": (2, None),
+    "max": (2, None),
+    "pulse": (2, 2),
+    "if": (3, 3),
+}
+STATISTICS: dict[str, Arity] = {
+    "mean": (1, 1),
+    "var": (1, 1),
+    "cov": (2, 2),
+    "cumulant": (1, None),
+}
+DISTRIBUTIONS = {
+    "Normal": "Normal(mean, sd)",
+    "Uniform": "Uniform(low, high)",
+    "Lorentzian": "Lorentzian(centre, half_width)",
+}
+CLOSURES = ("gaussian", "cumulants", "ott_antonsen")
+NOISE_SENSES = ("ito", "stratonovich")
+
+COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+CONNECTIVES = ("and", "or", "not")

@@ -1,0 +1,1 @@
+"""Numbers: simulation, roots and continuation, on generated kernels."""

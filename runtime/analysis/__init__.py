@@ -1,0 +1,1 @@
+"""Equilibria, characteristic roots and Hopf points of a mean field."""

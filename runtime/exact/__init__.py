@@ -1,0 +1,1 @@
+"""Fixed-step simulation of all units."""

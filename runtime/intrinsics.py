@@ -1,0 +1,87 @@
+"""The few machine operations that numba's Python subset cannot express."""
+
+from collections.abc import Callable
+from typing import Any, cast
+
+from llvmlite import ir
+from numba import extending, types
+
+from popc.runtime.jit import BLOCK, POINT
+
+
+def intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
+    return cast(Callable[..., Any], extending.intrinsic(definition))
+
+
+@intrinsic
+def pointer(typing: Any, array: Any, index: Any) -> Any:
+    """The address of a contiguous array's element, counted as if the array were flat."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        return builder.gep(data, [arguments[1]])
+
+    return types.CPointer(array.dtype)(array, types.intp), generate
+
+
+def _call_by_address(target: Any) -> Any:
+    """The signature and code of a call to a C function whose address is the first argument."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        kind = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments[1:]])
+        builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), arguments[1:])
+
+    return types.void(types.intp, *target.args), generate
+
+
+@intrinsic
+def call_point(typing: Any, address: Any, t: Any, values: Any, parameters: Any, out: Any) -> Any:
+    return _call_by_address(POINT)
+
+
+@intrinsic
+def call_block(
+    typing: Any,
+    address: Any,
+    units: Any,
+    count: Any,
+    start: Any,
+    shared: Any,
+    noise: Any,
+    weights: Any,
+    sums: Any,
+) -> Any:
+    return _call_by_address(BLOCK)
+
+
+@intrinsic
+def call_plain(typing: Any, address: Any) -> Any:
+    return _call_by_address(types.void())
+
+
+@intrinsic
+def accumulate(typing: Any, total: Any, term: Any) -> Any:
+    """total + term, as the one addition that may be reordered, so that a sum vectorises."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.fadd(*arguments, flags=("reassoc", "nsz"))
+
+    return types.float64(types.float64, types.float64), generate
+
+
+@intrinsic
+def atomic_add(typing: Any, address: Any, amount: Any) -> Any:
+    """Add to an int64 that threads share, and return what it held before."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.atomic_rmw("add", *arguments, "seq_cst")
+
+    return types.int64(address, types.int64), generate
+
+
+@intrinsic
+def atomic_read(typing: Any, address: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load_atomic(arguments[0], "acquire", 8, typ=ir.IntType(64))
+
+    return types.int64(address), generate

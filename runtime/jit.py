@@ -1,0 +1,114 @@
+"""Compilation by numba: late, cached on disk, and unharmed by a damaged cache.
+
+Generated kernels are C functions, which the drivers call by address. So a driver is compiled once
+for all models, and a new model compiles only its own equations.
+"""
+
+import shutil
+import threading
+from collections.abc import Callable
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Generic, ParamSpec, TypeVar, cast
+
+import numba
+from numba import types
+
+P = ParamSpec("P")
+R = TypeVar("R")
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Fused multiply-add is the one fastmath flag used: the others lose NaN, infinity or accuracy.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
+# Drivers allocate nothing, so they can do without reference counts in their inner loops.
+_DRIVER_OPTIONS: dict[str, Any] = {**_OPTIONS, "_nrt": False, "no_cfunc_wrapper": True}
+
+_DOUBLES = types.CPointer(types.float64)
+# (t, values, parameters, out)
+POINT = types.void(types.float64, _DOUBLES, _DOUBLES, _DOUBLES)
+# (units, count, start, shared, noise, weights, sums)
+BLOCK = types.void(
+    _DOUBLES, types.intp, types.intp, _DOUBLES, types.CPointer(types.float32), _DOUBLES, _DOUBLES
+)
+
+_cache_folder: Path | None = None
+_compiling = threading.RLock()
+
+
+def use_cache_folder(folder: Path | None) -> None:
+    """Keep machine code under `folder` from now on, or nowhere.
+
+    numba notices only edits to a function's own file, so the folder's name has to change with
+    everything else that goes into the machine code.
+    """
+    global _cache_folder
+    _cache_folder = folder
+
+
+def _compile(function: Callable[..., Any], build: Callable[[bool], R]) -> R:
+    """Run `build(cache)`, with a cache folder that belongs to `function` alone."""
+    with _compiling:
+        if _cache_folder is not None:
+            variant = "checked" if numba.config.BOUNDSCHECK else "plain"
+            folder = _cache_folder / variant / f"{function.__module__}.{function.__name__}"
+            users_folder = numba.config.CACHE_DIR
+            for _attempt in range(2):
+                numba.config.CACHE_DIR = str(folder)
+                try:
+                    folder.mkdir(parents=True, exist_ok=True)
+                    return build(True)
+                except Exception:
+                    # Unpickling a damaged file can raise anything. A fault that is not the
+                    # cache's is raised again by the uncached build below.
+                    shutil.rmtree(folder, ignore_errors=True)
+                finally:
+                    numba.config.CACHE_DIR = users_folder
+        return build(False)
+
+
+class Kernel:
+    """A C function, compiled when its address is first asked for."""
+
+    def __init__(self, function: Callable[..., None], signature: Any) -> None:
+        self.function = function
+        self.signature = signature
+
+    @cached_property
+    def _compiled(self) -> Any:
+        return _compile(
+            self.function,
+            lambda cache: numba.cfunc(self.signature, cache=cache, **_OPTIONS)(self.function),
+        )
+
+    @property
+    def address(self) -> int:
+        return int(self._compiled.address)
+
+
+def numba_kernel(signature: Any) -> Callable[[Callable[..., None]], Kernel]:
+    return lambda function: Kernel(function, signature)
+
+
+class Driver(Generic[P, R]):
+    """A function called from Python that releases the GIL, compiled for its first arguments."""
+
+    def __init__(self, function: Callable[P, R]) -> None:
+        self._function = function
+        self._compiled: Callable[P, R] | None = None
+
+    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
+        with _compiling:
+            if self._compiled is None:
+                signature = tuple(numba.typeof(argument) for argument in args)
+                self._compiled = _compile(
+                    self._function,
+                    lambda cache: numba.njit(
+                        [signature], cache=cache, nogil=True, **_DRIVER_OPTIONS
+                    )(self._function),
+                )
+        return self._compiled(*args, **kwargs)
+
+
+def helper(function: F) -> F:
+    """Mark a function that only compiled code calls."""
+    return cast(F, numba.njit(no_cpython_wrapper=True, **_DRIVER_OPTIONS)(function))
