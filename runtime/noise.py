@@ -27,6 +27,10 @@ from popc.runtime.jit import Driver, helper
 LANES = 8
 GROUP = 4 * LANES
 
+# Private noise has the stream 2¹⁶·population + source. The other uses start far above.
+COMMON_STREAMS = 1 << 30
+DRAW_STREAMS = 1 << 31
+
 _MULTIPLIERS = (0xD2511F53, 0xCD9E8D57)
 _KEY_INCREMENTS = (0x9E3779B9, 0xBB67AE85)
 _ROUNDS = 10
@@ -168,17 +172,13 @@ def fill_normals(
 
 
 @Driver
-def _fill(out: Singles, step: int, stream: int, seed: int) -> None:
-    fill_normals(out, 0, 0, out.size, step, stream, seed)
+def _fill(out: Singles, first: int, step: int, stream: int, seed: int) -> None:
+    fill_normals(out, 0, first, out.size, step, stream, seed)
 
 
-def as_key(seed: int) -> int:
-    """A seed in [0, 2⁶⁴) as the signed integer with the same bits."""
-    return seed - 2**64 if seed >= 2**63 else seed
-
-
-def normals(seed: int, stream: int, step: int, count: int) -> Floats:
-    """The numbers that units 0 … count − 1 receive."""
-    out = np.empty(-(-count // GROUP) * GROUP, dtype=np.float32)
-    _fill(out, step, stream, as_key(seed))
-    return out[:count].astype(np.float64)
+def normals(seed: int, stream: int, step: int, count: int, first: int = 0) -> Floats:
+    """The numbers that `count` units receive, from the unit `first` on."""
+    skipped = first % GROUP
+    out = np.empty(-(-(skipped + count) // GROUP) * GROUP, dtype=np.float32)
+    _fill(out, first - skipped, step, stream, seed)
+    return out[skipped : skipped + count].astype(np.float64)

@@ -1,0 +1,37 @@
+"""What a closure is given, and what it hands back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from popc.compiler.atoms import Expr
+from popc.compiler.delay_system import FieldVariable
+from popc.compiler.network import Population
+from popc.compiler.report.latex import name_in_latex, subscripted
+from popc.compiler.report.notation import Label
+
+
+@dataclass(frozen=True)
+class ClosedPopulation:
+    """A population's macroscopic equations, in States and in Averages that are still to be closed."""
+
+    variables: tuple[FieldVariable, ...]
+    # The average of a per-unit expression, in this population's States.
+    expectation: Callable[[Expr], Expr]
+    assumptions: tuple[str, ...]
+    covariance: tuple[tuple[str, ...], ...] = ()
+
+
+class NoAverageError(Exception):
+    """A term whose average the closure cannot express."""
+
+    def __init__(self, term: Expr, cause: str, remedy: str) -> None:
+        self.term, self.cause, self.remedy = term, cause, remedy
+
+
+def short_label(stem: str, latex: str, names: list[str], population: Population | None) -> Label:
+    """A symbol such as s_xy. `population` is given where the model has several."""
+    joint = "" if all(len(name) == 1 for name in names) else "_"
+    suffix = [population.name] if population else []
+    text = "_".join([stem, *filter(None, [joint.join(names)]), *suffix])
+    subscripts = [" ".join(f"{{{name_in_latex(name)}}}" for name in names)] if names else []
+    return Label(text, subscripted(latex, subscripts + [name_in_latex(each) for each in suffix]))

@@ -1,0 +1,158 @@
+"""From a Network to its moment equations: each population by its closure, then the averages."""
+
+from dataclasses import replace
+
+from popc.compiler.atoms import (
+    COUPLED,
+    GLOBAL,
+    ONE,
+    ZERO,
+    Average,
+    Expr,
+    State,
+    atoms_of,
+    shifted,
+    substituted,
+)
+from popc.compiler.closures.base import ClosedPopulation, NoAverageError
+from popc.compiler.closures.cumulants import close_by_cumulants
+from popc.compiler.delay_system import DelaySystem, FieldVariable
+from popc.compiler.network import Network, Population
+from popc.compiler.report.latex import name_in_latex
+from popc.compiler.report.notation import Label, Notation
+from popc.dsl.diagnostics import Findings, Place, error
+
+CLOSURES = {"cumulants": close_by_cumulants}
+
+
+def close(network: Network, coupled: bool = True) -> DelaySystem:
+    """The mean field as N → ∞; with all inputs 0 if not `coupled`."""
+    is_alone = sum(each.name != GLOBAL for each in network.populations) == 1
+    closed: dict[str, ClosedPopulation] = {}
+    findings = Findings()
+    for population in network.populations:
+        with findings.gathering():
+            switched = _with_inputs(population, ONE if coupled else ZERO)
+            closed[population.name] = _close_one(switched, is_alone)
+    findings.raise_any()
+
+    def with_states(expression: Expr, place: Place) -> Expr:
+        expression = expression.xreplace({COUPLED: ONE if coupled else ZERO})
+        values = {}
+        for average in atoms_of(Average, expression):
+            try:
+                value = closed[average.population].expectation(
+                    average.body.xreplace({COUPLED: ONE if coupled else ZERO})
+                )
+            except NoAverageError as failure:
+                cause = f"{Notation()(failure.term)} in an average: {failure.cause}"
+                raise error(place, cause, failure.remedy) from None
+            values[average] = shifted(with_states(value, place), average.delay)
+        return expression.xreplace(values)
+
+    variables = [
+        replace(
+            variable,
+            rate=with_states(variable.rate, variable.place),
+            noise={
+                noise: with_states(strength, variable.place)
+                for noise, strength in variable.noise.items()
+            },
+        )
+        for each in closed.values()
+        for variable in each.variables
+    ]
+    return DelaySystem(
+        parameters=tuple(network.parameters),
+        differential=_with_distinct_labels(variables, {*network.parameters, *network.observables}),
+        observables={
+            name: with_states(observable.value, observable.place)
+            for name, observable in network.observables.items()
+        },
+        covariances=tuple(each.covariance for each in closed.values() if each.covariance),
+        assumptions=tuple(said for each in closed.values() for said in each.assumptions),
+        names=tuple(variable.name for variable in variables),
+        common_noises=network.common_noises,
+    )
+
+
+def _with_inputs(population: Population, switch: Expr) -> Population:
+    variables = tuple(
+        replace(
+            variable,
+            drift=variable.drift.xreplace({COUPLED: switch}),
+            noise={key: each.xreplace({COUPLED: switch}) for key, each in variable.noise.items()},
+        )
+        for variable in population.variables
+    )
+    return replace(population, variables=variables)
+
+
+def _close_one(population: Population, is_alone: bool) -> ClosedPopulation:
+    if population.stays_as_it_is:
+        return _as_it_is(population, is_alone)
+    choice = population.closure
+    if choice.method not in CLOSURES:
+        raise error(
+            choice.place,
+            f"this version of popc cannot derive the closure {choice.method}",
+            "The exact system runs as it is.",
+        )
+    for variable in population.variables:
+        for noise in variable.noise:
+            if noise.population == GLOBAL:
+                raise error(
+                    variable.place,
+                    f"this version of popc cannot close units under the common noise {noise.label}",
+                    "The exact system runs as it is.",
+                )
+    return CLOSURES[choice.method](population, is_alone)
+
+
+def _as_it_is(population: Population, is_alone: bool) -> ClosedPopulation:
+    states = {
+        variable.symbol: State(population.statistic((index,)))
+        for index, variable in enumerate(population.variables)
+    }
+    # The one unit sits at the median of any spread.
+    medians = {spread.symbol: spread.centre for spread in population.spreads}
+
+    def value(body: Expr) -> Expr:
+        return substituted(body.xreplace(medians), states)
+
+    def label(name: str) -> Label:
+        short = name if is_alone or population.name == GLOBAL else f"{name}_{population.name}"
+        return Label(short, name_in_latex(short))
+
+    variables = tuple(
+        FieldVariable(
+            states[variable.symbol],
+            label(variable.symbol.label),
+            population.name,
+            1,
+            variable.factor,
+            value(variable.drift),
+            variable.start,
+            variable.place,
+            {noise: value(strength) for noise, strength in variable.noise.items()},
+            variable.is_phase,
+        )
+        for variable in population.variables
+    )
+    said = f"{population.name} is one unit with no noise of its own, so it stays as it is."
+    return ClosedPopulation(variables, value, () if population.name == GLOBAL else (said,))
+
+
+def _with_distinct_labels(
+    variables: list[FieldVariable], names: set[str]
+) -> tuple[FieldVariable, ...]:
+    """Mark a short symbol that would read like one of the user's names or like another symbol."""
+    taken = names | {each.name for each in variables if each.population == GLOBAL}
+    distinct = []
+    for variable in variables:
+        label = variable.label
+        while variable.population != GLOBAL and label.text in taken:
+            label = Label(f"{label.text}_", rf"\tilde{{{label.latex}}}")
+        taken.add(label.text)
+        distinct.append(replace(variable, label=label))
+    return tuple(distinct)

@@ -1,0 +1,308 @@
+"""Cumulant closures: keep the joint cumulants of a unit's coordinates up to one order.
+
+For dx_i = f_i dt + Σ G_is dW_s and B = GGᵀ, Itô's formula gives each joint cumulant the equation
+
+    dκ(x_I)/dt = Σ_{i ∈ I} κ(f_i, x_{I−i}) + Σ_{i<j ∈ I} κ(B_ij, x_{I−i−j}).
+
+A joint cumulant κ(h, x_J) is a derivative of E[h] under the exponential tilt e^{θ·x}, and a tilt
+moves cumulants as ∂κ_J/∂θ_k = κ_{J+k}. So all follows from E[h] as a function of the cumulants.
+Population averages are not random as N → ∞, and are held fixed throughout.
+"""
+
+import math
+from collections import Counter
+from functools import cache
+from itertools import combinations, combinations_with_replacement
+
+import sympy
+
+from popc.compiler.atoms import ONE, ZERO, Expr, Local, State, atoms_of, has_any
+from popc.compiler.closures.base import ClosedPopulation, NoAverageError, short_label
+from popc.compiler.closures.moments_of_cumulants import Indices, moment
+from popc.compiler.closures.starts import standard_cumulant, start_cumulant
+from popc.compiler.delay_system import FieldVariable
+from popc.compiler.network import Population
+from popc.compiler.report.notation import in_model_terms
+from popc.dsl.diagnostics import Place, error
+
+MOST_EQUATIONS = 300
+HIGHEST_ORDER = 12
+HIGHEST_DEGREE = 24
+
+
+def close_by_cumulants(population: Population, is_alone: bool) -> ClosedPopulation:
+    return _CumulantClosure(population, is_alone).closed()
+
+
+def kept_cumulants(population: Population, order: int) -> list[Indices]:
+    """The multi-indices up to an order that hold a variable: variances before covariances."""
+    coordinates = range(len(population.coordinates))
+    return [
+        indices
+        for size in range(1, order + 1)
+        for indices in sorted(
+            combinations_with_replacement(coordinates, size), key=lambda each: len(set(each))
+        )
+        if indices[0] < len(population.variables)
+    ]
+
+
+def equation_count(population: Population, order: int) -> int:
+    everything, spreads = len(population.coordinates), len(population.spreads)
+    return math.comb(everything + order, order) - math.comb(spreads + order, order)
+
+
+class _CumulantClosure:
+    def __init__(self, population: Population, is_alone: bool) -> None:
+        self._population = population
+        self._is_alone = is_alone
+        self._order = population.closure.order
+        self._coordinates = population.coordinates
+        self._refuse_unfit()
+        # A spread argument's own cumulants are stand-ins while the tilt differentiates by them.
+        self._kept = kept_cumulants(population, self._order)
+        self._symbols: dict[Indices, Expr] = {
+            indices: State(population.statistic(indices))
+            for size in range(1, self._order + 1)
+            for indices in combinations_with_replacement(range(len(self._coordinates)), size)
+        }
+        self._indices = {symbol: indices for indices, symbol in self._symbols.items()}
+        self._constants = {
+            symbol: self._spread_cumulant(indices)
+            for indices, symbol in self._symbols.items()
+            if indices[0] >= len(population.variables)
+        }
+        self._central_moments: dict[Indices, Expr] = {}
+        self._joint = cache(self._compute_joint)
+
+    def _refuse_unfit(self) -> None:
+        population, choice = self._population, self._population.closure
+        count = equation_count(population, self._order)
+        if count > MOST_EQUATIONS or self._order > HIGHEST_ORDER:
+            raise error(
+                choice.place,
+                f"cumulants({self._order}) would give {population.name} {count} equations, and "
+                f"the limits are {MOST_EQUATIONS} equations and order {HIGHEST_ORDER}",
+                "Choose a lower order.",
+            )
+        for spread in population.spreads:
+            if spread.kind == "Lorentzian":
+                raise error(
+                    spread.place,
+                    "a Lorentzian has no cumulants, so no cumulant closure can hold this spread",
+                    "For phase units write closure ott_antonsen; otherwise spread the argument "
+                    "by Normal or Uniform. The exact system runs as it is.",
+                )
+
+    def closed(self) -> ClosedPopulation:
+        population = self._population
+        drifts = [self._ito_drift(index) for index in range(len(population.variables))]
+        for variable, drift in zip(population.variables, drifts, strict=True):
+            self._checked(drift, variable.place)
+        count = len(population.variables) if self._order > 1 else 0
+        covariance = tuple(
+            tuple(population.statistic(tuple(sorted((i, j)))) for j in range(count))
+            for i in range(count)
+        )
+        return ClosedPopulation(
+            tuple(self._variable(indices, drifts) for indices in self._kept),
+            lambda body: self._expectation(body).xreplace(self._constants),
+            self._assumptions(drifts),
+            covariance,
+        )
+
+    def _checked(self, body: Expr, place: Place) -> Expr:
+        try:
+            self._joint(body, ())
+        except NoAverageError as failure:
+            cause = f"{in_model_terms(failure.term)}: {failure.cause}"
+            raise error(place, cause, failure.remedy) from None
+        return body
+
+    def _ito_drift(self, index: int) -> Expr:
+        """factor · (f + ½ Σ_s G_s·∇G_s), the sum over the private Stratonovich noises."""
+        variables = self._population.variables
+        variable = variables[index]
+        return variable.drift + sympy.Add(
+            *(
+                other.noise.get(noise, ZERO) * strength.diff(other.symbol) / (2 * other.factor)
+                for noise, strength in variable.noise.items()
+                if noise.stratonovich and noise in self._population.noises
+                for other in variables
+            )
+        )
+
+    def _diffusion(self, i: int, j: int) -> Expr:
+        """B_ij times the two factors."""
+        first, second = (self._population.variables[index] for index in (i, j))
+        shared = [noise for noise in self._population.noises if noise in first.noise]
+        terms = (first.noise[noise] * second.noise.get(noise, ZERO) for noise in shared)
+        return self._checked(sympy.Add(*terms), first.place)
+
+    def _variable(self, indices: Indices, drifts: list[Expr]) -> FieldVariable:
+        population = self._population
+        variables = population.variables
+        moving = [index for index in indices if index < len(variables)]
+        factors = {variables[index].factor for index in moving}
+        factor = factors.pop() if len(factors) == 1 else ONE
+        terms = [
+            self._scaled(count * factor / variables[i].factor, drifts[i], _without(indices, i))
+            for i, count in Counter(moving).items()
+        ]
+        for (i, j), count in Counter(combinations(moving, 2)).items():
+            scale = count * factor / (variables[i].factor * variables[j].factor)
+            terms.append(self._scaled(scale, self._diffusion(i, j), _without(indices, i, j)))
+        first = variables[indices[0]]
+        starts = [each.start for each in variables] + [each.value for each in population.spreads]
+        try:
+            start = start_cumulant(starts, indices, population.name)
+        except NoAverageError as failure:
+            raise error(first.place, failure.cause, failure.remedy) from None
+        stem, latex = {1: ("m", "m"), 2: ("s", "s")}.get(len(indices), ("k", r"\kappa"))
+        names = [self._coordinates[index].label for index in indices]
+        names = names[:1] if len(names) == 2 and names[0] == names[1] else names
+        return FieldVariable(
+            self._symbols[indices],
+            short_label(stem, latex, names, None if self._is_alone else population),
+            population.name,
+            len(indices),
+            factor,
+            sympy.Add(*terms).xreplace(self._constants),
+            start,
+            first.place,
+            is_phase=first.is_phase and len(indices) == 1,
+        )
+
+    def _scaled(self, scale: Expr, body: Expr, others: Indices) -> Expr:
+        return scale * self._joint(body, others)
+
+    def _compute_joint(self, body: Expr, others: Indices) -> Expr:
+        """κ(body, x_others)."""
+        if not others:
+            return self._expectation(body)
+        lower = self._joint(body, others[:-1])
+        present = [state for state in atoms_of(State, lower) if state in self._indices]
+        tilted = sympy.Add(
+            *(
+                self._cumulant((*self._indices[state], others[-1])) * _tidy(lower.diff(state))
+                for state in present
+                if len(self._indices[state]) < self._order
+            )
+        )
+        return tilted if self._order <= 2 else sympy.expand_mul(tilted)
+
+    def _cumulant(self, indices: Indices) -> Expr:
+        return self._symbols.get(tuple(sorted(indices)), ZERO)
+
+    def _spread_cumulant(self, indices: Indices) -> Expr:
+        if len(set(indices)) > 1:
+            return ZERO
+        spread = self._population.spreads[indices[0] - len(self._population.variables)]
+        if len(indices) == 1:
+            return spread.centre
+        return spread.width ** len(indices) * standard_cumulant(spread.kind, len(indices))
+
+    def _expectation(self, body: Expr) -> Expr:
+        """E[body], term by term, so that the user's terms stay recognisable."""
+        if delayed := [atom for atom in atoms_of(Local, body) if atom.delay != 0]:
+            raise NoAverageError(
+                delayed[0],
+                "a closure holds the units' distribution at one time, and this needs each unit's "
+                "own past",
+                "Delay an average instead, as in mean(pre.x(t - tau)). The exact system runs as "
+                "it is.",
+            )
+        if not has_any(body, self._coordinates):
+            return body
+        if body.is_Add:
+            return sympy.Add(*map(self._expectation, body.args))
+        shared, own = body.as_independent(*self._coordinates, as_Add=False)
+        if shared != 1:
+            return shared * self._expectation(own)
+        means = {each: self._symbols[index,] for index, each in enumerate(self._coordinates)}
+        if self._order == 1:
+            return body.xreplace(means)
+        if not body.is_polynomial(*self._coordinates):
+            raise NoAverageError(
+                body,
+                f"this term is not a polynomial, which cumulants({self._order}) needs",
+                "closure cumulants(1) takes any unit. The exact system runs as it is.",
+            )
+        if degree_in(body, self._coordinates) > HIGHEST_DEGREE:
+            raise NoAverageError(
+                body, f"a closure takes polynomials up to degree {HIGHEST_DEGREE}", "Lower it."
+            )
+        return self._taylor_average(body).xreplace(means)
+
+    def _taylor_average(self, polynomial: Expr) -> Expr:
+        """E[h] = Σ_J h^(J)(mean) μ_J / J!, with the central moments μ."""
+        terms = [polynomial]
+        level = {(): polynomial}
+        while level:
+            level = {
+                (*indices, index): derivative
+                for indices, value in level.items()
+                for index in range(max(indices, default=0), len(self._coordinates))
+                if (derivative := value.diff(self._coordinates[index])) != 0
+            }
+            for indices, derivative in level.items():
+                central = moment(indices, self._central_cumulant, self._central_moments)
+                repeats = math.prod(map(math.factorial, Counter(indices).values()))
+                terms.append(central * (derivative / repeats))
+        return sympy.Add(*terms)
+
+    def _central_cumulant(self, indices: Indices) -> Expr:
+        return self._cumulant(indices) if len(indices) > 1 else ZERO
+
+    def _assumptions(self, drifts: list[Expr]) -> tuple[str, ...]:
+        population, order = self._population, self._order
+        kept = {
+            1: "keeps the means alone, and drops all spread between units",
+            2: "keeps the means, variances and covariances, and drops all higher cumulants: the "
+            "units are taken to be normally distributed",
+        }.get(order, f"keeps the joint cumulants up to order {order}, and drops all higher ones")
+        name = "Gaussian closure" if order == 2 else f"closure cumulants({order})"
+        said = [f"Population {population.name}: the {name} {kept}."]
+        count = len(population.variables) if order > 1 else 0
+        diffusions = [self._diffusion(i, j) for i in range(count) for j in range(i, count)]
+        if all(degree_in(each, self._coordinates) <= 1 for each in drifts) and all(
+            degree_in(each, self._coordinates) <= 2 for each in diffusions
+        ):
+            said.append(
+                f"The units of {population.name} are linear, so no dropped cumulant enters their "
+                "own terms: the closure is exact, as long as averages over them are of "
+                f"polynomials up to degree {order}."
+            )
+        if any(noise.stratonovich for noise in population.noises):
+            said.append(
+                f"The Stratonovich noise of {population.name} is converted to Itô form, which "
+                "adds the noise-induced drift."
+            )
+        if population.spreads:
+            names = ", ".join(each.symbol.label for each in population.spreads)
+            said.append(
+                f"The spread of {names} keeps its own cumulants; its joint cumulants with the "
+                "state evolve."
+            )
+        return tuple(said)
+
+
+def degree_in(expression: Expr, symbols: list[Expr]) -> float:
+    """An upper bound on the total degree, without expanding; infinite if not a polynomial."""
+    if not has_any(expression, symbols):
+        return 0
+    if expression.is_Add or expression.is_Mul:
+        degrees = [degree_in(argument, symbols) for argument in expression.args]
+        return max(degrees) if expression.is_Add else sum(degrees)
+    if expression.is_Pow and expression.exp.is_Integer and expression.exp > 0:
+        return int(expression.exp) * degree_in(expression.base, symbols)
+    return 1 if expression.is_Symbol else math.inf
+
+
+def _without(indices: Indices, *removed: int) -> Indices:
+    return tuple((Counter(indices) - Counter(removed)).elements())
+
+
+def _tidy(expression: Expr) -> Expr:
+    """The shorter of an expression and its expansion."""
+    return min(expression, sympy.expand_mul(expression), key=sympy.count_ops)

@@ -1,0 +1,171 @@
+"""The loops over a block of units.
+
+A block is rows of ROW doubles, one column a unit: the variables, their predicted values, the spread
+arguments, then the delayed variables. What all units share is taken out of the loop as `shared`
+coefficients, so populations of one kind of unit get the same source, whatever their couplings.
+"""
+
+from collections.abc import Sequence
+
+import sympy
+
+from popc.compiler.atoms import ONE, TIME, ZERO, Atom, Expr, Noise, PerUnit, atoms_of
+from popc.compiler.codegen.python import ScalarCode, identifiers
+from popc.compiler.functions import Condition, Pulse
+from popc.compiler.network import Population
+
+# The order of the runtime's weights; the common noises' values follow them.
+WEIGHTS = ("drift_weight", "noise_weight", "kept_drift", "kept_trapezoid", "kept_noise")
+
+
+class Hoister:
+    """Replaces what does not differ between units by numbered coefficients."""
+
+    def __init__(self) -> None:
+        self.coefficients: dict[Expr, Expr] = {}
+
+    def __call__(self, expression: Expr) -> Expr:
+        terms = self._collect(expression)
+        keys = sorted(terms, key=sympy.default_sort_key)
+        return sympy.Add(*(self._shared(terms[key]) * self._inside(key) for key in keys))
+
+    def _shared(self, value: Expr) -> Expr:
+        if value.is_number:
+            return value
+        symbol = sympy.Symbol(f"(c{len(self.coefficients)})", real=True)
+        return self.coefficients.setdefault(value, symbol)
+
+    def _collect(self, expression: Expr) -> dict[Expr, Expr]:
+        """The shared coefficient of each per-unit term. Powers and products are not expanded."""
+        own = atoms_of(PerUnit, expression)
+        if not own:
+            return {ONE: expression}
+        if expression.is_Add:
+            total: dict[Expr, Expr] = {}
+            for term in expression.args:
+                for key, coefficient in self._collect(term).items():
+                    total[key] = total.get(key, ZERO) + coefficient
+            return total
+        shared, rest = expression.as_independent(*own, as_Add=False)
+        if rest.is_Add:
+            return {key: shared * each for key, each in self._collect(rest).items()}
+        return {rest: shared}
+
+    def _inside(self, term: Expr) -> Expr:
+        if term.is_Atom:
+            return term
+        if isinstance(term, Pulse):
+            return self(term.standard(*term.args))
+        return term.func(
+            *(self._inside(each) if isinstance(each, Condition) else self(each) for each in term.args)
+        )
+
+
+class BlockWriter:
+    """Writes the bodies of one population's loops for one set of shared coefficients."""
+
+    def __init__(self, population: Population, delayed: Sequence[Expr]) -> None:
+        self.hoist = Hoister()
+        self._population = population
+        self._variables = [variable.symbol for variable in population.variables]
+        count = len(self._variables)
+        self._fixed_rows = {
+            symbol: 2 * count + index
+            for index, symbol in enumerate([*population.coordinates[count:], *delayed])
+        }
+        own = [*self._variables, *self._fixed_rows]
+        self._names = dict(zip(own, identifiers("u", (each.label for each in own)), strict=True))
+
+    def sums(self, bodies: Sequence[Expr]) -> list[str]:
+        """Sum over the units, reading the variables from `start` on."""
+        return self._loop([], [], [self.hoist(body) for body in bodies], "start + ")
+
+    def updates(self, fused: Sequence[Expr], common: Sequence[Noise]) -> dict[str, list[str]]:
+        """The Euler step and the two halves of Heun's, each summing `fused` on what it produces.
+
+        The predictor leaves the Euler step in the predicted rows, and adds its own share of the
+        final step to the variables in place. The corrector adds the rest.
+        """
+        drift_weight, noise_weight, kept_drift, kept_trapezoid, kept_noise = map(
+            self._weight, WEIGHTS
+        )
+        normals = {noise: self._weight(f"common{index}") for index, noise in enumerate(common)}
+        for index, noise in enumerate(self._population.noises):
+            normals[noise] = self._weight(f"normal{index}")
+        count = len(self._variables)
+        euler, predict, correct = [], [], []
+        for row, variable in enumerate(self._population.variables):
+            drift = self.hoist(variable.drift / variable.factor)
+            parts = {True: ZERO, False: ZERO}
+            for noise, strength in variable.noise.items():
+                term = self.hoist(strength / variable.factor) * normals[noise]
+                parts[takes_trapezoid(noise, strength)] += term
+            stepped = variable.symbol + drift_weight * drift + noise_weight * sum(parts.values())
+            kept = kept_drift * drift + kept_trapezoid * parts[True] + kept_noise * parts[False]
+            euler.append((row, stepped))
+            predict.append((count + row, stepped))
+            predict.append((row, variable.symbol + kept))
+            partial = self._weight(f"partial{row}")
+            correct.append((row, partial + drift_weight * drift + noise_weight * parts[True]))
+        sums = [self.hoist(body) for body in fused]
+        return {
+            "euler": self._loop(euler, euler, sums, ""),
+            "predict": self._loop(predict, predict[::2], sums, ""),
+            "correct": self._loop(correct, correct, sums, f"{count} * ROW + "),
+        }
+
+    def _weight(self, name: str) -> Expr:
+        symbol = sympy.Symbol(f"({name})", real=True)
+        self._names[symbol] = name
+        return symbol
+
+    def _loop(
+        self,
+        stores: list[tuple[int, Expr]],
+        produced: list[tuple[int, Expr]],
+        sums: list[Expr],
+        origin: str,
+    ) -> list[str]:
+        coefficients = {symbol: i for i, symbol in enumerate(self.hoist.coefficients.values())}
+        code = ScalarCode(self._names | {symbol: f"c{i}" for symbol, i in coefficients.items()})
+        expressions = [value for _, value in stores] + sums
+        used = {code.names[each] for value in expressions for each in value.free_symbols}
+        before = [f"c{i} = shared[{i}]" for i in coefficients.values() if f"c{i}" in used]
+        common = sorted(int(name[6:]) for name in used if name.startswith("common"))
+        weights = [*enumerate(WEIGHTS), *((len(WEIGHTS) + i, f"common{i}") for i in common)]
+        before += [f"{name} = weights[{index}]" for index, name in weights if name in used]
+
+        places = {code.names[s]: f"units[{origin}{_at(row)}]" for row, s in enumerate(self._variables)}
+        places |= {code.names[s]: f"units[{_at(row)}]" for s, row in self._fixed_rows.items()}
+        places |= {f"partial{row}": f"units[{_at(row)}]" for row in range(len(self._variables))}
+        places |= {f"normal{i}": f"noise[{_at(i)}]" for i in range(len(self._population.noises))}
+        loop = [f"{name} = {place}" for name, place in places.items() if name in used]
+        loop += code.assignments([(f"row{row}", value) for row, value in stores])
+        loop += [f"units[{_at(row)}] = row{row}" for row, _ in stores]
+        for symbol, (row, _) in zip(self._variables, produced, strict=False):
+            code.names[symbol] = f"row{row}"
+        loop += code.assignments([(f"term{index}", value) for index, value in enumerate(sums)])
+        indices = range(len(sums))
+        return [
+            *before,
+            *(f"total{index} = 0.0" for index in indices),
+            "for i in range(count):",
+            *(f"    {line}" for line in loop),
+            *(f"    total{index} = accumulate(total{index}, term{index})" for index in indices),
+            *(f"sums[{index}] = total{index}" for index in indices),
+        ]
+
+
+def _at(row: int) -> str:
+    return "i" if row == 0 else "ROW + i" if row == 1 else f"{row} * ROW + i"
+
+
+def takes_trapezoid(noise: Noise, strength: Expr) -> bool:
+    """Whether Heun's step averages a noise's strength over both ends, or takes it at the start.
+
+    The average converges to the Stratonovich integral, and the start to Itô's. They agree where the
+    strength holds no state, and the average is then the more accurate.
+    """
+    if atoms_of(Atom, strength):
+        return noise.stratonovich
+    return TIME in strength.free_symbols

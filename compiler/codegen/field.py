@@ -1,0 +1,168 @@
+"""The kernels of a DelaySystem: its rates, their derivatives, and what it reports.
+
+A kernel's `values` are the unknowns at time t, then the taps: the delayed values that are read.
+"""
+
+import sympy
+
+from popc.compiler.atoms import TIME, ZERO, Expr, State, atoms_of, parameter
+from popc.compiler.codegen.python import (
+    Generated,
+    Inputs,
+    VectorCode,
+    function,
+    list_function,
+    module,
+    point_kernel,
+    table,
+)
+from popc.compiler.codegen.timing import draw_table, timing_functions
+from popc.compiler.delay_system import DelaySystem
+from popc.compiler.equilibria import Equilibria
+from popc.compiler.network import Network
+
+
+def generate_field(
+    name: str, system: DelaySystem, network: Network, equilibria: Equilibria | None
+) -> Generated:
+    unknowns = [variable.symbol for variable in system.unknowns]
+    rates = [rate / each.factor for rate, each in zip(system.rates, system.unknowns, strict=True)]
+    noisy_rates, noise_inputs = _with_common_noise(system, rates)
+    quantities = {each.name: system.resolved(each.symbol) for each in system.variables}
+    quantities |= {key: system.resolved(value) for key, value in system.observables.items()}
+    taps = [each for each in atoms_of(State, *noisy_rates, *quantities.values()) if each.delay != 0]
+    delays = list(dict.fromkeys(tap.delay for tap in taps))
+    values = unknowns + taps
+    labels = [system.labels[each.now].text + "_past" * (each.delay != 0) for each in values]
+    parameters = Inputs.of_parameters(system.parameters, *noise_inputs)
+    inputs = Inputs.of("u", "values", values, labels) | parameters
+
+    kernels = [
+        point_kernel(
+            f"{name}_rates",
+            "du/dt; for an algebraic variable, the rate that is held at 0.",
+            inputs,
+            dict(enumerate(noisy_rates)),
+        ),
+        point_kernel(
+            f"{name}_jacobian",
+            "The nonzero derivatives of the rates by the values, row after row.",
+            inputs,
+            _derivatives(rates, values),
+        ),
+        point_kernel(
+            f"{name}_sensitivity",
+            "The nonzero derivatives of the rates by the parameters, row after row.",
+            inputs,
+            _derivatives(rates, [parameter(each) for each in system.parameters]),
+        ),
+        point_kernel(
+            f"{name}_report",
+            "The recorded quantities.",
+            inputs,
+            dict(enumerate(quantities.values())),
+        ),
+    ]
+    starts = [variable.start for variable in system.unknowns]
+    draws, draw_rows = draw_table(network, starts)
+    layout = {
+        "unknowns": [variable.name for variable in system.unknowns],
+        "differential": len(system.differential),
+        "populations": [variable.population for variable in system.unknowns],
+        "orders": [variable.order for variable in system.unknowns],
+        "phases": [index for index, each in enumerate(system.unknowns) if each.is_phase],
+        "taps": [(unknowns.index(tap.now), delays.index(tap.delay)) for tap in taps],
+        "quantities": list(quantities),
+        "observables": list(system.observables),
+        "held": [each.name for each in system.algebraic + system.eliminated],
+        "covariances": system.covariances,
+        "driven": [variable.name for variable in system.driven],
+        "history_varies": any(TIME in start.free_symbols for start in starts),
+        "stratonovich": [noise.stratonovich for noise in system.common_noises]
+        if noise_inputs
+        else [],
+        "draws": draw_rows,
+        **_equilibrium_layout(system, equilibria),
+    }
+    setup = [
+        table(f"{name}_layout", layout),
+        *timing_functions(name, parameters, delays, starts, noisy_rates),
+        list_function(
+            f"{name}_history(t, p, draws)", "The unknowns for t <= 0.", parameters | draws, starts
+        ),
+        *_equilibrium_functions(name, system, equilibria, parameters),
+    ]
+    return Generated(module(*kernels), module(*setup))
+
+
+def _derivatives(rates: list[Expr], symbols: list[Expr]) -> dict[int, Expr]:
+    return {
+        row * len(symbols) + column: slope
+        for row, rate in enumerate(rates)
+        for present in [rate.free_symbols]
+        for column, symbol in enumerate(symbols)
+        if symbol in present and (slope := rate.diff(symbol)) != 0
+    }
+
+
+def _with_common_noise(system: DelaySystem, rates: list[Expr]) -> tuple[list[Expr], list[Expr]]:
+    """Rates with two more parameters for each noise: its value over the step, and a weight.
+
+    The weight (0 or ±1) multiplies ½ g·∇g, which converts between the sense that the noise is
+    declared in and the one that the method converges to.
+    """
+    if not any(variable.noise for variable in system.unknowns):
+        return rates, []
+    noisy, inputs = list(rates), []
+    for index, noise in enumerate(system.common_noises):
+        value, weight = (sympy.Symbol(f"({word} {index})") for word in ("noise", "conversion"))
+        inputs += [value, weight]
+        strengths = {
+            each.symbol: system.resolved(each.noise.get(noise, ZERO)) / each.factor
+            for each in system.unknowns
+        }
+        for row, strength in enumerate(strengths.values()):
+            along = sympy.Add(*(other * strength.diff(key) for key, other in strengths.items()))
+            noisy[row] += value * strength + weight * along / 2
+    return noisy, inputs
+
+
+def _equilibrium_layout(system: DelaySystem, equilibria: Equilibria | None) -> dict[str, object]:
+    if equilibria is None or not equilibria.is_complete:
+        return {"equilibrium_steps": None}
+    steps = [[system.names.index(u.label) for u in step.unknowns] for step in equilibria.steps]
+    return {"equilibrium_steps": steps}
+
+
+def _equilibrium_functions(
+    name: str, system: DelaySystem, equilibria: Equilibria | None, parameters: Inputs
+) -> list[str]:
+    """`known` is indexed like the recorded quantities."""
+    if equilibria is None or not equilibria.is_complete:
+        return []
+    states = [State(each) for each in system.names]
+    inputs = Inputs.of("u", "known", states, (system.labels[s].text for s in states)) | parameters
+    code = VectorCode(inputs.names)
+    body = []
+    for index, step in enumerate(equilibria.steps):
+        polynomials = [sympy.Poly(each, *step.unknowns, domain="EX") for each in step.equations]
+        terms = [dict(polynomial.terms()) for polynomial in polynomials]
+        lines = inputs.reads(value for each in terms for value in each.values())
+        written = (
+            ", ".join(f"{powers}: {code(value)}" for powers, value in each.items()) for each in terms
+        )
+        lines.append(f"return [{', '.join(f'{{{each}}}' for each in written)}]")
+        body += [f"if step == {index}:", *(f"    {line}" for line in lines)]
+    return [
+        function(
+            f"{name}_equilibrium_polynomials(step, known, p)",
+            "The coefficients, by powers, of the polynomials that fix this step's unknowns.",
+            body,
+        ),
+        list_function(
+            f"{name}_equilibrium(known, p)",
+            "The unknowns at an equilibrium, given the roots of the polynomials.",
+            inputs,
+            [equilibria.linear.get(each.symbol, each.symbol) for each in system.unknowns],
+        ),
+    ]

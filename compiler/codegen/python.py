@@ -1,0 +1,170 @@
+"""Expressions and functions as Python source. No text of the user's gets in, except as data."""
+
+import pprint
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import sympy
+
+from popc.compiler.atoms import ONE, TIME, Expr, parameter
+from popc.compiler.functions import Condition, If, Kinked, Pulse, QuadraticRoot
+from popc.compiler.report.notation import ATOM, POWER, Notation, Written, function_name
+
+KERNEL_IMPORTS = """\
+from math import atan, cos, cosh, erf, exp, log, sin, sinh, sqrt, tan, tanh
+
+from popc.runtime.jit import BLOCK, POINT, numba_kernel
+from popc.runtime.scalar import ROW, accumulate, atan2, quadratic_root
+"""
+SETUP_IMPORTS = "from popc.runtime import vector as np\n"
+
+
+@dataclass(frozen=True)
+class Generated:
+    """The source of one system."""
+
+    # numba functions. Parameter values and initial states do not enter, so they compile nothing.
+    kernels: str
+    # numpy functions and tables that set a run up.
+    setup: str
+
+
+class ScalarCode(Notation):
+    """Source for numba, on floats."""
+
+    def __init__(self, names: Mapping[Expr, str]) -> None:
+        super().__init__()
+        self.names = dict(names)
+
+    def symbol(self, node: Expr) -> str:
+        return self.names[node]
+
+    def coefficient(self, value: Expr) -> tuple[Expr, Expr]:
+        return (ONE if value == 1 else sympy.Float(value, 17)), ONE
+
+    def number(self, node: Expr) -> str:
+        return repr(float(node)).replace("inf", "1e999")
+
+    def product(self, factors: list[Expr]) -> str:
+        return " * ".join(self.operand(factor, POWER) for factor in factors)
+
+    def quotient(self, above: list[Expr], below: list[Expr]) -> str:
+        divisor = self.product(below)
+        return f"{self.product(above)} / {self.bracket(divisor) if len(below) > 1 else divisor}"
+
+    def power(self, base: Expr, exponent: Expr) -> Written:
+        if exponent == sympy.S.Half:
+            return self.call("sqrt", base), ATOM
+        written = str(exponent) if exponent.is_Integer else self.operand(exponent, ATOM)
+        return f"{self.operand(base, ATOM)} ** {written}", POWER
+
+    def condition(self, node: Condition) -> str:
+        operands = [self.operand(argument, POWER) for argument in node.args]
+        if len(operands) == 1:
+            return f"{operands[0]} == 0"
+        return f" { ({'and': '&', 'or': '|'}.get(node.sign, node.sign)) } ".join(operands)
+
+    def function(self, node: Expr) -> Written:
+        if isinstance(node, Kinked):
+            return self.write(node.as_if())
+        if isinstance(node, Pulse):
+            return self.write(node.standard(*node.args))
+        if isinstance(node, If):
+            return self.choice(*node.args), ATOM
+        name = "quadratic_root" if isinstance(node, QuadraticRoot) else function_name(node)
+        return self.call(name, *node.args), ATOM
+
+    def choice(self, condition: Expr, then: Expr, otherwise: Expr) -> str:
+        return f"({self(then)} if {self(condition)} else {self(otherwise)})"
+
+    def call(self, name: str, *arguments: Expr) -> str:
+        return f"{name}({', '.join(map(self, arguments))})"
+
+    def assignments(self, targets: Sequence[tuple[str, Expr]]) -> list[str]:
+        """`target = value` lines, after lines for the subexpressions that they share."""
+        temporaries = sympy.numbered_symbols("(shared)", real=True)
+        common, values = sympy.cse([value for _, value in targets], temporaries, order="none")
+        lines = []
+        for index, (symbol, value) in enumerate(common):
+            lines.append(f"w{index} = {self(value)}")
+            self.names[symbol] = f"w{index}"
+        pairs = zip(targets, values, strict=True)
+        return lines + [f"{target} = {self(value)}" for (target, _), value in pairs]
+
+
+class VectorCode(ScalarCode):
+    """Source for numpy, on arrays."""
+
+    def choice(self, condition: Expr, then: Expr, otherwise: Expr) -> str:
+        return self.call("where", condition, then, otherwise)
+
+    def call(self, name: str, *arguments: Expr) -> str:
+        return f"np.{super().call(name, *arguments)}"
+
+
+def identifiers(prefix: str, labels: Iterable[str]) -> list[str]:
+    """Distinct ASCII names that recall the user's, and cannot be anything else's."""
+    names: list[str] = []
+    for label in labels:
+        name = "_".join([prefix, *re.findall("[A-Za-z0-9]+", label)])[:40]
+        names.append(name if name not in names and name != prefix else f"{name}__{len(names)}")
+    return names
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The symbols that a generated function can read: a name for each, and where it is found."""
+
+    names: dict[Expr, str]
+    places: dict[Expr, str]
+
+    @staticmethod
+    def of(prefix: str, array: str, symbols: Sequence[Expr], labels: Iterable[str]) -> "Inputs":
+        return Inputs(
+            dict(zip(symbols, identifiers(prefix, labels), strict=True)),
+            {symbol: f"{array}[{index}]" for index, symbol in enumerate(symbols)},
+        )
+
+    @staticmethod
+    def of_parameters(names: Iterable[str], *hidden: Expr) -> "Inputs":
+        symbols = [*map(parameter, names), *hidden]
+        inputs = Inputs.of("p", "p", symbols, (symbol.name for symbol in symbols))
+        return Inputs({**inputs.names, TIME: "t"}, inputs.places)
+
+    def __or__(self, other: "Inputs") -> "Inputs":
+        return Inputs(self.names | other.names, self.places | other.places)
+
+    def reads(self, expressions: Iterable[Expr]) -> list[str]:
+        used = set().union(*(expression.free_symbols for expression in expressions))
+        return [f"{self.names[key]} = {place}" for key, place in self.places.items() if key in used]
+
+
+def function(header: str, docstring: str, body: Sequence[str], decorator: str = "") -> str:
+    lines = [f"def {header}:", f'    """{docstring}"""', *(f"    {line}" for line in body)]
+    return "\n".join([decorator, *lines] if decorator else lines) + "\n"
+
+
+def point_kernel(name: str, docstring: str, inputs: Inputs, outputs: Mapping[int, Expr]) -> str:
+    targets = [(f"out[{index}]", value) for index, value in outputs.items()]
+    body = inputs.reads(outputs.values()) + ScalarCode(inputs.names).assignments(targets)
+    return function(f"{name}(t, values, p, out)", docstring, body, "@numba_kernel(POINT)")
+
+
+def list_function(header: str, docstring: str, inputs: Inputs, values: Sequence[Expr]) -> str:
+    """A numpy function that returns a list."""
+    code = VectorCode(inputs.names)
+    items = [f"    {code(value)}," for value in values]
+    returned = ["return [", *items, "]"] if items else ["return []"]
+    return function(header, docstring, inputs.reads(values) + returned)
+
+
+def table(name: str, data: Any) -> str:
+    """A literal of numbers, lists and escaped strings."""
+    text = pprint.pformat(data, width=96, sort_dicts=False, compact=True)
+    return f"{name} = {text.encode('ascii', 'backslashreplace').decode()}\n"
+
+
+def module(*parts: str) -> str:
+    return "\n\n".join(parts)

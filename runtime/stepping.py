@@ -1,0 +1,108 @@
+"""The choice of a fixed step, from the run itself.
+
+For each variable, a run measures its roughness: the root-mean-square change of its rate within one
+step, relative to the rate. That is ω·dt for a harmonic oscillation, does not depend on the
+variable's scale, and weights the fast parts of an orbit most. A run that is too rough starts again
+with a smaller step.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from popc.runtime.errors import ComputationError, warn
+from popc.runtime.settings import MOST_STEPS, Recording, round_down
+
+# Heun's relative error in a frequency is roughness²/6; Euler's in an amplitude, roughness/2 a radian.
+TARGET_ROUGHNESS = {"heun": 0.05, "euler": 0.01}
+# Past this, even a short stretch of a run is not resolved.
+COARSE = 0.5
+# The target holds for a run as a whole; its first steps alone may be mostly transient.
+SETTLING_STEPS = 2048
+
+_MOST_REFINEMENTS = 6
+
+
+class TooCoarseError(Exception):
+    def __init__(self, factor: float) -> None:
+        self.factor = factor
+
+
+class DivergenceError(ComputationError):
+    def __init__(self, variable: str, time: float, remedy: str) -> None:
+        super().__init__(variable, time, remedy)
+        self.variable, self.time, self.remedy = variable, time, remedy
+
+    def __str__(self) -> str:
+        return f"{self.variable} is no longer finite at t = {self.time:.6g}. {self.remedy}"
+
+
+SMALLER_STEP = (
+    "If the step is too large for the fastest motion, lower dt or leave it out; otherwise the "
+    "solution itself blows up, or leaves the domain of a function."
+)
+OWN_BLOW_UP = (
+    "Smaller steps do not help: the solution itself blows up, or leaves the domain of a function. "
+    "Check the signs of the equations, the parameters and the initial state."
+)
+
+
+@dataclass
+class StepJudge:
+    """Told a run's roughness as it goes. Stops the run if `may_refine`, and else notes the worst."""
+
+    method: str
+    may_refine: bool
+    worst: tuple[float, str] = (0.0, "")
+
+    def judge(self, overall: tuple[float, str], recent: float, is_settled: bool) -> None:
+        target = TARGET_ROUGHNESS[self.method]
+        if is_settled:
+            self.worst = overall
+        if self.may_refine and (recent > COARSE or (is_settled and overall[0] > target)):
+            excess = max(overall[0] / target, 2 * recent / COARSE)
+            raise TooCoarseError(min(max(excess, 2), 50))
+
+
+def run_with_fixed_step(
+    run: Callable[[float, StepJudge], Recording],
+    method: str,
+    dt: float | None,
+    time: float,
+    largest: float,
+) -> Recording:
+    """Run with the user's `dt`, or with the first step from `largest` down that is fine enough."""
+    if dt is not None:
+        judge = StepJudge(method, may_refine=False)
+        recording = run(dt, judge)
+        _warn_if_rough(judge, dt, COARSE, "Lower dt, or leave it out.")
+        return recording
+    dt, refinements = round_down(largest), 0
+    failures: list[float] = []
+    while True:
+        can_shrink = time / dt < MOST_STEPS / 100
+        judge = StepJudge(method, may_refine=refinements < _MOST_REFINEMENTS and can_shrink)
+        try:
+            recording = run(dt, judge)
+        except TooCoarseError as coarse:
+            dt, refinements = round_down(dt / coarse.factor), refinements + 1
+        except DivergenceError as failure:
+            failures.append(failure.time)
+            is_repeated = len(failures) > 2 and abs(failures[-2] - failure.time) <= 0.02 * abs(
+                failure.time
+            )
+            if is_repeated or len(failures) > _MOST_REFINEMENTS or not can_shrink:
+                raise DivergenceError(failure.variable, failure.time, OWN_BLOW_UP) from None
+            dt = round_down(dt / 10)
+        else:
+            remedy = "Refining stopped here: check the result with a smaller dt."
+            _warn_if_rough(judge, dt, 2 * TARGET_ROUGHNESS[method], remedy)
+            return recording
+
+
+def _warn_if_rough(judge: StepJudge, dt: float, limit: float, remedy: str) -> None:
+    roughness, variable = judge.worst
+    if roughness > limit:
+        warn(
+            f"dt = {dt:g} is coarse: the rate of {variable} changes by {roughness:.0%} within a "
+            f"step, so the result may be inaccurate. {remedy}"
+        )
