@@ -112,3 +112,9 @@ class Driver(Generic[P, R]):
 def helper(function: F) -> F:
     """Mark a function that only compiled code calls."""
     return cast(F, numba.njit(no_cpython_wrapper=True, **_DRIVER_OPTIONS)(function))
+
+
+def inlined(function: F) -> F:
+    """The same for a function whose call would cost more than its work."""
+    options = {"no_cpython_wrapper": True, "forceinline": True, **_DRIVER_OPTIONS}
+    return cast(F, numba.njit(**options)(function))

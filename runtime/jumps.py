@@ -43,3 +43,12 @@ def jumps_within(switches: Switches | None, start: float, end: float) -> Floats:
         return np.empty(0)
     found = jumps_between(switches, np.linspace(start, end, _SEARCH_POINTS + 1))
     return found[np.diff(found, prepend=-np.inf) > 1e-12 * max(abs(start), abs(end))]
+
+
+def shortest_stretch(code: Code, parameters: Floats, longest_delay: float, time: float) -> float:
+    """The least time between two jumps of the history, or of the drives."""
+    history = jumps_within(switches_of(code, "history", parameters), -longest_delay, 0)
+    drive = jumps_within(switches_of(code, "drive", parameters), 0, time)
+    edges = np.append(history, [0.0] if history.size else [])
+    gaps = np.concatenate([np.diff(edges), np.diff(drive)])
+    return float(gaps[gaps > 1e-9 * time].min(initial=np.inf))

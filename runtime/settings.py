@@ -35,6 +35,7 @@ class Settings:
             value = getattr(self, name)
             if (value is not None or name == "time") and not (is_real(value) and value > 0):
                 raise ArgumentError(f"{name} must be a positive number, and is {value!r}")
+            object.__setattr__(self, name, None if value is None else float(value))
         if self.rtol is not None and not 1e-14 <= self.rtol <= 0.1:
             raise ArgumentError(f"rtol must lie between 1e-14 and 0.1, and is {self.rtol:g}")
         if self.dt is not None and self.time / self.dt > MOST_STEPS:

@@ -20,6 +20,7 @@ COARSE = 0.5
 SETTLING_STEPS = 2048
 
 _MOST_REFINEMENTS = 6
+_WINDOW = 16384
 
 
 class TooCoarseError(Exception):
@@ -61,6 +62,22 @@ class StepJudge:
         if self.may_refine and (recent > COARSE or (is_settled and overall[0] > target)):
             excess = max(overall[0] / target, 2 * recent / COARSE)
             raise TooCoarseError(min(max(excess, 2), 50))
+
+
+def next_checkpoint(count: int) -> int:
+    """After how many steps a run is next judged. Neither threads nor recording move these."""
+    early = (SETTLING_STEPS // 16, SETTLING_STEPS // 4, SETTLING_STEPS)
+    return next((each for each in early if each > count), (count // _WINDOW + 1) * _WINDOW)
+
+
+def largest_step(time: float, shortest_stretch: float, is_driven: bool) -> float:
+    """The first step to try: it resolves the run, and every pulse of a history or a drive."""
+    return min(time / (10_000 if is_driven else 1000), shortest_stretch / 8)
+
+
+def default_every(time: float, dt: float) -> float:
+    """Ten steps, or fewer in a short run."""
+    return dt * next((steps for steps in (10, 5, 2) if steps * dt <= time / 999), 1)
 
 
 def run_with_fixed_step(

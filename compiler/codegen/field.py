@@ -30,7 +30,9 @@ def generate_field(
     noisy_rates, noise_inputs = _with_common_noise(system, rates)
     quantities = {each.name: system.resolved(each.symbol) for each in system.variables}
     quantities |= {key: system.resolved(value) for key, value in system.observables.items()}
-    taps = [each for each in atoms_of(State, *noisy_rates, *quantities.values()) if each.delay != 0]
+    held = system.algebraic + system.eliminated
+    read = [*noisy_rates, *quantities.values(), *(system.resolved(each.rate) for each in held)]
+    taps = [each for each in atoms_of(State, *read) if each.delay != 0]
     delays = list(dict.fromkeys(tap.delay for tap in taps))
     values = unknowns + taps
     labels = [system.labels[each.now].text + "_past" * (each.delay != 0) for each in values]
@@ -63,6 +65,17 @@ def generate_field(
             dict(enumerate(quantities.values())),
         ),
     ]
+    if held:
+        held_rates = [each.rate / each.factor for each in held]
+        slopes = _derivatives(held_rates, [each.symbol for each in held])
+        kernels.append(
+            point_kernel(
+                f"{name}_relaxation",
+                "The Jacobian of the held variables among themselves: they relax if it is stable.",
+                inputs,
+                {index: system.resolved(slope) for index, slope in slopes.items()},
+            )
+        )
     starts = [variable.start for variable in system.unknowns]
     draws, draw_rows = draw_table(network, starts)
     layout = {
@@ -74,7 +87,7 @@ def generate_field(
         "taps": [(unknowns.index(tap.now), delays.index(tap.delay)) for tap in taps],
         "quantities": list(quantities),
         "observables": list(system.observables),
-        "held": [each.name for each in system.algebraic + system.eliminated],
+        "held": [each.name for each in held],
         "covariances": system.covariances,
         "driven": [variable.name for variable in system.driven],
         "history_varies": any(TIME in start.free_symbols for start in starts),

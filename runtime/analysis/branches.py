@@ -1,0 +1,143 @@
+"""Branches of equilibria in one parameter."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from popc.runtime.analysis.continuation import (
+    Curve,
+    Factorised,
+    Node,
+    Problem,
+    correct,
+    passes_through,
+    trace,
+)
+from popc.runtime.analysis.equilibria import (
+    Equilibrium,
+    find_equilibria,
+    is_on_stable_branch,
+    is_same,
+    wrapped,
+)
+from popc.runtime.analysis.newton import converge, stationary
+from popc.runtime.arrays import Floats
+from popc.runtime.field.system import FieldSystem
+
+# Parameter values at which equilibria are sought, for each unit of resolution.
+SEED_VALUES = 12
+_UNBOUNDED = 1e6
+
+
+@dataclass
+class BranchProblem(Problem):
+    """f(u, …, u, p) = 0, in x = (u, p)."""
+
+    system: FieldSystem
+    parameters: Floats
+    varied: int
+    sizes: Floats
+    # Directions in which a symmetry leaves the equilibrium free.
+    freedom: int = 0
+
+    def parameters_at(self, x: Floats) -> Floats:
+        parameters = self.parameters.copy()
+        parameters[self.varied] = x[-1]
+        return parameters
+
+    def linearise(self, x: Floats, near: Node) -> tuple[Floats, Floats]:
+        system, parameters = self.system, self.parameters_at(x)
+        rates, jacobian = stationary(system, x[:-1], parameters)
+        slopes = system.sensitivity(x[system.sources], parameters)[:, self.varied]
+        return rates, np.column_stack([jacobian, slopes])
+
+    def scale(self, near: Node) -> Floats:
+        sizes = np.maximum(self.sizes, np.abs(near.x[:-1]) / 4)
+        sizes[self.system.layout["phases"]] = np.pi
+        return np.append(sizes, np.ptp(self.window))
+
+    def factorise(self, jacobian: Any, border: Floats, scale: Floats) -> Factorised | None:
+        if not self.freedom:
+            return super().factorise(jacobian, border, scale)
+        matrix = np.vstack([jacobian, border])
+        if not np.isfinite(matrix).all():
+            return None
+        left, values, right = np.linalg.svd(matrix)
+        rank = len(values) - self.freedom
+        inverse = right[:rank].T @ (left[:, :rank] / values[:rank]).T
+        return Factorised(lambda vector: inverse @ vector, 0.0)
+
+    def gap(self, x: Floats, other: Floats) -> Floats:
+        return wrapped(self.system, x - other)
+
+    def obstacle(self, node: Node, previous: Node) -> str | None:
+        return why_inadmissible(self.system, node.x[:-1], self.parameters_at(node.x))
+
+    def ending(self, nodes: list[Node]) -> str | None:
+        if (np.abs(nodes[-1].x[:-1]) > _UNBOUNDED * self.sizes).any():
+            return "the equilibrium moves off to infinity"
+        return super().ending(nodes)
+
+
+@dataclass(frozen=True)
+class Branch:
+    problem: BranchProblem
+    curve: Curve
+
+
+def why_inadmissible(system: FieldSystem, state: Floats, parameters: Floats) -> str | None:
+    if reason := system.unphysical(system.report(state[system.sources], parameters)):
+        return f"it turns unphysical: {reason}"
+    if not is_on_stable_branch(system, state, parameters):
+        return "the stable branch of the held variables ends"
+    return None
+
+
+def typical_sizes(states: Floats) -> Floats:
+    """A scale for each unknown, from some equilibria. It stays clear of 0."""
+    sizes = np.quantile(np.abs(states), 0.8, axis=0)
+    return np.asarray(2 * np.maximum(sizes, 0.2 * sizes.max() if sizes.max() > 1e-12 else 1.0))
+
+
+def seed_values(low: float, high: float, count: int) -> Floats:
+    """Spread over a range, from the middle out, and off the round values where special points lie."""
+    shares = np.linspace(1e-3 * np.sqrt(2), 1 - 1e-3 * np.sqrt(3), count)
+    return np.asarray(low + (high - low) * shares[np.argsort(np.abs(shares - 0.5))])
+
+
+def find_branches(
+    system: FieldSystem,
+    parameters: Floats,
+    varied: int,
+    span: tuple[float, float],
+    resolution: int = 1,
+) -> list[Branch]:
+    """Every physical branch that passes one of the seed values."""
+    seeds: list[tuple[float, Equilibrium]] = []
+    for value in seed_values(*span, SEED_VALUES * resolution):
+        moved = parameters.copy()
+        moved[varied] = value
+        seeds += [(value, each) for each in find_equilibria(system, moved, resolution).physical]
+    branches: list[Branch] = []
+    sizes = typical_sizes(np.array([each.state for _, each in seeds])) if seeds else np.empty(0)
+    for value, seed in seeds:
+        x = np.append(seed.state, value)
+        if any(holds(branch, x, seed) for branch in branches):
+            continue
+        problem = BranchProblem(np.array([span]), system, parameters, varied, sizes, seed.freedom)
+        problem.longest_step /= resolution
+        along = np.eye(len(x))[-1]
+        if start := correct(problem, Node(x, along), x, along):
+            branches.append(Branch(problem, trace(problem, start)))
+    return branches
+
+
+def holds(branch: Branch, x: Floats, seed: Equilibrium) -> bool:
+    problem, nodes = branch.problem, branch.curve.nodes
+    if not seed.freedom or not problem.freedom:
+        return passes_through(problem, nodes, x)
+    points, parameters = np.array([node.x for node in nodes]), problem.parameters_at(x)
+    crossings = np.flatnonzero(np.diff(np.sign(points[:, -1] - x[-1])))
+    states = converge(problem.system, points[crossings, :-1], parameters)
+    return any(is_same(problem.system, state, seed, parameters) for state in states)

@@ -1,0 +1,252 @@
+"""Pseudo-arclength continuation of a curve F(x) = 0, with one more unknown than equations.
+
+Lengths and angles are measured after dividing each unknown by its scale, in which the window of a
+parameter is 1 wide.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from popc.runtime.arrays import Floats
+
+SHORTEST_STEP = 1e-7
+# A change of orientation is a branch point only if it survives steps this short. Otherwise the
+# step has leapt the gap between two curves that pass close by each other.
+_ORIENTATION_STEP = 2e-5
+_SHARPEST_TURN = 0.2
+
+LEFT_WINDOW = "it leaves the window"
+CLOSED = "it closes on itself"
+
+
+@dataclass(frozen=True)
+class Node:
+    x: Floats
+    tangent: Floats
+    # The sign of the Jacobian's determinant when bordered by the tangent; 0 if not known.
+    orientation: float = 0.0
+    # Whatever the equations are anchored to near this node, such as a mesh.
+    anchor: Any = None
+
+
+@dataclass(frozen=True)
+class Curve:
+    nodes: list[Node]
+    # Why it ends, at the first node and at the last.
+    ends: tuple[str, str]
+
+
+@dataclass(frozen=True)
+class Factorised:
+    solve: Callable[[Floats], Floats]
+    sign: float
+
+
+@dataclass
+class Problem(ABC):
+    """A defining system. Its last unknowns are the parameters, with a row of `window` each."""
+
+    window: Floats
+    longest_step: float = field(default=0.025, kw_only=True)
+    most_nodes: int = field(default=5000, kw_only=True)
+    tolerance: float = field(default=1e-10, kw_only=True)
+
+    @abstractmethod
+    def linearise(self, x: Floats, near: Node) -> tuple[Floats, Any]:
+        """F and its Jacobian."""
+
+    @abstractmethod
+    def scale(self, near: Node) -> Floats:
+        """The typical size of each unknown."""
+
+    def factorise(self, jacobian: Any, border: Floats, scale: Floats) -> Factorised | None:
+        matrix = np.vstack([jacobian, border])
+        if not np.isfinite(matrix).all():
+            return None
+        sign = float(np.linalg.slogdet(matrix).sign)
+        return Factorised(lambda right: np.linalg.solve(matrix, right), sign) if sign else None
+
+    def gap(self, x: Floats, other: Floats) -> Floats:
+        return x - other
+
+    def obstacle(self, node: Node, previous: Node) -> str | None:
+        """Why the curve may not go on to this node, if it may not."""
+        return None
+
+    def ending(self, nodes: list[Node]) -> str | None:
+        """Why the curve is complete with these nodes, if it is."""
+        is_back = len(nodes) > 4 and passes_through(self, nodes[-2:], nodes[0].x)
+        return CLOSED if is_back else None
+
+    def reanchored(self, node: Node) -> Node:
+        """The node from which the next step is taken."""
+        return node
+
+
+def correct(problem: Problem, near: Node, guess: Floats, normal: Floats) -> Node | None:
+    """The point of the curve on the plane through `guess`, with the tangent on `normal`'s side."""
+    scale = problem.scale(near)
+    border, x, previous = normal / scale**2, guess, np.inf
+    with np.errstate(all="ignore"):
+        for _ in range(10):
+            residual, jacobian = problem.linearise(x, near)
+            factors = problem.factorise(jacobian, border, scale)
+            if factors is None or not np.isfinite(residual).all():
+                return None
+            step = factors.solve(np.append(residual, border @ (x - guess)))
+            # A parameter that the plane fixes keeps its bits: it may sit on the edge of its domain.
+            x = x - np.where((normal != 0) & (np.count_nonzero(normal) == 1), 0, step)
+            size = float(np.abs(step / scale).max())
+            is_stalled = not size < 0.7 * previous
+            if size < problem.tolerance * (100 if is_stalled else 1):
+                tangent = factors.solve(np.append(np.zeros(len(residual)), 1.0))
+                return Node(x, tangent / np.linalg.norm(tangent / scale), factors.sign, near.anchor)
+            if is_stalled:
+                return None
+            previous = size
+    return None
+
+
+def trace(problem: Problem, start: Node) -> Curve:
+    """The whole curve through a node, in both directions."""
+    ahead, last = follow(problem, start)
+    if last == CLOSED:
+        return Curve(ahead, (CLOSED, CLOSED))
+    behind, first = follow(problem, turned(start))
+    return Curve([*map(turned, behind[:0:-1]), *ahead], (first, last))
+
+
+def turned(node: Node) -> Node:
+    return replace(node, tangent=-node.tangent, orientation=-node.orientation)
+
+
+def follow(problem: Problem, start: Node) -> tuple[list[Node], str]:
+    """The nodes from `start` on along its tangent, and why they end."""
+    nodes, here, step = [start], start, problem.longest_step / 4
+    while len(nodes) < problem.most_nodes:
+        edge, room = _next_edge(problem, here)
+        if room <= 1e-12:
+            return nodes, LEFT_WINDOW
+        length = min(step, room)
+        guess, normal = here.x + length * here.tangent, here.tangent
+        if room <= step:
+            normal = np.where(np.arange(len(guess)) == edge, normal, 0.0)
+            guess[edge] = problem.window[edge - len(guess), int(normal[edge] > 0)]
+        node = correct(problem, here, guess, normal)
+        turn = np.inf if node is None else _turn(problem, here, node, guess, length)
+        reason = "it cannot be followed further: Newton's method fails at the shortest step"
+        if node is not None and turn <= _SHARPEST_TURN:
+            is_flipped = node.orientation * here.orientation < 0 and length > _ORIENTATION_STEP
+            obstacle = problem.obstacle(node, here) if _is_inside(problem, node) else LEFT_WINDOW
+            if not obstacle and not is_flipped:
+                nodes.append(node)
+                if ending := problem.ending(nodes):
+                    return nodes, ending
+                here = problem.reanchored(node)
+                growth = min(2.0, 0.6 * _SHARPEST_TURN / (turn + 1e-9))
+                step = min(max(step * growth, SHORTEST_STEP), problem.longest_step)
+                continue
+            reason = obstacle or reason
+        if length <= SHORTEST_STEP:
+            return nodes, LEFT_WINDOW if room < 100 * SHORTEST_STEP else reason
+        step = length / 2
+    return nodes, f"it is cut off after {problem.most_nodes} steps"
+
+
+def _next_edge(problem: Problem, node: Node) -> tuple[int, float]:
+    """The parameter whose bound the tangent meets first, and the length to there."""
+    count = len(problem.window)
+    speeds = node.tangent[-count:]
+    gaps = np.where(speeds > 0, problem.window[:, 1], problem.window[:, 0]) - node.x[-count:]
+    is_moving = np.abs(speeds) > 1e-12 * np.ptp(problem.window, axis=1)
+    lengths = np.divide(gaps, speeds, out=np.full(count, np.inf), where=is_moving)
+    return len(node.x) - count + int(lengths.argmin()), float(lengths.min())
+
+
+def _is_inside(problem: Problem, node: Node) -> bool:
+    low, high = problem.window.T
+    values, slack = node.x[-len(low) :], 1e-12 * (high - low)
+    return bool(((values >= low - slack) & (values <= high + slack)).all())
+
+
+def _turn(problem: Problem, here: Node, node: Node, guess: Floats, length: float) -> float:
+    """The angle by which the curve bends within a step, by the tangents and by the correction."""
+    scale = problem.scale(here)
+    before, after = (t / np.linalg.norm(t) for t in (here.tangent / scale, node.tangent / scale))
+    correction = np.linalg.norm((node.x - guess) / scale) / length
+    return float(max(np.linalg.norm(after - before), correction))
+
+
+def separation(problem: Problem, first: Node, second: Node) -> float:
+    return float(np.linalg.norm((second.x - first.x) / problem.scale(first)))
+
+
+def between(problem: Problem, first: Node, second: Node, share: float) -> Node | None:
+    """The point of the curve that is `share` of the way between two neighbouring nodes."""
+    chord, length = second.x - first.x, separation(problem, first, second)
+    guess = first.x + share * chord
+    # Over a short chord the bend is below rounding, and tangents at a branch point are arbitrary.
+    if length > 1e-4:
+        bend = (1 - share) * (length * first.tangent - chord) + share * (chord - length * second.tangent)
+        guess = guess + share * (1 - share) * bend
+    node = correct(problem, second, guess, chord)
+    if node is None or np.linalg.norm((node.x - guess) / problem.scale(first)) > length / 4 + 1e-9:
+        return None
+    return node
+
+
+def locate(
+    problem: Problem,
+    first: Node,
+    second: Node,
+    test: Callable[[Node], float],
+    values: tuple[float, float],
+) -> Node:
+    """The zero of `test` between two nodes, where it has `values`.
+
+    The Illinois rule, on a bracket of nodes rather than of numbers: each new point is then predicted
+    from ever closer ones, which is what keeps it on its own curve at a branch point.
+    """
+    (low, high), weights, side = values, [1.0, 1.0], -1
+    if low * high >= 0:
+        return first if abs(low) <= abs(high) else second
+    for _ in range(60):
+        share = low * weights[0] / (low * weights[0] - high * weights[1])
+        if separation(problem, first, second) * min(share, 1 - share) < 1e-3 * problem.tolerance:
+            break
+        node = between(problem, first, second, share)
+        value = test(node) if node else np.nan
+        if node is None or not np.isfinite(value):
+            break
+        moved = int(value * low <= 0)
+        first, low, second, high = (first, low, node, value) if moved else (node, value, second, high)
+        weights[moved], weights[1 - moved] = 1.0, weights[1 - moved] / (2 if side == moved else 1)
+        side = moved
+    share = low / (low - high)
+    return replace(first if share < 0.5 else second, x=first.x + share * (second.x - first.x))
+
+
+def passes_through(problem: Problem, nodes: list[Node], x: Floats) -> bool:
+    """Whether a point that solves the equations lies on this stretch of a curve."""
+    points = np.array([node.x for node in nodes])
+    scale = problem.scale(nodes[0])
+    offsets, chords = problem.gap(x, points) / scale, np.diff(points, axis=0) / scale
+    if np.abs(offsets).max(axis=1).min() < 1e-6:
+        return True
+    squares = (chords**2).sum(axis=1) + 1e-300
+    shares = (offsets[:-1] * chords).sum(axis=1) / squares
+    misses = ((offsets[:-1] - np.clip(shares, 0, 1)[:, None] * chords) ** 2).sum(axis=1)
+    for index in np.flatnonzero(misses < 0.01 * squares):
+        guess = points[index] + np.clip(shares[index], 0, 1) * chords[index] * scale
+        # The plane through the point itself: the curve meets it there, or passes by.
+        normal = chords[index] * scale
+        weights = normal / problem.scale(nodes[index + 1]) ** 2
+        guess = guess + normal * (weights @ problem.gap(x, guess)) / (weights @ normal)
+        node = correct(problem, nodes[index + 1], guess, normal)
+        if node is not None and np.abs(problem.gap(x, node.x) / scale).max() < 1e-6:
+            return True
+    return False

@@ -1,0 +1,189 @@
+"""Every equilibrium: from the derivation's polynomials where it has them, and else by a search."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from popc.runtime.analysis.newton import converge, is_at_rest, stationary
+from popc.runtime.analysis.polynomials import real_solutions
+from popc.runtime.arrays import Floats
+from popc.runtime.errors import ArgumentError
+from popc.runtime.field.system import FieldSystem
+
+_STARTS = 240
+_MOST_CANDIDATES = 4096
+# Relative. Equilibria that are closer count as one.
+_SAME = 1e-7
+
+
+@dataclass(frozen=True)
+class Equilibrium:
+    state: Floats
+    quantities: Floats
+    # The dimension of the set of equilibria that this one stands for: 0 if it is isolated.
+    freedom: int
+    # Why no population can be in this state, if none can.
+    unphysical: str | None
+
+
+@dataclass(frozen=True)
+class Equilibria:
+    found: list[Equilibrium]
+    # Whether algebra shows that there are no others.
+    is_complete: bool
+
+    @property
+    def physical(self) -> list[Equilibrium]:
+        return [each for each in self.found if each.unphysical is None]
+
+
+def find_equilibria(system: FieldSystem, parameters: Floats, effort: int = 1) -> Equilibria:
+    if driven := system.layout["driven"]:
+        raise ArgumentError(
+            f"the equation of {driven[0]} depends on time itself, so there are no equilibria. "
+            "Replace the drive by a parameter."
+        )
+    candidates, is_complete = _from_polynomials(system, parameters)
+    states = converge(system, candidates, parameters)
+    if not is_complete:
+        starts = _starts(system, parameters, _STARTS * effort)
+        more = converge(system, starts, parameters, np.arange(len(starts)) % 3 == 1)
+        states = np.concatenate([states, _without_underflow(system, more, starts, parameters)])
+    found: list[Equilibrium] = []
+    while len(states):
+        state, rest = wrapped(system, states[0]), states[1:]
+        states = rest[distance(system, rest, state) > _SAME]
+        if any(is_same(system, state, other, parameters) for other in found):
+            continue
+        if is_on_stable_branch(system, state, parameters):
+            quantities = system.report(state[system.sources], parameters)
+            freedom = len(free_directions(system, state, parameters))
+            found.append(Equilibrium(state, quantities, freedom, system.unphysical(quantities)))
+    found.sort(key=lambda each: np.round(each.quantities, 9).tolist())
+    return Equilibria(found, is_complete)
+
+
+def is_on_stable_branch(system: FieldSystem, state: Floats, parameters: Floats) -> bool:
+    """Algebraic equations have other solutions too, which are no part of the reduced system."""
+    if system.size == system.differential:
+        return True
+    return bool(system.held_growth(state[system.sources], parameters) < 1e-9)
+
+
+def wrapped(system: FieldSystem, states: Floats) -> Floats:
+    """With phases in [−π, π)."""
+    states, phases = states.copy(), system.layout["phases"]
+    states[..., phases] -= 2 * np.pi * np.floor(states[..., phases] / (2 * np.pi) + 0.5)
+    return states
+
+
+def distance(system: FieldSystem, states: Floats, state: Floats) -> Floats:
+    gaps = np.abs(wrapped(system, states - state)).max(axis=-1)
+    return np.asarray(gaps / (np.abs(state).max() + 1e-3))
+
+
+def is_same(system: FieldSystem, state: Floats, other: Equilibrium, parameters: Floats) -> bool:
+    gap = distance(system, state, other.state)
+    if gap <= _SAME:
+        return True
+    if other.freedom:
+        return _slides_to(system, state, other.state, parameters)
+    # Rounding scatters a multiple root, but leaves the rates at 0 all over the cluster.
+    middle = other.state + wrapped(system, state - other.state) * np.array([[0.3], [0.6]])
+    return bool(gap < 1e-3 and is_at_rest(system, middle, parameters, 1e-14).all())
+
+
+def _null_space(system: FieldSystem, state: Floats, parameters: Floats) -> Floats:
+    jacobian = np.nan_to_num(stationary(system, state, parameters)[1], posinf=0, neginf=0)
+    _, values, vectors = np.linalg.svd(jacobian)
+    return np.asarray(vectors[values <= 1e-10 * values[0] + 1e-14])
+
+
+def free_directions(system: FieldSystem, state: Floats, parameters: Floats) -> Floats:
+    """The directions along which there are more equilibria, as under a symmetry."""
+    directions = _null_space(system, state, parameters)
+    step = 0.02 * (np.abs(state).max() + 1e-3)
+    is_free = []
+    for direction in directions:
+        reached = converge(system, (state + step * direction)[None], parameters)
+        is_free.append(bool(len(reached)) and (reached[0] - state) @ direction > 0.9 * step)
+    return directions[np.array(is_free, dtype=bool)]
+
+
+def _slides_to(system: FieldSystem, state: Floats, goal: Floats, parameters: Floats) -> bool:
+    """Whether a path of equilibria leads from one to the other."""
+    for _ in range(100):
+        directions = _null_space(system, state, parameters)
+        if distance(system, state, goal) <= 1e-6 or not len(directions):
+            return bool(len(directions))
+        gap = wrapped(system, goal - state)
+        move = directions.T @ (directions @ gap)
+        if np.linalg.norm(move) < 1e-3 * np.linalg.norm(gap):
+            # At the far side of a circle, either way round will do.
+            if np.linalg.norm(gap) < 1.5 * np.linalg.norm(goal):
+                return False
+            move = 0.1 * np.linalg.norm(gap) * directions[0]
+        limit = 0.3 * (np.linalg.norm(state) + np.linalg.norm(goal))
+        move *= min(1, limit / np.linalg.norm(move))
+        reached = converge(system, (state + move)[None], parameters)
+        if not len(reached):
+            return False
+        state = reached[0]
+    return False
+
+
+def _from_polynomials(system: FieldSystem, parameters: Floats) -> tuple[Floats, bool]:
+    """Candidates, and whether they are all. Special parameter values can void an elimination."""
+    steps = system.layout["equilibrium_steps"]
+    if steps is None:
+        return np.empty((0, system.size)), False
+    partial, is_complete = [np.zeros(len(system.quantities))], True
+    for step, indices in enumerate(steps):
+        extended = []
+        for known in partial:
+            polynomials = system.code.call("equilibrium_polynomials", step, known, parameters)
+            solutions, is_regular = real_solutions(polynomials)
+            is_complete &= is_regular
+            for solution in solutions:
+                extended.append(known.copy())
+                extended[-1][indices] = solution
+        partial = extended
+        if len(partial) > _MOST_CANDIDATES:
+            return np.empty((0, system.size)), False
+    states = [system.code.table("equilibrium", (), known, parameters) for known in partial]
+    table = np.array(states).reshape(-1, system.size)
+    return table, is_complete and bool(np.isfinite(table).all())
+
+
+def _starts(system: FieldSystem, parameters: Floats, count: int) -> Floats:
+    """The initial state, and a Kronecker sequence around it at several scales."""
+    draws = [0.0] * len(system.layout["draws"])
+    centre = np.nan_to_num(system.code.table("history", (), 0.0, parameters, draws), posinf=0)
+    ratio = 2.0
+    for _ in range(40):
+        ratio = (1 + ratio) ** (1 / (system.size + 2))
+    slopes = ratio ** -np.arange(1.0, system.size + 2)
+    uniform = (0.5 + np.arange(1, count + 1)[:, None] * slopes * (1 + np.arange(len(slopes)))) % 1
+    reach = 10 ** (3 * uniform[:, -1:] ** 2 - 0.5)
+    uniform = uniform[:, :-1]
+    starts = centre * (np.arange(count) % 2)[:, None] + (2 * uniform - 1) * reach
+    starts[:, np.array(system.layout["orders"]) > 1] = 0
+    for index in system.variance_unknowns:
+        starts[:, index] = reach[:, 0] ** 2 * 10 ** (-4 * uniform[:, index])
+    phases = system.layout["phases"]
+    starts[:, phases] = 2 * np.pi * uniform[:, phases]
+    return np.concatenate([[centre, centre], starts])
+
+
+def _without_underflow(
+    system: FieldSystem, states: Floats, starts: Floats, parameters: Floats
+) -> Floats:
+    """Far out, a rate like e^(−x²) is 0 in floating point, along with its slope."""
+    if not len(states):
+        return states
+    usual, found = (
+        np.nan_to_num(np.abs(stationary(system, each, parameters)[1]), posinf=0).max(axis=2)
+        for each in (starts, states)
+    )
+    is_flat = ((found < 1e-30) & (usual.max(axis=0) > 0)).any(axis=1)
+    return states[~(is_flat & (np.abs(states).max(axis=1) > 1))]

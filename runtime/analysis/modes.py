@@ -1,0 +1,44 @@
+"""How the populations move relative to each other in an oscillating mode."""
+
+import numpy as np
+
+from popc.runtime.analysis.linearisation import Linearisation
+from popc.runtime.arrays import Complexes
+from popc.runtime.field.system import FieldSystem
+
+# Relative to the mode's largest component, and in radians.
+_SILENT, _ALIGNED = 1e-7, 1e-5
+
+
+def null_vector(linear: Linearisation, root: complex) -> Complexes:
+    return np.asarray(np.linalg.svd(linear.at(np.array(root))[0])[2][-1].conj())
+
+
+def relative_phases(system: FieldSystem, vector: Complexes) -> dict[str, float | None]:
+    """By how much each population's first variable leads the first population's, in (−π, π].
+
+    None for a population that takes no part. Where no first variable moves, the second ones count.
+    """
+    owners = np.array(system.layout["populations"][: system.differential])
+    members = {name: np.flatnonzero(owners == name) for name in dict.fromkeys(owners.tolist()) if name}
+    phases: dict[str, float | None] = dict.fromkeys(members)
+    for rank in range(max(map(len, members.values()), default=0)):
+        parts = {name: vector[own[rank]] for name, own in members.items() if rank < len(own)}
+        moving = {k: v for k, v in parts.items() if abs(v) > _SILENT * np.abs(vector).max()}
+        for name, part in moving.items():
+            angle = float(np.angle(part / next(iter(moving.values()))))
+            phases[name] = np.pi if np.pi - abs(angle) < 1e-9 else angle * (abs(angle) > 1e-9)
+        if moving:
+            break
+    return phases
+
+
+def mode_name(phases: dict[str, float | None]) -> str | None:
+    angles = [abs(angle) for angle in phases.values() if angle is not None]
+    if len(angles) < 2:
+        return None
+    if max(angles) < _ALIGNED:
+        return "in-phase"
+    if all(min(angle, np.pi - angle) < _ALIGNED for angle in angles):
+        return "anti-phase"
+    return "out-of-phase"

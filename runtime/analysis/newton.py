@@ -1,0 +1,71 @@
+"""Newton's method for equilibria, from many starts at once."""
+
+import numpy as np
+
+from popc.runtime.arrays import Flags, Floats
+from popc.runtime.field.system import FieldSystem
+
+_MOST_STEPS = 120
+_FAR = 1e12
+
+
+def stationary(system: FieldSystem, states: Floats, parameters: Floats) -> tuple[Floats, Floats]:
+    """The rates on constant states, and their Jacobians."""
+    values = states[..., system.sources]
+    with np.errstate(invalid="ignore"):
+        return system.rates(values, parameters), system.jacobian(values, parameters) @ system.gather
+
+
+def newton_steps(jacobians: Floats, rates: Floats) -> Floats:
+    """The shortest steps that cancel the rates, so that a whole curve of solutions does no harm."""
+    rows = np.abs(jacobians).max(axis=-1, keepdims=True)
+    rows = np.where(rows > 0, rows, 1.0)
+    return -(np.linalg.pinv(jacobians / rows, rcond=1e-13) @ (rates[..., None] / rows))[..., 0]
+
+
+def converge(
+    system: FieldSystem, starts: Floats, parameters: Floats, relaxing: Flags | None = None
+) -> Floats:
+    """The equilibria that the starts lead to, in their order. Those that lead to none drop out.
+
+    A `relaxing` start first follows the flow by implicit steps of growing length, which finds a
+    stable equilibrium from much further away than Newton's method does.
+    """
+    states = starts[np.isfinite(starts).all(axis=1)].copy()
+    relaxing = np.zeros(len(states), dtype=bool) if relaxing is None else relaxing
+    previous, steps = states.copy(), np.full(len(states), np.inf)
+    active = np.arange(len(states))
+    for count in range(_MOST_STEPS):
+        if not active.size:
+            break
+        rates, jacobians = stationary(system, states[active], parameters)
+        is_defined = np.isfinite(rates).all(axis=1) & np.isfinite(jacobians).all(axis=(1, 2))
+        outside, inside = active[~is_defined], active[is_defined]
+        states[outside] = (states[outside] + previous[outside]) / 2
+        steps[outside] = np.inf
+        rates, jacobians, here = rates[is_defined], jacobians[is_defined], states[inside]
+        is_damped = relaxing[inside] & (count < 30)
+        damping = is_damped * np.abs(jacobians).max(axis=(1, 2), initial=0) * 0.6**count
+        moves = newton_steps(jacobians - damping[:, None, None] * np.eye(system.size), rates)
+        lengths, sizes = np.abs(moves).max(axis=1), np.abs(here).max(axis=1)
+        previous[inside] = here
+        states[inside] += moves * np.minimum(1, (1 + sizes) / (lengths + 1e-300))[:, None]
+        steps[inside] = np.where(is_damped, np.inf, lengths / (sizes + 1e-9))
+        is_lost = (np.abs(states[active]).max(axis=1) > _FAR) | (~is_defined & (count == 0))
+        active = active[(steps[active] > 1e-13) & ~is_lost]
+    states = states[steps < 1e-4]
+    return states[is_at_rest(system, states, parameters)]
+
+
+def is_at_rest(
+    system: FieldSystem, states: Floats, parameters: Floats, tolerance: float = 1e-11
+) -> Flags:
+    """Whether the rates vanish to the rounding of the terms that make them up."""
+    if not len(states):
+        return np.zeros(0, dtype=bool)
+    values = states[:, system.sources]
+    sizes = np.abs(values) + 1e-3 * np.abs(values).max(axis=1, keepdims=True) + 1e-12
+    slopes = np.nan_to_num(np.abs(system.jacobian(values, parameters)), posinf=0)
+    terms = (slopes @ sizes[..., None])[..., 0]
+    rates = np.abs(system.rates(values, parameters))
+    return np.asarray((rates <= tolerance * np.maximum(terms, 1e-4)).all(axis=1))

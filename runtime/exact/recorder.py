@@ -1,0 +1,86 @@
+"""Samples of the exact system at the user's times, from records taken at steps."""
+
+import math
+
+import numpy as np
+
+from popc.runtime.arrays import Flags, Floats
+from popc.runtime.exact.setup import Ensemble, evenly_spaced
+from popc.runtime.settings import Recording, sample_times
+
+# A mean phase is followed this closely, so that no turn is lost between distant samples.
+_STEPS_BETWEEN_PHASES = 10
+
+
+class Recorder:
+    """A sample between two steps is interpolated linearly, which is within the methods' order."""
+
+    def __init__(self, ensemble: Ensemble, dt: float, every: float) -> None:
+        self._dt, self._every = dt, every
+        self._names = ensemble.layout["quantities"]
+        self._units: dict[str, list[int]] = {}
+        places = [np.empty(0, dtype=np.int64)]
+        for population, kind in enumerate(ensemble.kinds):
+            most = ensemble.settings.units if kind["name"] else 0
+            units = evenly_spaced(ensemble.sizes[population], most)
+            for row, name in enumerate(kind["variables"] if units.size else ()):
+                self._units[name] = units.tolist()
+                places.append(ensemble.places(population, units, row))
+        self.watched = np.concatenate(places)
+        self.columns = len(self._names) + len(self.watched)
+        self._times = sample_times(ensemble.settings.time, every, self.columns)
+        positions = self._times / dt
+        is_on_grid = np.abs(positions - np.round(positions)) <= 1e-12 * np.maximum(positions, 1)
+        self._positions = np.where(is_on_grid, np.round(positions), positions)
+        self.last_step = max(1, math.ceil(self._positions[-1]))
+        self._samples = np.empty((len(self._times), self.columns))
+        self._taken = 0
+        self._angles = [self._names.index(name) for name in ensemble.layout["wrapped"]]
+        self._last: tuple[int, Floats] | None = None
+        # A phase's arithmetic mean at the start says which turn its circular mean is on.
+        self._plain_means = [ensemble.layout["signals"].index(self._names[i]) for i in self._angles]
+
+    def wanted(self, first: int, last: int) -> Flags:
+        """Which of the steps first … last have to be recorded."""
+        flags = np.zeros(last - first + 1, dtype=np.bool_)
+        low, high = np.searchsorted(self._positions, [first - 1, last + 1])
+        for rounded in (np.floor, np.ceil):
+            steps = rounded(self._positions[low:high]).astype(np.int64)
+            flags[steps[(steps >= first) & (steps <= last)] - first] = True
+        if self._angles and last > 0:
+            flags[max(-first, -first % _STEPS_BETWEEN_PHASES) :: _STEPS_BETWEEN_PHASES] = True
+        flags[0] &= self._last is None
+        return flags
+
+    def add(self, first: int, flags: Flags, records: Floats, signals: Floats) -> None:
+        """`signals` are those at the step `first`."""
+        if not len(records):
+            return
+        steps = first + np.flatnonzero(flags)
+        turns = signals[self._plain_means]
+        if self._last is not None:
+            steps, records = np.append(self._last[0], steps), np.vstack([self._last[1], records])
+            turns = self._last[1][self._angles]
+        if self._angles:
+            records[:, self._angles] = np.unwrap([turns, *records[:, self._angles]], axis=0)[1:]
+        self._last = int(steps[-1]), records[-1].copy()
+        end = int(np.searchsorted(self._positions, steps[-1], side="right"))
+        positions = self._positions[self._taken : end]
+        rows = np.searchsorted(steps, np.floor(positions))
+        samples = records[rows]
+        between = np.flatnonzero(positions % 1)
+        with np.errstate(all="ignore"):
+            rise = records[rows[between] + 1] - samples[between]
+            samples[between] += (positions[between] % 1)[:, None] * rise
+        self._samples[self._taken : end] = samples
+        self._taken = end
+
+    def recording(self, method: str) -> Recording:
+        samples = self._samples[: self._taken]
+        column, units = len(self._names), {}
+        for name, indices in self._units.items():
+            units[name] = indices, samples[:, column : column + len(indices)]
+            column += len(indices)
+        quantities = {name: samples[:, index] for index, name in enumerate(self._names)}
+        times = self._times[: self._taken]
+        return Recording(times, quantities, method, self._dt, self._every, units=units)

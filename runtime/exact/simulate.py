@@ -1,0 +1,184 @@
+"""A run of the exact system: chunk after chunk of steps, judged and recorded as it goes."""
+
+import math
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
+import numpy as np
+
+from popc.runtime.arrays import Floats, Integers
+from popc.runtime.brownian import brownian_normals
+from popc.runtime.errors import ArgumentError
+from popc.runtime.exact import workspace as at
+from popc.runtime.exact.driver import advance
+from popc.runtime.exact.recorder import Recorder
+from popc.runtime.exact.setup import NUDGE, Ensemble, in_steps
+from popc.runtime.exact.workspace import Chunk
+from popc.runtime.generated import Code, Progress, no_progress
+from popc.runtime.jumps import jumps_between, shortest_stretch, switches_of
+from popc.runtime.settings import Recording, Settings, check_choice, thinned, warn_if_thinned
+from popc.runtime.stepping import (
+    SETTLING_STEPS,
+    SMALLER_STEP,
+    DivergenceError,
+    StepJudge,
+    default_every,
+    largest_step,
+    next_checkpoint,
+    run_with_fixed_step,
+)
+
+METHODS = ("heun", "euler")
+
+# About a tenth of a second of work, so that progress shows and Ctrl-C is heard.
+_UNIT_STEPS_PER_CHUNK = 4 * 10**7
+_MOST_RECORDS_PER_CHUNK = 2**22
+# Steps between probes: at first, with a step that popc chose, and with the user's. All are prime.
+_EARLY_STRIDE, _CHOOSING_STRIDE, _CHECKING_STRIDE = 7, 61, 251
+
+
+def simulate_exact(
+    code: Code, parameters: Floats, settings: Settings, progress: Progress = no_progress
+) -> Recording:
+    method = settings.method or "heun"
+    check_choice("for the exact system, method", method, METHODS)
+    if settings.rtol is not None:
+        raise ArgumentError("the exact system takes fixed steps, so it has no rtol: set dt instead")
+    ensemble = Ensemble(code, parameters, settings)
+    longest = float(ensemble.delays.max(initial=0))
+    stretch = shortest_stretch(code, ensemble.parameters, longest, settings.time)
+
+    def run(dt: float, judge: StepJudge) -> Recording:
+        return _Run(ensemble, method, dt, judge).to_the_end(progress)
+
+    largest = largest_step(settings.time, stretch, code.layout["driven"])
+    recording = run_with_fixed_step(run, method, settings.dt, settings.time, largest)
+    if settings.every is None and recording.dt is not None:
+        warn_if_thinned(settings.time, default_every(settings.time, recording.dt))
+    return recording
+
+
+class _Run:
+    def __init__(self, ensemble: Ensemble, method: str, dt: float, judge: StepJudge) -> None:
+        self._ensemble, self._method, self._dt, self._judge = ensemble, method, dt, judge
+        settings = ensemble.settings
+        every = settings.every or thinned(settings.time, default_every(settings.time, dt))
+        self._recorder = Recorder(ensemble, dt, every)
+        whole, fraction = in_steps(ensemble.lead, dt)
+        self._origin = -(whole + (fraction > 0))
+        steps = self._recorder.last_step - self._origin
+        self._workspace = ensemble.workspace(method, dt, self._origin, steps)
+        self._probes = ensemble.probes(self._workspace)
+        self._overall = np.zeros_like(self._probes.sums)
+        self._drive = switches_of(ensemble.code, "drive", ensemble.parameters)
+        self._history_jumps = self._jumps_of_taps(steps)
+        kinds = ensemble.kinds
+        self._probe_kinds = 1 + any(kind["is_noisy"] for kind in kinds)
+        self._probe_kinds += any(kind["noise_varies"] for kind in kinds)
+
+    def to_the_end(self, progress: Progress) -> Recording:
+        step, origin, last = self._origin, self._origin, self._recorder.last_step
+        longest = _UNIT_STEPS_PER_CHUNK // sum(self._ensemble.sizes)
+        longest = max(1, min(longest, _MOST_RECORDS_PER_CHUNK // self._recorder.columns))
+        with ThreadPoolExecutor(self._workspace.threads) as pool:
+            while step < last:
+                checkpoint = min(origin + next_checkpoint(step - origin), last)
+                end = min(step + longest, checkpoint, 0 if step < 0 else last)
+                self._advance(step, end, pool)
+                if end == checkpoint:
+                    self._judge_roughness(end)
+                step = end
+                progress((step - origin) / (last - origin))
+        return self._recorder.recording(self._method)
+
+    def _advance(self, first: int, end: int, pool: ThreadPoolExecutor) -> None:
+        workspace, chunk = self._workspace, self._chunk(first, end)
+        workspace.parameters[-1] = first >= 0
+        signals = workspace.values.copy()
+        take_steps = partial(advance, workspace, self._probes, chunk)
+        try:
+            others = [pool.submit(take_steps, thread) for thread in range(1, workspace.threads)]
+            take_steps(0)
+            for other in others:
+                other.result()
+        except BaseException:
+            # The other threads must not wait at a barrier for one that will never come.
+            workspace.control[at.ABANDONED] = 1
+            raise
+        signal, index = workspace.control[[at.FAILED_SIGNAL, at.FAILED_STEP]]
+        if signal >= 0:
+            name = self._ensemble.layout["signals"][signal]
+            name = next((each for each in self._ensemble.variables if f"mean({each})" == name), name)
+            raise DivergenceError(name, chunk.times[index], SMALLER_STEP)
+        self._recorder.add(first, chunk.is_recorded, chunk.records, signals)
+
+    def _chunk(self, first: int, end: int) -> Chunk:
+        ensemble, dt = self._ensemble, self._dt
+        steps = np.arange(first, end + 1)
+        grid = np.maximum(steps * dt, -ensemble.lead)
+        spans = np.full(end - first, dt)
+        if first == self._origin < 0:
+            spans[0] = grid[1] - grid[0]
+        times = grid if self._drive is None else grid + NUDGE * dt
+        shares = np.full(end - first, 0.5)
+        jumps = np.append(self._history_jumps, jumps_between(self._drive, times) / dt - NUDGE)
+        cells = np.ceil(jumps).astype(np.int64) - 1
+        inside = (cells >= first) & (cells < end)
+        shares[cells[inside] - first] = (jumps - cells)[inside]
+        common = np.empty((end - first, ensemble.layout["common_noises"]))
+        for source in range(common.shape[1]):
+            common[:, source] = brownian_normals(ensemble.settings.seed, source, grid, dt)
+        probes = self._probes_at(steps[:-1] - self._origin)
+        # A jump is no sign of a coarse step. A probe also looks a little into the next one.
+        probes[np.isin(steps[:-1], np.append(cells, cells - 1))] = at.NO_PROBE
+        flags = self._recorder.wanted(first, end)
+        records = np.empty((int(flags.sum()), self._recorder.columns))
+        watched = self._recorder.watched
+        return Chunk(first, times, spans, shares, common, probes, flags, watched, records)
+
+    def _jumps_of_taps(self, steps: int) -> Floats:
+        """In steps: when the jumps of the history arrive through each delay."""
+        ensemble, dt = self._ensemble, self._dt
+        switches = switches_of(ensemble.code, "history", ensemble.parameters)
+        found = [np.empty(0)]
+        for delay in ensemble.delays[ensemble.delays > 0] if switches else ():
+            readers = self._origin + np.arange(min(math.ceil(delay / dt), steps) + 2)
+            times = jumps_between(switches, ensemble.history_times(readers, delay, dt))
+            arrivals = (times - ensemble.lead + delay) / dt
+            # The run goes on from the value at 0, so a jump just there has not yet happened.
+            found.append(arrivals - np.where(times < 0, NUDGE, NUDGE / 2))
+        return np.concatenate(found)
+
+    def _stride(self, count: int) -> int:
+        if count < SETTLING_STEPS // 4:
+            return _EARLY_STRIDE
+        return _CHOOSING_STRIDE if self._ensemble.settings.dt is None else _CHECKING_STRIDE
+
+    def _probes_at(self, counts: Integers) -> Integers:
+        probes = np.full(len(counts), at.NO_PROBE)
+        stride = self._stride(counts[0])
+        chosen = slice((stride - 1 - counts[0]) % stride, None, stride)
+        probes[chosen] = counts[chosen] // stride % self._probe_kinds
+        return probes
+
+    def _judge_roughness(self, step: int) -> None:
+        count = step - self._origin
+        recent = self._probes.sums * self._stride(count - 1)
+        self._probes.sums[:] = 0
+        self._overall += recent
+        overall = _roughness(self._overall)
+        self._judge.judge(
+            (float(overall.max()), self._ensemble.variables[int(overall.argmax())]),
+            float(_roughness(recent).max()),
+            is_settled=count >= SETTLING_STEPS or step == self._recorder.last_step,
+        )
+
+
+def _roughness(sums: Floats) -> Floats:
+    """For each variable, from the three kinds of probe.
+
+    Under noise, changes grow as √dt, so their squares count: half the drift's is k·dt for a rate k
+    of relaxation, and the strength's is σ²·dt for a noise σ·x, whose error is of first order.
+    """
+    quiet, noisy, strength = sums[..., 0] / np.maximum(sums[..., 1], 1e-280)
+    return np.asarray(np.max([np.sqrt(quiet), noisy / 2, 5 * strength], axis=0))

@@ -1,0 +1,90 @@
+"""The arrays that the exact system's driver works on."""
+
+from typing import NamedTuple
+
+from popc.runtime.arrays import Flags, Floats, Integers, Singles
+
+# Columns of `populations`.
+VARIABLES, ROWS, NOISES, NOISY_CORRECTOR, FIRST_BLOCK, BLOCKS = range(6)
+FIRST_LINE, LINES, FIRST_SAMPLE, SAMPLES, FIRST_VARIABLE = range(6, 11)
+# Columns of `blocks`.
+FIRST_UNIT, COUNT, OFFSET = range(3)
+# Columns of `passes`.
+ADDRESS, COEFFICIENTS, FIRST_SIGNAL, SIGNALS = range(4)
+# The first rows of `passes`. The stepped sums follow, and then the recorded ones.
+EULER, PREDICT, CORRECT, FIRST_SUMS = range(4)
+# Columns of `lines`.
+SOURCE, LAG, START, WIDTH = range(4)
+# Entries of `weights`. The common noises' normals follow.
+DRIFT, NOISE, KEPT_DRIFT, KEPT_TRAPEZOID, KEPT_NOISE, COMMON = range(6)
+# Entries of `control`.
+ARRIVALS, ABANDONED, FAILED_SIGNAL, FAILED_STEP = range(4)
+# What a probe compares across a step: the drift without and with noise, or the noise's strength.
+QUIET_DRIFT, NOISY_DRIFT, STRENGTH = range(3)
+NO_PROBE = -1
+# How a step is taken. Euler–Heun is Euler's drift with Heun's noise, for Stratonovich noise.
+EULER_SCHEME, HEUN_SCHEME, EULER_HEUN_SCHEME = range(3)
+
+
+class Workspace(NamedTuple):
+    scheme: int
+    seed: int
+    threads: int
+    # The number of the first step. It is negative where the history is a run of its own.
+    origin: int
+    prepare: int
+    report: int
+    yield_processor: int
+    stepped_signals: int
+    first_recorded_pass: int
+    # The first lines are the signals'. The others belong to populations.
+    signal_lines: int
+
+    populations: Integers
+    blocks: Integers
+    passes: Integers
+    parameters: Floats
+    # Blocks, one after the other.
+    units: Floats
+    # For each thread, the normals of one block.
+    noise: Singles
+    # For each block, the sums of the last pass.
+    block_sums: Floats
+    # For each population, 1/N.
+    unit_shares: Floats
+    # The present signals, then the taps.
+    values: Floats
+    shared: Floats
+    weights: Floats
+    control: Integers
+
+    lines: Integers
+    fractions: Floats
+    past: Floats
+
+
+class Probes(NamedTuple):
+    # Where the sampled units' first rows are in `units`.
+    samples: Integers
+    # Two blocks, for the increments at a step's start and end.
+    scratch: Floats
+    values: Floats
+    shared: Floats
+    # By kind and variable: the sums of the squared change of the increment, and of its square.
+    sums: Floats
+
+
+class Chunk(NamedTuple):
+    """Consecutive steps. `times` and `is_recorded` have one more entry, for the last one's end."""
+
+    first_step: int
+    times: Floats
+    spans: Floats
+    # The weight of a step's start in the trapezoid rule: ½, or where the equations jump in it.
+    shares: Floats
+    common: Floats
+    probes: Integers
+    is_recorded: Flags
+    # Where the recorded units' variables are in `units`.
+    watched: Integers
+    records: Floats

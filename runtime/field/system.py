@@ -1,0 +1,118 @@
+"""A mean field's generated functions, called from Python.
+
+`values` are the unknowns at one time, then the taps: the delayed values that are read.
+"""
+
+import ctypes
+from functools import cached_property
+
+import numpy as np
+
+from popc.runtime.arrays import Floats, Integers
+from popc.runtime.generated import Code
+from popc.runtime.intrinsics import call_point, pointer
+from popc.runtime.jit import Driver
+
+_PointFunction = ctypes.CFUNCTYPE(None, ctypes.c_double, *[ctypes.c_void_p] * 3)
+# Relative to the largest entry. Rounding and integration errors stay well below it.
+_COVARIANCE_SLACK = 1e-7
+
+
+class FieldSystem:
+    def __init__(self, code: Code, parameter_names: list[str]) -> None:
+        self.code, self.layout, self.parameter_names = code, code.layout, parameter_names
+        layout = self.layout
+        self.unknowns: list[str] = layout["unknowns"]
+        self.quantities: list[str] = layout["quantities"]
+        self.held: list[str] = layout["held"]
+        self.size, self.differential = len(self.unknowns), int(layout["differential"])
+        taps = np.array(layout["taps"], dtype=np.int64).reshape(-1, 2)
+        self.tap_unknowns: Integers = taps[:, 0].copy()
+        self.tap_delays: Integers = taps[:, 1].copy()
+        # For each value, the unknown that it is a copy of.
+        self.sources = np.concatenate([np.arange(self.size), self.tap_unknowns])
+        self.noise_inputs = np.zeros(2 * len(layout["stratonovich"]))
+        self._functions: dict[str, ctypes._CFuncPtr] = {}
+
+    def delays(self, parameters: Floats) -> Floats:
+        return np.array(self.code.call("delays", parameters), dtype=np.float64)
+
+    def rates(self, values: Floats, parameters: Floats, t: float = 0.0) -> Floats:
+        quiet = np.concatenate([parameters, self.noise_inputs])
+        return self.evaluate("rates", (self.size,), values, quiet, t)
+
+    def jacobian(self, values: Floats, parameters: Floats, t: float = 0.0) -> Floats:
+        return self.evaluate("jacobian", (self.size, len(self.sources)), values, parameters, t)
+
+    def sensitivity(self, values: Floats, parameters: Floats) -> Floats:
+        shape = self.size, len(self.parameter_names)
+        return self.evaluate("sensitivity", shape, values, parameters)
+
+    def report(self, values: Floats, parameters: Floats) -> Floats:
+        return self.evaluate("report", (len(self.quantities),), values, parameters)
+
+    def held_growth(self, values: Floats, parameters: Floats, t: float | Floats = 0.0) -> Floats:
+        """The held variables' fastest growth rate over their fastest rate: negative if they relax."""
+        matrix = self.evaluate("relaxation", (len(self.held),) * 2, values, parameters, t)
+        rates = np.linalg.eigvals(np.nan_to_num(matrix, nan=0, posinf=0, neginf=0))
+        return np.asarray(rates.real.max(axis=-1) / (np.abs(rates).max(axis=-1) + 1e-300))
+
+    def evaluate(
+        self,
+        kernel: str,
+        shape: tuple[int, ...],
+        values: Floats,
+        parameters: Floats,
+        t: float | Floats = 0.0,
+    ) -> Floats:
+        """A kernel at one point, or at each row of `values`."""
+        values = np.ascontiguousarray(values, dtype=np.float64)
+        parameters = np.ascontiguousarray(parameters, dtype=np.float64)
+        out = np.zeros((*values.shape[:-1], *shape))
+        if values.ndim > 1:
+            times = np.full(len(values), t)
+            _at_rows(self.code.address(kernel), times, values, parameters, out.reshape(len(out), -1))
+            return out
+        if kernel not in self._functions:
+            self._functions[kernel] = _PointFunction(self.code.address(kernel))
+        self._functions[kernel](t, values.ctypes.data, parameters.ctypes.data, out.ctypes.data)
+        return out
+
+    @cached_property
+    def gather(self) -> Floats:
+        """Multiplies a Jacobian by the values into that by the unknowns of a constant state."""
+        return np.eye(self.size)[self.sources]
+
+    @cached_property
+    def covariance_indices(self) -> list[Integers]:
+        """Each population's covariance matrix, as indices of quantities."""
+        return [
+            np.array([[self.quantities.index(name) for name in row] for row in matrix])
+            for matrix in self.layout["covariances"]
+        ]
+
+    @cached_property
+    def variance_unknowns(self) -> list[int]:
+        names = [self.quantities[i] for each in self.covariance_indices for i in np.diag(each)]
+        return [index for index, name in enumerate(self.unknowns) if name in names]
+
+    def unphysical(self, quantities: Floats) -> str | None:
+        """Why no distribution of units has these statistics, if none does."""
+        floor = 1e-14 * max(1.0, float(np.abs(quantities).max())) ** 2
+        for indices in self.covariance_indices:
+            matrix = quantities[indices]
+            variances = np.diag(matrix)
+            if variances.min() < -min(floor, 1e-12):
+                return f"{self.quantities[np.diag(indices)[variances.argmin()]]} is negative"
+            scale = np.sqrt(np.abs(variances) + floor)
+            if np.linalg.eigvalsh(matrix / np.outer(scale, scale))[0] < -_COVARIANCE_SLACK:
+                names = ", ".join(self.quantities[index] for index in np.diag(indices))
+                return f"the covariances exceed what {names} allow"
+        return None
+
+
+@Driver
+def _at_rows(kernel: int, times: Floats, values: Floats, parameters: Floats, out: Floats) -> None:
+    for row in range(len(values)):
+        point, result = pointer(values, row * values.shape[1]), pointer(out, row * out.shape[1])
+        call_point(kernel, times[row], point, pointer(parameters, 0), result)
