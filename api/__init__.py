@@ -1,0 +1,24 @@
+"""popc: a model compiler for populations of noisy, delay-coupled units."""
+
+from popc._version import __version__
+from popc.dsl.diagnostics import ModelError
+from popc.model import Model, bundled_models, load, loads
+from popc.parameters import read_params
+from popc.runs import plot, save, summary
+from popc.runtime.errors import ArgumentError, ComputationError, PopcWarning
+
+__all__ = [
+    "ArgumentError",
+    "ComputationError",
+    "Model",
+    "ModelError",
+    "PopcWarning",
+    "__version__",
+    "bundled_models",
+    "load",
+    "loads",
+    "plot",
+    "read_params",
+    "save",
+    "summary",
+]

@@ -5,6 +5,7 @@ together enter through the general Laplace expansion: for every way to pick such
 distinct rows and columns, their product times the minors N that the blocks are left with.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -35,12 +36,15 @@ class Characteristic:
     definitions: dict[Expr, Expr]
     labels: dict[Expr, Label]
 
-    def in_full(self, equilibrium: dict[State, Expr]) -> Expr:
-        """With every named coefficient, and every closed form of the equilibrium, written out."""
+    def in_full(self, equilibrium: dict[State, Expr], first: Callable[[Expr], Expr]) -> Expr:
+        """With every named coefficient, and every closed form of the equilibrium, written out.
+
+        `first` is applied to each definition while it is still short.
+        """
         values: dict[Expr, Expr] = {}
         for symbol, value in (*equilibrium.items(), *reversed(self.definitions.items())):
-            values[symbol] = value.xreplace(values)
-        return self.expression.xreplace(values)
+            values[symbol] = first(value).xreplace(values)
+        return first(self.expression).xreplace(values)
 
 
 def linearise(system: DelaySystem, equilibria: Equilibria) -> Characteristic:

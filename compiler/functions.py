@@ -201,6 +201,8 @@ def in_standard_terms(expression: Expr) -> Expr:
     """The expression with none of this module's functions, for use outside popc."""
     if not expression.has(RealFunction):
         return expression
+    if isinstance(expression, sympy.ImmutableMatrix):
+        return expression.applyfunc(in_standard_terms)
     arguments = [in_standard_terms(argument) for argument in expression.args]
     build = expression.standard if isinstance(expression, RealFunction) else expression.func
     return build(*arguments)

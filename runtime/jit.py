@@ -5,6 +5,7 @@ for all models, and a new model compiles only its own equations.
 """
 
 import shutil
+import tempfile
 import threading
 from collections.abc import Callable
 from functools import cached_property
@@ -56,6 +57,8 @@ def _compile(function: Callable[..., Any], build: Callable[[bool], R]) -> R:
                 numba.config.CACHE_DIR = str(folder)
                 try:
                     folder.mkdir(parents=True, exist_ok=True)
+                    # numba would turn from a folder that it cannot write to one of its own.
+                    tempfile.TemporaryFile(dir=folder).close()
                     return build(True)
                 except Exception:
                     # Unpickling a damaged file can raise anything. A fault that is not the

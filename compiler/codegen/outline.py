@@ -13,6 +13,7 @@ def generate_outline(network: Network) -> str:
         "constants": {name: _number(value) for name, value in network.constants.items()},
         "latex": {name: name_in_latex(name) for name in network.parameters},
         "has_adiabatic": network.adiabatic is not None,
+        "sizes": sorted({s.name for each in network.populations for s in each.size.free_symbols}),
         "warnings": [(_place(each.place), each.cause, each.remedy) for each in network.warnings],
         "requirements": [
             {

@@ -1,0 +1,145 @@
+"""The three systems of a model, and what can be asked of each."""
+
+import secrets
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from popc.parameters import check_values, checked_ranges
+from popc.progress import ProgressOption, reporting
+from popc.runs import Run
+from popc.runtime.errors import ArgumentError, warn
+from popc.runtime.settings import Settings, check_whole, is_real
+from popc.setting import Setting
+
+if TYPE_CHECKING:
+    import xarray
+
+    from popc.diagrams import Diagram
+    from popc.runtime.field.system import FieldSystem
+    from popc.stability import Stability
+
+
+class System:
+    def __init__(self, setting: Setting, name: str) -> None:
+        self.name = name
+        self._setting, self._compiled = setting, setting.compiled
+
+    def __repr__(self) -> str:
+        return f"<{self.name} system of {self._setting.name}>"
+
+    def simulate(
+        self,
+        time: float,
+        *,
+        dt: float | None = None,
+        method: str | None = None,
+        rtol: float | None = None,
+        seed: int | None = None,
+        threads: int | None = None,
+        every: float | None = None,
+        discard: float = 0.0,
+        units: int = 0,
+        history: str = "init",
+        sampling: str = "quantile",
+        progress: ProgressOption = False,
+    ) -> "xarray.Dataset":
+        """A run from t = 0 to `time`, with one variable for each statistic and observable.
+
+        Whatever is left as None is chosen, and recorded in the result's attributes. `discard` is
+        the time that `popc.summary` leaves out.
+        """
+        seed = secrets.randbits(32) if seed is None else seed
+        settings = Settings(time, seed, method, dt, rtol, every, threads, units, history, sampling)
+        return self._run(settings, discard, progress).dataset()
+
+    def _run(self, settings: Settings, discard: float, progress: ProgressOption) -> Run:
+        if not (is_real(discard) and 0 <= discard < settings.time):
+            raise ArgumentError(f"discard must be at least 0 and less than time, and is {discard}")
+        compiled, values = self._compiled, self._setting.values
+        check_values(compiled, values, is_exact=self.name == "exact")
+        with reporting(progress, f"simulating the {self.name} system") as report:
+            if self.name == "exact":
+                from popc.runtime.exact.simulate import simulate_exact
+
+                recording = simulate_exact(compiled.code("exact"), values, settings, report)
+            else:
+                from popc.runtime.field.simulate import simulate_field
+
+                recording = simulate_field(
+                    compiled.field(self.name),
+                    values,
+                    settings,
+                    lambda: compiled.field(f"{self.name}_uncoupled"),
+                    report,
+                )
+        return Run(self._setting, self.name, settings, float(discard), recording)
+
+
+class MeanField(System):
+    @property
+    def equations(self) -> list[Any]:
+        """sympy equations in the functions of `variables`: differential ones, then any others."""
+        from popc.compiler.report import symbolic
+
+        return symbolic.equations(self._compiled.derivation.field(self.name))
+
+    @property
+    def variables(self) -> dict[str, Any]:
+        """The sympy function of t for each statistic, such as m_x(t) for "mean(A.x)"."""
+        from popc.compiler.report import symbolic
+
+        return symbolic.functions(self._compiled.derivation.field(self.name))
+
+    @property
+    def equilibrium(self) -> dict[str, Any]:
+        """The statistics whose physical equilibrium value has one closed form, in sympy."""
+        from popc.compiler.report import symbolic
+
+        derivation = self._compiled.derivation
+        return symbolic.equilibrium(derivation.field(self.name), derivation.equilibria)
+
+    @property
+    def characteristic(self) -> Any:
+        """The sympy expression in `root` and the parameters whose zeros decide stability.
+
+        A variable with no closed form at the equilibrium stays in it as a symbol.
+        """
+        from popc.compiler.report import symbolic
+
+        derivation = self._compiled.derivation
+        found = derivation.characteristic(self.name)
+        return symbolic.characteristic(derivation.field(self.name), found, derivation.equilibria)
+
+    @property
+    def root(self) -> Any:
+        """The symbol of the characteristic root: λ, unless the model uses that letter."""
+        return self._compiled.derivation.characteristic(self.name).root
+
+    def stability(self, *, roots: int = 10, resolution: int = 1) -> "Stability":
+        """Every equilibrium found, with its unstable roots and about `roots` stable ones."""
+        from popc.stability import analyse_stability
+
+        check_whole("roots", roots, 1, 1000)
+        field = self._for_analysis(resolution)
+        return analyse_stability(self._setting, self.name, field, roots, resolution)
+
+    def hopf(
+        self, vary: Mapping[str, Any], *, resolution: int = 1, progress: ProgressOption = False
+    ) -> "Diagram":
+        """The Hopf points of every physical branch, for `vary` = {name: (low, high)}."""
+        from popc.diagrams import one_parameter
+
+        field = self._for_analysis(resolution)
+        if not isinstance(vary, Mapping) or len(vary) != 1:
+            raise ArgumentError("vary takes one parameter with its range, as in {'tau': (0, 1)}")
+        ranges = checked_ranges(self._compiled, self._setting.values, vary)
+        with reporting(progress, "following the equilibria") as report:
+            return one_parameter(self._setting, self.name, field, ranges, resolution, report)
+
+    def _for_analysis(self, resolution: int) -> "FieldSystem":
+        check_whole("resolution", resolution, 1, 100)
+        check_values(self._compiled, self._setting.values, is_exact=False)
+        field = self._compiled.field(self.name)
+        if field.layout["stratonovich"]:
+            warn("this analysis leaves the common noise out")
+        return field

@@ -1,0 +1,146 @@
+"""The steps of a derivation, each with its assumptions."""
+
+import sympy
+
+from popc.compiler.atoms import COUPLED, GLOBAL, ONE, ZERO, Expr, State, parameter
+from popc.compiler.delay_system import DelaySystem, FieldVariable
+from popc.compiler.derivation import Derivation
+from popc.compiler.network import Network, UnitVariable
+from popc.compiler.report.document import Equation, Item, Legend, Listing, Section
+from popc.compiler.report.latex import name_in_latex
+from popc.compiler.report.notation import Label
+
+# Unknowns in one population. A larger determinant is of no use on paper.
+_LARGEST_PRINTED_BLOCK = 9
+
+
+def describe(derivation: Derivation) -> list[Section]:
+    moments, reduced = derivation.moments, derivation.reduced
+    sections = [
+        Section("Model", [Listing(derivation.source.text)], is_essential=False),
+        _units(derivation.network),
+        _moments(moments, derivation.network),
+    ]
+    if reduced is not moments:
+        sections.append(_reduced(reduced))
+    if moments.driven:
+        said = (
+            f"The equation of {moments.driven[0].name} depends on time itself, so there is no "
+            "equilibrium and no characteristic equation."
+        )
+        return [*sections, Section("Equilibrium", [said])]
+    sections.append(_equilibrium(derivation))
+    if reduced is moments:
+        return [*sections, _characteristic(derivation, "moments", "Characteristic equation", True)]
+    title = "Characteristic equation of the"
+    return [
+        *sections,
+        _characteristic(derivation, "reduced", f"{title} reduced system", True),
+        _characteristic(derivation, "moments", f"{title} moment equations", False),
+    ]
+
+
+def rate_equation(variable: FieldVariable | UnitVariable, rate: Expr) -> Equation:
+    noise = sympy.Add(*(strength * noise for noise, strength in variable.noise.items()))
+    return Equation(variable.symbol, (rate + noise).xreplace({COUPLED: ONE}), variable.factor)
+
+
+def field_equations(system: DelaySystem) -> list[Equation]:
+    """The differential equations, then the algebraic ones, then the closed forms."""
+    return [
+        *(rate_equation(each, each.rate) for each in system.differential),
+        *(Equation(ZERO, each.rate) for each in system.algebraic),
+        *(Equation(each.symbol, system.closed_forms[each.symbol]) for each in system.eliminated),
+    ]
+
+
+def _units(network: Network) -> Section:
+    labels: dict[Expr, Label] = {}
+    is_alone = sum(each.name != GLOBAL for each in network.populations) == 1
+    for population in network.populations:
+        for atom in (*population.coordinates, *population.noises):
+            text = atom.label if is_alone or not population.name else f"{atom.label}_{population.name}"
+            labels[atom] = Label(text, name_in_latex(text), len(labels))
+    equations = [rate_equation(x, x.drift) for each in network.populations for x in each.variables]
+    items: list[Item] = [equations]
+    if any(each.name != GLOBAL for each in network.populations):
+        items.insert(0, "Each unit obeys the following. Angle brackets average over a population.")
+    noises = [*network.common_noises, *(n for each in network.populations for n in each.noises)]
+    for name, sense, scope in dict.fromkeys((n.label, n.stratonovich, n.population) for n in noises):
+        whose = f"independent for each unit of {scope}" if scope else "common to all that read it"
+        items.append(
+            f"{name} is Gaussian white noise of unit intensity, {whose}, read in the "
+            f"{'Stratonovich' if sense else 'Itô'} sense."
+        )
+    return Section("Exact system", items, labels, is_essential=False)
+
+
+def _moments(moments: DelaySystem, network: Network) -> Section:
+    items: list[Item] = []
+    if any(not each.stays_as_it_is for each in network.populations):
+        items.append(
+            "As the number of units grows without bound, population averages stop fluctuating, "
+            "and the units become independent given these averages. Finite-size effects are dropped."
+        )
+    items += [*moments.assumptions, field_equations(moments)]
+    if moments.observables:
+        observed = [Equation(parameter(name), each) for name, each in moments.observables.items()]
+        items += ["The observables are", observed]
+    if meanings := {x.symbol: x.name for x in moments.variables if x.label.text != x.name}:
+        items.append(Legend(meanings))
+    return Section("Moment equations", items, moments.labels)
+
+
+def _reduced(reduced: DelaySystem) -> Section:
+    return Section("Reduced equations", [*reduced.assumptions, field_equations(reduced)], reduced.labels)
+
+
+def _equilibrium(derivation: Derivation) -> Section:
+    moments, equilibria = derivation.moments, derivation.equilibria
+    known = equilibria.closed_forms
+    items: list[Item] = []
+    if any(each.noise for each in moments.differential):
+        items.append("The common noise is left out from here on.")
+    if known:
+        items.append([Equation(symbol, known[symbol]) for symbol in _in_order(moments, known)])
+    if any(step.unknowns[0] in known for step in equilibria.steps):
+        items.append(
+            "Where a variance solves a quadratic, this is the root that is not negative for "
+            "positive parameters."
+        )
+    unsolved = [each for step in equilibria.steps if step.unknowns[0] not in known for each in step.equations]
+    unsolved += equilibria.remaining.values()
+    if unsolved:
+        items.append(
+            f"The {'rest has' if known else 'equilibria have'} no single closed form. "
+            "popc stability solves, at given parameters:"
+        )
+        rest = {symbol: value for symbol, value in equilibria.linear.items() if symbol not in known}
+        solved = [Equation(symbol, rest[symbol]) for symbol in _in_order(moments, rest)]
+        items.append([*(Equation(ZERO, each) for each in unsolved), *solved])
+    return Section("Equilibrium", items, moments.labels)
+
+
+def _in_order(system: DelaySystem, values: dict[State, Expr]) -> list[State]:
+    return [each.symbol for each in system.variables if each.symbol in values]
+
+
+def _characteristic(derivation: Derivation, name: str, title: str, is_essential: bool) -> Section:
+    system = derivation.field(name)
+    owners = [each.population for each in system.unknowns]
+    if max(map(owners.count, owners)) > _LARGEST_PRINTED_BLOCK:
+        said = (
+            f"It is the determinant of a matrix with {len(owners)} rows, too large to print. "
+            f"{name}_jacobian in kernels.py gives the entries, and popc stability the roots."
+        )
+        return Section(title, [said], is_essential=is_essential)
+    found = derivation.characteristic(name)
+    labels = system.labels | found.labels
+    definitions = [Equation(symbol, value) for symbol, value in found.definitions.items()]
+    items: list[Item] = [
+        f"A small perturbation of the equilibrium grows or decays as exp({found.root.name} t), with",
+        [Equation(found.expression, ZERO)],
+    ]
+    if definitions:
+        items += ["where, with all variables at the equilibrium,", definitions]
+    return Section(title, items, labels, is_essential)

@@ -1,0 +1,78 @@
+"""Results in plain sympy, for use outside popc: no symbol of popc's own, and no assumptions."""
+
+from collections.abc import Iterable
+
+import sympy
+
+from popc.compiler.atoms import TIME, Expr, Noise, State
+from popc.compiler.characteristic import Characteristic
+from popc.compiler.delay_system import DelaySystem
+from popc.compiler.equilibria import Equilibria
+from popc.compiler.functions import in_standard_terms
+from popc.compiler.report.document import aligned
+from popc.compiler.report.sections import field_equations
+
+_TIME = sympy.Symbol("t")
+_LARGEST_EXPANDED_DETERMINANT = 6
+
+
+class Equations(list[Expr]):
+    """A list of sympy equations, which a notebook shows as popc would print them."""
+
+    def __init__(self, equations: Iterable[Expr], latex: str) -> None:
+        super().__init__(equations)
+        self._latex = latex
+
+    def _repr_latex_(self) -> str:
+        return f"$$\n{self._latex}\n$$"
+
+
+def functions(system: DelaySystem) -> dict[str, Expr]:
+    """The function of time that stands for each variable."""
+    return {each.name: sympy.Function(each.label.text)(_TIME) for each in system.variables}
+
+
+def equations(system: DelaySystem) -> Equations:
+    written = field_equations(system)
+    exported = []
+    for equation in written:
+        left = _plain(equation.left, system, in_time=True)
+        if equation.factor is not None:
+            left = _plain(equation.factor, system, in_time=True) * sympy.Derivative(left, _TIME)
+        exported.append(sympy.Eq(left, _plain(equation.right, system, True), evaluate=False))
+    return Equations(exported, aligned(written, system.labels))
+
+
+def equilibrium(system: DelaySystem, equilibria: Equilibria) -> dict[str, Expr]:
+    values: dict[Expr, Expr] = {}
+    for symbol, value in equilibria.closed_forms.items():
+        values[symbol] = value.xreplace(values)
+    known = (each for each in system.variables if each.symbol in values)
+    return {each.name: _plain(values[each.symbol], system, in_time=False) for each in known}
+
+
+def characteristic(system: DelaySystem, found: Characteristic, equilibria: Equilibria) -> Expr:
+    return _plain(found.in_full(equilibria.closed_forms, _expanded), system, in_time=False)
+
+
+def _expanded(value: Expr) -> Expr:
+    return value.replace(
+        lambda node: isinstance(node, sympy.Determinant)
+        and node.arg.rows <= _LARGEST_EXPANDED_DETERMINANT,
+        lambda node: node.arg.det(method="laplace"),
+    )
+
+
+def _plain(expression: Expr, system: DelaySystem, in_time: bool) -> Expr:
+    def plain_symbol(symbol: Expr) -> Expr:
+        if isinstance(symbol, Noise):
+            return sympy.Function(symbol.label)(_TIME)
+        if not isinstance(symbol, State):
+            return sympy.Symbol(symbol.name)
+        name = system.labels[symbol.now].text
+        if not in_time:
+            return sympy.Symbol(name)
+        return sympy.Function(name)(_plain(TIME - symbol.delay, system, in_time))
+
+    standard = in_standard_terms(expression)
+    return standard.xreplace({symbol: plain_symbol(symbol) for symbol in standard.free_symbols})
