@@ -1,8 +1,8 @@
 """The user's cache of generated source and machine code. Losing or damaging it only costs time.
 
-    sources/KEY.json          generated source, keyed by the model and by all of popc's code
-    runtime-HASH/kernels/     the same kernels as modules, which numba needs as files
-    runtime-HASH/machine/     numba's machine code; HASH covers popc's runtime and numba's version
+sources/KEY.json          generated source, keyed by the model and by all of popc's code
+runtime-HASH/kernels/     the same kernels as modules, which numba needs as files
+runtime-HASH/machine/     numba's machine code; HASH covers popc's runtime and numba's version
 """
 
 import hashlib

@@ -4,6 +4,8 @@ from fractions import Fraction
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from popc import cache
 from popc.dsl.diagnostics import Place, Source
 from popc.runtime.arrays import Floats
@@ -46,6 +48,9 @@ class Compiled:
         init, start, end = stored
         return Place(self.source if init is None else Source(INIT, init), start, end)
 
+    def defaults(self) -> Floats:
+        return np.array([float(text) for text in self.outline["parameters"].values()])
+
     def required(self, parameters: Floats) -> list[float]:
         return [float(value) for value in self._outline_module["required"](parameters)]
 
@@ -56,7 +61,10 @@ class Compiled:
             system = system.replace("reduced", "moments")
         if system not in self._codes:
             found = cache.remembered(self._key(system), lambda: self.derivation.modules(system))
-            kernels, setup = cache.kernel_module(found["kernels"]), cache.setup_module(found["setup"])
+            kernels, setup = (
+                cache.kernel_module(found["kernels"]),
+                cache.setup_module(found["setup"]),
+            )
             self._codes[system] = Code(system, kernels, setup)
         return self._codes[system]
 

@@ -59,8 +59,12 @@ class Diagram(Result):
     def tables(self) -> list[Table]:
         ((name, (low, high)),) = self.ranges.items()
         rows = [[p.params[name], p.omega, f"{p.direction:+d}", p.mode] for p in self.points]
-        caption = f"{len(rows)} Hopf points of the {self.system} system for {name} in [{low:g}, {high:g}]"
-        ends = [end for each in self.branches for end in each.ends if end not in (CLOSED, LEFT_WINDOW)]
+        caption = (
+            f"{len(rows)} Hopf points of the {self.system} system for {name} in [{low:g}, {high:g}]"
+        )
+        ends = [
+            end for each in self.branches for end in each.ends if end not in (CLOSED, LEFT_WINDOW)
+        ]
         return [Table(caption, [name, "omega", "direction", "mode"], rows), *map(Table, ends)]
 
     def plot(self, path: PathLike | None = None) -> "Figure":
@@ -70,3 +74,53 @@ class Diagram(Result):
 
     def _records(self) -> list[tuple[dict[str, Any], dict[str, Any]]]:
         return [({"kind": p.kind, "omega": p.omega}, p.params | p.state) for p in self.points]
+
+
+def one_parameter(
+    setting: Setting,
+    system: str,
+    field: FieldSystem,
+    ranges: dict[str, tuple[float, float]],
+    resolution: int,
+    report: Progress,
+) -> Diagram:
+    ((name, span),) = ranges.items()
+    traced = find_branches(
+        field, setting.values, field.parameter_names.index(name), span, resolution
+    )
+    if not traced:
+        raise no_equilibrium(find_equilibria(field, setting.values), f"in this range of {name}")
+    ticks = iter(np.linspace(0, 1, sum(len(each.curve.nodes) for each in traced)))
+    scans = [scan(each, lambda: report(next(ticks))) for each in traced]
+    points = [
+        _hopf(each, crossing, name)
+        for each, found in zip(traced, scans, strict=True)
+        for crossing in found.crossings
+        if crossing.omega
+    ]
+    branches = [_branch(each, found, name) for each, found in zip(traced, scans, strict=True)]
+    return Diagram(setting, system, ranges, sorted(points, key=lambda p: p.params[name]), branches)
+
+
+def _quantities(traced: Traced, x: Floats) -> Floats:
+    field = traced.problem.system
+    return field.report(x[field.sources], traced.problem.parameters_at(x))
+
+
+def _hopf(traced: Traced, crossing: Crossing, name: str) -> Point:
+    problem, x = traced.problem, crossing.node.x
+    vector = null_vector(linearised_at(problem, x), 1j * crossing.omega)
+    phases = relative_phases(problem.system, vector)
+    first, second = crossing.bracket
+    direction = crossing.sense * int(np.sign(second.x[-1] - first.x[-1]))
+    state = named(problem.system, _quantities(traced, x).tolist())
+    params = {name: float(x[-1])}
+    return Point("hopf", params, *state, crossing.omega, direction, phases, mode_name(phases))
+
+
+def _branch(traced: Traced, found: Scan, name: str) -> Branch:
+    points = np.array([station.node.x for station in found.stations])
+    state = named(traced.problem.system, np.array([_quantities(traced, x) for x in points]).T)
+    unstable = np.array([station.spectrum.unstable for station in found.stations])
+    growth = np.array([station.spectrum.roots[0].real for station in found.stations])
+    return Branch({name: points[:, -1]}, *state, unstable == 0, unstable, growth, traced.curve.ends)

@@ -26,8 +26,8 @@ class Model:
     def __init__(self, name: str, compiled: Compiled, changed: Mapping[str, float]) -> None:
         self.name = name
         self._compiled, self._changed = compiled, dict(changed)
-        defaults = compiled.outline["parameters"]
-        values = np.array([float(changed.get(key, value)) for key, value in defaults.items()])
+        defaults = zip(compiled.parameter_names, compiled.defaults(), strict=True)
+        values = np.array([changed.get(key, value) for key, value in defaults])
         self._setting = Setting(name, compiled, values)
 
     def __repr__(self) -> str:
@@ -56,7 +56,7 @@ class Model:
         if constants != compiled.constants:
             compiled = Compiled(compiled.source, compiled.inits, constants)
         model = Model(self.name, compiled, changed)
-        check_values(compiled, model._setting.values, is_exact=False)
+        check_values(compiled, model._setting.values)
         return model
 
     def with_init(self, *lines: str) -> "Model":
@@ -91,8 +91,11 @@ class Model:
         return MeanField(self._setting, name)
 
     def check(self) -> None:
-        """Raise what deriving the mean field would. A default closure that does not fit only warns."""
-        check_values(self._compiled, self._setting.values, is_exact=False)
+        """Raise what deriving the mean field would.
+
+        A default closure that does not fit only warns.
+        """
+        check_values(self._compiled, self._setting.values)
         derivation = self._compiled.derivation
         try:
             _ = derivation.reduced

@@ -3,8 +3,8 @@
 import math
 import numbers
 import re
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, cast
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from popc.files import PathLike, read_text
 from popc.runtime.arrays import Floats
 from popc.runtime.errors import ArgumentError
 
-_CONDITIONS = {
+_CONDITIONS: dict[str, tuple[Callable[[float], bool], str]] = {
     "whole": (lambda x: x >= 1 and abs(x - round(x)) < 1e-9 * x, "a whole number, 1 or more"),
     "nonnegative": (lambda x: x >= 0, "0 or more"),
     "positive": (lambda x: x > 0, "more than 0"),
@@ -30,7 +30,7 @@ def number(name: str, value: Any) -> float:
     if isinstance(value, str):
         result = _from_text(name, value.strip().replace("−", "-"))
     elif isinstance(value, numbers.Real) and not isinstance(value, bool):
-        result = float(value) if abs(value) < 1e308 else math.inf
+        result = float(value) if -1e308 < cast(float, value) < 1e308 else math.inf
     if not math.isfinite(result):
         raise ArgumentError(f"{name} must be a finite number, and is {value!r}")
     return result
@@ -60,9 +60,10 @@ def check_name(name: str, known: Mapping[str, Any]) -> None:
         )
 
 
-def check_values(compiled: Compiled, values: Floats, is_exact: bool) -> None:
+def check_values(compiled: Compiled, values: Floats, system: str | None = None) -> None:
+    """What the model requires, and what one system does if it is named."""
     findings, reported = Findings(), set()
-    for requirement, value in _requirements(compiled, values, is_exact):
+    for requirement, value in _requirements(compiled, values, system):
         holds, wanted = _CONDITIONS[requirement["kind"]]
         names = tuple(requirement["parameters"])
         if not (math.isfinite(value) and holds(value)) and names not in reported:
@@ -79,15 +80,18 @@ def check_values(compiled: Compiled, values: Floats, is_exact: bool) -> None:
 
 
 def _requirements(
-    compiled: Compiled, values: Floats, is_exact: bool
+    compiled: Compiled, values: Floats, system: str | None
 ) -> list[tuple[dict[str, Any], float]]:
     with np.errstate(all="ignore"):
-        pairs = zip(compiled.outline["requirements"], compiled.required(values), strict=True)
-    return [(each, value) for each, value in pairs if is_exact or not each["exact_only"]]
+        pairs = list(zip(compiled.outline["requirements"], compiled.required(values), strict=True))
+    if system in ("moments", "reduced"):
+        code = compiled.code(system)
+        pairs += zip(code.layout["requirements"], code.call("required", values), strict=True)
+    return [(each, value) for each, value in pairs if system == "exact" or not each["exact_only"]]
 
 
 def checked_ranges(
-    compiled: Compiled, values: Floats, vary: Mapping[str, Any]
+    compiled: Compiled, values: Floats, vary: Mapping[str, Any], system: str
 ) -> dict[str, tuple[float, float]]:
     """The window of a continuation, in all of which the parameters have to make sense."""
     ranges = {}
@@ -106,15 +110,15 @@ def checked_ranges(
     for point in np.stack(grid, axis=-1).reshape(-1, len(ranges)):
         moved = values.copy()
         moved[indices] = point
-        for index, (requirement, value) in enumerate(_requirements(compiled, moved, False)):
+        for index, (requirement, value) in enumerate(_requirements(compiled, moved, system)):
             holds = _CONDITIONS[requirement["kind"]][0]
             if requirement["kind"] != "whole" and not (math.isfinite(value) and holds(value)):
-                check_values(compiled, moved, is_exact=False)
+                check_values(compiled, moved, system)
             if requirement["kind"] == "nonzero" and signs.setdefault(index, value) * value < 0:
                 findings = Findings()
                 findings.add(
                     compiled.place(requirement["place"]),
-                    f"{requirement['what']} passes through 0 within the range of {', '.join(ranges)}",
+                    f"{requirement['what']} passes through 0 as {' or '.join(ranges)} varies",
                     "Choose a range on one side of it.",
                 )
                 findings.raise_any()

@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from popc.files import DATA_SUFFIXES, PathLike, check_writable, write_csv, write_netcdf
+from popc.results import Table
 from popc.runtime.arrays import Floats
 from popc.runtime.errors import ArgumentError
 from popc.runtime.settings import Recording, Settings
-from popc.runtime.summary import summarise
+from popc.runtime.summary import MEASURES, summarise
 from popc.setting import Setting
 
 if TYPE_CHECKING:
@@ -80,6 +81,16 @@ def _summary(times: Floats, quantities: dict[str, Floats], discard: float) -> Su
     if first == len(times):
         raise ArgumentError(f"discard is {discard:g}, and the run ends at {times[-1]:g}")
     return {name: summarise(times[first:], values[first:]) for name, values in quantities.items()}
+
+
+def summary_table(choices: dict[str, Any], measures: Summary) -> Table:
+    used = [f"{key} = {choices[key]:g}" for key in ("dt", "rtol") if choices[key] is not None]
+    caption = (
+        f"The {choices['system']} system for t in [{choices['discard']:g}, {choices['time']:g}]: "
+        f"{', '.join([choices['method'], *used])}, seed = {choices['seed']}"
+    )
+    rows = [[name, *each.values()] for name, each in measures.items()]
+    return Table(caption, ["", *MEASURES], rows, digits=6)
 
 
 def save(run: "xarray.Dataset", path: PathLike) -> None:

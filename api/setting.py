@@ -23,7 +23,9 @@ class Setting:
     @property
     def params(self) -> dict[str, float]:
         constants = {name: float(text) for name, text in self.compiled.outline["constants"].items()}
-        return dict(zip(self.compiled.parameter_names, self.values.tolist(), strict=True)) | constants
+        return (
+            dict(zip(self.compiled.parameter_names, self.values.tolist(), strict=True)) | constants
+        )
 
     def provenance(self, kind: str, system: str) -> dict[str, Any]:
         """Attributes that say what a result is, and are enough to compute it again."""

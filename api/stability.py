@@ -74,7 +74,11 @@ class Stability(Result):
     def _records(self) -> list[tuple[dict[str, Any], dict[str, Any]]]:
         return [
             (
-                {"equilibrium": number, "stable": each.stable, "unstable_roots": each.unstable_roots}
+                {
+                    "equilibrium": number,
+                    "stable": each.stable,
+                    "unstable_roots": each.unstable_roots,
+                }
                 | {"root_real": root.real, "root_imag": root.imag},
                 each.state | each.observables,
             )
@@ -88,7 +92,9 @@ def _verdict(equilibrium: Equilibrium) -> str:
     verdict = "stable" if equilibrium.stable else "marginal, with a root on the imaginary axis"
     if count:
         verdict = f"unstable, with {count} root{'s' * (count > 1)} in the right half-plane"
-    return verdict + " (it stands for a whole family of equilibria)" * bool(equilibrium.neutral_roots)
+    return verdict + " (it stands for a whole family of equilibria)" * bool(
+        equilibrium.neutral_roots
+    )
 
 
 def named(field: FieldSystem, quantities: Any) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -118,7 +124,8 @@ def analyse_stability(
     equilibria = []
     for each in found.physical:
         warn_if_held_unstable(field, each.state, parameters)
-        result = spectrum(linearise(field, each.state, parameters), roots)
+        with field.watching():
+            result = spectrum(linearise(field, each.state, parameters), roots)
         is_stable = not result.unstable and result.on_axis <= each.freedom
         state, observables = named(field, each.quantities.tolist())
         equilibria.append(

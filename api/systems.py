@@ -48,15 +48,18 @@ class System:
         Whatever is left as None is chosen, and recorded in the result's attributes. `discard` is
         the time that `popc.summary` leaves out.
         """
-        seed = secrets.randbits(32) if seed is None else seed
-        settings = Settings(time, seed, method, dt, rtol, every, threads, units, history, sampling)
-        return self._run(settings, discard, progress).dataset()
+        options = {"dt": dt, "method": method, "rtol": rtol, "threads": threads, "every": every}
+        options |= {"seed": seed, "units": units, "history": history, "sampling": sampling}
+        return self._run(time, discard, progress, **options).dataset()
 
-    def _run(self, settings: Settings, discard: float, progress: ProgressOption) -> Run:
+    def _run(self, time: float, discard: float, progress: ProgressOption, **options: Any) -> Run:
+        if options.get("seed") is None:
+            options["seed"] = secrets.randbits(32)
+        settings = Settings(time, **options)
         if not (is_real(discard) and 0 <= discard < settings.time):
             raise ArgumentError(f"discard must be at least 0 and less than time, and is {discard}")
         compiled, values = self._compiled, self._setting.values
-        check_values(compiled, values, is_exact=self.name == "exact")
+        check_values(compiled, values, self.name)
         with reporting(progress, f"simulating the {self.name} system") as report:
             if self.name == "exact":
                 from popc.runtime.exact.simulate import simulate_exact
@@ -132,13 +135,13 @@ class MeanField(System):
         field = self._for_analysis(resolution)
         if not isinstance(vary, Mapping) or len(vary) != 1:
             raise ArgumentError("vary takes one parameter with its range, as in {'tau': (0, 1)}")
-        ranges = checked_ranges(self._compiled, self._setting.values, vary)
+        ranges = checked_ranges(self._compiled, self._setting.values, vary, self.name)
         with reporting(progress, "following the equilibria") as report:
             return one_parameter(self._setting, self.name, field, ranges, resolution, report)
 
     def _for_analysis(self, resolution: int) -> "FieldSystem":
         check_whole("resolution", resolution, 1, 100)
-        check_values(self._compiled, self._setting.values, is_exact=False)
+        check_values(self._compiled, self._setting.values, self.name)
         field = self._compiled.field(self.name)
         if field.layout["stratonovich"]:
             warn("this analysis leaves the common noise out")

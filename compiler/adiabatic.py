@@ -134,7 +134,9 @@ def _refuse_neutral(reduced: DelaySystem, choice: AdiabaticChoice) -> None:
                 )
 
 
-def _assumptions(fast: dict[State, FieldVariable], algebraic: list[FieldVariable]) -> tuple[str, ...]:
+def _assumptions(
+    fast: dict[State, FieldVariable], algebraic: list[FieldVariable]
+) -> tuple[str, ...]:
     said = [
         f"{', '.join(each.name for each in fast.values())} are taken to relax much faster than "
         "the other variables, and are held at their stable stationary values. Their own "

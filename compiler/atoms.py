@@ -4,7 +4,9 @@ A parameter is a plain real sympy symbol. Everything else is a symbol that carri
 for, so that sympy treats a delayed value or a population average as an independent quantity.
 """
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Sequence
+from itertools import product
 from typing import Any, Self, TypeAlias, TypeVar
 
 import sympy
@@ -115,11 +117,11 @@ class Draw(Atom):
 
     population: str
     label: str
-    kind: str
+    law: str
 
-    def __new__(cls, population: str, label: str, kind: str) -> Self:
+    def __new__(cls, population: str, label: str, law: str) -> Self:
         name = f"~{qualified(population, label)}"
-        return cls._make(name, population=population, label=label, kind=kind)
+        return cls._make(name, population=population, label=label, law=law)
 
 
 class State(Delayable):
@@ -139,6 +141,28 @@ def atoms_of(kind: type[A], *expressions: Expr) -> list[A]:
 
 def has_any(expression: Expr, symbols: Iterable[Expr]) -> bool:
     return not expression.free_symbols.isdisjoint(symbols)
+
+
+def degree_in(expression: Expr, symbols: Sequence[Expr]) -> float:
+    """An upper bound on the total degree, without expanding; infinite if not a polynomial."""
+    if not has_any(expression, symbols):
+        return 0
+    if expression.is_Add or expression.is_Mul:
+        degrees = [degree_in(argument, symbols) for argument in expression.args]
+        return max(degrees) if expression.is_Add else sum(degrees)
+    if expression.is_Pow and expression.exp.is_Integer and expression.exp > 0:
+        return int(expression.exp) * degree_in(expression.base, symbols)
+    return 1 if expression.is_Symbol else math.inf
+
+
+def outer_expansion(expression: Expr) -> Expr:
+    """Products of sums multiplied out, but not inside functions or powers."""
+    if expression.is_Add:
+        return sympy.Add(*map(outer_expansion, expression.args))
+    if not expression.is_Mul:
+        return expression
+    factors = [sympy.Add.make_args(outer_expansion(factor)) for factor in expression.args]
+    return sympy.Add(*(sympy.Mul(*pick) for pick in product(*factors)))
 
 
 def is_constant(expression: Expr) -> bool:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from popc.compiler.atoms import TIME, Expr, Noise, State, atoms_of, substituted
+from popc.compiler.network import Requirement
 from popc.compiler.report.notation import Label
 from popc.dsl.diagnostics import Place
 
@@ -49,6 +50,9 @@ class DelaySystem:
     # The names of all variables, in the order of the moment equations.
     names: tuple[str, ...]
     common_noises: tuple[Noise, ...] = ()
+    # The names of X and Y, for each Z = X + iY that has to lie in the unit disc.
+    order_parameters: tuple[tuple[str, str], ...] = ()
+    requirements: tuple[Requirement, ...] = ()
     algebraic: tuple[FieldVariable, ...] = ()
     eliminated: tuple[FieldVariable, ...] = ()
     # Each may use those before it.

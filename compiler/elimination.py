@@ -7,8 +7,7 @@ from dataclasses import dataclass, field
 
 import sympy
 
-from popc.compiler.atoms import ONE, ZERO, Expr, has_any
-from popc.compiler.closures.cumulants import degree_in
+from popc.compiler.atoms import ONE, ZERO, Expr, degree_in, has_any
 from popc.compiler.functions import QuadraticRoot
 
 # In operations. Past it, a closed form is no longer one that anybody would read.

@@ -4,16 +4,25 @@ An adiabatic reduction leaves the stationary equations as they are, so one deriv
 moment equations serves both systems.
 """
 
+import math
 from dataclasses import dataclass
 
 import sympy
 
-from popc.compiler.atoms import TIME, Expr, State, has_any, undelayed
-from popc.compiler.closures.cumulants import degree_in
+from popc.compiler.atoms import TIME, Expr, State, degree_in, has_any, undelayed
 from popc.compiler.delay_system import DelaySystem
-from popc.compiler.elimination import LARGEST_FORM, Elimination, coefficients, falling_root, simplest
+from popc.compiler.elimination import (
+    LARGEST_FORM,
+    Elimination,
+    coefficients,
+    falling_root,
+    simplest,
+)
+from popc.compiler.special import ComplexPower, Unevaluated
 
 _HIGHEST_DEGREE = 20
+# The product of a system's degrees, which is the number of paths that a homotopy follows.
+_MOST_PATHS = 400
 
 
 @dataclass(frozen=True)
@@ -35,9 +44,10 @@ class Equilibria:
     closed_forms: dict[State, Expr]
 
     @property
-    def is_complete(self) -> bool:
-        """Whether the steps list every equilibrium."""
-        return not self.remaining
+    def is_explicit(self) -> bool:
+        """Whether the steps list every equilibrium, with no function that only a kernel has."""
+        written = [*self.linear.values(), *(each for step in self.steps for each in step.equations)]
+        return not self.remaining and not any(e.has(Unevaluated, ComplexPower) for e in written)
 
 
 def solve_equilibria(moments: DelaySystem) -> Equilibria:
@@ -53,7 +63,9 @@ def solve_equilibria(moments: DelaySystem) -> Equilibria:
         if step := _take_polynomial_step(elimination):
             steps.append(step)
         elif not elimination.take_linear_step():
-            break
+            if not (step := _take_polynomial_system(elimination)):
+                break
+            steps.append(step)
     remaining = dict(zip(elimination.unknowns, elimination.equations.values(), strict=True))
     linear = _back_substituted(elimination.in_dependency_order())
     variances = {State(matrix[i][i]) for matrix in moments.covariances for i in range(len(matrix))}
@@ -84,6 +96,27 @@ def _take_polynomial_step(elimination: Elimination) -> PolynomialStep | None:
     return None
 
 
+def _take_polynomial_system(elimination: Elimination) -> PolynomialStep | None:
+    """Take out as many polynomial equations as they have unknowns, if they have few solutions."""
+    present = {
+        key: set(elimination.unknowns_in(each)) for key, each in elimination.equations.items()
+    }
+    for group in sorted([*present.values(), set(elimination.unknowns)], key=len):
+        unknowns = [each for each in elimination.unknowns if each in group]
+        keys = [key for key, own in present.items() if own <= group]
+        equations = [elimination.equations[key] for key in keys]
+        if (
+            0 < len(keys) == len(unknowns)
+            and math.prod(max(degree_in(each, unknowns), 1) for each in equations) <= _MOST_PATHS
+            and sum(map(sympy.count_ops, equations)) <= 4 * LARGEST_FORM
+        ):
+            for key, unknown in zip(keys, unknowns, strict=True):
+                del elimination.equations[key]
+                elimination.unknowns.remove(unknown)
+            return PolynomialStep(tuple(unknowns), tuple(equations))
+    return None
+
+
 def _back_substituted(values: dict[State, Expr]) -> dict[State, Expr]:
     done: dict[State, Expr] = {}
     for symbol, value in values.items():
@@ -93,7 +126,9 @@ def _back_substituted(values: dict[State, Expr]) -> dict[State, Expr]:
 
 def _only_positive_root(step: PolynomialStep) -> Expr | None:
     """The root of a quadratic whose other root is negative, for positive parameters."""
-    terms = coefficients(step.equations[0], step.unknowns[0], 2) if len(step.unknowns) == 1 else None
+    terms = (
+        coefficients(step.equations[0], step.unknowns[0], 2) if len(step.unknowns) == 1 else None
+    )
     if terms is None or len(terms) != 3:
         return None
     monic = [simplest(sympy.cancel(term / terms[2])) for term in terms]

@@ -313,7 +313,9 @@ class Evaluator:
                 "write t - tau, with tau an expression in parameters.",
             )
         if delay.is_negative:
-            raise error(place, "this looks ahead in time", f"A delayed value reads {name}(t - tau).")
+            raise error(
+                place, "this looks ahead in time", f"A delayed value reads {name}(t - tau)."
+            )
         if delay != 0 and atoms_of(Noise, value):
             raise error(
                 call.place, "white noise cannot be delayed", "Delay a variable that it drives."

@@ -126,7 +126,7 @@ class _Lowering:
                     )
                 value = centre + width * draw
                 spreads[name] = SpreadArgument(
-                    Spread(population, name), draw.kind, centre, width, value, argument.place
+                    Spread(population, name), draw.law, centre, width, value, argument.place
                 )
         return spreads
 

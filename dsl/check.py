@@ -204,7 +204,8 @@ class _StatementChecker:
             earlier = first.setdefault(spelled(name), name)
             if earlier is not name:
                 self._findings.add(
-                    name.place, f"'{spelled(name)}' already has {what}, on line {earlier.place.line}"
+                    name.place,
+                    f"'{spelled(name)}' already has {what}, on line {earlier.place.line}",
                 )
 
     def _refuse_circles(self) -> None:
@@ -226,7 +227,7 @@ class _StatementChecker:
     def _warn_of_unused(self) -> None:
         used = {each for uses in self._names.uses.values() for each in uses}
         top = self._program.top
-        found = [
+        found: list[tuple[Declaration, str]] = [
             (each, f"'{each.name.text}' is never used, so setting it changes nothing")
             for each in top.all(Declaration)
             if isinstance(each, syntax.Param | syntax.Const) and each not in used

@@ -127,7 +127,9 @@ class NameChecker:
         if name.text in ("t", "pi", *_BUILT_IN):
             return
         if name.text in vocabulary.DISTRIBUTIONS:
-            raise error(name.place, "a distribution must follow '~'", f"Write x ~ {name.text}(...).")
+            raise error(
+                name.place, "a distribution must follow '~'", f"Write x ~ {name.text}(...)."
+            )
         if name.text == "pre":
             raise error(name.place, "'pre' needs a name after it", "Write pre.x.")
         owners = [

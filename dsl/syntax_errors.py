@@ -77,7 +77,9 @@ def _cause_and_remedy(token: Token, statement: list[Token]) -> tuple[str, str]:
             f"{_EQUATION_FORM}; a named expression reads let name = ...",
         )
     if last is not None and last.type in ("NAME", "NUMBER", "RPAR"):
-        if token.type in ("NAME", "NUMBER", "LPAR", "DERIVATIVE") and (in_expression or not keyword):
+        if token.type in ("NAME", "NUMBER", "LPAR", "DERIVATIVE") and (
+            in_expression or not keyword
+        ):
             following = "d.../dt" if token.type == "DERIVATIVE" else token.value
             comma = ", and items of a list need a comma" if keyword else ""
             return (
@@ -88,7 +90,11 @@ def _cause_and_remedy(token: Token, statement: list[Token]) -> tuple[str, str]:
             return "square brackets hold only a population's size", "A delay reads x(t - tau)."
     if token.type == "COMPARE" and any(earlier.type == "COMPARE" for earlier in statement):
         return "comparisons cannot be chained", "Write a < x and x < b."
-    if token.value in (")", "]", "}") and last is not None and last.type in ("NAME", "NUMBER", "RPAR"):
+    if (
+        token.value in (")", "]", "}")
+        and last is not None
+        and last.type in ("NAME", "NUMBER", "RPAR")
+    ):
         return f"this '{token}' closes nothing", ""
     if token.value == "=" and in_expression and last is not None and last.type == "DERIVATIVE":
         return "a statement holds one equation", form

@@ -85,3 +85,26 @@ def atomic_read(typing: Any, address: Any) -> Any:
         return builder.load_atomic(arguments[0], "acquire", 8, typ=ir.IntType(64))
 
     return types.int64(address), generate
+
+
+def address_of(symbol: str) -> Callable[[], int]:
+    """A compiled function that returns the address which the linker knows by this name."""
+
+    def signature(typing: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            target = builder.module.globals.get(symbol) or ir.GlobalVariable(
+                builder.module, ir.IntType(8), symbol
+            )
+            return builder.ptrtoint(target, ir.IntType(64))
+
+        return types.intp(), generate
+
+    return intrinsic(signature)
+
+
+@intrinsic
+def counter_at(typing: Any, address: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], ir.IntType(64).as_pointer())
+
+    return types.CPointer(types.int64)(types.intp), generate

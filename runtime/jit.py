@@ -7,13 +7,14 @@ for all models, and a new model compiles only its own equations.
 import shutil
 import tempfile
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Generic, ParamSpec, TypeVar, cast
 
+import llvmlite.binding
 import numba
-from numba import types
+from numba import extending, types
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -70,17 +71,24 @@ def _compile(function: Callable[..., Any], build: Callable[[bool], R]) -> R:
 
 
 class Kernel:
-    """A C function, compiled when its address is first asked for."""
+    """A C function, compiled when its address is first asked for.
 
-    def __init__(self, function: Callable[..., None], signature: Any) -> None:
-        self.function = function
-        self.signature = signature
+    One kernel calls another by its linker symbol, which survives in the cache as no address would.
+    """
+
+    def __init__(
+        self, function: Callable[..., None], signature: Any, calls: Sequence["Kernel"]
+    ) -> None:
+        self.function, self._signature, self._calls = function, signature, calls
+        self.symbol = f"popc.{function.__module__}.{function.__name__}"
 
     @cached_property
     def _compiled(self) -> Any:
+        for callee in self._calls:
+            llvmlite.binding.add_symbol(callee.symbol, callee.address)
         return _compile(
             self.function,
-            lambda cache: numba.cfunc(self.signature, cache=cache, **_OPTIONS)(self.function),
+            lambda cache: numba.cfunc(self._signature, cache=cache, **_OPTIONS)(self.function),
         )
 
     @property
@@ -88,8 +96,8 @@ class Kernel:
         return int(self._compiled.address)
 
 
-def numba_kernel(signature: Any) -> Callable[[Callable[..., None]], Kernel]:
-    return lambda function: Kernel(function, signature)
+def numba_kernel(signature: Any, *calls: Kernel) -> Callable[[Callable[..., None]], Kernel]:
+    return lambda function: Kernel(function, signature, calls)
 
 
 class Driver(Generic[P, R]):
@@ -121,3 +129,13 @@ def inlined(function: F) -> F:
     """The same for a function whose call would cost more than its work."""
     options = {"no_cpython_wrapper": True, "forceinline": True, **_DRIVER_OPTIONS}
     return cast(F, numba.njit(**options)(function))
+
+
+def jitable(function: F) -> F:
+    """Mark a function that kernels call, and that Python can still run as it stands."""
+    return cast(F, extending.register_jitable(forceinline=True, **_OPTIONS)(function))
+
+
+def allocating(function: F) -> F:
+    """Mark a function that only kernels call, and that may make arrays."""
+    return cast(F, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function))

@@ -6,26 +6,31 @@ variable's scale, and weights the fast parts of an orbit most. A run that is too
 with a smaller step.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from popc.runtime.errors import ComputationError, warn
 from popc.runtime.settings import MOST_STEPS, Recording, round_down
 
-# Heun's relative error in a frequency is roughness²/6; Euler's in an amplitude, roughness/2 a radian.
+# Heun's relative error in a frequency is roughness²/6; Euler's in an amplitude, roughness/2 a
+# radian.
 TARGET_ROUGHNESS = {"heun": 0.05, "euler": 0.01}
 # Past this, even a short stretch of a run is not resolved.
 COARSE = 0.5
 # The target holds for a run as a whole; its first steps alone may be mostly transient.
 SETTLING_STEPS = 2048
 
-_MOST_REFINEMENTS = 6
+# Restarts once a run has settled, which are the dear ones, and restarts of any kind.
+_MOST_REFINEMENTS, _MOST_RESTARTS = 5, 16
+# Where nothing says by how much a step is too large.
+_BLIND_FACTOR = 4
 _WINDOW = 16384
 
 
 class TooCoarseError(Exception):
-    def __init__(self, factor: float) -> None:
-        self.factor = factor
+    def __init__(self, factor: float, is_settled: bool) -> None:
+        self.factor, self.is_settled = factor, is_settled
 
 
 class DivergenceError(ComputationError):
@@ -49,7 +54,10 @@ OWN_BLOW_UP = (
 
 @dataclass
 class StepJudge:
-    """Told a run's roughness as it goes. Stops the run if `may_refine`, and else notes the worst."""
+    """Told a run's roughness as it goes.
+
+    Stops the run if `may_refine`, and else notes the worst.
+    """
 
     method: str
     may_refine: bool
@@ -59,9 +67,11 @@ class StepJudge:
         target = TARGET_ROUGHNESS[self.method]
         if is_settled:
             self.worst = overall
-        if self.may_refine and (recent > COARSE or (is_settled and overall[0] > target)):
-            excess = max(overall[0] / target, 2 * recent / COARSE)
-            raise TooCoarseError(min(max(excess, 2), 50))
+        if self.may_refine and recent > COARSE:
+            raise TooCoarseError(_BLIND_FACTOR, is_settled)
+        if self.may_refine and is_settled and overall[0] > target:
+            # Roughness grows faster than the step, so a little less than proportional will do.
+            raise TooCoarseError(min(max(0.8 * overall[0] / target, 1.5), 10), is_settled)
 
 
 def next_checkpoint(count: int) -> int:
@@ -93,23 +103,23 @@ def run_with_fixed_step(
         recording = run(dt, judge)
         _warn_if_rough(judge, dt, COARSE, "Lower dt, or leave it out.")
         return recording
-    dt, refinements = round_down(largest), 0
+    dt, refinements, restarts = round_down(largest), 0, 0
     failures: list[float] = []
     while True:
-        can_shrink = time / dt < MOST_STEPS / 100
-        judge = StepJudge(method, may_refine=refinements < _MOST_REFINEMENTS and can_shrink)
+        can_shrink = time / dt < MOST_STEPS / 100 and restarts < _MOST_RESTARTS
+        judge = StepJudge(method, may_refine=can_shrink and refinements < _MOST_REFINEMENTS)
+        restarts += 1
         try:
             recording = run(dt, judge)
         except TooCoarseError as coarse:
-            dt, refinements = round_down(dt / coarse.factor), refinements + 1
+            dt, refinements = round_down(dt / coarse.factor), refinements + coarse.is_settled
         except DivergenceError as failure:
+            # A blow-up of the solution itself comes at the same time, whatever the step.
             failures.append(failure.time)
-            is_repeated = len(failures) > 2 and abs(failures[-2] - failure.time) <= 0.02 * abs(
-                failure.time
-            )
-            if is_repeated or len(failures) > _MOST_REFINEMENTS or not can_shrink:
+            is_repeated = len(failures) > 3 and math.isclose(*failures[-2:], rel_tol=0.02)
+            if is_repeated or not can_shrink:
                 raise DivergenceError(failure.variable, failure.time, OWN_BLOW_UP) from None
-            dt = round_down(dt / 10)
+            dt = round_down(dt / _BLIND_FACTOR)
         else:
             remedy = "Refining stopped here: check the result with a smaller dt."
             _warn_if_rough(judge, dt, 2 * TARGET_ROUGHNESS[method], remedy)

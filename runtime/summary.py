@@ -66,4 +66,6 @@ def _fluctuates(signal: Floats, starts: Floats) -> bool:
     if len(intervals) < 2:
         return bool(looks_normal)
     irregularity = intervals.std() / intervals.mean()
-    return bool(looks_normal and irregularity > (_REGULAR_IF_FEW if len(intervals) < 5 else _REGULAR))
+    return bool(
+        looks_normal and irregularity > (_REGULAR_IF_FEW if len(intervals) < 5 else _REGULAR)
+    )

@@ -1,4 +1,7 @@
-"""What generated set-up functions call. Time runs along an array's first axis, units along its last."""
+"""What generated set-up functions call.
+
+Time runs along an array's first axis, units along its last.
+"""
 
 from typing import Any
 
@@ -14,6 +17,7 @@ __all__ = [
     "exp",
     "log",
     "mean_over_units",
+    "over_draws",
     "quadratic_root",
     "sin",
     "sinh",
@@ -37,3 +41,18 @@ def quadratic_root(a: Any, k: Any, d: Any) -> Any:
 
 def mean_over_units(values: Any) -> Any:
     return np.mean(values, axis=-1, keepdims=True) if np.ndim(values) else values
+
+
+def over_draws(function: Any, laws: list[str], *others: Any) -> Any:
+    """The mean of a function of standard draws, by composite Gauss–Legendre rules."""
+    cells = {1: 4096, 2: 128, 3: 16}[len(laws)]
+    nodes, weights = np.polynomial.legendre.leggauss(6)
+    grid = ((np.arange(cells)[:, None] * 2 + 1 + nodes) / cells - 1).ravel()
+    points, density = [], np.ones(())
+    for law in laws:
+        values = {"Normal": 8.5 * grid, "Uniform": grid, "Lorentzian": tan(np.pi / 2 * grid)}[law]
+        own = np.tile(weights, cells) * (exp(-(values**2) / 2) if law == "Normal" else 1)
+        points.append(values)
+        density = np.multiply.outer(density, own / own.sum())
+    draws = np.meshgrid(*points, indexing="ij", sparse=True)
+    return np.vectorize(lambda *fixed: np.sum(function(*draws, *fixed[1:]) * density))(0, *others)

@@ -3,22 +3,28 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from popc.compiler.atoms import Expr
+from popc.compiler.atoms import Expr, Local, atoms_of
 from popc.compiler.delay_system import FieldVariable
-from popc.compiler.network import Population
+from popc.compiler.network import Population, Requirement
 from popc.compiler.report.latex import name_in_latex, subscripted
 from popc.compiler.report.notation import Label
 
 
 @dataclass(frozen=True)
 class ClosedPopulation:
-    """A population's macroscopic equations, in States and in Averages that are still to be closed."""
+    """A population's macroscopic equations, in States and in Averages that are still to be
+    closed.
+    """
 
     variables: tuple[FieldVariable, ...]
     # The average of a per-unit expression, in this population's States.
     expectation: Callable[[Expr], Expr]
     assumptions: tuple[str, ...]
     covariance: tuple[tuple[str, ...], ...] = ()
+    # The names of the two parts of a complex number that has to lie in the unit disc.
+    order_parameter: tuple[str, str] | None = None
+    # What the closure asks of parameter values.
+    requirements: tuple[Requirement, ...] = ()
 
 
 class NoAverageError(Exception):
@@ -26,6 +32,17 @@ class NoAverageError(Exception):
 
     def __init__(self, term: Expr, cause: str, remedy: str) -> None:
         self.term, self.cause, self.remedy = term, cause, remedy
+
+
+def refuse_own_past(body: Expr) -> None:
+    if delayed := [atom for atom in atoms_of(Local, body) if atom.delay != 0]:
+        raise NoAverageError(
+            delayed[0],
+            "this closure holds the units' distribution at one time, and this needs each unit's "
+            "own past",
+            "Delay an average instead, as in mean(pre.x(t - tau)), or use closure cumulants(1). "
+            "The exact system runs as it is.",
+        )
 
 
 def short_label(stem: str, latex: str, names: list[str], population: Population | None) -> Label:

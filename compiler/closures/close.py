@@ -7,6 +7,7 @@ from popc.compiler.atoms import (
     GLOBAL,
     ONE,
     ZERO,
+    Atom,
     Average,
     Expr,
     State,
@@ -16,17 +17,19 @@ from popc.compiler.atoms import (
 )
 from popc.compiler.closures.base import ClosedPopulation, NoAverageError
 from popc.compiler.closures.cumulants import close_by_cumulants
+from popc.compiler.closures.ott_antonsen import close_by_ott_antonsen
 from popc.compiler.delay_system import DelaySystem, FieldVariable
 from popc.compiler.network import Network, Population
 from popc.compiler.report.latex import name_in_latex
 from popc.compiler.report.notation import Label, Notation
 from popc.dsl.diagnostics import Findings, Place, error
 
-CLOSURES = {"cumulants": close_by_cumulants}
+CLOSURES = {"cumulants": close_by_cumulants, "ott_antonsen": close_by_ott_antonsen}
 
 
 def close(network: Network, coupled: bool = True) -> DelaySystem:
     """The mean field as N → ∞; with all inputs 0 if not `coupled`."""
+    network = _with_additive_noise_as_stratonovich(network)
     is_alone = sum(each.name != GLOBAL for each in network.populations) == 1
     closed: dict[str, ClosedPopulation] = {}
     findings = Findings()
@@ -73,6 +76,31 @@ def close(network: Network, coupled: bool = True) -> DelaySystem:
         assumptions=tuple(said for each in closed.values() for said in each.assumptions),
         names=tuple(variable.name for variable in variables),
         common_noises=network.common_noises,
+        order_parameters=tuple(z for each in closed.values() if (z := each.order_parameter)),
+        requirements=tuple(need for each in closed.values() for need in each.requirements),
+    )
+
+
+def _with_additive_noise_as_stratonovich(network: Network) -> Network:
+    """Both senses agree on it, but only this one adds no drift to a nonlinear statistic."""
+    terms = [term for p in network.populations for x in p.variables for term in x.noise.items()]
+    senses = {
+        noise: noise.changed(stratonovich=True)
+        for noise in network.common_noises
+        if not atoms_of(Atom, *(strength for other, strength in terms if other == noise))
+    }
+
+    def renamed(population: Population) -> Population:
+        variables = tuple(
+            replace(x, noise={senses.get(noise, noise): each for noise, each in x.noise.items()})
+            for x in population.variables
+        )
+        return replace(population, variables=variables)
+
+    return replace(
+        network,
+        populations=tuple(map(renamed, network.populations)),
+        common_noises=tuple(senses.get(noise, noise) for noise in network.common_noises),
     )
 
 
@@ -91,22 +119,7 @@ def _with_inputs(population: Population, switch: Expr) -> Population:
 def _close_one(population: Population, is_alone: bool) -> ClosedPopulation:
     if population.stays_as_it_is:
         return _as_it_is(population, is_alone)
-    choice = population.closure
-    if choice.method not in CLOSURES:
-        raise error(
-            choice.place,
-            f"this version of popc cannot derive the closure {choice.method}",
-            "The exact system runs as it is.",
-        )
-    for variable in population.variables:
-        for noise in variable.noise:
-            if noise.population == GLOBAL:
-                raise error(
-                    variable.place,
-                    f"this version of popc cannot close units under the common noise {noise.label}",
-                    "The exact system runs as it is.",
-                )
-    return CLOSURES[choice.method](population, is_alone)
+    return CLOSURES[population.closure.method](population, is_alone)
 
 
 def _as_it_is(population: Population, is_alone: bool) -> ClosedPopulation:

@@ -7,6 +7,11 @@ For dx_i = f_i dt + Σ G_is dW_s and B = GGᵀ, Itô's formula gives each joint 
 A joint cumulant κ(h, x_J) is a derivative of E[h] under the exponential tilt e^{θ·x}, and a tilt
 moves cumulants as ∂κ_J/∂θ_k = κ_{J+k}. So all follows from E[h] as a function of the cumulants.
 Population averages are not random as N → ∞, and are held fixed throughout.
+
+A common noise h dB is not averaged over: the cumulants are those of the units given its path. It
+adds N_I dB, where N_I = Σ κ(h_i, x_{I−i}) as for a drift. In the Itô sense it also joins B, and
+since cumulants are not linear in the density, takes ½ Σ N_A N_B away, over the splits of I into A
+and B.
 """
 
 import math
@@ -16,11 +21,30 @@ from itertools import combinations, combinations_with_replacement
 
 import sympy
 
-from popc.compiler.atoms import ONE, ZERO, Expr, Local, State, atoms_of, has_any
-from popc.compiler.closures.base import ClosedPopulation, NoAverageError, short_label
-from popc.compiler.closures.moments_of_cumulants import Indices, moment
+from popc.compiler.atoms import (
+    GLOBAL,
+    ONE,
+    ZERO,
+    Expr,
+    Noise,
+    State,
+    atoms_of,
+    degree_in,
+    has_any,
+    outer_expansion,
+    substituted,
+)
+from popc.compiler.closures.base import (
+    ClosedPopulation,
+    NoAverageError,
+    refuse_own_past,
+    short_label,
+)
+from popc.compiler.closures.gaussian import GaussianAverage
+from popc.compiler.closures.moments_of_cumulants import Indices, moment, splits
 from popc.compiler.closures.starts import standard_cumulant, start_cumulant
 from popc.compiler.delay_system import FieldVariable
+from popc.compiler.functions import If
 from popc.compiler.network import Population
 from popc.compiler.report.notation import in_model_terms
 from popc.dsl.diagnostics import Place, error
@@ -135,9 +159,27 @@ class _CumulantClosure:
     def _diffusion(self, i: int, j: int) -> Expr:
         """B_ij times the two factors."""
         first, second = (self._population.variables[index] for index in (i, j))
-        shared = [noise for noise in self._population.noises if noise in first.noise]
+        shared = [
+            each for each in first.noise if each.population != GLOBAL or not each.stratonovich
+        ]
         terms = (first.noise[noise] * second.noise.get(noise, ZERO) for noise in shared)
         return self._checked(sympy.Add(*terms), first.place)
+
+    def _transport(self, velocities: list[Expr], indices: Indices, factor: Expr) -> Expr:
+        """factor · Σ κ(v_i, x_{I−i}), for velocities that are still multiplied by their factors."""
+        variables = self._population.variables
+        terms = [
+            self._scaled(count * factor / variables[i].factor, velocities[i], _without(indices, i))
+            for i, count in Counter(indices).items()
+            if i < len(variables)
+        ]
+        return sympy.Add(*terms)
+
+    def _response(self, noise: Noise, indices: Indices, factor: Expr = ONE) -> Expr:
+        """factor · N_I."""
+        variables = self._population.variables
+        strengths = [self._checked(x.noise.get(noise, ZERO), x.place) for x in variables]
+        return self._transport(strengths, indices, factor)
 
     def _variable(self, indices: Indices, drifts: list[Expr]) -> FieldVariable:
         population = self._population
@@ -145,13 +187,26 @@ class _CumulantClosure:
         moving = [index for index in indices if index < len(variables)]
         factors = {variables[index].factor for index in moving}
         factor = factors.pop() if len(factors) == 1 else ONE
-        terms = [
-            self._scaled(count * factor / variables[i].factor, drifts[i], _without(indices, i))
-            for i, count in Counter(moving).items()
-        ]
-        for (i, j), count in Counter(combinations(moving, 2)).items():
-            scale = count * factor / (variables[i].factor * variables[j].factor)
-            terms.append(self._scaled(scale, self._diffusion(i, j), _without(indices, i, j)))
+        diffusion = sympy.Add(
+            *(
+                self._scaled(
+                    count * factor / (variables[i].factor * variables[j].factor),
+                    self._diffusion(i, j),
+                    _without(indices, i, j),
+                )
+                for (i, j), count in Counter(combinations(moving, 2)).items()
+            )
+        )
+        common = dict.fromkeys(n for x in variables for n in x.noise if n.population == GLOBAL)
+        for noise in (each for each in common if not each.stratonovich):
+            products = (
+                ways * self._response(noise, left) * self._response(noise, right)
+                for ways, left, right in splits(indices)
+            )
+            diffusion = _tidy(diffusion - factor * sympy.Add(*products) / 2)
+        strengths = {
+            n: self._response(n, indices, factor).xreplace(self._constants) for n in common
+        }
         first = variables[indices[0]]
         starts = [each.start for each in variables] + [each.value for each in population.spreads]
         try:
@@ -167,9 +222,10 @@ class _CumulantClosure:
             population.name,
             len(indices),
             factor,
-            sympy.Add(*terms).xreplace(self._constants),
+            (self._transport(drifts, indices, factor) + diffusion).xreplace(self._constants),
             start,
             first.place,
+            {noise: strength for noise, strength in strengths.items() if strength != 0},
             is_phase=first.is_phase and len(indices) == 1,
         )
 
@@ -204,29 +260,31 @@ class _CumulantClosure:
 
     def _expectation(self, body: Expr) -> Expr:
         """E[body], term by term, so that the user's terms stay recognisable."""
-        if delayed := [atom for atom in atoms_of(Local, body) if atom.delay != 0]:
-            raise NoAverageError(
-                delayed[0],
-                "a closure holds the units' distribution at one time, and this needs each unit's "
-                "own past",
-                "Delay an average instead, as in mean(pre.x(t - tau)). The exact system runs as "
-                "it is.",
-            )
+        means = {each: self._symbols[index,] for index, each in enumerate(self._coordinates)}
+        if self._order == 1:
+            spreads = {each.symbol: means[each.symbol] for each in self._population.spreads}
+            return substituted(body.xreplace(spreads), means)
+        refuse_own_past(body)
         if not has_any(body, self._coordinates):
             return body
         if body.is_Add:
             return sympy.Add(*map(self._expectation, body.args))
+        if isinstance(body, If) and not has_any(body.args[0], self._coordinates):
+            return If(body.args[0], *map(self._expectation, body.args[1:]))
         shared, own = body.as_independent(*self._coordinates, as_Add=False)
         if shared != 1:
             return shared * self._expectation(own)
-        means = {each: self._symbols[index,] for index, each in enumerate(self._coordinates)}
-        if self._order == 1:
-            return body.xreplace(means)
-        if not body.is_polynomial(*self._coordinates):
+        if degree_in(body, self._coordinates) == math.inf:
+            if self._order == 2:
+                average = GaussianAverage(
+                    self._coordinates, list(means.values()), lambda *pair: self._cumulant(pair)
+                )
+                return average(body)
             raise NoAverageError(
                 body,
                 f"this term is not a polynomial, which cumulants({self._order}) needs",
-                "closure cumulants(1) takes any unit. The exact system runs as it is.",
+                "closure gaussian and closure cumulants(1) take other functions. The exact system "
+                "runs as it is.",
             )
         if degree_in(body, self._coordinates) > HIGHEST_DEGREE:
             raise NoAverageError(
@@ -237,7 +295,7 @@ class _CumulantClosure:
     def _taylor_average(self, polynomial: Expr) -> Expr:
         """E[h] = Σ_J h^(J)(mean) μ_J / J!, with the central moments μ."""
         terms = [polynomial]
-        level = {(): polynomial}
+        level: dict[Indices, Expr] = {(): polynomial}
         while level:
             level = {
                 (*indices, index): derivative
@@ -278,6 +336,11 @@ class _CumulantClosure:
                 f"The Stratonovich noise of {population.name} is converted to Itô form, which "
                 "adds the noise-induced drift."
             )
+        if any(each.is_phase for each in population.variables) and order > 1:
+            said.append(
+                f"A phase of {population.name} is treated as a number on the line, wrapped around "
+                "the circle only where sines and cosines are averaged."
+            )
         if population.spreads:
             names = ", ".join(each.symbol.label for each in population.spreads)
             said.append(
@@ -287,22 +350,10 @@ class _CumulantClosure:
         return tuple(said)
 
 
-def degree_in(expression: Expr, symbols: list[Expr]) -> float:
-    """An upper bound on the total degree, without expanding; infinite if not a polynomial."""
-    if not has_any(expression, symbols):
-        return 0
-    if expression.is_Add or expression.is_Mul:
-        degrees = [degree_in(argument, symbols) for argument in expression.args]
-        return max(degrees) if expression.is_Add else sum(degrees)
-    if expression.is_Pow and expression.exp.is_Integer and expression.exp > 0:
-        return int(expression.exp) * degree_in(expression.base, symbols)
-    return 1 if expression.is_Symbol else math.inf
-
-
 def _without(indices: Indices, *removed: int) -> Indices:
     return tuple((Counter(indices) - Counter(removed)).elements())
 
 
 def _tidy(expression: Expr) -> Expr:
     """The shorter of an expression and its expansion."""
-    return min(expression, sympy.expand_mul(expression), key=sympy.count_ops)
+    return min(expression, outer_expansion(expression), key=sympy.count_ops)

@@ -21,7 +21,9 @@ def splits(indices: Indices) -> Iterator[tuple[int, Indices, Indices]]:
         yield ways, tuple(left.elements()), tuple((counts - left).elements())
 
 
-def moment(indices: Indices, cumulant: Callable[[Indices], Expr], known: dict[Indices, Expr]) -> Expr:
+def moment(
+    indices: Indices, cumulant: Callable[[Indices], Expr], known: dict[Indices, Expr]
+) -> Expr:
     """E[x_i x_J] = Σ κ(x_i, x_A) E[x_B], over the splits of J into A and B."""
     if not indices:
         return ONE
@@ -45,5 +47,5 @@ def cumulant_from(
             for ways, left, right in splits(indices[1:])
             if right
         ]
-        known[indices] = sympy.expand(moment_of(indices) - sympy.Add(*lower))
+        known[indices] = sympy.expand_mul(moment_of(indices) - sympy.Add(*lower))
     return known[indices]

@@ -7,6 +7,7 @@ import sympy
 from popc.compiler.atoms import ZERO, Draw, Expr, atoms_of
 from popc.compiler.closures.base import NoAverageError
 from popc.compiler.closures.moments_of_cumulants import Indices, cumulant_from
+from popc.compiler.special import OverDraws
 
 
 def standard_cumulant(kind: str, order: int) -> Expr:
@@ -22,32 +23,38 @@ def _standard_moment(kind: str, order: int) -> Expr:
     return sympy.factorial2(order - 1) if kind == "Normal" else sympy.Rational(1, order + 1)
 
 
+def over_draws(value: Expr, draws: list[Draw]) -> Expr:
+    """The mean of a function of draws that has no closed form."""
+    present = [draw for draw in draws if draw in value.free_symbols]
+    if len(present) > 3:
+        cause = "an initial state that is no polynomial can depend on up to three draws"
+        raise NoAverageError(value, cause, "Make it a polynomial in the drawn values.")
+    return OverDraws(value, *present)
+
+
 def start_cumulant(starts: list[Expr], indices: Indices, population: str) -> Expr:
-    """The joint cumulant of some of `starts`, which are polynomials in independent draws."""
+    """The joint cumulant of some of `starts`, which are functions of independent draws."""
     chosen = [starts[index] for index in indices]
     draws = [draw for draw in atoms_of(Draw, *chosen) if draw.population == population]
     if not draws:
         return chosen[0] if len(indices) == 1 else ZERO
     for start in chosen:
-        if any(draw.kind == "Lorentzian" for draw in atoms_of(Draw, start)):
+        if any(draw.law == "Lorentzian" for draw in atoms_of(Draw, start)):
             raise NoAverageError(
                 start,
                 "a Lorentzian initial state has no cumulants",
                 "Draw it from Normal or Uniform.",
             )
-        if not start.is_polynomial(*draws):
-            raise NoAverageError(
-                start,
-                "the cumulants of this initial state have no closed form",
-                "Make it a polynomial in the drawn values and spread arguments.",
-            )
     # Shifting by the centre changes no cumulant above the first, and keeps them from cancelling.
     centres = [start.xreplace(dict.fromkeys(draws, ZERO)) for start in starts]
 
     def moment_of(some: Indices) -> Expr:
-        polynomial = sympy.Poly(sympy.Mul(*(starts[i] - centres[i] for i in some)), *draws)
+        value = sympy.Mul(*(starts[i] - centres[i] for i in some))
+        if not value.is_polynomial(*draws):
+            return over_draws(value, draws)
+        polynomial = sympy.Poly(value, *draws)
         return sum(
-            coefficient * math.prod(map(_standard_moment, (d.kind for d in draws), powers))
+            coefficient * math.prod(map(_standard_moment, (d.law for d in draws), powers))
             for powers, coefficient in polynomial.terms()
         )
 

@@ -57,7 +57,10 @@ class Hoister:
         if isinstance(term, Pulse):
             return self(term.standard(*term.args))
         return term.func(
-            *(self._inside(each) if isinstance(each, Condition) else self(each) for each in term.args)
+            *(
+                self._inside(each) if isinstance(each, Condition) else self(each)
+                for each in term.args
+            )
         )
 
 
@@ -135,7 +138,9 @@ class BlockWriter:
         weights = [*enumerate(WEIGHTS), *((len(WEIGHTS) + i, f"common{i}") for i in common)]
         before += [f"{name} = weights[{index}]" for index, name in weights if name in used]
 
-        places = {code.names[s]: f"units[{origin}{_at(row)}]" for row, s in enumerate(self._variables)}
+        places = {
+            code.names[s]: f"units[{origin}{_at(row)}]" for row, s in enumerate(self._variables)
+        }
         places |= {code.names[s]: f"units[{_at(row)}]" for s, row in self._fixed_rows.items()}
         places |= {f"partial{row}": f"units[{_at(row)}]" for row in range(len(self._variables))}
         places |= {f"normal{i}": f"noise[{_at(i)}]" for i in range(len(self._population.noises))}

@@ -144,7 +144,9 @@ class _ExactWriter:
         setup = [
             table("exact_layout", layout),
             list_function(
-                "exact_sizes(p)", "Units in each population.", self._parameters,
+                "exact_sizes(p)",
+                "Units in each population.",
+                self._parameters,
                 [population.size for population in populations],
             ),
             *timing_functions("exact", self._parameters, self._delays, starts, self._equations),

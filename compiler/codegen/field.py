@@ -6,6 +6,8 @@ A kernel's `values` are the unknowns at time t, then the taps: the delayed value
 import sympy
 
 from popc.compiler.atoms import TIME, ZERO, Expr, State, atoms_of, parameter
+from popc.compiler.codegen.integrals import KernelWriter
+from popc.compiler.codegen.outline import requirement_rows
 from popc.compiler.codegen.python import (
     Generated,
     Inputs,
@@ -13,13 +15,13 @@ from popc.compiler.codegen.python import (
     function,
     list_function,
     module,
-    point_kernel,
     table,
 )
 from popc.compiler.codegen.timing import draw_table, timing_functions
 from popc.compiler.delay_system import DelaySystem
 from popc.compiler.equilibria import Equilibria
 from popc.compiler.network import Network
+from popc.compiler.special import GaussianIntegral, NormalStep, WrappedPulse
 
 
 def generate_field(
@@ -39,42 +41,29 @@ def generate_field(
     parameters = Inputs.of_parameters(system.parameters, *noise_inputs)
     inputs = Inputs.of("u", "values", values, labels) | parameters
 
-    kernels = [
-        point_kernel(
-            f"{name}_rates",
-            "du/dt; for an algebraic variable, the rate that is held at 0.",
-            inputs,
-            dict(enumerate(noisy_rates)),
-        ),
-        point_kernel(
-            f"{name}_jacobian",
-            "The nonzero derivatives of the rates by the values, row after row.",
-            inputs,
-            _derivatives(rates, values),
-        ),
-        point_kernel(
-            f"{name}_sensitivity",
-            "The nonzero derivatives of the rates by the parameters, row after row.",
-            inputs,
-            _derivatives(rates, [parameter(each) for each in system.parameters]),
-        ),
-        point_kernel(
-            f"{name}_report",
-            "The recorded quantities.",
-            inputs,
-            dict(enumerate(quantities.values())),
-        ),
-    ]
+    kernels = KernelWriter(name, inputs)
+    kernels.add(
+        "rates",
+        "du/dt; for an algebraic variable, the rate that is held at 0.",
+        dict(enumerate(noisy_rates)),
+    )
+    kernels.add(
+        "jacobian",
+        "The nonzero derivatives of the rates by the values, row after row.",
+        _derivatives(rates, values),
+    )
+    kernels.add(
+        "sensitivity",
+        "The nonzero derivatives of the rates by the parameters, row after row.",
+        _derivatives(rates, [parameter(each) for each in system.parameters]),
+    )
+    kernels.add("report", "The recorded quantities.", dict(enumerate(quantities.values())))
     if held:
-        held_rates = [each.rate / each.factor for each in held]
-        slopes = _derivatives(held_rates, [each.symbol for each in held])
-        kernels.append(
-            point_kernel(
-                f"{name}_relaxation",
-                "The Jacobian of the held variables among themselves: they relax if it is stable.",
-                inputs,
-                {index: system.resolved(slope) for index, slope in slopes.items()},
-            )
+        slopes = _derivatives([x.rate / x.factor for x in held], [x.symbol for x in held])
+        kernels.add(
+            "relaxation",
+            "The Jacobian of the held variables among themselves: they relax if it is stable.",
+            {index: system.resolved(slope) for index, slope in slopes.items()},
         )
     starts = [variable.start for variable in system.unknowns]
     draws, draw_rows = draw_table(network, starts)
@@ -89,6 +78,12 @@ def generate_field(
         "observables": list(system.observables),
         "held": [each.name for each in held],
         "covariances": system.covariances,
+        "order_parameters": system.order_parameters,
+        "uses_quadrature": kernels.uses_quadrature,
+        "needs_variances": any(
+            rate.has(NormalStep, WrappedPulse, GaussianIntegral) for rate in rates
+        ),
+        "requirements": requirement_rows(system.requirements),
         "driven": [variable.name for variable in system.driven],
         "history_varies": any(TIME in start.free_symbols for start in starts),
         "stratonovich": [noise.stratonovich for noise in system.common_noises]
@@ -103,9 +98,15 @@ def generate_field(
         list_function(
             f"{name}_history(t, p, draws)", "The unknowns for t <= 0.", parameters | draws, starts
         ),
+        list_function(
+            f"{name}_required(p)",
+            "The value of each requirement of the closure.",
+            parameters,
+            [each.value for each in system.requirements],
+        ),
         *_equilibrium_functions(name, system, equilibria, parameters),
     ]
-    return Generated(module(*kernels), module(*setup))
+    return Generated(module(*kernels.source()), module(*setup))
 
 
 def _derivatives(rates: list[Expr], symbols: list[Expr]) -> dict[int, Expr]:
@@ -141,7 +142,7 @@ def _with_common_noise(system: DelaySystem, rates: list[Expr]) -> tuple[list[Exp
 
 
 def _equilibrium_layout(system: DelaySystem, equilibria: Equilibria | None) -> dict[str, object]:
-    if equilibria is None or not equilibria.is_complete:
+    if equilibria is None or not equilibria.is_explicit:
         return {"equilibrium_steps": None}
     steps = [[system.names.index(u.label) for u in step.unknowns] for step in equilibria.steps]
     return {"equilibrium_steps": steps}
@@ -151,7 +152,7 @@ def _equilibrium_functions(
     name: str, system: DelaySystem, equilibria: Equilibria | None, parameters: Inputs
 ) -> list[str]:
     """`known` is indexed like the recorded quantities."""
-    if equilibria is None or not equilibria.is_complete:
+    if equilibria is None or not equilibria.is_explicit:
         return []
     states = [State(each) for each in system.names]
     inputs = Inputs.of("u", "known", states, (system.labels[s].text for s in states)) | parameters
@@ -162,7 +163,8 @@ def _equilibrium_functions(
         terms = [dict(polynomial.terms()) for polynomial in polynomials]
         lines = inputs.reads(value for each in terms for value in each.values())
         written = (
-            ", ".join(f"{powers}: {code(value)}" for powers, value in each.items()) for each in terms
+            ", ".join(f"{powers}: {code(value)}" for powers, value in each.items())
+            for each in terms
         )
         lines.append(f"return [{', '.join(f'{{{each}}}' for each in written)}]")
         body += [f"if step == {index}:", *(f"    {line}" for line in lines)]

@@ -1,8 +1,10 @@
 """What is needed of a model before any system: its parameters, and what they must satisfy."""
 
+from collections.abc import Sequence
+
 from popc.compiler.atoms import Expr
 from popc.compiler.codegen.python import Inputs, list_function, module, table
-from popc.compiler.network import Network
+from popc.compiler.network import Network, Requirement
 from popc.compiler.report.latex import name_in_latex
 from popc.dsl.diagnostics import Place
 
@@ -15,16 +17,7 @@ def generate_outline(network: Network) -> str:
         "has_adiabatic": network.adiabatic is not None,
         "sizes": sorted({s.name for each in network.populations for s in each.size.free_symbols}),
         "warnings": [(_place(each.place), each.cause, each.remedy) for each in network.warnings],
-        "requirements": [
-            {
-                "kind": each.kind,
-                "what": each.what,
-                "place": _place(each.place),
-                "parameters": sorted(symbol.name for symbol in each.value.free_symbols),
-                "exact_only": each.exact_only,
-            }
-            for each in network.requirements
-        ],
+        "requirements": requirement_rows(network.requirements),
     }
     values = [each.value for each in network.requirements]
     inputs = Inputs.of_parameters(network.parameters)
@@ -32,6 +25,19 @@ def generate_outline(network: Network) -> str:
         table("outline", outline),
         list_function("required(p)", "The value of each requirement.", inputs, values),
     )
+
+
+def requirement_rows(requirements: Sequence[Requirement]) -> list[dict[str, object]]:
+    return [
+        {
+            "kind": each.kind,
+            "what": each.what,
+            "place": _place(each.place),
+            "parameters": sorted(symbol.name for symbol in each.value.free_symbols),
+            "exact_only": each.exact_only,
+        }
+        for each in requirements
+    ]
 
 
 def _number(value: Expr) -> str:

@@ -11,12 +11,14 @@ import sympy
 from popc.compiler.atoms import ONE, TIME, Expr, parameter
 from popc.compiler.functions import Condition, If, Kinked, Pulse, QuadraticRoot
 from popc.compiler.report.notation import ATOM, POWER, Notation, Written, function_name
+from popc.compiler.special import ComplexPower, NormalStep, OverDraws, Unevaluated, WrappedPulse
 
 KERNEL_IMPORTS = """\
-from math import atan, cos, cosh, erf, exp, log, sin, sinh, sqrt, tan, tanh
+from math import atan, cos, cosh, erf, exp, expm1, inf, log, sin, sinh, sqrt, tan, tanh
 
 from popc.runtime.jit import BLOCK, POINT, numba_kernel
-from popc.runtime.scalar import ROW, accumulate, atan2, quadratic_root
+from popc.runtime.scalar import ROW, accumulate, atan2, complex_power
+from popc.runtime.scalar import normal_step, quadratic_root, wrapped_pulse
 """
 SETUP_IMPORTS = "from popc.runtime import vector as np\n"
 
@@ -29,6 +31,21 @@ class Generated:
     kernels: str
     # numpy functions and tables that set a run up.
     setup: str
+
+
+_SPELLINGS = {
+    QuadraticRoot: "quadratic_root",
+    NormalStep: "normal_step",
+    WrappedPulse: "wrapped_pulse",
+}
+
+
+class Table(Unevaluated):
+    """(number, highest order, argument, …): all derivatives of one Gaussian average."""
+
+
+class Entry(Unevaluated):
+    """(table, index)"""
 
 
 class ScalarCode(Notation):
@@ -73,8 +90,14 @@ class ScalarCode(Notation):
             return self.write(node.standard(*node.args))
         if isinstance(node, If):
             return self.choice(*node.args), ATOM
-        name = "quadratic_root" if isinstance(node, QuadraticRoot) else function_name(node)
-        return self.call(name, *node.args), ATOM
+        if isinstance(node, ComplexPower):
+            return f"{self.call('complex_power', *node.args)}.{node.part}", ATOM
+        if isinstance(node, Table):
+            arguments = "".join(f"float({self(each)}), " for each in node.args[2:])
+            return f"average_{node.args[0]}({node.args[1]}, ({arguments[:-1]}))", ATOM
+        if isinstance(node, Entry):
+            return f"{self(node.args[0])}[{node.args[1]}]", ATOM
+        return self.call(_SPELLINGS.get(node.func) or function_name(node), *node.args), ATOM
 
     def choice(self, condition: Expr, then: Expr, otherwise: Expr) -> str:
         return f"({self(then)} if {self(condition)} else {self(otherwise)})"
@@ -96,6 +119,17 @@ class ScalarCode(Notation):
 
 class VectorCode(ScalarCode):
     """Source for numpy, on arrays."""
+
+    def function(self, node: Expr) -> Written:
+        if not isinstance(node, OverDraws):
+            return super().function(node)
+        body, *draws = node.args
+        own = {draw: f"d{index}" for index, draw in enumerate(draws)}
+        others = [self.names[each] for each in sorted(body.free_symbols - set(draws), key=str)]
+        function = (
+            f"lambda {', '.join([*own.values(), *others])}: {VectorCode(self.names | own)(body)}"
+        )
+        return f"np.over_draws({function}, {[d.law for d in draws]}, {', '.join(others)})", ATOM
 
     def choice(self, condition: Expr, then: Expr, otherwise: Expr) -> str:
         return self.call("where", condition, then, otherwise)
@@ -146,10 +180,21 @@ def function(header: str, docstring: str, body: Sequence[str], decorator: str = 
     return "\n".join([decorator, *lines] if decorator else lines) + "\n"
 
 
-def point_kernel(name: str, docstring: str, inputs: Inputs, outputs: Mapping[int, Expr]) -> str:
+def point_kernel(
+    name: str,
+    docstring: str,
+    inputs: Inputs,
+    outputs: Mapping[int, Expr],
+    calls: Sequence[str] = (),
+) -> str:
     targets = [(f"out[{index}]", value) for index, value in outputs.items()]
     body = inputs.reads(outputs.values()) + ScalarCode(inputs.names).assignments(targets)
-    return function(f"{name}(t, values, p, out)", docstring, body, "@numba_kernel(POINT)")
+    return function(
+        f"{name}(t, values, p, out)",
+        docstring,
+        body,
+        f"@numba_kernel({', '.join(['POINT', *calls])})",
+    )
 
 
 def list_function(header: str, docstring: str, inputs: Inputs, values: Sequence[Expr]) -> str:

@@ -51,7 +51,7 @@ def draw_table(network: Network, starts: Sequence[Expr]) -> tuple[Inputs, list[d
             {
                 "population": names.index(draw.population),
                 "coordinate": coordinate,
-                "kind": draw.kind,
+                "kind": draw.law,
                 "spread": spread if spread >= 0 else None,
             }
         )

@@ -77,7 +77,9 @@ def as_text(sections: list[Section]) -> str:
                 pairs = (f"{notation(key)}\0=\0{text}" for key, text in item.meanings.items())
                 parts.append(textwrap.fill(",  ".join(pairs), _TEXT_WIDTH).replace("\0", " "))
             else:
-                parts.append(textwrap.fill(item, _TEXT_WIDTH) if isinstance(item, str) else item.text)
+                parts.append(
+                    textwrap.fill(item, _TEXT_WIDTH) if isinstance(item, str) else item.text
+                )
     return "\n\n".join(parts) + "\n"
 
 
@@ -88,7 +90,9 @@ def latex_rows(equations: list[Equation], labels: dict[Expr, Label]) -> list[str
         rows.append(f"{_left_side(equation, notation)} &=")
         width = 0
         for term in notation.signed_terms(equation.right):
-            length = len(re.sub(r"\\[a-zA-Z]+", "x", re.sub(r"\\(left|right|,|mathrm)|[{}_^]", "", term)))
+            length = len(
+                re.sub(r"\\[a-zA-Z]+", "x", re.sub(r"\\(left|right|,|mathrm)|[{}_^]", "", term))
+            )
             if width and width + length > _LATEX_WIDTH:
                 rows.append(r"&\quad")
                 width = 0

@@ -1,6 +1,7 @@
 """The same notation in LaTeX. A user's name passes through `name_in_latex` and nothing else."""
 
 import unicodedata
+from collections.abc import Sequence
 
 import sympy
 
@@ -15,6 +16,7 @@ from popc.compiler.report.notation import (
     Written,
     function_name,
 )
+from popc.compiler.special import ComplexPower, Unevaluated
 
 _LOWER_GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
@@ -123,7 +125,7 @@ class Latex(Notation):
         return f" {_RELATIONS.get(node.sign, node.sign)} ".join(operands)
 
     def function(self, node: Expr) -> Written:
-        if isinstance(node, QuadraticRoot | Power):
+        if isinstance(node, QuadraticRoot | Power | Unevaluated | ComplexPower):
             return super().function(node)
         arguments = [self(argument) for argument in node.args]
         if isinstance(node, If):
@@ -139,7 +141,9 @@ class Latex(Notation):
 
     def determinant(self, rows: list[list[str]]) -> str:
         body = r" \\ ".join(" & ".join(row) for row in rows)
-        return rf"\left\lvert \begin{{array}}{{{'c' * len(rows)}}} {body} \end{{array}} \right\rvert"
+        return (
+            rf"\left\lvert \begin{{array}}{{{'c' * len(rows)}}} {body} \end{{array}} \right\rvert"
+        )
 
     def labelled(self, label: Label) -> str:
         return label.latex
@@ -148,4 +152,11 @@ class Latex(Notation):
         return name_in_latex(node.name)
 
     def average(self, node: Average) -> str:
-        return rf"\langle {self(node.body)} \rangle"
+        return self.angle_brackets(self(node.body))
+
+    def angle_brackets(self, text: str) -> str:
+        is_tall = r"\frac" in text
+        return rf"\left\langle {text} \right\rangle" if is_tall else rf"\langle {text} \rangle"
+
+    def orders(self, orders: Sequence[int]) -> str:
+        return f"^{{({','.join(map(str, orders))})}}"

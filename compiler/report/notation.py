@@ -4,7 +4,7 @@ sympy sorts terms by name, which scatters a model's own terms. Here a sum runs f
 state's low powers to the delayed couplings, and a product from numbers to parameters to variables.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
@@ -29,6 +29,14 @@ from popc.compiler.functions import (
     Minimum,
     Power,
     QuadraticRoot,
+    Step,
+)
+from popc.compiler.special import (
+    VARIABLES,
+    ComplexPower,
+    GaussianIntegral,
+    NormalStep,
+    WrappedPulse,
 )
 
 CONDITION, SUM, PRODUCT, POWER, ATOM = range(5)
@@ -48,6 +56,12 @@ class Label:
     text: str
     latex: str
     rank: int | None = None
+
+
+_CUMULATIVE, _DENSITY = Label("Φ", r"\Phi"), Label("φ", r"\varphi")
+_WRAPPED = Label("Π", r"\Pi")
+_PARTS = {"real": Label("Re", r"\operatorname{Re}"), "imag": Label("Im", r"\operatorname{Im}")}
+_IMAGINARY = sympy.Symbol("i")
 
 
 class Kept(sympy.Function):  # type: ignore[misc]
@@ -89,7 +103,7 @@ class Notation:
 
     def signed_terms(self, node: Expr) -> list[str]:
         """The terms of a sum, each but the first with its sign in front."""
-        terms = sorted(sympy.Add.make_args(node), key=self._term_order)
+        terms = sorted(map(_sign_outside, sympy.Add.make_args(node)), key=self._term_order)
         is_negative = [term.as_coeff_Mul()[0] < 0 for term in terms]
         if is_negative[0] and not all(is_negative) and self._may_lead(terms, is_negative):
             lead = is_negative.index(False)
@@ -112,7 +126,7 @@ class Notation:
         above, below = [], []
         for factor in sorted(sympy.Mul.make_args(rest), key=self._factor_order):
             if factor.is_Pow and factor.exp.is_negative:
-                below.append(factor.base ** -factor.exp)
+                below.append(factor.base**-factor.exp)
             elif factor != 1:
                 above.append(factor)
         numerator, denominator = self.coefficient(abs(coefficient))
@@ -197,7 +211,41 @@ class Notation:
             radical = sympy.sqrt(Kept(k**2) + 4 * a * d)
             difference = Kept(Kept(radical) - Kept(k) if k != 0 else radical)
             return self.write(difference / (2 * a))
+        if isinstance(node, NormalStep | WrappedPulse | GaussianIntegral | ComplexPower):
+            return self.special(node), ATOM
         return f"{function_name(node)}({', '.join(map(self, node.args))})", ATOM
+
+    def special(self, node: Expr) -> str:
+        if isinstance(node, ComplexPower):
+            x, y, n = node.args
+            name = self.labelled(_PARTS[node.part])
+            return name + self.bracket(self.power(Kept(Kept(x) + _IMAGINARY * Kept(y)), n)[0])
+        if isinstance(node, GaussianIntegral):
+            means, covariances, body = node.parts
+            name, orders, arguments = self.angled(body, node), node.orders, (*means, *covariances)
+        elif isinstance(node, WrappedPulse):
+            name, arguments = self.labelled(_WRAPPED), node.args[2:]
+            orders = node.args[:2] if node.args[1] else node.args[:1]
+        else:
+            name, arguments = (
+                self.labelled(_DENSITY if node.args[0] else _CUMULATIVE),
+                node.args[1:],
+            )
+            orders = (max(node.args[0] - 1, 0),)
+        primes = "'" * orders[0] if len(orders) == 1 and orders[0] < 4 else self.orders(orders)
+        return name + primes * any(orders) + self.bracket(", ".join(map(self, arguments)))
+
+    def angled(self, body: Expr, node: GaussianIntegral) -> str:
+        names = [sympy.Symbol("u")] if len(node.orders) == 1 else sympy.symbols("u1 u2 u3")
+        for name, (low, high) in zip(names, node.integrand.limits, strict=False):
+            body *= (Step(name) if low > -1 else 1) * (Step(1 - name) if high < 2 else 1)
+        return self.angle_brackets(self(body.xreplace(dict(zip(VARIABLES, names, strict=False)))))
+
+    def angle_brackets(self, text: str) -> str:
+        return f"<{text}>"
+
+    def orders(self, orders: Sequence[int]) -> str:
+        return f"^({','.join(map(str, orders))})"
 
     def symbol(self, node: Expr) -> str:
         if isinstance(node, Delayable) and node.delay != 0:
@@ -222,6 +270,15 @@ class Notation:
 
     def average(self, node: Average) -> str:
         return f"mean({self(node.body)})"
+
+
+def _sign_outside(term: Expr) -> Expr:
+    """−a·(b + c) for a·(−b − c)."""
+    factors = sympy.Mul.make_args(term)
+    for index, factor in enumerate(factors if len(factors) > 1 else ()):
+        if factor.is_Add and all(each.as_coeff_Mul()[0] < 0 for each in factor.args):
+            return sympy.Mul(-1, *factors[:index], -factor, *factors[index + 1 :])
+    return term
 
 
 def function_name(node: Expr) -> str:

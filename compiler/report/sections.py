@@ -6,12 +6,24 @@ from popc.compiler.atoms import COUPLED, GLOBAL, ONE, ZERO, Expr, State, paramet
 from popc.compiler.delay_system import DelaySystem, FieldVariable
 from popc.compiler.derivation import Derivation
 from popc.compiler.network import Network, UnitVariable
+from popc.compiler.report.abbreviations import Abbreviations
 from popc.compiler.report.document import Equation, Item, Legend, Listing, Section
 from popc.compiler.report.latex import name_in_latex
 from popc.compiler.report.notation import Label
+from popc.compiler.special import GaussianIntegral, NormalStep, WrappedPulse
 
 # Unknowns in one population. A larger determinant is of no use on paper.
 _LARGEST_PRINTED_BLOCK = 9
+
+_SPECIAL = {
+    NormalStep: "Φ(μ, v) is the probability that a normal number of mean μ and variance v is 0 or "
+    "more, and φ is its derivative by μ. A prime is one more derivative by μ.",
+    WrappedPulse: "Π(μ, v, r) is the average of pulse(θ, r) for a normal θ of mean μ and "
+    "variance v. A prime is a derivative by μ.",
+    GaussianIntegral: "A function in angle brackets is averaged over a normal u, whose means and "
+    "then variances and covariances follow as arguments. A prime or an upper index is a derivative "
+    "by the means. These averages have no closed form, and are computed by adaptive quadrature.",
+}
 
 
 def describe(derivation: Derivation) -> list[Section]:
@@ -59,14 +71,18 @@ def _units(network: Network) -> Section:
     is_alone = sum(each.name != GLOBAL for each in network.populations) == 1
     for population in network.populations:
         for atom in (*population.coordinates, *population.noises):
-            text = atom.label if is_alone or not population.name else f"{atom.label}_{population.name}"
+            text = (
+                atom.label if is_alone or not population.name else f"{atom.label}_{population.name}"
+            )
             labels[atom] = Label(text, name_in_latex(text), len(labels))
     equations = [rate_equation(x, x.drift) for each in network.populations for x in each.variables]
     items: list[Item] = [equations]
     if any(each.name != GLOBAL for each in network.populations):
         items.insert(0, "Each unit obeys the following. Angle brackets average over a population.")
     noises = [*network.common_noises, *(n for each in network.populations for n in each.noises)]
-    for name, sense, scope in dict.fromkeys((n.label, n.stratonovich, n.population) for n in noises):
+    for name, sense, scope in dict.fromkeys(
+        (n.label, n.stratonovich, n.population) for n in noises
+    ):
         whose = f"independent for each unit of {scope}" if scope else "common to all that read it"
         items.append(
             f"{name} is Gaussian white noise of unit intensity, {whose}, read in the "
@@ -80,25 +96,36 @@ def _moments(moments: DelaySystem, network: Network) -> Section:
     if any(not each.stays_as_it_is for each in network.populations):
         items.append(
             "As the number of units grows without bound, population averages stop fluctuating, "
-            "and the units become independent given these averages. Finite-size effects are dropped."
+            "and given them the units become independent. Finite-size effects are dropped."
         )
-    items += [*moments.assumptions, field_equations(moments)]
-    if moments.observables:
-        observed = [Equation(parameter(name), each) for name, each in moments.observables.items()]
-        items += ["The observables are", observed]
+    if any(each.noise for each in moments.differential):
+        items.append(
+            "Common noise is not averaged over: it drives the mean field as it does the units."
+        )
+    observed = [Equation(parameter(name), each) for name, each in moments.observables.items()]
+    names = Abbreviations(moments)
+    items += [*moments.assumptions, names.shorten(field_equations(moments))]
+    if definitions := names.shorten(observed, with_observables=False) + names.definitions:
+        items += ["with", definitions]
+    written = [*moments.rates, *moments.observables.values()]
+    items += [said for kind, said in _SPECIAL.items() if any(each.has(kind) for each in written)]
     if meanings := {x.symbol: x.name for x in moments.variables if x.label.text != x.name}:
         items.append(Legend(meanings))
-    return Section("Moment equations", items, moments.labels)
+    return Section("Moment equations", items, names.labels)
 
 
 def _reduced(reduced: DelaySystem) -> Section:
-    return Section("Reduced equations", [*reduced.assumptions, field_equations(reduced)], reduced.labels)
+    names = Abbreviations(reduced)
+    items: list[Item] = [*reduced.assumptions, names.shorten(field_equations(reduced))]
+    items += ["with", names.definitions] if names.definitions else []
+    return Section("Reduced equations", items, names.labels)
 
 
 def _equilibrium(derivation: Derivation) -> Section:
     moments, equilibria = derivation.moments, derivation.equilibria
     known = equilibria.closed_forms
     items: list[Item] = []
+    names = Abbreviations(moments)
     if any(each.noise for each in moments.differential):
         items.append("The common noise is left out from here on.")
     if known:
@@ -108,7 +135,12 @@ def _equilibrium(derivation: Derivation) -> Section:
             "Where a variance solves a quadratic, this is the root that is not negative for "
             "positive parameters."
         )
-    unsolved = [each for step in equilibria.steps if step.unknowns[0] not in known for each in step.equations]
+    unsolved = [
+        each
+        for step in equilibria.steps
+        if step.unknowns[0] not in known
+        for each in step.equations
+    ]
     unsolved += equilibria.remaining.values()
     if unsolved:
         items.append(
@@ -117,8 +149,9 @@ def _equilibrium(derivation: Derivation) -> Section:
         )
         rest = {symbol: value for symbol, value in equilibria.linear.items() if symbol not in known}
         solved = [Equation(symbol, rest[symbol]) for symbol in _in_order(moments, rest)]
-        items.append([*(Equation(ZERO, each) for each in unsolved), *solved])
-    return Section("Equilibrium", items, moments.labels)
+        items.append(names.shorten([*(Equation(ZERO, each) for each in unsolved), *solved]))
+        items += ["with", names.definitions] if names.definitions else []
+    return Section("Equilibrium", items, names.labels)
 
 
 def _in_order(system: DelaySystem, values: dict[State, Expr]) -> list[State]:
@@ -135,12 +168,13 @@ def _characteristic(derivation: Derivation, name: str, title: str, is_essential:
         )
         return Section(title, [said], is_essential=is_essential)
     found = derivation.characteristic(name)
-    labels = system.labels | found.labels
-    definitions = [Equation(symbol, value) for symbol, value in found.definitions.items()]
+    names = Abbreviations(system)
+    definitions = names.shorten([Equation(*each) for each in found.definitions.items()])
+    definitions += names.definitions
     items: list[Item] = [
-        f"A small perturbation of the equilibrium grows or decays as exp({found.root.name} t), with",
+        f"A small perturbation of the equilibrium evolves as exp({found.root.name} t), with",
         [Equation(found.expression, ZERO)],
     ]
     if definitions:
         items += ["where, with all variables at the equilibrium,", definitions]
-    return Section(title, items, labels, is_essential)
+    return Section(title, items, names.labels | found.labels, is_essential)

@@ -57,8 +57,9 @@ def characteristic(system: DelaySystem, found: Characteristic, equilibria: Equil
 
 def _expanded(value: Expr) -> Expr:
     return value.replace(
-        lambda node: isinstance(node, sympy.Determinant)
-        and node.arg.rows <= _LARGEST_EXPANDED_DETERMINANT,
+        lambda node: (
+            isinstance(node, sympy.Determinant) and node.arg.rows <= _LARGEST_EXPANDED_DETERMINANT
+        ),
         lambda node: node.arg.det(method="laplace"),
     )
 

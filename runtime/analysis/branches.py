@@ -101,7 +101,9 @@ def typical_sizes(states: Floats) -> Floats:
 
 
 def seed_values(low: float, high: float, count: int) -> Floats:
-    """Spread over a range, from the middle out, and off the round values where special points lie."""
+    """Spread over a range, from the middle out, and off the round values where special points
+    lie.
+    """
     shares = np.linspace(1e-3 * np.sqrt(2), 1 - 1e-3 * np.sqrt(3), count)
     return np.asarray(low + (high - low) * shares[np.argsort(np.abs(shares - 0.5))])
 

@@ -191,7 +191,9 @@ def between(problem: Problem, first: Node, second: Node, share: float) -> Node |
     guess = first.x + share * chord
     # Over a short chord the bend is below rounding, and tangents at a branch point are arbitrary.
     if length > 1e-4:
-        bend = (1 - share) * (length * first.tangent - chord) + share * (chord - length * second.tangent)
+        bend = (1 - share) * (length * first.tangent - chord) + share * (
+            chord - length * second.tangent
+        )
         guess = guess + share * (1 - share) * bend
     node = correct(problem, second, guess, chord)
     if node is None or np.linalg.norm((node.x - guess) / problem.scale(first)) > length / 4 + 1e-9:
@@ -208,8 +210,8 @@ def locate(
 ) -> Node:
     """The zero of `test` between two nodes, where it has `values`.
 
-    The Illinois rule, on a bracket of nodes rather than of numbers: each new point is then predicted
-    from ever closer ones, which is what keeps it on its own curve at a branch point.
+    The Illinois rule, on a bracket of nodes rather than of numbers: each new point is then
+    predicted from ever closer ones, which is what keeps it on its own curve at a branch point.
     """
     (low, high), weights, side = values, [1.0, 1.0], -1
     if low * high >= 0:
@@ -223,7 +225,9 @@ def locate(
         if node is None or not np.isfinite(value):
             break
         moved = int(value * low <= 0)
-        first, low, second, high = (first, low, node, value) if moved else (node, value, second, high)
+        first, low, second, high = (
+            (first, low, node, value) if moved else (node, value, second, high)
+        )
         weights[moved], weights[1 - moved] = 1.0, weights[1 - moved] / (2 if side == moved else 1)
         side = moved
     share = low / (low - high)

@@ -1,8 +1,8 @@
 """Where characteristic roots can lie, and how many lie right of a line, without finding any.
 
 Split Δ(λ) = diag(λ − a)(1 − K(λ)), with a the diagonal of A₀. For Re λ ≥ σ, |K| is at most
-diag(1/|λ − a|) B entry by entry, with B = |A₀ − diag a| + Σ |A_k| e^(−στ_k). Where that matrix has a
-Perron root below 1, there is no characteristic root.
+diag(1/|λ − a|) B entry by entry, with B = |A₀ − diag a| + Σ |A_k| e^(−στ_k). Where that matrix has
+a Perron root below 1, there is no characteristic root.
 """
 
 import math
@@ -19,7 +19,7 @@ _ENTRIES_AT_ONCE = 2**20
 def _coupling_bound(linear: Linearisation, sigma: float) -> Floats:
     weights = np.exp(np.minimum(-sigma * linear.delays, 600))
     bound: Floats = np.einsum("k,kij->ij", weights, np.abs(linear.matrices))
-    return bound - np.diag(np.abs(np.diag(linear.matrices[0])))
+    return np.asarray(bound - np.diag(np.abs(np.diag(linear.matrices[0]))))
 
 
 def _perron_root(matrix: Floats) -> float:

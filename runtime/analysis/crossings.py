@@ -107,7 +107,9 @@ def _examine(problem: BranchProblem, first: Station, second: Station, result: Sc
             )
             forward = []
     found = [_located(problem, first.node, second.node, *passage) for passage in forward]
-    result.crossings.extend(sorted(found, key=lambda each: separation(problem, first.node, each.node)))
+    result.crossings.extend(
+        sorted(found, key=lambda each: separation(problem, first.node, each.node))
+    )
     result.stations.append(second)
 
 

@@ -48,19 +48,29 @@ def find_equilibria(system: FieldSystem, parameters: Floats, effort: int = 1) ->
     if not is_complete:
         starts = _starts(system, parameters, _STARTS * effort)
         more = converge(system, starts, parameters, np.arange(len(starts)) % 3 == 1)
-        states = np.concatenate([states, _without_underflow(system, more, starts, parameters)])
+        states = np.concatenate([_without_underflow(system, more, starts, parameters), states])
     found: list[Equilibrium] = []
     while len(states):
-        state, rest = wrapped(system, states[0]), states[1:]
+        state, rest = _tidied(system, wrapped(system, states[0]), parameters), states[1:]
         states = rest[distance(system, rest, state) > _SAME]
         if any(is_same(system, state, other, parameters) for other in found):
             continue
         if is_on_stable_branch(system, state, parameters):
             quantities = system.report(state[system.sources], parameters)
+            # Such averages mean nothing at a negative variance, so this is no solution at all.
+            if system.layout["needs_variances"] and system.unphysical(quantities):
+                continue
             freedom = len(free_directions(system, state, parameters))
             found.append(Equilibrium(state, quantities, freedom, system.unphysical(quantities)))
     found.sort(key=lambda each: np.round(each.quantities, 9).tolist())
     return Equilibria(found, is_complete)
+
+
+def _tidied(system: FieldSystem, state: Floats, parameters: Floats) -> Floats:
+    """With 0 for what is only rounding, if that solves the equations as well."""
+    tidy = np.where(np.abs(state) < 1e-15 * np.abs(state).max() + 1e-25, 0.0, state)
+    before, after = (np.abs(system.rates(x[system.sources], parameters)) for x in (state, tidy))
+    return tidy if (after <= 2 * before).all() else state
 
 
 def is_on_stable_branch(system: FieldSystem, state: Floats, parameters: Floats) -> bool:
@@ -72,7 +82,8 @@ def is_on_stable_branch(system: FieldSystem, state: Floats, parameters: Floats) 
 
 def wrapped(system: FieldSystem, states: Floats) -> Floats:
     """With phases in [−π, π)."""
-    states, phases = states.copy(), system.layout["phases"]
+    phases: list[int] = system.layout["phases"]
+    states = states.copy()
     states[..., phases] -= 2 * np.pi * np.floor(states[..., phases] / (2 * np.pi) + 0.5)
     return states
 
@@ -90,7 +101,7 @@ def is_same(system: FieldSystem, state: Floats, other: Equilibrium, parameters: 
         return _slides_to(system, state, other.state, parameters)
     # Rounding scatters a multiple root, but leaves the rates at 0 all over the cluster.
     middle = other.state + wrapped(system, state - other.state) * np.array([[0.3], [0.6]])
-    return bool(gap < 1e-3 and is_at_rest(system, middle, parameters, 1e-14).all())
+    return bool(gap < 1e-3 and is_at_rest(system, middle, parameters, 1e-13).all())
 
 
 def _null_space(system: FieldSystem, state: Floats, parameters: Floats) -> Floats:
@@ -172,7 +183,12 @@ def _starts(system: FieldSystem, parameters: Floats, count: int) -> Floats:
         starts[:, index] = reach[:, 0] ** 2 * 10 ** (-4 * uniform[:, index])
     phases = system.layout["phases"]
     starts[:, phases] = 2 * np.pi * uniform[:, phases]
-    return np.concatenate([[centre, centre], starts])
+    for pair in system.layout["order_parameters"]:
+        if set(pair) <= set(system.unknowns):
+            x, y = map(system.unknowns.index, pair)
+            z = np.sqrt(uniform[:, x]) * np.exp(2j * np.pi * uniform[:, y])
+            starts[:, x], starts[:, y] = z.real, z.imag
+    return np.vstack([centre, centre, starts])
 
 
 def _without_underflow(

@@ -20,7 +20,9 @@ def relative_phases(system: FieldSystem, vector: Complexes) -> dict[str, float |
     None for a population that takes no part. Where no first variable moves, the second ones count.
     """
     owners = np.array(system.layout["populations"][: system.differential])
-    members = {name: np.flatnonzero(owners == name) for name in dict.fromkeys(owners.tolist()) if name}
+    members = {
+        name: np.flatnonzero(owners == name) for name in dict.fromkeys(owners.tolist()) if name
+    }
     phases: dict[str, float | None] = dict.fromkeys(members)
     for rank in range(max(map(len, members.values()), default=0)):
         parts = {name: vector[own[rank]] for name, own in members.items() if rank < len(own)}

@@ -34,6 +34,8 @@ def converge(
     states = starts[np.isfinite(starts).all(axis=1)].copy()
     relaxing = np.zeros(len(states), dtype=bool) if relaxing is None else relaxing
     previous, steps = states.copy(), np.full(len(states), np.inf)
+    # At a multiple root rounding throws Newton's method about, so the best visit counts.
+    best, least = states.copy(), steps.copy()
     active = np.arange(len(states))
     for count in range(_MOST_STEPS):
         if not active.size:
@@ -51,9 +53,11 @@ def converge(
         previous[inside] = here
         states[inside] += moves * np.minimum(1, (1 + sizes) / (lengths + 1e-300))[:, None]
         steps[inside] = np.where(is_damped, np.inf, lengths / (sizes + 1e-9))
+        better = active[steps[active] < least[active]]
+        best[better], least[better] = states[better], steps[better]
         is_lost = (np.abs(states[active]).max(axis=1) > _FAR) | (~is_defined & (count == 0))
         active = active[(steps[active] > 1e-13) & ~is_lost]
-    states = states[steps < 1e-4]
+    states = best[least < 1e-4]
     return states[is_at_rest(system, states, parameters)]
 
 
@@ -68,4 +72,4 @@ def is_at_rest(
     slopes = np.nan_to_num(np.abs(system.jacobian(values, parameters)), posinf=0)
     terms = (slopes @ sizes[..., None])[..., 0]
     rates = np.abs(system.rates(values, parameters))
-    return np.asarray((rates <= tolerance * np.maximum(terms, 1e-4)).all(axis=1))
+    return np.asarray((rates <= tolerance * np.maximum(terms, 0.1)).all(axis=1))

@@ -94,7 +94,7 @@ def _search(
     # longer has no effect on fast-growing roots.
     limits = [np.linalg.eigvals(linear.matrices.sum(axis=0)), np.linalg.eigvals(linear.matrices[0])]
     guesses = np.concatenate(limits).astype(np.complex128)
-    found = np.empty(0, dtype=np.complex128)
+    found: Complexes = np.empty(0, dtype=np.complex128)
     for window in range(_MOST_WINDOWS):
         offsets = _collocation_roots(linear, complex(centre, 2 * window * width), order)
         offsets = offsets[np.abs(offsets.imag) <= 1.1 * width]
@@ -113,7 +113,9 @@ def _search(
 
 
 def _dividing_line(linear: Linearisation, roots: Complexes, stable: int, tolerance: float) -> float:
-    """A real part that keeps clear of the roots, with at least `stable` stable ones to its right."""
+    """A real part that keeps clear of the roots, with at least `stable` stable ones to its
+    right.
+    """
     parts = np.sort(roots.real[roots.real < -tolerance])[::-1]
     step = 0.25 / linear.longest_delay
     if stable == 0 or not parts.size:
@@ -135,7 +137,7 @@ def _distinct(roots: Complexes, rate: float) -> Complexes:
     closeness = 1e-8 * np.abs(roots) + 1e-11 * rate
     roots = roots.real + 1j * np.where(np.abs(roots.imag) > closeness, np.abs(roots.imag), 0)
     is_copy = np.tril(np.abs(roots[:, None] - roots) <= closeness[:, None], -1).any(axis=1)
-    return roots[~is_copy]
+    return np.asarray(roots[~is_copy])
 
 
 def _multiplicities(linear: Linearisation, upper: Complexes) -> np.ndarray:
@@ -163,8 +165,11 @@ def polish(linear: Linearisation, guesses: Complexes) -> Complexes:
         if not active.size:
             break
         value, slope = linear.at(roots[active])
-        # Δ′ is singular at a double root of one equation.
-        shifts = np.linalg.eigvals(np.linalg.solve(slope + 1e-14j * np.eye(linear.size), value))
+        try:
+            shifts: Complexes = np.linalg.eigvals(np.linalg.solve(slope, value))
+        except np.linalg.LinAlgError:
+            # Δ′ is singular at a double root of one equation, and to rounding far on the left.
+            shifts = np.linalg.eigvals(np.linalg.pinv(slope) @ value)
         steps = np.take_along_axis(shifts, np.abs(shifts).argmin(axis=1)[:, None], axis=1)[:, 0]
         roots[active] -= steps
         last[active] = np.abs(steps) / (np.abs(roots[active]) + 1e-3 * linear.rate)

@@ -89,7 +89,15 @@ def _feed_unit_lines(w: Workspace, population: int, block: int, step: int, commi
         source = w.lines[line, at.SOURCE] + (0 if commit else kind[at.VARIABLES])
         target = kind[at.ROWS] - kind[at.LINES] + index
         feed_line(
-            w, line, step, first, count, w.units, offset + source * ROW, offset + target * ROW, commit
+            w,
+            line,
+            step,
+            first,
+            count,
+            w.units,
+            offset + source * ROW,
+            offset + target * ROW,
+            commit,
         )
 
 

@@ -33,7 +33,7 @@ class Recorder:
         is_on_grid = np.abs(positions - np.round(positions)) <= 1e-12 * np.maximum(positions, 1)
         self._positions = np.where(is_on_grid, np.round(positions), positions)
         self.last_step = max(1, math.ceil(self._positions[-1]))
-        self._samples = np.empty((len(self._times), self.columns))
+        self._samples: Floats = np.empty((len(self._times), self.columns))
         self._taken = 0
         self._angles = [self._names.index(name) for name in ensemble.layout["wrapped"]]
         self._last: tuple[int, Floats] | None = None

@@ -28,7 +28,7 @@ NUDGE = 1e-9
 
 _ELEMENTS_AT_ONCE = 2**21
 # In half-widths. A Lorentzian's far tails turn too fast for any step, and must not choose it.
-_LORENTZIAN_BULK = 10
+_LORENTZIAN_BULK = 40
 
 
 def available_cores() -> int:

@@ -108,7 +108,9 @@ class _Run:
         signal, index = workspace.control[[at.FAILED_SIGNAL, at.FAILED_STEP]]
         if signal >= 0:
             name = self._ensemble.layout["signals"][signal]
-            name = next((each for each in self._ensemble.variables if f"mean({each})" == name), name)
+            name = next(
+                (each for each in self._ensemble.variables if f"mean({each})" == name), name
+            )
             raise DivergenceError(name, chunk.times[index], SMALLER_STEP)
         self._recorder.add(first, chunk.is_recorded, chunk.records, signals)
 

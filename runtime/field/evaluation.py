@@ -1,4 +1,6 @@
-"""A mean field's rates inside compiled code: taps from the stored past, held variables by Newton."""
+"""A mean field's rates inside compiled code: taps from the stored past, held variables by
+Newton.
+"""
 
 import math
 from typing import NamedTuple
@@ -122,7 +124,10 @@ def _solve_held(e: Equations, t: float) -> bool:
 
 @helper
 def _solve_in_place(system: Floats) -> float:
-    """Gaussian elimination on [A | b], which leaves A⁻¹b in the last column. Returns sign(det A)."""
+    """Gaussian elimination on [A | b], which leaves A⁻¹b in the last column.
+
+    Returns sign(det A).
+    """
     count, sign = len(system), 1.0
     for pivot in range(count):
         best = pivot

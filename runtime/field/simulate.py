@@ -9,12 +9,13 @@ import numpy as np
 from popc.runtime.arrays import Floats
 from popc.runtime.brownian import brownian_normals
 from popc.runtime.draws import standard_draws
-from popc.runtime.errors import ArgumentError, ComputationError, warn
+from popc.runtime.errors import ArgumentError, ComputationError
 from popc.runtime.field.driver import Stops
 from popc.runtime.field.history import History, breakpoints, distinct
 from popc.runtime.field.solution import Solution
 from popc.runtime.field.system import FieldSystem
 from popc.runtime.field.tableaus import TABLEAUS
+from popc.runtime.field.watch import Watch
 from popc.runtime.generated import Progress, no_progress
 from popc.runtime.jumps import jumps_within, shortest_stretch, switches_of
 from popc.runtime.settings import (
@@ -41,7 +42,6 @@ ADAPTIVE = "dopri5"
 # Steps times unknowns that are kept before the default recording interval is chosen from them.
 _PILOT_WORK = 2**19
 _MOST_ADAPTIVE_STEPS = 10**10
-_HELD_CHECKS_AT_ONCE = 200
 
 
 def simulate_field(
@@ -64,11 +64,12 @@ def simulate_field(
 
     def run(dt: float | None, judge: StepJudge | None) -> Recording:
         plan = _Plan(parameters, settings, method, dt, judge)
-        if settings.history == "uncoupled" and longest:
-            start = plan.after_lead(uncoupled(), system, longest)
-        else:
-            start = _from_init(system, parameters, settings.seed, 0.0)
-        return plan.record(system, start, progress)
+        with system.watching():
+            if settings.history == "uncoupled" and longest:
+                start = plan.after_lead(uncoupled(), system, longest)
+            else:
+                start = _from_init(system, parameters, settings.seed, 0.0)
+            return plan.record(system, start, progress)
 
     if method == ADAPTIVE:
         return run(settings.dt, None)
@@ -87,7 +88,9 @@ class _Start:
 def _from_init(system: FieldSystem, parameters: Floats, seed: int, start: float) -> _Start:
     """The `init` lines, with their t = 0 at `start`."""
     code, rows = system.code, system.layout["draws"]
-    draws = standard_draws(rows, [1] * (1 + max((r["population"] for r in rows), default=0)), seed, "")
+    draws = standard_draws(
+        rows, [1] * (1 + max((r["population"] for r in rows), default=0)), seed, ""
+    )
 
     def history(times: Floats) -> Floats:
         return code.table("history", times.shape, times - start, parameters, draws)
@@ -132,7 +135,7 @@ class _Plan:
         time, every = self.settings.time, self.settings.every
         times = sample_times(time, every, len(system.quantities)) if every else None
         wanted, parts, taken = every, [], 0
-        watch = _Watch(system, self.parameters)
+        watch = Watch(system, self.parameters)
         for solution in self._solve(system, start, 0.0, time):
             progress(solution.now / time)
             is_done = solution.now >= time
@@ -234,44 +237,3 @@ def _refuse_crawling(solution: Solution, begin: float, end: float) -> None:
             f"{begin:g} to {end:g} would not finish. The equations are very stiff, or slide along "
             "a jump: hold the fast variables with adiabatic, or use the method heun with a dt."
         )
-
-
-class _Watch:
-    """Looks at the samples for statistics that no population can have."""
-
-    def __init__(self, system: FieldSystem, parameters: Floats) -> None:
-        self._system, self._parameters = system, parameters
-        self._variances = [int(i) for each in system.covariance_indices for i in np.diag(each)]
-        self._peaks = np.zeros(len(self._variances))
-        self._findings: dict[str, str] = {}
-
-    def check(self, solution: Solution, times: Floats, values: Floats, quantities: Floats) -> None:
-        system = self._system
-        if not len(times):
-            return
-        variances = quantities[:, self._variances]
-        self._peaks = np.fmax(self._peaks, variances.max(axis=0))
-        is_negative = variances < -1e-7 * self._peaks - 1e-12 * np.abs(values).max()
-        for row, column in np.argwhere(is_negative)[:1]:
-            name = system.quantities[self._variances[column]]
-            if name in system.held:
-                raise solution.branch_end(times[row], values[row])
-            self._findings.setdefault(
-                "negative",
-                f"{name} turns negative at t = {times[row]:.6g}: no distribution of units has "
-                "these moments. The closure has broken down there, or the step is too coarse. "
-                "The value is not clipped.",
-            )
-        if system.held:
-            some = slice(None, None, max(1, len(times) // _HELD_CHECKS_AT_ONCE))
-            growth = system.held_growth(values[some], self._parameters, times[some])
-            for t in times[some][growth > 1e-7][:1]:
-                self._findings.setdefault(
-                    "unstable",
-                    f"at t = {t:.6g} the stationary values of the held variables are unstable, "
-                    "so the adiabatic reduction does not hold there. Use the moments system.",
-                )
-
-    def report(self) -> None:
-        for finding in self._findings.values():
-            warn(finding)

@@ -189,7 +189,9 @@ class Solution:
         return f"the held variables ({', '.join(self.system.held)})"
 
     def _change_branch(self) -> None:
-        """Go on where another stable branch takes over without a jump, as at a transcritical point."""
+        """Go on where another stable branch takes over without a jump, as at a transcritical
+        point.
+        """
         system, state = self.system, self.stepper.state
         values = self._equations.values.copy()
         values[system.differential : system.size] = state[system.differential :]
@@ -197,7 +199,7 @@ class Solution:
         ahead = 1e-7 * self.stepper.horizon / 100
         values[: system.differential] += ahead * self.stepper.stages[0, : system.differential]
         found = relaxed(system, values, self.parameters, self.now + ahead)
-        scale = np.abs(state).max() + 1e-9
+        scale = self.stepper.clock[driver.PEAK] + 1e-3
         if found is None or self.now <= self._switched_at + ahead / 2:
             raise self.branch_end()
         if np.abs(found - values).max() > _CONTINUOUS * scale:
@@ -207,7 +209,9 @@ class Solution:
         self.stepper.clock[driver.STEP] = ahead
         self.stepper.counters[driver.NEEDS_RESTART] = 1
 
-    def branch_end(self, time: float | None = None, state: Floats | None = None) -> ComputationError:
+    def branch_end(
+        self, time: float | None = None, state: Floats | None = None
+    ) -> ComputationError:
         system = self.system
         state = self.stepper.state if state is None else state
         slow = zip(system.unknowns[: system.differential], state, strict=False)

@@ -4,6 +4,8 @@
 """
 
 import ctypes
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 
 import numpy as np
@@ -32,7 +34,7 @@ class FieldSystem:
         # For each value, the unknown that it is a copy of.
         self.sources = np.concatenate([np.arange(self.size), self.tap_unknowns])
         self.noise_inputs = np.zeros(2 * len(layout["stratonovich"]))
-        self._functions: dict[str, ctypes._CFuncPtr] = {}
+        self._functions: dict[str, Callable[..., None]] = {}
 
     def delays(self, parameters: Floats) -> Floats:
         return np.array(self.code.call("delays", parameters), dtype=np.float64)
@@ -52,7 +54,9 @@ class FieldSystem:
         return self.evaluate("report", (len(self.quantities),), values, parameters)
 
     def held_growth(self, values: Floats, parameters: Floats, t: float | Floats = 0.0) -> Floats:
-        """The held variables' fastest growth rate over their fastest rate: negative if they relax."""
+        """The held variables' fastest growth rate over their fastest rate: negative if they
+        relax.
+        """
         matrix = self.evaluate("relaxation", (len(self.held),) * 2, values, parameters, t)
         rates = np.linalg.eigvals(np.nan_to_num(matrix, nan=0, posinf=0, neginf=0))
         return np.asarray(rates.real.max(axis=-1) / (np.abs(rates).max(axis=-1) + 1e-300))
@@ -71,7 +75,9 @@ class FieldSystem:
         out = np.zeros((*values.shape[:-1], *shape))
         if values.ndim > 1:
             times = np.full(len(values), t)
-            _at_rows(self.code.address(kernel), times, values, parameters, out.reshape(len(out), -1))
+            _at_rows(
+                self.code.address(kernel), times, values, parameters, out.reshape(len(out), -1)
+            )
             return out
         if kernel not in self._functions:
             self._functions[kernel] = _PointFunction(self.code.address(kernel))
@@ -81,7 +87,7 @@ class FieldSystem:
     @cached_property
     def gather(self) -> Floats:
         """Multiplies a Jacobian by the values into that by the unknowns of a constant state."""
-        return np.eye(self.size)[self.sources]
+        return np.asarray(np.eye(self.size)[self.sources])
 
     @cached_property
     def covariance_indices(self) -> list[Integers]:
@@ -108,7 +114,40 @@ class FieldSystem:
             if np.linalg.eigvalsh(matrix / np.outer(scale, scale))[0] < -_COVARIANCE_SLACK:
                 names = ", ".join(self.quantities[index] for index in np.diag(indices))
                 return f"the covariances exceed what {names} allow"
+        for shape in self._shape_indices:
+            variance, third, fourth = quantities[shape]
+            # Pearson's inequality: kurtosis ≥ skewness² + 1.
+            excess = fourth * variance + 2 * variance**3 - third**2
+            if excess < -floor * variance**2 - floor**2 or (variance < floor < abs(fourth)):
+                return f"no distribution has this {self.quantities[shape[2]]}"
+        for x, y in self.disc_indices:
+            if np.hypot(quantities[x], quantities[y]) > 1 + 1e-9:
+                return f"|Z| exceeds 1 for {self.quantities[x]} and {self.quantities[y]}"
         return None
+
+    @cached_property
+    def _shape_indices(self) -> list[list[int]]:
+        """Each variable's second, third and fourth cumulants, where all are kept."""
+        found = []
+        for index in (int(i) for each in self.covariance_indices for i in np.diag(each)):
+            variable = self.quantities[index].removeprefix("var(").removesuffix(")")
+            names = [f"cumulant({','.join([variable] * order)})" for order in (3, 4)]
+            if names[1] in self.quantities:
+                found.append([index, *map(self.quantities.index, names)])
+        return found
+
+    @cached_property
+    def disc_indices(self) -> list[list[int]]:
+        """The two parts of each Ott–Antonsen order parameter, as indices of quantities."""
+        return [list(map(self.quantities.index, pair)) for pair in self.layout["order_parameters"]]
+
+    def watching(self) -> AbstractContextManager[None]:
+        """Warns at the end if a Gaussian average missed its tolerance meanwhile."""
+        if not self.layout["uses_quadrature"]:
+            return nullcontext()
+        from popc.runtime.quadrature import watching_quadrature
+
+        return watching_quadrature()
 
 
 @Driver

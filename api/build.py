@@ -1,0 +1,68 @@
+"""What `compile` writes, and the machine code that it leaves in the cache."""
+
+from pathlib import Path
+
+import yaml
+
+from popc import cache
+from popc._version import __version__
+from popc.compiled import Compiled
+from popc.compiler.report.document import as_latex, as_markdown, as_text
+from popc.compiler.report.sections import describe
+from popc.dsl.diagnostics import Source
+from popc.files import check_writable, make_folder, write_text
+from popc.parameters import check_values
+from popc.setting import FORMAT_VERSION, Setting
+from popc.systems import MeanField, System
+
+_FILES = ("kernels.py", "derivation.md", "derivation.tex", "manifest.yaml")
+_SYSTEMS = ("exact", "moments", "reduced")
+
+
+def build(setting: Setting, folder: Path) -> str:
+    compiled = setting.compiled
+    check_values(compiled, setting.values, "reduced")
+    sections = describe(compiled.derivation)
+    make_folder(folder)
+    paths = [check_writable(folder / name) for name in _FILES]
+    title = f"The mean field of {setting.name}"
+    texts = (
+        compiled.derivation.listing(),
+        as_markdown(title, sections),
+        as_latex(title, sections),
+        yaml.safe_dump(_manifest(setting), sort_keys=False, allow_unicode=True),
+    )
+    for path, text in zip(paths, texts, strict=True):
+        write_text(path, text)
+    for system in _SYSTEMS:
+        compiled.code(system).compile_all()
+    _compile_drivers()
+    return as_text(sections)
+
+
+def _manifest(setting: Setting) -> dict[str, object]:
+    compiled = setting.compiled
+    systems: dict[str, object] = {}
+    for name in _SYSTEMS:
+        code = compiled.code(name)
+        keys = ("quantities",) if name == "exact" else ("unknowns", "held", "quantities")
+        systems[name] = {"prefix": code.system, **{key: list(code.layout[key]) for key in keys}}
+    return {
+        "model": setting.name,
+        "model_digest": cache.digest(compiled.source.text),
+        "popc_version": __version__,
+        "popc_format": FORMAT_VERSION,
+        "parameters": setting.params,
+        "init": list(compiled.inits),
+        "systems": systems,
+        "files": list(_FILES),
+    }
+
+
+def _compile_drivers() -> None:
+    """All models share the drivers, so the smallest one serves to compile them."""
+    compiled = Compiled(Source("decay", "x' = -x\ninit x ~ Normal(0, 1)"), (), {})
+    setting = Setting("decay", compiled, compiled.defaults())
+    for system in ("exact", "moments"):
+        System(setting, system)._run(1.0, 0.0, False)
+    MeanField(setting, "moments").stability()

@@ -1,0 +1,54 @@
+"""The look of all figures, and how they are made and saved."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import matplotlib
+from matplotlib.figure import Figure
+
+from popc.files import PLOT_SUFFIXES, PathLike, check_writable, writing
+
+# Okabe and Ito's palette, which all kinds of colour vision tell apart.
+BLUE, VERMILION, GREEN, PURPLE = "#0072B2", "#D55E00", "#009E73", "#CC79A7"
+ORANGE, SKY, YELLOW, BLACK = "#E69F00", "#56B4E9", "#F0E442", "#000000"
+GREY = "#808080"
+COLOURS = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, BLACK)
+
+_STYLE: Any = {
+    "axes.prop_cycle": matplotlib.rcsetup.cycler(color=list(COLOURS)),
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": 10,
+    "axes.formatter.useoffset": False,
+    "figure.titlesize": 11,
+    "font.size": 10,
+    "legend.fontsize": 8.5,
+    "legend.frameon": False,
+    "lines.linewidth": 1.3,
+    "savefig.dpi": 160,
+    "agg.path.chunksize": 20000,
+    # Text stays text in files that a journal may want to edit.
+    "pdf.fonttype": 42,
+}
+
+
+@contextmanager
+def figure(path: PathLike | None, width: float, height: float) -> Iterator[Figure]:
+    """A figure that is saved at the end, or handed to pyplot to show if there is no path."""
+    with matplotlib.rc_context(_STYLE):
+        if path is None:
+            from matplotlib import pyplot
+
+            yield pyplot.figure(figsize=(width, height), layout="constrained")
+            return
+        kind = check_writable(path, PLOT_SUFFIXES).suffix.lower()[1:]
+        made = Figure(figsize=(width, height), layout="constrained")
+        yield made
+        with writing(path) as temporary:
+            made.savefig(temporary, format=kind)
+
+
+def literal(text: str) -> str:
+    """Text that matplotlib will not take for mathematics."""
+    return text.replace("$", r"\$")

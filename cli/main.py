@@ -1,0 +1,88 @@
+"""The `popc` command. Exit status: 0 done, 1 the computation failed, 2 a wrong model or
+argument.
+"""
+
+import codecs
+import io
+import sys
+import unicodedata
+import warnings
+from collections.abc import Sequence
+from typing import Annotated, Any
+
+import typer
+
+import popc
+from popc.cli import analyse, derive, simulate
+
+app = typer.Typer(
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+app.command("compile")(derive.compile_model)
+for _command in (derive.check, derive.models, simulate.simulate, analyse.stability, analyse.hopf):
+    app.command()(_command)
+
+
+def _print_version(is_asked: bool) -> None:
+    if is_asked:
+        print(f"popc {popc.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _popc(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """A model compiler for populations of noisy, delay-coupled units."""
+
+
+def _spelled_out(failure: UnicodeError) -> tuple[str, int]:
+    """For a console that lacks a character: λ becomes lambda, and Itô becomes Ito."""
+    assert isinstance(failure, UnicodeEncodeError)
+    character = failure.object[failure.start]
+    words = unicodedata.name(character, "").replace("LAMDA", "LAMBDA").split()
+    if words[:1] == ["GREEK"]:
+        return words[-1].capitalize() if "CAPITAL" in words else words[
+            -1
+        ].lower(), failure.start + 1
+    signs = {"±": "+-", "−": "-", "–": "-", "→": "->", "∞": "infinity", "²": "^2", "·": "*"}
+    plain = unicodedata.normalize("NFKD", character).encode("ascii", "ignore").decode()
+    return signs.get(character) or plain or "?", failure.start + 1
+
+
+def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+    is_located = ": warning: " in str(message).split("\n")[0]
+    print(message if is_located else f"warning: {message}", file=sys.stderr)
+
+
+def run(arguments: Sequence[str] | None = None) -> int:
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", popc.PopcWarning)
+        warnings.showwarning = _show_warning
+        try:
+            app(arguments, prog_name="popc")
+        except SystemExit as stop:
+            return int(stop.code or 0)
+        except popc.ModelError as failure:
+            print(failure, file=sys.stderr)
+            return 2
+        except (popc.ArgumentError, popc.ComputationError) as failure:
+            print(f"error: {failure}", file=sys.stderr)
+            return 2 if isinstance(failure, popc.ArgumentError) else 1
+        except MemoryError:
+            print("error: out of memory. Use fewer units, or record less.", file=sys.stderr)
+            return 1
+    return 0
+
+
+def main() -> None:
+    codecs.register_error("popc", _spelled_out)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="popc")
+    sys.exit(run())

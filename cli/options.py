@@ -1,0 +1,81 @@
+"""The options that commands share, and how their text becomes arguments."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import popc
+
+ModelName = Annotated[
+    str, typer.Argument(metavar="MODEL", help="A .pop file, or the name of a bundled model.")
+]
+Set = Annotated[
+    list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="A parameter. Repeatable.")
+]
+Params = Annotated[Path | None, typer.Option(metavar="FILE.yaml", help="Parameters from a file.")]
+Init = Annotated[
+    list[str] | None,
+    typer.Option(metavar="LINE", help="The text of an init line, such as 'A.x=1.5'. Repeatable."),
+]
+AnySystem = Annotated[str, typer.Option(metavar="NAME", help="exact, moments or reduced.")]
+FieldSystem = Annotated[str, typer.Option(metavar="NAME", help="moments or reduced.")]
+Output = Annotated[
+    Path | None, typer.Option("--output", "-o", metavar="FILE", help="Save as .nc or .csv.")
+]
+Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Plot as .png, .svg or .pdf.")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
+Resolution = Annotated[int, typer.Option(help="Search this many times more finely.")]
+
+Time = Annotated[float, typer.Option(metavar="T", help="The length of the run.")]
+Dt = Annotated[
+    float | None,
+    typer.Option(help="The step, or an adaptive method's largest. Chosen if left out."),
+]
+Method = Annotated[
+    str | None,
+    typer.Option(metavar="NAME", help="heun or euler; for a mean field also dopri5, its default."),
+]
+Rtol = Annotated[float | None, typer.Option(help="The tolerance of dopri5; 1e-8 if left out.")]
+Seed = Annotated[int | None, typer.Option(help="Drawn and reported if left out.")]
+Threads = Annotated[int | None, typer.Option(help="At most this many. It changes no result.")]
+Every = Annotated[float | None, typer.Option(metavar="DT", help="The recording interval.")]
+Discard = Annotated[float, typer.Option(metavar="T", help="Time left out of the summary.")]
+Units = Annotated[int, typer.Option(metavar="K", help="Also record K units of each population.")]
+History = Annotated[
+    str,
+    typer.Option(
+        metavar="KIND", help="init, or uncoupled: run with no inputs for the longest delay first."
+    ),
+]
+Sampling = Annotated[
+    str, typer.Option(metavar="KIND", help="How spread arguments are dealt: quantile or random.")
+]
+
+
+def model_from(
+    name: str, settings: list[str] | None, params: Path | None, inits: list[str] | None
+) -> popc.Model:
+    model = popc.load(name)
+    values: dict[str, object] = dict(popc.read_params(params)) if params else {}
+    values |= dict(assignment("--set", each, "NAME=VALUE") for each in settings or ())
+    return model.with_init(*inits or ()).with_params(values)
+
+
+def assignment(option: str, text: str, form: str) -> tuple[str, str]:
+    name, sign, value = text.partition("=")
+    if not (sign and name.strip() and value.strip()):
+        raise popc.ArgumentError(f"{option} takes {form}, and got '{text}'")
+    return name.strip(), value
+
+
+def ranges_from(items: list[str], form: str = "NAME=LOW:HIGH") -> dict[str, list[str]]:
+    ranges = {}
+    for item in items:
+        name, span = assignment("--vary", item, form)
+        if span.count(":") != form.count(":"):
+            raise popc.ArgumentError(f"--vary takes {form}, and got '{item}'")
+        if name in ranges:
+            raise popc.ArgumentError(f"--vary names {name} twice")
+        ranges[name] = span.split(":")
+    return ranges

@@ -1,0 +1,91 @@
+"""Kernels that call the quadrature, and the integrands that it calls back."""
+
+from collections.abc import Mapping
+
+import sympy
+
+from popc.compiler.atoms import Expr
+from popc.compiler.codegen.python import Entry, Inputs, Table, point_kernel
+from popc.compiler.special import (
+    VARIABLES,
+    GaussianIntegral,
+    Integrand,
+    Unevaluated,
+    integrand_constant,
+)
+
+_IMPORTS = "from popc.runtime.quadrature import averager, smooth\n"
+
+
+class Expm1(Unevaluated):
+    """eᵘ − 1, which keeps its digits where a conductance's rate is nearly 0/0."""
+
+
+class KernelWriter:
+    """Writes the point kernels of one system, which share their integrands."""
+
+    def __init__(self, system: str, inputs: Inputs) -> None:
+        self._system, self._inputs = system, inputs
+        self._integrands: dict[Integrand, str] = {}
+        self._kernels: list[str] = []
+
+    @property
+    def uses_quadrature(self) -> bool:
+        return bool(self._integrands)
+
+    def add(
+        self, name: str, docstring: str, outputs: Mapping[int, Expr], more: Inputs | None = None
+    ) -> None:
+        """An average is computed once, with derivatives up to the highest order that is needed."""
+        integrals = {each for value in outputs.values() for each in value.atoms(GaussianIntegral)}
+        highest: dict[tuple[Integrand, Expr], int] = {}
+        for each in sorted(integrals, key=sympy.default_sort_key):
+            key = each.integrand, each.args
+            highest[key] = max(highest.get(key, 0), sum(each.orders))
+            self._integrands.setdefault(each.integrand, f"{self._system}_{len(self._integrands)}")
+
+        def entry(integral: GaussianIntegral) -> Expr:
+            order, index = highest[integral.integrand, integral.args], 0
+            for own in integral.orders:
+                index = index * (order + 1) + own
+            name = sympy.Symbol(self._integrands[integral.integrand])
+            return Entry(Table(name, order, *map(looked_up, integral.args)), index)
+
+        def looked_up(value: Expr) -> Expr:
+            return value.xreplace({each: entry(each) for each in value.atoms(GaussianIntegral)})
+
+        called = sorted({f"integrand_{self._integrands[each]}" for each, _ in highest})
+        self._kernels.append(
+            point_kernel(
+                f"{self._system}_{name}",
+                docstring,
+                self._inputs | more if more else self._inputs,
+                {index: looked_up(value) if called else value for index, value in outputs.items()},
+                ["smooth", *called] if called else [],
+            )
+        )
+
+    def source(self) -> list[str]:
+        parts = [part for item in self._integrands.items() for part in _integrand_source(*item)]
+        return [_IMPORTS, *parts, *self._kernels] if parts else self._kernels
+
+
+def _integrand_source(integrand: Integrand, name: str) -> list[str]:
+    count = 1 + max(
+        (int(each.name[2:-1]) for each in integrand.body.free_symbols - set(VARIABLES)), default=0
+    )
+    constants = [integrand_constant(index) for index in range(count)]
+    inputs = Inputs.of("u", "values", VARIABLES, "123")
+    inputs |= Inputs.of("k", "p", constants, map(str, range(count)))
+    body = integrand.body.replace(lambda node: node.is_Add, _with_expm1)
+    return [
+        point_kernel(f"integrand_{name}", "A function to be averaged.", inputs, {0: body}),
+        f"average_{name} = averager(integrand_{name}, {list(integrand.limits)})\n",
+    ]
+
+
+def _with_expm1(total: Expr) -> Expr:
+    constant, rest = total.as_coeff_Add()
+    weight, function = rest.as_coeff_Mul()
+    is_match = isinstance(function, sympy.exp) and weight == -constant
+    return weight * Expm1(function.args[0]) if is_match else total

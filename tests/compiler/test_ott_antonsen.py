@@ -1,0 +1,110 @@
+import numpy as np
+import pytest
+import sympy
+
+import popc
+from support import symbolic_rates
+
+
+def rotators(rate, top="", spread="Lorentzian(0.5, 0.3)", more="init theta ~ Lorentzian(1, 0.2)"):
+    return popc.loads(
+        f"unit U(eta) {{\nphase theta\ninput I\n{rate} + I\n{more}\n}}\n"
+        f"population P[20000] = U(eta ~ {spread})\n"
+        "couple P -> P: I += mean(sin(pre.theta(t - 0.3) - theta))\n"
+        f"closure ott_antonsen\n{top}"
+    )
+
+
+@pytest.mark.parametrize("name", ["rotators_broad", "rotators_narrow"])
+def test_the_equations_of_okeeffe_and_strogatz(name):
+    system = popc.load(name).moments
+    x, y = system.variables.values()
+    mu, k, gamma, r = sympy.symbols("mu K gamma r")
+    narrow = (1 - r**2 * (x**2 + y**2)) / (2 * sympy.pi * ((1 - r * x) ** 2 + r**2 * y**2))
+    w = mu + k * (1 + x if name == "rotators_broad" else narrow)
+    expected = [-gamma * x - w * y - x * y, -gamma * y + w * x + (1 + x**2 - y**2) / 2]
+    for found, rate in zip(symbolic_rates(system).values(), expected, strict=True):
+        assert sympy.cancel(found - rate) == 0
+
+
+@pytest.mark.parametrize(
+    ("rate", "top"),
+    [
+        ("theta' = 1 - cos(theta) + (1 + cos(theta))*eta", ""),
+        ("theta' = -eta*(2 + sin(theta - 1)) + cos(theta/2)^2", ""),
+        ("(-2)*theta' = eta + sin(theta + t)", ""),
+        ("theta' = eta + 0.5*cos(theta)*zeta", "noise zeta stratonovich"),
+        ("theta' = eta + 0.5*zeta", "noise zeta"),
+        ("theta' = eta + 0.7*mean(cos(P.theta))*zeta", "noise zeta"),
+    ],
+)
+def test_the_reduction_is_exact_for_many_units(rate, top):
+    observed = "observe a = mean(sin(P.theta)^5*cos(P.theta + 1))\n"
+    observed += "observe b = mean(pulse(1 - 2*P.theta, 0.5))"
+    model = rotators(rate, f"{top}\n{observed}")
+    exact, field = (
+        s.simulate(2, dt=0.002, every=0.2, seed=1) for s in (model.exact, model.moments)
+    )
+    for name in field:
+        assert field[name].values == pytest.approx(exact[name].values, abs=0.02), name
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (
+            {"rate": "theta' = eta + sin(theta)*cos(theta)"},
+            r"sin\(theta\)\*cos\(theta\): .*harmonic 2",
+        ),
+        (
+            {"rate": "theta' = eta + tanh(cos(theta))"},
+            r"tanh\(cos\(theta\)\): .*not a sum of sines",
+        ),
+        ({"rate": "theta' = eta + xi", "more": "noise xi"}, "private noise 'xi'"),
+        ({"rate": "theta' = eta", "spread": "Normal(0, 1)"}, "'eta' is Normal"),
+        ({"rate": "theta' = eta^2"}, r"eta\^2: .*linearly"),
+        ({"rate": "theta' = 1 + eta*cos(theta)"}, "speeds some phases up"),
+        ({"rate": "theta' = eta", "more": "x' = -x"}, "'x' is a second variable"),
+        ({"rate": "theta' = eta + cos(theta)*zeta", "top": "noise zeta"}, "second harmonic"),
+    ],
+)
+def test_what_breaks_the_ansatz_is_named(arguments, message):
+    with pytest.raises(popc.ModelError, match=message):
+        rotators(**arguments).check()
+
+
+def test_a_pole_that_depends_on_a_parameter_is_checked_for_its_value():
+    model = rotators("theta' = eta*(1 + a*cos(theta))", "param a = 0.5")
+    assert model.moments.stability().equilibria
+    with pytest.raises(popc.ModelError, match="a = 2"):
+        model.with_params(a=2).moments.simulate(1)
+
+
+def test_kuramotos_circle_of_equilibria_is_one_stable_state():
+    incoherent, locked = popc.load("kuramoto").moments.stability().equilibria
+    assert (incoherent.unstable_roots, incoherent.neutral_roots) == (2, 0)
+    assert (locked.stable, locked.neutral_roots) == (True, 1)
+    assert locked.observables["R"] ** 2 == pytest.approx(1 - 2 * 0.5 / 2)
+    (point,) = popc.load("kuramoto").with_params(mu=1.5).moments.hopf({"K": (0, 3)}).points
+    assert (point.params["K"], point.omega) == pytest.approx((1, 1.5))
+
+
+def test_activity_of_the_broad_pulse():
+    """O'Keeffe and Strogatz's equations, solved apart from popc."""
+    model = popc.load("rotators_broad")
+    found = model.moments.stability()
+    expected = [(0.26647854, True), (0.36533418, False), (0.77366032, True)]
+    assert [(e.observables["sigma"], e.stable) for e in found.equilibria] == [
+        (pytest.approx(sigma, abs=1e-8), stable) for sigma, stable in expected
+    ]
+    assert all(np.hypot(*each.state.values()) > 1 for each in found.unphysical)
+    run = model.exact.simulate(600, seed=1, discard=200)
+    assert popc.summary(run)["sigma"]["mean"] == pytest.approx(0.77366032, abs=2e-4)
+    assert run.attrs["dt"] >= 0.01
+
+
+def test_a_delta_pulse_needs_the_mean_field():
+    model = popc.load("rotators_narrow").with_params(r=1)
+    assert model.moments.stability().equilibria
+    with pytest.raises(popc.ModelError, match="r = 1"):
+        model.exact.simulate(1)

@@ -1,0 +1,40 @@
+import json
+import os
+from dataclasses import dataclass
+
+import pytest
+
+from popc.cli.main import run
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _own_cache(tmp_path_factory):
+    """A cache that starts empty and that parallel workers share. POPC_TEST_CACHE keeps one."""
+    base = tmp_path_factory.getbasetemp()
+    shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+    os.environ["POPC_CACHE_DIR"] = os.environ.get("POPC_TEST_CACHE") or str(shared / "cache")
+    os.environ["MPLBACKEND"] = "Agg"
+
+
+@dataclass
+class Outcome:
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        assert self.status == 0, self.err
+        return json.loads(self.out, parse_constant=pytest.fail)
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Runs a command in this process, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def invoke(line, *more):
+        status = run([*line.split(), *map(str, more)])
+        return Outcome(status, *capsys.readouterr())
+
+    return invoke

@@ -1,0 +1,135 @@
+"""Noise, seeds, threads and the choice of step in the exact system."""
+
+import math
+
+import numpy as np
+import pytest
+
+import popc
+from popc.runtime.exact import simulate
+from popc.runtime.noise import normals
+from support import final, orders
+
+RELAXING = """
+    param N = 200000, D = 0.3, k = 1
+    unit U {
+        noise xi
+        x' = -k*x + sqrt(2*D)*xi
+    }
+    population P[N] = U
+"""
+
+
+def same_bytes(first, second):
+    return all(first[name].values.tobytes() == second[name].values.tobytes() for name in first)
+
+
+@pytest.mark.parametrize("method", ["euler", "heun"])
+@pytest.mark.parametrize("dt", [0.01, 0.002])
+def test_the_stationary_variance_does_not_depend_on_the_step(method, dt):
+    run = popc.loads(RELAXING).with_params(N=50000).exact.simulate(10, dt=dt, method=method, seed=0)
+    assert popc.summary(run, discard=4)["var(P.x)"]["mean"] == pytest.approx(0.3, rel=0.015)
+
+
+@pytest.mark.parametrize(("method", "order"), [("euler", 1), ("heun", 2)])
+def test_weak_order(method, order):
+    """The scheme is linear in the noise, so its own stationary variance can be read off one
+    unit.
+    """
+    errors = []
+    for dt in (0.1, 0.05, 0.025):
+        model = popc.loads(RELAXING).with_params(N=1)
+        x = model.exact.simulate(20 * dt, dt=dt, method=method, seed=3, every=dt)[
+            "mean(P.x)"
+        ].values
+        kicks = [normals(3, 0, step, 1)[0] for step in range(20)]
+        decay, strength = np.linalg.lstsq(np.column_stack([x[:-1], kicks]), x[1:])[0]
+        errors.append(strength**2 / (1 - decay**2) - 0.3)
+    assert orders(errors) == pytest.approx([order] * 2, abs=0.1)
+
+
+def test_the_kernel_is_the_papers_scheme():
+    """Euler–Maruyama for two populations, written out plainly."""
+    size, dt, steps = 700, 0.002, 300
+    model = (
+        popc.load("two_populations").with_params(N=size, D=0.01, tau_c=0.1405).with_init("A.x=0")
+    )
+    run = model.exact.simulate(steps * dt, dt=dt, method="euler", seed=9, every=dt, units=2)
+    x = np.array([[0.0], [-1.05]]) + np.zeros(size)
+    y = np.full((2, size), -1.05 + 1.05**3 / 3)
+    means = [x.mean(axis=1)] * 151
+    for step in range(steps):
+        across = 0.75 * means[-71] + 0.25 * means[-72]
+        drive = 0.1 * (means[-151][:, None] - x) + 0.16 * np.arctan(across[::-1] + 1.05)[:, None]
+        noise = np.array([normals(9, population << 16, step, size) for population in (0, 1)])
+        x, y = (
+            x + dt * (x - x**3 / 3 - y + drive) / 0.01,
+            y + dt * (x + 1.05) + np.sqrt(0.02 * dt) * noise,
+        )
+        means.append(x.mean(axis=1))
+    assert run["mean(B.x)"].values == pytest.approx(np.array(means)[150:, 1], abs=1e-9)
+    assert final(run, "var(A.x)") == pytest.approx(x[0].var(), rel=1e-8)
+    assert final(run, "cov(B.x,B.y)") == pytest.approx(
+        np.cov(x[1], y[1], bias=True)[0, 1], rel=1e-8
+    )
+    assert run["A.y"][-1].values == pytest.approx(y[0, run["A.unit"].values], abs=1e-9)
+
+
+def test_threads_chunks_and_recording_change_no_bit(monkeypatch):
+    system = popc.load("two_populations").with_params(N=15001, tau_c=0.01).with_init("A.x=0").exact
+    alone = system.simulate(0.3, seed=0, threads=1, every=0.01)
+    for threads in (2, 3):
+        assert same_bytes(alone, system.simulate(0.3, seed=0, threads=threads, every=0.01))
+    monkeypatch.setattr(simulate, "_UNIT_STEPS_PER_CHUNK", 200_000)
+    dense = system.simulate(0.3, seed=0, every=0.002, units=3)
+    assert same_bytes(alone, dense.isel(t=slice(None, None, 5)))
+
+
+def test_seeds():
+    system = popc.load("one_population").exact
+    drawn, other = system.simulate(1), system.simulate(1)
+    assert not same_bytes(drawn, other)
+    assert same_bytes(drawn, system.simulate(1, seed=drawn.attrs["seed"]))
+    assert system.simulate(1, seed=0).attrs["seed"] == 0
+
+
+def test_the_default_step_resolves_a_stiff_jump_that_comes_late():
+    model = popc.loads("""
+        0.001 * x' = x - x^3/3 - y
+        y' = x
+        init x = 2, y = -2/3
+    """)
+    run = model.exact.simulate(30)
+    expected = popc.summary(model.moments.simulate(30, rtol=1e-10), discard=5)["x"]["period"]
+    assert popc.summary(run, discard=5)["x"]["period"] == pytest.approx(expected, rel=1e-4)
+
+
+def test_the_default_step_sees_a_drive_whose_period_divides_the_run():
+    run = popc.loads("x' = sin(20*pi*t)^2").exact.simulate(1000)
+    assert final(run, "x") == pytest.approx(500, rel=1e-6)
+
+
+def test_the_default_step_resolves_relaxation_under_noise():
+    run = popc.loads(RELAXING).with_params(N=500, k=200).exact.simulate(20, seed=1)
+    assert popc.summary(run, discard=1)["var(P.x)"]["mean"] == pytest.approx(0.3 / 200, rel=0.01)
+
+
+def test_a_coarse_step_is_pointed_out_and_an_unstable_one_stops():
+    system = popc.load("two_populations").with_init("A.x=0", "B.x=0").exact
+    with pytest.warns(popc.PopcWarning, match=r"dt = 0.04 is coarse.*\bx\b"):
+        popc.loads("x' = 20*y\ny' = -20*x - 10*y\ninit x = 1").exact.simulate(20, dt=0.04)
+    with pytest.raises(
+        popc.ComputationError, match=r"[AB]\.x is no longer finite at t = .*lower dt"
+    ):
+        system.simulate(20, dt=0.01, method="euler", seed=1)
+
+
+def test_an_oversized_recording_is_refused_with_its_size():
+    with pytest.raises(popc.ArgumentError, match=r"would take \S+ GiB"):
+        popc.load("one_population").exact.simulate(1e6, dt=1e-3, every=1e-3)
+
+
+def test_the_source_does_not_depend_on_the_size():
+    small, large = (popc.loads(RELAXING.replace("200000", n)) for n in ("10", "1e6"))
+    assert small._compiled.code("exact").kernels is large._compiled.code("exact").kernels
+    assert math.isfinite(final(small.exact.simulate(0.1), "var(P.x)"))

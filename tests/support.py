@@ -1,0 +1,46 @@
+"""Helpers that several test files use."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import sympy
+
+ROOT = Path(__file__).parent.parent
+
+
+def final(run, name):
+    return float(run[name][-1])
+
+
+def orders(errors):
+    """The orders of convergence shown by errors at steps that halve."""
+    errors = np.abs(errors)
+    return np.log2(errors[:-1] / errors[1:])
+
+
+def rates_at(model, state, system="moments"):
+    """The compiled rates, by name, on a constant state that is given by name."""
+    field = model._compiled.field(system)
+    values = np.array([state[name] for name in field.unknowns], dtype=float)[field.sources]
+    return dict(zip(field.unknowns, field.rates(values, model._setting.values), strict=True))
+
+
+def symbolic_rates(system):
+    """du/dt by the variable's name."""
+    rates = {}
+    for name, function in system.variables.items():
+        derivative = function.diff(sympy.Symbol("t"))
+        for equation in system.equations:
+            if equation.lhs.has(derivative):
+                rates[name] = equation.rhs / equation.lhs.coeff(derivative)
+    return rates
+
+
+def python(*arguments, cwd=None, **environment):
+    """Runs a fresh interpreter."""
+    command = [sys.executable, *map(str, arguments)]
+    env = {**os.environ, **{key: str(value) for key, value in environment.items()}}
+    return subprocess.run(command, cwd=cwd, env=env, capture_output=True, text=True, timeout=300)
