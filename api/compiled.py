@@ -72,5 +72,7 @@ class Compiled:
         from popc.runtime.field.system import FieldSystem
 
         if system not in self._fields:
-            self._fields[system] = FieldSystem(self.code(system), self.parameter_names)
+            self._fields[system] = FieldSystem(
+                self.code(system), self.parameter_names, lambda suffix: self.code(system + suffix)
+            )
         return self._fields[system]

@@ -17,6 +17,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+# A row of a file: its columns with popc's names, and those with the user's.
+Record = tuple[dict[str, Any], dict[str, Any]]
+
+
 @dataclass(frozen=True)
 class Table:
     caption: str
@@ -83,8 +87,11 @@ class Result(ABC):
         """A figure. With a path (.png, .svg, .pdf), it is saved there."""
 
     @abstractmethod
-    def _records(self) -> list[tuple[dict[str, Any], dict[str, Any]]]:
-        """The rows of a file: for each, its columns with popc's names, and with the user's."""
+    def _records(self) -> list[Record]:
+        """The rows of a file."""
+
+    def _attributes(self) -> dict[str, Any]:
+        return {}
 
     def __repr__(self) -> str:
         return "\n\n".join(map(str, self.tables()))
@@ -111,7 +118,9 @@ class Result(ABC):
             blank = "" if any(isinstance(cell, str) for cell in cells) else np.nan
             variables[name] = "row", np.array([blank if cell is None else cell for cell in cells])
         kind = type(self).__name__.lower()
-        return xarray.Dataset(variables, attrs=self._setting.provenance(kind, self.system))
+        return xarray.Dataset(
+            variables, attrs=self._setting.provenance(kind, self.system) | self._attributes()
+        )
 
     def save(self, path: PathLike) -> None:
         """Write the same table as NetCDF (.nc) or CSV (.csv)."""

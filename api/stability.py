@@ -4,7 +4,7 @@ from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
 from popc.files import PathLike
-from popc.results import Result, Table, plain, shown
+from popc.results import Record, Result, Table, plain, shown
 from popc.runtime.analysis.equilibria import Equilibria, find_equilibria
 from popc.runtime.analysis.linearisation import linearise
 from popc.runtime.analysis.roots import spectrum
@@ -71,7 +71,7 @@ class Stability(Result):
 
         return plot_spectra(self, self._setting.name, path)
 
-    def _records(self) -> list[tuple[dict[str, Any], dict[str, Any]]]:
+    def _records(self) -> list[Record]:
         return [
             (
                 {

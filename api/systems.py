@@ -4,6 +4,7 @@ import secrets
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+from popc.files import PathLike
 from popc.parameters import check_values, checked_ranges
 from popc.progress import ProgressOption, reporting
 from popc.runs import Run
@@ -13,8 +14,10 @@ from popc.setting import Setting
 
 if TYPE_CHECKING:
     import xarray
+    from matplotlib.figure import Figure
 
-    from popc.diagrams import Diagram
+    from popc.cycle import Cycle
+    from popc.diagrams.diagram import Diagram
     from popc.runtime.field.system import FieldSystem
     from popc.stability import Stability
 
@@ -68,13 +71,7 @@ class System:
             else:
                 from popc.runtime.field.simulate import simulate_field
 
-                recording = simulate_field(
-                    compiled.field(self.name),
-                    values,
-                    settings,
-                    lambda: compiled.field(f"{self.name}_uncoupled"),
-                    report,
-                )
+                recording = simulate_field(compiled.field(self.name), values, settings, report)
         return Run(self._setting, self.name, settings, float(discard), recording)
 
 
@@ -118,6 +115,17 @@ class MeanField(System):
         """The symbol of the characteristic root: λ, unless the model uses that letter."""
         return self._compiled.derivation.characteristic(self.name).root
 
+    @property
+    def hopf_conditions(self) -> dict[str, dict[str, Any]]:
+        """For each delay that allows it, in sympy: "frequency" is 0 at a Hopf point's "omega", and
+        "delay" is the critical delay for a whole number "index".
+        """
+        from popc.compiler.report import symbolic
+
+        derivation = self._compiled.derivation
+        found = derivation.characteristic(self.name)
+        return symbolic.hopf_formulas(derivation.field(self.name), found, derivation.equilibria)
+
     def stability(self, *, roots: int = 10, resolution: int = 1) -> "Stability":
         """Every equilibrium found, with its unstable roots and about `roots` stable ones."""
         from popc.stability import analyse_stability
@@ -129,15 +137,55 @@ class MeanField(System):
     def hopf(
         self, vary: Mapping[str, Any], *, resolution: int = 1, progress: ProgressOption = False
     ) -> "Diagram":
-        """The Hopf points of every physical branch, for `vary` = {name: (low, high)}."""
-        from popc.diagrams import one_parameter
+        """Hopf points for `vary` = {name: (low, high)}, or Hopf curves for two such ranges."""
+        return self._diagram(vary, True, False, resolution, progress)
+
+    def bifurcations(
+        self,
+        vary: Mapping[str, Any],
+        *,
+        cycles: bool = False,
+        resolution: int = 1,
+        progress: ProgressOption = False,
+    ) -> "Diagram":
+        """The same with every kind of point and curve, and with `cycles` the periodic orbits."""
+        return self._diagram(vary, False, cycles, resolution, progress)
+
+    def cycle(self, *, multipliers: int = 6, resolution: int = 1) -> "Cycle":
+        """The periodic orbit that a run from the initial state approaches."""
+        from popc.cycle import find_cycle
+
+        check_whole("multipliers", multipliers, 1, 100)
+        with self._for_analysis(resolution).watching():
+            return find_cycle(self._setting, self.name, multipliers, resolution)
+
+    def portrait(self, plot: PathLike | None = None) -> "Figure":
+        """The phase plane of two variables: nullclines, flow, equilibria and cycles."""
+        from popc.plots.portraits import plot_portrait
+
+        self._for_analysis(1)
+        return plot_portrait(self._setting, self.name, plot)
+
+    def _diagram(
+        self,
+        vary: Mapping[str, Any],
+        only_hopf: bool,
+        cycles: bool,
+        resolution: int,
+        progress: ProgressOption,
+    ) -> "Diagram":
+        from popc.diagrams.along_line import along_line
+        from popc.diagrams.over_plane import over_plane
 
         field = self._for_analysis(resolution)
-        if not isinstance(vary, Mapping) or len(vary) != 1:
-            raise ArgumentError("vary takes one parameter with its range, as in {'tau': (0, 1)}")
+        if not isinstance(vary, Mapping) or len(vary) not in (1, 2):
+            raise ArgumentError(
+                "vary takes one or two parameters with their ranges, as in {'tau': (0, 1)}"
+            )
         ranges = checked_ranges(self._compiled, self._setting.values, vary, self.name)
-        with reporting(progress, "following the equilibria") as report:
-            return one_parameter(self._setting, self.name, field, ranges, resolution, report)
+        build = along_line if len(ranges) == 1 else over_plane
+        with reporting(progress, "following the bifurcations") as report, field.watching():
+            return build(self._setting, self.name, ranges, only_hopf, cycles, resolution, report)
 
     def _for_analysis(self, resolution: int) -> "FieldSystem":
         check_whole("resolution", resolution, 1, 100)

@@ -22,7 +22,16 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.command("compile")(derive.compile_model)
-for _command in (derive.check, derive.models, simulate.simulate, analyse.stability, analyse.hopf):
+for _command in (
+    derive.check,
+    derive.models,
+    simulate.simulate,
+    analyse.stability,
+    analyse.hopf,
+    analyse.bifurcations,
+    analyse.cycle,
+    analyse.portrait,
+):
     app.command()(_command)
 
 

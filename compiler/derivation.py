@@ -8,6 +8,7 @@ from typing import Any
 from popc.compiler.adiabatic import eliminate
 from popc.compiler.characteristic import Characteristic, linearise
 from popc.compiler.closures.close import close
+from popc.compiler.codegen.curvature import generate_curvature
 from popc.compiler.codegen.exact import generate_exact
 from popc.compiler.codegen.field import generate_field
 from popc.compiler.codegen.outline import generate_outline
@@ -18,11 +19,11 @@ from popc.compiler.lower import lower
 from popc.dsl.check import read_program
 from popc.dsl.diagnostics import Place, Source, error
 
-UNCOUPLED = "_uncoupled"
+UNCOUPLED, CURVATURE = "_uncoupled", "_curvature"
 
 
 class Derivation:
-    """A system is `exact`, `moments` or `reduced`; a mean field's name may end in UNCOUPLED."""
+    """A system is `exact`, `moments` or `reduced`; a mean field's name may have a suffix."""
 
     def __init__(
         self, source: Source, inits: Sequence[Source], constants: dict[str, Fraction]
@@ -73,6 +74,8 @@ class Derivation:
     def _generate(self, system: str) -> Generated:
         if system == "exact":
             return generate_exact(self.network)
+        if system.endswith(CURVATURE):
+            return generate_curvature(system, self.field(system.removesuffix(CURVATURE)))
         # An uncoupled system is only ever simulated.
         equilibria = None if system.endswith(UNCOUPLED) else self.equilibria
         return generate_field(system, self.field(system), self.network, equilibria)

@@ -1,13 +1,11 @@
 """From expressions of the syntax tree to sympy, through the model's own symbol table."""
 
-import math
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
-from functools import reduce
 
 import sympy
 
-from popc.compiler import averages
+from popc.compiler import averages, built_ins
 from popc.compiler.atoms import (
     COUPLED,
     GLOBAL,
@@ -23,7 +21,8 @@ from popc.compiler.atoms import (
     parameter,
     shifted,
 )
-from popc.compiler.functions import CONDITIONS, Absolute, If, Maximum, Minimum, Power, Pulse, Step
+from popc.compiler.functions import CONDITIONS, If
+from popc.compiler.limits import Growth
 from popc.compiler.network import Requirement
 from popc.compiler.report.notation import in_model_terms
 from popc.dsl import syntax
@@ -32,20 +31,6 @@ from popc.dsl.program import Program, Scope, spelled
 from popc.dsl.syntax import Binary, Call, Declaration, Expression, Name, Number, Unary
 from popc.dsl.vocabulary import STATISTICS
 
-_FUNCTIONS = {
-    **{
-        name: getattr(sympy, name)
-        for name in ("sqrt", "exp", "log", "sin", "cos", "tan", "atan", "sinh", "cosh", "tanh")
-    },
-    "erf": sympy.erf,
-    "arctan": sympy.atan,
-    "abs": Absolute,
-    "step": Step,
-    "pulse": Pulse,
-    "min": lambda *values: reduce(Minimum, values),
-    "max": lambda *values: reduce(Maximum, values),
-}
-_MOST_DIGITS = 308
 _HIGHEST_CUMULANT = 10
 
 
@@ -67,6 +52,7 @@ class Evaluator:
         self._constants = constants
         self._known: dict[tuple[str, Declaration, bool], Expr] = {}
         self._pending: list[tuple[str, Declaration, bool]] = []
+        self._growth = Growth()
         self.requirements: dict[tuple[Expr, str], Requirement] = {}
 
     def context(self, population: str = GLOBAL) -> Context:
@@ -74,6 +60,7 @@ class Evaluator:
 
     def whole(self, node: Expression, context: Context) -> Expr:
         """An expression that is complete: nothing in it still waits for a `mean`."""
+        self._growth.start_expression()
         value = self._averaging_singles(self._evaluate(node, context))
         if sources := averages.sources_in(value):
             name = f"{sources[0].population}.{sources[0].label}"
@@ -108,14 +95,14 @@ class Evaluator:
             case Name():
                 return self._name(node, context)
             case Call():
-                return self._call(node, context)
+                return self._growth.checked(self._call(node, context), node.place)
             case Unary():
                 operand = self._evaluate(node.operand, context)
                 if node.operator == "not":
                     return CONDITIONS["not"](operand)
                 return -operand if node.operator == "-" else operand
             case Binary():
-                return self._binary(node, context)
+                return self._growth.checked(self._binary(node, context), node.place)
 
     def _binary(self, node: Binary, context: Context) -> Expr:
         if node.operator in "+-":
@@ -133,23 +120,13 @@ class Evaluator:
             self.require(Requirement(right, "nonzero", node.right.place, "the divisor"), context)
             return left / right
         if node.operator == "^":
-            return self._power(left, right, node, context)
+            return self._meeting(*built_ins.power(node, left, right), context)
         return CONDITIONS[node.operator](left, right)
 
-    def _power(self, base: Expr, exponent: Expr, node: Binary, context: Context) -> Expr:
-        if exponent.is_number and exponent.is_real:
-            scale = abs(base.as_coeff_Mul()[0])
-            digits = math.log10(max(scale.p, scale.q)) if scale.is_Rational else 0
-            if abs(exponent) > 1e6 or digits * abs(exponent) > 10 * _MOST_DIGITS:
-                raise error(node.place, "this power is outside the range of double precision")
-            place = node.left.place
-            if not exponent.is_integer:
-                what = "the base of a fractional power"
-                self.require(Requirement(base, "nonnegative", place, what), context)
-            if exponent < 0:
-                what = "the base of a negative power"
-                self.require(Requirement(base, "nonzero", place, what), context)
-        return _own_abs(Power(base, exponent))
+    def _meeting(self, value: Expr, needs: list[Requirement], context: Context) -> Expr:
+        for requirement in needs:
+            self.require(requirement, context)
+        return value
 
     def _name(self, name: Name, context: Context) -> Expr:
         if name.owner:
@@ -255,6 +232,7 @@ class Evaluator:
         declaration, home = found
         if not (isinstance(declaration, syntax.Let) and declaration.formals):
             return self._delayed(call, context)
+        self._growth.count_call(call.place)
         # The body is evaluated on stand-ins, so that `pre.S(x)` does not take the target's x for
         # one of the source's names.
         values = [self._evaluate(argument, context) for argument in call.arguments]
@@ -280,16 +258,7 @@ class Evaluator:
         values = [self._evaluate(argument, context) for argument in call.arguments]
         if name in STATISTICS:
             return self._statistic(call, values * 2 if name == "var" else values)
-        place = call.arguments[-1].place
-        if name in ("sqrt", "log"):
-            kind = "nonnegative" if name == "sqrt" else "positive"
-            self.require(Requirement(values[0], kind, place, f"the argument of {name}"), context)
-        if name == "pulse":
-            margin, what = 1 - values[1] ** 2, "1 - r^2 in pulse(theta, r)"
-            self.require(Requirement(margin, "nonnegative", place, what), context)
-            what = f"for N units, {what}"
-            self.require(Requirement(margin, "positive", place, what, exact_only=True), context)
-        return _own_abs(_FUNCTIONS[name](*values))
+        return self._meeting(*built_ins.applied(call, values), context)
 
     def _delayed(self, call: Call, context: Context) -> Expr:
         name, place = spelled(call.callee), call.arguments[0].place
@@ -374,11 +343,6 @@ class Evaluator:
                 if self.is_single(atom.population)
             }
         )
-
-
-def _own_abs(value: Expr) -> Expr:
-    """sympy turns √(x²) into its own Abs."""
-    return value.replace(sympy.Abs, Absolute) if value.has(sympy.Abs) else value
 
 
 def _names_a_source(call: Call) -> bool:

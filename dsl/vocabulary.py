@@ -10,7 +10,7 @@ Arity = tuple[int, int | None]
 
 FUNCTIONS: dict[str, Arity] = {
     **dict.fromkeys(("sqrt", "exp", "log", "sin", "cos", "tan", "atan", "arctan"), (1, 1)),
-    **dict.fromkeys(("sinh", "cosh", "tanh", "erf", "abs", "step"), (1, 1)),
+    **dict.fromkeys(("sinh", "cosh", "tanh", "erf", "abs", "step", "factorial"), (1, 1)),
     "min": (2, None),
     "max": (2, None),
     "pulse": (2, 2),

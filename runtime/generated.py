@@ -27,7 +27,8 @@ class Code:
 
     @property
     def layout(self) -> dict[str, Any]:
-        return dict(self.setup[f"{self.system}_layout"])
+        layout: dict[str, Any] = self.setup[f"{self.system}_layout"]
+        return layout
 
     def address(self, name: str) -> int:
         return int(self.kernels[f"{self.system}_{name}"].address)

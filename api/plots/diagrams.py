@@ -1,23 +1,245 @@
-"""Bifurcation diagrams."""
+"""Bifurcation diagrams in one and two parameters."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Sequence
+from itertools import groupby, pairwise
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
 from popc.files import PathLike
-from popc.plots.style import BLACK, figure
+from popc.plots.style import (
+    BLACK,
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    PURPLE,
+    VERMILION,
+    figure,
+    legend,
+    symbol,
+    titled,
+)
+from popc.runtime.errors import ArgumentError
 from popc.setting import Setting
 
 if TYPE_CHECKING:
-    from popc.diagrams import Diagram
+    from popc.diagrams.diagram import Diagram
+    from popc.diagrams.records import Curve, Point
+
+_ONE_STABLE, _SEVERAL_STABLE, _COEXISTING = "#DCEBF5", "#F8E2B4", "#D2EEE3"
+# The label beside a point, its marker, and its name in the legend.
+_POINTS = {
+    "hopf": ("H", "o", "Hopf"),
+    "fold": ("F", "s", "fold"),
+    "branch_point": ("BP", "D", "branch point"),
+    "cusp": ("CP", "^", "cusp"),
+    "bogdanov_takens": ("BT", "s", "Bogdanov–Takens"),
+    "generalized_hopf": ("GH", "D", "generalized Hopf"),
+    "double_hopf": ("HH", "x", "double Hopf"),
+    "zero_hopf": ("ZH", "P", "zero-Hopf"),
+    "fold_of_cycles": ("FC", "v", "fold of cycles"),
+    "period_doubling": ("PD", "^", "period doubling"),
+    "torus": ("T", "p", "torus"),
+    "homoclinic": ("HC", "*", "homoclinic"),
+    "branch_point_of_cycles": ("BPC", "d", "branch point of cycles"),
+}
+# Past this many of a kind, the legend alone names them.
+_MOST_LABELS = 8
+_CURVES = {"fold": BLACK, "branch_point": GREY, "fold_of_cycles": GREEN, "homoclinic": ORANGE}
+_MODES = {"anti-phase": VERMILION, "out-of-phase": PURPLE}
+_STYLES = {True: "-", False: "--", None: ":"}
+_STABILITIES = {True: "stable", False: "unstable", None: "undecided"}
 
 
-def plot_diagram(diagram: "Diagram", setting: Setting, path: PathLike | None) -> Figure:
-    (name,) = diagram.ranges
-    with figure(path, 7, 4) as made:
-        axis = made.subplots()
-        for branch in diagram.branches:
-            axis.plot(branch.params[name], branch.growth_rate, color=BLACK)
-        axis.plot([p.params[name] for p in diagram.points], [0] * len(diagram.points), "o")
-        axis.set(xlabel=f"${setting.compiled.outline['latex'][name]}$", ylabel=r"max Re $\lambda$")
+def plot_diagram(
+    diagram: "Diagram", setting: Setting, path: PathLike | None, quantity: str | None
+) -> Figure:
+    if len(diagram.ranges) == 2:
+        with figure(path, 8, 5) as made:
+            axis = made.subplots()
+            _shade_regions(axis, diagram)
+            draw_curves(axis, diagram, setting)
+            legend(made, axis)
+            titled(made, setting.name, diagram.system)
+        return made
+    ((name, span),) = diagram.ranges.items()
+    quantity = _chosen(diagram, quantity)
+    is_flat = (
+        not diagram.cycles and len(diagram.branches) == 1 and _extent(diagram, quantity) < 1e-9
+    )
+    with figure(path, 8, 5.6 if diagram.cycles else 4.2) as made:
+        axes = made.subplots(
+            1 + bool(diagram.cycles),
+            sharex=True,
+            squeeze=False,
+            height_ratios=[2, 1][: 1 + bool(diagram.cycles)],
+        )[:, 0]
+        _draw_branches(axes[0], diagram, name, None if is_flat else quantity)
+        if diagram.cycles:
+            _draw_cycles(axes[0], axes[1], diagram, name, quantity)
+        axes[-1].set(xlabel=symbol(setting, name), xlim=span)
+        legend(made, axes[0])
+        titled(made, setting.name, diagram.system)
     return made
+
+
+def _extent(diagram: "Diagram", quantity: str) -> float:
+    values = [(each.state | each.observables)[quantity] for each in diagram.branches]
+    values += [x[quantity] for each in diagram.cycles for x in (each.min, each.max)]
+    return float(np.ptp(np.concatenate(values)))
+
+
+def _chosen(diagram: "Diagram", quantity: str | None) -> str:
+    """By default the first one that changes."""
+    first = diagram.branches[0] if diagram.branches else None
+    names = [*first.state, *first.observables] if first else list(diagram.cycles[0].min)
+    if quantity is None:
+        return next((name for name in names if _extent(diagram, name) > 1e-9), names[0])
+    if quantity not in names:
+        raise ArgumentError(f"there is no quantity '{quantity}'. There are: {', '.join(names)}.")
+    return quantity
+
+
+def _runs(labels: Sequence[Any]) -> Iterator[tuple[Any, slice]]:
+    """From a label for each segment: the stretches of points that share one."""
+    start = 0
+    for label, group in groupby(labels):
+        end = start + len(list(group))
+        yield label, slice(start, end + 1)
+        start = end
+
+
+def _by_stability(stable: Sequence[bool | None]) -> Iterator[tuple[bool | None, slice]]:
+    pairs = pairwise(stable)
+    return _runs([None if None in pair else all(pair) for pair in pairs])
+
+
+def _draw_branches(axis: Axes, diagram: "Diagram", name: str, quantity: str | None) -> None:
+    """An equilibrium that does not move is shown by its growth rate."""
+    shades = (
+        ("stable", _ONE_STABLE, "a stable equilibrium"),
+        ("multistable", _SEVERAL_STABLE, "several stable equilibria"),
+        ("coexistence", _COEXISTING, "a stable cycle as well"),
+    )
+    for key, colour, label in shades:
+        for low, high in diagram.intervals.get(key, ()):
+            axis.axvspan(low, high, color=colour, linewidth=0, label=label, zorder=0)
+    for each in diagram.branches:
+        values = each.growth_rate if quantity is None else (each.state | each.observables)[quantity]
+        for stable, part in _by_stability(each.stable.tolist()):
+            label = f"{_STABILITIES[stable]} equilibrium"
+            axis.plot(
+                each.params[name][part], values[part], _STYLES[stable], color=BLACK, label=label
+            )
+    if quantity is None:
+        axis.axhline(0, color=GREY, linewidth=0.6)
+    axis.set_ylabel(quantity or r"largest Re $\lambda$")
+
+    def height(point: "Point") -> float:
+        for each in (
+            diagram.cycles if point.period is not None or point.kind == "fold_of_cycles" else ()
+        ):
+            for index in np.flatnonzero(each.params[name] == point.params[name])[:1]:
+                if quantity and point.kind != "homoclinic":
+                    return float(each.max[quantity][index])
+        return 0.0 if quantity is None else (point.state | point.observables)[quantity]
+
+    _mark(axis, diagram.points, [(point.params[name], height(point)) for point in diagram.points])
+
+
+def _draw_cycles(axis: Axes, periods: Axes, diagram: "Diagram", name: str, quantity: str) -> None:
+    for each in diagram.cycles:
+        for stable, part in _by_stability(each.stable):
+            style: dict[str, Any] = {
+                "linestyle": _STYLES[stable],
+                "color": BLUE if stable else VERMILION if stable is False else GREY,
+            }
+            for values in (each.min[quantity], each.max[quantity]):
+                axis.plot(
+                    each.params[name][part],
+                    values[part],
+                    label=f"{_STABILITIES[stable]} cycle, min and max",
+                    **style,
+                )
+            periods.plot(each.params[name][part], each.period[part], **style)
+    every = np.concatenate([each.period for each in diagram.cycles])
+    periods.set(ylabel="period", yscale="log" if every.max() > 12 * every.min() else "linear")
+
+
+def _mark(axis: Axes, points: list["Point"], places: list[tuple[float, ...]]) -> None:
+    kinds = [point.kind for point in points]
+    for point, place in zip(points, places, strict=True):
+        short, marker, name = _POINTS[point.kind]
+        label = f"{short}: {point.criticality + ' ' if point.criticality else ''}{name}"
+        face = "white" if point.criticality == "subcritical" else BLACK
+        axis.plot(
+            *place,
+            marker,
+            color=BLACK,
+            markerfacecolor=face,
+            markersize=5.5,
+            label=label,
+            zorder=5,
+            clip_on=False,
+        )
+        if kinds.count(point.kind) <= _MOST_LABELS:
+            axis.annotate(
+                short,
+                (place[0], place[1]),
+                (4, 5),
+                textcoords="offset points",
+                fontsize=8.5,
+                zorder=6,
+            )
+
+
+def _shade_regions(axis: Axes, diagram: "Diagram") -> None:
+    assert diagram.stability_map is not None
+    counts = np.clip(diagram.stability_map.stable_equilibria, 0, 2)
+    (left, right), (bottom, top) = diagram.ranges.values()
+    colours = ListedColormap(["white", _ONE_STABLE, _SEVERAL_STABLE])
+    axis.imshow(
+        counts.T,
+        colours,
+        aspect="auto",
+        origin="lower",
+        extent=(left, right, bottom, top),
+        vmin=0,
+        vmax=2,
+        interpolation="nearest",
+    )
+    for count, label in ((1, "one stable equilibrium"), (2, "several stable equilibria")):
+        if (counts == count).any():
+            axis.fill([], [], color=colours(count), label=label)
+
+
+def draw_curves(axis: Axes, diagram: "Diagram", setting: Setting, marks: bool = True) -> None:
+    for curve in diagram.curves:
+        x, y = curve.params.values()
+        for style, part in _runs(_styles(curve)):
+            colour, dashes, label = style
+            axis.plot(x[part], y[part], color=colour, linestyle=dashes, label=label)
+    if marks:
+        _mark(axis, diagram.points, [tuple(point.params.values()) for point in diagram.points])
+    (first, across), (second, up) = diagram.ranges.items()
+    axis.set(xlabel=symbol(setting, first), xlim=across, ylabel=symbol(setting, second), ylim=up)
+
+
+def _styles(curve: "Curve") -> list[tuple[str, str, str]]:
+    if curve.criticality is None or curve.mode is None:
+        count = len(next(iter(curve.params.values()))) - 1
+        return [(_CURVES[curve.kind], "-", _POINTS[curve.kind][2])] * count
+    # A point where l1 or the mode is undefined takes after its neighbour.
+    kinds, modes = ([a or b for a, b in pairwise(x)] for x in (curve.criticality, curve.mode))
+    return [
+        (
+            _MODES.get(mode or "", BLUE),
+            "--" if kind == "subcritical" else "-",
+            ", ".join(filter(None, ["Hopf", kind, mode])),
+        )
+        for kind, mode in zip(kinds, modes, strict=True)
+    ]

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from matplotlib.figure import Figure
 
 from popc.files import PathLike
-from popc.plots.style import BLUE, GREY, VERMILION, figure, literal
+from popc.plots.style import BLUE, GREY, VERMILION, figure, titled
 
 if TYPE_CHECKING:
     from popc.stability import Stability
@@ -27,5 +27,5 @@ def plot_spectra(stability: "Stability", name: str, path: PathLike | None) -> Fi
             verdict = "stable" if each.stable else f"{each.unstable_roots} unstable roots"
             axis.set(xlabel=r"Re $\lambda$", ylabel=r"Im $\lambda$")
             axis.set_title(f"{first} = {value:.4g}: {verdict}")
-        made.suptitle(literal(f"{name}: {stability.system} system"))
+        titled(made, name, stability.system)
     return made

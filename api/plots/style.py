@@ -5,9 +5,11 @@ from contextlib import contextmanager
 from typing import Any
 
 import matplotlib
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from popc.files import PLOT_SUFFIXES, PathLike, check_writable, writing
+from popc.setting import Setting
 
 # Okabe and Ito's palette, which all kinds of colour vision tell apart.
 BLUE, VERMILION, GREEN, PURPLE = "#0072B2", "#D55E00", "#009E73", "#CC79A7"
@@ -46,9 +48,29 @@ def figure(path: PathLike | None, width: float, height: float) -> Iterator[Figur
         made = Figure(figsize=(width, height), layout="constrained")
         yield made
         with writing(path) as temporary:
-            made.savefig(temporary, format=kind)
+            made.savefig(temporary, format=kind, bbox_inches="tight")
 
 
 def literal(text: str) -> str:
     """Text that matplotlib will not take for mathematics."""
     return text.replace("$", r"\$")
+
+
+def symbol(setting: Setting, name: str) -> str:
+    """A parameter, as a paper would set it."""
+    latex = setting.compiled.outline["latex"].get(name)
+    return f"${latex}$" if latex else literal(name)
+
+
+def titled(made: Figure, model: str, system: str) -> None:
+    made.suptitle(literal(f"{model}: {system} system"))
+
+
+def legend(made: Figure, *axes: Axes) -> None:
+    """Beside the figure, with each label once."""
+    entries: dict[str, Any] = {}
+    for axis in axes:
+        handles, labels = axis.get_legend_handles_labels()
+        entries |= dict(zip(labels, handles, strict=True))
+    if entries:
+        made.legend(entries.values(), entries.keys(), loc="outside right upper")

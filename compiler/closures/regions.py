@@ -76,7 +76,9 @@ def ratio_of(form: Expr, other: Expr, coordinates: list[Expr]) -> Expr | None:
     return ratio if all(sympy.cancel(own - ratio * theirs) == 0 for own, theirs in slopes) else None
 
 
-def _slabs(sides: list[_Side], coordinates: list[Expr], body: Expr) -> list[tuple[Expr, list[Slab]]]:
+def _slabs(
+    sides: list[_Side], coordinates: list[Expr], body: Expr
+) -> list[tuple[Expr, list[Slab]]]:
     """One slab for each direction, in each of some cases: a guard is 1 in its own, and else 0."""
     bounds: dict[Expr, dict[bool, list[Bound]]] = {}
     origin = dict.fromkeys(coordinates, ZERO)

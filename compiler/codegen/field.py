@@ -33,13 +33,10 @@ def generate_field(
     quantities = {each.name: system.resolved(each.symbol) for each in system.variables}
     quantities |= {key: system.resolved(value) for key, value in system.observables.items()}
     held = system.algebraic + system.eliminated
-    read = [*noisy_rates, *quantities.values(), *(system.resolved(each.rate) for each in held)]
-    taps = [each for each in atoms_of(State, *read) if each.delay != 0]
-    delays = list(dict.fromkeys(tap.delay for tap in taps))
-    values = unknowns + taps
-    labels = [system.labels[each.now].text + "_past" * (each.delay != 0) for each in values]
+    values, delays = field_values(system)
+    taps = values[len(unknowns) :]
     parameters = Inputs.of_parameters(system.parameters, *noise_inputs)
-    inputs = Inputs.of("u", "values", values, labels) | parameters
+    inputs = field_inputs(system, values) | parameters
 
     kernels = KernelWriter(name, inputs)
     kernels.add(
@@ -107,6 +104,22 @@ def generate_field(
         *_equilibrium_functions(name, system, equilibria, parameters),
     ]
     return Generated(module(*kernels.source()), module(*setup))
+
+
+def field_values(system: DelaySystem) -> tuple[list[Expr], list[Expr]]:
+    """The unknowns followed by the taps, and the distinct delays."""
+    read = [*system.rates, *system.observables.values()]
+    read += [strength for each in system.unknowns for strength in each.noise.values()]
+    read += [value for each in system.eliminated for value in (each.symbol, each.rate)]
+    taps = [each for each in atoms_of(State, *map(system.resolved, read)) if each.delay != 0]
+    delays = list(dict.fromkeys(tap.delay for tap in taps))
+    return [*(variable.symbol for variable in system.unknowns), *taps], delays
+
+
+def field_inputs(system: DelaySystem, values: list[Expr]) -> Inputs:
+    labels = system.labels
+    texts = [labels[each.now].text + "_past" * (each.delay != 0) for each in values]
+    return Inputs.of("u", "values", values, texts)
 
 
 def _derivatives(rates: list[Expr], symbols: list[Expr]) -> dict[int, Expr]:

@@ -5,6 +5,7 @@ import sympy
 from popc.compiler.atoms import COUPLED, GLOBAL, ONE, ZERO, Expr, State, parameter
 from popc.compiler.delay_system import DelaySystem, FieldVariable
 from popc.compiler.derivation import Derivation
+from popc.compiler.hopf_conditions import hopf_conditions
 from popc.compiler.network import Network, UnitVariable
 from popc.compiler.report.abbreviations import Abbreviations
 from popc.compiler.report.document import Equation, Item, Legend, Listing, Section
@@ -15,6 +16,8 @@ from popc.compiler.special import GaussianIntegral, NormalStep, WrappedPulse
 # Unknowns in one population. A larger determinant is of no use on paper.
 _LARGEST_PRINTED_BLOCK = 9
 
+# In operations. Longer conditions for an equilibrium say less than the rates themselves.
+_LONGEST_UNSOLVED = 150
 _SPECIAL = {
     NormalStep: "Φ(μ, v) is the probability that a normal number of mean μ and variance v is 0 or "
     "more, and φ is its derivative by μ. A prime is one more derivative by μ.",
@@ -43,11 +46,13 @@ def describe(derivation: Derivation) -> list[Section]:
         return [*sections, Section("Equilibrium", [said])]
     sections.append(_equilibrium(derivation))
     if reduced is moments:
-        return [*sections, _characteristic(derivation, "moments", "Characteristic equation", True)]
+        equation = _characteristic(derivation, "moments", "Characteristic equation", True)
+        return [*sections, equation, *_hopf(derivation)]
     title = "Characteristic equation of the"
     return [
         *sections,
         _characteristic(derivation, "reduced", f"{title} reduced system", True),
+        *_hopf(derivation),
         _characteristic(derivation, "moments", f"{title} moment equations", False),
     ]
 
@@ -142,7 +147,14 @@ def _equilibrium(derivation: Derivation) -> Section:
         for each in step.equations
     ]
     unsolved += equilibria.remaining.values()
-    if unsolved:
+    if unsolved and (
+        equilibria.remaining or sum(map(sympy.count_ops, unsolved)) > _LONGEST_UNSOLVED
+    ):
+        items.append(
+            f"The {'rest has' if known else 'equilibria have'} no closed form. At given "
+            "parameters, popc stability finds where the rates above vanish."
+        )
+    elif unsolved:
         items.append(
             f"The {'rest has' if known else 'equilibria have'} no single closed form. "
             "popc stability solves, at given parameters:"
@@ -160,11 +172,10 @@ def _in_order(system: DelaySystem, values: dict[State, Expr]) -> list[State]:
 
 def _characteristic(derivation: Derivation, name: str, title: str, is_essential: bool) -> Section:
     system = derivation.field(name)
-    owners = [each.population for each in system.unknowns]
-    if max(map(owners.count, owners)) > _LARGEST_PRINTED_BLOCK:
+    if not _is_printable(system):
         said = (
-            f"It is the determinant of a matrix with {len(owners)} rows, too large to print. "
-            f"{name}_jacobian in kernels.py gives the entries, and popc stability the roots."
+            f"It is the determinant of a matrix with {len(system.unknowns)} rows, too large to "
+            f"print. {name}_jacobian in kernels.py gives the entries, and popc stability the roots."
         )
         return Section(title, [said], is_essential=is_essential)
     found = derivation.characteristic(name)
@@ -178,3 +189,32 @@ def _characteristic(derivation: Derivation, name: str, title: str, is_essential:
     if definitions:
         items += ["where, with all variables at the equilibrium,", definitions]
     return Section(title, items, names.labels | found.labels, is_essential)
+
+
+def _is_printable(system: DelaySystem) -> bool:
+    owners = [each.population for each in system.unknowns]
+    return max(map(owners.count, owners)) <= _LARGEST_PRINTED_BLOCK
+
+
+def _hopf(derivation: Derivation) -> list[Section]:
+    system, sections = derivation.reduced, []
+    if not _is_printable(system):
+        return []
+    for each in hopf_conditions(system, derivation.characteristic("reduced")):
+        names, omega = Abbreviations(system), each.omega.name
+        items: list[Item] = [
+            f"A pair of roots ±i{omega} lies on the imaginary axis where {omega} > 0 solves",
+            [Equation(each.frequency, ZERO)],
+        ]
+        if each.squares:
+            items += ["that is,", [Equation(each.omega**2, square) for square in each.squares]]
+        items += [
+            f"and, for any whole {each.index.name} that leaves the delay at 0 or more,",
+            [Equation(each.delay, each.critical_delay)],
+        ]
+        if each.definitions:
+            items += ["with", names.shorten([Equation(*pair) for pair in each.definitions.items()])]
+        sections.append(
+            Section(f"Hopf conditions for {each.delay.name}", items, names.labels | each.labels)
+        )
+    return sections

@@ -1,6 +1,7 @@
 """Results in plain sympy, for use outside popc: no symbol of popc's own, and no assumptions."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import sympy
 
@@ -9,6 +10,7 @@ from popc.compiler.characteristic import Characteristic
 from popc.compiler.delay_system import DelaySystem
 from popc.compiler.equilibria import Equilibria
 from popc.compiler.functions import in_standard_terms
+from popc.compiler.hopf_conditions import hopf_conditions
 from popc.compiler.report.document import aligned
 from popc.compiler.report.sections import field_equations
 
@@ -53,6 +55,26 @@ def equilibrium(system: DelaySystem, equilibria: Equilibria) -> dict[str, Expr]:
 
 def characteristic(system: DelaySystem, found: Characteristic, equilibria: Equilibria) -> Expr:
     return _plain(found.in_full(equilibria.closed_forms, _expanded), system, in_time=False)
+
+
+def hopf_formulas(
+    system: DelaySystem, found: Characteristic, equilibria: Equilibria
+) -> dict[str, dict[str, Expr]]:
+    formulas = {}
+    for each in hopf_conditions(system, found):
+        parts = {
+            "omega": each.omega,
+            "index": each.index,
+            "frequency": each.frequency,
+            "delay": each.critical_delay,
+        }
+        for symbol, value in reversed(each.definitions.items()):
+            parts = {key: part.xreplace({symbol: value}) for key, part in parts.items()}
+        formulas[each.delay.name] = {
+            key: characteristic(system, replace(found, expression=part), equilibria)
+            for key, part in parts.items()
+        }
+    return formulas
 
 
 def _expanded(value: Expr) -> Expr:

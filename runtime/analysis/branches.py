@@ -10,13 +10,11 @@ from popc.runtime.analysis.continuation import (
     Factorised,
     Node,
     Problem,
-    correct,
+    factorise_deficient,
     passes_through,
-    trace,
 )
 from popc.runtime.analysis.equilibria import (
     Equilibrium,
-    find_equilibria,
     is_on_stable_branch,
     is_same,
     wrapped,
@@ -25,9 +23,7 @@ from popc.runtime.analysis.newton import converge, stationary
 from popc.runtime.arrays import Floats
 from popc.runtime.field.system import FieldSystem
 
-# Parameter values at which equilibria are sought, for each unit of resolution.
-SEED_VALUES = 12
-_UNBOUNDED = 1e6
+UNBOUNDED = 1e6
 
 
 @dataclass
@@ -53,20 +49,12 @@ class BranchProblem(Problem):
         return rates, np.column_stack([jacobian, slopes])
 
     def scale(self, near: Node) -> Floats:
-        sizes = np.maximum(self.sizes, np.abs(near.x[:-1]) / 4)
-        sizes[self.system.layout["phases"]] = np.pi
-        return np.append(sizes, np.ptp(self.window))
+        return np.append(state_scale(self.system, self.sizes, near.x[:-1]), np.ptp(self.window))
 
     def factorise(self, jacobian: Any, border: Floats, scale: Floats) -> Factorised | None:
         if not self.freedom:
             return super().factorise(jacobian, border, scale)
-        matrix = np.vstack([jacobian, border])
-        if not np.isfinite(matrix).all():
-            return None
-        left, values, right = np.linalg.svd(matrix)
-        rank = len(values) - self.freedom
-        inverse = right[:rank].T @ (left[:, :rank] / values[:rank]).T
-        return Factorised(lambda vector: inverse @ vector, 0.0)
+        return factorise_deficient(jacobian, border, self.freedom)
 
     def gap(self, x: Floats, other: Floats) -> Floats:
         return wrapped(self.system, x - other)
@@ -75,7 +63,7 @@ class BranchProblem(Problem):
         return why_inadmissible(self.system, node.x[:-1], self.parameters_at(node.x))
 
     def ending(self, nodes: list[Node]) -> str | None:
-        if (np.abs(nodes[-1].x[:-1]) > _UNBOUNDED * self.sizes).any():
+        if (np.abs(nodes[-1].x[:-1]) > UNBOUNDED * self.sizes).any():
             return "the equilibrium moves off to infinity"
         return super().ending(nodes)
 
@@ -84,6 +72,12 @@ class BranchProblem(Problem):
 class Branch:
     problem: BranchProblem
     curve: Curve
+
+
+def state_scale(system: FieldSystem, sizes: Floats, state: Floats) -> Floats:
+    sizes = np.maximum(sizes, np.abs(state) / 4)
+    sizes[system.layout["phases"]] = np.pi
+    return sizes
 
 
 def why_inadmissible(system: FieldSystem, state: Floats, parameters: Floats) -> str | None:
@@ -101,41 +95,12 @@ def typical_sizes(states: Floats) -> Floats:
 
 
 def seed_values(low: float, high: float, count: int) -> Floats:
-    """Spread over a range, from the middle out, and off the round values where special points
-    lie.
-    """
-    shares = np.linspace(1e-3 * np.sqrt(2), 1 - 1e-3 * np.sqrt(3), count)
-    return np.asarray(low + (high - low) * shares[np.argsort(np.abs(shares - 0.5))])
-
-
-def find_branches(
-    system: FieldSystem,
-    parameters: Floats,
-    varied: int,
-    span: tuple[float, float],
-    resolution: int = 1,
-) -> list[Branch]:
-    """Every physical branch that passes one of the seed values."""
-    seeds: list[tuple[float, Equilibrium]] = []
-    for value in seed_values(*span, SEED_VALUES * resolution):
-        moved = parameters.copy()
-        moved[varied] = value
-        seeds += [(value, each) for each in find_equilibria(system, moved, resolution).physical]
-    branches: list[Branch] = []
-    sizes = typical_sizes(np.array([each.state for _, each in seeds])) if seeds else np.empty(0)
-    for value, seed in seeds:
-        x = np.append(seed.state, value)
-        if any(holds(branch, x, seed) for branch in branches):
-            continue
-        problem = BranchProblem(np.array([span]), system, parameters, varied, sizes, seed.freedom)
-        problem.longest_step /= resolution
-        along = np.eye(len(x))[-1]
-        if start := correct(problem, Node(x, along), x, along):
-            branches.append(Branch(problem, trace(problem, start)))
-    return branches
+    """Spread over a range, and off the round values where special points lie."""
+    return low + (high - low) * np.linspace(1e-3 * np.sqrt(2), 1 - 1e-3 * np.sqrt(3), count)
 
 
 def holds(branch: Branch, x: Floats, seed: Equilibrium) -> bool:
+    """Whether an equilibrium is on the branch, or in a family that the branch stands for."""
     problem, nodes = branch.problem, branch.curve.nodes
     if not seed.freedom or not problem.freedom:
         return passes_through(problem, nodes, x)

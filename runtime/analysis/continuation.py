@@ -13,14 +13,13 @@ import numpy as np
 
 from popc.runtime.arrays import Floats
 
-SHORTEST_STEP = 1e-7
 # A change of orientation is a branch point only if it survives steps this short. Otherwise the
 # step has leapt the gap between two curves that pass close by each other.
 _ORIENTATION_STEP = 2e-5
-_SHARPEST_TURN = 0.2
 
 LEFT_WINDOW = "it leaves the window"
 CLOSED = "it closes on itself"
+STUCK = "it cannot be followed further: Newton's method fails at the shortest step"
 
 
 @dataclass(frozen=True)
@@ -54,6 +53,8 @@ class Problem(ABC):
     longest_step: float = field(default=0.025, kw_only=True)
     most_nodes: int = field(default=5000, kw_only=True)
     tolerance: float = field(default=1e-10, kw_only=True)
+    shortest_step: float = field(default=1e-7, kw_only=True)
+    sharpest_turn: float = field(default=0.2, kw_only=True)
 
     @abstractmethod
     def linearise(self, x: Floats, near: Node) -> tuple[Floats, Any]:
@@ -83,26 +84,48 @@ class Problem(ABC):
         return CLOSED if is_back else None
 
     def reanchored(self, node: Node) -> Node:
-        """The node from which the next step is taken."""
+        """A new node as it is kept, with the anchor that suits it."""
         return node
+
+    def departing(self, node: Node, length: float) -> Node:
+        """A node with the anchor that suits the end of a step from it."""
+        return node
+
+    def realigned(self, node: Node, neighbour: Node) -> Node:
+        """A node in the unknowns of its neighbour."""
+        return node
+
+
+def factorise_deficient(jacobian: Floats, border: Floats, freedom: int) -> Factorised | None:
+    """Shortest solutions, where a symmetry leaves `freedom` directions undetermined."""
+    matrix = np.vstack([jacobian, border])
+    if not np.isfinite(matrix).all():
+        return None
+    left, values, right = np.linalg.svd(matrix)
+    rank = len(values) - freedom
+    inverse = right[:rank].T @ (left[:, :rank] / values[:rank]).T
+    return Factorised(lambda vector: inverse @ vector, 0.0)
 
 
 def correct(problem: Problem, near: Node, guess: Floats, normal: Floats) -> Node | None:
     """The point of the curve on the plane through `guess`, with the tangent on `normal`'s side."""
     scale = problem.scale(near)
     border, x, previous = normal / scale**2, guess, np.inf
+    # A parameter that the plane fixes keeps its bits: it may sit on the edge of its domain.
+    is_free = (normal == 0) | (np.count_nonzero(normal) > 1)
     with np.errstate(all="ignore"):
         for _ in range(10):
             residual, jacobian = problem.linearise(x, near)
             factors = problem.factorise(jacobian, border, scale)
             if factors is None or not np.isfinite(residual).all():
                 return None
-            step = factors.solve(np.append(residual, border @ (x - guess)))
-            # A parameter that the plane fixes keeps its bits: it may sit on the edge of its domain.
-            x = x - np.where((normal != 0) & (np.count_nonzero(normal) == 1), 0, step)
+            step = factors.solve(np.concatenate([residual, [border @ (x - guess)]]))
+            x = x - step * is_free
             size = float(np.abs(step / scale).max())
             is_stalled = not size < 0.7 * previous
-            if size < problem.tolerance * (100 if is_stalled else 1):
+            # Under quadratic convergence, this is the size that the next step would have.
+            coming = size * (size / previous) ** 2 if previous < np.inf and size < 1e-6 else np.inf
+            if min(size, 1e4 * coming) < problem.tolerance * (100 if is_stalled else 1):
                 tangent = factors.solve(np.append(np.zeros(len(residual)), 1.0))
                 return Node(x, tangent / np.linalg.norm(tangent / scale), factors.sign, near.anchor)
             if is_stalled:
@@ -126,8 +149,9 @@ def turned(node: Node) -> Node:
 
 def follow(problem: Problem, start: Node) -> tuple[list[Node], str]:
     """The nodes from `start` on along its tangent, and why they end."""
-    nodes, here, step = [start], start, problem.longest_step / 4
+    nodes, step = [start], problem.longest_step / 4
     while len(nodes) < problem.most_nodes:
+        here = problem.departing(nodes[-1], step)
         edge, room = _next_edge(problem, here)
         if room <= 1e-12:
             return nodes, LEFT_WINDOW
@@ -136,25 +160,32 @@ def follow(problem: Problem, start: Node) -> tuple[list[Node], str]:
         if room <= step:
             normal = np.where(np.arange(len(guess)) == edge, normal, 0.0)
             guess[edge] = problem.window[edge - len(guess), int(normal[edge] > 0)]
+        elif len(nodes) > 1:
+            guess = guess + _bend(problem, problem.realigned(nodes[-2], here), here) * length**2 / 2
         node = correct(problem, here, guess, normal)
         turn = np.inf if node is None else _turn(problem, here, node, guess, length)
-        reason = "it cannot be followed further: Newton's method fails at the shortest step"
-        if node is not None and turn <= _SHARPEST_TURN:
+        reason = STUCK
+        if node is not None and turn <= problem.sharpest_turn:
             is_flipped = node.orientation * here.orientation < 0 and length > _ORIENTATION_STEP
-            obstacle = problem.obstacle(node, here) if _is_inside(problem, node) else LEFT_WINDOW
+            obstacle = problem.obstacle(node, here) if is_inside(problem, node) else LEFT_WINDOW
             if not obstacle and not is_flipped:
-                nodes.append(node)
+                nodes.append(problem.reanchored(node))
                 if ending := problem.ending(nodes):
                     return nodes, ending
-                here = problem.reanchored(node)
-                growth = min(2.0, 0.6 * _SHARPEST_TURN / (turn + 1e-9))
-                step = min(max(step * growth, SHORTEST_STEP), problem.longest_step)
+                growth = min(2.0, 0.6 * problem.sharpest_turn / (turn + 1e-9))
+                step = min(max(step * growth, problem.shortest_step), problem.longest_step)
                 continue
             reason = obstacle or reason
-        if length <= SHORTEST_STEP:
-            return nodes, LEFT_WINDOW if room < 100 * SHORTEST_STEP else reason
+        if length <= problem.shortest_step:
+            return nodes, LEFT_WINDOW if room < 100 * problem.shortest_step else reason
         step = length / 2
     return nodes, f"it is cut off after {problem.most_nodes} steps"
+
+
+def _bend(problem: Problem, before: Node, here: Node) -> Floats:
+    """The second derivative by arclength. Over a very short step it would be rounding."""
+    length = separation(problem, here, before)
+    return np.asarray((here.tangent - before.tangent) / length * (length > 1e-3))
 
 
 def _next_edge(problem: Problem, node: Node) -> tuple[int, float]:
@@ -167,7 +198,7 @@ def _next_edge(problem: Problem, node: Node) -> tuple[int, float]:
     return len(node.x) - count + int(lengths.argmin()), float(lengths.min())
 
 
-def _is_inside(problem: Problem, node: Node) -> bool:
+def is_inside(problem: Problem, node: Node) -> bool:
     low, high = problem.window.T
     values, slack = node.x[-len(low) :], 1e-12 * (high - low)
     return bool(((values >= low - slack) & (values <= high + slack)).all())
@@ -207,6 +238,7 @@ def locate(
     second: Node,
     test: Callable[[Node], float],
     values: tuple[float, float],
+    precision: float = 1e-13,
 ) -> Node:
     """The zero of `test` between two nodes, where it has `values`.
 
@@ -216,9 +248,10 @@ def locate(
     (low, high), weights, side = values, [1.0, 1.0], -1
     if low * high >= 0:
         return first if abs(low) <= abs(high) else second
+    first = problem.realigned(first, second)
     for _ in range(60):
         share = low * weights[0] / (low * weights[0] - high * weights[1])
-        if separation(problem, first, second) * min(share, 1 - share) < 1e-3 * problem.tolerance:
+        if separation(problem, first, second) * min(share, 1 - share) < precision:
             break
         node = between(problem, first, second, share)
         value = test(node) if node else np.nan

@@ -6,14 +6,15 @@ a Perron root below 1, there is no characteristic root.
 """
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
+from popc.runtime.analysis.elimination import phases_and_speeds
 from popc.runtime.analysis.linearisation import Linearisation
 from popc.runtime.arrays import Complexes, Floats
 
 _MOST_SAMPLES = 2_000_000
-_ENTRIES_AT_ONCE = 2**20
 
 
 def _coupling_bound(linear: Linearisation, sigma: float) -> Floats:
@@ -26,6 +27,7 @@ def _perron_root(matrix: Floats) -> float:
     return float(np.linalg.eigvals(matrix).real.max())
 
 
+@lru_cache(maxsize=4)
 def frequency_bound(linear: Linearisation, sigma: float) -> float:
     """No root with Re λ ≥ σ has a larger |Im λ|."""
     bound = _coupling_bound(linear, sigma)
@@ -33,7 +35,7 @@ def frequency_bound(linear: Linearisation, sigma: float) -> float:
     high = 1.01 * _perron_root(bound) + 1e-9 * linear.rate
     if damping.max() < 0.3 * high:
         return high
-    trials = high * 0.8 ** np.arange(24)
+    trials = high * 0.7 ** np.arange(1, 15)
     radii = np.linalg.eigvals(bound / np.hypot(trials[:, None], damping)[:, :, None])
     return float(trials[np.abs(radii).max(axis=1) < 0.999].min(initial=high))
 
@@ -63,7 +65,7 @@ def count_right_of(linear: Linearisation, sigma: float) -> int | None:
     if cells > _MOST_SAMPLES:
         return None
     omega = np.linspace(0, top, cells + 1)
-    phase, speed = _phase_and_speed(linear, sigma + 1j * omega)
+    phase, speed = phases_and_speeds(linear, sigma + 1j * omega)
     while True:
         turns, widths = np.angle(phase[1:] * phase[:-1].conj()), np.diff(omega)
         # |d ln det/dλ| shows a root near the line even where two half turns cancel.
@@ -75,7 +77,7 @@ def count_right_of(linear: Linearisation, sigma: float) -> int | None:
             return None
         new = (omega[coarse, None] + widths[coarse, None] * np.arange(1, 4) / 4).ravel()
         order = np.argsort(np.append(omega, new))
-        more = (new, *_phase_and_speed(linear, sigma + 1j * new))
+        more = (new, *phases_and_speeds(linear, sigma + 1j * new))
         omega, phase, speed = (
             np.append(old, added)[order]
             for old, added in zip((omega, phase, speed), more, strict=True)
@@ -86,15 +88,6 @@ def count_right_of(linear: Linearisation, sigma: float) -> int | None:
     tail = (np.pi / 2 - np.angle(diagonal)).sum() - np.angle(remainder).sum()
     count = linear.size / 2 - (turns.sum() + tail) / np.pi
     return round(count) if abs(count - round(count)) < 1e-3 else None
-
-
-def _phase_and_speed(linear: Linearisation, points: Complexes) -> tuple[Complexes, Floats]:
-    phases, speeds = [], []
-    for some in np.array_split(points, 1 + len(points) * linear.size**2 // _ENTRIES_AT_ONCE):
-        value, slope = linear.at(some)
-        phases.append(np.linalg.slogdet(value).sign)
-        speeds.append(np.abs(logarithmic_derivative(value, slope)))
-    return np.concatenate(phases), np.concatenate(speeds)
 
 
 def logarithmic_derivative(value: Complexes, slope: Complexes) -> Complexes:

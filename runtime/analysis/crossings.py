@@ -149,6 +149,8 @@ def _located(
         guess = np.array([start + share * (end - start)])
         return complex(track(linearised_at(problem, node.x), guess)[0])
 
-    node = locate(problem, first, second, lambda node: root_at(node).real, (start.real, end.real))
+    node = locate(
+        problem, first, second, lambda node: root_at(node).real, (start.real, end.real), 1e-12
+    )
     omega = abs(root_at(node).imag) if start.imag else 0.0
     return Crossing(node, omega, _sense(start, end), (first, second))

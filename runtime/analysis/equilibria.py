@@ -38,11 +38,7 @@ class Equilibria:
 
 
 def find_equilibria(system: FieldSystem, parameters: Floats, effort: int = 1) -> Equilibria:
-    if driven := system.layout["driven"]:
-        raise ArgumentError(
-            f"the equation of {driven[0]} depends on time itself, so there are no equilibria. "
-            "Replace the drive by a parameter."
-        )
+    refuse_drives(system, "equilibria")
     candidates, is_complete = _from_polynomials(system, parameters)
     states = converge(system, candidates, parameters)
     if not is_complete:
@@ -56,14 +52,26 @@ def find_equilibria(system: FieldSystem, parameters: Floats, effort: int = 1) ->
         if any(is_same(system, state, other, parameters) for other in found):
             continue
         if is_on_stable_branch(system, state, parameters):
-            quantities = system.report(state[system.sources], parameters)
+            each = described(system, state, parameters)
             # Such averages mean nothing at a negative variance, so this is no solution at all.
-            if system.layout["needs_variances"] and system.unphysical(quantities):
-                continue
-            freedom = len(free_directions(system, state, parameters))
-            found.append(Equilibrium(state, quantities, freedom, system.unphysical(quantities)))
+            if not (system.layout["needs_variances"] and each.unphysical):
+                found.append(each)
     found.sort(key=lambda each: np.round(each.quantities, 9).tolist())
     return Equilibria(found, is_complete)
+
+
+def described(system: FieldSystem, state: Floats, parameters: Floats) -> Equilibrium:
+    quantities = system.report(state[system.sources], parameters)
+    freedom = len(free_directions(system, state, parameters))
+    return Equilibrium(state, quantities, freedom, system.unphysical(quantities))
+
+
+def refuse_drives(system: FieldSystem, what: str) -> None:
+    if driven := system.layout["driven"]:
+        raise ArgumentError(
+            f"the equation of {driven[0]} depends on time itself, so there are no {what}. "
+            "Replace the drive by a parameter."
+        )
 
 
 def _tidied(system: FieldSystem, state: Floats, parameters: Floats) -> Floats:
@@ -118,7 +126,7 @@ def free_directions(system: FieldSystem, state: Floats, parameters: Floats) -> F
     for direction in directions:
         reached = converge(system, (state + step * direction)[None], parameters)
         is_free.append(bool(len(reached)) and (reached[0] - state) @ direction > 0.9 * step)
-    return directions[np.array(is_free, dtype=bool)]
+    return np.asarray(directions[np.array(is_free, dtype=bool)])
 
 
 def _slides_to(system: FieldSystem, state: Floats, goal: Floats, parameters: Floats) -> bool:
@@ -202,4 +210,4 @@ def _without_underflow(
         for each in (starts, states)
     )
     is_flat = ((found < 1e-30) & (usual.max(axis=0) > 0)).any(axis=1)
-    return states[~(is_flat & (np.abs(states).max(axis=1) > 1))]
+    return np.asarray(states[~(is_flat & (np.abs(states).max(axis=1) > 1))])

@@ -10,7 +10,7 @@ from popc.runtime.errors import ComputationError
 from popc.runtime.field.system import FieldSystem
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Linearisation:
     # The first is 0. The others are positive and distinct, and have matrices that are not 0.
     delays: Floats
@@ -28,7 +28,7 @@ class Linearisation:
     def size(self) -> int:
         return int(self.matrices.shape[1])
 
-    @property
+    @cached_property
     def longest_delay(self) -> float:
         return float(self.delays.max())
 

@@ -2,16 +2,11 @@
 
 import numpy as np
 
-from popc.runtime.analysis.linearisation import Linearisation
 from popc.runtime.arrays import Complexes
 from popc.runtime.field.system import FieldSystem
 
 # Relative to the mode's largest component, and in radians.
 _SILENT, _ALIGNED = 1e-7, 1e-5
-
-
-def null_vector(linear: Linearisation, root: complex) -> Complexes:
-    return np.asarray(np.linalg.svd(linear.at(np.array(root))[0])[2][-1].conj())
 
 
 def relative_phases(system: FieldSystem, vector: Complexes) -> dict[str, float | None]:

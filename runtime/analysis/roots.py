@@ -16,6 +16,7 @@ from popc.runtime.analysis.counting import (
     frequency_bound,
     multiplicities,
 )
+from popc.runtime.analysis.elimination import newton_roots
 from popc.runtime.analysis.linearisation import Linearisation
 from popc.runtime.arrays import Complexes, Floats
 from popc.runtime.errors import ComputationError
@@ -150,30 +151,8 @@ def _multiplicities(linear: Linearisation, upper: Complexes) -> np.ndarray:
 
 
 def polish(linear: Linearisation, guesses: Complexes) -> Complexes:
-    """Newton's method for matrices: λ moves by the smallest eigenvalue of Δ′⁻¹Δ. NaN if it fails.
-
-    Unlike Newton's method on the determinant, it converges fast to the multiple roots of a
-    symmetric system too.
-    """
-    roots = guesses.astype(np.complex128)
-    last = np.full(len(roots), np.inf)
-    active = np.arange(len(roots))
-    for _ in range(40):
-        is_sane = roots[active].real * linear.longest_delay > -600
-        last[active[~is_sane]] = np.inf
-        active = active[is_sane]
-        if not active.size:
-            break
-        value, slope = linear.at(roots[active])
-        try:
-            shifts: Complexes = np.linalg.eigvals(np.linalg.solve(slope, value))
-        except np.linalg.LinAlgError:
-            # Δ′ is singular at a double root of one equation, and to rounding far on the left.
-            shifts = np.linalg.eigvals(np.linalg.pinv(slope) @ value)
-        steps = np.take_along_axis(shifts, np.abs(shifts).argmin(axis=1)[:, None], axis=1)[:, 0]
-        roots[active] -= steps
-        last[active] = np.abs(steps) / (np.abs(roots[active]) + 1e-3 * linear.rate)
-        active = active[last[active] > 1e-11]
+    """The root that Newton's method finds from each guess, or NaN."""
+    roots, last = newton_roots(linear, guesses)
     return np.where(last < 1e-6, roots, np.nan)
 
 

@@ -1,7 +1,7 @@
 """A run of a mean field."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,7 +48,6 @@ def simulate_field(
     system: FieldSystem,
     parameters: Floats,
     settings: Settings,
-    uncoupled: Callable[[], FieldSystem],
     progress: Progress = no_progress,
 ) -> Recording:
     is_noisy = bool(system.layout["stratonovich"])
@@ -66,7 +65,7 @@ def simulate_field(
         plan = _Plan(parameters, settings, method, dt, judge)
         with system.watching():
             if settings.history == "uncoupled" and longest:
-                start = plan.after_lead(uncoupled(), system, longest)
+                start = plan.after_lead(system.uncoupled, system, longest)
             else:
                 start = _from_init(system, parameters, settings.seed, 0.0)
             return plan.record(system, start, progress)
@@ -76,6 +75,17 @@ def simulate_field(
     stretch = shortest_stretch(system.code, parameters, longest, settings.time)
     largest = largest_step(settings.time, stretch, bool(system.layout["driven"]))
     return run_with_fixed_step(run, method, settings.dt, settings.time, largest)
+
+
+def solve_freely(
+    system: FieldSystem, parameters: Floats, history: History | None, time: float, rtol: float
+) -> Iterator[Solution]:
+    """The whole adaptive solution as it grows, from a smooth history or else from `init`."""
+    start = (
+        _from_init(system, parameters, 0, 0.0) if history is None else _Start(history, np.empty(0))
+    )
+    plan = _Plan(parameters, Settings(time, 0, rtol=rtol), ADAPTIVE, None, None)
+    return plan.solve(system, start, 0.0, time)
 
 
 @dataclass(frozen=True)
@@ -117,7 +127,7 @@ class _Plan:
 
     def after_lead(self, uncoupled: FieldSystem, system: FieldSystem, lead: float) -> _Start:
         start = _from_init(uncoupled, self.parameters, self.settings.seed, -lead)
-        *_, solution = self._solve(uncoupled, start, -lead, 0.0)
+        *_, solution = self.solve(uncoupled, start, -lead, 0.0)
         columns = [uncoupled.quantities.index(name) for name in system.unknowns]
 
         def history(times: Floats) -> Floats:
@@ -136,7 +146,7 @@ class _Plan:
         times = sample_times(time, every, len(system.quantities)) if every else None
         wanted, parts, taken = every, [], 0
         watch = Watch(system, self.parameters)
-        for solution in self._solve(system, start, 0.0, time):
+        for solution in self.solve(system, start, 0.0, time):
             progress(solution.now / time)
             is_done = solution.now >= time
             if times is None:
@@ -164,7 +174,7 @@ class _Plan:
         # One step of a high-order method spans as much as ten of a low-order one.
         return round_down(min(self.settings.time / 1000, solution.now / solution.steps))
 
-    def _solve(
+    def solve(
         self, system: FieldSystem, start: _Start, begin: float, end: float
     ) -> Iterator[Solution]:
         """The solution, each time that it has grown."""

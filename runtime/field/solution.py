@@ -82,6 +82,10 @@ class Solution:
         return int(self.stepper.counters[driver.SEGMENTS])
 
     @property
+    def step_times(self) -> Floats:
+        return self._past.starts[: self.segments]
+
+    @property
     def recent_step(self) -> float:
         return float(self._past.spans[max(0, self.segments - 100) : self.segments].mean())
 

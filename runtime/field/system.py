@@ -3,7 +3,6 @@
 `values` are the unknowns at one time, then the taps: the delayed values that are read.
 """
 
-import ctypes
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
@@ -11,17 +10,20 @@ from functools import cached_property
 import numpy as np
 
 from popc.runtime.arrays import Floats, Integers
+from popc.runtime.field.curvature import Curvature
+from popc.runtime.field.kernels import PointKernels
 from popc.runtime.generated import Code
-from popc.runtime.intrinsics import call_point, pointer
-from popc.runtime.jit import Driver
 
-_PointFunction = ctypes.CFUNCTYPE(None, ctypes.c_double, *[ctypes.c_void_p] * 3)
 # Relative to the largest entry. Rounding and integration errors stay well below it.
 _COVARIANCE_SLACK = 1e-7
 
 
 class FieldSystem:
-    def __init__(self, code: Code, parameter_names: list[str]) -> None:
+    def __init__(
+        self, code: Code, parameter_names: list[str], related: Callable[[str], Code]
+    ) -> None:
+        """`related` generates the code whose name is this system's with a suffix."""
+        self._related = related
         self.code, self.layout, self.parameter_names = code, code.layout, parameter_names
         layout = self.layout
         self.unknowns: list[str] = layout["unknowns"]
@@ -34,7 +36,22 @@ class FieldSystem:
         # For each value, the unknown that it is a copy of.
         self.sources = np.concatenate([np.arange(self.size), self.tap_unknowns])
         self.noise_inputs = np.zeros(2 * len(layout["stratonovich"]))
-        self._functions: dict[str, Callable[..., None]] = {}
+        self.evaluate = PointKernels(code).evaluate
+
+    @cached_property
+    def uncoupled(self) -> "FieldSystem":
+        return FieldSystem(self._related("_uncoupled"), self.parameter_names, self._related)
+
+    @cached_property
+    def curvature(self) -> Curvature:
+        shape = self.size, len(self.sources), len(self.parameter_names)
+        return Curvature(self._related("_curvature"), shape, self.tap_delays)
+
+    def lags(self, parameters: Floats) -> Floats:
+        """The delay of each value."""
+        lags = np.zeros(len(self.sources))
+        lags[self.size :] = self.delays(parameters)[self.tap_delays]
+        return lags
 
     def delays(self, parameters: Floats) -> Floats:
         return np.array(self.code.call("delays", parameters), dtype=np.float64)
@@ -61,28 +78,9 @@ class FieldSystem:
         rates = np.linalg.eigvals(np.nan_to_num(matrix, nan=0, posinf=0, neginf=0))
         return np.asarray(rates.real.max(axis=-1) / (np.abs(rates).max(axis=-1) + 1e-300))
 
-    def evaluate(
-        self,
-        kernel: str,
-        shape: tuple[int, ...],
-        values: Floats,
-        parameters: Floats,
-        t: float | Floats = 0.0,
-    ) -> Floats:
-        """A kernel at one point, or at each row of `values`."""
-        values = np.ascontiguousarray(values, dtype=np.float64)
-        parameters = np.ascontiguousarray(parameters, dtype=np.float64)
-        out = np.zeros((*values.shape[:-1], *shape))
-        if values.ndim > 1:
-            times = np.full(len(values), t)
-            _at_rows(
-                self.code.address(kernel), times, values, parameters, out.reshape(len(out), -1)
-            )
-            return out
-        if kernel not in self._functions:
-            self._functions[kernel] = _PointFunction(self.code.address(kernel))
-        self._functions[kernel](t, values.ctypes.data, parameters.ctypes.data, out.ctypes.data)
-        return out
+    @cached_property
+    def mass(self) -> Floats:
+        return np.diag(np.arange(self.size) < self.differential).astype(np.float64)
 
     @cached_property
     def gather(self) -> Floats:
@@ -148,10 +146,3 @@ class FieldSystem:
         from popc.runtime.quadrature import watching_quadrature
 
         return watching_quadrature()
-
-
-@Driver
-def _at_rows(kernel: int, times: Floats, values: Floats, parameters: Floats, out: Floats) -> None:
-    for row in range(len(values)):
-        point, result = pointer(values, row * values.shape[1]), pointer(out, row * out.shape[1])
-        call_point(kernel, times[row], point, pointer(parameters, 0), result)

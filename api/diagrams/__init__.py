@@ -1,0 +1,1 @@
+"""Bifurcation diagrams: the results, and how they are put together."""

@@ -1,0 +1,124 @@
+"""The parts of a bifurcation diagram."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from popc.runtime.arrays import Flags, Floats, Integers
+
+_DETAILS = {
+    "hopf": ("omega", "direction", "l1", "criticality", "phases", "mode", "multiplicity"),
+    "branch_point": ("multiplicity",),
+    "generalized_hopf": ("omega", "phases", "mode"),
+    "zero_hopf": ("omega", "phases", "mode"),
+    "double_hopf": ("omegas",),
+    "fold_of_cycles": ("period",),
+    "period_doubling": ("period",),
+    "branch_point_of_cycles": ("period",),
+    "torus": ("period", "multiplier"),
+    "homoclinic": ("period", "saddle_node"),
+}
+
+
+class _Record:
+    def to_dict(self: Any) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in fields(self)}
+
+
+@dataclass(frozen=True)
+class Point(_Record):
+    """A bifurcation. What does not apply to its kind is None.
+
+    For a cycle, `state` is the one at which the first variable peaks; for a homoclinic orbit, it is
+    the equilibrium.
+    """
+
+    kind: str
+    params: dict[str, float]
+    state: dict[str, float]
+    observables: dict[str, float]
+    omega: float | None = None
+    omegas: tuple[float, ...] | None = None
+    # +1 where the roots turn unstable as the parameter grows.
+    direction: int | None = None
+    l1: float | None = None
+    criticality: str | None = None
+    phases: dict[str, float | None] | None = None
+    mode: str | None = None
+    multiplicity: int | None = None
+    period: float | None = None
+    multiplier: complex | None = None
+    saddle_node: bool | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        keys = ("kind", "params", "state", "observables", *_DETAILS.get(self.kind, ()))
+        return {key: getattr(self, key) for key in keys}
+
+
+@dataclass(frozen=True)
+class Branch(_Record):
+    """Equilibria along one parameter. A bifurcation counts as its more stable side."""
+
+    params: dict[str, Floats]
+    state: dict[str, Floats]
+    observables: dict[str, Floats]
+    stable: Flags
+    unstable_roots: Integers
+    # The real part of the rightmost root.
+    growth_rate: Floats
+    ends: tuple[str, str]
+
+
+@dataclass(frozen=True)
+class CycleBranch(_Record):
+    """Periodic orbits along one parameter."""
+
+    params: dict[str, Floats]
+    period: Floats
+    min: dict[str, Floats]
+    max: dict[str, Floats]
+    # None where the trivial multiplier's error leaves it in doubt.
+    stable: list[bool | None]
+    multipliers: list[list[complex]]
+    trivial_error: Floats
+    ends: tuple[str, str]
+
+
+@dataclass(frozen=True)
+class Curve(_Record):
+    """Bifurcations of one kind in two parameters."""
+
+    kind: str
+    params: dict[str, Floats]
+    state: dict[str, Floats]
+    ends: tuple[str, str]
+    omega: Floats | None = None
+    l1: Floats | None = None
+    criticality: list[str | None] | None = None
+    # For each parameter: +1 where the roots turn unstable as it grows.
+    direction: dict[str, Integers] | None = None
+    mode: list[str | None] | None = None
+    period: Floats | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        return {key: value for key, value in super().to_dict().items() if value is not None}
+
+
+@dataclass(frozen=True)
+class Region(_Record):
+    stable_equilibria: int
+    # A point inside, and the share of the window's area.
+    params: dict[str, float]
+    share: float
+
+
+@dataclass(frozen=True)
+class StabilityMap:
+    """The number of stable equilibria, by the first parameter and the second."""
+
+    params: dict[str, Floats]
+    stable_equilibria: Integers
+    regions: list[Region] = field(default_factory=list)
+
+
+def criticality(l1: float) -> str | None:
+    return "supercritical" if l1 < 0 else "subcritical" if l1 > 0 else None

@@ -1,0 +1,79 @@
+"""The phase plane of a mean field with two variables."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from popc.files import PathLike
+from popc.plots.style import BLACK, BLUE, GREEN, ORANGE, figure, legend, titled
+from popc.runtime.analysis.equilibria import find_equilibria
+from popc.runtime.analysis.linearisation import linearise
+from popc.runtime.analysis.roots import spectrum
+from popc.runtime.arrays import Floats
+from popc.runtime.cycles.search import attracting_orbits
+from popc.runtime.errors import ArgumentError
+from popc.runtime.field.system import FieldSystem
+from popc.setting import Setting
+
+_GRID = 301
+
+
+def plot_portrait(setting: Setting, system: str, path: PathLike | None) -> Figure:
+    field = setting.compiled.field(system)
+    if not is_planar(field):
+        raise ArgumentError(
+            f"a phase portrait needs two variables, and the {system} system has {field.size}: "
+            f"{', '.join(field.unknowns)}. Plot a run or a cycle instead."
+        )
+    orbits = [each.profile for each in attracting_orbits(field, setting.values, 1)]
+    with figure(path, 7.4, 5) as made:
+        axis = made.subplots()
+        draw_portrait(axis, field, setting.values, orbits)
+        legend(made, axis)
+        titled(made, setting.name, system)
+    return made
+
+
+def is_planar(field: FieldSystem) -> bool:
+    return field.size == field.differential == 2
+
+
+def draw_portrait(axis: Axes, field: FieldSystem, parameters: Floats, orbits: list[Floats]) -> None:
+    """With delays, the nullclines are those of constant histories, and there is no flow to draw."""
+    equilibria = find_equilibria(field, parameters).physical
+    shown = np.concatenate([*orbits, *(each.state[None] for each in equilibria), np.empty((0, 2))])
+    low, high = (shown.min(axis=0), shown.max(axis=0)) if len(shown) else (np.zeros(2), np.zeros(2))
+    is_point = high - low < 1e-9
+    margin = np.where(is_point, np.maximum(np.abs(high), 1.0), 0.25 * (high - low))
+    is_disc = bool(field.layout["order_parameters"])
+    x, y = np.linspace(
+        *((-np.ones(2), np.ones(2)) if is_disc else (low - margin, high + margin)), _GRID
+    ).T
+    states = np.stack(np.meshgrid(x, y), axis=-1)
+    rates = field.rates(states.reshape(-1, 2)[:, field.sources], parameters).reshape(states.shape)
+    if is_disc:
+        rates[np.linalg.norm(states, axis=-1) > 1] = np.nan
+        circle = np.exp(2j * np.pi * np.linspace(0, 1, 200))
+        axis.plot(circle.real, circle.imag, color="0.6", linewidth=0.8)
+        axis.set_aspect("equal")
+    first, second = (np.ma.masked_invalid(rates[..., index]) for index in range(2))
+    if not field.delays(parameters).any():
+        axis.streamplot(x, y, first, second, color="0.78", linewidth=0.6, arrowsize=0.7, zorder=1)
+    for name, rate, colour in zip(field.unknowns, (first, second), (ORANGE, GREEN), strict=True):
+        if rate.min() < 0 < rate.max():
+            axis.contour(x, y, rate, [0], colors=colour, linewidths=1.1)
+            axis.plot([], [], color=colour, label=f"nullcline of {name}")
+    for orbit in orbits:
+        axis.plot(*orbit.T, color=BLUE, linewidth=1.7, label="cycle")
+    for each in equilibria:
+        is_unstable = spectrum(linearise(field, each.state, parameters), 1).unstable
+        label = f"{'un' * bool(is_unstable)}stable equilibrium"
+        axis.plot(
+            *each.state,
+            "o",
+            color=BLACK,
+            markerfacecolor="white" if is_unstable else BLACK,
+            label=label,
+            zorder=5,
+        )
+    axis.set(xlabel=field.unknowns[0], ylabel=field.unknowns[1], xlim=x[[0, -1]], ylim=y[[0, -1]])

@@ -1,0 +1,213 @@
+"""Every curve of bifurcations of equilibria in a window of two parameters.
+
+The equilibria are followed along the lines of a grid. A curve starts from each bifurcation on a
+line, from each root that comes close to the axis and turns back (which finds loops that touch no
+line), and from each end of a curve of another kind.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from popc.runtime.analysis.branches import seed_values, typical_sizes
+from popc.runtime.analysis.codimension_two import Special, double_hopf_points, special_points
+from popc.runtime.analysis.continuation import Node, correct, passes_through, separation, trace
+from popc.runtime.analysis.critical import (
+    FREQUENCY_VANISHES,
+    CriticalCurve,
+    CriticalProblem,
+    Plane,
+    settle,
+)
+from popc.runtime.analysis.equilibria import described, find_equilibria, is_same
+from popc.runtime.analysis.linearisation import linearise
+from popc.runtime.analysis.survey import Line, Surveyed, survey
+from popc.runtime.arrays import Floats
+from popc.runtime.errors import warn
+from popc.runtime.generated import Progress
+
+# Lines in each direction, for each unit of resolution.
+LINES = 6
+_LINE_STEP = 0.1
+_MOST_CURVES = 1000
+_WATCHED_ROOTS = 3
+
+
+@dataclass(frozen=True)
+class Chart:
+    curves: list[CriticalCurve]
+    points: list[Special]
+    # The lines of the grid, each with its branches.
+    lines: list[tuple[Line, list[Surveyed]]]
+
+
+def chart(plane: Plane, resolution: int, progress: Progress) -> Chart:
+    lines = list(_grid_lines(plane, resolution, progress))
+    states = [s.node.x[:-1] for _, found in lines for each in found for s in each.stations]
+    if not states:
+        return Chart([], [], [])
+    search = _Search(plane, typical_sizes(np.array(states)), resolution)
+    branches = [each for _, found in lines for each in found]
+    for index, each in enumerate(branches):
+        for event in each.events:
+            omega = event.crossing.omega
+            if not search.start(event.kind, each, event.x, omega, event.multiplicity, True):
+                search.lose(event.kind, each.branch.problem.parameters_at(event.x))
+        progress(0.6 + 0.3 * index / len(branches))
+    for each in branches:
+        for x, root, multiplicity in _near_misses(each):
+            kinds = ["hopf"] if root.imag else ["branch_point", "fold"]
+            any(search.start(kind, each, x, root.imag, multiplicity, False) for kind in kinds)
+    return Chart(search.curves, search.finish(), lines)
+
+
+def _grid_lines(
+    plane: Plane, resolution: int, progress: Progress
+) -> Iterator[tuple[Line, list[Surveyed]]]:
+    count = LINES * resolution
+    axes = [seed_values(low, high, count) for low, high in plane.window]
+    nodes = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+    found = [
+        [find_equilibria(plane.system, plane.at(x), resolution).physical for x in row]
+        for row in nodes
+    ]
+    for axis, fixed in np.ndindex(2, count):
+        places = [(fixed, moving) if axis else (moving, fixed) for moving in range(count)]
+        low, high = plane.window[axis]
+        line = Line(plane.system, plane.at(nodes[places[0]]), plane.varied[axis], (low, high))
+        seeds = [(float(nodes[i, j, axis]), each) for i, j in places for each in found[i][j]]
+        yield line, survey(line, seeds, _LINE_STEP / resolution)
+        progress(0.6 * (axis * count + fixed + 1) / (2 * count))
+
+
+def _near_misses(surveyed: Surveyed) -> Iterator[tuple[Floats, complex, int]]:
+    """Where a root turns back from the axis."""
+    for here, there in pairwise(surveyed.stations):
+        length = separation(surveyed.branch.problem, here.node, there.node)
+        for index in np.argsort(np.abs(here.roots.real))[:_WATCHED_ROOTS]:
+            root, velocity = complex(here.roots[index]), here.velocities[index]
+            later = int(np.abs(there.roots - root - velocity * length).argmin())
+            is_approaching = root.real * velocity.real < 0 and abs(velocity.real) > 1e-5 * abs(
+                root.real
+            )
+            if is_approaching and root.real * there.velocities[later].real > 0:
+                yield here.node.x, root, int((np.abs(here.roots - root) <= 1e-8 * abs(root)).sum())
+
+
+class _Search:
+    def __init__(self, plane: Plane, sizes: Floats, resolution: int) -> None:
+        self._plane, self._sizes, self._resolution = plane, sizes, resolution
+        self.curves: list[CriticalCurve] = []
+        self._points: list[Special] = []
+        self._lost: dict[str, Floats] = {}
+
+    def start(
+        self,
+        kind: str,
+        origin: Surveyed,
+        x: Floats,
+        omega: float,
+        multiplicity: int,
+        is_exact: bool,
+    ) -> bool:
+        """Follow the curve near a point of a line, unless it is known. False if there is none."""
+        line = origin.branch.problem
+        guess = [*x[:-1], *[omega] * (kind == "hopf"), *line.parameters_at(x)[self._plane.varied]]
+        problem = self._problem(kind, multiplicity, line.freedom)
+        if is_exact and any(_holds(each, problem, np.array(guess)) for each in self.curves):
+            return True
+        node = settle(problem, np.array(guess))
+        if node is not None:
+            self._follow(problem, node)
+        return node is not None
+
+    def lose(self, kind: str, parameters: Floats) -> None:
+        self._lost.setdefault(kind, parameters)
+
+    def finish(self) -> list[Special]:
+        for kind, parameters in self._lost.items():
+            names = self._plane.system.parameter_names
+            where = ", ".join(f"{names[i]} = {parameters[i]:.6g}" for i in self._plane.varied)
+            warn(
+                f"the {kind.replace('_', ' ')} at {where} is degenerate, and no curve could be "
+                "followed from it. Vary one parameter to see such points."
+            )
+        if len(self.curves) >= _MOST_CURVES:
+            warn(f"only {_MOST_CURVES} curves were followed. Narrow the window to see the others.")
+        distinct: list[Special] = []
+        for point in self._points + double_hopf_points(self.curves):
+            if not any(self._coincide(point, other) for other in distinct):
+                distinct.append(point)
+        return distinct
+
+    def _problem(self, kind: str, multiplicity: int = 1, freedom: int = 0) -> CriticalProblem:
+        plane, step = self._plane, 0.035 / self._resolution
+        return CriticalProblem(
+            plane.window, plane, kind, self._sizes, multiplicity, freedom, longest_step=step
+        )
+
+    def _follow(self, problem: CriticalProblem, node: Node) -> None:
+        if len(self.curves) >= _MOST_CURVES or any(
+            _holds(each, problem, node.x) for each in self.curves
+        ):
+            return
+        found = CriticalCurve(problem, trace(problem, node))
+        self.curves.append(found)
+        points = special_points(found)
+        self._points += points
+        for point in points:
+            if point.kind == "bogdanov_takens":
+                self._hopf_from(point)
+            elif point.kind == "zero_hopf":
+                self._static_from(point.node.x)
+        for end, reason in zip((0, -1), found.curve.ends, strict=True):
+            if reason == FREQUENCY_VANISHES:
+                self._static_from(found.curve.nodes[end].x)
+
+    def _static_from(self, x: Floats) -> None:
+        for kind in ("branch_point", "fold"):
+            problem = self._problem(kind)
+            if node := settle(problem, np.delete(x, -3)):
+                self._follow(problem, node)
+                return
+
+    def _hopf_from(self, point: Special) -> None:
+        """The Hopf point of a small frequency, the largest that stays close to the double root."""
+        problem, x = self._problem("hopf"), point.node.x
+        system = self._plane.system
+        rate = linearise(system, x[: system.size], self._plane.at(x)).rate
+        for omega in rate * 0.1 * 0.25 ** np.arange(8):
+            guess = np.insert(x, system.size, omega)
+            near = problem.anchored(guess)
+            node = near and correct(problem, near, guess, np.eye(len(guess))[-3])
+            is_close = node and np.abs((node.x - guess) / problem.scale(node)).max() < 0.02
+            if node and is_close and (found := settle(problem, node.x)):
+                self._follow(problem, found)
+                return
+
+    def _coincide(self, point: Special, other: Special) -> bool:
+        system, problem = self._plane.system, point.problem
+        first, second = point.node.x, other.node.x
+        gaps = problem.gap(problem.state(first), second[: system.size]) / self._sizes
+        shifts = self._plane.shares(first) - self._plane.shares(second)
+        return point.kind == other.kind and max(np.abs(gaps).max(), np.abs(shifts).max()) < 1e-6
+
+
+def _holds(known: CriticalCurve, problem: CriticalProblem, x: Floats) -> bool:
+    own, nodes = known.problem, known.curve.nodes
+    if own.is_hopf != problem.is_hopf or own.freedom != problem.freedom:
+        return False
+    if not problem.freedom:
+        return passes_through(own, nodes, x)
+    # One member stands for a family, so the known curve's own member is tried at these parameters.
+    plane, points = own.plane, np.array([node.x for node in nodes])
+    nearest = nodes[int(np.abs(plane.shares(points) - plane.shares(x)).max(axis=1).argmin())]
+    axis = len(x) - 2 + int(np.abs(nearest.tangent / own.scale(nearest))[-2:].argmax())
+    guess = nearest.x + nearest.tangent * (x[axis] - nearest.x[axis]) / nearest.tangent[axis]
+    node = correct(own, replace(nearest, x=guess), guess, np.eye(len(x))[axis])
+    if node is None or np.abs((node.x - x) / own.scale(node))[plane.system.size :].max() > 1e-6:
+        return False
+    member = described(plane.system, own.state(x), plane.at(x))
+    return is_same(plane.system, own.state(node.x), member, plane.at(node.x))

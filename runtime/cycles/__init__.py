@@ -1,0 +1,1 @@
+"""Periodic orbits of a mean field: collocation, Floquet multipliers and continuation."""

@@ -1,0 +1,180 @@
+"""From a run to the periodic orbit that it approaches."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from popc.runtime.analysis.equilibria import wrapped
+from popc.runtime.analysis.newton import converge
+from popc.runtime.arrays import Floats
+from popc.runtime.cycles.collocation import solve_orbit
+from popc.runtime.cycles.floquet import Floquet, floquet
+from popc.runtime.cycles.mesh import FEWEST_INTERVALS, MOST_INTERVALS, Mesh
+from popc.runtime.cycles.orbit import Orbit
+from popc.runtime.field.history import History
+from popc.runtime.field.simulate import solve_freely
+from popc.runtime.field.solution import Solution
+from popc.runtime.field.system import FieldSystem
+from popc.runtime.summary import upward_crossings
+
+ACCURACY = 1e-6
+_RTOL = 1e-8
+_MOST_RETURNS = 32
+# Relative to the ranges: how closely a run must repeat itself, and follow the orbit found.
+_RETURNED, _FOLLOWED = 0.03, 0.05
+
+
+@dataclass(frozen=True)
+class Fate:
+    """Where a run went: to an orbit, to rest, or in the time given to neither."""
+
+    time: float
+    orbit: Orbit | None = None
+    rest: Floats | None = None
+
+
+def fate(
+    system: FieldSystem,
+    parameters: Floats,
+    history: History | None,
+    most_steps: int,
+    takes_any: bool = False,
+) -> Fate:
+    """Runs of growing length, until one settles. `history` is None for the `init` lines.
+
+    With `takes_any`, a stable orbit near the last run will do, even if that has not reached it.
+    """
+    time = 20 * float(system.delays(parameters).max(initial=0)) or 1.0
+    while True:
+        for solution in solve_freely(system, parameters, history, time, _RTOL):
+            if solution.steps > most_steps:
+                break
+        times = solution.step_times[solution.step_times >= solution.now / 2]
+        if len(times) > 30 or time > 1e9:
+            times = np.append(times, solution.now)
+            values = solution.sample(times)[0]
+            rest = _rest(system, parameters, values[:, : system.size])
+            orbit = (
+                None
+                if rest is not None
+                else _approached(solution, times, values, takes_any and solution.steps > most_steps)
+            )
+            if rest is not None or orbit or solution.steps > most_steps or time > 1e9:
+                return Fate(solution.now, orbit, rest)
+        time *= 4
+
+
+def _rest(system: FieldSystem, parameters: Floats, states: Floats) -> Floats | None:
+    late = states[len(states) // 2 :]
+    if np.ptp(late, axis=0).max() > 1e-6 * np.abs(late).max() + 1e-12:
+        return None
+    found = converge(system, late[-1:], parameters)
+    is_there = len(found) and np.abs(found[0] - late[-1]).max() <= 1e-5 * np.abs(late).max() + 1e-11
+    return found[0] if is_there else None
+
+
+def _approached(solution: Solution, times: Floats, values: Floats, takes_any: bool) -> Orbit | None:
+    """The orbit near the run's last return, if the run is closing in on it."""
+    system = solution.system
+    angles = np.isin(system.sources, system.layout["phases"])
+    is_turning = angles & (np.ptp(values, axis=0) > 2 * np.pi)
+    seen = np.where(is_turning, np.sin(values), values)
+    ranges = np.maximum(np.ptp(seen, axis=0), 1e-3 * np.ptp(seen, axis=0).max())
+    signal = seen[:, int(ranges[: system.differential].argmax())]
+    level = signal.min() + 0.55 * np.ptp(signal)
+    starts = upward_crossings(times, signal, level, signal.min() + 0.3 * np.ptp(signal))
+    if len(starts) < 4:
+        return None
+    returns = solution.sample(starts)[0]
+    gaps = returns[-1] - returns[-2::-1]
+    gaps = np.where(angles, np.angle(np.exp(1j * gaps)), gaps)
+    misses = np.abs(gaps / ranges).max(axis=1)[: min(_MOST_RETURNS, len(starts) // 3)]
+    # Past a period doubling, the first return is close as well. The true period's is far closer.
+    candidates = np.flatnonzero((misses < _RETURNED) & (misses <= np.minimum.accumulate(misses)))
+    for count in candidates[:3] + 1:
+        begin, end = starts[-1 - count], starts[-1]
+        guess = _sampled(solution, times, begin, end)
+        orbit = settled(guess)
+        if orbit is None or _repeats(orbit):
+            continue
+        late = _distance(orbit, guess)
+        early = _distance(orbit, _sampled(solution, times, starts[0], starts[count]))
+        is_on_it = late < 1e-4
+        if is_on_it or (
+            (takes_any or late < min(early, _FOLLOWED)) and floquet(orbit).unstable == 0
+        ):
+            return orbit
+    return None
+
+
+def _sampled(solution: Solution, times: Floats, begin: float, end: float) -> Orbit:
+    """A stretch of the run, on a mesh that is fine where the integrator's steps were."""
+    system = solution.system
+    steps = np.concatenate([[begin], times[(times > begin) & (times < end)], [end]])
+    count = int(np.clip(len(steps) // 2, 2 * FEWEST_INTERVALS, MOST_INTERVALS))
+    edges = np.interp(np.linspace(0, len(steps) - 1, count + 1), np.arange(len(steps)), steps)
+    mesh = Mesh((edges - begin) / (end - begin))
+    states = solution.sample(begin + np.append(0, mesh.points) * (end - begin))[0][:, : system.size]
+    gain = states[-1] - states[0]
+    winding = gain - wrapped(system, gain)
+    profile = states[1:] - np.outer(mesh.points, gain - winding)
+    return Orbit(system, solution.parameters, mesh, profile, float(end - begin), winding)
+
+
+def _distance(orbit: Orbit, stretch: Orbit) -> float:
+    """How far the stretch strays from the orbit as a set, at a few of its points."""
+    some = stretch.profile[:: max(1, len(stretch.profile) // 24)]
+    grid = np.append(0, orbit.mesh.points)
+    positions = np.interp(np.linspace(0, len(grid) - 1, 4 * len(grid)), np.arange(len(grid)), grid)
+    path = orbit.at(positions)
+    offsets = wrapped(orbit.system, some[:, None] - path[:-1]) / orbit.ranges
+    chords = np.diff(path, axis=0) / orbit.ranges
+    shares = np.clip((offsets * chords).sum(axis=2) / ((chords**2).sum(axis=1) + 1e-300), 0, 1)
+    return float(np.abs(offsets - shares[..., None] * chords).max(axis=2).min(axis=1).max())
+
+
+def _repeats(orbit: Orbit) -> bool:
+    """Whether it is a shorter orbit, gone round several times."""
+    for count in range(2, _MOST_RETURNS + 1):
+        some = orbit.mesh.edges[::4]
+        gaps = wrapped(orbit.system, orbit.at(some + 1 / count) - orbit.at(some))
+        if np.abs(gaps / orbit.ranges).max() < 1e-4:
+            return True
+    return False
+
+
+def settled(
+    guess: Orbit, accuracy: float = ACCURACY, fewest: int = FEWEST_INTERVALS
+) -> Orbit | None:
+    """The orbit near a guess, on a mesh that suits it."""
+    orbit = solve_orbit(guess)
+    for _ in range(4):
+        orbit = orbit and solve_orbit(orbit.on(orbit.suited_mesh(accuracy, fewest)))
+        if orbit is None or orbit.error < 3 * accuracy:
+            break
+    return orbit
+
+
+def resolved(orbit: Orbit, count: int, tolerance: float) -> tuple[Orbit, Floquet, float]:
+    """The orbit and its multipliers, on a mesh that is halved until they stop changing.
+
+    A mesh that suits the orbit need not suit its perturbations. The last result is the error: the
+    larger of the trivial multiplier's, and of the leading ones' last change.
+    """
+    found, error = floquet(orbit, count), np.inf
+    while len(orbit.mesh.widths) <= 2 * MOST_INTERVALS and not error < tolerance:
+        finer = solve_orbit(orbit.on(orbit.mesh.halved()))
+        if finer is None:
+            break
+        before, orbit, found = found, finer, floquet(finer, count)
+        sizes = [
+            np.abs(each.others[: min(3, len(before.others), len(found.others))])
+            for each in (before, found)
+        ]
+        change = float((np.abs(sizes[0] - sizes[1]) / np.maximum(sizes[1], 1)).max(initial=0))
+        error = change if found.is_exact else max(change, found.trivial_error)
+    return replace(orbit, profile=orbit.profile - _whole_turns(orbit)), found, error
+
+
+def _whole_turns(orbit: Orbit) -> Floats:
+    return np.asarray(orbit.profile[0] - wrapped(orbit.system, orbit.profile[0]))

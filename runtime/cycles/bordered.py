@@ -1,0 +1,124 @@
+"""Sparse matrices with a few dense rows and columns, and their solution."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from popc.runtime.arrays import Floats, Integers
+
+# (The size that dense rows are scaled to, the threshold for pivoting, the order of the columns.)
+# The first is the fastest: dense rows are the last to be chosen as pivots, and cause no fill. But
+# elimination along an orbit can amplify rounding as the flow does (Wright 1993), so it is checked.
+_STRATEGIES = ((2.0**-20, 0.1, "COLAMD"), (1.0, 1.0, "MMD_ATA"), (1.0, 1.0, "MMD_AT_PLUS_A"))
+
+
+@dataclass(frozen=True)
+class Variation:
+    """The derivatives by the profile. Columns are numbered on through the earlier periods."""
+
+    rows: Integers
+    columns: Integers
+    entries: Floats
+
+
+@dataclass(frozen=True)
+class Bordered:
+    """A sparse square matrix, with dense columns to its right and dense rows below."""
+
+    core: Variation
+    columns: Floats
+    rows: Floats
+
+    def with_rows(self, *more: Floats) -> "Bordered":
+        return replace(self, rows=np.vstack([self.rows, *more]))
+
+    def times(self, vector: Floats) -> Floats:
+        size, core = len(self.columns), self.core
+        top = np.bincount(core.rows, core.entries * vector[self._wrapped], size)
+        return np.concatenate([top + self.columns @ vector[size:], self.rows @ vector])
+
+    @cached_property
+    def _wrapped(self) -> Integers:
+        return self.core.columns % len(self.columns)
+
+    def matrix(self, row_factors: Floats | float = 1.0) -> Any:
+        size, core = len(self.columns), self.core
+        right, below = np.indices(self.columns.shape), np.indices(self.rows.shape)
+        rows = [core.rows, right[0].ravel(), size + below[0].ravel()]
+        columns = [self._wrapped, size + right[1].ravel(), below[1].ravel()]
+        entries = [core.entries, self.columns.ravel(), (self.rows.T * row_factors).T.ravel()]
+        places = np.concatenate(rows), np.concatenate(columns)
+        shape = size + len(self.rows), self.rows.shape[1]
+        return sparse.csc_array((np.concatenate(entries), places), shape=shape)
+
+    def solver(self) -> Callable[..., Floats] | None:
+        """solve(right, transposed=False), or None if the matrix is singular."""
+        right = self.times(np.cos(np.arange(self.rows.shape[1])))
+        sizes = np.append(np.ones(len(self.columns)), np.abs(self.rows).max(axis=1))
+        best, least = None, np.inf
+        with np.errstate(all="ignore"):
+            for strategy in _STRATEGIES:
+                if (solve := self._factorised(*strategy)) is None:
+                    break
+                misses = np.abs((self.times(solve(right)) - right) / sizes)
+                if (error := misses.max() / np.abs(right / sizes).max()) < least:
+                    best, least = solve, error
+                if least < 1e-9:
+                    break
+        return best
+
+    def _factorised(
+        self, size: float, threshold: float, order: Any
+    ) -> Callable[..., Floats] | None:
+        factors = size / np.abs(self.rows).max(axis=1)
+        matrix = self.matrix(factors)
+        if not np.isfinite(matrix.data).all():
+            return None
+        try:
+            lu: Any = splu(matrix, order, threshold, panel_size=4, relax=1)
+        except RuntimeError:
+            return None
+        weights = np.append(np.ones(len(self.columns)), factors)
+
+        def solve(right: Floats, transposed: bool = False) -> Floats:
+            return np.asarray(
+                lu.solve(right, "T") * weights if transposed else lu.solve(right * weights)
+            )
+
+        return solve
+
+
+class ReusingSolver:
+    """Solves the matrices of one Newton iteration with the first one's factors, while they serve."""
+
+    def __init__(self) -> None:
+        self._solve: Callable[[Floats], Floats] | None = None
+        self._scale: Floats | None = None
+        self._factorised: Bordered | None = None
+
+    def prepared(self, matrix: Bordered, scale: Floats) -> Callable[[Floats], Floats]:
+        """The solution is NaN if the matrix is singular."""
+
+        def solve(right: Floats) -> Floats:
+            if self._solve is not None and self._scale is scale:
+                if matrix is self._factorised:
+                    return self._solve(right)
+                found, last = self._solve(right), np.inf
+                for _ in range(8):
+                    change = self._solve(right - matrix.times(found))
+                    found = found + change
+                    size = float(np.linalg.norm(change / scale) / np.linalg.norm(found / scale))
+                    if size < 1e-4:
+                        return found
+                    if not size < min(0.1, 0.2 * last):
+                        break
+                    last = size
+            self._solve, self._scale, self._factorised = matrix.solver(), scale, matrix
+            return right * np.nan if self._solve is None else self._solve(right)
+
+        return solve

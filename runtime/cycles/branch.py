@@ -1,0 +1,285 @@
+"""A branch of periodic orbits in one parameter, with its multipliers and special points."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+
+from popc.runtime.analysis.continuation import CLOSED, Curve, Node, correct, locate
+from popc.runtime.analysis.linearisation import linearise
+from popc.runtime.analysis.roots import spectrum
+from popc.runtime.arrays import Floats
+from popc.runtime.cycles.floquet import Floquet, floquet
+from popc.runtime.cycles.orbit import Orbit
+from popc.runtime.cycles.problem import CycleProblem
+from popc.runtime.errors import ComputationError
+
+HOMOCLINIC = "its period diverges, at a homoclinic orbit"
+PERIOD_DIVERGES = "its period diverges"
+HALVES = "it meets the orbit of half its period, where that one doubles"
+# The trivial multiplier's error that the mesh is refined for, and how far it may go.
+_TARGET, _COARSEST, _FINEST = 1e-3, 1e-6, 1e-9
+# Relative to the range. A parameter that moves less stands still, as far as the mesh can tell.
+STILL = 1e-7
+# The same for a turn, which on a canard is made by the least error.
+_JITTER = 1e-5
+
+
+@dataclass
+class CycleBranchProblem(CycleProblem):
+    tick: Callable[[], None] = lambda: None
+    _measured: dict[int, tuple[Node, Floquet]] = field(default_factory=dict)
+
+    def multipliers(self, node: Node) -> Floquet:
+        if id(node.x) not in self._measured:
+            self._measured[id(node.x)] = node, floquet(self.orbit_of(node), 4)
+            self.tick()
+        return self._measured[id(node.x)][1]
+
+    def wanted_accuracy(self, node: Node) -> float:
+        found = self.multipliers(node)
+        # Where rounding has spoilt the multipliers, a finer mesh does not help.
+        is_mendable = not found.is_exact and _TARGET < found.trivial_error < 1
+        factor = (
+            0.3 if is_mendable else 1.0 if _TARGET / 5 < found.trivial_error <= _TARGET else 2.0
+        )
+        return float(np.clip(node.anchor.accuracy * factor, _FINEST, _COARSEST))
+
+    def obstacle(self, node: Node, previous: Node) -> str | None:
+        now, before = (_unevenness(self.orbit_of(each)) for each in (node, previous))
+        is_halving = np.abs(before).max() < 0.3 and (now * before).sum() < 0.3 * (before**2).sum()
+        return HALVES if is_halving else super().obstacle(node, previous)
+
+    def ending(self, nodes: list[Node]) -> str | None:
+        if np.abs(_unevenness(self.orbit_of(nodes[-1]))).max() < 0.02:
+            return HALVES
+        tails = np.array([node.x[-2:] for node in nodes])
+        longer = tails[:, 0] > tails[-1, 0] - 0.2
+        stretch = (
+            tails[len(tails) - int(longer[::-1].argmin()) - 1 :] if not longer.all() else tails[:0]
+        )
+        if len(stretch) > 2 and np.ptp(stretch[:, 1]) < STILL * np.ptp(self.window):
+            nearest = self.orbit_of(nodes[-1]).nearest_equilibrium()
+            if nearest is not None and nearest[1] < 1e-3:
+                return HOMOCLINIC
+        if tails[-1, 0] > tails[:, 0].min() + np.log(300):
+            return PERIOD_DIVERGES
+        if len(nodes) > 8 and self._is_back(nodes):
+            return CLOSED
+        return super().ending(nodes)
+
+    def _is_back(self, nodes: list[Node]) -> bool:
+        start, first, second = nodes[0], nodes[-2], nodes[-1]
+        is_passing = (first.x[-1] - start.x[-1]) * (second.x[-1] - start.x[-1]) < 0
+        is_passing &= (second.x[-1] - first.x[-1]) * start.tangent[-1] > 0
+        return bool(is_passing and self.holds(nodes[-2:], self.orbit_of(start)))
+
+    def holds(self, nodes: list[Node], orbit: Orbit) -> bool:
+        """Whether an orbit lies on this stretch of the branch."""
+        value = orbit.parameters[self.varied[0]]
+        if not np.array_equal(orbit.winding, self.winding):
+            return False
+        for first, second in pairwise(nodes):
+            gaps = first.x[-1] - value, second.x[-1] - value
+            if gaps[0] * gaps[1] <= 0:
+                node = locate(self, first, second, lambda node: node.x[-1] - value, gaps, 1e-6)
+                misses = np.abs(self.orbit_of(node).signature - orbit.signature)
+                if misses[0] < 1e-4 and misses[1:].max() < 1e-3 * orbit.ranges.max():
+                    return True
+        return False
+
+
+def _unevenness(orbit: Orbit) -> Floats:
+    """How the second half of the period differs from the first."""
+    points = orbit.mesh.points
+    gaps = orbit.at(points + 0.5) - orbit.profile - orbit.winding / 2
+    return np.asarray(gaps / orbit.ranges + bool((np.round(orbit.winding / np.pi) % 4).any()))
+
+
+@dataclass(frozen=True)
+class CyclePoint:
+    kind: str
+    node: Node
+    orbit: Orbit
+    # It lies between this node of the branch and the next.
+    after: int
+    # The multiplier on the unit circle, or for a homoclinic orbit the equilibrium.
+    multiplier: complex | None = None
+    equilibrium: Floats | None = None
+    is_saddle_node: bool = False
+    # On a canard the parameter stands still, so a fold's place along the branch cannot be told.
+    is_canard: bool = False
+
+
+@dataclass(frozen=True)
+class CycleBranch:
+    problem: CycleBranchProblem
+    curve: Curve
+    points: list[CyclePoint]
+
+
+def examined(problem: CycleBranchProblem, curve: Curve, folds: list[Floats]) -> CycleBranch:
+    """`folds` are those of the equilibria, as (state, parameter)."""
+    nodes = curve.nodes
+    points = _folds(problem, nodes)
+    turns = {point.after for point in points}
+    for index, (first, second) in enumerate(pairwise(nodes)):
+        points += _crossings(
+            problem, first, second, index, bool(turns & {index - 1, index, index + 1})
+        )
+    ends = list(curve.ends)
+    for end in (0, -1):
+        if ends[end] in (HOMOCLINIC, PERIOD_DIVERGES):
+            point = _homoclinic(
+                problem, nodes[end], len(nodes) - 1 if end else -1, folds, ends[end]
+            )
+            if point is not None:
+                points.append(point)
+                ends[end] = HOMOCLINIC
+    return CycleBranch(
+        problem, Curve(nodes, (ends[0], ends[1])), sorted(points, key=lambda each: each.after)
+    )
+
+
+def _folds(problem: CycleBranchProblem, nodes: list[Node]) -> list[CyclePoint]:
+    """Turns of the parameter, but not the jitter of one that stands still."""
+    values, still = (
+        np.array([node.x[-1] for node in nodes]),
+        _JITTER * float(np.ptp(problem.window)),
+    )
+    extremes, heading, best = [], 0.0, 0
+    for index, value in enumerate(values):
+        if not heading:
+            if abs(value - values[0]) > still:
+                heading, best = np.sign(value - values[0]), index
+        elif heading * (value - values[best]) > 0:
+            best = index
+        elif heading * (values[best] - value) > still:
+            extremes.append(best)
+            heading, best = -heading, index
+    points = []
+    for index in extremes:
+        after = index - int(nodes[index - 1].tangent[-1] * nodes[index].tangent[-1] < 0)
+        first, second = nodes[after], nodes[after + 1]
+        speeds = float(first.tangent[-1]), float(second.tangent[-1])
+        node = nodes[index]
+        if speeds[0] * speeds[1] < 0:
+            node = locate(
+                problem, first, second, lambda node: float(node.tangent[-1]), speeds, 1e-7
+            )
+        # A branch that breaks a symmetry turns as well, but no multiplier crosses there.
+        counts = [problem.multipliers(nodes[index + side]).unstable for side in (-1, 1)]
+        errors = [problem.multipliers(nodes[index + side]).trivial_error for side in (-1, 1)]
+        is_touching = (
+            counts[0] == counts[1] and max(errors) < 1e-4 and _is_branching(problem, node, first)
+        )
+        is_canard = (
+            np.abs(values - values[index]) < STILL * np.ptp(problem.window)
+        ).sum().item() > 4
+        kind = "branch_point_of_cycles" if is_touching else "fold_of_cycles"
+        points.append(
+            CyclePoint(kind, node, problem.orbit_of(node), after, 1 + 0j, is_canard=is_canard)
+        )
+    return points
+
+
+def _is_branching(problem: CycleBranchProblem, node: Node, neighbour: Node) -> bool:
+    """Whether the parameter's column has all but fallen into the range of the others."""
+
+    def growth(at: Node) -> float:
+        solve = (
+            problem.linearise(at.x, at)[1].with_rows(at.tangent / problem.scale(at) ** 2).solver()
+        )
+        return (
+            np.inf if solve is None else float(np.linalg.norm(solve(np.cos(np.arange(len(at.x))))))
+        )
+
+    return growth(node) > 10 * growth(neighbour)
+
+
+def _crossings(
+    problem: CycleBranchProblem, first: Node, second: Node, after: int, is_near_fold: bool
+) -> list[CyclePoint]:
+    """Where multipliers cross the unit circle: there the k-th largest has the modulus 1."""
+    counts = [problem.multipliers(node).unstable for node in (first, second)]
+    if counts[0] is None or counts[1] is None:
+        return []
+
+    def multiplier(node: Node, rank: int) -> complex:
+        others = problem.multipliers(node).others
+        return complex(others[rank]) if rank < len(others) else 0j
+
+    def excess(node: Node, rank: int) -> float:
+        return float(np.log(abs(multiplier(node, rank)) + 1e-9))
+
+    if (
+        counts[0] != counts[1]
+        and max(problem.multipliers(x).trivial_error for x in (first, second)) > 1e-5
+    ):
+        anchor = replace(second.anchor, mesh=second.anchor.mesh.halved())
+        finer = [
+            correct(problem, x, x.x, x.tangent)
+            for x in (problem.moved(y, anchor) for y in (first, second))
+        ]
+        if (
+            finer[0]
+            and finer[1]
+            and [problem.multipliers(x).unstable for x in finer if x] == counts
+        ):
+            first, second = finer[0], finer[1]
+    points: list[CyclePoint] = []
+    rank, last = sorted((counts[0], counts[1]))
+    while rank < last:
+        values = excess(first, rank), excess(second, rank)
+        pair = multiplier(first, rank), multiplier(second, rank)
+        is_fold = is_near_fold and all(not each.imag and each.real > 0 for each in pair)
+        # A multiplier that stays on the circle, as under a symmetry, crosses only by its error.
+        noise = 1e-7 + 3 * min(problem.multipliers(node).trivial_error for node in (first, second))
+        if is_fold or max(map(abs, values)) < noise:
+            rank += 1
+            continue
+        node = locate(problem, first, second, partial(excess, rank=rank), values, 1e-8)
+        value = multiplier(node, rank)
+        is_complex = abs(value.imag) > 0.02
+        kind = (
+            "torus"
+            if is_complex
+            else "period_doubling"
+            if value.real < 0
+            else "branch_point_of_cycles"
+        )
+        if abs(abs(value) - 1) < 0.02 and not (is_near_fold and kind == "branch_point_of_cycles"):
+            value = complex(value.real, abs(value.imag) * is_complex)
+            points.append(CyclePoint(kind, node, problem.orbit_of(node), after, value))
+        rank += 1 + is_complex
+    return points
+
+
+def _homoclinic(
+    problem: CycleBranchProblem, node: Node, after: int, folds: list[Floats], reason: str
+) -> CyclePoint | None:
+    """At a saddle the parameter has converged. At a saddle-node it is the fold's."""
+    orbit = problem.orbit_of(node)
+    for fold in folds:
+        gap = np.abs(problem.orbit_of(node).profile[orbit.slowest] - fold[:-1])
+        gap[problem.system.layout["phases"]] = np.abs(
+            np.angle(np.exp(1j * gap[problem.system.layout["phases"]]))
+        )
+        if (
+            abs(fold[-1] - node.x[-1]) < 1e-3 * np.ptp(problem.window)
+            and (gap / orbit.ranges).max() < 1e-2
+        ):
+            there = problem.orbit(np.append(node.x[:-1], fold[-1]), node)
+            return CyclePoint("homoclinic", node, there, after, None, fold[:-1], True)
+    nearest = orbit.nearest_equilibrium()
+    if nearest is None or reason != HOMOCLINIC:
+        return None
+    try:
+        is_saddle = (
+            spectrum(linearise(problem.system, nearest[0], orbit.parameters), 1).unstable > 0
+        )
+    except ComputationError:
+        return None
+    return CyclePoint("homoclinic", node, orbit, after, None, nearest[0]) if is_saddle else None

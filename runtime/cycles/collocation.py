@@ -1,0 +1,114 @@
+"""The collocation equations of a periodic orbit, and their sparse Jacobian.
+
+With s = t/T, each point holds M u′(s) = T f(u(s), u(s − τ₁/T), …), times its interval's width.
+Delayed values come from the same periodic polynomials (Engelborghs, Luzyanina, in 't Hout and
+Roose 2000). The unknowns are the profile, ln T, and any parameters that vary.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from popc.runtime.arrays import Floats
+from popc.runtime.cycles.bordered import Bordered, Variation
+from popc.runtime.cycles.mesh import DEGREE
+from popc.runtime.cycles.orbit import Orbit
+
+
+class Collocation:
+    def __init__(self, orbit: Orbit) -> None:
+        system, mesh = orbit.system, orbit.mesh
+        self._orbit, self._delays = orbit, system.delays(orbit.parameters)
+        self._stencils = [
+            mesh.stencil(mesh.points - delay / orbit.period) for delay in self._delays
+        ]
+        shape = len(mesh.points), len(system.sources)
+        self.values, self._slopes = np.empty(shape), np.zeros(shape)
+        self.values[:, : system.size] = orbit.profile
+        for delay, stencil in enumerate(self._stencils):
+            taps = np.flatnonzero(system.tap_delays == delay)
+            pieces = orbit.around(stencil)[..., system.tap_unknowns[taps]]
+            self.values[:, system.size + taps] = np.einsum("pn,pnv->pv", stencil.weights, pieces)
+            self._slopes[:, system.size + taps] = np.einsum("pn,pnv->pv", stencil.slopes, pieces)
+        self._widths = np.repeat(mesh.widths, DEGREE)[:, None]
+        self._is_differential = np.arange(system.size) < system.differential
+        self._factors = np.where(self._is_differential, self._widths * orbit.period, 1.0)
+        self._rates = system.rates(self.values, orbit.parameters)
+        self.jacobians = system.jacobian(self.values, orbit.parameters)
+
+    def residual(self) -> Floats:
+        slopes = self._orbit.slopes * self._widths * self._is_differential
+        return np.asarray(slopes - self._factors * self._rates).ravel()
+
+    def variation(self) -> Variation:
+        system, own = self._orbit.system, self._orbit.mesh.own
+        size, count = system.size, len(self.values)
+        firsts = np.arange(count)[:, None] * size
+        weighted = -self._factors[..., None] * self.jacobians
+        moving = np.arange(system.differential)
+        parts: list[tuple[Any, ...]] = [
+            (
+                (firsts + moving)[:, None],
+                own.points[..., None] * size + moving,
+                (own.slopes * self._widths)[..., None],
+            )
+        ]
+        rows, columns = np.nonzero(weighted.any(axis=0))
+        now = columns < size
+        parts.append(
+            (firsts + rows[now], firsts + columns[now], weighted[:, rows[now], columns[now]])
+        )
+        for row, column in zip(rows[~now], columns[~now], strict=True):
+            stencil = self._stencils[system.tap_delays[column - size]]
+            entries = weighted[:, row, column, None] * stencil.weights
+            parts.append((firsts + row, stencil.points * size + system.sources[column], entries))
+        flat = [[each.ravel() for each in np.broadcast_arrays(*part)] for part in parts]
+        return Variation(*map(np.concatenate, zip(*flat, strict=True)))
+
+    def free_columns(self, varied: Sequence[int]) -> Floats:
+        """The derivatives by ln T and by the varied parameters."""
+        orbit, system = self._orbit, self._orbit.system
+        moved = self.jacobians * self._slopes[:, None] / orbit.period
+        columns = [self._rates * self._is_differential + moved @ system.lags(orbit.parameters)]
+        if varied:
+            direct = system.sensitivity(self.values, orbit.parameters)
+            lags = system.curvature.lag_slopes(orbit.parameters)
+            columns += [direct[..., index] - moved @ lags[:, index] for index in varied]
+        return np.column_stack([(-self._factors * each).ravel() for each in columns])
+
+
+def periodic_problem(
+    orbit: Orbit, reference: Orbit, varied: Sequence[int]
+) -> tuple[Floats, Bordered]:
+    """The equations and their Jacobian. The last picks the shift that is closest to `reference`."""
+    equations = Collocation(orbit)
+    weights = (reference.slopes * reference.mesh.quadrature[:, None] / reference.ranges**2).ravel()
+    shift = weights @ (orbit.profile - reference.profile).ravel()
+    row = np.append(weights, np.zeros(1 + len(varied)))
+    matrix = Bordered(equations.variation(), equations.free_columns(varied), row[None])
+    return np.append(equations.residual(), shift), matrix
+
+
+def solve_orbit(guess: Orbit) -> Orbit | None:
+    """Newton's method at fixed parameters. None if it fails, or ends on an equilibrium."""
+    orbit, previous = guess, np.inf
+    with np.errstate(all="ignore"):
+        for _ in range(25):
+            residual, matrix = periodic_problem(orbit, guess, ())
+            solve = matrix.solver()
+            if solve is None or not np.isfinite(residual).all():
+                return None
+            step = solve(residual)
+            change = step[:-1].reshape(orbit.profile.shape)
+            size = max(float(np.abs(change / orbit.ranges).max()), abs(float(step[-1])))
+            damping = min(1.0, 0.3 / (size + 1e-300))
+            period = orbit.period * float(np.exp(-damping * step[-1]))
+            orbit = replace(orbit, profile=orbit.profile - damping * change, period=period)
+            if not orbit.ranges.max() > 0.05 * guess.ranges.max():
+                return None
+            if size < 1e-10 or 0.5 * previous < size < 1e-7:
+                return orbit
+            previous = size
+    return None

@@ -1,0 +1,260 @@
+"""Curves of folds of cycles and of homoclinic orbits in two parameters."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from popc.runtime.analysis.branches import seed_values, typical_sizes
+from popc.runtime.analysis.continuation import CLOSED, Curve, Node, correct, trace
+from popc.runtime.analysis.critical import FREQUENCY_VANISHES, CriticalCurve, Plane
+from popc.runtime.analysis.plane import Chart
+from popc.runtime.analysis.survey import Line
+from popc.runtime.arrays import Floats
+from popc.runtime.cycles.attractor import ACCURACY
+from popc.runtime.cycles.bordered import Bordered
+from popc.runtime.cycles.branch import CyclePoint
+from popc.runtime.cycles.collocation import periodic_problem
+from popc.runtime.cycles.mesh import FEWEST_INTERVALS, Mesh
+from popc.runtime.cycles.orbit import Orbit
+from popc.runtime.cycles.problem import Anchor, CycleProblem
+from popc.runtime.cycles.search import CycleSearch
+from popc.runtime.errors import warn
+from popc.runtime.generated import Progress
+
+# How close a homoclinic orbit's stand-in comes to the saddle, relative to its ranges. The error in
+# the parameters is of that order or smaller.
+_CLOSE, _NOT_CLOSE = 1e-6, 1e-4
+_RUN_VALUES = 3
+
+
+@dataclass
+class _CurveProblem(CycleProblem):
+    def ending(self, nodes: list[Node]) -> str | None:
+        places = np.array([node.x[-3:] for node in nodes]) / np.append(
+            2.0, np.ptp(self.window, axis=1)
+        )
+        is_back = len(nodes) > 10 and _distance_to(places[-2:], places[0]) < 0.05 * np.linalg.norm(
+            places[-1] - places[-2]
+        )
+        return CLOSED if is_back else super().ending(nodes)
+
+
+@dataclass
+class FoldProblem(_CurveProblem):
+    """The orbit's equations, and g = 0 from their Jacobian bordered by its null vectors."""
+
+    def anchor(self, orbit: Orbit, accuracy: float) -> Anchor:
+        solve = periodic_problem(orbit, orbit, ())[1].solver()
+        right = left = np.cos(np.arange(orbit.profile.size + 1.0))
+        for _ in range(2 if solve else 0):
+            assert solve is not None
+            right = solve(left / np.linalg.norm(left))
+            left = solve(right / np.linalg.norm(right), True)
+        return Anchor(
+            orbit.mesh, accuracy, (left / np.linalg.norm(left), right / np.linalg.norm(right))
+        )
+
+    def linearise(self, x: Floats, near: Node) -> tuple[Floats, Any]:
+        residual, jacobian = super().linearise(x, near)
+        left, right = near.anchor.borders
+        columns = np.column_stack([jacobian.columns[:, 0], left[:-1]])
+        rows = np.vstack([np.append(jacobian.rows[0, :-2], left[-1]), np.append(right, 0)])
+        solve = Bordered(jacobian.core, columns, rows).solver()
+        if solve is None:
+            return residual * np.nan, jacobian
+        unit = np.append(np.zeros(len(residual)), 1.0)
+        v, w = solve(unit), solve(unit, True)
+        # This difference enters only Newton's matrix, so it has no effect on the result.
+        move = np.append(v[:-1], [0.0, 0.0])
+        step = 1e-6 / np.linalg.norm(move / self.scale(near))
+        ahead, behind = (
+            super(FoldProblem, self).linearise(x + sign * step * move, near)[1] for sign in (1, -1)
+        )
+        gradient = (behind.matrix().T @ w[:-1] - ahead.matrix().T @ w[:-1]) / (2 * step)
+        return np.append(residual, v[-1]), jacobian.with_rows(gradient)
+
+    def ending(self, nodes: list[Node]) -> str | None:
+        if self.amplitude(nodes[-1]) < min(5e-3, self.amplitude(nodes[-2])):
+            return "it shrinks to a generalized Hopf point"
+        if nodes[-1].x[-3] > min(node.x[-3] for node in nodes) + np.log(3):
+            nearest = self.orbit_of(nodes[-1]).nearest_equilibrium()
+            if nearest is not None and nearest[1] < 2 * _NOT_CLOSE:
+                return "its period diverges, at a curve of homoclinic orbits"
+        return super().ending(nodes)
+
+
+@dataclass
+class HomoclinicProblem(_CurveProblem):
+    """Orbits of a fixed period, which is kept long enough that they all but touch the saddle."""
+
+    def linearise(self, x: Floats, near: Node) -> tuple[Floats, Any]:
+        residual, jacobian = super().linearise(x, near)
+        row = np.zeros(len(x))
+        row[-3] = 1
+        return np.append(residual, x[-3] - near.x[-3]), jacobian.with_rows(row)
+
+    def _gap(self, node: Node) -> float:
+        nearest = self.orbit_of(node).nearest_equilibrium()
+        return np.inf if nearest is None else nearest[1]
+
+    def obstacle(self, node: Node, previous: Node) -> str | None:
+        if self._gap(node) > max(_NOT_CLOSE, 1.2 * self._gap(previous)):
+            return "its saddle is lost, as at a fold of equilibria"
+        return super().obstacle(node, previous)
+
+    def ending(self, nodes: list[Node]) -> str | None:
+        if self.amplitude(nodes[-1]) < min(5e-3, self.amplitude(nodes[-2])):
+            return "it shrinks to a Bogdanov–Takens point"
+        if (
+            nodes[-1].x[-3] > min(node.x[-3] for node in nodes) + np.log(100)
+            or self._gap(nodes[-1]) > 10 * _NOT_CLOSE
+        ):
+            return "its saddle turns into a saddle-node, at a curve of folds"
+        return super().ending(nodes)
+
+    def reanchored(self, node: Node) -> Node:
+        for _ in range(4):
+            node = super().reanchored(node)
+            gap = self._gap(node)
+            if _CLOSE / 300 < gap < _CLOSE or np.isin(node.x[-2:], self.window).any():
+                break
+            longer = self._lingering(node, 0.15 if gap > _CLOSE else -0.05)
+            if (found := correct(self, longer, longer.x, longer.tangent)) is None:
+                break
+            node = found
+        return node
+
+    def _lingering(self, node: Node, share: float) -> Node:
+        """The same path, with that share of the period more spent next to the saddle."""
+        orbit = self.orbit_of(node)
+        gaps = np.abs(
+            np.angle(np.exp(2j * np.pi * (orbit.mesh.edges[1:] - orbit.mesh.points[orbit.slowest])))
+        )
+        weights = orbit.mesh.widths * (gaps <= max(0.25 * np.pi, gaps.min()))
+        widths = orbit.mesh.widths + share * weights / weights.sum()
+        mesh = Mesh(np.append(0, np.cumsum(widths)) / widths.sum())
+        x = node.x.copy()
+        x[-3] += np.log(widths.sum())
+        return replace(node, x=x, anchor=Anchor(mesh, node.anchor.accuracy))
+
+
+@dataclass(frozen=True)
+class CycleCurve:
+    kind: str
+    problem: CycleProblem
+    curve: Curve
+
+
+def cycle_curves(
+    plane: Plane, found: Chart, resolution: int, progress: Progress
+) -> list[CycleCurve]:
+    """Those through the special points of some branches of orbits that cross the window."""
+    curves: list[CycleCurve] = []
+    states = [node.x[: plane.system.size] for each in found.curves for node in each.curve.nodes]
+    sizes = typical_sizes(np.array(states)) if states else None
+    starts = list(_starts(plane, found.curves, resolution))
+    for index, (x, axis, start) in enumerate(starts):
+        low, high = plane.window[axis]
+        search = CycleSearch(
+            Line(plane.system, plane.at(x), plane.varied[axis], (low, high)), sizes, [], 1
+        )
+        start(search)
+        for branch in search.branches:
+            for point in branch.points:
+                if point.kind in _PROBLEMS and not any(
+                    _holds(each, point, plane) for each in curves
+                ):
+                    curves += _through(plane, point, axis, branch.problem.sizes, resolution)
+        progress((index + 1) / len(starts))
+    return curves
+
+
+_PROBLEMS = {"fold_of_cycles": FoldProblem, "homoclinic": HomoclinicProblem}
+
+
+def _starts(
+    plane: Plane, curves: list[CriticalCurve], resolution: int
+) -> Iterator[tuple[Floats, int, Callable[[CycleSearch], object]]]:
+    """A point, the parameter to vary from there, and how to start orbits on that line.
+
+    Each stretch of a Hopf curve with one criticality gives its middle, and a point near each end
+    where a curve of cycles is born.
+    """
+    for each in curves:
+        problem, nodes = each.problem, each.curve.nodes
+        if not problem.is_hopf or problem.multiplicity > 1 or problem.freedom:
+            continue
+        places = plane.shares(np.array([node.x for node in nodes]))
+        lengths = np.append(0, np.cumsum(np.linalg.norm(np.diff(places, axis=0), axis=1)))
+        signs = np.sign(each.l1)
+        cuts = [0, *(1 + np.flatnonzero(np.diff(signs))), len(nodes) - 1]
+        for first, last in pairwise(cuts):
+            shares = list((np.arange(resolution) + 0.5) / resolution)
+            shares += [0.12] * bool(first or each.curve.ends[0] == FREQUENCY_VANISHES)
+            shares += [0.88] * bool(
+                last < len(nodes) - 1 or each.curve.ends[1] == FREQUENCY_VANISHES
+            )
+            marks = lengths[first] + np.array(shares) * (lengths[last] - lengths[first])
+            for index in sorted(set(np.minimum(np.searchsorted(lengths, marks), last).tolist())):
+                x = nodes[index].x
+                axis = int(
+                    np.abs(nodes[index].tangent[-2:] / np.ptp(plane.window, axis=1)).argmin()
+                )
+                hopf = np.append(problem.state(x), x[axis - 2])
+                yield x, axis, lambda search, hopf=hopf, x=x: search.from_hopf(hopf, x[-3])  # type: ignore[misc]
+    count = _RUN_VALUES * resolution
+    axes = [seed_values(low, high, 2 * count + 1)[1::2] for low, high in plane.window]
+    for axis in range(2):
+        for value in axes[1 - axis]:
+            yield np.full(2, value), axis, lambda search, axis=axis: search.from_runs(axes[axis])  # type: ignore[misc]
+
+
+def _through(
+    plane: Plane, point: CyclePoint, axis: int, sizes: Floats, resolution: int
+) -> list[CycleCurve]:
+    orbit = point.orbit
+    problem = _PROBLEMS[point.kind](
+        plane.window,
+        plane.system,
+        plane.parameters,
+        plane.varied,
+        sizes,
+        orbit.winding,
+        FEWEST_INTERVALS,
+    )
+    problem.longest_step /= 2 * resolution
+    problem.most_nodes *= resolution
+    problem.shortest_step = 1e-4
+    x = problem.unknowns(orbit)
+    along = np.zeros(len(x))
+    along[-1 - axis] = 1
+    start = correct(problem, Node(x, along, 0.0, problem.anchor(orbit, ACCURACY)), x, along)
+    if start is None:
+        names = plane.system.parameter_names
+        where = ", ".join(f"{names[i]} = {orbit.parameters[i]:.6g}" for i in plane.varied)
+        warn(f"no curve could be followed from the {point.kind.replace('_', ' ')} at {where}")
+        return []
+    return [CycleCurve(point.kind, problem, trace(problem, problem.reanchored(start)))]
+
+
+def _holds(known: CycleCurve, point: CyclePoint, plane: Plane) -> bool:
+    """By the parameters and the orbit's size, and for a fold also by its period."""
+    if known.kind != point.kind:
+        return False
+
+    def place(orbit: Orbit) -> Floats:
+        period = np.log(orbit.period) / 10 * (point.kind != "homoclinic")
+        size = (orbit.ranges / known.problem.sizes).max() / 10
+        return np.append(plane.shares(orbit.parameters[plane.varied]), [period, size])
+
+    path = np.array([place(known.problem.orbit_of(node)) for node in known.curve.nodes])
+    return _distance_to(path, place(point.orbit)) < 3e-3
+
+
+def _distance_to(path: Floats, place: Floats) -> float:
+    offsets, chords = place - path, np.diff(path, axis=0, append=path[-1:])
+    shares = np.clip((offsets * chords).sum(axis=1) / ((chords**2).sum(axis=1) + 1e-300), 0, 1)
+    return float(np.linalg.norm(offsets - shares[:, None] * chords, axis=1).min())

@@ -1,0 +1,145 @@
+"""A periodic orbit, in time divided by the period."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from popc.runtime.analysis.equilibria import wrapped
+from popc.runtime.analysis.newton import converge
+from popc.runtime.arrays import Floats
+from popc.runtime.cycles.mesh import DEGREE, Mesh, Stencil, coarseness, equidistributed
+from popc.runtime.field.system import FieldSystem
+
+# The logarithm of the factor by which a perturbation may grow within an interval.
+_MOST_GROWTH = 2.0
+# The weight of an error in an interval's exponents, beside one in the profile.
+_EXPONENT_WEIGHT = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Orbit:
+    system: FieldSystem
+    parameters: Floats
+    mesh: Mesh
+    # By point and unknown.
+    profile: Floats
+    period: float
+    # What each unknown gains in a period: a multiple of 2π for a phase that rotates, and else 0.
+    winding: Floats
+
+    def around(self, stencil: Stencil) -> Floats:
+        """The profile by position, point of the stencil, and unknown."""
+        turns, points = np.divmod(stencil.points, len(self.profile))
+        pieces = self.profile[points]
+        return pieces + turns[..., None] * self.winding if self.winding.any() else pieces
+
+    def at(self, positions: Floats) -> Floats:
+        stencil = self.mesh.stencil(positions)
+        return np.asarray(np.einsum("pn,pnv->pv", stencil.weights, self.around(stencil)))
+
+    def values_at(self, positions: Floats) -> Floats:
+        """The unknowns and the taps."""
+        system = self.system
+        past = [
+            self.at(positions - delay / self.period) for delay in system.delays(self.parameters)
+        ]
+        pairs = zip(system.tap_delays, system.tap_unknowns, strict=True)
+        return np.column_stack([self.at(positions), *(past[delay][:, tap] for delay, tap in pairs)])
+
+    def quantities_at(self, positions: Floats) -> Floats:
+        return self.system.report(self.values_at(positions), self.parameters)
+
+    @cached_property
+    def slopes(self) -> Floats:
+        own = self.mesh.own
+        return np.asarray(np.einsum("pn,pnv->pv", own.slopes, self.around(own)))
+
+    @cached_property
+    def ranges(self) -> Floats:
+        """Each unknown's range. One that hardly moves counts as moving a little."""
+        ranges = np.ptp(self.profile, axis=0)
+        return np.asarray(np.maximum(ranges, 1e-3 * ranges.max() + 1e-300))
+
+    @cached_property
+    def centred(self) -> Floats:
+        return np.asarray(self.profile - self.mesh.quadrature @ self.profile)
+
+    @cached_property
+    def coarseness(self) -> Floats:
+        return coarseness(self.around(self.mesh.own)[::DEGREE] / self.ranges)
+
+    @property
+    def error(self) -> float:
+        """An estimate of the largest error, relative to the ranges."""
+        return float(self.coarseness.max() ** DEGREE)
+
+    def on(self, mesh: Mesh) -> "Orbit":
+        return replace(self, mesh=mesh, profile=self.at(mesh.points))
+
+    def suited_mesh(self, accuracy: float, fewest: int) -> Mesh:
+        """It resolves the orbit, the Jacobian that the multipliers integrate, and any growth.
+
+        Radau's method damps a mode that grows much within an interval, which would admit canards
+        that do not exist.
+        """
+        system, mesh, moving = self.system, self.mesh, self.system.differential
+        jacobians = system.jacobian(self.values_at(mesh.points), self.parameters)
+        jacobians = np.nan_to_num(jacobians[:, :moving, :moving], posinf=0, neginf=0)
+        spans = self.period * mesh.widths
+        exponents = (
+            np.einsum("pii->pi", jacobians)[mesh.own.points[::DEGREE]] * spans[:, None, None]
+        )
+        rough = coarseness(
+            _EXPONENT_WEIGHT * exponents / (1 + np.abs(exponents).min(axis=1, keepdims=True))
+        )
+        growth = np.linalg.eigvals(jacobians[DEGREE // 2 :: DEGREE]).real.max(axis=1) * spans
+        pieces = np.maximum(self.coarseness, rough) / accuracy ** (1 / DEGREE)
+        return equidistributed(mesh, np.maximum(pieces, growth / _MOST_GROWTH), fewest)
+
+    @cached_property
+    def slowest(self) -> int:
+        return int(np.abs(self.slopes / self.ranges).max(axis=1).argmin())
+
+    def nearest_equilibrium(self) -> tuple[Floats, float] | None:
+        """The one by the slowest point, and the orbit's distance from it relative to its ranges."""
+        for state in converge(self.system, self.profile[None, self.slowest], self.parameters):
+            gaps = np.abs(wrapped(self.system, self.profile - state)) / self.ranges
+            return state, float(gaps.max(axis=1).min())
+        return None
+
+    def why_inadmissible(self) -> str | None:
+        system = self.system
+        if not (
+            system.covariance_indices or system.disc_indices or system.size > system.differential
+        ):
+            return None
+        values = self.values_at(self.mesh.edges)
+        quantities = system.report(values, self.parameters)
+        for index in (int(i) for each in system.covariance_indices for i in np.diag(each)):
+            if quantities[:, index].min() < -1e-4 * quantities[:, index].max() - 1e-9:
+                return f"it turns unphysical: {system.quantities[index]} is negative"
+        for x, y in system.disc_indices:
+            if np.hypot(quantities[:, x], quantities[:, y]).max() > 1 + 1e-6:
+                return "it turns unphysical: |Z| exceeds 1"
+        if (
+            system.size > system.differential
+            and system.held_growth(values, self.parameters).max() > 1e-7
+        ):
+            return "the stable branch of the held variables ends"
+        return None
+
+    @cached_property
+    def signature(self) -> Floats:
+        """Numbers that tell orbits apart and do not depend on where they start: ln T, then the
+        means, and the covariances with the first unknown.
+        """
+        is_turning = self.winding != 0
+        profile = np.where(is_turning, np.cos(self.profile), self.profile)
+        means = self.mesh.quadrature @ profile
+        centred = profile - means
+        spreads = np.sqrt(self.mesh.quadrature @ centred**2)
+        along = (
+            self.mesh.quadrature @ (centred * centred[:, :1]) / (spreads[0] + 1e-6 * spreads.max())
+        )
+        return np.concatenate([[np.log(self.period)], wrapped(self.system, means), spreads, along])

@@ -1,0 +1,138 @@
+"""Periodic orbits as a problem for the continuation engine, on a mesh that follows them."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from popc.runtime.analysis.continuation import Factorised, Node, Problem, correct
+from popc.runtime.arrays import Floats
+from popc.runtime.cycles.bordered import ReusingSolver
+from popc.runtime.cycles.collocation import periodic_problem
+from popc.runtime.cycles.mesh import MOST_INTERVALS, Mesh
+from popc.runtime.cycles.orbit import Orbit
+from popc.runtime.field.system import FieldSystem
+
+SHRINKS = "it shrinks to a point"
+UNRESOLVED = f"{MOST_INTERVALS} intervals no longer resolve the orbit"
+# Relative to the sizes of the unknowns.
+SMALLEST_AMPLITUDE = 1e-3
+
+
+@dataclass(frozen=True)
+class Anchor:
+    mesh: Mesh
+    accuracy: float
+    # Whatever else the equations need on this mesh.
+    borders: Any = None
+
+
+@dataclass
+class CycleProblem(Problem):
+    """In x = (profile, ln T, the varied parameters)."""
+
+    system: FieldSystem
+    parameters: Floats
+    varied: list[int]
+    sizes: Floats
+    winding: Floats
+    fewest_intervals: int
+    _solver: ReusingSolver = field(default_factory=ReusingSolver, init=False)
+    longest_step: float = field(default=0.08, kw_only=True)
+    most_nodes: int = field(default=400, kw_only=True)
+    tolerance: float = field(default=1e-9, kw_only=True)
+    shortest_step: float = field(default=1e-5, kw_only=True)
+    sharpest_turn: float = field(default=0.4, kw_only=True)
+
+    def orbit(self, x: Floats, near: Node) -> Orbit:
+        parameters, count = self.parameters.copy(), len(self.varied)
+        parameters[self.varied] = x[-count:]
+        profile = x[: -1 - count].reshape(-1, self.system.size)
+        period = float(np.exp(min(x[-1 - count], 700)))
+        return Orbit(self.system, parameters, near.anchor.mesh, profile, period, self.winding)
+
+    def orbit_of(self, node: Node) -> Orbit:
+        return self.orbit(node.x, node)
+
+    def unknowns(self, orbit: Orbit) -> Floats:
+        return np.concatenate(
+            [orbit.profile.ravel(), [np.log(orbit.period)], orbit.parameters[self.varied]]
+        )
+
+    def linearise(self, x: Floats, near: Node) -> tuple[Floats, Any]:
+        return periodic_problem(self.orbit(x, near), self.orbit_of(near), self.varied)
+
+    def factorise(self, jacobian: Any, border: Floats, scale: Floats) -> Factorised | None:
+        return Factorised(self._solver.prepared(jacobian.with_rows(border), scale), 0.0)
+
+    def scale(self, near: Node) -> Floats:
+        """Profiles are measured by their mean square in time, and a little by point."""
+        orbit = self.orbit_of(near)
+        weights = orbit.mesh.quadrature + 0.1 / len(orbit.profile)
+        sizes = np.maximum(orbit.ranges, np.minimum(self.sizes / 8, 4 * orbit.ranges.max()))
+        return np.concatenate(
+            [np.outer(weights**-0.5, sizes).ravel(), [2.0], np.ptp(self.window, axis=1)]
+        )
+
+    def amplitude(self, node: Node) -> float:
+        return float((self.orbit_of(node).ranges / self.sizes).max())
+
+    def obstacle(self, node: Node, previous: Node) -> str | None:
+        orbit, before = self.orbit_of(node), self.orbit_of(previous)
+        if (orbit.centred * before.centred).sum() < 0.3 * (before.centred**2).sum():
+            return SHRINKS
+        if orbit.error > max(1e-4, 3 * before.error) or orbit.error > 1e-3:
+            return UNRESOLVED
+        return orbit.why_inadmissible()
+
+    def ending(self, nodes: list[Node]) -> str | None:
+        amplitude = self.amplitude(nodes[-1])
+        if amplitude < min(SMALLEST_AMPLITUDE, self.amplitude(nodes[-2])):
+            return SHRINKS
+        return "it grows without bound" if amplitude > 1e5 else None
+
+    def wanted_accuracy(self, node: Node) -> float:
+        """For the mesh of the node after this one."""
+        return float(node.anchor.accuracy)
+
+    def departing(self, node: Node, length: float) -> Node:
+        accuracy = self.wanted_accuracy(node)
+        # Beside a short step, the change from one mesh to another would look like a sharp bend.
+        if length < self.longest_step / 10:
+            return node
+        ahead = self.orbit(node.x + 0.7 * length * node.tangent, node)
+        mesh = ahead.suited_mesh(accuracy, self.fewest_intervals)
+        return self.moved(node, self.anchor(self.orbit_of(node).on(mesh), accuracy))
+
+    def reanchored(self, node: Node) -> Node:
+        orbit, accuracy = self.orbit_of(node), node.anchor.accuracy
+        if orbit.error < 10 * accuracy:
+            return node
+        mesh = orbit.suited_mesh(accuracy, self.fewest_intervals)
+        moved = self.moved(node, self.anchor(orbit.on(mesh), accuracy))
+        # The plane keeps a parameter that has just reached the window's edge there.
+        is_on_edge = np.isin(node.x[-len(self.varied) :], self.window)
+        normal = moved.tangent * (
+            np.append(np.zeros(len(moved.x) - len(is_on_edge)), is_on_edge)
+            if is_on_edge.any()
+            else 1
+        )
+        return correct(self, moved, moved.x, normal) or node
+
+    def anchor(self, orbit: Orbit, accuracy: float) -> Anchor:
+        return Anchor(orbit.mesh, accuracy)
+
+    def moved(self, node: Node, anchor: Anchor) -> Node:
+        """The same orbit and tangent, interpolated to another mesh."""
+        tail = -1 - len(self.varied)
+        change = replace(self.orbit(node.tangent, node), winding=0 * self.winding)
+        x, tangent = (
+            np.append(each.at(anchor.mesh.points), whole[tail:])
+            for each, whole in ((self.orbit_of(node), node.x), (change, node.tangent))
+        )
+        return Node(
+            x, tangent / np.linalg.norm(tangent / self.scale(Node(x, x, 0.0, anchor))), 0.0, anchor
+        )
+
+    def realigned(self, node: Node, neighbour: Node) -> Node:
+        return node if node.anchor is neighbour.anchor else self.moved(node, neighbour.anchor)

@@ -1,0 +1,198 @@
+"""Branches of periodic orbits along one parameter: from Hopf points, and from simulation."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from popc.runtime.analysis.branches import seed_values, typical_sizes
+from popc.runtime.analysis.continuation import STUCK, Curve, Node, correct, follow, is_inside, trace
+from popc.runtime.analysis.equilibria import find_equilibria
+from popc.runtime.analysis.normal_form import CharacteristicMatrix
+from popc.runtime.analysis.survey import Line
+from popc.runtime.arrays import Floats
+from popc.runtime.cycles.attractor import ACCURACY, fate, settled
+from popc.runtime.cycles.branch import HALVES, CycleBranch, CycleBranchProblem, examined
+from popc.runtime.cycles.floquet import floquet
+from popc.runtime.cycles.mesh import FEWEST_INTERVALS, MOST_INTERVALS, Mesh
+from popc.runtime.cycles.orbit import Orbit
+from popc.runtime.cycles.problem import SHRINKS, SMALLEST_AMPLITUDE, Anchor
+from popc.runtime.errors import ComputationError
+from popc.runtime.field.history import History
+from popc.runtime.field.system import FieldSystem
+
+AT_HOPF = "it meets a Hopf point"
+# Parameter values at which runs are made, for each unit of resolution.
+RUN_VALUES = 7
+_STEPS_PER_RUN = 40_000
+
+
+class CycleSearch:
+    def __init__(
+        self,
+        line: Line,
+        sizes: Floats | None,
+        folds: list[Floats],
+        resolution: int,
+        tick: Callable[[], None] = lambda: None,
+    ) -> None:
+        self._line, self._sizes, self._folds = line, sizes, folds
+        self._resolution, self._tick = resolution, tick
+        self.branches: list[CycleBranch] = []
+
+    def from_hopf(self, x: Floats, omega: float) -> bool:
+        """`x` is the state and the parameter. False if no orbits could be found there."""
+        if any(self._ends_at(branch, x, omega) for branch in self.branches):
+            return True
+        system, parameters = self._line.system, self._line.at(x[-1])
+        mesh, period = Mesh.uniform(FEWEST_INTERVALS), 2 * np.pi / omega
+        q = CharacteristicMatrix(system, x[:-1], parameters).null_vectors(1j * omega)[1]
+        wave = np.outer(np.exp(2j * np.pi * mesh.points), q).real
+        flat = Orbit(system, parameters, mesh, x[:-1] + 0 * wave, period, np.zeros(system.size))
+        problem = self._problem(flat, FEWEST_INTERVALS)
+        wave *= SMALLEST_AMPLITUDE / (np.ptp(wave, axis=0) / problem.sizes).max()
+        for size in (2.0, 0.2, 0.02):
+            guess = problem.unknowns(replace(flat, profile=x[:-1] + size * wave))
+            normal = np.append(wave, [0.0, 0.0])
+            start = correct(
+                problem, Node(guess, normal, 0.0, Anchor(mesh, ACCURACY)), guess, normal
+            )
+            if start is not None and is_inside(problem, start):
+                nodes, end = follow(problem, start)
+                self._add(problem, Curve(nodes, (AT_HOPF, end)))
+                return True
+        return False
+
+    def from_runs(self, values: Floats | None = None) -> None:
+        line = self._line
+        if values is None:
+            low, high = line.span
+            # Runs settle slowly near the ends of a range, which are often special.
+            values = seed_values(low + 0.02 * (high - low), high, RUN_VALUES * self._resolution)[
+                ::-1
+            ]
+        for value in values:
+            for orbit in attracting_orbits(line.system, line.at(value), self._resolution):
+                self.from_orbit(orbit)
+            self._tick()
+
+    def from_orbit(self, orbit: Orbit) -> None:
+        if any(each.problem.holds(each.curve.nodes, orbit) for each in self.branches):
+            return
+        problem = self._problem(orbit, _fewest_intervals(orbit))
+        x = problem.unknowns(orbit)
+        along = np.zeros(len(x))
+        along[-1] = 1
+        if start := correct(problem, Node(x, along, 0.0, Anchor(orbit.mesh, ACCURACY)), x, along):
+            self._add(problem, trace(problem, start))
+
+    def _problem(self, orbit: Orbit, fewest: int) -> CycleBranchProblem:
+        line = self._line
+        sizes = typical_sizes(orbit.profile) if self._sizes is None else self._sizes
+        problem = CycleBranchProblem(
+            np.array([line.span]),
+            line.system,
+            line.parameters,
+            [line.varied],
+            sizes,
+            orbit.winding,
+            fewest,
+            self._tick,
+        )
+        problem.longest_step /= self._resolution
+        problem.most_nodes *= self._resolution
+        return problem
+
+    def _add(self, problem: CycleBranchProblem, curve: Curve) -> None:
+        ends = [_explained(problem, curve, end) for end in (0, -1)]
+        self.branches.append(examined(problem, Curve(curve.nodes, (ends[0], ends[1])), self._folds))
+        for end in (0, -1):
+            if ends[end] == HALVES and (
+                half := settled(_first_half(problem.orbit_of(curve.nodes[end])))
+            ):
+                self.from_orbit(half)
+
+    def _ends_at(self, branch: CycleBranch, x: Floats, omega: float) -> bool:
+        problem = branch.problem
+        for end in (0, -1):
+            orbit = problem.orbit_of(branch.curve.nodes[end])
+            gaps = [
+                abs(orbit.period * omega / (2 * np.pi) - 1),
+                abs(orbit.parameters[self._line.varied] - x[-1]) / np.ptp(problem.window),
+                np.abs((orbit.profile[0] - x[:-1]) / problem.sizes).max() / 3,
+            ]
+            if branch.curve.ends[end] == AT_HOPF and max(gaps) < 2e-3:
+                return True
+        return False
+
+
+def _first_half(orbit: Orbit) -> Orbit:
+    edges = 2 * orbit.mesh.edges
+    mesh = Mesh(np.append(edges[edges < 1 - 1e-6], 1.0))
+    profile = orbit.at(mesh.points / 2)
+    return replace(
+        orbit, mesh=mesh, profile=profile, period=orbit.period / 2, winding=orbit.winding / 2
+    )
+
+
+def _explained(problem: CycleBranchProblem, curve: Curve, end: int) -> str:
+    reason = curve.ends[end]
+    if reason == SHRINKS:
+        return AT_HOPF
+    last = np.array([node.x[-1] for node in (curve.nodes[-5:] if end else curve.nodes[:5])])
+    is_vertical = len(last) == 5 and np.ptp(last) < 1e-5 * np.ptp(problem.window)
+    if is_vertical and (reason == STUCK or "cut off" in reason):
+        return f"{reason}, while the parameter stands still, as in a canard explosion"
+    return reason
+
+
+def _fewest_intervals(orbit: Orbit) -> int:
+    """Enough that the leading multipliers do not change with more."""
+    count, before = FEWEST_INTERVALS, None
+    while count < MOST_INTERVALS // 2:
+        leading = np.abs(floquet(orbit.on(orbit.suited_mesh(ACCURACY, count))).others[:1])
+        if before is not None and np.allclose(leading, before, rtol=1e-3, atol=1e-3):
+            return count // 2
+        count, before = 2 * count, leading
+    return count
+
+
+def attracting_orbits(system: FieldSystem, parameters: Floats, effort: int) -> Iterator[Orbit]:
+    """Those that runs approach from `init`, and from kicks away from the equilibria."""
+    for history in (None, *_kicks(system, parameters, effort)):
+        try:
+            orbit = fate(system, parameters, history, _STEPS_PER_RUN * effort, takes_any=True).orbit
+        except ComputationError:
+            continue
+        if orbit is not None and not orbit.why_inadmissible():
+            yield orbit
+
+
+def _kicks(system: FieldSystem, parameters: Floats, effort: int) -> Iterator[History]:
+    """Small and large, up and down, of all populations' first variables or of one's alone."""
+    states = np.array(
+        [each.state for each in find_equilibria(system, parameters).physical][: 3 * effort]
+    )
+    if not len(states):
+        return
+    owners = system.layout["populations"][: system.differential]
+    firsts = [owners.index(name) for name in dict.fromkeys(owners)]
+    sizes = typical_sizes(states)[firsts]
+    together = 1 + 0.01 * np.arange(len(firsts))
+    patterns = [together, *([np.eye(len(firsts))[0]] if len(firsts) > 1 else [])]
+    longest = float(system.delays(parameters).max(initial=0)) or 1.0
+    for state in states:
+        for amount in (0.01, 0.1, 0.6, -0.6):
+            for pattern in patterns:
+                kick = np.zeros(system.size)
+                kick[firsts] = amount * pattern * sizes
+                for pair in system.layout["order_parameters"]:
+                    own = [system.unknowns.index(name) for name in pair if name in system.unknowns]
+                    kick[own] = (state + kick)[own] / max(
+                        1.0, 1.02 * float(np.linalg.norm((state + kick)[own]))
+                    ) - state[own]
+
+                def history(times: Floats, state: Floats = state, kick: Floats = kick) -> Floats:
+                    return state[:, None] + np.outer(kick, np.exp(3 * times / longest))
+
+                yield history
