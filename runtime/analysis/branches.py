@@ -75,9 +75,10 @@ class Branch:
 
 
 def state_scale(system: FieldSystem, sizes: Floats, state: Floats) -> Floats:
-    sizes = np.maximum(sizes, np.abs(state) / 4)
+    # Far out, on the way to infinity, steps grow to a good part of the state itself.
+    sizes = np.maximum(sizes, np.abs(state) * np.clip(np.abs(state) / (40 * sizes), 0.25, 4))
     sizes[system.layout["phases"]] = np.pi
-    return sizes
+    return np.asarray(sizes)
 
 
 def why_inadmissible(system: FieldSystem, state: Floats, parameters: Floats) -> str | None:
@@ -105,6 +106,9 @@ def holds(branch: Branch, x: Floats, seed: Equilibrium) -> bool:
     if not seed.freedom or not problem.freedom:
         return passes_through(problem, nodes, x)
     points, parameters = np.array([node.x for node in nodes]), problem.parameters_at(x)
+    # Where a family shrinks to a point, Newton's method finds that point instead of a member.
+    if (np.abs(problem.gap(x, points)) / problem.scale(nodes[0])).max(axis=1).min() < 0.02:
+        return True
     crossings = np.flatnonzero(np.diff(np.sign(points[:, -1] - x[-1])))
     states = converge(problem.system, points[crossings, :-1], parameters)
     return any(is_same(problem.system, state, seed, parameters) for state in states)

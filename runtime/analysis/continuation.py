@@ -267,23 +267,23 @@ def locate(
     return replace(first if share < 0.5 else second, x=first.x + share * (second.x - first.x))
 
 
-def passes_through(problem: Problem, nodes: list[Node], x: Floats) -> bool:
+def passes_through(problem: Problem, nodes: list[Node], x: Floats, within: float = 1e-6) -> bool:
     """Whether a point that solves the equations lies on this stretch of a curve."""
     points = np.array([node.x for node in nodes])
     scale = problem.scale(nodes[0])
     offsets, chords = problem.gap(x, points) / scale, np.diff(points, axis=0) / scale
-    if np.abs(offsets).max(axis=1).min() < 1e-6:
+    if np.abs(offsets).max(axis=1).min() < within:
         return True
     squares = (chords**2).sum(axis=1) + 1e-300
     shares = (offsets[:-1] * chords).sum(axis=1) / squares
     misses = ((offsets[:-1] - np.clip(shares, 0, 1)[:, None] * chords) ** 2).sum(axis=1)
-    for index in np.flatnonzero(misses < 0.01 * squares):
+    for index in np.flatnonzero(misses < 0.01 * squares + within**2):
         guess = points[index] + np.clip(shares[index], 0, 1) * chords[index] * scale
         # The plane through the point itself: the curve meets it there, or passes by.
         normal = chords[index] * scale
         weights = normal / problem.scale(nodes[index + 1]) ** 2
         guess = guess + normal * (weights @ problem.gap(x, guess)) / (weights @ normal)
         node = correct(problem, nodes[index + 1], guess, normal)
-        if node is not None and np.abs(problem.gap(x, node.x) / scale).max() < 1e-6:
+        if node is not None and np.abs(problem.gap(x, node.x) / scale).max() < within:
             return True
     return False

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from popc.runtime.analysis.newton import converge, is_at_rest, stationary
+from popc.runtime.analysis.newton import attempts, converge, is_at_rest, stationary
 from popc.runtime.analysis.polynomials import real_solutions
-from popc.runtime.arrays import Floats
+from popc.runtime.arrays import Flags, Floats
 from popc.runtime.errors import ArgumentError
 from popc.runtime.field.system import FieldSystem
 
@@ -56,6 +56,8 @@ def find_equilibria(system: FieldSystem, parameters: Floats, effort: int = 1) ->
             # Such averages mean nothing at a negative variance, so this is no solution at all.
             if not (system.layout["needs_variances"] and each.unphysical):
                 found.append(each)
+            if each.freedom:
+                states = states[~_slide_to(system, states, state, parameters)]
     found.sort(key=lambda each: np.round(each.quantities, 9).tolist())
     return Equilibria(found, is_complete)
 
@@ -106,21 +108,23 @@ def is_same(system: FieldSystem, state: Floats, other: Equilibrium, parameters: 
     if gap <= _SAME:
         return True
     if other.freedom:
-        return _slides_to(system, state, other.state, parameters)
+        return bool(_slide_to(system, state[None], other.state, parameters)[0])
     # Rounding scatters a multiple root, but leaves the rates at 0 all over the cluster.
     middle = other.state + wrapped(system, state - other.state) * np.array([[0.3], [0.6]])
     return bool(gap < 1e-3 and is_at_rest(system, middle, parameters, 1e-13).all())
 
 
-def _null_space(system: FieldSystem, state: Floats, parameters: Floats) -> Floats:
-    jacobian = np.nan_to_num(stationary(system, state, parameters)[1], posinf=0, neginf=0)
-    _, values, vectors = np.linalg.svd(jacobian)
-    return np.asarray(vectors[values <= 1e-10 * values[0] + 1e-14])
+def _null_spaces(system: FieldSystem, states: Floats, parameters: Floats) -> Floats:
+    """For each state, rows that span the Jacobian's null space; the others are 0."""
+    jacobians = np.nan_to_num(stationary(system, states, parameters)[1], posinf=0, neginf=0)
+    _, values, vectors = np.linalg.svd(jacobians)
+    return np.asarray(vectors * (values <= 1e-10 * values[..., :1] + 1e-14)[..., None])
 
 
 def free_directions(system: FieldSystem, state: Floats, parameters: Floats) -> Floats:
     """The directions along which there are more equilibria, as under a symmetry."""
-    directions = _null_space(system, state, parameters)
+    directions = _null_spaces(system, state, parameters)
+    directions = directions[directions.any(axis=1)]
     step = 0.02 * (np.abs(state).max() + 1e-3)
     is_free = []
     for direction in directions:
@@ -129,26 +133,27 @@ def free_directions(system: FieldSystem, state: Floats, parameters: Floats) -> F
     return np.asarray(directions[np.array(is_free, dtype=bool)])
 
 
-def _slides_to(system: FieldSystem, state: Floats, goal: Floats, parameters: Floats) -> bool:
-    """Whether a path of equilibria leads from one to the other."""
+def _slide_to(system: FieldSystem, states: Floats, goal: Floats, parameters: Floats) -> Flags:
+    """From which of the states a path of equilibria leads to the goal."""
+    has_arrived, active = np.zeros(len(states), dtype=bool), np.arange(len(states))
     for _ in range(100):
-        directions = _null_space(system, state, parameters)
-        if distance(system, state, goal) <= 1e-6 or not len(directions):
-            return bool(len(directions))
-        gap = wrapped(system, goal - state)
-        move = directions.T @ (directions @ gap)
-        if np.linalg.norm(move) < 1e-3 * np.linalg.norm(gap):
-            # At the far side of a circle, either way round will do.
-            if np.linalg.norm(gap) < 1.5 * np.linalg.norm(goal):
-                return False
-            move = 0.1 * np.linalg.norm(gap) * directions[0]
-        limit = 0.3 * (np.linalg.norm(state) + np.linalg.norm(goal))
-        move *= min(1, limit / np.linalg.norm(move))
-        reached = converge(system, (state + move)[None], parameters)
-        if not len(reached):
-            return False
-        state = reached[0]
-    return False
+        if not active.size:
+            break
+        directions, gaps = _null_spaces(system, states, parameters), wrapped(system, goal - states)
+        is_free = directions[:, -1].any(axis=1)
+        has_arrived[active] = is_free & (distance(system, states, goal) <= 1e-6)
+        moves = np.einsum("sdu,sdv,sv->su", directions, directions, gaps)
+        lengths = np.linalg.norm(gaps, axis=1)
+        is_stuck = np.linalg.norm(moves, axis=1) < 1e-3 * lengths
+        # At the far side of a circle, either way round will do.
+        moves[is_stuck] = (0.1 * lengths[:, None] * directions[:, -1])[is_stuck]
+        goes_on = is_free & ~has_arrived[active]
+        goes_on &= ~is_stuck | (lengths >= 1.5 * np.linalg.norm(goal))
+        limits = 0.3 * (np.linalg.norm(states, axis=1) + np.linalg.norm(goal))
+        moves *= np.minimum(1, limits / (np.linalg.norm(moves, axis=1) + 1e-300))[:, None]
+        states, is_found = attempts(system, (states + moves)[goes_on], parameters)
+        states, active = states[is_found], active[goes_on][is_found]
+    return has_arrived
 
 
 def _from_polynomials(system: FieldSystem, parameters: Floats) -> tuple[Floats, bool]:

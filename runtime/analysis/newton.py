@@ -31,7 +31,17 @@ def converge(
     A `relaxing` start first follows the flow by implicit steps of growing length, which finds a
     stable equilibrium from much further away than Newton's method does.
     """
-    states = starts[np.isfinite(starts).all(axis=1)].copy()
+    states, has_arrived = attempts(
+        system, starts[np.isfinite(starts).all(axis=1)], parameters, relaxing
+    )
+    return states[has_arrived]
+
+
+def attempts(
+    system: FieldSystem, starts: Floats, parameters: Floats, relaxing: Flags | None = None
+) -> tuple[Floats, Flags]:
+    """Where each start leads, and whether that is an equilibrium."""
+    states = starts.copy()
     relaxing = np.zeros(len(states), dtype=bool) if relaxing is None else relaxing
     previous, steps = states.copy(), np.full(len(states), np.inf)
     # At a multiple root rounding throws Newton's method about, so the best visit counts.
@@ -57,8 +67,9 @@ def converge(
         best[better], least[better] = states[better], steps[better]
         is_lost = (np.abs(states[active]).max(axis=1) > _FAR) | (~is_defined & (count == 0))
         active = active[(steps[active] > 1e-13) & ~is_lost]
-    states = best[least < 1e-4]
-    return states[is_at_rest(system, states, parameters)]
+    has_arrived = least < 1e-4
+    has_arrived[has_arrived] = is_at_rest(system, best[has_arrived], parameters)
+    return best, has_arrived
 
 
 def is_at_rest(

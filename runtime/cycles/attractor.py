@@ -86,11 +86,18 @@ def _approached(solution: Solution, times: Floats, values: Floats, takes_any: bo
     if len(starts) < 4:
         return None
     returns = solution.sample(starts)[0]
-    gaps = returns[-1] - returns[-2::-1]
-    gaps = np.where(angles, np.angle(np.exp(1j * gaps)), gaps)
-    misses = np.abs(gaps / ranges).max(axis=1)[: min(_MOST_RETURNS, len(starts) // 3)]
+    late_misses, early_misses = (
+        np.abs(np.where(angles, np.angle(np.exp(1j * gaps)), gaps) / ranges).max(axis=1)
+        for gaps in (returns[-1] - returns[-2::-1], returns[1:] - returns[0])
+    )
+    misses = late_misses[: min(_MOST_RETURNS, len(starts) // 3)]
+    # On a torus some later return is close too, but it comes no closer with time.
+    is_closing = misses < np.maximum(early_misses[: len(misses)] / 2, 1e-4)
+    is_closing[0] = True
     # Past a period doubling, the first return is close as well. The true period's is far closer.
-    candidates = np.flatnonzero((misses < _RETURNED) & (misses <= np.minimum.accumulate(misses)))
+    candidates = np.flatnonzero(
+        is_closing & (misses < _RETURNED) & (misses <= np.minimum.accumulate(misses))
+    )
     for count in candidates[:3] + 1:
         begin, end = starts[-1 - count], starts[-1]
         guess = _sampled(solution, times, begin, end)
@@ -122,13 +129,18 @@ def _sampled(solution: Solution, times: Floats, begin: float, end: float) -> Orb
 
 
 def _distance(orbit: Orbit, stretch: Orbit) -> float:
-    """How far the stretch strays from the orbit as a set, at a few of its points."""
-    some = stretch.profile[:: max(1, len(stretch.profile) // 24)]
-    grid = np.append(0, orbit.mesh.points)
+    """How far the stretch strays from the orbit as a set, at a few of its points.
+
+    The delayed values count too: in its present values alone, a scalar orbit is an interval.
+    """
+    system, grid = orbit.system, np.append(0, orbit.mesh.points)
+    some = stretch.values_at(stretch.mesh.points[:: max(1, len(stretch.profile) // 24)])
     positions = np.interp(np.linspace(0, len(grid) - 1, 4 * len(grid)), np.arange(len(grid)), grid)
-    path = orbit.at(positions)
-    offsets = wrapped(orbit.system, some[:, None] - path[:-1]) / orbit.ranges
-    chords = np.diff(path, axis=0) / orbit.ranges
+    path, ranges = orbit.values_at(positions), orbit.ranges[system.sources]
+    offsets, angles = some[:, None] - path[:-1], np.isin(system.sources, system.layout["phases"])
+    offsets[..., angles] = np.angle(np.exp(1j * offsets[..., angles]))
+    offsets /= ranges
+    chords = np.diff(path, axis=0) / ranges
     shares = np.clip((offsets * chords).sum(axis=2) / ((chords**2).sum(axis=1) + 1e-300), 0, 1)
     return float(np.abs(offsets - shares[..., None] * chords).max(axis=2).min(axis=1).max())
 

@@ -14,7 +14,10 @@ from popc.runtime.arrays import Floats, Integers
 # (The size that dense rows are scaled to, the threshold for pivoting, the order of the columns.)
 # The first is the fastest: dense rows are the last to be chosen as pivots, and cause no fill. But
 # elimination along an orbit can amplify rounding as the flow does (Wright 1993), so it is checked.
-_STRATEGIES = ((2.0**-20, 0.1, "COLAMD"), (1.0, 1.0, "MMD_ATA"), (1.0, 1.0, "MMD_AT_PLUS_A"))
+# Cyclic reduction takes every second stretch first, and never follows the flow for long.
+_CYCLIC = "NATURAL"
+_STRATEGIES = ((2.0**-20, 0.1, "COLAMD"), (2.0**-20, 1.0, _CYCLIC), (1.0, 1.0, _CYCLIC))
+_STRETCH = 24
 
 
 @dataclass(frozen=True)
@@ -79,16 +82,21 @@ class Bordered:
         matrix = self.matrix(factors)
         if not np.isfinite(matrix.data).all():
             return None
+        columns = np.arange(matrix.shape[1])
+        if order == _CYCLIC:
+            stretches = columns[: len(self.columns)] // _STRETCH + 1
+            columns[: len(stretches)] = np.argsort(stretches & -stretches, kind="stable")
+            matrix = matrix[:, columns]
         try:
             lu: Any = splu(matrix, order, threshold, panel_size=4, relax=1)
         except RuntimeError:
             return None
-        weights = np.append(np.ones(len(self.columns)), factors)
+        weights, back = np.append(np.ones(len(self.columns)), factors), np.argsort(columns)
 
         def solve(right: Floats, transposed: bool = False) -> Floats:
-            return np.asarray(
-                lu.solve(right, "T") * weights if transposed else lu.solve(right * weights)
-            )
+            if transposed:
+                return np.asarray(lu.solve(right[columns], "T") * weights)
+            return np.asarray(lu.solve(right * weights)[back])
 
         return solve
 

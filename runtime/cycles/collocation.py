@@ -93,7 +93,7 @@ def periodic_problem(
 
 def solve_orbit(guess: Orbit) -> Orbit | None:
     """Newton's method at fixed parameters. None if it fails, or ends on an equilibrium."""
-    orbit, previous = guess, np.inf
+    orbit, previous, setbacks = guess, np.inf, 0
     with np.errstate(all="ignore"):
         for _ in range(25):
             residual, matrix = periodic_problem(orbit, guess, ())
@@ -110,5 +110,8 @@ def solve_orbit(guess: Orbit) -> Orbit | None:
                 return None
             if size < 1e-10 or 0.5 * previous < size < 1e-7:
                 return orbit
+            setbacks += size > 0.9 * previous
+            if setbacks > 4:
+                return None
             previous = size
     return None

@@ -1,7 +1,8 @@
 """Two parameters, against closed forms and values computed apart from popc."""
 
+from pathlib import Path
+
 import numpy as np
-import pandas
 import pytest
 import xarray
 
@@ -97,7 +98,7 @@ def test_okeeffe_and_strogatzs_special_points(cli, settings, window, expected):
     assert len(result["points"]) == len(expected)
     assert found == {kind: pytest.approx(place, abs=1e-8) for kind, place in expected.items()}
     assert {each["stable_equilibria"] for each in result["regions"]} == {1, 2}
-    assert "fold" in set(pandas.read_csv("out.csv")["kind"])
+    assert "curve,fold," in Path("out.csv").read_text()
 
 
 SPIRAL = """
@@ -136,7 +137,8 @@ def test_a_generalized_hopf_point_and_its_fold_of_cycles():
 def test_zero_hopf_and_a_curve_of_pitchforks():
     model = popc.loads(
         "param p = 0, q = 0\n"
-        "x' = (p - 0.1 + z^2)*x - y - x^3\ny' = x + (p - 0.1 + z^2)*y\nz' = (q - p/2)*z - z^3"
+        "let growth = p - 0.1 + z^2 - x^2 - y^2\n"
+        "x' = growth*x - y\ny' = x + growth*y\nz' = (q - p/2)*z - z^3"
     )
     diagram = model.reduced.bifurcations(WINDOW)
     assert points_of(diagram, "zero_hopf") == [pytest.approx((0.1, 0.05), abs=1e-7)]
@@ -167,5 +169,6 @@ def test_a_double_pair_of_roots_under_a_symmetry():
     assert (point.params["tau"], point.omega) == pytest.approx((1.2091996, 3**0.5))
     assert (point.multiplicity, point.l1) == (2, None)
     diagram = model.reduced.hopf({"g": (-2.5, -1.5), "tau": (0.5, 1.6)})
-    (curve,) = [each for each in diagram.curves if not each.state["x"].round(9).any()]
-    assert curve.omega**2 == pytest.approx(curve.params["g"] ** 2 - 1)
+    double, simple = sorted(diagram.curves, key=lambda each: each.omega.mean())
+    assert double.omega**2 == pytest.approx(double.params["g"] ** 2 - 1)
+    assert simple.omega**2 == pytest.approx(4 * simple.params["g"] ** 2 - 1)

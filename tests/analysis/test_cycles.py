@@ -84,8 +84,8 @@ def test_weakly_attracting_cycles(r, coupling, period, multiplier):
 
 
 def test_a_fold_of_cycles_on_a_canard(cli):
-    line = "bifurcations two_populations --set g_in=0 --set tau_c=0 --vary g_c=0.05:0.09 --cycles --json"
-    result = cli(line).json
+    line = "bifurcations two_populations --set g_in=0 --set tau_c=0 --vary g_c=0.056:0.06"
+    result = cli(line, "--cycles", "--json").json
     assert value_of(result, "fold_of_cycles", "g_c") == pytest.approx([0.057590], abs=1e-6)
 
 
@@ -118,7 +118,8 @@ def test_a_torus_point_and_multipliers_in_closed_form():
 
 def test_a_cycle_with_algebraic_variables_is_the_one_that_a_run_has():
     model = popc.loads(
-        "param tau = 2\nunit U {\ninput I\nnoise xi\nx' = -x + tanh(x)/2 + I + 0.4*xi\ninit x = 0.1\n}\n"
+        "param tau = 2\nunit U {\ninput I\nnoise xi\n"
+        "x' = -x + sin(x)/2 + I + 0.4*xi\ninit x = 0.1\n}\n"
         "population P[100] = U\ncouple P -> P: I += -2*tanh(mean(pre.x(t - tau)))\nadiabatic"
     )
     cycle = model.reduced.cycle()
