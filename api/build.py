@@ -1,5 +1,9 @@
 """What `compile` writes, and the machine code that it leaves in the cache."""
 
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import yaml
@@ -20,11 +24,16 @@ _SYSTEMS = ("exact", "moments", "reduced")
 
 
 def build(setting: Setting, folder: Path) -> str:
+    with _compiling_drivers():
+        return _write_all(setting, folder)
+
+
+def _write_all(setting: Setting, folder: Path) -> str:
     compiled = setting.compiled
     check_values(compiled, setting.values, "reduced")
-    sections = describe(compiled.derivation)
     make_folder(folder)
     paths = [check_writable(folder / name) for name in _FILES]
+    sections = describe(compiled.derivation)
     title = f"The mean field of {setting.name}"
     texts = (
         compiled.derivation.listing(),
@@ -36,7 +45,6 @@ def build(setting: Setting, folder: Path) -> str:
         write_text(path, text)
     for system in _SYSTEMS:
         compiled.code(system).compile_all()
-    _compile_drivers()
     return as_text(sections)
 
 
@@ -59,10 +67,27 @@ def _manifest(setting: Setting) -> dict[str, object]:
     }
 
 
-def _compile_drivers() -> None:
+@contextmanager
+def _compiling_drivers() -> Iterator[None]:
+    """Leaves the drivers in the cache. The first time, a second process takes half of them."""
+    if any(cache.runtime_folder().glob("machine/*/*.integrate/*")):
+        yield
+        compile_drivers("exact")
+        return
+    call = "from popc.build import compile_drivers; compile_drivers('moments')"
+    with subprocess.Popen([sys.executable, "-P", "-c", call], stderr=subprocess.DEVNULL) as other:
+        try:
+            yield
+            compile_drivers("exact")
+        except BaseException:
+            other.kill()
+            raise
+
+
+def compile_drivers(system: str) -> None:
     """All models share the drivers, so the smallest one serves to compile them."""
-    compiled = Compiled(Source("decay", "x' = -x\ninit x ~ Normal(0, 1)"), (), {})
+    compiled = Compiled(Source("decay", "x' = -x(t - 1)\ninit x ~ Normal(0, 1)"), (), {})
     setting = Setting("decay", compiled, compiled.defaults())
-    for system in ("exact", "moments"):
-        System(setting, system)._run(1.0, 0.0, False)
-    MeanField(setting, "moments").stability()
+    System(setting, system)._run(1.0, 0.0, False)
+    if system != "exact":
+        MeanField(setting, system).stability()

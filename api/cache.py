@@ -52,13 +52,17 @@ def remembered(key: object, compute: Callable[[], dict[str, Any]]) -> dict[str, 
     return value
 
 
-def kernel_module(source: str) -> dict[str, Any]:
-    """The namespace of generated kernels, whose machine code is cached from now on."""
+def runtime_folder() -> Path:
     import numba
 
+    return folder() / f"runtime-{digest(_code_digest(popc.runtime), numba.__version__)[:16]}"
+
+
+def kernel_module(source: str) -> dict[str, Any]:
+    """The namespace of generated kernels, whose machine code is cached from now on."""
     from popc.runtime.jit import use_cache_folder
 
-    root = folder() / f"runtime-{digest(_code_digest(popc.runtime), numba.__version__)[:16]}"
+    root = runtime_folder()
     use_cache_folder(root / "machine")
     name = f"popc_kernels_{digest(source)}"
     if name not in sys.modules:

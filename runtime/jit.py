@@ -122,13 +122,27 @@ class Driver(Generic[P, R]):
 
 def helper(function: F) -> F:
     """Mark a function that only compiled code calls."""
-    return cast(F, numba.njit(no_cpython_wrapper=True, **_DRIVER_OPTIONS)(function))
+    return cast(F, _with_plain_types(function, _DRIVER_OPTIONS))
 
 
 def inlined(function: F) -> F:
     """The same for a function whose call would cost more than its work."""
-    options = {"no_cpython_wrapper": True, "forceinline": True, **_DRIVER_OPTIONS}
-    return cast(F, numba.njit(**options)(function))
+    return cast(F, _with_plain_types(function, {"forceinline": True, **_DRIVER_OPTIONS}))
+
+
+def spliced(function: F) -> F:
+    """The same for a function with one caller, which is then not compiled on its own as well."""
+    return cast(F, numba.njit(inline="always", **_DRIVER_OPTIONS)(function))
+
+
+def _with_plain_types(function: Callable[..., Any], options: dict[str, Any]) -> Any:
+    """numba would compile a function anew for each constant that it is called with."""
+    dispatcher = numba.njit(no_cpython_wrapper=True, **options)(function)
+    template = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda args, kws: template(
+        tuple(map(types.unliteral, args)), kws
+    )
+    return dispatcher
 
 
 def jitable(function: F) -> F:

@@ -52,7 +52,9 @@ def chart(plane: Plane, resolution: int, progress: Progress) -> Chart:
     branches = [each for _, found in lines for each in found]
     events = [(each, event) for each in branches for event in each.events]
     # A branch point is located best on the branch that goes straight through it.
-    events.sort(key=lambda pair: np.prod([node.tangent[-1] for node in pair[1].crossing.bracket]) <= 0)
+    events.sort(
+        key=lambda pair: np.prod([node.tangent[-1] for node in pair[1].crossing.bracket]) <= 0
+    )
     for index, (each, event) in enumerate(events):
         omega = event.crossing.omega
         if not search.start(event.kind, each, event.x, omega, event.multiplicity, True):
@@ -203,7 +205,9 @@ def _holds(known: CriticalCurve, problem: CriticalProblem, x: Floats) -> bool:
         return False
     if not problem.freedom:
         # Along the side of a pitchfork, the state is fixed only to the root of the rounding.
-        return passes_through(own, nodes, x, 1e-3 if own.kind == problem.kind == "branch_point" else 1e-6)
+        return passes_through(
+            own, nodes, x, 1e-3 if own.kind == problem.kind == "branch_point" else 1e-6
+        )
     # One member stands for a family, so the known curve's own member is tried at these parameters.
     plane, points = own.plane, np.array([node.x for node in nodes])
     nearest = nodes[int(np.abs(plane.shares(points) - plane.shares(x)).max(axis=1).argmin())]

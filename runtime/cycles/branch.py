@@ -19,17 +19,31 @@ from popc.runtime.errors import ComputationError
 HOMOCLINIC = "its period diverges, at a homoclinic orbit"
 PERIOD_DIVERGES = "its period diverges"
 HALVES = "it meets the orbit of half its period, where that one doubles"
+LONG_CANARD = (
+    "it is given up while the parameter stands still, as in a canard explosion; a higher "
+    "resolution follows it further"
+)
 # The trivial multiplier's error that the mesh is refined for, and how far it may go.
 _TARGET, _COARSEST, _FINEST = 1e-3, 1e-6, 1e-9
 # Relative to the range. A parameter that moves less stands still, as far as the mesh can tell.
 STILL = 1e-7
 # The same for a turn, which on a canard is made by the least error.
 _JITTER = 1e-5
+# Steps at a standing parameter that every branch may take.
+_FREE_STILL_STEPS = 20
+
+
+@dataclass
+class Patience:
+    """Further such steps, which all branches of one search share. They are by far the dearest."""
+
+    steps: int
 
 
 @dataclass
 class CycleBranchProblem(CycleProblem):
     tick: Callable[[], None] = lambda: None
+    patience: Patience = field(default_factory=lambda: Patience(300))
     _measured: dict[int, tuple[Node, Floquet]] = field(default_factory=dict)
 
     def multipliers(self, node: Node) -> Floquet:
@@ -66,6 +80,11 @@ class CycleBranchProblem(CycleProblem):
                 return HOMOCLINIC
         if tails[-1, 0] > tails[:, 0].min() + np.log(300):
             return PERIOD_DIVERGES
+        recent = tails[-_FREE_STILL_STEPS:, 1]
+        if len(recent) == _FREE_STILL_STEPS and np.ptp(recent) < _JITTER * np.ptp(self.window):
+            self.patience.steps -= 1
+            if self.patience.steps < 0:
+                return LONG_CANARD
         if len(nodes) > 8 and self._is_back(nodes):
             return CLOSED
         return super().ending(nodes)
@@ -83,7 +102,8 @@ class CycleBranchProblem(CycleProblem):
             return False
         for first, second in pairwise(nodes):
             gaps = first.x[-1] - value, second.x[-1] - value
-            if gaps[0] * gaps[1] <= 0:
+            shorter, longer = sorted((first.x[-2], second.x[-2]))
+            if gaps[0] * gaps[1] <= 0 and shorter - 0.02 < np.log(orbit.period) < longer + 0.02:
                 node = locate(self, first, second, lambda node: node.x[-1] - value, gaps, 1e-6)
                 misses = np.abs(self.orbit_of(node).signature - orbit.signature)
                 if misses[0] < 1e-4 and misses[1:].max() < 1e-3 * orbit.ranges.max():

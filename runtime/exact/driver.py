@@ -7,20 +7,21 @@ and strong order 1 and weak order 2 with additive noise.
 
 import math
 
+from popc.runtime.arrays import Floats
 from popc.runtime.exact import workspace as at
 from popc.runtime.exact.passes import (
     COMMIT,
     LEAVE,
     LOOK_AHEAD,
+    RECORD,
     barrier,
     move,
     prepare,
     set_weights,
-    sum_levels,
 )
 from popc.runtime.exact.workspace import Chunk, Probes, Workspace
 from popc.runtime.intrinsics import call_block, pointer
-from popc.runtime.jit import Driver, helper
+from popc.runtime.jit import Driver, inlined, spliced
 from popc.runtime.noise import fill_normals
 from popc.runtime.scalar import ROW
 
@@ -30,37 +31,35 @@ _PROBE_OVERSHOOT = 1.06
 _NEGLIGIBLE = 1e-10
 
 
+# The stages of a step. All go through one call of `move`, since each call of it would be compiled.
+_RECORDING, _PROBING, _FIRST_HALF, _SECOND_HALF = range(4)
+
+
 @Driver
 def advance(w: Workspace, probes: Probes, chunk: Chunk, thread: int) -> None:
     """Take the chunk's steps, or those before a signal stops being finite."""
-    is_leader = thread == 0
-    row = 0
+    is_leader, row = thread == 0, 0
     if is_leader:
         prepare(w, w.prepare, chunk.times[0])
     for index in range(len(chunk.times)):
-        step, t = chunk.first_step + index, chunk.times[index]
-        if chunk.is_recorded[index]:
-            _record(w, chunk, thread, step, t, row)
-            row += 1
-        if index == len(chunk.spans):
-            break
-        h = chunk.spans[index]
-        if is_leader:
-            for source in range(chunk.common.shape[1]):
-                w.weights[at.COMMON + source] = chunk.common[index, source]
-        if chunk.probes[index] != at.NO_PROBE:
-            _probe(w, probes, thread, chunk.probes[index], step, t, h)
-        root = math.sqrt(h)
-        share = chunk.shares[index] if w.scheme == at.HEUN_SCHEME else 1.0
-        stages = (at.EULER, at.EULER) if w.scheme == at.EULER_SCHEME else (at.PREDICT, at.CORRECT)
-        for which in range(stages[0], stages[1] + 1):
-            if is_leader and which == at.CORRECT:
-                set_weights(w, (1 - share) * h, root / 2, 0.0, 0.0, 0.0)
-            elif is_leader:
-                set_weights(w, h, root, share * h, root / 2, root)
-            lines = LOOK_AHEAD if which == at.PREDICT else COMMIT
-            move(w, thread, which, step, chunk.times[index + 1], lines)
-        if is_leader:
+        step, now, is_last = chunk.first_step + index, chunk.times[index], index == len(chunk.spans)
+        for stage in range(_RECORDING if chunk.is_recorded[index] else _PROBING, _SECOND_HALF + 1):
+            which, t, lines = RECORD, now, LEAVE
+            if stage != _RECORDING:
+                if is_last or (stage == _SECOND_HALF and w.scheme == at.EULER_SCHEME):
+                    break
+                if stage == _PROBING and chunk.probes[index] == at.NO_PROBE:
+                    continue
+                which, t, lines = _begin(w, probes, chunk, index, stage, is_leader)
+            move(w, thread, which, step, t, lines)
+            if is_leader and stage <= _PROBING:
+                if stage == _RECORDING:
+                    _record(w, chunk, row)
+                    row += 1
+                else:
+                    _end_probe(w, probes, chunk.probes[index], step, chunk.spans[index])
+                prepare(w, w.prepare, now)
+        if is_leader and not is_last:
             for signal in range(w.stepped_signals):
                 if not math.isfinite(w.values[signal]):
                     w.control[at.FAILED_SIGNAL], w.control[at.FAILED_STEP] = signal, index + 1
@@ -70,43 +69,59 @@ def advance(w: Workspace, probes: Probes, chunk: Chunk, thread: int) -> None:
             break
 
 
-@helper
-def _record(w: Workspace, chunk: Chunk, thread: int, step: int, t: float, row: int) -> None:
-    sum_levels(w, thread, w.first_recorded_pass, len(w.passes), step, t, False)
-    if thread == 0:
-        prepare(w, w.report, t)
-        quantities = chunk.records.shape[1] - len(chunk.watched)
-        for column in range(quantities):
-            chunk.records[row, column] = w.shared[column]
-        for index in range(len(chunk.watched)):
-            chunk.records[row, quantities + index] = w.units[chunk.watched[index]]
-        prepare(w, w.prepare, t)
+@spliced
+def _begin(
+    w: Workspace, probes: Probes, chunk: Chunk, index: int, stage: int, is_leader: bool
+) -> tuple[int, float, int]:
+    """Set a stage's weights. Returns its pass, the time that it reaches, and its use of lines.
+
+    A probe measures how much increments change across a trial step, and leaves the run as it was.
+    """
+    h, root = chunk.spans[index], math.sqrt(chunk.spans[index])
+    share = chunk.shares[index] if w.scheme == at.HEUN_SCHEME else 1.0
+    if is_leader:
+        for source in range(chunk.common.shape[1]):
+            w.weights[at.COMMON + source] = chunk.common[index, source]
+        if stage == _PROBING:
+            _copy(w.values, probes.values)
+            _copy(w.shared, probes.shared)
+            set_weights(w.weights, h, root * (chunk.probes[index] != at.QUIET_DRIFT), 0.0, 0.0, 0.0)
+        elif stage == _FIRST_HALF:
+            set_weights(w.weights, h, root, share * h, root / 2, root)
+        else:
+            set_weights(w.weights, (1 - share) * h, root / 2, 0.0, 0.0, 0.0)
+    if stage == _PROBING:
+        return at.PREDICT, chunk.times[index] + _PROBE_OVERSHOOT * h, LEAVE
+    if stage == _FIRST_HALF and w.scheme != at.EULER_SCHEME:
+        return at.PREDICT, chunk.times[index + 1], LOOK_AHEAD
+    return at.EULER if stage == _FIRST_HALF else at.CORRECT, chunk.times[index + 1], COMMIT
 
 
-@helper
-def _probe(
-    w: Workspace, probes: Probes, thread: int, kind: int, step: int, t: float, h: float
-) -> None:
-    """Measure how much increments change across a trial step, and leave the run as it was."""
-    root = math.sqrt(h)
-    if thread == 0:
-        for index in range(len(w.values)):
-            probes.values[index] = w.values[index]
-        for index in range(len(w.shared)):
-            probes.shared[index] = w.shared[index]
-        set_weights(w, h, 0.0 if kind == at.QUIET_DRIFT else root, 0.0, 0.0, 0.0)
-    move(w, thread, at.PREDICT, step, t + _PROBE_OVERSHOOT * h, LEAVE)
-    if thread == 0:
-        is_strength = kind == at.STRENGTH
-        set_weights(w, 0.0 if is_strength else h, root if is_strength else 0.0, 0.0, 0.0, 0.0)
-        for population in range(len(w.populations)):
-            _compare_increments(w, probes, population, kind, step)
-        for index in range(len(w.values)):
-            w.values[index] = probes.values[index]
-        prepare(w, w.prepare, t)
+@inlined
+def _copy(source: Floats, target: Floats) -> None:
+    for index in range(len(source)):
+        target[index] = source[index]
 
 
-@helper
+@spliced
+def _record(w: Workspace, chunk: Chunk, row: int) -> None:
+    quantities = chunk.records.shape[1] - len(chunk.watched)
+    for column in range(quantities):
+        chunk.records[row, column] = w.shared[column]
+    for index in range(len(chunk.watched)):
+        chunk.records[row, quantities + index] = w.units[chunk.watched[index]]
+
+
+@spliced
+def _end_probe(w: Workspace, probes: Probes, kind: int, step: int, h: float) -> None:
+    is_strength = kind == at.STRENGTH
+    set_weights(w.weights, h * (not is_strength), math.sqrt(h) * is_strength, 0.0, 0.0, 0.0)
+    for population in range(len(w.populations)):
+        _compare_increments(w, probes, population, kind, step)
+    _copy(probes.values, w.values)
+
+
+@spliced
 def _compare_increments(
     w: Workspace, probes: Probes, population: int, kind: int, step: int
 ) -> None:

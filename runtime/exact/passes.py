@@ -4,7 +4,7 @@ Every thread runs the same code. Blocks are dealt out between two barriers, and 
 what is shared. Block sums are added in a fixed order, so the thread count changes no bit.
 """
 
-from popc.runtime.arrays import Floats
+from popc.runtime.arrays import Floats, Integers
 from popc.runtime.exact import workspace as at
 from popc.runtime.exact.workspace import Workspace
 from popc.runtime.intrinsics import (
@@ -15,12 +15,14 @@ from popc.runtime.intrinsics import (
     call_point,
     pointer,
 )
-from popc.runtime.jit import helper, inlined
+from popc.runtime.jit import inlined, spliced
 from popc.runtime.noise import fill_normals
 from popc.runtime.scalar import ROW
 
 # What a pass does with the units' own delay lines.
 LEAVE, LOOK_AHEAD, COMMIT = range(3)
+# In place of a pass: only the sums that the recording needs.
+RECORD = -1
 _SPINS_BEFORE_YIELDING = 2000
 
 
@@ -44,9 +46,10 @@ def prepare(w: Workspace, kernel: int, t: float) -> None:
 
 
 @inlined
-def feed_line(
-    w: Workspace,
-    line: int,
+def _feed_line(
+    line: Integers,
+    fraction: float,
+    past: Floats,
     step: int,
     first: int,
     count: int,
@@ -60,49 +63,43 @@ def feed_line(
     With τ = (lag + φ)·dt, the reader at step n + lag gets (1 − φ)·xₙ + φ·xₙ₋₁. A line has lag + 1
     slots, indexed by the reader's step, and one more that carries φ·xₙ₋₁.
     """
-    lag, width, fraction = w.lines[line, at.LAG], w.lines[line, at.WIDTH], w.fractions[line]
-    slot = (step - w.origin) % (lag + 1)
-    start = w.lines[line, at.START] + first
+    lag, width, start = line[at.LAG], line[at.WIDTH], line[at.START] + first
+    slot = step % (lag + 1)
     read, carry = start + slot * width, start + (lag + 1) * width
     write = read - width if slot else start + lag * width
     for i in range(count):
         value = data[source + i]
-        w.past[write + i] = w.past[carry + i] + (1 - fraction) * value
-        data[target + i] = w.past[read + i]
+        past[write + i] = past[carry + i] + (1 - fraction) * value
+        data[target + i] = past[read + i]
         if commit:
-            w.past[carry + i] = fraction * value
+            past[carry + i] = fraction * value
 
 
-@inlined
-def feed_signal_lines(w: Workspace, step: int, commit: bool) -> None:
-    first_tap = w.values.size - w.signal_lines
-    for line in range(w.signal_lines):
-        feed_line(w, line, step, 0, 1, w.values, w.lines[line, at.SOURCE], first_tap + line, commit)
-
-
-@helper
+@spliced
 def _feed_unit_lines(w: Workspace, population: int, block: int, step: int, commit: bool) -> None:
     kind = w.populations[population]
-    first, count, offset = w.blocks[block]
+    first, count = w.blocks[block, at.FIRST_UNIT], w.blocks[block, at.COUNT]
+    offset = w.blocks[block, at.OFFSET]
     for index in range(kind[at.LINES]):
         line = kind[at.FIRST_LINE] + index
-        source = w.lines[line, at.SOURCE] + (0 if commit else kind[at.VARIABLES])
-        target = kind[at.ROWS] - kind[at.LINES] + index
-        feed_line(
-            w,
-            line,
-            step,
+        source = offset + (w.lines[line, at.SOURCE] + (0 if commit else kind[at.VARIABLES])) * ROW
+        target = offset + (kind[at.ROWS] - kind[at.LINES] + index) * ROW
+        _feed_line(
+            w.lines[line],
+            w.fractions[line],
+            w.past,
+            step - w.origin,
             first,
             count,
             w.units,
-            offset + source * ROW,
-            offset + target * ROW,
+            source,
+            target,
             commit,
         )
 
 
-@inlined
-def sweep(w: Workspace, thread: int, which: int, step: int, lines: int, predicted: bool) -> None:
+@spliced
+def _sweep(w: Workspace, thread: int, which: int, step: int, lines: int, predicted: bool) -> None:
     """Run pass `which` of step `step` on every block, and turn its sums into signals."""
     barrier(w)
     noise = thread * w.noise.shape[1]
@@ -142,35 +139,50 @@ def sweep(w: Workspace, thread: int, which: int, step: int, lines: int, predicte
                 w.values[job[at.FIRST_SIGNAL] + index] = total * w.unit_shares[population]
 
 
-@helper
-def sum_levels(
-    w: Workspace, thread: int, begin: int, end: int, step: int, t: float, predicted: bool
-) -> None:
-    """The passes for averages that read other averages, each after those that it reads."""
-    is_stepped = begin < w.first_recorded_pass
-    for which in range(begin, end):
-        if thread == 0:
-            if is_stepped:
-                feed_signal_lines(w, step, False)
-            prepare(w, w.prepare if is_stepped else w.report, t)
-        sweep(w, thread, which, step, LEAVE, predicted)
-
-
-@inlined
+@spliced
 def move(w: Workspace, thread: int, which: int, step: int, t: float, lines: int) -> None:
-    """Update all units, and bring signals, taps and coefficients to the step's end at `t`."""
-    sweep(w, thread, which, step, lines, False)
-    if w.first_recorded_pass > at.FIRST_SUMS:
-        sum_levels(w, thread, at.FIRST_SUMS, w.first_recorded_pass, step + 1, t, lines != COMMIT)
-    if thread == 0:
-        feed_signal_lines(w, step + 1, lines == COMMIT)
-        prepare(w, w.prepare, t)
+    """Run a pass, then those for the averages that read its results, level by level.
+
+    After an update, signals, taps and coefficients are those of the step's end at `t`. For RECORD
+    there is no update, and the coefficients are the recorded quantities.
+    """
+    is_update = which != RECORD
+    first = at.FIRST_SUMS if is_update else w.first_recorded_pass
+    end = w.first_recorded_pass if is_update else len(w.passes)
+    for level in range(first - 1, end):
+        if level >= first or is_update:
+            is_sum = level >= first
+            is_predicted = is_sum and is_update and lines != COMMIT
+            _sweep(
+                w,
+                thread,
+                level if is_sum else which,
+                step,
+                LEAVE if is_sum else lines,
+                is_predicted,
+            )
+        if thread == 0:
+            commit, taps = lines == COMMIT and level == end - 1, len(w.values) - w.signal_lines
+            for index in range(w.signal_lines if is_update else 0):
+                line, since = w.lines[index], step + 1 - w.origin
+                _feed_line(
+                    line,
+                    w.fractions[index],
+                    w.past,
+                    since,
+                    0,
+                    1,
+                    w.values,
+                    line[at.SOURCE],
+                    taps + index,
+                    commit,
+                )
+            prepare(w, w.prepare if is_update else w.report, t)
 
 
 @inlined
 def set_weights(
-    w: Workspace, drift: float, noise: float, kept_drift: float, trapezoid: float, kept: float
+    weights: Floats, drift: float, noise: float, kept_drift: float, trapezoid: float, kept: float
 ) -> None:
-    w.weights[at.DRIFT], w.weights[at.NOISE] = drift, noise
-    w.weights[at.KEPT_DRIFT], w.weights[at.KEPT_TRAPEZOID] = kept_drift, trapezoid
-    w.weights[at.KEPT_NOISE] = kept
+    weights[at.DRIFT], weights[at.NOISE], weights[at.KEPT_DRIFT] = drift, noise, kept_drift
+    weights[at.KEPT_TRAPEZOID], weights[at.KEPT_NOISE] = trapezoid, kept

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from popc.runtime.arrays import Flags, Floats, Integers
 from popc.runtime.field.evaluation import Equations, Past, call, complete, find_segment, value_at
 from popc.runtime.field.tableaus import DEGREE, FIT, Tableau
-from popc.runtime.jit import Driver, helper, inlined
+from popc.runtime.jit import Driver, helper, spliced
 
 # Entries of `clock`, of `counters`, and the outcomes of `integrate`.
 NOW, STEP, PEAK = range(3)
@@ -84,7 +84,7 @@ def integrate(e: Equations, past: Past, s: Stepper, method: Tableau, stops: Stop
     return ARRIVED
 
 
-@inlined
+@spliced
 def _attempt(
     e: Equations,
     past: Past,

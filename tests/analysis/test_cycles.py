@@ -84,8 +84,13 @@ def test_weakly_attracting_cycles(r, coupling, period, multiplier):
 
 
 def test_a_fold_of_cycles_on_a_canard(cli):
-    line = "bifurcations two_populations --set g_in=0 --set tau_c=0 --vary g_c=0.056:0.06"
-    result = cli(line, "--cycles", "--json").json
+    # Two populations that move in phase are one that feeds itself, at a quarter of the work.
+    text = popc.load("one_population").text.split("couple A")[0]
+    text = text.replace("c = 0.1, tau = 2.8", "g_c = 0.06").replace("D = 0.003", "D = 1e-4")
+    Path("in_phase.pop").write_text(
+        text + "couple A -> A: I += g_c * atan(mean(pre.x) + b)\nadiabatic", encoding="utf-8"
+    )
+    result = cli("bifurcations in_phase.pop --vary g_c=0.05:0.07 --cycles --json").json
     assert value_of(result, "fold_of_cycles", "g_c") == pytest.approx([0.057590], abs=1e-6)
 
 

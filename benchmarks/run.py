@@ -1,0 +1,26 @@
+"""Measures popc beside its peers: python benchmarks/run.py [GROUP ...], on an idle machine."""
+
+import sys
+
+import diagrams
+import kernels
+import starting
+
+GROUPS = {
+    "baseline": kernels.against_the_baseline,
+    "start": starting.starting,
+    "diagrams": diagrams.diagrams,
+}
+
+
+def main(names: list[str]) -> None:
+    if unknown := set(names) - set(GROUPS):
+        sys.exit(f"no group {', '.join(unknown)}. There are: {', '.join(GROUPS)}")
+    print("| Work | Measured | Figure | Goal |\n|---|---|---|---|")
+    for name in names or GROUPS:
+        for row in GROUPS[name]():
+            print(row, flush=True)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

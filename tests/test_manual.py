@@ -1,0 +1,49 @@
+"""Every example of the manual is run, page by page, in an empty folder."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+import popc
+from support import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if {"pop", "console", "python"} & dict(blocks(page)).keys()],
+    ids=lambda page: page.stem,
+)
+def test_the_examples_run_and_print_what_is_shown(page, cli):
+    namespace = {}
+    for kind, text in blocks(page):
+        if named := re.match(r"# (\S+\.(pop|yaml|ode))\n", text):
+            Path(named[1]).write_text(text, encoding="utf-8")
+        if kind == "pop":
+            popc.loads(text).check()
+        elif kind == "python":
+            exec(text, namespace)
+        elif kind == "console":
+            for example in text.split("$ popc ")[1:]:
+                line, *shown = example.split("\n")
+                outcome = cli("", *shlex.split(line))
+                assert outcome.status == 0 or "error" in example, outcome.err
+                printed = " ".join((outcome.out + outcome.err).split())
+                for part in " ".join(shown).split("…"):
+                    assert " ".join(part.split()) in printed
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_and_source_paths_exist(page):
+    text = page.read_text(encoding="utf-8")
+    for link in re.findall(r"\]\(([^)#]+)", text):
+        assert (page.parent / link).exists()
+    for path in re.findall(r"`((?:api|cli|compiler|dsl|runtime|tests|benchmarks)/[\w/.]*)`", text):
+        assert (ROOT / path).exists(), path
