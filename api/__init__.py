@@ -1,10 +1,12 @@
 """popc: a model compiler for populations of noisy, delay-coupled units."""
 
+from popc import measures
 from popc._version import __version__
 from popc.dsl.diagnostics import ModelError
+from popc.entries import bundled_studies, run
 from popc.model import Model, bundled_models, load, loads
 from popc.parameters import read_params
-from popc.runs import plot, save, summary
+from popc.runs import model_of, plot, save, summary
 from popc.runtime.errors import ArgumentError, ComputationError, PopcWarning
 
 __all__ = [
@@ -15,10 +17,14 @@ __all__ = [
     "PopcWarning",
     "__version__",
     "bundled_models",
+    "bundled_studies",
     "load",
     "loads",
+    "measures",
+    "model_of",
     "plot",
     "read_params",
+    "run",
     "save",
     "summary",
 ]

@@ -36,13 +36,16 @@ def digest(*parts: object) -> str:
 def _code_digest(package: types.ModuleType) -> str:
     root = Path(package.__path__[0])
     files = sorted(path for pattern in ("*.py", "*.lark") for path in root.rglob(pattern))
-    return hashlib.sha256(b"\0".join(path.read_bytes() for path in files)).hexdigest()
+    return hashlib.sha256(b"\0".join(x.read_bytes().replace(b"\r", b"") for x in files)).hexdigest()
+
+
+def code_digest() -> str:
+    return digest([_code_digest(package) for package in (popc.dsl, popc.compiler, popc.runtime)])
 
 
 def remembered(key: object, compute: Callable[[], dict[str, Any]]) -> dict[str, Any]:
     """What `compute` returned for this key and this version of popc."""
-    code = [_code_digest(package) for package in (popc.dsl, popc.compiler, popc.runtime)]
-    path = folder() / "sources" / f"{digest(key, code)}.json"
+    path = folder() / "sources" / f"{digest(key, code_digest())}.json"
     with suppress(OSError, ValueError, KeyError, TypeError):
         stored = json.loads(path.read_bytes())
         if stored["digest"] == digest(path.name, stored["value"]):

@@ -65,7 +65,7 @@ class Compiled:
                 cache.kernel_module(found["kernels"]),
                 cache.setup_module(found["setup"]),
             )
-            self._codes[system] = Code(system, kernels, setup)
+            self._codes[system] = Code(system.removesuffix("_cumulants"), kernels, setup)
         return self._codes[system]
 
     def field(self, system: str) -> "FieldSystem":

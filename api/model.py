@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from fractions import Fraction
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,6 +16,9 @@ from popc.runtime.errors import ArgumentError, warn
 from popc.runtime.settings import check_choice
 from popc.setting import Setting
 from popc.systems import MeanField, System
+
+if TYPE_CHECKING:
+    from popc.comparison import Comparison
 
 _BUNDLED = Path(popc.models.__path__[0])
 
@@ -49,10 +52,10 @@ class Model:
         constants = dict(compiled.constants)
         for name, given in {**(values or {}), **more}.items():
             check_name(name, self.params)
-            if name in compiled.outline["constants"]:
-                constants[name] = str(Fraction(repr(number(name, given))))
-            else:
+            if name not in compiled.outline["constants"]:
                 changed[name] = number(name, given)
+            elif number(name, given) != self.params[name]:
+                constants[name] = str(Fraction(repr(number(name, given))))
         if constants != compiled.constants:
             compiled = Compiled(compiled.source, compiled.inits, constants)
         model = Model(self.name, compiled, changed)
@@ -89,6 +92,15 @@ class Model:
     def mean_field(self, name: str) -> MeanField:
         check_choice("for this analysis, system", name, ("moments", "reduced"))
         return MeanField(self._setting, name)
+
+    def compare(self, time: float, **options: Any) -> "Comparison":
+        """The exact system beside both mean fields, and whether the closure holds.
+
+        The options are those of `simulate`. `discard` is half the time unless given.
+        """
+        from popc.comparison import compare
+
+        return compare(self._setting, time, **options)
 
     def check(self) -> None:
         """Raise what deriving the mean field would.
@@ -135,6 +147,11 @@ def load(model: PathLike) -> Model:
 def loads(text: str, name: str = "model") -> Model:
     """The model in a string."""
     return _from_source(Path(name).name.strip(". ") or "model", Source(name, plain_lines(text)))
+
+
+def restored(name: str, text: str, inits: tuple[str, ...], params: Mapping[str, float]) -> Model:
+    """A model from what a file or another process keeps of it. Its warnings have been given."""
+    return Model(name, Compiled(Source(name, text), inits, {}), {}).with_params(params)
 
 
 def _from_source(name: str, source: Source) -> Model:

@@ -10,9 +10,10 @@ import numpy as np
 
 from popc.compiled import Compiled
 from popc.dsl.diagnostics import Findings, ModelError, Source, suggestion
-from popc.files import PathLike, read_text
+from popc.files import PathLike
 from popc.runtime.arrays import Floats
 from popc.runtime.errors import ArgumentError
+from popc.yaml_files import read_yaml
 
 _CONDITIONS: dict[str, tuple[Callable[[float], bool], str]] = {
     "whole": (lambda x: x >= 1 and abs(x - round(x)) < 1e-9 * x, "a whole number, 1 or more"),
@@ -123,31 +124,6 @@ def checked_ranges(
                 )
                 findings.raise_any()
     return ranges
-
-
-def read_yaml(path: PathLike) -> Any:
-    """Nested lists and dicts of strings: `1e-4`, `on` and `no` all stay as they were typed."""
-    import yaml
-
-    class Loader(yaml.BaseLoader):
-        def construct_mapping(self, node: Any, deep: bool = False) -> Any:
-            keys = [key.value for key, _ in node.value]
-            for index, (key, _) in enumerate(node.value):
-                if key.value in keys[:index]:
-                    problem = f"'{key.value}' is given twice"
-                    raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
-            return super().construct_mapping(node, deep)
-
-    # YAML forbids tabs for indentation, and editors insert them.
-    text = read_text(path).replace("\t", "    ").replace("\xa0", " ")
-    try:
-        return yaml.load(text, Loader)
-    except yaml.MarkedYAMLError as failure:
-        mark = failure.problem_mark
-        place = f"{path}:{mark.line + 1}:{mark.column + 1}" if mark else path
-        raise ArgumentError(f"{place}: {failure.problem}") from None
-    except (yaml.YAMLError, RecursionError) as failure:
-        raise ArgumentError(f"{path} is not valid YAML: {failure}") from None
 
 
 def read_params(path: PathLike) -> dict[str, float]:

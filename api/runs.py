@@ -1,5 +1,6 @@
 """Runs as xarray datasets: summarised, saved and plotted."""
 
+import json
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -17,6 +18,8 @@ from popc.setting import Setting
 if TYPE_CHECKING:
     import xarray
     from matplotlib.figure import Figure
+
+    from popc.model import Model
 
 Summary = dict[str, dict[str, float | None]]
 
@@ -56,9 +59,13 @@ class Run:
         for name, (indices, values) in recording.units.items():
             dimension = f"{name.split('.')[0]}.unit"
             variables[name], coordinates[dimension] = (("t", dimension), values), indices
+        for name, values in recording.spreads.items():
+            coordinates[name] = f"{name.split('.')[0]}.unit", values
         attributes = self.setting.provenance("run", self.system)
         attributes |= {key: value for key, value in self.choices().items() if value is not None}
         attributes |= {key: getattr(settings, key) for key in ("units", "history", "sampling")}
+        attributes |= {"cumulants": int(settings.cumulants), "noisy": int(recording.is_noisy)}
+        attributes |= {key: json.dumps(getattr(recording, key)) for key in ("sizes", "phases")}
         return xarray.Dataset(variables, coordinates, attributes)
 
 
@@ -67,6 +74,37 @@ def signals(run: "xarray.Dataset") -> dict[str, Floats]:
     if "t" not in getattr(run, "coords", ()) or not hasattr(run, "data_vars"):
         raise ArgumentError("this is not a run: expected the dataset that simulate returns")
     return {str(name): each.values for name, each in run.data_vars.items() if each.dims == ("t",)}
+
+
+def model_of(dataset: "xarray.Dataset") -> "Model":
+    """The model, with its parameters and initial state, that a stored result came from."""
+    from popc.model import restored
+
+    stored = getattr(dataset, "attrs", {})
+    if not {"model", "parameters", "init"} <= stored.keys():
+        raise ArgumentError("this dataset does not come from popc: it holds no model")
+    inits, values = tuple(json.loads(stored["init"])), json.loads(stored["parameters"])
+    return restored(Path(stored["model_name"]).name, stored["model"], inits, values)
+
+
+def recording_of(run: "xarray.Dataset") -> Recording:
+    """A dataset from elsewhere counts as noisy, since nothing says that it is not."""
+    quantities, attributes = signals(run), run.attrs
+    return Recording(
+        run["t"].values,
+        quantities,
+        attributes.get("method", ""),
+        attributes.get("dt"),
+        attributes.get("every", 0.0),
+        units={
+            str(name): (each[each.dims[1]].values.tolist(), each.values)
+            for name, each in run.data_vars.items()
+            if each.ndim == 2
+        },
+        sizes=json.loads(attributes.get("sizes", "{}")),
+        phases=tuple(json.loads(attributes.get("phases", "[]"))),
+        is_noisy=bool(attributes.get("noisy", True)),
+    )
 
 
 def summary(run: "xarray.Dataset", discard: float | None = None) -> Summary:
@@ -93,8 +131,25 @@ def summary_table(choices: dict[str, Any], measures: Summary) -> Table:
     return Table(caption, ["", *MEASURES], rows, digits=6)
 
 
+def measures_table(found: dict[str, dict[str, Any]]) -> Table:
+    """An array shows its first values."""
+
+    def cell(value: Any) -> Any:
+        if not isinstance(value, np.ndarray):
+            return value
+        known = value[np.isfinite(value)]
+        return " ".join(f"{each:.5g}" for each in known[:4]) + " ..." * (len(known) > 4)
+
+    rows = [[name, *map(cell, each.values())] for name, each in found.items()]
+    return Table("Measures", ["", *next(iter(found.values()))], rows, digits=6)
+
+
 def save(run: "xarray.Dataset", path: PathLike) -> None:
-    """Write a run as NetCDF (.nc), with all that is needed to repeat it, or as a table (.csv)."""
+    """Write a run or a sweep as NetCDF (.nc), with all that repeats it, or as a table (.csv)."""
+    if _is_sweep(run):
+        from popc.sweeps.results import save_sweep
+
+        return save_sweep(run, path)
     columns = signals(run)
     if check_writable(path, DATA_SUFFIXES).suffix.lower() == ".nc":
         write_netcdf(path, run)
@@ -107,8 +162,21 @@ def save(run: "xarray.Dataset", path: PathLike) -> None:
     write_csv(Path(path), ["t", *columns], (row.tolist() for row in table))
 
 
-def plot(run: "xarray.Dataset", path: PathLike | None = None) -> "Figure":
-    """A run's variables against time. With a path (.png, .svg, .pdf), it is saved there."""
+def plot(run: "xarray.Dataset", path: PathLike | None = None, **options: Any) -> "Figure":
+    """A figure of a run or a sweep. With a path (.png, .svg, .pdf), it is saved there.
+
+    For a run: `kind` (series, phase, density, autocorrelation, spectrum or frequencies),
+    `quantities` and `discard`. For a sweep: `measure`, `quantity`, and `below`, which leaves out
+    the points where other measures exceed some bounds.
+    """
+    if _is_sweep(run):
+        from popc.plots.sweeps import plot_sweep
+
+        return plot_sweep(run, path, **options)
     from popc.plots.runs import plot_run
 
-    return plot_run(run, path)
+    return plot_run(run, path, **options)
+
+
+def _is_sweep(dataset: Any) -> bool:
+    return bool(getattr(dataset, "attrs", {}).get("kind") == "sweep")

@@ -9,7 +9,7 @@ from popc.parameters import check_values, checked_ranges
 from popc.progress import ProgressOption, reporting
 from popc.runs import Run
 from popc.runtime.errors import ArgumentError, warn
-from popc.runtime.settings import Settings, check_whole, is_real
+from popc.runtime.settings import Settings, check_run, check_whole
 from popc.setting import Setting
 
 if TYPE_CHECKING:
@@ -44,30 +44,43 @@ class System:
         units: int = 0,
         history: str = "init",
         sampling: str = "quantile",
+        cumulants: bool = False,
         progress: ProgressOption = False,
     ) -> "xarray.Dataset":
         """A run from t = 0 to `time`, with one variable for each statistic and observable.
 
         Whatever is left as None is chosen, and recorded in the result's attributes. `discard` is
-        the time that `popc.summary` leaves out.
+        the time that `popc.summary` leaves out. With `cumulants`, the exact system also records
+        each variable's third and fourth cumulants, or a phase's second harmonic.
         """
         options = {"dt": dt, "method": method, "rtol": rtol, "threads": threads, "every": every}
         options |= {"seed": seed, "units": units, "history": history, "sampling": sampling}
-        return self._run(time, discard, progress, **options).dataset()
+        return self._run(time, discard, progress, cumulants=cumulants, **options).dataset()
+
+    def sweep(self, vary: Mapping[str, Any], time: float, **options: Any) -> "xarray.Dataset":
+        """Runs over a grid, reduced to measures.
+
+        `vary` gives each parameter a tuple (low, high, count), or a list of values. The options are
+        those of `simulate`, and `repeats`, `starts`, `measures`, `quantities`, `threshold`,
+        `compare`, `output`, `overwrite`, `workers` and `scheduler` (an address or a Dask client).
+        """
+        from popc.sweeps.sweep import sweep
+
+        return sweep(self._setting, self.name, vary, time, **options)
 
     def _run(self, time: float, discard: float, progress: ProgressOption, **options: Any) -> Run:
         if options.get("seed") is None:
             options["seed"] = secrets.randbits(32)
         settings = Settings(time, **options)
-        if not (is_real(discard) and 0 <= discard < settings.time):
-            raise ArgumentError(f"discard must be at least 0 and less than time, and is {discard}")
+        check_run(settings, self.name, discard)
         compiled, values = self._compiled, self._setting.values
         check_values(compiled, values, self.name)
         with reporting(progress, f"simulating the {self.name} system") as report:
             if self.name == "exact":
                 from popc.runtime.exact.simulate import simulate_exact
 
-                recording = simulate_exact(compiled.code("exact"), values, settings, report)
+                code = compiled.code("exact_cumulants" if settings.cumulants else "exact")
+                recording = simulate_exact(code, values, settings, report)
             else:
                 from popc.runtime.field.simulate import simulate_field
 

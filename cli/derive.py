@@ -14,10 +14,7 @@ from popc.results import Table
 
 def compile_model(
     model: o.ModelName,
-    output: Annotated[
-        Path | None,
-        typer.Option("--output", "-o", metavar="DIR", help="The folder; build/NAME if left out."),
-    ] = None,
+    output: o.Folder = None,
     set_: o.Set = None,
     params: o.Params = None,
     init: o.Init = None,

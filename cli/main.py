@@ -13,7 +13,7 @@ from typing import Annotated, Any
 import typer
 
 import popc
-from popc.cli import analyse, derive, simulate
+from popc.cli import analyse, derive, simulate, studies
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -26,11 +26,15 @@ for _command in (
     derive.check,
     derive.models,
     simulate.simulate,
+    simulate.compare,
+    simulate.sweep,
     analyse.stability,
     analyse.hopf,
     analyse.bifurcations,
     analyse.cycle,
     analyse.portrait,
+    studies.run,
+    studies.studies,
 ):
     app.command()(_command)
 

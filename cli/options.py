@@ -1,7 +1,7 @@
 """The options that commands share, and how their text becomes arguments."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -53,6 +53,34 @@ Sampling = Annotated[
 ]
 
 
+Folder = Annotated[
+    Path | None,
+    typer.Option("--output", "-o", metavar="DIR", help="The folder; build/NAME if left out."),
+]
+Workers = Annotated[int | None, typer.Option(help="Processes; one for each core if left out.")]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run sweeps on Dask.")]
+Cumulants = Annotated[
+    bool, typer.Option("--cumulants", help="Also record third and fourth cumulants.")
+]
+Measure = Annotated[
+    list[str] | None,
+    typer.Option(metavar="NAME", help="A further measure, such as interval_mean. Repeatable."),
+]
+Quantity = Annotated[
+    list[str] | None, typer.Option(metavar="NAME", help="Measure or plot only this. Repeatable.")
+]
+Threshold = Annotated[float | None, typer.Option(help="A spike's level; mid-range if left out.")]
+LateDiscard = Annotated[
+    float | None, typer.Option(metavar="T", help="Time left out; in a comparison, half by default.")
+]
+
+
+def run_options(given: dict[str, Any]) -> dict[str, Any]:
+    """Those of a command's arguments that go to every run."""
+    names = ("dt", "method", "rtol", "seed", "threads", "every", "units", "history", "sampling")
+    return {name: given[name] for name in names}
+
+
 def model_from(
     name: str, settings: list[str] | None, params: Path | None, inits: list[str] | None
 ) -> popc.Model:
@@ -69,13 +97,21 @@ def assignment(option: str, text: str, form: str) -> tuple[str, str]:
     return name.strip(), value
 
 
-def ranges_from(items: list[str], form: str = "NAME=LOW:HIGH") -> dict[str, list[str]]:
-    ranges = {}
+def axes_from(items: list[str], form: str) -> dict[str, str]:
+    axes = {}
     for item in items:
         name, span = assignment("--vary", item, form)
-        if span.count(":") != form.count(":"):
-            raise popc.ArgumentError(f"--vary takes {form}, and got '{item}'")
-        if name in ranges:
+        if name in axes:
             raise popc.ArgumentError(f"--vary names {name} twice")
-        ranges[name] = span.split(":")
+        axes[name] = span
+    return axes
+
+
+def ranges_from(items: list[str]) -> dict[str, list[str]]:
+    ranges = {name: span.split(":") for name, span in axes_from(items, "NAME=LOW:HIGH").items()}
+    for name, span in ranges.items():
+        if len(span) != 2:
+            raise popc.ArgumentError(
+                f"--vary takes NAME=LOW:HIGH, and got '{name}={':'.join(span)}'"
+            )
     return ranges

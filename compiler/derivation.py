@@ -19,11 +19,11 @@ from popc.compiler.lower import lower
 from popc.dsl.check import read_program
 from popc.dsl.diagnostics import Place, Source, error
 
-UNCOUPLED, CURVATURE = "_uncoupled", "_curvature"
+UNCOUPLED, CURVATURE, CUMULANTS = "_uncoupled", "_curvature", "_cumulants"
 
 
 class Derivation:
-    """A system is `exact`, `moments` or `reduced`; a mean field's name may have a suffix."""
+    """A system is `exact`, `moments` or `reduced`; its name may have a suffix."""
 
     def __init__(
         self, source: Source, inits: Sequence[Source], constants: dict[str, Fraction]
@@ -72,8 +72,8 @@ class Derivation:
         return self._characteristics[system]
 
     def _generate(self, system: str) -> Generated:
-        if system == "exact":
-            return generate_exact(self.network)
+        if system.startswith("exact"):
+            return generate_exact(self.network, system.endswith(CUMULANTS))
         if system.endswith(CURVATURE):
             return generate_curvature(system, self.field(system.removesuffix(CURVATURE)))
         # An uncoupled system is only ever simulated.

@@ -114,3 +114,7 @@ class Network:
 
     def population(self, name: str) -> Population:
         return next(each for each in self.populations if each.name == name)
+
+    @property
+    def phases(self) -> list[str]:
+        return [x.symbol.name for each in self.populations for x in each.variables if x.is_phase]

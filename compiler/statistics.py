@@ -10,11 +10,12 @@ from popc.compiler.network import Network, Population
 _HIGHEST_RECORDED_ORDER = 8
 
 
-def recorded_statistics(network: Network) -> dict[str, Expr]:
+def recorded_statistics(network: Network, with_shape: bool) -> dict[str, Expr]:
     """Every mean, variance and covariance, and whatever else a population's closure keeps."""
     recorded: dict[str, Expr] = {}
     for population in network.populations:
         recorded |= _of_population(population)
+        recorded |= _shape(population) if with_shape and not population.is_single else {}
     return recorded | {name: each.value for name, each in network.observables.items()}
 
 
@@ -57,6 +58,20 @@ def _of_population(population: Population) -> dict[str, Expr]:
         for harmonic in (sympy.cos, sympy.sin):
             label = f"mean({harmonic.__name__}({qualified(name, angle.label)}))"
             recorded[label] = mean_over(name, harmonic(angle))
+    return recorded
+
+
+def _shape(population: Population) -> dict[str, Expr]:
+    """Each variable's third and fourth cumulants, or a phase's second harmonic."""
+    recorded = {}
+    for index, variable in enumerate(population.variables):
+        source = variable.symbol.changed(source=True)
+        for harmonic in (sympy.cos, sympy.sin) if variable.is_phase else ():
+            label = f"mean({harmonic.__name__}(2*{source.name}))"
+            recorded[label] = mean_over(population.name, harmonic(2 * source))
+        for order in () if variable.is_phase else (3, 4):
+            label = population.statistic((index,) * order)
+            recorded[label] = cumulant_over(population.name, [source] * order)
     return recorded
 
 

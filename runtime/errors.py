@@ -1,6 +1,11 @@
 """What the runtime raises and warns of."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 class ArgumentError(ValueError):
@@ -16,4 +21,18 @@ class PopcWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, PopcWarning, stacklevel=2)
+    if (collected := _collected.get()) is None:
+        warnings.warn(message, PopcWarning, stacklevel=2)
+    elif message not in collected:
+        collected.append(message)
+
+
+@contextmanager
+def collecting_warnings() -> Iterator[list[str]]:
+    """popc's warnings in this thread go into a list. Python's own capture is not thread-safe."""
+    collected: list[str] = []
+    token = _collected.set(collected)
+    try:
+        yield collected
+    finally:
+        _collected.reset(token)

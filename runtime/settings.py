@@ -29,6 +29,7 @@ class Settings:
     units: int = 0
     history: str = "init"
     sampling: str = "quantile"
+    cumulants: bool = False
 
     def __post_init__(self) -> None:
         for name in ("time", "dt", "rtol", "every"):
@@ -61,6 +62,12 @@ class Recording:
     rtol: float | None = None
     # For each variable: the indices of the units recorded, and their values by time and unit.
     units: dict[str, tuple[list[int], Floats]] = field(default_factory=dict)
+    # The recorded units' spread arguments.
+    spreads: dict[str, Floats] = field(default_factory=dict)
+    # By population. A mean field has none.
+    sizes: dict[str, int] = field(default_factory=dict)
+    phases: tuple[str, ...] = ()
+    is_noisy: bool = False
 
 
 def is_real(value: Any) -> bool:
@@ -110,3 +117,20 @@ def sample_times(time: float, every: float, columns: int) -> Floats:
     times = np.arange(intervals + 1) * every
     times[-1] = time
     return times
+
+
+def check_run(settings: Settings, system: str, discard: float) -> None:
+    """What can be told of the options without the model."""
+    if not (is_real(discard) and 0 <= discard < settings.time):
+        raise ArgumentError(f"discard must be at least 0 and less than time, and is {discard}")
+    if system == "exact":
+        check_choice("for the exact system, method", settings.method or "heun", ("heun", "euler"))
+    else:
+        check_choice(
+            "for a mean field, method", settings.method or "heun", ("dopri5", "heun", "euler")
+        )
+    if settings.rtol is not None and (system == "exact" or settings.method in ("heun", "euler")):
+        what = "the exact system" if system == "exact" else settings.method
+        raise ArgumentError(f"{what} takes fixed steps, so it has no rtol: set dt instead")
+    if settings.units and system != "exact":
+        raise ArgumentError("a mean field has no single units: units needs the exact system")

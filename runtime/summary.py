@@ -12,11 +12,13 @@ _AT_REST = 1e-6
 _REGULAR, _REGULAR_IF_FEW = 0.12, 0.02
 
 
-def summarise(times: Floats, signal: Floats) -> dict[str, float | None]:
+def summarise(times: Floats, signal: Floats, with_period: bool = True) -> dict[str, float | None]:
     with np.errstate(all="ignore"):
         numbers = (signal.mean(), signal.std(), signal.min(), signal.max(), signal[-1])
     values = [float(number) if np.isfinite(number) else None for number in numbers]
-    return dict(zip(MEASURES, [*values, period(times, signal)], strict=True))
+    return dict(
+        zip(MEASURES, [*values, period(times, signal) if with_period else None], strict=True)
+    )
 
 
 def upward_crossings(times: Floats, signal: Floats, level: float, reset: float) -> Floats:

@@ -1,15 +1,19 @@
 """A run against time."""
 
 import re
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from popc.files import PathLike
+from popc.measures import require_among
+from popc.plots.measures import KINDS
 from popc.plots.style import GREY, figure, literal
 from popc.runs import signals
 from popc.runtime.arrays import Floats
+from popc.runtime.settings import check_choice
 
 if TYPE_CHECKING:
     import xarray
@@ -19,18 +23,41 @@ _MOST_IN_LEGEND = 6
 _COLUMNS_OF_PIXELS = 4000
 
 
-def plot_run(run: "xarray.Dataset", path: PathLike | None) -> Figure:
+def plot_run(
+    run: "xarray.Dataset",
+    path: PathLike | None,
+    kind: str = "series",
+    quantities: Sequence[str] = (),
+    discard: float | None = None,
+) -> Figure:
+    check_choice("kind", kind, ("series", *KINDS))
+    if kind != "frequencies":
+        require_among("quantity", quantities, signals(run))
+    title = literal(f"{run.attrs.get('model_name', 'run')}: {run.attrs.get('system', '')} system")
+    if kind == "series":
+        return _plot_series(run.sel(t=slice(discard, None)), path, quantities, title)
+    if discard is not None:
+        run = run.assign_attrs(discard=discard)
+    with figure(path, 6, 4) as made:
+        KINDS[kind](made.subplots(), run, list(quantities))
+        made.suptitle(title)
+    return made
+
+
+def _plot_series(
+    run: "xarray.Dataset", path: PathLike | None, quantities: Sequence[str], title: str
+) -> Figure:
     """One panel for each kind of statistic, which all populations share."""
     panels: dict[str, dict[str, Floats]] = {}
     for name, values in signals(run).items():
         is_telling = not name.startswith(("cov(", "cumulant(", "var(")) or (
             name.startswith("var(") and values.any()
         )
-        if is_telling:
+        if name in quantities if quantities else is_telling:
             panels.setdefault(re.sub(r"\w+\.", "", name), {})[name] = values
     shown = sorted(panels, key=lambda kind: kind.startswith("var("))[:_MOST_PANELS]
     times = run["t"].values
-    with figure(path, 8, 1.0 + 1.5 * len(shown)) as made:
+    with figure(path, 8, 1.5 + 1.4 * len(shown)) as made:
         axes = made.subplots(len(shown), sharex=True, squeeze=False)[:, 0]
         for axis, kind in zip(axes, shown, strict=True):
             for name, values in panels[kind].items():
@@ -44,8 +71,7 @@ def plot_run(run: "xarray.Dataset", path: PathLike | None) -> Figure:
             if 1 < count <= _MOST_IN_LEGEND:
                 axis.legend(loc="upper left", bbox_to_anchor=(1, 1))
         axes[-1].set(xlabel="$t$", xlim=(times[0], times[-1]))
-        title = f"{run.attrs.get('model_name', 'run')}: {run.attrs.get('system', '')} system"
-        made.suptitle(literal(title))
+        made.suptitle(title)
     return made
 
 

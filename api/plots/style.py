@@ -1,7 +1,9 @@
 """The look of all figures, and how they are made and saved."""
 
-from collections.abc import Iterator
+import os
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import matplotlib
@@ -35,6 +37,17 @@ _STYLE: Any = {
 }
 
 
+@dataclass(frozen=True)
+class Amended:
+    """A path whose figure gets some more drawing before it is saved."""
+
+    path: PathLike
+    amend: Callable[[Figure], None]
+
+    def __fspath__(self) -> str:
+        return os.fspath(self.path)
+
+
 @contextmanager
 def figure(path: PathLike | None, width: float, height: float) -> Iterator[Figure]:
     """A figure that is saved at the end, or handed to pyplot to show if there is no path."""
@@ -47,6 +60,8 @@ def figure(path: PathLike | None, width: float, height: float) -> Iterator[Figur
         kind = check_writable(path, PLOT_SUFFIXES).suffix.lower()[1:]
         made = Figure(figsize=(width, height), layout="constrained")
         yield made
+        if isinstance(path, Amended):
+            path.amend(made)
         with writing(path) as temporary:
             made.savefig(temporary, format=kind, bbox_inches="tight")
 
@@ -73,4 +88,4 @@ def legend(made: Figure, *axes: Axes) -> None:
         handles, labels = axis.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
     if entries:
-        made.legend(entries.values(), entries.keys(), loc="outside right upper")
+        made.legend(entries.values(), entries.keys(), loc="outside right center")

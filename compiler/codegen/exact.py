@@ -46,9 +46,9 @@ _PURPOSES = {
 }
 
 
-def generate_exact(network: Network) -> Generated:
+def generate_exact(network: Network, with_shape: bool) -> Generated:
     populations = tuple(map(_reading_own_past_as_signal, network.populations))
-    return _ExactWriter(replace(network, populations=populations)).generate()
+    return _ExactWriter(replace(network, populations=populations), with_shape).generate()
 
 
 def _reading_own_past_as_signal(population: Population) -> Population:
@@ -72,13 +72,13 @@ def _reading_own_past_as_signal(population: Population) -> Population:
 
 
 class _ExactWriter:
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: Network, with_shape: bool) -> None:
         self._network = network
         self._variables = [each for p in network.populations for each in p.variables]
         self._equations = [
             value for each in self._variables for value in (each.drift, *each.noise.values())
         ]
-        self._recorded = recorded_statistics(network)
+        self._recorded = recorded_statistics(network, with_shape)
         self._signals = plan_signals(network, self._equations, list(self._recorded.values()))
         self._equations += [signal.body for signal in self._signals.present]
         self._unit_taps = [each for each in atoms_of(Local, *self._equations) if each.delay != 0]
@@ -131,6 +131,7 @@ class _ExactWriter:
             ],
             "shared": max(len(shared), len(reported)),
             "quantities": list(self._recorded),
+            "phases": self._network.phases,
             "wrapped": wrapped_means(self._network),
             "common_noises": len(self._network.common_noises),
             "driven": any(TIME in each.free_symbols for each in self._equations),
@@ -160,7 +161,7 @@ class _ExactWriter:
         return {
             "name": population.name,
             "variables": [qualified(population.name, symbol.label) for symbol in symbols],
-            "spreads": len(population.spreads),
+            "spreads": [each.symbol.name for each in population.spreads],
             "noises": len(population.noises),
             "is_noisy": bool(terms),
             "noise_varies": any(atoms_of(Atom, strength) for _, strength in terms),

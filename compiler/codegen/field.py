@@ -70,6 +70,7 @@ def generate_field(
         "populations": [variable.population for variable in system.unknowns],
         "orders": [variable.order for variable in system.unknowns],
         "phases": [index for index, each in enumerate(system.unknowns) if each.is_phase],
+        "phase_names": network.phases,
         "taps": [(unknowns.index(tap.now), delays.index(tap.delay)) for tap in taps],
         "quantities": list(quantities),
         "observables": list(system.observables),

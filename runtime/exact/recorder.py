@@ -19,6 +19,7 @@ class Recorder:
         self._dt, self._every = dt, every
         self._names = ensemble.layout["quantities"]
         self._units: dict[str, list[int]] = {}
+        self._ensemble, self._spreads = ensemble, {}
         places = [np.empty(0, dtype=np.int64)]
         for population, kind in enumerate(ensemble.kinds):
             most = ensemble.settings.units if kind["name"] else 0
@@ -26,6 +27,10 @@ class Recorder:
             for row, name in enumerate(kind["variables"] if units.size else ()):
                 self._units[name] = units.tolist()
                 places.append(ensemble.places(population, units, row))
+            if units.size:
+                values = ensemble.start_of(population)[len(kind["variables"]) :]
+                for name, value in zip(kind["spreads"], values, strict=True):
+                    self._spreads[name] = np.broadcast_to(value, ensemble.sizes[population])[units]
         self.watched = np.concatenate(places)
         self.columns = len(self._names) + len(self.watched)
         self._times = sample_times(ensemble.settings.time, every, self.columns)
@@ -83,4 +88,18 @@ class Recorder:
             column += len(indices)
         quantities = {name: samples[:, index] for index, name in enumerate(self._names)}
         times = self._times[: self._taken]
-        return Recording(times, quantities, method, self._dt, self._every, units=units)
+        kinds = self._ensemble.kinds
+        return Recording(
+            times,
+            quantities,
+            method,
+            self._dt,
+            self._every,
+            units=units,
+            spreads=self._spreads,
+            sizes={
+                x["name"]: n for x, n in zip(kinds, self._ensemble.sizes, strict=True) if x["name"]
+            },
+            phases=tuple(self._ensemble.layout["phases"]),
+            is_noisy=any(kind["is_noisy"] for kind in kinds),
+        )

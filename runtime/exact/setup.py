@@ -58,7 +58,8 @@ class Ensemble:
         self.kinds = self.layout["populations"]
         self.variables = [name for kind in self.kinds for name in kind["variables"]]
         self._rows = [
-            2 * len(kind["variables"]) + kind["spreads"] + len(kind["taps"]) for kind in self.kinds
+            2 * len(kind["variables"]) + len(kind["spreads"]) + len(kind["taps"])
+            for kind in self.kinds
         ]
         self._blocks = [-(-size // BLOCK_SIZE) for size in self.sizes]
         lengths = [rows * ROW * count for rows, count in zip(self._rows, self._blocks, strict=True)]
@@ -128,6 +129,12 @@ class Ensemble:
             values=workspace.values.copy(),
             shared=workspace.shared.copy(),
             sums=np.zeros((3, len(self.variables), 2)),
+        )
+
+    def start_of(self, population: int) -> list[Any]:
+        """The variables at t = 0, then the spread arguments."""
+        return list(
+            self.code.call(f"start_{population}", np.float64(0), self.parameters, self._draws)
         )
 
     def history_times(self, readers: Integers, delay: float, dt: float) -> Floats:
@@ -221,7 +228,7 @@ class Ensemble:
         for index, (kind, size) in enumerate(zip(self.kinds, self.sizes, strict=True)):
             blocks = units[self._starts[index] : self._starts[index + 1]]
             blocks = blocks.reshape(-1, self._rows[index], ROW)[:, :, :BLOCK_SIZE]
-            values = self.code.call(f"start_{index}", np.float64(0), self.parameters, self._draws)
+            values = self.start_of(index)
             for name, value in zip(kind["variables"], values, strict=False):
                 if not np.isfinite(value).all():
                     raise ArgumentError(f"the initial value of {name} is not a finite number")

@@ -8,7 +8,6 @@ import numpy as np
 
 from popc.runtime.arrays import Floats, Integers
 from popc.runtime.brownian import brownian_normals
-from popc.runtime.errors import ArgumentError
 from popc.runtime.exact import workspace as at
 from popc.runtime.exact.driver import advance
 from popc.runtime.exact.recorder import Recorder
@@ -16,7 +15,7 @@ from popc.runtime.exact.setup import NUDGE, Ensemble, in_steps
 from popc.runtime.exact.workspace import Chunk
 from popc.runtime.generated import Code, Progress, no_progress
 from popc.runtime.jumps import jumps_between, shortest_stretch, switches_of
-from popc.runtime.settings import Recording, Settings, check_choice, thinned, warn_if_thinned
+from popc.runtime.settings import Recording, Settings, thinned, warn_if_thinned
 from popc.runtime.stepping import (
     SETTLING_STEPS,
     SMALLER_STEP,
@@ -27,8 +26,6 @@ from popc.runtime.stepping import (
     next_checkpoint,
     run_with_fixed_step,
 )
-
-METHODS = ("heun", "euler")
 
 # About a tenth of a second of work, so that progress shows and Ctrl-C is heard.
 _UNIT_STEPS_PER_CHUNK = 4 * 10**7
@@ -41,9 +38,6 @@ def simulate_exact(
     code: Code, parameters: Floats, settings: Settings, progress: Progress = no_progress
 ) -> Recording:
     method = settings.method or "heun"
-    check_choice("for the exact system, method", method, METHODS)
-    if settings.rtol is not None:
-        raise ArgumentError("the exact system takes fixed steps, so it has no rtol: set dt instead")
     ensemble = Ensemble(code, parameters, settings)
     longest = float(ensemble.delays.max(initial=0))
     stretch = shortest_stretch(code, ensemble.parameters, longest, settings.time)

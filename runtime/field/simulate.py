@@ -1,7 +1,7 @@
 """A run of a mean field."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,14 +14,12 @@ from popc.runtime.field.driver import Stops
 from popc.runtime.field.history import History, breakpoints, distinct
 from popc.runtime.field.solution import Solution
 from popc.runtime.field.system import FieldSystem
-from popc.runtime.field.tableaus import TABLEAUS
 from popc.runtime.field.watch import Watch
 from popc.runtime.generated import Progress, no_progress
 from popc.runtime.jumps import jumps_within, shortest_stretch, switches_of
 from popc.runtime.settings import (
     Recording,
     Settings,
-    check_choice,
     round_down,
     sample_times,
     thinned,
@@ -49,16 +47,14 @@ def simulate_field(
     parameters: Floats,
     settings: Settings,
     progress: Progress = no_progress,
+    adjust: "Callable[[Start], Start]" = lambda start: start,
 ) -> Recording:
     is_noisy = bool(system.layout["stratonovich"])
     method = settings.method or ("heun" if is_noisy else ADAPTIVE)
-    check_choice("for a mean field, method", method, tuple(TABLEAUS))
     if method == ADAPTIVE and is_noisy:
         raise ArgumentError("common noise makes this mean field stochastic: use heun or euler")
     if method != ADAPTIVE and settings.rtol is not None:
         raise ArgumentError(f"{method} takes fixed steps, so it has no rtol: set dt instead")
-    if settings.units:
-        raise ArgumentError("a mean field has no single units: units needs the exact system")
     longest = float(system.delays(parameters).max(initial=0))
 
     def run(dt: float | None, judge: StepJudge | None) -> Recording:
@@ -68,7 +64,7 @@ def simulate_field(
                 start = plan.after_lead(system.uncoupled, system, longest)
             else:
                 start = _from_init(system, parameters, settings.seed, 0.0)
-            return plan.record(system, start, progress)
+            return plan.record(system, adjust(start), progress)
 
     if method == ADAPTIVE:
         return run(settings.dt, None)
@@ -82,20 +78,20 @@ def solve_freely(
 ) -> Iterator[Solution]:
     """The whole adaptive solution as it grows, from a smooth history or else from `init`."""
     start = (
-        _from_init(system, parameters, 0, 0.0) if history is None else _Start(history, np.empty(0))
+        _from_init(system, parameters, 0, 0.0) if history is None else Start(history, np.empty(0))
     )
     plan = _Plan(parameters, Settings(time, 0, rtol=rtol), ADAPTIVE, None, None)
     return plan.solve(system, start, 0.0, time)
 
 
 @dataclass(frozen=True)
-class _Start:
+class Start:
     history: History
     # Where the history jumps; None if it is constant.
     jumps: Floats | None
 
 
-def _from_init(system: FieldSystem, parameters: Floats, seed: int, start: float) -> _Start:
+def _from_init(system: FieldSystem, parameters: Floats, seed: int, start: float) -> Start:
     """The `init` lines, with their t = 0 at `start`."""
     code, rows = system.code, system.layout["draws"]
     draws = standard_draws(
@@ -106,10 +102,10 @@ def _from_init(system: FieldSystem, parameters: Floats, seed: int, start: float)
         return code.table("history", times.shape, times - start, parameters, draws)
 
     if not system.layout["history_varies"]:
-        return _Start(history, None)
+        return Start(history, None)
     longest = float(system.delays(parameters).max(initial=0))
     jumps = jumps_within(switches_of(code, "history", parameters), -longest, 0)
-    return _Start(history, distinct(jumps, -longest, 0) + start)
+    return Start(history, distinct(jumps, -longest, 0) + start)
 
 
 @dataclass(frozen=True)
@@ -125,7 +121,7 @@ class _Plan:
     def rtol(self) -> float | None:
         return None if self.judge else self.settings.rtol or DEFAULT_RTOL
 
-    def after_lead(self, uncoupled: FieldSystem, system: FieldSystem, lead: float) -> _Start:
+    def after_lead(self, uncoupled: FieldSystem, system: FieldSystem, lead: float) -> Start:
         start = _from_init(uncoupled, self.parameters, self.settings.seed, -lead)
         *_, solution = self.solve(uncoupled, start, -lead, 0.0)
         columns = [uncoupled.quantities.index(name) for name in system.unknowns]
@@ -137,11 +133,11 @@ class _Plan:
             return table
 
         if self.judge and self.dt:
-            return _Start(history, distinct(-self.dt * np.arange(lead / self.dt), -lead, 0))
+            return Start(history, distinct(-self.dt * np.arange(lead / self.dt), -lead, 0))
         drive = switches_of(uncoupled.code, "drive", self.parameters)
-        return _Start(history, distinct(jumps_within(drive, -lead, 0), -lead, 0))
+        return Start(history, distinct(jumps_within(drive, -lead, 0), -lead, 0))
 
-    def record(self, system: FieldSystem, start: _Start, progress: Progress) -> Recording:
+    def record(self, system: FieldSystem, start: Start, progress: Progress) -> Recording:
         time, every = self.settings.time, self.settings.every
         times = sample_times(time, every, len(system.quantities)) if every else None
         wanted, parts, taken = every, [], 0
@@ -166,7 +162,16 @@ class _Plan:
             warn_if_thinned(time, wanted)
         watch.report()
         columns = dict(zip(system.quantities, np.concatenate(parts).T, strict=True))
-        return Recording(times, columns, self.method, self.dt, every, self.rtol)
+        return Recording(
+            times,
+            columns,
+            self.method,
+            self.dt,
+            every,
+            self.rtol,
+            phases=tuple(system.layout["phase_names"]),
+            is_noisy=bool(system.layout["stratonovich"]),
+        )
 
     def _default_every(self, solution: Solution) -> float:
         if self.judge and self.dt:
@@ -175,7 +180,7 @@ class _Plan:
         return round_down(min(self.settings.time / 1000, solution.now / solution.steps))
 
     def solve(
-        self, system: FieldSystem, start: _Start, begin: float, end: float
+        self, system: FieldSystem, start: Start, begin: float, end: float
     ) -> Iterator[Solution]:
         """The solution, each time that it has grown."""
         # At rest, steps would grow until they leap over a drive's next pulse.

@@ -1,0 +1,31 @@
+"""Functions of the package whose work is imported only when they are called."""
+
+from typing import TYPE_CHECKING, Any
+
+from popc.files import PathLike
+from popc.progress import ProgressOption
+
+if TYPE_CHECKING:
+    from popc.studies.run import Report
+
+
+def run(
+    study: PathLike,
+    output: PathLike | None = None,
+    *,
+    quick: bool = False,
+    workers: int | None = None,
+    scheduler: Any = None,
+    progress: ProgressOption = False,
+) -> "Report":
+    """Run a study file, or a bundled study, into a folder with its data, figures and report.html."""
+    from popc.studies.run import run_study
+
+    return run_study(study, output, quick, progress, {"workers": workers, "scheduler": scheduler})
+
+
+def bundled_studies() -> dict[str, str]:
+    """The bundled studies' names, each with its title."""
+    from popc.studies import study
+
+    return study.bundled_studies()

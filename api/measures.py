@@ -1,0 +1,179 @@
+"""Measures of a run.
+
+Each takes the dataset that `simulate` returns, or any with an even coordinate `t`, and leaves out
+the time before `discard`, by default the run's own. Frequencies are in cycles for each unit of
+time.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from popc.dsl.diagnostics import suggestion
+from popc.runs import recording_of
+from popc.runtime.arrays import Floats
+from popc.runtime.errors import ArgumentError
+from popc.runtime.measures import rhythm, spectra
+from popc.runtime.measures.named import BY_NAME, NEED_CUMULANTS, measured
+from popc.runtime.measures.window import Window
+
+if TYPE_CHECKING:
+    from xarray import DataArray, Dataset
+
+__all__ = [
+    "NAMES",
+    "amplitude",
+    "autocorrelation",
+    "classify",
+    "intervals",
+    "joint_density",
+    "measure",
+    "period",
+    "phase_relation",
+    "power_spectrum",
+    "shape",
+    "spike_times",
+    "unit_frequencies",
+]
+
+NAMES = tuple(BY_NAME)
+
+
+def require_among(what: str, names: Iterable[str], known: Iterable[str]) -> None:
+    for name in names:
+        if name not in known:
+            remedy = suggestion(str(name), known) or f"There are: {', '.join(known)}."
+            raise ArgumentError(f"there is no {what} '{name}'. {remedy}")
+
+
+def need_cumulants(measures: Iterable[str]) -> bool:
+    return not set(measures).isdisjoint(NEED_CUMULANTS)
+
+
+def _window(
+    run: "Dataset", names: Sequence[str], discard: float | None, threshold: float | None = None
+) -> Window:
+    recording = recording_of(run)
+    require_among("quantity", names, recording.quantities)
+    window = Window(
+        recording, run.attrs.get("discard", 0.0) if discard is None else discard, threshold
+    )
+    if len(window.times) < 8:
+        raise ArgumentError("fewer than 8 samples are left to measure. Lower discard or every.")
+    return window
+
+
+def measure(
+    run: "Dataset",
+    measures: Sequence[str],
+    quantities: Sequence[str] = (),
+    *,
+    discard: float | None = None,
+    threshold: float | None = None,
+) -> dict[str, dict[str, Any]]:
+    """Any of NAMES, as a sweep takes them: by quantity, then by measure."""
+    require_among("measure", measures, NAMES)
+    window = _window(run, quantities, discard, threshold)
+    return measured(window, measures, quantities or list(window.signals))
+
+
+def period(run: "Dataset", name: str, *, discard: float | None = None) -> float | None:
+    """The summary's period once a transient is left out, or None at rest."""
+    found: float | None = BY_NAME["period"].of(_window(run, [name], discard), name)
+    return found
+
+
+def amplitude(run: "Dataset", name: str, *, discard: float | None = None) -> float | None:
+    """Half the range within a cycle, or 0 at rest."""
+    found: float | None = BY_NAME["amplitude"].of(_window(run, [name], discard), name)
+    return found
+
+
+def classify(run: "Dataset", name: str, *, discard: float | None = None) -> str | None:
+    """rest, periodic, bursting or irregular."""
+    return _window(run, [name], discard).kind(name)
+
+
+def spike_times(
+    run: "Dataset", name: str, *, threshold: float | None = None, discard: float | None = None
+) -> Floats:
+    """Upward crossings of the threshold, by default the middle of the range."""
+    return _window(run, [name], discard, threshold).spikes(name)
+
+
+def intervals(
+    run: "Dataset", name: str, *, threshold: float | None = None, discard: float | None = None
+) -> Floats:
+    """The times between spikes."""
+    return np.diff(spike_times(run, name, threshold=threshold, discard=discard))
+
+
+def phase_relation(
+    run: "Dataset",
+    first: str,
+    second: str,
+    *,
+    threshold: float | None = None,
+    discard: float | None = None,
+) -> rhythm.PhaseRelation | None:
+    """The `phase` by which the second lags, its `locking`, and their `relation` in a word."""
+    window = _window(run, [first, second], discard, threshold)
+    return rhythm.phase_relation(window.spikes(first), window.spikes(second))
+
+
+def autocorrelation(run: "Dataset", name: str, *, discard: float | None = None) -> "DataArray":
+    """By `lag`. The attributes `peak` and `height` are those of its main peak, if it has one."""
+    from xarray import DataArray
+
+    window = _window(run, [name], discard)
+    values = spectra.autocorrelation(window.even(name))
+    peak = spectra.main_peak(values)
+    attributes = {"peak": peak[0] * window.spacing, "height": peak[1]} if peak else {}
+    lags = np.arange(len(values)) * window.spacing
+    return DataArray(values, {"lag": lags}, name=name, attrs=attributes)
+
+
+def power_spectrum(run: "Dataset", name: str, *, discard: float | None = None) -> "DataArray":
+    """The one-sided density by `frequency`. Its integral is the variance."""
+    from xarray import DataArray
+
+    window = _window(run, [name], discard)
+    frequencies, density = spectra.power_spectrum(window.even(name), window.spacing)
+    return DataArray(density, {"frequency": frequencies}, name=name)
+
+
+def joint_density(
+    run: "Dataset", first: str, second: str, *, bins: int = 64, discard: float | None = None
+) -> "DataArray":
+    """The density in time of two quantities."""
+    from xarray import DataArray
+
+    if first == second:
+        raise ArgumentError("a joint density needs two different quantities")
+    signals = _window(run, [first, second], discard).signals
+    density, across, up = spectra.joint_density(signals[first], signals[second], bins)
+    return DataArray(density, {first: across, second: up}, name="density")
+
+
+def shape(run: "Dataset", variable: str, *, discard: float | None = None) -> "Dataset":
+    """For a variable such as "A.x": `cumulant3`, `cumulant4`, `skewness` and excess `kurtosis`."""
+    from xarray import Dataset
+
+    window = _window(run, [f"mean({variable})"], discard)
+    if (found := window.shape(variable)) is None:
+        raise ArgumentError(
+            f"the run holds no fourth cumulant of {variable}. Simulate the exact system with "
+            "cumulants=True. A phase has its second harmonic instead."
+        )
+    return Dataset({key: ("t", values) for key, values in found.items()}, {"t": window.times})
+
+
+def unit_frequencies(
+    run: "Dataset", variable: str, *, threshold: float | None = None, discard: float | None = None
+) -> "DataArray":
+    """Each recorded unit's turns or spikes in a unit of time, with its spread arguments."""
+    window = _window(run, [], discard, threshold)
+    if variable not in window.units:
+        raise ArgumentError(f"the run holds no single units of {variable}. Simulate with units=K.")
+    return run[variable].isel(t=0, drop=True).copy(data=window.unit_frequencies(variable))

@@ -1,0 +1,189 @@
+"""A sweep's measure along one parameter or over two, and the validity map."""
+
+import json
+from collections.abc import Mapping
+from itertools import islice, product
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
+
+from popc.files import PathLike
+from popc.measures import require_among
+from popc.model import Model
+from popc.plots.diagrams import draw_curves
+from popc.plots.style import BLACK, figure, legend, literal, symbol
+from popc.runs import model_of
+from popc.runtime.comparison.verdict import VERDICTS
+from popc.runtime.errors import ArgumentError, ComputationError, warn
+from popc.runtime.measures.rhythm import CLASSES
+from popc.sweeps.results import dimension_of
+
+if TYPE_CHECKING:
+    from xarray import DataArray, Dataset
+
+_MOST_PANELS = 6
+# Light enough for curves to show on them, and distinct in lightness as well as in hue.
+_SHADES = ("#D9F0E6", "#FBE3A1", "#E8A08C", "#A9A4CF", "#BBBBBB", "#8FC4E3")
+_ORDERS = (VERDICTS, CLASSES, ("in-phase", "anti-phase", "out-of-phase", "unlocked"))
+
+
+def plot_sweep(
+    sweep: "Dataset",
+    path: PathLike | None,
+    measure: str | None = None,
+    quantity: str | None = None,
+    below: Mapping[str, float] | None = None,
+) -> Figure:
+    measure = measure or ("verdict" if "verdict" in sweep else "amplitude")
+    quantities = sweep["quantity"].values.tolist()
+    quantity = quantity or quantities[0]
+    require_among("quantity", [quantity], quantities)
+    chosen = sweep.sel(quantity=quantity)
+    plain = [
+        str(name) for name, each in chosen.data_vars.items() if each.dims == sweep["status"].dims
+    ]
+    require_among("measure to plot", [measure, *(below or ())], plain)
+    values, categories = _as_numbers(chosen[measure])
+    for name, bound in (below or {}).items():
+        values = values.where(chosen[name] < bound)
+    keys = {dimension_of(key): key for key in json.loads(sweep.attrs["vary"])}
+    axes = [name for name in keys if sweep.sizes[name] > 1][:2] or ["repeat"]
+    rest = [str(name) for name in values.dims if name not in (*axes, "repeat")]
+    in_panels = [name for name in rest if len(axes) == 2 or name != "start"]
+    panels = list(islice(product(*(sweep[name].values for name in in_panels)), _MOST_PANELS))
+    label = f"{measure} of {quantity}" if "quantity" in sweep[measure].dims else measure
+    model, columns = model_of(sweep), min(len(panels), 2)
+    rows = -(-len(panels) // columns)
+    with figure(path, 3 + 4.5 * columns, 0.6 + 4 * rows) as made:
+        grid = [made.add_subplot(rows, columns, index + 1) for index in range(len(panels))]
+        for axis, panel in zip(grid, panels, strict=True):
+            fixed = dict(zip(in_panels, panel, strict=True))
+            if len(axes) == 2:
+                _draw_map(axis, values.sel(fixed), axes, categories, label)
+            else:
+                _draw_lines(axis, values.sel(fixed), axes[0], categories, label)
+            limits = {"xlim": axis.get_xlim(), "ylim": axis.get_ylim()}
+            if measure.startswith("verdict"):
+                own = {
+                    x: v for name, v in fixed.items() if name in keys for x in keys[name].split(",")
+                }
+                ranges = {
+                    keys[x]: (sweep[x].values.min(), sweep[x].values.max())
+                    for x in axes
+                    if x in keys
+                }
+                system = "moments" if measure.endswith("moments") else "reduced"
+                _draw_bifurcations(axis, model.with_params(own), system, ranges)
+            for name, own_axis in zip(axes, (axis.xaxis, axis.yaxis), strict=False):
+                names = keys.get(name, name).split(",")
+                own_axis.set_label_text(" = ".join(symbol(model._setting, x) for x in names))
+            said = (f"{x} = {v}" for x, v in fixed.items() if sweep.sizes[x] > 1)
+            axis.set(title=literal(", ".join(said)), **limits)
+        legend(made, *grid)
+        made.suptitle(
+            literal(
+                f"{model.name}: {sweep.attrs['system']} system" + f", {label}" * bool(categories)
+            )
+        )
+    return made
+
+
+def _as_numbers(values: "DataArray") -> tuple["DataArray", list[str]]:
+    if values.dtype.kind in "fi":
+        return values, []
+    present = set(values.values.ravel().tolist()) - {""}
+    categories = list(next((x for x in _ORDERS if present <= set(x)), sorted(present)))
+    codes = {name: float(index) for index, name in enumerate(categories)}
+    return values.copy(data=np.vectorize(lambda x: codes.get(x, np.nan))(values.values)), categories
+
+
+def _scale(values: Any) -> Any:
+    ratios = values[1:] / np.where(values[:-1], values[:-1], np.nan)
+    is_geometric = (
+        len(values) > 2 and values.min() > 0 and np.ptp(ratios) < 0.3 * (ratios.min() - 1)
+    )
+    return "log" if is_geometric and values.max() > 9 * values.min() else "linear"
+
+
+def _draw_lines(
+    axis: Axes, values: "DataArray", name: str, categories: list[str], label: str
+) -> None:
+    starts = values["start"].values.tolist() if "start" in values.dims else [None]
+    values = values.sortby(name)
+    for index, start in enumerate(starts):
+        own = (values.sel(start=start) if start else values).transpose(name, ...)
+        table = own.values.reshape(own.sizes[name], -1)
+        look: dict[str, Any] = {
+            "color": f"C{index}",
+            "markersize": 7 - 2.5 * min(index, 2) if start else 3.5,
+        }
+        axis.plot(
+            own[name], table, "o", fillstyle="none" if start and not index else "full", **look
+        )
+        axis.plot([], [], "o", label=start and literal(start), **look)
+        # A line across a jump, or between scattered points, would invent values.
+        if not categories and len(table) <= 30:
+            axis.plot(own[name], table.mean(axis=1), color=f"C{index}", linewidth=0.7)
+    if categories:
+        axis.set_yticks(range(len(categories)), categories)
+        axis.set_ylim(-0.5, len(categories) - 0.5)
+    axis.set(ylabel=label, xscale=_scale(values[name].values))
+
+
+def _draw_map(
+    axis: Axes, values: "DataArray", names: list[str], categories: list[str], label: str
+) -> None:
+    """Of several repeats: the mean of a number, and the last in order (the worst) of a word."""
+    values = (values.max if categories else values.mean)("repeat").sortby(names).transpose(*names)
+    scales = [_scale(values[name].values) for name in names]
+    edges = [_edges(values[name].values, scale) for name, scale in zip(names, scales, strict=True)]
+    look: dict[str, Any] = {}
+    if categories:
+        colours = [_SHADES[index % len(_SHADES)] for index in range(len(categories))]
+        look = {"cmap": ListedColormap(colours), "vmin": -0.5, "vmax": len(categories) - 0.5}
+        for name, colour in zip(categories, colours, strict=True):
+            axis.fill([], [], color=colour, label=literal(name[:40]))
+    cells = axis.pcolormesh(*edges, values.values.T, rasterized=True, **look)
+    if not categories:
+        axis.figure.colorbar(cells, ax=axis, label=label)
+    axis.set(xscale=scales[0], yscale=scales[1], xlim=edges[0][[0, -1]], ylim=edges[1][[0, -1]])
+
+
+def _edges(centres: Any, scale: str) -> Any:
+    x = np.log(centres) if scale == "log" else centres
+    padded = np.concatenate([[2 * x[0] - x[1]], x, [2 * x[-1] - x[-2]]])
+    middles = (padded[1:] + padded[:-1]) / 2
+    return np.exp(middles) if scale == "log" else middles
+
+
+def _draw_bifurcations(axis: Axes, model: Model, system: str, ranges: dict[str, Any]) -> None:
+    """The mean field does not depend on a size, so against one its bifurcations are lines."""
+    outline = model._compiled.outline
+    varied = {
+        x: span
+        for x, span in ranges.items()
+        if x in outline["parameters"] and x not in outline["sizes"]
+    }
+    if not varied or set(ranges) - set(outline["parameters"]):
+        return
+    try:
+        diagram = model.mean_field(system).bifurcations(varied)
+    except (ArgumentError, ComputationError) as failure:
+        warn(f"the map has no bifurcation curves: {failure}")
+        return
+    if len(varied) == 2:
+        draw_curves(axis, diagram, model._setting, marks=False)
+        return
+    ((name, _),) = varied.items()
+    line = axis.axvline if name == next(iter(ranges)) else axis.axhline
+    for point in diagram.points:
+        line(
+            point.params[name],
+            color=BLACK,
+            linestyle="-" if point.kind == "hopf" else ":",
+            linewidth=1,
+            label=point.kind.replace("_", " "),
+        )

@@ -1,0 +1,1 @@
+"""Studies: a list of analyses in a YAML file, run into one report."""

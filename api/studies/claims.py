@@ -1,0 +1,58 @@
+"""A published figure beside the value that popc finds."""
+
+import math
+from dataclasses import dataclass
+from decimal import Decimal, InvalidOperation
+from typing import Any
+
+from popc.results import shown
+
+
+@dataclass(frozen=True)
+class Claim:
+    what: str
+    paper: str
+    # None where the result holds no such value.
+    popc: Any
+    agrees: bool
+    note: str
+
+
+def claim_of(row: dict[str, Any], data: dict[str, Any]) -> Claim:
+    """A number agrees within `within`, or else within one unit of the paper's last digit."""
+    value, paper = pick(data, row["popc"]), row["paper"]
+    agrees = _matches(value, paper)
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        try:
+            printed = Decimal(paper.replace("−", "-"))
+            digit = 10.0 ** int(printed.as_tuple().exponent) * (not isinstance(value, int))
+            agrees = abs(value - float(printed)) <= row.get("within", digit)
+        except (InvalidOperation, ValueError, OverflowError):
+            pass
+    return Claim(row["what"], paper, value, agrees, row.get("note", ""))
+
+
+def pick(data: Any, path: str) -> Any:
+    """Steps apart by '/': a key; of a list, an index, `count`, or `name=value` to keep items by."""
+    for step in (each.strip() for each in path.split("/")):
+        name, is_filter, wanted = step.partition("=")
+        if isinstance(data, list) and is_filter:
+            items = (each for each in data if isinstance(each, dict))
+            data = [
+                x for x in items if _matches(x.get("params", {}).get(name, x.get(name)), wanted)
+            ]
+        elif isinstance(data, list) and step == "count":
+            data = len(data)
+        elif isinstance(data, list) and step.removeprefix("-").isdecimal():
+            data = data[int(step)] if -len(data) <= int(step) < len(data) else None
+        else:
+            data = data[0] if isinstance(data, list) and data else data
+            data = data.get(step) if isinstance(data, dict) else None
+    return data
+
+
+def _matches(value: Any, text: str) -> bool:
+    try:
+        return math.isclose(value, float(text), rel_tol=1e-9, abs_tol=1e-12)
+    except (TypeError, ValueError):
+        return text.lower() in (shown(value).lower(), str(value).lower())

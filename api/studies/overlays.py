@@ -1,0 +1,90 @@
+"""Formulas and points drawn on a study's figure, such as a paper's analytic law."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from popc import cache
+from popc.dsl.diagnostics import ModelError, error
+from popc.plots.style import BLACK, GREEN, VERMILION, literal
+from popc.runtime.arrays import Floats
+from popc.studies import values as v
+from popc.yaml_files import Text
+
+_SAMPLES = 300
+_READ = v.record(
+    {
+        **dict.fromkeys(("x", "y", "label"), v.text),
+        "let": v.list_of(v.text),
+        "names": v.list_of(v.text),
+        "along": v.mapping_of(
+            lambda x, key: [v.real(_part(x, y), key) for y in v.text(x, key).split(":")]
+        ),
+        "for": v.mapping_of(v.list_of(v.real)),
+    },
+    ("x", "y"),
+)
+
+
+@dataclass(frozen=True)
+class Overlay:
+    label: str
+    # By case, then along the curve.
+    x: Floats
+    y: Floats
+    # A word beside each case.
+    names: list[str]
+
+
+def _part(whole: Text, text: str) -> Text:
+    part = Text(text)
+    part.place = whole.place
+    return part
+
+
+def read_overlay(value: Any, key: Text) -> Overlay:
+    """x and y are expressions in the name of `along`, and in those of `for`, taken row by row."""
+    from popc.compiler.codegen.formulas import generate_formulas
+
+    found = _READ(value, key)
+    along, rows = found.get("along", {}), found.get("for", {})
+    if len(along) > 1 or any(len(span) != 2 for span in along.values()):
+        raise error(key.place, "along takes one name with its range, as in {s: 0:1}")
+    if len({len(each) for each in rows.values()}) > 1:
+        raise error(key.place, "the lists of 'for' are read row by row, so they must be as long")
+    inputs = [np.linspace(*span, _SAMPLES)[None] for span in along.values()]
+    inputs += [np.array(each)[:, None] for each in rows.values()]
+    try:
+        source = generate_formulas([*along, *rows], found.get("let", []), [found["x"], found["y"]])
+    except ModelError as failure:
+        raise error(key.place, "; ".join(each.cause for each in failure.diagnostics)) from None
+    with np.errstate(all="ignore"):
+        x, y, *_ = np.broadcast_arrays(
+            *cache.setup_module(source)["formulas"](inputs), *inputs, [[0]]
+        )
+    return Overlay(found.get("label", ""), x, y, found.get("names", []))
+
+
+def draw_overlays(overlays: list[Overlay], made: Figure) -> None:
+    """On every panel but colour bars, within the limits that the data set."""
+    panels = [axis for axis in made.axes if axis.get_label() != "<colorbar>"]
+    for axis in panels if overlays else ():
+        limits, handles = {"xlim": axis.get_xlim(), "ylim": axis.get_ylim()}, []
+        for each, colour in zip(overlays, [VERMILION, BLACK, GREEN] * len(overlays), strict=False):
+            style = "x" if each.x.shape[1] == 1 else "-"
+            lines = axis.plot(each.x.T, each.y.T, style, color=colour, linewidth=1.1, zorder=7)
+            handles += [(lines[0], literal(each.label))] if each.label else []
+            for name, x, y in zip(each.names, each.x[:, 0], each.y[:, 0], strict=False):
+                axis.annotate(
+                    literal(name),
+                    (x, y),
+                    (4, 3),
+                    textcoords="offset points",
+                    color=colour,
+                    zorder=7,
+                )
+        axis.set(**limits)
+        if handles and axis is panels[0]:
+            made.legend(*zip(*handles, strict=True), loc="outside lower center", ncols=2)

@@ -1,0 +1,121 @@
+"""A study's report: one HTML file that loads nothing, and in which the user's text stays text."""
+
+import base64
+from dataclasses import dataclass, field
+from html import escape
+from pathlib import Path
+
+from popc._version import __version__
+from popc.compiler.report.sections import describe
+from popc.compiler.report.web import as_html
+from popc.dsl.diagnostics import ModelError
+from popc.model import Model
+from popc.results import Table, shown
+from popc.studies.claims import Claim
+from popc.studies.study import Analysis, Study
+
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; max-width: 72rem; margin: 2rem auto; padding: 0 1rem;
+  color: #1b1b1b; background: white }
+h2 { border-bottom: 1px solid #ccc; margin-top: 2.5rem }
+p { max-width: 48rem }
+table { border-collapse: collapse; font-size: 0.88rem; display: block; overflow-x: auto }
+td, th { padding: 0.15rem 0.7rem; text-align: left; vertical-align: top;
+  border-bottom: 1px solid #e4e4e4 }
+pre { background: #f5f5f5; padding: 0.8rem; overflow-x: auto }
+summary { cursor: pointer; color: #0a5a8c }
+img { max-width: 100% }
+figure { margin: 0; min-width: 0 }
+figcaption { font-weight: 600 }
+.figures { display: grid; gap: 1.2rem;
+  grid-template-columns: repeat(auto-fit, minmax(min(28rem, 100%), 1fr)) }
+.figures > :only-child { max-width: 50rem }
+.differs, .warning { background: #fdf0d5 }
+.failure { background: #fbdcd5; white-space: pre-wrap }
+.equations { margin: 0.6rem 0 0.6rem 1.5rem; font-size: 1.05rem }
+.equations td { border: 0; padding: 0.25rem 0.1rem; vertical-align: baseline }
+.equations td:first-child { text-align: right }
+"""
+
+
+@dataclass(frozen=True)
+class Shown:
+    """What one case adds to the page."""
+
+    label: str
+    warnings: list[str]
+    failures: list[str] = field(default_factory=list)
+    figures: list[Path] = field(default_factory=list)
+    tables: list[Table] = field(default_factory=list)
+    claims: list[Claim] = field(default_factory=list)
+
+
+def page(study: Study, results: dict[str, list[Shown]]) -> str:
+    models = {case.model.text: case.model for each in study.analyses for case in each.cases}
+    links = [f'<li><a href="#{x.name}">{escape(x.title)}</a></li>' for x in study.analyses]
+    quick = '<p class="warning">This is the quick setting. Its figures are too coarse to use.</p>'
+    parts = [
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">',
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f"<title>{escape(study.title)}</title><style>{_STYLE}</style></head><body>",
+        f"<h1>{escape(study.title)}</h1>{_paragraphs(study.text)}{quick * study.is_quick}",
+        f'<ol>{"".join(links)}<li><a href="#models">Models and derivations</a></li></ol>',
+        _claims(
+            [(name, x) for name, cases in results.items() for each in cases for x in each.claims]
+        ),
+        *(_analysis(each, results[each.name]) for each in study.analyses),
+        '<h2 id="models">Models and derivations</h2>',
+        *map(_model, models.values()),
+        f"<p>Made by popc {__version__}.</p></body></html>",
+    ]
+    return "\n".join(parts) + "\n"
+
+
+def _paragraphs(text: str) -> str:
+    return "".join(f"<p>{escape(each)}</p>" for each in text.split("\n") if each.strip())
+
+
+def _claims(claims: list[tuple[str, Claim]]) -> str:
+    rows = [
+        f'<tr class="{"" if x.agrees else "differs"}"><td><a href="#{name}">{escape(x.what)}</a></td>'
+        f"<td>{escape(x.paper)}</td><td>{escape(shown(x.popc, 7))}</td>"
+        f"<td>{'agrees' if x.agrees else '<b>differs</b>'}</td><td>{escape(x.note)}</td></tr>"
+        for name, x in claims
+    ]
+    header = "<tr><th></th><th>paper</th><th>popc</th><th></th><th></th></tr>"
+    return f"<h2>The paper beside popc</h2><table>{header}{''.join(rows)}</table>" * bool(rows)
+
+
+def _analysis(analysis: Analysis, cases: list[Shown]) -> str:
+    figures, notes, tables = [], [], []
+    for case, each in zip(analysis.cases, cases, strict=True):
+        label = escape(each.label)
+        for path in each.figures:
+            data = base64.b64encode(path.read_bytes()).decode()
+            figures.append(
+                f'<figure><figcaption>{label}</figcaption><img alt="{escape(analysis.title)} {label}" '
+                f'src="data:image/png;base64,{data}"></figure>'
+            )
+        for kind, texts in (("failure", each.failures), ("warning", each.warnings)):
+            notes += [f'<p class="{kind}">{label} {kind}: {escape(text)}</p>' for text in texts]
+        values = ", ".join(f"{name} = {value:g}" for name, value in case.model.params.items())
+        setting = "; ".join([f"{case.model.name}: {values}", *case.model._compiled.inits])
+        tables.append(
+            f"<details{' open' * (not each.figures)}><summary>Tables{f': {label}' * bool(label)}</summary>"
+            f"<p>{escape(setting)}</p>{''.join(x.as_html() for x in each.tables)}</details>"
+        )
+    return (
+        f'<h2 id="{analysis.name}">{escape(analysis.title)}</h2>{_paragraphs(analysis.text)}'
+        f'<div class="figures">{"".join(figures)}</div>{"".join(notes + tables)}'
+    )
+
+
+def _model(model: Model) -> str:
+    try:
+        body = as_html(describe(model._compiled.derivation))
+    except ModelError as failure:
+        cause = escape(failure.diagnostics[0].cause)
+        body = f"<pre>{escape(model.text)}</pre><p>There is no mean field: {cause}.</p>"
+    return f"<h3>{escape(model.name)}</h3>{body}"

@@ -1,0 +1,193 @@
+"""A study file, read and checked in full before anything runs."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import popc.models
+from popc.dsl.diagnostics import Findings, Place, Source, error, suggestion
+from popc.files import PathLike
+from popc.model import Model, bundled_models, load
+from popc.runtime.errors import ArgumentError
+from popc.studies import values as v
+from popc.studies.commands import COMMANDS, check_case
+from popc.studies.overlays import read_overlay
+from popc.yaml_files import Text, read_yaml
+
+_BUNDLED = Path(popc.models.__path__[0])
+MOST_CASES = 1000
+_COMMON = {
+    "model": v.located,
+    "set": v.mapping_of(v.real),
+    "init": v.list_of(v.text),
+    "label": v.text,
+}
+_PAPER = v.record(
+    {
+        **dict.fromkeys(("what", "paper", "note", "case"), v.text),
+        "popc": v.located,
+        "within": v.real,
+    },
+    ("what", "paper", "popc"),
+)
+
+
+@dataclass(frozen=True)
+class Case:
+    label: str
+    model: Model
+    options: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Analysis:
+    # Safe in a file's name.
+    name: str
+    title: str
+    text: str
+    command: str
+    cases: list[Case]
+    # The options of each figure of each case.
+    plots: list[dict[str, Any]]
+    # The published figures to set beside the results.
+    paper: list[dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class Study:
+    name: str
+    title: str
+    text: str
+    analyses: list[Analysis]
+    is_quick: bool
+
+
+def bundled_studies() -> dict[str, str]:
+    return {path.stem: str(read_yaml(path)["title"]) for path in sorted(_BUNDLED.glob("*.yaml"))}
+
+
+def study_path(study: PathLike) -> Path:
+    names = [path.stem for path in _BUNDLED.glob("*.yaml")]
+    if Path(study).is_file():
+        return Path(study)
+    if (name := str(study).removesuffix(".yaml")) in names:
+        return _BUNDLED / f"{name}.yaml"
+    remedy = suggestion(name, names) or f"The bundled ones are {', '.join(sorted(names))}."
+    raise ArgumentError(f"'{study}' is neither a file nor a bundled study. {remedy}")
+
+
+def read_study(study: PathLike, quick: bool) -> Study:
+    path = study_path(study)
+    content, whole = read_yaml(path), Text("a study")
+    whole.place = Place(Source(str(path), ""), 0, 0)
+    readers = {
+        "title": v.text,
+        "text": v.text,
+        "seed": v.whole,
+        **_COMMON,
+        "analyses": lambda value, _: value,
+    }
+    findings, top = Findings(), v.record(readers, ["analyses"])(content or "", whole)
+    key, entries = next(each for each in content if each == "analyses"), top["analyses"]
+    if not (isinstance(entries, list) and 0 < len(entries) <= MOST_CASES):
+        raise error(
+            key.place, f"analyses must be a list of 1 to {MOST_CASES} items, each after a '-'"
+        )
+    reader, analyses = _Reader(path.parent, top, quick), []
+    for number, entry in enumerate(entries, 1):
+        with findings.gathering():
+            analyses.append(reader.analysis(number, v.mapping(entry, key), key))
+    findings.raise_any()
+    name = path.stem.strip(". ") or "study"
+    return Study(name, top.get("title", name), top.get("text", ""), analyses, quick)
+
+
+class _Reader:
+    def __init__(self, folder: Path, top: dict[str, Any], quick: bool) -> None:
+        self._folder, self._top, self._quick = folder, top, quick
+        self._models: dict[str, Model] = {}
+        self._count = 0
+
+    def analysis(self, number: int, entry: dict[Text, Any], key: Text) -> Analysis:
+        named = [each for each in entry if each in COMMANDS]
+        if len(named) != 1:
+            near = next(filter(None, (suggestion(each, COMMANDS) for each in entry)), "")
+            raise error(
+                next(iter(entry), key).place,
+                "an analysis names exactly one command",
+                near if near and not named else f"The commands are {', '.join(COMMANDS)}.",
+            )
+        (name,), command = named, COMMANDS[named[0]]
+        options = v.record(_COMMON | command.options)
+        plot = v.record(command.plot | {"overlay": v.list_of(read_overlay)})
+        readers = {
+            **dict.fromkeys(("name", "title", "text"), v.text),
+            **dict.fromkeys((name, "quick"), options),
+            "cases": v.list_of(options),
+            "plot": v.list_of(plot),
+            "paper": v.list_of(_PAPER),
+        }
+        own = Text("an analysis")
+        own.place = name.place
+        found = v.record(readers)(entry, own)
+        cases, findings = [], Findings()
+        for case in found.get("cases") or [{}]:
+            layers = [self._top, found[name], case, found.get("quick", {}) if self._quick else {}]
+            with findings.gathering(), v.at(name.place):
+                cases.append(self._case(str(name), layers, found.get("plot", [{}])))
+        findings.raise_any()
+        for row in found.get("paper", ()):
+            if row.get("case", cases[0].label) not in (labels := [each.label for each in cases]):
+                raise error(
+                    row["popc"].place,
+                    f"there is no case '{row['case']}'",
+                    suggestion(row["case"], labels),
+                )
+        title = found.get("title", found.get("name", str(name)))
+        stem = "-".join(re.findall("[a-z0-9]+", found.get("name", name).lower()))[:40]
+        return Analysis(
+            f"{number:02}-{stem}",
+            title,
+            found.get("text", ""),
+            str(name),
+            cases,
+            found.get("plot", [{}]),
+            found.get("paper", []),
+        )
+
+    def _case(
+        self, command: str, layers: list[dict[str, Any]], plots: list[dict[str, Any]]
+    ) -> Case:
+        """Later layers override earlier ones: parameters and ranges one by one."""
+        self._count += 1
+        if self._count > MOST_CASES:
+            raise ArgumentError(f"a study has at most {MOST_CASES} cases")
+        merged: dict[str, Any] = {}
+        for layer in layers:
+            for key in layer.keys() & {*_COMMON, *COMMANDS[command].options}:
+                is_joined = key in ("set", "vary")
+                merged[key] = merged.get(key, {}) | layer[key] if is_joined else layer[key]
+        if "model" not in merged:
+            raise ArgumentError("no model is named, here or at the top of the study")
+        model = (
+            self._model(merged.pop("model"))
+            .with_init(*merged.pop("init", ()))
+            .with_params(merged.pop("set", {}))
+        )
+        label = merged.pop(
+            "label", ", ".join(f"{k} = {x:g}" for k, x in layers[2].get("set", {}).items())
+        )
+        if "seed" in COMMANDS[command].options:
+            merged.setdefault("seed", 0)
+        check_case(command, model, merged, plots)
+        return Case(label, model, merged)
+
+    def _model(self, name: Text) -> Model:
+        if name not in self._models:
+            is_bundled = name in bundled_models() and not (self._folder / name).is_file()
+            with v.at(name.place):
+                self._models[name] = load(
+                    _BUNDLED / f"{name}.pop" if is_bundled else self._folder / name
+                )
+        return self._models[name]

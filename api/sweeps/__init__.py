@@ -1,0 +1,1 @@
+"""Runs over a grid of parameters, on all cores or on a cluster."""

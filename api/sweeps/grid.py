@@ -1,0 +1,107 @@
+"""The points of a sweep."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from popc import cache
+from popc.parameters import check_name, number
+from popc.runtime.errors import ArgumentError
+from popc.runtime.settings import check_whole
+from popc.setting import Setting
+
+MOST_POINTS = 10**6
+# As a start, it stands for the model's own `init` lines.
+DEFAULT_START = "default"
+
+
+@dataclass(frozen=True)
+class Point:
+    values: dict[str, float]
+    start: str
+    repeat: int
+
+    def seed(self, sweep_seed: int) -> int:
+        """It depends on no other point, so a finer grid repeats the points of a coarser one."""
+        values = sorted((name, f"{value + 0.0:.12g}") for name, value in self.values.items())
+        return int(cache.digest(sweep_seed, values, self.start, self.repeat)[:13], 16)
+
+
+@dataclass(frozen=True)
+class Grid:
+    # "a,b" names two parameters that take the same values.
+    axes: dict[str, list[float]]
+    starts: list[str]
+    repeats: int
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return *map(len, self.axes.values()), len(self.starts), self.repeats
+
+    def __len__(self) -> int:
+        return math.prod(self.shape)
+
+    def point(self, index: int) -> Point:
+        *places, start, repeat = map(int, np.unravel_index(index, self.shape))
+        pairs = zip(self.axes.items(), places, strict=True)
+        values = {name: axis[place] for (key, axis), place in pairs for name in key.split(",")}
+        return Point(values, self.starts[start], repeat)
+
+
+def grid_of(setting: Setting, vary: Mapping[str, Any], starts: Sequence[str], repeats: int) -> Grid:
+    check_whole("repeats", repeats, 1)
+    if not isinstance(vary, Mapping):
+        raise ArgumentError("vary takes parameters with their values, as in {'tau': (0, 1, 11)}")
+    if isinstance(starts, str) or len(set(starts)) < len(starts):
+        raise ArgumentError("starts is a list of different initial states, such as ['A.x = 0']")
+    axes = {key.replace(" ", ""): spec for key, spec in vary.items()}
+    names = [name for key in axes for name in key.split(",")]
+    for name in names:
+        check_name(name, setting.params)
+        if names.count(name) > 1:
+            raise ArgumentError(f"vary names {name} twice")
+    values = {key: _values(setting, key, spec) for key, spec in axes.items()}
+    grid = Grid(values, list(starts) or [DEFAULT_START], int(repeats))
+    _refuse_size(math.prod(grid.shape))
+    return grid
+
+
+def _refuse_size(points: float) -> None:
+    if points > MOST_POINTS:
+        raise ArgumentError(
+            f"the sweep would have {points:.3g} points, and the limit is {MOST_POINTS:,}. Use a "
+            "coarser grid, or split it."
+        )
+
+
+def _values(setting: Setting, name: str, spec: Any) -> list[float]:
+    """From (low, high, count), the same with "log", a list, or their forms on the command line."""
+    if isinstance(spec, str):
+        spec = tuple(spec.split(":")) if ":" in spec else spec.split(",")
+    if not isinstance(spec, tuple):
+        _refuse_size(len(spec) if hasattr(spec, "__len__") else 1)
+        values = [number(name, each) for each in (spec if np.iterable(spec) else [spec])]
+    elif len(spec) == 3 or (len(spec) == 4 and spec[3] == "log"):
+        low, high, count = (number(name, each) for each in spec[:3])
+        if count < 1 or count % 1:
+            raise ArgumentError(f"the count of {name} must be a whole number, and is {count:g}")
+        if len(spec) == 4 and low * high <= 0:
+            raise ArgumentError(f"a log range of {name} cannot reach 0")
+        _refuse_size(count)
+        spaced = (np.geomspace if len(spec) == 4 else np.linspace)(low, high, int(count))
+        is_size = name in setting.compiled.outline["sizes"] and min(low, high) >= 1
+        is_whole = is_size and not low % 1 and not high % 1
+        # Round values, so that sel(tau=0.3) finds its point.
+        tidy = np.where(np.abs(spaced) < 1e-14 * abs(high - low) * (len(spec) == 3), 0, spaced)
+        values = [float(round(x)) if is_whole else float(f"{x:.13g}") for x in tidy]
+    else:
+        raise ArgumentError(
+            f"{name} takes LOW:HIGH:COUNT, LOW:HIGH:COUNT:log or a list of values, and got "
+            + ":".join(map(str, spec))
+        )
+    if not values or len(set(values)) < len(values):
+        raise ArgumentError(f"the values of {name} must be one or more, and all different")
+    return values

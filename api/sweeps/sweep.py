@@ -1,0 +1,201 @@
+"""A sweep: planned and checked, resumed where it was left, run, and saved."""
+
+import json
+import secrets
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from popc import cache
+from popc._version import __version__
+from popc.files import DATA_SUFFIXES, PathLike, check_writable
+from popc.measures import need_cumulants, require_among
+from popc.parameters import check_values
+from popc.progress import ProgressOption, reporting
+from popc.runtime.errors import ArgumentError, ComputationError, collecting_warnings, warn
+from popc.runtime.exact.setup import available_cores
+from popc.runtime.measures.named import BY_NAME
+from popc.runtime.settings import Settings, check_run, check_whole, is_real
+from popc.runtime.summary import MEASURES
+from popc.setting import Setting
+from popc.sweeps.grid import Grid, grid_of
+from popc.sweeps.job import Job
+from popc.sweeps.journal import Journal
+from popc.sweeps.results import Gathered, save_sweep
+from popc.sweeps.workers import cluster_workers, local_workers, outcomes
+
+if TYPE_CHECKING:
+    import xarray
+
+DEFAULT_MEASURES = (*MEASURES, "amplitude", "class")
+
+
+def sweep(
+    setting: Setting,
+    system: str,
+    vary: Mapping[str, Any],
+    time: float,
+    *,
+    output: PathLike | None = None,
+    overwrite: bool = False,
+    workers: int | None = None,
+    scheduler: Any = None,
+    threads: int | None = None,
+    progress: ProgressOption = False,
+    **options: Any,
+) -> "xarray.Dataset":
+    job, grid = plan(setting, system, vary, time, **options)
+    for name, count in (("workers", workers), ("threads", threads)):
+        check_whole(name, 1 if count is None else count, 1)
+    path = None if output is None else check_writable(output, DATA_SUFFIXES)
+    if path and path.suffix.lower() == ".csv" and any(BY_NAME[x].dimensions for x in job.measures):
+        raise ArgumentError(f"{path} cannot hold measures that are arrays. Save as .nc.")
+    journal, stored = path and Journal(path), path and _stored_sweep(path)
+    earlier = [
+        each for each in (journal and journal.header(), stored.attrs if stored else None) if each
+    ]
+    if options.get("seed") is None:
+        seeds = (
+            int(x["seed"])
+            for x in earlier
+            if _is_same(x, replace(job, seed=int(x.get("seed", 0))), grid)
+        )
+        job = replace(job, seed=next(seeds, job.seed))
+    # A journal is the later word: it was begun with leave to replace the file.
+    if earlier and not overwrite and not _is_same(earlier[0], job, grid):
+        raise ArgumentError(
+            f"{path} belongs to another sweep: the model, the grid, the seed or an option differs. "
+            "Choose another file, or replace it with --overwrite."
+        )
+    header = {"fingerprint": _fingerprint(job, grid), "seed": job.seed}
+    gathered = Gathered(job, grid)
+    if stored and _is_same(stored.attrs, job, grid):
+        gathered.take_from(stored)
+    for outcome in journal.outcomes(_fingerprint(job, grid)) if journal else ():
+        gathered.add(outcome)
+    attributes = (
+        _attributes(setting, job, grid) | header | {"has_starts": int(bool(options.get("starts")))}
+    )
+    pending = gathered.pending
+    try:
+        with ExitStack() as stack:
+            keep = stack.enter_context(journal.appending(header)) if journal else lambda _: None
+            report = stack.enter_context(reporting(progress, "sweeping"))
+            count = max(1, min(workers or available_cores(), len(pending)))
+            if scheduler is None and count > 1:
+                _compile_once(job, grid)
+            pool = local_workers(count) if scheduler is None else cluster_workers(scheduler)
+            done = len(grid) - len(pending)
+            for found in outcomes(job, grid, pending, stack.enter_context(pool), threads or 1):
+                keep(found)
+                for outcome in found:
+                    gathered.add(outcome)
+                done += len(found)
+                report(done / len(grid))
+    except KeyboardInterrupt:
+        if path:
+            if not path.exists() or (stored and _is_same(stored.attrs, job, grid)):
+                save_sweep(gathered.dataset(attributes), path)
+            kept = len(grid) - len(gathered.pending)
+            warn(f"{kept} of {len(grid)} points are kept. The same command resumes.")
+        raise
+    dataset = gathered.dataset(attributes)
+    if path and journal:
+        save_sweep(dataset, path)
+        journal.path.unlink(missing_ok=True)
+    return dataset
+
+
+def plan(
+    setting: Setting,
+    system: str,
+    vary: Mapping[str, Any],
+    time: float,
+    *,
+    repeats: int = 1,
+    starts: Sequence[str] = (),
+    measures: Sequence[str] = (),
+    quantities: Sequence[str] = (),
+    threshold: float | None = None,
+    compare: bool = False,
+    discard: float | None = None,
+    seed: int | None = None,
+    **options: Any,
+) -> tuple[Job, Grid]:
+    """Everything is checked here, before any point runs."""
+    grid, compiled = grid_of(setting, vary, starts, repeats), setting.compiled
+    require_among("measure", measures, BY_NAME)
+    if compare and system != "exact":
+        raise ArgumentError("compare runs all three systems, so system must be exact")
+    if "unit_frequency" in measures and not options.get("units"):
+        raise ArgumentError("unit_frequency needs units, the number of units to measure")
+    if threshold is not None and not is_real(threshold):
+        raise ArgumentError(f"threshold must be a number, and is {threshold!r}")
+    options["cumulants"] = bool(options.get("cumulants") or need_cumulants(measures))
+    settings = Settings(time, secrets.randbits(32) if seed is None else seed, **options)
+    discard = (settings.time / 2 if compare else 0.0) if discard is None else discard
+    check_run(replace(settings, rtol=None) if compare else settings, system, discard)
+    suffix = "_cumulants" * (system == "exact" and settings.cumulants)
+    known = compiled.code(system + suffix).layout["quantities"]
+    require_among("quantity", quantities, known)
+    job = Job(
+        compiled.source.text,
+        compiled.inits,
+        setting.params,
+        system,
+        settings.time,
+        float(discard),
+        {key: x for key, x in asdict(settings).items() if key not in ("time", "seed", "threads")},
+        int(settings.seed),
+        tuple(dict.fromkeys([*DEFAULT_MEASURES, *measures])),
+        tuple(dict.fromkeys(quantities or known)),
+        threshold,
+        bool(compare),
+    )
+    # Runs refuse what is left. A large grid is sampled, since bounds fail on whole rows.
+    stride = grid.repeats * (1 if len(grid) < 20_000 else 97)
+    for index in (*range(0, len(grid), stride), len(grid) - 1):
+        own = job.model_at(grid.point(index))._setting
+        for name in ("exact", "reduced") if compare else (system,):
+            check_values(own.compiled, own.values, name)
+    return job, grid
+
+
+def _compile_once(job: Job, grid: Grid) -> None:
+    """A run of a few steps leaves the machine code in the cache, where the workers find it."""
+    model = job.model_at(grid.point(0))
+    options = {"seed": 0, "cumulants": job.options["cumulants"] or job.compare, "method": "heun"}
+    with collecting_warnings(), suppress(ComputationError, ArgumentError):
+        for name in ("exact", "moments", "reduced") if job.compare else (job.system,):
+            model.system(name)._run(2e-9, 0.0, False, dt=1e-9, **options)
+
+
+def _fingerprint(job: Job, grid: Grid) -> str:
+    return cache.digest(asdict(job), asdict(grid), __version__)
+
+
+def _is_same(stored: Mapping[Any, Any], job: Job, grid: Grid) -> bool:
+    return bool(stored.get("fingerprint") == _fingerprint(job, grid))
+
+
+def _stored_sweep(path: Path) -> "xarray.Dataset | None":
+    if path.suffix.lower() != ".nc" or not path.exists():
+        return None
+    import xarray
+
+    with suppress(OSError, ValueError), xarray.open_dataset(path, engine="h5netcdf") as stored:
+        return stored.load() if stored.attrs.get("kind") == "sweep" else None
+    return None
+
+
+def _attributes(setting: Setting, job: Job, grid: Grid) -> dict[str, Any]:
+    choices = job.options | {
+        key: getattr(job, key) for key in ("time", "discard", "threshold", "compare")
+    }
+    return (
+        setting.provenance("sweep", job.system)
+        | {key: x + 0 if isinstance(x, bool) else x for key, x in choices.items() if x is not None}
+        | {"vary": json.dumps(list(grid.axes)), "measures": json.dumps(job.measures)}
+    )

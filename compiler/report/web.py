@@ -1,0 +1,42 @@
+"""A derivation as HTML, with MathML that browsers typeset by themselves."""
+
+from html import escape
+
+from latex2mathml.converter import convert
+
+from popc.compiler.report.document import Item, Legend, Listing, Section, latex_rows
+from popc.compiler.report.latex import Latex
+
+
+def as_html(sections: list[Section]) -> str:
+    return "\n".join(
+        f"<h4>{escape(section.title)}</h4>"
+        + "".join(_item(each, section) for each in section.items)
+        for section in sections
+    )
+
+
+def _math(latex: str) -> str:
+    return (
+        convert(latex).replace('display="inline"', 'displaystyle="true"') if latex.strip() else ""
+    )
+
+
+def _item(item: Item, section: Section) -> str:
+    if isinstance(item, list):
+        sides = (row.split("&", 1) for row in latex_rows(item, section.labels))
+        rows = (
+            f"<tr><td>{_math(left)}</td><td>{_math('{}' + right)}</td></tr>"
+            for left, right in sides
+        )
+        return f'<table class="equations">{"".join(rows)}</table>'
+    if isinstance(item, Legend):
+        notation = Latex(section.labels)
+        pairs = (
+            f"{_math(notation(x))}: <code>{escape(text)}</code>"
+            for x, text in item.meanings.items()
+        )
+        return f"<p>{', '.join(pairs)}.</p>"
+    return (
+        f"<pre>{escape(item.text)}</pre>" if isinstance(item, Listing) else f"<p>{escape(item)}</p>"
+    )

@@ -1,0 +1,1 @@
+"""A mean field beside the exact system: its errors, and the verdict on them."""

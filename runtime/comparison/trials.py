@@ -1,0 +1,144 @@
+"""Runs of a mean field that stand beside one of the exact system.
+
+A mean field has no noise to leave an unstable symmetric state, so its start is nudged by the size
+of the finite-N fluctuations. If it then disagrees, two more runs tell a wrong closure from a matter
+of chance: one with the opposite nudge, and one that goes on from where the units ended.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from popc.runtime.arrays import Floats
+from popc.runtime.comparison.errors import SMALL, Error, Structure, errors_of
+from popc.runtime.errors import ComputationError, collecting_warnings
+from popc.runtime.field.simulate import Start, simulate_field
+from popc.runtime.field.system import FieldSystem
+from popc.runtime.measures.window import Window, variable_of
+from popc.runtime.settings import Settings
+
+_HISTORY_PIECES = 100
+
+
+@dataclass(frozen=True)
+class Trial:
+    # None if the run failed, and then `failure` says why.
+    window: Window | None
+    errors: list[Error]
+    warnings: list[str]
+    failure: str = ""
+    # Whether the start lies between attractors, so that chance chooses among them.
+    is_chance: bool = False
+    # Whether it stays with the units once it is put where they are.
+    has_their_attractor: bool = False
+
+    @property
+    def error(self) -> float:
+        return max((each.size for each in self.errors), default=0.0) if self.window else math.inf
+
+
+def try_field(system: FieldSystem, parameters: Floats, settings: Settings, exact: Window) -> Trial:
+    structure = Structure(
+        system.layout["observables"],
+        _free_rotation(system, parameters),
+        settings.sampling == "random",
+    )
+
+    def trial(nudge: Floats, start: Start | None = None) -> Trial:
+        with collecting_warnings() as warnings:
+            try:
+                recording = simulate_field(
+                    system,
+                    parameters,
+                    settings,
+                    adjust=lambda x: start or _nudged(system, x, nudge),
+                )
+            except ComputationError as failure:
+                return Trial(None, [], warnings, str(failure))
+        window = Window(recording, exact.discard)
+        return Trial(window, errors_of(exact, window, structure), warnings)
+
+    nudge = _nudge(system, exact)
+    first = trial(nudge)
+    if first.error <= SMALL or not nudge.any():
+        return first
+    second = trial(-nudge)
+    if second.error <= SMALL:
+        return replace(second, is_chance=True)
+    if system.layout["driven"] or system.layout["stratonovich"]:
+        return first
+    start = _where_the_units_ended(system, parameters, exact)
+    third = trial(nudge, start) if start else first
+    if third.error > SMALL:
+        return first
+    if first.window and second.window:
+        between = errors_of(first.window, second.window, structure)
+        if max(each.size for each in between) > SMALL:
+            return replace(third, is_chance=True)
+    return replace(first, has_their_attractor=True)
+
+
+def _nudge(system: FieldSystem, exact: Window) -> Floats:
+    """For each mean, its early spread over √N, in a pattern that has no symmetry."""
+    recording = exact.recording
+    count = 20
+    early = {name: values[:count] for name, values in recording.quantities.items()}
+    window = Window(replace(recording, times=recording.times[:count], quantities=early), 0.0)
+    sizes = [
+        min(window.spread(variable), exact.spread(variable)) / math.sqrt(exact.size(variable))
+        if (variable := variable_of(name))
+        else 0.0
+        for name in system.unknowns
+    ]
+    return np.asarray(
+        np.array(sizes) * math.sqrt(2) * np.cos(0.5 + 1.1 * np.arange(system.size) ** 2)
+    )
+
+
+def _nudged(system: FieldSystem, start: Start, nudge: Floats) -> Start:
+    def history(times: Floats) -> Floats:
+        table = start.history(times) + nudge[:, None]
+        for pair in _discs(system):
+            table[pair] /= np.maximum(1, np.hypot(*table[pair]))
+        return table
+
+    return Start(history, start.jumps)
+
+
+def _discs(system: FieldSystem) -> list[list[int]]:
+    pairs = system.layout["order_parameters"]
+    return [list(map(system.unknowns.index, x)) for x in pairs if set(x) <= set(system.unknowns)]
+
+
+def _where_the_units_ended(system: FieldSystem, parameters: Floats, exact: Window) -> Start | None:
+    recording, longest = exact.recording, float(system.delays(parameters).max(initial=0))
+    if not set(system.unknowns) <= recording.quantities.keys():
+        return None
+    knots = np.linspace(-longest or -1.0, 0, _HISTORY_PIECES + 1)
+    times = recording.times - recording.times[-1]
+    table = [np.interp(knots, times, recording.quantities[name]) for name in system.unknowns]
+    return Start(
+        lambda when: np.array([np.interp(when, knots, row) for row in table]),
+        knots[1:-1] if longest else None,
+    )
+
+
+def _free_rotation(system: FieldSystem, parameters: Floats) -> float:
+    """The typical rate of the motion if turning all phases alike changes nothing, and else 0."""
+    phases, discs = system.layout["phases"], _discs(system)
+    if not (phases or discs):
+        return 0.0
+
+    def turned(vector: Floats, shift: float) -> Floats:
+        vector = vector.copy()
+        vector[phases] += shift
+        for x, y in discs:
+            z = complex(vector[x], vector[y]) * np.exp(1j)
+            vector[x], vector[y] = z.real, z.imag
+        return vector
+
+    state = 0.3 + 0.2 * np.cos(np.arange(system.size))
+    before, after = (system.rates(x[system.sources], parameters) for x in (state, turned(state, 1)))
+    rate = float(np.abs(system.jacobian(state[system.sources], parameters)).max())
+    return rate if np.abs(turned(before, 0) - after).max() < 1e-9 * rate else 0.0

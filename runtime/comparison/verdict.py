@@ -1,0 +1,108 @@
+"""Whether the closure holds, and the reasons in words."""
+
+from dataclasses import dataclass
+
+from popc.runtime.comparison.errors import LARGE, SMALL, Error, departures
+from popc.runtime.comparison.trials import Trial
+from popc.runtime.measures.window import Window
+
+VERDICTS = ("holds", "doubtful", "fails")
+# With fewer units, the allowance for fluctuations would hide a failure.
+FEWEST_UNITS = 30
+_MOST_REASONS = 3
+
+
+@dataclass(frozen=True)
+class Judgement:
+    verdict: str
+    reasons: list[str]
+    # For `moments` and `reduced`, each on its own.
+    verdicts: dict[str, str]
+
+
+def judge(exact: Window, moments: Trial, reduced: Trial) -> Judgement:
+    """The closure's verdict, lowered where the adiabatic step does worse.
+
+    Held variances that are wrong while the means are right make it doubtful, and no more.
+    """
+    verdicts = {"moments": _grade(moments), "reduced": _grade(reduced)}
+    verdict, reasons = verdicts["moments"], _reasons("moments", moments)
+    if verdict != "holds":
+        reasons += _departure(exact)
+    if VERDICTS.index(verdicts["reduced"]) > VERDICTS.index(verdict):
+        of_means = [each.size for each in reduced.errors if each.kind != "variance"]
+        is_mild = reduced.has_their_attractor or (reduced.window and max(of_means) <= LARGE)
+        verdict = max(verdict, "doubtful" if is_mild else "fails", key=VERDICTS.index)
+        reasons.append(
+            "The adiabatic step goes wrong here, rather than the closure: the held variables do "
+            "not keep up with the means. Use the moments system."
+            if verdicts["moments"] == "holds"
+            else "The adiabatic step adds to the error."
+        )
+        reasons += _reasons("reduced", reduced)
+    few = {name: n for name, n in exact.recording.sizes.items() if 1 < n < FEWEST_UNITS}
+    if verdict == "holds" and few and exact.fluctuates:
+        verdict = "doubtful"
+        name, size = next(iter(few.items()))
+        reasons.append(
+            f"{name} has only {size} units, whose fluctuations would hide an error. Compare with "
+            f"{FEWEST_UNITS} or more."
+        )
+    return Judgement(verdict, reasons, verdicts)
+
+
+def _grade(trial: Trial) -> str:
+    is_unphysical = any("turns negative" in each for each in trial.warnings)
+    if trial.error <= SMALL and not is_unphysical:
+        return "holds"
+    return "doubtful" if trial.error <= LARGE or trial.has_their_attractor else "fails"
+
+
+def _reasons(system: str, trial: Trial) -> list[str]:
+    if trial.window is None:
+        return [f"The {system} system breaks down where the units go on: {trial.failure}"]
+    worst: dict[str, Error] = {}
+    for each in trial.errors:
+        if each.size > SMALL:
+            worst.setdefault(each.kind, each)
+    reasons = [_said(system, each) for each in list(worst.values())[:_MOST_REASONS]]
+    if not reasons:
+        reasons = [
+            f"The {system} system agrees with the units: beyond finite-N fluctuation, its largest "
+            f"error is {trial.error:.1%}."
+        ]
+    if list(worst) == ["variance"]:
+        reasons.append("The means, and their periods, agree.")
+    if trial.is_chance:
+        reasons.append(
+            "The start lies between attractors, and chance chooses among them. The mean field is "
+            "compared on the one that the units took."
+        )
+    if trial.has_their_attractor:
+        reasons.append(
+            f"The {system} system has the units' attractor too, but does not reach it from this "
+            "start. Fluctuations may have carried the units there: raise N to see."
+        )
+    return reasons + [f"In the {system} system, {each}" for each in trial.warnings]
+
+
+def _said(system: str, error: Error) -> str:
+    name, exact, field = error.quantity, error.exact, error.field
+    if isinstance(exact, str) or isinstance(field, str):
+        return f"{name} is of the class {exact} for the units, and {field} in the {system} system."
+    values = f"{exact:.4g} for the units, and {field:.4g} in the {system} system"
+    if error.kind in ("density", "observable"):
+        return (
+            f"The distribution of {name} in time is off by {error.measured:.0%} of its spread. Its "
+            f"average is {values}."
+        )
+    subject = {"variance": "", "period": "The period of ", "rotation": "The rate of turning of "}
+    ratio = max(exact, field) / min(exact, field) if min(exact, field) > 0 else 0
+    off = f"{ratio:.3g}-fold" if ratio > 2 else f"by {error.measured:.0%}"
+    return f"{subject[error.kind]}{name} is {values}: wrong {off}."
+
+
+def _departure(exact: Window) -> list[str]:
+    shapes = {key: x for key, x in departures(exact).items() if "Z" not in key and abs(x) > 0.5}
+    listed = ", ".join(f"{key} is {value:.2g}" for key, value in list(shapes.items())[:4])
+    return [f"The units are not distributed normally: the {listed}."] if shapes else []
