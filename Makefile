@@ -20,8 +20,14 @@ lint: .venv/installed
 	ln -s "$(CURDIR)"/api/* $(foreach part,cli compiler dsl models runtime,"$(CURDIR)/$(part)") build/typing/popc
 	MYPYPATH=build/typing $(BIN)/mypy --strict -p popc
 
-bench: .venv/installed
-	$(BIN)/python benchmarks/run.py
+bench: .venv/installed build/peers/installed
+	$(BIN)/python benchmarks/run.py $(ONLY)
+
+# Brian2 needs an older numpy than popc may have. Both peers need a C++ compiler.
+build/peers/installed:
+	$(PYTHON) -m venv build/peers
+	build/peers/bin/pip install --quiet brian2 "numpy<2.4" jitcdde sympy setuptools
+	touch $@
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv

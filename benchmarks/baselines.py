@@ -1,4 +1,4 @@
-"""The numba loops that a competent user would write by hand. Each returns its last statistic."""
+"""The numba loops that a competent user would write by hand. Each returns last values."""
 
 import numba
 import numpy as np
@@ -30,3 +30,39 @@ def two_populations(size: int, steps: int, dt: float, random: np.random.Generato
                 total += x[k, i]
             means[k, (step + 1) % (lag_in + 1)] = total / size
     return np.array([x[0].mean(), y[0].var()])
+
+
+@numba.njit(fastmath=True)
+def rotators(size: int, steps: int, dt: float) -> float:
+    """The activity, from θ = 1. Each cosine serves both the mean and the next step."""
+    omega = 0.05 * np.tan(np.pi * ((np.arange(size) + 0.5) / size - 0.5))
+    theta = np.ones(size)
+    cosine = np.cos(theta)
+    sigma = 1 + cosine.mean()
+    for _ in range(steps):
+        total = 0.0
+        for i in range(size):
+            theta[i] += dt * (omega[i] + cosine[i] + 3 * sigma)
+            cosine[i] = np.cos(theta[i])
+            total += cosine[i]
+        sigma = 1 + total / size
+    return sigma
+
+
+@numba.njit(fastmath=True)
+def morris_lecar(size: int, steps: int, dt: float, random: np.random.Generator) -> float:
+    """The mean voltage."""
+    voltage, gate = np.full(size, -60.0), np.full(size, 0.01)
+    means, kick = np.full(round(1 / dt) + 1, -60.0), np.sqrt(2 * 20 * dt) / 20
+    for step in range(steps):
+        slot, total = (step + 1) % len(means), 0.0
+        drive = 100 + 4 * means[slot]
+        for i in range(size):
+            v, w = voltage[i], gate[i]
+            calcium = 2.2 * (1 + np.tanh((v + 1.2) / 18)) * (v - 120)
+            current = drive - 4 * v - calcium - 8 * w * (v + 84) - 2 * (v + 60)
+            voltage[i] = v + dt / 20 * current + kick * random.standard_normal()
+            gate[i] = w + dt * 0.04 * np.cosh((v - 2) / 60) * ((1 + np.tanh((v - 2) / 30)) / 2 - w)
+            total += voltage[i]
+        means[slot] = total / size
+    return float(voltage.mean())

@@ -40,3 +40,55 @@ def against_the_baseline() -> Iterator[Row]:
             times[1] / times[0],
             least=goal,
         )
+
+
+def against_itself() -> Iterator[Row]:
+    model, steps = firing(10**4), 10_000
+    text = (
+        model.text.replace(" + sqrt(2*D) * xi", "")
+        .replace("noise xi", "")
+        .replace(", D = 1e-4", "")
+    )
+    quiet = popc.loads(text).with_init("A.x = 0", "B.x = 0").with_params(N=10**4)
+    works = [
+        partial(run, model, steps),
+        partial(run, quiet, steps),
+        partial(run, model, steps, method="heun"),
+    ]
+    euler, floor, heun = race(*works)
+    shown = partial(nanoseconds, unit_steps=2 * 10**4 * steps)
+    yield Row("N = 10⁴, over the same with no noise", shown([euler, floor]), euler / floor, most=3)
+    yield Row("Heun's step over Euler's", shown([heun, euler]), heun / euler, most=1.6)
+    for size, steps, goal in ((10**6, 400, 1.7), (10**4, 10_000, 0.97), (200, 200_000, 0.97)):
+        one, two = (partial(run, firing(size), steps, threads=count) for count in (1, 2))
+        if not one().equals(two()):
+            raise RuntimeError("the threads changed the result")
+        times = race(one, two, rounds=3)
+        measured = nanoseconds(times, 2 * size * steps)
+        yield Row(
+            f"N = {size}, two threads: times as fast as one",
+            measured,
+            times[0] / times[1],
+            least=goal,
+        )
+
+
+def against_libm() -> Iterator[Row]:
+    size, steps, dt, random = 10**4, 3000, 0.01, np.random.default_rng(1)
+    rotators = popc.load("rotators_broad").with_init("P.theta = 1")
+    neurons = popc.load("morris_lecar").with_params(N=size)
+    cases = (
+        ("phase units", rotators, "sigma", partial(baselines.rotators, size, steps, dt)),
+        (
+            "Morris–Lecar units",
+            neurons,
+            "mean(A.V)",
+            partial(baselines.morris_lecar, size, steps, dt, random),
+        ),
+    )
+    for name, model, quantity, loop in cases:
+        ours = partial(run, model, steps, dt)
+        require_same(quantity, float(ours()[quantity][-1]), loop(), 5e-3)
+        times = race(ours, loop, rounds=3)
+        work = f"10⁴ {name}: times as fast as a numba loop with libm"
+        yield Row(work, nanoseconds(times, size * steps), times[1] / times[0], least=4)

@@ -50,6 +50,12 @@ def python(*arguments: object, executable: str = sys.executable, **environment: 
     return done.stdout
 
 
+def peak_bytes(statement: str) -> int:
+    """Of a fresh process, as Linux counts them."""
+    status = python("-c", f"import popc; {statement}; print(open('/proc/self/status').read())")
+    return 1024 * int(status.split("VmHWM:")[1].split()[0])
+
+
 def require_same(what: str, first: float, second: float, tolerance: float) -> None:
     if not abs(first - second) <= tolerance * abs(second):
         raise RuntimeError(f"the two sides disagree on {what}: {first} and {second}")

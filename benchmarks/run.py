@@ -3,13 +3,23 @@
 import sys
 
 import diagrams
+import growth
 import kernels
+import others
 import starting
+import sweeps
 
 GROUPS = {
     "baseline": kernels.against_the_baseline,
+    "itself": kernels.against_itself,
+    "libm": kernels.against_libm,
+    "brian": others.against_brian,
+    "jitcdde": others.against_jitcdde,
+    "units": growth.with_units,
+    "populations": growth.with_populations,
     "start": starting.starting,
     "diagrams": diagrams.diagrams,
+    "sweeps": sweeps.sweeps,
 }
 
 

@@ -75,9 +75,8 @@ analyses:
       measures: [spike_rate, interval_mean]
       threshold: 0
     quick: {vary: {N: [40, 80]}, repeats: 1, time: 70}
-    plot:
-      measure: interval_mean
-      overlay: {x: s, y: 2.828304, along: {s: 5:700}, label: "the reduced system's period, as below"}
+    plot: {measure: interval_mean}
+    text: The reduced system's period, which the next table has, is 2.828.
 
   - name: series
     title: The exact and the reduced oscillation (Fig. 4b)
@@ -86,10 +85,9 @@ analyses:
 
   - name: validity
     title: Where the mean field holds
-    text: The paper has no such map. The curves are the reduced system's, at D = 0.0001.
+    text: The paper has no such map. The curves are the reduced system's, at c = 0.1.
     sweep:
-      vary: {c: 0:0.4:11, tau: 0:1.5:13}
-      set: {D: 0.0001, b: 1.05}
+      vary: {D: "1e-5:0.005:14:log", tau: 0:1.5:16}
       time: 60
       compare: true
-    quick: {vary: {c: [0.3, 0.4], tau: [0, 0.1]}, time: 10}
+    quick: {vary: {D: [0.00001, 0.003], tau: [0, 0.1]}, time: 10}

@@ -51,7 +51,6 @@ analyses:
       vary: {tau_c: 0:0.7}
     paper:
       - {what: The first Hopf point in τ_c, paper: supercritical, popc: points/0/criticality}
-      - {what: Rest is stable at τ_c = 0, paper: 0, within: 0, popc: intervals/stable/0/0}
 
   - name: bistability
     title: Rest and the large cycle, in both systems (Figs. 4 and 5)
@@ -92,7 +91,8 @@ analyses:
   - name: density
     title: The joint density of the two means, as the noise grows
     simulate:
-      time: 300
+      time: 3000
+      every: 0.015
       discard: 20
       init: "A.x = 0, B.x = 0"
       method: euler

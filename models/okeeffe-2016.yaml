@@ -13,7 +13,7 @@ analyses:
     cases:
       - {label: low activity, set: {K: 3}, init: "P.theta ~ Normal(2.5, 0.3)"}
       - {label: high activity, set: {K: 7.5}}
-      - {label: oscillating, model: rotators_narrow, init: "P.theta ~ Normal(0, 1.15)", dt: 0.001}
+      - {label: oscillating, model: rotators_narrow, init: "P.theta ~ Lorentzian(0, 0.648)", dt: 0.001}
     paper:
       - {what: The reduction at low activity, case: low activity, paper: holds, popc: verdict}
       - {what: And at high activity, case: high activity, paper: holds, popc: verdict}
@@ -91,7 +91,7 @@ analyses:
 
   - name: power
     title: "The open question: how narrow must (1 + cos θ)ⁿ be?"
-    text: At μ = −0.6 and γ = 0.01 the first Lyapunov coefficient changes sign between n = 16 and n = 17. A scan of other μ and γ found no supercritical point at a lower n, which is evidence and no proof.
+    text: At μ = −0.6 and γ = 0.01 the first Lyapunov coefficient changes sign between n = 16 and n = 17. A grid scan of other μ and γ, apart from popc, found no supercritical point at a lower n, which is evidence and no proof.
     hopf: {model: rotators_power, vary: {K: -0.2:-0.05}}
     cases: [{set: {n: 16}}, {set: {n: 17}}]
     plot: []

@@ -1,6 +1,7 @@
 """The exact system and its mean fields in one figure."""
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from popc.files import PathLike
@@ -38,11 +39,25 @@ def plot_comparison(windows: dict[str, Window], title: str, path: PathLike | Non
             axes[1, 1].plot(np.sort(across), np.linspace(0, 1, len(across)), **look)
         axes[0, 1].set(xlabel=first, ylabel=next(iter(others), first))
         axes[1, 1].set(xlabel=first, ylabel="share of time below")
+        size = float(np.abs(exact.signals[first]).max())
+        for axis, side in (
+            (axes[0, 0], "y"),
+            (axes[0, 1], "x"),
+            (axes[0, 1], "y"),
+            (axes[1, 1], "x"),
+        ):
+            _widen(axis, side, 1e-3 * size)
         variances = np.array([each.signals[second].mean() for each in windows.values()])
-        if second.startswith("var(") and variances.max() > 10 * variances.min() > 0:
+        if second.startswith("var("):
+            _widen(axes[1, 0], "y", 1e-8 * size**2)
+        if second.startswith("var(") and variances.max() > 10 * variances.min() > 1e-9 * size**2:
             axes[1, 0].set_yscale("log")
         late, shape = exact.times >= begin, exact.shape(variable)
-        curves = {key: shape[key] for key in ("skewness", "kurtosis")} if shape else {}
+        curves = (
+            {key: shape[key] for key in ("skewness", "kurtosis")}
+            if shape and np.isfinite(shape["kurtosis"][late]).any()
+            else {}
+        )
         if f"mean(cos(2*{variable}))" in exact.signals:
             gaps = exact.order_parameter(f"2*{variable}") - exact.order_parameter(variable) ** 2
             curves = {"$|Z_2 - Z^2|$": np.abs(gaps)}
@@ -60,3 +75,10 @@ def plot_comparison(windows: dict[str, Window], title: str, path: PathLike | Non
         legend(made, axes[0, 0])
         made.suptitle(literal(title))
     return made
+
+
+def _widen(axis: Axes, side: str, least: float) -> None:
+    """So that the integrator's error at rest does not look like motion."""
+    low, high = getattr(axis, f"get_{side}lim")()
+    if high - low < least:
+        axis.set(**{f"{side}lim": ((low + high - least) / 2, (low + high + least) / 2)})

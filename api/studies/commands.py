@@ -18,7 +18,7 @@ from popc.sweeps.results import sweep_tables, sweep_to_dict
 from popc.sweeps.sweep import plan
 
 _TEXTS = v.list_of(v.text)
-_RUN = {
+_RUN: dict[str, v.Reader] = {
     **dict.fromkeys(("time", "dt", "rtol", "every", "discard"), v.real),
     **dict.fromkeys(("seed", "threads", "units"), v.whole),
     **dict.fromkeys(("method", "history", "sampling"), v.text),

@@ -54,7 +54,7 @@ def read_overlay(value: Any, key: Text) -> Overlay:
         raise error(key.place, "along takes one name with its range, as in {s: 0:1}")
     if len({len(each) for each in rows.values()}) > 1:
         raise error(key.place, "the lists of 'for' are read row by row, so they must be as long")
-    inputs = [np.linspace(*span, _SAMPLES)[None] for span in along.values()]
+    inputs = [np.linspace(low, high, _SAMPLES)[None] for low, high in along.values()]
     inputs += [np.array(each)[:, None] for each in rows.values()]
     try:
         source = generate_formulas([*along, *rows], found.get("let", []), [found["x"], found["y"]])

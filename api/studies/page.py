@@ -20,7 +20,7 @@ body { font: 16px/1.5 system-ui, sans-serif; max-width: 72rem; margin: 2rem auto
   color: #1b1b1b; background: white }
 h2 { border-bottom: 1px solid #ccc; margin-top: 2.5rem }
 p { max-width: 48rem }
-table { border-collapse: collapse; font-size: 0.88rem; display: block; overflow-x: auto }
+table { border-collapse: collapse; font-size: 0.88rem; display: block; overflow: auto hidden }
 td, th { padding: 0.15rem 0.7rem; text-align: left; vertical-align: top;
   border-bottom: 1px solid #e4e4e4 }
 pre { background: #f5f5f5; padding: 0.8rem; overflow-x: auto }
@@ -33,7 +33,7 @@ figcaption { font-weight: 600 }
 .figures > :only-child { max-width: 50rem }
 .differs, .warning { background: #fdf0d5 }
 .failure { background: #fbdcd5; white-space: pre-wrap }
-.equations { margin: 0.6rem 0 0.6rem 1.5rem; font-size: 1.05rem }
+.equations { padding: 0.6rem 1.5rem; font-size: 1.05rem }
 .equations td { border: 0; padding: 0.25rem 0.1rem; vertical-align: baseline }
 .equations td:first-child { text-align: right }
 """
@@ -79,7 +79,8 @@ def _paragraphs(text: str) -> str:
 
 def _claims(claims: list[tuple[str, Claim]]) -> str:
     rows = [
-        f'<tr class="{"" if x.agrees else "differs"}"><td><a href="#{name}">{escape(x.what)}</a></td>'
+        f'<tr class="{"" if x.agrees else "differs"}">'
+        f'<td><a href="#{name}">{escape(x.what)}</a></td>'
         f"<td>{escape(x.paper)}</td><td>{escape(shown(x.popc, 7))}</td>"
         f"<td>{'agrees' if x.agrees else '<b>differs</b>'}</td><td>{escape(x.note)}</td></tr>"
         for name, x in claims
@@ -95,7 +96,8 @@ def _analysis(analysis: Analysis, cases: list[Shown]) -> str:
         for path in each.figures:
             data = base64.b64encode(path.read_bytes()).decode()
             figures.append(
-                f'<figure><figcaption>{label}</figcaption><img alt="{escape(analysis.title)} {label}" '
+                f"<figure><figcaption>{label}</figcaption>"
+                f'<img alt="{escape(analysis.title)} {label}" '
                 f'src="data:image/png;base64,{data}"></figure>'
             )
         for kind, texts in (("failure", each.failures), ("warning", each.warnings)):
@@ -103,7 +105,8 @@ def _analysis(analysis: Analysis, cases: list[Shown]) -> str:
         values = ", ".join(f"{name} = {value:g}" for name, value in case.model.params.items())
         setting = "; ".join([f"{case.model.name}: {values}", *case.model._compiled.inits])
         tables.append(
-            f"<details{' open' * (not each.figures)}><summary>Tables{f': {label}' * bool(label)}</summary>"
+            f"<details{' open' * (not each.figures)}>"
+            f"<summary>Tables{f': {label}' * bool(label)}</summary>"
             f"<p>{escape(setting)}</p>{''.join(x.as_html() for x in each.tables)}</details>"
         )
     return (

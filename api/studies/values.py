@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, cast
 
 from popc.dsl.diagnostics import Findings, Place, error, suggestion
 from popc.parameters import number
@@ -33,8 +33,7 @@ def text(value: Any, key: Text) -> str:
 
 def located(value: Any, key: Text) -> Text:
     text(value, key)
-    found: Text = value
-    return found
+    return cast(Text, value)
 
 
 def real(value: Any, key: Text) -> float:

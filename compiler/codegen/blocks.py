@@ -18,6 +18,16 @@ from popc.compiler.network import Population
 WEIGHTS = ("drift_weight", "noise_weight", "kept_drift", "kept_trapezoid", "kept_noise")
 
 
+_INLINE = ("sin", "cos", "tan", "exp", "log", "atan", "sinh", "cosh", "tanh")
+
+
+class _LoopCode(ScalarCode):
+    """A call to libm would keep the loop from vectorising."""
+
+    def call(self, name: str, *arguments: Expr) -> str:
+        return super().call(f"elementary.{name}" if name in _INLINE else name, *arguments)
+
+
 class Hoister:
     """Replaces what does not differ between units by numbered coefficients."""
 
@@ -130,7 +140,7 @@ class BlockWriter:
         origin: str,
     ) -> list[str]:
         coefficients = {symbol: i for i, symbol in enumerate(self.hoist.coefficients.values())}
-        code = ScalarCode(self._names | {symbol: f"c{i}" for symbol, i in coefficients.items()})
+        code = _LoopCode(self._names | {symbol: f"c{i}" for symbol, i in coefficients.items()})
         expressions = [value for _, value in stores] + sums
         used = {code.names[each] for value in expressions for each in value.free_symbols}
         before = [f"c{i} = shared[{i}]" for i in coefficients.values() if f"c{i}" in used]

@@ -16,6 +16,7 @@ from popc.compiler.special import ComplexPower, NormalStep, OverDraws, Unevaluat
 KERNEL_IMPORTS = """\
 from math import atan, cos, cosh, erf, exp, expm1, inf, log, sin, sinh, sqrt, tan, tanh
 
+from popc.runtime import elementary
 from popc.runtime.jit import BLOCK, POINT, numba_kernel
 from popc.runtime.scalar import ROW, accumulate, atan2, complex_power
 from popc.runtime.scalar import normal_step, quadratic_root, wrapped_pulse

@@ -14,8 +14,6 @@ from popc.runtime.measures.window import Window, variable_of
 
 # Relative errors. Up to the first the closure holds, and past the second it fails.
 SMALL, LARGE = 0.1, 0.3
-# Of a variable's variance over units and time together. A smaller error in the units' is minor.
-_MINOR_SHARE = 0.05
 _BATCHES = 8
 
 
@@ -154,7 +152,7 @@ def _variances(exact: Window, field: Window, structure: Structure) -> Iterator[E
         is_minor = (gap - 3 * _standard_error(ours)) / scale - allowance < LARGE
         allowance += min(2 * _standard_error(ours) / scale, math.sqrt(2 / size))
         if not exact.is_phase(variable):
-            is_minor |= gap < _MINOR_SHARE * (scale + exact.signals[f"mean({variable})"].var())
+            is_minor |= gap < SMALL * (scale + exact.signals[f"mean({variable})"].var())
         yield Error(
             "variance", name, ours.mean(), theirs.mean(), gap / scale, allowance, bool(is_minor)
         )

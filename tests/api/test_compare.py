@@ -1,0 +1,75 @@
+from pathlib import Path
+
+import pytest
+import xarray
+
+import popc
+
+LINEAR = """
+param N = 500, g = 0.5, width = 0
+unit U(a) {
+    input I
+    noise xi
+    x' = a - x + I + 0.5*xi
+    init x = 1
+}
+population A[N] = U(a ~ Uniform(-width, width))
+couple A -> A: I += g * mean(pre.x(t - 1))
+"""
+
+
+def test_at_burics_point_f_the_variance_gives_the_closure_away(cli):
+    line = "compare one_population --set c=0.08 --set tau=0.27 --time 100 --seed 1 --json"
+    result = cli(line, "--plot", "f.png", "-o", "f.nc").json
+    assert result["verdict"] == "fails" and "var(A." in result["reasons"][0]
+    variances = [result["systems"][name]["var(A.x)"]["mean"] for name in ("exact", "moments")]
+    assert variances[0] == pytest.approx(1, abs=0.1) and 0.012 < variances[1] < 0.017
+    assert xarray.load_dataset("f.nc").attrs["verdict"] == "fails"
+    assert Path("f.png").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("values", [{}, {"N": 50}, {"g": -2.1}, {"width": 4, "N": 5000}])
+def test_linear_units_hold_even_where_they_ring_or_are_far_from_normal(values, seed):
+    found = popc.loads(LINEAR).with_params(values).compare(60, seed=seed)
+    assert found.verdict == "holds", found.reasons
+    assert "width" not in values or found.departures["kurtosis of A.x"] < -1
+
+
+def test_too_few_units_cannot_show_that_it_holds():
+    found = popc.loads(LINEAR).with_params(N=5).compare(60, seed=1)
+    assert found.verdict == "doubtful" and "only 5 units" in found.reasons[-1]
+
+
+@pytest.mark.parametrize(
+    ("name", "values"),
+    [("rotators_broad", {}), ("kuramoto", {}), ("kuramoto", {"K": 0.5}), ("kuramoto", {"mu": 1})],
+)
+def test_ott_and_antonsen_hold_from_an_incoherent_start(name, values):
+    model = popc.load(name).with_params(values, N=2000).with_init("P.theta ~ Uniform(-pi, pi)")
+    found = model.compare(60, seed=2)
+    assert found.verdict == "holds", found.reasons
+    assert found.departures["|Z2 - Z^2| of P.theta"] < 0.05
+
+
+def test_chance_may_choose_either_well_and_a_few_per_cent_still_hold():
+    model = popc.load("desai_zwanzig").with_init("A.x = 0").with_params(N=2000)
+    found = [model.compare(80, seed=seed) for seed in range(5)]
+    assert {each.verdict for each in found} == {"holds"}
+    assert {each.systems["moments"]["mean(A.x)"]["mean"] > 0 for each in found} == {True, False}
+
+
+def test_the_adiabatic_step_is_blamed_where_the_closure_is_exact():
+    model = popc.loads(
+        "unit U {\nnoise xi\nx' = -0.1*(1 + 0.95*sin(3*t))*x + xi\n}\npopulation A[2000] = U\nadiabatic"
+    )
+    found = model.compare(100, seed=1)
+    assert found.verdicts == {"moments": "holds", "reduced": "fails"}
+    assert found.verdict == "doubtful" and "adiabatic step" in found.reasons[1]
+
+
+def test_the_mean_field_is_nudged_out_of_its_symmetry():
+    found = popc.load("two_populations").compare(100, seed=1)
+    periods = [each["mean(A.x)"]["period"] for each in found.systems.values()]
+    assert periods == pytest.approx([3.932, 3.893376, 3.776169], abs=0.012)
+    assert found.verdict == "doubtful"
