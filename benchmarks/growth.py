@@ -50,7 +50,8 @@ def with_populations() -> Iterator[Row]:
         roots, exact = seconds(model.reduced.stability), seconds(partial(model.exact.simulate, 1))
         yield Row(
             f"A ring of {count} populations, from text to roots and a run of each system: seconds",
-            f"derive {derive:.1f}, compile {first - roots:.1f}, roots {roots:.2f}, exact {exact:.1f}",
+            f"derive {derive:.1f}, compile {first - roots:.1f}, "
+            f"roots {roots:.2f}, exact {exact:.1f}",
             derive + first + exact,
             most=60 if count <= 20 else None,
         )

@@ -6,6 +6,7 @@ for, so that sympy treats a delayed value or a population average as an independ
 
 import math
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from itertools import product
 from typing import Any, Self, TypeAlias, TypeVar
 
@@ -133,14 +134,20 @@ class State(Delayable):
         return cls._make(f"[{label}]", label=label, delay=delay)
 
 
+@lru_cache(maxsize=2**16)
+def symbols_in(expression: Expr) -> frozenset[Expr]:
+    """sympy walks the whole tree at each asking, which is quadratic work for many populations."""
+    return frozenset(expression.free_symbols)
+
+
 def atoms_of(kind: type[A], *expressions: Expr) -> list[A]:
     """The atoms of one kind, in an order that is the same in every process."""
-    found = {atom for each in expressions for atom in each.free_symbols if isinstance(atom, kind)}
+    found = {atom for each in expressions for atom in symbols_in(each) if isinstance(atom, kind)}
     return sorted(found, key=lambda atom: (getattr(atom, "name", ""), getattr(atom, "source", 0)))
 
 
 def has_any(expression: Expr, symbols: Iterable[Expr]) -> bool:
-    return not expression.free_symbols.isdisjoint(symbols)
+    return not symbols_in(expression).isdisjoint(symbols)
 
 
 def degree_in(expression: Expr, symbols: Sequence[Expr]) -> float:

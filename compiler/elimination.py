@@ -4,10 +4,11 @@ Every step is a substitution of bounded size, so unlike a general solver this ca
 """
 
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 import sympy
 
-from popc.compiler.atoms import ONE, ZERO, Expr, degree_in, has_any
+from popc.compiler.atoms import ONE, ZERO, Expr, degree_in, has_any, symbols_in
 from popc.compiler.functions import QuadraticRoot
 
 # In operations. Past it, a closed form is no longer one that anybody would read.
@@ -42,7 +43,7 @@ class Elimination:
         return True
 
     def unknowns_in(self, equation: Expr) -> list[Expr]:
-        present = equation.free_symbols
+        present = symbols_in(equation)
         return [unknown for unknown in self.unknowns if unknown in present]
 
     def assign(self, key: Expr, unknown: Expr, value: Expr) -> None:
@@ -50,7 +51,8 @@ class Elimination:
         self.unknowns.remove(unknown)
         self.solved[unknown] = value
         self.equations = {
-            other: each.xreplace({unknown: value}) for other, each in self.equations.items()
+            other: each.xreplace({unknown: value}) if unknown in symbols_in(each) else each
+            for other, each in self.equations.items()
         }
 
     def _linear_steps(self, most_unknowns: int) -> list[tuple[Expr, Expr, Expr]]:
@@ -62,11 +64,9 @@ class Elimination:
             steps = [
                 (key, unknown, coefficient)
                 for key in by_size[size]
-                if sympy.count_ops(equation := self.equations[key]) <= LARGEST_FORM
-                for unknown in self.unknowns_in(equation)
-                if degree_in(equation, [unknown]) == 1
-                and not has_any(coefficient := equation.diff(unknown), self.unknowns)
-                and sympy.expand(coefficient) != 0
+                for unknown in self.unknowns_in(self.equations[key])
+                if (coefficient := _linear_coefficient(self.equations[key], unknown)) is not None
+                and not has_any(coefficient, self.unknowns)
             ]
             if steps:
                 return steps
@@ -75,11 +75,23 @@ class Elimination:
     def _cost(self, step: tuple[Expr, Expr, Expr]) -> tuple[float, bool, int]:
         """Keep the degree down, and avoid dividing by what may be 0 for some parameters."""
         _, unknown, coefficient = step
-        degree = max(degree_in(equation, [unknown]) for equation in self.equations.values())
+        degree = max(
+            degree_in(equation, [unknown])
+            for equation in self.equations.values()
+            if unknown in symbols_in(equation)
+        )
         return degree, not coefficient.is_number, sympy.count_ops(coefficient)
 
     def in_dependency_order(self) -> dict[Expr, Expr]:
         return dict(reversed(self.solved.items()))
+
+
+@lru_cache(maxsize=2**14)
+def _linear_coefficient(equation: Expr, unknown: Expr) -> Expr | None:
+    if sympy.count_ops(equation) > LARGEST_FORM or degree_in(equation, [unknown]) != 1:
+        return None
+    coefficient = equation.diff(unknown)
+    return coefficient if sympy.expand(coefficient) != 0 else None
 
 
 def coefficients(polynomial: Expr, unknown: Expr, most: int) -> list[Expr] | None:

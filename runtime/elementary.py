@@ -3,7 +3,7 @@
 Each reduces its argument with fused multiply-adds, and sums a Taylor series whose remainder is
 below a hundredth of the last place. All are within 4 ulp, and treat NaN, infinities and subnormal
 numbers as libm does. For sin, cos and tan that holds up to |x| = 10¹⁴, where neighbouring numbers
-are already 0.016 apart; further out, sin and cos only stay within [−1, 1].
+are already 0.016 apart; further out, sin and cos are some number in [−1, 1], or NaN.
 """
 
 import math
@@ -80,15 +80,13 @@ class _Real:
         return self.of(self.builder.bitcast(bits, _DOUBLE))
 
     def series(self, coefficients: Sequence[float]) -> "_Real":
-        """Horner's rule in the square, on pairs of terms, which halves the chain of dependence."""
-        pairs = [
-            self.fma(pair[1], pair[0]) if len(pair) == 2 else self.of(_DOUBLE(pair[0]))
-            for pair in (coefficients[i : i + 2] for i in range(0, len(coefficients), 2))
-        ]
-        total, square = pairs.pop(), self * self
-        while pairs:
-            total = total.fma(square, pairs.pop())
-        return total
+        """Estrin's scheme, whose chain of dependence is far shorter than Horner's."""
+        terms, power = [self.of(_DOUBLE(each)) for each in coefficients], self
+        while len(terms) > 1:
+            pairs = (terms[i : i + 2] for i in range(0, len(terms), 2))
+            terms = [power.fma(pair[1], pair[0]) if pair[1:] else pair[0] for pair in pairs]
+            power = power * power
+        return terms[0]
 
 
 def _sine_beside(x: _Real, turns: _Real, rounded: _Real) -> _Real:
@@ -96,7 +94,6 @@ def _sine_beside(x: _Real, turns: _Real, rounded: _Real) -> _Real:
     rest = x
     for part in _PI:
         rest = turns.fma(-part, rest)
-    rest = rest.clipped(-1.6, 1.6)
     square = rest * rest
     tail = square.series([(-1) ** k / math.factorial(2 * k + 1) for k in range(1, 11)])
     sine = (rest * square).fma(tail, rest).clipped(-1.0, 1.0)

@@ -6,9 +6,9 @@ change a run. Philox4x32-10 (Salmon, Moraes, Dror and Shaw 2011) maps the counte
 two Box–Muller transforms in float32 turn them into four normals. The largest possible magnitude is
 √(66 ln 2) ≈ 6.76, which a true normal exceeds with probability 1.4e-11.
 
-Units come in groups of 32: unit 32g + 8w + l takes normal w of the counter with index 8g + l. The
-code is written as LLVM vector instructions, eight counters wide, so that its speed does not hang on
-what the loop vectoriser makes of numba's widened integers.
+Units come in groups of 64: unit 64g + 16w + l takes normal w of the counter with index 16g + l. The
+code is written as LLVM vector instructions, sixteen counters wide, so that its speed does not hang
+on what the loop vectoriser makes of numba's widened integers.
 """
 
 import math
@@ -24,7 +24,7 @@ from popc.runtime.arrays import Floats, Singles
 from popc.runtime.intrinsics import intrinsic
 from popc.runtime.jit import Driver, helper
 
-LANES = 8
+LANES = 16
 GROUP = 4 * LANES
 
 # Private noise has the stream 2¹⁶·population + source. The other uses start far above.
@@ -51,7 +51,7 @@ def _broadcast(builder: Any, scalar: Any) -> Any:
 
 
 def _philox(builder: Any, index: Any, step: Any, stream: Any, seed: Any) -> list[Any]:
-    """The four output words for the counters index … index + 7.
+    """The four output words for the counters index … index + 15.
 
     A word sits in the low half of a 64-bit lane, as the widening multiply wants it; what
     accumulates in the high half is never read.
@@ -154,7 +154,7 @@ def _group_writer(transform: Any) -> Any:
 
 
 write_words = _group_writer(lambda builder, words: words)
-_write_normals = _group_writer(
+write_normals = _group_writer(
     lambda builder, words: _box_muller(builder, *words[:2]) + _box_muller(builder, *words[2:])
 )
 
@@ -168,7 +168,7 @@ def fill_normals(
     `first_unit` is a multiple of GROUP.
     """
     for offset in range(0, count, GROUP):
-        _write_normals(out, at + offset, (first_unit + offset) >> 2, step, stream, seed)
+        write_normals(out, at + offset, (first_unit + offset) >> 2, step, stream, seed)
 
 
 @Driver

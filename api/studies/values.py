@@ -89,8 +89,8 @@ def record(readers: Mapping[Any, Reader], required: Collection[str] = ()) -> Rea
                     remedy = suggestion(name, readers) or f"It has: {', '.join(readers)}."
                     raise error(name.place, f"{key} has no '{name}'", remedy)
                 found[str(name)] = readers[name](each, name)
-        for name in (name for name in required if name not in given):
-            findings.add(next(iter(given), key).place, f"{key} needs '{name}'")
+        for missing in (name for name in required if name not in given):
+            findings.add(next(iter(given), key).place, f"{key} needs '{missing}'")
         findings.raise_any()
         return found
 

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import sympy
 
-from popc.compiler.atoms import ONE, TIME, ZERO, Atom, Expr, Noise, PerUnit, atoms_of
+from popc.compiler.atoms import COUPLED, ONE, TIME, ZERO, Atom, Expr, Noise, PerUnit, atoms_of
 from popc.compiler.codegen.python import ScalarCode, identifiers
 from popc.compiler.functions import Condition, Pulse
 from popc.compiler.network import Population
@@ -74,20 +74,47 @@ class Hoister:
         )
 
 
+def carried_terms(population: Population, fused: Sequence[Expr]) -> list[Expr]:
+    """Functions that one step sums and the next one's drift reads, such as a phase's cosine.
+
+    Each gets a row after the variables, and is then evaluated once a step instead of twice.
+    """
+    summed = {each for body in fused for each in body.atoms(sympy.Function)}
+    read = {
+        each for variable in population.variables for each in variable.drift.atoms(sympy.Function)
+    }
+    shared = (
+        each
+        for each in summed & read
+        if each.func.__name__ in _INLINE
+        and atoms_of(PerUnit, each)
+        and COUPLED not in each.free_symbols
+    )
+    return sorted(shared, key=sympy.default_sort_key)
+
+
 class BlockWriter:
     """Writes the bodies of one population's loops for one set of shared coefficients."""
 
-    def __init__(self, population: Population, delayed: Sequence[Expr]) -> None:
+    def __init__(
+        self, population: Population, delayed: Sequence[Expr], carried: Sequence[Expr]
+    ) -> None:
         self.hoist = Hoister()
         self._population = population
-        self._variables = [variable.symbol for variable in population.variables]
+        self._carried = {
+            each: sympy.Symbol(f"(carried {i})", real=True) for i, each in enumerate(carried)
+        }
+        moving = [variable.symbol for variable in population.variables]
+        self._variables = [*moving, *self._carried.values()]
         count = len(self._variables)
         self._fixed_rows = {
             symbol: 2 * count + index
-            for index, symbol in enumerate([*population.coordinates[count:], *delayed])
+            for index, symbol in enumerate([*population.coordinates[len(moving) :], *delayed])
         }
         own = [*self._variables, *self._fixed_rows]
-        self._names = dict(zip(own, identifiers("u", (each.label for each in own)), strict=True))
+        self._names = dict(
+            zip(own, identifiers("u", (getattr(x, "label", x.name) for x in own)), strict=True)
+        )
 
     def sums(self, bodies: Sequence[Expr]) -> list[str]:
         """Sum over the units, reading the variables from `start` on."""
@@ -108,7 +135,7 @@ class BlockWriter:
         count = len(self._variables)
         euler, predict, correct = [], [], []
         for row, variable in enumerate(self._population.variables):
-            drift = self.hoist(variable.drift / variable.factor)
+            drift = self.hoist(variable.drift.xreplace(self._carried) / variable.factor)
             parts = {True: ZERO, False: ZERO}
             for noise, strength in variable.noise.items():
                 term = self.hoist(strength / variable.factor) * normals[noise]
@@ -120,7 +147,7 @@ class BlockWriter:
             predict.append((row, variable.symbol + kept))
             partial = self._weight(f"partial{row}")
             correct.append((row, partial + drift_weight * drift + noise_weight * parts[True]))
-        sums = [self.hoist(body) for body in fused]
+        sums = [self.hoist(body) for body in (*fused, *self._carried)]
         return {
             "euler": self._loop(euler, euler, sums, ""),
             "predict": self._loop(predict, predict[::2], sums, ""),
@@ -160,7 +187,9 @@ class BlockWriter:
         for symbol, (row, _) in zip(self._variables, produced, strict=False):
             code.names[symbol] = f"row{row}"
         loop += code.assignments([(f"term{index}", value) for index, value in enumerate(sums)])
-        indices = range(len(sums))
+        indices = range(len(sums) - len(self._carried) * bool(produced))
+        for after, index in enumerate(range(len(indices), len(sums)), 1):
+            loop.append(f"units[{_at(produced[-1][0] + after)}] = term{index}")
         return [
             *before,
             *(f"total{index} = 0.0" for index in indices),

@@ -20,7 +20,7 @@ from popc.compiler.atoms import (
     qualified,
     shifted,
 )
-from popc.compiler.codegen.blocks import BlockWriter, takes_trapezoid
+from popc.compiler.codegen.blocks import BlockWriter, carried_terms, takes_trapezoid
 from popc.compiler.codegen.python import (
     Generated,
     Inputs,
@@ -85,6 +85,12 @@ class _ExactWriter:
         taps: list[Expr] = [*self._signals.taps, *self._unit_taps]
         self._delays = list(dict.fromkeys(tap.delay for tap in taps))
         self._parameters = Inputs.of_parameters(network.parameters, COUPLED)
+        self._carried = {
+            p.name: carried_terms(
+                p, [x.body for x in self._signals.fused if x.population == p.name]
+            )
+            for p in network.populations
+        }
         self._loops: dict[tuple[str, ...], tuple[str, str]] = {}
 
     def generate(self) -> Generated:
@@ -162,6 +168,7 @@ class _ExactWriter:
             "name": population.name,
             "variables": [qualified(population.name, symbol.label) for symbol in symbols],
             "spreads": [each.symbol.name for each in population.spreads],
+            "carried": len(self._carried[population.name]),
             "noises": len(population.noises),
             "is_noisy": bool(terms),
             "noise_varies": any(atoms_of(Atom, strength) for _, strength in terms),
@@ -176,7 +183,7 @@ class _ExactWriter:
         return [tap for tap in self._unit_taps if tap.population == population.name]
 
     def _updates(self, population: Population, shared: list[Expr]) -> dict[str, tuple[Any, ...]]:
-        writer = BlockWriter(population, self._taps_of(population))
+        writer = BlockWriter(population, self._taps_of(population), self._carried[population.name])
         fused = [each for each in self._signals.fused if each.population == population.name]
         bodies = writer.updates([each.body for each in fused], self._network.common_noises)
         passes = {kind: self._pass(kind, body, fused, shared) for kind, body in bodies.items()}
@@ -187,7 +194,9 @@ class _ExactWriter:
         passes: list[tuple[Any, ...] | None] = []
         for population in self._network.populations:
             own = [each for each in level if each.population == population.name]
-            writer = BlockWriter(population, self._taps_of(population))
+            writer = BlockWriter(
+                population, self._taps_of(population), self._carried[population.name]
+            )
             body = writer.sums([each.body for each in own])
             passes.append(self._pass("sums", body, own, shared) if own else None)
             shared += writer.hoist.coefficients
@@ -204,18 +213,19 @@ class _ExactWriter:
     def _histories(self, inputs: Inputs) -> list[str]:
         """Time runs along an array's first axis, and units along its last."""
         network, signals = self._network, self._signals
+        starts = {each.symbol: each.start for each in self._variables}
+        spreads = {each.symbol: each.value for p in network.populations for each in p.spreads}
         functions = [
             list_function(
                 f"exact_start_{index}(t, p, draws)",
-                "A population's variables for t <= 0, then its spread arguments.",
+                "A population's variables for t <= 0, its carried terms, and its spread arguments.",
                 inputs,
                 [each.start for each in population.variables]
+                + [each.xreplace(starts | spreads) for each in self._carried[population.name]]
                 + [each.value for each in population.spreads],
             )
             for index, population in enumerate(network.populations)
         ]
-        starts = {each.symbol: each.start for each in self._variables}
-        spreads = {each.symbol: each.value for p in network.populations for each in p.spreads}
         body = []
         for index, signal in enumerate(signals.present[: signals.stepped_count]):
             inner = {each: sympy.Dummy(real=True) for each in atoms_of(Average, signal.body)}

@@ -31,19 +31,21 @@ STILL = 1e-7
 _JITTER = 1e-5
 # Steps at a standing parameter that every branch may take.
 _FREE_STILL_STEPS = 20
+STILL_WORK = 1_700_000
 
 
 @dataclass
 class Patience:
     """Further such steps, which all branches of one search share. They are by far the dearest."""
 
-    steps: int
+    # Steps times unknowns.
+    work: int = STILL_WORK
 
 
 @dataclass
 class CycleBranchProblem(CycleProblem):
     tick: Callable[[], None] = lambda: None
-    patience: Patience = field(default_factory=lambda: Patience(300))
+    patience: Patience = field(default_factory=lambda: Patience())
     _measured: dict[int, tuple[Node, Floquet]] = field(default_factory=dict)
 
     def multipliers(self, node: Node) -> Floquet:
@@ -82,8 +84,8 @@ class CycleBranchProblem(CycleProblem):
             return PERIOD_DIVERGES
         recent = tails[-_FREE_STILL_STEPS:, 1]
         if len(recent) == _FREE_STILL_STEPS and np.ptp(recent) < _JITTER * np.ptp(self.window):
-            self.patience.steps -= 1
-            if self.patience.steps < 0:
+            self.patience.work -= len(nodes[-1].x)
+            if self.patience.work < 0:
                 return LONG_CANARD
         if len(nodes) > 8 and self._is_back(nodes):
             return CLOSED

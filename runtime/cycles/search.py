@@ -12,7 +12,14 @@ from popc.runtime.analysis.normal_form import CharacteristicMatrix
 from popc.runtime.analysis.survey import Line
 from popc.runtime.arrays import Floats
 from popc.runtime.cycles.attractor import ACCURACY, fate, settled
-from popc.runtime.cycles.branch import HALVES, CycleBranch, CycleBranchProblem, Patience, examined
+from popc.runtime.cycles.branch import (
+    HALVES,
+    STILL_WORK,
+    CycleBranch,
+    CycleBranchProblem,
+    Patience,
+    examined,
+)
 from popc.runtime.cycles.floquet import floquet
 from popc.runtime.cycles.mesh import FEWEST_INTERVALS, MOST_INTERVALS, Mesh
 from popc.runtime.cycles.orbit import Orbit
@@ -38,7 +45,7 @@ class CycleSearch:
     ) -> None:
         self._line, self._sizes, self._folds = line, sizes, folds
         self._resolution, self._tick = resolution, tick
-        self._patience = Patience(250 * resolution)
+        self._patience = Patience(STILL_WORK * resolution)
         self.branches: list[CycleBranch] = []
 
     def from_hopf(self, x: Floats, omega: float) -> bool:

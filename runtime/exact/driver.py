@@ -126,7 +126,7 @@ def _compare_increments(
     w: Workspace, probes: Probes, population: int, kind: int, step: int
 ) -> None:
     table, job = w.populations[population], w.passes[at.EULER, population]
-    variables, count, first = table[at.VARIABLES], table[at.SAMPLES], table[at.FIRST_SAMPLE]
+    variables, count, first = table[at.MOVING], table[at.SAMPLES], table[at.FIRST_SAMPLE]
     second = table[at.ROWS] * ROW
     for source in range(table[at.NOISES] if kind == at.STRENGTH else 0):
         fill_normals(w.noise, source * ROW, 0, count, step, (population << 16) + source, w.seed)
@@ -146,7 +146,7 @@ def _compare_increments(
             pointer(w.weights, 0),
             pointer(w.block_sums, 0),
         )
-    for row in range(variables):
+    for row in range(table[at.VARIABLES]):
         changes, sizes = 0.0, 0.0
         for i in range(count):
             place = probes.samples[first + i] + row * ROW

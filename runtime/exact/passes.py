@@ -14,15 +14,18 @@ from popc.runtime.intrinsics import (
     call_plain,
     call_point,
     pointer,
+    prefetch,
 )
 from popc.runtime.jit import inlined, spliced
-from popc.runtime.noise import fill_normals
+from popc.runtime.noise import GROUP, write_normals
 from popc.runtime.scalar import ROW
 
 # What a pass does with the units' own delay lines.
 LEAVE, LOOK_AHEAD, COMMIT = range(3)
 # In place of a pass: only the sums that the recording needs.
 RECORD = -1
+# In doubles: a cache line, and a state that stays close to the core from step to step.
+_CACHE_LINE, _CACHED = 8, 2**17
 _SPINS_BEFORE_YIELDING = 2000
 
 
@@ -82,7 +85,7 @@ def _feed_unit_lines(w: Workspace, population: int, block: int, step: int, commi
     offset = w.blocks[block, at.OFFSET]
     for index in range(kind[at.LINES]):
         line = kind[at.FIRST_LINE] + index
-        source = offset + (w.lines[line, at.SOURCE] + (0 if commit else kind[at.VARIABLES])) * ROW
+        source = offset + (w.lines[line, at.SOURCE] + (0 if commit else kind[at.MOVING])) * ROW
         target = offset + (kind[at.ROWS] - kind[at.LINES] + index) * ROW
         _feed_line(
             w.lines[line],
@@ -108,19 +111,33 @@ def _sweep(w: Workspace, thread: int, which: int, step: int, lines: int, predict
         if job[at.ADDRESS] == 0:
             continue
         is_noisy = which < at.CORRECT or (which == at.CORRECT and kind[at.NOISY_CORRECTOR] != 0)
+        rows = kind[at.MOVING] * (1 if which == at.EULER else 2) * (len(w.units) > _CACHED)
         begin, end = 0, kind[at.BLOCKS]
         if w.threads > 1:
             begin, end = end * thread // w.threads, end * (thread + 1) // w.threads
         for block in range(kind[at.FIRST_BLOCK] + begin, kind[at.FIRST_BLOCK] + end):
             first, count = w.blocks[block, at.FIRST_UNIT], w.blocks[block, at.COUNT]
+            offset = w.blocks[block, at.OFFSET]
             for source in range(kind[at.NOISES] if is_noisy else 0):
                 stream = (population << 16) + source
-                fill_normals(w.noise, noise + source * ROW, first, count, step, stream, w.seed)
+                for group in range(0, count, GROUP):
+                    # The units come in from memory while the processor is busy with their noise.
+                    for row in range(rows if source == 0 else 0):
+                        for line in range(0, GROUP, _CACHE_LINE):
+                            prefetch(pointer(w.units, offset + row * ROW + group + line))
+                    write_normals(
+                        w.noise,
+                        noise + source * ROW + group,
+                        (first + group) >> 2,
+                        step,
+                        stream,
+                        w.seed,
+                    )
             call_block(
                 job[at.ADDRESS],
-                pointer(w.units, w.blocks[block, at.OFFSET]),
+                pointer(w.units, offset),
                 count,
-                kind[at.VARIABLES] * ROW if predicted else 0,
+                kind[at.MOVING] * ROW if predicted else 0,
                 pointer(w.shared, job[at.COEFFICIENTS]),
                 pointer(w.noise, noise),
                 pointer(w.weights, 0),

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from popc.runtime.arrays import Flags, Floats
-from popc.runtime.exact.setup import Ensemble, evenly_spaced
+from popc.runtime.exact.setup import Ensemble, evenly_spaced, moving_rows
 from popc.runtime.settings import Recording, sample_times
 
 # A mean phase is followed this closely, so that no turn is lost between distant samples.
@@ -28,7 +28,7 @@ class Recorder:
                 self._units[name] = units.tolist()
                 places.append(ensemble.places(population, units, row))
             if units.size:
-                values = ensemble.start_of(population)[len(kind["variables"]) :]
+                values = ensemble.start_of(population)[moving_rows(kind) :]
                 for name, value in zip(kind["spreads"], values, strict=True):
                     self._spreads[name] = np.broadcast_to(value, ensemble.sizes[population])[units]
         self.watched = np.concatenate(places)

@@ -58,8 +58,7 @@ class Ensemble:
         self.kinds = self.layout["populations"]
         self.variables = [name for kind in self.kinds for name in kind["variables"]]
         self._rows = [
-            2 * len(kind["variables"]) + len(kind["spreads"]) + len(kind["taps"])
-            for kind in self.kinds
+            2 * moving_rows(kind) + len(kind["spreads"]) + len(kind["taps"]) for kind in self.kinds
         ]
         self._blocks = [-(-size // BLOCK_SIZE) for size in self.sizes]
         lengths = [rows * ROW * count for rows, count in zip(self._rows, self._blocks, strict=True)]
@@ -132,7 +131,7 @@ class Ensemble:
         )
 
     def start_of(self, population: int) -> list[Any]:
-        """The variables at t = 0, then the spread arguments."""
+        """The variables at t = 0, the carried terms, and the spread arguments."""
         return list(
             self.code.call(f"start_{population}", np.float64(0), self.parameters, self._draws)
         )
@@ -157,8 +156,13 @@ class Ensemble:
         for index, kind in enumerate(self.kinds):
             variables, blocks = len(kind["variables"]), self._blocks[index]
             lines, samples = len(kind["taps"]), len(self._sample(index))
-            shape = [variables, self._rows[index], kind["noises"], kind["corrector_needs_noise"]]
-            rows.append([*shape, block, blocks, line, lines, sample, samples, variable])
+            shape = [
+                moving_rows(kind),
+                self._rows[index],
+                kind["noises"],
+                kind["corrector_needs_noise"],
+            ]
+            rows.append([*shape, block, blocks, line, lines, sample, samples, variable, variables])
             block, line = block + blocks, line + lines
             sample, variable = sample + samples, variable + variables
         return np.array(rows, dtype=np.int64)
@@ -235,12 +239,16 @@ class Ensemble:
             for start in lines[line : line + len(kind["taps"]), at.START]:
                 values.append(past[start : start + size])
             line += len(kind["taps"])
-            count, whole = len(kind["variables"]), size // BLOCK_SIZE
+            count, whole = moving_rows(kind), size // BLOCK_SIZE
             for number, value in enumerate(values):
                 row, flat = number + count * (number >= count), np.broadcast_to(value, size)
                 blocks[:whole, row] = flat[: whole * BLOCK_SIZE].reshape(whole, BLOCK_SIZE)
                 blocks[whole:, row, : size % BLOCK_SIZE] = flat[whole * BLOCK_SIZE :]
         return units
+
+
+def moving_rows(kind: dict[str, Any]) -> int:
+    return int(len(kind["variables"]) + kind["carried"])
 
 
 def evenly_spaced(size: int, most: int) -> Integers:

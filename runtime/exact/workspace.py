@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 from popc.runtime.arrays import Flags, Floats, Integers, Singles
 
-# Columns of `populations`.
-VARIABLES, ROWS, NOISES, NOISY_CORRECTOR, FIRST_BLOCK, BLOCKS = range(6)
-FIRST_LINE, LINES, FIRST_SAMPLE, SAMPLES, FIRST_VARIABLE = range(6, 11)
+# Columns of `populations`. The moving rows are the variables and the terms carried with them.
+MOVING, ROWS, NOISES, NOISY_CORRECTOR, FIRST_BLOCK, BLOCKS = range(6)
+FIRST_LINE, LINES, FIRST_SAMPLE, SAMPLES, FIRST_VARIABLE, VARIABLES = range(6, 12)
 # Columns of `blocks`.
 FIRST_UNIT, COUNT, OFFSET = range(3)
 # Columns of `passes`.

@@ -7,7 +7,7 @@ from popc.runtime.errors import ComputationError, warn
 from popc.runtime.field.solution import Solution
 from popc.runtime.field.system import FieldSystem
 
-_HELD_CHECKS_AT_ONCE = 200
+_HELD_CHECKS_AT_ONCE = 60
 
 
 class Watch:

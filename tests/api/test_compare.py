@@ -61,7 +61,8 @@ def test_chance_may_choose_either_well_and_a_few_per_cent_still_hold():
 
 def test_the_adiabatic_step_is_blamed_where_the_closure_is_exact():
     model = popc.loads(
-        "unit U {\nnoise xi\nx' = -0.1*(1 + 0.95*sin(3*t))*x + xi\n}\npopulation A[2000] = U\nadiabatic"
+        "unit U {\nnoise xi\nx' = -0.1*(1 + 0.95*sin(3*t))*x + xi\n}\n"
+        "population A[2000] = U\nadiabatic"
     )
     found = model.compare(100, seed=1)
     assert found.verdicts == {"moments": "holds", "reduced": "fails"}

@@ -11,8 +11,8 @@ from popc import measures
 T = np.arange(0, 400, 0.02)
 
 
-def noise(seed, size=len(T)):
-    return np.random.default_rng(seed).standard_normal(size)
+def noise(seed):
+    return np.random.default_rng(seed).standard_normal(len(T))
 
 
 def run_of(**signals):

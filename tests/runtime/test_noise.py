@@ -62,7 +62,7 @@ def assert_independent(first, second):
         assert abs(np.corrcoef(shape(first), shape(second))[0, 1]) < 4 / np.sqrt(len(first))
 
 
-@pytest.mark.parametrize("lag", [1, 8, 16, 24, 32, 512])
+@pytest.mark.parametrize("lag", [1, 16, 32, 48, 64, 512])
 def test_units_are_independent(lag):
     sample = normals(3, 0, 0, 2**20)
     assert_independent(sample[lag:], sample[:-lag])
