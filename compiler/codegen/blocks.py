@@ -9,7 +9,18 @@ from collections.abc import Sequence
 
 import sympy
 
-from popc.compiler.atoms import COUPLED, ONE, TIME, ZERO, Atom, Expr, Noise, PerUnit, atoms_of
+from popc.compiler.atoms import (
+    COUPLED,
+    ONE,
+    TIME,
+    ZERO,
+    Atom,
+    Expr,
+    Noise,
+    PerUnit,
+    Spread,
+    atoms_of,
+)
 from popc.compiler.codegen.python import ScalarCode, identifiers
 from popc.compiler.functions import Condition, Pulse
 from popc.compiler.network import Population
@@ -102,7 +113,7 @@ class BlockWriter:
         self.hoist = Hoister()
         self._population = population
         self._carried = {
-            each: sympy.Symbol(f"(carried {i})", real=True) for i, each in enumerate(carried)
+            each: Spread(population.name, f"(carried {i})") for i, each in enumerate(carried)
         }
         moving = [variable.symbol for variable in population.variables]
         self._variables = [*moving, *self._carried.values()]
@@ -112,9 +123,7 @@ class BlockWriter:
             for index, symbol in enumerate([*population.coordinates[len(moving) :], *delayed])
         }
         own = [*self._variables, *self._fixed_rows]
-        self._names = dict(
-            zip(own, identifiers("u", (getattr(x, "label", x.name) for x in own)), strict=True)
-        )
+        self._names = dict(zip(own, identifiers("u", (each.label for each in own)), strict=True))
 
     def sums(self, bodies: Sequence[Expr]) -> list[str]:
         """Sum over the units, reading the variables from `start` on."""
