@@ -3,27 +3,34 @@
 from popc import measures
 from popc._version import __version__
 from popc.dsl.diagnostics import ModelError
-from popc.entries import bundled_studies, run
+from popc.entries import bundled_studies, cache_usage, run
 from popc.model import Model, bundled_models, load, loads
 from popc.parameters import read_params
 from popc.runs import model_of, plot, save, summary
 from popc.runtime.errors import ArgumentError, ComputationError, PopcWarning
+from popc.runtime.interrupts import Interrupted
+from popc.stored import read, repeat, resume
 
 __all__ = [
     "ArgumentError",
     "ComputationError",
+    "Interrupted",
     "Model",
     "ModelError",
     "PopcWarning",
     "__version__",
     "bundled_models",
     "bundled_studies",
+    "cache_usage",
     "load",
     "loads",
     "measures",
     "model_of",
     "plot",
+    "read",
     "read_params",
+    "repeat",
+    "resume",
     "run",
     "save",
     "summary",

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+from popc import cache
 from popc.files import PathLike
 from popc.progress import ProgressOption
 
@@ -29,3 +30,8 @@ def bundled_studies() -> dict[str, str]:
     from popc.studies import study
 
     return study.bundled_studies()
+
+
+def cache_usage(*, clear: bool = False) -> cache.Usage:
+    """The kernel cache's `folder`, `entries`, `bytes` and `most_bytes`, after clearing it if asked."""
+    return cache.usage(clear)

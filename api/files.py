@@ -2,14 +2,16 @@
 
 import codecs
 import csv
+import io
 import os
 import secrets
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from popc.runtime.errors import ArgumentError, ComputationError
+from popc.runtime.interrupts import undivided
 
 if TYPE_CHECKING:
     import xarray
@@ -114,10 +116,18 @@ def write_text(path: PathLike, text: str) -> None:
         temporary.write_bytes(text.encode())
 
 
-def write_netcdf(path: PathLike, dataset: "xarray.Dataset") -> None:
-    with writing(path, (".nc",)) as temporary, open(temporary, "wb+") as file:
-        # Through a Python file, a full disk is an OSError instead of a crash inside HDF5.
-        dataset.to_netcdf(file, engine="h5netcdf")
+def write_netcdf(
+    path: PathLike, dataset: "xarray.Dataset", groups: Mapping[str, "xarray.Dataset"] = {}
+) -> None:
+    # HDF5 does not survive a full disk or an interrupt in the middle of a write, so it never
+    # meets the disk.
+    image = io.BytesIO()
+    with undivided():
+        dataset.to_netcdf(image, engine="h5netcdf")
+        for name, group in groups.items():
+            group.to_netcdf(image, mode="a", group=name, engine="h5netcdf")
+    with writing(path, (".nc",)) as temporary:
+        temporary.write_bytes(image.getbuffer())
 
 
 def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

@@ -29,7 +29,7 @@ def number(name: str, value: Any) -> float:
     """A finite number, from a number or from text such as "1e-4" or "2*pi"."""
     result = math.nan
     if isinstance(value, str):
-        result = _from_text(name, value.strip().replace("−", "-"))
+        result = _from_text(name, value.strip().replace("−", "-").replace("–", "-"))
     elif isinstance(value, numbers.Real) and not isinstance(value, bool):
         result = float(value) if -1e308 < cast(float, value) < 1e308 else math.inf
     if not math.isfinite(result):

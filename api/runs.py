@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from popc.checkpoints import CHECKPOINT, checkpoint_dataset
 from popc.files import DATA_SUFFIXES, PathLike, check_writable, write_csv, write_netcdf
 from popc.results import Table
 from popc.runtime.arrays import Floats
@@ -66,7 +67,11 @@ class Run:
         attributes |= {key: getattr(settings, key) for key in ("units", "history", "sampling")}
         attributes |= {"cumulants": int(settings.cumulants), "noisy": int(recording.is_noisy)}
         attributes |= {key: json.dumps(getattr(recording, key)) for key in ("sizes", "phases")}
-        return xarray.Dataset(variables, coordinates, attributes)
+        attributes |= {"partial": int(recording.times[-1] < settings.time)}
+        dataset = xarray.Dataset(variables, coordinates, attributes)
+        if recording.checkpoint:
+            dataset.encoding[CHECKPOINT] = checkpoint_dataset(recording, dataset)
+        return dataset
 
 
 def signals(run: "xarray.Dataset") -> dict[str, Floats]:
@@ -152,7 +157,8 @@ def save(run: "xarray.Dataset", path: PathLike) -> None:
         return save_sweep(run, path)
     columns = signals(run)
     if check_writable(path, DATA_SUFFIXES).suffix.lower() == ".nc":
-        write_netcdf(path, run)
+        stored = {CHECKPOINT: run.encoding[CHECKPOINT]} if CHECKPOINT in run.encoding else {}
+        write_netcdf(path, run, stored)
         return
     for name, each in run.data_vars.items():
         if each.ndim == 2:

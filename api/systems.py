@@ -1,7 +1,8 @@
 """The three systems of a model, and what can be asked of each."""
 
 import secrets
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from popc.files import PathLike
@@ -9,7 +10,8 @@ from popc.parameters import check_values, checked_ranges
 from popc.progress import ProgressOption, reporting
 from popc.runs import Run
 from popc.runtime.errors import ArgumentError, warn
-from popc.runtime.settings import Settings, check_run, check_whole
+from popc.runtime.interrupts import Interrupted
+from popc.runtime.settings import Recording, Settings, check_run, check_whole
 from popc.setting import Setting
 
 if TYPE_CHECKING:
@@ -53,7 +55,13 @@ class System:
         the time that `popc.summary` leaves out. With `cumulants`, the exact system also records
         each variable's third and fourth cumulants, or a phase's second harmonic.
         """
-        options = {"dt": dt, "method": method, "rtol": rtol, "threads": threads, "every": every}
+        options: dict[str, Any] = {
+            "dt": dt,
+            "method": method,
+            "rtol": rtol,
+            "threads": threads,
+            "every": every,
+        }
         options |= {"seed": seed, "units": units, "history": history, "sampling": sampling}
         return self._run(time, discard, progress, cumulants=cumulants, **options).dataset()
 
@@ -68,24 +76,39 @@ class System:
 
         return sweep(self._setting, self.name, vary, time, **options)
 
-    def _run(self, time: float, discard: float, progress: ProgressOption, **options: Any) -> Run:
+    def _run(
+        self,
+        time: float,
+        discard: float,
+        progress: ProgressOption,
+        earlier: Recording | None = None,
+        **options: Any,
+    ) -> Run:
         if options.get("seed") is None:
             options["seed"] = secrets.randbits(32)
         settings = Settings(time, **options)
         check_run(settings, self.name, discard)
+        check_values(self._compiled, self._setting.values, self.name)
+        run = partial(Run, self._setting, self.name, settings, float(discard))
+        try:
+            with reporting(progress, f"simulating the {self.name} system") as report:
+                return run(self._record(settings, report, earlier))
+        except Interrupted as stop:
+            stop.run = run(stop.recording).dataset()
+            raise
+
+    def _record(
+        self, settings: Settings, report: Callable[[float], None], earlier: Recording | None
+    ) -> Recording:
         compiled, values = self._compiled, self._setting.values
-        check_values(compiled, values, self.name)
-        with reporting(progress, f"simulating the {self.name} system") as report:
-            if self.name == "exact":
-                from popc.runtime.exact.simulate import simulate_exact
+        if self.name == "exact":
+            from popc.runtime.exact.simulate import simulate_exact
 
-                code = compiled.code("exact_cumulants" if settings.cumulants else "exact")
-                recording = simulate_exact(code, values, settings, report)
-            else:
-                from popc.runtime.field.simulate import simulate_field
+            code = compiled.code("exact_cumulants" if settings.cumulants else "exact")
+            return simulate_exact(code, values, settings, report, earlier)
+        from popc.runtime.field.simulate import simulate_field
 
-                recording = simulate_field(compiled.field(self.name), values, settings, report)
-        return Run(self._setting, self.name, settings, float(discard), recording)
+        return simulate_field(compiled.field(self.name), values, settings, report)
 
 
 class MeanField(System):

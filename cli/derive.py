@@ -69,3 +69,22 @@ def models(
         print_json({"model": name, "text": popc.load(name).text})
     else:
         print(popc.load(name).text, end="")
+
+
+def cache(
+    action: Annotated[str, typer.Argument(metavar="[show|clear]", show_default=False)] = "show",
+    clear: Annotated[bool, typer.Option("--clear", help="Empty it. That only costs time.")] = False,
+    as_json: o.Json = False,
+) -> None:
+    """Show or clear the cache of generated kernels.
+
+    Example: popc cache
+    """
+    if action not in ("show", "clear"):
+        raise popc.ArgumentError(f"cache takes show or clear, and got '{action}'")
+    found = popc.cache_usage(clear=clear or action == "clear")
+    if as_json:
+        print_json(vars(found) | {"folder": str(found.folder)})
+    else:
+        sizes = f"{found.bytes / 2**20:.1f} MiB of at most {found.most_bytes // 2**20}"
+        print(f"{found.folder}: {found.entries} entries, {sizes}")

@@ -2,9 +2,11 @@
 argument.
 """
 
+import _thread
 import codecs
 import io
 import sys
+import threading
 import unicodedata
 import warnings
 from collections.abc import Sequence
@@ -13,7 +15,7 @@ from typing import Annotated, Any
 import typer
 
 import popc
-from popc.cli import analyse, derive, simulate, studies
+from popc.cli import analyse, derive, simulate, stored, studies
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -33,6 +35,9 @@ for _command in (
     analyse.bifurcations,
     analyse.cycle,
     analyse.portrait,
+    stored.repeat,
+    stored.resume,
+    derive.cache,
     studies.run,
     studies.studies,
 ):
@@ -87,13 +92,25 @@ def run(arguments: Sequence[str] | None = None) -> int:
         except (popc.ArgumentError, popc.ComputationError) as failure:
             print(f"error: {failure}", file=sys.stderr)
             return 2 if isinstance(failure, popc.ArgumentError) else 1
+        except OSError as failure:
+            print(f"error: {failure}", file=sys.stderr)
+            return 1
         except MemoryError:
             print("error: out of memory. Use fewer units, or record less.", file=sys.stderr)
             return 1
     return 0
 
 
+def _heed_lost_interrupt(lost: Any) -> None:
+    """Python cannot raise from a callback of LLVM's, and would drop the interrupt."""
+    if issubclass(lost.exc_type, KeyboardInterrupt):
+        threading.Timer(0.01, _thread.interrupt_main).start()
+    else:
+        sys.__unraisablehook__(lost)
+
+
 def main() -> None:
+    sys.unraisablehook = _heed_lost_interrupt
     codecs.register_error("popc", _spelled_out)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):

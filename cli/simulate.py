@@ -6,7 +6,7 @@ import typer
 
 import popc
 from popc.cli import options as o
-from popc.cli.output import check_targets, deliver, print_json, shows_progress
+from popc.cli.output import check_targets, deliver, keeping_partial, print_json, shows_progress
 from popc.runs import measures_table, summary_table
 
 
@@ -49,9 +49,9 @@ def simulate(
     check_targets(output, plot)
     popc.measures.require_among("measure", measure or (), popc.measures.NAMES)
     cumulants |= popc.measures.need_cumulants(measure or ())
-    run = chosen._run(
-        time, discard, shows_progress(), cumulants=cumulants, **o.run_options(locals())
-    )
+    options = o.run_options(locals())
+    with keeping_partial(output):
+        run = chosen._run(time, discard, shows_progress(), cumulants=cumulants, **options)
     if output:
         popc.save(run.dataset(), output)
     found = (

@@ -25,6 +25,7 @@ from popc.compiler.functions import If
 # Σ outer · inner, where only `inner` holds the source's names.
 Terms = list[tuple[Expr, Expr]]
 
+MOST_SEPARATED = 100
 _ADDITION_THEOREMS = {
     sympy.exp: lambda a, b: sympy.exp(a) * sympy.exp(b),
     sympy.sin: lambda a, b: sympy.sin(a) * sympy.cos(b) + sympy.cos(a) * sympy.sin(b),
@@ -39,6 +40,10 @@ class InseparableError(Exception):
 
     def __init__(self, term: Expr) -> None:
         self.term = term
+
+
+class TooManyTermsError(Exception):
+    """A product or a power that separates only into very many averages."""
 
 
 def sources_in(expression: Expr) -> list[PerUnit]:
@@ -141,6 +146,8 @@ def _take_apart(expression: Expr, sources: list[PerUnit]) -> Terms:
 def _multiply(factors: list[Terms]) -> Terms:
     total: Terms = [(ONE, ONE)]
     for factor in factors:
+        if len(total) * len(factor) > MOST_SEPARATED:
+            raise TooManyTermsError
         collected: dict[Expr, Expr] = {}
         for (outer, inner), (more_outer, more_inner) in product(total, factor):
             key = inner * more_inner

@@ -16,8 +16,10 @@ from popc.compiler.codegen.python import KERNEL_IMPORTS, SETUP_IMPORTS, Generate
 from popc.compiler.delay_system import DelaySystem
 from popc.compiler.equilibria import Equilibria, solve_equilibria
 from popc.compiler.lower import lower
+from popc.compiler.network import Network
 from popc.dsl.check import read_program
-from popc.dsl.diagnostics import Place, Source, error
+from popc.dsl.diagnostics import ModelError, Place, Source, error
+from popc.dsl.recovery import with_hidden_errors
 
 UNCOUPLED, CURVATURE, CUMULANTS = "_uncoupled", "_curvature", "_cumulants"
 
@@ -29,14 +31,7 @@ class Derivation:
         self, source: Source, inits: Sequence[Source], constants: dict[str, Fraction]
     ) -> None:
         self.source = source
-        try:
-            self.network = lower(read_program(source, inits), constants)
-        except RecursionError:
-            raise error(
-                Place(source, 0, 0),
-                "an expression is nested too deeply",
-                "Split it into smaller ones.",
-            ) from None
+        self.network = _network(source, inits, constants)
         self._characteristics: dict[str, Characteristic] = {}
         self.generated = cache(self._generate)
 
@@ -99,3 +94,17 @@ class Derivation:
 
     def outline(self) -> dict[str, Any]:
         return {"setup": f"{SETUP_IMPORTS}\n{generate_outline(self.network)}"}
+
+
+def _network(source: Source, inits: Sequence[Source], constants: dict[str, Fraction]) -> Network:
+    try:
+        try:
+            program = read_program(source, inits)
+        except ModelError as first:
+            raise with_hidden_errors(
+                source, first, lambda x: lower(read_program(x, inits), constants)
+            ) from None
+        return lower(program, constants)
+    except RecursionError:
+        cause = "an expression, or a chain of definitions, is nested too deeply"
+        raise error(Place(source, 0, 0), cause, "Split it into shorter ones.") from None

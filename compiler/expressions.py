@@ -321,6 +321,9 @@ class Evaluator:
             return averages.cumulant_over(population, values)
         try:
             return averages.mean_over(population, values[0])
+        except averages.TooManyTermsError:
+            cause = f"this separates into more than {averages.MOST_SEPARATED} averages"
+            raise error(call.place, cause, "Lower the power, or apply it to the mean.") from None
         except averages.InseparableError as failure:
             raise error(
                 call.place,

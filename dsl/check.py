@@ -14,6 +14,8 @@ from popc.dsl.parser import parse_init, parse_model
 from popc.dsl.program import Program, Scope, spelled
 from popc.dsl.syntax import Assignment, Declaration, Name, Node
 
+MOST_DECLARATIONS = 5000
+
 
 def read_program(source: Source, inits: Sequence[Source] = ()) -> Program:
     """Parse and check a model; `inits` are `init` lines that override the model's."""
@@ -78,6 +80,12 @@ class _StatementChecker:
                 Place(self._program.source, 0, 0),
                 "the model has no population and no equation",
                 "Add a line such as population A[100] = MyUnit, or dx/dt = -x.",
+            )
+        if len(top.all(syntax.Declaration)) > MOST_DECLARATIONS:
+            raise error(
+                top.all(syntax.Declaration)[MOST_DECLARATIONS].place,
+                f"the model declares more than {MOST_DECLARATIONS} names",
+                "Make a population of what repeats.",
             )
         self._refuse_circles()
         self._warn_of_unused()

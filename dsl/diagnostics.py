@@ -1,9 +1,13 @@
 """Messages about a model, each tied to its place in the text."""
 
 import difflib
+import unicodedata
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+
+MOST_ERRORS = 50
+_WIDEST_EXCERPT = 160
 
 
 @dataclass(frozen=True)
@@ -37,9 +41,13 @@ class Place:
 
     def excerpt(self) -> str:
         """The line, with carets under the place."""
-        line = self.source.text.split("\n")[self.line - 1].replace("\t", " ")
-        width = max(1, min(self.end - self.start, len(line) - self.column + 1))
-        return f"    {line}\n    {' ' * (self.column - 1)}{'^' * width}"
+        skipped = max(0, self.column - _WIDEST_EXCERPT * 3 // 4)
+        column = self.column - skipped
+        line = self.source.text[self.start - column + 1 :][:_WIDEST_EXCERPT].split("\n")[0]
+        # A file's control characters must not reach the terminal.
+        line = "".join(each if each.isprintable() else " " for each in line)
+        width = max(1, min(self.end - self.start, len(line) - column + 1))
+        return f"    {line}\n    {' ' * (column - 1)}{'^' * width}"
 
 
 @dataclass(frozen=True)
@@ -77,6 +85,11 @@ class Findings:
 
     def add(self, place: Place, cause: str, remedy: str = "") -> None:
         self._errors.append(Diagnostic(place, cause, remedy))
+        self._stop_if_many()
+
+    def _stop_if_many(self) -> None:
+        if len(self._errors) > MOST_ERRORS and len(set(self._errors)) >= MOST_ERRORS:
+            self.raise_any()
 
     @contextmanager
     def gathering(self) -> Iterator[None]:
@@ -84,6 +97,7 @@ class Findings:
             yield
         except ModelError as failure:
             self._errors.extend(failure.diagnostics)
+            self._stop_if_many()
 
     def raise_any(self) -> None:
         if self._errors:
@@ -94,6 +108,20 @@ class Findings:
 def suggestion(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known name, or "" if none is near."""
     candidates = sorted(known)
-    near = [other for other in candidates if other.lower() == name.lower()]
-    near = near or difflib.get_close_matches(name, candidates, n=1)
+    near = [other for other in candidates if _bare(other) == _bare(name)]
+    near = near or difflib.get_close_matches(name[:100], candidates[:2000], n=1)
+    near = near or [
+        other for other in candidates if len(name) == 3 and sorted(other) == sorted(name)
+    ]
     return f"Did you mean '{near[0]}'?" if near else ""
+
+
+def _bare(name: str) -> str:
+    """Without what two spellings of one name differ in: Tau, τ and tau are alike."""
+    if not name.isascii():
+        letters = unicodedata.normalize("NFKC", name)
+        words = (unicodedata.name(each, "").replace("LAMDA", "LAMBDA").split() for each in letters)
+        name = "".join(
+            w[-1] if w[:1] == ["GREEK"] else x for x, w in zip(letters, words, strict=True)
+        )
+    return name.lower().replace("_", "").replace("epsilon", "eps")

@@ -1,14 +1,26 @@
 """Checks that each name in an expression exists, and is used as the kind of thing that it is."""
 
+import re
 from collections import defaultdict
 from dataclasses import dataclass
 
 from popc.dsl import syntax, vocabulary
-from popc.dsl.diagnostics import Findings, error, suggestion
+from popc.dsl.diagnostics import Diagnostic, Findings, error, suggestion
 from popc.dsl.program import Program, Scope, spelled
 from popc.dsl.syntax import Binary, Call, Declaration, Expression, Name, Unary
+from popc.dsl.syntax_errors import DIFFERENTIAL_FORM, decimal_comma
 
 _BUILT_IN = {**vocabulary.FUNCTIONS, **vocabulary.STATISTICS}
+_OTHER_SPELLINGS = {
+    "ln": "log(u)",
+    "pow": "a^b",
+    "heav": "step(u)",
+    "heaviside": "step(u)",
+    "sign": "2*step(u) - 1",
+    "sum": "N * mean(A.x)",
+    "e": "exp(u), or declare a parameter e",
+    "integral": "one more equation, since distributed delays are not supported",
+}
 _KINDS: dict[type, str] = {
     syntax.Param: "a parameter",
     syntax.Const: "a constant",
@@ -84,7 +96,7 @@ class NameChecker:
             self._findings.add(
                 value.place,
                 f"{name} takes 2 arguments, not {len(value.arguments)}",
-                f"The form is {vocabulary.DISTRIBUTIONS[name]}.",
+                decimal_comma(value.place.text) or f"The form is {vocabulary.DISTRIBUTIONS[name]}.",
             )
         for argument in value.arguments:
             self.value(argument, site)
@@ -124,7 +136,7 @@ class NameChecker:
         return declaration
 
     def _require_built_in(self, name: Name, site: Site) -> None:
-        if name.text in ("t", "pi", *_BUILT_IN):
+        if name.text in ("t", "pi", "π", *_BUILT_IN):
             return
         if name.text in vocabulary.DISTRIBUTIONS:
             raise error(
@@ -140,6 +152,10 @@ class NameChecker:
         if owners:
             owner = "pre" if site.pre in owners else owners[0]
             remedy = f"It belongs to a unit: write mean({owner}.{name.text})."
+        elif name.text == "dt" or re.fullmatch(r"d[WB](_?\w)?", name.text):
+            remedy = DIFFERENTIAL_FORM
+        elif name.text in _OTHER_SPELLINGS:
+            remedy = f"Write {_OTHER_SPELLINGS[name.text]}."
         else:
             remedy = suggestion(name.text, [*site.scope.visible(), "pi", *_BUILT_IN])
         raise error(
@@ -205,7 +221,14 @@ class NameChecker:
             self._delay(call, declaration)
         elif not arity[0] <= count <= (arity[1] or count):
             wanted = f"{'' if arity[1] else 'at least '}{arity[0]} argument{'s' * (arity[0] > 1)}"
-            raise error(call.place, f"'{callee.text}' takes {wanted}, not {count}")
+            raise error(
+                call.place,
+                f"'{callee.text}' takes {wanted}, not {count}",
+                decimal_comma(call.place.text),
+            )
+        elif count > 2 and not arity[1] and (remedy := decimal_comma(call.place.text)):
+            cause = f"'{callee.text}' gets {count} arguments here"
+            self._program.warnings.append(Diagnostic(call.place, cause, remedy, "warning"))
         for index, argument in enumerate(call.arguments):
             is_condition = declaration is None and callee.text == "if" and index == 0
             (self._condition if is_condition else self.value)(argument, site)
@@ -223,7 +246,7 @@ class NameChecker:
             raise error(
                 call.place,
                 f"'{name}' is {kind_of(declaration)}, not a function",
-                f"A delayed value reads {name}(t - tau).",
+                decimal_comma(call.place.text) or f"A delayed value reads {name}(t - tau).",
             )
 
 

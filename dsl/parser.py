@@ -11,6 +11,7 @@ from lark.tree import Meta
 
 from popc.dsl import syntax
 from popc.dsl.diagnostics import Place, Source, error
+from popc.dsl.pasted import plain_signs, plain_tokens
 from popc.dsl.syntax import Assignment, Expression, Formal, Name, Node
 from popc.dsl.syntax_errors import unexpected_character, unexpected_token
 from popc.dsl.tokens import Statements, place_of
@@ -21,7 +22,7 @@ _LARGEST_EXPONENT = 308
 class _KeepLayout:
     """Stops lark from dropping the terminals that only tokens.py reads."""
 
-    always_accept = ("NEWLINE", "PRIME")
+    always_accept = ("NEWLINE", "PRIME", "SUPERSCRIPT")
 
     def process(self, stream: Any) -> Any:
         return stream
@@ -52,7 +53,7 @@ def _parse(source: Source, start: str) -> Any:
     parser = _lark().parse_interactive(start=start)
     seen: list[Token] = []
     try:
-        for token in Statements(source)(_lark().lex(source.text)):
+        for token in Statements(source)(plain_tokens(_lark().lex(plain_signs(source.text)))):
             parser.feed_token(token)
             seen.append(token)
         tree = parser.feed_token(Token("$END", ""))

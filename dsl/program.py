@@ -1,7 +1,7 @@
 """A checked model: its statements by kind, and what each name refers to."""
 
 from dataclasses import dataclass, field
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from popc.dsl import syntax
 from popc.dsl.diagnostics import Diagnostic, Source
@@ -17,6 +17,7 @@ class Scope:
     statements: tuple[Node, ...]
     names: dict[str, Declaration]
     parent: "Scope | None" = None
+    _by_kind: dict[type, list[Any]] = field(default_factory=dict)
 
     def find(self, text: str) -> "tuple[Declaration, Scope] | None":
         """What a name means here, and the scope that declares it."""
@@ -28,7 +29,9 @@ class Scope:
         return [*self.names, *(self.parent.visible() if self.parent else ())]
 
     def all(self, kind: type[N]) -> list[N]:
-        return [statement for statement in self.statements if isinstance(statement, kind)]
+        if kind not in self._by_kind:
+            self._by_kind[kind] = [each for each in self.statements if isinstance(each, kind)]
+        return self._by_kind[kind]
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,7 @@
 """The wording of syntax errors: what the parser met, and the form that was probably meant."""
 
+import re
+
 from lark import Token
 
 from popc.dsl.diagnostics import ModelError, Place, Source, error, suggestion
@@ -24,10 +26,33 @@ _FORMS = {
 _EQUATION_FORM = "An equation reads dx/dt = ... or eps * dx/dt = ..."
 
 
+DIFFERENTIAL_FORM = (
+    "Write dx = f dt + g dW as dx/dt = f + g * xi, and declare the noise with: noise xi."
+)
+_CHARACTERS = {
+    ";": "Write one statement a line.",
+    "√": "Write sqrt(...).",
+    "%": "A comment starts with #.",
+    "|": "Write abs(...), or the word or.",
+    "&": "Write the word and.",
+    "∂": "Write dx/dt.",
+    "″": "Write a second derivative as two equations: x' = v, v' = ...",
+    "\\": "Write names without a backslash. A line goes on where it ends with an operator.",
+    **dict.fromkeys("⟨〈∑", "An average reads mean(A.x)."),
+    "∫": "Distributed delays are not supported. An exponential kernel is one more equation.",
+}
+
+
+def decimal_comma(text: str) -> str:
+    """The remedy if the text looks as if it had one, and else ""."""
+    found = re.search(r"(?<![\w.])\d+,\d+", text)
+    return f"A decimal comma is not read: write {found[0].replace(',', '.')}." if found else ""
+
+
 def unexpected_character(source: Source, position: int) -> ModelError:
     character = source.text[position]
     shown = f"'{character}'" if character.isprintable() else f"U+{ord(character):04X}"
-    remedy = "Write one statement a line." if character == ";" else ""
+    remedy = _CHARACTERS.get(character, "")
     return error(
         Place(source, position, position + 1), f"the character {shown} has no meaning here", remedy
     )
@@ -39,12 +64,12 @@ def unexpected_token(source: Source, token: Token, seen: list[Token]) -> ModelEr
     open_brace = braces[-1] if braces and braces[-1].value == "{" else None
     if token.type == "$END" and open_brace:
         return error(place_of(source, open_brace), "this '{' is never closed", "Add a '}'.")
-    statement: list[Token] = []
-    for earlier in reversed(seen):
-        if earlier.type in ("_END", "LBRACE"):
-            break
-        statement.insert(0, earlier)
-    place = place_of(source, token)
+    ends = (
+        index for index in range(len(seen), 0, -1) if seen[index - 1].type in ("_END", "LBRACE")
+    )
+    statement, place = seen[next(ends, 0) :], place_of(source, token)
+    if special := _in_another_notation(source, token, statement):
+        return special
     if not statement and token.value in TOP_KEYWORDS and open_brace:
         return error(
             place,
@@ -60,6 +85,36 @@ def unexpected_token(source: Source, token: Token, seen: list[Token]) -> ModelEr
             suggestion(statement[0], KEYWORDS) or f"Statements: {', '.join(KEYWORDS)}.",
         )
     return error(place, *_cause_and_remedy(token, statement))
+
+
+def _in_another_notation(source: Source, token: Token, statement: list[Token]) -> ModelError | None:
+    place, text = place_of(source, token), source.text
+    for found in re.finditer(r"(?<![\w.])\d+,\d+", text[max(place.start - 40, 0) : place.end + 40]):
+        start, end = (max(place.start - 40, 0) + each for each in found.span())
+        if start < place.start < end:
+            cause = f"{found[0]} has a decimal comma"
+            return error(Place(source, start, end), cause, f"Write {found[0].replace(',', '.')}.")
+    first = statement[0].value if statement else ""
+    if first.lower() in KEYWORDS and first not in KEYWORDS and len(statement) == 1:
+        cause = f"'{first}' is in the wrong letter case"
+        return error(place_of(source, statement[0]), cause, f"Write {first.lower()}.")
+    right = text[place.end : place.end + 1000].split("\n")[0]
+    if (
+        token.value == "="
+        and statement
+        and statement[-1].startswith("d")
+        and re.search(r"(\b|\d)dt\b", right)
+    ):
+        return error(
+            place_of(source, statement[-1]), "this equation is in differentials", DIFFERENTIAL_FORM
+        )
+    if token.value == "=" and [each.value for each in statement[-2:]] == ["/", "dT"]:
+        return error(
+            place_of(source, statement[-1]), "'dT' is in the wrong letter case", "Write dt."
+        )
+    if token.value == "/" and not statement and text.startswith("//", place.start):
+        return error(place, "'//' starts no comment", "A comment starts with #.")
+    return None
 
 
 def _cause_and_remedy(token: Token, statement: list[Token]) -> tuple[str, str]:
@@ -84,7 +139,7 @@ def _cause_and_remedy(token: Token, statement: list[Token]) -> tuple[str, str]:
             comma = ", and items of a list need a comma" if keyword else ""
             return (
                 f"an operator is missing between '{last}' and '{following}'",
-                f"A product needs its '*'{comma}.",
+                f"A product needs its '*', as in {last}*{following}{comma}.",
             )
         if token.value == "[" and in_expression:
             return "square brackets hold only a population's size", "A delay reads x(t - tau)."

@@ -11,6 +11,7 @@ from lark import Token
 from popc.dsl.diagnostics import Place, Source, error
 from popc.dsl.vocabulary import KEYWORDS
 
+MOST_NESTING, MOST_TOKENS = 100, 50_000
 _BINARY = {"PLUS", "MINUS", "STAR", "SLASH", "POWER", "COMPARE"}
 _UNFINISHED = {"=", "+=", ",", ":", "->", "~"}
 _OPERAND_ENDS = {"NAME", "NUMBER", "RPAR"}
@@ -32,11 +33,11 @@ class Statements:
     source: Source
 
     def __call__(self, stream: Iterable[Token]) -> Iterator[Token]:
-        for statement, end in self._split(list(stream)):
+        for statement, end in self._split(stream):
             yield from _mark_connectives(_mark_start(statement))
             yield end
 
-    def _split(self, tokens: list[Token]) -> Iterator[tuple[list[Token], Token]]:
+    def _split(self, tokens: Iterable[Token]) -> Iterator[tuple[list[Token], Token]]:
         """Each statement with the token that ends it: a line end or a brace."""
         statement: list[Token] = []
         brackets: list[Token] = []
@@ -60,9 +61,15 @@ class Statements:
                 continue
             if token.value in _CLOSING:
                 brackets.append(token)
+                if len(brackets) > MOST_NESTING:
+                    cause = f"brackets nest more than {MOST_NESTING} deep"
+                    raise error(place_of(self.source, token), cause, "Name the parts with let.")
             elif brackets and token.value == _CLOSING[brackets[-1].value]:
                 brackets.pop()
             statement.append(token)
+            if len(statement) > MOST_TOKENS:
+                cause = f"this statement has more than {MOST_TOKENS} names, numbers and signs"
+                raise error(place_of(self.source, statement[0]), cause, "Split it.")
         self._refuse_open(brackets)
         ending = statement[-1].end_pos if statement else len(self.source.text.rstrip())
         yield statement, _end_after(ending or 0)
@@ -127,7 +134,7 @@ def _mark_derivative(statement: list[Token]) -> list[Token]:
 
 
 def _is_differential(word: str) -> bool:
-    return word.startswith("d") and word[1:].isidentifier()
+    return word.startswith("d") and len(word) > 1 and not word[1].isdecimal()
 
 
 def _mark_connectives(statement: list[Token]) -> list[Token]:

@@ -41,7 +41,7 @@ analyses:
   - name: inhibitory
     title: Hopf and homoclinic curves for the broad pulse (Figs. 6 and 7)
     bifurcations: {cycles: true}
-    quick: {cycles: false}
+    quick: {cycles: false, vary: {gamma: 0.2:0.7}}
     cases:
       - {set: {mu: 3}, vary: {K: -8:-1, gamma: 0.02:1.2}}
       - {set: {mu: 4}, vary: {K: -10:-1, gamma: 0.02:1.6}}

@@ -68,6 +68,8 @@ class Recording:
     sizes: dict[str, int] = field(default_factory=dict)
     phases: tuple[str, ...] = ()
     is_noisy: bool = False
+    # The arrays from which the exact system can go on.
+    checkpoint: dict[str, Floats] = field(default_factory=dict)
 
 
 def is_real(value: Any) -> bool:

@@ -39,8 +39,10 @@ def symbolic_rates(system):
     return rates
 
 
-def python(*arguments, cwd=None, **environment):
+def python(*arguments, cwd=None, errors="strict", **environment):
     """Runs a fresh interpreter."""
     command = [sys.executable, *map(str, arguments)]
     env = {**os.environ, **{key: str(value) for key, value in environment.items()}}
-    return subprocess.run(command, cwd=cwd, env=env, capture_output=True, text=True, timeout=300)
+    return subprocess.run(
+        command, cwd=cwd, env=env, capture_output=True, errors=errors, timeout=300
+    )

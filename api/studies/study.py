@@ -144,6 +144,8 @@ class _Reader:
                     f"there is no case '{row['case']}'",
                     suggestion(row["case"], labels),
                 )
+        named_cases = {cases[0].label, *(row.get("case") for row in found.get("paper", ()))}
+        cases = [each for each in cases if each.label in named_cases or not self._quick]
         title = found.get("title", found.get("name", str(name)))
         stem = "-".join(re.findall("[a-z0-9]+", found.get("name", name).lower()))[:40]
         return Analysis(

@@ -166,7 +166,11 @@ def plan(
 def _compile_once(job: Job, grid: Grid) -> None:
     """A run of a few steps leaves the machine code in the cache, where the workers find it."""
     model = job.model_at(grid.point(0))
-    options = {"seed": 0, "cumulants": job.options["cumulants"] or job.compare, "method": "heun"}
+    options: dict[str, Any] = {
+        "seed": 0,
+        "cumulants": job.options["cumulants"] or job.compare,
+        "method": "heun",
+    }
     with collecting_warnings(), suppress(ComputationError, ArgumentError):
         for name in ("exact", "moments", "reduced") if job.compare else (job.system,):
             model.system(name)._run(2e-9, 0.0, False, dt=1e-9, **options)

@@ -54,7 +54,7 @@ class Recorder:
             flags[steps[(steps >= first) & (steps <= last)] - first] = True
         if self._angles and last > 0:
             flags[max(-first, -first % _STEPS_BETWEEN_PHASES) :: _STEPS_BETWEEN_PHASES] = True
-        flags[0] &= self._last is None
+        flags[0] &= self._last is None or self._last[0] < first
         return flags
 
     def add(self, first: int, flags: Flags, records: Floats, signals: Floats) -> None:
@@ -67,7 +67,12 @@ class Recorder:
             steps, records = np.append(self._last[0], steps), np.vstack([self._last[1], records])
             turns = self._last[1][self._angles]
         if self._angles:
-            records[:, self._angles] = np.unwrap([turns, *records[:, self._angles]], axis=0)[1:]
+            # Whole turns are added at once, so that no rounding depends on the chunks.
+            angles = records[self._last is not None :, self._angles]
+            gains = np.unwrap(np.vstack([turns, angles]), axis=0)[1:] - angles
+            records[self._last is not None :, self._angles] += (
+                2 * np.pi * np.round(gains / (2 * np.pi))
+            )
         self._last = int(steps[-1]), records[-1].copy()
         end = int(np.searchsorted(self._positions, steps[-1], side="right"))
         positions = self._positions[self._taken : end]
@@ -79,6 +84,28 @@ class Recorder:
             samples[between] += (positions[between] % 1)[:, None] * rise
         self._samples[self._taken : end] = samples
         self._taken = end
+
+    def position(self, step: int) -> dict[str, Floats]:
+        """What `take_up` needs beside the samples."""
+        assert self._last is not None
+        return {"steps": np.array([step, self._last[0]], dtype=np.float64), "record": self._last[1]}
+
+    def take_up(self, earlier: Recording) -> bool:
+        """False if a sample that is still to come would need a step that has passed."""
+        step, recorded = map(int, earlier.checkpoint["steps"])
+        count = int(np.searchsorted(self._positions, recorded, side="right"))
+        is_on_grid = np.array_equal(earlier.times[: count - 1], self._times[: count - 1])
+        if not (is_on_grid and count <= len(earlier.times) and step < self.last_step):
+            return False
+        waiting = self._positions[count]
+        if (waiting < step and math.floor(waiting) != recorded) or abs(
+            earlier.times[count - 1] - self._times[count - 1]
+        ) > 1e-9 * self._dt:
+            return False
+        columns = [*earlier.quantities.values(), *(values for _, values in earlier.units.values())]
+        self._samples[:count], self._taken = np.column_stack(columns)[:count], count
+        self._last = recorded, earlier.checkpoint["record"]
+        return True
 
     def recording(self, method: str) -> Recording:
         samples = self._samples[: self._taken]

@@ -2,6 +2,8 @@
 
 import math
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -14,6 +16,7 @@ from popc.runtime.exact.recorder import Recorder
 from popc.runtime.exact.setup import NUDGE, Ensemble, in_steps
 from popc.runtime.exact.workspace import Chunk
 from popc.runtime.generated import Code, Progress, no_progress
+from popc.runtime.interrupts import Interrupted, undivided
 from popc.runtime.jumps import jumps_between, shortest_stretch, switches_of
 from popc.runtime.settings import Recording, Settings, thinned, warn_if_thinned
 from popc.runtime.stepping import (
@@ -29,21 +32,27 @@ from popc.runtime.stepping import (
 
 # About a tenth of a second of work, so that progress shows and Ctrl-C is heard.
 _UNIT_STEPS_PER_CHUNK = 4 * 10**7
+MOST_CHECKPOINT_BYTES = 2**27
 _MOST_RECORDS_PER_CHUNK = 2**22
 # Steps between probes: at first, with a step that popc chose, and with the user's. All are prime.
 _EARLY_STRIDE, _CHOOSING_STRIDE, _CHECKING_STRIDE = 7, 61, 251
 
 
 def simulate_exact(
-    code: Code, parameters: Floats, settings: Settings, progress: Progress = no_progress
+    code: Code,
+    parameters: Floats,
+    settings: Settings,
+    progress: Progress = no_progress,
+    earlier: Recording | None = None,
 ) -> Recording:
+    """An `earlier`, shorter run of the same settings is taken up if its checkpoint fits."""
     method = settings.method or "heun"
     ensemble = Ensemble(code, parameters, settings)
     longest = float(ensemble.delays.max(initial=0))
     stretch = shortest_stretch(code, ensemble.parameters, longest, settings.time)
 
     def run(dt: float, judge: StepJudge) -> Recording:
-        return _Run(ensemble, method, dt, judge).to_the_end(progress)
+        return _Run(ensemble, method, dt, judge).to_the_end(progress, earlier)
 
     largest = largest_step(settings.time, stretch, code.layout["driven"])
     recording = run_with_fixed_step(run, method, settings.dt, settings.time, largest)
@@ -70,20 +79,48 @@ class _Run:
         self._probe_kinds = 1 + any(kind["is_noisy"] for kind in kinds)
         self._probe_kinds += any(kind["noise_varies"] for kind in kinds)
 
-    def to_the_end(self, progress: Progress) -> Recording:
-        step, origin, last = self._origin, self._origin, self._recorder.last_step
+    def to_the_end(self, progress: Progress, earlier: Recording | None) -> Recording:
+        origin, last = self._origin, self._recorder.last_step
+        start = step = self._taken_up(earlier) if earlier and earlier.checkpoint else origin
         longest = _UNIT_STEPS_PER_CHUNK // sum(self._ensemble.sizes)
         longest = max(1, min(longest, _MOST_RECORDS_PER_CHUNK // self._recorder.columns))
-        with ThreadPoolExecutor(self._workspace.threads) as pool:
-            while step < last:
-                checkpoint = min(origin + next_checkpoint(step - origin), last)
-                end = min(step + longest, checkpoint, 0 if step < 0 else last)
-                self._advance(step, end, pool)
-                if end == checkpoint:
-                    self._judge_roughness(end)
-                step = end
-                progress((step - origin) / (last - origin))
-        return self._recorder.recording(self._method)
+        try:
+            with ThreadPoolExecutor(self._workspace.threads) as pool:
+                while step < last:
+                    judged = min(origin + next_checkpoint(step - origin), last)
+                    end = min(step + longest, judged, 0 if step < 0 else last)
+                    # The first chunk may have to compile, which Ctrl-C must not wait for.
+                    with undivided() if step > start else nullcontext():
+                        self._advance(step, end, pool)
+                        step = end
+                    if end == judged:
+                        self._judge_roughness(end)
+                    progress((step - start) / (last - start))
+        except KeyboardInterrupt:
+            if step <= max(start, 0):
+                raise
+            raise Interrupted(self._recording(step)) from None
+        return self._recording(step)
+
+    def _state(self) -> dict[str, Floats]:
+        return {name: getattr(self._workspace, name) for name in ("units", "past", "values")}
+
+    def _recording(self, step: int) -> Recording:
+        recording = self._recorder.recording(self._method)
+        state = self._state() | self._recorder.position(step)
+        is_kept = sum(each.nbytes for each in state.values()) <= MOST_CHECKPOINT_BYTES
+        return replace(recording, checkpoint=state if is_kept else {})
+
+    def _taken_up(self, earlier: Recording) -> int:
+        """The step to go on from. A delay longer than the earlier run had a shorter line."""
+        stored, state = earlier.checkpoint, self._state()
+        if any(stored[name].shape != each.shape for name, each in state.items()):
+            return self._origin
+        if not self._recorder.take_up(earlier):
+            return self._origin
+        for name, each in state.items():
+            each[:] = stored[name]
+        return int(stored["steps"][0])
 
     def _advance(self, first: int, end: int, pool: ThreadPoolExecutor) -> None:
         workspace, chunk = self._workspace, self._chunk(first, end)

@@ -16,6 +16,7 @@ from popc.runtime.field.solution import Solution
 from popc.runtime.field.system import FieldSystem
 from popc.runtime.field.watch import Watch
 from popc.runtime.generated import Progress, no_progress
+from popc.runtime.interrupts import Interrupted
 from popc.runtime.jumps import jumps_within, shortest_stretch, switches_of
 from popc.runtime.settings import (
     Recording,
@@ -140,38 +141,48 @@ class _Plan:
     def record(self, system: FieldSystem, start: Start, progress: Progress) -> Recording:
         time, every = self.settings.time, self.settings.every
         times = sample_times(time, every, len(system.quantities)) if every else None
-        wanted, parts, taken = every, [], 0
+        wanted, taken = every, 0
+        parts: list[Floats] = []
         watch = Watch(system, self.parameters)
-        for solution in self.solve(system, start, 0.0, time):
-            progress(solution.now / time)
-            is_done = solution.now >= time
-            if times is None:
-                if not (is_done or self.judge or solution.steps * system.size > _PILOT_WORK):
-                    continue
-                wanted = self._default_every(solution)
-                every = thinned(time, wanted)
-                times = sample_times(time, every, len(system.quantities))
-            end = len(times) if is_done else int(np.searchsorted(times, solution.now))
-            values, quantities = solution.sample(times[taken:end])
-            watch.check(solution, times[taken:end], values, quantities)
-            parts.append(quantities)
-            taken = end
-            solution.forget_before(solution.now)
-        assert times is not None and every is not None and wanted is not None
-        if self.settings.every is None:
+
+        def recording() -> Recording:
+            assert times is not None and every is not None
+            table = np.concatenate(parts)
+            return Recording(
+                times[: len(table)],
+                dict(zip(system.quantities, table.T, strict=True)),
+                self.method,
+                self.dt,
+                every,
+                self.rtol,
+                phases=tuple(system.layout["phase_names"]),
+                is_noisy=bool(system.layout["stratonovich"]),
+            )
+
+        try:
+            for solution in self.solve(system, start, 0.0, time):
+                progress(solution.now / time)
+                is_done = solution.now >= time
+                if times is None:
+                    if not (is_done or self.judge or solution.steps * system.size > _PILOT_WORK):
+                        continue
+                    wanted = self._default_every(solution)
+                    every = thinned(time, wanted)
+                    times = sample_times(time, every, len(system.quantities))
+                end = len(times) if is_done else int(np.searchsorted(times, solution.now))
+                values, quantities = solution.sample(times[taken:end])
+                watch.check(solution, times[taken:end], values, quantities)
+                parts.append(quantities)
+                taken = end
+                solution.forget_before(solution.now)
+        except KeyboardInterrupt:
+            if not taken:
+                raise
+            raise Interrupted(recording()) from None
+        if self.settings.every is None and wanted:
             warn_if_thinned(time, wanted)
         watch.report()
-        columns = dict(zip(system.quantities, np.concatenate(parts).T, strict=True))
-        return Recording(
-            times,
-            columns,
-            self.method,
-            self.dt,
-            every,
-            self.rtol,
-            phases=tuple(system.layout["phase_names"]),
-            is_noisy=bool(system.layout["stratonovich"]),
-        )
+        return recording()
 
     def _default_every(self, solution: Solution) -> float:
         if self.judge and self.dt:

@@ -117,7 +117,9 @@ class Solution:
     def advance(self, stops: Stops) -> bool:
         """Take some steps. True once the last stop is reached, after which others may be given."""
         counters, before = self.stepper.counters, self.segments
-        room = max(256, _WORK_AT_ONCE // self.system.size)
+        # A quadrature makes a step a thousand times dearer.
+        is_dear = self.system.layout["uses_quadrature"]
+        room = 64 if is_dear else max(256, _WORK_AT_ONCE // self.system.size)
         self._reserve(room)
         starts, spans, coefficients, cursors = self._past
         end = before + room

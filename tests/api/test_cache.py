@@ -67,3 +67,26 @@ def test_an_edit_to_popc_counts(monkeypatch):
     monkeypatch.setattr(Path, "read_bytes", lambda p: read(p) + b" " * (p.name == "cumulants.py"))
     monkeypatch.setattr(cache, "_code_digest", cache._code_digest.__wrapped__)
     assert cache.remembered("probe", lambda: {"n": 3}) == {"n": 3}
+
+
+def test_the_cache_is_shown_bounded_and_cleared_of_popcs_own_files_alone(
+    cli, monkeypatch, tmp_path
+):
+    folder = tmp_path / "cache"
+    monkeypatch.setenv("POPC_CACHE_DIR", str(folder))
+    old = folder / f"runtime-{'0' * 16}" / "machine" / "plain" / "old"
+    old.mkdir(parents=True)
+    (old / "code").write_bytes(bytes(2**21))
+    (folder / "mine.txt").write_text("kept")
+    assert cli("cache --json").json["bytes"] == 2**21
+    assert python("-m", "popc.cli", "check", "mackey_glass", POPC_CACHE_MB=1).returncode == 0
+    assert not old.exists() and cli("cache --json").json["entries"] == 1
+    assert "0 entries" in cli("cache --clear").out and (folder / "mine.txt").exists()
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="sets POSIX permissions")
+def test_a_cache_that_others_can_write_is_not_used(cli, monkeypatch, tmp_path):
+    tmp_path.chmod(0o777)
+    monkeypatch.setenv("POPC_CACHE_DIR", str(tmp_path))
+    outcome = cli("check mackey_glass")
+    assert outcome.status == 0 and "not yours alone" in outcome.err and not list(tmp_path.iterdir())

@@ -102,4 +102,4 @@ def test_the_bundled_studies_in_their_quick_setting(cli, name, agreeing, differi
     report = cli(f"run {name} --quick --workers 1 --json").json
     claims = {each["what"]: each["agrees"] for each in report["claims"]}
     assert all(claims[what] for what in agreeing) and not any(claims[what] for what in differing)
-    assert Page(report["path"]).tags.count("img") > 10
+    assert Page(report["path"]).tags.count("img") > 4

@@ -1,0 +1,142 @@
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray
+
+import popc
+from support import ROOT, python
+
+MODEL = """
+param N = 300, tau = 0.37
+noise eta
+unit U(w) {
+    phase q
+    input I
+    noise xi
+    q' = w + I + 0.2*xi + 0.1*eta
+    x' = cos(q) - x(t - tau)
+    init q ~ Normal(0, 0.5)
+}
+population A[N] = U(w ~ Normal(3, 0.2))
+couple A -> A: I += mean(sin(pre.q(t - tau) - q))
+"""
+
+
+def interrupting(fraction):
+    def progress(done):
+        if done > fraction:
+            raise KeyboardInterrupt
+
+    return progress
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"every": 0.033},
+        {"method": "euler", "history": "uncoupled", "units": 2, "sampling": "random"},
+    ],
+)
+@pytest.mark.parametrize("first", [0.2, 5, 5.0037])
+def test_a_continued_run_is_the_one_that_never_stopped(options, first, tmp_path):
+    exact, options = popc.loads(MODEL).exact, {"dt": 0.01, "every": 0.1, "seed": 0} | options
+    popc.save(exact.simulate(first, **options), tmp_path / "a.nc")
+    xarray.testing.assert_identical(popc.resume(tmp_path / "a.nc", 9), exact.simulate(9, **options))
+
+
+def test_it_goes_on_from_the_stored_state_and_not_from_the_start(tmp_path):
+    popc.save(popc.loads(MODEL).exact.simulate(5, dt=0.01, every=0.1), tmp_path / "a.nc")
+    told = []
+    popc.resume(tmp_path / "a.nc", 5.1, progress=told.append)
+    assert told[-1] == 1 and len(told) == 1
+
+
+@pytest.mark.parametrize("system", ["exact", "reduced"])
+def test_a_run_repeats_from_its_file_and_an_interrupted_one_completes(system, cli):
+    chosen = popc.load("one_population").with_init("A.x = 0").with_params(c=0.12).system(system)
+    whole = chosen.simulate(
+        60, seed=3, every=0.01, **({"dt": 0.001} if system == "exact" else {"rtol": 1e-12})
+    )
+    popc.save(whole, "whole.nc")
+    assert cli("repeat whole.nc -o again.nc").err == ""
+    xarray.testing.assert_identical(popc.read("again.nc"), whole)
+    with pytest.raises(popc.Interrupted) as stop:
+        popc.repeat("whole.nc", progress=interrupting(0.4))
+    assert stop.value.run.attrs["partial"] and 5 < stop.value.run["t"][-1] < 60
+    popc.save(stop.value.run, "part.nc")
+    assert cli("resume part.nc").err == ""
+    xarray.testing.assert_identical(popc.read("part.nc"), whole)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
+def test_ctrl_c_keeps_the_run_so_far_beside_an_earlier_file(cli):
+    line = "simulate one_population --set N=20000 --dt 0.001 --every 1 --seed 1 -o run.nc --time"
+    assert cli(line, 1).status == 0
+    before = Path("run.nc").read_bytes()
+    script = (
+        "import popc.cli.simulate as command, popc.cli.main\n"
+        "command.shows_progress = lambda: lambda done: print(flush=True)\n"
+        "popc.cli.main.main()"
+    )
+    process = subprocess.Popen(
+        [sys.executable, "-c", script, *line.split(), "1e5"], stdout=-1, stderr=-1, text=True
+    )
+    for _ in range(5):
+        process.stdout.readline()
+    time.sleep(0.02)
+    process.send_signal(signal.SIGINT)
+    error = process.communicate(timeout=100)[1]
+    assert process.returncode == 130 and "run.partial.nc" in error and "Traceback" not in error
+    assert Path("run.nc").read_bytes() == before
+    partial = popc.read("run.partial.nc")
+    assert partial.attrs["partial"] == 1
+    end = float(partial["t"][-1]) + 2
+    assert cli(line, end).status == 0
+    xarray.testing.assert_equal(popc.resume(partial, end), popc.read("run.nc"))
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="limits the file size as POSIX does")
+def test_a_full_disk_leaves_the_earlier_files_whole(cli):
+    assert cli("simulate mackey_glass --time 500 --plot warm.png").status == 0
+    script = (
+        "import resource, popc.cli.main\n"
+        "resource.setrlimit(resource.RLIMIT_FSIZE, (4000, 4000))\n"
+        "for option, name in (('-o', 'a.nc'), ('-o', 'a.csv'), ('--plot', 'a.png')):\n"
+        "    open(name, 'w').write('old')\n"
+        "    line = ['simulate', 'mackey_glass', '--time', '500', option, name]\n"
+        "    assert popc.cli.main.run(line) == 1 and open(name).read() == 'old'\n"
+    )
+    done = python("-B", "-c", script)
+    assert done.returncode == 0 and done.stderr.count("earlier file is untouched") == 3, done.stderr
+    assert len(list(Path().iterdir())) == 4
+
+
+@pytest.mark.parametrize("command", ["simulate", "compare", "sweep"])
+def test_an_unwritable_path_is_found_before_the_run(cli, command):
+    outcome = cli(f"{command} two_populations --time 1e7 -o none/a.nc")
+    assert outcome.status == 2 and "no folder" in outcome.err
+
+
+def test_the_files_of_format_1_open_whole(cli):
+    shutil.copytree(ROOT / "tests/formats/1", "old")
+    run, sweep, points = (popc.read(f"old/{name}.nc") for name in ("run", "sweep", "hopf"))
+    assert popc.model_of(run).params == {"N": 20, "a": 1.5, "tau": 1}
+    assert popc.summary(run)["mean(A.x)"]["final"] == run["mean(A.x)"][-1]
+    # Other processors round differently.
+    with popc.runtime.errors.collecting_warnings():
+        again, longer = popc.repeat(run), popc.resume(run, 4)
+    xarray.testing.assert_allclose(again, run, atol=1e-6)
+    xarray.testing.assert_allclose(longer.sel(t=run["t"], method="nearest"), run, atol=1e-6)
+    assert np.isfinite(sweep["mean"]).all() and popc.plot(sweep, "sweep.png").axes
+    assert points["tau"].values[0] == pytest.approx(np.pi / 3)
+    assert cli("run old/study.yaml").status == 0
+    run.attrs["popc_format"] += 1
+    popc.save(run, "later.nc")
+    assert "Upgrade" in cli("repeat later.nc").err
