@@ -9,7 +9,7 @@ demo: .venv/installed
 	@echo "The plot is build/two_populations/hopf.png."
 
 test: .venv/installed
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 # mypy cannot follow the package mapping, so it gets a folder of links in the installed shape.
 lint: .venv/installed

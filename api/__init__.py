@@ -3,7 +3,7 @@
 from popc import measures
 from popc._version import __version__
 from popc.dsl.diagnostics import ModelError
-from popc.entries import bundled_studies, cache_usage, run
+from popc.entries import bundled_studies, cache_usage, import_xpp, run
 from popc.model import Model, bundled_models, load, loads
 from popc.parameters import read_params
 from popc.runs import model_of, plot, save, summary
@@ -22,6 +22,7 @@ __all__ = [
     "bundled_models",
     "bundled_studies",
     "cache_usage",
+    "import_xpp",
     "load",
     "loads",
     "measures",

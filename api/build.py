@@ -20,6 +20,7 @@ from popc.setting import FORMAT_VERSION, Setting
 from popc.systems import MeanField, System
 
 _FILES = ("kernels.py", "derivation.md", "derivation.tex", "manifest.yaml")
+_MOST_UNKNOWNS_AHEAD = 6
 _SYSTEMS = ("exact", "moments", "reduced")
 
 
@@ -45,6 +46,10 @@ def _write_all(setting: Setting, folder: Path) -> str:
         write_text(path, text)
     for system in _SYSTEMS:
         compiled.code(system).compile_all()
+    # Higher derivatives of a large system can wait until a diagram needs them.
+    reduced = compiled.field("reduced")
+    if reduced.size <= _MOST_UNKNOWNS_AHEAD and not reduced.layout["uses_quadrature"]:
+        compiled.code("reduced_curvature").compile_all()
     return as_text(sections)
 
 

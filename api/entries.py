@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from popc import cache
-from popc.files import PathLike
+from popc.files import PathLike, check_writable, write_text
 from popc.progress import ProgressOption
 
 if TYPE_CHECKING:
@@ -35,3 +35,14 @@ def bundled_studies() -> dict[str, str]:
 def cache_usage(*, clear: bool = False) -> cache.Usage:
     """The kernel cache's `folder`, `entries`, `bytes` and `most_bytes`, after clearing it if asked."""
     return cache.usage(clear)
+
+
+def import_xpp(path: PathLike, output: PathLike | None = None, *, as_unit: bool = False) -> str:
+    """An XPPAUT file as the text of a model, or of a population of it. It is saved if given a path."""
+    from popc.exchange import imported
+
+    target = output and check_writable(output, (".pop",))
+    text = imported(path, as_unit)
+    if target:
+        write_text(target, text)
+    return text

@@ -37,6 +37,17 @@ class Model:
         values = ", ".join(f"{name}={value:g}" for name, value in self.params.items())
         return f"<popc model {self.name}: {values}>"
 
+    def _repr_html_(self) -> str:
+        from popc.highlighting import as_html
+        from popc.results import Table
+
+        values = Table(
+            self.name, list(self.params), [list(self.params.values())] * bool(self.params)
+        )
+        return values.as_html() + as_html(
+            "\n".join([self.text.rstrip(), *(f"init {x}" for x in self._compiled.inits)])
+        )
+
     @property
     def text(self) -> str:
         return self._compiled.source.text

@@ -2,10 +2,12 @@
 
 import secrets
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
-from popc.files import PathLike
+from popc.dsl.diagnostics import ModelError
+from popc.files import PathLike, check_writable, write_text
 from popc.parameters import check_values, checked_ranges
 from popc.progress import ProgressOption, reporting
 from popc.runs import Run
@@ -201,6 +203,23 @@ class MeanField(System):
 
         self._for_analysis(1)
         return plot_portrait(self._setting, self.name, plot)
+
+    def export(self, to: str, output: PathLike | None = None, *, time: float = 100.0) -> str:
+        """The text for "xpp", which runs for `time`, or "ddebiftool". It is saved if given a path."""
+        from popc.exchange import exported
+
+        path = output and check_writable(output)
+        check_values(self._compiled, self._setting.values, self.name)
+        text = exported(self._setting, self.name, to, time)
+        if path:
+            write_text(path, text)
+        return text
+
+    def _repr_latex_(self) -> str | None:
+        """None leaves a notebook to the plain text, where there is no mean field."""
+        with suppress(ModelError):
+            return str(cast(Any, self.equations)._repr_latex_())
+        return None
 
     def _diagram(
         self,

@@ -15,7 +15,7 @@ from typing import Annotated, Any
 import typer
 
 import popc
-from popc.cli import analyse, derive, simulate, stored, studies
+from popc.cli import analyse, derive, exchange, simulate, stored, studies
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -37,11 +37,13 @@ for _command in (
     analyse.portrait,
     stored.repeat,
     stored.resume,
+    exchange.export,
     derive.cache,
     studies.run,
     studies.studies,
 ):
     app.command()(_command)
+app.command("import")(exchange.import_xpp)
 
 
 def _print_version(is_asked: bool) -> None:

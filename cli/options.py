@@ -1,5 +1,6 @@
 """The options that commands share, and how their text becomes arguments."""
 
+from glob import escape, glob
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -7,8 +8,23 @@ import typer
 
 import popc
 
+
+def _models_and_files(incomplete: str) -> list[str]:
+    paths = (
+        each
+        for each in glob(f"{escape(incomplete)}*")
+        if each.endswith(".pop") or Path(each).is_dir()
+    )
+    return [name for name in (*popc.bundled_models(), *paths) if name.startswith(incomplete)]
+
+
 ModelName = Annotated[
-    str, typer.Argument(metavar="MODEL", help="A .pop file, or the name of a bundled model.")
+    str,
+    typer.Argument(
+        metavar="MODEL",
+        help="A .pop file, or the name of a bundled model.",
+        autocompletion=_models_and_files,
+    ),
 ]
 Set = Annotated[
     list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="A parameter. Repeatable.")

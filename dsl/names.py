@@ -215,6 +215,9 @@ class NameChecker:
 
     def _call(self, call: Call, site: Site) -> None:
         callee, count = call.callee, len(call.arguments)
+        is_choice = callee.text == "if" and not (callee.owner or site.scope.find("if"))
+        for index, argument in enumerate(call.arguments):
+            (self._condition if is_choice and index == 0 else self.value)(argument, site)
         declaration = self._resolve(callee, site)
         arity = _arity(callee, declaration)
         if arity is None:
@@ -229,9 +232,6 @@ class NameChecker:
         elif count > 2 and not arity[1] and (remedy := decimal_comma(call.place.text)):
             cause = f"'{callee.text}' gets {count} arguments here"
             self._program.warnings.append(Diagnostic(call.place, cause, remedy, "warning"))
-        for index, argument in enumerate(call.arguments):
-            is_condition = declaration is None and callee.text == "if" and index == 0
-            (self._condition if is_condition else self.value)(argument, site)
 
     def _delay(self, call: Call, declaration: Declaration | None) -> None:
         name = spelled(call.callee)

@@ -66,7 +66,8 @@ def test_the_kernels_of_a_random_model_follow_its_equations(seed):
 
 NAMED = """param {a} = 2.5, {b} = 1.3
 param {c} = 0.04
-unit {U} {{ input {I} ; noise {xi} ; {x}' = {I} - {x} - {x}^3 + sqrt({c}) * {xi} ; init {x} = 1 }}
+unit {U} {{ input {I} ; noise {xi} ;\
+{x}' = {I} - {x} - {x}^3 + sqrt({c}) * {xi} ; init {x} = 1 }}
 population {P}[200] = {U}
 couple {P} -> {P}: {I} += -{a} * mean(pre.{x}(t - {b}))
 observe {o} = mean({P}.{x}^2)"""
@@ -96,7 +97,8 @@ def numbers(cli, names, order):
         0
     ]
     swept = cli(
-        f"sweep m.pop --vary {names['a']}=1,2 --time 2 --system moments --workers 1 --json -o s.nc --overwrite"
+        f"sweep m.pop --vary {names['a']}=1,2 --time 2 --system moments "
+        "--workers 1 --json -o s.nc --overwrite"
     )
     assert cli("compile m.pop").status == 0
     mean = f"mean({names['P']}.{names['x']})"

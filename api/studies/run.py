@@ -30,10 +30,16 @@ class Report:
         claims = [vars(each) for each in self.claims]
         return dict(plain({**vars(self), "path": str(self.path), "claims": claims}))
 
-    def __repr__(self) -> str:
+    def _tables(self) -> list[Table]:
         rows = [[x.what, x.paper, x.popc, "agrees" if x.agrees else "DIFFERS"] for x in self.claims]
-        tables = [Table("", ["", "paper", "popc", ""], rows, 7)] * bool(rows)
-        return "\n\n".join(map(str, [*tables, f"The report is {self.path}."]))
+        claims = [Table("", ["", "paper", "popc", ""], rows, 7)] * bool(rows)
+        return [*claims, Table(f"The report is {self.path}.")]
+
+    def __repr__(self) -> str:
+        return "\n\n".join(map(str, self._tables()))
+
+    def _repr_html_(self) -> str:
+        return "".join(each.as_html() for each in self._tables())
 
 
 def run_study(

@@ -29,7 +29,7 @@ def generate_field(
 ) -> Generated:
     unknowns = [variable.symbol for variable in system.unknowns]
     rates = [rate / each.factor for rate, each in zip(system.rates, system.unknowns, strict=True)]
-    noisy_rates, noise_inputs = _with_common_noise(system, rates)
+    noisy_rates, noise_inputs = with_common_noise(system, rates)
     quantities = {each.name: system.resolved(each.symbol) for each in system.variables}
     quantities |= {key: system.resolved(value) for key, value in system.observables.items()}
     held = system.algebraic + system.eliminated
@@ -133,7 +133,7 @@ def _derivatives(rates: list[Expr], symbols: list[Expr]) -> dict[int, Expr]:
     }
 
 
-def _with_common_noise(system: DelaySystem, rates: list[Expr]) -> tuple[list[Expr], list[Expr]]:
+def with_common_noise(system: DelaySystem, rates: list[Expr]) -> tuple[list[Expr], list[Expr]]:
     """Rates with two more parameters for each noise: its value over the step, and a weight.
 
     The weight (0 or ±1) multiplies ½ g·∇g, which converts between the sense that the noise is

@@ -38,7 +38,8 @@ def test_a_file_gives_the_clean_result_however_it_was_saved(saved, cli):
 
 
 def test_mathematics_pasted_from_a_pdf():
-    pasted = "param ε = 10⁻², τ = 2·π\nε × x′ = \U0001d465 − x³/3 − x(t – τ)² + if(x ≥ 0, 1, 0) ÷ 2\u200b"
+    pasted = "param ε = 10⁻², τ = 2·π\nε × x′ = \U0001d465 − x³/3 − x(t – τ)²"
+    pasted += " + if(x ≥ 0, 1, 0) ÷ 2\u200b"
     typed = "param ε = 0.01, τ = 2*pi\nε * x' = x - x^3/3 - x(t - τ)^2 + if(x >= 0, 1, 0) / 2"
     models = popc.loads(pasted), popc.loads(typed)
     assert models[0].params == models[1].params

@@ -1,0 +1,1 @@
+"""A mean field in the languages of other tools."""

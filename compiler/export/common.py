@@ -1,0 +1,155 @@
+"""What the exports share: safe names, and popc's functions in terms that every tool has."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import sympy
+
+from popc.compiler.atoms import TIME, ZERO, Expr, State, atoms_of
+from popc.compiler.delay_system import DelaySystem, FieldVariable
+from popc.compiler.functions import CONDITIONS, Condition, If, Kinked, Pulse, QuadraticRoot, Step
+from popc.compiler.report.notation import ATOM, Notation, Written
+from popc.compiler.special import VARIABLES, ComplexPower, GaussianIntegral, NormalStep, Unevaluated
+from popc.dsl.diagnostics import ModelError, Place, error
+
+# The trapezoid rule for a Gaussian average: its nodes on either side, and their spacing in σ.
+NODES, SPACING = 400, 0.02
+NODE = sympy.Symbol("(node)", real=True)
+
+
+@dataclass(frozen=True)
+class Numbers:
+    """What an export takes from the runtime. States are by the variables' names."""
+
+    title: str
+    parameters: dict[str, float]
+    states: list[dict[str, float]]
+    delays: list[float]
+    time: float = 0.0
+    dt: float = 0.0
+
+
+class UnwritableError(Exception):
+    def at(self, place: Place, tool: str) -> ModelError:
+        return error(place, f"{tool} cannot take this: {self.args[0]}", self.args[1])
+
+
+class Names:
+    """ASCII names that differ in more than their letter case."""
+
+    def __init__(self, longest: int, reserved: Iterable[str]) -> None:
+        self._longest, self._taken = longest, {each.lower() for each in reserved}
+
+    def new(self, wanted: str) -> str:
+        stem = "".join(map(_in_ascii, wanted))
+        stem = stem if stem[:1].isalpha() else f"v{stem}"
+        if len(stem) > self._longest:
+            stem = stem.replace("_", "")
+        name, number = stem[: self._longest], 1
+        while name.lower() in self._taken:
+            number += 1
+            name = f"{stem[: self._longest - 1 - len(str(number))]}_{number}"
+        self._taken.add(name.lower())
+        return name
+
+
+def _in_ascii(character: str) -> str:
+    words = unicodedata.name(character, "").replace("LAMDA", "LAMBDA").split()
+    plain = (
+        words[-1].lower() if words[:1] == ["GREEK"] else unicodedata.normalize("NFKD", character)
+    )
+    return re.sub(r"[^A-Za-z0-9_]", "", plain)
+
+
+def comment_text(text: str) -> str:
+    """One line of ASCII that neither continues nor means anything."""
+    return "".join(
+        x if x.isascii() and x.isprintable() and x not in "\\[]{}" else _in_ascii(x) for x in text
+    )
+
+
+def with_named_forms(system: DelaySystem, expression: Expr) -> Expr:
+    """Eliminated variables keep their names at the present time, and are written out in the past."""
+    past = [each for each in atoms_of(State, expression) if each.delay != 0]
+    return expression.xreplace({each: system.resolved(each) for each in past})
+
+
+def rate_of(system: DelaySystem, variable: FieldVariable) -> Expr:
+    return with_named_forms(system, variable.rate) / variable.factor
+
+
+class ForeignCode(Notation):
+    """Subclasses spell a delayed value, a choice, a condition and a sum over the nodes."""
+
+    def __init__(self, system: DelaySystem, names: dict[Expr, str]) -> None:
+        super().__init__(system.labels)
+        self.names = {TIME: "t", **names}
+
+    def symbol(self, node: Expr) -> str:
+        return (
+            self.delayed(node) if isinstance(node, State) and node.delay != 0 else self.names[node]
+        )
+
+    def number(self, node: Expr) -> str:
+        is_plain = node is sympy.pi or (node.is_Integer and abs(node) < 10**15)
+        return str(node) if is_plain else repr(float(node))
+
+    def coefficient(self, value: Expr) -> tuple[Expr, Expr]:
+        is_long = max(value.p, value.q) > 10**15
+        return (sympy.Float(value, 17), sympy.S.One) if is_long else super().coefficient(value)
+
+    def function(self, node: Expr) -> Written:
+        if isinstance(node, Kinked):
+            return self.write(node.as_if())
+        if isinstance(node, Pulse | ComplexPower):
+            return self.write(node.standard(*node.args))
+        if isinstance(node, NormalStep):
+            order, mean, variance = node.args
+            spread = CONDITIONS[">"](variance, ZERO)
+            return self.write(If(spread, node.standard(*node.args), ZERO if order else Step(mean)))
+        if isinstance(node, GaussianIntegral):
+            return self.bracket(self.summed(_at_a_node(node))), ATOM
+        if isinstance(node, Unevaluated):
+            raise UnwritableError("an average that only popc's kernels compute", _OTHER_CLOSURE)
+        if isinstance(node, If):
+            return self.choice(*map(self, node.args)), ATOM
+        if isinstance(node, QuadraticRoot):
+            return f"qroot({','.join(map(self, node.args))})", ATOM
+        return super().function(node)
+
+    def condition(self, node: Condition) -> str:
+        operands = [self.operand(each, ATOM) for each in node.args]
+        if node.sign in ("not", "!="):
+            return f"not({'=='.join(operands)})"
+        return {"and": "&", "or": "|"}.get(node.sign, node.sign).join(operands)
+
+    def delayed(self, node: State) -> str:
+        raise TypeError("only subclasses can write")
+
+    def choice(self, condition: str, then: str, otherwise: str) -> str:
+        raise TypeError("only subclasses can write")
+
+    def summed(self, term: Expr) -> str:
+        raise TypeError("only subclasses can write")
+
+
+_OTHER_CLOSURE = "Export a closure whose averages have a closed form, such as cumulants(1)."
+
+
+def _at_a_node(average: GaussianIntegral) -> Expr:
+    """For an analytic function the trapezoid rule converges exponentially."""
+    means, variances, body = average.parts
+    (low, high), *others = average.integrand.limits
+    if others or low > -1e300 or high < 1e300 or body.has(Kinked, If):
+        raise UnwritableError(
+            "a Gaussian average over a kink, or over several variables", _OTHER_CLOSURE
+        )
+    place = means[0] + sympy.sqrt(sympy.Abs(variances[0], evaluate=False)) * NODE
+    value = body.diff(VARIABLES[0], average.orders[0]).xreplace({VARIABLES[0]: place})
+    return (
+        value
+        * sympy.exp(-(NODE**2) / 2)
+        * sympy.Float(SPACING / (2 * sympy.pi.evalf(20)) ** 0.5, 17)
+    )

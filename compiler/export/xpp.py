@@ -1,0 +1,182 @@
+"""An .ode file for XPPAUT.
+
+Its parser ignores letter case, takes no sign after an operator, reads a^b^c from the left, and
+binds comparisons as tightly as powers. So every doubtful operand is in brackets.
+"""
+
+import math
+
+import sympy
+
+from popc.compiler.atoms import TIME, Draw, Expr, State, atoms_of, parameter
+from popc.compiler.codegen.field import with_common_noise
+from popc.compiler.delay_system import DelaySystem, FieldVariable
+from popc.compiler.export.common import (
+    NODE,
+    NODES,
+    SPACING,
+    ForeignCode,
+    Names,
+    Numbers,
+    UnwritableError,
+    comment_text,
+    rate_of,
+    with_named_forms,
+)
+from popc.compiler.report.notation import ATOM, Written
+from popc.dsl.diagnostics import Place
+
+_RESERVED = (
+    "t pi sin cos tan asin acos atan atan2 sinh cosh tanh exp ln log log10 sqrt abs heav sign flr "
+    "ceil mod max min ran normal poisson erf erfc lgamma besselj bessely besseli delay shift "
+    "ishift del_shft hom_bcs if then else not int sum of set start end done d qroot mouse_x mouse_y "
+    "mouse_vx mouse_vy " + " ".join(f"arg{k}" for k in range(1, 21))
+)
+# In characters: a part that gets a name of its own, and what XPPAUT reads of a line.
+_LONG, _LONGEST_LINE = 240, 1000
+_MOST_ROWS = 20_000
+_QUADRATIC_ROOT = "qroot(a,k,c)=if(k>0)then(2*c/(sqrt(k*k+4*a*c)+k))else((sqrt(k*k+4*a*c)-k)/(2*a))"
+
+
+class _XppCode(ForeignCode):
+    def __init__(self, system: DelaySystem, names: dict[Expr, str], fresh: Names) -> None:
+        super().__init__(system, {NODE: f"((i'-{NODES})*{SPACING})", **names})
+        self._fresh, self._held = fresh, {each.symbol for each in system.algebraic}
+        self.lines: list[str] = []
+        self.may_name_parts = True
+
+    def write(self, node: Expr) -> Written:
+        if (
+            node.is_Add
+            and len(node.args) > 4
+            and len(str(node)) > 2 * _LONG
+            and self.may_name_parts
+        ):
+            half = len(node.args) // 2
+            parts = (
+                self._named(self(sympy.Add(*x)), node) for x in (node.args[:half], node.args[half:])
+            )
+            return self.bracket("+".join(parts)), ATOM
+        text, binding = super().write(node)
+        text = text.replace(" ", "")
+        return (self._named(text, node), ATOM) if len(text) > _LONG else (text, binding)
+
+    def _named(self, text: str, node: Expr) -> str:
+        if NODE in node.free_symbols or not self.may_name_parts:
+            return self.bracket(text)
+        name = self._fresh.new("part")
+        self.add(f"{name}=", text)
+        return name
+
+    def add(self, left: str, right: str) -> None:
+        if len(left + right) > _LONGEST_LINE:
+            raise UnwritableError("a term is longer than its lines", "Simplify the equation.")
+        self.lines.append(left + right)
+
+    def delayed(self, node: State) -> str:
+        if node.now in self._held:
+            raise UnwritableError(
+                "it keeps no past of an algebraic variable", "Export --system moments."
+            )
+        return f"delay({self.names[node.now]},{self(node.delay)})"
+
+    def choice(self, condition: str, then: str, otherwise: str) -> str:
+        return f"(if({condition})then({then})else({otherwise}))"
+
+    def summed(self, term: Expr) -> str:
+        return f"sum(0,{2 * NODES})of({self(term)})"
+
+
+def export_xpp(system: DelaySystem, observed_at: dict[str, Place], numbers: Numbers) -> str:
+    fresh, (start,) = Names(10, _RESERVED.split()), numbers.states
+    names = {parameter(name): fresh.new(name) for name in system.parameters}
+    names |= {each.symbol: fresh.new(each.label.text) for each in system.variables}
+    columns = {name: fresh.new(name) for name in system.observables}
+    rates, inputs = with_common_noise(system, [rate_of(system, each) for each in system.unknowns])
+    noises = {
+        value: fresh.new(x.label)
+        for value, x in zip(inputs[::2], system.common_noises, strict=False)
+    }
+    # Euler's method converges to Itô's integral.
+    senses = {
+        w: sympy.Integer(x.stratonovich)
+        for w, x in zip(inputs[1::2], system.common_noises, strict=False)
+    }
+    code = _XppCode(system, names | noises, fresh)
+    shown = {each.symbol: fresh.new(f"o{each.label.text}") for each in system.eliminated}
+
+    def add(left: str, value: Expr, place: Place) -> None:
+        try:
+            code.add(left, code(with_named_forms(system, value)))
+        except UnwritableError as failure:
+            raise failure.at(place, "XPPAUT") from None
+
+    for symbol, value in system.closed_forms.items():
+        add(
+            f"{names[symbol]}=",
+            value,
+            next(x.place for x in system.eliminated if x.symbol == symbol),
+        )
+    for each, rate in zip(system.unknowns, rates, strict=True):
+        left = "0=" if each in system.algebraic else f"{names[each.symbol]}'="
+        add(left, rate.xreplace(senses), each.place)
+    code.lines += [f"solve {names[each.symbol]}={start[each.name]!r}" for each in system.algebraic]
+    code.lines += [f"aux {name}={names[symbol]}" for symbol, name in shown.items()]
+    for name, value in system.observables.items():
+        add(f"aux {columns[name]}=", value, observed_at[name])
+    code.lines.append("# x(0) is the history, and init the value at t = 0.")
+    code.may_name_parts = False
+    for each in system.differential:
+        add(f"{names[each.symbol]}(0)=", _history(each, start[each.name]), each.place)
+        code.lines.append(f"init {names[each.symbol]}={start[each.name]!r}")
+    legend = [(names[x.symbol], x.name) for x in system.differential]
+    legend += [
+        *((shown[x], x.label) for x in shown),
+        *((column, name) for name, column in columns.items()),
+    ]
+    lines = [
+        f"# {comment_text(numbers.title)}",
+        "# The columns of the output are t, and then:",
+        *(f"#   {name} = {comment_text(meaning)}" for name, meaning in legend),
+        *(
+            line
+            for name, value in numbers.parameters.items()
+            for own in [names[parameter(name)]]
+            for line in [f"# {comment_text(name)} in popc"] * (own != name)
+            + [f"par {own}={value!r}"]
+        ),
+        *(f"wiener {name}" for name in noises.values()),
+        *[_QUADRATIC_ROOT] * any("qroot(" in line for line in code.lines),
+        *code.lines,
+        *_options(numbers, bool(noises), bool(system.algebraic)),
+        "done",
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def _history(variable: FieldVariable, value: float) -> Expr:
+    if TIME not in variable.start.free_symbols:
+        return sympy.Float(value, 17)
+    if atoms_of(Draw, variable.start):
+        failure = UnwritableError(
+            "a history that is random and changes in time", "Give another with --init."
+        )
+        raise failure.at(variable.place, "XPPAUT")
+    return variable.start
+
+
+def _options(numbers: Numbers, is_noisy: bool, is_algebraic: bool) -> list[str]:
+    steps = numbers.time / numbers.dt
+    stride = 10 ** max(0, math.ceil(math.log10(steps / _MOST_ROWS) - 1e-9))
+    method = "euler" if is_noisy else "rungekutta"
+    lines = [
+        f"@ meth={method},dt={numbers.dt:g},total={numbers.time!r},nout={stride}",
+        f"@ bound=1e30,maxstor={10 * _MOST_ROWS}",
+        *["@ newt_tol=1e-11,newt_iter=100"] * is_algebraic,
+    ]
+    if numbers.delays:
+        lines += [
+            "# No delay may exceed this one.",
+            f"@ delay={2 * max(numbers.delays) + 100 * numbers.dt:g}",
+        ]
+    return lines

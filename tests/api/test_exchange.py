@@ -1,0 +1,165 @@
+"""Exports and imports, against the tools themselves."""
+
+import re
+import shutil
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import popc
+
+
+def needs(program):
+    return pytest.mark.skipif(not shutil.which(program), reason=f"{program} is not installed")
+
+
+def xppaut(name):
+    Path("output.dat").unlink(missing_ok=True)
+    done = subprocess.run(
+        ["xppaut", name, "-silent"], capture_output=True, timeout=120, stdin=subprocess.DEVNULL
+    )
+    assert Path("output.dat").exists(), done.stdout[-600:]
+    return np.loadtxt("output.dat")
+
+
+AWKWARD = """
+param D = 0.5, d = -2, τ = 0.7, heav = 0.3, a_very_long_name_1 = 1, a_very_long_name_2 = 2, end = 1
+X' = d * -x(t - 2*τ)^2 / 4 - X + D^a_very_long_name_2^heav + if(x < D + 1 and x != 7, 1, abs(x))
+x' = -a_very_long_name_1*x + max(X, -1)*end - (1 + X^2)^-heav
+init X = cos(t), x = -1
+observe T = X - x
+"""
+EXPORTED = {
+    "two_populations": ["--init", "A.x = 0"],
+    "two_populations --system moments": ["--init", "A.x = 0"],
+    "hindmarsh_rose": [],
+    "chemical_synapses": ["--init", "A.x = 0"],
+    "rotators_power": [],
+    "awkward.pop": [],
+}
+
+
+@needs("xppaut")
+@pytest.mark.parametrize("line", EXPORTED)
+def test_xppaut_follows_popcs_trajectory(cli, line):
+    Path("awkward.pop").write_text(AWKWARD, encoding="utf-8")
+    assert cli(f"export {line} --to xpp --time 5 -o m.ode", *EXPORTED[line]).status == 0
+    table = xppaut("m.ode")
+    assert (
+        cli(
+            f"simulate --system reduced {line} --time 5 --every 0.0005 -o m.nc", *EXPORTED[line]
+        ).status
+        == 0
+    )
+    run = popc.read("m.nc").interp(t=table[:-1, 0])
+    names = re.findall(r"^#   \w+ = (.*)", Path("m.ode").read_text(), re.M)
+    assert table[-1, 0] == pytest.approx(5) and len(names) == table.shape[1] - 1
+    for name, column in zip(names, table[:-1, 1:].T, strict=True):
+        assert np.abs(column - run[name].values).mean() < 1e-4 * np.abs(column).max(), name
+
+
+@needs("xppaut")
+def test_common_noise_has_its_strength_and_sense_in_xppaut(cli):
+    model = popc.loads("noise xi stratonovich\nx' = 1 - x + 0.5*x*xi\ninit x = 1")
+    model.moments.export("xpp", "m.ode", time=3000)
+    assert xppaut("m.ode")[:, 1].mean() == pytest.approx(1 / (1 - 0.5**2 / 2), abs=0.05)
+
+
+@needs("octave")
+@pytest.mark.filterwarnings("ignore:the delay")
+@pytest.mark.parametrize(
+    "name",
+    ["two_populations", "hindmarsh_rose", "chemical_synapses", "rotators_power", "awkward.pop"],
+)
+def test_octave_evaluates_the_right_hand_side_as_popc_does(cli, name):
+    Path("awkward.pop").write_text(AWKWARD, encoding="utf-8")
+    model = popc.load(name)
+    model.reduced.export("ddebiftool", "exported.m")
+    script = (
+        "exported; delays = [0, par(sys_tau())]; xx = x0 .* (1 - cos((1:numel(x0))' + delays)/9);"
+        "printf('%.17g ', sys_rhs(x0 + 0*delays, par), x0, sys_rhs(xx, par))"
+    )
+    done = subprocess.run(
+        ["octave", "--no-gui", "--eval", script], capture_output=True, text=True, timeout=120
+    )
+    assert done.returncode == 0, done.stderr
+    at_rest, state, rates = np.array(done.stdout.split("\n")[-1].split(), dtype=float).reshape(
+        3, -1
+    )
+    field, values = model._compiled.field("reduced"), model._setting.values
+    moved = state[field.sources] * (1 - np.cos(field.sources + 1 + field.lags(values)) / 9)
+    assert at_rest == pytest.approx(0, abs=1e-8)
+    assert rates == pytest.approx(field.rates(moved, values), rel=1e-8, abs=1e-10)
+
+
+CELL = r"""# A made-up cell
+
+p Iapp=1.5 gL=.3,EL=-2
+PARAM tau=0.7, step=2
+number Cm=2
+!rate=2^2^.5/step
+f(V,pre)=1/(1+exp(-(v-PRE)**2))
+# The currents
+leak=gl*(v-el)
+dV/dt=(IAPP-Leak-w*f(v,-1)\
+      +heav(t-1)*sign(w))/cm
+W'=-rate*w+if((v>0)&(w<5)|not(t>1))then(delay(V,tau))else(ln(2+v^2))-(v>1)
+aux Leak=leak
+aux angle=atan2(w,v-3)+asin(w/9)-log10(1+erfc(v))
+V(0)=0.5
+init w=0.25
+@ total=4, dt=0.0005, delay=1, maxstor=10000
+done
+Notes after the end.
+"""
+
+
+@needs("xppaut")
+@pytest.mark.parametrize(("flag", "name"), [("", "{}"), ("--as-unit", "mean(A.{})")])
+def test_an_import_follows_xppauts_trajectory_and_keeps_the_comments(cli, flag, name):
+    Path("cell.ode").write_text(CELL)
+    outcome = cli(f"import cell.ode -o cell.pop {flag}")
+    assert (outcome.status, outcome.err) == (0, "")
+    model = popc.load("cell.pop")
+    assert model.text.startswith("# A made-up cell")
+    assert "# The currents" in model.text and "# Notes after the end." in model.text
+    run = model.moments.simulate(4)
+    found = [float(run[x][-1]) for x in (name.format("V"), name.format("W"), "leak", "angle")]
+    assert found == pytest.approx(xppaut("cell.ode")[-1, 1:], abs=1e-3)
+
+
+@needs("xppaut")
+def test_what_xppaut_reads_in_its_own_way_is_kept_and_pointed_out(cli):
+    Path("a.ode").write_text("x'=-delay(x,1)+1<2+4\ninit x=1\n@ delay=2,total=1\n")
+    outcome = cli("import a.ode -o a.pop")
+    assert "history of x as 0" in outcome.err and "comparison tighter" in outcome.err
+    assert popc.load("a.pop").moments.simulate(1)["x"][-1] == pytest.approx(6)
+    assert xppaut("a.ode")[-1, 1] == pytest.approx(6, abs=0.02)
+
+
+def test_wiener_is_white_noise(cli):
+    Path("a.ode").write_text("wiener W\npar s=2\nx'=-x+s*w")
+    model = popc.loads(popc.import_xpp("a.ode", as_unit=True))
+    assert model.moments.stability().equilibria[0].state["var(A.x)"] == pytest.approx(2)
+
+
+def test_other_constructs_are_refused_by_name_and_line(cli):
+    refused = {
+        "u[1..5]'=-u[j]": "an array",
+        "global 1 x-1 {x=0}": "global",
+        "table w w.tab": "a table",
+        "x(t+1)=x": "a difference equation",
+        "0=x-y": "an algebraic equation",
+        "par a=2*3": "'a=2*3' is not",
+        "markov z 2\n{0} {1}\n{1} {0}": "a Markov variable",
+    }
+    Path("a.ode").write_text("\n".join(refused))
+    outcome = cli("import a.ode -o a.pop")
+    assert outcome.status == 2 and outcome.err.count("error") == 7 and not Path("a.pop").exists()
+    for line, words in enumerate(refused.values(), 1):
+        assert f"a.ode:{line}:1: error: {words}" in outcome.err
+    for text, words in (("x'=mod(t,2)", "'mod'"), ("x'=-delay(x,x)", "depends on the state")):
+        Path("a.ode").write_text(f"# one\n{text}")
+        assert re.search(f"a.ode:2:1: error: .*{words}", cli("import a.ode").err)
