@@ -75,7 +75,7 @@ def _pilot(field: FieldSystem, setting: Setting, time: float) -> tuple[dict[str,
         50 if field.layout["stratonovich"] else 2
     )
     shortest = float(solution.delays[solution.delays > 0].min(initial=np.inf))
-    dt = round_down(max(min(fine, time / 5000, shortest / 20), time / 1e7))
+    dt = round_down(max(min(fine, time / 1000, shortest / 20), time / 1e7))
     state = solution.sample(np.zeros(1))[0][0, : field.size].tolist()
     return dict(zip(field.unknowns, state, strict=True)), dt
 

@@ -78,7 +78,8 @@ PLAIN = dict(
         strict=True,
     )
 )
-AWKWARD = "beta gamma lambda zeta I E S N Q in is np math dt i τ p values out ROW def None elementary count"
+AWKWARD = "beta gamma lambda zeta I E S N Q in is np math dt i τ p"
+AWKWARD += " values out ROW def None elementary count"
 
 
 def numbers(cli, names, order):

@@ -24,13 +24,14 @@ from popc.compiler.export.common import (
     with_named_forms,
 )
 from popc.compiler.report.notation import ATOM, Written
+from popc.compiler.special import GaussianIntegral
 from popc.dsl.diagnostics import Place
 
 _RESERVED = (
     "t pi sin cos tan asin acos atan atan2 sinh cosh tanh exp ln log log10 sqrt abs heav sign flr "
     "ceil mod max min ran normal poisson erf erfc lgamma besselj bessely besseli delay shift "
-    "ishift del_shft hom_bcs if then else not int sum of set start end done d qroot mouse_x mouse_y "
-    "mouse_vx mouse_vy " + " ".join(f"arg{k}" for k in range(1, 21))
+    "ishift del_shft hom_bcs if then else not int sum of set start end done qroot mouse_x "
+    "mouse_y mouse_vx mouse_vy " + " ".join(f"arg{k}" for k in range(1, 21))
 )
 # In characters: a part that gets a name of its own, and what XPPAUT reads of a line.
 _LONG, _LONGEST_LINE = 240, 1000
@@ -46,6 +47,14 @@ class _XppCode(ForeignCode):
         self.may_name_parts = True
 
     def write(self, node: Expr) -> Written:
+        if isinstance(node, GaussianIntegral):
+            # A sum is dear, so it is taken once, and with its arguments at hand.
+            if node not in self.names:
+                parts = [x if x.is_number else sympy.Dummy(real=True) for x in node.args]
+                for part, value in zip(parts, node.args, strict=True):
+                    self.names[part] = self._named(self(value), value)
+                self.names[node] = self._named(self.function(node.func(*parts))[0], node)
+            return self.names[node], ATOM
         if (
             node.is_Add
             and len(node.args) > 4

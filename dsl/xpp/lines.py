@@ -87,9 +87,9 @@ def _line(code: str, place: Place) -> Line:
         if found := re.fullmatch(pattern, code, re.I):
             return Line(kind, place, ((found[1], found[2].strip()),))
     if found := re.fullmatch(rf"({_NAME})\(\s*({_NAME}(?:\s*,\s*{_NAME})*)\s*\)\s*=(.*)", code):
-        if found[2].lower() == "t":
-            raise _refusal(place, f"{found[1]}(t), which XPPAUT takes for a Volterra equation,")
-        return Line("let", place, ((found[1], found[3]),), tuple(re.findall(_NAME, found[2])))
+        # With no integral in it, the Volterra equation u(t) = ... only names an expression.
+        arguments = () if found[2].lower() == "t" else tuple(re.findall(_NAME, found[2]))
+        return Line("let", place, ((found[1], found[3]),), arguments)
     word, rest = [*code.split(maxsplit=1), ""][:2]
     for start in (word[:2].lower(), word[:1].lower()) if rest and word.isalpha() else ():
         if start in _REFUSED:
@@ -103,7 +103,9 @@ def _line(code: str, place: Place) -> Line:
 
 def _items(kind: str, text: str, place: Place) -> tuple[tuple[str, str], ...]:
     if kind == "aux":
-        parts, value = [text], ".+"
+        # A column's name may hold any signs.
+        name, sign, formula = text.partition("=")
+        parts, value = [re.sub(r"\W+", "_", name.strip()).strip("_") + sign + formula], ".+"
     else:
         parts, value = re.split(r"[\s,]+", re.sub(r"\s*=\s*", "=", text).strip(", ")), NUMBER
     items = []

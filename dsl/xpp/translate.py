@@ -188,7 +188,7 @@ class _Translator:
             "",
             f"population {population}[{size}] = {unit}",
             f"couple {population} -> {population}: {fed} += {strength} * mean(pre.{first} - {first})",
-            *(f"observe {name} = mean({population}.{name})" for name in self._observed),
+            *(f"observe {x} = mean({population}.{x})" for x in self._observed),
             *["", "# Exact while the units are alike and free of noise.", "closure cumulants(1)"]
             * (not is_noisy),
         ]

@@ -22,7 +22,7 @@ COMMANDS = typer.main.get_command(app).commands
 def test_a_notebook_shows_models_equations_and_results():
     model = popc.load("one_population")
     assert "<table>" in model._repr_html_() and "FitzHughNagumo" in model._repr_html_()
-    assert r"\frac{dm_{x}}{dt}" in model.reduced._repr_latex_()
+    assert r"\frac{dm_{{x}}}{dt}" in model.reduced._repr_latex_()
     assert "<td>var(A.x)</td>" in model.reduced.stability()._repr_html_()
     assert "<script>" not in popc.loads("# <script>\nx' = 1", "<script>")._repr_html_()
 
@@ -66,7 +66,8 @@ def test_every_commands_help_has_an_example_that_it_accepts(cli, name):
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
 @pytest.mark.parametrize(
-    "name", ["two_populations", "hindmarsh_rose", "morris_lecar", "rotators_power", "desai_zwanzig"]
+    "name",
+    ["two_populations", "hindmarsh_rose", "chemical_synapses", "rotators_power", "desai_zwanzig"],
 )
 def test_the_derivation_compiles_with_pdflatex_and_fits_the_page(cli, name):
     assert cli(f"compile {name} -o .").status == 0

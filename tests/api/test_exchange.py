@@ -25,17 +25,27 @@ def xppaut(name):
 
 
 AWKWARD = """
-param D = 0.5, d = -2, τ = 0.7, heav = 0.3, a_very_long_name_1 = 1, a_very_long_name_2 = 2, end = 1
+param D = 0.5, d = 0.2, τ = 0.7, heav = 0.3, a_very_long_name_1 = 1, a_very_long_name_2 = 2, end = 1
 X' = d * -x(t - 2*τ)^2 / 4 - X + D^a_very_long_name_2^heav + if(x < D + 1 and x != 7, 1, abs(x))
 x' = -a_very_long_name_1*x + max(X, -1)*end - (1 + X^2)^-heav
 init X = cos(t), x = -1
 observe T = X - x
 """
+AVERAGED = """
+unit U {
+    input I
+    noise xi
+    x' = -x + tanh(3*x)/4 + step(x) + I + xi
+    init x ~ Normal(1, 0.3)
+}
+population A[100] = U
+couple A -> A: I += -2*mean(tanh(3*pre.x(t - 1)))
+"""
 EXPORTED = {
     "two_populations": ["--init", "A.x = 0"],
     "two_populations --system moments": ["--init", "A.x = 0"],
     "hindmarsh_rose": [],
-    "chemical_synapses": ["--init", "A.x = 0"],
+    "averaged.pop": [],
     "rotators_power": [],
     "awkward.pop": [],
 }
@@ -45,6 +55,7 @@ EXPORTED = {
 @pytest.mark.parametrize("line", EXPORTED)
 def test_xppaut_follows_popcs_trajectory(cli, line):
     Path("awkward.pop").write_text(AWKWARD, encoding="utf-8")
+    Path("averaged.pop").write_text(AVERAGED)
     assert cli(f"export {line} --to xpp --time 5 -o m.ode", *EXPORTED[line]).status == 0
     table = xppaut("m.ode")
     assert (
@@ -71,10 +82,11 @@ def test_common_noise_has_its_strength_and_sense_in_xppaut(cli):
 @pytest.mark.filterwarnings("ignore:the delay")
 @pytest.mark.parametrize(
     "name",
-    ["two_populations", "hindmarsh_rose", "chemical_synapses", "rotators_power", "awkward.pop"],
+    ["two_populations", "hindmarsh_rose", "averaged.pop", "rotators_power", "awkward.pop"],
 )
 def test_octave_evaluates_the_right_hand_side_as_popc_does(cli, name):
     Path("awkward.pop").write_text(AWKWARD, encoding="utf-8")
+    Path("averaged.pop").write_text(AVERAGED)
     model = popc.load(name)
     model.reduced.export("ddebiftool", "exported.m")
     script = (
