@@ -50,10 +50,10 @@ class _XppCode(ForeignCode):
         if isinstance(node, GaussianIntegral):
             # A sum is dear, so it is taken once, and with its arguments at hand.
             if node not in self.names:
-                parts = [x if x.is_number else sympy.Dummy(real=True) for x in node.args]
-                for part, value in zip(parts, node.args, strict=True):
+                held = [x if x.is_number else sympy.Dummy(real=True) for x in node.args]
+                for part, value in zip(held, node.args, strict=True):
                     self.names[part] = self._named(self(value), value)
-                self.names[node] = self._named(self.function(node.func(*parts))[0], node)
+                self.names[node] = self._named(self.function(node.func(*held))[0], node)
             return self.names[node], ATOM
         if (
             node.is_Add
