@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from popc.dsl.letters import in_ascii
 from popc.runtime.errors import ArgumentError, ComputationError
 from popc.runtime.interrupts import undivided
 
@@ -50,6 +51,23 @@ def _likely_encodings(data: bytes) -> list[str]:
     if max(even, odd) > len(data) // 4:
         return ["utf-16-be" if even > odd else "utf-16-le"]
     return ["utf-8", "cp1252", "latin-1"]
+
+
+def spelled_out(failure: UnicodeError) -> tuple[str, int]:
+    """For a console that lacks a character: λ becomes lambda, and Itô becomes Ito."""
+    assert isinstance(failure, UnicodeEncodeError)
+    character = failure.object[failure.start]
+    signs = {
+        "±": "+-",
+        "−": "-",
+        "–": "-",
+        "→": "->",
+        "∞": "infinity",
+        "²": "^2",
+        "·": "*",
+        "×": "x",
+    }
+    return signs.get(character) or in_ascii(character) or "?", failure.start + 1
 
 
 def plain_lines(text: str) -> str:

@@ -7,7 +7,6 @@ import codecs
 import io
 import sys
 import threading
-import unicodedata
 import warnings
 from collections.abc import Sequence
 from typing import Annotated, Any
@@ -16,6 +15,7 @@ import typer
 
 import popc
 from popc.cli import analyse, derive, exchange, simulate, stored, studies
+from popc.files import spelled_out
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -61,20 +61,6 @@ def _popc(
     """A model compiler for populations of noisy, delay-coupled units."""
 
 
-def _spelled_out(failure: UnicodeError) -> tuple[str, int]:
-    """For a console that lacks a character: λ becomes lambda, and Itô becomes Ito."""
-    assert isinstance(failure, UnicodeEncodeError)
-    character = failure.object[failure.start]
-    words = unicodedata.name(character, "").replace("LAMDA", "LAMBDA").split()
-    if words[:1] == ["GREEK"]:
-        return words[-1].capitalize() if "CAPITAL" in words else words[
-            -1
-        ].lower(), failure.start + 1
-    signs = {"±": "+-", "−": "-", "–": "-", "→": "->", "∞": "infinity", "²": "^2", "·": "*"}
-    plain = unicodedata.normalize("NFKD", character).encode("ascii", "ignore").decode()
-    return signs.get(character) or plain or "?", failure.start + 1
-
-
 def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
     is_located = ": warning: " in str(message).split("\n")[0]
     print(message if is_located else f"warning: {message}", file=sys.stderr)
@@ -113,7 +99,7 @@ def _heed_lost_interrupt(lost: Any) -> None:
 
 def main() -> None:
     sys.unraisablehook = _heed_lost_interrupt
-    codecs.register_error("popc", _spelled_out)
+    codecs.register_error("popc", spelled_out)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="popc")

@@ -1,10 +1,11 @@
 """Messages about a model, each tied to its place in the text."""
 
 import difflib
-import unicodedata
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+
+from popc.dsl.letters import in_ascii
 
 MOST_ERRORS = 50
 _WIDEST_EXCERPT = 160
@@ -118,10 +119,5 @@ def suggestion(name: str, known: Iterable[str]) -> str:
 
 def _bare(name: str) -> str:
     """Without what two spellings of one name differ in: Tau, τ and tau are alike."""
-    if not name.isascii():
-        letters = unicodedata.normalize("NFKC", name)
-        words = (unicodedata.name(each, "").replace("LAMDA", "LAMBDA").split() for each in letters)
-        name = "".join(
-            w[-1] if w[:1] == ["GREEK"] else x for x, w in zip(letters, words, strict=True)
-        )
-    return name.lower().replace("_", "").replace("epsilon", "eps")
+    plain = "".join(in_ascii(each) or each for each in name)
+    return plain.lower().replace("_", "").replace("epsilon", "eps")

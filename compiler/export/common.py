@@ -1,7 +1,6 @@
 """What the exports share: safe names, and popc's functions in terms that every tool has."""
 
 import re
-import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -13,6 +12,7 @@ from popc.compiler.functions import CONDITIONS, Condition, If, Kinked, Pulse, Qu
 from popc.compiler.report.notation import ATOM, Notation, Written
 from popc.compiler.special import VARIABLES, ComplexPower, GaussianIntegral, NormalStep, Unevaluated
 from popc.dsl.diagnostics import ModelError, Place, error
+from popc.dsl.letters import in_ascii
 
 # The trapezoid rule for a Gaussian average: its nodes on either side, and their spacing in σ.
 NODES, SPACING = 400, 0.02
@@ -43,7 +43,7 @@ class Names:
         self._longest, self._taken = longest, {each.lower() for each in reserved}
 
     def new(self, wanted: str) -> str:
-        stem = "".join(map(_in_ascii, wanted))
+        stem = re.sub(r"\W", "", in_ascii(wanted))
         stem = stem if stem[:1].isalpha() else f"v{stem}"
         if len(stem) > self._longest:
             stem = stem.replace("_", "")
@@ -55,19 +55,9 @@ class Names:
         return name
 
 
-def _in_ascii(character: str) -> str:
-    words = unicodedata.name(character, "").replace("LAMDA", "LAMBDA").split()
-    plain = (
-        words[-1].lower() if words[:1] == ["GREEK"] else unicodedata.normalize("NFKD", character)
-    )
-    return re.sub(r"[^A-Za-z0-9_]", "", plain)
-
-
 def comment_text(text: str) -> str:
     """One line of ASCII that neither continues nor means anything."""
-    return "".join(
-        x if x.isascii() and x.isprintable() and x not in "\\[]{}" else _in_ascii(x) for x in text
-    )
+    return re.sub(r"[^ -~]|[\\\[\]{}]", "", in_ascii(text))
 
 
 def with_named_forms(system: DelaySystem, expression: Expr) -> Expr:

@@ -17,6 +17,7 @@ from popc.compiler.report.notation import (
     function_name,
 )
 from popc.compiler.special import ComplexPower, Unevaluated
+from popc.dsl.letters import greek_name
 
 _LOWER_GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
@@ -47,10 +48,7 @@ _SPECIALS = {
 
 
 def _greek_command(character: str) -> str | None:
-    words = unicodedata.name(character, "").replace("LAMDA", "LAMBDA").split()
-    if words[:1] != ["GREEK"]:
-        return None
-    name = words[-1].capitalize() if "CAPITAL" in words else words[-1].lower()
+    name = greek_name(character) or ""
     return _GREEK["eps"] if name == "epsilon" else _GREEK.get(name)
 
 

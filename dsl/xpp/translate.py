@@ -187,7 +187,8 @@ class _Translator:
             "}",
             "",
             f"population {population}[{size}] = {unit}",
-            f"couple {population} -> {population}: {fed} += {strength} * mean(pre.{first} - {first})",
+            f"couple {population} -> {population}: "
+            f"{fed} += {strength} * mean(pre.{first} - {first})",
             *(f"observe {x} = mean({population}.{x})" for x in self._observed),
             *["", "# Exact while the units are alike and free of noise.", "closure cumulants(1)"]
             * (not is_noisy),
