@@ -19,7 +19,7 @@ def run(
     scheduler: Any = None,
     progress: ProgressOption = False,
 ) -> "Report":
-    """Run a study file, or a bundled study, into a folder with its data, figures and report.html."""
+    """Run a study file, or a bundled study, into a folder of data, figures and report.html."""
     from popc.studies.run import run_study
 
     return run_study(study, output, quick, progress, {"workers": workers, "scheduler": scheduler})
@@ -33,12 +33,12 @@ def bundled_studies() -> dict[str, str]:
 
 
 def cache_usage(*, clear: bool = False) -> cache.Usage:
-    """The kernel cache's `folder`, `entries`, `bytes` and `most_bytes`, after clearing it if asked."""
+    """The cache's `folder`, `entries`, `bytes` and `most_bytes`, after clearing it if asked."""
     return cache.usage(clear)
 
 
 def import_xpp(path: PathLike, output: PathLike | None = None, *, as_unit: bool = False) -> str:
-    """An XPPAUT file as the text of a model, or of a population of it. It is saved if given a path."""
+    """An XPPAUT file as the text of a model, or of a population of it, saved if given a path."""
     from popc.exchange import imported
 
     target = output and check_writable(output, (".pop",))

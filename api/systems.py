@@ -205,7 +205,7 @@ class MeanField(System):
         return plot_portrait(self._setting, self.name, plot)
 
     def export(self, to: str, output: PathLike | None = None, *, time: float = 100.0) -> str:
-        """The text for "xpp", which runs for `time`, or "ddebiftool". It is saved if given a path."""
+        """The text for "xpp", which runs for `time`, or "ddebiftool", saved if given a path."""
         from popc.exchange import exported
 
         path = output and check_writable(output)

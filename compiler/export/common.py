@@ -61,7 +61,7 @@ def comment_text(text: str) -> str:
 
 
 def with_named_forms(system: DelaySystem, expression: Expr) -> Expr:
-    """Eliminated variables keep their names at the present time, and are written out in the past."""
+    """Eliminated variables keep their names in the present, and are written out in the past."""
     past = [each for each in atoms_of(State, expression) if each.delay != 0]
     return expression.xreplace({each: system.resolved(each) for each in past})
 

@@ -140,7 +140,7 @@ class _Translator:
         return f"{'observe' if is_observed and not self._as_unit else 'let'} {head} = {formula}"
 
     def _inits(self) -> list[tuple[str, Place]]:
-        """In XPPAUT x(0) is the history, which is 0 otherwise. The start is the last number given."""
+        """In XPPAUT x(0) is the history, 0 if not given. The start is the last number given."""
         starts: dict[str, tuple[str, Place]] = {}
         histories: dict[str, str] = {}
         for line in (each for each in self._lines if each.kind in ("init", "history")):

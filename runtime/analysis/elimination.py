@@ -50,7 +50,7 @@ def _eliminate(
     out: Floats,
     floor: float,
 ) -> None:
-    """`work` holds the rows of Δ, those of Δ′, and two vectors. A `floor` below 0 asks for phases."""
+    """`work` holds the rows of Δ and of Δ′, and two vectors. A `floor` below 0 asks for phases."""
     size = len(pivots)
     vector, image = 2 * size, 2 * size + 1
     for index in range(len(points)):

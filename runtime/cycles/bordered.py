@@ -102,7 +102,7 @@ class Bordered:
 
 
 class ReusingSolver:
-    """Solves the matrices of one Newton iteration with the first one's factors, while they serve."""
+    """Solves the matrices of one Newton iteration with the first's factors, while they serve."""
 
     def __init__(self) -> None:
         self._solve: Callable[[Floats], Floats] | None = None

@@ -1,4 +1,4 @@
-"""One parameter. The papers' values were computed apart from popc, by DDE-BifTool or two methods."""
+"""One parameter. The papers' values were found apart from popc, by DDE-BifTool or two methods."""
 
 import numpy as np
 import pytest
