@@ -185,7 +185,7 @@ def _options(numbers: Numbers, is_noisy: bool, is_algebraic: bool) -> list[str]:
     ]
     if numbers.delays:
         lines += [
-            "# No delay may exceed this one.",
+            "# XPPAUT in effect adds dt/2 to a delay. No delay may exceed this one.",
             f"@ delay={2 * max(numbers.delays) + 100 * numbers.dt:g}",
         ]
     return lines

@@ -45,7 +45,6 @@ EXPORTED = {
     "two_populations": ["--init", "A.x = 0"],
     "two_populations --system moments": ["--init", "A.x = 0"],
     "hindmarsh_rose": [],
-    "averaged.pop": [],
     "rotators_power": [],
     "awkward.pop": [],
 }
@@ -55,7 +54,6 @@ EXPORTED = {
 @pytest.mark.parametrize("line", EXPORTED)
 def test_xppaut_follows_popcs_trajectory(cli, line):
     Path("awkward.pop").write_text(AWKWARD, encoding="utf-8")
-    Path("averaged.pop").write_text(AVERAGED)
     assert cli(f"export {line} --to xpp --time 5 -o m.ode", *EXPORTED[line]).status == 0
     table = xppaut("m.ode")
     assert (
@@ -69,6 +67,20 @@ def test_xppaut_follows_popcs_trajectory(cli, line):
     assert table[-1, 0] == pytest.approx(5) and len(names) == table.shape[1] - 1
     for name, column in zip(names, table[:-1, 1:].T, strict=True):
         assert np.abs(column - run[name].values).mean() < 1e-4 * np.abs(column).max(), name
+
+
+@needs("xppaut")
+def test_xppauts_delayed_averages_converge_to_popcs_at_first_order(cli):
+    system = popc.loads(AVERAGED).reduced
+    text, tables = system.export("xpp", time=5), []
+    for dt, stride in ((0.01, 1), (0.005, 2)):
+        Path("m.ode").write_text(re.sub(r"dt=.*", f"dt={dt},total=5,nout={stride}", text))
+        tables.append(xppaut("m.ode")[:, 1:])
+    run = system.simulate(time=5, every=0.01)
+    own = np.column_stack([run["mean(A.x)"], run["var(A.x)"]])
+    coarse, fine = (table - own for table in tables)
+    assert np.abs(coarse).max() / np.abs(fine).max() == pytest.approx(2, abs=0.05)
+    assert np.abs(2 * fine - coarse).mean() < 1e-4
 
 
 @needs("xppaut")
