@@ -72,13 +72,13 @@ def accumulate(typing: Any, total: Any, term: Any) -> Any:
 
 @intrinsic
 def prefetch(typing: Any, address: Any) -> Any:
-    """Start to bring a cache line in. Any address will do."""
+    """Start to bring a line into the second-level cache. Any address will do."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [builder.bitcast(arguments[0], byte), word(0), word(3), word(1)])
+        builder.call(function, [builder.bitcast(arguments[0], byte), word(0), word(2), word(1)])
 
     return types.void(address), generate
 

@@ -27,6 +27,7 @@ UNITS_PER_THREAD = 8192
 NUDGE = 1e-9
 
 _ELEMENTS_AT_ONCE = 2**21
+_LINE_BYTES = 64
 # In half-widths. A Lorentzian's far tails turn too fast for any step, and must not choose it.
 _LORENTZIAN_BULK = 40
 
@@ -108,7 +109,9 @@ class Ensemble:
             passes=passes,
             parameters=self.parameters.copy(),
             units=self._initial_units(lines, past),
-            noise=np.zeros((threads, max(1, most_noises) * ROW), dtype=np.float32),
+            noise=_aligned_zeros(threads * max(1, most_noises) * ROW, np.float32).reshape(
+                threads, -1
+            ),
             block_sums=np.zeros((sum(self._blocks), int(passes[..., at.SIGNALS].max()))),
             unit_shares=1 / np.array(self.sizes, dtype=np.float64),
             values=values,
@@ -227,7 +230,7 @@ class Ensemble:
         return lines, fractions, past
 
     def _initial_units(self, lines: Integers, past: Floats) -> Floats:
-        units = np.zeros(self._starts[-1])
+        units: Floats = _aligned_zeros(self._starts[-1], np.float64)
         line = len(self.layout["taps"])
         for index, (kind, size) in enumerate(zip(self.kinds, self.sizes, strict=True)):
             blocks = units[self._starts[index] : self._starts[index + 1]]
@@ -245,6 +248,13 @@ class Ensemble:
                 blocks[:whole, row] = flat[: whole * BLOCK_SIZE].reshape(whole, BLOCK_SIZE)
                 blocks[whole:, row, : size % BLOCK_SIZE] = flat[whole * BLOCK_SIZE :]
         return units
+
+
+def _aligned_zeros(count: int, kind: type) -> Any:
+    """numpy aligns to 16 bytes, where every vector load and store would span two cache lines."""
+    memory = np.zeros(count * np.dtype(kind).itemsize + _LINE_BYTES, dtype=np.uint8)
+    skipped = -memory.ctypes.data % _LINE_BYTES
+    return memory[skipped : skipped + memory.size - _LINE_BYTES].view(kind)
 
 
 def moving_rows(kind: dict[str, Any]) -> int:
