@@ -11,6 +11,7 @@ from popc.runtime.analysis.crossings import Crossing, Station, scan
 from popc.runtime.analysis.equilibria import Equilibrium, described, find_equilibria
 from popc.runtime.analysis.newton import converge
 from popc.runtime.arrays import Floats
+from popc.runtime.errors import warn
 from popc.runtime.field.system import FieldSystem
 
 # Parameter values at which equilibria are sought, for each unit of resolution.
@@ -75,6 +76,7 @@ def survey(
     # Equilibria are most often degenerate at the ends of a range.
     waiting = sorted(seeds, key=lambda seed: abs(seed[0] - sum(line.span) / 2))
     found: list[Surveyed] = []
+    stranded: list[Seed] = []
     while waiting and len(found) < _MOST_BRANCHES:
         value, seed = waiting.pop(0)
         x = np.append(seed.state, value)
@@ -97,7 +99,25 @@ def survey(
             found.append(Surveyed(branch, result.stations, _events(problem, result.crossings)))
             for event in found[-1].events:
                 waiting += _leaving(problem, event) if event.kind == "branch_point" else []
+        elif any(seed is given for _, given in seeds):
+            stranded.append((value, seed))
+    _warn_of_the_rest(line, found, stranded + waiting)
     return found
+
+
+def _warn_of_the_rest(line: Line, found: list[Surveyed], seeds: list[Seed]) -> None:
+    for value, seed in seeds:
+        if not any(holds(each.branch, np.append(seed.state, value), seed) for each in found):
+            cause = (
+                f"only {_MOST_BRANCHES} branches are followed"
+                if len(found) >= _MOST_BRANCHES
+                else "it is degenerate"
+            )
+            warn(
+                f"an equilibrium at {line.system.parameter_names[line.varied]} = {value:.6g} is "
+                f"left out, and its bifurcations with it: {cause}. popc stability shows it."
+            )
+            return
 
 
 def is_same_point(

@@ -14,7 +14,7 @@ from popc.runtime.arrays import Floats
 from popc.runtime.cycles.floquet import Floquet, floquet
 from popc.runtime.cycles.orbit import Orbit
 from popc.runtime.cycles.problem import CycleProblem
-from popc.runtime.errors import ComputationError
+from popc.runtime.errors import ComputationError, warn
 
 HOMOCLINIC = "its period diverges, at a homoclinic orbit"
 PERIOD_DIVERGES = "its period diverges"
@@ -272,7 +272,14 @@ def _crossings(
             if value.real < 0
             else "branch_point_of_cycles"
         )
-        if abs(abs(value) - 1) < 0.02 and not (is_near_fold and kind == "branch_point_of_cycles"):
+        if not abs(abs(value) - 1) < 0.02:
+            if not is_near_fold:
+                name = problem.system.parameter_names[problem.varied[0]]
+                warn(
+                    f"a cycle's multiplier leaves or enters the unit circle near {name} = "
+                    f"{node.x[-1]:.6g}, too abruptly to be located. No point is listed for it."
+                )
+        elif not (is_near_fold and kind == "branch_point_of_cycles"):
             value = complex(value.real, abs(value.imag) * is_complex)
             points.append(CyclePoint(kind, node, problem.orbit_of(node), after, value))
         rank += 1 + is_complex

@@ -24,7 +24,7 @@ from popc.runtime.cycles.floquet import floquet
 from popc.runtime.cycles.mesh import FEWEST_INTERVALS, MOST_INTERVALS, Mesh
 from popc.runtime.cycles.orbit import Orbit
 from popc.runtime.cycles.problem import SHRINKS, SMALLEST_AMPLITUDE, Anchor
-from popc.runtime.errors import ComputationError
+from popc.runtime.errors import ComputationError, warn
 from popc.runtime.field.history import History
 from popc.runtime.field.system import FieldSystem
 
@@ -93,6 +93,12 @@ class CycleSearch:
         along[-1] = 1
         if start := correct(problem, Node(x, along, 0.0, Anchor(orbit.mesh, ACCURACY)), x, along):
             self._add(problem, trace(problem, start))
+        else:
+            name = self._line.system.parameter_names[self._line.varied]
+            warn(
+                f"a cycle of period {orbit.period:.6g} at {name} = {x[-1]:.6g} is degenerate, and "
+                "no branch could be followed from it. popc cycle shows it."
+            )
 
     def _problem(self, orbit: Orbit, fewest: int) -> CycleBranchProblem:
         line = self._line
