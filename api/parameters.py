@@ -12,7 +12,7 @@ from popc.compiled import Compiled
 from popc.dsl.diagnostics import Findings, ModelError, Source, suggestion
 from popc.files import PathLike
 from popc.runtime.arrays import Floats
-from popc.runtime.errors import ArgumentError
+from popc.runtime.errors import ArgumentError, warn
 from popc.yaml_files import read_yaml
 
 _CONDITIONS: dict[str, tuple[Callable[[float], bool], str]] = {
@@ -131,6 +131,8 @@ def read_params(path: PathLike) -> dict[str, float]:
     content = read_yaml(path) or {}
     if not isinstance(content, dict) or not all(isinstance(v, str) for v in content.values()):
         raise ArgumentError(f"{path} must hold one line for each parameter, such as 'tau: 0.5'")
+    if not content:
+        warn(f"{path} sets no parameter")
     try:
         return {name: number(name, value) for name, value in content.items()}
     except ArgumentError as failure:

@@ -1,5 +1,6 @@
 """YAML as nested lists and dicts of text, each piece with its place in the file."""
 
+import re
 from typing import Any
 
 from popc.dsl.diagnostics import Place, Source
@@ -16,7 +17,9 @@ def read_yaml(path: PathLike) -> Any:
     import yaml
 
     # YAML forbids tabs for indentation, and editors insert them.
-    source = Source(str(path), read_text(path).replace("\t", "    ").replace("\xa0", " "))
+    plain = read_text(path).replace("\t", "    ").replace("\xa0", " ")
+    # A comment in a legacy code page decodes to controls, which YAML refuses or ends a line at.
+    source = Source(str(path), re.sub("[\x7f-\x9f\u2028\u2029]", "\ufffd", plain))
 
     class Loader(yaml.BaseLoader):
         def construct_scalar(self, node: Any) -> Text:

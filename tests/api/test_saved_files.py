@@ -18,6 +18,9 @@ SAVED = {
     "utf-16, no mark": lambda text: text.encode("utf-16-le"),
     "utf-16, big": lambda text: codecs.BOM_UTF16_BE + text.encode("utf-16-be"),
     "cp1250": lambda text: text.encode("cp1250"),
+    "cp932": lambda text: "遅延、結合。".encode("cp932").join(
+        part.encode("cp1252") for part in text.split("Burić")
+    ),
     "crlf": lambda text: text.replace("\n", "\r\n").encode(),
     "cr": lambda text: text.replace("\n", "\r").encode(),
     "no last newline": lambda text: text.rstrip().encode(),
@@ -35,6 +38,11 @@ def test_a_file_gives_the_clean_result_however_it_was_saved(saved, cli):
     assert found["equilibria"][0]["state"] == {"x": pytest.approx(10.0001)}
     assert cli("run", "s é.yaml", "-o", "out é").status == 0
     assert popc.read("out é/01-stability.nc")["x"].item() == pytest.approx(6.0001)
+
+
+def test_an_empty_parameter_file_is_pointed_out(cli):
+    Path("p.yaml").touch()
+    assert "p.yaml sets no parameter" in cli("check one_population --params p.yaml").err
 
 
 def test_mathematics_pasted_from_a_pdf():
