@@ -60,7 +60,7 @@ class Comparison(Result):
 
     @property
     def departures(self) -> dict[str, float]:
-        return departures(self._exact)
+        return departures(self._exact, self._trials["moments"].window)
 
     @property
     def _windows(self) -> dict[str, Window]:
@@ -81,20 +81,26 @@ class Comparison(Result):
 
     def _rows(self) -> list[list[Any]]:
         measures, rows = self.measures, []
-        distances = {
-            (system, each.quantity): each.measured
+        errors = {
+            (system, each.quantity): each
             for system, trial in self._trials.items()
             for each in trial.errors
-            if each.kind in ("density", "observable")
+            if each.kind in ("density", "observable", "variance")
         }
         for name in measures["exact"]:
             if name.startswith(("cov(", "cumulant(")):
                 continue
+            own = [errors.get((system, name)) for system in FIELDS]
+            judged = [each for each in own if each]
             for key in _MEASURES[-1:] if name.startswith("var(") else _MEASURES:
                 cells = [measures.get(x, {}).get(name, {}).get(key) for x in ("exact", *FIELDS)]
+                if key == "mean" and all(own) and not any(x.is_in_turning_frame for x in judged):
+                    # Over whole cycles, as the verdict has them.
+                    cells = [judged[0].exact, *(each.field for each in judged)]
                 rows += [[name, key, *cells]] if any(cells) or key == "mean" else []
-            if any(cells := [distances.get((system, name)) for system in FIELDS]):
-                rows.append([name, "distance", None, *cells])
+            if judged and judged[0].kind != "variance":
+                label = "distance" + ", turning with Z" * judged[0].is_in_turning_frame
+                rows.append([name, label, None, *(each and each.measured for each in own)])
         return rows
 
     def tables(self) -> list[Table]:

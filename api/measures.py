@@ -54,6 +54,8 @@ def need_cumulants(measures: Iterable[str]) -> bool:
 def _window(
     run: "Dataset", names: Sequence[str], discard: float | None, threshold: float | None = None
 ) -> Window:
+    if not hasattr(run, "data_vars"):
+        raise ArgumentError("a measure takes the whole run and a name, as in (run, 'mean(A.x)')")
     recording = recording_of(run)
     require_among("quantity", names, recording.quantities)
     window = Window(
@@ -73,6 +75,7 @@ def measure(
     threshold: float | None = None,
 ) -> dict[str, dict[str, Any]]:
     """Any of NAMES, as a sweep takes them: by quantity, then by measure."""
+    measures, quantities = ([x] if isinstance(x, str) else x for x in (measures, quantities))
     require_among("measure", measures, NAMES)
     window = _window(run, quantities, discard, threshold)
     return measured(window, measures, quantities or list(window.signals))

@@ -4,7 +4,8 @@ import math
 import numbers
 import re
 from collections.abc import Callable, Mapping
-from typing import Any, cast
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
@@ -31,7 +32,8 @@ def number(name: str, value: Any) -> float:
     if isinstance(value, str):
         result = _from_text(name, value.strip().replace("−", "-").replace("–", "-"))
     elif isinstance(value, numbers.Real) and not isinstance(value, bool):
-        result = float(value) if -1e308 < cast(float, value) < 1e308 else math.inf
+        with suppress(OverflowError):
+            result = float(value)
     if not math.isfinite(result):
         raise ArgumentError(f"{name} must be a finite number, and is {value!r}")
     return result

@@ -109,8 +109,9 @@ def no_equilibrium(found: Equilibria, where: str) -> ComputationError:
     remedy = "Simulate to see where the state goes, or try other parameters"
     if not found.is_complete:
         remedy += ", an initial state near the equilibrium that you expect, or a higher resolution"
-    others = f" ({found.found[0].unphysical} at another)" if found.found else ""
-    kind = "physical equilibrium" if found.found else "equilibrium"
+    reasons = [each.unphysical for each in found.found if each.unphysical]
+    others = f" ({reasons[0]} at another)" if reasons else ""
+    kind = "physical equilibrium" if reasons else "equilibrium"
     return ComputationError(f"none found: {cause} {kind} {where}{others}. {remedy}.")
 
 

@@ -53,6 +53,8 @@ class DelaySystem:
     # The names of X and Y, for each Z = X + iY that has to lie in the unit disc.
     order_parameters: tuple[tuple[str, str], ...] = ()
     requirements: tuple[Requirement, ...] = ()
+    # By Lorentzian argument: what it multiplies, which has to keep its sign as time goes on.
+    kept_signs: tuple[tuple[str, Expr], ...] = ()
     algebraic: tuple[FieldVariable, ...] = ()
     eliminated: tuple[FieldVariable, ...] = ()
     # Each may use those before it.

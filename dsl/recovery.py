@@ -56,6 +56,8 @@ def with_hidden_errors(
 def _without(text: str, found: Diagnostic) -> tuple[str, set[str]]:
     """The text less the fault, and the names that may have been declared there."""
     start, end = found.place.start, found.place.end
+    if found.place.source.text[start:end] != text[start:end]:
+        return text, set()
     if found.cause.startswith("unknown name") and not text[end:].lstrip(" ").startswith("("):
         return text[:start] + "2".ljust(end - start) + text[end:], set()
     start, end = text.rfind("\n", 0, start) + 1, (text + "\n").index("\n", end)

@@ -112,6 +112,10 @@ def _in_another_notation(source: Source, token: Token, statement: list[Token]) -
         return error(
             place_of(source, statement[-1]), "'dT' is in the wrong letter case", "Write dt."
         )
+    if first == "couple" and text.startswith("-=", place.start):
+        return error(place, "a coupling adds to its input", "Write += -(...) for -= ...")
+    if text.startswith("''", place.start - 1) or text.startswith("''", place.start):
+        return error(place, "this is a second derivative", _CHARACTERS["″"])
     if token.value == "/" and not statement and text.startswith("//", place.start):
         return error(place, "'//' starts no comment", "A comment starts with #.")
     return None

@@ -10,8 +10,13 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+
+from popc.runtime.arrays import Floats
 from popc.runtime.errors import ComputationError, warn
-from popc.runtime.settings import MOST_STEPS, Recording, round_down
+from popc.runtime.generated import Code
+from popc.runtime.jumps import shortest_stretch
+from popc.runtime.settings import MOST_STEPS, Recording, Settings, round_down
 
 # Heun's relative error in a frequency is roughness²/6; Euler's in an amplitude, roughness/2 a
 # radian.
@@ -26,6 +31,8 @@ _MOST_REFINEMENTS, _MOST_RESTARTS = 5, 16
 # Where nothing says by how much a step is too large.
 _BLIND_FACTOR = 4
 _WINDOW = 16384
+# In radians from sample to sample.
+_OBSERVED_TURN = 0.3
 
 
 class TooCoarseError(Exception):
@@ -80,9 +87,40 @@ def next_checkpoint(count: int) -> int:
     return next((each for each in early if each > count), (count // _WINDOW + 1) * _WINDOW)
 
 
-def largest_step(time: float, shortest_stretch: float, is_driven: bool) -> float:
+def largest_step(code: Code, parameters: Floats, settings: Settings, longest_delay: float) -> float:
     """The first step to try: it resolves the run, and every pulse of a history or a drive."""
-    return min(time / (10_000 if is_driven else 1000), shortest_stretch / 8)
+    time = settings.time
+    return min(
+        time / (10_000 if code.layout["driven"] else 1000),
+        shortest_stretch(code, parameters, longest_delay, time) / 8,
+        observed_interval(code, parameters, time) / 10,
+        _noise_step(code, parameters, settings.dt),
+    )
+
+
+def observed_interval(code: Code, parameters: Floats, time: float) -> float:
+    """The longest recording interval that resolves the observables' own dependence on time."""
+    times, nudge = np.linspace(0, time, 1001), 1e-9 * time
+    early, late = (
+        code.table("observed_angles", x.shape, x, parameters) for x in (times, times + nudge)
+    )
+    speeds = np.abs(late - early) / nudge
+    fastest = float(speeds[np.isfinite(speeds)].max(initial=0))
+    return _OBSERVED_TURN / fastest if fastest else math.inf
+
+
+def _noise_step(code: Code, parameters: Floats, dt: float | None) -> float:
+    """The longest step in which no delayed strength reads the noise of that very step.
+
+    It would add a Stratonovich drift, which a strength from the past does not have.
+    """
+    shortest = min((x for x in code.call("noise_delays", parameters) if x > 0), default=math.inf)
+    if dt is not None and dt > shortest * (1 + 1e-9):
+        warn(
+            f"dt = {dt:g} exceeds the delay {shortest:g} in the strength of a Stratonovich noise, "
+            "which adds a drift that the model does not have. Lower dt, or leave it out."
+        )
+    return float(shortest)
 
 
 def default_every(time: float, dt: float) -> float:

@@ -1,6 +1,7 @@
 """A diagram in one parameter, from the runtime's branches."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import count, pairwise
 from typing import Any
 
@@ -8,13 +9,22 @@ import numpy as np
 
 from popc.diagrams.diagram import Diagram, Intervals
 from popc.diagrams.records import Branch, CycleBranch, Point, criticality
-from popc.runtime.analysis.branches import BranchProblem
-from popc.runtime.analysis.continuation import CLOSED, LEFT_WINDOW, separation
+from popc.runtime.analysis.branches import SHRINKS, BranchProblem
+from popc.runtime.analysis.continuation import CLOSED, LEFT_WINDOW, STUCK, separation
 from popc.runtime.analysis.equilibria import find_equilibria, wrapped
 from popc.runtime.analysis.modes import mode_name, relative_phases
 from popc.runtime.analysis.normal_form import CharacteristicMatrix, first_lyapunov
-from popc.runtime.analysis.survey import SEED_VALUES, Event, Line, Surveyed, is_same_point, survey
+from popc.runtime.analysis.survey import (
+    CREEPING,
+    SEED_VALUES,
+    Event,
+    Line,
+    Surveyed,
+    is_same_point,
+    survey,
+)
 from popc.runtime.arrays import Floats
+from popc.runtime.errors import warn
 from popc.runtime.field.system import FieldSystem
 from popc.runtime.generated import Progress
 from popc.setting import Setting
@@ -39,7 +49,7 @@ def along_line(
     def tick() -> None:
         report(1 - 1 / (1 + next(ticks) / (400 if cycles else 40)))
 
-    found = survey(line, line.seeds(resolution), 0.025 / resolution, tick)
+    found = survey(line, line.seeds(resolution), 0.025 / resolution, tick, line.strays(resolution))
     events = list(_distinct(found))
     points = [
         _point(problem, event, name)
@@ -47,6 +57,12 @@ def along_line(
         if event.kind == "hopf" or not only_hopf
     ]
     branches = [_branch(each, events, name) for each in found]
+    for each in branches:
+        for end in (end for end in (0, -1) if each.ends[end] == STUCK):
+            warn(
+                f"a branch of equilibria breaks off at {name} = {each.params[name][end]:.6g}. If "
+                "the equations have a kink or a jump there, that is a transition of its own."
+            )
     stable = [
         spans
         for each in branches
@@ -55,7 +71,7 @@ def along_line(
     intervals = {"stable": covered(stable, 1, span), "multistable": covered(stable, 2, span)}
     search = (
         f"Equilibria were sought at {SEED_VALUES * resolution} values of {name}, and followed from "
-        "there and from every branch point. "
+        "there, from values in between that Newton's method led to, and from every branch point. "
     )
     orbits: list[CycleBranch] = []
     if cycles:
@@ -70,7 +86,8 @@ def along_line(
         intervals["stable_cycle"] = covered(attracting, 1, span)
         intervals["coexistence"] = covered(intervals["stable"] + intervals["stable_cycle"], 2, span)
     if not found and not orbits:
-        raise no_equilibrium(find_equilibria(field, setting.values), f"in this range of {name}")
+        middle = find_equilibria(field, line.at(sum(span) / 2))
+        raise no_equilibrium(replace(middle, is_complete=False), f"in this range of {name}")
     points.sort(key=lambda each: each.params[name])
     search += "A higher resolution searches more finely."
     return Diagram(
@@ -94,9 +111,11 @@ def _distinct(found: list[Surveyed]) -> Iterator[tuple[BranchProblem, Event]]:
     """A branch point lies on several branches, one of which may also turn there."""
     events = [(each.branch.problem, event) for each in found for event in each.events]
     seen: list[Event] = []
-    for problem, event in sorted(events, key=lambda pair: pair[1].kind != "branch_point"):
+    events.sort(key=lambda pair: (pair[1].crossing.is_creeping, pair[1].kind != "branch_point"))
+    for problem, event in events:
+        within = CREEPING if event.crossing.is_creeping else 1e-4
         if event.kind == "hopf" or not any(
-            is_same_point(problem, event.x, x.x, 1e-4) for x in seen
+            is_same_point(problem, event.x, x.x, within) for x in seen
         ):
             seen += [event] * (event.kind == "branch_point")
             yield problem, event
@@ -123,6 +142,12 @@ def _point(problem: BranchProblem, event: Event, name: str) -> Point:
     if event.multiplicity == 1:
         l1 = first_lyapunov(matrix, crossing.omega, problem.freedom)
         details |= oscillation(matrix, crossing.omega) | {"l1": l1, "criticality": criticality(l1)}
+        if np.isnan(l1):
+            details["l1"] = None
+            warn(
+                f"the Hopf point at {name} = {event.x[-1]:.6g} has no l1, since 0 or twice its "
+                "root is a root as well"
+            )
     return Point(*place, multiplicity=event.multiplicity, **details)
 
 
@@ -142,6 +167,11 @@ def _branch(surveyed: Surveyed, events: list[tuple[BranchProblem, Event]], name:
             change = event.crossing.sense * event.multiplicity * (2 if event.kind == "hopf" else 1)
             least, unstable = min(unstable, unstable + change), unstable + change
             rows.append((event.x, least, not least, roots.roots[0].real if least else 0.0))
+    for end in (0, -1):
+        if surveyed.branch.curve.ends[end] == SHRINKS:
+            tip = surveyed.branch.curve.nodes[end].x
+            meeting = (e.x for _, e in events if is_same_point(problem, tip, e.x, 1e-2))
+            rows.insert(len(rows) if end else 0, (next(meeting, tip), *rows[end][1:]))
     points, counts, stable, growth = map(np.array, zip(*rows, strict=True))
     table = [field.report(x[field.sources], problem.parameters_at(x)) for x in points]
     ends = [

@@ -23,7 +23,9 @@ def plot_portrait(setting: Setting, system: str, path: PathLike | None) -> Figur
     if not is_planar(field):
         raise ArgumentError(
             f"a phase portrait needs two variables, and the {system} system has {field.size}: "
-            f"{', '.join(field.unknowns)}. Plot a run or a cycle instead."
+            f"{', '.join(field.unknowns)}"
+            + ", counting held ones with no closed form" * (field.size > field.differential)
+            + ". Plot a run or a cycle instead."
         )
     orbits = [each.profile for each in attracting_orbits(field, setting.values, 1)]
     with figure(path, 7.4, 5) as made:

@@ -154,7 +154,8 @@ def _draw_map(
 
 def _edges(centres: Any, scale: str) -> Any:
     x = np.log(centres) if scale == "log" else centres
-    padded = np.concatenate([[2 * x[0] - x[1]], x, [2 * x[-1] - x[-2]]])
+    # The outer cells stop at the last values: beyond may lie a negative delay.
+    padded = np.concatenate([x[:1], x, x[-1:]])
     middles = (padded[1:] + padded[:-1]) / 2
     return np.exp(middles) if scale == "log" else middles
 

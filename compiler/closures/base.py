@@ -25,6 +25,8 @@ class ClosedPopulation:
     order_parameter: tuple[str, str] | None = None
     # What the closure asks of parameter values.
     requirements: tuple[Requirement, ...] = ()
+    # By Lorentzian argument: what it multiplies, which has to keep its sign as time goes on.
+    kept_signs: tuple[tuple[str, Expr], ...] = ()
 
 
 class NoAverageError(Exception):

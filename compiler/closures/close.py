@@ -2,6 +2,9 @@
 
 from dataclasses import replace
 
+import sympy
+from sympy.simplify.fu import TR8
+
 from popc.compiler.atoms import (
     COUPLED,
     GLOBAL,
@@ -53,10 +56,11 @@ def close(network: Network, coupled: bool = True) -> DelaySystem:
             values[average] = shifted(with_states(value, place), average.delay)
         return expression.xreplace(values)
 
+    phases = {x.symbol for each in closed.values() for x in each.variables if x.is_phase}
     variables = [
         replace(
             variable,
-            rate=with_states(variable.rate, variable.place),
+            rate=_with_phase_differences(with_states(variable.rate, variable.place), phases),
             noise={
                 noise: with_states(strength, variable.place)
                 for noise, strength in variable.noise.items()
@@ -78,7 +82,19 @@ def close(network: Network, coupled: bool = True) -> DelaySystem:
         common_noises=network.common_noises,
         order_parameters=tuple(z for each in closed.values() if (z := each.order_parameter)),
         requirements=tuple(need for each in closed.values() for need in each.requirements),
+        kept_signs=tuple(
+            (name, with_states(factor, each.variables[0].place))
+            for each in closed.values()
+            for name, factor in each.kept_signs
+        ),
     )
+
+
+def _with_phase_differences(rate: Expr, phases: set[State]) -> Expr:
+    """A pairwise term was split into products of sines and cosines. Those of means recombine."""
+    if not any(each.now in phases for each in atoms_of(State, rate)) or sympy.count_ops(rate) > 300:
+        return rate
+    return min(rate, sympy.expand_mul(TR8(sympy.expand_mul(rate))), key=sympy.count_ops)
 
 
 def _with_additive_noise_as_stratonovich(network: Network) -> Network:

@@ -328,8 +328,10 @@ class _CumulantClosure:
         ):
             said.append(
                 f"The units of {population.name} are linear, so no dropped cumulant enters their "
-                "own terms: the closure is exact, as long as averages over them are of "
-                f"polynomials up to degree {order}."
+                "own terms: the closure is exact for averages of polynomials up to degree "
+                f"{order}"
+                + ", and for all averages while the units are distributed normally" * (order > 1)
+                + "."
             )
         if any(noise.stratonovich for noise in population.noises):
             said.append(

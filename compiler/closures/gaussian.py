@@ -123,6 +123,10 @@ class GaussianAverage:
             (u,) = rest.args
             if degree_in(u, coordinates) == 1:
                 return sympy.exp(self._cov(u, u) / 2) * rest.xreplace(at_means)
+        if isinstance(rest, sympy.erf) and not slabs:
+            (u,) = rest.args
+            if degree_in(u, coordinates) == 1:
+                return sympy.erf(u.xreplace(at_means) / sympy.sqrt(1 + 2 * self._cov(u, u)))
         try:
             terms = harmonics(rest, coordinates, keep_offsets=True)
         except NotHarmonicError:

@@ -6,7 +6,8 @@ For θ′ = a + b cos θ + c sin θ, densities that are Poisson kernels stay so,
 
 A Lorentzian argument η is integrated out by one pole, η = centre ± i·width. The right one is on the
 side where the unit disc maps into itself, which is that of the sign of ∂a/∂η; there is such a side
-only if |∂a/∂η| ≥ |∂(b, c)/∂η| (Ott and Antonsen 2008, Chaos 18, 037113).
+only if |∂a/∂η| ≥ |∂(b, c)/∂η|, and while ∂a/∂η keeps its sign
+(Ott and Antonsen 2008, Chaos 18, 037113).
 """
 
 import sympy
@@ -14,6 +15,7 @@ import sympy
 from popc.compiler.atoms import (
     GLOBAL,
     ONE,
+    TIME,
     ZERO,
     Draw,
     Expr,
@@ -74,6 +76,21 @@ def _refuse_unfit(population: Population) -> None:
                 "Leave it out, or use closure gaussian.",
             )
     for spread in population.spreads:
+        for noise, strength in first.noise.items():
+            if has_any(strength, [spread.symbol]):
+                raise error(
+                    first.place,
+                    f"'{spread.symbol.label}' multiplies the noise '{noise.label}', which keeps "
+                    "changing its sign, so no one pole of a Lorentzian gives the average",
+                    _OTHERWISE,
+                )
+        if set(atoms_of(Draw, spread.value)) & first.start.xreplace({TIME: ZERO}).free_symbols:
+            raise error(
+                first.place,
+                f"the initial phase depends on '{spread.symbol.label}', and ott_antonsen needs the "
+                "same initial density for all its values",
+                "Draw the phase on its own. The exact system runs as it is.",
+            )
         if spread.kind != "Lorentzian":
             raise error(
                 spread.place,
@@ -91,6 +108,7 @@ class _OttAntonsen:
         self._x, self._y = (State(f"mean({f}({self._theta.name}))") for f in ("cos", "sin"))
         self._spreads = [spread.symbol for spread in population.spreads]
         self._requirements: list[Requirement] = []
+        self._kept_signs: list[tuple[str, Expr]] = []
 
     def closed(self) -> ClosedPopulation:
         phase = self._phase
@@ -120,6 +138,7 @@ class _OttAntonsen:
             self._assumptions(variables),
             order_parameter=(self._x.label, self._y.label),
             requirements=tuple(self._requirements),
+            kept_signs=tuple(self._kept_signs),
         )
 
     def _forcing(self, rate: Expr) -> tuple[Expr, Expr, Expr]:
@@ -205,6 +224,8 @@ class _OttAntonsen:
                 "1 - (its amplitude / its mean)^2"
             )
             self._requirements.append(Requirement(margin, "nonnegative", self._phase.place, what))
+        if not is_constant(a):
+            self._kept_signs.append((f"{self._population.name}.{spread.symbol.label}", a))
         return If(CONDITIONS[">="](a * self._phase.factor, ZERO), ONE, -ONE)
 
     def _ito_damping(self, noise: Noise, strength: Expr) -> Expr:
@@ -279,7 +300,8 @@ class _OttAntonsen:
                 "With no spread, that part need not decay: start the phases together, or uniform.",
             )
         names = " and ".join(each.symbol.label for each in population.spreads)
+        kept = " What it multiplies is taken to keep its sign." * bool(self._kept_signs)
         return said, (
             f"The Lorentzian spread of {names} is integrated out at the pole that keeps |Z| ≤ 1. "
-            "It also makes the dropped part decay."
+            f"It also makes the dropped part decay.{kept}"
         )

@@ -32,7 +32,7 @@ from popc.compiler.codegen.python import (
     table,
 )
 from popc.compiler.codegen.signals import plan_signals
-from popc.compiler.codegen.timing import draw_table, timing_functions
+from popc.compiler.codegen.timing import draw_table, step_limit_functions, timing_functions
 from popc.compiler.network import Network, Population
 from popc.compiler.report.notation import Notation
 from popc.compiler.statistics import recorded_statistics, wrapped_means
@@ -157,6 +157,7 @@ class _ExactWriter:
                 [population.size for population in populations],
             ),
             *timing_functions("exact", self._parameters, self._delays, starts, self._equations),
+            *step_limit_functions("exact", self._parameters, self._network),
             *self._histories(self._parameters | draws),
         ]
         return Generated(module(*kernels), module(*setup))

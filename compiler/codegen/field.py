@@ -17,7 +17,7 @@ from popc.compiler.codegen.python import (
     module,
     table,
 )
-from popc.compiler.codegen.timing import draw_table, timing_functions
+from popc.compiler.codegen.timing import draw_table, step_limit_functions, timing_functions
 from popc.compiler.delay_system import DelaySystem
 from popc.compiler.equilibria import Equilibria
 from popc.compiler.network import Network
@@ -62,6 +62,9 @@ def generate_field(
             "The Jacobian of the held variables among themselves: they relax if it is stable.",
             {index: system.resolved(slope) for index, slope in slopes.items()},
         )
+    if system.kept_signs:
+        factors = [system.resolved(factor) for _, factor in system.kept_signs]
+        kernels.add("signs", "What the Lorentzian arguments multiply.", dict(enumerate(factors)))
     starts = [variable.start for variable in system.unknowns]
     draws, draw_rows = draw_table(network, starts)
     layout = {
@@ -77,6 +80,7 @@ def generate_field(
         "held": [each.name for each in held],
         "covariances": system.covariances,
         "order_parameters": system.order_parameters,
+        "kept_signs": [name for name, _ in system.kept_signs],
         "uses_quadrature": kernels.uses_quadrature,
         "needs_variances": any(
             rate.has(NormalStep, WrappedPulse, GaussianIntegral) for rate in rates
@@ -93,6 +97,7 @@ def generate_field(
     setup = [
         table(f"{name}_layout", layout),
         *timing_functions(name, parameters, delays, starts, noisy_rates),
+        *step_limit_functions(name, parameters, network),
         list_function(
             f"{name}_history(t, p, draws)", "The unknowns for t <= 0.", parameters | draws, starts
         ),

@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
-from popc.compiler.atoms import TIME, Atom, Draw, Expr, atoms_of
+import sympy
+
+from popc.compiler.atoms import TIME, Atom, Average, Draw, Expr, Local, atoms_of
 from popc.compiler.codegen.python import Inputs, list_function
-from popc.compiler.functions import switching_functions
+from popc.compiler.functions import Pulse, switching_functions
 from popc.compiler.network import Network
 
 
@@ -29,6 +31,42 @@ def timing_functions(
             "Functions of time at whose zeros the equations may jump.",
             inputs,
             _switches_in_time(rates),
+        ),
+    ]
+
+
+def step_limit_functions(prefix: str, inputs: Inputs, network: Network) -> list[str]:
+    """What bounds a step or a recording interval, and shows in no rate."""
+    observed = [each.value for each in network.observables.values()]
+    angles = [
+        node.args[0]
+        for value in observed
+        for node in sympy.ordered(value.atoms(sympy.sin, sympy.cos, sympy.tan, Pulse))
+    ]
+    clocks = [
+        sympy.Add(*(term for term in sympy.Add.make_args(angle) if not atoms_of(Atom, term)))
+        for angle in angles
+    ]
+    strengths = [
+        strength
+        for population in network.populations
+        for variable in population.variables
+        for noise, strength in variable.noise.items()
+        if noise.stratonovich
+    ]
+    pasts = [*atoms_of(Local, *strengths), *atoms_of(Average, *strengths)]
+    return [
+        list_function(
+            f"{prefix}_observed_angles(t, p)",
+            "The angles in observables that turn with time itself.",
+            inputs,
+            [each for each in clocks if TIME in each.free_symbols],
+        ),
+        list_function(
+            f"{prefix}_noise_delays(p)",
+            "The delays in the strengths of Stratonovich noises.",
+            inputs,
+            [each.delay for each in pasts if each.delay != 0],
         ),
     ]
 

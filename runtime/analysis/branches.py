@@ -1,20 +1,20 @@
 """Branches of equilibria in one parameter."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from popc.runtime.analysis.continuation import (
     Curve,
-    Factorised,
     Node,
     Problem,
-    factorise_deficient,
+    locate,
     passes_through,
+    separation,
 )
 from popc.runtime.analysis.equilibria import (
     Equilibrium,
+    described,
     is_on_stable_branch,
     is_same,
     wrapped,
@@ -23,7 +23,10 @@ from popc.runtime.analysis.newton import converge, stationary
 from popc.runtime.arrays import Floats
 from popc.runtime.field.system import FieldSystem
 
-UNBOUNDED = 1e6
+ESCAPES = "the equilibrium moves off to infinity"
+SHRINKS = "the family of equilibria shrinks to a point"
+# Relative to the typical sizes: a state that is far out, and one that is out of all reach.
+_FAR, _BEYOND = 1e6, 1e15
 
 
 @dataclass
@@ -34,8 +37,6 @@ class BranchProblem(Problem):
     parameters: Floats
     varied: int
     sizes: Floats
-    # Directions in which a symmetry leaves the equilibrium free.
-    freedom: int = 0
 
     def parameters_at(self, x: Floats) -> Floats:
         parameters = self.parameters.copy()
@@ -51,11 +52,6 @@ class BranchProblem(Problem):
     def scale(self, near: Node) -> Floats:
         return np.append(state_scale(self.system, self.sizes, near.x[:-1]), np.ptp(self.window))
 
-    def factorise(self, jacobian: Any, border: Floats, scale: Floats) -> Factorised | None:
-        if not self.freedom:
-            return super().factorise(jacobian, border, scale)
-        return factorise_deficient(jacobian, border, self.freedom)
-
     def gap(self, x: Floats, other: Floats) -> Floats:
         return wrapped(self.system, x - other)
 
@@ -63,15 +59,70 @@ class BranchProblem(Problem):
         return why_inadmissible(self.system, node.x[:-1], self.parameters_at(node.x))
 
     def ending(self, nodes: list[Node]) -> str | None:
-        if (np.abs(nodes[-1].x[:-1]) > UNBOUNDED * self.sizes).any():
-            return "the equilibrium moves off to infinity"
-        return super().ending(nodes)
+        return ESCAPES if escapes(self, nodes, self.sizes) else super().ending(nodes)
 
 
 @dataclass(frozen=True)
 class Branch:
     problem: BranchProblem
     curve: Curve
+
+
+def escapes(problem: Problem, nodes: list[Node], sizes: Floats) -> bool:
+    """Whether the state grows without bound. It may just be large, while the parameters move."""
+    last = nodes[-1]
+    growth = (np.abs(last.x[: len(sizes)]) / sizes).max()
+    speeds = np.abs(last.tangent[-len(problem.window) :]) / np.ptp(problem.window, axis=1)
+    is_stalled = speeds.max() < 1e-5
+    has_grown = np.abs(last.x[: len(sizes)]).max() > 1e3 * np.abs(nodes[0].x[: len(sizes)]).max()
+    return bool(growth > _BEYOND or (growth > _FAR and is_stalled and has_grown))
+
+
+def is_vertical(problem: BranchProblem, x: Floats) -> bool:
+    """Whether a family of equilibria exists at this one value of the parameter only."""
+    if not problem.freedom:
+        return False
+    node = Node(x, x)
+    slopes = problem.linearise(x, node)[1] * problem.scale(node)
+    values = np.linalg.svd(np.nan_to_num(slopes, posinf=0, neginf=0), compute_uv=False)
+    return bool(values[-problem.freedom] > 1e-7 * values[0])
+
+
+def once_through(problem: BranchProblem, curve: Curve) -> Curve:
+    """Past a point to which its family shrinks, a curve runs through the same families again."""
+    nodes, pieces, begin = curve.nodes, [], 0
+    head: list[Node] = []
+    for index in range(len(nodes) - 1 if problem.freedom else 0):
+        first, second = nodes[index : index + 2]
+        speeds = float(first.tangent[-1]), float(second.tangent[-1])
+        if speeds[0] * speeds[1] < 0 and _is_mirrored(problem, nodes, index):
+            tip = locate(problem, first, second, lambda node: float(node.tangent[-1]), speeds, 1e-5)
+            ends = SHRINKS if head else curve.ends[0], SHRINKS
+            last = replace(tip, tangent=first.tangent)
+            pieces.append(Curve([*head, *nodes[begin : index + 1], last], ends))
+            begin, head = index + 1, [replace(tip, tangent=second.tangent)]
+    if not pieces:
+        return curve
+    pieces.append(Curve([*head, *nodes[begin:]], (SHRINKS, curve.ends[1])))
+    return max(pieces, key=lambda each: np.abs(np.diff([x.x[-1] for x in each.nodes])).sum())
+
+
+def regular_nodes(branch: Branch) -> list[Node]:
+    """Those away from a point to which the family shrinks, where rounding drowns its roots."""
+    nodes, problem = branch.curve.nodes, branch.problem
+    tips = [nodes[end] for end in (0, -1) if branch.curve.ends[end] == SHRINKS]
+    return [x for x in nodes if all(separation(problem, tip, x) > 2e-3 for tip in tips)] or nodes
+
+
+def _is_mirrored(problem: BranchProblem, nodes: list[Node], turn: int) -> bool:
+    """Whether the two sides of a turn hold the same family at one value of the parameter."""
+    sides = [nodes[max(turn - 3, 0) : turn + 1][::-1], nodes[turn + 1 : turn + 5]]
+    own, other = sorted(sides, key=lambda side: abs(side[-1].x[-1] - nodes[turn].x[-1]))
+    x, system = own[-1].x, problem.system
+    parameters, nearest = problem.parameters_at(x), min(other, key=lambda y: abs(y.x[-1] - x[-1]))
+    member = described(system, x[:-1], parameters)
+    states = converge(system, nearest.x[None, :-1], parameters)
+    return any(is_same(system, state, member, parameters) for state in states)
 
 
 def state_scale(system: FieldSystem, sizes: Floats, state: Floats) -> Floats:

@@ -55,6 +55,8 @@ class Problem(ABC):
     tolerance: float = field(default=1e-10, kw_only=True)
     shortest_step: float = field(default=1e-7, kw_only=True)
     sharpest_turn: float = field(default=0.2, kw_only=True)
+    # The number of directions in which a symmetry leaves a solution free.
+    freedom: int = field(default=0, kw_only=True)
 
     @abstractmethod
     def linearise(self, x: Floats, near: Node) -> tuple[Floats, Any]:
@@ -96,14 +98,19 @@ class Problem(ABC):
         return node
 
 
-def factorise_deficient(jacobian: Floats, border: Floats, freedom: int) -> Factorised | None:
-    """Shortest solutions, where a symmetry leaves `freedom` directions undetermined."""
-    matrix = np.vstack([jacobian, border])
+def _free_directions(problem: Problem, near: Node) -> Floats:
+    """Rows along which a symmetry moves a solution, at fixed parameters."""
+    slopes = problem.linearise(near.x, near)[1][:, : -len(problem.window)]
+    rows = np.linalg.svd(np.nan_to_num(slopes, posinf=0, neginf=0))[2][-problem.freedom :]
+    return np.pad(rows, ((0, 0), (0, len(problem.window))))
+
+
+def _factorise_across(jacobian: Floats, border: Floats, free: Floats) -> Factorised | None:
+    """Solutions with no part along the free directions, which keep a curve from drifting."""
+    matrix = np.vstack([jacobian, border, free])
     if not np.isfinite(matrix).all():
         return None
-    left, values, right = np.linalg.svd(matrix)
-    rank = len(values) - freedom
-    inverse = right[:rank].T @ (left[:, :rank] / values[:rank]).T
+    inverse = np.linalg.pinv(matrix, rcond=1e-15)[:, : -len(free)]
     return Factorised(lambda vector: inverse @ vector, 0.0)
 
 
@@ -114,9 +121,14 @@ def correct(problem: Problem, near: Node, guess: Floats, normal: Floats) -> Node
     # A parameter that the plane fixes keeps its bits: it may sit on the edge of its domain.
     is_free = (normal == 0) | (np.count_nonzero(normal) > 1)
     with np.errstate(all="ignore"):
+        free = _free_directions(problem, near) if problem.freedom else None
         for _ in range(10):
             residual, jacobian = problem.linearise(x, near)
-            factors = problem.factorise(jacobian, border, scale)
+            factors = (
+                problem.factorise(jacobian, border, scale)
+                if free is None
+                else _factorise_across(jacobian, border, free)
+            )
             if factors is None or not np.isfinite(residual).all():
                 return None
             step = factors.solve(np.concatenate([residual, [border @ (x - guess)]]))

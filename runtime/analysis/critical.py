@@ -12,14 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from popc.runtime.analysis.branches import UNBOUNDED, state_scale, why_inadmissible
+from popc.runtime.analysis.branches import ESCAPES, escapes, state_scale, why_inadmissible
 from popc.runtime.analysis.continuation import (
     Curve,
     Factorised,
     Node,
     Problem,
     correct,
-    factorise_deficient,
     is_inside,
 )
 from popc.runtime.analysis.equilibria import wrapped
@@ -70,7 +69,6 @@ class CriticalProblem(Problem):
     kind: str
     sizes: Floats
     multiplicity: int = 1
-    freedom: int = 0
 
     @property
     def is_hopf(self) -> bool:
@@ -131,8 +129,6 @@ class CriticalProblem(Problem):
         return np.concatenate([sizes, frequency, np.ptp(self.window, axis=1)])
 
     def factorise(self, jacobian: Any, border: Floats, scale: Floats) -> Factorised | None:
-        if self.freedom:
-            return factorise_deficient(jacobian, border, self.freedom)
         factors = super().factorise(jacobian, border, scale)
         # The orientation hangs on the borders, unless g is complex or they keep their signs.
         is_oriented = self.is_hopf or self.multiplicity == 1
@@ -154,8 +150,8 @@ class CriticalProblem(Problem):
 
     def ending(self, nodes: list[Node]) -> str | None:
         last = nodes[-1]
-        if (np.abs(self.state(last.x)) > UNBOUNDED * self.sizes).any():
-            return "the equilibrium moves off to infinity"
+        if escapes(self, nodes, self.sizes):
+            return ESCAPES
         if self.is_hopf and last.tangent[-3] < 0:
             # The parameters go as ω² there, so this is twice the way that is left.
             speeds = np.abs(last.tangent[-2:]) / np.ptp(self.window, axis=1)

@@ -11,7 +11,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from popc.runtime.analysis.branches import Branch, BranchProblem
+from popc.runtime.analysis.branches import Branch, BranchProblem, regular_nodes
 from popc.runtime.analysis.continuation import Node, between, locate, separation
 from popc.runtime.analysis.linearisation import Linearisation, linearise
 from popc.runtime.analysis.roots import Spectrum, spectrum, track
@@ -44,12 +44,16 @@ class Crossing:
     sense: int
     # The neighbouring nodes between which it was found.
     bracket: tuple[Node, Node]
+    # Whether the root only creeps out of the rounding around the axis, with no change of sign.
+    is_creeping: bool
 
 
 @dataclass(frozen=True)
 class Scan:
     stations: list[Station]
     crossings: list[Crossing]
+    # Neighbours between which the count of unstable roots changes with no crossing.
+    jumps: list[tuple[Station, Station]]
 
 
 def linearised_at(problem: BranchProblem, x: np.ndarray) -> Linearisation:
@@ -57,19 +61,33 @@ def linearised_at(problem: BranchProblem, x: np.ndarray) -> Linearisation:
 
 
 def scan(branch: Branch, tick: Callable[[], None] = lambda: None) -> Scan:
-    problem, stations = branch.problem, []
-    for index, node in enumerate(branch.curve.nodes):
+    problem, nodes, stations = branch.problem, regular_nodes(branch), []
+    for index, node in enumerate(nodes):
         try:
             stations.append(_station(problem, node))
         except ComputationError:
             # A branch may end just where its equations stop being differentiable.
-            if 0 < index < len(branch.curve.nodes) - 1:
+            if 0 < index < len(nodes) - 1:
                 raise
         tick()
-    result = Scan(stations[:1], [])
+    result = Scan(stations[:1], [], [])
     for first, second in pairwise(stations):
         _examine(problem, first, second, result)
+    _warn_of_jumps(problem, result)
     return result
+
+
+def _warn_of_jumps(problem: BranchProblem, result: Scan) -> None:
+    """Where a root only touches the axis, rounding makes the count flicker and come back."""
+    for first, _ in result.jumps:
+        near = [x for x in result.stations if separation(problem, first.node, x.node) < 1e-3]
+        before, after = near[0].spectrum.unstable, near[-1].spectrum.unstable
+        if before != after:
+            warn(
+                f"near {problem.system.parameter_names[problem.varied]} = {first.node.x[-1]:.6g} "
+                f"the number of unstable roots jumps from {before} to {after} with no smooth "
+                "crossing: the equations may have a kink there"
+            )
 
 
 def _station(problem: BranchProblem, node: Node) -> Station:
@@ -99,12 +117,7 @@ def _examine(problem: BranchProblem, first: Station, second: Station, result: Sc
             _examine(problem, middle, second, result)
             return
         if gained != change:
-            name = problem.system.parameter_names[problem.varied]
-            warn(
-                f"near {name} = {first.node.x[-1]:.9g} the number of unstable roots jumps from "
-                f"{first.spectrum.unstable} to {second.spectrum.unstable} with no smooth crossing: "
-                "the equations may have a kink there"
-            )
+            result.jumps.append((first, second))
             forward = []
     found = [_located(problem, first.node, second.node, *passage) for passage in forward]
     result.crossings.extend(
@@ -149,8 +162,15 @@ def _located(
         guess = np.array([start + share * (end - start)])
         return complex(track(linearised_at(problem, node.x), guess)[0])
 
-    node = locate(
-        problem, first, second, lambda node: root_at(node).real, (start.real, end.real), 1e-12
-    )
+    def with_neutral_roots(node: Node) -> float:
+        """A root that passes through a family's own mixes with them, but their sum stays sharp."""
+        roots = spectrum(linearised_at(problem, node.x), _STABLE_ROOTS).seen
+        return float(roots[np.argsort(np.abs(roots))[: problem.freedom + 1]].sum().real)
+
+    is_mixing = problem.freedom and not start.imag
+    test = with_neutral_roots if is_mixing else lambda node: root_at(node).real
+    node = locate(problem, first, second, test, (start.real, end.real), 1e-12)
     omega = abs(root_at(node).imag) if start.imag else 0.0
-    return Crossing(node, omega, _sense(start, end), (first, second))
+    nearer, speed = min(start.real, end.real), abs(end.real - start.real)
+    is_creeping = nearer * separation(problem, first, second) > 1e-8 * speed
+    return Crossing(node, omega, _sense(start, end), (first, second), is_creeping)

@@ -6,11 +6,14 @@ import numpy as np
 
 from popc.runtime.analysis.newton import attempts, converge, is_at_rest, stationary
 from popc.runtime.analysis.polynomials import real_solutions
+from popc.runtime.analysis.starts import far_starts, search_starts
 from popc.runtime.arrays import Flags, Floats
-from popc.runtime.errors import ArgumentError
+from popc.runtime.errors import ArgumentError, warn
 from popc.runtime.field.system import FieldSystem
 
 _STARTS = 240
+# How many equilibria may have been found by a single start, and how often the starts may grow.
+_FEW, _MOST_ROUNDS = 3, 16
 _MOST_CANDIDATES = 4096
 # Relative. Equilibria that are closer count as one.
 _SAME = 1e-7
@@ -37,14 +40,14 @@ class Equilibria:
         return [each for each in self.found if each.unphysical is None]
 
 
+# Starts may lead anywhere, and what overflows drops out.
+@np.errstate(all="ignore")
 def find_equilibria(system: FieldSystem, parameters: Floats, effort: int = 1) -> Equilibria:
     refuse_drives(system, "equilibria")
     candidates, is_complete = _from_polynomials(system, parameters)
     states = converge(system, candidates, parameters)
     if not is_complete:
-        starts = _starts(system, parameters, _STARTS * effort)
-        more = converge(system, starts, parameters, np.arange(len(starts)) % 3 == 1)
-        states = np.concatenate([_without_underflow(system, more, starts, parameters), states])
+        states = np.concatenate([_searched(system, parameters, _STARTS * effort), states])
     found: list[Equilibrium] = []
     while len(states):
         state, rest = _tidied(system, wrapped(system, states[0]), parameters), states[1:]
@@ -60,6 +63,53 @@ def find_equilibria(system: FieldSystem, parameters: Floats, effort: int = 1) ->
                 states = states[~_slide_to(system, states, state, parameters)]
     found.sort(key=lambda each: np.round(each.quantities, 9).tolist())
     return Equilibria(found, is_complete)
+
+
+def _searched(system: FieldSystem, parameters: Floats, count: int) -> Floats:
+    """What the starts lead to.
+
+    The share of the starts that alone found their equilibrium estimates the chance that one more
+    would find a new one (Good 1953). While it is not small, the search goes on.
+    """
+
+    def reached(starts: Floats) -> Floats:
+        states = converge(system, starts, parameters, np.arange(len(starts)) % 3 == 1)
+        return _without_underflow(system, states, starts, parameters)
+
+    states, used = reached(search_starts(system, parameters, count)), count
+    while (alone := _found_once(system, states, parameters)) > _FEW and used < _MOST_ROUNDS * count:
+        more = reached(search_starts(system, parameters, 2 * used)[used + 2 :])
+        states, used = np.concatenate([states, more]), 2 * used
+    if alone > _FEW:
+        warn(
+            "there are many equilibria, and the search still finds new ones. If a variable is an "
+            "angle, declare it a phase. Otherwise raise the resolution."
+        )
+        return states
+    far = reached(far_starts(system, parameters))
+    return np.concatenate([states, far[~_null_spaces(system, far, parameters).any(axis=(1, 2))]])
+
+
+def _found_once(system: FieldSystem, states: Floats, parameters: Floats) -> int:
+    """The number of isolated, physical equilibria that only one of the states is at."""
+    rounded = np.round(np.arcsinh(1e3 * wrapped(system, states)), 4) + 0.0
+    _, first, counts = np.unique(rounded, axis=0, return_index=True, return_counts=True)
+    lone = states[first[counts == 1]]
+    if len(lone) <= _FEW:
+        return len(lone)
+    lone = lone[~_null_spaces(system, lone, parameters).any(axis=(1, 2))]
+    return sum(not system.unphysical(system.report(x[system.sources], parameters)) for x in lone)
+
+
+def isolated_near(system: FieldSystem, state: Floats, parameters: Floats) -> list[Equilibrium]:
+    """The equilibrium that a state leads to, if it is physical and no root is 0 there."""
+    return [
+        each
+        for found in converge(system, state[None], parameters)
+        if not _null_spaces(system, found, parameters).any()
+        and is_on_stable_branch(system, found, parameters)
+        and not (each := described(system, found, parameters)).unphysical
+    ]
 
 
 def described(system: FieldSystem, state: Floats, parameters: Floats) -> Equilibrium:
@@ -126,11 +176,21 @@ def free_directions(system: FieldSystem, state: Floats, parameters: Floats) -> F
     directions = _null_spaces(system, state, parameters)
     directions = directions[directions.any(axis=1)]
     step = 0.02 * (np.abs(state).max() + 1e-3)
-    is_free = []
-    for direction in directions:
-        reached = converge(system, (state + step * direction)[None], parameters)
-        is_free.append(bool(len(reached)) and (reached[0] - state) @ direction > 0.9 * step)
+    is_free = [_leads_on(system, state + step * each, each, parameters) for each in directions]
     return np.asarray(directions[np.array(is_free, dtype=bool)])
+
+
+def _leads_on(system: FieldSystem, state: Floats, direction: Floats, parameters: Floats) -> bool:
+    """Whether an equilibrium lies on the plane through the state, across the direction."""
+    for _ in range(12):
+        rates, jacobian = stationary(system, state, parameters)
+        if not (np.isfinite(rates).all() and np.isfinite(jacobian).all()):
+            return False
+        if np.abs(rates).max() <= 1e-10 * (np.abs(jacobian) @ np.abs(state)).max():
+            return bool(is_at_rest(system, state[None], parameters, 1e-9)[0])
+        across = jacobian - np.outer(jacobian @ direction, direction)
+        state = state - np.linalg.lstsq(across, rates, rcond=1e-12)[0]
+    return False
 
 
 def _slide_to(system: FieldSystem, states: Floats, goal: Floats, parameters: Floats) -> Flags:
@@ -149,8 +209,8 @@ def _slide_to(system: FieldSystem, states: Floats, goal: Floats, parameters: Flo
         moves[is_stuck] = (0.1 * lengths[:, None] * directions[:, -1])[is_stuck]
         goes_on = is_free & ~has_arrived[active]
         goes_on &= ~is_stuck | (lengths >= 1.5 * np.linalg.norm(goal))
-        limits = 0.3 * (np.linalg.norm(states, axis=1) + np.linalg.norm(goal))
-        moves *= np.minimum(1, limits / (np.linalg.norm(moves, axis=1) + 1e-300))[:, None]
+        limits = 0.3 * (np.linalg.norm(states, axis=1) + np.linalg.norm(goal) + 1e-3)
+        moves *= (limits / np.maximum(np.linalg.norm(moves, axis=1), limits))[:, None]
         states, is_found = attempts(system, (states + moves)[goes_on], parameters)
         states, active = states[is_found], active[goes_on][is_found]
     return has_arrived
@@ -177,31 +237,6 @@ def _from_polynomials(system: FieldSystem, parameters: Floats) -> tuple[Floats, 
     states = [system.code.table("equilibrium", (), known, parameters) for known in partial]
     table = np.array(states).reshape(-1, system.size)
     return table, is_complete and bool(np.isfinite(table).all())
-
-
-def _starts(system: FieldSystem, parameters: Floats, count: int) -> Floats:
-    """The initial state, and a Kronecker sequence around it at several scales."""
-    draws = [0.0] * len(system.layout["draws"])
-    centre = np.nan_to_num(system.code.table("history", (), 0.0, parameters, draws), posinf=0)
-    ratio = 2.0
-    for _ in range(40):
-        ratio = (1 + ratio) ** (1 / (system.size + 2))
-    slopes = ratio ** -np.arange(1.0, system.size + 2)
-    uniform = (0.5 + np.arange(1, count + 1)[:, None] * slopes * (1 + np.arange(len(slopes)))) % 1
-    reach = 10 ** (3 * uniform[:, -1:] ** 2 - 0.5)
-    uniform = uniform[:, :-1]
-    starts = centre * (np.arange(count) % 2)[:, None] + (2 * uniform - 1) * reach
-    starts[:, np.array(system.layout["orders"]) > 1] = 0
-    for index in system.variance_unknowns:
-        starts[:, index] = reach[:, 0] ** 2 * 10 ** (-4 * uniform[:, index])
-    phases = system.layout["phases"]
-    starts[:, phases] = 2 * np.pi * uniform[:, phases]
-    for pair in system.layout["order_parameters"]:
-        if set(pair) <= set(system.unknowns):
-            x, y = map(system.unknowns.index, pair)
-            z = np.sqrt(uniform[:, x]) * np.exp(2j * np.pi * uniform[:, y])
-            starts[:, x], starts[:, y] = z.real, z.imag
-    return np.vstack([centre, centre, starts])
 
 
 def _without_underflow(

@@ -19,7 +19,9 @@ def stationary(system: FieldSystem, states: Floats, parameters: Floats) -> tuple
 def newton_steps(jacobians: Floats, rates: Floats) -> Floats:
     """The shortest steps that cancel the rates, so that a whole curve of solutions does no harm."""
     rows = np.abs(jacobians).max(axis=-1, keepdims=True)
-    rows = np.where(rows > 0, rows, 1.0)
+    # A row that is only rounding, as that of a free phase, must not be scaled up to an equation.
+    fastest = np.abs(np.diagonal(jacobians, axis1=-2, axis2=-1)).max(axis=-1)[..., None, None]
+    rows = np.where(rows > 1e-15 * fastest, rows, np.inf)
     return -(np.linalg.pinv(jacobians / rows, rcond=1e-13) @ (rates[..., None] / rows))[..., 0]
 
 
@@ -61,7 +63,7 @@ def attempts(
         moves = newton_steps(jacobians - damping[:, None, None] * np.eye(system.size), rates)
         lengths, sizes = np.abs(moves).max(axis=1), np.abs(here).max(axis=1)
         previous[inside] = here
-        states[inside] += moves * np.minimum(1, (1 + sizes) / (lengths + 1e-300))[:, None]
+        states[inside] += moves * ((1 + sizes) / np.maximum(lengths, 1 + sizes))[:, None]
         steps[inside] = np.where(is_damped, np.inf, lengths / (sizes + 1e-9))
         better = active[steps[active] < least[active]]
         best[better], least[better] = states[better], steps[better]
@@ -80,7 +82,14 @@ def is_at_rest(
         return np.zeros(0, dtype=bool)
     values = states[:, system.sources]
     sizes = np.abs(values) + 1e-3 * np.abs(values).max(axis=1, keepdims=True) + 1e-12
-    slopes = np.nan_to_num(np.abs(system.jacobian(values, parameters)), posinf=0)
-    terms = (slopes @ sizes[..., None])[..., 0]
     rates = np.abs(system.rates(values, parameters))
-    return np.asarray((rates <= tolerance * np.maximum(terms, 0.1)).all(axis=1))
+
+    def is_small(near: Floats, allowance: float) -> Flags:
+        slopes = np.abs(system.jacobian(near, parameters))
+        terms = (np.nan_to_num(slopes, posinf=0) @ sizes[..., None])[..., 0]
+        is_within = (rates <= allowance * np.maximum(terms, 0.1)).all(axis=1)
+        return np.asarray(is_within | (np.isnan(slopes).any(axis=(1, 2)) & (near is not values)))
+
+    # At a pole the slopes would excuse any rate, so those a little way off must excuse it too.
+    aside = values + 1e-5 * sizes * (1 + np.cos(system.sources) / 2)
+    return is_small(values, tolerance) & is_small(aside, 100 * tolerance)

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from popc.runtime.analysis.counting import logarithmic_derivative
 from popc.runtime.arrays import Complexes, Floats
 from popc.runtime.field.curvature import Form
 from popc.runtime.field.system import FieldSystem
@@ -72,6 +73,8 @@ class CharacteristicMatrix:
 def first_lyapunov(matrix: CharacteristicMatrix, omega: float, freedom: int = 0) -> float:
     """l1 = Re c₁/ω at a simple Hopf point; exactly 0 where it is lost in rounding.
 
+    It is NaN where 0 or 2iω is a root as well, and this normal form does not apply.
+
     With φ = q e^(iωt), and B and C the second and third derivatives of the rates,
     c₁ = ½ p·[B(φ̄, h₂₀) + 2 B(φ, h₁₁) + C(φ, φ, φ̄)], where h₂₀ = Δ(2iω)⁻¹ B(φ, φ) e^(2iωt) and
     h₁₁ = Δ(0)⁻¹ B(φ, φ̄).
@@ -79,6 +82,8 @@ def first_lyapunov(matrix: CharacteristicMatrix, omega: float, freedom: int = 0)
     root, second = 1j * omega, matrix.second
     third = matrix.system.curvature.form("third", matrix.values, matrix.parameters)
     p, q = matrix.null_vectors(root)
+    if _is_root(matrix, 2 * root, omega) or (not freedom and _is_root(matrix, 0, omega)):
+        return np.nan
     mode = matrix.lifted(q, root)
     doubled = matrix.lifted(matrix.solve(2 * root, second(mode, mode), 0), 2 * root)
     steady = matrix.lifted(matrix.solve(0, second(mode, mode.conj()), freedom), 0)
@@ -91,6 +96,12 @@ def first_lyapunov(matrix: CharacteristicMatrix, omega: float, freedom: int = 0)
         terms = np.array(parts) * p
     total = float(terms.sum().real)
     return 0.0 if abs(total) <= 1e-12 * np.abs(terms).sum() else total / (2 * omega)
+
+
+def _is_root(matrix: CharacteristicMatrix, point: complex, omega: float) -> bool:
+    """By the length of a Newton step on det Δ, beside the frequency."""
+    speed = logarithmic_derivative(matrix.at(point)[None], matrix.slope(point)[None])[0]
+    return bool(abs(speed) * omega > 1e9)
 
 
 def crossing_speeds(matrix: CharacteristicMatrix, omega: float, freedom: int = 0) -> Floats:

@@ -23,7 +23,7 @@ from popc.runtime.analysis.critical import (
 )
 from popc.runtime.analysis.equilibria import described, find_equilibria, is_same
 from popc.runtime.analysis.linearisation import linearise
-from popc.runtime.analysis.survey import Line, Surveyed, survey
+from popc.runtime.analysis.survey import CREEPING, Event, Line, Surveyed, is_same_point, survey
 from popc.runtime.arrays import Floats
 from popc.runtime.errors import warn
 from popc.runtime.generated import Progress
@@ -50,7 +50,9 @@ def chart(plane: Plane, resolution: int, progress: Progress) -> Chart:
         return Chart([], [], [])
     search = _Search(plane, typical_sizes(np.array(states)), resolution)
     branches = [each for _, found in lines for each in found]
-    events = [(each, event) for each in branches for event in each.events]
+    events = [
+        (each, event) for each in branches for event in each.events if not _creeps(event, branches)
+    ]
     # A branch point is located best on the branch that goes straight through it.
     events.sort(
         key=lambda pair: np.prod([node.tangent[-1] for node in pair[1].crossing.bracket]) <= 0
@@ -65,6 +67,16 @@ def chart(plane: Plane, resolution: int, progress: Progress) -> Chart:
             kinds = ["hopf"] if root.imag else ["branch_point", "fold"]
             any(search.start(kind, each, x, root.imag, multiplicity, False) for kind in kinds)
     return Chart(search.curves, search.finish(), lines)
+
+
+def _creeps(event: Event, branches: list[Surveyed]) -> bool:
+    """Whether it is only the edge of the rounding around another event."""
+    return event.crossing.is_creeping and any(
+        is_same_point(each.branch.problem, event.x, other.x, CREEPING)
+        for each in branches
+        for other in each.events
+        if not other.crossing.is_creeping
+    )
 
 
 def _grid_lines(
@@ -92,6 +104,8 @@ def _near_misses(surveyed: Surveyed) -> Iterator[tuple[Floats, complex, int]]:
         length = separation(surveyed.branch.problem, here.node, there.node)
         for index in np.argsort(np.abs(here.roots.real))[:_WATCHED_ROOTS]:
             root, velocity = complex(here.roots[index]), here.velocities[index]
+            if abs(root.real) < 1e3 * here.spectrum.tolerance:
+                continue
             later = int(np.abs(there.roots - root - velocity * length).argmin())
             is_approaching = root.real * velocity.real < 0 and abs(velocity.real) > 1e-5 * abs(
                 root.real
@@ -104,8 +118,15 @@ class _Search:
     def __init__(self, plane: Plane, sizes: Floats, resolution: int) -> None:
         self._plane, self._sizes, self._resolution = plane, sizes, resolution
         self.curves: list[CriticalCurve] = []
+        # Those that lie on an edge of the window, or have no length.
+        self._left_out: list[CriticalCurve] = []
         self._points: list[Special] = []
+        self._critical_edges: set[str] = set()
         self._lost: dict[str, Floats] = {}
+
+    @property
+    def _known(self) -> list[CriticalCurve]:
+        return self.curves + self._left_out
 
     def start(
         self,
@@ -120,7 +141,7 @@ class _Search:
         line = origin.branch.problem
         guess = [*x[:-1], *[omega] * (kind == "hopf"), *line.parameters_at(x)[self._plane.varied]]
         problem = self._problem(kind, multiplicity, line.freedom)
-        if is_exact and any(_holds(each, problem, np.array(guess)) for each in self.curves):
+        if is_exact and any(_holds(each, problem, np.array(guess)) for each in self._known):
             return True
         node = settle(problem, np.array(guess))
         if node is not None:
@@ -138,6 +159,11 @@ class _Search:
                 f"the {kind.replace('_', ' ')} at {where} is degenerate, and no curve could be "
                 "followed from it. Vary one parameter to see such points."
             )
+        for edge in sorted(self._critical_edges):
+            warn(
+                f"a root lies on the imaginary axis all along the window's edge {edge}, which is "
+                "not listed as a curve. Widen the range to see what crosses there."
+            )
         if len(self.curves) >= _MOST_CURVES:
             warn(f"only {_MOST_CURVES} curves were followed. Narrow the window to see the others.")
         distinct: list[Special] = []
@@ -149,15 +175,28 @@ class _Search:
     def _problem(self, kind: str, multiplicity: int = 1, freedom: int = 0) -> CriticalProblem:
         plane, step = self._plane, 0.035 / self._resolution
         return CriticalProblem(
-            plane.window, plane, kind, self._sizes, multiplicity, freedom, longest_step=step
+            plane.window, plane, kind, self._sizes, multiplicity, freedom=freedom, longest_step=step
         )
 
     def _follow(self, problem: CriticalProblem, node: Node) -> None:
         if len(self.curves) >= _MOST_CURVES or any(
-            _holds(each, problem, node.x) for each in self.curves
+            _holds(each, problem, node.x) for each in self._known
         ):
             return
         found = CriticalCurve(problem, trace(problem, node))
+        shares = self._plane.shares(np.array([each.x for each in found.curve.nodes]))
+        is_still = np.ptp(shares, axis=0) < 1e-7
+        edges = np.flatnonzero(is_still & (np.abs(shares[0] - 0.5) > 0.5 - 1e-7))
+        if is_still.all() or edges.size:
+            self._left_out.append(found)
+            if not edges.size:
+                self.lose(problem.kind, self._plane.at(node.x))
+            elif not is_still.all():
+                axis = int(edges[0])
+                name = self._plane.system.parameter_names[self._plane.varied[axis]]
+                value = self._plane.window[axis, round(shares[0, axis])]
+                self._critical_edges.add(f"{name} = {value:g}")
+            return
         self.curves.append(found)
         points = special_points(found)
         self._points += points
@@ -181,6 +220,14 @@ class _Search:
         """The Hopf point of a small frequency, the largest that stays close to the double root."""
         problem, x = self._problem("hopf"), point.node.x
         system = self._plane.system
+        for each in self.curves:
+            for end in (0, -1):
+                last = np.delete(each.curve.nodes[end].x, -3)
+                if (
+                    each.curve.ends[end] == FREQUENCY_VANISHES
+                    and np.abs(problem.gap(last, x) / point.problem.scale(point.node)).max() < 1e-3
+                ):
+                    return
         rate = linearise(system, x[: system.size], self._plane.at(x)).rate
         for omega in rate * 0.1 * 0.25 ** np.arange(8):
             guess = np.insert(x, system.size, omega)

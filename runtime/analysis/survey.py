@@ -1,15 +1,24 @@
 """All equilibria along one parameter: their branches, and what happens on each."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from popc.runtime.analysis.branches import Branch, BranchProblem, holds, seed_values, typical_sizes
+from popc.runtime.analysis.branches import (
+    Branch,
+    BranchProblem,
+    holds,
+    is_vertical,
+    once_through,
+    seed_values,
+    typical_sizes,
+)
 from popc.runtime.analysis.continuation import Node, correct, is_inside, trace
 from popc.runtime.analysis.crossings import Crossing, Station, scan
-from popc.runtime.analysis.equilibria import Equilibrium, described, find_equilibria
-from popc.runtime.analysis.newton import converge
+from popc.runtime.analysis.equilibria import Equilibrium, described, find_equilibria, isolated_near
+from popc.runtime.analysis.newton import converge, newton_steps
+from popc.runtime.analysis.starts import search_starts
 from popc.runtime.arrays import Floats
 from popc.runtime.errors import warn
 from popc.runtime.field.system import FieldSystem
@@ -17,9 +26,12 @@ from popc.runtime.field.system import FieldSystem
 # Parameter values at which equilibria are sought, for each unit of resolution.
 SEED_VALUES = 12
 _MOST_BRANCHES = 200
+_WANDERING_STEPS = 30
 # In scaled lengths: how far from a branch point the other branch is picked up, and how close two
 # points are that count as one.
 _OFFSETS, _SAME_POINT = (3e-3, -3e-3), 1e-7
+# Beside a branch point of high symmetry, a root can stay within rounding for this long.
+CREEPING = 2e-2
 
 Seed = tuple[float, Equilibrium]
 
@@ -65,16 +77,60 @@ class Line:
             for each in find_equilibria(self.system, self.at(value), resolution).physical
         ]
 
+    @np.errstate(all="ignore")
+    def strays(self, resolution: int) -> list[Seed]:
+        """Equilibria at the range's ends, and where Newton's method leads if the parameter is free.
+
+        They lead to branches that lie between two of the seeds' values, or beyond the last.
+        """
+        values = seed_values(*self.span, 2 * SEED_VALUES * resolution)
+        starts = search_starts(self.system, self.at(sum(self.span) / 2), len(values))
+        reached = (self._wander(np.append(*pair)) for pair in zip(starts[2:], values, strict=True))
+        ends = [
+            np.append(each.state, end)
+            for end in self.span
+            for each in find_equilibria(self.system, self.at(end), resolution).physical
+        ]
+        return [
+            (float(x[-1]), each)
+            for x in (*reached, *ends)
+            if x is not None
+            for each in isolated_near(self.system, x[:-1], self.at(x[-1]))
+        ]
+
+    def _wander(self, x: Floats) -> Floats | None:
+        sizes = np.ones(self.system.size)
+        problem = BranchProblem(
+            np.array([self.span]), self.system, self.parameters, self.varied, sizes
+        )
+        for _ in range(_WANDERING_STEPS):
+            rates, slopes = problem.linearise(x, Node(x, x))
+            if not (np.isfinite(rates).all() and np.isfinite(slopes).all()):
+                return None
+            scale = np.append(1 + np.abs(x[:-1]), np.ptp(self.span))
+            step = newton_steps(slopes * scale, rates)
+            length = float(np.abs(step).max())
+            if length < 1e-9:
+                return x if self.span[0] < x[-1] < self.span[1] else None
+            x = x + step * scale / max(1.0, 2 * length)
+            x[-1] = np.clip(x[-1], *self.span)
+        return None
+
 
 def survey(
-    line: Line, seeds: list[Seed], step: float, tick: Callable[[], None] = lambda: None
+    line: Line,
+    seeds: list[Seed],
+    step: float,
+    tick: Callable[[], None] = lambda: None,
+    strays: Sequence[Seed] = (),
 ) -> list[Surveyed]:
-    """Every branch through a seed, and every branch that leaves one of those."""
-    if not seeds:
+    """Every branch through a seed or a stray, and every branch that leaves one of those."""
+    if not (seeds or strays):
         return []
-    sizes = typical_sizes(np.array([each.state for _, each in seeds]))
+    sizes = typical_sizes(np.array([each.state for _, each in seeds or strays]))
     # Equilibria are most often degenerate at the ends of a range.
     waiting = sorted(seeds, key=lambda seed: abs(seed[0] - sum(line.span) / 2))
+    waiting += strays
     found: list[Surveyed] = []
     stranded: list[Seed] = []
     while waiting and len(found) < _MOST_BRANCHES:
@@ -89,12 +145,14 @@ def survey(
             line.parameters,
             line.varied,
             sizes,
-            seed.freedom,
+            freedom=seed.freedom,
             longest_step=step,
         )
+        if is_vertical(problem, x):
+            continue
         along = np.eye(len(x))[-1]
         if start := correct(problem, Node(x, along), x, along):
-            branch = Branch(problem, trace(problem, start))
+            branch = Branch(problem, once_through(problem, trace(problem, start)))
             result = scan(branch, tick)
             found.append(Surveyed(branch, result.stations, _events(problem, result.crossings)))
             for event in found[-1].events:

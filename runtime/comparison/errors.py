@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -29,6 +29,8 @@ class Error:
     allowance: float = 0.0
     # Whether it can raise a doubt and no more.
     is_minor: bool = False
+    # Whether the values are those in a frame that turns with the first population's Z.
+    is_in_turning_frame: bool = False
 
     @property
     def size(self) -> float:
@@ -177,25 +179,29 @@ def _phases(exact: Window, field: Window, structure: Structure) -> Iterator[Erro
         turned = [order * frame for order, frame in zip(orders, frames, strict=True)]
         for harmonic, part in (("cos", np.real), ("sin", np.imag)):
             name, signals = f"mean({harmonic}({variable}))", (part(turned[0]), part(turned[1]))
-            yield _density("density", name, exact, field, signals, spread, fluctuation)
+            found = _density("density", name, exact, field, signals, spread, fluctuation)
+            yield replace(found, is_in_turning_frame=bool(structure.free_rotation))
         own = next(name for name in field.means if variable_of(name) == variable)
         yield from [] if structure.free_rotation else _rhythm(own, exact, field, fluctuation)
 
 
-def departures(exact: Window) -> dict[str, float]:
+def departures(exact: Window, field: Window | None = None) -> dict[str, float]:
     """How far the units are from what the closures assume, averaged over time.
 
     For a phase these are the gaps between its second harmonic Z₂ and Z², as Ott and Antonsen have
-    it, and Z²|Z|², as a wrapped normal distribution has it.
+    it, and Z²|Z|², as a wrapped normal distribution has it. A `field` picks its own closure's.
     """
     found = {}
     for variable in dict.fromkeys(filter(None, map(variable_of, exact.means))):
         if f"mean(cos(2*{variable}))" in exact.signals:
             first = exact.order_parameter(variable)
             second = exact.order_parameter(f"2*{variable}")
-            found[f"|Z2 - Z^2| of {variable}"] = float(np.abs(second - first**2).mean())
-            gaps = np.abs(second - first**2 * np.abs(first) ** 2)
-            found[f"|Z2 - Z^2 |Z|^2| of {variable}"] = float(gaps.mean())
+            is_normal = field and f"mean({variable})" in field.signals
+            if not is_normal:
+                found[f"|Z2 - Z^2| of {variable}"] = float(np.abs(second - first**2).mean())
+            if is_normal or not field:
+                gaps = np.abs(second - first**2 * np.abs(first) ** 2)
+                found[f"|Z2 - Z^2 |Z|^2| of {variable}"] = float(gaps.mean())
         for key in ("skewness", "kurtosis"):
             if (value := BY_NAME[key].of(exact, f"mean({variable})")) is not None:
                 found[f"{key} of {variable}"] = value

@@ -94,7 +94,9 @@ def _said(system: str, error: Error) -> str:
     if error.kind in ("density", "observable"):
         return (
             f"The distribution of {name} in time is off by {error.measured:.0%} of its spread. Its "
-            f"average is {values}."
+            f"average is {values}"
+            + ", in a frame that turns with Z" * error.is_in_turning_frame
+            + "."
         )
     subject = {"variance": "", "period": "The period of ", "rotation": "The rate of turning of "}
     ratio = max(exact, field) / min(exact, field) if min(exact, field) > 0 else 0

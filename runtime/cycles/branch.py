@@ -148,9 +148,11 @@ def examined(problem: CycleBranchProblem, curve: Curve, folds: list[Floats]) -> 
     points = _folds(problem, nodes)
     turns = {point.after for point in points}
     for index, (first, second) in enumerate(pairwise(nodes)):
-        points += _crossings(
-            problem, first, second, index, bool(turns & {index - 1, index, index + 1})
-        )
+        is_near_fold = bool(turns & {index - 1, index, index + 1})
+        found = _crossings(problem, first, second, index, is_near_fold)
+        if not any(point.kind == "period_doubling" for point in found):
+            found += _hidden_doubling(problem, first, second, index)
+        points += found
     ends = list(curve.ends)
     for end in (0, -1):
         if ends[end] in (HOMOCLINIC, PERIOD_DIVERGES):
@@ -274,16 +276,41 @@ def _crossings(
         )
         if not abs(abs(value) - 1) < 0.02:
             if not is_near_fold:
-                name = problem.system.parameter_names[problem.varied[0]]
-                warn(
-                    f"a cycle's multiplier leaves or enters the unit circle near {name} = "
-                    f"{node.x[-1]:.6g}, too abruptly to be located. No point is listed for it."
-                )
+                _warn_of_abrupt_change(problem, node)
         elif not (is_near_fold and kind == "branch_point_of_cycles"):
             value = complex(value.real, abs(value.imag) * is_complex)
             points.append(CyclePoint(kind, node, problem.orbit_of(node), after, value))
         rank += 1 + is_complex
     return points
+
+
+def _hidden_doubling(
+    problem: CycleBranchProblem, first: Node, second: Node, after: int
+) -> list[CyclePoint]:
+    """Within one step a multiplier can go from beyond 1 to beyond −1, and change no count."""
+
+    def side(node: Node) -> float:
+        return float(np.prod(1 + problem.multipliers(node).others).real)
+
+    if not all(problem.multipliers(node).trivial_error < 1e-3 for node in (first, second)):
+        return []
+    if not side(first) * side(second) < 0:
+        return []
+    node = locate(problem, first, second, side, (side(first), side(second)), 1e-11)
+    others = problem.multipliers(node).others
+    value = complex(others[np.abs(others + 1).argmin()])
+    if abs(value + 1) < 0.02:
+        return [CyclePoint("period_doubling", node, problem.orbit_of(node), after, value)]
+    _warn_of_abrupt_change(problem, node)
+    return []
+
+
+def _warn_of_abrupt_change(problem: CycleBranchProblem, node: Node) -> None:
+    warn(
+        "a cycle's multiplier crosses the unit circle near "
+        f"{problem.system.parameter_names[problem.varied[0]]} = {node.x[-1]:.6g}, too abruptly to "
+        "be located. No point is listed for it."
+    )
 
 
 def _homoclinic(

@@ -122,6 +122,8 @@ class Orbit:
         for x, y in system.disc_indices:
             if np.hypot(quantities[:, x], quantities[:, y]).max() > 1 + 1e-6:
                 return "it turns unphysical: |Z| exceeds 1"
+        if (np.ptp(system.kept_signs(values, self.parameters), axis=0) > 1).any():
+            return "what a Lorentzian argument multiplies changes its sign on it"
         if (
             system.size > system.differential
             and system.held_growth(values, self.parameters).max() > 1e-7

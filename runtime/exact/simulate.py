@@ -17,7 +17,7 @@ from popc.runtime.exact.setup import NUDGE, Ensemble, in_steps
 from popc.runtime.exact.workspace import Chunk
 from popc.runtime.generated import Code, Progress, no_progress
 from popc.runtime.interrupts import Interrupted, undivided
-from popc.runtime.jumps import jumps_between, shortest_stretch, switches_of
+from popc.runtime.jumps import jumps_between, switches_of
 from popc.runtime.settings import Recording, Settings, thinned, warn_if_thinned
 from popc.runtime.stepping import (
     SETTLING_STEPS,
@@ -49,12 +49,11 @@ def simulate_exact(
     method = settings.method or "heun"
     ensemble = Ensemble(code, parameters, settings)
     longest = float(ensemble.delays.max(initial=0))
-    stretch = shortest_stretch(code, ensemble.parameters, longest, settings.time)
 
     def run(dt: float, judge: StepJudge) -> Recording:
         return _Run(ensemble, method, dt, judge).to_the_end(progress, earlier)
 
-    largest = largest_step(settings.time, stretch, code.layout["driven"])
+    largest = largest_step(code, ensemble.parameters, settings, longest)
     recording = run_with_fixed_step(run, method, settings.dt, settings.time, largest)
     if settings.every is None and recording.dt is not None:
         warn_if_thinned(settings.time, default_every(settings.time, recording.dt))

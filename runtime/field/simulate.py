@@ -17,7 +17,7 @@ from popc.runtime.field.system import FieldSystem
 from popc.runtime.field.watch import Watch
 from popc.runtime.generated import Progress, no_progress
 from popc.runtime.interrupts import Interrupted
-from popc.runtime.jumps import jumps_within, shortest_stretch, switches_of
+from popc.runtime.jumps import jumps_within, switches_of
 from popc.runtime.settings import (
     Recording,
     Settings,
@@ -32,6 +32,7 @@ from popc.runtime.stepping import (
     default_every,
     largest_step,
     next_checkpoint,
+    observed_interval,
     run_with_fixed_step,
 )
 
@@ -69,8 +70,7 @@ def simulate_field(
 
     if method == ADAPTIVE:
         return run(settings.dt, None)
-    stretch = shortest_stretch(system.code, parameters, longest, settings.time)
-    largest = largest_step(settings.time, stretch, bool(system.layout["driven"]))
+    largest = largest_step(system.code, parameters, settings, longest)
     return run_with_fixed_step(run, method, settings.dt, settings.time, largest)
 
 
@@ -188,7 +188,9 @@ class _Plan:
         if self.judge and self.dt:
             return default_every(self.settings.time, self.dt)
         # One step of a high-order method spans as much as ten of a low-order one.
-        return round_down(min(self.settings.time / 1000, solution.now / solution.steps))
+        time = self.settings.time
+        observed = observed_interval(solution.system.code, self.parameters, time)
+        return round_down(min(time / 1000, solution.now / solution.steps, observed))
 
     def solve(
         self, system: FieldSystem, start: Start, begin: float, end: float

@@ -70,6 +70,14 @@ class FieldSystem:
     def report(self, values: Floats, parameters: Floats) -> Floats:
         return self.evaluate("report", (len(self.quantities),), values, parameters)
 
+    def kept_signs(self, values: Floats, parameters: Floats, t: float | Floats = 0.0) -> Floats:
+        """For rows of values: the signs that Ott–Antonsen's choice of poles rests on."""
+        count = len(self.layout["kept_signs"])
+        if not count:
+            return np.empty((len(values), 0))
+        factors = self.evaluate("signs", (count,), values, parameters, t)
+        return np.asarray(np.sign(factors) * (np.abs(factors) > 1e-9))
+
     def held_growth(self, values: Floats, parameters: Floats, t: float | Floats = 0.0) -> Floats:
         """The held variables' fastest growth rate over their fastest rate: negative if they
         relax.

@@ -17,6 +17,7 @@ class Watch:
         self._held = [system.quantities.index(name) for name in system.held]
         self._held_variances = [index for index in self._variances if index in self._held]
         self._peaks = np.zeros(len(system.quantities))
+        self._signs = np.zeros(len(system.layout["kept_signs"]))
         self._findings: dict[str, str] = {}
 
     def check(self, solution: Solution, times: Floats, values: Floats, quantities: Floats) -> None:
@@ -34,6 +35,7 @@ class Watch:
                 f"t = {times[row]:.6g}: no distribution of units has these moments. The closure "
                 "has broken down there, or the step is too coarse. The value is not clipped.",
             )
+        self._check_signs(times, values)
         if system.held:
             some = slice(None, None, max(1, len(times) // _HELD_CHECKS_AT_ONCE))
             growth = system.held_growth(values[some], self._parameters, times[some])
@@ -42,6 +44,16 @@ class Watch:
                     "unstable",
                     f"at t = {t:.6g} the stationary values of the held variables are unstable, "
                     "so the adiabatic reduction does not hold there. Use the moments system.",
+                )
+
+    def _check_signs(self, times: Floats, values: Floats) -> None:
+        for index, signs in enumerate(self._system.kept_signs(values, self._parameters, times).T):
+            self._signs[index] = self._signs[index] or signs[(signs != 0).argmax()]
+            for t in times[signs * self._signs[index] < 0][:1]:
+                raise ComputationError(
+                    f"what {self._system.layout['kept_signs'][index]} multiplies changes its sign "
+                    f"at t = {t:.4g}. The units then undo their spread, which the Ott–Antonsen "
+                    "reduction cannot follow. Simulate the exact system."
                 )
 
     def _is_off_branch(self, quantities: Floats, floors: Floats) -> np.ndarray:

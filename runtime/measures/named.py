@@ -43,7 +43,7 @@ def _grid(window: Window, name: str) -> Floats:
 
 def _if_moving(measure: Callable[[Window, str], Any]) -> Callable[[Window, str], Any]:
     def guarded(window: Window, name: str) -> Any:
-        signal = window.signals[name]
+        signal = window.moving(name)
         is_moving = window.kind(name) and np.ptp(window.even(name)) > 1e-9 * np.abs(signal).max()
         return measure(window, name) if is_moving else None
 
@@ -64,6 +64,8 @@ def _amplitude(window: Window, name: str) -> float | None:
     kind = window.kind(name)
     if kind in ("rest", None):
         return 0.0 if kind else None
+    if window.is_turning(name):
+        return None
     return rhythm.amplitude(window.times, window.signals[name])
 
 

@@ -6,6 +6,7 @@ from popc.runtime.arrays import Floats
 
 # A peak this close to the highest counts as equal to it, so a period wins over its multiples.
 _AS_HIGH = 0.02
+_FEW_CYCLES = 6
 
 
 def autocorrelation(signal: Floats) -> Floats:
@@ -51,7 +52,14 @@ def power_spectrum(signal: Floats, spacing: float) -> tuple[Floats, Floats]:
 def peak_frequency(signal: Floats, spacing: float) -> float | None:
     frequencies, density = power_spectrum(signal, spacing)
     places, heights = peaks(np.log(density + 1e-300))
-    return float(places[heights.argmax()] * frequencies[1]) if places.size else None
+    if places.size and places[heights.argmax()] > _FEW_CYCLES:
+        return float(places[heights.argmax()] * frequencies[1])
+    # Welch's windows hold too few cycles, so one window takes the whole signal.
+    window = np.hanning(len(signal))
+    centred = (signal - np.average(signal, weights=window)) * window
+    places, heights = peaks(np.abs(np.fft.rfft(centred, 8 * len(signal))))
+    cycles = places[heights.argmax()] / 8 if places.size else 0.0
+    return float(cycles / (len(signal) * spacing)) if cycles > 2 else None
 
 
 def joint_density(first: Floats, second: Floats, bins: int) -> tuple[Floats, Floats, Floats]:

@@ -38,7 +38,7 @@ class Window:
     def even(self, name: str) -> Floats:
         """The settled signal, without a last sample that is off the grid."""
         is_off = not math.isclose(self.times[-1] - self.times[-2:][0], self.spacing, rel_tol=1e-6)
-        return rhythm.settled(self.times, self.signals[name])[1][: -1 if is_off else None]
+        return rhythm.settled(self.times, self.moving(name))[1][: -1 if is_off else None]
 
     def is_phase(self, variable: str | None) -> bool:
         return variable in self.recording.phases
@@ -66,7 +66,16 @@ class Window:
         variable = variable_of(name)
         if variable and self.is_phase(variable) and name == f"mean({variable})":
             return self.order_parameter(variable).imag
+        if variable and name not in self.signals:
+            order = self.order_parameter(variable)
+            return order.real if name.startswith("mean(cos(") else order.imag
         return self.signals[name]
+
+    def is_turning(self, name: str) -> bool:
+        """Whether it is a mean phase that goes round the circle."""
+        variable = variable_of(name)
+        is_phase = self.is_phase(variable) and name == f"mean({variable})"
+        return is_phase and bool(np.ptp(self.signals[name]) > 2 * np.pi)
 
     @cached_property
     def means(self) -> list[str]:

@@ -148,3 +148,18 @@ def test_a_portrait_needs_a_plane(cli):
     assert Path("plane.png").stat().st_size > 10_000
     outcome = cli("portrait two_populations --plot plane.png")
     assert outcome.status == 2 and "has 4" in outcome.err
+
+
+def test_period_doublings_that_change_no_count_of_multipliers():
+    """The Hodgkin–Huxley equations double twice between their two close folds of cycles."""
+    model = popc.loads("""param I = 10
+    let rate(u) = u/(1 - exp(-u))
+    V' = I - 120*m^3*h*(V - 50) - 36*n^4*(V + 77) - 0.3*(V + 54.4)
+    m' = rate((V + 40)/10)*(1 - m) - 4*exp(-(V + 65)/18)*m
+    h' = 0.07*exp(-(V + 65)/20)*(1 - h) - h/(1 + exp(-(V + 35)/10))
+    n' = 0.1*rate((V + 55)/10)*(1 - n) - 0.125*exp(-(V + 65)/80)*n
+    init V = -65, m = 0.05, h = 0.6, n = 0.32""")
+    points = model.reduced.bifurcations({"I": (7.5, 10)}, cycles=True).points
+    doublings = [each.multiplier for each in points[1:3] if each.kind == "period_doubling"]
+    assert doublings == pytest.approx([-1, -1], abs=1e-3)
+    assert [points[0].kind, points[3].kind] == ["fold_of_cycles"] * 2

@@ -1,5 +1,6 @@
 from pathlib import Path
 
+import numpy as np
 import pytest
 import xarray
 
@@ -74,3 +75,21 @@ def test_the_mean_field_is_nudged_out_of_its_symmetry():
     periods = [each["mean(A.x)"]["period"] for each in found.systems.values()]
     assert periods == pytest.approx([3.932, 3.893376, 3.776169], abs=0.012)
     assert found.verdict == "doubtful"
+
+
+def test_phases_that_start_uniform_and_then_turn_together():
+    model = popc.loads("""unit U {
+        phase theta
+        input I
+        noise xi
+        theta' = 1 + I + xi
+        init theta ~ Uniform(0, 2*pi)
+    }
+    population P[2000] = U
+    couple P -> P: I += 4*mean(sin(pre.theta - theta))""")
+    found = model.compare(60, seed=1)
+    # The wrapped normal distribution never leaves a nearly uniform start, and the units do.
+    assert found.verdict != "holds" and list(found.departures) == ["|Z2 - Z^2 |Z|^2| of P.theta"]
+    measured = popc.measures.measure(found.runs["exact"], ["peak_frequency", "amplitude"])
+    assert measured["mean(P.theta)"]["peak_frequency"] == pytest.approx(1 / (2 * np.pi), rel=0.03)
+    assert measured["mean(P.theta)"]["amplitude"] is None

@@ -108,3 +108,28 @@ def test_a_delta_pulse_needs_the_mean_field():
     assert model.moments.stability().equilibria
     with pytest.raises(popc.ModelError, match="r = 1"):
         model.exact.simulate(1)
+
+
+def spread_by(rate, more=""):
+    unit = f"unit U(w) {{\nphase th\nth' = {rate}\n{more}\n}}"
+    return popc.loads(f"{unit}\npopulation A[9] = U(w ~ Lorentzian(0, 0.5))\nclosure ott_antonsen")
+
+
+def test_the_pole_holds_while_the_lorentzians_factor_keeps_its_sign():
+    system = spread_by("w*cos(t)").moments
+    assert system.simulate(1.5)["mean(cos(A.th))"][-1] == pytest.approx(np.exp(-np.sin(1.5) / 2))
+    with pytest.raises(popc.ComputationError, match=r"changes its sign at t = 1\.57"):
+        system.simulate(3)
+
+
+@pytest.mark.parametrize(
+    ("rate", "more", "cause"),
+    [
+        ("w", "init th = -w", "initial phase depends"),
+        ("w*xi", "}\nnoise xi stratonovich\nunit Unused {\nx' = 0", "multiplies the noise"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::popc.PopcWarning")
+def test_a_lorentzian_that_has_no_one_pole(rate, more, cause):
+    with pytest.raises(popc.ModelError, match=cause):
+        spread_by(rate, more).moments.simulate(1)

@@ -149,3 +149,20 @@ def test_a_blow_up_names_the_variable_and_the_time(system):
     model = popc.loads("y' = -y\nx' = x^2\ninit x = 1")
     with pytest.raises(popc.ComputationError, match=r"^x .* at t = (1[.,]|0\.9999).*blows up"):
         model.system(system).simulate(2)
+
+
+@pytest.mark.parametrize("system", ["exact", "moments"])
+def test_the_default_samples_resolve_an_observable_that_holds_the_time(system):
+    model = popc.loads("x' = 0\ninit x = 1\nobserve y = x*cos(2*pi*t)")
+    found = popc.summary(model.system(system).simulate(1000))["y"]
+    assert (found["mean"], found["std"], found["period"]) == pytest.approx(
+        (0, 0.5**0.5, 1), abs=1e-4
+    )
+
+
+def test_a_stratonovich_strength_from_the_past_adds_no_drift():
+    unit = "unit U {\nnoise xi stratonovich\nx' = x(t - 2e-4)*xi/2\ninit x = 1\n}"
+    system = popc.loads(f"{unit}\npopulation A[10000] = U").exact
+    assert system.simulate(1, seed=1)["mean(A.x)"][-1] == pytest.approx(1, abs=0.02)
+    with pytest.warns(popc.PopcWarning, match="adds a drift"):
+        system.simulate(1, dt=0.001)

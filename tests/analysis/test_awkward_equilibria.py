@@ -1,0 +1,136 @@
+"""Poles, extreme scales, crowds, symmetries and degeneracies, against closed forms."""
+
+import numpy as np
+import pytest
+from scipy.optimize import brentq, minimize_scalar
+
+import popc
+
+
+def diagram(text, **ranges):
+    return popc.loads(text).reduced.bifurcations(ranges)
+
+
+def places(found, kind):
+    return [x for point in found.points if point.kind == kind for x in point.params.values()]
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("x' = 0.5 - x/(1 + x)\ninit x = 1", [1]),
+        ("x' = x*(1 - x/10) - 0.5*x/(1 + x)", [0, *np.roots([1, -9, -5])]),
+        ("x' = x*(1 - x/1e4)/2 - 1e3*x^2/(1e6 + x^2)", [0, *1e3 * np.roots([1, -10, 21, -10])]),
+        ("x' = x*log(1e6/x)\ninit x = 1", [1e6]),
+    ],
+)
+def test_a_pole_is_no_equilibrium_and_a_large_one_is_found(text, expected):
+    found = popc.loads(text).reduced.stability().equilibria
+    assert [each.state["x"] for each in found] == pytest.approx(sorted(expected))
+
+
+def test_the_search_goes_on_while_it_finds_new_equilibria():
+    model, x = popc.loads("param a = 0.01\nx' = sin(x) - a*x"), np.linspace(-101, 101, 10**5)
+    changes = np.count_nonzero(np.diff(np.sign(np.sin(x) - 0.01 * x)))
+    assert len(model.reduced.stability().equilibria) == changes == 63
+    # The last pair lies between the range's end and the first value that is searched.
+    peaks = [brentq(lambda x: np.tan(x) - x, k * np.pi, (k + 0.499) * np.pi) for k in (10, 8, 6)]
+    found = model.reduced.bifurcations({"a": (0.0303, 0.06)})
+    assert places(found, "fold") == pytest.approx(np.repeat(np.cos(peaks), 2))
+
+
+def test_a_closed_branch_between_the_searched_values():
+    found = diagram("param p = 0\nx' = 1e-4 - (p - 0.437)^2 - (x - 2)^2", p=(0, 1))
+    assert places(found, "fold") == pytest.approx([0.427, 0.447])
+
+
+def test_a_branch_of_large_states_is_followed_to_its_hopf_point():
+    found = diagram("param p = 10\nx' = -x + p*x(t - 1)*exp(-x(t - 1)/1e6)", p=(0.5, 30))
+    omega = brentq(lambda w: np.tan(w) + w, 1.6, 3)
+    assert np.ravel(found.intervals["stable"]) == pytest.approx(
+        [0.5, np.exp(1 + np.hypot(1, omega))]
+    )
+
+
+def test_a_line_of_equilibria_at_one_value_is_no_branch():
+    found = diagram("param r = 1\nx' = r*x*(1 - x(t - 1))", r=(-1, 2))
+    assert len(found.branches) == 2 and not found.intervals["multistable"]
+
+
+def test_a_circle_of_equilibria_counts_once():
+    kuramoto = popc.load("kuramoto").reduced
+    found = kuramoto.bifurcations({"K": (0, 4)})
+    assert np.ravel(found.intervals["stable"]) == pytest.approx([0, 4])
+    assert len(found.points) == 1 and not found.intervals["multistable"]
+    (curve,) = kuramoto.bifurcations({"K": (0, 4), "gamma": (0.1, 1)}).curves
+    assert curve.params["K"] == pytest.approx(2 * curve.params["gamma"])
+
+
+PHASES = "unit U({}) {{\nphase th\ninput I\n{}\n}}\n"
+
+
+def test_the_bimodal_kuramoto_model():
+    """With q = |Z|², rest needs 4/K = (1 − q)(1 + cos ψ) and 8/K = (1 + q) sin ψ."""
+    text = f"""param K = 1
+    {PHASES.format("w", "th' = w + I")}
+    population A[9] = U(w ~ Lorentzian(2, 1))
+    population B[9] = U(w ~ Lorentzian(-2, 1))
+    couple A -> A, A -> B, B -> A, B -> B: I += K/2 * mean(sin(pre.th - th))
+    closure ott_antonsen"""
+
+    def coupling(q):
+        return ((4 / (1 - q)) ** 2 + (8 / (1 + q)) ** 2) * (1 - q) / 8
+
+    def growth_of_a_difference_in_size(q):
+        cosine = 4 / coupling(q) / (1 - q) - 1
+        return coupling(q) / 4 * ((1 - q) * (1 - cosine) - 2 * q * (1 + cosine)) - 1
+
+    fold = minimize_scalar(coupling, bounds=(0, 0.9), options={"xatol": 1e-9})
+    found = diagram(text, K=(0, 12))
+    assert np.ravel(found.intervals["stable"]) == pytest.approx([0, 4, fold.fun, 12])
+    assert places(found, "fold") == pytest.approx([fold.fun]) and len(found.branches) == 2
+    drift = coupling(brentq(growth_of_a_difference_in_size, 0, fold.x))
+    assert places(found, "branch_point") == pytest.approx([drift, 10])
+
+
+def test_a_free_mean_phase_under_the_gaussian_closure():
+    """s′ = 1 − 2K s e^(−s), with a fold at K = e/2."""
+    equation = "noise xi\nth' = I + xi"
+    model = popc.loads(f"""param K = 2, lag = 0
+    {PHASES.format("w = 0", equation + " + w")}
+    population A[100] = U
+    couple A -> A: I += K * mean(sin(pre.th - th - lag))""")
+    found = model.reduced.stability().equilibria
+    assert sorted((each.stable, each.neutral_roots) for each in found) == [(False, 1), (True, 1)]
+    assert places(model.reduced.bifurcations({"K": (0, 4)}), "fold") == pytest.approx([np.e / 2])
+
+
+def test_a_threefold_symmetry_has_one_branch_point():
+    lines = [f"{a}' = -{a} - p*tanh({b} + {c})" for a, b, c in ("xyz", "yzx", "zxy")]
+    found = diagram("\n".join(["param p = 1", *lines]), p=(0, 3))
+    assert places(found, "branch_point") == pytest.approx([1])
+
+
+def test_a_zero_hopf_point_has_no_l1():
+    with pytest.warns(popc.PopcWarning, match="has no l1"):
+        found = diagram(
+            "param c = 1\nx' = -y - z\ny' = x + 0.2*y\nz' = 0.2 + z*(x - c)", c=(0.2, 1)
+        )
+    (hopf,) = [each for each in found.points if each.kind == "hopf"]
+    assert hopf.params["c"] == pytest.approx(0.4) and hopf.l1 is hopf.criticality is None
+
+
+def test_a_kink_is_not_passed_over_in_silence():
+    with pytest.warns(popc.PopcWarning, match="breaks off"):
+        diagram("param p = 0\nx' = p + abs(x)", p=(-1, 1))
+
+
+def test_a_hopf_curve_from_a_double_root_is_listed_once_and_an_edge_not_at_all():
+    model = popc.loads("param a = 0, b = 0\nx' = y\ny' = a + b*x + x^2 - x*y").reduced
+    found = model.bifurcations({"a": (-1, 1), "b": (-1, 1)})
+    assert sorted(each.kind for each in found.curves) == ["fold", "hopf"]
+    model = popc.loads("param a = 1, b = 1\nx' = a - (b + 1)*x + x^2*y\ny' = b*x - x^2*y").reduced
+    with pytest.warns(popc.PopcWarning) as said:
+        (curve,) = model.bifurcations({"a": (0, 2), "b": (0, 5)}).curves
+    assert curve.params["b"] == pytest.approx(1 + curve.params["a"] ** 2)
+    assert any("edge a = 0" in str(each.message) for each in said)
