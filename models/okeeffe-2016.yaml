@@ -8,6 +8,7 @@ seed: 1
 analyses:
   - name: activity
     title: The activity of 10⁴ units beside the reduction (Fig. 2)
+    text: The cycle barely attracts, with a multiplier of 0.999, so the fluctuations of 10⁴ units carry them off it. With N = 10⁵ the reduction holds over this time.
     compare: {time: 60, dt: 0.005}
     quick: {time: 10, dt: 0.02, set: {N: 500}}
     cases:

@@ -211,7 +211,8 @@ def _slide_to(system: FieldSystem, states: Floats, goal: Floats, parameters: Flo
         goes_on &= ~is_stuck | (lengths >= 1.5 * np.linalg.norm(goal))
         limits = 0.3 * (np.linalg.norm(states, axis=1) + np.linalg.norm(goal) + 1e-3)
         moves *= (limits / np.maximum(np.linalg.norm(moves, axis=1), limits))[:, None]
-        states, is_found = attempts(system, (states + moves)[goes_on], parameters)
+        # Further steps would only be thrown about along the family.
+        states, is_found = attempts(system, (states + moves)[goes_on], parameters, last_step=1e-7)
         states, active = states[is_found], active[goes_on][is_found]
     return has_arrived
 

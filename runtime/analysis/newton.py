@@ -40,9 +40,13 @@ def converge(
 
 
 def attempts(
-    system: FieldSystem, starts: Floats, parameters: Floats, relaxing: Flags | None = None
+    system: FieldSystem,
+    starts: Floats,
+    parameters: Floats,
+    relaxing: Flags | None = None,
+    last_step: float = 1e-13,
 ) -> tuple[Floats, Flags]:
-    """Where each start leads, and whether that is an equilibrium."""
+    """Where each start leads, and whether that is an equilibrium. `last_step` is relative."""
     states = starts.copy()
     relaxing = np.zeros(len(states), dtype=bool) if relaxing is None else relaxing
     previous, steps = states.copy(), np.full(len(states), np.inf)
@@ -68,7 +72,7 @@ def attempts(
         better = active[steps[active] < least[active]]
         best[better], least[better] = states[better], steps[better]
         is_lost = (np.abs(states[active]).max(axis=1) > _FAR) | (~is_defined & (count == 0))
-        active = active[(steps[active] > 1e-13) & ~is_lost]
+        active = active[(steps[active] > last_step) & ~is_lost]
     has_arrived = least < 1e-4
     has_arrived[has_arrived] = is_at_rest(system, best[has_arrived], parameters)
     return best, has_arrived

@@ -28,7 +28,7 @@ def judge(exact: Window, moments: Trial, reduced: Trial) -> Judgement:
     verdicts = {"moments": _grade(moments), "reduced": _grade(reduced)}
     verdict, reasons = verdicts["moments"], _reasons("moments", moments)
     if verdict != "holds":
-        reasons += _departure(exact)
+        reasons += _departure(exact, moments.window)
     if VERDICTS.index(verdicts["reduced"]) > VERDICTS.index(verdict):
         of_means = [each.size for each in reduced.errors if each.kind != "variance"]
         is_mild = reduced.has_their_attractor or (reduced.window and max(of_means) <= LARGE)
@@ -104,7 +104,13 @@ def _said(system: str, error: Error) -> str:
     return f"{subject[error.kind]}{name} is {values}: wrong {off}."
 
 
-def _departure(exact: Window) -> list[str]:
-    shapes = {key: x for key, x in departures(exact).items() if "Z" not in key and abs(x) > 0.5}
+def _departure(exact: Window, field: Window | None) -> list[str]:
+    found = departures(exact, field)
+    if found and all(key.startswith("|Z2 - Z^2| ") and x < SMALL / 2 for key, x in found.items()):
+        return [
+            "The units do keep to the Ott–Antonsen ansatz, for which the reduction is exact as N "
+            "grows. So the difference comes from finite N, or from the step: raise N to see."
+        ]
+    shapes = {key: x for key, x in found.items() if "Z" not in key and abs(x) > 0.5}
     listed = ", ".join(f"{key} is {value:.2g}" for key, value in list(shapes.items())[:4])
     return [f"The units are not distributed normally: the {listed}."] if shapes else []
