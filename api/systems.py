@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from popc.cycle import Cycle
     from popc.diagrams.diagram import Diagram
     from popc.runtime.field.system import FieldSystem
+    from popc.runtime.generated import Code
     from popc.stability import Stability
 
 
@@ -99,6 +100,10 @@ class System:
             stop.run = run(stop.recording).dataset()
             raise
 
+    def _code(self, cumulants: bool) -> "Code":
+        is_extended = cumulants and self.name == "exact"
+        return self._compiled.code("exact_cumulants" if is_extended else self.name)
+
     def _record(
         self, settings: Settings, report: Callable[[float], None], earlier: Recording | None
     ) -> Recording:
@@ -106,8 +111,7 @@ class System:
         if self.name == "exact":
             from popc.runtime.exact.simulate import simulate_exact
 
-            code = compiled.code("exact_cumulants" if settings.cumulants else "exact")
-            return simulate_exact(code, values, settings, report, earlier)
+            return simulate_exact(self._code(settings.cumulants), values, settings, report, earlier)
         from popc.runtime.field.simulate import simulate_field
 
         return simulate_field(compiled.field(self.name), values, settings, report)

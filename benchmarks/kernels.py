@@ -27,7 +27,7 @@ def nanoseconds(times: list[float], unit_steps: int) -> str:
 
 
 def against_the_baseline() -> Iterator[Row]:
-    for size, steps, goal in ((200, 200_000, 5), (10**4, 5000, 8), (10**6, 150, 5)):
+    for size, steps, goal in ((200, 200_000, 5), (10**4, 5000, 8), (10**6, 400, 5)):
         model, random = firing(size), np.random.default_rng(1)
         ours, theirs = run(model, 150), baselines.two_populations(size, 150, DT, random)
         require_same("mean(A.x)", float(ours["mean(A.x)"][-1]), theirs[0], 0.05 / size**0.5)

@@ -49,6 +49,9 @@ def simulate(
     check_targets(output, plot)
     popc.measures.require_among("measure", measure or (), popc.measures.NAMES)
     cumulants |= popc.measures.need_cumulants(measure or ())
+    if quantity and kind != "frequencies":
+        recorded = chosen._code(cumulants).layout["quantities"]
+        popc.measures.require_among("quantity", quantity, recorded)
     options = o.run_options(locals())
     with keeping_partial(output):
         run = chosen._run(time, discard, shows_progress(), cumulants=cumulants, **options)

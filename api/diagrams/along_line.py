@@ -70,8 +70,8 @@ def along_line(
     ]
     intervals = {"stable": covered(stable, 1, span), "multistable": covered(stable, 2, span)}
     search = (
-        f"Equilibria were sought at {SEED_VALUES * resolution} values of {name}, and followed from "
-        "there, from values in between that Newton's method led to, and from every branch point. "
+        f"Equilibria were sought at and between {SEED_VALUES * resolution} values of {name}, and "
+        "followed from there and from every branch point. "
     )
     orbits: list[CycleBranch] = []
     if cycles:
@@ -99,6 +99,8 @@ def state_at(
     field: FieldSystem, states: Floats, parameters: Floats
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """An equilibrium's named state and observables."""
+    # Newton's method leaves such a remnant of a value that is exactly 0.
+    states = np.where(np.abs(states) < 1e-100, 0.0, states)
     return named(field, field.report(wrapped(field, states)[field.sources], parameters).tolist())
 
 

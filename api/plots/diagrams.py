@@ -47,6 +47,8 @@ _POINTS = {
     "homoclinic": ("HC", "*", "homoclinic"),
     "branch_point_of_cycles": ("BPC", "d", "branch point of cycles"),
 }
+# In points: the corners around a marker, which close neighbours take in turn.
+_LABEL_OFFSETS = ((4, 5), (4, -12), (-17, 5), (-17, -12))
 # Past this many of a kind, the legend alone names them.
 _MOST_LABELS = 8
 _CURVES = {"fold": BLACK, "branch_point": GREY, "fold_of_cycles": GREEN, "homoclinic": ORANGE}
@@ -171,8 +173,9 @@ def _draw_cycles(axis: Axes, periods: Axes, diagram: "Diagram", name: str, quant
 
 
 def _mark(axis: Axes, points: list["Point"], places: list[tuple[float, ...]]) -> None:
-    kinds = [point.kind for point in points]
-    for point, place in zip(points, places, strict=True):
+    kinds, labelled = [point.kind for point in points], np.empty((0, 2))
+    room = np.maximum(axis.dataLim.size, 1e-300) * (0.06, 0.05)
+    for point, place in sorted(zip(points, places, strict=True), key=lambda x: -x[1][1]):
         short, marker, name = _POINTS[point.kind]
         label = f"{short}: {point.criticality + ' ' if point.criticality else ''}{name}"
         face = "white" if point.criticality == "subcritical" else BLACK
@@ -187,10 +190,13 @@ def _mark(axis: Axes, points: list["Point"], places: list[tuple[float, ...]]) ->
             clip_on=False,
         )
         if kinds.count(point.kind) <= _MOST_LABELS:
+            neighbours = int((np.abs(labelled - place[:2]) < room).all(axis=1).sum())
+            labelled = np.vstack([labelled, place[:2]])
+            offset = _LABEL_OFFSETS[neighbours % len(_LABEL_OFFSETS)]
             axis.annotate(
                 short,
                 (place[0], place[1]),
-                (4, 5),
+                offset,
                 textcoords="offset points",
                 fontsize=8.5,
                 zorder=6,

@@ -180,7 +180,10 @@ def _characteristic(derivation: Derivation, name: str, title: str, is_essential:
         return Section(title, [said], is_essential=is_essential)
     found = derivation.characteristic(name)
     names = Abbreviations(system)
-    definitions = names.shorten([Equation(*each) for each in found.definitions.items()])
+    needed = set(found.expression.free_symbols)
+    for _ in found.definitions:
+        needed.update(*(x.free_symbols for name, x in found.definitions.items() if name in needed))
+    definitions = names.shorten([Equation(*x) for x in found.definitions.items() if x[0] in needed])
     definitions += names.definitions
     items: list[Item] = [
         f"A small perturbation of the equilibrium evolves as exp({found.root.name} t), with",
