@@ -8,6 +8,7 @@ import numpy as np
 from popc.diagrams.orbits import fine_positions
 from popc.files import PathLike
 from popc.results import Record, Result, Table, plain, shown
+from popc.runtime.analysis.conserved import pinned
 from popc.runtime.analysis.equilibria import refuse_drives
 from popc.runtime.analysis.linearisation import linearise
 from popc.runtime.analysis.roots import spectrum
@@ -93,7 +94,7 @@ class Cycle(Result):
 
 
 def find_cycle(setting: Setting, system: str, multipliers: int, resolution: int) -> Cycle:
-    field, parameters = setting.compiled.field(system), setting.values
+    field, parameters = pinned(setting.compiled.field(system), setting.values), setting.values
     refuse_drives(field, "free periodic orbits")
     outcome = fate(field, parameters, None, _MOST_STEPS * resolution)
     if (
@@ -102,6 +103,7 @@ def find_cycle(setting: Setting, system: str, multipliers: int, resolution: int)
     ):
         warn("the run rests on an unstable equilibrium, held by its symmetry, so it was nudged off")
         start = outcome.rest + 1e-3 * (np.abs(outcome.rest) + 1e-3) * np.cos(np.arange(field.size))
+        start -= field.conserved.T @ field.conserved @ (start - outcome.rest)
         outcome = fate(
             field, parameters, lambda t: np.outer(start, np.ones(len(t))), _MOST_STEPS * resolution
         )

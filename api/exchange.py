@@ -74,7 +74,10 @@ def _pilot(field: FieldSystem, setting: Setting, time: float) -> tuple[dict[str,
     shortest = float(solution.delays[solution.delays > 0].min(initial=np.inf))
     # XPPAUT is of first order with noise, and with delays: its stages all read the same past.
     finer = 50 if field.layout["stratonovich"] else 20 if shortest < np.inf else 2
-    fine = float(np.quantile(steps[len(steps) // 20 :], 0.05)) / finer
+    ordered = np.sort(steps[len(steps) // 20 :])
+    # The many tiny steps at a jump take next to no time, and must not set the step.
+    lasting = np.searchsorted(np.cumsum(ordered), 1e-3 * ordered.sum())
+    fine = float(ordered[max(len(ordered) // 20, int(lasting))]) / finer
     dt = round_down(max(min(fine, time / 1000, shortest / 20), time / 1e7))
     state = solution.sample(np.zeros(1))[0][0, : field.size].tolist()
     return dict(zip(field.unknowns, state, strict=True)), dt

@@ -107,6 +107,11 @@ def checked_ranges(
         low, high = ranges[name] = number(name, span[0]), number(name, span[1])
         if not low < high:
             raise ArgumentError(f"the range of {name} must run upwards, and is {low:g}:{high:g}")
+        if 0 < low < 1e-7 * high:
+            warn(
+                f"the range of {name} is followed evenly, so what happens below {1e-6 * high:.1g} "
+                "may be missed or misplaced. Look at that part on its own, or vary a logarithm."
+            )
     indices = [compiled.parameter_names.index(name) for name in ranges]
     grid = np.meshgrid(*(np.linspace(*span, _RANGE_CHECKS) for span in ranges.values()))
     signs: dict[int, float] = {}

@@ -3,8 +3,11 @@
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from popc.files import PathLike
 from popc.results import Record, Result, Table, plain, shown
+from popc.runtime.analysis.conserved import pinned
 from popc.runtime.analysis.equilibria import Equilibria, find_equilibria
 from popc.runtime.analysis.linearisation import linearise
 from popc.runtime.analysis.roots import spectrum
@@ -119,6 +122,7 @@ def analyse_stability(
     setting: Setting, name: str, field: FieldSystem, roots: int, resolution: int
 ) -> Stability:
     parameters = setting.values
+    field = pinned(field, parameters)
     found = find_equilibria(field, parameters, resolution)
     if not found.physical:
         raise no_equilibrium(found, "at these parameters")
@@ -129,8 +133,10 @@ def analyse_stability(
             result = spectrum(linearise(field, each.state, parameters), roots)
         is_stable = not result.unstable and result.on_axis <= each.freedom
         state, observables = named(field, each.quantities.tolist())
+        neutral = each.freedom + len(field.conserved)
+        listed = np.insert(result.roots, result.unstable, np.zeros(len(field.conserved)))
         equilibria.append(
-            Equilibrium(state, observables, is_stable, result.unstable, each.freedom, result.roots)
+            Equilibrium(state, observables, is_stable, result.unstable, neutral, listed)
         )
     unphysical = [
         Unphysical(*named(field, each.quantities.tolist()), each.unphysical)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from popc.compiler.atoms import TIME, Expr, Noise, State, atoms_of, substituted
+from popc.compiler.functions import with_roots_by_branch
 from popc.compiler.network import Requirement
 from popc.compiler.report.notation import Label
 from popc.dsl.diagnostics import Place
@@ -89,7 +90,7 @@ class DelaySystem:
     @cached_property
     def rates(self) -> list[Expr]:
         """f, in the unknowns alone."""
-        return [self.resolved(variable.rate) for variable in self.unknowns]
+        return [with_roots_by_branch(self.resolved(variable.rate)) for variable in self.unknowns]
 
     @property
     def driven(self) -> list[FieldVariable]:

@@ -208,6 +208,30 @@ def in_standard_terms(expression: Expr) -> Expr:
     return build(*arguments)
 
 
+def with_roots_by_branch(expression: Expr) -> Expr:
+    """sqrt(max(u, 0)) as an `If`, whose flat branch then has the slope 0 rather than 0·∞."""
+
+    def is_root(node: Expr) -> bool:
+        is_power = isinstance(node, sympy.Pow | Power) and not node.args[1].is_Integer
+        return is_power and any(
+            isinstance(each, Maximum | Minimum | If | Step)
+            for each in sympy.Mul.make_args(node.args[0])
+        )
+
+    def by_branch(node: Expr) -> Expr:
+        base, exponent = node.args
+        kink = next(x for x in sympy.Mul.make_args(base) if isinstance(x, Kinked | If))
+        condition, *branches = (kink if isinstance(kink, If) else kink.as_if()).args
+        if ZERO not in branches:
+            return node
+        values = (base.xreplace({kink: each}) for each in branches)
+        flat = If(CONDITIONS[">"](exponent, ZERO), ZERO, node)
+        return If(condition, *(node.func(x, exponent) if x != 0 else flat for x in values))
+
+    has_kinks = expression.has(Kinked, If)
+    return expression.replace(is_root, by_branch) if has_kinks else expression
+
+
 def switching_functions(*expressions: Expr) -> list[Expr]:
     """The quantities at whose zeros the expressions jump or have a kink."""
     found = set()

@@ -1,5 +1,6 @@
 """From a checked Program to a Network."""
 
+from collections.abc import Iterator
 from fractions import Fraction
 
 import sympy
@@ -20,7 +21,7 @@ from popc.compiler.atoms import (
     shifted,
 )
 from popc.compiler.expressions import Context, Evaluator
-from popc.compiler.functions import If
+from popc.compiler.functions import If, Pulse
 from popc.compiler.network import (
     AdiabaticChoice,
     ClosureChoice,
@@ -32,7 +33,7 @@ from popc.compiler.network import (
     UnitVariable,
 )
 from popc.dsl import syntax
-from popc.dsl.diagnostics import Findings, Place, error
+from popc.dsl.diagnostics import Diagnostic, Findings, Place, error
 from popc.dsl.program import Program, spelled
 
 
@@ -76,7 +77,7 @@ class _Lowering:
             observables,
             self._adiabatic(populations),
             tuple(evaluator.requirements.values()),
-            tuple(self._program.warnings),
+            (*self._program.warnings, *_phases_on_the_line(populations, observables)),
         )
 
     def _observable(self, observe: syntax.Observe) -> Observable:
@@ -285,3 +286,28 @@ def _is_linear(value: Expr, noises: list[Noise]) -> bool:
     else:
         combines_linearly = isinstance(value, sympy.Add) or (value.is_Mul and len(noisy) == 1)
     return combines_linearly and all(_is_linear(argument, noises) for argument in noisy)
+
+
+def _phases_on_the_line(
+    populations: list[Population], observables: dict[str, Observable]
+) -> Iterator[Diagnostic]:
+    """Warnings for averages of a phase that count its whole turns."""
+    phases = {
+        variable.symbol.name
+        for population in populations
+        for variable in population.variables
+        if variable.is_phase and not population.is_single
+    }
+    uses = [(x.drift, x.place) for population in populations for x in population.variables]
+    for value, place in [*uses, *((x.value, x.place) for x in observables.values())]:
+        bodies = sympy.Tuple(*(each.body for each in atoms_of(Average, value) if phases))
+        periodic = bodies.atoms(sympy.sin, sympy.cos, sympy.tan, Pulse)
+        bare = atoms_of(Local, bodies.xreplace({x: sympy.Dummy() for x in periodic}))
+        for name in sorted({each.now.name for each in bare} & phases)[:1]:
+            yield Diagnostic(
+                place,
+                f"this averages the phase {name} as a number, with all the turns that each unit "
+                "has made, unlike the mean and variance that a run records",
+                "For those, use atan2 and the modulus of mean(sin(...)) and mean(cos(...)).",
+                "warning",
+            )

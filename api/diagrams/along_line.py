@@ -10,6 +10,7 @@ import numpy as np
 from popc.diagrams.diagram import Diagram, Intervals
 from popc.diagrams.records import Branch, CycleBranch, Point, criticality
 from popc.runtime.analysis.branches import SHRINKS, BranchProblem
+from popc.runtime.analysis.conserved import pinned
 from popc.runtime.analysis.continuation import CLOSED, LEFT_WINDOW, STUCK, separation
 from popc.runtime.analysis.equilibria import find_equilibria, wrapped
 from popc.runtime.analysis.modes import mode_name, relative_phases
@@ -42,7 +43,9 @@ def along_line(
 ) -> Diagram:
     ((name, span),) = ranges.items()
     field = setting.compiled.field(system)
-    line = Line(field, setting.values, field.parameter_names.index(name), span)
+    varied = field.parameter_names.index(name)
+    field = pinned(field, setting.values, [varied])
+    line = Line(field, setting.values, varied, span)
     # How much work there is shows only as it is done, so the bar slows down instead.
     ticks = count(1)
 
@@ -85,6 +88,8 @@ def along_line(
         ]
         intervals["stable_cycle"] = covered(attracting, 1, span)
         intervals["coexistence"] = covered(intervals["stable"] + intervals["stable_cycle"], 2, span)
+    elif field.layout["phases"] or field.layout["order_parameters"]:
+        search += "A state that rotates is a cycle, which bifurcations --cycles finds. "
     if not found and not orbits:
         middle = find_equilibria(field, line.at(sum(span) / 2))
         raise no_equilibrium(replace(middle, is_complete=False), f"in this range of {name}")

@@ -1,5 +1,6 @@
 """A diagram in two parameters, from the runtime's curves."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from popc.diagrams.along_line import oscillation, state_at
 from popc.diagrams.diagram import Diagram
 from popc.diagrams.records import Curve, Point, Region, StabilityMap, criticality
 from popc.runtime.analysis.codimension_two import Special
+from popc.runtime.analysis.conserved import pinned
 from popc.runtime.analysis.critical import FREQUENCY_VANISHES, CriticalCurve, Plane
 from popc.runtime.analysis.equilibria import find_equilibria
 from popc.runtime.analysis.normal_form import crossing_speeds
@@ -29,11 +31,14 @@ def over_plane(
 ) -> Diagram:
     field, names = setting.compiled.field(system), list(ranges)
     varied = [field.parameter_names.index(name) for name in names]
+    field = pinned(field, setting.values, varied)
     plane = Plane(field, setting.values, varied, np.array(list(ranges.values())))
     share = 0.1 if cycles else 1.0
     found = chart(plane, resolution, lambda done: report(share * done))
     if not found.lines and not cycles:
-        raise no_equilibrium(find_equilibria(field, setting.values), "in this window")
+        raise no_equilibrium(
+            replace(find_equilibria(field, setting.values), is_complete=False), "in this window"
+        )
     points = [_point(each, names) for each in found.points]
     points = [each for each in points if not (only_hopf and each.kind == "cusp")]
     points.sort(key=lambda each: (each.kind, *each.params.values()))

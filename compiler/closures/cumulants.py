@@ -42,7 +42,7 @@ from popc.compiler.closures.base import (
 )
 from popc.compiler.closures.gaussian import GaussianAverage
 from popc.compiler.closures.moments_of_cumulants import Indices, moment, splits
-from popc.compiler.closures.starts import standard_cumulant, start_cumulant
+from popc.compiler.closures.starts import circular_variance, standard_cumulant, start_cumulant
 from popc.compiler.delay_system import FieldVariable
 from popc.compiler.functions import If
 from popc.compiler.network import Population
@@ -213,6 +213,8 @@ class _CumulantClosure:
             start = start_cumulant(starts, indices, population.name)
         except NoAverageError as failure:
             raise error(first.place, failure.cause, failure.remedy) from None
+        if first.is_phase and self._order == 2 and indices == (indices[0],) * 2:
+            start = circular_variance(first.start, population.name) or start
         stem, latex = {1: ("m", "m"), 2: ("s", "s")}.get(len(indices), ("k", r"\kappa"))
         names = [self._coordinates[index].label for index in indices]
         names = names[:1] if len(names) == 2 and names[0] == names[1] else names

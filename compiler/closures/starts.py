@@ -4,10 +4,13 @@ import math
 
 import sympy
 
-from popc.compiler.atoms import ZERO, Draw, Expr, atoms_of
+from popc.compiler.atoms import ONE, ZERO, Draw, Expr, atoms_of, degree_in
 from popc.compiler.closures.base import NoAverageError
 from popc.compiler.closures.moments_of_cumulants import Indices, cumulant_from
+from popc.compiler.functions import CONDITIONS, Absolute, If, Maximum
 from popc.compiler.special import OverDraws
+
+_INCOHERENT = sympy.Rational(1, 10**6)
 
 
 def standard_cumulant(kind: str, order: int) -> Expr:
@@ -60,3 +63,19 @@ def start_cumulant(starts: list[Expr], indices: Indices, population: str) -> Exp
 
     centred = cumulant_from(indices, moment_of, {})
     return centred + centres[indices[0]] if len(indices) == 1 else centred
+
+
+def circular_variance(start: Expr, population: str) -> Expr | None:
+    """−2 ln |Z| of a phase's initial state, if that is linear in uniform or normal draws.
+
+    Phases that fill the circle have Z = 0, for which a tiny |Z| stands.
+    """
+    draws = [draw for draw in atoms_of(Draw, start) if draw.population == population]
+    if degree_in(start, draws) != 1:
+        return None
+    total = ZERO
+    for draw in draws:
+        w = start.diff(draw)
+        modulus = If(CONDITIONS["=="](w, ZERO), ONE, Absolute(sympy.sin(w) / w))
+        total += w**2 if draw.law == "Normal" else -2 * sympy.log(Maximum(modulus, _INCOHERENT))
+    return total

@@ -6,6 +6,7 @@ A kernel's `values` are the unknowns at time t, then the taps: the delayed value
 import sympy
 
 from popc.compiler.atoms import TIME, ZERO, Expr, State, atoms_of, parameter
+from popc.compiler.codegen.gates import gates
 from popc.compiler.codegen.integrals import KernelWriter
 from popc.compiler.codegen.outline import requirement_rows
 from popc.compiler.codegen.python import (
@@ -62,6 +63,9 @@ def generate_field(
             "The Jacobian of the held variables among themselves: they relax if it is stable.",
             {index: system.resolved(slope) for index, slope in slopes.items()},
         )
+    angles, levels = gates(rates)
+    if angles or levels:
+        kernels.add("gates", "What a step may not leap over.", dict(enumerate(angles + levels)))
     if system.kept_signs:
         factors = [system.resolved(factor) for _, factor in system.kept_signs]
         kernels.add("signs", "What the Lorentzian arguments multiply.", dict(enumerate(factors)))
@@ -80,6 +84,7 @@ def generate_field(
         "held": [each.name for each in held],
         "covariances": system.covariances,
         "order_parameters": system.order_parameters,
+        "gates": (len(angles), len(levels)),
         "kept_signs": [name for name, _ in system.kept_signs],
         "uses_quadrature": kernels.uses_quadrature,
         "needs_variances": any(

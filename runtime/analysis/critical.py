@@ -141,6 +141,13 @@ class CriticalProblem(Problem):
         system, state, parameters = self.plane.system, self.state(node.x), self.plane.at(node.x)
         if self.is_hopf and node.x[-3] <= 0:
             return FREQUENCY_VANISHES
+        if self.freedom and not self.is_hopf:
+            matrix = self.matrix(node.x)
+            sizes = np.sort(
+                np.abs(np.linalg.eigvals(np.linalg.pinv(matrix.slope(0)) @ matrix.at(0)))
+            )
+            if sizes[self.freedom] > 1e-4 * sizes[-1] + 1e-7:
+                return "its root at 0 cannot be told from those of the symmetry"
         if self.kind == "branch_point":
             slopes = self.linearise(node.x, node)[1][: system.size]
             rates = system.rates(state[system.sources], parameters)

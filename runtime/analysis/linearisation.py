@@ -82,6 +82,10 @@ def linearise(system: FieldSystem, state: Floats, parameters: Floats) -> Lineari
             "roots. Move a parameter slightly."
         )
     matrices, n = delay_matrices(system, jacobian, len(delays) - 1), system.differential
+    if len(system.conserved):
+        # Every matrix maps into the plane of fixed totals, which has all roots but their zeros.
+        plane = np.linalg.svd(system.conserved)[2][len(system.conserved) :]
+        return Linearisation.of(delays, plane @ matrices @ plane.T)
     if n == system.size:
         return Linearisation.of(delays, matrices)
     try:

@@ -11,9 +11,16 @@ from itertools import pairwise
 
 import numpy as np
 
-from popc.runtime.analysis.branches import seed_values, typical_sizes
+from popc.runtime.analysis.branches import SHRINKS, seed_values, typical_sizes
 from popc.runtime.analysis.codimension_two import Special, double_hopf_points, special_points
-from popc.runtime.analysis.continuation import Node, correct, passes_through, separation, trace
+from popc.runtime.analysis.continuation import (
+    Curve,
+    Node,
+    correct,
+    passes_through,
+    separation,
+    trace,
+)
 from popc.runtime.analysis.critical import (
     FREQUENCY_VANISHES,
     CriticalCurve,
@@ -83,7 +90,9 @@ def _grid_lines(
     plane: Plane, resolution: int, progress: Progress
 ) -> Iterator[tuple[Line, list[Surveyed]]]:
     count = LINES * resolution
-    axes = [seed_values(low, high, count) for low, high in plane.window]
+    (left, right), (bottom, top) = plane.window
+    # The second axis is laid out from its other end, so that no node is on the diagonal.
+    axes = [seed_values(left, right, count), seed_values(top, bottom, count)[::-1]]
     nodes = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
     found = [
         [find_equilibria(plane.system, plane.at(x), resolution).physical for x in row]
@@ -183,7 +192,7 @@ class _Search:
             _holds(each, problem, node.x) for each in self._known
         ):
             return
-        found = CriticalCurve(problem, trace(problem, node))
+        found = CriticalCurve(problem, _one_way(problem, trace(problem, node)))
         shares = self._plane.shares(np.array([each.x for each in found.curve.nodes]))
         is_still = np.ptp(shares, axis=0) < 1e-7
         edges = np.flatnonzero(is_still & (np.abs(shares[0] - 0.5) > 0.5 - 1e-7))
@@ -244,6 +253,23 @@ class _Search:
         gaps = problem.gap(problem.state(first), second[: system.size]) / self._sizes
         shifts = self._plane.shares(first) - self._plane.shares(second)
         return point.kind == other.kind and max(np.abs(gaps).max(), np.abs(shifts).max()) < 1e-6
+
+
+def _one_way(problem: CriticalProblem, curve: Curve) -> Curve:
+    """Where its family shrinks to a point, a curve turns and runs back over itself."""
+    shares = problem.plane.shares(np.array([each.x for each in curve.nodes]))
+    chords = np.diff(shares, axis=0)
+    turns = np.flatnonzero((chords[1:] * chords[:-1]).sum(axis=1) < 0) + 1
+    for turn in turns if problem.freedom else ():
+        sides = [
+            Curve(curve.nodes[: turn + 1], (curve.ends[0], SHRINKS)),
+            Curve(curve.nodes[turn:], (SHRINKS, curve.ends[1])),
+        ]
+        shorter, longer = sorted(sides, key=lambda side: len(side.nodes))
+        middle = shorter.nodes[len(shorter.nodes) // 2]
+        if len(shorter.nodes) > 4 and _holds(CriticalCurve(problem, longer), problem, middle.x):
+            return longer
+    return curve
 
 
 def _holds(known: CriticalCurve, problem: CriticalProblem, x: Floats) -> bool:

@@ -35,7 +35,11 @@ def real_solutions(polynomials: list[Polynomial]) -> tuple[Floats, bool]:
         with np.errstate(all="ignore"):
             scales = _scales(polynomials)
             scaled = [{k: c * np.prod(scales**k) for k, c in p.items()} for p in polynomials]
-            roots, is_complete = _Homotopy(scaled).solve()
+            try:
+                roots, is_complete = _Homotopy(scaled).solve()
+            except np.linalg.LinAlgError:
+                # Equations that depend on each other have no isolated solutions.
+                return np.empty((0, len(polynomials))), False
             roots = roots * scales
     # A path that is not known to have arrived may still be near a real solution.
     slack = (_NEARLY_REAL if is_complete else 0.1) * np.abs(roots).max(axis=1, initial=0) + 1e-9

@@ -6,11 +6,14 @@ from popc.runtime.arrays import Floats
 from popc.runtime.field.system import FieldSystem
 
 
+def initial_state(system: FieldSystem, parameters: Floats) -> Floats:
+    draws = [0.0] * len(system.layout["draws"])
+    return np.nan_to_num(system.code.table("history", (), 0.0, parameters, draws), posinf=0)
+
+
 def search_starts(system: FieldSystem, parameters: Floats, count: int) -> Floats:
     """The initial state, and a Kronecker sequence around it at several scales."""
-    draws = [0.0] * len(system.layout["draws"])
-    centre = np.nan_to_num(system.code.table("history", (), 0.0, parameters, draws), posinf=0)
-    ratio = 2.0
+    centre, ratio = initial_state(system, parameters), 2.0
     for _ in range(40):
         ratio = (1 + ratio) ** (1 / (system.size + 2))
     slopes = ratio ** -np.arange(1.0, system.size + 2)

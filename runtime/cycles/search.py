@@ -207,6 +207,8 @@ def _kicks(system: FieldSystem, parameters: Floats, effort: int) -> Iterator[His
                         1.0, 1.02 * float(np.linalg.norm((state + kick)[own]))
                     ) - state[own]
 
+                kick -= system.conserved.T @ system.conserved @ kick
+
                 def history(times: Floats, state: Floats = state, kick: Floats = kick) -> Floats:
                     return state[:, None] + np.outer(kick, np.exp(3 * times / longest))
 

@@ -4,12 +4,14 @@ import math
 
 import numpy as np
 
-from popc.runtime.arrays import Flags, Floats
+from popc.runtime.arrays import Flags, Floats, Integers
 from popc.runtime.exact.setup import Ensemble, evenly_spaced, moving_rows
 from popc.runtime.settings import Recording, sample_times
 
 # A mean phase is followed this closely, so that no turn is lost between distant samples.
 _STEPS_BETWEEN_PHASES = 10
+# An even rotation allows steps of many turns. The median of this many units' moves counts them.
+_GUIDES = 5
 
 
 class Recorder:
@@ -31,6 +33,16 @@ class Recorder:
                 values = ensemble.start_of(population)[moving_rows(kind) :]
                 for name, value in zip(kind["spreads"], values, strict=True):
                     self._spreads[name] = np.broadcast_to(value, ensemble.sizes[population])[units]
+        # For each mean phase, the columns of its guides.
+        self._guides: list[Integers] = []
+        for name in ensemble.layout["wrapped"]:
+            for population, kind in enumerate(ensemble.kinds):
+                for row in (k for k, x in enumerate(kind["variables"]) if name == f"mean({x})"):
+                    units = evenly_spaced(ensemble.sizes[population], _GUIDES)
+                    self._guides.append(
+                        len(self._names) + sum(map(len, places)) + np.arange(units.size)
+                    )
+                    places.append(ensemble.places(population, units, row))
         self.watched = np.concatenate(places)
         self.columns = len(self._names) + len(self.watched)
         self._times = sample_times(ensemble.settings.time, every, self.columns)
@@ -66,13 +78,13 @@ class Recorder:
         if self._last is not None:
             steps, records = np.append(self._last[0], steps), np.vstack([self._last[1], records])
             turns = self._last[1][self._angles]
-        if self._angles:
-            # Whole turns are added at once, so that no rounding depends on the chunks.
-            angles = records[self._last is not None :, self._angles]
-            gains = np.unwrap(np.vstack([turns, angles]), axis=0)[1:] - angles
-            records[self._last is not None :, self._angles] += (
-                2 * np.pi * np.round(gains / (2 * np.pi))
+        for column, guides, turn in zip(self._angles, self._guides, turns, strict=True):
+            moves = np.median(
+                np.diff(records[:, guides], axis=0, prepend=records[:1, guides]), axis=1
             )
+            # Whole turns are added at once, so that no rounding depends on the chunks.
+            missing = np.round((moves - np.diff(records[:, column], prepend=turn)) / (2 * np.pi))
+            records[:, column] += 2 * np.pi * np.cumsum(missing)
         self._last = int(steps[-1]), records[-1].copy()
         end = int(np.searchsorted(self._positions, steps[-1], side="right"))
         positions = self._positions[self._taken : end]
@@ -103,7 +115,8 @@ class Recorder:
         ) > 1e-9 * self._dt:
             return False
         columns = [*earlier.quantities.values(), *(values for _, values in earlier.units.values())]
-        self._samples[:count], self._taken = np.column_stack(columns)[:count], count
+        table = np.column_stack(columns)
+        self._samples[:count, : table.shape[1]], self._taken = table[:count], count
         self._last = recorded, earlier.checkpoint["record"]
         return True
 

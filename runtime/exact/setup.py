@@ -146,12 +146,19 @@ class Ensemble:
         return np.asarray(np.minimum(times, 0.0))
 
     def _sample(self, population: int) -> Integers:
-        """Evenly spaced units, on which the step is judged."""
+        """The units on which the step is judged: evenly spaced, and those drawn furthest out."""
         units = evenly_spaced(self.sizes[population], BLOCK_SIZE // 2)
         for row, draw in zip(self.layout["draws"], self._draws, strict=True):
             if row["population"] == population and row["kind"] == "Lorentzian":
                 bulk = units[np.abs(draw[units]) < _LORENTZIAN_BULK]
                 units = bulk if bulk.size else units
+        extremes = [
+            pick(draw)
+            for row, draw in zip(self.layout["draws"], self._draws, strict=True)
+            if row["population"] == population and row["kind"] != "Lorentzian"
+            for pick in (np.argmin, np.argmax)
+        ]
+        units = np.union1d(units, np.array(extremes[: BLOCK_SIZE // 2], dtype=np.int64))
         return units
 
     def _population_table(self) -> Integers:

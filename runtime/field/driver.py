@@ -19,6 +19,10 @@ PAUSED, ARRIVED, NOT_FINITE, STEP_VANISHED, BRANCH_LOST = range(5)
 _MOST_REPEATS = 8
 # Relative to the time: a few units in the last place.
 _HAIR = 4e-15
+# How far a step may move an angle, and the arsinh of another gate.
+_MOST_TURN, _MOST_APPROACH = 0.4, 1.5
+# Relative to the longest step. A gate that still moves too far in one this short has jumped.
+_JUMP = 1e-5
 
 
 class Stepper(NamedTuple):
@@ -34,6 +38,9 @@ class Stepper(NamedTuple):
     stages: Floats
     # For each variable, the sums of (k₂ − k₁)² and of k².
     roughness: Floats
+    # The arguments that a step may not leap over, at its start and its end. Angles come first.
+    angles: int
+    gates: Floats
 
 
 class Stops(NamedTuple):
@@ -75,6 +82,8 @@ def integrate(e: Equations, past: Past, s: Stepper, method: Tableau, stops: Stop
             s.roughness[u, 0] += (second - first) ** 2
             s.roughness[u, 1] += (first**2 + second**2) / 2 + (1e-10 * s.state[u] / h) ** 2
             s.stages[0, u] = s.stages[last_stage, u]
+        for gate in range(s.gates.shape[1]):
+            s.gates[0, gate] = s.gates[1, gate]
         proposal = h * min(5.0 if may_grow else 1.0, 0.9 * (error + 1e-30) ** -0.2)
         s.clock[STEP] = max(proposal, s.clock[STEP]) if arrives and error < 0.5 else proposal
         s.clock[NOW], may_grow = stops.times[stop] if arrives else t + h, True
@@ -106,6 +115,8 @@ def _attempt(
         if not complete(e, past, segment, t, t + hair):
             return -1.0
         call(e, e.rates, t + hair, s.stages, 0)
+        if e.gates:
+            call(e, e.gates, t + hair, s.gates, 0)
         for u in range(e.differential, e.size):
             s.state[u] = polynomial[u, 0] = e.values[u]
         s.counters[NEEDS_RESTART] = 0
@@ -142,11 +153,29 @@ def _attempt(
             if abs(estimate) * scale > error:
                 error, s.counters[CULPRIT] = abs(estimate) * scale, u
             change = max(change, abs(moved) / 2**DEGREE * scale / h)
+        if e.gates:
+            call(e, e.gates, t + h - hair, s.gates, s.gates.shape[1])
+            error = max(error, _leap(s) ** 5 if h > _JUMP * s.longest else 0.0)
         if e.size > e.differential and not _fit_held(e, past, segment, hair):
             return -1.0
         if s.rtol == 0 or h <= s.shortest_delay or change < 0.05:
             return error
     return max(error, 30.0)
+
+
+@spliced
+def _leap(s: Stepper) -> float:
+    """The largest move of a gate within the step, over what is allowed."""
+    largest = 0.0
+    for gate in range(s.gates.shape[1]):
+        before, after = s.gates[0, gate], s.gates[1, gate]
+        if gate < s.angles:
+            move = abs(after - before) / _MOST_TURN
+        else:
+            move = abs(math.asinh(after) - math.asinh(before)) / _MOST_APPROACH
+        if largest < move < math.inf:
+            largest = move
+    return min(largest, 100.0)
 
 
 @helper

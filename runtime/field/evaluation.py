@@ -27,6 +27,7 @@ class Equations(NamedTuple):
     rates: int
     jacobian: int
     report: int
+    gates: int
     size: int
     differential: int
     parameters: Floats

@@ -40,10 +40,12 @@ class Solution:
         noise_inputs = system.noise_inputs.copy()
         # Euler's method converges to Itô's integral and Heun's to Stratonovich's.
         noise_inputs[1::2] = np.array(system.layout["stratonovich"]) - float(method == "heun")
+        angles, levels = system.layout["gates"] if rtol else (0, 0)
         self._equations = Equations(
             rates=system.code.address("rates"),
             jacobian=system.code.address("jacobian") if held else 0,
             report=system.code.address("report"),
+            gates=system.code.address("gates") if angles + levels else 0,
             size=size,
             differential=system.differential,
             parameters=np.concatenate([parameters, noise_inputs]),
@@ -66,6 +68,8 @@ class Solution:
             state=np.zeros(size),
             stages=np.zeros((len(self._method.nodes), size)),
             roughness=np.zeros((size, 2)),
+            angles=angles,
+            gates=np.zeros((2, angles + levels)),
         )
         self.steps = 0
         self._past = Past(

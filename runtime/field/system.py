@@ -36,6 +36,8 @@ class FieldSystem:
         # For each value, the unknown that it is a copy of.
         self.sources = np.concatenate([np.arange(self.size), self.tap_unknowns])
         self.noise_inputs = np.zeros(2 * len(layout["stratonovich"]))
+        # Orthonormal rows: the sums of the unknowns that an analysis holds fixed.
+        self.conserved: Floats = np.empty((0, self.size))
         self.evaluate = PointKernels(code).evaluate
 
     @cached_property

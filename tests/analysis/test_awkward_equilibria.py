@@ -134,3 +134,45 @@ def test_a_hopf_curve_from_a_double_root_is_listed_once_and_an_edge_not_at_all()
         (curve,) = model.bifurcations({"a": (0, 2), "b": (0, 5)}).curves
     assert curve.params["b"] == pytest.approx(1 + curve.params["a"] ** 2)
     assert any("edge a = 0" in str(each.message) for each in said)
+
+
+SIRS = """param beta = 2, N = 1000
+S' = -beta*S*I/1000 + R/10
+I' = beta*S*I/1000 - I
+R' = I - R/10
+init S = N - 1, I = 1"""
+
+
+@pytest.mark.filterwarnings("ignore:the equations conserve")
+def test_a_conserved_total_keeps_its_initial_value():
+    with pytest.warns(popc.PopcWarning, match=r"conserve S \+ I \+ R"):
+        endemic, healthy = popc.loads(SIRS).reduced.stability().equilibria
+    assert list(endemic.state.values()) == pytest.approx([500, 500 / 11, 5000 / 11])
+    assert endemic.stable and endemic.neutral_roots == 1
+    assert healthy.roots == pytest.approx([1, 0, -0.1])
+    assert places(diagram(SIRS, beta=(0.5, 3)), "branch_point") == pytest.approx([1], rel=1e-9)
+    assert places(diagram(SIRS, N=(100, 900)), "branch_point") == pytest.approx([500], rel=1e-9)
+    enzyme = "S' = 0.5 - 2*S*E + C\nE' = 2*C - 2*S*E\nC' = 2*S*E - 2*C\ninit S = 3, E = 1"
+    (found,) = popc.loads(enzyme).reduced.stability().equilibria
+    assert found.state == pytest.approx({"S": 1, "E": 0.5, "C": 0.5})
+
+
+@pytest.mark.filterwarnings("ignore:the equations conserve")
+def test_a_cycle_beside_a_conserved_total():
+    circle = "x' = x - y - x*(x^2 + y^2)\ny' = x + y - y*(x^2 + y^2)"
+    model = popc.loads(f"{circle}\nP' = Q - x^2*P\nQ' = x^2*P - Q\ninit x = 0.5, P = 3")
+    found = model.reduced.cycle()
+    assert found.period == pytest.approx(2 * np.pi)
+    assert found.profile["P"] + found.profile["Q"] == pytest.approx(3)
+    assert np.abs(found.multipliers[:2]) == pytest.approx([1, np.exp(-3 * np.pi)], rel=1e-4)
+
+
+def test_rest_on_the_flat_part_of_a_root():
+    found = popc.loads("r' = -r + sqrt(max(2*r - 0.75, 0))").reduced.stability().equilibria
+    assert [each.state["r"] for each in found] == pytest.approx([0, 0.5, 1.5])
+    assert [each.stable for each in found] == [True, False, True]
+
+
+def test_a_range_of_too_many_decades_is_pointed_out():
+    with pytest.warns(popc.PopcWarning, match="followed evenly"):
+        diagram("param a = 1\nx' = a - x", a=(1e-6, 1e6))

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+import scipy.special
 
 import popc
 from support import final, orders
@@ -166,3 +167,34 @@ def test_a_stratonovich_strength_from_the_past_adds_no_drift():
     assert system.simulate(1, seed=1)["mean(A.x)"][-1] == pytest.approx(1, abs=0.02)
     with pytest.warns(popc.PopcWarning, match="adds a drift"):
         system.simulate(1, dt=0.001)
+
+
+@pytest.mark.parametrize(
+    ("rate", "expected"),
+    [
+        ("step(sin(clock) - 0.95)", 64 * np.arccos(0.95)),
+        ("exp(-100*(clock - 50)^2)", np.pi**0.5 / 10),
+        ("(tanh(50*(clock - 70)) - tanh(50*(clock - 70.1)))/2", 0.1),
+    ],
+)
+def test_adaptive_steps_do_not_leap_over_a_gate_that_a_variable_opens(rate, expected):
+    run = popc.loads(f"clock' = 1\ny' = {rate}").moments.simulate(200)
+    assert run["y"][-1] == pytest.approx(expected, rel=1e-4)
+
+
+def test_the_step_suits_the_fastest_unit_of_a_spread():
+    model = popc.loads(
+        "unit U(a) {\nx' = 1 - exp(a)*x\n}\npopulation P[2000] = U(a ~ Normal(0, 2))"
+    )
+    rates = np.exp(2 * scipy.special.ndtri((np.arange(2000) + 0.5) / 2000))
+    expected = np.mean(-np.expm1(-2 * rates) / rates)
+    assert model.exact.simulate(2)["mean(P.x)"][-1] == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_mean_phase_loses_no_turn_within_a_step_and_starts_with_its_z():
+    unit = "unit U {\nphase th\nth' = 50\ninit th ~ Uniform(-1, 1)\n}\npopulation P[4000] = U"
+    model = popc.loads(unit)
+    assert model.exact.simulate(100, seed=1)["mean(P.th)"][-1] == pytest.approx(5000, abs=0.05)
+    assert model.moments.simulate(1)["var(P.th)"][0] == pytest.approx(-2 * np.log(np.sin(1)))
+    with pytest.warns(popc.PopcWarning, match="as a number"):
+        popc.loads(f"{unit}\nobserve w = var(P.th)")
