@@ -25,6 +25,8 @@ TARGET_ROUGHNESS = {"heun": 0.05, "euler": 0.01}
 COARSE = 0.5
 # The target holds for a run as a whole; its first steps alone may be mostly transient.
 SETTLING_STEPS = 2048
+# Larger squares are left out of the sums, which must not overflow and hide an unstable step.
+MOST_SQUARE = 1e280
 
 # Restarts once a run has settled, which are the dear ones, and restarts of any kind.
 _MOST_REFINEMENTS, _MOST_RESTARTS = 5, 16

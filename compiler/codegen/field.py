@@ -87,6 +87,10 @@ def generate_field(
         "gates": (len(angles), len(levels)),
         "kept_signs": [name for name, _ in system.kept_signs],
         "uses_quadrature": kernels.uses_quadrature,
+        "has_nested_quadrature": any(
+            len(each.orders) > 1 for rate in rates for each in rate.atoms(GaussianIntegral)
+        ),
+        "constant": [index for index, rate in enumerate(rates) if rate == 0],
         "needs_variances": any(
             rate.has(NormalStep, WrappedPulse, GaussianIntegral) for rate in rates
         ),

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from popc.runtime.analysis.starts import initial_state
+from popc.runtime.analysis.starts import furthest_reach, initial_state
 from popc.runtime.arrays import Floats
 from popc.runtime.errors import warn
 from popc.runtime.field.system import FieldSystem
@@ -55,6 +55,9 @@ def pinned(system: FieldSystem, parameters: Floats, varied: Sequence[int] = ()) 
     table = np.concatenate([system.rates(trials, each) for each in (parameters, moved)])
     table = table[np.isfinite(table).all(axis=1)]
     table = table[:, columns] / (np.abs(table).max(axis=1, keepdims=True) + 1e-300)
+    # A rate that merely is 0 in every trial may have a narrow bump elsewhere.
+    is_telling = table.any(axis=0) | np.isin(columns, system.layout["constant"])
+    table, columns = table[:, is_telling], columns[is_telling]
     if not columns.size or len(table) < 2 * system.size + 20:
         return system
     sizes = np.where(table.any(axis=0), np.abs(table).max(axis=0), 1.0)
@@ -80,6 +83,7 @@ def _trial_values(system: FieldSystem, parameters: Floats) -> Floats:
     sizes = 10 ** np.resize([0, 0, -1, 1, 0, -3, 0, 2, 0, 4, -6, 0, 7], count)[:, None].astype(
         float
     )
+    sizes = np.minimum(sizes, furthest_reach(system))
     values = sizes * random.uniform(-1, 1, (count, len(system.sources)))
     values[::2] = np.abs(values[::2])
     values[::3] += initial_state(system, parameters)[system.sources]

@@ -11,7 +11,7 @@ from popc.runtime.arrays import Flags, Floats
 from popc.runtime.errors import ArgumentError, warn
 from popc.runtime.field.system import FieldSystem
 
-_STARTS = 240
+_STARTS, _DEAR_STARTS = 240, 24
 # How many equilibria may have been found by a single start, and how often the starts may grow.
 _FEW, _MOST_ROUNDS = 3, 16
 _MOST_CANDIDATES = 4096
@@ -47,7 +47,8 @@ def find_equilibria(system: FieldSystem, parameters: Floats, effort: int = 1) ->
     candidates, is_complete = _from_polynomials(system, parameters)
     states = converge(system, candidates, parameters)
     if not is_complete:
-        states = np.concatenate([_searched(system, parameters, _STARTS * effort), states])
+        count = _DEAR_STARTS if system.layout["has_nested_quadrature"] else _STARTS
+        states = np.concatenate([_searched(system, parameters, count * effort), states])
     found: list[Equilibrium] = []
     while len(states):
         state, rest = _tidied(system, wrapped(system, states[0]), parameters), states[1:]
@@ -85,6 +86,7 @@ def _searched(system: FieldSystem, parameters: Floats, count: int) -> Floats:
             "there are many equilibria, and the search still finds new ones. If a variable is an "
             "angle, declare it a phase. Otherwise raise the resolution."
         )
+    if alone > _FEW or system.layout["has_nested_quadrature"]:
         return states
     far = reached(far_starts(system, parameters))
     return np.concatenate([states, far[~_null_spaces(system, far, parameters).any(axis=(1, 2))]])

@@ -6,6 +6,11 @@ from popc.runtime.arrays import Floats
 from popc.runtime.field.system import FieldSystem
 
 
+def furthest_reach(system: FieldSystem) -> float:
+    """A quadrature over several variables gets very dear where the spread is wide."""
+    return 1.0 if system.layout["has_nested_quadrature"] else np.inf
+
+
 def initial_state(system: FieldSystem, parameters: Floats) -> Floats:
     draws = [0.0] * len(system.layout["draws"])
     return np.nan_to_num(system.code.table("history", (), 0.0, parameters, draws), posinf=0)
@@ -18,7 +23,7 @@ def search_starts(system: FieldSystem, parameters: Floats, count: int) -> Floats
         ratio = (1 + ratio) ** (1 / (system.size + 2))
     slopes = ratio ** -np.arange(1.0, system.size + 2)
     uniform = (0.5 + np.arange(1, count + 1)[:, None] * slopes * (1 + np.arange(len(slopes)))) % 1
-    reach = 10 ** (3 * uniform[:, -1:] ** 2 - 0.5)
+    reach = np.minimum(10 ** (3 * uniform[:, -1:] ** 2 - 0.5), 2 * furthest_reach(system))
     uniform = uniform[:, :-1]
     starts = centre * (np.arange(count) % 2)[:, None] + (2 * uniform - 1) * reach
     starts[:, np.array(system.layout["orders"]) > 1] = 0

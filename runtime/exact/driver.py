@@ -24,6 +24,7 @@ from popc.runtime.intrinsics import call_block, pointer
 from popc.runtime.jit import Driver, inlined, spliced
 from popc.runtime.noise import fill_normals
 from popc.runtime.scalar import ROW
+from popc.runtime.stepping import MOST_SQUARE
 
 # A probe looks a little past the step's end, so that it sees a drive whose period divides the step.
 _PROBE_OVERSHOOT = 1.06
@@ -154,6 +155,6 @@ def _compare_increments(
             late = probes.scratch[second + row * ROW + i] - w.units[place + variables * ROW]
             changes += (late - early) ** 2
             sizes += (early**2 + late**2) / 2 + (_NEGLIGIBLE * w.units[place]) ** 2
-        if math.isfinite(changes + sizes):
+        if changes + sizes < MOST_SQUARE:
             probes.sums[kind, table[at.FIRST_VARIABLE] + row, 0] += changes
             probes.sums[kind, table[at.FIRST_VARIABLE] + row, 1] += sizes

@@ -10,6 +10,7 @@ from popc.runtime.arrays import Flags, Floats, Integers
 from popc.runtime.field.evaluation import Equations, Past, call, complete, find_segment, value_at
 from popc.runtime.field.tableaus import DEGREE, FIT, Tableau
 from popc.runtime.jit import Driver, helper, spliced
+from popc.runtime.stepping import MOST_SQUARE
 
 # Entries of `clock`, of `counters`, and the outcomes of `integrate`.
 NOW, STEP, PEAK = range(3)
@@ -79,8 +80,10 @@ def integrate(e: Equations, past: Past, s: Stepper, method: Tableau, stops: Stop
             s.state[u] = e.values[u]
             s.clock[PEAK] = max(s.clock[PEAK], abs(s.state[u]))
             first, second = s.stages[0, u], s.stages[1, u]
-            s.roughness[u, 0] += (second - first) ** 2
-            s.roughness[u, 1] += (first**2 + second**2) / 2 + (1e-10 * s.state[u] / h) ** 2
+            size = (first**2 + second**2) / 2 + (1e-10 * s.state[u] / h) ** 2
+            if size < MOST_SQUARE:
+                s.roughness[u, 0] += (second - first) ** 2
+                s.roughness[u, 1] += size
             s.stages[0, u] = s.stages[last_stage, u]
         for gate in range(s.gates.shape[1]):
             s.gates[0, gate] = s.gates[1, gate]

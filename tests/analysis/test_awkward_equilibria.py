@@ -176,3 +176,8 @@ def test_rest_on_the_flat_part_of_a_root():
 def test_a_range_of_too_many_decades_is_pointed_out():
     with pytest.warns(popc.PopcWarning, match="followed evenly"):
         diagram("param a = 1\nx' = a - x", a=(1e-6, 1e6))
+
+
+def test_a_rate_that_is_0_almost_everywhere_conserves_nothing():
+    found = popc.loads("x' = 50 - x\ny' = -y*exp(-1e4*(x - 50)^2)\ninit y = 1").reduced.stability()
+    assert [each.state for each in found.equilibria] == [pytest.approx({"x": 50, "y": 0})]
