@@ -47,9 +47,8 @@ def cycles_along(
             )
     search.from_runs()
     points: list[Point] = []
-    for point in (
-        _point(each, name, line.varied) for branch in search.branches for each in branch.points
-    ):
+    listed = [_point(x, name, line.varied) for branch in search.branches for x in branch.points]
+    for point in sorted(listed, key=lambda each: each.kind != "branch_point_of_cycles"):
         if not any(_coincide(point, other, name, line.span) for other in points):
             points.append(point)
     births = {
@@ -62,6 +61,9 @@ def cycles_along(
 def _coincide(point: Point, other: Point, name: str, span: tuple[float, float]) -> bool:
     gaps = np.abs(np.array(list(point.state.values())) - list(other.state.values()))
     is_near = abs(point.params[name] - other.params[name]) < 1e-6 * (span[1] - span[0])
+    if (point.kind, other.kind) == ("fold_of_cycles", "branch_point_of_cycles"):
+        # The side branch of a pitchfork turns there.
+        return bool(is_near and point.period and np.isclose(point.period, other.period or 0, 1e-4))
     return bool(
         point.kind == other.kind
         and is_near

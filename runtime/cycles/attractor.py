@@ -102,7 +102,7 @@ def _approached(solution: Solution, times: Floats, values: Floats, takes_any: bo
         begin, end = starts[-1 - count], starts[-1]
         guess = _sampled(solution, times, begin, end)
         orbit = settled(guess)
-        if orbit is None or _repeats(orbit):
+        if orbit is None or rounds_in(orbit) > 1:
             continue
         late = _distance(orbit, guess)
         early = _distance(orbit, _sampled(solution, times, starts[0], starts[count]))
@@ -145,14 +145,15 @@ def _distance(orbit: Orbit, stretch: Orbit) -> float:
     return float(np.abs(offsets - shares[..., None] * chords).max(axis=2).min(axis=1).max())
 
 
-def _repeats(orbit: Orbit) -> bool:
-    """Whether it is a shorter orbit, gone round several times."""
-    for count in range(2, _MOST_RETURNS + 1):
-        some = orbit.mesh.edges[::4]
+def rounds_in(orbit: Orbit) -> int:
+    """How often it goes round a shorter orbit. At a fast jump, a slight lag is a large gap."""
+    some = np.linspace(0, 1, 101)
+    for count in range(_MOST_RETURNS, 1, -1):
         gaps = wrapped(orbit.system, orbit.at(some + 1 / count) - orbit.at(some))
-        if np.abs(gaps / orbit.ranges).max() < 1e-4:
-            return True
-    return False
+        sizes = np.abs(gaps / orbit.ranges).max(axis=1)
+        if np.quantile(sizes, 0.8) < 1e-4 and sizes.max() < 1e-2:
+            return count
+    return 1
 
 
 def settled(

@@ -11,7 +11,7 @@ from popc.runtime.analysis.equilibria import find_equilibria
 from popc.runtime.analysis.normal_form import CharacteristicMatrix
 from popc.runtime.analysis.survey import Line
 from popc.runtime.arrays import Floats
-from popc.runtime.cycles.attractor import ACCURACY, fate, settled
+from popc.runtime.cycles.attractor import ACCURACY, fate, rounds_in, settled
 from popc.runtime.cycles.branch import (
     HALVES,
     STILL_WORK,
@@ -123,9 +123,10 @@ class CycleSearch:
         self.branches.append(examined(problem, Curve(curve.nodes, (ends[0], ends[1])), self._folds))
         for end in (0, -1):
             if ends[end] == HALVES and (
-                half := settled(_first_half(problem.orbit_of(curve.nodes[end])))
+                half := settled(_one_round(problem.orbit_of(curve.nodes[end]), 2))
             ):
-                self.from_orbit(half)
+                count = rounds_in(half)
+                self.from_orbit((count > 1 and settled(_one_round(half, count))) or half)
 
     def _ends_at(self, branch: CycleBranch, x: Floats, omega: float) -> bool:
         problem = branch.problem
@@ -141,13 +142,12 @@ class CycleSearch:
         return False
 
 
-def _first_half(orbit: Orbit) -> Orbit:
-    edges = 2 * orbit.mesh.edges
+def _one_round(orbit: Orbit, count: int) -> Orbit:
+    edges = count * orbit.mesh.edges
     mesh = Mesh(np.append(edges[edges < 1 - 1e-6], 1.0))
-    profile = orbit.at(mesh.points / 2)
-    return replace(
-        orbit, mesh=mesh, profile=profile, period=orbit.period / 2, winding=orbit.winding / 2
-    )
+    period, winding = orbit.period / count, orbit.winding / count
+    profile = orbit.at(mesh.points / count)
+    return replace(orbit, mesh=mesh, profile=profile, period=period, winding=winding)
 
 
 def _explained(problem: CycleBranchProblem, curve: Curve, end: int) -> str:
