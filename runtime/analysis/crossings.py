@@ -100,7 +100,10 @@ def _station(problem: BranchProblem, node: Node) -> Station:
         moved = track(linearised_at(problem, node.x + nudge * node.tangent), roots)
     except ComputationError:
         moved = roots
-    return Station(node, linear, found, roots, np.nan_to_num((moved - roots) / nudge))
+    # Far left, Newton's method can leap to another root. That velocity would halve steps for long.
+    moves = np.nan_to_num(moved - roots)
+    has_leapt = (roots.real * linear.longest_delay < -1) & (np.abs(moves) > 1e-2 * np.abs(roots))
+    return Station(node, linear, found, roots, np.where(has_leapt, 0, moves / nudge))
 
 
 def _examine(problem: BranchProblem, first: Station, second: Station, result: Scan) -> None:

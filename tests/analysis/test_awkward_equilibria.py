@@ -181,3 +181,10 @@ def test_a_range_of_too_many_decades_is_pointed_out():
 def test_a_rate_that_is_0_almost_everywhere_conserves_nothing():
     found = popc.loads("x' = 50 - x\ny' = -y*exp(-1e4*(x - 50)^2)\ninit y = 1").reduced.stability()
     assert [each.state for each in found.equilibria] == [pytest.approx({"x": 50, "y": 0})]
+
+
+def test_nearly_double_roots_far_left_do_not_refine_a_branch():
+    weak = {"g_c1": 0.05, "tau_c1": 0, "g_c2": 2**0.5 / 1000}
+    model = popc.load("two_populations_asymmetric").with_params(weak)
+    found = model.reduced.hopf({"tau_c2": (0, 1.4)})
+    assert not found.points and len(found.branches[0].params["tau_c2"]) < 200
