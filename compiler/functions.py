@@ -170,6 +170,10 @@ class Pulse(RealFunction):
         return self.standard(*self.args).diff(symbol)
 
 
+# The functions whose first argument is an angle.
+PERIODIC = (sympy.sin, sympy.cos, sympy.tan, Pulse)
+
+
 class QuadraticRoot(RealFunction):
     """The root s = (R − k)/(2a) of a s² + k s − d = 0, with R = √(k² + 4ad).
 

@@ -21,7 +21,7 @@ from popc.compiler.atoms import (
     shifted,
 )
 from popc.compiler.expressions import Context, Evaluator
-from popc.compiler.functions import If, Pulse
+from popc.compiler.functions import PERIODIC, If
 from popc.compiler.network import (
     AdiabaticChoice,
     ClosureChoice,
@@ -301,7 +301,7 @@ def _phases_on_the_line(
     uses = [(x.drift, x.place) for population in populations for x in population.variables]
     for value, place in [*uses, *((x.value, x.place) for x in observables.values())]:
         bodies = sympy.Tuple(*(each.body for each in atoms_of(Average, value) if phases))
-        periodic = bodies.atoms(sympy.sin, sympy.cos, sympy.tan, Pulse)
+        periodic = bodies.atoms(*PERIODIC)
         bare = atoms_of(Local, bodies.xreplace({x: sympy.Dummy() for x in periodic}))
         for name in sorted({each.now.name for each in bare} & phases)[:1]:
             yield Diagnostic(

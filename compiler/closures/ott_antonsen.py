@@ -33,9 +33,9 @@ from popc.compiler.closures.base import (
     short_label,
 )
 from popc.compiler.closures.harmonics import NotHarmonicError, harmonics
-from popc.compiler.closures.starts import over_draws
+from popc.compiler.closures.starts import characteristic_function, over_draws
 from popc.compiler.delay_system import FieldVariable
-from popc.compiler.functions import CONDITIONS, Absolute, If, Pulse
+from popc.compiler.functions import CONDITIONS, If, Pulse
 from popc.compiler.network import Population, Requirement, SpreadArgument
 from popc.compiler.report.notation import in_model_terms
 from popc.compiler.special import ImagPower, RealPower
@@ -276,12 +276,7 @@ class _OttAntonsen:
             return over_draws(sympy.cos(start), draws), over_draws(sympy.sin(start), draws)
         modulus = ONE
         for draw in draws:
-            w = start.diff(draw)
-            modulus *= {
-                "Normal": sympy.exp(-(w**2) / 2),
-                "Uniform": If(CONDITIONS["=="](w, ZERO), ONE, sympy.sin(w) / w),
-                "Lorentzian": sympy.exp(-Absolute(w)),
-            }[draw.law]
+            modulus *= characteristic_function(draw.law, start.diff(draw))
         centre = start.xreplace(dict.fromkeys(draws, ZERO))
         return modulus * sympy.cos(centre), modulus * sympy.sin(centre)
 

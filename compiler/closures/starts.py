@@ -65,6 +65,15 @@ def start_cumulant(starts: list[Expr], indices: Indices, population: str) -> Exp
     return centred + centres[indices[0]] if len(indices) == 1 else centred
 
 
+def characteristic_function(law: str, w: Expr) -> Expr:
+    """E[e^(iwu)] of a standard draw u, which is real."""
+    return {
+        "Normal": sympy.exp(-(w**2) / 2),
+        "Uniform": If(CONDITIONS["=="](w, ZERO), ONE, sympy.sin(w) / w),
+        "Lorentzian": sympy.exp(-Absolute(w)),
+    }[law]
+
+
 def circular_variance(start: Expr, population: str) -> Expr | None:
     """−2 ln |Z| of a phase's initial state, if that is linear in uniform or normal draws.
 
@@ -76,6 +85,6 @@ def circular_variance(start: Expr, population: str) -> Expr | None:
     total = ZERO
     for draw in draws:
         w = start.diff(draw)
-        modulus = If(CONDITIONS["=="](w, ZERO), ONE, Absolute(sympy.sin(w) / w))
+        modulus = Absolute(characteristic_function(draw.law, w))
         total += w**2 if draw.law == "Normal" else -2 * sympy.log(Maximum(modulus, _INCOHERENT))
     return total

@@ -10,10 +10,9 @@ from collections.abc import Sequence
 import sympy
 
 from popc.compiler.atoms import TIME, Expr, State, atoms_of
-from popc.compiler.functions import Pulse, switching_functions
+from popc.compiler.functions import PERIODIC, switching_functions
 from popc.compiler.special import GaussianIntegral, NormalStep, WrappedPulse
 
-_PERIODIC = (sympy.sin, sympy.cos, sympy.tan, Pulse)
 _SATURATING = (sympy.exp, sympy.tanh, sympy.erf, sympy.cosh)
 # A switch has no width of its own, and is approached as if it had this one.
 _SWITCH_WIDTH = sympy.Rational(1, 100)
@@ -22,7 +21,7 @@ _SWITCH_WIDTH = sympy.Rational(1, 100)
 def gates(rates: Sequence[Expr]) -> tuple[list[Expr], list[Expr]]:
     """The angles, and the other arguments in units of their function's width."""
     whole = sympy.Tuple(*rates)
-    angles = [each.args[0] for each in whole.atoms(*_PERIODIC)]
+    angles = [each.args[0] for each in whole.atoms(*PERIODIC)]
     angles += [each.args[2] for each in whole.atoms(WrappedPulse)]
     levels = [each.args[0] for each in whole.atoms(*_SATURATING)]
     # Switches in time alone are found beforehand, and steps stop there.
@@ -30,7 +29,7 @@ def gates(rates: Sequence[Expr]) -> tuple[list[Expr], list[Expr]]:
     levels += [each.args[1] / _SWITCH_WIDTH for each in whole.atoms(NormalStep)]
     for average in whole.atoms(GaussianIntegral):
         means, _, body = average.parts
-        (angles if body.has(*_PERIODIC) else levels).extend(means)
+        (angles if body.has(*PERIODIC) else levels).extend(means)
     return _moving(angles), _moving(levels)
 
 

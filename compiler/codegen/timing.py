@@ -7,7 +7,7 @@ import sympy
 
 from popc.compiler.atoms import TIME, Atom, Average, Draw, Expr, Local, atoms_of
 from popc.compiler.codegen.python import Inputs, list_function
-from popc.compiler.functions import Pulse, switching_functions
+from popc.compiler.functions import PERIODIC, switching_functions
 from popc.compiler.network import Network
 
 
@@ -38,11 +38,7 @@ def timing_functions(
 def step_limit_functions(prefix: str, inputs: Inputs, network: Network) -> list[str]:
     """What bounds a step or a recording interval, and shows in no rate."""
     observed = [each.value for each in network.observables.values()]
-    angles = [
-        node.args[0]
-        for value in observed
-        for node in sympy.ordered(value.atoms(sympy.sin, sympy.cos, sympy.tan, Pulse))
-    ]
+    angles = [node.args[0] for value in observed for node in sympy.ordered(value.atoms(*PERIODIC))]
     clocks = [
         sympy.Add(*(term for term in sympy.Add.make_args(angle) if not atoms_of(Atom, term)))
         for angle in angles

@@ -52,8 +52,8 @@ class Crossing:
 class Scan:
     stations: list[Station]
     crossings: list[Crossing]
-    # Neighbours between which the count of unstable roots changes with no crossing.
-    jumps: list[tuple[Station, Station]]
+    # The stations after which the count of unstable roots changes with no crossing.
+    jumps: list[Station]
 
 
 def linearised_at(problem: BranchProblem, x: np.ndarray) -> Linearisation:
@@ -79,7 +79,7 @@ def scan(branch: Branch, tick: Callable[[], None] = lambda: None) -> Scan:
 
 def _warn_of_jumps(problem: BranchProblem, result: Scan) -> None:
     """Where a root only touches the axis, rounding makes the count flicker and come back."""
-    for first, _ in result.jumps:
+    for first in result.jumps:
         near = [x for x in result.stations if separation(problem, first.node, x.node) < 1e-3]
         before, after = near[0].spectrum.unstable, near[-1].spectrum.unstable
         if before != after:
@@ -120,7 +120,7 @@ def _examine(problem: BranchProblem, first: Station, second: Station, result: Sc
             _examine(problem, middle, second, result)
             return
         if gained != change:
-            result.jumps.append((first, second))
+            result.jumps.append(first)
             forward = []
     found = [_located(problem, first.node, second.node, *passage) for passage in forward]
     result.crossings.extend(

@@ -89,7 +89,7 @@ def _searched(system: FieldSystem, parameters: Floats, count: int) -> Floats:
     if alone > _FEW or system.layout["has_nested_quadrature"]:
         return states
     far = reached(far_starts(system, parameters))
-    return np.concatenate([states, far[~_null_spaces(system, far, parameters).any(axis=(1, 2))]])
+    return np.concatenate([states, _regular(system, far, parameters)])
 
 
 def _found_once(system: FieldSystem, states: Floats, parameters: Floats) -> int:
@@ -99,7 +99,7 @@ def _found_once(system: FieldSystem, states: Floats, parameters: Floats) -> int:
     lone = states[first[counts == 1]]
     if len(lone) <= _FEW:
         return len(lone)
-    lone = lone[~_null_spaces(system, lone, parameters).any(axis=(1, 2))]
+    lone = _regular(system, lone, parameters)
     return sum(not system.unphysical(system.report(x[system.sources], parameters)) for x in lone)
 
 
@@ -107,9 +107,8 @@ def isolated_near(system: FieldSystem, state: Floats, parameters: Floats) -> lis
     """The equilibrium that a state leads to, if it is physical and no root is 0 there."""
     return [
         each
-        for found in converge(system, state[None], parameters)
-        if not _null_spaces(system, found, parameters).any()
-        and is_on_stable_branch(system, found, parameters)
+        for found in _regular(system, converge(system, state[None], parameters), parameters)
+        if is_on_stable_branch(system, found, parameters)
         and not (each := described(system, found, parameters)).unphysical
     ]
 
@@ -171,6 +170,11 @@ def _null_spaces(system: FieldSystem, states: Floats, parameters: Floats) -> Flo
     jacobians = np.nan_to_num(stationary(system, states, parameters)[1], posinf=0, neginf=0)
     _, values, vectors = np.linalg.svd(jacobians)
     return np.asarray(vectors * (values <= 1e-10 * values[..., :1] + 1e-14)[..., None])
+
+
+def _regular(system: FieldSystem, states: Floats, parameters: Floats) -> Floats:
+    """The states at which the Jacobian has no null space."""
+    return np.asarray(states[~_null_spaces(system, states, parameters).any(axis=(1, 2))])
 
 
 def free_directions(system: FieldSystem, state: Floats, parameters: Floats) -> Floats:

@@ -88,12 +88,11 @@ def is_at_rest(
     sizes = np.abs(values) + 1e-3 * np.abs(values).max(axis=1, keepdims=True) + 1e-12
     rates = np.abs(system.rates(values, parameters))
 
-    def is_small(near: Floats, allowance: float) -> Flags:
-        slopes = np.abs(system.jacobian(near, parameters))
-        terms = (np.nan_to_num(slopes, posinf=0) @ sizes[..., None])[..., 0]
-        is_within = (rates <= allowance * np.maximum(terms, 0.1)).all(axis=1)
-        return np.asarray(is_within | (np.isnan(slopes).any(axis=(1, 2)) & (near is not values)))
+    def is_excused(slopes: Floats, allowance: float) -> Flags:
+        terms = (np.nan_to_num(np.abs(slopes), posinf=0) @ sizes[..., None])[..., 0]
+        return np.asarray((rates <= allowance * np.maximum(terms, 0.1)).all(axis=1))
 
     # At a pole the slopes would excuse any rate, so those a little way off must excuse it too.
-    aside = values + 1e-5 * sizes * (1 + np.cos(system.sources) / 2)
-    return is_small(values, tolerance) & is_small(aside, 100 * tolerance)
+    aside = system.jacobian(values + 1e-5 * sizes * (1 + np.cos(system.sources) / 2), parameters)
+    is_no_pole = is_excused(aside, 100 * tolerance) | np.isnan(aside).any(axis=(1, 2))
+    return np.asarray(is_excused(system.jacobian(values, parameters), tolerance) & is_no_pole)

@@ -193,7 +193,6 @@ class _Run:
         probes[chosen] = counts[chosen] // stride % self._probe_kinds
         return probes
 
-    @np.errstate(all="ignore")
     def _judge_roughness(self, step: int) -> None:
         count = step - self._origin
         recent = self._probes.sums * self._stride(count - 1)
