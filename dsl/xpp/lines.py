@@ -87,9 +87,7 @@ def _line(code: str, place: Place) -> Line:
         if found := re.fullmatch(pattern, code, re.I):
             return Line(kind, place, ((found[1], found[2].strip()),))
     if found := re.fullmatch(rf"({_NAME})\(\s*({_NAME}(?:\s*,\s*{_NAME})*)\s*\)\s*=(.*)", code):
-        # With no integral in it, the Volterra equation u(t) = ... only names an expression.
-        arguments = () if found[2].lower() == "t" else tuple(re.findall(_NAME, found[2]))
-        return Line("let", place, ((found[1], found[3]),), arguments)
+        return Line("let", place, ((found[1], found[3]),), tuple(re.findall(_NAME, found[2])))
     word, rest = [*code.split(maxsplit=1), ""][:2]
     for start in (word[:2].lower(), word[:1].lower()) if rest and word.isalpha() else ():
         if start in _REFUSED:

@@ -163,6 +163,17 @@ def test_what_xppaut_reads_in_its_own_way_is_kept_and_pointed_out(cli):
     assert xppaut("a.ode")[-1, 1] == pytest.approx(6, abs=0.02)
 
 
+@needs("xppaut")
+@pytest.mark.parametrize("argument", ["t", "T"])
+def test_an_argument_called_t_hides_time_and_delays_nothing(cli, argument):
+    """x' = t - 1 - x + 4 - x from 0, so x = (t + 2.5 - 2.5 exp(-2t))/2."""
+    Path("a.ode").write_text(f"g({argument})=t-x\nx'=g(t-1)+g(4)\n@ total=1\n")
+    assert cli("import a.ode -o a.pop").status == 0
+    expected = (3.5 - 2.5 * np.exp(-2)) / 2
+    assert popc.load("a.pop").moments.simulate(1)["x"][-1] == pytest.approx(expected)
+    assert xppaut("a.ode")[-1, 1] == pytest.approx(expected, abs=1e-5)
+
+
 def test_wiener_is_white_noise(cli):
     Path("a.ode").write_text("wiener W\npar s=2\nx'=-x+s*w")
     model = popc.loads(popc.import_xpp("a.ode", as_unit=True))
