@@ -3,7 +3,7 @@
 import math
 import numbers
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -63,8 +63,13 @@ def check_name(name: str, known: Mapping[str, Any]) -> None:
         )
 
 
-def check_values(compiled: Compiled, values: Floats, system: str | None = None) -> None:
-    """What the model requires, and what one system does if it is named."""
+def check_values(
+    compiled: Compiled, values: Floats, system: str | None = None, varied: Collection[str] = ()
+) -> None:
+    """What the model requires, and what one system does if it is named.
+
+    The values of the `varied` parameters come from ranges, so the remedy speaks of those.
+    """
     findings, reported = Findings(), set()
     for requirement, value in _requirements(compiled, values, system):
         holds, wanted = _CONDITIONS[requirement["kind"]]
@@ -73,11 +78,14 @@ def check_values(compiled: Compiled, values: Floats, system: str | None = None) 
             reported.add(names)
             given = dict(zip(compiled.parameter_names, values, strict=True))
             blamed = ", ".join(f"{name} = {given[name]:g}" for name in names)
+            remedy = f"Give {' or '.join(names)} another value." if names else ""
+            if ranged := [name for name in names if name in varied]:
+                remedy = f"Choose a range of {' or '.join(ranged)} that does not reach this."
             findings.add(
                 compiled.place(requirement["place"]),
                 f"{requirement['what']} must be {wanted}, and is {value:g}"
                 + f" with {blamed}" * bool(names),
-                f"Give {' or '.join(names)} another value." if names else "",
+                remedy,
             )
     findings.raise_any()
 
@@ -121,7 +129,7 @@ def checked_ranges(
         for index, (requirement, value) in enumerate(_requirements(compiled, moved, system)):
             holds = _CONDITIONS[requirement["kind"]][0]
             if requirement["kind"] != "whole" and not (math.isfinite(value) and holds(value)):
-                check_values(compiled, moved, system)
+                check_values(compiled, moved, system, ranges)
             if requirement["kind"] == "nonzero" and signs.setdefault(index, value) * value < 0:
                 findings = Findings()
                 findings.add(

@@ -118,6 +118,7 @@ def test_stability_and_hopf_give_json_files_and_plots(cli):
         ("hopf one_population --vary tau=1", "NAME=LOW:HIGH"),
         ("hopf one_population --vary tau=1:0", "must run upwards"),
         ("hopf one_population --vary tau=-1:1", "tau = -1"),
+        ("hopf one_population --vary eps=0:1", "a range of eps that does not reach this"),
         ("hopf one_population --vary eps=-1:1.1", "passes through 0"),
     ],
 )
