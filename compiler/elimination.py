@@ -35,7 +35,10 @@ class Elimination:
         steps = self._linear_steps(most_unknowns or len(self.unknowns))
         if not steps:
             return False
-        key, unknown, coefficient = min(steps, key=self._cost)
+        degrees = self._highest_degrees({unknown for _, unknown, _ in steps})
+        # Keep the degree down, and avoid dividing by what may be 0 for some parameters.
+        costs = [(degrees[x], not slope.is_number, sympy.count_ops(slope)) for _, x, slope in steps]
+        key, unknown, coefficient = steps[costs.index(min(costs))]
         parity = list(self.equations).index(key) + self.unknowns.index(unknown)
         self.determinant_factor *= (-1) ** parity * coefficient
         rest = self.equations[key].xreplace({unknown: ZERO})
@@ -72,15 +75,12 @@ class Elimination:
                 return steps
         return []
 
-    def _cost(self, step: tuple[Expr, Expr, Expr]) -> tuple[float, bool, int]:
-        """Keep the degree down, and avoid dividing by what may be 0 for some parameters."""
-        _, unknown, coefficient = step
-        degree = max(
-            degree_in(equation, [unknown])
-            for equation in self.equations.values()
-            if unknown in symbols_in(equation)
-        )
-        return degree, not coefficient.is_number, sympy.count_ops(coefficient)
+    def _highest_degrees(self, unknowns: set[Expr]) -> dict[Expr, float]:
+        degrees = dict.fromkeys(unknowns, 0.0)
+        for equation in self.equations.values():
+            for unknown in symbols_in(equation) & unknowns:
+                degrees[unknown] = max(degrees[unknown], degree_in(equation, [unknown]))
+        return degrees
 
     def in_dependency_order(self) -> dict[Expr, Expr]:
         return dict(reversed(self.solved.items()))
