@@ -56,6 +56,8 @@ class DelaySystem:
     requirements: tuple[Requirement, ...] = ()
     # By Lorentzian argument: what it multiplies, which has to keep its sign as time goes on.
     kept_signs: tuple[tuple[str, Expr], ...] = ()
+    # By population: the squared size of the start's part that is dropped and need not decay.
+    start_misfits: tuple[tuple[str, Expr], ...] = ()
     algebraic: tuple[FieldVariable, ...] = ()
     eliminated: tuple[FieldVariable, ...] = ()
     # Each may use those before it.

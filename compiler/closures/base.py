@@ -27,6 +27,8 @@ class ClosedPopulation:
     requirements: tuple[Requirement, ...] = ()
     # By Lorentzian argument: what it multiplies, which has to keep its sign as time goes on.
     kept_signs: tuple[tuple[str, Expr], ...] = ()
+    # By population: the squared size of the start's part that is dropped and need not decay.
+    start_misfits: tuple[tuple[str, Expr], ...] = ()
 
 
 class NoAverageError(Exception):

@@ -82,6 +82,7 @@ def close(network: Network, coupled: bool = True) -> DelaySystem:
         common_noises=network.common_noises,
         order_parameters=tuple(z for each in closed.values() if (z := each.order_parameter)),
         requirements=tuple(need for each in closed.values() for need in each.requirements),
+        start_misfits=tuple(pair for each in closed.values() for pair in each.start_misfits),
         kept_signs=tuple(
             (name, with_states(factor, each.variables[0].place))
             for each in closed.values()

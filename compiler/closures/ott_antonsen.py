@@ -42,6 +42,7 @@ from popc.compiler.special import ImagPower, RealPower
 from popc.dsl.diagnostics import error
 
 _OTHERWISE = "A cumulant closure may fit instead. The exact system runs as it is."
+_CHECKED_HARMONICS = 3
 
 # The real and imaginary parts.
 Pair = tuple[Expr, Expr]
@@ -126,7 +127,7 @@ class _OttAntonsen:
                 1,
                 phase.factor,
                 rates[part],
-                self._start()[part],
+                self._start(1)[part],
                 phase.place,
                 {noise: pair[part] for noise, pair in strengths.items()},
             )
@@ -139,6 +140,7 @@ class _OttAntonsen:
             order_parameter=(self._x.label, self._y.label),
             requirements=tuple(self._requirements),
             kept_signs=tuple(self._kept_signs),
+            start_misfits=((self._population.name, self._lasting_misfit()),),
         )
 
     def _forcing(self, rate: Expr) -> tuple[Expr, Expr, Expr]:
@@ -268,9 +270,21 @@ class _OttAntonsen:
         square = r**2 * (x**2 + y**2)
         return (1 - square) / (2 * sympy.pi) / (1 - 2 * r * along + square)
 
-    def _start(self) -> Pair:
-        """E[e^(iθ)] at the start: a draw enters through its characteristic function."""
-        start = self._phase.start
+    def _lasting_misfit(self) -> Expr:
+        """Σ |Zₙ − Z₁ⁿ|² over the start's first harmonics, or 0 if a spread makes that decay."""
+        x, y = self._start(1)
+        power, total = (x, y), ZERO
+        for n in range(2, _CHECKED_HARMONICS + 1):
+            power = power[0] * x - power[1] * y, power[0] * y + power[1] * x
+            total += sum((a - b) ** 2 for a, b in zip(self._start(n), power, strict=True))
+        for spread in self._population.spreads:
+            if has_any(self._phase.drift, [spread.symbol]):
+                total = If(CONDITIONS["=="](spread.width, ZERO), total, ZERO)
+        return total
+
+    def _start(self, harmonic: int) -> Pair:
+        """Zₙ = E[e^(inθ)] at the start: a draw enters through its characteristic function."""
+        start = harmonic * self._phase.start
         draws = [each for each in atoms_of(Draw, start) if each.population != GLOBAL]
         if degree_in(start, draws) > 1:
             return over_draws(sympy.cos(start), draws), over_draws(sympy.sin(start), draws)

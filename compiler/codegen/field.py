@@ -70,7 +70,8 @@ def generate_field(
         factors = [system.resolved(factor) for _, factor in system.kept_signs]
         kernels.add("signs", "What the Lorentzian arguments multiply.", dict(enumerate(factors)))
     starts = [variable.start for variable in system.unknowns]
-    draws, draw_rows = draw_table(network, starts)
+    misfits = dict(system.start_misfits)
+    draws, draw_rows = draw_table(network, [*starts, *misfits.values()])
     layout = {
         "unknowns": [variable.name for variable in system.unknowns],
         "differential": len(system.differential),
@@ -86,6 +87,7 @@ def generate_field(
         "order_parameters": system.order_parameters,
         "gates": (len(angles), len(levels)),
         "kept_signs": [name for name, _ in system.kept_signs],
+        "start_misfits": list(misfits),
         "uses_quadrature": kernels.uses_quadrature,
         "has_nested_quadrature": any(
             len(each.orders) > 1 for rate in rates for each in rate.atoms(GaussianIntegral)
@@ -109,6 +111,12 @@ def generate_field(
         *step_limit_functions(name, parameters, network),
         list_function(
             f"{name}_history(t, p, draws)", "The unknowns for t <= 0.", parameters | draws, starts
+        ),
+        list_function(
+            f"{name}_start_misfits(t, p, draws)",
+            "The squared size of what each closure drops from the start, if that need not decay.",
+            parameters | draws,
+            list(misfits.values()),
         ),
         list_function(
             f"{name}_required(p)",

@@ -9,7 +9,7 @@ import numpy as np
 from popc.runtime.arrays import Floats
 from popc.runtime.brownian import brownian_normals
 from popc.runtime.draws import standard_draws
-from popc.runtime.errors import ArgumentError, ComputationError
+from popc.runtime.errors import ArgumentError, ComputationError, warn
 from popc.runtime.field.driver import Stops
 from popc.runtime.field.history import History, breakpoints, distinct
 from popc.runtime.field.solution import Solution
@@ -42,6 +42,8 @@ ADAPTIVE = "dopri5"
 # Steps times unknowns that are kept before the default recording interval is chosen from them.
 _PILOT_WORK = 2**19
 _MOST_ADAPTIVE_STEPS = 10**10
+# In the harmonics of the initial phases. A million units fluctuate by as much.
+_LARGEST_MISFIT = 1e-3
 
 
 def simulate_field(
@@ -102,6 +104,15 @@ def _from_init(system: FieldSystem, parameters: Floats, seed: int, start: float)
     def history(times: Floats) -> Floats:
         return code.table("history", times.shape, times - start, parameters, draws)
 
+    misfits = code.call("start_misfits", 0.0, parameters, draws)
+    for population, misfit in zip(system.layout["start_misfits"], misfits, strict=True):
+        if misfit > _LARGEST_MISFIT**2:
+            warn(
+                f"the phases of {population} start off the Ott–Antonsen manifold (by "
+                f"{math.sqrt(misfit):.2g} in their harmonics), and with no spread they need not "
+                "approach it, so the mean field may not describe them. Start them together, "
+                "uniform on the circle or from a Lorentzian, or simulate the exact system."
+            )
     if not system.layout["history_varies"]:
         return Start(history, None)
     longest = float(system.delays(parameters).max(initial=0))

@@ -133,3 +133,37 @@ def test_the_pole_holds_while_the_lorentzians_factor_keeps_its_sign():
 def test_a_lorentzian_that_has_no_one_pole(rate, more, cause):
     with pytest.raises(popc.ModelError, match=cause):
         spread_by(rate, more).moments.simulate(1)
+
+
+def identical(start):
+    unit = f"unit U(w) {{\nphase th\nth' = 1 + w\ninit th {start}\n}}"
+    return popc.loads(
+        f"param width = 0\n{unit}\npopulation A[9] = U(w ~ Lorentzian(0, width))\n"
+        "closure ott_antonsen"
+    )
+
+
+@pytest.mark.parametrize(
+    ("start", "harmonics"),
+    [
+        ("~ Normal(2, 1)", np.exp(-(np.arange(1, 4) ** 2) / 2)),
+        ("~ Uniform(0, pi)", np.sinc(np.arange(1, 4) / 2)),
+    ],
+)
+def test_a_start_off_the_manifold_is_pointed_out_unless_a_spread_makes_it_decay(start, harmonics):
+    misfit = np.linalg.norm(harmonics - harmonics[0] ** np.arange(1, 4))
+    model = identical(start)
+    with pytest.warns(popc.PopcWarning, match=rf"A start off .* \(by {misfit:.2g} "):
+        model.moments.simulate(1)
+    run = model.with_params(width=0.5).moments.simulate(1)
+    modulus = np.hypot(run["mean(cos(A.th))"][-1], run["mean(sin(A.th))"][-1])
+    assert float(modulus) == pytest.approx(harmonics[0] * np.exp(-0.5))
+
+
+@pytest.mark.parametrize(
+    ("start", "modulus"),
+    [("= 1", 1), ("~ Uniform(0, 2*pi)", 0), ("~ Lorentzian(1, 0.3)", np.exp(-0.3))],
+)
+def test_a_start_on_the_manifold_needs_no_spread(start, modulus):
+    run = identical(start).moments.simulate(1)
+    assert float(run["mean(cos(A.th))"][-1]) == pytest.approx(modulus * np.cos(2), abs=1e-7)
