@@ -119,6 +119,7 @@ class _OttAntonsen:
             if not noise.stratonovich:
                 damping = self._ito_damping(noise, strength)
                 rates = [rates[0] - damping * self._x, rates[1] - damping * self._y]
+        start = self._start(1)
         variables = tuple(
             FieldVariable(
                 symbol,
@@ -127,7 +128,7 @@ class _OttAntonsen:
                 1,
                 phase.factor,
                 rates[part],
-                self._start(1)[part],
+                start[part],
                 phase.place,
                 {noise: pair[part] for noise, pair in strengths.items()},
             )
@@ -140,7 +141,7 @@ class _OttAntonsen:
             order_parameter=(self._x.label, self._y.label),
             requirements=tuple(self._requirements),
             kept_signs=tuple(self._kept_signs),
-            start_misfits=((self._population.name, self._lasting_misfit()),),
+            start_misfits=((self._population.name, self._lasting_misfit(start)),),
         )
 
     def _forcing(self, rate: Expr) -> tuple[Expr, Expr, Expr]:
@@ -270,13 +271,12 @@ class _OttAntonsen:
         square = r**2 * (x**2 + y**2)
         return (1 - square) / (2 * sympy.pi) / (1 - 2 * r * along + square)
 
-    def _lasting_misfit(self) -> Expr:
+    def _lasting_misfit(self, start: Pair) -> Expr:
         """Σ |Zₙ − Z₁ⁿ|² over the start's first harmonics, or 0 if a spread makes that decay."""
-        x, y = self._start(1)
-        power, total = (x, y), ZERO
+        total = ZERO
         for n in range(2, _CHECKED_HARMONICS + 1):
-            power = power[0] * x - power[1] * y, power[0] * y + power[1] * x
-            total += sum((a - b) ** 2 for a, b in zip(self._start(n), power, strict=True))
+            x, y = self._start(n)
+            total += (x - RealPower(*start, n)) ** 2 + (y - ImagPower(*start, n)) ** 2
         for spread in self._population.spreads:
             if has_any(self._phase.drift, [spread.symbol]):
                 total = If(CONDITIONS["=="](spread.width, ZERO), total, ZERO)

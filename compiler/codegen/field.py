@@ -71,7 +71,7 @@ def generate_field(
         kernels.add("signs", "What the Lorentzian arguments multiply.", dict(enumerate(factors)))
     starts = [variable.start for variable in system.unknowns]
     misfits = dict(system.start_misfits)
-    draws, draw_rows = draw_table(network, [*starts, *misfits.values()])
+    draws, draw_rows = draw_table(network, starts)
     layout = {
         "unknowns": [variable.name for variable in system.unknowns],
         "differential": len(system.differential),
