@@ -2,14 +2,14 @@
 
 from popc import measures
 from popc._version import __version__
+from popc.core.parameters import read_params
+from popc.core.runs import model_of, plot, save, summary
 from popc.dsl.diagnostics import ModelError
-from popc.entries import bundled_studies, cache_usage, import_xpp, run
 from popc.model import Model, bundled_models, load, loads
-from popc.parameters import read_params
-from popc.runs import model_of, plot, save, summary
 from popc.runtime.errors import ArgumentError, ComputationError, PopcWarning
-from popc.runtime.interrupts import Interrupted
+from popc.runtime.runs.interrupts import Interrupted
 from popc.stored import read, repeat, resume
+from popc.studies.entries import bundled_studies, cache_usage, import_xpp, run
 
 __all__ = [
     "ArgumentError",

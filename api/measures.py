@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from popc.core.runs import recording_of
 from popc.dsl.diagnostics import suggestion
-from popc.runs import recording_of
 from popc.runtime.arrays import Floats
 from popc.runtime.errors import ArgumentError
 from popc.runtime.measures import rhythm, spectra

@@ -8,17 +8,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import popc.models
-from popc.compiled import Compiled
+from popc.core.bound_model import Setting
+from popc.core.compiled import Compiled
+from popc.core.parameters import check_name, check_values, number
 from popc.dsl.diagnostics import Diagnostic, ModelError, Source, suggestion
-from popc.files import PathLike, plain_lines, read_text
-from popc.parameters import check_name, check_values, number
+from popc.io.files import PathLike, plain_lines, read_text
 from popc.runtime.errors import ArgumentError, warn
-from popc.runtime.settings import check_choice
-from popc.setting import Setting
+from popc.runtime.runs.options import check_choice
 from popc.systems import MeanField, System
 
 if TYPE_CHECKING:
-    from popc.comparison import Comparison
+    from popc.results.comparison import Comparison
 
 _BUNDLED = Path(popc.models.__path__[0])
 
@@ -38,8 +38,8 @@ class Model:
         return f"<popc model {self.name}: {values}>"
 
     def _repr_html_(self) -> str:
-        from popc.highlighting import as_html
-        from popc.results import Table
+        from popc.io.highlighting import as_html
+        from popc.results.result import Table
 
         values = Table(
             self.name, list(self.params), [list(self.params.values())] * bool(self.params)
@@ -109,7 +109,7 @@ class Model:
 
         The options are those of `simulate`. `discard` is half the time unless given.
         """
-        from popc.comparison import compare
+        from popc.results.comparison import compare
 
         return compare(self._setting, time, **options)
 
@@ -132,7 +132,7 @@ class Model:
 
     def compile(self, output: PathLike | None = None) -> str:
         """Derive and compile everything, write it to a folder, and return the main results."""
-        from popc.build import build
+        from popc.tasks.build import build
 
         return build(self._setting, Path("build", self.name) if output is None else Path(output))
 

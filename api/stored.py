@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from popc.checkpoints import CHECKPOINT, checkpoint_of
-from popc.files import PathLike
-from popc.progress import ProgressOption
-from popc.runs import model_of, recording_of, signals
+from popc.core.bound_model import FORMAT_VERSION
+from popc.core.checkpoints import CHECKPOINT, checkpoint_of
+from popc.core.runs import model_of, recording_of, signals
+from popc.io.files import PathLike
+from popc.io.progress import ProgressOption
 from popc.runtime.errors import ArgumentError, warn
-from popc.runtime.settings import Recording, is_real
-from popc.setting import FORMAT_VERSION
+from popc.runtime.runs.options import Recording, is_real
 
 if TYPE_CHECKING:
     from xarray import Dataset

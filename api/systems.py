@@ -6,25 +6,25 @@ from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any, cast
 
+from popc.core.bound_model import Setting
+from popc.core.parameters import check_values, checked_ranges
+from popc.core.runs import Run
 from popc.dsl.diagnostics import ModelError
-from popc.files import PathLike, check_writable, write_text
-from popc.parameters import check_values, checked_ranges
-from popc.progress import ProgressOption, reporting
-from popc.runs import Run
+from popc.io.files import PathLike, check_writable, write_text
+from popc.io.progress import ProgressOption, reporting
 from popc.runtime.errors import ArgumentError, warn
-from popc.runtime.interrupts import Interrupted
-from popc.runtime.settings import Recording, Settings, check_run, check_whole
-from popc.setting import Setting
+from popc.runtime.runs.interrupts import Interrupted
+from popc.runtime.runs.options import Recording, Settings, check_run, check_whole
 
 if TYPE_CHECKING:
     import xarray
     from matplotlib.figure import Figure
 
-    from popc.cycle import Cycle
-    from popc.diagrams.diagram import Diagram
+    from popc.results.cycle import Cycle
+    from popc.results.diagram import Diagram
+    from popc.results.stability import Stability
     from popc.runtime.field.system import FieldSystem
     from popc.runtime.generated import Code
-    from popc.stability import Stability
 
 
 class System:
@@ -112,7 +112,7 @@ class System:
             from popc.runtime.exact.simulate import simulate_exact
 
             return simulate_exact(self._code(settings.cumulants), values, settings, report, earlier)
-        from popc.runtime.field.simulate import simulate_field
+        from popc.runtime.field.runs.simulate import simulate_field
 
         return simulate_field(compiled.field(self.name), values, settings, report)
 
@@ -170,7 +170,7 @@ class MeanField(System):
 
     def stability(self, *, roots: int = 10, resolution: int = 1) -> "Stability":
         """Every equilibrium found, with its unstable roots and about `roots` stable ones."""
-        from popc.stability import analyse_stability
+        from popc.results.stability import analyse_stability
 
         check_whole("roots", roots, 1, 1000)
         field = self._for_analysis(resolution)
@@ -195,7 +195,7 @@ class MeanField(System):
 
     def cycle(self, *, multipliers: int = 6, resolution: int = 1) -> "Cycle":
         """The periodic orbit that a run from the initial state approaches."""
-        from popc.cycle import find_cycle
+        from popc.results.cycle import find_cycle
 
         check_whole("multipliers", multipliers, 1, 100)
         with self._for_analysis(resolution).watching():
@@ -210,7 +210,7 @@ class MeanField(System):
 
     def export(self, to: str, output: PathLike | None = None, *, time: float = 100.0) -> str:
         """The text for "xpp", which runs for `time`, or "ddebiftool", saved if given a path."""
-        from popc.exchange import exported
+        from popc.tasks.exchange import exported
 
         path = output and check_writable(output)
         check_values(self._compiled, self._setting.values, self.name)
@@ -233,8 +233,8 @@ class MeanField(System):
         resolution: int,
         progress: ProgressOption,
     ) -> "Diagram":
-        from popc.diagrams.along_line import along_line
-        from popc.diagrams.over_plane import over_plane
+        from popc.tasks.along_line import along_line
+        from popc.tasks.over_plane import over_plane
 
         field = self._for_analysis(resolution)
         if not isinstance(vary, Mapping) or len(vary) not in (1, 2):

@@ -7,7 +7,7 @@ import numpy as np
 from kernels import firing
 from rows import Row, race, require_same
 
-from popc.runtime.analysis.continuation import Node, correct, follow
+from popc.runtime.continuation.arclength import Node, correct, follow
 from popc.runtime.cycles.attractor import ACCURACY, fate
 from popc.runtime.cycles.branch import CycleBranchProblem
 from popc.runtime.cycles.problem import Anchor

@@ -61,7 +61,8 @@ def against_jitcdde() -> Iterator[Row]:
     # New names make new kernels, and not only new text.
     fresh = model.text.replace("g_in", f"g{time.time_ns()}")
     timed = (
-        "import sys, time, popc, popc.compiler.derivation, popc.runtime.field.simulate, xarray\n"
+        "import sys, time, xarray\n"
+        "import popc, popc.compiler.derivation, popc.runtime.field.runs.simulate\n"
         "start = time.perf_counter()\n"
         "popc.loads(sys.argv[1]).reduced.simulate(1)\n"
         "print(time.perf_counter() - start)"

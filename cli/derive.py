@@ -9,7 +9,7 @@ import typer
 import popc
 from popc.cli import options as o
 from popc.cli.output import print_json
-from popc.results import Table
+from popc.results.result import Table
 
 
 def compile_model(

@@ -15,7 +15,7 @@ import typer
 
 import popc
 from popc.cli import analyse, derive, exchange, simulate, stored, studies
-from popc.files import spelled_out
+from popc.io.files import spelled_out
 
 app = typer.Typer(
     no_args_is_help=True,

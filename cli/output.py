@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 import popc
-from popc.files import DATA_SUFFIXES, PLOT_SUFFIXES, check_writable
-from popc.results import Result, plain
-from popc.runs import summary_table
+from popc.core.runs import summary_table
+from popc.io.files import DATA_SUFFIXES, PLOT_SUFFIXES, check_writable
+from popc.results.result import Result, plain
 
 
 def check_targets(output: Path | None, plot: Path | None) -> None:

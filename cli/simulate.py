@@ -7,7 +7,7 @@ import typer
 import popc
 from popc.cli import options as o
 from popc.cli.output import check_targets, deliver, keeping_partial, print_json, shows_progress
-from popc.runs import measures_table, summary_table
+from popc.core.runs import measures_table, summary_table
 
 
 def simulate(
@@ -157,7 +157,7 @@ def sweep(
 
     Example: popc sweep one_population --vary tau=0:3:7 --time 40 --discard 20 -o delays.nc
     """
-    from popc.sweeps.results import sweep_tables, sweep_to_dict
+    from popc.sweeps.gathered import sweep_tables, sweep_to_dict
 
     chosen = o.model_from(model, set_, params, init).system(system)
     check_targets(output, plot)

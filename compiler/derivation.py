@@ -5,21 +5,21 @@ from fractions import Fraction
 from functools import cache, cached_property
 from typing import Any
 
-from popc.compiler.adiabatic import eliminate
-from popc.compiler.characteristic import Characteristic, linearise
+from popc.compiler.algebra.adiabatic import eliminate
+from popc.compiler.algebra.characteristic import Characteristic, linearise
+from popc.compiler.algebra.equilibria import Equilibria, solve_equilibria
 from popc.compiler.closures.close import close
-from popc.compiler.codegen.curvature import generate_curvature
 from popc.compiler.codegen.exact import generate_exact
 from popc.compiler.codegen.field import generate_field
+from popc.compiler.codegen.higher_derivatives import generate_curvature
 from popc.compiler.codegen.outline import generate_outline
 from popc.compiler.codegen.python import KERNEL_IMPORTS, SETUP_IMPORTS, Generated, module
-from popc.compiler.delay_system import DelaySystem
-from popc.compiler.equilibria import Equilibria, solve_equilibria
-from popc.compiler.lower import lower
-from popc.compiler.network import Network
-from popc.dsl.check import read_program
+from popc.compiler.ir.delay_system import DelaySystem
+from popc.compiler.ir.network import Network
+from popc.compiler.lowering.lower import lower
+from popc.dsl.checking.check import read_program
 from popc.dsl.diagnostics import ModelError, Place, Source, error
-from popc.dsl.recovery import with_hidden_errors
+from popc.dsl.parsing.recovery import with_hidden_errors
 
 UNCOUPLED, CURVATURE, CUMULANTS = "_uncoupled", "_curvature", "_cumulants"
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from popc.runtime.arrays import Floats
-from popc.runtime.jit import Kernel
+from popc.runtime.native.jit import Kernel
 
 # Told the fraction of the work that is done.
 Progress = Callable[[float], None]

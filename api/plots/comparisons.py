@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from popc.files import PathLike
+from popc.io.files import PathLike
 from popc.plots.runs import envelope
 from popc.plots.style import BLACK, BLUE, VERMILION, figure, legend, literal
 from popc.runtime.measures.window import Window, variable_of

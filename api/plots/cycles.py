@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.figure import Figure
 
-from popc.files import PathLike
+from popc.core.bound_model import Setting
+from popc.io.files import PathLike
 from popc.plots.portraits import draw_portrait, is_planar
 from popc.plots.style import BLUE, GREY, figure, legend, titled
-from popc.setting import Setting
 
 if TYPE_CHECKING:
-    from popc.cycle import Cycle
+    from popc.results.cycle import Cycle
 
 _MOST_LINES = 6
 

@@ -9,7 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
-from popc.files import PathLike
+from popc.core.bound_model import Setting
+from popc.io.files import PathLike
 from popc.plots.style import (
     BLACK,
     BLUE,
@@ -24,11 +25,10 @@ from popc.plots.style import (
     titled,
 )
 from popc.runtime.errors import ArgumentError
-from popc.setting import Setting
 
 if TYPE_CHECKING:
-    from popc.diagrams.diagram import Diagram
-    from popc.diagrams.records import Curve, Point
+    from popc.core.records import Curve, Point
+    from popc.results.diagram import Diagram
 
 _ONE_STABLE, _SEVERAL_STABLE, _COEXISTING = "#DCEBF5", "#F8E2B4", "#D2EEE3"
 # The label beside a point, its marker, and its name in the legend.

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from popc import measures
+from popc.core.runs import signals
 from popc.plots.style import VERMILION
-from popc.runs import signals
 from popc.runtime.errors import ArgumentError
 
 if TYPE_CHECKING:

@@ -4,16 +4,16 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from popc.files import PathLike
+from popc.core.bound_model import Setting
+from popc.io.files import PathLike
 from popc.plots.style import BLACK, BLUE, GREEN, ORANGE, figure, legend, titled
-from popc.runtime.analysis.equilibria import find_equilibria
-from popc.runtime.analysis.linearisation import linearise
-from popc.runtime.analysis.roots import spectrum
 from popc.runtime.arrays import Floats
 from popc.runtime.cycles.search import attracting_orbits
+from popc.runtime.equilibria.search import find_equilibria
 from popc.runtime.errors import ArgumentError
 from popc.runtime.field.system import FieldSystem
-from popc.setting import Setting
+from popc.runtime.spectrum.delay_matrix import linearise
+from popc.runtime.spectrum.roots import spectrum
 
 _GRID = 301
 

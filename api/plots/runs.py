@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.figure import Figure
 
-from popc.files import PathLike
+from popc.core.runs import signals
+from popc.io.files import PathLike
 from popc.measures import require_among
 from popc.plots.measures import KINDS
 from popc.plots.style import GREY, figure, literal
-from popc.runs import signals
 from popc.runtime.arrays import Floats
-from popc.runtime.settings import check_choice
+from popc.runtime.runs.options import check_choice
 
 if TYPE_CHECKING:
     import xarray

@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING
 
 from matplotlib.figure import Figure
 
-from popc.files import PathLike
+from popc.io.files import PathLike
 from popc.plots.style import BLUE, GREY, VERMILION, figure, titled
 
 if TYPE_CHECKING:
-    from popc.stability import Stability
+    from popc.results.stability import Stability
 
 _MOST_PANELS, _COLUMNS = 9, 3
 

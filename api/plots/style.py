@@ -10,8 +10,8 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from popc.files import PLOT_SUFFIXES, PathLike, check_writable, writing
-from popc.setting import Setting
+from popc.core.bound_model import Setting
+from popc.io.files import PLOT_SUFFIXES, PathLike, check_writable, writing
 
 # Okabe and Ito's palette, which all kinds of colour vision tell apart.
 BLUE, VERMILION, GREEN, PURPLE = "#0072B2", "#D55E00", "#009E73", "#CC79A7"

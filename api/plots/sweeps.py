@@ -10,16 +10,16 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
-from popc.files import PathLike
+from popc.core.runs import model_of
+from popc.io.files import PathLike
 from popc.measures import require_among
 from popc.model import Model
 from popc.plots.diagrams import draw_curves
 from popc.plots.style import BLACK, figure, legend, literal, symbol
-from popc.runs import model_of
 from popc.runtime.comparison.verdict import VERDICTS
 from popc.runtime.errors import ArgumentError, ComputationError, warn
 from popc.runtime.measures.rhythm import CLASSES
-from popc.sweeps.results import dimension_of
+from popc.sweeps.gathered import dimension_of
 
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from decimal import Decimal, InvalidOperation
 from typing import Any
 
-from popc.results import shown
+from popc.results.result import shown
 
 
 @dataclass(frozen=True)

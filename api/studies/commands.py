@@ -5,16 +5,17 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from popc import measures, runs
-from popc.files import PathLike
+from popc import measures
+from popc.core import runs
+from popc.core.parameters import check_values, checked_ranges
+from popc.io.files import PathLike
 from popc.model import Model
-from popc.parameters import check_values, checked_ranges
 from popc.plots.measures import KINDS
-from popc.results import Table, plain
+from popc.results.result import Table, plain
 from popc.runtime.errors import ArgumentError
-from popc.runtime.settings import Settings, check_choice, check_run, check_whole
+from popc.runtime.runs.options import Settings, check_choice, check_run, check_whole
 from popc.studies import values as v
-from popc.sweeps.results import sweep_tables, sweep_to_dict
+from popc.sweeps.gathered import sweep_tables, sweep_to_dict
 from popc.sweeps.sweep import plan
 
 _TEXTS = v.list_of(v.text)

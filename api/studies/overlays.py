@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from popc import cache
 from popc.dsl.diagnostics import ModelError, error
+from popc.io import cache
+from popc.io.yaml_files import Text
 from popc.plots.style import BLACK, GREEN, VERMILION, literal
 from popc.runtime.arrays import Floats
 from popc.studies import values as v
-from popc.yaml_files import Text
 
 _SAMPLES = 300
 _READ = v.record(

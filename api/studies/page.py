@@ -10,7 +10,7 @@ from popc.compiler.report.sections import describe
 from popc.compiler.report.web import as_html
 from popc.dsl.diagnostics import ModelError
 from popc.model import Model
-from popc.results import Table, shown
+from popc.results.result import Table, shown
 from popc.studies.claims import Claim
 from popc.studies.study import Analysis, Study
 

@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from popc.dsl.diagnostics import ModelError
-from popc.files import PathLike, check_writable, make_folder, write_text
+from popc.io.files import PathLike, check_writable, make_folder, write_text
+from popc.io.progress import ProgressOption, reporting
 from popc.plots.style import Amended
-from popc.progress import ProgressOption, reporting
-from popc.results import Table, plain
+from popc.results.result import Table, plain
 from popc.runtime.errors import ArgumentError, ComputationError, collecting_warnings
-from popc.runtime.settings import check_whole
+from popc.runtime.runs.options import check_whole
 from popc.studies.claims import Claim, claim_of
 from popc.studies.commands import execute
 from popc.studies.overlays import draw_overlays

@@ -7,13 +7,13 @@ from typing import Any
 
 import popc.models
 from popc.dsl.diagnostics import Findings, Place, Source, error, suggestion
-from popc.files import PathLike
+from popc.io.files import PathLike
+from popc.io.yaml_files import Text, read_yaml
 from popc.model import Model, bundled_models, load
 from popc.runtime.errors import ArgumentError
 from popc.studies import values as v
 from popc.studies.commands import COMMANDS, check_case
 from popc.studies.overlays import read_overlay
-from popc.yaml_files import Text, read_yaml
 
 _BUNDLED = Path(popc.models.__path__[0])
 MOST_CASES = 1000

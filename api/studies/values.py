@@ -4,10 +4,10 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, cast
 
+from popc.core.parameters import number
 from popc.dsl.diagnostics import Findings, Place, error, suggestion
-from popc.parameters import number
+from popc.io.yaml_files import Text
 from popc.runtime.errors import ArgumentError
-from popc.yaml_files import Text
 
 # Takes a value and its key, whose place serves where the value has none.
 Reader = Callable[[Any, Text], Any]

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from popc import cache
-from popc.parameters import check_name, number
+from popc.core.bound_model import Setting
+from popc.core.parameters import check_name, number
+from popc.io import cache
 from popc.runtime.errors import ArgumentError
-from popc.runtime.settings import check_whole
-from popc.setting import Setting
+from popc.runtime.runs.options import check_whole
 
 MOST_POINTS = 10**6
 # As a start, it stands for the model's own `init` lines.

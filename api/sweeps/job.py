@@ -6,15 +6,15 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
-from popc import cache
-from popc.comparison import compare
 from popc.dsl.diagnostics import ModelError
+from popc.io import cache
 from popc.model import Model, restored
-from popc.results import plain
+from popc.results.comparison import compare
+from popc.results.result import plain
 from popc.runtime.errors import ArgumentError, ComputationError, collecting_warnings
 from popc.runtime.measures.named import measured
 from popc.runtime.measures.window import Window
-from popc.runtime.stepping import DivergenceError
+from popc.runtime.stepping.fixed_step import DivergenceError
 from popc.sweeps.grid import DEFAULT_START, Point
 
 # JSON data: the point's index, its own variables, and under "measures" those of each quantity.

@@ -8,22 +8,22 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from popc import cache
 from popc._version import __version__
-from popc.files import DATA_SUFFIXES, PathLike, check_writable
+from popc.core.bound_model import Setting
+from popc.core.parameters import check_values
+from popc.io import cache
+from popc.io.files import DATA_SUFFIXES, PathLike, check_writable
+from popc.io.progress import ProgressOption, reporting
 from popc.measures import need_cumulants, require_among
-from popc.parameters import check_values
-from popc.progress import ProgressOption, reporting
 from popc.runtime.errors import ArgumentError, ComputationError, collecting_warnings, warn
 from popc.runtime.exact.setup import available_cores
 from popc.runtime.measures.named import BY_NAME
-from popc.runtime.settings import Settings, check_run, check_whole, is_real
-from popc.runtime.summary import MEASURES
-from popc.setting import Setting
+from popc.runtime.measures.summary import MEASURES
+from popc.runtime.runs.options import Settings, check_run, check_whole, is_real
+from popc.sweeps.gathered import Gathered, save_sweep
 from popc.sweeps.grid import Grid, grid_of
 from popc.sweeps.job import Job
 from popc.sweeps.journal import Journal
-from popc.sweeps.results import Gathered, save_sweep
 from popc.sweeps.workers import cluster_workers, local_workers, outcomes
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from popc import cache
+from popc.io import cache
 from popc.runtime.errors import ArgumentError, ComputationError
 from popc.sweeps.grid import Grid
 from popc.sweeps.job import Job, Outcome, run_points

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from popc.compiler.atoms import Expr, Local, atoms_of
-from popc.compiler.delay_system import FieldVariable
-from popc.compiler.network import Population, Requirement
-from popc.compiler.report.latex import name_in_latex, subscripted
-from popc.compiler.report.notation import Label
+from popc.compiler.ir.atoms import Expr, Local, atoms_of
+from popc.compiler.ir.delay_system import FieldVariable
+from popc.compiler.ir.network import Population, Requirement
+from popc.compiler.notation.latex import name_in_latex, subscripted
+from popc.compiler.notation.text import Label
 
 
 @dataclass(frozen=True)

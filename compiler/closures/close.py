@@ -5,7 +5,10 @@ from dataclasses import replace
 import sympy
 from sympy.simplify.fu import TR8
 
-from popc.compiler.atoms import (
+from popc.compiler.closures.base import ClosedPopulation, NoAverageError
+from popc.compiler.closures.cumulants import close_by_cumulants
+from popc.compiler.closures.ott_antonsen import close_by_ott_antonsen
+from popc.compiler.ir.atoms import (
     COUPLED,
     GLOBAL,
     ONE,
@@ -18,13 +21,10 @@ from popc.compiler.atoms import (
     shifted,
     substituted,
 )
-from popc.compiler.closures.base import ClosedPopulation, NoAverageError
-from popc.compiler.closures.cumulants import close_by_cumulants
-from popc.compiler.closures.ott_antonsen import close_by_ott_antonsen
-from popc.compiler.delay_system import DelaySystem, FieldVariable
-from popc.compiler.network import Network, Population
-from popc.compiler.report.latex import name_in_latex
-from popc.compiler.report.notation import Label, Notation
+from popc.compiler.ir.delay_system import DelaySystem, FieldVariable
+from popc.compiler.ir.network import Network, Population
+from popc.compiler.notation.latex import name_in_latex
+from popc.compiler.notation.text import Label, Notation
 from popc.dsl.diagnostics import Findings, Place, error
 
 CLOSURES = {"cumulants": close_by_cumulants, "ott_antonsen": close_by_ott_antonsen}

@@ -21,7 +21,16 @@ from itertools import combinations, combinations_with_replacement
 
 import sympy
 
-from popc.compiler.atoms import (
+from popc.compiler.closures.base import (
+    ClosedPopulation,
+    NoAverageError,
+    refuse_own_past,
+    short_label,
+)
+from popc.compiler.closures.gaussian import GaussianAverage
+from popc.compiler.closures.moments_of_cumulants import Indices, moment, splits
+from popc.compiler.closures.starts import circular_variance, standard_cumulant, start_cumulant
+from popc.compiler.ir.atoms import (
     GLOBAL,
     ONE,
     ZERO,
@@ -34,19 +43,10 @@ from popc.compiler.atoms import (
     outer_expansion,
     substituted,
 )
-from popc.compiler.closures.base import (
-    ClosedPopulation,
-    NoAverageError,
-    refuse_own_past,
-    short_label,
-)
-from popc.compiler.closures.gaussian import GaussianAverage
-from popc.compiler.closures.moments_of_cumulants import Indices, moment, splits
-from popc.compiler.closures.starts import circular_variance, standard_cumulant, start_cumulant
-from popc.compiler.delay_system import FieldVariable
-from popc.compiler.functions import If
-from popc.compiler.network import Population
-from popc.compiler.report.notation import in_model_terms
+from popc.compiler.ir.delay_system import FieldVariable
+from popc.compiler.ir.functions import If
+from popc.compiler.ir.network import Population
+from popc.compiler.notation.text import in_model_terms
 from popc.dsl.diagnostics import Place, error
 
 MOST_EQUATIONS = 300

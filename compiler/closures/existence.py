@@ -12,9 +12,9 @@ from typing import Any
 import mpmath
 import sympy
 
-from popc.compiler.atoms import Expr, has_any
-from popc.compiler.functions import Power, in_standard_terms
-from popc.compiler.special import VARIABLES
+from popc.compiler.ir.atoms import Expr, has_any
+from popc.compiler.ir.functions import Power, in_standard_terms
+from popc.compiler.ir.special import VARIABLES
 
 _TRIALS = 3
 _FAR = 30.0

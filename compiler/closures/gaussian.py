@@ -11,13 +11,22 @@ from itertools import product
 
 import sympy
 
-from popc.compiler.atoms import ONE, ZERO, Atom, Expr, atoms_of, degree_in, has_any, outer_expansion
 from popc.compiler.closures.base import NoAverageError
 from popc.compiler.closures.existence import why_no_average
 from popc.compiler.closures.harmonics import NotHarmonicError, harmonics
 from popc.compiler.closures.regions import Bound, Slab, pieces, ratio_of
-from popc.compiler.functions import CONDITIONS, Comparison, If, Pulse
-from popc.compiler.special import (
+from popc.compiler.ir.atoms import (
+    ONE,
+    ZERO,
+    Atom,
+    Expr,
+    atoms_of,
+    degree_in,
+    has_any,
+    outer_expansion,
+)
+from popc.compiler.ir.functions import CONDITIONS, Comparison, If, Pulse
+from popc.compiler.ir.special import (
     VARIABLES,
     Integrand,
     NormalStep,

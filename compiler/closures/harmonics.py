@@ -4,7 +4,7 @@ from itertools import product
 
 import sympy
 
-from popc.compiler.atoms import ONE, ZERO, Expr, degree_in, has_any
+from popc.compiler.ir.atoms import ONE, ZERO, Expr, degree_in, has_any
 
 # For each (a, b), the real and imaginary parts of c. Neither a nor b has a constant term, unless
 # offsets are kept.

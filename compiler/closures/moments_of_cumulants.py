@@ -7,7 +7,7 @@ from itertools import product
 
 import sympy
 
-from popc.compiler.atoms import ONE, Expr
+from popc.compiler.ir.atoms import ONE, Expr
 
 Indices = tuple[int, ...]
 

@@ -12,7 +12,15 @@ only if |∂a/∂η| ≥ |∂(b, c)/∂η|, and while ∂a/∂η keeps its sign
 
 import sympy
 
-from popc.compiler.atoms import (
+from popc.compiler.closures.base import (
+    ClosedPopulation,
+    NoAverageError,
+    refuse_own_past,
+    short_label,
+)
+from popc.compiler.closures.harmonics import NotHarmonicError, harmonics
+from popc.compiler.closures.starts import characteristic_function, over_draws
+from popc.compiler.ir.atoms import (
     GLOBAL,
     ONE,
     TIME,
@@ -26,19 +34,11 @@ from popc.compiler.atoms import (
     has_any,
     is_constant,
 )
-from popc.compiler.closures.base import (
-    ClosedPopulation,
-    NoAverageError,
-    refuse_own_past,
-    short_label,
-)
-from popc.compiler.closures.harmonics import NotHarmonicError, harmonics
-from popc.compiler.closures.starts import characteristic_function, over_draws
-from popc.compiler.delay_system import FieldVariable
-from popc.compiler.functions import CONDITIONS, If, Pulse
-from popc.compiler.network import Population, Requirement, SpreadArgument
-from popc.compiler.report.notation import in_model_terms
-from popc.compiler.special import ImagPower, RealPower
+from popc.compiler.ir.delay_system import FieldVariable
+from popc.compiler.ir.functions import CONDITIONS, If, Pulse
+from popc.compiler.ir.network import Population, Requirement, SpreadArgument
+from popc.compiler.ir.special import ImagPower, RealPower
+from popc.compiler.notation.text import in_model_terms
 from popc.dsl.diagnostics import error
 
 _OTHERWISE = "A cumulant closure may fit instead. The exact system runs as it is."

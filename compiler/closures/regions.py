@@ -6,9 +6,9 @@ from itertools import product
 
 import sympy
 
-from popc.compiler.atoms import ONE, ZERO, Expr, degree_in, has_any
 from popc.compiler.closures.base import NoAverageError
-from popc.compiler.functions import CONDITIONS, Comparison, If, Kinked, Maximum, Minimum
+from popc.compiler.ir.atoms import ONE, ZERO, Expr, degree_in, has_any
+from popc.compiler.ir.functions import CONDITIONS, Comparison, If, Kinked, Maximum, Minimum
 
 _MOST_SWITCHES = 8
 

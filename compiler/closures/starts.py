@@ -4,11 +4,11 @@ import math
 
 import sympy
 
-from popc.compiler.atoms import ONE, ZERO, Draw, Expr, atoms_of, degree_in
 from popc.compiler.closures.base import NoAverageError
 from popc.compiler.closures.moments_of_cumulants import Indices, cumulant_from
-from popc.compiler.functions import CONDITIONS, Absolute, If, Maximum
-from popc.compiler.special import OverDraws
+from popc.compiler.ir.atoms import ONE, ZERO, Draw, Expr, atoms_of, degree_in
+from popc.compiler.ir.functions import CONDITIONS, Absolute, If, Maximum
+from popc.compiler.ir.special import OverDraws
 
 _INCOHERENT = sympy.Rational(1, 10**6)
 

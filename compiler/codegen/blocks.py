@@ -9,7 +9,8 @@ from collections.abc import Sequence
 
 import sympy
 
-from popc.compiler.atoms import (
+from popc.compiler.codegen.python import ScalarCode, identifiers
+from popc.compiler.ir.atoms import (
     COUPLED,
     ONE,
     TIME,
@@ -21,9 +22,8 @@ from popc.compiler.atoms import (
     Spread,
     atoms_of,
 )
-from popc.compiler.codegen.python import ScalarCode, identifiers
-from popc.compiler.functions import Condition, Pulse
-from popc.compiler.network import Population
+from popc.compiler.ir.functions import Condition, Pulse
+from popc.compiler.ir.network import Population
 
 # The order of the runtime's weights; the common noises' values follow them.
 WEIGHTS = ("drift_weight", "noise_weight", "kept_drift", "kept_trapezoid", "kept_noise")

@@ -8,18 +8,7 @@ from typing import Any
 
 import sympy
 
-from popc.compiler.atoms import (
-    COUPLED,
-    TIME,
-    Atom,
-    Average,
-    Expr,
-    Local,
-    Spread,
-    atoms_of,
-    qualified,
-    shifted,
-)
+from popc.compiler.codegen.averages import plan_signals
 from popc.compiler.codegen.blocks import BlockWriter, carried_terms, takes_trapezoid
 from popc.compiler.codegen.python import (
     Generated,
@@ -31,11 +20,22 @@ from popc.compiler.codegen.python import (
     point_kernel,
     table,
 )
-from popc.compiler.codegen.signals import plan_signals
+from popc.compiler.codegen.statistics import recorded_statistics, wrapped_means
 from popc.compiler.codegen.timing import draw_table, step_limit_functions, timing_functions
-from popc.compiler.network import Network, Population
-from popc.compiler.report.notation import Notation
-from popc.compiler.statistics import recorded_statistics, wrapped_means
+from popc.compiler.ir.atoms import (
+    COUPLED,
+    TIME,
+    Atom,
+    Average,
+    Expr,
+    Local,
+    Spread,
+    atoms_of,
+    qualified,
+    shifted,
+)
+from popc.compiler.ir.network import Network, Population
+from popc.compiler.notation.text import Notation
 
 _BLOCK_HEADER = "(units, count, start, shared, noise, weights, sums)"
 _PURPOSES = {

@@ -5,8 +5,7 @@ A kernel's `values` are the unknowns at time t, then the taps: the delayed value
 
 import sympy
 
-from popc.compiler.atoms import TIME, ZERO, Expr, State, atoms_of, parameter
-from popc.compiler.codegen.gates import gates
+from popc.compiler.algebra.equilibria import Equilibria
 from popc.compiler.codegen.integrals import KernelWriter
 from popc.compiler.codegen.outline import requirement_rows
 from popc.compiler.codegen.python import (
@@ -18,11 +17,12 @@ from popc.compiler.codegen.python import (
     module,
     table,
 )
+from popc.compiler.codegen.step_limiters import gates
 from popc.compiler.codegen.timing import draw_table, step_limit_functions, timing_functions
-from popc.compiler.delay_system import DelaySystem
-from popc.compiler.equilibria import Equilibria
-from popc.compiler.network import Network
-from popc.compiler.special import GaussianIntegral, NormalStep, WrappedPulse
+from popc.compiler.ir.atoms import TIME, ZERO, Expr, State, atoms_of, parameter
+from popc.compiler.ir.delay_system import DelaySystem
+from popc.compiler.ir.network import Network
+from popc.compiler.ir.special import GaussianIntegral, NormalStep, WrappedPulse
 
 
 def generate_field(

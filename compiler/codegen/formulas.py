@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from popc.compiler.codegen.python import SETUP_IMPORTS, Inputs, list_function
-from popc.compiler.lower import lower
-from popc.dsl.check import read_program
+from popc.compiler.lowering.lower import lower
+from popc.dsl.checking.check import read_program
 from popc.dsl.diagnostics import Source
 
 

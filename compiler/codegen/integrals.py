@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 import sympy
 
-from popc.compiler.atoms import Expr
 from popc.compiler.codegen.python import Entry, Inputs, Table, point_kernel
-from popc.compiler.special import (
+from popc.compiler.ir.atoms import Expr
+from popc.compiler.ir.special import (
     VARIABLES,
     GaussianIntegral,
     Integrand,
@@ -14,7 +14,7 @@ from popc.compiler.special import (
     integrand_constant,
 )
 
-_IMPORTS = "from popc.runtime.quadrature import averager, smooth\n"
+_IMPORTS = "from popc.runtime.native.quadrature import averager, smooth\n"
 
 
 class Expm1(Unevaluated):

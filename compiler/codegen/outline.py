@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
-from popc.compiler.atoms import Expr
 from popc.compiler.codegen.python import Inputs, list_function, module, table
-from popc.compiler.network import Network, Requirement
-from popc.compiler.report.latex import name_in_latex
+from popc.compiler.ir.atoms import Expr
+from popc.compiler.ir.network import Network, Requirement
+from popc.compiler.notation.latex import name_in_latex
 from popc.dsl.diagnostics import Place
 
 

@@ -8,20 +8,20 @@ from typing import Any
 
 import sympy
 
-from popc.compiler.atoms import ONE, TIME, Expr, parameter
-from popc.compiler.functions import Condition, If, Kinked, Pulse, QuadraticRoot
-from popc.compiler.report.notation import ATOM, POWER, Notation, Written, function_name
-from popc.compiler.special import ComplexPower, NormalStep, OverDraws, Unevaluated, WrappedPulse
+from popc.compiler.ir.atoms import ONE, TIME, Expr, parameter
+from popc.compiler.ir.functions import Condition, If, Kinked, Pulse, QuadraticRoot
+from popc.compiler.ir.special import ComplexPower, NormalStep, OverDraws, Unevaluated, WrappedPulse
+from popc.compiler.notation.text import ATOM, POWER, Notation, Written, function_name
 
 KERNEL_IMPORTS = """\
 from math import atan, cos, cosh, erf, exp, expm1, inf, log, sin, sinh, sqrt, tan, tanh
 
-from popc.runtime import elementary
-from popc.runtime.jit import BLOCK, POINT, numba_kernel
-from popc.runtime.scalar import ROW, accumulate, atan2, complex_power
-from popc.runtime.scalar import normal_step, quadratic_root, wrapped_pulse
+from popc.runtime.native import elementary
+from popc.runtime.native.jit import BLOCK, POINT, numba_kernel
+from popc.runtime.native.scalar import ROW, accumulate, atan2, complex_power
+from popc.runtime.native.scalar import normal_step, quadratic_root, wrapped_pulse
 """
-SETUP_IMPORTS = "from popc.runtime import vector as np\n"
+SETUP_IMPORTS = "from popc.runtime.native import vector as np\n"
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,10 @@ from typing import Any
 
 import sympy
 
-from popc.compiler.atoms import TIME, Atom, Average, Draw, Expr, Local, atoms_of
 from popc.compiler.codegen.python import Inputs, list_function
-from popc.compiler.functions import PERIODIC, switching_functions
-from popc.compiler.network import Network
+from popc.compiler.ir.atoms import TIME, Atom, Average, Draw, Expr, Local, atoms_of
+from popc.compiler.ir.functions import PERIODIC, switching_functions
+from popc.compiler.ir.network import Network
 
 
 def timing_functions(

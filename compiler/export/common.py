@@ -6,11 +6,17 @@ from dataclasses import dataclass
 
 import sympy
 
-from popc.compiler.atoms import TIME, ZERO, Expr, State, atoms_of
-from popc.compiler.delay_system import DelaySystem, FieldVariable
-from popc.compiler.functions import CONDITIONS, Condition, If, Kinked, Pulse, QuadraticRoot, Step
-from popc.compiler.report.notation import ATOM, Notation, Written
-from popc.compiler.special import VARIABLES, ComplexPower, GaussianIntegral, NormalStep, Unevaluated
+from popc.compiler.ir.atoms import TIME, ZERO, Expr, State, atoms_of
+from popc.compiler.ir.delay_system import DelaySystem, FieldVariable
+from popc.compiler.ir.functions import CONDITIONS, Condition, If, Kinked, Pulse, QuadraticRoot, Step
+from popc.compiler.ir.special import (
+    VARIABLES,
+    ComplexPower,
+    GaussianIntegral,
+    NormalStep,
+    Unevaluated,
+)
+from popc.compiler.notation.text import ATOM, Notation, Written
 from popc.dsl.diagnostics import ModelError, Place, error
 from popc.dsl.letters import in_ascii
 

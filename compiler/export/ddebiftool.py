@@ -4,8 +4,6 @@ Its right-hand side takes xx(variable, 1 + k), the state at the k-th delay, and 
 Each delay has to be one of those parameters.
 """
 
-from popc.compiler.atoms import Expr, State, atoms_of, parameter
-from popc.compiler.delay_system import DelaySystem
 from popc.compiler.export.common import (
     NODE,
     NODES,
@@ -18,7 +16,9 @@ from popc.compiler.export.common import (
     rate_of,
     with_named_forms,
 )
-from popc.compiler.report.notation import Notation
+from popc.compiler.ir.atoms import Expr, State, atoms_of, parameter
+from popc.compiler.ir.delay_system import DelaySystem
+from popc.compiler.notation.text import Notation
 
 _RESERVED = (
     "break case catch classdef continue do else elseif end endif endfor endwhile for function "

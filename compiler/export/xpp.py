@@ -8,9 +8,7 @@ import math
 
 import sympy
 
-from popc.compiler.atoms import TIME, Draw, Expr, State, atoms_of, parameter
 from popc.compiler.codegen.field import with_common_noise
-from popc.compiler.delay_system import DelaySystem, FieldVariable
 from popc.compiler.export.common import (
     NODE,
     NODES,
@@ -23,8 +21,10 @@ from popc.compiler.export.common import (
     rate_of,
     with_named_forms,
 )
-from popc.compiler.report.notation import ATOM, Written
-from popc.compiler.special import GaussianIntegral
+from popc.compiler.ir.atoms import TIME, Draw, Expr, State, atoms_of, parameter
+from popc.compiler.ir.delay_system import DelaySystem, FieldVariable
+from popc.compiler.ir.special import GaussianIntegral
+from popc.compiler.notation.text import ATOM, Written
 from popc.dsl.diagnostics import Place
 
 _RESERVED = (

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import sympy
 
-from popc.compiler.atoms import Expr, State, atoms_of, parameter
-from popc.compiler.delay_system import DelaySystem
+from popc.compiler.ir.atoms import Expr, State, atoms_of, parameter
+from popc.compiler.ir.delay_system import DelaySystem
+from popc.compiler.ir.special import GaussianIntegral
+from popc.compiler.notation.latex import name_in_latex
+from popc.compiler.notation.text import Label
 from popc.compiler.report.document import Equation
-from popc.compiler.report.latex import name_in_latex
-from popc.compiler.report.notation import Label
-from popc.compiler.special import GaussianIntegral
 
 
 class Abbreviations:

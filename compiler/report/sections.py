@@ -2,16 +2,16 @@
 
 import sympy
 
-from popc.compiler.atoms import COUPLED, GLOBAL, ONE, ZERO, Expr, State, parameter
-from popc.compiler.delay_system import DelaySystem, FieldVariable
+from popc.compiler.algebra.hopf_conditions import hopf_conditions
 from popc.compiler.derivation import Derivation
-from popc.compiler.hopf_conditions import hopf_conditions
-from popc.compiler.network import Network, UnitVariable
+from popc.compiler.ir.atoms import COUPLED, GLOBAL, ONE, ZERO, Expr, State, parameter
+from popc.compiler.ir.delay_system import DelaySystem, FieldVariable
+from popc.compiler.ir.network import Network, UnitVariable
+from popc.compiler.ir.special import GaussianIntegral, NormalStep, WrappedPulse
+from popc.compiler.notation.latex import name_in_latex
+from popc.compiler.notation.text import Label
 from popc.compiler.report.abbreviations import Abbreviations
 from popc.compiler.report.document import Equation, Item, Legend, Listing, Section
-from popc.compiler.report.latex import name_in_latex
-from popc.compiler.report.notation import Label
-from popc.compiler.special import GaussianIntegral, NormalStep, WrappedPulse
 
 # Unknowns in one population. A larger determinant is of no use on paper.
 _LARGEST_PRINTED_BLOCK = 9

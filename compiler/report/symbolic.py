@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import sympy
 
-from popc.compiler.atoms import TIME, Expr, Noise, State
-from popc.compiler.characteristic import Characteristic
-from popc.compiler.delay_system import DelaySystem
-from popc.compiler.equilibria import Equilibria
-from popc.compiler.functions import in_standard_terms
-from popc.compiler.hopf_conditions import hopf_conditions
+from popc.compiler.algebra.characteristic import Characteristic
+from popc.compiler.algebra.equilibria import Equilibria
+from popc.compiler.algebra.hopf_conditions import hopf_conditions
+from popc.compiler.ir.atoms import TIME, Expr, Noise, State
+from popc.compiler.ir.delay_system import DelaySystem
+from popc.compiler.ir.functions import in_standard_terms
 from popc.compiler.report.document import aligned
 from popc.compiler.report.sections import field_equations
 

@@ -4,8 +4,8 @@ from html import escape
 
 from latex2mathml.converter import convert
 
+from popc.compiler.notation.latex import Latex
 from popc.compiler.report.document import Item, Legend, Listing, Section, latex_rows
-from popc.compiler.report.latex import Latex
 
 
 def as_html(sections: list[Section]) -> str:

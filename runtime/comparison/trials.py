@@ -13,10 +13,10 @@ import numpy as np
 from popc.runtime.arrays import Floats
 from popc.runtime.comparison.errors import SMALL, Error, Structure, errors_of
 from popc.runtime.errors import ComputationError, collecting_warnings
-from popc.runtime.field.simulate import Start, simulate_field
+from popc.runtime.field.runs.simulate import Start, simulate_field
 from popc.runtime.field.system import FieldSystem
 from popc.runtime.measures.window import Window, variable_of
-from popc.runtime.settings import Settings
+from popc.runtime.runs.options import Settings
 
 _HISTORY_PIECES = 100
 

@@ -4,18 +4,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from popc.runtime.analysis.equilibria import wrapped
-from popc.runtime.analysis.newton import converge
 from popc.runtime.arrays import Floats
 from popc.runtime.cycles.collocation import solve_orbit
 from popc.runtime.cycles.floquet import Floquet, floquet
 from popc.runtime.cycles.mesh import FEWEST_INTERVALS, MOST_INTERVALS, Mesh
 from popc.runtime.cycles.orbit import Orbit
-from popc.runtime.field.history import History
-from popc.runtime.field.simulate import solve_freely
-from popc.runtime.field.solution import Solution
+from popc.runtime.equilibria.newton import converge
+from popc.runtime.equilibria.search import wrapped
+from popc.runtime.field.runs.history import History
+from popc.runtime.field.runs.simulate import solve_freely
+from popc.runtime.field.runs.solution import Solution
 from popc.runtime.field.system import FieldSystem
-from popc.runtime.summary import upward_crossings
+from popc.runtime.measures.summary import upward_crossings
 
 ACCURACY = 1e-6
 _RTOL = 1e-8

@@ -7,14 +7,14 @@ from itertools import pairwise
 
 import numpy as np
 
-from popc.runtime.analysis.continuation import CLOSED, Curve, Node, correct, locate
-from popc.runtime.analysis.linearisation import linearise
-from popc.runtime.analysis.roots import spectrum
 from popc.runtime.arrays import Floats
+from popc.runtime.continuation.arclength import CLOSED, Curve, Node, correct, locate
 from popc.runtime.cycles.floquet import Floquet, floquet
 from popc.runtime.cycles.orbit import Orbit
 from popc.runtime.cycles.problem import CycleProblem
 from popc.runtime.errors import ComputationError, warn
+from popc.runtime.spectrum.delay_matrix import linearise
+from popc.runtime.spectrum.roots import spectrum
 
 HOMOCLINIC = "its period diverges, at a homoclinic orbit"
 PERIOD_DIVERGES = "its period diverges"

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from popc.runtime.analysis.branches import seed_values, typical_sizes
-from popc.runtime.analysis.continuation import CLOSED, Curve, Node, correct, trace
-from popc.runtime.analysis.critical import FREQUENCY_VANISHES, CriticalCurve, Plane
-from popc.runtime.analysis.plane import Chart
-from popc.runtime.analysis.survey import Line
 from popc.runtime.arrays import Floats
+from popc.runtime.continuation.arclength import CLOSED, Curve, Node, correct, trace
+from popc.runtime.continuation.branches import seed_values, typical_sizes
+from popc.runtime.continuation.critical import FREQUENCY_VANISHES, CriticalCurve, Plane
+from popc.runtime.continuation.line import Line
+from popc.runtime.continuation.plane import Chart
 from popc.runtime.cycles.attractor import ACCURACY
 from popc.runtime.cycles.bordered import Bordered
 from popc.runtime.cycles.branch import CyclePoint

@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from popc.runtime.analysis.equilibria import wrapped
-from popc.runtime.analysis.newton import converge
 from popc.runtime.arrays import Floats
 from popc.runtime.cycles.mesh import DEGREE, Mesh, Stencil, coarseness, equidistributed
+from popc.runtime.equilibria.newton import converge
+from popc.runtime.equilibria.search import wrapped
 from popc.runtime.field.system import FieldSystem
 
 # The logarithm of the factor by which a perturbation may grow within an interval.

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from popc.runtime.analysis.continuation import Factorised, Node, Problem, correct
 from popc.runtime.arrays import Floats
+from popc.runtime.continuation.arclength import Factorised, Node, Problem, correct
 from popc.runtime.cycles.bordered import ReusingSolver
 from popc.runtime.cycles.collocation import periodic_problem
 from popc.runtime.cycles.mesh import MOST_INTERVALS, Mesh

@@ -5,12 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from popc.runtime.analysis.branches import seed_values, typical_sizes
-from popc.runtime.analysis.continuation import STUCK, Curve, Node, correct, follow, is_inside, trace
-from popc.runtime.analysis.equilibria import find_equilibria
-from popc.runtime.analysis.normal_form import CharacteristicMatrix
-from popc.runtime.analysis.survey import Line
 from popc.runtime.arrays import Floats
+from popc.runtime.continuation.arclength import (
+    STUCK,
+    Curve,
+    Node,
+    correct,
+    follow,
+    is_inside,
+    trace,
+)
+from popc.runtime.continuation.branches import seed_values, typical_sizes
+from popc.runtime.continuation.line import Line
 from popc.runtime.cycles.attractor import ACCURACY, fate, rounds_in, settled
 from popc.runtime.cycles.branch import (
     HALVES,
@@ -24,9 +30,11 @@ from popc.runtime.cycles.floquet import floquet
 from popc.runtime.cycles.mesh import FEWEST_INTERVALS, MOST_INTERVALS, Mesh
 from popc.runtime.cycles.orbit import Orbit
 from popc.runtime.cycles.problem import SHRINKS, SMALLEST_AMPLITUDE, Anchor
+from popc.runtime.equilibria.search import find_equilibria
 from popc.runtime.errors import ComputationError, warn
-from popc.runtime.field.history import History
+from popc.runtime.field.runs.history import History
 from popc.runtime.field.system import FieldSystem
+from popc.runtime.spectrum.normal_form import CharacteristicMatrix
 
 AT_HOPF = "it meets a Hopf point"
 # Parameter values at which runs are made, for each unit of resolution.

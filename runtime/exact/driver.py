@@ -20,11 +20,11 @@ from popc.runtime.exact.passes import (
     set_weights,
 )
 from popc.runtime.exact.workspace import Chunk, Probes, Workspace
-from popc.runtime.intrinsics import call_block, pointer
-from popc.runtime.jit import Driver, inlined, spliced
-from popc.runtime.noise import fill_normals
-from popc.runtime.scalar import ROW
-from popc.runtime.stepping import MOST_SQUARE
+from popc.runtime.native.intrinsics import call_block, pointer
+from popc.runtime.native.jit import Driver, inlined, spliced
+from popc.runtime.native.scalar import ROW
+from popc.runtime.random.noise import fill_normals
+from popc.runtime.stepping.fixed_step import MOST_SQUARE
 
 # A probe looks a little past the step's end, so that it sees a drive whose period divides the step.
 _PROBE_OVERSHOOT = 1.06

@@ -7,7 +7,7 @@ what is shared. Block sums are added in a fixed order, so the thread count chang
 from popc.runtime.arrays import Floats, Integers
 from popc.runtime.exact import workspace as at
 from popc.runtime.exact.workspace import Workspace
-from popc.runtime.intrinsics import (
+from popc.runtime.native.intrinsics import (
     atomic_add,
     atomic_read,
     call_block,
@@ -16,9 +16,9 @@ from popc.runtime.intrinsics import (
     pointer,
     prefetch,
 )
-from popc.runtime.jit import inlined, spliced
-from popc.runtime.noise import GROUP, write_normals
-from popc.runtime.scalar import ROW
+from popc.runtime.native.jit import inlined, spliced
+from popc.runtime.native.scalar import ROW
+from popc.runtime.random.noise import GROUP, write_normals
 
 # What a pass does with the units' own delay lines.
 LEAVE, LOOK_AHEAD, COMMIT = range(3)

@@ -6,7 +6,7 @@ import numpy as np
 
 from popc.runtime.arrays import Flags, Floats, Integers
 from popc.runtime.exact.setup import Ensemble, evenly_spaced, moving_rows
-from popc.runtime.settings import Recording, sample_times
+from popc.runtime.runs.options import Recording, sample_times
 
 # A mean phase is followed this closely, so that no turn is lost between distant samples.
 _STEPS_BETWEEN_PHASES = 10

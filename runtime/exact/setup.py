@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from popc.runtime.arrays import Floats, Integers
-from popc.runtime.draws import standard_draws
 from popc.runtime.errors import ArgumentError
 from popc.runtime.exact import workspace as at
 from popc.runtime.exact.workspace import Probes, Workspace
 from popc.runtime.generated import Code
-from popc.runtime.scalar import BLOCK_SIZE, ROW
-from popc.runtime.settings import Settings
+from popc.runtime.native.scalar import BLOCK_SIZE, ROW
+from popc.runtime.random.draws import standard_draws
+from popc.runtime.runs.options import Settings
 
 MOST_STATE_BYTES = 16 * 2**30
 MOST_DELAY_BYTES = 4 * 2**30

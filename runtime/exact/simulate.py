@@ -9,17 +9,16 @@ from functools import partial
 import numpy as np
 
 from popc.runtime.arrays import Floats, Integers
-from popc.runtime.brownian import brownian_normals
 from popc.runtime.exact import workspace as at
 from popc.runtime.exact.driver import advance
 from popc.runtime.exact.recorder import Recorder
 from popc.runtime.exact.setup import NUDGE, Ensemble, in_steps
 from popc.runtime.exact.workspace import Chunk
 from popc.runtime.generated import Code, Progress, no_progress
-from popc.runtime.interrupts import Interrupted, undivided
-from popc.runtime.jumps import jumps_between, switches_of
-from popc.runtime.settings import Recording, Settings, thinned, warn_if_thinned
-from popc.runtime.stepping import (
+from popc.runtime.random.brownian import brownian_normals
+from popc.runtime.runs.interrupts import Interrupted, undivided
+from popc.runtime.runs.options import Recording, Settings, thinned, warn_if_thinned
+from popc.runtime.stepping.fixed_step import (
     SETTLING_STEPS,
     SMALLER_STEP,
     DivergenceError,
@@ -29,6 +28,7 @@ from popc.runtime.stepping import (
     next_checkpoint,
     run_with_fixed_step,
 )
+from popc.runtime.stepping.jumps import jumps_between, switches_of
 
 # About a tenth of a second of work, so that progress shows and Ctrl-C is heard.
 _UNIT_STEPS_PER_CHUNK = 4 * 10**7

@@ -1,1 +1,1 @@
-"""Simulation of a mean field: a small system of delay equations."""
+"""The mean field of a closure: a small system of delay equations."""

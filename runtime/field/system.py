@@ -10,9 +10,9 @@ from functools import cached_property
 import numpy as np
 
 from popc.runtime.arrays import Floats, Integers
-from popc.runtime.field.curvature import Curvature
-from popc.runtime.field.kernels import PointKernels
+from popc.runtime.field.higher_derivatives import Curvature
 from popc.runtime.generated import Code
+from popc.runtime.native.calls import PointKernels
 
 # Relative to the largest entry. Rounding and integration errors stay well below it.
 _COVARIANCE_SLACK = 1e-7
@@ -153,6 +153,6 @@ class FieldSystem:
         """Warns at the end if a Gaussian average missed its tolerance meanwhile."""
         if not self.layout["uses_quadrature"]:
             return nullcontext()
-        from popc.runtime.quadrature import watching_quadrature
+        from popc.runtime.native.quadrature import watching_quadrature
 
         return watching_quadrature()

@@ -9,8 +9,8 @@ import numpy as np
 
 from popc.runtime.arrays import Floats
 from popc.runtime.measures import rhythm, spectra
+from popc.runtime.measures.summary import MEASURES, period, summarise
 from popc.runtime.measures.window import Window, variable_of
-from popc.runtime.summary import MEASURES, period, summarise
 
 NEED_CUMULANTS = ("cumulant3", "cumulant4", "skewness", "kurtosis")
 _SPIKES, _LAGS, _BANDS, _BINS = 200, 512, 200, 32

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from popc.runtime.arrays import Floats
-from popc.runtime.summary import cycle_starts, upward_crossings
+from popc.runtime.measures.summary import cycle_starts, upward_crossings
 
 CLASSES = ("rest", "periodic", "bursting", "irregular")
 # In units of the size of finite-N fluctuations: what is one whatever its shape, and what is one if

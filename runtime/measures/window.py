@@ -9,7 +9,7 @@ import numpy as np
 from popc.runtime.arrays import Floats
 from popc.runtime.errors import ArgumentError
 from popc.runtime.measures import rhythm
-from popc.runtime.settings import Recording
+from popc.runtime.runs.options import Recording
 
 _MEAN = re.compile(r"mean\((?:(?:cos|sin)\()?((\w+)\.\w+)\)+")
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import popc
-from popc import cache
+from popc.io import cache
 from support import final, python
 
 WATCHED = """

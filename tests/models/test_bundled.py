@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import popc
-from popc.runtime.summary import upward_crossings
+from popc.runtime.measures.summary import upward_crossings
 
 
 @pytest.mark.parametrize("name", popc.bundled_models())

@@ -8,7 +8,7 @@ import numba
 import numpy as np
 import pytest
 
-from popc.runtime import elementary
+from popc.runtime.native import elementary
 from support import python
 
 SPECIAL = [0.0, math.inf, -math.inf, math.nan, 5e-324, 1e-310, 709.7, 710.4, 711, -745, -746, -1]
@@ -63,7 +63,7 @@ def test_within_four_ulp_and_like_libm_at_special_values(name):
 
 VECTORISED = r"""
 import re, numba, popc
-from popc.runtime import jit
+from popc.runtime.native import jit
 model = popc.loads('''
 unit U {
     noise xi

@@ -3,7 +3,7 @@ import pytest
 import sympy
 
 import popc
-from popc.runtime.analysis.polynomials import real_solutions
+from popc.runtime.equilibria.polynomials import real_solutions
 
 
 def states(text):

@@ -7,7 +7,7 @@ import pytest
 
 import popc
 from popc.runtime.exact import simulate
-from popc.runtime.noise import normals
+from popc.runtime.random.noise import normals
 from support import final, orders
 
 RELAXING = """

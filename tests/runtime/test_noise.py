@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 import scipy.stats
 
-from popc.runtime.brownian import brownian_normals
-from popc.runtime.jit import Driver
-from popc.runtime.noise import GROUP, LANES, normals, write_words
+from popc.runtime.native.jit import Driver
+from popc.runtime.random.brownian import brownian_normals
+from popc.runtime.random.noise import GROUP, LANES, normals, write_words
 
 COUNT = 2**22
 

@@ -3,9 +3,9 @@ import pytest
 import scipy.special
 
 import popc
-from popc.runtime.analysis.counting import count_right_of
-from popc.runtime.analysis.linearisation import Linearisation
-from popc.runtime.analysis.roots import spectrum
+from popc.runtime.spectrum.counting import count_right_of
+from popc.runtime.spectrum.delay_matrix import Linearisation
+from popc.runtime.spectrum.roots import spectrum
 
 
 def scalar_roots(a, b, tau, branches=400):

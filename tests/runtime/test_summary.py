@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import scipy.signal
 
-from popc.runtime.summary import period
+from popc.runtime.measures.summary import period
 
 TIMES = np.arange(0, 200, 0.01)
 

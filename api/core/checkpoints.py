@@ -1,0 +1,49 @@
+"""The exact system's state at the end of a run, which a file keeps in a group of its own.
+
+Its arrays are those of one version of the kernels. Any other computes the run again instead, so
+this is no part of the stored format.
+"""
+
+from typing import TYPE_CHECKING
+
+from popc.io import cache
+from popc.runtime.arrays import Floats
+from popc.runtime.runs.options import Recording
+
+if TYPE_CHECKING:
+    import xarray
+
+CHECKPOINT = "checkpoint"
+_DECIDING = (
+    "model",
+    "parameters",
+    "init",
+    "method",
+    "dt",
+    "seed",
+    "every",
+    "units",
+    "history",
+    "sampling",
+    "cumulants",
+)
+
+
+def _owner(run: "xarray.Dataset") -> str:
+    choices = [str(run.attrs.get(key)) for key in _DECIDING]
+    return cache.digest(cache.code_digest(), choices, list(map(str, run.data_vars)), run.sizes["t"])
+
+
+def checkpoint_dataset(recording: Recording, run: "xarray.Dataset") -> "xarray.Dataset":
+    import xarray
+
+    arrays = {name: (f"{name}_index", each) for name, each in recording.checkpoint.items()}
+    return xarray.Dataset(arrays, attrs={"owner": _owner(run)})
+
+
+def checkpoint_of(run: "xarray.Dataset") -> dict[str, Floats]:
+    """Empty unless it belongs to this very run, and to these kernels."""
+    stored = run.encoding.get(CHECKPOINT)
+    if stored is None or stored.attrs.get("owner") != _owner(run):
+        return {}
+    return {str(name): each.values for name, each in stored.data_vars.items()}

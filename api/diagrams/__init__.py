@@ -1,1 +1,0 @@
-"""Bifurcation diagrams: the results, and how they are put together."""

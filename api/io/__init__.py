@@ -1,0 +1,1 @@
+"""Files, the cache, tables and progress bars. Nothing here knows of models."""

@@ -1,0 +1,162 @@
+"""Reading text as people save it, and writing files so that a failure leaves the old one whole."""
+
+import codecs
+import csv
+import io
+import os
+import secrets
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from popc.dsl.letters import in_ascii
+from popc.runtime.errors import ArgumentError, ComputationError
+from popc.runtime.runs.interrupts import undivided
+
+if TYPE_CHECKING:
+    import xarray
+
+PathLike = str | os.PathLike[str]
+
+DATA_SUFFIXES = (".nc", ".csv")
+PLOT_SUFFIXES = (".png", ".svg", ".pdf")
+MOST_TEXT_BYTES = 2**20
+
+
+def read_text(path: PathLike) -> str:
+    try:
+        with open(path, "rb") as file:
+            data = file.read(MOST_TEXT_BYTES + 1)
+    except OSError as failure:
+        raise ArgumentError(f"cannot read {path}: {failure.strerror}") from None
+    if len(data) > MOST_TEXT_BYTES:
+        raise ArgumentError(f"{path} is larger than the limit of {MOST_TEXT_BYTES // 2**20} MiB")
+    for encoding in _likely_encodings(data):
+        try:
+            text = data.decode(encoding)
+        except UnicodeError:
+            continue
+        if "\0" not in text:
+            return plain_lines(text)
+    raise ArgumentError(f"{path} is not a text file. Save it as plain text, in UTF-8.")
+
+
+def _likely_encodings(data: bytes) -> list[str]:
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return ["utf-32"]
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return ["utf-16"]
+    even, odd = data[::2].count(0), data[1::2].count(0)
+    if max(even, odd) > len(data) // 4:
+        return ["utf-16-be" if even > odd else "utf-16-le"]
+    return ["utf-8", "cp1252", "latin-1"]
+
+
+def spelled_out(failure: UnicodeError) -> tuple[str, int]:
+    """For a console that lacks a character: λ becomes lambda, and Itô becomes Ito."""
+    assert isinstance(failure, UnicodeEncodeError)
+    character = failure.object[failure.start]
+    signs = {
+        "±": "+-",
+        "−": "-",
+        "–": "-",
+        "→": "->",
+        "∞": "infinity",
+        "²": "^2",
+        "·": "*",
+        "×": "x",
+    }
+    return signs.get(character) or in_ascii(character) or "?", failure.start + 1
+
+
+def plain_lines(text: str) -> str:
+    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A file beside `path`, which takes its place once it is written in full."""
+    path = path.resolve()
+    temporary = path.with_name(f".{path.stem[:40]}.{secrets.token_hex(4)}.part")
+    try:
+        yield temporary
+        with open(temporary, "rb+") as file:
+            os.fsync(file.fileno())
+        if path.exists():
+            temporary.chmod(path.stat().st_mode)
+        os.replace(temporary, path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def check_writable(path: PathLike, suffixes: Sequence[str] = ()) -> Path:
+    """Refuse a path that cannot be written, or has none of `suffixes`, before any work is done."""
+    path = Path(path)
+    if suffixes and path.suffix.lower() not in suffixes:
+        raise ArgumentError(f"cannot write {path}: the name must end in {' or '.join(suffixes)}")
+    try:
+        if not path.parent.is_dir():
+            raise ArgumentError(f"cannot write {path}: there is no folder {path.parent}")
+        if path.exists() and not (path.is_file() and os.access(path, os.W_OK)):
+            what = "read-only" if path.is_file() else "not a regular file"
+            raise ArgumentError(f"cannot write {path}: it is {what}")
+        trial = path.resolve().with_name(f".{secrets.token_hex(4)}.part")
+        trial.touch()
+        trial.unlink()
+    except OSError as failure:
+        raise ArgumentError(f"cannot write {path}: {failure.strerror}") from None
+    return path
+
+
+@contextmanager
+def writing(path: PathLike, suffixes: Sequence[str] = ()) -> Iterator[Path]:
+    """`replacing`, for a file that the user asked for."""
+    try:
+        with replacing(check_writable(path, suffixes)) as temporary:
+            yield temporary
+    except OSError as failure:
+        raise ComputationError(
+            f"writing {path} failed: {failure.strerror or failure}. Any earlier file is untouched."
+        ) from None
+
+
+def make_folder(path: PathLike) -> Path:
+    try:
+        Path(path).mkdir(parents=True, exist_ok=True)
+    except OSError as failure:
+        raise ArgumentError(f"cannot make the folder {path}: {failure.strerror}") from None
+    return Path(path)
+
+
+def write_text(path: PathLike, text: str) -> None:
+    with writing(path) as temporary:
+        temporary.write_bytes(text.encode())
+
+
+def write_netcdf(
+    path: PathLike, dataset: "xarray.Dataset", groups: Mapping[str, "xarray.Dataset"] = {}
+) -> None:
+    # HDF5 does not survive a full disk or an interrupt in the middle of a write, so it never
+    # meets the disk.
+    image = io.BytesIO()
+    with undivided():
+        dataset.to_netcdf(image, engine="h5netcdf")
+        for name, group in groups.items():
+            group.to_netcdf(image, mode="a", group=name, engine="h5netcdf")
+    with writing(path, (".nc",)) as temporary:
+        temporary.write_bytes(image.getbuffer())
+
+
+def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    with writing(path, (".csv",)) as temporary:
+        # The mark makes spreadsheets read other alphabets as UTF-8, and only they need it.
+        encoding = "utf-8" if "".join(header).isascii() else "utf-8-sig"
+        with open(temporary, "w", encoding=encoding, newline="") as file:
+            writer = csv.writer(file, lineterminator="\n")
+            writer.writerow(map(_no_formula, header))
+            writer.writerows(map(_no_formula, row) for row in rows)
+
+
+def _no_formula(cell: Any) -> Any:
+    return f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell

@@ -1,0 +1,167 @@
+"""The periodic orbits of a diagram, from the runtime's branches and curves."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from popc.core.records import Curve, CycleBranch, Point
+from popc.results.stability import named
+from popc.runtime.arrays import Floats
+from popc.runtime.continuation.branches import BranchProblem
+from popc.runtime.continuation.line import Event, Line, Surveyed
+from popc.runtime.cycles import branch as traced
+from popc.runtime.cycles.curves import CycleCurve
+from popc.runtime.cycles.orbit import Orbit
+from popc.runtime.cycles.search import AT_HOPF, RUN_VALUES, CycleSearch
+from popc.runtime.errors import warn
+from popc.tasks.along_line import state_at
+
+
+def how_searched(name: str, resolution: int) -> str:
+    return (
+        f"Cycles were followed from the Hopf points, and from runs at {RUN_VALUES * resolution} "
+        f"values of {name}. "
+    )
+
+
+def cycles_along(
+    line: Line,
+    found: list[Surveyed],
+    events: list[tuple[BranchProblem, Event]],
+    name: str,
+    resolution: int,
+    tick: Callable[[], None],
+) -> tuple[list[CycleBranch], list[Point]]:
+    folds = [event.x for _, event in events if event.kind == "fold"]
+    search = CycleSearch(
+        line, found[0].branch.problem.sizes if found else None, folds, resolution, tick
+    )
+    hopf = [(problem, event) for problem, event in events if event.kind == "hopf"]
+    for problem, event in hopf:
+        is_simple = event.multiplicity == 1 and not problem.freedom
+        if not (is_simple and search.from_hopf(event.x, event.crossing.omega)):
+            warn(
+                f"the Hopf point at {name} = {event.x[-1]:.6g} is degenerate, so no cycles were "
+                "followed from it"
+            )
+    search.from_runs()
+    points: list[Point] = []
+    listed = [_point(x, name, line.varied) for branch in search.branches for x in branch.points]
+    for point in sorted(listed, key=lambda each: each.kind != "branch_point_of_cycles"):
+        if not any(_coincide(point, other, name, line.span) for other in points):
+            points.append(point)
+    births = {
+        AT_HOPF: [event.x[-1] for _, event in hopf],
+        traced.HALVES: [p.params[name] for p in points if p.kind == "period_doubling"],
+    }
+    return [_branch(each, name, births) for each in search.branches], points
+
+
+def _coincide(point: Point, other: Point, name: str, span: tuple[float, float]) -> bool:
+    gaps = np.abs(np.array(list(point.state.values())) - list(other.state.values()))
+    is_near = abs(point.params[name] - other.params[name]) < 1e-6 * (span[1] - span[0])
+    if (point.kind, other.kind) == ("fold_of_cycles", "branch_point_of_cycles"):
+        # The side branch of a pitchfork turns there.
+        return bool(is_near and point.period and np.isclose(point.period, other.period or 0, 1e-4))
+    return bool(
+        point.kind == other.kind
+        and is_near
+        and (point.period is None or gaps.max() < 0.03 * max(map(abs, point.state.values())) + 1e-6)
+    )
+
+
+def peak_state(orbit: Orbit) -> tuple[dict[str, Any], dict[str, Any]]:
+    peak = orbit.mesh.points[orbit.profile[:, 0].argmax(), None]
+    return named(orbit.system, orbit.quantities_at(peak)[0].tolist())
+
+
+def fine_positions(orbit: Orbit, pieces: int) -> Floats:
+    edges = orbit.mesh.edges
+    return np.interp(
+        np.arange(pieces * (len(edges) - 1) + 1) / pieces, np.arange(len(edges)), edges
+    )
+
+
+def _point(point: traced.CyclePoint, name: str, varied: int) -> Point:
+    orbit = point.orbit
+    params = {name: float(orbit.parameters[varied])}
+    if point.equilibrium is None:
+        period = None if point.is_canard else orbit.period
+        return Point(
+            point.kind, params, *peak_state(orbit), period=period, multiplier=point.multiplier
+        )
+    state = state_at(orbit.system, point.equilibrium, orbit.parameters)
+    return Point(point.kind, params, *state, period=orbit.period, saddle_node=point.is_saddle_node)
+
+
+def _branch(branch: traced.CycleBranch, name: str, births: dict[str, list[float]]) -> CycleBranch:
+    problem, nodes = branch.problem, branch.curve.nodes
+    counts = [problem.multipliers(node).unstable for node in nodes]
+    rows = []
+    for index, node in enumerate(nodes):
+        rows.append((node, None if counts[index] is None else not counts[index]))
+        sides = counts[index : index + 2]
+        is_stable = True if 0 in sides else None if None in sides else False
+        rows += [
+            (p.node, is_stable) for p in branch.points if p.after == index and p.equilibrium is None
+        ]
+    values = np.array([node.x[-1] for node, _ in rows])
+    for point in branch.points:
+        if point.is_saddle_node:
+            values[0 if point.after < 0 else -1] = point.orbit.parameters[problem.varied[0]]
+    orbits = [problem.orbit_of(node) for node, _ in rows]
+    tables = [orbit.quantities_at(fine_positions(orbit, 16)) for orbit in orbits]
+    lows, highs = (
+        np.array([extreme(table, axis=0) for table in tables]) for extreme in (np.min, np.max)
+    )
+    found = [problem.multipliers(node) for node, _ in rows]
+    columns: list[Any] = [
+        values,
+        np.array([orbit.period for orbit in orbits]),
+        lows,
+        highs,
+        np.array([stable for _, stable in rows], dtype=object),
+        np.arange(len(rows)),
+    ]
+    # The point where it is born closes the branch, with the multipliers of the orbit next to it.
+    for end in (0, -1):
+        near = np.array(births.get(branch.curve.ends[end], []))
+        gaps = np.abs(near - values[end])
+        if gaps.min(initial=np.inf) < 2e-3 * np.ptp(problem.window):
+            extra = [near[gaps.argmin()], *(column[end] for column in columns[1:])]
+            if branch.curve.ends[end] == AT_HOPF:
+                extra[2] = extra[3] = (lows[end] + highs[end]) / 2
+            columns = [
+                np.insert(x, len(x) if end else 0, item, axis=0)
+                for x, item in zip(columns, extra, strict=True)
+            ]
+    quantities = problem.system.quantities
+    return CycleBranch(
+        {name: columns[0]},
+        columns[1],
+        dict(zip(quantities, columns[2].T, strict=True)),
+        dict(zip(quantities, columns[3].T, strict=True)),
+        columns[4].tolist(),
+        [found[index].multipliers.tolist() for index in columns[5]],
+        np.array([found[index].trivial_error for index in columns[5]]),
+        branch.curve.ends,
+    )
+
+
+def cycle_curve(found: CycleCurve, names: list[str]) -> Curve:
+    orbits = [found.problem.orbit_of(node) for node in found.curve.nodes]
+    places = np.array([node.x[-2:] for node in found.curve.nodes])
+    states = [
+        named(orbit.system, orbit.quantities_at(orbit.mesh.points[orbit.slowest, None])[0])[0]
+        if found.kind == "homoclinic"
+        else peak_state(orbit)[0]
+        for orbit in orbits
+    ]
+    return Curve(
+        found.kind,
+        dict(zip(names, places.T, strict=True)),
+        {name: np.array([each[name] for each in states]) for name in states[0]},
+        found.curve.ends,
+        period=np.array([orbit.period for orbit in orbits]),
+    )

@@ -1,0 +1,121 @@
+"""A diagram in two parameters, from the runtime's curves."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from popc.core.bound_model import Setting
+from popc.core.records import Curve, Point, Region, StabilityMap, criticality
+from popc.results.diagram import Diagram
+from popc.results.stability import no_equilibrium
+from popc.runtime.continuation.codimension_two import Special
+from popc.runtime.continuation.critical import FREQUENCY_VANISHES, CriticalCurve, Plane
+from popc.runtime.continuation.plane import LINES, chart
+from popc.runtime.continuation.regions import stable_regions
+from popc.runtime.equilibria.search import find_equilibria
+from popc.runtime.field.steady.conserved import pinned
+from popc.runtime.generated import Progress
+from popc.runtime.spectrum.normal_form import crossing_speeds
+from popc.tasks.along_line import oscillation, state_at
+
+
+def over_plane(
+    setting: Setting,
+    system: str,
+    ranges: dict[str, tuple[float, float]],
+    only_hopf: bool,
+    cycles: bool,
+    resolution: int,
+    report: Progress,
+) -> Diagram:
+    field, names = setting.compiled.field(system), list(ranges)
+    varied = [field.parameter_names.index(name) for name in names]
+    field = pinned(field, setting.values, varied)
+    plane = Plane(field, setting.values, varied, np.array(list(ranges.values())))
+    share = 0.1 if cycles else 1.0
+    found = chart(plane, resolution, lambda done: report(share * done))
+    if not found.lines and not cycles:
+        raise no_equilibrium(
+            replace(find_equilibria(field, setting.values), is_complete=False), "in this window"
+        )
+    points = [_point(each, names) for each in found.points]
+    points = [each for each in points if not (only_hopf and each.kind == "cusp")]
+    points.sort(key=lambda each: (each.kind, *each.params.values()))
+    curves = [
+        _curve(each, names, points)
+        for each in found.curves
+        if each.problem.is_hopf or not only_hopf
+    ]
+    count = LINES * resolution
+    search = (
+        f"The equilibria were followed along {count} × {count} lines. Curves start from every "
+        "bifurcation on those, and wherever a root comes near the axis. "
+    )
+    if cycles:
+        from popc.runtime.cycles.curves import cycle_curves
+        from popc.tasks.orbits import cycle_curve
+
+        traced = cycle_curves(
+            plane, found, resolution, lambda done: report(share + (1 - share) * done)
+        )
+        curves += [cycle_curve(each, names) for each in traced]
+        search += (
+            "Cycles were followed from points of each Hopf curve, and from runs on a coarser grid. "
+        )
+    regions = stable_regions(plane, found.curves, resolution)
+    stability = StabilityMap(
+        dict(zip(names, regions.axes, strict=True)),
+        regions.counts,
+        [
+            Region(x.stable_equilibria, dict(zip(names, x.sample.tolist(), strict=True)), x.share)
+            for x in regions.regions
+        ],
+    )
+    search += "A higher resolution searches more finely."
+    return Diagram(
+        setting, system, ranges, only_hopf, search, points, curves, stability_map=stability
+    )
+
+
+def _point(special: Special, names: list[str]) -> Point:
+    problem, x = special.problem, special.node.x
+    state = state_at(problem.plane.system, problem.state(x), problem.plane.at(x))
+    details: dict[str, Any] = {}
+    if len(special.omegas) == 2:
+        details = {"omegas": tuple(map(float, special.omegas))}
+    elif special.omegas:
+        details = oscillation(problem.matrix(x), special.omegas[0])
+    return Point(special.kind, dict(zip(names, x[-2:].tolist(), strict=True)), *state, **details)
+
+
+def _curve(found: CriticalCurve, names: list[str], points: list[Point]) -> Curve:
+    problem, plane = found.problem, found.problem.plane
+    table = np.array([node.x for node in found.curve.nodes])
+    states = [state_at(plane.system, problem.state(x), plane.at(x))[0] for x in table]
+    params = dict(zip(names, table[:, -2:].T, strict=True))
+    state = {name: np.array([each[name] for each in states]) for name in states[0]}
+    ends = list(found.curve.ends)
+    for end in (0, -1):
+        places = (np.array(list(p.params.values())) for p in points if p.kind == "bogdanov_takens")
+        is_near = any(
+            np.abs(plane.shares(x) - plane.shares(table[end])).max() < 1e-3 for x in places
+        )
+        if ends[end] == FREQUENCY_VANISHES and is_near:
+            ends[end] = "it meets a Bogdanov–Takens point"
+    if not problem.is_hopf:
+        return Curve(problem.kind, params, state, (ends[0], ends[1]))
+    omegas, l1 = table[:, -3], found.l1
+    pairs = list(zip(found.matrices, omegas.tolist(), strict=True))
+    speeds = np.array([crossing_speeds(*pair, problem.freedom)[plane.varied] for pair in pairs])
+    return Curve(
+        "hopf",
+        params,
+        state,
+        (ends[0], ends[1]),
+        omegas,
+        l1,
+        [criticality(each) for each in l1],
+        dict(zip(names, np.sign(np.nan_to_num(speeds.T)).astype(np.int64), strict=True)),
+        [oscillation(*pair)["mode"] if problem.multiplicity == 1 else None for pair in pairs],
+    )

@@ -1,0 +1,1 @@
+"""Closed forms: the adiabatic reduction, equilibria and the characteristic equation."""

@@ -1,0 +1,150 @@
+"""Adiabatic reduction: hold the fast variables at their stable stationary values.
+
+Fast variables that depend on each other form a block. A block that elimination brings down to one
+linear or quadratic equation gets a closed form; any other stays as algebraic equations.
+
+Of a quadratic's two roots at most one can be stable: n stable fast variables have a Jacobian whose
+determinant has the sign (−1)ⁿ, and the two roots give it opposite signs.
+"""
+
+from dataclasses import replace
+
+import sympy
+from sympy.utilities.iterables import strongly_connected_components
+
+from popc.compiler.algebra.elimination import (
+    Elimination,
+    coefficients,
+    falling_root,
+    sign_carrier,
+    simplest,
+)
+from popc.compiler.ir.atoms import Expr, State, atoms_of, has_any
+from popc.compiler.ir.delay_system import DelaySystem, FieldVariable
+from popc.compiler.ir.network import AdiabaticChoice
+from popc.dsl.diagnostics import error, suggestion
+
+_LARGEST_CLOSED_BLOCK = 6
+
+
+def eliminate(moments: DelaySystem, choice: AdiabaticChoice | None) -> DelaySystem:
+    fast = _fast_variables(moments, choice) if choice else {}
+    if choice is None or not fast:
+        return moments
+    closed_forms: dict[State, Expr] = {}
+    algebraic: list[FieldVariable] = []
+    for block in _blocks(fast):
+        _refuse_unfit(block, choice)
+        if solution := _closed_form(block):
+            closed_forms |= solution
+        else:
+            algebraic += block
+    slow = tuple(each for each in moments.differential if each.symbol not in fast)
+    if not slow:
+        raise error(choice.place, "this leaves no variable to evolve", "Hold fewer variables.")
+    reduced = replace(
+        moments,
+        differential=slow,
+        algebraic=tuple(each for each in fast.values() if each in algebraic),
+        eliminated=tuple(each for each in fast.values() if each.symbol in closed_forms),
+        closed_forms=closed_forms,
+        assumptions=_assumptions(fast, algebraic),
+    )
+    _refuse_neutral(reduced, choice)
+    return reduced
+
+
+def _fast_variables(moments: DelaySystem, choice: AdiabaticChoice) -> dict[State, FieldVariable]:
+    for name, place in choice.statistics.items():
+        if name not in moments.names:
+            raise error(
+                place,
+                f"{name} is not a variable of the moment equations",
+                suggestion(name, moments.names) or f"They are: {', '.join(moments.names)}.",
+            )
+    return {
+        each.symbol: each
+        for each in moments.differential
+        if (each.name in choice.statistics if choice.statistics else each.order > 1)
+    }
+
+
+def _blocks(fast: dict[State, FieldVariable]) -> list[list[FieldVariable]]:
+    """Groups that have to be solved together, each after those that it reads."""
+    variables = list(fast.values())
+    position = {symbol: index for index, symbol in enumerate(fast)}
+    edges = [
+        (position[variable.symbol], position[state.now])
+        for variable in variables
+        for state in atoms_of(State, variable.rate)
+        if state.now in fast
+    ]
+    groups = strongly_connected_components((list(range(len(fast))), edges))
+    return [[variables[index] for index in sorted(group)] for group in groups]
+
+
+def _refuse_unfit(block: list[FieldVariable], choice: AdiabaticChoice) -> None:
+    for variable in block:
+        if variable.noise:
+            raise error(
+                choice.place,
+                f"common noise drives {variable.name}, so it has no stationary value",
+                "Use the moments system, or hold only variables that the noise does not enter.",
+            )
+        if not has_any(variable.rate, [each.symbol for each in block]):
+            raise error(
+                choice.place,
+                f"nothing makes {variable.name} relax, so it has no stationary value",
+                "Use the moments system, or name the fast variables: adiabatic var(A.x), ...",
+            )
+
+
+def _closed_form(block: list[FieldVariable]) -> dict[State, Expr] | None:
+    symbols = [variable.symbol for variable in block]
+    read = atoms_of(State, *(variable.rate for variable in block))
+    if len(block) > _LARGEST_CLOSED_BLOCK or any(s.delay != 0 and s.now in symbols for s in read):
+        return None
+    elimination = Elimination({each.symbol: each.rate for each in block}, symbols)
+    elimination.solve_linear()
+    if len(elimination.unknowns) > 1:
+        return None
+    if elimination.unknowns:
+        ((key, equation),), (unknown,) = elimination.equations.items(), elimination.unknowns
+        factors = sympy.Mul(*(variable.factor for variable in block))
+        # With this sign, the equation falls at a stable root.
+        sign = sign_carrier((-1) ** (len(block) - 1) * elimination.determinant_factor / factors)
+        terms = coefficients(sign * equation, unknown, 2)
+        if terms is None or len(terms) < 2:
+            return None
+        root = simplest(-terms[0] / terms[1]) if len(terms) == 2 else falling_root(*terms)
+        elimination.assign(key, unknown, root)
+    return elimination.in_dependency_order()
+
+
+def _refuse_neutral(reduced: DelaySystem, choice: AdiabaticChoice) -> None:
+    held = {variable.symbol: variable for variable in reduced.algebraic}
+    for variable in reduced.algebraic:
+        for state in atoms_of(State, reduced.resolved(variable.rate)):
+            if state.delay != 0 and state.now in held:
+                raise error(
+                    choice.place,
+                    f"the stationary value of {variable.name} depends on the past of "
+                    f"{state.label}, which is held too: the system would be of neutral type",
+                    f"Use the moments system, or leave {state.label} out of the adiabatic line.",
+                )
+
+
+def _assumptions(
+    fast: dict[State, FieldVariable], algebraic: list[FieldVariable]
+) -> tuple[str, ...]:
+    said = [
+        f"{', '.join(each.name for each in fast.values())} are taken to relax much faster than "
+        "the other variables, and are held at their stable stationary values. Their own "
+        "relaxation, and any lag behind the slow variables, is dropped."
+    ]
+    if algebraic:
+        said.append(
+            f"No closed form was found for {', '.join(each.name for each in algebraic)}: their "
+            "equations stay as algebraic ones, solved numerically on the stable, physical branch."
+        )
+    return tuple(said)

@@ -1,0 +1,228 @@
+"""The characteristic equation det(λM − Σ A_k e^(−λτ_k)) = 0, in a form that a paper could print.
+
+Each population's own block of the matrix has a determinant Δ. The few entries that tie blocks
+together enter through the general Laplace expansion: for every way to pick such entries from
+distinct rows and columns, their product times the minors N that the blocks are left with.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import combinations
+
+import sympy
+from sympy.combinatorics import Permutation
+
+from popc.compiler.algebra.elimination import simplest
+from popc.compiler.algebra.equilibria import Equilibria
+from popc.compiler.ir.atoms import ONE, ZERO, Expr, State, atoms_of, undelayed
+from popc.compiler.ir.delay_system import DelaySystem
+from popc.compiler.ir.functions import QuadraticRoot
+from popc.compiler.notation.latex import name_in_latex, subscripted
+from popc.compiler.notation.text import ROOT_RANK, Label
+
+# Sizes past which a determinant is left as a matrix, and a coefficient gets a name.
+_LARGEST_EXPANDED_BLOCK = 3
+_MOST_CROSS_ENTRIES = 12
+_LONGEST_UNNAMED = 3
+
+Entry = tuple[int, int]
+
+
+@dataclass(frozen=True)
+class Characteristic:
+    root: Expr
+    expression: Expr
+    # Each may use those after it, as a text defines its symbols below their first use.
+    definitions: dict[Expr, Expr]
+    labels: dict[Expr, Label]
+
+    def in_full(self, equilibrium: dict[State, Expr], first: Callable[[Expr], Expr]) -> Expr:
+        """With every named coefficient, and every closed form of the equilibrium, written out.
+
+        `first` is applied to each definition while it is still short.
+        """
+        values: dict[Expr, Expr] = {}
+        for symbol, value in (*equilibrium.items(), *reversed(self.definitions.items())):
+            values[symbol] = first(value).xreplace(values)
+        return first(self.expression).xreplace(values)
+
+
+def linearise(system: DelaySystem, equilibria: Equilibria) -> Characteristic:
+    return _Linearisation(system, equilibria).characteristic()
+
+
+class _Linearisation:
+    def __init__(self, system: DelaySystem, equilibria: Equilibria) -> None:
+        self._system = system
+        self._known = equilibria.closed_forms
+        self._short_values = {
+            symbol: value
+            for symbol, value in self._known.items()
+            if sympy.count_ops(value) <= _LONGEST_UNNAMED and not atoms_of(State, value)
+        }
+        labels = system.labels.values()
+        self._taken = {*system.parameters, *(label.text for label in labels)}
+        self._taken |= {name_in_latex(name) for name in self._taken}
+        self._labels: dict[Expr, Label] = {}
+        self._definitions: dict[Expr, Expr] = {}
+        self._named: dict[tuple[str, Expr], Expr] = {}
+        self._blocks: dict[str, list[int]] = {}
+        for index, variable in enumerate(system.unknowns):
+            self._blocks.setdefault(variable.population, []).append(index)
+        free = (name for name in ("λ", "z", "s") if name_in_latex(name) not in self._taken)
+        self._root = self._fresh(next(free, "λ"), "")
+        self._labels[self._root] = Label(self._root.name, self._labels[self._root].latex, ROOT_RANK)
+        self._exponentials: dict[Expr, Expr] = {ZERO: ONE}
+
+    def characteristic(self) -> Characteristic:
+        entries = self._entries()
+        home = {index: name for name, block in self._blocks.items() for index in block}
+        cross = [entry for entry in entries if home[entry[0]] != home[entry[1]]]
+        if len(cross) > _MOST_CROSS_ENTRIES:
+            everything = list(range(len(home)))
+            expression = sympy.Determinant(_matrix(entries, everything, everything))
+        else:
+            picks = (pick for n in range(len(cross) + 1) for pick in combinations(cross, n))
+            expression = sympy.Add(*(self._laplace_term(entries, pick) for pick in picks))
+        definitions = {
+            symbol: self._with_exponentials(value)
+            for symbol, value in sorted(
+                self._definitions.items(), key=lambda item: "ΔNcFR".find(item[0].name[0]) % 6
+            )
+        }
+        return Characteristic(
+            self._root, self._with_exponentials(expression), definitions, self._labels
+        )
+
+    def _entries(self) -> dict[Entry, Expr]:
+        """The matrix's nonzero entries, with a stand-in for each exponential."""
+        system = self._system
+        column = {variable.symbol: index for index, variable in enumerate(system.unknowns)}
+        entries = {
+            (index, index): variable.factor * self._root
+            for index, variable in enumerate(system.differential)
+        }
+        for row, rate in enumerate(system.rates):
+            population = system.unknowns[row].population
+            for state in atoms_of(State, rate):
+                slope = self._at_equilibrium(rate.diff(state))
+                if slope != 0:
+                    exponential = self._exponentials.setdefault(state.delay, sympy.Dummy())
+                    term = self._short("F", slope, population) * exponential
+                    entry = row, column[state.now]
+                    entries[entry] = entries.get(entry, ZERO) - term
+        return entries
+
+    def _at_equilibrium(self, slope: Expr) -> Expr:
+        slope = undelayed(slope)
+        for variable in self._system.eliminated:
+            value = undelayed(self._system.resolved(variable.symbol))
+            if isinstance(value, QuadraticRoot) and slope.has(value):
+                radical = value.radical.xreplace(self._short_values)
+                slope = slope.xreplace({value: variable.symbol})
+                if slope.has(1 / value.radical):
+                    name = self._name("R", radical, variable.population)
+                    slope = slope.xreplace({1 / value.radical: 1 / name})
+                if variable.symbol not in self._known:
+                    self._definitions[variable.symbol] = value.xreplace(self._short_values)
+        return simplest(slope.xreplace(self._short_values))
+
+    def _laplace_term(self, entries: dict[Entry, Expr], pick: tuple[Entry, ...]) -> Expr:
+        image = dict(pick)
+        if len(set(image.values())) < len(pick):
+            return ZERO
+        minors = []
+        for name, block in self._blocks.items():
+            rows = [index for index in block if index not in image]
+            columns = [index for index in block if index not in image.values()]
+            if len(rows) != len(columns):
+                return ZERO
+            minors.append((name, rows, columns))
+        term = sympy.Mul(*(entries[entry] for entry in pick))
+        for name, rows, columns in minors:
+            image.update(zip(rows, columns, strict=True))
+            value = self._determinant(_matrix(entries, rows, columns), name)
+            is_whole = len(rows) == len(self._blocks[name])
+            term *= self._name("Δ", value, name) if is_whole else self._short("N", value, name)
+        return Permutation([image[row] for row in sorted(image)]).signature() * term
+
+    def _determinant(self, matrix: Expr, population: str) -> Expr:
+        """A polynomial in the root and the exponentials, with its long coefficients named."""
+        if matrix.rows > _LARGEST_EXPANDED_BLOCK:
+            return sympy.Determinant(matrix)
+        generators = [self._root, *(each for each in self._exponentials.values() if each != 1)]
+        determinant = sympy.expand_mul(matrix.det(method="laplace")) if matrix.rows else ONE
+        return sympy.Add(
+            *(
+                self._short("c", simplest(coefficient), population, 2 * _LONGEST_UNNAMED)
+                * sympy.Mul(*map(sympy.Pow, generators, powers))
+                for powers, coefficient in sympy.Poly(determinant, *generators, domain="EX").terms()
+            )
+        )
+
+    def _short(
+        self, stem: str, value: Expr, population: str, longest: int = _LONGEST_UNNAMED
+    ) -> Expr:
+        """The value if it is short, and else a name for it."""
+        if sympy.count_ops(value) <= longest:
+            return value
+        for (owner, known), symbol in self._named.items():
+            if owner == population and symbol.name[0] == stem == "F":
+                ratio = sympy.factor_terms(value) / sympy.factor_terms(known)
+                if sympy.count_ops(ratio) <= 2:
+                    return ratio * symbol
+        return self._name(stem, value, population)
+
+    def _name(self, stem: str, value: Expr, population: str) -> Expr:
+        if (population, value) not in self._named:
+            symbol = self._fresh(stem, population if len(self._blocks) > 1 else "")
+            self._named[population, value] = symbol
+            self._definitions[symbol] = value
+        return self._named[population, value]
+
+    def _fresh(self, stem: str, population: str) -> Expr:
+        """A symbol that reads like no other: F, then F2, F3, ..."""
+        number = 1
+        while True:
+            numbers = [str(number)] if number > 1 else []
+            text = "_".join(filter(None, ["".join([stem, *numbers]), population]))
+            subscripts = numbers + ([name_in_latex(population)] if population else [])
+            latex = subscripted(name_in_latex(stem), subscripts)
+            if text not in self._taken and latex not in self._taken:
+                break
+            number += 1
+        self._taken.add(text)
+        symbol = sympy.Symbol(text)
+        self._labels[symbol] = Label(text, latex)
+        return symbol
+
+    def _with_exponentials(self, expression: Expr) -> Expr:
+        delays = {stand_in: delay for delay, stand_in in self._exponentials.items() if delay != 0}
+
+        def joined(product: Expr) -> Expr:
+            powers = [factor.as_base_exp() for factor in sympy.Mul.make_args(product)]
+            total = sympy.Add(*(delays[base] * power for base, power in powers if base in delays))
+            rest = sympy.Mul(*(base**power for base, power in powers if base not in delays))
+            return rest * sympy.exp(-self._root * total)
+
+        def rewritten(node: Expr) -> Expr:
+            if isinstance(node, sympy.Determinant):
+                return sympy.Determinant(node.arg.applyfunc(rewritten))
+            if node.is_Add:
+                return sympy.Add(*map(rewritten, node.args))
+            if node.is_Mul:
+                factors = [
+                    each if each.as_base_exp()[0] in delays else rewritten(each)
+                    for each in node.args
+                ]
+                return joined(sympy.Mul(*factors))
+            if node.is_Pow and node.base not in delays:
+                return rewritten(node.base) ** node.exp
+            return joined(node)
+
+        return rewritten(expression)
+
+
+def _matrix(entries: dict[Entry, Expr], rows: list[int], columns: list[int]) -> Expr:
+    values = [entries.get((row, column), ZERO) for row in rows for column in columns]
+    return sympy.ImmutableMatrix(len(rows), len(columns), values)

@@ -1,0 +1,142 @@
+"""The equilibrium equations, brought as far towards a closed form as elimination goes.
+
+An adiabatic reduction leaves the stationary equations as they are, so one derivation from the
+moment equations serves both systems.
+"""
+
+import math
+from dataclasses import dataclass
+
+import sympy
+
+from popc.compiler.algebra.elimination import (
+    LARGEST_FORM,
+    Elimination,
+    coefficients,
+    falling_root,
+    simplest,
+)
+from popc.compiler.ir.atoms import TIME, Expr, State, degree_in, has_any, undelayed
+from popc.compiler.ir.delay_system import DelaySystem
+from popc.compiler.ir.special import ComplexPower, Unevaluated
+
+_HIGHEST_DEGREE = 20
+# The product of a system's degrees, which is the number of paths that a homotopy follows.
+_MOST_PATHS = 400
+
+
+@dataclass(frozen=True)
+class PolynomialStep:
+    """Polynomial equations that fix some unknowns, given those of the steps before."""
+
+    unknowns: tuple[State, ...]
+    equations: tuple[Expr, ...]
+
+
+@dataclass(frozen=True)
+class Equilibria:
+    """Solve `steps` in order, then `remaining` by a search, then evaluate `linear` in order."""
+
+    steps: tuple[PolynomialStep, ...]
+    remaining: dict[State, Expr]
+    linear: dict[State, Expr]
+    # The unknowns that have one physical value in closed form; each may use those before it.
+    closed_forms: dict[State, Expr]
+
+    @property
+    def is_explicit(self) -> bool:
+        """Whether the steps list every equilibrium, with no function that only a kernel has."""
+        written = [*self.linear.values(), *(each for step in self.steps for each in step.equations)]
+        return not self.remaining and not any(e.has(Unevaluated, ComplexPower) for e in written)
+
+
+def solve_equilibria(moments: DelaySystem) -> Equilibria:
+    symbols = [variable.symbol for variable in moments.differential]
+    rates = dict(zip(symbols, map(undelayed, moments.rates), strict=True))
+    if any(TIME in rate.free_symbols for rate in rates.values()):
+        return Equilibria((), rates, {}, {})
+    elimination = Elimination(rates, symbols)
+    steps = []
+    while elimination.unknowns:
+        if elimination.take_linear_step(most_unknowns=1):
+            continue
+        if step := _take_polynomial_step(elimination):
+            steps.append(step)
+        elif not elimination.take_linear_step():
+            if not (step := _take_polynomial_system(elimination)):
+                break
+            steps.append(step)
+    remaining = dict(zip(elimination.unknowns, elimination.equations.values(), strict=True))
+    linear = _back_substituted(elimination.in_dependency_order())
+    variances = {State(matrix[i][i]) for matrix in moments.covariances for i in range(len(matrix))}
+    closed: dict[State, Expr] = {}
+    open_unknowns = set(symbols)
+    for step in steps:
+        root = _only_positive_root(step) if set(step.unknowns) <= variances else None
+        if root is not None and not has_any(root, open_unknowns - set(closed)):
+            closed[step.unknowns[0]] = root
+    open_unknowns = {unknown for unknown in symbols if unknown not in closed}
+    known = {key: value for key, value in linear.items() if not has_any(value, open_unknowns)}
+    first = {key: value for key, value in known.items() if not has_any(value, closed)}
+    return Equilibria(tuple(steps), remaining, linear, {**first, **closed, **known})
+
+
+def _take_polynomial_step(elimination: Elimination) -> PolynomialStep | None:
+    """Take out an equation that is a polynomial in one unknown, which is then known."""
+    for key, equation in elimination.equations.items():
+        present = elimination.unknowns_in(equation)
+        if (
+            len(present) == 1
+            and degree_in(equation, present) <= _HIGHEST_DEGREE
+            and sympy.count_ops(equation) <= LARGEST_FORM
+        ):
+            del elimination.equations[key]
+            elimination.unknowns.remove(present[0])
+            return PolynomialStep(tuple(present), (equation,))
+    return None
+
+
+def _take_polynomial_system(elimination: Elimination) -> PolynomialStep | None:
+    """Take out as many polynomial equations as they have unknowns, if they have few solutions."""
+    present = {
+        key: set(elimination.unknowns_in(each)) for key, each in elimination.equations.items()
+    }
+    for group in sorted([*present.values(), set(elimination.unknowns)], key=len):
+        unknowns = [each for each in elimination.unknowns if each in group]
+        keys = [key for key, own in present.items() if own <= group]
+        equations = [elimination.equations[key] for key in keys]
+        if (
+            0 < len(keys) == len(unknowns)
+            and math.prod(max(degree_in(each, unknowns), 1) for each in equations) <= _MOST_PATHS
+            and sum(map(sympy.count_ops, equations)) <= 4 * LARGEST_FORM
+        ):
+            for key, unknown in zip(keys, unknowns, strict=True):
+                del elimination.equations[key]
+                elimination.unknowns.remove(unknown)
+            return PolynomialStep(tuple(unknowns), tuple(equations))
+    return None
+
+
+def _back_substituted(values: dict[State, Expr]) -> dict[State, Expr]:
+    done: dict[State, Expr] = {}
+    for symbol, value in values.items():
+        done[symbol] = simplest(value.xreplace(done))
+    return {symbol: done[symbol] for symbol in reversed(done)}
+
+
+def _only_positive_root(step: PolynomialStep) -> Expr | None:
+    """The root of a quadratic whose other root is negative, for positive parameters."""
+    terms = (
+        coefficients(step.equations[0], step.unknowns[0], 2) if len(step.unknowns) == 1 else None
+    )
+    if terms is None or len(terms) != 3:
+        return None
+    monic = [simplest(sympy.cancel(term / terms[2])) for term in terms]
+    positive = {
+        symbol: sympy.Dummy(positive=True)
+        for symbol in monic[0].free_symbols
+        if not isinstance(symbol, State)
+    }
+    if not monic[0].xreplace(positive).is_negative:
+        return None
+    return falling_root(*(-term for term in monic))

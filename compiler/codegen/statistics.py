@@ -1,0 +1,100 @@
+"""The statistics that the exact system records, as expressions in population averages."""
+
+import sympy
+
+from popc.compiler.closures.cumulants import MOST_EQUATIONS, equation_count, kept_cumulants
+from popc.compiler.ir.atoms import GLOBAL, Expr, qualified
+from popc.compiler.ir.network import Network, Population
+from popc.compiler.lowering.averages import cumulant_over, mean_over
+
+_HIGHEST_RECORDED_ORDER = 8
+
+
+def recorded_statistics(network: Network, with_shape: bool) -> dict[str, Expr]:
+    """Every mean, variance and covariance, and whatever else a population's closure keeps."""
+    recorded: dict[str, Expr] = {}
+    for population in network.populations:
+        recorded |= _of_population(population)
+        recorded |= _shape(population) if with_shape and not population.is_single else {}
+    return recorded | {name: each.value for name, each in network.observables.items()}
+
+
+def wrapped_means(network: Network) -> list[str]:
+    """The statistics that are angles, to be unwrapped in time."""
+    return [
+        population.statistic((index,))
+        for population in network.populations
+        for index, variable in enumerate(population.variables)
+        if variable.is_phase and not population.is_single
+    ]
+
+
+def _of_population(population: Population) -> dict[str, Expr]:
+    name = population.name
+    sources = [each.changed(source=True) for each in population.coordinates]
+    phases = [index for index, each in enumerate(population.variables) if each.is_phase]
+    heavy_tailed = {
+        len(population.variables) + index
+        for index, spread in enumerate(population.spreads)
+        if spread.kind == "Lorentzian"
+    }
+    order = min(max(2, population.closure.order), _HIGHEST_RECORDED_ORDER)
+    if equation_count(population, order) > MOST_EQUATIONS or population.is_single:
+        order = 1 if name == GLOBAL else 2
+    recorded = {}
+    for indices in kept_cumulants(population, order):
+        arguments = [sources[index] for index in indices]
+        angles = [sources[index] for index in indices if index in phases]
+        if heavy_tailed.intersection(indices) or (angles and len(indices) > 2):
+            continue
+        if angles and not population.is_single:
+            value = _circular(name, angles, [each for each in arguments if each not in angles])
+        elif len(indices) == 1:
+            value = mean_over(name, arguments[0])
+        else:
+            value = sympy.S.Zero if population.is_single else cumulant_over(name, arguments)
+        recorded[population.statistic(indices)] = value
+    for angle in (sources[index] for index in phases):
+        for harmonic in (sympy.cos, sympy.sin):
+            label = f"mean({harmonic.__name__}({qualified(name, angle.label)}))"
+            recorded[label] = mean_over(name, harmonic(angle))
+    return recorded
+
+
+def _shape(population: Population) -> dict[str, Expr]:
+    """Each variable's third and fourth cumulants, or a phase's second harmonic."""
+    recorded = {}
+    for index, variable in enumerate(population.variables):
+        source = variable.symbol.changed(source=True)
+        for harmonic in (sympy.cos, sympy.sin) if variable.is_phase else ():
+            label = f"mean({harmonic.__name__}(2*{source.name}))"
+            recorded[label] = mean_over(population.name, harmonic(2 * source))
+        for order in () if variable.is_phase else (3, 4):
+            label = population.statistic((index,) * order)
+            recorded[label] = cumulant_over(population.name, [source] * order)
+    return recorded
+
+
+def _circular(population: str, angles: list[Expr], others: list[Expr]) -> Expr:
+    """The cumulant that a wrapped normal distribution with the same harmonics would have.
+
+    With Z = E e^(iθ): the mean is arg Z, the variance is −2 ln |Z|, cov(θ, x) is
+    Im E[(x − E x) e^(iθ)] / Z, and cov(θ, φ) is ln |E e^(i(θ−φ)) / (Z_θ Z_φ)|.
+    """
+
+    def harmonic(angle: Expr, weight: Expr = 1) -> tuple[Expr, Expr]:
+        real, imaginary = (mean_over(population, weight * f(angle)) for f in (sympy.cos, sympy.sin))
+        return real, imaginary
+
+    def log_modulus(angle: Expr) -> Expr:
+        real, imaginary = harmonic(angle)
+        return sympy.log(real**2 + imaginary**2) / 2
+
+    real, imaginary = harmonic(angles[0])
+    if others:
+        along, across = harmonic(angles[0], others[0] - mean_over(population, others[0]))
+        return (across * real - along * imaginary) / (real**2 + imaginary**2)
+    if len(angles) == 1:
+        return sympy.atan2(imaginary, real, evaluate=False)
+    first, second = angles
+    return log_modulus(first - second) - log_modulus(first) - log_modulus(second)

@@ -1,0 +1,43 @@
+"""The quantities that an adaptive step may not leap over, whatever its error estimate says.
+
+Where a clock runs evenly and its gate is shut, every stage of a long step can miss the time when
+the gate is open. So an angle may turn only a little in a step, and the argument of a switch, a
+sigmoid or an exponential may approach 0 only geometrically.
+"""
+
+from collections.abc import Sequence
+
+import sympy
+
+from popc.compiler.ir.atoms import TIME, Expr, State, atoms_of
+from popc.compiler.ir.functions import PERIODIC, switching_functions
+from popc.compiler.ir.special import GaussianIntegral, NormalStep, WrappedPulse
+
+_SATURATING = (sympy.exp, sympy.tanh, sympy.erf, sympy.cosh)
+# A switch has no width of its own, and is approached as if it had this one.
+_SWITCH_WIDTH = sympy.Rational(1, 100)
+
+
+def gates(rates: Sequence[Expr]) -> tuple[list[Expr], list[Expr]]:
+    """The angles, and the other arguments in units of their function's width."""
+    whole = sympy.Tuple(*rates)
+    angles = [each.args[0] for each in whole.atoms(*PERIODIC)]
+    angles += [each.args[2] for each in whole.atoms(WrappedPulse)]
+    levels = [each.args[0] for each in whole.atoms(*_SATURATING)]
+    # Switches in time alone are found beforehand, and steps stop there.
+    levels += [x / _SWITCH_WIDTH for x in switching_functions(*rates) if atoms_of(State, x)]
+    levels += [each.args[1] / _SWITCH_WIDTH for each in whole.atoms(NormalStep)]
+    for average in whole.atoms(GaussianIntegral):
+        means, _, body = average.parts
+        (angles if body.has(*PERIODIC) else levels).extend(means)
+    return _moving(angles), _moving(levels)
+
+
+def _moving(arguments: list[Expr]) -> list[Expr]:
+    """Those that hold an average by quadrature would cost as much as the rates."""
+    kept = {
+        each
+        for each in arguments
+        if (atoms_of(State, each) or TIME in each.free_symbols) and not each.has(GaussianIntegral)
+    }
+    return sorted(kept, key=sympy.default_sort_key)

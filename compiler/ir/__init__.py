@@ -1,0 +1,1 @@
+"""The records that the stages hand on, and the symbols that they are written in."""

@@ -1,0 +1,105 @@
+"""The DelaySystem: what every closure and reduction yields, and every analysis takes."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from popc.compiler.ir.atoms import TIME, Expr, Noise, State, atoms_of, substituted
+from popc.compiler.ir.functions import with_roots_by_branch
+from popc.compiler.ir.network import Requirement
+from popc.compiler.notation.text import Label
+from popc.dsl.diagnostics import Place
+
+
+@dataclass(frozen=True)
+class FieldVariable:
+    """factor · du/dt = rate + Σ noise[ξ] · ξ, with common noises ξ."""
+
+    symbol: State
+    label: Label
+    population: str
+    # The order of the cumulant: 1 for means, order parameters and global variables.
+    order: int
+    factor: Expr
+    rate: Expr
+    # The history for t ≤ 0.
+    start: Expr
+    place: Place
+    noise: dict[Noise, Expr] = field(default_factory=dict)
+    is_phase: bool = False
+
+    @property
+    def name(self) -> str:
+        return self.symbol.label
+
+
+@dataclass(frozen=True)
+class DelaySystem:
+    """M u′ = f(u(t), u(t − τ₁), …, p).
+
+    M is diagonal: the `differential` variables' factors, then zeros for the `algebraic` ones, which
+    keep the factors that they had so that their stable branch can be told from the others. The
+    `eliminated` variables still appear in rates; `closed_forms` gives their values.
+    """
+
+    parameters: tuple[str, ...]
+    differential: tuple[FieldVariable, ...]
+    observables: dict[str, Expr]
+    # For each population with second cumulants: its covariance matrix, by variable name.
+    covariances: tuple[tuple[tuple[str, ...], ...], ...]
+    # What was assumed and dropped, as sentences.
+    assumptions: tuple[str, ...]
+    # The names of all variables, in the order of the moment equations.
+    names: tuple[str, ...]
+    common_noises: tuple[Noise, ...] = ()
+    # The names of X and Y, for each Z = X + iY that has to lie in the unit disc.
+    order_parameters: tuple[tuple[str, str], ...] = ()
+    requirements: tuple[Requirement, ...] = ()
+    # By Lorentzian argument: what it multiplies, which has to keep its sign as time goes on.
+    kept_signs: tuple[tuple[str, Expr], ...] = ()
+    # By population: the squared size of the start's part that is dropped and need not decay.
+    start_misfits: tuple[tuple[str, Expr], ...] = ()
+    algebraic: tuple[FieldVariable, ...] = ()
+    eliminated: tuple[FieldVariable, ...] = ()
+    # Each may use those before it.
+    closed_forms: dict[State, Expr] = field(default_factory=dict)
+
+    @property
+    def unknowns(self) -> tuple[FieldVariable, ...]:
+        return self.differential + self.algebraic
+
+    @property
+    def variables(self) -> list[FieldVariable]:
+        return sorted(self.unknowns + self.eliminated, key=lambda each: self.names.index(each.name))
+
+    @property
+    def labels(self) -> dict[Expr, Label]:
+        return {
+            variable.symbol: Label(variable.label.text, variable.label.latex, rank)
+            for rank, variable in enumerate(self.variables)
+        }
+
+    @cached_property
+    def _resolved_forms(self) -> dict[Expr, Expr]:
+        resolved: dict[Expr, Expr] = {}
+        for symbol, value in self.closed_forms.items():
+            resolved[symbol] = substituted(value, resolved)
+        return resolved
+
+    def resolved(self, expression: Expr) -> Expr:
+        """The expression in the unknowns alone."""
+        return substituted(expression, self._resolved_forms)
+
+    @cached_property
+    def rates(self) -> list[Expr]:
+        """f, in the unknowns alone."""
+        return [with_roots_by_branch(self.resolved(variable.rate)) for variable in self.unknowns]
+
+    @property
+    def driven(self) -> list[FieldVariable]:
+        """The variables whose equations hold t itself."""
+        pairs = zip(self.unknowns, self.rates, strict=True)
+        return [variable for variable, rate in pairs if TIME in rate.free_symbols]
+
+    @property
+    def delays(self) -> list[Expr]:
+        return list(dict.fromkeys(s.delay for s in atoms_of(State, *self.rates) if s.delay != 0))

@@ -1,0 +1,120 @@
+"""The Network: a model as equations, with every name resolved and every average made explicit."""
+
+from dataclasses import dataclass
+
+from popc.compiler.ir.atoms import GLOBAL, Expr, Local, Noise, PerUnit, Spread, qualified
+from popc.dsl.diagnostics import Diagnostic, Place
+
+
+@dataclass(frozen=True)
+class Requirement:
+    """A condition on parameter values, checked before any computation."""
+
+    value: Expr
+    # "whole" (1, 2, …), "nonnegative", "positive" or "nonzero"
+    kind: str
+    place: Place
+    # The subject of the message, such as "the delay".
+    what: str
+    exact_only: bool = False
+
+
+@dataclass(frozen=True)
+class UnitVariable:
+    """factor · dx/dt = drift + Σ noise[ξ] · ξ. The factor holds only parameters."""
+
+    symbol: Local
+    factor: Expr
+    drift: Expr
+    noise: dict[Noise, Expr]
+    # The history for t ≤ 0, in time, parameters and draws.
+    start: Expr
+    is_phase: bool
+    place: Place
+
+
+@dataclass(frozen=True)
+class SpreadArgument:
+    """centre + width · (a standard draw of `kind`)."""
+
+    symbol: Spread
+    kind: str
+    centre: Expr
+    width: Expr
+    value: Expr
+    place: Place
+
+
+@dataclass(frozen=True)
+class ClosureChoice:
+    method: str
+    order: int
+    place: Place
+    is_stated: bool
+
+
+@dataclass(frozen=True)
+class Population:
+    name: str
+    size: Expr
+    variables: tuple[UnitVariable, ...]
+    spreads: tuple[SpreadArgument, ...]
+    noises: tuple[Noise, ...]
+    closure: ClosureChoice
+
+    @property
+    def is_single(self) -> bool:
+        return bool(self.size == 1)
+
+    @property
+    def stays_as_it_is(self) -> bool:
+        """One unit with no noise of its own has nothing to average over."""
+        return self.is_single and not self.noises
+
+    @property
+    def coordinates(self) -> list[PerUnit]:
+        """What differs between units, in the order that statistics are named in."""
+        return [each.symbol for each in self.variables] + [each.symbol for each in self.spreads]
+
+    def statistic(self, indices: tuple[int, ...]) -> str:
+        """The name of the joint cumulant of the coordinates with these (sorted) indices."""
+        names = [qualified(self.name, self.coordinates[index].label) for index in indices]
+        if self.name == GLOBAL:
+            return names[0]
+        if len(names) == 2 and names[0] == names[1]:
+            return f"var({names[0]})"
+        function = {1: "mean", 2: "cov"}.get(len(names), "cumulant")
+        return f"{function}({','.join(names)})"
+
+
+@dataclass(frozen=True)
+class AdiabaticChoice:
+    # The statistics named, with their places; none stands for all cumulants above the first.
+    statistics: dict[str, Place]
+    place: Place
+
+
+@dataclass(frozen=True)
+class Observable:
+    value: Expr
+    place: Place
+
+
+@dataclass(frozen=True)
+class Network:
+    parameters: dict[str, Expr]
+    constants: dict[str, Expr]
+    # The global variables come last, as the population GLOBAL, if there are any.
+    populations: tuple[Population, ...]
+    common_noises: tuple[Noise, ...]
+    observables: dict[str, Observable]
+    adiabatic: AdiabaticChoice | None
+    requirements: tuple[Requirement, ...]
+    warnings: tuple[Diagnostic, ...]
+
+    def population(self, name: str) -> Population:
+        return next(each for each in self.populations if each.name == name)
+
+    @property
+    def phases(self) -> list[str]:
+        return [x.symbol.name for each in self.populations for x in each.variables if x.is_phase]

@@ -1,0 +1,1 @@
+"""From a checked Program to a Network."""

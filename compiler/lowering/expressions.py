@@ -1,0 +1,366 @@
+"""From expressions of the syntax tree to sympy, through the model's own symbol table."""
+
+from dataclasses import dataclass, field, replace
+from fractions import Fraction
+
+import sympy
+
+from popc.compiler.ir.atoms import (
+    COUPLED,
+    GLOBAL,
+    TIME,
+    Average,
+    Expr,
+    Local,
+    Noise,
+    PerUnit,
+    Spread,
+    atoms_of,
+    is_constant,
+    parameter,
+    shifted,
+)
+from popc.compiler.ir.functions import CONDITIONS, If
+from popc.compiler.ir.network import Requirement
+from popc.compiler.lowering import averages, built_ins
+from popc.compiler.lowering.limits import Growth
+from popc.compiler.notation.text import in_model_terms
+from popc.dsl import syntax
+from popc.dsl.checking.program import Program, Scope, spelled
+from popc.dsl.diagnostics import Place, error
+from popc.dsl.syntax import Binary, Call, Declaration, Expression, Name, Number, Unary
+from popc.dsl.vocabulary import STATISTICS
+
+_HIGHEST_CUMULANT = 10
+
+
+@dataclass(frozen=True)
+class Context:
+    """Where an expression is evaluated."""
+
+    scope: Scope
+    population: str = GLOBAL
+    pre: str | None = None
+    arguments: dict[str, Expr] = field(default_factory=dict)
+    # Inside a branch of `if`, which need not be defined for all parameter values.
+    is_guarded: bool = False
+
+
+class Evaluator:
+    def __init__(self, program: Program, constants: dict[str, Fraction]) -> None:
+        self._program = program
+        self._constants = constants
+        self._known: dict[tuple[str, Declaration, bool], Expr] = {}
+        self._pending: list[tuple[str, Declaration, bool]] = []
+        self._growth = Growth()
+        self.requirements: dict[tuple[Expr, str], Requirement] = {}
+
+    def context(self, population: str = GLOBAL) -> Context:
+        return Context(self._program.unit_of(population) or self._program.top, population)
+
+    def whole(self, node: Expression, context: Context) -> Expr:
+        """An expression that is complete: nothing in it still waits for a `mean`."""
+        self._growth.start_expression()
+        value = self._averaging_singles(self._evaluate(node, context))
+        if sources := averages.sources_in(value):
+            name = f"{sources[0].population}.{sources[0].label}"
+            raise error(
+                _unaveraged(node, sources[0].label) or node.place,
+                f"{name} has one value for each unit, so it cannot stand outside an average",
+                f"Write mean({name}), or put the whole term inside mean(...).",
+            )
+        for part in sympy.preorder_traversal(value):
+            if part.is_number and (part.is_real is False or part is sympy.nan):
+                raise error(
+                    node.place,
+                    "this expression is not a finite real number",
+                    "Look for a division by zero, or the root or logarithm of a negative number.",
+                )
+        return value
+
+    def constant(self, node: Expression, what: str) -> Expr:
+        value = self.whole(node, self.context())
+        if not is_constant(value):
+            raise error(node.place, f"{what} can depend only on parameters")
+        return value
+
+    def require(self, requirement: Requirement, context: Context | None = None) -> None:
+        if is_constant(requirement.value) and not (context and context.is_guarded):
+            self.requirements.setdefault((requirement.value, requirement.kind), requirement)
+
+    def _evaluate(self, node: Expression, context: Context) -> Expr:
+        match node:
+            case Number():
+                return sympy.Rational(node.value.numerator, node.value.denominator)
+            case Name():
+                return self._name(node, context)
+            case Call():
+                return self._growth.checked(self._call(node, context), node.place)
+            case Unary():
+                operand = self._evaluate(node.operand, context)
+                if node.operator == "not":
+                    return CONDITIONS["not"](operand)
+                return -operand if node.operator == "-" else operand
+            case Binary():
+                return self._growth.checked(self._binary(node, context), node.place)
+
+    def _binary(self, node: Binary, context: Context) -> Expr:
+        if node.operator in "+-":
+            terms = []
+            rest: Expression = node
+            while isinstance(rest, Binary) and rest.operator in "+-":
+                term = self._evaluate(rest.right, context)
+                terms.append(term if rest.operator == "+" else -term)
+                rest = rest.left
+            return sympy.Add(self._evaluate(rest, context), *terms)
+        left, right = self._evaluate(node.left, context), self._evaluate(node.right, context)
+        if node.operator == "*":
+            return left * right
+        if node.operator == "/":
+            self.require(Requirement(right, "nonzero", node.right.place, "the divisor"), context)
+            return left / right
+        if node.operator == "^":
+            return self._meeting(*built_ins.power(node, left, right), context)
+        return CONDITIONS[node.operator](left, right)
+
+    def _meeting(self, value: Expr, needs: list[Requirement], context: Context) -> Expr:
+        for requirement in needs:
+            self.require(requirement, context)
+        return value
+
+    def _name(self, name: Name, context: Context) -> Expr:
+        if name.owner:
+            return self._as_source(name, self._member(name, context))
+        if name.text in context.arguments:
+            return context.arguments[name.text]
+        found = self._find(name, context)
+        if found is None:
+            return TIME if name.text == "t" else sympy.pi
+        return self.value_of(*found, name.place)
+
+    def _find(self, name: Name, context: Context) -> tuple[Declaration, Context] | None:
+        """A user's declaration, and the context that it was made in."""
+        if name.owner:
+            population = context.pre if name.owner.text == "pre" else name.owner.text
+            home = self.context(population or GLOBAL)
+            return home.scope.names[name.text], replace(home, is_guarded=context.is_guarded)
+        found = context.scope.find(name.text)
+        if found is None:
+            return None
+        home = self.context(context.population if found[1].parent else GLOBAL)
+        return found[0], replace(home, is_guarded=context.is_guarded)
+
+    def _member(self, name: Name, context: Context) -> Expr:
+        found = self._find(name, context)
+        assert found is not None
+        return self.value_of(*found, name.place)
+
+    def _as_source(self, name: Name, value: Expr) -> Expr:
+        if any(noise.population != GLOBAL for noise in atoms_of(Noise, value)):
+            raise error(
+                name.place,
+                f"{spelled(name)} holds a unit's own noise, which no other can read",
+                "Declare a noise at the top level to share it.",
+            )
+        own = atoms_of(PerUnit, value)
+        return value.xreplace({atom: atom.changed(source=True) for atom in own})
+
+    def value_of(self, declaration: Declaration, home: Context, used_at: Place) -> Expr:
+        key = (home.population, declaration, home.is_guarded)
+        if key not in self._known:
+            if key in self._pending:
+                circle = [each[1].name.text for each in self._pending[self._pending.index(key) :]]
+                raise error(
+                    used_at,
+                    f"'{circle[0]}' is defined by itself: {' -> '.join([*circle, circle[0]])}",
+                    "Break the circle with a variable that has its own equation.",
+                )
+            self._pending.append(key)
+            try:
+                self._known[key] = self._define(declaration, home)
+            finally:
+                self._pending.pop()
+        return self._known[key]
+
+    def _define(self, declaration: Declaration, home: Context) -> Expr:
+        name, population = declaration.name.text, home.population
+        match declaration:
+            case syntax.Const() if name in self._constants:
+                return sympy.Rational(self._constants[name])
+            case syntax.Const() | syntax.Observe():
+                return self.whole(declaration.value, home)
+            case syntax.Let():
+                return self._evaluate(declaration.value, home)
+            case syntax.Equation():
+                local = Local(population, name)
+                return Average(GLOBAL, local) if population == GLOBAL else local
+            case syntax.Noise():
+                sense = declaration.sense.text if declaration.sense else "ito"
+                return Noise(population, name, sense == "stratonovich")
+            case syntax.Input():
+                return COUPLED * sympy.Add(
+                    *(
+                        self.whole(couple.value, replace(home, pre=couple.source.text))
+                        for couple in self._program.top.all(syntax.Couple)
+                        if (couple.target.text, couple.input.text) == (population, name)
+                    )
+                )
+            case syntax.Formal():
+                return self._argument(declaration, home)
+        return parameter(name)
+
+    def _argument(self, formal: syntax.Formal, home: Context) -> Expr:
+        name = formal.name.text
+        population = self._program.top.names[home.population]
+        assert isinstance(population, syntax.Population)
+        for argument in population.arguments:
+            if argument.name.text == name:
+                if argument.drawn:
+                    return Spread(home.population, name)
+                return self.whole(argument.value, self.context())
+        assert formal.default is not None
+        others = {key: each for key, each in home.scope.names.items() if key != name}
+        return self.whole(formal.default, replace(home, scope=replace(home.scope, names=others)))
+
+    def _call(self, call: Call, context: Context) -> Expr:
+        callee = call.callee
+        if callee.owner is None and callee.text in context.arguments:
+            return self._delayed(call, context)
+        found = self._find(callee, context)
+        if found is None:
+            return self._built_in(call, context)
+        declaration, home = found
+        if not (isinstance(declaration, syntax.Let) and declaration.formals):
+            return self._delayed(call, context)
+        self._growth.count_call(call.place)
+        # The body is evaluated on stand-ins, so that `pre.S(x)` does not take the target's x for
+        # one of the source's names.
+        values = [self._evaluate(argument, context) for argument in call.arguments]
+        hidden = {
+            atom: sympy.Dummy(real=True)
+            for atom in (atoms_of(PerUnit, *values) if callee.owner else ())
+        }
+        arguments = {
+            formal.name.text: value.xreplace(hidden)
+            for formal, value in zip(declaration.formals, values, strict=True)
+        }
+        result = self._evaluate(declaration.value, replace(home, arguments=arguments))
+        if callee.owner:
+            result = self._as_source(callee, result)
+        return result.xreplace({stand_in: atom for atom, stand_in in hidden.items()})
+
+    def _built_in(self, call: Call, context: Context) -> Expr:
+        name = call.callee.text
+        if name == "if":
+            guarded = replace(context, is_guarded=True)
+            condition = self._evaluate(call.arguments[0], context)
+            return If(condition, *(self._evaluate(each, guarded) for each in call.arguments[1:]))
+        values = [self._evaluate(argument, context) for argument in call.arguments]
+        if name in STATISTICS:
+            return self._statistic(call, values * 2 if name == "var" else values)
+        return self._meeting(*built_ins.applied(call, values), context)
+
+    def _delayed(self, call: Call, context: Context) -> Expr:
+        name, place = spelled(call.callee), call.arguments[0].place
+        value = self._name(call.callee, context)
+        when = self._evaluate(call.arguments[0], context)
+        delay = sympy.expand_mul(TIME - when)
+        if TIME not in when.free_symbols:
+            raise error(
+                call.place,
+                f"'{name}' is not a function, and '{place.text}' is not a time",
+                f"A product needs its '*': {name} * (...). A delayed value reads {name}(t - tau).",
+            )
+        if not is_constant(delay):
+            kind = "time" if is_constant(delay.subs(TIME, 0)) else "the state"
+            if atoms_of(Spread, delay):
+                kind = "a spread argument, which makes it a distributed delay"
+            raise error(
+                place,
+                f"this delay depends on {kind}",
+                "State-dependent, time-dependent and distributed delays are not supported: "
+                "write t - tau, with tau an expression in parameters.",
+            )
+        if delay.is_negative:
+            raise error(
+                place, "this looks ahead in time", f"A delayed value reads {name}(t - tau)."
+            )
+        if delay != 0 and atoms_of(Noise, value):
+            raise error(
+                call.place, "white noise cannot be delayed", "Delay a variable that it drives."
+            )
+        self.require(Requirement(delay, "nonnegative", place, "the delay"))
+        return shifted(value, delay)
+
+    def _statistic(self, call: Call, values: list[Expr]) -> Expr:
+        function = call.callee.text
+        populations = {atom.population for each in values for atom in averages.sources_in(each)}
+        if len(populations) > 1:
+            values = [self._averaging_singles(value) for value in values]
+            populations = {name for name in populations if not self.is_single(name)}
+        if len(populations) > 1:
+            raise error(
+                call.place,
+                f"this {function} runs over two populations, {' and '.join(sorted(populations))}",
+                "Give each population its own mean(...).",
+            )
+        targets = [atom for value in values for atom in averages.targets_in(value)]
+        if targets and (len(values) > 1 or not (populations or _names_a_source(call))):
+            label = targets[0].label
+            if isinstance(targets[0], Noise):
+                raise error(call.place, f"the noise '{label}' has no {function} over the units")
+            raise error(
+                call.place,
+                f"'{label}' is this unit's own value, so {function} cannot run over it",
+                f"Name the population, as in pre.{label} or {targets[0].population}.{label}.",
+            )
+        population = populations.pop() if populations else GLOBAL
+        if len(values) > _HIGHEST_CUMULANT:
+            raise error(call.place, f"cumulants go up to order {_HIGHEST_CUMULANT}")
+        if len(values) > 1:
+            return averages.cumulant_over(population, values)
+        try:
+            return averages.mean_over(population, values[0])
+        except averages.TooManyTermsError:
+            cause = f"this separates into more than {averages.MOST_SEPARATED} averages"
+            raise error(call.place, cause, "Lower the power, or apply it to the mean.") from None
+        except averages.InseparableError as failure:
+            raise error(
+                call.place,
+                f"the term {in_model_terms(failure.term)} cannot be separated into source and "
+                "target, so it would cost O(N²) a step",
+                "Sums, products, whole powers, and sin, cos or exp of a difference separate. "
+                "Or apply the function to the mean instead.",
+            ) from None
+
+    def is_single(self, population: str) -> bool:
+        declaration = self._program.top.names[population]
+        assert isinstance(declaration, syntax.Population)
+        return bool(self._evaluate(declaration.size, self.context()) == 1)
+
+    def _averaging_singles(self, value: Expr) -> Expr:
+        return value.xreplace(
+            {
+                atom: averages.mean_over(atom.population, atom)
+                for atom in averages.sources_in(value)
+                if self.is_single(atom.population)
+            }
+        )
+
+
+def _names_a_source(call: Call) -> bool:
+    return any(isinstance(node, Name) and node.owner for node in syntax.walk(call))
+
+
+def _unaveraged(node: Expression, label: str) -> Place | None:
+    """The first `A.label` in an expression that no statistic encloses."""
+    enclosed = {
+        inner
+        for outer in syntax.walk(node)
+        if isinstance(outer, Call) and outer.callee.text in STATISTICS
+        for inner in syntax.walk(outer)
+    }
+    for each in syntax.walk(node):
+        if isinstance(each, Name) and each.owner and each.text == label and each not in enclosed:
+            return each.place
+    return None

@@ -1,0 +1,313 @@
+"""From a checked Program to a Network."""
+
+from collections.abc import Iterator
+from fractions import Fraction
+
+import sympy
+
+from popc.compiler.ir.atoms import (
+    GLOBAL,
+    ONE,
+    ZERO,
+    Average,
+    Draw,
+    Expr,
+    Local,
+    Noise,
+    Spread,
+    atoms_of,
+    has_any,
+    is_constant,
+    shifted,
+)
+from popc.compiler.ir.functions import PERIODIC, If
+from popc.compiler.ir.network import (
+    AdiabaticChoice,
+    ClosureChoice,
+    Network,
+    Observable,
+    Population,
+    Requirement,
+    SpreadArgument,
+    UnitVariable,
+)
+from popc.compiler.lowering.expressions import Context, Evaluator
+from popc.dsl import syntax
+from popc.dsl.checking.program import Program, spelled
+from popc.dsl.diagnostics import Diagnostic, Findings, Place, error
+
+
+def lower(program: Program, constants: dict[str, Fraction] | None = None) -> Network:
+    """`constants` override the values of the model's `const` lines."""
+    return _Lowering(program, constants or {}).network()
+
+
+class _Lowering:
+    def __init__(self, program: Program, constants: dict[str, Fraction]) -> None:
+        self._program = program
+        self._top = program.top
+        self._evaluator = Evaluator(program, constants)
+        self._findings = Findings()
+        self._starting: list[Local] = []
+
+    def network(self) -> Network:
+        evaluator, top = self._evaluator, self._evaluator.context()
+        parameters, constants, observables, populations = {}, {}, {}, []
+        for declaration in self._top.all(syntax.Declaration):
+            name = declaration.name.text
+            with self._findings.gathering():
+                match declaration:
+                    case syntax.Param():
+                        parameters[name] = evaluator.whole(declaration.value, top)
+                    case syntax.Const():
+                        constants[name] = evaluator.value_of(declaration, top, declaration.place)
+                    case syntax.Observe():
+                        observables[name] = self._observable(declaration)
+                    case syntax.Population():
+                        populations.append(self._population(declaration))
+        if equations := self._top.all(syntax.Equation):
+            unchanged = ClosureChoice("cumulants", 1, equations[0].place, is_stated=False)
+            populations.append(Population(GLOBAL, ONE, self._variables(top), (), (), unchanged))
+        self._findings.raise_any()
+        return Network(
+            parameters,
+            constants,
+            tuple(populations),
+            self._noises(top),
+            observables,
+            self._adiabatic(populations),
+            tuple(evaluator.requirements.values()),
+            (*self._program.warnings, *_phases_on_the_line(populations, observables)),
+        )
+
+    def _observable(self, observe: syntax.Observe) -> Observable:
+        value = self._evaluator.value_of(observe, self._evaluator.context(), observe.place)
+        if atoms_of(Noise, value):
+            raise error(
+                observe.value.place,
+                "white noise has no value to record",
+                "Observe a variable that it drives.",
+            )
+        return Observable(value, observe.place)
+
+    def _population(self, declaration: syntax.Population) -> Population:
+        name = declaration.name.text
+        context = self._evaluator.context(name)
+        size = self._evaluator.constant(declaration.size, "a population's size")
+        self._evaluator.require(
+            Requirement(size, "whole", declaration.size.place, f"the size of {name}")
+        )
+        return Population(
+            name,
+            size,
+            self._variables(context),
+            tuple(self._spreads(name).values()),
+            self._noises(context),
+            self._closure(declaration),
+        )
+
+    def _noises(self, context: Context) -> tuple[Noise, ...]:
+        declared = context.scope.all(syntax.Noise)
+        return tuple(self._evaluator.value_of(each, context, each.place) for each in declared)
+
+    def _spreads(self, population: str) -> dict[str, SpreadArgument]:
+        declaration = self._top.names[population]
+        assert isinstance(declaration, syntax.Population)
+        top = self._evaluator.context()
+        drawn = {each.name.text: each for each in declaration.arguments if each.drawn}
+        spreads = {}
+        for formal in self._evaluator.context(population).scope.all(syntax.Formal):
+            if argument := drawn.get(name := formal.name.text):
+                draw, centre, width = self._distribution(argument, population, top)
+                if not is_constant(centre) or not is_constant(width):
+                    raise error(
+                        argument.value.place,
+                        "a spread can depend only on parameters",
+                        "Add a drive or a mean in the unit's equation instead.",
+                    )
+                value = centre + width * draw
+                spreads[name] = SpreadArgument(
+                    Spread(population, name), draw.law, centre, width, value, argument.place
+                )
+        return spreads
+
+    def _distribution(
+        self, item: syntax.Assignment, population: str, context: Context
+    ) -> tuple[Draw, Expr, Expr]:
+        call = item.value
+        assert isinstance(call, syntax.Call)
+        kind = call.callee.text
+        centre, width = (self._evaluator.whole(each, context) for each in call.arguments)
+        if kind == "Uniform":
+            centre, width = (centre + width) / 2, (width - centre) / 2
+        self._evaluator.require(
+            Requirement(width, "nonnegative", call.place, f"the half-width of this {kind}")
+        )
+        return Draw(population, item.name.text, kind), centre, width
+
+    def _variables(self, context: Context) -> tuple[UnitVariable, ...]:
+        variables = []
+        for equation in context.scope.all(syntax.Equation):
+            with self._findings.gathering():
+                variables.append(self._variable(equation, context))
+        return tuple(variables)
+
+    def _variable(self, equation: syntax.Equation, context: Context) -> UnitVariable:
+        name = equation.name.text
+        symbol = Local(context.population, name)
+        value = self._evaluator.whole(equation.value, context)
+        factor = ONE
+        if equation.factor:
+            factor = self._evaluator.whole(equation.factor, context)
+            what = f"the factor of d{name}/dt"
+            self._evaluator.require(Requirement(factor, "nonzero", equation.factor.place, what))
+            if factor == 0:
+                raise error(equation.factor.place, f"{what} is 0", "Use let for an algebraic rule.")
+            if not is_constant(factor):
+                factor, value = ONE, value / factor
+        noises = atoms_of(Noise, value)
+        if not _is_linear(value, noises):
+            raise error(
+                equation.value.place,
+                f"the noise must enter linearly, and '{noises[0].label}' does not"
+                if len(noises) == 1
+                else "the noises must enter linearly, and here they do not",
+                "Write a sum of terms (expression) * noise. For a function of noise, give "
+                "coloured noise an equation of its own.",
+            )
+        return UnitVariable(
+            symbol,
+            factor,
+            value.xreplace(dict.fromkeys(noises, ZERO)),
+            {noise: value.diff(noise) for noise in noises},
+            self._start(symbol),
+            any(each.name.text == name for each in context.scope.all(syntax.Phase)),
+            equation.place,
+        )
+
+    def _start(self, variable: Local) -> Expr:
+        """The history, from the last word on it: an override, the top level, or the unit."""
+        population = variable.population
+        unit, top = self._evaluator.context(population), self._evaluator.context()
+        outside = [*self._top.all(syntax.Assignment), *self._program.overrides]
+        lines = [
+            (item, unit)
+            for item in unit.scope.all(syntax.Assignment)
+            if spelled(item.name) == variable.label
+        ] + [(item, top) for item in outside if spelled(item.name) == variable.name]
+        if not lines:
+            return ZERO
+        item, context = lines[-1]
+        if variable in self._starting:
+            raise error(item.place, f"the initial value of '{variable.label}' depends on itself")
+        if item.drawn:
+            draw, centre, width = self._distribution(item, population, context)
+            value = centre + width * draw
+        else:
+            value = self._evaluator.whole(item.value, context)
+        self._starting.append(variable)
+        try:
+            return self._from_other_starts(value, item.value.place)
+        finally:
+            self._starting.pop()
+
+    def _from_other_starts(self, value: Expr, place: Place) -> Expr:
+        known = {}
+        for average in atoms_of(Average, value):
+            if average.population == GLOBAL:
+                known[average] = shifted(self._start(average.body), average.delay)
+        for local in atoms_of(Local, value):
+            known[local] = shifted(self._start(local.now), local.delay)
+        for spread in atoms_of(Spread, value):
+            known[spread] = self._spreads(spread.population)[spread.label].value
+        value = value.xreplace(known)
+        if atoms_of(Average, value) or atoms_of(Noise, value):
+            raise error(
+                place,
+                "an initial value cannot depend on averages, inputs or noise",
+                "Use parameters, t, the unit's arguments and its other variables, or a draw "
+                "such as x ~ Normal(0, 1).",
+            )
+        return value
+
+    def _closure(self, population: syntax.Population) -> ClosureChoice:
+        lines = self._top.all(syntax.Closure)
+        name = population.name.text
+        named = [each for each in lines if name in map(spelled, each.populations)]
+        chosen = named or [each for each in lines if not each.populations]
+        if not chosen:
+            return ClosureChoice("cumulants", 2, population.place, is_stated=False)
+        line = chosen[0]
+        order = 2
+        if line.order:
+            value = self._evaluator.whole(line.order, self._evaluator.context())
+            if not (value.is_Integer and value >= 1):
+                raise error(
+                    line.order.place,
+                    "the order must be a whole number, 1 or more",
+                    "It shapes the derivation, so a name for it has to be a const.",
+                )
+            order = int(value)
+        method = "ott_antonsen" if line.method.text == "ott_antonsen" else "cumulants"
+        return ClosureChoice(method, order, line.place, is_stated=True)
+
+    def _adiabatic(self, populations: list[Population]) -> AdiabaticChoice | None:
+        lines = self._top.all(syntax.Adiabatic)
+        if not lines:
+            return None
+        if len(lines) > 1 and not all(line.statistics for line in lines):
+            raise error(lines[1].place, "a second adiabatic line", "List all variables in one.")
+        named = {
+            _statistic_name(node, populations): node.place
+            for line in lines
+            for node in line.statistics
+        }
+        return AdiabaticChoice(named, lines[0].place)
+
+
+def _statistic_name(node: syntax.Expression, populations: list[Population]) -> str:
+    """The one spelling of a statistic: cov(A.y, A.x) is cov(A.x,A.y)."""
+    if isinstance(node, syntax.Call):
+        names = [spelled(each) for each in node.arguments if isinstance(each, syntax.Name)]
+        names *= 2 if node.callee.text == "var" else 1
+        for population in populations:
+            known = [each.name for each in population.coordinates]
+            if names and population.name != GLOBAL and set(names) <= set(known):
+                return population.statistic(tuple(sorted(map(known.index, names))))
+    return node.place.text.replace(" ", "")
+
+
+def _is_linear(value: Expr, noises: list[Noise]) -> bool:
+    if value.is_Symbol or not has_any(value, noises):
+        return True
+    noisy = [argument for argument in value.args if has_any(argument, noises)]
+    if isinstance(value, If):
+        combines_linearly = not has_any(value.args[0], noises)
+    else:
+        combines_linearly = isinstance(value, sympy.Add) or (value.is_Mul and len(noisy) == 1)
+    return combines_linearly and all(_is_linear(argument, noises) for argument in noisy)
+
+
+def _phases_on_the_line(
+    populations: list[Population], observables: dict[str, Observable]
+) -> Iterator[Diagnostic]:
+    """Warnings for averages of a phase that count its whole turns."""
+    phases = {
+        variable.symbol.name
+        for population in populations
+        for variable in population.variables
+        if variable.is_phase and not population.is_single
+    }
+    uses = [(x.drift, x.place) for population in populations for x in population.variables]
+    for value, place in [*uses, *((x.value, x.place) for x in observables.values())]:
+        bodies = sympy.Tuple(*(each.body for each in atoms_of(Average, value) if phases))
+        periodic = bodies.atoms(*PERIODIC)
+        bare = atoms_of(Local, bodies.xreplace({x: sympy.Dummy() for x in periodic}))
+        for name in sorted({each.now.name for each in bare} & phases)[:1]:
+            yield Diagnostic(
+                place,
+                f"this averages the phase {name} as a number, with all the turns that each unit "
+                "has made, unlike the mean and variance that a run records",
+                "For those, use atan2 and the modulus of mean(sin(...)) and mean(cos(...)).",
+                "warning",
+            )

@@ -1,0 +1,160 @@
+"""The same notation in LaTeX. A user's name passes through `name_in_latex` and nothing else."""
+
+import unicodedata
+from collections.abc import Sequence
+
+import sympy
+
+from popc.compiler.ir.atoms import Average, Expr
+from popc.compiler.ir.functions import Absolute, Condition, If, Power, QuadraticRoot
+from popc.compiler.ir.special import ComplexPower, Unevaluated
+from popc.compiler.notation.text import (
+    ATOM,
+    POWER,
+    SUM,
+    Label,
+    Notation,
+    Written,
+    function_name,
+)
+from popc.dsl.letters import greek_name
+
+_LOWER_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
+    "upsilon phi chi psi omega"
+)
+_UPPER_GREEK = "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
+_GREEK = {name: rf"\{name}" for name in f"{_LOWER_GREEK} {_UPPER_GREEK}".split()}
+_GREEK["eps"] = r"\varepsilon"
+_RELATIONS = {"<=": r"\le", ">=": r"\ge", "==": "=", "!=": r"\ne", "and": r"\land", "or": r"\lor"}
+_OPERATORS = ("exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh", "min", "max")
+_SPECIALS = {
+    **{character: rf"\{character}" for character in "#$%&_{}"},
+    "\\": r"\textbackslash{}",
+    "^": r"\^{}",
+    "~": r"\~{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "–": "--",
+    "−": "$-$",
+    "→": r"$\to$",
+    "∞": r"$\infty$",
+    "ô": r"\^o",
+    "≥": r"$\ge$",
+    "≤": r"$\le$",
+    "²": "$^2$",
+}
+
+
+def _greek_command(character: str) -> str | None:
+    name = greek_name(character) or ""
+    return _GREEK["eps"] if name == "epsilon" else _GREEK.get(name)
+
+
+def _ascii(character: str) -> str:
+    """The nearest thing that pdflatex can set with no packages."""
+    plain = unicodedata.normalize("NFKD", character).encode("ascii", "ignore").decode()
+    return plain if plain.isalnum() else f"u{ord(character):04x}"
+
+
+def _word(word: str) -> str:
+    if word in _GREEK:
+        return _GREEK[word]
+    letters = [_greek_command(character) or _ascii(character) for character in word]
+    if len(letters) == 1 or word.isdecimal():
+        return "".join(letters)
+    spaced = "".join(f"{letter} " if letter[0] == "\\" else letter for letter in letters)
+    return rf"\mathrm{{{spaced}}}"
+
+
+def name_in_latex(name: str) -> str:
+    """`tau_in` as τ with the subscript "in", and `x1` as x₁."""
+    head, *subscripts = [part for part in name.replace(".", "_").split("_") if part] or ["u"]
+    stem = head.rstrip("0123456789") or head
+    if stem != head:
+        subscripts.insert(0, head[len(stem) :])
+    return subscripted(_word(stem), [_word(part) for part in subscripts])
+
+
+def subscripted(stem: str, subscripts: list[str]) -> str:
+    return f"{stem}_{{{','.join(subscripts)}}}" if subscripts else stem
+
+
+def text_in_latex(text: str) -> str:
+    def escaped(character: str) -> str:
+        if character in _SPECIALS or character.isascii():
+            return _SPECIALS.get(character, character if character.isprintable() else " ")
+        command = _greek_command(character)
+        return f"${command}$" if command else _ascii(character)
+
+    return "".join(map(escaped, text))
+
+
+class Latex(Notation):
+    def bracket(self, text: str) -> str:
+        is_tall = r"\frac" in text or r"\begin" in text
+        return rf"\left({text}\right)" if is_tall else f"({text})"
+
+    def number(self, node: Expr) -> str:
+        if not node.is_Number:
+            return str(sympy.latex(node))
+        mantissa, _, exponent = super().number(node).partition("e")
+        return rf"{mantissa} \cdot 10^{{{int(exponent)}}}" if exponent else mantissa
+
+    def product(self, factors: list[Expr]) -> str:
+        return r"\,".join(self.operand(factor, POWER) for factor in factors)
+
+    def quotient(self, above: list[Expr], below: list[Expr]) -> str:
+        top, bottom = (
+            self(side[0]) if len(side) == 1 else self.product(side) for side in (above, below)
+        )
+        return rf"\frac{{{top}}}{{{bottom}}}"
+
+    def power(self, base: Expr, exponent: Expr) -> Written:
+        if exponent == sympy.S.Half:
+            return rf"\sqrt{{{self(base)}}}", ATOM
+        return f"{self.operand(base, ATOM)}^{{{self(exponent)}}}", POWER
+
+    def condition(self, node: Condition) -> str:
+        operands = [self.operand(argument, SUM) for argument in node.args]
+        if len(operands) == 1:
+            return rf"\lnot {operands[0]}"
+        return f" {_RELATIONS.get(node.sign, node.sign)} ".join(operands)
+
+    def function(self, node: Expr) -> Written:
+        if isinstance(node, QuadraticRoot | Power | Unevaluated | ComplexPower):
+            return super().function(node)
+        arguments = [self(argument) for argument in node.args]
+        if isinstance(node, If):
+            cases = rf"{arguments[1]} & {arguments[0]} \\ {arguments[2]} & \text{{otherwise}}"
+            return rf"\begin{{cases}} {cases} \end{{cases}}", SUM
+        if isinstance(node, Absolute):
+            return rf"\left\lvert {arguments[0]} \right\rvert", ATOM
+        if isinstance(node, sympy.exp) and r"\frac" not in arguments[0]:
+            return f"e^{{{arguments[0]}}}", POWER
+        name = function_name(node).replace("atan", "arctan")
+        command = rf"\{name}" if name in _OPERATORS else rf"\operatorname{{{name}}}"
+        return command + self.bracket(", ".join(arguments)), ATOM
+
+    def determinant(self, rows: list[list[str]]) -> str:
+        body = r" \\ ".join(" & ".join(row) for row in rows)
+        return (
+            rf"\left\lvert \begin{{array}}{{{'c' * len(rows)}}} {body} \end{{array}} \right\rvert"
+        )
+
+    def labelled(self, label: Label) -> str:
+        return label.latex
+
+    def unlabelled(self, node: Expr) -> str:
+        return name_in_latex(node.name)
+
+    def average(self, node: Average) -> str:
+        return self.angle_brackets(self(node.body))
+
+    def angle_brackets(self, text: str) -> str:
+        is_tall = r"\frac" in text
+        return rf"\left\langle {text} \right\rangle" if is_tall else rf"\langle {text} \rangle"
+
+    def orders(self, orders: Sequence[int]) -> str:
+        return f"^{{({','.join(map(str, orders))})}}"

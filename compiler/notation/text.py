@@ -1,0 +1,296 @@
+"""Expressions written out, with terms in the order that a person would put them.
+
+sympy sorts terms by name, which scatters a model's own terms. Here a sum runs from the present
+state's low powers to the delayed couplings, and a product from numbers to parameters to variables.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Any
+
+import sympy
+
+from popc.compiler.ir.atoms import (
+    COUPLED,
+    GLOBAL,
+    ONE,
+    TIME,
+    Atom,
+    Average,
+    Delayable,
+    Expr,
+    PerUnit,
+)
+from popc.compiler.ir.functions import (
+    Absolute,
+    Condition,
+    Maximum,
+    Minimum,
+    Power,
+    QuadraticRoot,
+    Step,
+)
+from popc.compiler.ir.special import (
+    VARIABLES,
+    ComplexPower,
+    GaussianIntegral,
+    NormalStep,
+    WrappedPulse,
+)
+
+CONDITION, SUM, PRODUCT, POWER, ATOM = range(5)
+# Text, and how tightly its outermost operation binds.
+Written = tuple[str, int]
+
+# The rank of the characteristic root, whose powers are written from the highest down.
+ROOT_RANK = -1
+
+_SPELLINGS = {Absolute: "abs", Maximum: "max", Minimum: "min"}
+
+
+@dataclass(frozen=True)
+class Label:
+    """How a symbol is shown, and where it sorts among the variables (None for a constant)."""
+
+    text: str
+    latex: str
+    rank: int | None = None
+
+
+_CUMULATIVE, _DENSITY = Label("Φ", r"\Phi"), Label("φ", r"\varphi")
+_WRAPPED = Label("Π", r"\Pi")
+_PARTS = {"real": Label("Re", r"\operatorname{Re}"), "imag": Label("Im", r"\operatorname{Im}")}
+_IMAGINARY = sympy.Symbol("i")
+
+
+class Kept(sympy.Function):  # type: ignore[misc]
+    """Holds a subexpression together, where sympy would merge it with its surroundings."""
+
+
+class Notation:
+    """Plain text in the syntax of the language; subclasses change the spelling."""
+
+    def __init__(self, labels: Mapping[Expr, Label] | None = None) -> None:
+        self.labels = labels or {}
+
+    def __call__(self, expression: Expr) -> str:
+        return self.write(sympy.sympify(expression, strict=True))[0]
+
+    def write(self, node: Expr) -> Written:
+        if isinstance(node, Kept):
+            return self.write(node.args[0])
+        if isinstance(node, sympy.Determinant):
+            return self.determinant([list(map(self, row)) for row in node.arg.tolist()]), ATOM
+        if node.is_Add:
+            return self._sum(node)
+        is_reciprocal = node.is_Pow and node.exp.is_negative
+        if node.is_Mul or is_reciprocal or (node.is_Rational and (node < 0 or node.q > 1)):
+            return self._product(node)
+        if node.is_Pow or isinstance(node, Power):
+            return self.power(*node.args)
+        if node.is_Symbol:
+            return self.symbol(node), ATOM
+        if node.is_Atom:
+            return self.number(node), ATOM
+        if isinstance(node, Condition):
+            return self.condition(node), CONDITION
+        return self.function(node)
+
+    def operand(self, node: Expr, at_least: int) -> str:
+        text, binding = self.write(node)
+        return text if binding >= at_least else self.bracket(text)
+
+    def signed_terms(self, node: Expr) -> list[str]:
+        """The terms of a sum, each but the first with its sign in front."""
+        terms = sorted(map(_sign_outside, sympy.Add.make_args(node)), key=self._term_order)
+        is_negative = [term.as_coeff_Mul()[0] < 0 for term in terms]
+        if is_negative[0] and not all(is_negative) and self._may_lead(terms, is_negative):
+            lead = is_negative.index(False)
+            terms.insert(0, terms.pop(lead))
+            is_negative.insert(0, is_negative.pop(lead))
+        written = [self.operand(terms[0], SUM)]
+        for term, negative in zip(terms[1:], is_negative[1:], strict=True):
+            written.append(f"- {self.operand(-term, PRODUCT)}" if negative else f"+ {self(term)}")
+        return written
+
+    def _may_lead(self, terms: list[Expr], is_negative: list[bool]) -> bool:
+        """Short sums read better from a positive term: m(t - tau) - m."""
+        return len(terms) == 2 or not self._variables(terms[is_negative.index(False)])
+
+    def _sum(self, node: Expr) -> Written:
+        return " ".join(self.signed_terms(node)), SUM
+
+    def _product(self, node: Expr) -> Written:
+        coefficient, rest = node.as_coeff_Mul(rational=True)
+        above, below = [], []
+        for factor in sorted(sympy.Mul.make_args(rest), key=self._factor_order):
+            if factor.is_Pow and factor.exp.is_negative:
+                below.append(factor.base**-factor.exp)
+            elif factor != 1:
+                above.append(factor)
+        numerator, denominator = self.coefficient(abs(coefficient))
+        above = [numerator, *above] if numerator != 1 or not above else above
+        below = [denominator, *below] if denominator != 1 else below
+        if below:
+            text, binding = self.quotient(above, below), PRODUCT
+        elif len(above) == 1 and not above[0].is_Add:
+            text, binding = self.write(above[0])
+        else:
+            text, binding = self.product(above), PRODUCT
+        return (f"-{text}", SUM) if coefficient < 0 else (text, binding)
+
+    def _variables(self, node: Expr) -> list[tuple[bool, int]]:
+        """For each variable in a term: whether it is delayed, and its rank."""
+        found = []
+        for symbol in node.free_symbols:
+            delayed = isinstance(symbol, Delayable) and symbol.delay != 0
+            label = self.labels.get(symbol.now if delayed else symbol)
+            if label and label.rank is not None:
+                found.append((delayed, label.rank))
+            elif label is None and (isinstance(symbol, Atom) or symbol == TIME):
+                found.append((delayed, 0))
+        return found
+
+    def _term_order(self, term: Expr) -> tuple[Any, ...]:
+        variables = self._variables(term)
+        degree = sum(
+            factor.exp if factor.is_Pow and factor.exp.is_Integer else 1
+            for factor in sympy.Mul.make_args(term)
+            if self._variables(factor)
+        )
+        ranks = sorted(rank for _, rank in variables)
+        if ROOT_RANK in ranks:
+            return -1, term.has(sympy.exp), -degree, term.sort_key()
+        group = 1 + any(delayed for delayed, _ in variables) * 2 if variables else 2
+        group = 0 if term == 1 else group
+        return group, ranks[:1], len(ranks), ranks, degree, term.is_number, term.sort_key()
+
+    def _factor_order(self, factor: Expr) -> tuple[Any, ...]:
+        base = factor.base if factor.is_Pow else factor
+        ranks = sorted(self._variables(factor))
+        shape = 0 if base.is_Atom else 1 if base.is_Add else 2
+        return not factor.is_number, bool(ranks), shape, ranks, factor.sort_key()
+
+    # The spelling.
+
+    def bracket(self, text: str) -> str:
+        return f"({text})"
+
+    def coefficient(self, value: Expr) -> tuple[Expr, Expr]:
+        """Numerator and denominator. What was probably typed as a decimal is shown as one."""
+        if value.q % 5 == 0 and 10**400 % value.q == 0:
+            digits = format(Decimal(value.p) / Decimal(value.q), "g")
+            return sympy.Float(digits, max(15, len(digits))), ONE
+        return sympy.Integer(value.p), sympy.Integer(value.q)
+
+    def number(self, node: Expr) -> str:
+        if node.is_Float:
+            return repr(float(node))
+        return "exp(1)" if node is sympy.E else str(node)
+
+    def product(self, factors: list[Expr]) -> str:
+        return "*".join(self.operand(factor, POWER) for factor in factors)
+
+    def quotient(self, above: list[Expr], below: list[Expr]) -> str:
+        divisor = self.product(below)
+        return f"{self.product(above)}/{self.bracket(divisor) if len(below) > 1 else divisor}"
+
+    def power(self, base: Expr, exponent: Expr) -> Written:
+        if exponent == sympy.S.Half:
+            return f"sqrt({self(base)})", ATOM
+        return f"{self.operand(base, ATOM)}^{self.operand(exponent, ATOM)}", POWER
+
+    def condition(self, node: Condition) -> str:
+        operands = [self.operand(argument, SUM) for argument in node.args]
+        return f"not {operands[0]}" if len(operands) == 1 else f" {node.sign} ".join(operands)
+
+    def function(self, node: Expr) -> Written:
+        if isinstance(node, QuadraticRoot):
+            a, k, d = node.args
+            radical = sympy.sqrt(Kept(k**2) + 4 * a * d)
+            difference = Kept(Kept(radical) - Kept(k) if k != 0 else radical)
+            return self.write(difference / (2 * a))
+        if isinstance(node, NormalStep | WrappedPulse | GaussianIntegral | ComplexPower):
+            return self.special(node), ATOM
+        return f"{function_name(node)}({', '.join(map(self, node.args))})", ATOM
+
+    def special(self, node: Expr) -> str:
+        if isinstance(node, ComplexPower):
+            x, y, n = node.args
+            name = self.labelled(_PARTS[node.part])
+            return name + self.bracket(self.power(Kept(Kept(x) + _IMAGINARY * Kept(y)), n)[0])
+        if isinstance(node, GaussianIntegral):
+            means, covariances, body = node.parts
+            name, orders, arguments = self.angled(body, node), node.orders, (*means, *covariances)
+        elif isinstance(node, WrappedPulse):
+            name, arguments = self.labelled(_WRAPPED), node.args[2:]
+            orders = node.args[:2] if node.args[1] else node.args[:1]
+        else:
+            name, arguments = (
+                self.labelled(_DENSITY if node.args[0] else _CUMULATIVE),
+                node.args[1:],
+            )
+            orders = (max(node.args[0] - 1, 0),)
+        primes = "'" * orders[0] if len(orders) == 1 and orders[0] < 4 else self.orders(orders)
+        return name + primes * any(orders) + self.bracket(", ".join(map(self, arguments)))
+
+    def angled(self, body: Expr, node: GaussianIntegral) -> str:
+        names = [sympy.Symbol("u")] if len(node.orders) == 1 else sympy.symbols("u1 u2 u3")
+        for name, (low, high) in zip(names, node.integrand.limits, strict=False):
+            body *= (Step(name) if low > -1 else 1) * (Step(1 - name) if high < 2 else 1)
+        return self.angle_brackets(self(body.xreplace(dict(zip(VARIABLES, names, strict=False)))))
+
+    def angle_brackets(self, text: str) -> str:
+        return f"<{text}>"
+
+    def orders(self, orders: Sequence[int]) -> str:
+        return f"^({','.join(map(str, orders))})"
+
+    def symbol(self, node: Expr) -> str:
+        if isinstance(node, Delayable) and node.delay != 0:
+            when = self(TIME - node.delay)
+            return f"{self.operand(node.now, ATOM)}{self.bracket(when)}"
+        if node in self.labels:
+            return self.labelled(self.labels[node])
+        if isinstance(node, Average):
+            return self(node.body) if node.population == GLOBAL else self.average(node)
+        return self.unlabelled(node)
+
+    def determinant(self, rows: list[list[str]]) -> str:
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = ("  ".join(map(str.ljust, row, widths)) for row in rows)
+        return "det" + "".join(f"\n    [ {line} ]" for line in lines)
+
+    def labelled(self, label: Label) -> str:
+        return label.text
+
+    def unlabelled(self, node: Expr) -> str:
+        return str(node.name)
+
+    def average(self, node: Average) -> str:
+        return f"mean({self(node.body)})"
+
+
+def _sign_outside(term: Expr) -> Expr:
+    """−a·(b + c) for a·(−b − c)."""
+    factors = sympy.Mul.make_args(term)
+    for index, factor in enumerate(factors if len(factors) > 1 else ()):
+        if factor.is_Add and all(each.as_coeff_Mul()[0] < 0 for each in factor.args):
+            return sympy.Mul(-1, *factors[:index], -factor, *factors[index + 1 :])
+    return term
+
+
+def function_name(node: Expr) -> str:
+    return str(_SPELLINGS.get(node.func, node.func.__name__.lower()))
+
+
+def in_model_terms(expression: Expr) -> str:
+    """An expression for a message, with the target's names bare as the user wrote them."""
+    labels = {
+        atom: Label(atom.label, atom.label, 0)
+        for symbol in expression.free_symbols
+        if isinstance(symbol, PerUnit) and not symbol.source
+        for atom in [symbol.now if isinstance(symbol, Delayable) else symbol]
+    }
+    return Notation(labels)(expression.xreplace({COUPLED: ONE}))

@@ -1,0 +1,274 @@
+"""From text to a checked Program: declarations, scopes, and the rules of each statement.
+
+What needs algebra to see (linearity in the noise, the form of a delay, separable averages) is
+checked by the compiler as it lowers the Program.
+"""
+
+from collections.abc import Iterable, Sequence
+from graphlib import CycleError, TopologicalSorter
+
+from popc.dsl import syntax, vocabulary
+from popc.dsl.checking.names import NameChecker, Site, kind_of
+from popc.dsl.checking.program import Program, Scope, spelled
+from popc.dsl.diagnostics import Diagnostic, Findings, Place, Source, error, suggestion
+from popc.dsl.parsing.parser import parse_init, parse_model
+from popc.dsl.syntax import Assignment, Declaration, Name, Node
+
+MOST_DECLARATIONS = 5000
+
+
+def read_program(source: Source, inits: Sequence[Source] = ()) -> Program:
+    """Parse and check a model; `inits` are `init` lines that override the model's."""
+    findings = Findings()
+    top = _declare(parse_model(source), None, findings)
+    units = {
+        unit.name.text: _declare((*unit.formals, *unit.body), top, findings)
+        for unit in top.all(syntax.Unit)
+    }
+    overrides = tuple(item for init in inits for item in parse_init(init))
+    program = Program(source, top, units, overrides)
+    _StatementChecker(program, findings).check_all()
+    findings.raise_any()
+    return program
+
+
+def _declare(statements: tuple[Node, ...], parent: Scope | None, findings: Findings) -> Scope:
+    scope = Scope(statements, {}, parent)
+    for declaration in scope.all(Declaration):
+        name = declaration.name
+        first = scope.names.setdefault(name.text, declaration)
+        if name.text in vocabulary.RESERVED:
+            meaning = {"t": "time", "pre": "a coupling's source"}.get(name.text, "a statement")
+            findings.add(name.place, f"'{name.text}' is reserved for {meaning}", "Rename it.")
+        elif first is not declaration:
+            both_equations = type(first) is type(declaration) is syntax.Equation
+            findings.add(
+                name.place,
+                f"'{name.text}' already has an equation, on line {first.place.line}"
+                if both_equations
+                else f"'{name.text}' is already {kind_of(first)}, from line {first.place.line}",
+                "Keep one of the two, or rename one.",
+            )
+    return scope
+
+
+class _StatementChecker:
+    def __init__(self, program: Program, findings: Findings) -> None:
+        self._program = program
+        self._findings = findings
+        self._names = NameChecker(program, findings)
+        self._fed: set[Declaration] = set()
+
+    def check_all(self) -> None:
+        top = self._program.top
+        for scope in (top, *self._program.units.values()):
+            for statement in scope.statements:
+                with self._findings.gathering():
+                    self._check(statement, scope)
+            self._once_each((item.name for item in scope.all(Assignment)), "an initial value")
+        for override in self._program.overrides:
+            with self._findings.gathering():
+                self._init(override, top)
+        closures = top.all(syntax.Closure)
+        self._once_each((name for each in closures for name in each.populations), "a closure")
+        for extra in [each for each in closures if not each.populations][1:]:
+            self._findings.add(
+                extra.place, "a second closure for all populations", "Add 'for A, B' to one."
+            )
+        if not top.all(syntax.Equation) and not top.all(syntax.Population):
+            self._findings.add(
+                Place(self._program.source, 0, 0),
+                "the model has no population and no equation",
+                "Add a line such as population A[100] = MyUnit, or dx/dt = -x.",
+            )
+        if len(top.all(syntax.Declaration)) > MOST_DECLARATIONS:
+            raise error(
+                top.all(syntax.Declaration)[MOST_DECLARATIONS].place,
+                f"the model declares more than {MOST_DECLARATIONS} names",
+                "Make a population of what repeats.",
+            )
+        self._refuse_circles()
+        self._warn_of_unused()
+
+    def _check(self, statement: Node, scope: Scope) -> None:
+        names = self._names
+        match statement:
+            case syntax.Param() | syntax.Const():
+                self._number(statement, scope)
+            case syntax.Observe():
+                names.value(statement.value, Site(scope, statement))
+            case syntax.Let():
+                inner = _declare(statement.formals, scope, self._findings)
+                names.value(statement.value, Site(inner, statement))
+            case syntax.Formal() if statement.default:
+                names.value(statement.default, Site(scope, statement))
+            case syntax.Equation():
+                for side in filter(None, (statement.factor, statement.value)):
+                    names.value(side, Site(scope))
+            case syntax.Noise() if statement.sense:
+                _require_among(statement.sense, vocabulary.NOISE_SENSES, "sense of noise")
+            case syntax.Phase():
+                _require_variable(statement.name, scope)
+            case Assignment():
+                self._init(statement, scope)
+            case syntax.Unit() if not any(isinstance(s, syntax.Equation) for s in statement.body):
+                raise error(statement.name.place, "this unit has no equation", "Add dx/dt = ...")
+            case syntax.Population():
+                self._population(statement)
+            case syntax.Couple():
+                self._couple(statement)
+            case syntax.Closure():
+                self._closure(statement)
+            case syntax.Adiabatic():
+                for statistic in statement.statistics:
+                    names.value(statistic, Site(scope))
+
+    def _number(self, statement: syntax.Param | syntax.Const, scope: Scope) -> None:
+        self._names.value(statement.value, Site(scope, statement))
+        for node in syntax.walk(statement.value):
+            if not isinstance(node, Name):
+                continue
+            found = scope.names.get(node.text)
+            if node.owner or node.text == "t" or (found and not isinstance(found, syntax.Const)):
+                raise error(
+                    node.place,
+                    f"the value of {kind_of(statement)} cannot depend on '{spelled(node)}'",
+                    f"For a derived quantity write let {statement.name.text} = ...",
+                )
+
+    def _init(self, item: Assignment, scope: Scope) -> None:
+        owner = item.name.owner
+        if owner and scope is not self._program.top:
+            raise error(owner.place, "a unit sets only its own variables", "Move this to the top.")
+        if owner:
+            scope = self._names.unit_of(owner.text, owner)
+        elif scope is self._program.top and item.name.text not in scope.names:
+            for population in scope.all(syntax.Population):
+                unit = self._program.unit_of(population.name.text)
+                if unit and item.name.text in unit.names:
+                    raise error(
+                        item.name.place,
+                        f"'{item.name.text}' belongs to a unit",
+                        f"Name the population: {population.name.text}.{item.name.text}.",
+                    )
+        _require_variable(item.name, scope)
+        self._names.assignment(item, Site(self._program.top if owner else scope))
+
+    def _population(self, population: syntax.Population) -> None:
+        site = Site(self._program.top)
+        self._names.value(population.size, site)
+        unit = self._names.unit_of(population.name.text, population.name)
+        formals = {formal.name.text: formal for formal in unit.all(syntax.Formal)}
+        self._once_each((argument.name for argument in population.arguments), "a value")
+        for argument in population.arguments:
+            self._names.assignment(argument, site)
+        for argument in population.arguments:
+            if argument.name.text not in formals:
+                raise error(
+                    argument.name.place,
+                    f"the unit {population.unit.text} has no argument '{argument.name.text}'",
+                    suggestion(argument.name.text, formals)
+                    or f"Declare it: unit {population.unit.text}({argument.name.text}) {{ ... }}.",
+                )
+        given = {argument.name.text for argument in population.arguments}
+        for name, formal in formals.items():
+            if formal.default is None and name not in given:
+                self._findings.add(
+                    population.unit.place,
+                    f"the argument '{name}' has no value",
+                    f"Write {population.unit.text}({name} = ...), or give it a default.",
+                )
+
+    def _couple(self, couple: syntax.Couple) -> None:
+        self._names.unit_of(couple.source.text, couple.source)
+        target = self._names.unit_of(couple.target.text, couple.target)
+        self._names.value(couple.value, Site(target, pre=couple.source.text))
+        inputs = {each.name.text: each for each in target.all(syntax.Input)}
+        if couple.input.text not in inputs:
+            raise error(
+                couple.input.place,
+                f"the units of {couple.target.text} have no input '{couple.input.text}'",
+                suggestion(couple.input.text, inputs)
+                or f"Declare it in the unit: input {couple.input.text}.",
+            )
+        self._fed.add(inputs[couple.input.text])
+
+    def _closure(self, closure: syntax.Closure) -> None:
+        _require_among(closure.method, vocabulary.CLOSURES, "closure")
+        if (closure.order is None) == (closure.method.text == "cumulants"):
+            raise error(
+                closure.method.place,
+                f"'{closure.method.text}' takes {'no' if closure.order else 'an'} order",
+                "Write gaussian, cumulants(4) or ott_antonsen.",
+            )
+        if closure.order:
+            self._names.value(closure.order, Site(self._program.top))
+        for name in closure.populations:
+            self._names.unit_of(name.text, name)
+
+    def _once_each(self, names: Iterable[Name], what: str) -> None:
+        first: dict[str, Name] = {}
+        for name in names:
+            earlier = first.setdefault(spelled(name), name)
+            if earlier is not name:
+                self._findings.add(
+                    name.place,
+                    f"'{spelled(name)}' already has {what}, on line {earlier.place.line}",
+                )
+
+    def _refuse_circles(self) -> None:
+        graph = {user: used for user, used in self._names.uses.items() if user is not None}
+        while True:
+            try:
+                TopologicalSorter(graph).prepare()
+                return
+            except CycleError as failure:
+                circle: list[Declaration] = failure.args[1][::-1]
+            self._findings.add(
+                circle[0].name.place,
+                f"'{circle[0].name.text}' is defined by itself: "
+                + " -> ".join(each.name.text for each in circle),
+                "A quantity that depends on its own past or value needs an equation, dx/dt = ...",
+            )
+            del graph[circle[0]]
+
+    def _warn_of_unused(self) -> None:
+        used = {each for uses in self._names.uses.values() for each in uses}
+        top = self._program.top
+        found: list[tuple[Declaration, str]] = [
+            (each, f"'{each.name.text}' is never used, so setting it changes nothing")
+            for each in top.all(Declaration)
+            if isinstance(each, syntax.Param | syntax.Const) and each not in used
+        ]
+        populated = {population.unit.text for population in top.all(syntax.Population)}
+        for unit in top.all(syntax.Unit):
+            if unit.name.text not in populated:
+                found.append((unit, f"no population is made of '{unit.name.text}'"))
+                continue
+            for each in self._program.units[unit.name.text].all(Declaration):
+                if isinstance(each, syntax.Input) and each not in self._fed:
+                    found.append((each, f"nothing feeds the input '{each.name.text}', so it is 0"))
+                elif isinstance(each, syntax.Input | syntax.Noise) and each not in used:
+                    found.append((each, f"'{each.name.text}' enters no equation"))
+        self._program.warnings.extend(
+            Diagnostic(each.name.place, cause, severity="warning") for each, cause in found
+        )
+
+
+def _require_among(name: Name, known: Sequence[str], what: str) -> None:
+    if name.text not in known:
+        raise error(
+            name.place,
+            f"unknown {what} '{name.text}'",
+            suggestion(name.text, known) or f"Choose from: {', '.join(known)}.",
+        )
+
+
+def _require_variable(name: Name, scope: Scope) -> None:
+    variables = [equation.name.text for equation in scope.all(syntax.Equation)]
+    if name.text not in variables:
+        raise error(
+            name.place,
+            f"'{spelled(name)}' is not a variable: it has no equation",
+            suggestion(name.text, variables) or f"Variables: {', '.join(variables) or 'none'}.",
+        )

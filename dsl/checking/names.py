@@ -1,0 +1,263 @@
+"""Checks that each name in an expression exists, and is used as the kind of thing that it is."""
+
+import re
+from collections import defaultdict
+from dataclasses import dataclass
+
+from popc.dsl import syntax, vocabulary
+from popc.dsl.checking.program import Program, Scope, spelled
+from popc.dsl.diagnostics import Diagnostic, Findings, error, suggestion
+from popc.dsl.parsing.syntax_errors import DIFFERENTIAL_FORM, decimal_comma
+from popc.dsl.syntax import Binary, Call, Declaration, Expression, Name, Unary
+
+_BUILT_IN = {**vocabulary.FUNCTIONS, **vocabulary.STATISTICS}
+_OTHER_SPELLINGS = {
+    "ln": "log(u)",
+    "pow": "a^b",
+    "heav": "step(u)",
+    "heaviside": "step(u)",
+    "sign": "2*step(u) - 1",
+    "sum": "N * mean(A.x)",
+    "e": "exp(u), or declare a parameter e",
+    "integral": "one more equation, since distributed delays are not supported",
+}
+_KINDS: dict[type, str] = {
+    syntax.Param: "a parameter",
+    syntax.Const: "a constant",
+    syntax.Observe: "an observable",
+    syntax.Formal: "an argument",
+    syntax.Let: "a named expression",
+    syntax.Equation: "a variable",
+    syntax.Input: "an input",
+    syntax.Noise: "a noise",
+    syntax.Unit: "a unit",
+    syntax.Population: "a population",
+}
+
+
+def kind_of(declaration: Declaration) -> str:
+    return _KINDS[type(declaration)]
+
+
+@dataclass(frozen=True)
+class Site:
+    """Where an expression stands."""
+
+    scope: Scope
+    # The declaration that the expression defines, for finding circles.
+    defines: Declaration | None = None
+    # The population that `pre` means, in a `couple`.
+    pre: str | None = None
+
+
+class NameChecker:
+    def __init__(self, program: Program, findings: Findings) -> None:
+        self._program = program
+        self._findings = findings
+        self.uses: dict[Declaration | None, list[Declaration]] = defaultdict(list)
+
+    def value(self, expression: Expression, site: Site) -> None:
+        """Check an expression that has to give a number."""
+        with self._findings.gathering():
+            match expression:
+                case Name():
+                    self._plain_name(expression, site)
+                case Call():
+                    self._call(expression, site)
+                case Unary() | Binary() if _is_condition(expression):
+                    raise error(
+                        expression.place,
+                        "a condition is not a number",
+                        "Write if(condition, 1, 0), or use step(u).",
+                    )
+                case Unary():
+                    self.value(expression.operand, site)
+                case Binary():
+                    # Long sums and products lean left: a loop keeps the stack flat.
+                    while isinstance(expression, Binary) and not _is_condition(expression):
+                        self.value(expression.right, site)
+                        expression = expression.left
+                    self.value(expression, site)
+
+    def assignment(self, assignment: syntax.Assignment, site: Site) -> None:
+        value = assignment.value
+        if not assignment.drawn:
+            self.value(value, site)
+            return
+        forms = "Use one of " + ", ".join(vocabulary.DISTRIBUTIONS.values()) + "."
+        if not isinstance(value, Call):
+            self._findings.add(value.place, "'~' must be followed by a distribution", forms)
+            return
+        name = spelled(value.callee)
+        if name not in vocabulary.DISTRIBUTIONS:
+            near = suggestion(name, vocabulary.DISTRIBUTIONS)
+            self._findings.add(value.callee.place, f"unknown distribution '{name}'", near or forms)
+        elif len(value.arguments) != 2:
+            self._findings.add(
+                value.place,
+                f"{name} takes 2 arguments, not {len(value.arguments)}",
+                decimal_comma(value.place.text) or f"The form is {vocabulary.DISTRIBUTIONS[name]}.",
+            )
+        for argument in value.arguments:
+            self.value(argument, site)
+
+    def _condition(self, expression: Expression, site: Site) -> None:
+        if not isinstance(expression, Unary | Binary) or not _is_condition(expression):
+            self._findings.add(
+                expression.place, "a condition is needed here", "Compare two values, as in x > 0."
+            )
+        elif isinstance(expression, Unary):
+            self._condition(expression.operand, site)
+        else:
+            compares = expression.operator in vocabulary.COMPARISONS
+            for operand in (expression.left, expression.right):
+                (self.value if compares else self._condition)(operand, site)
+
+    def _resolve(self, name: Name, site: Site) -> Declaration | None:
+        """The user's declaration of a name; None for a built-in one."""
+        if name.owner:
+            declaration = self._member(name, name.owner, site)
+        else:
+            found = site.scope.find(name.text)
+            if found and found[0] is site.defines and isinstance(found[0], syntax.Formal):
+                # In `unit U(a = a)` the default is the top level's `a`.
+                found = self._program.top.find(name.text)
+            if found is None:
+                self._require_built_in(name, site)
+                return None
+            declaration = found[0]
+        self.uses[site.defines].append(declaration)
+        if isinstance(declaration, syntax.Unit | syntax.Population):
+            raise error(
+                name.place,
+                f"'{name.text}' is {kind_of(declaration)}, not a value",
+                "A population's variable is averaged as in mean(A.x).",
+            )
+        return declaration
+
+    def _require_built_in(self, name: Name, site: Site) -> None:
+        if name.text in ("t", "pi", "π", *_BUILT_IN):
+            return
+        if name.text in vocabulary.DISTRIBUTIONS:
+            raise error(
+                name.place, "a distribution must follow '~'", f"Write x ~ {name.text}(...)."
+            )
+        if name.text == "pre":
+            raise error(name.place, "'pre' needs a name after it", "Write pre.x.")
+        owners = [
+            population.name.text
+            for population in self._program.top.all(syntax.Population)
+            if (unit := self._program.unit_of(population.name.text)) and name.text in unit.names
+        ]
+        if owners:
+            owner = "pre" if site.pre in owners else owners[0]
+            remedy = f"It belongs to a unit: write mean({owner}.{name.text})."
+        elif name.text == "dt" or re.fullmatch(r"d[WB](_?\w)?", name.text):
+            remedy = DIFFERENTIAL_FORM
+        elif name.text in _OTHER_SPELLINGS:
+            remedy = f"Write {_OTHER_SPELLINGS[name.text]}."
+        else:
+            remedy = suggestion(name.text, [*site.scope.visible(), "pi", *_BUILT_IN])
+        raise error(
+            name.place,
+            f"unknown name '{name.text}'",
+            remedy or f"Declare it, as in param {name.text} = 1.",
+        )
+
+    def _member(self, name: Name, owner: Name, site: Site) -> Declaration:
+        if owner.text == "pre" and site.pre is None:
+            raise error(
+                owner.place,
+                "'pre' has a meaning only in a couple statement",
+                f"Name the population, as in A.{name.text}.",
+            )
+        population = site.pre if owner.text == "pre" and site.pre else owner.text
+        return self.member(population, owner, name)
+
+    def unit_of(self, population: str, written: Name) -> Scope:
+        declaration = self._program.top.names.get(population)
+        if not isinstance(declaration, syntax.Population):
+            known = [each.name.text for each in self._program.top.all(syntax.Population)]
+            raise error(
+                written.place,
+                f"'{population}' is {kind_of(declaration)}, not a population"
+                if declaration
+                else f"unknown population '{population}'",
+                suggestion(population, known) or f"Populations: {', '.join(known) or 'none'}.",
+            )
+        unit = self._program.units.get(declaration.unit.text)
+        if unit is None:
+            raise error(
+                declaration.unit.place,
+                f"unknown unit '{declaration.unit.text}'",
+                suggestion(declaration.unit.text, self._program.units),
+            )
+        return unit
+
+    def member(self, population: str, owner: Name, name: Name) -> Declaration:
+        unit = self.unit_of(population, owner)
+        if name.text not in unit.names:
+            raise error(
+                name.place,
+                f"the units of {population} have no '{name.text}'",
+                suggestion(name.text, unit.names) or f"They have: {', '.join(unit.names)}.",
+            )
+        return unit.names[name.text]
+
+    def _plain_name(self, name: Name, site: Site) -> None:
+        declaration = self._resolve(name, site)
+        if _arity(name, declaration):
+            raise error(
+                name.place,
+                f"'{name.text}' is a function, and needs arguments",
+                f"Write {name.text}(...), or declare a value of this name.",
+            )
+
+    def _call(self, call: Call, site: Site) -> None:
+        callee, count = call.callee, len(call.arguments)
+        is_choice = callee.text == "if" and not (callee.owner or site.scope.find("if"))
+        for index, argument in enumerate(call.arguments):
+            (self._condition if is_choice and index == 0 else self.value)(argument, site)
+        declaration = self._resolve(callee, site)
+        arity = _arity(callee, declaration)
+        if arity is None:
+            self._delay(call, declaration)
+        elif not arity[0] <= count <= (arity[1] or count):
+            wanted = f"{'' if arity[1] else 'at least '}{arity[0]} argument{'s' * (arity[0] > 1)}"
+            raise error(
+                call.place,
+                f"'{callee.text}' takes {wanted}, not {count}",
+                decimal_comma(call.place.text),
+            )
+        elif count > 2 and not arity[1] and (remedy := decimal_comma(call.place.text)):
+            cause = f"'{callee.text}' gets {count} arguments here"
+            self._program.warnings.append(Diagnostic(call.place, cause, remedy, "warning"))
+
+    def _delay(self, call: Call, declaration: Declaration | None) -> None:
+        name = spelled(call.callee)
+        if declaration is None or isinstance(declaration, syntax.Param | syntax.Const):
+            hidden = " that hides the function of that name" if name in _BUILT_IN else ""
+            raise error(
+                call.place,
+                f"'{name}' is a number{hidden}, so it cannot be called or delayed",
+                f"A product needs its '*': {name} * (...).",
+            )
+        if len(call.arguments) != 1:
+            raise error(
+                call.place,
+                f"'{name}' is {kind_of(declaration)}, not a function",
+                decimal_comma(call.place.text) or f"A delayed value reads {name}(t - tau).",
+            )
+
+
+def _is_condition(expression: Unary | Binary) -> bool:
+    return expression.operator in (*vocabulary.COMPARISONS, *vocabulary.CONNECTIVES)
+
+
+def _arity(name: Name, declaration: Declaration | None) -> vocabulary.Arity | None:
+    """How many arguments a function takes; None for what is not a function."""
+    if declaration is None:
+        return _BUILT_IN.get(name.text)
+    if isinstance(declaration, syntax.Let) and declaration.formals:
+        return len(declaration.formals), len(declaration.formals)
+    return None

@@ -1,1 +1,0 @@
-"""Equilibria, characteristic roots and Hopf points of a mean field."""

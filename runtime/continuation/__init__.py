@@ -1,0 +1,1 @@
+"""Branches of equilibria, and their bifurcations in one and two parameters."""

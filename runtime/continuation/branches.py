@@ -1,0 +1,165 @@
+"""Branches of equilibria in one parameter."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from popc.runtime.arrays import Floats
+from popc.runtime.continuation.arclength import (
+    Curve,
+    Node,
+    Problem,
+    locate,
+    passes_through,
+    separation,
+)
+from popc.runtime.equilibria.newton import converge, stationary
+from popc.runtime.equilibria.search import (
+    Equilibrium,
+    described,
+    is_on_stable_branch,
+    is_same,
+    wrapped,
+)
+from popc.runtime.field.system import FieldSystem
+
+ESCAPES = "the equilibrium moves off to infinity"
+SHRINKS = "the family of equilibria shrinks to a point"
+# Relative to the typical sizes: a state that is far out, and one that is out of all reach.
+_FAR, _BEYOND = 1e6, 1e15
+
+
+@dataclass
+class BranchProblem(Problem):
+    """f(u, …, u, p) = 0, in x = (u, p)."""
+
+    system: FieldSystem
+    parameters: Floats
+    varied: int
+    sizes: Floats
+
+    def parameters_at(self, x: Floats) -> Floats:
+        parameters = self.parameters.copy()
+        parameters[self.varied] = x[-1]
+        return parameters
+
+    def linearise(self, x: Floats, near: Node) -> tuple[Floats, Floats]:
+        system, parameters = self.system, self.parameters_at(x)
+        rates, jacobian = stationary(system, x[:-1], parameters)
+        slopes = system.sensitivity(x[system.sources], parameters)[:, self.varied]
+        return rates, np.column_stack([jacobian, slopes])
+
+    def scale(self, near: Node) -> Floats:
+        return np.append(state_scale(self.system, self.sizes, near.x[:-1]), np.ptp(self.window))
+
+    def gap(self, x: Floats, other: Floats) -> Floats:
+        return wrapped(self.system, x - other)
+
+    def obstacle(self, node: Node, previous: Node) -> str | None:
+        return why_inadmissible(self.system, node.x[:-1], self.parameters_at(node.x))
+
+    def ending(self, nodes: list[Node]) -> str | None:
+        return ESCAPES if escapes(self, nodes, self.sizes) else super().ending(nodes)
+
+
+@dataclass(frozen=True)
+class Branch:
+    problem: BranchProblem
+    curve: Curve
+
+
+def escapes(problem: Problem, nodes: list[Node], sizes: Floats) -> bool:
+    """Whether the state grows without bound. It may just be large, while the parameters move."""
+    last = nodes[-1]
+    growth = (np.abs(last.x[: len(sizes)]) / sizes).max()
+    speeds = np.abs(last.tangent[-len(problem.window) :]) / np.ptp(problem.window, axis=1)
+    is_stalled = speeds.max() < 1e-5
+    has_grown = np.abs(last.x[: len(sizes)]).max() > 1e3 * np.abs(nodes[0].x[: len(sizes)]).max()
+    return bool(growth > _BEYOND or (growth > _FAR and is_stalled and has_grown))
+
+
+def is_vertical(problem: BranchProblem, x: Floats) -> bool:
+    """Whether a family of equilibria exists at this one value of the parameter only."""
+    if not problem.freedom:
+        return False
+    node = Node(x, x)
+    slopes = problem.linearise(x, node)[1] * problem.scale(node)
+    values = np.linalg.svd(np.nan_to_num(slopes, posinf=0, neginf=0), compute_uv=False)
+    return bool(values[-problem.freedom] > 1e-7 * values[0])
+
+
+def once_through(problem: BranchProblem, curve: Curve) -> Curve:
+    """Past a point to which its family shrinks, a curve runs through the same families again."""
+    nodes, pieces, begin = curve.nodes, [], 0
+    head: list[Node] = []
+    for index in range(len(nodes) - 1 if problem.freedom else 0):
+        first, second = nodes[index : index + 2]
+        speeds = float(first.tangent[-1]), float(second.tangent[-1])
+        if speeds[0] * speeds[1] < 0 and _is_mirrored(problem, nodes, index):
+            tip = locate(problem, first, second, lambda node: float(node.tangent[-1]), speeds, 1e-5)
+            ends = SHRINKS if head else curve.ends[0], SHRINKS
+            last = replace(tip, tangent=first.tangent)
+            pieces.append(Curve([*head, *nodes[begin : index + 1], last], ends))
+            begin, head = index + 1, [replace(tip, tangent=second.tangent)]
+    if not pieces:
+        return curve
+    pieces.append(Curve([*head, *nodes[begin:]], (SHRINKS, curve.ends[1])))
+    return max(pieces, key=lambda each: np.abs(np.diff([x.x[-1] for x in each.nodes])).sum())
+
+
+def regular_nodes(branch: Branch) -> list[Node]:
+    """Those away from a point to which the family shrinks, where rounding drowns its roots."""
+    nodes, problem = branch.curve.nodes, branch.problem
+    tips = [nodes[end] for end in (0, -1) if branch.curve.ends[end] == SHRINKS]
+    return [x for x in nodes if all(separation(problem, tip, x) > 2e-3 for tip in tips)] or nodes
+
+
+def _is_mirrored(problem: BranchProblem, nodes: list[Node], turn: int) -> bool:
+    """Whether the two sides of a turn hold the same family at one value of the parameter."""
+    sides = [nodes[max(turn - 3, 0) : turn + 1][::-1], nodes[turn + 1 : turn + 5]]
+    own, other = sorted(sides, key=lambda side: abs(side[-1].x[-1] - nodes[turn].x[-1]))
+    x, system = own[-1].x, problem.system
+    parameters, nearest = problem.parameters_at(x), min(other, key=lambda y: abs(y.x[-1] - x[-1]))
+    member = described(system, x[:-1], parameters)
+    states = converge(system, nearest.x[None, :-1], parameters)
+    return any(is_same(system, state, member, parameters) for state in states)
+
+
+def state_scale(system: FieldSystem, sizes: Floats, state: Floats) -> Floats:
+    # Far out, on the way to infinity, steps grow to a good part of the state itself.
+    sizes = np.maximum(sizes, np.abs(state) * np.clip(np.abs(state) / (40 * sizes), 0.25, 4))
+    sizes[system.layout["phases"]] = np.pi
+    return np.asarray(sizes)
+
+
+def why_inadmissible(system: FieldSystem, state: Floats, parameters: Floats) -> str | None:
+    if reason := system.unphysical(system.report(state[system.sources], parameters)):
+        return f"it turns unphysical: {reason}"
+    if not is_on_stable_branch(system, state, parameters):
+        return "the stable branch of the held variables ends"
+    return None
+
+
+def typical_sizes(states: Floats) -> Floats:
+    """A scale for each unknown, from some equilibria. It stays clear of 0."""
+    sizes = np.quantile(np.abs(states), 0.8, axis=0)
+    return np.asarray(2 * np.maximum(sizes, 0.2 * sizes.max() if sizes.max() > 1e-12 else 1.0))
+
+
+def seed_values(low: float, high: float, count: int) -> Floats:
+    """Spread over a range, and off the round values where special points lie."""
+    return low + (high - low) * np.linspace(1e-3 * np.sqrt(2), 1 - 1e-3 * np.sqrt(3), count)
+
+
+def holds(branch: Branch, x: Floats, seed: Equilibrium) -> bool:
+    """Whether an equilibrium is on the branch, or in a family that the branch stands for."""
+    problem, nodes = branch.problem, branch.curve.nodes
+    if not seed.freedom or not problem.freedom:
+        return passes_through(problem, nodes, x)
+    points, parameters = np.array([node.x for node in nodes]), problem.parameters_at(x)
+    # Where a family shrinks to a point, Newton's method finds that point instead of a member.
+    if (np.abs(problem.gap(x, points)) / problem.scale(nodes[0])).max(axis=1).min() < 0.02:
+        return True
+    crossings = np.flatnonzero(np.diff(np.sign(points[:, -1] - x[-1])))
+    states = converge(problem.system, points[crossings, :-1], parameters)
+    return any(is_same(problem.system, state, seed, parameters) for state in states)

@@ -1,0 +1,243 @@
+"""Curves of Hopf points, folds and branch points in two parameters.
+
+The defining system is minimally augmented (Govaerts 2000): f = 0, and g = 0, where g comes from
+solving [[Δ(iω), B], [Cᴴ, 0]] [V; G] = [0; 1] with borders B and C near the null vectors. G vanishes
+just where Δ is singular, and dG = −Wᴴ dΔ V. Where a symmetry makes the root multiple, G is a matrix
+and g a weighted trace of it.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from popc.runtime.arrays import Complexes, Floats
+from popc.runtime.continuation.arclength import (
+    Curve,
+    Factorised,
+    Node,
+    Problem,
+    correct,
+    is_inside,
+)
+from popc.runtime.continuation.branches import ESCAPES, escapes, state_scale, why_inadmissible
+from popc.runtime.equilibria.search import wrapped
+from popc.runtime.field.system import FieldSystem
+from popc.runtime.spectrum.normal_form import CharacteristicMatrix, first_lyapunov
+
+FREQUENCY_VANISHES = "its frequency falls to 0"
+
+
+@dataclass(frozen=True)
+class Plane:
+    """Two parameters' ranges, with the others fixed."""
+
+    system: FieldSystem
+    parameters: Floats
+    varied: list[int]
+    window: Floats
+
+    def at(self, x: Floats) -> Floats:
+        """All parameters, for a vector that ends in the varied ones."""
+        parameters = self.parameters.copy()
+        parameters[self.varied] = x[-len(self.varied) :]
+        return parameters
+
+    def shares(self, x: Floats) -> Floats:
+        """The position in the window, from 0 to 1 in each parameter."""
+        return np.asarray((x[..., -2:] - self.window[:, 0]) / np.ptp(self.window, axis=1))
+
+
+@dataclass(frozen=True)
+class Borders:
+    left: Complexes
+    right: Complexes
+    weights: Complexes
+
+
+@dataclass
+class CriticalProblem(Problem):
+    """In x = (u, ω, p, q) for Hopf points, and x = (u, p, q) for the others.
+
+    At a branch point f = 0 does not fix u. Those that persist in two parameters lie in a subspace
+    that a symmetry or the like leaves invariant, and which the left null vectors annihilate: so
+    their part of f = 0 is replaced by staying in that subspace.
+    """
+
+    plane: Plane
+    kind: str
+    sizes: Floats
+    multiplicity: int = 1
+
+    @property
+    def is_hopf(self) -> bool:
+        return self.kind == "hopf"
+
+    def state(self, x: Floats) -> Floats:
+        return x[..., : self.plane.system.size]
+
+    def root(self, x: Floats) -> complex:
+        return complex(0, x[-3]) if self.is_hopf else 0.0
+
+    def matrix(self, x: Floats) -> CharacteristicMatrix:
+        return CharacteristicMatrix(self.plane.system, self.state(x), self.plane.at(x))
+
+    def bordered(
+        self, matrix: CharacteristicMatrix, root: complex, borders: Borders
+    ) -> tuple[Complexes, Complexes, Complexes]:
+        """V, Wᴴ and G."""
+        size, count = borders.left.shape
+        whole = np.zeros((size + count,) * 2, dtype=complex if self.is_hopf else float)
+        whole[:size, :size], whole[:size, size:] = matrix.at(root), borders.left
+        whole[size:, :size] = borders.right.conj().T
+        try:
+            inverse = np.linalg.inv(whole)
+        except np.linalg.LinAlgError:
+            inverse = whole * np.nan
+        return inverse[:size, size:], inverse[size:, :size], inverse[size:, size:]
+
+    def linearise(self, x: Floats, near: Node) -> tuple[Floats, Floats]:
+        system, varied = self.plane.system, self.plane.varied
+        matrix, root, borders = self.matrix(x), self.root(x), near.anchor
+        rates = system.rates(matrix.values, matrix.parameters)
+        slopes = np.zeros((system.size, len(x)))
+        slopes[:, : system.size] = matrix.jacobian @ system.gather
+        slopes[:, -2:] = system.sensitivity(matrix.values, matrix.parameters)[:, varied]
+        if self.kind == "branch_point":
+            onto = borders.left @ borders.left.T
+            rates = rates + onto @ (self.state(x - near.x) - rates)
+            slopes = slopes + onto @ (np.eye(*slopes.shape) - slopes)
+
+        right, left, corner = self.bordered(matrix, root, borders)
+        gradient = np.zeros(len(x), dtype=complex)
+        for w, v in zip(borders.weights @ left, right.T, strict=True):
+            by_state, by_parameters = matrix.gradient(w, v, root)
+            gradient[: system.size] -= by_state
+            gradient[-2:] -= by_parameters[varied]
+            if self.is_hopf:
+                gradient[-3] -= 1j * (w @ matrix.slope(root) @ v)
+        value, parts = np.trace(borders.weights @ corner), 1 + self.is_hopf
+        return (
+            np.append(rates, [value.real, value.imag][:parts]),
+            np.vstack([slopes, *[gradient.real, gradient.imag][:parts]]),
+        )
+
+    def scale(self, near: Node) -> Floats:
+        sizes = state_scale(self.plane.system, self.sizes, self.state(near.x))
+        frequency = [6 * abs(near.x[-3])] if self.is_hopf else []
+        return np.concatenate([sizes, frequency, np.ptp(self.window, axis=1)])
+
+    def factorise(self, jacobian: Any, border: Floats, scale: Floats) -> Factorised | None:
+        factors = super().factorise(jacobian, border, scale)
+        # The orientation hangs on the borders, unless g is complex or they keep their signs.
+        is_oriented = self.is_hopf or self.multiplicity == 1
+        return factors if is_oriented or factors is None else replace(factors, sign=0.0)
+
+    def gap(self, x: Floats, other: Floats) -> Floats:
+        return wrapped(self.plane.system, x - other)
+
+    def obstacle(self, node: Node, previous: Node) -> str | None:
+        system, state, parameters = self.plane.system, self.state(node.x), self.plane.at(node.x)
+        if self.is_hopf and node.x[-3] <= 0:
+            return FREQUENCY_VANISHES
+        if self.freedom and not self.is_hopf:
+            matrix = self.matrix(node.x)
+            sizes = np.sort(
+                np.abs(np.linalg.eigvals(np.linalg.pinv(matrix.slope(0)) @ matrix.at(0)))
+            )
+            if sizes[self.freedom] > 1e-4 * sizes[-1] + 1e-7:
+                return "its root at 0 cannot be told from those of the symmetry"
+        if self.kind == "branch_point":
+            slopes = self.linearise(node.x, node)[1][: system.size]
+            rates = system.rates(state[system.sources], parameters)
+            if np.abs(rates).max() > 1e-12 * (np.abs(slopes) @ self.scale(node)).max():
+                return "no invariant subspace holds the branch point, so it is not followed"
+        return why_inadmissible(system, state, parameters)
+
+    def ending(self, nodes: list[Node]) -> str | None:
+        last = nodes[-1]
+        if escapes(self, nodes, self.sizes):
+            return ESCAPES
+        if self.is_hopf and last.tangent[-3] < 0:
+            # The parameters go as ω² there, so this is twice the way that is left.
+            speeds = np.abs(last.tangent[-2:]) / np.ptp(self.window, axis=1)
+            if speeds.max() * last.x[-3] < -2e-5 * last.tangent[-3]:
+                return FREQUENCY_VANISHES
+        return super().ending(nodes)
+
+    def reanchored(self, node: Node) -> Node:
+        matrix, root = self.matrix(node.x), self.root(node.x)
+        right, left, _ = self.bordered(matrix, root, node.anchor)
+        return replace(node, anchor=_borders(matrix, root, left.conj().T, right))
+
+    def anchored(self, x: Floats) -> Node | None:
+        matrix, root = self.matrix(x), self.root(x)
+        if not np.isfinite(matrix.at(root)).all():
+            return None
+        count = self.multiplicity + self.freedom * (not self.is_hopf)
+        left, _, right = np.linalg.svd(matrix.at(root))
+        return Node(x, x, anchor=_borders(matrix, root, left[:, -count:], right[-count:].conj().T))
+
+
+def _borders(
+    matrix: CharacteristicMatrix, root: complex, left: Complexes, right: Complexes
+) -> Borders:
+    if left.shape[1] == 1:
+        return Borders(left / np.linalg.norm(left), right / np.linalg.norm(right), np.ones((1, 1)))
+    left, right = np.linalg.qr(left).Q, np.linalg.qr(right).Q
+    return Borders(left, right, np.linalg.pinv(left.conj().T @ matrix.slope(root) @ right))
+
+
+@dataclass(frozen=True)
+class CriticalCurve:
+    problem: CriticalProblem
+    curve: Curve
+
+    @cached_property
+    def matrices(self) -> list[CharacteristicMatrix]:
+        return [self.problem.matrix(node.x) for node in self.curve.nodes]
+
+    @cached_property
+    def l1(self) -> Floats:
+        """On a Hopf curve. NaN for a multiple pair of roots, whose normal form has more terms."""
+        if self.problem.multiplicity > 1:
+            return np.full(len(self.matrices), np.nan)
+        pairs = zip(self.matrices, self.curve.nodes, strict=True)
+        return np.array(
+            [first_lyapunov(each, node.x[-3], self.problem.freedom) for each, node in pairs]
+        )
+
+
+def settle(problem: CriticalProblem, x: Floats) -> Node | None:
+    """A point of some curve near `x`, by the shortest Newton steps, if they lead to one."""
+    start, node = x, problem.anchored(x)
+    with np.errstate(all="ignore"):
+        for _ in range(40):
+            if node is None:
+                return None
+            residual, jacobian = problem.linearise(x, node)
+            scale = problem.scale(node)
+            if not (np.isfinite(residual).all() and np.isfinite(jacobian).all()):
+                return None
+            left, values, right = np.linalg.svd(jacobian * scale)
+            rank = len(values) - problem.freedom
+            step = right[:rank].T @ (left[:, :rank].T @ residual / values[:rank])
+            length = float(np.abs(step).max())
+            if length < 1e-9:
+                break
+            x = x - step * scale * min(1.0, 0.1 / length)
+            is_near = np.abs(problem.plane.shares(x) - 0.5).max() < 0.6 and length < 20
+            node = problem.anchored(x) if is_near else None
+        else:
+            return None
+    if problem.is_hopf and x[-3] < 0.05 * start[-3]:
+        return None
+    # Of the free directions, the one that moves the parameters most.
+    free = right[rank:]
+    along = np.linalg.svd(free[:, -2:])[0][:, 0] @ free
+    found = correct(problem, node, x, along * scale)
+    is_valid = (
+        found is not None and is_inside(problem, found) and not problem.obstacle(found, found)
+    )
+    return found if is_valid else None

@@ -1,0 +1,179 @@
+"""Where roots cross the imaginary axis along a branch of equilibria.
+
+A stretch between two nodes is accepted only when every root that might reach the axis moves almost
+linearly across it, and the crossings add up to the change in the count of unstable roots. Otherwise
+it is halved. So a root that crosses and comes back between two nodes is found as well.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from popc.runtime.arrays import Complexes
+from popc.runtime.continuation.arclength import Node, between, locate, separation
+from popc.runtime.continuation.branches import Branch, BranchProblem, regular_nodes
+from popc.runtime.errors import ComputationError, warn
+from popc.runtime.spectrum.delay_matrix import Linearisation, linearise
+from popc.runtime.spectrum.roots import Spectrum, spectrum, track
+
+_STABLE_ROOTS = 2
+_SHORTEST = 1e-8
+# Velocities only steer the search, so a difference over this arclength is good enough.
+_NUDGE = 1e-7
+
+
+@dataclass(frozen=True)
+class Station:
+    """A node with its roots. `roots` are those with Im λ ≥ 0, and `velocities` theirs."""
+
+    node: Node
+    linear: Linearisation
+    spectrum: Spectrum
+    roots: Complexes
+    velocities: Complexes
+
+
+@dataclass(frozen=True)
+class Crossing:
+    node: Node
+    # 0 for a real root.
+    omega: float
+    # +1 where the root turns unstable along the branch.
+    sense: int
+    # The neighbouring nodes between which it was found.
+    bracket: tuple[Node, Node]
+    # Whether the root only creeps out of the rounding around the axis, with no change of sign.
+    is_creeping: bool
+
+
+@dataclass(frozen=True)
+class Scan:
+    stations: list[Station]
+    crossings: list[Crossing]
+    # The stations after which the count of unstable roots changes with no crossing.
+    jumps: list[Station]
+
+
+def linearised_at(problem: BranchProblem, x: np.ndarray) -> Linearisation:
+    return linearise(problem.system, x[:-1], problem.parameters_at(x))
+
+
+def scan(branch: Branch, tick: Callable[[], None] = lambda: None) -> Scan:
+    problem, nodes, stations = branch.problem, regular_nodes(branch), []
+    for index, node in enumerate(nodes):
+        try:
+            stations.append(_station(problem, node))
+        except ComputationError:
+            # A branch may end just where its equations stop being differentiable.
+            if 0 < index < len(nodes) - 1:
+                raise
+        tick()
+    result = Scan(stations[:1], [], [])
+    for first, second in pairwise(stations):
+        _examine(problem, first, second, result)
+    _warn_of_jumps(problem, result)
+    return result
+
+
+def _warn_of_jumps(problem: BranchProblem, result: Scan) -> None:
+    """Where a root only touches the axis, rounding makes the count flicker and come back."""
+    for first in result.jumps:
+        near = [x for x in result.stations if separation(problem, first.node, x.node) < 1e-3]
+        before, after = near[0].spectrum.unstable, near[-1].spectrum.unstable
+        if before != after:
+            warn(
+                f"near {problem.system.parameter_names[problem.varied]} = {first.node.x[-1]:.6g} "
+                f"the number of unstable roots jumps from {before} to {after} with no smooth "
+                "crossing: the equations may have a kink there"
+            )
+
+
+def _station(problem: BranchProblem, node: Node) -> Station:
+    linear = linearised_at(problem, node.x)
+    found = spectrum(linear, _STABLE_ROOTS)
+    roots = found.seen[found.seen.imag >= 0]
+    low, high = problem.window[0]
+    nudge = _NUDGE if low <= node.x[-1] + _NUDGE * node.tangent[-1] <= high else -_NUDGE
+    try:
+        moved = track(linearised_at(problem, node.x + nudge * node.tangent), roots)
+    except ComputationError:
+        moved = roots
+    # Far left, Newton's method can leap to another root. That velocity would halve steps for long.
+    moves = np.nan_to_num(moved - roots)
+    has_leapt = (roots.real * linear.longest_delay < -1) & (np.abs(moves) > 1e-2 * np.abs(roots))
+    return Station(node, linear, found, roots, np.where(has_leapt, 0, moves / nudge))
+
+
+def _examine(problem: BranchProblem, first: Station, second: Station, result: Scan) -> None:
+    length = separation(problem, first.node, second.node)
+    forward, is_clear = _passages(first, second, length)
+    backward, is_clear_back = _passages(second, first, -length)
+    change = second.spectrum.unstable - first.spectrum.unstable
+    gained = sum((2 if start.imag else 1) * _sense(start, end) for start, end in forward)
+    if not (is_clear and is_clear_back and len(forward) == len(backward) and gained == change):
+        node = between(problem, first.node, second.node, 0.5) if length > _SHORTEST else None
+        if node is not None:
+            middle = _station(problem, node)
+            _examine(problem, first, middle, result)
+            _examine(problem, middle, second, result)
+            return
+        if gained != change:
+            result.jumps.append(first)
+            forward = []
+    found = [_located(problem, first.node, second.node, *passage) for passage in forward]
+    result.crossings.extend(
+        sorted(found, key=lambda each: separation(problem, first.node, each.node))
+    )
+    result.stations.append(second)
+
+
+def _sense(start: complex, end: complex) -> int:
+    return 1 if end.real > start.real else -1
+
+
+def _passages(
+    here: Station, there: Station, length: float
+) -> tuple[list[tuple[complex, complex]], bool]:
+    """The roots that cross between two stations, at both; and whether nothing else can happen."""
+    before, after = here.spectrum.tolerance, there.spectrum.tolerance
+    moves = here.velocities * length
+    is_unstable = here.roots.real > before
+    # A root that stays on the axis, as under a symmetry, has a velocity that is only rounding.
+    is_moving = np.abs(here.velocities.real) > 1e-3 * before / _NUDGE
+    is_near = (is_unstable != (here.roots.real + 2 * moves.real > before)) & is_moving
+    is_near |= np.abs(here.roots.real) < 1e3 * before
+    starts, moves = here.roots[is_near], moves[is_near]
+    if not starts.size:
+        return [], True
+    ends = track(there.linear, starts + moves)
+    misses = ends - starts - moves
+    crosses = np.isfinite(ends) & (is_unstable[is_near] != (ends.real > after))
+    room = np.where(crosses, np.abs(moves.real) / 2, np.minimum(abs(starts.real), abs(ends.real)))
+    is_straight = np.abs(misses) <= np.abs(moves) / 4 + 1e3 * before
+    is_resting = (np.abs(starts.real) <= before) & (np.abs(ends.real) <= after)
+    is_clear = is_resting | (is_straight & (np.abs(misses.real) <= room + before))
+    return list(zip(starts[crosses].tolist(), ends[crosses].tolist(), strict=True)), is_clear.all()
+
+
+def _located(
+    problem: BranchProblem, first: Node, second: Node, start: complex, end: complex
+) -> Crossing:
+    def root_at(node: Node) -> complex:
+        share = separation(problem, first, node) / separation(problem, first, second)
+        guess = np.array([start + share * (end - start)])
+        return complex(track(linearised_at(problem, node.x), guess)[0])
+
+    def with_neutral_roots(node: Node) -> float:
+        """A root that passes through a family's own mixes with them, but their sum stays sharp."""
+        roots = spectrum(linearised_at(problem, node.x), _STABLE_ROOTS).seen
+        return float(roots[np.argsort(np.abs(roots))[: problem.freedom + 1]].sum().real)
+
+    is_mixing = problem.freedom and not start.imag
+    test = with_neutral_roots if is_mixing else lambda node: root_at(node).real
+    node = locate(problem, first, second, test, (start.real, end.real), 1e-12)
+    omega = abs(root_at(node).imag) if start.imag else 0.0
+    nearer, speed = min(start.real, end.real), abs(end.real - start.real)
+    is_creeping = nearer * separation(problem, first, second) > 1e-8 * speed
+    return Crossing(node, omega, _sense(start, end), (first, second), is_creeping)

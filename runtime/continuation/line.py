@@ -1,0 +1,241 @@
+"""All equilibria along one parameter: their branches, and what happens on each."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from popc.runtime.arrays import Floats
+from popc.runtime.continuation.arclength import Node, correct, is_inside, trace
+from popc.runtime.continuation.branches import (
+    Branch,
+    BranchProblem,
+    holds,
+    is_vertical,
+    once_through,
+    seed_values,
+    typical_sizes,
+)
+from popc.runtime.continuation.crossings import Crossing, Station, scan
+from popc.runtime.equilibria.newton import converge, newton_steps
+from popc.runtime.equilibria.search import Equilibrium, described, find_equilibria, isolated_near
+from popc.runtime.errors import warn
+from popc.runtime.field.steady.starts import search_starts
+from popc.runtime.field.system import FieldSystem
+
+# Parameter values at which equilibria are sought, for each unit of resolution.
+SEED_VALUES = 12
+_MOST_BRANCHES = 200
+_WANDERING_STEPS = 30
+# In scaled lengths: how far from a branch point the other branch is picked up, and how close two
+# points are that count as one.
+_OFFSETS, _SAME_POINT = (3e-3, -3e-3), 1e-7
+# Beside a branch point of high symmetry, a root can stay within rounding for this long.
+CREEPING = 2e-2
+
+Seed = tuple[float, Equilibrium]
+
+
+@dataclass(frozen=True)
+class Event:
+    # "hopf", "fold" or "branch_point"
+    kind: str
+    crossing: Crossing
+    # How many roots cross at once, a conjugate pair counting as one.
+    multiplicity: int
+
+    @property
+    def x(self) -> Floats:
+        return self.crossing.node.x
+
+
+@dataclass(frozen=True)
+class Surveyed:
+    branch: Branch
+    stations: list[Station]
+    events: list[Event]
+
+
+@dataclass(frozen=True)
+class Line:
+    """One parameter's range, with the others fixed."""
+
+    system: FieldSystem
+    parameters: Floats
+    varied: int
+    span: tuple[float, float]
+
+    def at(self, value: float) -> Floats:
+        parameters = self.parameters.copy()
+        parameters[self.varied] = value
+        return parameters
+
+    def seeds(self, resolution: int) -> list[Seed]:
+        return [
+            (value, each)
+            for value in seed_values(*self.span, SEED_VALUES * resolution).tolist()
+            for each in find_equilibria(self.system, self.at(value), resolution).physical
+        ]
+
+    @np.errstate(all="ignore")
+    def strays(self, resolution: int) -> list[Seed]:
+        """Equilibria at the range's ends, and where Newton's method leads if the parameter is free.
+
+        They lead to branches that lie between two of the seeds' values, or beyond the last.
+        """
+        values = seed_values(*self.span, 2 * SEED_VALUES * resolution)
+        starts = search_starts(self.system, self.at(sum(self.span) / 2), len(values))
+        reached = (self._wander(np.append(*pair)) for pair in zip(starts[2:], values, strict=True))
+        ends = [
+            np.append(each.state, end)
+            for end in self.span
+            for each in find_equilibria(self.system, self.at(end), resolution).physical
+        ]
+        return [
+            (float(x[-1]), each)
+            for x in (*reached, *ends)
+            if x is not None
+            for each in isolated_near(self.system, x[:-1], self.at(x[-1]))
+        ]
+
+    def _wander(self, x: Floats) -> Floats | None:
+        sizes = np.ones(self.system.size)
+        problem = BranchProblem(
+            np.array([self.span]), self.system, self.parameters, self.varied, sizes
+        )
+        for _ in range(_WANDERING_STEPS):
+            rates, slopes = problem.linearise(x, Node(x, x))
+            if not (np.isfinite(rates).all() and np.isfinite(slopes).all()):
+                return None
+            scale = np.append(1 + np.abs(x[:-1]), np.ptp(self.span))
+            step = newton_steps(slopes * scale, rates)
+            length = float(np.abs(step).max())
+            if length < 1e-9:
+                return x if self.span[0] < x[-1] < self.span[1] else None
+            x = x + step * scale / max(1.0, 2 * length)
+            x[-1] = np.clip(x[-1], *self.span)
+        return None
+
+
+def survey(
+    line: Line,
+    seeds: list[Seed],
+    step: float,
+    tick: Callable[[], None] = lambda: None,
+    strays: Sequence[Seed] = (),
+) -> list[Surveyed]:
+    """Every branch through a seed or a stray, and every branch that leaves one of those."""
+    if not (seeds or strays):
+        return []
+    sizes = typical_sizes(np.array([each.state for _, each in seeds or strays]))
+    # Equilibria are most often degenerate at the ends of a range.
+    waiting = sorted(seeds, key=lambda seed: abs(seed[0] - sum(line.span) / 2))
+    waiting += strays
+    found: list[Surveyed] = []
+    stranded: list[Seed] = []
+    while waiting and len(found) < _MOST_BRANCHES:
+        value, seed = waiting.pop(0)
+        x = np.append(seed.state, value)
+        if any(holds(each.branch, x, seed) for each in found):
+            continue
+        window = np.array([line.span])
+        problem = BranchProblem(
+            window,
+            line.system,
+            line.parameters,
+            line.varied,
+            sizes,
+            freedom=seed.freedom,
+            longest_step=step,
+        )
+        if is_vertical(problem, x):
+            continue
+        along = np.eye(len(x))[-1]
+        if start := correct(problem, Node(x, along), x, along):
+            branch = Branch(problem, once_through(problem, trace(problem, start)))
+            result = scan(branch, tick)
+            found.append(Surveyed(branch, result.stations, _events(problem, result.crossings)))
+            for event in found[-1].events:
+                waiting += _leaving(problem, event) if event.kind == "branch_point" else []
+        elif any(seed is given for _, given in seeds):
+            stranded.append((value, seed))
+    _warn_of_the_rest(line, found, stranded + waiting)
+    return found
+
+
+def _warn_of_the_rest(line: Line, found: list[Surveyed], seeds: list[Seed]) -> None:
+    for value, seed in seeds:
+        if not any(holds(each.branch, np.append(seed.state, value), seed) for each in found):
+            cause = (
+                f"only {_MOST_BRANCHES} branches are followed"
+                if len(found) >= _MOST_BRANCHES
+                else "it is degenerate"
+            )
+            warn(
+                f"an equilibrium at {line.system.parameter_names[line.varied]} = {value:.6g} is "
+                f"left out, and its bifurcations with it: {cause}. popc stability shows it."
+            )
+            return
+
+
+def is_same_point(
+    problem: BranchProblem, x: Floats, other: Floats, within: float = _SAME_POINT
+) -> bool:
+    return bool(np.abs(problem.gap(x, other) / problem.scale(Node(x, x))).max() < within)
+
+
+def _events(problem: BranchProblem, crossings: list[Crossing]) -> list[Event]:
+    groups: list[list[Crossing]] = []
+    for crossing in crossings:
+        for group in groups:
+            is_alike = abs(group[0].omega - crossing.omega) <= 1e-7 * crossing.omega
+            if is_alike and is_same_point(problem, group[0].node.x, crossing.node.x):
+                group.append(crossing)
+                break
+        else:
+            groups.append([crossing])
+    return [
+        Event(_kind(group[0], crossings), group[0], count)
+        for group in groups
+        # A root that only touches the axis, as on the side of a pitchfork, crosses by rounding.
+        if (count := abs(sum(each.sense for each in group)))
+    ]
+
+
+def _kind(crossing: Crossing, all_crossings: list[Crossing]) -> str:
+    """A real root is a fold's if the branch turns back just there."""
+    if crossing.omega:
+        return "hopf"
+    first, second = crossing.bracket
+    heading = first.tangent[-1]
+    rivals = [each for each in all_crossings if each.bracket[0] is first and not each.omega]
+    furthest = max(rivals, key=lambda each: heading * each.node.x[-1])
+    return "fold" if heading * second.tangent[-1] <= 0 and furthest is crossing else "branch_point"
+
+
+def _leaving(problem: BranchProblem, event: Event) -> list[Seed]:
+    """Equilibria close to a branch point, off the branch that it was found on."""
+    node, system = event.crossing.node, problem.system
+    scale = problem.scale(node)
+    jacobian = problem.linearise(node.x, node)[1] * scale
+    if not np.isfinite(jacobian).all():
+        return []
+    along = event.crossing.bracket[0].tangent / scale
+    level = np.linalg.norm(jacobian) + 1.0
+    across = np.linalg.svd(np.vstack([jacobian, level * along]))[2][-event.multiplicity :]
+    seeds = []
+    for direction in across:
+        for offset in _OFFSETS:
+            x = node.x + offset * direction * scale
+            # Shortest steps, since a symmetry may leave a whole circle of equilibria there.
+            for _ in range(30):
+                residual, slopes = problem.linearise(x, node)
+                if not (np.isfinite(residual).all() and np.isfinite(slopes).all()):
+                    break
+                matrix = np.vstack([slopes * scale, direction])
+                x = x - np.linalg.lstsq(matrix, np.append(residual, 0), rcond=1e-11)[0] * scale
+            if is_inside(problem, Node(x, x)) and not problem.obstacle(Node(x, x), node):
+                parameters = problem.parameters_at(x)
+                states = converge(system, x[None, :-1], parameters)
+                seeds += [(float(x[-1]), described(system, each, parameters)) for each in states]
+    return seeds

@@ -1,0 +1,1 @@
+"""The equilibria of any system that can be linearised."""

@@ -1,0 +1,152 @@
+"""A mean field's rates inside compiled code: taps from the stored past, held variables by
+Newton.
+"""
+
+import math
+from typing import NamedTuple
+
+from popc.runtime.arrays import Floats, Integers
+from popc.runtime.field.runs.runge_kutta import DEGREE
+from popc.runtime.native.intrinsics import call_point, pointer
+from popc.runtime.native.jit import helper, inlined
+
+_NEWTON_STEPS = 30
+
+
+class Past(NamedTuple):
+    """The solution as polynomial segments: u(start + θ·span) = Σ_j coefficients[·, u, j] θʲ."""
+
+    starts: Floats
+    spans: Floats
+    coefficients: Floats
+    # For each delay, and last for the present: the segment that was read last.
+    cursors: Integers
+
+
+class Equations(NamedTuple):
+    rates: int
+    jacobian: int
+    report: int
+    gates: int
+    size: int
+    differential: int
+    parameters: Floats
+    delays: Floats
+    tap_unknowns: Integers
+    tap_delays: Integers
+    values: Floats
+    out: Floats
+    # For Newton's method on the held variables.
+    slopes: Floats
+    system: Floats
+
+
+@inlined
+def find_segment(past: Past, cursor: int, last: int, t: float) -> int:
+    segment = min(past.cursors[cursor], last)
+    while segment > 0 and past.starts[segment] > t:
+        segment -= 1
+    while segment < last and past.starts[segment + 1] <= t:
+        segment += 1
+    past.cursors[cursor] = segment
+    return int(segment)
+
+
+@inlined
+def value_at(past: Past, segment: int, unknown: int, theta: float) -> float:
+    value = past.coefficients[segment, unknown, DEGREE]
+    for power in range(DEGREE - 1, -1, -1):
+        value = value * theta + past.coefficients[segment, unknown, power]
+    return float(value)
+
+
+@inlined
+def read_taps(e: Equations, past: Past, last: int, t: float, inner: float) -> None:
+    """`inner` is t moved a hair into the present step: it picks the side where the past jumps."""
+    for tap in range(len(e.tap_unknowns)):
+        unknown, delay = e.tap_unknowns[tap], e.delays[e.tap_delays[tap]]
+        if delay == 0:
+            e.values[e.size + tap] = e.values[unknown]
+        else:
+            segment = find_segment(past, e.tap_delays[tap], last, inner - delay)
+            theta = (t - delay - past.starts[segment]) / past.spans[segment]
+            e.values[e.size + tap] = value_at(past, segment, unknown, theta)
+
+
+@inlined
+def call(e: Equations, kernel: int, t: float, out: Floats, at: int) -> None:
+    call_point(kernel, t, pointer(e.values, 0), pointer(e.parameters, 0), pointer(out, at))
+
+
+@inlined
+def complete(e: Equations, past: Past, last: int, t: float, inner: float) -> bool:
+    """Given the differential variables, fill in the rest of the values. False if that fails."""
+    read_taps(e, past, last, t, inner)
+    if e.size == e.differential:
+        return True
+    is_solved = _solve_held(e, inner)
+    read_taps(e, past, last, t, inner)
+    return is_solved
+
+
+@helper
+def _solve_held(e: Equations, t: float) -> bool:
+    """Newton's method from the present values. It must contract, so that it keeps to its branch.
+
+    A stable branch has det(−J) > 0, which a fold turns over.
+    """
+    first, count = e.differential, e.size - e.differential
+    previous = math.inf
+    for _ in range(_NEWTON_STEPS):
+        call(e, e.rates, t, e.out, 0)
+        call(e, e.jacobian, t, e.slopes, 0)
+        is_exact = True
+        for row in range(count):
+            for column in range(count):
+                e.system[row, column] = -e.slopes[first + row, first + column]
+            e.system[row, count] = e.out[first + row]
+            is_exact &= e.out[first + row] == 0
+        sign = _solve_in_place(e.system)
+        if is_exact:
+            return sign >= 0
+        change, size = 0.0, 0.0
+        for row in range(count):
+            e.values[first + row] += e.system[row, count]
+            change += abs(e.system[row, count])
+            size += abs(e.values[first + row])
+        is_stalled = not change < 0.75 * previous
+        if change <= (1e-8 if is_stalled else 1e-11) * size or change < 1e-30:
+            return sign > 0
+        if is_stalled:
+            return False
+        previous = change
+    return False
+
+
+@helper
+def _solve_in_place(system: Floats) -> float:
+    """Gaussian elimination on [A | b], which leaves A⁻¹b in the last column.
+
+    Returns sign(det A).
+    """
+    count, sign = len(system), 1.0
+    for pivot in range(count):
+        best = pivot
+        for row in range(pivot + 1, count):
+            if abs(system[row, pivot]) > abs(system[best, pivot]):
+                best = row
+        if best != pivot:
+            sign = -sign
+            for column in range(pivot, count + 1):
+                kept = system[pivot, column]
+                system[pivot, column], system[best, column] = system[best, column], kept
+        if system[pivot, pivot] <= 0:
+            sign = -sign if system[pivot, pivot] < 0 else 0.0
+        for row in range(count):
+            if row != pivot and sign != 0:
+                factor = system[row, pivot] / system[pivot, pivot]
+                for column in range(pivot, count + 1):
+                    system[row, column] -= factor * system[pivot, column]
+    for row in range(count):
+        system[row, count] /= system[row, row]
+    return sign

@@ -1,0 +1,76 @@
+"""A history as polynomial segments, and the times at which it makes the solution rough."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from popc.runtime.arrays import Floats
+from popc.runtime.errors import ArgumentError, warn
+from popc.runtime.field.runs.runge_kutta import DEGREE, FIT
+
+# From times to a table with one row for each unknown.
+History = Callable[[Floats], Floats]
+# Starts, spans and coefficients.
+Segments = tuple[Floats, Floats, Floats]
+
+_FIRST_PIECES = 64
+_MOST_PIECES = 2**17
+_MOST_BREAKPOINTS = 20_000
+# Each passage through a delay smooths a jump by one order. Past this, the method cannot tell.
+_ROUGH_PASSAGES = 5
+
+
+def fit_history(history: History, edges: Floats, names: list[str], tolerance: float) -> Segments:
+    """Quartics that hold a history to a relative tolerance, with none across one of the `edges`."""
+    grid = np.linspace(edges[0], edges[-1], _FIRST_PIECES + 1)
+    hair = 1e-13 * max(abs(edges[0]), abs(edges[-1]))
+    cuts = np.union1d(edges, grid[np.abs(grid[:, None] - edges).min(axis=1) > 1e3 * hair])
+    starts, spans = cuts[:-1], np.diff(cuts)
+    theta = np.linspace(0, 1, 2 * DEGREE + 1)
+    between = np.vander(theta[1::2], DEGREE + 1, increasing=True)
+    done: list[Segments] = []
+    scale = np.zeros((len(names), 1))
+    while starts.size:
+        inset = np.minimum(hair, spans / 4)[:, None]
+        offsets = np.clip(spans[:, None] * theta, inset, spans[:, None] - inset)
+        times = starts[:, None] + offsets
+        values = history(times.ravel()).reshape(len(names), *times.shape)
+        if not np.isfinite(values).all():
+            unknown, piece, node = np.argwhere(~np.isfinite(values))[0]
+            raise ArgumentError(
+                f"the history of {names[unknown]} is not a finite number at "
+                f"t = {times[piece, node]:g}. It has to be defined back to the longest delay."
+            )
+        scale = np.maximum(scale, np.abs(values).max(axis=(1, 2))[:, None])
+        coefficients = (values[..., ::2] - values[..., :1]) @ FIT.T
+        coefficients[..., 0] = values[..., 0]
+        misfit = np.abs(coefficients @ between.T - values[..., 1::2]).max(axis=2)
+        is_good = (misfit <= tolerance * scale).all(axis=0) | (spans < 1e4 * hair)
+        if starts.size > _MOST_PIECES:
+            warn("the history varies too fast to be followed to the tolerance")
+            is_good[:] = True
+        done.append((starts[is_good], spans[is_good], coefficients[:, is_good].swapaxes(0, 1)))
+        halves = spans[~is_good] / 2
+        starts, spans = np.append(starts[~is_good], starts[~is_good] + halves), np.tile(halves, 2)
+    starts, spans, coefficients = (np.concatenate(parts) for parts in zip(*done, strict=True))
+    order = np.argsort(starts)
+    return starts[order], spans[order], coefficients[order]
+
+
+def breakpoints(rough: Floats, delays: Floats, start: float, end: float) -> Floats:
+    """The times in (start, end) that the rough ones reach through the delays, and those given."""
+    delays = delays[delays > 0]
+    found = level = rough
+    for passage in range(_ROUGH_PASSAGES):
+        if passage and found.size + level.size * delays.size > _MOST_BREAKPOINTS:
+            break
+        level = distinct(np.add.outer(level, delays).ravel(), start, end)
+        found = np.append(found, level)
+    return distinct(found, start, end)
+
+
+def distinct(times: Floats, start: float, end: float) -> Floats:
+    """Sorted, inside (start, end), and apart by more than rounding."""
+    hair = 1e-13 * max(abs(start), abs(end))
+    times = np.sort(times[(times > start + hair) & (times < end - hair)])
+    return times[np.diff(times, prepend=-np.inf) > hair]

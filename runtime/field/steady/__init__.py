@@ -1,0 +1,1 @@
+"""A mean field on constant states, as the analyses take it."""

@@ -1,0 +1,122 @@
+"""Sums of the variables that the equations conserve, held at their initial values.
+
+If Cf = 0 for all states and pasts, then Cu is constant, and each total has equilibria and orbits of
+its own. With C in echelon form, the rate of each row's pivot gets the term −κ C (u − u₀). That
+changes nothing where the totals are those of `init`, and leaves no equilibrium or orbit elsewhere.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from popc.runtime.arrays import Floats
+from popc.runtime.errors import warn
+from popc.runtime.field.steady.starts import furthest_reach, initial_state
+from popc.runtime.field.system import FieldSystem
+
+
+class PinnedSystem(FieldSystem):
+    def __init__(self, system: FieldSystem, laws: Floats, pivots: list[int], rate: float) -> None:
+        self.__dict__.update(system.__dict__)
+        self.layout = system.layout | {"equilibrium_steps": None}
+        self.conserved = np.linalg.qr(laws.T).Q.T
+        self._pull = rate * np.eye(self.size)[:, pivots] @ laws
+
+    def rates(self, values: Floats, parameters: Floats, t: float = 0.0) -> Floats:
+        gaps = values[..., : self.size] - initial_state(self, parameters)
+        return np.asarray(super().rates(values, parameters, t) - gaps @ self._pull.T)
+
+    def jacobian(self, values: Floats, parameters: Floats, t: float = 0.0) -> Floats:
+        slopes = super().jacobian(values, parameters, t)
+        slopes[..., : self.size] -= self._pull
+        return slopes
+
+    def sensitivity(self, values: Floats, parameters: Floats) -> Floats:
+        """`init` has no generated derivative. This difference steers, and moves no solution."""
+        nudges = 1e-6 * (np.abs(parameters) + 1e-3)
+        changes = [
+            initial_state(self, parameters + each) - initial_state(self, parameters - each)
+            for each in np.diag(nudges)
+        ]
+        slopes = np.reshape(changes, (-1, self.size)).T / (2 * nudges)
+        return np.asarray(super().sensitivity(values, parameters) + self._pull @ slopes)
+
+
+@np.errstate(all="ignore")
+def pinned(system: FieldSystem, parameters: Floats, varied: Sequence[int] = ()) -> FieldSystem:
+    """The system itself if it conserves nothing. A law must survive changes of the `varied`."""
+    if system.size > system.differential or system.layout["driven"]:
+        return system
+    # A phase that is free to turn stays a symmetry.
+    columns = np.setdiff1d(np.arange(system.size), system.layout["phases"])
+    moved = parameters.copy()
+    moved[list(varied)] = 1.0137 * moved[list(varied)] + 0.0071 * (1 + np.arange(len(varied)))
+    trials = _trial_values(system, parameters)
+    table = np.concatenate([system.rates(trials, each) for each in (parameters, moved)])
+    table = table[np.isfinite(table).all(axis=1)]
+    table = table[:, columns] / (np.abs(table).max(axis=1, keepdims=True) + 1e-300)
+    # A rate that merely is 0 in every trial may have a narrow bump elsewhere.
+    is_telling = table.any(axis=0) | np.isin(columns, system.layout["constant"])
+    table, columns = table[:, is_telling], columns[is_telling]
+    if not columns.size or len(table) < 2 * system.size + 20:
+        return system
+    sizes = np.where(table.any(axis=0), np.abs(table).max(axis=0), 1.0)
+    _, values, vectors = np.linalg.svd(table / sizes, full_matrices=False)
+    laws: Floats = np.zeros((int((values < 1e-10).sum()), system.size))
+    if not 0 < len(laws) < system.size:
+        return system
+    laws[:, columns] = vectors[values < 1e-10] / sizes
+    start = initial_state(system, parameters)
+    laws, pivots = _in_echelon_form(laws, start)
+    if not _hold_in_every_slope(system, laws, trials[:2], parameters):
+        return system
+    totals = " and ".join(_in_words(system, law) for law in laws)
+    warn(f"the equations conserve {totals}, which this analysis holds at the initial value")
+    slopes = np.nan_to_num(system.jacobian(start[system.sources], parameters), posinf=0, neginf=0)
+    rate = float(np.abs(np.linalg.eigvals(np.abs(slopes) @ system.gather)).max())
+    return PinnedSystem(system, laws, pivots, 10 * rate or 1.0)
+
+
+def _trial_values(system: FieldSystem, parameters: Floats) -> Floats:
+    """Rows of unrelated presents and pasts, of many sizes, around 0 and around the start."""
+    random, count = np.random.default_rng(0), 3 * system.size + 90
+    sizes = 10 ** np.resize([0, 0, -1, 1, 0, -3, 0, 2, 0, 4, -6, 0, 7], count)[:, None].astype(
+        float
+    )
+    sizes = np.minimum(sizes, furthest_reach(system))
+    values = sizes * random.uniform(-1, 1, (count, len(system.sources)))
+    values[::2] = np.abs(values[::2])
+    values[::3] += initial_state(system, parameters)[system.sources]
+    is_variance = np.isin(system.sources, system.variance_unknowns)
+    values[:, is_variance] = np.abs(values[:, is_variance]) + sizes
+    return np.asarray(values)
+
+
+def _hold_in_every_slope(
+    system: FieldSystem, laws: Floats, values: Floats, parameters: Floats
+) -> bool:
+    """A second test, which no term can pass by being small beside the others."""
+    slopes = np.nan_to_num(system.jacobian(values, parameters), posinf=0, neginf=0)
+    return bool((np.abs(laws @ slopes) <= 1e-7 * (np.abs(laws) @ np.abs(slopes))).all())
+
+
+def _in_echelon_form(laws: Floats, start: Floats) -> tuple[Floats, list[int]]:
+    """The pivots start large. A variable that can stay at exactly 0 then keeps its own equation."""
+    rows, pivots = laws.copy(), []
+    for index in range(len(rows)):
+        is_present = np.abs(rows[index]) > 1e-6 * np.abs(rows[index]).max()
+        pivots.append(int(np.where(is_present, np.abs(start), -1).argmax()))
+        leading = rows[index] / rows[index, pivots[-1]]
+        rows -= np.outer(rows[:, pivots[-1]], leading)
+        rows[index] = leading
+    return np.where(np.abs(rows) > 1e-11, rows, 0.0), pivots
+
+
+def _in_words(system: FieldSystem, law: Floats) -> str:
+    """As in A + 2*B."""
+    terms = (
+        f"{weight:.6g}*{name}".removeprefix("1*").replace("-1*", "-")
+        for weight, name in zip(law / law[law != 0][0], system.unknowns, strict=True)
+        if weight
+    )
+    return " + ".join(terms).replace("+ -", "- ")

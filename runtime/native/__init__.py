@@ -1,0 +1,1 @@
+"""Machine code: compilation by numba, and the functions that generated code calls."""

@@ -1,0 +1,124 @@
+"""The few machine operations that numba's Python subset cannot express."""
+
+from collections.abc import Callable
+from typing import Any, cast
+
+from llvmlite import ir
+from numba import extending, types
+from numba.core import cgutils
+
+from popc.runtime.native.jit import BLOCK, POINT
+
+
+def intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
+    return cast(Callable[..., Any], extending.intrinsic(definition))
+
+
+@intrinsic
+def pointer(typing: Any, array: Any, index: Any) -> Any:
+    """The address of a contiguous array's element, counted as if the array were flat."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        return builder.gep(data, [arguments[1]])
+
+    return types.CPointer(array.dtype)(array, types.intp), generate
+
+
+def _call_by_address(target: Any) -> Any:
+    """The signature and code of a call to a C function whose address is the first argument."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        kind = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments[1:]])
+        builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), arguments[1:])
+
+    return types.void(types.intp, *target.args), generate
+
+
+@intrinsic
+def call_point(typing: Any, address: Any, t: Any, values: Any, parameters: Any, out: Any) -> Any:
+    return _call_by_address(POINT)
+
+
+@intrinsic
+def call_block(
+    typing: Any,
+    address: Any,
+    units: Any,
+    count: Any,
+    start: Any,
+    shared: Any,
+    noise: Any,
+    weights: Any,
+    sums: Any,
+) -> Any:
+    return _call_by_address(BLOCK)
+
+
+@intrinsic
+def call_plain(typing: Any, address: Any) -> Any:
+    return _call_by_address(types.void())
+
+
+@intrinsic
+def accumulate(typing: Any, total: Any, term: Any) -> Any:
+    """total + term, as the one addition that may be reordered, so that a sum vectorises."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.fadd(*arguments, flags=("reassoc", "nsz"))
+
+    return types.float64(types.float64, types.float64), generate
+
+
+@intrinsic
+def prefetch(typing: Any, address: Any) -> Any:
+    """Start to bring a line into the second-level cache. Any address will do."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [builder.bitcast(arguments[0], byte), word(0), word(2), word(1)])
+
+    return types.void(address), generate
+
+
+@intrinsic
+def atomic_add(typing: Any, address: Any, amount: Any) -> Any:
+    """Add to an int64 that threads share, and return what it held before."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.atomic_rmw("add", *arguments, "seq_cst")
+
+    return types.int64(address, types.int64), generate
+
+
+@intrinsic
+def atomic_read(typing: Any, address: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load_atomic(arguments[0], "acquire", 8, typ=ir.IntType(64))
+
+    return types.int64(address), generate
+
+
+def address_of(symbol: str) -> Callable[[], int]:
+    """A compiled function that returns the address which the linker knows by this name."""
+
+    def signature(typing: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            target = builder.module.globals.get(symbol) or ir.GlobalVariable(
+                builder.module, ir.IntType(8), symbol
+            )
+            return builder.ptrtoint(target, ir.IntType(64))
+
+        return types.intp(), generate
+
+    return intrinsic(signature)
+
+
+@intrinsic
+def counter_at(typing: Any, address: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], ir.IntType(64).as_pointer())
+
+    return types.CPointer(types.int64)(types.intp), generate

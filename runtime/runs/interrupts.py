@@ -1,0 +1,34 @@
+"""Ctrl-C in a run: it waits for a consistent state, and carries what has been computed."""
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from popc.runtime.runs.options import Recording
+
+
+class Interrupted(KeyboardInterrupt):
+    def __init__(self, recording: Recording) -> None:
+        super().__init__()
+        self.recording = recording
+        # The same as a dataset, which the API fills in.
+        self.run: Any = None
+
+
+@contextmanager
+def undivided() -> Iterator[None]:
+    """An interrupt during the block is raised after it, unless the program handles them itself."""
+    is_main = threading.current_thread() is threading.main_thread()
+    if not (is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler):
+        yield
+        return
+    heard: list[int] = []
+    signal.signal(signal.SIGINT, lambda number, _: heard.append(number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+    if heard:
+        raise KeyboardInterrupt

@@ -1,0 +1,1 @@
+"""Characteristic matrices: their roots, the count of those, and the Hopf normal form."""

@@ -1,0 +1,155 @@
+"""Compiled loops over the characteristic matrix Δ(λ) = λ − Σ A_k e^(−λτ_k), at many points.
+
+The matrices are small, so a call to LAPACK for each would cost far more than its work.
+"""
+
+import cmath
+import math
+
+import numpy as np
+
+from popc.runtime.arrays import Complexes, Floats, Integers
+from popc.runtime.native.jit import Driver, helper
+from popc.runtime.spectrum.delay_matrix import Linearisation
+
+_MOST_STEPS, _MOST_POWERS = 40, 12
+
+
+def newton_roots(linear: Linearisation, guesses: Complexes) -> tuple[Complexes, Floats]:
+    """Newton's method for matrices, and the relative size of each root's last step.
+
+    λ moves by the smallest eigenvalue of Δ′⁻¹Δ, found by inverse iteration. Unlike Newton's method
+    on the determinant, that converges fast to the multiple roots of a symmetric system too.
+    """
+    roots, last = guesses.astype(np.complex128), np.full(len(guesses), np.inf)
+    _eliminate(*_workspace(linear), roots, last, 1e-3 * linear.rate)
+    return roots, last
+
+
+def phases_and_speeds(linear: Linearisation, points: Complexes) -> tuple[Complexes, Floats]:
+    """det Δ/|det Δ|, and |d ln det Δ/dλ| = |tr Δ⁻¹Δ′|."""
+    phases, speeds = points.astype(np.complex128), np.empty(len(points))
+    _eliminate(*_workspace(linear), phases, speeds, -1.0)
+    return phases, speeds
+
+
+def _workspace(linear: Linearisation) -> tuple[Floats, Floats, Complexes, Integers]:
+    size = linear.size
+    work = np.empty((2 * size + 2, size), dtype=np.complex128)
+    arrays = (np.ascontiguousarray(each) for each in (linear.delays, linear.matrices))
+    return next(arrays), next(arrays), work, np.empty(size, dtype=np.int64)
+
+
+@Driver
+def _eliminate(
+    delays: Floats,
+    matrices: Floats,
+    work: Complexes,
+    pivots: Integers,
+    points: Complexes,
+    out: Floats,
+    floor: float,
+) -> None:
+    """`work` holds the rows of Δ and of Δ′, and two vectors. A `floor` below 0 asks for phases."""
+    size = len(pivots)
+    vector, image = 2 * size, 2 * size + 1
+    for index in range(len(points)):
+        root = points[index]
+        for i in range(size):
+            work[vector, i] = complex(math.cos(1.0 + 2.3 * i * i), math.sin(0.4 + 1.7 * i))
+        for _ in range(1 if floor < 0 else _MOST_STEPS):
+            phase = _factorise(delays, matrices, work, pivots, root)
+            if floor < 0:
+                trace = 0j
+                for column in range(size):
+                    for i in range(size):
+                        work[image, i] = work[size + i, column]
+                    _solve(work, pivots)
+                    trace += work[image, column]
+                root, out[index] = phase, abs(trace) if phase != 0 else math.inf
+                break
+            step = _smallest_shift(work, pivots) if phase != 0 else 0j
+            root -= step
+            out[index] = abs(step) / (abs(root) + floor)
+            if not out[index] > 1e-11:
+                break
+        points[index] = root
+
+
+@helper
+def _factorise(
+    delays: Floats, matrices: Floats, work: Complexes, pivots: Integers, root: complex
+) -> complex:
+    """Δ = LU in place, with U's diagonal inverted. Returns the determinant's phase, or 0."""
+    size = len(pivots)
+    for i in range(size):
+        for j in range(size):
+            work[i, j], work[size + i, j] = root * (i == j), 1.0 * (i == j)
+    for k in range(len(delays)):
+        factor = cmath.exp(-root * delays[k])
+        for i in range(size):
+            for j in range(size):
+                term = factor * matrices[k, i, j]
+                work[i, j] -= term
+                work[size + i, j] += term * delays[k]
+    phase = 1 + 0j
+    for j in range(size):
+        best, largest = j, 0.0
+        for i in range(j, size):
+            length = abs(work[i, j].real) + abs(work[i, j].imag)
+            if not length <= largest:
+                best, largest = i, length
+        if largest == 0:
+            return 0j
+        pivots[j] = best
+        for column in range(size):
+            work[j, column], work[best, column] = work[best, column], work[j, column]
+        shrink = 1 / abs(work[j, j])
+        phase *= work[j, j] * (shrink if best == j else -shrink)
+        work[j, j] = work[j, j].conjugate() * shrink * shrink
+        for i in range(j + 1, size):
+            multiple = work[i, j] * work[j, j]
+            work[i, j] = multiple
+            for column in range(j + 1, size if multiple != 0 else 0):
+                work[i, column] -= multiple * work[j, column]
+    return phase
+
+
+@helper
+def _solve(work: Complexes, pivots: Integers) -> None:
+    """In place, on the last row of `work`."""
+    size = len(pivots)
+    last = 2 * size + 1
+    for i in range(size):
+        work[last, i], work[last, pivots[i]] = work[last, pivots[i]], work[last, i]
+    for i in range(size):
+        for j in range(i):
+            work[last, i] -= work[i, j] * work[last, j]
+    for i in range(size - 1, -1, -1):
+        for j in range(i + 1, size):
+            work[last, i] -= work[i, j] * work[last, j]
+        work[last, i] *= work[i, i]
+
+
+@helper
+def _smallest_shift(work: Complexes, pivots: Integers) -> complex:
+    size = len(pivots)
+    vector, image, shift = 2 * size, 2 * size + 1, 0j
+    for _ in range(_MOST_POWERS):
+        for i in range(size):
+            work[image, i] = 0
+            for j in range(size):
+                work[image, i] += work[size + i, j] * work[vector, j]
+        _solve(work, pivots)
+        overlap, square = 0j, 0.0
+        for i in range(size):
+            overlap += work[image, i].conjugate() * work[vector, i]
+            square += work[image, i].real ** 2 + work[image, i].imag ** 2
+        if square == math.inf:
+            return 0j
+        before, shift = shift, overlap * (1 / square)
+        for i in range(size):
+            work[vector, i] = work[image, i] * (1 / math.sqrt(square))
+        if not abs(shift - before) > 1e-3 * abs(shift):
+            break
+    return shift
