@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from popc.core.runs import recording_of
+from popc.core.runs import recording_of, signals
 from popc.dsl.diagnostics import suggestion
+from popc.runtime.abi import Statistic
 from popc.runtime.arrays import Floats
 from popc.runtime.errors import ArgumentError
 from popc.runtime.measures import rhythm, spectra
@@ -57,13 +58,19 @@ def _window(
     if not hasattr(run, "data_vars"):
         raise ArgumentError("a measure takes the whole run and a name, as in (run, 'mean(A.x)')")
     recording = recording_of(run)
-    require_among("quantity", names, recording.quantities)
-    window = Window(
-        recording, run.attrs.get("discard", 0.0) if discard is None else discard, threshold
-    )
+    require_among("quantity", names, signals(run))
+    discard = run.attrs.get("discard", 0.0) if discard is None else discard
+    window = Window(recording, discard, threshold)
     if len(window.times) < 8:
         raise ArgumentError("fewer than 8 samples are left to measure. Lower discard or every.")
     return window
+
+
+def _of(
+    run: "Dataset", name: str, discard: float | None, threshold: float | None = None
+) -> tuple[Window, Statistic]:
+    window = _window(run, [name], discard, threshold)
+    return window, window.by_name[name]
 
 
 def measure(
@@ -78,31 +85,33 @@ def measure(
     measures, quantities = ([x] if isinstance(x, str) else x for x in (measures, quantities))
     require_among("measure", measures, NAMES)
     window = _window(run, quantities, discard, threshold)
-    return measured(window, measures, quantities or list(window.signals))
+    return measured(window, measures, quantities or list(window.by_name))
 
 
 def period(run: "Dataset", name: str, *, discard: float | None = None) -> float | None:
     """The summary's period once a transient is left out, or None at rest."""
-    found: float | None = BY_NAME["period"].of(_window(run, [name], discard), name)
+    found: float | None = BY_NAME["period"].of(*_of(run, name, discard))
     return found
 
 
 def amplitude(run: "Dataset", name: str, *, discard: float | None = None) -> float | None:
     """Half the range within a cycle, or 0 at rest."""
-    found: float | None = BY_NAME["amplitude"].of(_window(run, [name], discard), name)
+    found: float | None = BY_NAME["amplitude"].of(*_of(run, name, discard))
     return found
 
 
 def classify(run: "Dataset", name: str, *, discard: float | None = None) -> str | None:
     """rest, periodic, bursting or irregular."""
-    return _window(run, [name], discard).kind(name)
+    window, quantity = _of(run, name, discard)
+    return window.kind(quantity)
 
 
 def spike_times(
     run: "Dataset", name: str, *, threshold: float | None = None, discard: float | None = None
 ) -> Floats:
     """Upward crossings of the threshold, by default the middle of the range."""
-    return _window(run, [name], discard, threshold).spikes(name)
+    window, quantity = _of(run, name, discard, threshold)
+    return window.spikes(quantity)
 
 
 def intervals(
@@ -122,15 +131,15 @@ def phase_relation(
 ) -> rhythm.PhaseRelation | None:
     """The `phase` by which the second lags, its `locking`, and their `relation` in a word."""
     window = _window(run, [first, second], discard, threshold)
-    return rhythm.phase_relation(window.spikes(first), window.spikes(second))
+    return rhythm.phase_relation(*(window.spikes(window.by_name[x]) for x in (first, second)))
 
 
 def autocorrelation(run: "Dataset", name: str, *, discard: float | None = None) -> "DataArray":
     """By `lag`. The attributes `peak` and `height` are those of its main peak, if it has one."""
     from xarray import DataArray
 
-    window = _window(run, [name], discard)
-    values = spectra.autocorrelation(window.even(name))
+    window, quantity = _of(run, name, discard)
+    values = spectra.autocorrelation(window.even(quantity))
     peak = spectra.main_peak(values)
     attributes = {"peak": peak[0] * window.spacing, "height": peak[1]} if peak else {}
     lags = np.arange(len(values)) * window.spacing
@@ -141,8 +150,8 @@ def power_spectrum(run: "Dataset", name: str, *, discard: float | None = None) -
     """The one-sided density by `frequency`. Its integral is the variance."""
     from xarray import DataArray
 
-    window = _window(run, [name], discard)
-    frequencies, density = spectra.power_spectrum(window.even(name), window.spacing)
+    window, quantity = _of(run, name, discard)
+    frequencies, density = spectra.power_spectrum(window.even(quantity), window.spacing)
     return DataArray(density, {"frequency": frequencies}, name=name)
 
 
@@ -154,8 +163,9 @@ def joint_density(
 
     if first == second:
         raise ArgumentError("a joint density needs two different quantities")
-    signals = _window(run, [first, second], discard).signals
-    density, across, up = spectra.joint_density(signals[first], signals[second], bins)
+    window = _window(run, [first, second], discard)
+    one, other = (window.signals[window.by_name[name]] for name in (first, second))
+    density, across, up = spectra.joint_density(one, other, bins)
     return DataArray(density, {first: across, second: up}, name="density")
 
 
@@ -163,8 +173,8 @@ def shape(run: "Dataset", variable: str, *, discard: float | None = None) -> "Da
     """For a variable such as "A.x": `cumulant3`, `cumulant4`, `skewness` and excess `kurtosis`."""
     from xarray import Dataset
 
-    window = _window(run, [f"mean({variable})"], discard)
-    if (found := window.shape(variable)) is None:
+    window, mean = _of(run, f"mean({variable})", discard)
+    if (found := window.shape(mean.variable)) is None:
         raise ArgumentError(
             f"the run holds no fourth cumulant of {variable}. Simulate the exact system with "
             "cumulants=True. A phase has its second harmonic instead."
@@ -177,6 +187,7 @@ def unit_frequencies(
 ) -> "DataArray":
     """Each recorded unit's turns or spikes in a unit of time, with its spread arguments."""
     window = _window(run, [], discard, threshold)
-    if variable not in window.units:
+    recorded = {each.name: each for each in window.units}
+    if variable not in recorded:
         raise ArgumentError(f"the run holds no single units of {variable}. Simulate with units=K.")
-    return run[variable].isel(t=0, drop=True).copy(data=window.unit_frequencies(variable))
+    return run[variable].isel(t=0, drop=True).copy(data=window.unit_frequencies(recorded[variable]))

@@ -1,37 +1,28 @@
 """A model with values for its parameters."""
 
 from collections.abc import Mapping
-from fractions import Fraction
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-import popc.models
-from popc.core.bound_model import Setting
-from popc.core.compiled import Compiled
-from popc.core.parameters import check_name, check_values, number
-from popc.dsl.diagnostics import Diagnostic, ModelError, Source, suggestion
-from popc.io.files import PathLike, plain_lines, read_text
-from popc.runtime.errors import ArgumentError, warn
-from popc.runtime.runs.options import check_choice
-from popc.systems import MeanField, System
+from popc.core.bound_model import BoundModel
+from popc.core.compiled import system_named
+from popc.core.loading import from_source, read_model
+from popc.dsl.diagnostics import Diagnostic, ModelError, Source
+from popc.io.files import PathLike, check_writable, plain_lines, write_text
+from popc.io.tables import Table
+from popc.runtime.abi import EXACT, MOMENTS, REDUCED
+from popc.runtime.errors import warn
+from popc.systems import Closure, System
 
 if TYPE_CHECKING:
     from popc.results.comparison import Comparison
-
-_BUNDLED = Path(popc.models.__path__[0])
 
 
 class Model:
     """Made by `load` or `loads`. It never changes: `with_params` and `with_init` give new ones."""
 
-    def __init__(self, name: str, compiled: Compiled, changed: Mapping[str, float]) -> None:
-        self.name = name
-        self._compiled, self._changed = compiled, dict(changed)
-        defaults = zip(compiled.parameter_names, compiled.defaults(), strict=True)
-        values = np.array([changed.get(key, value) for key, value in defaults])
-        self._setting = Setting(name, compiled, values)
+    def __init__(self, bound: BoundModel) -> None:
+        self.name, self._bound = bound.name, bound
 
     def __repr__(self) -> str:
         values = ", ".join(f"{name}={value:g}" for name, value in self.params.items())
@@ -39,87 +30,64 @@ class Model:
 
     def _repr_html_(self) -> str:
         from popc.io.highlighting import as_html
-        from popc.results.result import Table
 
-        values = Table(
-            self.name, list(self.params), [list(self.params.values())] * bool(self.params)
-        )
-        return values.as_html() + as_html(
-            "\n".join([self.text.rstrip(), *(f"init {x}" for x in self._compiled.inits)])
-        )
+        row = list(self.params.values())
+        values = Table(self.name, list(self.params), [row] if row else [])
+        lines = [self.text.rstrip(), *(f"init {each}" for each in self._bound.compiled.inits)]
+        return values.as_html() + as_html("\n".join(lines))
 
     @property
     def text(self) -> str:
-        return self._compiled.source.text
+        return self._bound.compiled.source.text
 
     @property
     def params(self) -> dict[str, float]:
         """The value of every `param` and `const`."""
-        return self._setting.params
+        return self._bound.params
 
     def with_params(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> "Model":
         """With other values. A `param` compiles nothing, and a `const` derives again."""
-        compiled, changed = self._compiled, dict(self._changed)
-        constants = dict(compiled.constants)
-        for name, given in {**(values or {}), **more}.items():
-            check_name(name, self.params)
-            if name not in compiled.outline["constants"]:
-                changed[name] = number(name, given)
-            elif number(name, given) != self.params[name]:
-                constants[name] = str(Fraction(repr(number(name, given))))
-        if constants != compiled.constants:
-            compiled = Compiled(compiled.source, compiled.inits, constants)
-        model = Model(self.name, compiled, changed)
-        check_values(compiled, model._setting.values)
-        return model
+        return Model(self._bound.with_params({**(values or {}), **more}))
 
     def with_init(self, *lines: str) -> "Model":
         """With other initial states, each the text of an `init` line, such as "A.x = 1.5"."""
-        if not all(isinstance(line, str) for line in lines):
-            raise ArgumentError("an initial state is text, such as 'A.x = 1.5'")
-        old = self._compiled
-        compiled = Compiled(old.source, (*old.inits, *lines), old.constants) if lines else old
-        return Model(self.name, compiled, self._changed)
+        return Model(self._bound.with_init(*lines))
 
     @property
     def exact(self) -> System:
         """All units, as stochastic delay equations."""
-        return System(self._setting, "exact")
+        return System(self._bound, EXACT)
 
     @property
-    def moments(self) -> MeanField:
+    def moments(self) -> Closure:
         """The closure, as N → ∞."""
-        return MeanField(self._setting, "moments")
+        return Closure(self._bound, MOMENTS)
 
     @property
-    def reduced(self) -> MeanField:
+    def reduced(self) -> Closure:
         """The closure after the adiabatic reduction, if the model has one."""
-        return MeanField(self._setting, "reduced")
+        return Closure(self._bound, REDUCED)
 
     def system(self, name: str) -> System:
-        check_choice("system", name, ("exact", "moments", "reduced"))
-        return self.exact if name == "exact" else self.mean_field(name)
+        kind = system_named(name)
+        return self.mean_field(name) if kind.can_be_linearised else System(self._bound, kind)
 
-    def mean_field(self, name: str) -> MeanField:
-        check_choice("for this analysis, system", name, ("moments", "reduced"))
-        return MeanField(self._setting, name)
+    def mean_field(self, name: str) -> Closure:
+        return Closure(self._bound, system_named(name, for_analysis=True))
 
     def compare(self, time: float, **options: Any) -> "Comparison":
         """The exact system beside both mean fields, and whether the closure holds.
 
         The options are those of `simulate`. `discard` is half the time unless given.
         """
-        from popc.results.comparison import compare
+        from popc.tasks.comparison import compare
 
-        return compare(self._setting, time, **options)
+        return compare(self._bound, time, **options)
 
     def check(self) -> None:
-        """Raise what deriving the mean field would.
-
-        A default closure that does not fit only warns.
-        """
-        check_values(self._compiled, self._setting.values)
-        derivation = self._compiled.derivation
+        """Raise what deriving the mean field would. A default closure that fails only warns."""
+        self._bound.check()
+        derivation = self._bound.compiled.derivation
         try:
             _ = derivation.reduced
         except ModelError as failure:
@@ -128,45 +96,31 @@ class Model:
                 raise
             for found in failure.diagnostics:
                 cause = f"there is no mean field: {found.cause}"
-                warn(str(Diagnostic(found.place, cause, found.remedy, "warning")))
+                warn(str(Diagnostic(found.place, cause, found.remedy, "warning")), is_located=True)
 
     def compile(self, output: PathLike | None = None) -> str:
         """Derive and compile everything, write it to a folder, and return the main results."""
         from popc.tasks.build import build
 
-        return build(self._setting, Path("build", self.name) if output is None else Path(output))
-
-
-def bundled_models() -> dict[str, str]:
-    """The bundled models' names, each with the first line of its description."""
-    paths = sorted(_BUNDLED.glob("*.pop"))
-    return {path.stem: read_text(path).split("\n")[0].lstrip("# ") for path in paths}
+        return build(self._bound, Path("build", self.name) if output is None else Path(output))
 
 
 def load(model: PathLike) -> Model:
     """The model in a file, or the bundled model of that name."""
-    path, shown = Path(model), str(model)
-    if isinstance(model, str) and model in bundled_models() and not path.is_file():
-        path, shown = _BUNDLED / f"{model}.pop", f"{model}.pop"
-    elif not path.exists():
-        nearby = [*bundled_models(), *(str(each) for each in path.parent.glob("*.pop"))]
-        remedy = suggestion(shown, nearby) or "popc models lists the bundled ones."
-        raise ArgumentError(f"'{model}' is neither a file nor a bundled model. {remedy}")
-    return _from_source(path.stem.strip(". ") or "model", Source(shown, read_text(path)))
+    return Model(read_model(model))
 
 
 def loads(text: str, name: str = "model") -> Model:
     """The model in a string."""
-    return _from_source(Path(name).name.strip(". ") or "model", Source(name, plain_lines(text)))
+    return Model(from_source(Path(name).name, Source(name, plain_lines(text))))
 
 
-def restored(name: str, text: str, inits: tuple[str, ...], params: Mapping[str, float]) -> Model:
-    """A model from what a file or another process keeps of it. Its warnings have been given."""
-    return Model(name, Compiled(Source(name, text), inits, {}), {}).with_params(params)
+def import_xpp(path: PathLike, output: PathLike | None = None, *, as_unit: bool = False) -> str:
+    """An XPPAUT file as the text of a model, or of a population of it, saved if given a path."""
+    from popc.tasks.exchange import imported
 
-
-def _from_source(name: str, source: Source) -> Model:
-    compiled = Compiled(source, (), {})
-    for place, cause, remedy in compiled.outline["warnings"]:
-        warn(str(Diagnostic(compiled.place(place), cause, remedy, "warning")))
-    return Model(name, compiled, {})
+    target = output and check_writable(output, (".pop",))
+    text = imported(path, as_unit)
+    if target:
+        write_text(target, text)
+    return text

@@ -1,4 +1,4 @@
-"""Results from files: read, repeated and continued."""
+"""Runs and sweeps as datasets: saved, plotted, read, repeated and continued."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -8,16 +8,59 @@ import numpy as np
 
 from popc.core.bound_model import FORMAT_VERSION
 from popc.core.checkpoints import CHECKPOINT, checkpoint_of
-from popc.core.runs import model_of, recording_of, signals
+from popc.core.compiled import system_named
+from popc.core.loading import stored_model
+from popc.core.runs import recording_of, save_run, signals
+from popc.core.sweep_data import save_sweep
 from popc.io.files import PathLike
 from popc.io.progress import ProgressOption
-from popc.runtime.errors import ArgumentError, warn
-from popc.runtime.runs.options import Recording, is_real
+from popc.model import Model
+from popc.runtime.errors import ArgumentError, is_real, warn
+from popc.runtime.runs.options import DECIDING
+from popc.runtime.runs.recording import Recording
+from popc.tasks.simulation import run_system
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
     from xarray import Dataset
 
-_CHOICES = ("method", "dt", "rtol", "every", "seed", "units", "history", "sampling", "cumulants")
+
+def save(run: "Dataset", path: PathLike) -> None:
+    """Write a run or a sweep as NetCDF (.nc), with all that repeats it, or as a table (.csv)."""
+    (save_sweep if _is_sweep(run) else save_run)(run, path)
+
+
+def plot(run: "Dataset", path: PathLike | None = None, **options: Any) -> "Figure":
+    """A figure of a run or a sweep. With a path (.png, .svg, .pdf), it is saved there.
+
+    For a run: `kind` (series, phase, density, autocorrelation, spectrum or frequencies),
+    `quantities` and `discard`. For a sweep: `measure`, `quantity`, and `below`, which leaves out
+    the points where other measures exceed some bounds.
+    """
+    from popc.plots.style import drawn
+
+    return drawn(path, draw_dataset, run, **options)
+
+
+def draw_dataset(made: "Figure", dataset: "Dataset", **options: Any) -> None:
+    if _is_sweep(dataset):
+        from popc.plots.sweeps import draw_sweep
+        from popc.tasks.diagrams import find_diagram
+
+        draw_sweep(made, dataset, find_diagram, **options)
+    else:
+        from popc.plots.runs import draw_run
+
+        draw_run(made, dataset, **options)
+
+
+def _is_sweep(dataset: Any) -> bool:
+    return bool(getattr(dataset, "attrs", {}).get("kind") == "sweep")
+
+
+def model_of(dataset: "Dataset") -> Model:
+    """The model, with its parameters and initial state, that a stored result came from."""
+    return Model(stored_model(dataset))
 
 
 def read(path: PathLike) -> "Dataset":
@@ -91,12 +134,11 @@ def _again(
     threads: int | None,
     progress: ProgressOption,
 ) -> "Dataset":
-    choices = {key: np.asarray(stored.attrs[key]).item() for key in _CHOICES if key in stored.attrs}
-    system = model_of(stored).system(stored.attrs["system"])
-    discard = float(stored.attrs["discard"])
-    return system._run(
-        time, discard * (discard < time), progress, earlier, threads=threads, **choices
-    ).dataset()
+    choices = {key: np.asarray(stored.attrs[key]).item() for key in DECIDING if key in stored.attrs}
+    bound, system = stored_model(stored), system_named(stored.attrs["system"])
+    discard = float(stored.attrs["discard"]) if stored.attrs["discard"] < time else 0.0
+    run = run_system(bound, system, time, discard, progress, earlier, threads=threads, **choices)
+    return run.dataset()
 
 
 def _compare(stored: "Dataset", again: "Dataset") -> None:
@@ -109,7 +151,5 @@ def _compare(stored: "Dataset", again: "Dataset") -> None:
     gap = max(float(np.nan_to_num(np.abs(before - after)).max()) for before, after in pairs)
     keys = ("popc_version", "libraries", "cpu_features")
     changed = [key for key in keys if stored.attrs[key] != again.attrs[key]]
-    warn(
-        f"the result differs from the stored run by up to {gap:.2g}"
-        + f"; these differ too: {', '.join(changed)}" * bool(changed)
-    )
+    also = f"; these differ too: {', '.join(changed)}" if changed else ""
+    warn(f"the result differs from the stored run by up to {gap:.2g}{also}")

@@ -7,8 +7,9 @@ import numpy as np
 from kernels import firing
 from rows import Row, race, require_same
 
+from popc.runtime.abi import REDUCED
 from popc.runtime.continuation.arclength import Node, correct, follow
-from popc.runtime.cycles.attractor import ACCURACY, fate
+from popc.runtime.cycles.attractor import ACCURACY, destination
 from popc.runtime.cycles.branch import CycleBranchProblem
 from popc.runtime.cycles.problem import Anchor
 
@@ -17,14 +18,14 @@ POINTS = 50
 
 def large_cycles() -> None:
     """No command asks for a number of points, so this drives the engine as `bifurcations` does."""
-    setting = firing(200)._setting
-    field = setting.compiled.field("reduced")
-    orbit = fate(field, setting.values, None, 40_000).orbit
+    bound = firing(200)._bound
+    field = bound.compiled.field(REDUCED)
+    orbit = destination(field, bound.values, None, 40_000).orbit
     assert orbit is not None
     require_same("the period", orbit.period, 3.7761689, 1e-6)
     varied, window = [field.parameter_names.index("g_c")], np.array([[0.16, 0.3]])
     problem = CycleBranchProblem(
-        window, field, setting.values, varied, orbit.ranges, orbit.winding, 16, most_nodes=POINTS
+        window, field, bound.values, varied, orbit.ranges, orbit.winding, 16, most_nodes=POINTS
     )
     problem.longest_step = 1 / POINTS
     x = problem.unknowns(orbit)

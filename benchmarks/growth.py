@@ -8,6 +8,7 @@ from kernels import firing, nanoseconds, run
 from rows import Row, peak_bytes, race, seconds
 
 import popc
+from popc.runtime.abi import REDUCED
 
 
 def with_units() -> Iterator[Row]:
@@ -45,7 +46,7 @@ def ring(count: int) -> str:
 def with_populations() -> Iterator[Row]:
     for count in (2, 20, 50):
         model = popc.loads(ring(count))
-        derive = seconds(partial(model._compiled.code, "reduced"))
+        derive = seconds(partial(model._bound.compiled.field_layout, REDUCED))
         first = seconds(partial(model.reduced.simulate, 1)) + seconds(model.reduced.stability)
         roots, exact = seconds(model.reduced.stability), seconds(partial(model.exact.simulate, 1))
         yield Row(

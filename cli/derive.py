@@ -9,22 +9,15 @@ import typer
 import popc
 from popc.cli import options as o
 from popc.cli.output import print_json
-from popc.results.result import Table
+from popc.io.tables import Table
 
 
-def compile_model(
-    model: o.ModelName,
-    output: o.Folder = None,
-    set_: o.Set = None,
-    params: o.Params = None,
-    init: o.Init = None,
-    as_json: o.Json = False,
-) -> None:
+def compile_model(subject: o.Subject, output: o.Folder = None, as_json: o.Json = False) -> None:
     """Derive the mean field, its equilibrium and its characteristic equation, and compile kernels.
 
     Example: popc compile two_populations
     """
-    loaded = o.model_from(model, set_, params, init)
+    loaded = subject.load()
     folder = output or Path("build", loaded.name)
     derivation = loaded.compile(folder)
     if as_json:
@@ -34,23 +27,17 @@ def compile_model(
         print(f"\nThe derivation and the kernels are in {folder}.", file=sys.stderr)
 
 
-def check(
-    model: o.ModelName,
-    set_: o.Set = None,
-    params: o.Params = None,
-    init: o.Init = None,
-    as_json: o.Json = False,
-) -> None:
+def check(subject: o.Subject, as_json: o.Json = False) -> None:
     """Report a model's errors and warnings, and compute nothing.
 
     Example: popc check one_population --set D=0.001
     """
-    loaded = o.model_from(model, set_, params, init)
+    loaded = subject.load()
     loaded.check()
     if as_json:
         print_json({"model": loaded.name, "params": loaded.params})
     else:
-        print(f"{model}: no errors")
+        print(f"{subject.model}: no errors")
 
 
 def models(

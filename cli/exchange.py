@@ -14,20 +14,17 @@ Target = Annotated[
 
 
 def export(
-    model: o.ModelName,
+    subject: o.Subject,
     to: Annotated[str, typer.Option(metavar="TOOL", help="xpp or ddebiftool.")],
     output: Target = None,
     system: o.FieldSystem = "reduced",
     time: Annotated[float, typer.Option(metavar="T", help="The length of XPPAUT's run.")] = 100.0,
-    set_: o.Set = None,
-    params: o.Params = None,
-    init: o.Init = None,
 ) -> None:
     """Write a mean field for XPPAUT or DDE-BifTool.
 
     Example: popc export two_populations --to xpp -o two.ode
     """
-    text = o.model_from(model, set_, params, init).mean_field(system).export(to, output, time=time)
+    text = subject.load().mean_field(system).export(to, output, time=time)
     print("" if output else text, end="")
 
 

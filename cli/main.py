@@ -1,5 +1,6 @@
-"""The `popc` command. Exit status: 0 done, 1 the computation failed, 2 a wrong model or
-argument.
+"""The `popc` command.
+
+Exit status: 0 done, 1 the computation failed, 2 a wrong model or argument.
 """
 
 import _thread
@@ -8,13 +9,14 @@ import io
 import sys
 import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Annotated, Any
 
 import typer
 
 import popc
 from popc.cli import analyse, derive, exchange, simulate, stored, studies
+from popc.cli.options import for_typer
 from popc.io.files import spelled_out
 
 app = typer.Typer(
@@ -23,27 +25,29 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-app.command("compile")(derive.compile_model)
-for _command in (
-    derive.check,
-    derive.models,
-    simulate.simulate,
-    simulate.compare,
-    simulate.sweep,
-    analyse.stability,
-    analyse.hopf,
-    analyse.bifurcations,
-    analyse.cycle,
-    analyse.portrait,
-    stored.repeat,
-    stored.resume,
-    exchange.export,
-    derive.cache,
-    studies.run,
-    studies.studies,
-):
-    app.command()(_command)
-app.command("import")(exchange.import_xpp)
+COMMANDS: dict[str, Callable[..., None]] = {
+    "compile": derive.compile_model,
+    "check": derive.check,
+    "models": derive.models,
+    "simulate": simulate.simulate,
+    "compare": simulate.compare,
+    "sweep": simulate.sweep,
+    "stability": analyse.stability,
+    "hopf": analyse.hopf,
+    "bifurcations": analyse.bifurcations,
+    "cycle": analyse.cycle,
+    "portrait": analyse.portrait,
+    "repeat": stored.repeat,
+    "resume": stored.resume,
+    "export": exchange.export,
+    "cache": derive.cache,
+    "run": studies.run,
+    "studies": studies.studies,
+    "import": exchange.import_xpp,
+}
+for _name, _command in COMMANDS.items():
+    # A comparison always records the cumulants.
+    app.command(_name)(for_typer(_command, ["cumulants"] if _command is simulate.compare else []))
 
 
 def _print_version(is_asked: bool) -> None:
@@ -62,7 +66,7 @@ def _popc(
 
 
 def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
-    is_located = ": warning: " in str(message).split("\n")[0]
+    is_located = isinstance(message, popc.PopcWarning) and message.is_located
     print(message if is_located else f"warning: {message}", file=sys.stderr)
 
 

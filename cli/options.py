@@ -1,5 +1,8 @@
 """The options that commands share, and how their text becomes arguments."""
 
+import inspect
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, is_dataclass
 from glob import escape, glob
 from pathlib import Path
 from typing import Annotated, Any
@@ -7,14 +10,13 @@ from typing import Annotated, Any
 import typer
 
 import popc
+from popc.core.bound_model import BoundModel
+from popc.core.loading import read_model
+from popc.tasks.simulation import OPTIONS
 
 
 def _models_and_files(incomplete: str) -> list[str]:
-    paths = (
-        each
-        for each in glob(f"{escape(incomplete)}*")
-        if each.endswith(".pop") or Path(each).is_dir()
-    )
+    paths = (x for x in glob(f"{escape(incomplete)}*") if x.endswith(".pop") or Path(x).is_dir())
     return [name for name in (*popc.bundled_models(), *paths) if name.startswith(incomplete)]
 
 
@@ -44,40 +46,14 @@ Json = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
 Resolution = Annotated[int, typer.Option(help="Search this many times more finely.")]
 
 Time = Annotated[float, typer.Option(metavar="T", help="The length of the run.")]
-Dt = Annotated[
-    float | None,
-    typer.Option(help="The step, or an adaptive method's largest. Chosen if left out."),
-]
-Method = Annotated[
-    str | None,
-    typer.Option(metavar="NAME", help="heun or euler; for a mean field also dopri5, its default."),
-]
-Rtol = Annotated[float | None, typer.Option(help="The tolerance of dopri5; 1e-8 if left out.")]
-Seed = Annotated[int | None, typer.Option(help="Drawn and reported if left out.")]
-Threads = Annotated[int | None, typer.Option(help="At most this many. It changes no result.")]
-Every = Annotated[float | None, typer.Option(metavar="DT", help="The recording interval.")]
+Threads = Annotated[int | None, typer.Option(help=OPTIONS["threads"].meaning)]
 Discard = Annotated[float, typer.Option(metavar="T", help="Time left out of the summary.")]
-Units = Annotated[int, typer.Option(metavar="K", help="Also record K units of each population.")]
-History = Annotated[
-    str,
-    typer.Option(
-        metavar="KIND", help="init, or uncoupled: run with no inputs for the longest delay first."
-    ),
-]
-Sampling = Annotated[
-    str, typer.Option(metavar="KIND", help="How spread arguments are dealt: quantile or random.")
-]
-
-
 Folder = Annotated[
     Path | None,
     typer.Option("--output", "-o", metavar="DIR", help="The folder; build/NAME if left out."),
 ]
 Workers = Annotated[int | None, typer.Option(help="Processes; one for each core if left out.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run sweeps on Dask.")]
-Cumulants = Annotated[
-    bool, typer.Option("--cumulants", help="Also record third and fourth cumulants.")
-]
 Measure = Annotated[
     list[str] | None,
     typer.Option(metavar="NAME", help="A further measure, such as interval_mean. Repeatable."),
@@ -91,19 +67,52 @@ LateDiscard = Annotated[
 ]
 
 
-def run_options(given: dict[str, Any]) -> dict[str, Any]:
-    """Those of a command's arguments that go to every run."""
-    names = ("dt", "method", "rtol", "seed", "threads", "every", "units", "history", "sampling")
-    return {name: given[name] for name in names}
+@dataclass(frozen=True)
+class Subject:
+    """The model that a command is about."""
+
+    model: ModelName
+    set_: Set = None
+    params: Params = None
+    init: Init = None
+
+    def bound(self) -> BoundModel:
+        bound = read_model(self.model)
+        values: dict[str, object] = dict(popc.read_params(self.params)) if self.params else {}
+        values |= dict(assignment("--set", each, "NAME=VALUE") for each in self.set_ or ())
+        return bound.with_init(*self.init or ()).with_params(values)
+
+    def load(self) -> popc.Model:
+        return popc.Model(self.bound())
 
 
-def model_from(
-    name: str, settings: list[str] | None, params: Path | None, inits: list[str] | None
-) -> popc.Model:
-    model = popc.load(name)
-    values: dict[str, object] = dict(popc.read_params(params)) if params else {}
-    values |= dict(assignment("--set", each, "NAME=VALUE") for each in settings or ())
-    return model.with_init(*inits or ()).with_params(values)
+def for_typer(command: Callable[..., None], left_out: Collection[str] = ()) -> Any:
+    """Typer needs each option in the signature, and a command takes some in groups.
+
+    A parameter whose type is a dataclass stands for its fields, and `**options` for those of a run.
+    """
+    own = inspect.signature(command).parameters
+    groups: dict[str, Any] = {
+        name: x.annotation for name, x in own.items() if is_dataclass(x.annotation)
+    }
+    members = {name: inspect.signature(group).parameters for name, group in groups.items()}
+    spelled = [x for name, each in own.items() for x in members.get(name, {name: each}).values()]
+    if spelled[-1].kind is inspect.Parameter.VAR_KEYWORD:
+        run = spelled.pop().replace(kind=inspect.Parameter.KEYWORD_ONLY)
+        for name, default, kind, meaning, metavar in OPTIONS.values():
+            option = typer.Option(f"--{name}", metavar=metavar, help=meaning)
+            spelled.append(
+                run.replace(name=name, default=default, annotation=Annotated[kind, option])
+            )
+
+    def call(**given: Any) -> None:
+        for name, group in groups.items():
+            given[name] = group(*map(given.pop, members[name]))
+        command(**given)
+
+    kept = [x.replace(kind=x.KEYWORD_ONLY) for x in spelled if x.name not in left_out]
+    call.__doc__, call.__signature__ = command.__doc__, inspect.Signature(kept)  # type: ignore[attr-defined]
+    return call
 
 
 def assignment(option: str, text: str, form: str) -> tuple[str, str]:

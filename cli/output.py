@@ -2,23 +2,46 @@
 
 import json
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stdout
+from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
 from typing import Any
 
 import popc
-from popc.core.runs import summary_table
+from popc.cli import options as o
+from popc.core.runs import CHOICES, summary_table
 from popc.io.files import DATA_SUFFIXES, PLOT_SUFFIXES, check_writable
-from popc.results.result import Result, plain
+from popc.io.tables import Table, plain
+from popc.results.result import Result
 
 
-def check_targets(output: Path | None, plot: Path | None) -> None:
-    if output:
-        check_writable(output, DATA_SUFFIXES)
-    if plot:
-        check_writable(plot, PLOT_SUFFIXES)
+@dataclass(frozen=True)
+class Targets:
+    """Where a result goes. A path that cannot be written is refused before any work is done."""
+
+    output: o.Output = None
+    plot: o.Plot = None
+    as_json: o.Json = False
+
+    def __post_init__(self) -> None:
+        for path, suffixes in ((self.output, DATA_SUFFIXES), (self.plot, PLOT_SUFFIXES)):
+            if path:
+                check_writable(path, suffixes)
+
+    def deliver(self, result: Result, **look: Any) -> None:
+        self.show(result.to_dict, result.tables)
+        if self.output:
+            result.save(self.output)
+        if self.plot:
+            result.plot(self.plot, **look)
+
+    def show(self, data: Callable[[], Any], tables: Callable[[], list[Table]]) -> None:
+        if self.as_json:
+            print_json(data())
+        else:
+            print(*tables(), sep="\n\n")
 
 
 def shows_progress() -> bool:
@@ -29,22 +52,12 @@ def print_json(data: Any) -> None:
     print(json.dumps(plain(data), allow_nan=False))
 
 
-def deliver(result: Result, output: Path | None, plot: Path | None, as_json: bool) -> None:
-    if as_json:
-        print_json(result.to_dict())
-    else:
-        print(result)
-    if output:
-        result.save(output)
-    if plot:
-        result.plot(plot)
-
-
 def print_run(run: Any, as_json: bool) -> None:
     """A partial run that has not reached `discard` is summarised whole."""
-    keys = ("system", "method", "dt", "rtol", "seed", "time", "every", "discard", "partial")
-    choices = {key: run.attrs.get(key) for key in keys} | {"time": float(run["t"][-1])}
-    choices["discard"] *= bool(choices["discard"] < choices["time"])
+    choices = {key: run.attrs.get(key) for key in (*CHOICES, "partial")}
+    choices["time"] = float(run["t"][-1])
+    if choices["discard"] >= choices["time"]:
+        choices["discard"] = 0.0
     summary = popc.summary(run, choices["discard"])
     if as_json:
         print_json(choices | {"summary": summary})
@@ -64,9 +77,8 @@ def keeping_partial(output: Path | None) -> Iterator[None]:
             while path.exists() or (path == output and path.suffix.lower() == ".csv"):
                 path = output.with_stem(output.stem.removesuffix(".partial") + next(names))
             popc.save(stop.run, path)
-            said += f". The partial run is in {path}" + ", and popc resume completes it" * (
-                path.suffix == ".nc"
-            )
+            said += f". The partial run is in {path}"
+            said += ", and popc resume completes it" if path.suffix == ".nc" else ""
         else:
             with redirect_stdout(sys.stderr):
                 print_run(stop.run, False)

@@ -1,33 +1,25 @@
 """The commands that run a model."""
 
-from typing import Annotated
+from functools import partial
+from typing import Annotated, Any
 
 import typer
 
 import popc
 from popc.cli import options as o
-from popc.cli.output import check_targets, deliver, keeping_partial, print_json, shows_progress
-from popc.core.runs import measures_table, summary_table
+from popc.cli.output import Targets, keeping_partial, shows_progress
+from popc.core.compiled import system_named
+from popc.core.sweep_data import sweep_tables, sweep_to_dict
+from popc.results.measured_run import MeasuredRun
+from popc.tasks.simulation import run_system
 
 
 def simulate(
-    model: o.ModelName,
+    subject: o.Subject,
+    targets: Targets,
     time: o.Time,
     system: o.AnySystem = "exact",
-    set_: o.Set = None,
-    params: o.Params = None,
-    init: o.Init = None,
-    dt: o.Dt = None,
-    method: o.Method = None,
-    rtol: o.Rtol = None,
-    seed: o.Seed = None,
-    threads: o.Threads = None,
-    every: o.Every = None,
     discard: o.Discard = 0.0,
-    units: o.Units = 0,
-    history: o.History = "init",
-    sampling: o.Sampling = "quantile",
-    cumulants: o.Cumulants = False,
     measure: o.Measure = None,
     quantity: o.Quantity = None,
     threshold: o.Threshold = None,
@@ -37,76 +29,47 @@ def simulate(
             help="Of the plot: series, phase, density, autocorrelation, spectrum or frequencies."
         ),
     ] = "series",
-    output: o.Output = None,
-    plot: o.Plot = None,
-    as_json: o.Json = False,
+    **options: Any,
 ) -> None:
     """Run the exact system or a mean field, and summarise every statistic.
 
     Example: popc simulate two_populations --time 50 --init A.x=0 --discard 20 --seed 1
     """
-    chosen = o.model_from(model, set_, params, init).system(system)
-    check_targets(output, plot)
+    bound, chosen = subject.bound(), system_named(system)
     popc.measures.require_among("measure", measure or (), popc.measures.NAMES)
-    cumulants |= popc.measures.need_cumulants(measure or ())
+    options["cumulants"] |= popc.measures.need_cumulants(measure or ())
     if quantity and kind != "frequencies":
-        recorded = chosen._code(cumulants).layout["quantities"]
+        recorded = bound.compiled.quantities(chosen, options["cumulants"])
         popc.measures.require_among("quantity", quantity, recorded)
-    options = o.run_options(locals())
-    with keeping_partial(output):
-        run = chosen._run(time, discard, shows_progress(), cumulants=cumulants, **options)
-    if output:
-        popc.save(run.dataset(), output)
-    found = (
-        popc.measures.measure(run.dataset(), measure, quantity or (), threshold=threshold)
-        if measure
-        else {}
-    )
-    if as_json:
-        print_json(
-            run.choices() | {"summary": run.summary()} | ({"measures": found} if found else {})
-        )
-    else:
-        print(summary_table(run.choices(), run.summary()))
-        print(f"\n{measures_table(found)}\n" if found else "", end="")
-    if plot:
-        popc.plot(run.dataset(), plot, kind=kind, quantities=quantity or ())
+    with keeping_partial(targets.output):
+        run = run_system(bound, chosen, time, discard, shows_progress(), **options)
+    if targets.output:
+        popc.save(run.dataset(), targets.output)
+    found = MeasuredRun.of(run, measure or (), quantity or (), threshold)
+    targets.show(found.to_dict, found.tables)
+    if targets.plot:
+        popc.plot(run.dataset(), targets.plot, kind=kind, quantities=quantity or ())
 
 
 def compare(
-    model: o.ModelName,
+    subject: o.Subject,
+    targets: Targets,
     time: o.Time,
-    set_: o.Set = None,
-    params: o.Params = None,
-    init: o.Init = None,
-    dt: o.Dt = None,
-    method: o.Method = None,
-    rtol: o.Rtol = None,
-    seed: o.Seed = None,
-    threads: o.Threads = None,
-    every: o.Every = None,
     discard: o.LateDiscard = None,
-    units: o.Units = 0,
-    history: o.History = "init",
-    sampling: o.Sampling = "quantile",
-    output: o.Output = None,
-    plot: o.Plot = None,
-    as_json: o.Json = False,
+    **options: Any,
 ) -> None:
     """Run the exact system beside its mean fields, and say whether the closure holds.
 
     Example: popc compare one_population --set c=0.08 --set tau=0.27 --time 100
     """
-    loaded = o.model_from(model, set_, params, init)
-    check_targets(output, plot)
-    found = loaded.compare(
-        time, discard=discard, progress=shows_progress(), **o.run_options(locals())
+    targets.deliver(
+        subject.load().compare(time, discard=discard, progress=shows_progress(), **options)
     )
-    deliver(found, output, plot, as_json)
 
 
 def sweep(
-    model: o.ModelName,
+    subject: o.Subject,
+    targets: Targets,
     time: o.Time,
     vary: Annotated[
         list[str] | None,
@@ -133,23 +96,8 @@ def sweep(
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace another sweep's file.")
     ] = False,
-    cumulants: o.Cumulants = False,
-    set_: o.Set = None,
-    params: o.Params = None,
-    init: o.Init = None,
-    dt: o.Dt = None,
-    method: o.Method = None,
-    rtol: o.Rtol = None,
-    seed: o.Seed = None,
-    threads: o.Threads = None,
-    every: o.Every = None,
     discard: o.LateDiscard = None,
-    units: o.Units = 0,
-    history: o.History = "init",
-    sampling: o.Sampling = "quantile",
-    output: o.Output = None,
-    plot: o.Plot = None,
-    as_json: o.Json = False,
+    **options: Any,
 ) -> None:
     """Run over a grid of parameters, and keep measures. The same command resumes.
 
@@ -157,10 +105,7 @@ def sweep(
 
     Example: popc sweep one_population --vary tau=0:3:7 --time 40 --discard 20 -o delays.nc
     """
-    from popc.sweeps.gathered import sweep_tables, sweep_to_dict
-
-    chosen = o.model_from(model, set_, params, init).system(system)
-    check_targets(output, plot)
+    chosen = subject.load().system(system)
     found = chosen.sweep(
         o.axes_from(vary or [], "NAME=LOW:HIGH:COUNT"),
         time,
@@ -172,17 +117,13 @@ def sweep(
         compare=compare,
         workers=workers,
         scheduler=scheduler,
-        output=output,
+        output=targets.output,
         overwrite=overwrite,
-        cumulants=cumulants,
         discard=discard,
         progress=shows_progress(),
-        **o.run_options(locals()),
+        **options,
     )
-    if as_json:
-        print_json(sweep_to_dict(found))
-    else:
-        print(*sweep_tables(found), sep="\n\n")
-    if plot:
+    targets.show(partial(sweep_to_dict, found), partial(sweep_tables, found))
+    if targets.plot:
         plain = [name for name in measure or () if found[name].dims[-1] == "quantity"]
-        popc.plot(found, plot, measure=next(iter(plain), None))
+        popc.plot(found, targets.plot, measure=next(iter(plain), None))

@@ -1,6 +1,7 @@
 """The commands that start from a saved run."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,51 +10,41 @@ import typer
 
 import popc
 from popc.cli import options as o
-from popc.cli.output import check_targets, keeping_partial, print_run, shows_progress
+from popc.cli.output import Targets, keeping_partial, print_run, shows_progress
 
 Saved = Annotated[Path, typer.Argument(metavar="RUN.nc", help="A file from popc simulate.")]
 
 
-def repeat(
-    run: Saved,
-    threads: o.Threads = None,
-    output: o.Output = None,
-    plot: o.Plot = None,
-    as_json: o.Json = False,
-) -> None:
+def repeat(run: Saved, targets: Targets, threads: o.Threads = None) -> None:
     """Compute a saved run again, and warn unless every bit is the same.
 
     Example: popc repeat run.nc
     """
-    _deliver(partial(popc.repeat, run, threads=threads), output, plot, as_json)
+    _deliver(partial(popc.repeat, run, threads=threads), targets)
 
 
 def resume(
     run: Saved,
+    targets: Targets,
     time: Annotated[
         float | None,
         typer.Option(metavar="T", help="The new end; a partial run's own if left out."),
     ] = None,
     threads: o.Threads = None,
-    output: o.Output = None,
-    plot: o.Plot = None,
-    as_json: o.Json = False,
 ) -> None:
     """Continue a saved run, in its own file unless another is given.
 
     Example: popc resume run.nc --time 200 -o longer.nc
     """
-    _deliver(partial(popc.resume, run, time, threads=threads), output or run, plot, as_json)
+    targets = replace(targets, output=targets.output or run)
+    _deliver(partial(popc.resume, run, time, threads=threads), targets)
 
 
-def _deliver(
-    compute: Callable[..., Any], output: Path | None, plot: Path | None, as_json: bool
-) -> None:
-    check_targets(output, plot)
-    with keeping_partial(output):
+def _deliver(compute: Callable[..., Any], targets: Targets) -> None:
+    with keeping_partial(targets.output):
         run = compute(progress=shows_progress())
-    if output:
-        popc.save(run, output)
-    print_run(run, as_json)
-    if plot:
-        popc.plot(run, plot)
+    if targets.output:
+        popc.save(run, targets.output)
+    print_run(run, targets.as_json)
+    if targets.plot:
+        popc.plot(run, targets.plot)

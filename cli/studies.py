@@ -8,7 +8,8 @@ import typer
 import popc
 from popc.cli import options as o
 from popc.cli.output import print_json, shows_progress
-from popc.results.result import Table
+from popc.io.files import read_text
+from popc.io.tables import Table
 
 
 def run(
@@ -43,7 +44,7 @@ def studies(name: Annotated[str | None, typer.Argument(help="The study to print.
 
     Example: popc studies buric-2010
     """
-    from popc.io.files import read_text
+
     from popc.studies.study import study_path
 
     if name is None:

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from fractions import Fraction
 from functools import cache, cached_property
-from typing import Any
 
 from popc.compiler.algebra.adiabatic import eliminate
 from popc.compiler.algebra.characteristic import Characteristic, linearise
@@ -11,28 +10,25 @@ from popc.compiler.algebra.equilibria import Equilibria, solve_equilibria
 from popc.compiler.closures.close import close
 from popc.compiler.codegen.exact import generate_exact
 from popc.compiler.codegen.field import generate_field
-from popc.compiler.codegen.higher_derivatives import generate_curvature
+from popc.compiler.codegen.higher_derivatives import generate_higher_derivatives
+from popc.compiler.codegen.modules import KERNEL_IMPORTS, SETUP_IMPORTS, Generated, module
 from popc.compiler.codegen.outline import generate_outline
-from popc.compiler.codegen.python import KERNEL_IMPORTS, SETUP_IMPORTS, Generated, module
 from popc.compiler.ir.delay_system import DelaySystem
 from popc.compiler.ir.network import Network
 from popc.compiler.lowering.lower import lower
 from popc.dsl.checking.check import read_program
 from popc.dsl.diagnostics import ModelError, Place, Source, error
 from popc.dsl.parsing.recovery import with_hidden_errors
-
-UNCOUPLED, CURVATURE, CUMULANTS = "_uncoupled", "_curvature", "_cumulants"
+from popc.runtime.abi import SYSTEMS, Part, SystemKey, SystemKind
 
 
 class Derivation:
-    """A system is `exact`, `moments` or `reduced`; its name may have a suffix."""
-
     def __init__(
         self, source: Source, inits: Sequence[Source], constants: dict[str, Fraction]
     ) -> None:
         self.source = source
         self.network = _network(source, inits, constants)
-        self._characteristics: dict[str, Characteristic] = {}
+        self._characteristics: dict[SystemKind, Characteristic] = {}
         self.generated = cache(self._generate)
 
     @cached_property
@@ -47,13 +43,10 @@ class Derivation:
     def equilibria(self) -> Equilibria:
         return solve_equilibria(self.moments)
 
-    def field(self, system: str) -> DelaySystem:
-        if system.endswith(UNCOUPLED):
-            choice = self.network.adiabatic if system.startswith("reduced") else None
-            return eliminate(close(self.network, coupled=False), choice)
-        return self.reduced if system == "reduced" else self.moments
+    def field(self, system: SystemKind) -> DelaySystem:
+        return self.reduced if system.is_adiabatic else self.moments
 
-    def characteristic(self, system: str) -> Characteristic:
+    def characteristic(self, system: SystemKind) -> Characteristic:
         field = self.field(system)
         if field.driven:
             raise error(
@@ -66,34 +59,34 @@ class Derivation:
             self._characteristics[system] = linearise(field, self.equilibria)
         return self._characteristics[system]
 
-    def _generate(self, system: str) -> Generated:
-        if system.startswith("exact"):
-            return generate_exact(self.network, system.endswith(CUMULANTS))
-        if system.endswith(CURVATURE):
-            return generate_curvature(system, self.field(system.removesuffix(CURVATURE)))
-        # An uncoupled system is only ever simulated.
-        equilibria = None if system.endswith(UNCOUPLED) else self.equilibria
-        return generate_field(system, self.field(system), self.network, equilibria)
+    def _generate(self, key: SystemKey) -> Generated:
+        network, system = self.network, key.system
+        if system.has_units:
+            return generate_exact(key.prefix, network, with_shape=key.part is Part.CUMULANTS)
+        if key.part is Part.HIGHER_DERIVATIVES:
+            return generate_higher_derivatives(key.prefix, self.field(system))
+        if key.part is Part.UNCOUPLED:
+            choice = network.adiabatic if system.is_adiabatic else None
+            uncoupled = eliminate(close(network, coupled=False), choice)
+            # It is only ever simulated, so it needs no equilibria.
+            return generate_field(key.prefix, uncoupled, network, None)
+        return generate_field(key.prefix, self.field(system), network, self.equilibria)
 
-    def modules(self, system: str) -> dict[str, Any]:
-        """The source of a system's two modules."""
-        generated = self.generated(system)
-        return {
-            "kernels": f"{KERNEL_IMPORTS}\n\n{generated.kernels}",
-            "setup": f"{SETUP_IMPORTS}\n{generated.setup}",
-        }
+    def modules(self, key: SystemKey) -> list[str]:
+        """The source of the kernels, and that of the set-up."""
+        generated = self.generated(key)
+        return [module(KERNEL_IMPORTS, generated.kernels), module(SETUP_IMPORTS, generated.setup)]
 
     def listing(self) -> str:
         """One module with the source of every system."""
-        systems = ["exact", "moments", *(["reduced"] if self.reduced is not self.moments else [])]
-        parts = [
-            part for each in map(self.generated, systems) for part in (each.kernels, each.setup)
-        ]
+        systems = [x for x in SYSTEMS.values() if self.network.adiabatic or not x.is_adiabatic]
+        generated = (self.generated(SystemKey(each)) for each in systems)
+        parts = [part for each in generated for part in (each.kernels, each.setup)]
         header = '"""Generated by popc. `p` holds the parameters, in the order of the model."""\n\n'
         return module(header + KERNEL_IMPORTS + SETUP_IMPORTS, *parts)
 
-    def outline(self) -> dict[str, Any]:
-        return {"setup": f"{SETUP_IMPORTS}\n{generate_outline(self.network)}"}
+    def outline(self) -> str:
+        return module(SETUP_IMPORTS, generate_outline(self.network))
 
 
 def _network(source: Source, inits: Sequence[Source], constants: dict[str, Fraction]) -> Network:

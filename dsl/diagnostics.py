@@ -4,6 +4,8 @@ import difflib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from enum import Enum, auto
+from typing import Any
 
 from popc.dsl.letters import in_ascii
 
@@ -51,12 +53,24 @@ class Place:
         return f"    {line}\n    {' ' * (column - 1)}{'^' * width}"
 
 
+class Fault(Enum):
+    """The kinds of error that the search for further ones treats apart."""
+
+    UNKNOWN_VALUE = auto()
+    EARLY_END = auto()
+    # Leaving another error out of the text can cause it.
+    SECONDARY = auto()
+
+
 @dataclass(frozen=True)
 class Diagnostic:
     place: Place
     cause: str
     remedy: str = ""
     severity: str = "error"
+    fault: Fault | None = None
+    # The name that was not found.
+    missing: str = ""
 
     def __str__(self) -> str:
         lines = [f"{self.place}: {self.severity}: {self.cause}", self.place.excerpt()]
@@ -74,8 +88,10 @@ class ModelError(ValueError):
         return "\n".join(map(str, self.diagnostics))
 
 
-def error(place: Place, cause: str, remedy: str = "") -> ModelError:
-    return ModelError(Diagnostic(place, cause, remedy))
+def error(
+    place: Place, cause: str, remedy: str = "", fault: Fault | None = None, missing: str = ""
+) -> ModelError:
+    return ModelError(Diagnostic(place, cause, remedy, fault=fault, missing=missing))
 
 
 class Findings:
@@ -84,8 +100,8 @@ class Findings:
     def __init__(self) -> None:
         self._errors: list[Diagnostic] = []
 
-    def add(self, place: Place, cause: str, remedy: str = "") -> None:
-        self._errors.append(Diagnostic(place, cause, remedy))
+    def add(self, place: Place, cause: str, remedy: str = "", **kind: Any) -> None:
+        self._errors.append(Diagnostic(place, cause, remedy, **kind))
         self._stop_if_many()
 
     def _stop_if_many(self) -> None:

@@ -16,12 +16,7 @@ FUNCTIONS: dict[str, Arity] = {
     "pulse": (2, 2),
     "if": (3, 3),
 }
-STATISTICS: dict[str, Arity] = {
-    "mean": (1, 1),
-    "var": (1, 1),
-    "cov": (2, 2),
-    "cumulant": (1, None),
-}
+STATISTICS: dict[str, Arity] = {"mean": (1, 1), "var": (1, 1), "cov": (2, 2), "cumulant": (1, None)}
 DISTRIBUTIONS = {
     "Normal": "Normal(mean, sd)",
     "Uniform": "Uniform(low, high)",

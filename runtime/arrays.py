@@ -1,5 +1,6 @@
-"""Names for the array types that the runtime passes around."""
+"""The arrays that the runtime passes around."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,3 +12,11 @@ Singles = NDArray[np.float32]
 Complexes = NDArray[np.inexact[Any]]
 Integers = NDArray[np.int64]
 Flags = NDArray[np.bool_]
+
+
+def stacked(items: Sequence[Any], shape: tuple[int, ...] = ()) -> Floats:
+    """The list that a generated function returns, with each item broadcast to `shape`."""
+    table = np.empty((len(items), *shape))
+    for index, item in enumerate(items):
+        table[index] = item
+    return table

@@ -1,9 +1,14 @@
-"""What the runtime raises and warns of."""
+"""What the runtime raises and warns of, and the checks of arguments."""
 
+import math
+import numbers
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Any
+
+import numpy as np
 
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
@@ -16,13 +21,22 @@ class ComputationError(RuntimeError):
     """A computation that diverged or did not converge. The command line exits with 1."""
 
 
+class BlowUpError(ComputationError):
+    """A run whose state grows without bound, or stops being a number."""
+
+
 class PopcWarning(UserWarning):
     """A result was produced, but something about it should be known before it is used."""
 
+    # Whether the message starts with its place in the model, and says itself that it is a warning.
+    is_located = False
 
-def warn(message: str) -> None:
+
+def warn(message: str, is_located: bool = False) -> None:
     if (collected := _collected.get()) is None:
-        warnings.warn(message, PopcWarning, stacklevel=2)
+        warning = PopcWarning(message)
+        warning.is_located = is_located
+        warnings.warn(warning, stacklevel=2)
     elif message not in collected:
         collected.append(message)
 
@@ -36,3 +50,18 @@ def collecting_warnings() -> Iterator[list[str]]:
         yield collected
     finally:
         _collected.reset(token)
+
+
+def is_real(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def check_whole(name: str, value: Any, least: int, most: float = math.inf) -> None:
+    if not (isinstance(value, int | np.integer) and least <= value <= most):
+        limits = f"{least} or more" if most == math.inf else f"from {least} to {most}"
+        raise ArgumentError(f"{name} must be a whole number, {limits}, and is {value!r}")
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+    if value not in list(choices):
+        raise ArgumentError(f"{name} must be {' or '.join(choices)}, and is {value!r}")

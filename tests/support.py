@@ -8,6 +8,8 @@ from pathlib import Path
 import numpy as np
 import sympy
 
+from popc.runtime.abi import SYSTEMS
+
 ROOT = Path(__file__).parent.parent
 
 
@@ -21,11 +23,21 @@ def orders(errors):
     return np.log2(errors[:-1] / errors[1:])
 
 
+def compiled(model):
+    return model._bound.compiled
+
+
+def field_of(model, system="moments"):
+    """The generated functions of a mean field, and the parameter values that they take."""
+    return compiled(model).field(SYSTEMS[system]), model._bound.values
+
+
 def rates_at(model, state, system="moments"):
     """The compiled rates, by name, on a constant state that is given by name."""
-    field = model._compiled.field(system)
-    values = np.array([state[name] for name in field.unknowns], dtype=float)[field.sources]
-    return dict(zip(field.unknowns, field.rates(values, model._setting.values), strict=True))
+    field, parameters = field_of(model, system)
+    names = [each.name for each in field.unknowns]
+    values = np.array([state[name] for name in names], dtype=float)[field.sources]
+    return dict(zip(names, field.rates(values, parameters), strict=True))
 
 
 def symbolic_rates(system):

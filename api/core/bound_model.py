@@ -3,37 +3,73 @@
 import json
 import platform
 import sys
+from collections.abc import Mapping
 from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
 from typing import Any
+
+import numpy as np
 
 from popc._version import __version__
 from popc.core.compiled import Compiled
+from popc.core.parameters import check_name, check_values, number
+from popc.runtime.abi import SystemKind
 from popc.runtime.arrays import Floats
+from popc.runtime.errors import ArgumentError
 
 FORMAT_VERSION = 1
 
 
 @dataclass(frozen=True)
-class Setting:
+class BoundModel:
     name: str
     compiled: Compiled
-    # In the order of `compiled.parameter_names`.
-    values: Floats
+    # The parameters that do not have the value of their `param` line.
+    changed: Mapping[str, float]
+
+    @cached_property
+    def values(self) -> Floats:
+        """In the order of the model's parameters."""
+        defaults = self.compiled.outline.parameters
+        return np.array([self.changed.get(name, value) for name, value in defaults.items()])
 
     @property
     def params(self) -> dict[str, float]:
-        constants = {name: float(text) for name, text in self.compiled.outline["constants"].items()}
-        return (
-            dict(zip(self.compiled.parameter_names, self.values.tolist(), strict=True)) | constants
-        )
+        outline = self.compiled.outline
+        return {**outline.parameters, **self.changed, **outline.constants}
 
-    def provenance(self, kind: str, system: str) -> dict[str, Any]:
+    def check(self, system: SystemKind | None = None) -> None:
+        check_values(self.compiled, self.values, system)
+
+    def with_params(self, values: Mapping[str, Any]) -> "BoundModel":
+        compiled, changed = self.compiled, dict(self.changed)
+        constants = dict(compiled.constants)
+        for name, given in values.items():
+            check_name(name, self.params)
+            if name not in compiled.outline.constants:
+                changed[name] = number(name, given)
+            elif number(name, given) != self.params[name]:
+                constants[name] = str(Fraction(repr(number(name, given))))
+        if constants != compiled.constants:
+            compiled = Compiled(compiled.source, compiled.inits, constants)
+        bound = BoundModel(self.name, compiled, changed)
+        bound.check()
+        return bound
+
+    def with_init(self, *lines: str) -> "BoundModel":
+        if not all(isinstance(line, str) for line in lines):
+            raise ArgumentError("an initial state is text, such as 'A.x = 1.5'")
+        old = self.compiled
+        compiled = Compiled(old.source, (*old.inits, *lines), old.constants) if lines else old
+        return BoundModel(self.name, compiled, self.changed)
+
+    def provenance(self, kind: str, system: SystemKind) -> dict[str, Any]:
         """Attributes that say what a result is, and are enough to compute it again."""
-        import llvmlite.binding
-        import numba
+        from popc.runtime.native.numba_internals import target_cpu
 
         libraries = {name: sys.modules[name].__version__ for name in ("numpy", "numba", "llvmlite")}
-        features = numba.config.CPU_FEATURES or llvmlite.binding.get_host_cpu_features().flatten()
+        cpu, features = target_cpu()
         return {
             "popc_format": FORMAT_VERSION,
             "popc_version": __version__,
@@ -42,8 +78,8 @@ class Setting:
             "model": self.compiled.source.text,
             "parameters": json.dumps(self.params),
             "init": json.dumps(self.compiled.inits),
-            "system": system,
+            "system": system.name,
             "libraries": json.dumps({"python": platform.python_version(), **libraries}),
-            "cpu": numba.config.CPU_NAME or llvmlite.binding.get_host_cpu_name(),
+            "cpu": cpu,
             "cpu_features": ",".join(each[1:] for each in features.split(",") if each[:1] == "+"),
         }

@@ -8,29 +8,17 @@ from typing import TYPE_CHECKING
 
 from popc.io import cache
 from popc.runtime.arrays import Floats
-from popc.runtime.runs.options import Recording
+from popc.runtime.runs.options import DECIDING
+from popc.runtime.runs.recording import Recording
 
 if TYPE_CHECKING:
     import xarray
 
 CHECKPOINT = "checkpoint"
-_DECIDING = (
-    "model",
-    "parameters",
-    "init",
-    "method",
-    "dt",
-    "seed",
-    "every",
-    "units",
-    "history",
-    "sampling",
-    "cumulants",
-)
 
 
 def _owner(run: "xarray.Dataset") -> str:
-    choices = [str(run.attrs.get(key)) for key in _DECIDING]
+    choices = [str(run.attrs.get(key)) for key in ("model", "parameters", "init", *DECIDING)]
     return cache.digest(cache.code_digest(), choices, list(map(str, run.data_vars)), run.sizes["t"])
 
 

@@ -1,22 +1,34 @@
 """A model's text and all that is generated from it, which no parameter value changes."""
 
+from collections.abc import Callable
 from fractions import Fraction
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from popc.dsl.diagnostics import Place, Source
 from popc.io import cache
-from popc.runtime.arrays import Floats
+from popc.runtime.abi import (
+    EXACT,
+    INIT,
+    MOMENTS,
+    SYSTEMS,
+    DerivativeLayout,
+    ExactLayout,
+    FieldLayout,
+    Outline,
+    Part,
+    Span,
+    SystemKey,
+    SystemKind,
+)
+from popc.runtime.errors import check_choice
 
 if TYPE_CHECKING:
     from popc.compiler.derivation import Derivation
-    from popc.runtime.field.system import FieldSystem
-    from popc.runtime.generated import Code
+    from popc.runtime.field.steady.system import SteadyField
 
-# The name that messages give to an `init` line from outside the file.
-INIT = "--init"
+
+L = TypeVar("L")
 
 
 class Compiled:
@@ -24,18 +36,16 @@ class Compiled:
 
     def __init__(self, source: Source, inits: tuple[str, ...], constants: dict[str, str]) -> None:
         self.source, self.inits, self.constants = source, inits, constants
-        self._codes: dict[str, Code] = {}
-        self._fields: dict[str, FieldSystem] = {}
-        setup = cache.remembered(self._key("outline"), lambda: self.derivation.outline())["setup"]
-        self._outline_module = cache.setup_module(setup)
-        self.outline: dict[str, Any] = self._outline_module["outline"]
-        self.parameter_names = list(self.outline["parameters"])
+        self._modules: dict[SystemKey, dict[str, Any]] = {}
+        setup = self._remembered("outline", lambda: self.derivation.outline())
+        self.outline: Outline = cache.setup_module(setup)["outline_layout"]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Compiled, (self.source, self.inits, self.constants)
 
-    def _key(self, part: str) -> object:
-        return part, self.source.text, self.inits, sorted(self.constants.items())
+    def _remembered(self, part: str, generate: Callable[[], Any]) -> Any:
+        key = part, self.source.text, self.inits, sorted(self.constants.items())
+        return cache.remembered(key, generate)
 
     @cached_property
     def derivation(self) -> "Derivation":
@@ -44,35 +54,48 @@ class Compiled:
         constants = {name: Fraction(value) for name, value in self.constants.items()}
         return Derivation(self.source, [Source(INIT, text) for text in self.inits], constants)
 
-    def place(self, stored: tuple[str | None, int, int]) -> Place:
-        init, start, end = stored
-        return Place(self.source if init is None else Source(INIT, init), start, end)
+    def place(self, span: Span) -> Place:
+        source = self.source if span.init is None else Source(INIT, span.init)
+        return Place(source, span.start, span.end)
 
-    def defaults(self) -> Floats:
-        return np.array([float(text) for text in self.outline["parameters"].values()])
+    def key(self, system: SystemKind, part: Part = Part.MAIN) -> SystemKey:
+        """With no `adiabatic` line, the reduced system shares the code of the moment equations."""
+        is_shared = system.is_adiabatic and not self.outline.has_adiabatic
+        return SystemKey(MOMENTS if is_shared else system, part)
 
-    def required(self, parameters: Floats) -> list[float]:
-        return [float(value) for value in self._outline_module["required"](parameters)]
+    def module(self, key: SystemKey) -> dict[str, Any]:
+        if key not in self._modules:
+            kernels, setup = self._remembered(key.prefix, lambda: self.derivation.modules(key))
+            self._modules[key] = cache.setup_module(setup, cache.kernel_module(kernels))
+        return self._modules[key]
 
-    def code(self, system: str) -> "Code":
-        from popc.runtime.generated import Code
+    def _layout(self, system: SystemKind, part: Part, record: type[L]) -> L:
+        key = self.key(system, part)
+        layout = self.module(key)[f"{key.prefix}_layout"]
+        assert isinstance(layout, record)
+        return layout
 
-        if not self.outline["has_adiabatic"]:
-            system = system.replace("reduced", "moments")
-        if system not in self._codes:
-            found = cache.remembered(self._key(system), lambda: self.derivation.modules(system))
-            kernels, setup = (
-                cache.kernel_module(found["kernels"]),
-                cache.setup_module(found["setup"]),
-            )
-            self._codes[system] = Code(system.removesuffix("_cumulants"), kernels, setup)
-        return self._codes[system]
+    def exact(self, cumulants: bool = False) -> ExactLayout:
+        return self._layout(EXACT, Part.CUMULANTS if cumulants else Part.MAIN, ExactLayout)
 
-    def field(self, system: str) -> "FieldSystem":
-        from popc.runtime.field.system import FieldSystem
+    def field_layout(self, system: SystemKind) -> FieldLayout:
+        return self._layout(system, Part.MAIN, FieldLayout)
 
-        if system not in self._fields:
-            self._fields[system] = FieldSystem(
-                self.code(system), self.parameter_names, lambda suffix: self.code(system + suffix)
-            )
-        return self._fields[system]
+    def quantities(self, system: SystemKind, cumulants: bool = False) -> list[str]:
+        """The names of what a run records."""
+        layout = self.exact(cumulants) if system.has_units else self.field_layout(system)
+        return [each.name for each in layout.quantities]
+
+    def field(self, system: SystemKind) -> "SteadyField":
+        from popc.runtime.field.steady.system import SteadyField
+        from popc.runtime.field.system import FieldCode
+
+        uncoupled = partial(self._layout, system, Part.UNCOUPLED, FieldLayout)
+        higher = partial(self._layout, system, Part.HIGHER_DERIVATIVES, DerivativeLayout)
+        return SteadyField(FieldCode(self.field_layout(system), uncoupled, higher))
+
+
+def system_named(name: str, for_analysis: bool = False) -> SystemKind:
+    fit = [key for key, each in SYSTEMS.items() if each.can_be_linearised or not for_analysis]
+    check_choice("for this analysis, system" if for_analysis else "system", name, fit)
+    return SYSTEMS[name]

@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 
 from popc.core.compiled import Compiled
-from popc.dsl.diagnostics import Findings, ModelError, Source, suggestion
+from popc.dsl.diagnostics import Findings, ModelError, Source, error, suggestion
 from popc.io.files import PathLike
 from popc.io.yaml_files import read_yaml
+from popc.runtime.abi import Bound, SystemKind, ValueRule
 from popc.runtime.arrays import Floats
 from popc.runtime.errors import ArgumentError, warn
 
-_CONDITIONS: dict[str, tuple[Callable[[float], bool], str]] = {
+_CONDITIONS: dict[Bound, tuple[Callable[[float], bool], str]] = {
     "whole": (lambda x: x >= 1 and abs(x - round(x)) < 1e-9 * x, "a whole number, 1 or more"),
     "nonnegative": (lambda x: x >= 0, "0 or more"),
     "positive": (lambda x: x > 0, "more than 0"),
@@ -51,8 +52,8 @@ def _from_text(name: str, text: str) -> float:
         model = Compiled(Source(name, f"param a = {text}\nx' = a"), (), {})
     except ModelError:
         return math.nan
-    values = model.outline["parameters"]
-    return float(values["a"]) if len(values) == 1 and "\n" not in text else math.nan
+    values = model.outline.parameters
+    return values["a"] if len(values) == 1 and "\n" not in text else math.nan
 
 
 def check_name(name: str, known: Mapping[str, Any]) -> None:
@@ -64,7 +65,7 @@ def check_name(name: str, known: Mapping[str, Any]) -> None:
 
 
 def check_values(
-    compiled: Compiled, values: Floats, system: str | None = None, varied: Collection[str] = ()
+    compiled: Compiled, values: Floats, system: SystemKind | None, varied: Collection[str] = ()
 ) -> None:
     """What the model requires, and what one system does if it is named.
 
@@ -72,44 +73,45 @@ def check_values(
     """
     findings, reported = Findings(), set()
     for requirement, value in _requirements(compiled, values, system):
-        holds, wanted = _CONDITIONS[requirement["kind"]]
-        names = tuple(requirement["parameters"])
+        holds, wanted = _CONDITIONS[requirement.condition]
+        names = requirement.parameters
         if not (math.isfinite(value) and holds(value)) and names not in reported:
             reported.add(names)
-            given = dict(zip(compiled.parameter_names, values, strict=True))
+            given = dict(zip(compiled.outline.parameters, values, strict=True))
             blamed = ", ".join(f"{name} = {given[name]:g}" for name in names)
             remedy = f"Give {' or '.join(names)} another value." if names else ""
             if ranged := [name for name in names if name in varied]:
                 remedy = f"Choose a range of {' or '.join(ranged)} that does not reach this."
-            findings.add(
-                compiled.place(requirement["place"]),
-                f"{requirement['what']} must be {wanted}, and is {value:g}"
-                + f" with {blamed}" * bool(names),
-                remedy,
-            )
+            cause = f"{requirement.what} must be {wanted}, and is {value:g}"
+            cause += f" with {blamed}" if names else ""
+            findings.add(compiled.place(requirement.place), cause, remedy)
     findings.raise_any()
 
 
 def _requirements(
-    compiled: Compiled, values: Floats, system: str | None
-) -> list[tuple[dict[str, Any], float]]:
-    with np.errstate(all="ignore"):
-        pairs = list(zip(compiled.outline["requirements"], compiled.required(values), strict=True))
-    if system in ("moments", "reduced"):
-        code = compiled.code(system)
-        pairs += zip(code.layout["requirements"], code.call("required", values), strict=True)
-    return [(each, value) for each, value in pairs if system == "exact" or not each["exact_only"]]
+    compiled: Compiled, values: Floats, system: SystemKind | None
+) -> list[tuple[ValueRule, float]]:
+    parts = [compiled.outline.requirements]
+    if system and system.has_formulas:
+        parts.append(compiled.field_layout(system).requirements)
+    pairs = [x for part in parts for x in zip(part.rules, part.values(values), strict=True)]
+    has_units = system is not None and system.has_units
+    return [(rule, float(x)) for rule, x in pairs if has_units or not rule.is_for_units_only]
 
 
 def checked_ranges(
-    compiled: Compiled, values: Floats, vary: Mapping[str, Any], system: str
+    compiled: Compiled, values: Floats, vary: Mapping[str, Any], system: SystemKind
 ) -> dict[str, tuple[float, float]]:
     """The window of a continuation, in all of which the parameters have to make sense."""
+    if not isinstance(vary, Mapping) or len(vary) not in (1, 2):
+        raise ArgumentError(
+            "vary takes one or two parameters with their ranges, as in {'tau': (0, 1)}"
+        )
     ranges = {}
     for name, span in vary.items():
-        if name in compiled.outline["constants"]:
+        if name in compiled.outline.constants:
             raise ArgumentError(f"{name} is a const, which shapes the derivation: it cannot vary")
-        check_name(name, compiled.outline["parameters"])
+        check_name(name, compiled.outline.parameters)
         if isinstance(span, str) or not hasattr(span, "__len__") or len(span) != 2:
             raise ArgumentError(f"the range of {name} must be (low, high), and is {span!r}")
         low, high = ranges[name] = number(name, span[0]), number(name, span[1])
@@ -120,24 +122,20 @@ def checked_ranges(
                 f"the range of {name} is followed evenly, so what happens below {1e-6 * high:.1g} "
                 "may be missed or misplaced. Look at that part on its own, or vary a logarithm."
             )
-    indices = [compiled.parameter_names.index(name) for name in ranges]
+    indices = [list(compiled.outline.parameters).index(name) for name in ranges]
     grid = np.meshgrid(*(np.linspace(*span, _RANGE_CHECKS) for span in ranges.values()))
     signs: dict[int, float] = {}
     for point in np.stack(grid, axis=-1).reshape(-1, len(ranges)):
         moved = values.copy()
         moved[indices] = point
         for index, (requirement, value) in enumerate(_requirements(compiled, moved, system)):
-            holds = _CONDITIONS[requirement["kind"]][0]
-            if requirement["kind"] != "whole" and not (math.isfinite(value) and holds(value)):
+            holds = _CONDITIONS[requirement.condition][0]
+            if requirement.condition != "whole" and not (math.isfinite(value) and holds(value)):
                 check_values(compiled, moved, system, ranges)
-            if requirement["kind"] == "nonzero" and signs.setdefault(index, value) * value < 0:
-                findings = Findings()
-                findings.add(
-                    compiled.place(requirement["place"]),
-                    f"{requirement['what']} passes through 0 as {' or '.join(ranges)} varies",
-                    "Choose a range on one side of it.",
-                )
-                findings.raise_any()
+            if requirement.condition == "nonzero" and signs.setdefault(index, value) * value < 0:
+                cause = f"{requirement.what} passes through 0 as {' or '.join(ranges)} varies"
+                remedy = "Choose a range on one side of it."
+                raise error(compiled.place(requirement.place), cause, remedy)
     return ranges
 
 

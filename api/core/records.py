@@ -1,9 +1,9 @@
-"""The parts of a bifurcation diagram."""
+"""The parts of results: equilibria, and all that a bifurcation diagram holds."""
 
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, NamedTuple
 
-from popc.runtime.arrays import Flags, Floats, Integers
+from popc.runtime.arrays import Complexes, Flags, Floats, Integers
 
 _DETAILS = {
     "hopf": ("omega", "direction", "l1", "criticality", "phases", "mode", "multiplicity"),
@@ -17,6 +17,28 @@ _DETAILS = {
     "torus": ("period", "multiplier"),
     "homoclinic": ("period", "saddle_node"),
 }
+
+
+Intervals = list[tuple[float, float]]
+
+
+@dataclass(frozen=True)
+class Equilibrium:
+    state: dict[str, float]
+    observables: dict[str, float]
+    stable: bool
+    unstable_roots: int
+    # The roots at 0 that a whole family of equilibria has. They do not count against `stable`.
+    neutral_roots: int
+    # Rightmost first, both members of a pair, with multiplicity.
+    roots: Complexes
+
+
+@dataclass(frozen=True)
+class Unphysical:
+    state: dict[str, float]
+    observables: dict[str, float]
+    reason: str
 
 
 class _Record:
@@ -118,6 +140,29 @@ class StabilityMap:
     params: dict[str, Floats]
     stable_equilibria: Integers
     regions: list[Region] = field(default_factory=list)
+
+
+class DiagramRequest(NamedTuple):
+    ranges: dict[str, tuple[float, float]]
+    only_hopf: bool
+    cycles: bool
+    resolution: int
+
+
+@dataclass(frozen=True, repr=False)
+class DiagramParts:
+    ranges: dict[str, tuple[float, float]]
+    # Whether it holds Hopf bifurcations alone.
+    only_hopf: bool
+    # How finely it was searched, as a sentence.
+    search: str
+    points: list[Point]
+    curves: list[Curve] = field(default_factory=list)
+    branches: list[Branch] = field(default_factory=list)
+    cycles: list[CycleBranch] = field(default_factory=list)
+    # In one parameter, by "stable", "multistable" and, with cycles, "stable_cycle", "coexistence".
+    intervals: dict[str, Intervals] = field(default_factory=dict)
+    stability_map: StabilityMap | None = None
 
 
 def criticality(l1: float) -> str | None:

@@ -57,16 +57,8 @@ def spelled_out(failure: UnicodeError) -> tuple[str, int]:
     """For a console that lacks a character: λ becomes lambda, and Itô becomes Ito."""
     assert isinstance(failure, UnicodeEncodeError)
     character = failure.object[failure.start]
-    signs = {
-        "±": "+-",
-        "−": "-",
-        "–": "-",
-        "→": "->",
-        "∞": "infinity",
-        "²": "^2",
-        "·": "*",
-        "×": "x",
-    }
+    signs = {"±": "+-", "−": "-", "–": "-", "·": "*", "×": "x", "²": "^2"}
+    signs |= {"→": "->", "∞": "infinity"}
     return signs.get(character) or in_ascii(character) or "?", failure.start + 1
 
 

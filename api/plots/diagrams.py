@@ -2,33 +2,19 @@
 
 from collections.abc import Iterator, Sequence
 from itertools import groupby, pairwise
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
-from popc.core.bound_model import Setting
-from popc.io.files import PathLike
-from popc.plots.style import (
-    BLACK,
-    BLUE,
-    GREEN,
-    GREY,
-    ORANGE,
-    PURPLE,
-    VERMILION,
-    figure,
-    legend,
-    symbol,
-    titled,
-)
+from popc.core.bound_model import BoundModel
+from popc.core.records import Curve, DiagramParts, Point
+from popc.plots import style
+from popc.plots.style import BLACK, BLUE, GREEN, GREY, ORANGE, PURPLE, VERMILION
+from popc.runtime.abi import SystemKind
 from popc.runtime.errors import ArgumentError
-
-if TYPE_CHECKING:
-    from popc.core.records import Curve, Point
-    from popc.results.diagram import Diagram
 
 _ONE_STABLE, _SEVERAL_STABLE, _COEXISTING = "#DCEBF5", "#F8E2B4", "#D2EEE3"
 # The label beside a point, its marker, and its name in the legend.
@@ -57,45 +43,39 @@ _STYLES = {True: "-", False: "--", None: ":"}
 _STABILITIES = {True: "stable", False: "unstable", None: "undecided"}
 
 
-def plot_diagram(
-    diagram: "Diagram", setting: Setting, path: PathLike | None, quantity: str | None
-) -> Figure:
+def draw_diagram(
+    made: Figure, diagram: DiagramParts, bound: BoundModel, system: SystemKind, quantity: str | None
+) -> None:
     if len(diagram.ranges) == 2:
-        with figure(path, 8, 5) as made:
-            axis = made.subplots()
-            _shade_regions(axis, diagram)
-            draw_curves(axis, diagram, setting)
-            legend(made, axis)
-            titled(made, setting.name, diagram.system)
-        return made
+        made.set_size_inches(8, 5)
+        axis = made.subplots()
+        _shade_regions(axis, diagram)
+        draw_curves(axis, diagram, bound)
+        style.legend(made, axis)
+        style.titled(made, bound.name, system)
+        return
     ((name, span),) = diagram.ranges.items()
     quantity = _chosen(diagram, quantity)
-    is_flat = (
-        not diagram.cycles and len(diagram.branches) == 1 and _extent(diagram, quantity) < 1e-9
-    )
-    with figure(path, 8, 5.6 if diagram.cycles else 4.2) as made:
-        axes = made.subplots(
-            1 + bool(diagram.cycles),
-            sharex=True,
-            squeeze=False,
-            height_ratios=[2, 1][: 1 + bool(diagram.cycles)],
-        )[:, 0]
-        _draw_branches(axes[0], diagram, name, None if is_flat else quantity)
-        if diagram.cycles:
-            _draw_cycles(axes[0], axes[1], diagram, name, quantity)
-        axes[-1].set(xlabel=symbol(setting, name), xlim=span)
-        legend(made, axes[0])
-        titled(made, setting.name, diagram.system)
-    return made
+    is_alone = not diagram.cycles and len(diagram.branches) == 1
+    is_flat = is_alone and _extent(diagram, quantity) < 1e-9
+    made.set_size_inches(8, 5.6 if diagram.cycles else 4.2)
+    ratios = [2, 1] if diagram.cycles else [2]
+    axes = made.subplots(len(ratios), sharex=True, squeeze=False, height_ratios=ratios)[:, 0]
+    _draw_branches(axes[0], diagram, name, None if is_flat else quantity)
+    if diagram.cycles:
+        _draw_cycles(axes[0], axes[1], diagram, name, quantity)
+    axes[-1].set(xlabel=style.symbol(bound, name), xlim=span)
+    style.legend(made, axes[0])
+    style.titled(made, bound.name, system)
 
 
-def _extent(diagram: "Diagram", quantity: str) -> float:
+def _extent(diagram: DiagramParts, quantity: str) -> float:
     values = [(each.state | each.observables)[quantity] for each in diagram.branches]
     values += [x[quantity] for each in diagram.cycles for x in (each.min, each.max)]
     return float(np.ptp(np.concatenate(values)))
 
 
-def _chosen(diagram: "Diagram", quantity: str | None) -> str:
+def _chosen(diagram: DiagramParts, quantity: str | None) -> str:
     """By default the first one that changes."""
     first = diagram.branches[0] if diagram.branches else None
     names = [*first.state, *first.observables] if first else list(diagram.cycles[0].min)
@@ -120,7 +100,7 @@ def _by_stability(stable: Sequence[bool | None]) -> Iterator[tuple[bool | None, 
     return _runs([None if None in pair else all(pair) for pair in pairs])
 
 
-def _draw_branches(axis: Axes, diagram: "Diagram", name: str, quantity: str | None) -> None:
+def _draw_branches(axis: Axes, diagram: DiagramParts, name: str, quantity: str | None) -> None:
     """An equilibrium that does not move is shown by its growth rate."""
     shades = (
         ("stable", _ONE_STABLE, "a stable equilibrium"),
@@ -141,10 +121,9 @@ def _draw_branches(axis: Axes, diagram: "Diagram", name: str, quantity: str | No
         axis.axhline(0, color=GREY, linewidth=0.6)
     axis.set_ylabel(quantity or r"largest Re $\lambda$")
 
-    def height(point: "Point") -> float:
-        for each in (
-            diagram.cycles if point.period is not None or point.kind == "fold_of_cycles" else ()
-        ):
+    def height(point: Point) -> float:
+        is_of_cycles = point.period is not None or point.kind == "fold_of_cycles"
+        for each in diagram.cycles if is_of_cycles else ():
             for index in np.flatnonzero(each.params[name] == point.params[name])[:1]:
                 if quantity and point.kind != "homoclinic":
                     return float(each.max[quantity][index])
@@ -153,99 +132,70 @@ def _draw_branches(axis: Axes, diagram: "Diagram", name: str, quantity: str | No
     _mark(axis, diagram.points, [(point.params[name], height(point)) for point in diagram.points])
 
 
-def _draw_cycles(axis: Axes, periods: Axes, diagram: "Diagram", name: str, quantity: str) -> None:
+def _draw_cycles(
+    axis: Axes, periods: Axes, diagram: DiagramParts, name: str, quantity: str
+) -> None:
     for each in diagram.cycles:
         for stable, part in _by_stability(each.stable):
-            style: dict[str, Any] = {
-                "linestyle": _STYLES[stable],
-                "color": BLUE if stable else VERMILION if stable is False else GREY,
-            }
+            colour = BLUE if stable else VERMILION if stable is False else GREY
+            look: dict[str, Any] = {"linestyle": _STYLES[stable], "color": colour}
+            label = f"{_STABILITIES[stable]} cycle, min and max"
             for values in (each.min[quantity], each.max[quantity]):
-                axis.plot(
-                    each.params[name][part],
-                    values[part],
-                    label=f"{_STABILITIES[stable]} cycle, min and max",
-                    **style,
-                )
-            periods.plot(each.params[name][part], each.period[part], **style)
+                axis.plot(each.params[name][part], values[part], label=label, **look)
+            periods.plot(each.params[name][part], each.period[part], **look)
     every = np.concatenate([each.period for each in diagram.cycles])
     periods.set(ylabel="period", yscale="log" if every.max() > 12 * every.min() else "linear")
 
 
-def _mark(axis: Axes, points: list["Point"], places: list[tuple[float, ...]]) -> None:
+def _mark(axis: Axes, points: list[Point], places: list[tuple[float, ...]]) -> None:
     kinds, labelled = [point.kind for point in points], np.empty((0, 2))
     room = np.maximum(axis.dataLim.size, 1e-300) * (0.06, 0.05)
     for point, place in sorted(zip(points, places, strict=True), key=lambda x: -x[1][1]):
         short, marker, name = _POINTS[point.kind]
         label = f"{short}: {point.criticality + ' ' if point.criticality else ''}{name}"
         face = "white" if point.criticality == "subcritical" else BLACK
-        axis.plot(
-            *place,
-            marker,
-            color=BLACK,
-            markerfacecolor=face,
-            markersize=5.5,
-            label=label,
-            zorder=5,
-            clip_on=False,
-        )
+        look: dict[str, Any] = {"color": BLACK, "markerfacecolor": face, "markersize": 5.5}
+        axis.plot(*place, marker, label=label, zorder=5, clip_on=False, **look)
         if kinds.count(point.kind) <= _MOST_LABELS:
             neighbours = int((np.abs(labelled - place[:2]) < room).all(axis=1).sum())
             labelled = np.vstack([labelled, place[:2]])
             offset = _LABEL_OFFSETS[neighbours % len(_LABEL_OFFSETS)]
-            axis.annotate(
-                short,
-                (place[0], place[1]),
-                offset,
-                textcoords="offset points",
-                fontsize=8.5,
-                zorder=6,
-            )
+            at = place[0], place[1]
+            axis.annotate(short, at, offset, textcoords="offset points", fontsize=8.5, zorder=6)
 
 
-def _shade_regions(axis: Axes, diagram: "Diagram") -> None:
+def _shade_regions(axis: Axes, diagram: DiagramParts) -> None:
     assert diagram.stability_map is not None
     counts = np.clip(diagram.stability_map.stable_equilibria, 0, 2)
     (left, right), (bottom, top) = diagram.ranges.values()
     colours = ListedColormap(["white", _ONE_STABLE, _SEVERAL_STABLE])
-    axis.imshow(
-        counts.T,
-        colours,
-        aspect="auto",
-        origin="lower",
-        extent=(left, right, bottom, top),
-        vmin=0,
-        vmax=2,
-        interpolation="nearest",
-    )
+    look: dict[str, Any] = {"aspect": "auto", "origin": "lower", "interpolation": "nearest"}
+    axis.imshow(counts.T, colours, extent=(left, right, bottom, top), vmin=0, vmax=2, **look)
     for count, label in ((1, "one stable equilibrium"), (2, "several stable equilibria")):
         if (counts == count).any():
             axis.fill([], [], color=colours(count), label=label)
 
 
-def draw_curves(axis: Axes, diagram: "Diagram", setting: Setting, marks: bool = True) -> None:
+def draw_curves(axis: Axes, diagram: DiagramParts, bound: BoundModel, marks: bool = True) -> None:
     for curve in diagram.curves:
         x, y = curve.params.values()
-        for style, part in _runs(_styles(curve)):
-            colour, dashes, label = style
+        for (colour, dashes, label), part in _runs(_styles(curve)):
             axis.plot(x[part], y[part], color=colour, linestyle=dashes, label=label)
     if marks:
         _mark(axis, diagram.points, [tuple(point.params.values()) for point in diagram.points])
     (first, across), (second, up) = diagram.ranges.items()
-    axis.set(xlabel=symbol(setting, first), xlim=across, ylabel=symbol(setting, second), ylim=up)
+    axis.set(
+        xlabel=style.symbol(bound, first), xlim=across, ylabel=style.symbol(bound, second), ylim=up
+    )
 
 
-def _styles(curve: "Curve") -> list[tuple[str, str, str]]:
+def _styles(curve: Curve) -> list[tuple[str, str, str]]:
     if curve.criticality is None or curve.mode is None:
         count = len(next(iter(curve.params.values()))) - 1
         return [(_CURVES[curve.kind], "-", _POINTS[curve.kind][2])] * count
     # A point where l1 or the mode is undefined takes after its neighbour.
     kinds, modes = ([a or b for a, b in pairwise(x)] for x in (curve.criticality, curve.mode))
-    return [
-        (
-            _MODES.get(mode or "", BLUE),
-            "--" if kind == "subcritical" else "-",
-            ", ".join(filter(None, ["Hopf", kind, mode])),
-        )
-        for kind, mode in zip(kinds, modes, strict=True)
-    ]
+    colours = [_MODES.get(mode or "", BLUE) for mode in modes]
+    dashes = ["--" if kind == "subcritical" else "-" for kind in kinds]
+    labels = [", ".join(filter(None, ["Hopf", *each])) for each in zip(kinds, modes, strict=True)]
+    return list(zip(colours, dashes, labels, strict=True))

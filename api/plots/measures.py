@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from popc import measures
-from popc.core.runs import signals
+from popc.core.runs import statistics_in
 from popc.plots.style import VERMILION
 from popc.runtime.errors import ArgumentError
 
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 def _chosen(run: "Dataset", given: list[str], count: int) -> list[str]:
-    means = [name for name in signals(run) if not name.startswith(("var(", "cov(", "cumulant("))]
+    means = [each.name for each in statistics_in(run) if each.order == 1]
     names = given or means[:count]
     if count == 2 and len(names) != 2:
         raise ArgumentError("this kind of plot takes two quantities")

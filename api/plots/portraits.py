@@ -4,55 +4,53 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from popc.core.bound_model import Setting
-from popc.io.files import PathLike
-from popc.plots.style import BLACK, BLUE, GREEN, ORANGE, figure, legend, titled
+from popc.core.bound_model import BoundModel
+from popc.plots.style import BLACK, BLUE, GREEN, ORANGE, legend, titled
+from popc.runtime.abi import SystemKind
 from popc.runtime.arrays import Floats
 from popc.runtime.cycles.search import attracting_orbits
 from popc.runtime.equilibria.search import find_equilibria
 from popc.runtime.errors import ArgumentError
-from popc.runtime.field.system import FieldSystem
-from popc.runtime.spectrum.delay_matrix import linearise
+from popc.runtime.field.steady.system import SteadyField
 from popc.runtime.spectrum.roots import spectrum
 
 _GRID = 301
 
 
-def plot_portrait(setting: Setting, system: str, path: PathLike | None) -> Figure:
-    field = setting.compiled.field(system)
+def draw_portrait(made: Figure, bound: BoundModel, system: SystemKind) -> None:
+    field = bound.compiled.field(system)
     if not is_planar(field):
+        listed = ", ".join(each.name for each in field.unknowns)
+        if field.size > field.differential:
+            listed += ", counting eliminated ones with no closed form"
         raise ArgumentError(
-            f"a phase portrait needs two variables, and the {system} system has {field.size}: "
-            f"{', '.join(field.unknowns)}"
-            + ", counting held ones with no closed form" * (field.size > field.differential)
-            + ". Plot a run or a cycle instead."
+            f"a phase portrait needs two variables, and the {system.name} system has "
+            f"{field.size}: {listed}. Plot a run or a cycle instead."
         )
-    orbits = [each.profile for each in attracting_orbits(field, setting.values, 1)]
-    with figure(path, 7.4, 5) as made:
-        axis = made.subplots()
-        draw_portrait(axis, field, setting.values, orbits)
-        legend(made, axis)
-        titled(made, setting.name, system)
-    return made
+    orbits = [each.profile for each in attracting_orbits(field, bound.values, 1)]
+    made.set_size_inches(7.4, 5)
+    axis = made.subplots()
+    draw_plane(axis, field, bound.values, orbits)
+    legend(made, axis)
+    titled(made, bound.name, system)
 
 
-def is_planar(field: FieldSystem) -> bool:
+def is_planar(field: SteadyField) -> bool:
     return field.size == field.differential == 2
 
 
-def draw_portrait(axis: Axes, field: FieldSystem, parameters: Floats, orbits: list[Floats]) -> None:
+def draw_plane(axis: Axes, field: SteadyField, parameters: Floats, orbits: list[Floats]) -> None:
     """With delays, the nullclines are those of constant histories, and there is no flow to draw."""
     equilibria = find_equilibria(field, parameters).physical
     shown = np.concatenate([*orbits, *(each.state[None] for each in equilibria), np.empty((0, 2))])
     low, high = (shown.min(axis=0), shown.max(axis=0)) if len(shown) else (np.zeros(2), np.zeros(2))
     is_point = high - low < 1e-9
     margin = np.where(is_point, np.maximum(np.abs(high), 1.0), 0.25 * (high - low))
-    is_disc = bool(field.layout["order_parameters"])
-    x, y = np.linspace(
-        *((-np.ones(2), np.ones(2)) if is_disc else (low - margin, high + margin)), _GRID
-    ).T
+    is_disc, names = bool(field.inequalities.order_parameters), [x.name for x in field.unknowns]
+    corners = (-np.ones(2), np.ones(2)) if is_disc else (low - margin, high + margin)
+    x, y = np.linspace(*corners, _GRID).T
     states = np.stack(np.meshgrid(x, y), axis=-1)
-    rates = field.rates(states.reshape(-1, 2)[:, field.sources], parameters).reshape(states.shape)
+    rates = field.residual(states.reshape(-1, 2), parameters).reshape(states.shape)
     if is_disc:
         rates[np.linalg.norm(states, axis=-1) > 1] = np.nan
         circle = np.exp(2j * np.pi * np.linspace(0, 1, 200))
@@ -61,21 +59,15 @@ def draw_portrait(axis: Axes, field: FieldSystem, parameters: Floats, orbits: li
     first, second = (np.ma.masked_invalid(rates[..., index]) for index in range(2))
     if not field.delays(parameters).any():
         axis.streamplot(x, y, first, second, color="0.78", linewidth=0.6, arrowsize=0.7, zorder=1)
-    for name, rate, colour in zip(field.unknowns, (first, second), (ORANGE, GREEN), strict=True):
+    for name, rate, colour in zip(names, (first, second), (ORANGE, GREEN), strict=True):
         if rate.min() < 0 < rate.max():
             axis.contour(x, y, rate, [0], colors=colour, linewidths=1.1)
             axis.plot([], [], color=colour, label=f"nullcline of {name}")
     for orbit in orbits:
         axis.plot(*orbit.T, color=BLUE, linewidth=1.7, label="cycle")
     for each in equilibria:
-        is_unstable = spectrum(linearise(field, each.state, parameters), 1).unstable
-        label = f"{'un' * bool(is_unstable)}stable equilibrium"
-        axis.plot(
-            *each.state,
-            "o",
-            color=BLACK,
-            markerfacecolor="white" if is_unstable else BLACK,
-            label=label,
-            zorder=5,
-        )
-    axis.set(xlabel=field.unknowns[0], ylabel=field.unknowns[1], xlim=x[[0, -1]], ylim=y[[0, -1]])
+        is_unstable = spectrum(field.characteristic(each.state, parameters), 1).unstable
+        label = "unstable equilibrium" if is_unstable else "stable equilibrium"
+        face = "white" if is_unstable else BLACK
+        axis.plot(*each.state, "o", color=BLACK, markerfacecolor=face, label=label, zorder=5)
+    axis.set(xlabel=names[0], ylabel=names[1], xlim=x[[0, -1]], ylim=y[[0, -1]])

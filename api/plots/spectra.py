@@ -1,31 +1,28 @@
 """Characteristic roots in the complex plane."""
 
-from typing import TYPE_CHECKING
-
 from matplotlib.figure import Figure
 
-from popc.io.files import PathLike
-from popc.plots.style import BLUE, GREY, VERMILION, figure, titled
-
-if TYPE_CHECKING:
-    from popc.results.stability import Stability
+from popc.core.records import Equilibrium
+from popc.plots.style import BLUE, GREY, VERMILION, titled
+from popc.runtime.abi import SystemKind
 
 _MOST_PANELS, _COLUMNS = 9, 3
 
 
-def plot_spectra(stability: "Stability", name: str, path: PathLike | None) -> Figure:
-    shown = stability.equilibria[:_MOST_PANELS]
+def draw_spectra(
+    made: Figure, equilibria: list[Equilibrium], name: str, system: SystemKind
+) -> None:
+    shown = equilibria[:_MOST_PANELS]
     columns, rows = min(len(shown), _COLUMNS), -(-len(shown) // _COLUMNS)
-    with figure(path, 1.6 + 3.2 * columns, 0.6 + 3.4 * rows) as made:
-        for number, each in enumerate(shown, 1):
-            axis = made.add_subplot(rows, columns, number)
-            axis.axvline(0, color=GREY, linewidth=0.8)
-            unstable, rest = each.roots[: each.unstable_roots], each.roots[each.unstable_roots :]
-            axis.plot(rest.real, rest.imag, "o", color=BLUE, markersize=5)
-            axis.plot(unstable.real, unstable.imag, "D", color=VERMILION, markersize=5)
-            first, value = next(iter(each.state.items()))
-            verdict = "stable" if each.stable else f"{each.unstable_roots} unstable roots"
-            axis.set(xlabel=r"Re $\lambda$", ylabel=r"Im $\lambda$")
-            axis.set_title(f"{first} = {value:.4g}: {verdict}")
-        titled(made, name, stability.system)
-    return made
+    made.set_size_inches(1.6 + 3.2 * columns, 0.6 + 3.4 * rows)
+    for number, each in enumerate(shown, 1):
+        axis = made.add_subplot(rows, columns, number)
+        axis.axvline(0, color=GREY, linewidth=0.8)
+        unstable, rest = each.roots[: each.unstable_roots], each.roots[each.unstable_roots :]
+        axis.plot(rest.real, rest.imag, "o", color=BLUE, markersize=5)
+        axis.plot(unstable.real, unstable.imag, "D", color=VERMILION, markersize=5)
+        first, value = next(iter(each.state.items()))
+        verdict = "stable" if each.stable else f"{each.unstable_roots} unstable roots"
+        axis.set(xlabel=r"Re $\lambda$", ylabel=r"Im $\lambda$")
+        axis.set_title(f"{first} = {value:.4g}: {verdict}")
+    titled(made, name, system)

@@ -1,17 +1,16 @@
 """The look of all figures, and how they are made and saved."""
 
-import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import Any
 
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from popc.core.bound_model import Setting
+from popc.core.bound_model import BoundModel
 from popc.io.files import PLOT_SUFFIXES, PathLike, check_writable, writing
+from popc.runtime.abi import SystemKind
 
 # Okabe and Ito's palette, which all kinds of colour vision tell apart.
 BLUE, VERMILION, GREEN, PURPLE = "#0072B2", "#D55E00", "#009E73", "#CC79A7"
@@ -37,33 +36,31 @@ _STYLE: Any = {
 }
 
 
-@dataclass(frozen=True)
-class Amended:
-    """A path whose figure gets some more drawing before it is saved."""
-
-    path: PathLike
-    amend: Callable[[Figure], None]
-
-    def __fspath__(self) -> str:
-        return os.fspath(self.path)
-
-
 @contextmanager
-def figure(path: PathLike | None, width: float, height: float) -> Iterator[Figure]:
+def figure(path: PathLike | None) -> Iterator[Figure]:
     """A figure that is saved at the end, or handed to pyplot to show if there is no path."""
     with matplotlib.rc_context(_STYLE):
         if path is None:
             from matplotlib import pyplot
 
-            yield pyplot.figure(figsize=(width, height), layout="constrained")
+            made = pyplot.figure(layout="constrained")
+            try:
+                yield made
+            except BaseException:
+                pyplot.close(made)
+                raise
             return
         kind = check_writable(path, PLOT_SUFFIXES).suffix.lower()[1:]
-        made = Figure(figsize=(width, height), layout="constrained")
+        made = Figure(layout="constrained")
         yield made
-        if isinstance(path, Amended):
-            path.amend(made)
         with writing(path) as temporary:
             made.savefig(temporary, format=kind, bbox_inches="tight")
+
+
+def drawn(path: PathLike | None, draw: Callable[..., None], *data: Any, **look: Any) -> Figure:
+    with figure(path) as made:
+        draw(made, *data, **look)
+    return made
 
 
 def literal(text: str) -> str:
@@ -71,14 +68,14 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def symbol(setting: Setting, name: str) -> str:
+def symbol(bound: BoundModel, name: str) -> str:
     """A parameter, as a paper would set it."""
-    latex = setting.compiled.outline["latex"].get(name)
+    latex = bound.compiled.outline.latex.get(name)
     return f"${latex}$" if latex else literal(name)
 
 
-def titled(made: Figure, model: str, system: str) -> None:
-    made.suptitle(literal(f"{model}: {system} system"))
+def titled(made: Figure, model: str, system: SystemKind) -> None:
+    made.suptitle(literal(f"{model}: {system.name} system"))
 
 
 def legend(made: Figure, *axes: Axes) -> None:

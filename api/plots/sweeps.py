@@ -1,7 +1,7 @@
 """A sweep's measure along one parameter or over two, and the validity map."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from itertools import islice, product
 from typing import TYPE_CHECKING, Any
 
@@ -10,41 +10,45 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
-from popc.core.runs import model_of
-from popc.io.files import PathLike
+from popc.core.bound_model import BoundModel
+from popc.core.loading import stored_model
+from popc.core.records import DiagramParts
+from popc.core.sweep_data import dimension_of
 from popc.measures import require_among
-from popc.model import Model
 from popc.plots.diagrams import draw_curves
-from popc.plots.style import BLACK, figure, legend, literal, symbol
+from popc.plots.style import BLACK, legend, literal, symbol
+from popc.runtime.abi import COMPARED, REDUCED, SystemKind
 from popc.runtime.comparison.verdict import VERDICTS
 from popc.runtime.errors import ArgumentError, ComputationError, warn
 from popc.runtime.measures.rhythm import CLASSES
-from popc.sweeps.gathered import dimension_of
 
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset
 
+# Computes a model's diagram in some ranges, which a validity map is drawn under.
+Bifurcations = Callable[[BoundModel, SystemKind, dict[str, Any]], DiagramParts]
+# For each verdict, the system whose bifurcations bear on it.
+_VERDICTS_ON = {"verdict": REDUCED, **{f"verdict_{each.name}": each for each in COMPARED}}
 _MOST_PANELS = 6
 # Light enough for curves to show on them, and distinct in lightness as well as in hue.
 _SHADES = ("#D9F0E6", "#FBE3A1", "#E8A08C", "#A9A4CF", "#BBBBBB", "#8FC4E3")
 _ORDERS = (VERDICTS, CLASSES, ("in-phase", "anti-phase", "out-of-phase", "unlocked"))
 
 
-def plot_sweep(
+def draw_sweep(
+    made: Figure,
     sweep: "Dataset",
-    path: PathLike | None,
+    bifurcations: Bifurcations,
     measure: str | None = None,
     quantity: str | None = None,
     below: Mapping[str, float] | None = None,
-) -> Figure:
+) -> None:
     measure = measure or ("verdict" if "verdict" in sweep else "amplitude")
     quantities = sweep["quantity"].values.tolist()
     quantity = quantity or quantities[0]
     require_among("quantity", [quantity], quantities)
     chosen = sweep.sel(quantity=quantity)
-    plain = [
-        str(name) for name, each in chosen.data_vars.items() if each.dims == sweep["status"].dims
-    ]
+    plain = [str(name) for name, x in chosen.data_vars.items() if x.dims == sweep["status"].dims]
     require_among("measure to plot", [measure, *(below or ())], plain)
     values, categories = _as_numbers(chosen[measure])
     for name, bound in (below or {}).items():
@@ -55,40 +59,31 @@ def plot_sweep(
     in_panels = [name for name in rest if len(axes) == 2 or name != "start"]
     panels = list(islice(product(*(sweep[name].values for name in in_panels)), _MOST_PANELS))
     label = f"{measure} of {quantity}" if "quantity" in sweep[measure].dims else measure
-    model, columns = model_of(sweep), min(len(panels), 2)
+    model, columns = stored_model(sweep), min(len(panels), 2)
     rows = -(-len(panels) // columns)
-    with figure(path, 3 + 4.5 * columns, 0.6 + 4 * rows) as made:
-        grid = [made.add_subplot(rows, columns, index + 1) for index in range(len(panels))]
-        for axis, panel in zip(grid, panels, strict=True):
-            fixed = dict(zip(in_panels, panel, strict=True))
-            if len(axes) == 2:
-                _draw_map(axis, values.sel(fixed), axes, categories, label)
-            else:
-                _draw_lines(axis, values.sel(fixed), axes[0], categories, label)
-            limits = {"xlim": axis.get_xlim(), "ylim": axis.get_ylim()}
-            if measure.startswith("verdict"):
-                own = {
-                    x: v for name, v in fixed.items() if name in keys for x in keys[name].split(",")
-                }
-                ranges = {
-                    keys[x]: (sweep[x].values.min(), sweep[x].values.max())
-                    for x in axes
-                    if x in keys
-                }
-                system = "moments" if measure.endswith("moments") else "reduced"
-                _draw_bifurcations(axis, model.with_params(own), system, ranges)
-            for name, own_axis in zip(axes, (axis.xaxis, axis.yaxis), strict=False):
-                names = keys.get(name, name).split(",")
-                own_axis.set_label_text(" = ".join(symbol(model._setting, x) for x in names))
-            said = (f"{x} = {v}" for x, v in fixed.items() if sweep.sizes[x] > 1)
-            axis.set(title=literal(", ".join(said)), **limits)
-        legend(made, *grid)
-        made.suptitle(
-            literal(
-                f"{model.name}: {sweep.attrs['system']} system" + f", {label}" * bool(categories)
-            )
-        )
-    return made
+    made.set_size_inches(3 + 4.5 * columns, 0.6 + 4 * rows)
+    grid = [made.add_subplot(rows, columns, index + 1) for index in range(len(panels))]
+    for axis, panel in zip(grid, panels, strict=True):
+        fixed = dict(zip(in_panels, panel, strict=True))
+        if len(axes) == 2:
+            _draw_map(axis, values.sel(fixed), axes, categories, label)
+        else:
+            _draw_lines(axis, values.sel(fixed), axes[0], categories, label)
+        limits = {"xlim": axis.get_xlim(), "ylim": axis.get_ylim()}
+        if system := _VERDICTS_ON.get(measure):
+            own = {x: v for name, v in fixed.items() if name in keys for x in keys[name].split(",")}
+            ranges = {
+                keys[x]: (sweep[x].values.min(), sweep[x].values.max()) for x in axes if x in keys
+            }
+            _draw_bifurcations(axis, bifurcations, model.with_params(own), system, ranges)
+        for name, own_axis in zip(axes, (axis.xaxis, axis.yaxis), strict=False):
+            names = keys.get(name, name).split(",")
+            own_axis.set_label_text(" = ".join(symbol(model, x) for x in names))
+        said = (f"{x} = {v}" for x, v in fixed.items() if sweep.sizes[x] > 1)
+        axis.set(title=literal(", ".join(said)), **limits)
+    legend(made, *grid)
+    title = f"{model.name}: {sweep.attrs['system']} system"
+    made.suptitle(literal(f"{title}, {label}" if categories else title))
 
 
 def _as_numbers(values: "DataArray") -> tuple["DataArray", list[str]]:
@@ -116,10 +111,8 @@ def _draw_lines(
     for index, start in enumerate(starts):
         own = (values.sel(start=start) if start else values).transpose(name, ...)
         table = own.values.reshape(own.sizes[name], -1)
-        look: dict[str, Any] = {
-            "color": f"C{index}",
-            "markersize": 7 - 2.5 * min(index, 2) if start else 3.5,
-        }
+        size = 7 - 2.5 * min(index, 2) if start else 3.5
+        look: dict[str, Any] = {"color": f"C{index}", "markersize": size}
         axis.plot(
             own[name], table, "o", fillstyle="none" if start and not index else "full", **look
         )
@@ -160,31 +153,28 @@ def _edges(centres: Any, scale: str) -> Any:
     return np.exp(middles) if scale == "log" else middles
 
 
-def _draw_bifurcations(axis: Axes, model: Model, system: str, ranges: dict[str, Any]) -> None:
+def _draw_bifurcations(
+    axis: Axes,
+    bifurcations: Bifurcations,
+    model: BoundModel,
+    system: SystemKind,
+    ranges: dict[str, Any],
+) -> None:
     """The mean field does not depend on a size, so against one its bifurcations are lines."""
-    outline = model._compiled.outline
-    varied = {
-        x: span
-        for x, span in ranges.items()
-        if x in outline["parameters"] and x not in outline["sizes"]
-    }
-    if not varied or set(ranges) - set(outline["parameters"]):
+    outline = model.compiled.outline
+    varied = {x: ranges[x] for x in ranges if x in outline.parameters and x not in outline.sizes}
+    if not varied or set(ranges) - set(outline.parameters):
         return
     try:
-        diagram = model.mean_field(system).bifurcations(varied)
+        diagram = bifurcations(model, system, varied)
     except (ArgumentError, ComputationError) as failure:
         warn(f"the map has no bifurcation curves: {failure}")
         return
     if len(varied) == 2:
-        draw_curves(axis, diagram, model._setting, marks=False)
+        draw_curves(axis, diagram, model, marks=False)
         return
     ((name, _),) = varied.items()
     line = axis.axvline if name == next(iter(ranges)) else axis.axhline
     for point in diagram.points:
-        line(
-            point.params[name],
-            color=BLACK,
-            linestyle="-" if point.kind == "hopf" else ":",
-            linewidth=1,
-            label=point.kind.replace("_", " "),
-        )
+        dashes, label = "-" if point.kind == "hopf" else ":", point.kind.replace("_", " ")
+        line(point.params[name], color=BLACK, linestyle=dashes, linewidth=1, label=label)

@@ -3,40 +3,12 @@
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from popc.core.bound_model import Setting
-from popc.io.files import PathLike
-from popc.results.result import Record, Result, Table, plain, shown
-from popc.runtime.arrays import Complexes, Floats
-from popc.runtime.equilibria.search import Equilibria, find_equilibria
-from popc.runtime.errors import ComputationError, warn
-from popc.runtime.field.steady.conserved import pinned
-from popc.runtime.field.system import FieldSystem
-from popc.runtime.spectrum.delay_matrix import linearise
-from popc.runtime.spectrum.roots import spectrum
+from popc.core.records import Equilibrium, Unphysical
+from popc.io.tables import Table, plain, shown_pair
+from popc.results.result import Record, Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-@dataclass(frozen=True)
-class Equilibrium:
-    state: dict[str, float]
-    observables: dict[str, float]
-    stable: bool
-    unstable_roots: int
-    # The roots at 0 that a whole family of equilibria has. They do not count against `stable`.
-    neutral_roots: int
-    # Rightmost first, both members of a pair, with multiplicity.
-    roots: Complexes
-
-
-@dataclass(frozen=True)
-class Unphysical:
-    state: dict[str, float]
-    observables: dict[str, float]
-    reason: str
 
 
 @dataclass(frozen=True, repr=False)
@@ -55,11 +27,7 @@ class Stability(Result):
         for number, each in enumerate(self.equilibria, 1):
             caption = f"Equilibrium {number} of the {self.system} system: {_verdict(each)}"
             tables.append(Table(caption, (), list((each.state | each.observables).items())))
-            roots = [
-                [shown(root.real) + f" ± {shown(root.imag)}i" * (root.imag > 0)]
-                for root in each.roots.tolist()
-                if root.imag >= 0
-            ]
+            roots = [[shown_pair(root)] for root in each.roots.tolist() if root.imag >= 0]
             tables.append(Table("Rightmost roots", (), roots))
         if self.unphysical:
             names = list(self.unphysical[0].state)
@@ -69,86 +37,25 @@ class Stability(Result):
             tables.append(Table("These come from a search, which a higher resolution widens."))
         return tables
 
-    def plot(self, path: PathLike | None = None) -> "Figure":
-        from popc.plots.spectra import plot_spectra
+    def draw(self, made: "Figure") -> None:
+        from popc.plots.spectra import draw_spectra
 
-        return plot_spectra(self, self._setting.name, path)
+        draw_spectra(made, self.equilibria, self._bound.name, self._kind)
 
     def _records(self) -> list[Record]:
-        return [
-            (
-                {
-                    "equilibrium": number,
-                    "stable": each.stable,
-                    "unstable_roots": each.unstable_roots,
-                }
-                | {"root_real": root.real, "root_imag": root.imag},
-                each.state | each.observables,
-            )
-            for number, each in enumerate(self.equilibria, 1)
-            for root in each.roots.tolist()
-        ]
+        records = []
+        for number, each in enumerate(self.equilibria, 1):
+            own: dict[str, Any] = {"equilibrium": number, "stable": each.stable}
+            own["unstable_roots"] = each.unstable_roots
+            parts = ({"root_real": x.real, "root_imag": x.imag} for x in each.roots.tolist())
+            records += [(own | root, each.state | each.observables) for root in parts]
+        return records
 
 
 def _verdict(equilibrium: Equilibrium) -> str:
     count = equilibrium.unstable_roots
     verdict = "stable" if equilibrium.stable else "marginal, with a root on the imaginary axis"
     if count:
-        verdict = f"unstable, with {count} root{'s' * (count > 1)} in the right half-plane"
-    return verdict + " (it stands for a whole family of equilibria)" * bool(
-        equilibrium.neutral_roots
-    )
-
-
-def named(field: FieldSystem, quantities: Any) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The state and the observables."""
-    values = dict(zip(field.quantities, quantities, strict=True))
-    observables = {name: values.pop(name) for name in field.layout["observables"]}
-    return values, observables
-
-
-def no_equilibrium(found: Equilibria, where: str) -> ComputationError:
-    cause = "there is no" if found.is_complete else "the search found no"
-    remedy = "Simulate to see where the state goes, or try other parameters"
-    if not found.is_complete:
-        remedy += ", an initial state near the equilibrium that you expect, or a higher resolution"
-    reasons = [each.unphysical for each in found.found if each.unphysical]
-    others = f" ({reasons[0]} at another)" if reasons else ""
-    kind = "physical equilibrium" if reasons else "equilibrium"
-    return ComputationError(f"none found: {cause} {kind} {where}{others}. {remedy}.")
-
-
-def analyse_stability(
-    setting: Setting, name: str, field: FieldSystem, roots: int, resolution: int
-) -> Stability:
-    parameters = setting.values
-    field = pinned(field, parameters)
-    found = find_equilibria(field, parameters, resolution)
-    if not found.physical:
-        raise no_equilibrium(found, "at these parameters")
-    equilibria = []
-    for each in found.physical:
-        warn_if_held_unstable(field, each.state, parameters)
-        with field.watching():
-            result = spectrum(linearise(field, each.state, parameters), roots)
-        is_stable = not result.unstable and result.on_axis <= each.freedom
-        state, observables = named(field, each.quantities.tolist())
-        neutral = each.freedom + len(field.conserved)
-        listed = np.insert(result.roots, result.unstable, np.zeros(len(field.conserved)))
-        equilibria.append(
-            Equilibrium(state, observables, is_stable, result.unstable, neutral, listed)
-        )
-    unphysical = [
-        Unphysical(*named(field, each.quantities.tolist()), each.unphysical)
-        for each in found.found
-        if each.unphysical
-    ]
-    return Stability(setting, name, equilibria, unphysical, found.is_complete)
-
-
-def warn_if_held_unstable(field: FieldSystem, state: Floats, parameters: Floats) -> None:
-    if field.held and field.held_growth(state[field.sources], parameters) > 1e-7:
-        warn(
-            "at an equilibrium the held variables' own stationary values are unstable, so the "
-            "adiabatic reduction does not hold there. Use the moments system."
-        )
+        verdict = f"unstable, with {count} root{'s' if count > 1 else ''} in the right half-plane"
+    family = " (it stands for a whole family of equilibria)"
+    return verdict + family if equilibrium.neutral_roots else verdict

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from decimal import Decimal, InvalidOperation
 from typing import Any
 
-from popc.results.result import shown
+from popc.io.tables import shown
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ def claim_of(row: dict[str, Any], data: dict[str, Any]) -> Claim:
     if isinstance(value, int | float) and not isinstance(value, bool):
         try:
             printed = Decimal(paper.replace("−", "-"))
-            digit = 10.0 ** int(printed.as_tuple().exponent) * (not isinstance(value, int))
+            digit = 0 if isinstance(value, int) else 10.0 ** int(printed.as_tuple().exponent)
             agrees = abs(value - float(printed)) <= row.get("within", digit)
         except (InvalidOperation, ValueError, OverflowError):
             pass

@@ -2,35 +2,34 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from popc import measures
-from popc.core import runs
-from popc.core.parameters import check_values, checked_ranges
-from popc.io.files import PathLike
+from popc.core.bound_model import BoundModel
+from popc.core.compiled import system_named
+from popc.core.parameters import checked_ranges
+from popc.core.runs import save_run
+from popc.core.sweep_data import sweep_tables, sweep_to_dict
+from popc.io.tables import Table
 from popc.model import Model
 from popc.plots.measures import KINDS
-from popc.results.result import Table, plain
-from popc.runtime.errors import ArgumentError
-from popc.runtime.runs.options import Settings, check_choice, check_run, check_whole
+from popc.plots.portraits import draw_portrait
+from popc.results.measured_run import MeasuredRun
+from popc.runtime.abi import EXACT, REDUCED, SystemKind
+from popc.runtime.errors import ArgumentError, check_choice, check_whole
+from popc.runtime.runs.options import OPTIONS, RunOptions
+from popc.stored import draw_dataset
 from popc.studies import values as v
-from popc.sweeps.gathered import sweep_tables, sweep_to_dict
-from popc.sweeps.sweep import plan
+from popc.sweeps.sweep import plan, sweep
+from popc.tasks.simulation import check_run, run_system
+from popc.tasks.stability import for_analysis
 
 _TEXTS = v.list_of(v.text)
-_RUN: dict[str, v.Reader] = {
-    **dict.fromkeys(("time", "dt", "rtol", "every", "discard"), v.real),
-    **dict.fromkeys(("seed", "threads", "units"), v.whole),
-    **dict.fromkeys(("method", "history", "sampling"), v.text),
-}
-_MEASURED = _RUN | {
-    "system": v.text,
-    "cumulants": v.flag,
-    "measures": _TEXTS,
-    "quantities": _TEXTS,
-    "threshold": v.real,
-}
+_READERS: dict[type, v.Reader] = {float: v.real, int: v.whole, str: v.text, bool: v.flag}
+_RUN = {"time": v.real, "discard": v.real} | {x.name: _READERS[x.kind] for x in OPTIONS.values()}
+_MEASURED = _RUN | {"system": v.text, "measures": _TEXTS, "quantities": _TEXTS, "threshold": v.real}
 _FIELD = {"system": v.text, "resolution": v.whole}
 _RANGES = v.mapping_of(lambda x, key: x.split(":") if isinstance(x, str) else _TEXTS(x, key))
 _AXES = v.mapping_of(lambda x, key: str(x) if isinstance(x, str) else v.list_of(v.real)(x, key))
@@ -44,7 +43,7 @@ class Command:
 
 COMMANDS = {
     "simulate": Command(_MEASURED, {"kind": v.text, "quantities": _TEXTS, "discard": v.real}),
-    "compare": Command(_RUN),
+    "compare": Command({name: read for name, read in _RUN.items() if name != "cumulants"}),
     "sweep": Command(
         _MEASURED | {"vary": _AXES, "repeats": v.whole, "starts": _TEXTS, "compare": v.flag},
         {"measure": v.text, "quantity": v.text, "below": v.mapping_of(v.real)},
@@ -62,25 +61,28 @@ class Product:
     tables: list[Table]
     # What the command prints with --json.
     data: Callable[[], dict[str, Any]]
-    # Takes a path, and a figure's options.
-    plot: Callable[..., object]
+    # Takes an empty figure, and its options.
+    draw: Callable[..., None]
+
+
+def _system(command: str, options: dict[str, Any]) -> SystemKind:
+    """Takes it out of the options. The default depends on whether the command makes a run."""
+    is_run = "time" in COMMANDS[command].options
+    default = EXACT if is_run else REDUCED
+    return system_named(options.pop("system", default.name), for_analysis=not is_run)
 
 
 def check_case(
-    command: str, model: Model, options: dict[str, Any], plots: list[dict[str, Any]]
+    command: str, model: BoundModel, options: dict[str, Any], plots: list[dict[str, Any]]
 ) -> None:
     options, own = dict(options), COMMANDS[command].options
     for name in ("time", "vary"):
         if name in own and name not in options and (command, name) != ("sweep", "vary"):
             raise ArgumentError(f"{command} needs '{name}'")
-    name = options.pop("system", "exact" if "time" in own else "reduced")
-    (model.system if "time" in own else model.mean_field)(name)
-    compiled, values = model._compiled, model._setting.values
-    check_values(compiled, values, "reduced" if command == "compare" else name)
+    system = _system(command, options)
+    model.check(REDUCED if command == "compare" else system)
     is_shaped = options.get("cumulants") or measures.need_cumulants(options.get("measures", ()))
-    known = compiled.code(name + "_cumulants" * bool(name == "exact" and is_shaped)).layout[
-        "quantities"
-    ]
+    known = model.compiled.quantities(system, is_shaped)
     for plot in plots:
         check_choice("kind", plot.get("kind", "series"), ("series", *KINDS))
         named = plot.get("quantities", [plot["quantity"]] if "quantity" in plot else [])
@@ -89,60 +91,49 @@ def check_case(
         )
     if command == "sweep":
         options.pop("threads", None)
-        plan(model._setting, name, options.pop("vary", {}), **options)
+        plan(model, system, options.pop("vary", {}), **options)
     elif "time" in own:
         measures.require_among("measure", options.pop("measures", ()), measures.NAMES)
         measures.require_among("quantity", options.pop("quantities", ()), known)
         discard, _ = options.pop("discard", 0.0), options.pop("threshold", None)
-        settings = Settings(**options)
-        check_run(replace(settings, rtol=None) if command == "compare" else settings, name, discard)
+        checked = RunOptions(**options)
+        check_run(replace(checked, rtol=None) if command == "compare" else checked, system, discard)
     else:
         check_whole("resolution", options.get("resolution", 1), 1, 100)
-        if "vary" in options and len(options["vary"]) not in (1, 2):
-            raise ArgumentError("vary takes one or two parameters with their ranges")
         if "vary" in options:
-            checked_ranges(compiled, values, options["vary"], name)
+            checked_ranges(model.compiled, model.values, options["vary"], system)
 
 
 def execute(
-    command: str, model: Model, options: dict[str, Any], output: Path, workers: dict[str, Any]
+    command: str, model: BoundModel, options: dict[str, Any], output: Path, workers: dict[str, Any]
 ) -> Product:
     """Runs a case, and saves its data."""
     options = dict(options)
+    system = _system(command, options)
     if command == "sweep":
-        system = model.system(options.pop("system", "exact"))
-        swept = system.sweep(
-            options.pop("vary", {}), output=output, overwrite=True, **options, **workers
-        )
-        return Product(
-            sweep_tables(swept),
-            lambda: sweep_to_dict(swept),
-            lambda path, **x: runs.plot(swept, path, **x),
-        )
+        vary = options.pop("vary", {})
+        swept = sweep(model, system, vary, output=output, overwrite=True, **options, **workers)
+        draw = partial(draw_dataset, dataset=swept)
+        return Product(sweep_tables(swept), partial(sweep_to_dict, swept), draw)
     if command == "simulate":
-        return _simulate(model, options, output)
-    field = model.mean_field(options.pop("system", "reduced"))
+        return _simulate(model, system, options, output)
     if command == "portrait":
-        return Product([], dict, field.portrait)
-    result = getattr(model if command == "compare" else field, command)(**options)
+        for_analysis(model, system, 1)
+        return Product([], dict, partial(draw_portrait, bound=model, system=system))
+    subject = Model(model) if command == "compare" else Model(model).system(system.name)
+    result = getattr(subject, command)(**options)
     result.save(output)
-    return Product(result.tables(), result.to_dict, result.plot)
+    return Product(result.tables(), result.to_dict, result.draw)
 
 
-def _simulate(model: Model, options: dict[str, Any], output: Path) -> Product:
+def _simulate(
+    model: BoundModel, system: SystemKind, options: dict[str, Any], output: Path
+) -> Product:
     names, quantities = options.pop("measures", ()), options.pop("quantities", ())
-    threshold, system = options.pop("threshold", None), model.system(options.pop("system", "exact"))
+    threshold = options.pop("threshold", None)
     options["cumulants"] = options.get("cumulants") or measures.need_cumulants(names)
-    run = system._run(options.pop("time"), options.pop("discard", 0.0), False, **options)
+    run = run_system(model, system, **options)
     dataset = run.dataset()
-    runs.save(dataset, output)
-    found = measures.measure(dataset, names, quantities, threshold=threshold) if names else {}
-    tables = [runs.summary_table(run.choices(), run.summary())]
-    tables += [runs.measures_table(found)] if found else []
-
-    def plot(path: PathLike, **look: Any) -> object:
-        return runs.plot(dataset, path, **look)
-
-    return Product(
-        tables, lambda: plain(run.choices() | {"summary": run.summary(), "measures": found}), plot
-    )
+    save_run(dataset, output)
+    found = MeasuredRun.of(run, names, quantities, threshold)
+    return Product(found.tables(), found.to_dict, partial(draw_dataset, dataset=dataset))

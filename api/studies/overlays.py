@@ -14,18 +14,10 @@ from popc.runtime.arrays import Floats
 from popc.studies import values as v
 
 _SAMPLES = 300
-_READ = v.record(
-    {
-        **dict.fromkeys(("x", "y", "label"), v.text),
-        "let": v.list_of(v.text),
-        "names": v.list_of(v.text),
-        "along": v.mapping_of(
-            lambda x, key: [v.real(_part(x, y), key) for y in v.text(x, key).split(":")]
-        ),
-        "for": v.mapping_of(v.list_of(v.real)),
-    },
-    ("x", "y"),
-)
+_RANGE = v.mapping_of(lambda x, key: [v.real(_part(x, y), key) for y in v.text(x, key).split(":")])
+_FORMULAS: dict[str, v.Reader] = dict.fromkeys(("x", "y", "label"), v.text)
+_FORMULAS |= dict.fromkeys(("let", "names"), v.list_of(v.text))
+_READ = v.record(_FORMULAS | {"along": _RANGE, "for": v.mapping_of(v.list_of(v.real))}, ("x", "y"))
 
 
 @dataclass(frozen=True)
@@ -61,9 +53,8 @@ def read_overlay(value: Any, key: Text) -> Overlay:
     except ModelError as failure:
         raise error(key.place, "; ".join(each.cause for each in failure.diagnostics)) from None
     with np.errstate(all="ignore"):
-        x, y, *_ = np.broadcast_arrays(
-            *cache.setup_module(source)["formulas"](inputs), *inputs, [[0]]
-        )
+        formulas = cache.setup_module(source)["formulas_layout"]
+        x, y, *_ = np.broadcast_arrays(*formulas(inputs), *inputs, [[0]])
     return Overlay(found.get("label", ""), x, y, found.get("names", []))
 
 
@@ -77,14 +68,8 @@ def draw_overlays(overlays: list[Overlay], made: Figure) -> None:
             lines = axis.plot(each.x.T, each.y.T, style, color=colour, linewidth=1.1, zorder=7)
             handles += [(lines[0], literal(each.label))] if each.label else []
             for name, x, y in zip(each.names, each.x[:, 0], each.y[:, 0], strict=False):
-                axis.annotate(
-                    literal(name),
-                    (x, y),
-                    (4, 3),
-                    textcoords="offset points",
-                    color=colour,
-                    zorder=7,
-                )
+                look: dict[str, Any] = {"textcoords": "offset points", "color": colour, "zorder": 7}
+                axis.annotate(literal(name), (x, y), (4, 3), **look)
         axis.set(**limits)
         if handles and axis is panels[0]:
             made.legend(*zip(*handles, strict=True), loc="outside lower center", ncols=2)

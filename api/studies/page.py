@@ -8,9 +8,9 @@ from pathlib import Path
 from popc._version import __version__
 from popc.compiler.report.sections import describe
 from popc.compiler.report.web import as_html
+from popc.core.bound_model import BoundModel
 from popc.dsl.diagnostics import ModelError
-from popc.model import Model
-from popc.results.result import Table, shown
+from popc.io.tables import Table, shown
 from popc.studies.claims import Claim
 from popc.studies.study import Analysis, Study
 
@@ -40,7 +40,7 @@ figcaption { font-weight: 600 }
 
 
 @dataclass(frozen=True)
-class Shown:
+class CaseOutput:
     """What one case adds to the page."""
 
     label: str
@@ -51,8 +51,9 @@ class Shown:
     claims: list[Claim] = field(default_factory=list)
 
 
-def page(study: Study, results: dict[str, list[Shown]]) -> str:
-    models = {case.model.text: case.model for each in study.analyses for case in each.cases}
+def page(study: Study, results: dict[str, list[CaseOutput]]) -> str:
+    used = [case.model for each in study.analyses for case in each.cases]
+    models = {model.compiled.source.text: model for model in used}
     links = [f'<li><a href="#{x.name}">{escape(x.title)}</a></li>' for x in study.analyses]
     quick = '<p class="warning">This is the quick setting. Its figures are too coarse to use.</p>'
     parts = [
@@ -60,7 +61,7 @@ def page(study: Study, results: dict[str, list[Shown]]) -> str:
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>{escape(study.title)}</title><style>{_STYLE}</style></head><body>",
-        f"<h1>{escape(study.title)}</h1>{_paragraphs(study.text)}{quick * study.is_quick}",
+        f"<h1>{escape(study.title)}</h1>{_paragraphs(study.text)}{quick if study.is_quick else ''}",
         f'<ol>{"".join(links)}<li><a href="#models">Models and derivations</a></li></ol>',
         _claims(
             [(name, x) for name, cases in results.items() for each in cases for x in each.claims]
@@ -86,10 +87,10 @@ def _claims(claims: list[tuple[str, Claim]]) -> str:
         for name, x in claims
     ]
     header = "<tr><th></th><th>paper</th><th>popc</th><th></th><th></th></tr>"
-    return f"<h2>The paper beside popc</h2><table>{header}{''.join(rows)}</table>" * bool(rows)
+    return f"<h2>The paper beside popc</h2><table>{header}{''.join(rows)}</table>" if rows else ""
 
 
-def _analysis(analysis: Analysis, cases: list[Shown]) -> str:
+def _analysis(analysis: Analysis, cases: list[CaseOutput]) -> str:
     figures, notes, tables = [], [], []
     for case, each in zip(analysis.cases, cases, strict=True):
         label = escape(each.label)
@@ -103,11 +104,11 @@ def _analysis(analysis: Analysis, cases: list[Shown]) -> str:
         for kind, texts in (("failure", each.failures), ("warning", each.warnings)):
             notes += [f'<p class="{kind}">{label} {kind}: {escape(text)}</p>' for text in texts]
         values = ", ".join(f"{name} = {value:g}" for name, value in case.model.params.items())
-        setting = "; ".join([f"{case.model.name}: {values}", *case.model._compiled.inits])
+        used = "; ".join([f"{case.model.name}: {values}", *case.model.compiled.inits])
         tables.append(
-            f"<details{' open' * (not each.figures)}>"
-            f"<summary>Tables{f': {label}' * bool(label)}</summary>"
-            f"<p>{escape(setting)}</p>{''.join(x.as_html() for x in each.tables)}</details>"
+            f"<details{'' if each.figures else ' open'}>"
+            f"<summary>Tables{f': {label}' if label else ''}</summary>"
+            f"<p>{escape(used)}</p>{''.join(x.as_html() for x in each.tables)}</details>"
         )
     return (
         f'<h2 id="{analysis.name}">{escape(analysis.title)}</h2>{_paragraphs(analysis.text)}'
@@ -115,10 +116,11 @@ def _analysis(analysis: Analysis, cases: list[Shown]) -> str:
     )
 
 
-def _model(model: Model) -> str:
+def _model(model: BoundModel) -> str:
     try:
-        body = as_html(describe(model._compiled.derivation))
+        body = as_html(describe(model.compiled.derivation))
     except ModelError as failure:
         cause = escape(failure.diagnostics[0].cause)
-        body = f"<pre>{escape(model.text)}</pre><p>There is no mean field: {cause}.</p>"
+        text = escape(model.compiled.source.text)
+        body = f"<pre>{text}</pre><p>There is no mean field: {cause}.</p>"
     return f"<h3>{escape(model.name)}</h3>{body}"

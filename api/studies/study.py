@@ -5,38 +5,27 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import popc.models
+from popc.core.bound_model import BoundModel
+from popc.core.loading import BUNDLED, bundled_models, read_model
 from popc.dsl.diagnostics import Findings, Place, Source, error, suggestion
 from popc.io.files import PathLike
 from popc.io.yaml_files import Text, read_yaml
-from popc.model import Model, bundled_models, load
 from popc.runtime.errors import ArgumentError
 from popc.studies import values as v
 from popc.studies.commands import COMMANDS, check_case
 from popc.studies.overlays import read_overlay
 
-_BUNDLED = Path(popc.models.__path__[0])
 MOST_CASES = 1000
-_COMMON = {
-    "model": v.located,
-    "set": v.mapping_of(v.real),
-    "init": v.list_of(v.text),
-    "label": v.text,
-}
-_PAPER = v.record(
-    {
-        **dict.fromkeys(("what", "paper", "note", "case"), v.text),
-        "popc": v.located,
-        "within": v.real,
-    },
-    ("what", "paper", "popc"),
-)
+_COMMON: dict[str, v.Reader] = {"model": v.located, "set": v.mapping_of(v.real)}
+_COMMON |= {"init": v.list_of(v.text), "label": v.text}
+_CLAIM = dict.fromkeys(("what", "paper", "note", "case"), v.text)
+_PAPER = v.record({**_CLAIM, "popc": v.located, "within": v.real}, ("what", "paper", "popc"))
 
 
 @dataclass(frozen=True)
 class Case:
     label: str
-    model: Model
+    model: BoundModel
     options: dict[str, Any]
 
 
@@ -63,16 +52,12 @@ class Study:
     is_quick: bool
 
 
-def bundled_studies() -> dict[str, str]:
-    return {path.stem: str(read_yaml(path)["title"]) for path in sorted(_BUNDLED.glob("*.yaml"))}
-
-
 def study_path(study: PathLike) -> Path:
-    names = [path.stem for path in _BUNDLED.glob("*.yaml")]
+    names = [path.stem for path in BUNDLED.glob("*.yaml")]
     if Path(study).is_file():
         return Path(study)
     if (name := str(study).removesuffix(".yaml")) in names:
-        return _BUNDLED / f"{name}.yaml"
+        return BUNDLED / f"{name}.yaml"
     remedy = suggestion(name, names) or f"The bundled ones are {', '.join(sorted(names))}."
     raise ArgumentError(f"'{study}' is neither a file nor a bundled study. {remedy}")
 
@@ -81,13 +66,8 @@ def read_study(study: PathLike, quick: bool) -> Study:
     path = study_path(study)
     content, whole = read_yaml(path), Text("a study")
     whole.place = Place(Source(str(path), ""), 0, 0)
-    readers = {
-        "title": v.text,
-        "text": v.text,
-        "seed": v.whole,
-        **_COMMON,
-        "analyses": lambda value, _: value,
-    }
+    readers: dict[str, v.Reader] = {"title": v.text, "text": v.text, "seed": v.whole, **_COMMON}
+    readers["analyses"] = lambda value, _: value
     findings, top = Findings(), v.record(readers, ["analyses"])(content or "", whole)
     key, entries = next(each for each in content if each == "analyses"), top["analyses"]
     if not (isinstance(entries, list) and 0 < len(entries) <= MOST_CASES):
@@ -106,7 +86,7 @@ def read_study(study: PathLike, quick: bool) -> Study:
 class _Reader:
     def __init__(self, folder: Path, top: dict[str, Any], quick: bool) -> None:
         self._folder, self._top, self._quick = folder, top, quick
-        self._models: dict[str, Model] = {}
+        self._models: dict[str, BoundModel] = {}
         self._count = 0
 
     def analysis(self, number: int, entry: dict[Text, Any], key: Text) -> Analysis:
@@ -139,24 +119,14 @@ class _Reader:
         findings.raise_any()
         for row in found.get("paper", ()):
             if row.get("case", cases[0].label) not in (labels := [each.label for each in cases]):
-                raise error(
-                    row["popc"].place,
-                    f"there is no case '{row['case']}'",
-                    suggestion(row["case"], labels),
-                )
+                cause = f"there is no case '{row['case']}'"
+                raise error(row["popc"].place, cause, suggestion(row["case"], labels))
         named_cases = {cases[0].label, *(row.get("case") for row in found.get("paper", ()))}
         cases = [each for each in cases if each.label in named_cases or not self._quick]
         title = found.get("title", found.get("name", str(name)))
         stem = "-".join(re.findall("[a-z0-9]+", found.get("name", name).lower()))[:40]
-        return Analysis(
-            f"{number:02}-{stem}",
-            title,
-            found.get("text", ""),
-            str(name),
-            cases,
-            found.get("plot", [{}]),
-            found.get("paper", []),
-        )
+        text, plots, paper = found.get("text", ""), found.get("plot", [{}]), found.get("paper", [])
+        return Analysis(f"{number:02}-{stem}", title, text, str(name), cases, plots, paper)
 
     def _case(
         self, command: str, layers: list[dict[str, Any]], plots: list[dict[str, Any]]
@@ -172,24 +142,19 @@ class _Reader:
                 merged[key] = merged.get(key, {}) | layer[key] if is_joined else layer[key]
         if "model" not in merged:
             raise ArgumentError("no model is named, here or at the top of the study")
-        model = (
-            self._model(merged.pop("model"))
-            .with_init(*merged.pop("init", ()))
-            .with_params(merged.pop("set", {}))
-        )
-        label = merged.pop(
-            "label", ", ".join(f"{k} = {x:g}" for k, x in layers[2].get("set", {}).items())
-        )
+        model = self._model(merged.pop("model")).with_init(*merged.pop("init", ()))
+        model = model.with_params(merged.pop("set", {}))
+        changes = ", ".join(f"{k} = {x:g}" for k, x in layers[2].get("set", {}).items())
+        label = merged.pop("label", changes)
         if "seed" in COMMANDS[command].options:
             merged.setdefault("seed", 0)
         check_case(command, model, merged, plots)
         return Case(label, model, merged)
 
-    def _model(self, name: Text) -> Model:
+    def _model(self, name: Text) -> BoundModel:
         if name not in self._models:
             is_bundled = name in bundled_models() and not (self._folder / name).is_file()
             with v.at(name.place):
-                self._models[name] = load(
-                    _BUNDLED / f"{name}.pop" if is_bundled else self._folder / name
-                )
+                path = BUNDLED / f"{name}.pop" if is_bundled else self._folder / name
+                self._models[name] = read_model(path)
         return self._models[name]

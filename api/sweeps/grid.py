@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from popc.core.bound_model import Setting
+from popc.core.bound_model import BoundModel
 from popc.core.parameters import check_name, number
 from popc.io import cache
-from popc.runtime.errors import ArgumentError
-from popc.runtime.runs.options import check_whole
+from popc.runtime.errors import ArgumentError, check_whole
 
 MOST_POINTS = 10**6
 # As a start, it stands for the model's own `init` lines.
@@ -51,7 +50,9 @@ class Grid:
         return Point(values, self.starts[start], repeat)
 
 
-def grid_of(setting: Setting, vary: Mapping[str, Any], starts: Sequence[str], repeats: int) -> Grid:
+def grid_of(
+    bound: BoundModel, vary: Mapping[str, Any], starts: Sequence[str], repeats: int
+) -> Grid:
     check_whole("repeats", repeats, 1)
     if not isinstance(vary, Mapping):
         raise ArgumentError("vary takes parameters with their values, as in {'tau': (0, 1, 11)}")
@@ -60,10 +61,10 @@ def grid_of(setting: Setting, vary: Mapping[str, Any], starts: Sequence[str], re
     axes = {key.replace(" ", ""): spec for key, spec in vary.items()}
     names = [name for key in axes for name in key.split(",")]
     for name in names:
-        check_name(name, setting.params)
+        check_name(name, bound.params)
         if names.count(name) > 1:
             raise ArgumentError(f"vary names {name} twice")
-    values = {key: _values(setting, key, spec) for key, spec in axes.items()}
+    values = {key: _values(bound, key, spec) for key, spec in axes.items()}
     grid = Grid(values, list(starts) or [DEFAULT_START], int(repeats))
     _refuse_size(math.prod(grid.shape))
     return grid
@@ -77,7 +78,7 @@ def _refuse_size(points: float) -> None:
         )
 
 
-def _values(setting: Setting, name: str, spec: Any) -> list[float]:
+def _values(bound: BoundModel, name: str, spec: Any) -> list[float]:
     """From (low, high, count), the same with "log", a list, or their forms on the command line."""
     if isinstance(spec, str):
         spec = tuple(spec.split(":")) if ":" in spec else spec.split(",")
@@ -92,10 +93,11 @@ def _values(setting: Setting, name: str, spec: Any) -> list[float]:
             raise ArgumentError(f"a log range of {name} cannot reach 0")
         _refuse_size(count)
         spaced = (np.geomspace if len(spec) == 4 else np.linspace)(low, high, int(count))
-        is_size = name in setting.compiled.outline["sizes"] and min(low, high) >= 1
+        is_size = name in bound.compiled.outline.sizes and min(low, high) >= 1
         is_whole = is_size and not low % 1 and not high % 1
         # Round values, so that sel(tau=0.3) finds its point.
-        tidy = np.where(np.abs(spaced) < 1e-14 * abs(high - low) * (len(spec) == 3), 0, spaced)
+        rounding = 1e-14 * abs(high - low) if len(spec) == 3 else 0
+        tidy = np.where(np.abs(spaced) < rounding, 0, spaced)
         values = [float(round(x)) if is_whole else float(f"{x:.13g}") for x in tidy]
     else:
         raise ArgumentError(

@@ -6,16 +6,18 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
+from popc.core.bound_model import BoundModel
+from popc.core.loading import restored
 from popc.dsl.diagnostics import ModelError
 from popc.io import cache
-from popc.model import Model, restored
-from popc.results.comparison import compare
-from popc.results.result import plain
-from popc.runtime.errors import ArgumentError, ComputationError, collecting_warnings
+from popc.io.tables import plain
+from popc.runtime.abi import COMPARED, EXACT, SYSTEMS, SystemKind
+from popc.runtime.errors import ArgumentError, BlowUpError, ComputationError, collecting_warnings
 from popc.runtime.measures.named import measured
 from popc.runtime.measures.window import Window
-from popc.runtime.stepping.fixed_step import DivergenceError
 from popc.sweeps.grid import DEFAULT_START, Point
+from popc.tasks.comparison import run_compared
+from popc.tasks.simulation import run_system
 
 # JSON data: the point's index, its own variables, and under "measures" those of each quantity.
 Outcome = dict[str, Any]
@@ -27,6 +29,7 @@ class Job:
     text: str
     inits: tuple[str, ...]
     params: dict[str, float]
+    # A key of SYSTEMS.
     system: str
     time: float
     discard: float
@@ -38,14 +41,19 @@ class Job:
     threshold: float | None
     compare: bool
 
-    def model_at(self, point: Point) -> Model:
+    @property
+    def systems(self) -> tuple[SystemKind, ...]:
+        """All that are run at a point."""
+        return (EXACT, *COMPARED) if self.compare else (SYSTEMS[self.system],)
+
+    def model_at(self, point: Point) -> BoundModel:
         with _loading:
-            inits = self.inits + (point.start,) * (point.start != DEFAULT_START)
+            inits = self.inits if point.start == DEFAULT_START else (*self.inits, point.start)
             return _model(self.text, inits, tuple(self.params.items())).with_params(point.values)
 
 
 @lru_cache(maxsize=16)
-def _model(text: str, inits: tuple[str, ...], params: tuple[tuple[str, float], ...]) -> Model:
+def _model(text: str, inits: tuple[str, ...], params: tuple[tuple[str, float], ...]) -> BoundModel:
     return restored("model", text, inits, dict(params))
 
 
@@ -67,20 +75,18 @@ def _run_point(job: Job, point: Point, threads: int) -> Outcome:
         try:
             model = job.model_at(point)
             if job.compare:
-                found = compare(model._setting, job.time, discard=job.discard, **options)
-                run = found._runs["exact"]
-                outcome |= {"verdict": found.verdict, "reasons": " ".join(found.reasons)}
-                for name, trial in found._trials.items():
-                    outcome |= {
-                        f"verdict_{name}": found.verdicts[name],
-                        f"error_{name}": trial.error,
-                    }
+                found = run_compared(model, job.time, discard=job.discard, **options)
+                run, said = found.runs[EXACT], found.judgement
+                outcome |= {"verdict": said.verdict, "reasons": " ".join(said.reasons)}
+                for system, trial in found.trials.items():
+                    outcome[f"verdict_{system.name}"] = said.verdicts[system]
+                    outcome[f"error_{system.name}"] = trial.error
             else:
-                run = model.system(job.system)._run(job.time, job.discard, False, **options)
+                run = run_system(model, SYSTEMS[job.system], job.time, job.discard, **options)
             window = Window(run.recording, job.discard, job.threshold)
             outcome["dt"] = run.recording.dt
             outcome["measures"] = measured(window, job.measures, job.quantities)
         except (ComputationError, ArgumentError, ModelError) as failure:
-            is_blown_up = isinstance(failure, DivergenceError) or "without bound" in str(failure)
-            outcome |= {"status": "diverged" if is_blown_up else "failed", "reason": str(failure)}
+            status = "diverged" if isinstance(failure, BlowUpError) else "failed"
+            outcome |= {"status": status, "reason": str(failure)}
     return dict(plain(outcome | {"warnings": " ".join(warnings)}))

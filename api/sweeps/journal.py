@@ -58,7 +58,7 @@ class Journal:
         try:
             # The empty line closes one that a kill has cut short.
             file.write("" if is_new else "\n")
-            add([header] * is_new)
+            add([header] if is_new else [])
             yield lambda found: add([{"of": header["fingerprint"][:8], **each} for each in found])
         finally:
             # After a failed write, closing would fail in the same way.

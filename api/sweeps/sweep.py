@@ -1,7 +1,6 @@
 """A sweep: planned and checked, resumed where it was left, run, and saved."""
 
 import json
-import secrets
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import asdict, replace
@@ -9,22 +8,25 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from popc._version import __version__
-from popc.core.bound_model import Setting
-from popc.core.parameters import check_values
+from popc.core.bound_model import BoundModel
+from popc.core.runs import as_attributes
+from popc.core.sweep_data import save_sweep
 from popc.io import cache
 from popc.io.files import DATA_SUFFIXES, PathLike, check_writable
+from popc.io.processes import local_workers
 from popc.io.progress import ProgressOption, reporting
 from popc.measures import need_cumulants, require_among
-from popc.runtime.errors import ArgumentError, ComputationError, collecting_warnings, warn
-from popc.runtime.exact.setup import available_cores
+from popc.runtime import errors
+from popc.runtime.abi import SYSTEMS, SystemKind
 from popc.runtime.measures.named import BY_NAME
 from popc.runtime.measures.summary import MEASURES
-from popc.runtime.runs.options import Settings, check_run, check_whole, is_real
-from popc.sweeps.gathered import Gathered, save_sweep
+from popc.runtime.runs.options import RunOptions, available_cores
+from popc.sweeps.gathered import Gathered
 from popc.sweeps.grid import Grid, grid_of
 from popc.sweeps.job import Job
 from popc.sweeps.journal import Journal
-from popc.sweeps.workers import cluster_workers, local_workers, outcomes
+from popc.sweeps.workers import cluster_workers, outcomes
+from popc.tasks.simulation import check_run, run_system
 
 if TYPE_CHECKING:
     import xarray
@@ -33,8 +35,8 @@ DEFAULT_MEASURES = (*MEASURES, "amplitude", "class")
 
 
 def sweep(
-    setting: Setting,
-    system: str,
+    bound: BoundModel,
+    system: SystemKind,
     vary: Mapping[str, Any],
     time: float,
     *,
@@ -46,26 +48,21 @@ def sweep(
     progress: ProgressOption = False,
     **options: Any,
 ) -> "xarray.Dataset":
-    job, grid = plan(setting, system, vary, time, **options)
+    job, grid = plan(bound, system, vary, time, **options)
     for name, count in (("workers", workers), ("threads", threads)):
-        check_whole(name, 1 if count is None else count, 1)
+        errors.check_whole(name, 1 if count is None else count, 1)
     path = None if output is None else check_writable(output, DATA_SUFFIXES)
     if path and path.suffix.lower() == ".csv" and any(BY_NAME[x].dimensions for x in job.measures):
-        raise ArgumentError(f"{path} cannot hold measures that are arrays. Save as .nc.")
+        raise errors.ArgumentError(f"{path} cannot hold measures that are arrays. Save as .nc.")
     journal, stored = path and Journal(path), path and _stored_sweep(path)
-    earlier = [
-        each for each in (journal and journal.header(), stored.attrs if stored else None) if each
-    ]
+    earlier = [x for x in (journal and journal.header(), stored.attrs if stored else None) if x]
     if options.get("seed") is None:
-        seeds = (
-            int(x["seed"])
-            for x in earlier
-            if _is_same(x, replace(job, seed=int(x.get("seed", 0))), grid)
-        )
+        used = ((x, int(x.get("seed", 0))) for x in earlier)
+        seeds = (seed for x, seed in used if _is_same(x, replace(job, seed=seed), grid))
         job = replace(job, seed=next(seeds, job.seed))
     # A journal is the later word: it was begun with leave to replace the file.
     if earlier and not overwrite and not _is_same(earlier[0], job, grid):
-        raise ArgumentError(
+        raise errors.ArgumentError(
             f"{path} belongs to another sweep: the model, the grid, the seed or an option differs. "
             "Choose another file, or replace it with --overwrite."
         )
@@ -75,9 +72,8 @@ def sweep(
         gathered.take_from(stored)
     for outcome in journal.outcomes(_fingerprint(job, grid)) if journal else ():
         gathered.add(outcome)
-    attributes = (
-        _attributes(setting, job, grid) | header | {"has_starts": int(bool(options.get("starts")))}
-    )
+    attributes = _attributes(bound, job, grid) | header
+    attributes["has_starts"] = int(bool(options.get("starts")))
     pending = gathered.pending
     try:
         with ExitStack() as stack:
@@ -86,7 +82,8 @@ def sweep(
             count = max(1, min(workers or available_cores(), len(pending)))
             if scheduler is None and count > 1:
                 _compile_once(job, grid)
-            pool = local_workers(count) if scheduler is None else cluster_workers(scheduler)
+            others = count if count > 1 else 0
+            pool = local_workers(others) if scheduler is None else cluster_workers(scheduler)
             done = len(grid) - len(pending)
             for found in outcomes(job, grid, pending, stack.enter_context(pool), threads or 1):
                 keep(found)
@@ -99,7 +96,7 @@ def sweep(
             if not path.exists() or (stored and _is_same(stored.attrs, job, grid)):
                 save_sweep(gathered.dataset(attributes), path)
             kept = len(grid) - len(gathered.pending)
-            warn(f"{kept} of {len(grid)} points are kept. The same command resumes.")
+            errors.warn(f"{kept} of {len(grid)} points are kept. The same command resumes.")
         raise
     dataset = gathered.dataset(attributes)
     if path and journal:
@@ -109,8 +106,8 @@ def sweep(
 
 
 def plan(
-    setting: Setting,
-    system: str,
+    bound: BoundModel,
+    system: SystemKind,
     vary: Mapping[str, Any],
     time: float,
     *,
@@ -121,34 +118,32 @@ def plan(
     threshold: float | None = None,
     compare: bool = False,
     discard: float | None = None,
-    seed: int | None = None,
-    **options: Any,
+    **given: Any,
 ) -> tuple[Job, Grid]:
     """Everything is checked here, before any point runs."""
-    grid, compiled = grid_of(setting, vary, starts, repeats), setting.compiled
+    grid, compiled = grid_of(bound, vary, starts, repeats), bound.compiled
     require_among("measure", measures, BY_NAME)
-    if compare and system != "exact":
-        raise ArgumentError("compare runs all three systems, so system must be exact")
-    if "unit_frequency" in measures and not options.get("units"):
-        raise ArgumentError("unit_frequency needs units, the number of units to measure")
-    if threshold is not None and not is_real(threshold):
-        raise ArgumentError(f"threshold must be a number, and is {threshold!r}")
-    options["cumulants"] = bool(options.get("cumulants") or need_cumulants(measures))
-    settings = Settings(time, secrets.randbits(32) if seed is None else seed, **options)
-    discard = (settings.time / 2 if compare else 0.0) if discard is None else discard
-    check_run(replace(settings, rtol=None) if compare else settings, system, discard)
-    suffix = "_cumulants" * (system == "exact" and settings.cumulants)
-    known = compiled.code(system + suffix).layout["quantities"]
+    if compare and not system.has_units:
+        raise errors.ArgumentError("compare runs all three systems, so system must be exact")
+    if "unit_frequency" in measures and not given.get("units"):
+        raise errors.ArgumentError("unit_frequency needs units, the number of units to measure")
+    if threshold is not None and not errors.is_real(threshold):
+        raise errors.ArgumentError(f"threshold must be a number, and is {threshold!r}")
+    given["cumulants"] = bool(given.get("cumulants") or need_cumulants(measures))
+    options = RunOptions(time, **given)
+    discard = (options.time / 2 if compare else 0.0) if discard is None else discard
+    check_run(replace(options, rtol=None) if compare else options, system, discard)
+    known = compiled.quantities(system, options.cumulants)
     require_among("quantity", quantities, known)
     job = Job(
         compiled.source.text,
         compiled.inits,
-        setting.params,
-        system,
-        settings.time,
+        bound.params,
+        system.name,
+        options.time,
         float(discard),
-        {key: x for key, x in asdict(settings).items() if key not in ("time", "seed", "threads")},
-        int(settings.seed),
+        {key: x for key, x in asdict(options).items() if key not in ("time", "seed", "threads")},
+        int(options.seed),
         tuple(dict.fromkeys([*DEFAULT_MEASURES, *measures])),
         tuple(dict.fromkeys(quantities or known)),
         threshold,
@@ -157,23 +152,19 @@ def plan(
     # Runs refuse what is left. A large grid is sampled, since bounds fail on whole rows.
     stride = grid.repeats * (1 if len(grid) < 20_000 else 97)
     for index in (*range(0, len(grid), stride), len(grid) - 1):
-        own = job.model_at(grid.point(index))._setting
-        for name in ("exact", "reduced") if compare else (system,):
-            check_values(own.compiled, own.values, name)
+        own = job.model_at(grid.point(index))
+        for each in job.systems:
+            own.check(each)
     return job, grid
 
 
 def _compile_once(job: Job, grid: Grid) -> None:
     """A run of a few steps leaves the machine code in the cache, where the workers find it."""
     model = job.model_at(grid.point(0))
-    options: dict[str, Any] = {
-        "seed": 0,
-        "cumulants": job.options["cumulants"] or job.compare,
-        "method": "heun",
-    }
-    with collecting_warnings(), suppress(ComputationError, ArgumentError):
-        for name in ("exact", "moments", "reduced") if job.compare else (job.system,):
-            model.system(name)._run(2e-9, 0.0, False, dt=1e-9, **options)
+    cumulants = job.options["cumulants"] or job.compare
+    with errors.collecting_warnings(), suppress(errors.ComputationError, errors.ArgumentError):
+        for system in job.systems:
+            run_system(model, system, 2e-9, dt=1e-9, seed=0, method="heun", cumulants=cumulants)
 
 
 def _fingerprint(job: Job, grid: Grid) -> str:
@@ -194,12 +185,9 @@ def _stored_sweep(path: Path) -> "xarray.Dataset | None":
     return None
 
 
-def _attributes(setting: Setting, job: Job, grid: Grid) -> dict[str, Any]:
+def _attributes(bound: BoundModel, job: Job, grid: Grid) -> dict[str, Any]:
     choices = job.options | {
-        key: getattr(job, key) for key in ("time", "discard", "threshold", "compare")
+        x: getattr(job, x) for x in ("time", "discard", "threshold", "compare")
     }
-    return (
-        setting.provenance("sweep", job.system)
-        | {key: x + 0 if isinstance(x, bool) else x for key, x in choices.items() if x is not None}
-        | {"vary": json.dumps(list(grid.axes)), "measures": json.dumps(job.measures)}
-    )
+    lists = {"vary": json.dumps(list(grid.axes)), "measures": json.dumps(job.measures)}
+    return bound.provenance("sweep", SYSTEMS[job.system]) | as_attributes(choices) | lists

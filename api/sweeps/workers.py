@@ -1,29 +1,20 @@
-"""Where a sweep's points run: in this process, in a pool of processes, or on a Dask cluster."""
+"""How a sweep's points are dealt out to workers, and a Dask cluster as such workers."""
 
-import signal
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, wait
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 from popc.io import cache
+from popc.io.processes import Workers
 from popc.runtime.errors import ArgumentError, ComputationError
 from popc.sweeps.grid import Grid
 from popc.sweeps.job import Job, Outcome, run_points
 
-# In seconds: the work in one task, and how long an idle process waits, also for a killed client.
-_TASK, _IDLE = 0.2, 15
+# In seconds: the work in one task.
+_TASK = 0.2
 _MOST_LOSSES = 3
-_ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL")}
-
-
-@dataclass(frozen=True)
-class Workers:
-    submit: Callable[..., "Future[Any]"]
-    # How many tasks they can run at once, by now.
-    count: Callable[[], int]
 
 
 def outcomes(
@@ -57,46 +48,6 @@ def outcomes(
             yield found
 
 
-def _at_once(task: Callable[..., Any], *arguments: Any) -> "Future[Any]":
-    future: Future[Any] = Future()
-    future.set_result(task(*arguments))
-    return future
-
-
-@contextmanager
-def local_workers(count: int) -> Iterator[Workers]:
-    """loky's processes need no `if __name__ == "__main__"` in the user's script."""
-    if count == 1:
-        yield Workers(_at_once, lambda: 1)
-        return
-    from loky import get_reusable_executor
-
-    # A pool that has lost a process is replaced by this call.
-    pool = partial(
-        get_reusable_executor,
-        count,
-        timeout=_IDLE,
-        env=_ONE_THREAD | {"POPC_CACHE_DIR": str(cache.folder())},
-        initializer=_leave_interrupts_to_the_client,
-    )
-
-    def submit(*arguments: Any) -> Any:
-        try:
-            return pool().submit(*arguments)
-        except BrokenExecutor:
-            return pool().submit(*arguments)
-
-    try:
-        yield Workers(submit, lambda: count)
-    except BaseException:
-        pool().shutdown(kill_workers=True)
-        raise
-
-
-def _leave_interrupts_to_the_client() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-
-
 @contextmanager
 def cluster_workers(scheduler: Any) -> Iterator[Workers]:
     """The scheduler gives a lost worker's tasks to another."""
@@ -108,11 +59,9 @@ def cluster_workers(scheduler: Any) -> Iterator[Workers]:
         ) from None
     dask: Any = distributed
     try:
-        client = (
-            dask.Client(scheduler, timeout=10, set_as_default=False)
-            if isinstance(scheduler, str)
-            else scheduler
-        )
+        client = scheduler
+        if isinstance(scheduler, str):
+            client = dask.Client(scheduler, timeout=10, set_as_default=False)
         executor = client.get_executor(pure=False)
     except (OSError, ValueError, AttributeError) as failure:
         raise ArgumentError(

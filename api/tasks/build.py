@@ -1,9 +1,7 @@
 """What `compile` writes, and the machine code that it leaves in the cache."""
 
-import subprocess
-import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
+from concurrent.futures import BrokenExecutor
+from contextlib import suppress
 from pathlib import Path
 
 import yaml
@@ -11,88 +9,87 @@ import yaml
 from popc._version import __version__
 from popc.compiler.report.document import as_latex, as_markdown, as_text
 from popc.compiler.report.sections import describe
-from popc.core.bound_model import FORMAT_VERSION, Setting
-from popc.core.compiled import Compiled
-from popc.core.parameters import check_values
+from popc.core.bound_model import FORMAT_VERSION, BoundModel
+from popc.core.loading import from_source
 from popc.dsl.diagnostics import Source
 from popc.io import cache
 from popc.io.files import check_writable, make_folder, write_text
-from popc.systems import MeanField, System
+from popc.io.processes import local_workers
+from popc.runtime.abi import EXACT, MOMENTS, REDUCED, SYSTEMS, Part, SystemKind
+from popc.runtime.errors import collecting_warnings
+from popc.runtime.native.jit import compile_kernels
+from popc.tasks.simulation import run_system
+from popc.tasks.stability import analyse_stability
 
 _FILES = ("kernels.py", "derivation.md", "derivation.tex", "manifest.yaml")
 _MOST_UNKNOWNS_AHEAD = 6
-_SYSTEMS = ("exact", "moments", "reduced")
 
 
-def build(setting: Setting, folder: Path) -> str:
-    with _compiling_drivers():
-        return _write_all(setting, folder)
+def build(bound: BoundModel, folder: Path) -> str:
+    # Compiling the drivers takes longer than all the rest, so a worker takes the mean fields'.
+    with local_workers(1) as worker:
+        drivers = worker.submit(compile_drivers, MOMENTS)
+        text = _write_all(bound, folder)
+        compile_drivers(EXACT)
+        # A lost worker costs only time: a driver that is not in the cache is compiled on first use.
+        with suppress(BrokenExecutor):
+            drivers.result()
+    return text
 
 
-def _write_all(setting: Setting, folder: Path) -> str:
-    compiled = setting.compiled
-    check_values(compiled, setting.values, "reduced")
+def _write_all(bound: BoundModel, folder: Path) -> str:
+    compiled = bound.compiled
+    bound.check(REDUCED)
     make_folder(folder)
     paths = [check_writable(folder / name) for name in _FILES]
     sections = describe(compiled.derivation)
-    title = f"The mean field of {setting.name}"
+    title = f"The mean field of {bound.name}"
     texts = (
         compiled.derivation.listing(),
         as_markdown(title, sections),
         as_latex(title, sections),
-        yaml.safe_dump(_manifest(setting), sort_keys=False, allow_unicode=True),
+        yaml.safe_dump(_manifest(bound), sort_keys=False, allow_unicode=True),
     )
     for path, text in zip(paths, texts, strict=True):
         write_text(path, text)
-    for system in _SYSTEMS:
-        compiled.code(system).compile_all()
+    keys = [compiled.key(each) for each in SYSTEMS.values()]
     # Higher derivatives of a large system can wait until a diagram needs them.
-    reduced = compiled.field("reduced")
-    if reduced.size <= _MOST_UNKNOWNS_AHEAD and not reduced.layout["uses_quadrature"]:
-        compiled.code("reduced_curvature").compile_all()
+    reduced = compiled.field_layout(REDUCED)
+    if len(reduced.unknowns) <= _MOST_UNKNOWNS_AHEAD and not reduced.uses_quadrature:
+        keys.append(compiled.key(REDUCED, Part.HIGHER_DERIVATIVES))
+    for key in keys:
+        compile_kernels(compiled.module(key).values())
     return as_text(sections)
 
 
-def _manifest(setting: Setting) -> dict[str, object]:
-    compiled = setting.compiled
+def _manifest(bound: BoundModel) -> dict[str, object]:
+    compiled = bound.compiled
     systems: dict[str, object] = {}
-    for name in _SYSTEMS:
-        code = compiled.code(name)
-        keys = ("quantities",) if name == "exact" else ("unknowns", "held", "quantities")
-        systems[name] = {"prefix": code.system, **{key: list(code.layout[key]) for key in keys}}
+    for name, system in SYSTEMS.items():
+        entry: dict[str, object] = {"prefix": compiled.key(system).prefix}
+        if system.has_formulas:
+            layout = compiled.field_layout(system)
+            entry["unknowns"] = [each.name for each in layout.unknowns]
+            # The second is the name that earlier programs read.
+            for key in ("eliminated", "held"):
+                entry[key] = [each.name for each in layout.eliminated]
+        systems[name] = entry | {"quantities": compiled.quantities(system)}
     return {
-        "model": setting.name,
+        "model": bound.name,
         "model_digest": cache.digest(compiled.source.text),
         "popc_version": __version__,
         "popc_format": FORMAT_VERSION,
-        "parameters": setting.params,
+        "parameters": bound.params,
         "init": list(compiled.inits),
         "systems": systems,
         "files": list(_FILES),
     }
 
 
-@contextmanager
-def _compiling_drivers() -> Iterator[None]:
-    """Leaves the drivers in the cache. The first time, a second process takes half of them."""
-    if any(cache.runtime_folder().glob("machine/*/*.integrate/*")):
-        yield
-        compile_drivers("exact")
-        return
-    call = "from popc.tasks.build import compile_drivers; compile_drivers('moments')"
-    with subprocess.Popen([sys.executable, "-P", "-c", call], stderr=subprocess.DEVNULL) as other:
-        try:
-            yield
-            compile_drivers("exact")
-        except BaseException:
-            other.kill()
-            raise
-
-
-def compile_drivers(system: str) -> None:
-    """All models share the drivers, so the smallest one serves to compile them."""
-    compiled = Compiled(Source("decay", "x' = -x(t - 1)\ninit x ~ Normal(0, 1)"), (), {})
-    setting = Setting("decay", compiled, compiled.defaults())
-    System(setting, system)._run(1.0, 0.0, False)
-    if system != "exact":
-        MeanField(setting, system).stability()
+def compile_drivers(system: SystemKind) -> None:
+    """All models share the drivers, so the smallest one serves to leave them in the cache."""
+    with collecting_warnings():
+        bound = from_source("decay", Source("decay", "x' = -x(t - 1)\ninit x ~ Normal(0, 1)"))
+        run_system(bound, system, 1.0)
+        if system.can_be_linearised:
+            analyse_stability(bound, system, 10, 1)

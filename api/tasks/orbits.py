@@ -6,37 +6,36 @@ from typing import Any
 import numpy as np
 
 from popc.core.records import Curve, CycleBranch, Point
-from popc.results.stability import named
-from popc.runtime.arrays import Floats
-from popc.runtime.continuation.branches import BranchProblem
-from popc.runtime.continuation.line import Event, Line, Surveyed
+from popc.runtime.continuation.line import Line, ScannedBranch, distinct_events
 from popc.runtime.cycles import branch as traced
 from popc.runtime.cycles.curves import CycleCurve
 from popc.runtime.cycles.orbit import Orbit
 from popc.runtime.cycles.search import AT_HOPF, RUN_VALUES, CycleSearch
-from popc.runtime.errors import warn
-from popc.tasks.along_line import state_at
+from popc.runtime.equilibria.system import SteadySystem
+from popc.runtime.errors import ArgumentError, warn
+from popc.runtime.field.steady.system import SteadyField
+from popc.tasks.stability import named, state_at
+
+
+def with_orbits(system: SteadySystem) -> SteadyField:
+    """Collocation needs more than the protocol gives: the rates on any past."""
+    if not isinstance(system, SteadyField):
+        raise ArgumentError("cycles are followed only in the delay equations of a closure")
+    return system
 
 
 def how_searched(name: str, resolution: int) -> str:
-    return (
-        f"Cycles were followed from the Hopf points, and from runs at {RUN_VALUES * resolution} "
-        f"values of {name}. "
-    )
+    runs = f"runs at {RUN_VALUES * resolution} values of {name}"
+    return f"Cycles were followed from the Hopf points, and from {runs}. "
 
 
 def cycles_along(
-    line: Line,
-    found: list[Surveyed],
-    events: list[tuple[BranchProblem, Event]],
-    name: str,
-    resolution: int,
-    tick: Callable[[], None],
+    line: Line, found: list[ScannedBranch], resolution: int, tick: Callable[[], None]
 ) -> tuple[list[CycleBranch], list[Point]]:
+    events, name = list(distinct_events(found)), line.system.parameter_names[line.varied]
     folds = [event.x for _, event in events if event.kind == "fold"]
-    search = CycleSearch(
-        line, found[0].branch.problem.sizes if found else None, folds, resolution, tick
-    )
+    sizes = found[0].branch.problem.sizes if found else None
+    search = CycleSearch(with_orbits(line.system), line, sizes, folds, resolution, tick)
     hopf = [(problem, event) for problem, event in events if event.kind == "hopf"]
     for problem, event in hopf:
         is_simple = event.multiplicity == 1 and not problem.freedom
@@ -64,23 +63,14 @@ def _coincide(point: Point, other: Point, name: str, span: tuple[float, float]) 
     if (point.kind, other.kind) == ("fold_of_cycles", "branch_point_of_cycles"):
         # The side branch of a pitchfork turns there.
         return bool(is_near and point.period and np.isclose(point.period, other.period or 0, 1e-4))
-    return bool(
-        point.kind == other.kind
-        and is_near
-        and (point.period is None or gaps.max() < 0.03 * max(map(abs, point.state.values())) + 1e-6)
-    )
+    size = max(map(abs, point.state.values()))
+    is_alike = point.period is None or gaps.max() < 0.03 * size + 1e-6
+    return bool(point.kind == other.kind and is_near and is_alike)
 
 
 def peak_state(orbit: Orbit) -> tuple[dict[str, Any], dict[str, Any]]:
     peak = orbit.mesh.points[orbit.profile[:, 0].argmax(), None]
     return named(orbit.system, orbit.quantities_at(peak)[0].tolist())
-
-
-def fine_positions(orbit: Orbit, pieces: int) -> Floats:
-    edges = orbit.mesh.edges
-    return np.interp(
-        np.arange(pieces * (len(edges) - 1) + 1) / pieces, np.arange(len(edges)), edges
-    )
 
 
 def _point(point: traced.CyclePoint, name: str, varied: int) -> Point:
@@ -111,19 +101,14 @@ def _branch(branch: traced.CycleBranch, name: str, births: dict[str, list[float]
         if point.is_saddle_node:
             values[0 if point.after < 0 else -1] = point.orbit.parameters[problem.varied[0]]
     orbits = [problem.orbit_of(node) for node, _ in rows]
-    tables = [orbit.quantities_at(fine_positions(orbit, 16)) for orbit in orbits]
-    lows, highs = (
-        np.array([extreme(table, axis=0) for table in tables]) for extreme in (np.min, np.max)
+    tables = [orbit.quantities_at(orbit.mesh.subdivided(16)) for orbit in orbits]
+    lows, highs = np.array([(table.min(axis=0), table.max(axis=0)) for table in tables]).swapaxes(
+        0, 1
     )
     found = [problem.multipliers(node) for node, _ in rows]
-    columns: list[Any] = [
-        values,
-        np.array([orbit.period for orbit in orbits]),
-        lows,
-        highs,
-        np.array([stable for _, stable in rows], dtype=object),
-        np.arange(len(rows)),
-    ]
+    periods = np.array([orbit.period for orbit in orbits])
+    flags = np.array([stable for _, stable in rows], dtype=object)
+    columns: list[Any] = [values, periods, lows, highs, flags, np.arange(len(rows))]
     # The point where it is born closes the branch, with the multipliers of the orbit next to it.
     for end in (0, -1):
         near = np.array(births.get(branch.curve.ends[end], []))
@@ -136,32 +121,24 @@ def _branch(branch: traced.CycleBranch, name: str, births: dict[str, list[float]
                 np.insert(x, len(x) if end else 0, item, axis=0)
                 for x, item in zip(columns, extra, strict=True)
             ]
-    quantities = problem.system.quantities
-    return CycleBranch(
-        {name: columns[0]},
-        columns[1],
-        dict(zip(quantities, columns[2].T, strict=True)),
-        dict(zip(quantities, columns[3].T, strict=True)),
-        columns[4].tolist(),
-        [found[index].multipliers.tolist() for index in columns[5]],
-        np.array([found[index].trivial_error for index in columns[5]]),
-        branch.curve.ends,
-    )
+    quantities = [each.name for each in problem.system.quantities]
+    values, periods, lows, highs, flags, indices = columns
+    least, most = (dict(zip(quantities, each.T, strict=True)) for each in (lows, highs))
+    multipliers = [found[index].multipliers.tolist() for index in indices]
+    errors = np.array([found[index].trivial_error for index in indices])
+    stability = flags.tolist(), multipliers, errors
+    return CycleBranch({name: values}, periods, least, most, *stability, branch.curve.ends)
 
 
 def cycle_curve(found: CycleCurve, names: list[str]) -> Curve:
     orbits = [found.problem.orbit_of(node) for node in found.curve.nodes]
     places = np.array([node.x[-2:] for node in found.curve.nodes])
-    states = [
-        named(orbit.system, orbit.quantities_at(orbit.mesh.points[orbit.slowest, None])[0])[0]
-        if found.kind == "homoclinic"
-        else peak_state(orbit)[0]
-        for orbit in orbits
-    ]
-    return Curve(
-        found.kind,
-        dict(zip(names, places.T, strict=True)),
-        {name: np.array([each[name] for each in states]) for name in states[0]},
-        found.curve.ends,
-        period=np.array([orbit.period for orbit in orbits]),
-    )
+    states = [_slowest_state(x) if found.kind == "homoclinic" else peak_state(x)[0] for x in orbits]
+    params = dict(zip(names, places.T, strict=True))
+    state = {name: np.array([each[name] for each in states]) for name in states[0]}
+    periods = np.array([orbit.period for orbit in orbits])
+    return Curve(found.kind, params, state, found.curve.ends, period=periods)
+
+
+def _slowest_state(orbit: Orbit) -> dict[str, Any]:
+    return named(orbit.system, orbit.quantities_at(orbit.mesh.points[orbit.slowest, None])[0])[0]

@@ -5,48 +5,35 @@ from typing import Any
 
 import numpy as np
 
-from popc.core.bound_model import Setting
-from popc.core.records import Curve, Point, Region, StabilityMap, criticality
-from popc.results.diagram import Diagram
-from popc.results.stability import no_equilibrium
+from popc.core import records
+from popc.core.records import Curve, DiagramParts, DiagramRequest, Point
+from popc.runtime.arrays import Floats
 from popc.runtime.continuation.codimension_two import Special
 from popc.runtime.continuation.critical import FREQUENCY_VANISHES, CriticalCurve, Plane
-from popc.runtime.continuation.plane import LINES, chart
+from popc.runtime.continuation.plane import LINES, scan_plane
 from popc.runtime.continuation.regions import stable_regions
 from popc.runtime.equilibria.search import find_equilibria
-from popc.runtime.field.steady.conserved import pinned
-from popc.runtime.generated import Progress
-from popc.runtime.spectrum.normal_form import crossing_speeds
-from popc.tasks.along_line import oscillation, state_at
+from popc.runtime.equilibria.system import SteadySystem
+from popc.runtime.runs.recording import Progress
+from popc.tasks.stability import no_equilibrium, oscillation, state_at
 
 
 def over_plane(
-    setting: Setting,
-    system: str,
-    ranges: dict[str, tuple[float, float]],
-    only_hopf: bool,
-    cycles: bool,
-    resolution: int,
-    report: Progress,
-) -> Diagram:
-    field, names = setting.compiled.field(system), list(ranges)
+    field: SteadySystem, parameters: Floats, request: DiagramRequest, report: Progress
+) -> DiagramParts:
+    ranges, only_hopf, cycles, resolution = request
+    names = list(ranges)
     varied = [field.parameter_names.index(name) for name in names]
-    field = pinned(field, setting.values, varied)
-    plane = Plane(field, setting.values, varied, np.array(list(ranges.values())))
+    plane = Plane(field, parameters, varied, np.array(list(ranges.values())))
     share = 0.1 if cycles else 1.0
-    found = chart(plane, resolution, lambda done: report(share * done))
+    found = scan_plane(plane, resolution, lambda done: report(share * done))
     if not found.lines and not cycles:
-        raise no_equilibrium(
-            replace(find_equilibria(field, setting.values), is_complete=False), "in this window"
-        )
+        there = replace(find_equilibria(field, parameters), is_complete=False)
+        raise no_equilibrium(there, "in this window")
     points = [_point(each, names) for each in found.points]
     points = [each for each in points if not (only_hopf and each.kind == "cusp")]
     points.sort(key=lambda each: (each.kind, *each.params.values()))
-    curves = [
-        _curve(each, names, points)
-        for each in found.curves
-        if each.problem.is_hopf or not only_hopf
-    ]
+    curves = [_curve(x, names, points) for x in found.curves if x.problem.is_hopf or not only_hopf]
     count = LINES * resolution
     search = (
         f"The equilibria were followed along {count} × {count} lines. Curves start from every "
@@ -54,28 +41,25 @@ def over_plane(
     )
     if cycles:
         from popc.runtime.cycles.curves import cycle_curves
-        from popc.tasks.orbits import cycle_curve
+        from popc.tasks.orbits import cycle_curve, with_orbits
 
         traced = cycle_curves(
-            plane, found, resolution, lambda done: report(share + (1 - share) * done)
+            with_orbits(field), plane, found, resolution, lambda x: report(share + (1 - share) * x)
         )
         curves += [cycle_curve(each, names) for each in traced]
         search += (
             "Cycles were followed from points of each Hopf curve, and from runs on a coarser grid. "
         )
     regions = stable_regions(plane, found.curves, resolution)
-    stability = StabilityMap(
-        dict(zip(names, regions.axes, strict=True)),
-        regions.counts,
-        [
-            Region(x.stable_equilibria, dict(zip(names, x.sample.tolist(), strict=True)), x.share)
-            for x in regions.regions
-        ],
+    samples = [(x, dict(zip(names, x.sample.tolist(), strict=True))) for x in regions.regions]
+    listed = [
+        records.Region(each.stable_equilibria, params, each.share) for each, params in samples
+    ]
+    stability = records.StabilityMap(
+        dict(zip(names, regions.axes, strict=True)), regions.counts, listed
     )
     search += "A higher resolution searches more finely."
-    return Diagram(
-        setting, system, ranges, only_hopf, search, points, curves, stability_map=stability
-    )
+    return DiagramParts(ranges, only_hopf, search, points, curves, stability_map=stability)
 
 
 def _point(special: Special, names: list[str]) -> Point:
@@ -85,7 +69,7 @@ def _point(special: Special, names: list[str]) -> Point:
     if len(special.omegas) == 2:
         details = {"omegas": tuple(map(float, special.omegas))}
     elif special.omegas:
-        details = oscillation(problem.matrix(x), special.omegas[0])
+        details = oscillation(problem.plane.system, problem.matrix(x), special.omegas[0])
     return Point(special.kind, dict(zip(names, x[-2:].tolist(), strict=True)), *state, **details)
 
 
@@ -107,15 +91,9 @@ def _curve(found: CriticalCurve, names: list[str], points: list[Point]) -> Curve
         return Curve(problem.kind, params, state, (ends[0], ends[1]))
     omegas, l1 = table[:, -3], found.l1
     pairs = list(zip(found.matrices, omegas.tolist(), strict=True))
-    speeds = np.array([crossing_speeds(*pair, problem.freedom)[plane.varied] for pair in pairs])
-    return Curve(
-        "hopf",
-        params,
-        state,
-        (ends[0], ends[1]),
-        omegas,
-        l1,
-        [criticality(each) for each in l1],
-        dict(zip(names, np.sign(np.nan_to_num(speeds.T)).astype(np.int64), strict=True)),
-        [oscillation(*pair)["mode"] if problem.multiplicity == 1 else None for pair in pairs],
-    )
+    speeds = found.crossing_speeds
+    kinds = [records.criticality(each) for each in l1]
+    directions = dict(zip(names, np.sign(np.nan_to_num(speeds.T)).astype(np.int64), strict=True))
+    is_simple = problem.multiplicity == 1
+    modes = [oscillation(plane.system, *pair)["mode"] if is_simple else None for pair in pairs]
+    return Curve("hopf", params, state, (ends[0], ends[1]), omegas, l1, kinds, directions, modes)

@@ -1,4 +1,4 @@
-"""Adiabatic reduction: hold the fast variables at their stable stationary values.
+"""Adiabatic reduction: replace the fast variables by their stable stationary values.
 
 Fast variables that depend on each other form a block. A block that elimination brings down to one
 linear or quadratic equation gets a closed form; any other stays as algebraic equations.
@@ -19,9 +19,10 @@ from popc.compiler.algebra.elimination import (
     sign_carrier,
     simplest,
 )
-from popc.compiler.ir.atoms import Expr, State, atoms_of, has_any
+from popc.compiler.ir.atoms import Expr, State
 from popc.compiler.ir.delay_system import DelaySystem, FieldVariable
 from popc.compiler.ir.network import AdiabaticChoice
+from popc.compiler.ir.queries import atoms_of, has_any
 from popc.dsl.diagnostics import error, suggestion
 
 _LARGEST_CLOSED_BLOCK = 6
@@ -41,12 +42,12 @@ def eliminate(moments: DelaySystem, choice: AdiabaticChoice | None) -> DelaySyst
             algebraic += block
     slow = tuple(each for each in moments.differential if each.symbol not in fast)
     if not slow:
-        raise error(choice.place, "this leaves no variable to evolve", "Hold fewer variables.")
+        raise error(choice.place, "this leaves no variable to evolve", "Eliminate fewer variables.")
     reduced = replace(
         moments,
         differential=slow,
         algebraic=tuple(each for each in fast.values() if each in algebraic),
-        eliminated=tuple(each for each in fast.values() if each.symbol in closed_forms),
+        solved=tuple(each for each in fast.values() if each.symbol in closed_forms),
         closed_forms=closed_forms,
         assumptions=_assumptions(fast, algebraic),
     )
@@ -62,23 +63,17 @@ def _fast_variables(moments: DelaySystem, choice: AdiabaticChoice) -> dict[State
                 f"{name} is not a variable of the moment equations",
                 suggestion(name, moments.names) or f"They are: {', '.join(moments.names)}.",
             )
-    return {
-        each.symbol: each
-        for each in moments.differential
-        if (each.name in choice.statistics if choice.statistics else each.order > 1)
-    }
+    if choice.statistics:
+        return {x.symbol: x for x in moments.differential if x.name in choice.statistics}
+    return {x.symbol: x for x in moments.differential if x.statistic.order > 1}
 
 
 def _blocks(fast: dict[State, FieldVariable]) -> list[list[FieldVariable]]:
     """Groups that have to be solved together, each after those that it reads."""
     variables = list(fast.values())
     position = {symbol: index for index, symbol in enumerate(fast)}
-    edges = [
-        (position[variable.symbol], position[state.now])
-        for variable in variables
-        for state in atoms_of(State, variable.rate)
-        if state.now in fast
-    ]
+    read = [(each.symbol, state.now) for each in variables for state in atoms_of(State, each.rate)]
+    edges = [(position[reader], position[state]) for reader, state in read if state in fast]
     groups = strongly_connected_components((list(range(len(fast))), edges))
     return [[variables[index] for index in sorted(group)] for group in groups]
 
@@ -89,7 +84,7 @@ def _refuse_unfit(block: list[FieldVariable], choice: AdiabaticChoice) -> None:
             raise error(
                 choice.place,
                 f"common noise drives {variable.name}, so it has no stationary value",
-                "Use the moments system, or hold only variables that the noise does not enter.",
+                "Use the moments system, or eliminate only what the noise does not enter.",
             )
         if not has_any(variable.rate, [each.symbol for each in block]):
             raise error(
@@ -122,14 +117,14 @@ def _closed_form(block: list[FieldVariable]) -> dict[State, Expr] | None:
 
 
 def _refuse_neutral(reduced: DelaySystem, choice: AdiabaticChoice) -> None:
-    held = {variable.symbol: variable for variable in reduced.algebraic}
+    algebraic = {variable.symbol: variable for variable in reduced.algebraic}
     for variable in reduced.algebraic:
         for state in atoms_of(State, reduced.resolved(variable.rate)):
-            if state.delay != 0 and state.now in held:
+            if state.delay != 0 and state.now in algebraic:
                 raise error(
                     choice.place,
                     f"the stationary value of {variable.name} depends on the past of "
-                    f"{state.label}, which is held too: the system would be of neutral type",
+                    f"{state.label}, which is eliminated too: the system would be of neutral type",
                     f"Use the moments system, or leave {state.label} out of the adiabatic line.",
                 )
 
@@ -139,8 +134,8 @@ def _assumptions(
 ) -> tuple[str, ...]:
     said = [
         f"{', '.join(each.name for each in fast.values())} are taken to relax much faster than "
-        "the other variables, and are held at their stable stationary values. Their own "
-        "relaxation, and any lag behind the slow variables, is dropped."
+        "the other variables, and are eliminated: they take their stable stationary values. Their "
+        "own relaxation, and any lag behind the slow variables, is dropped."
     ]
     if algebraic:
         said.append(

@@ -14,11 +14,12 @@ from sympy.combinatorics import Permutation
 
 from popc.compiler.algebra.elimination import simplest
 from popc.compiler.algebra.equilibria import Equilibria
-from popc.compiler.ir.atoms import ONE, ZERO, Expr, State, atoms_of, undelayed
+from popc.compiler.ir.atoms import ONE, ZERO, Expr, Label, State
 from popc.compiler.ir.delay_system import DelaySystem
 from popc.compiler.ir.functions import QuadraticRoot
+from popc.compiler.ir.queries import atoms_of, undelayed
 from popc.compiler.notation.latex import name_in_latex, subscripted
-from popc.compiler.notation.text import ROOT_RANK, Label
+from popc.compiler.notation.text import ROOT_RANK
 
 # Sizes past which a determinant is left as a matrix, and a coefficient gets a name.
 _LARGEST_EXPANDED_BLOCK = 3
@@ -84,12 +85,8 @@ class _Linearisation:
         else:
             picks = (pick for n in range(len(cross) + 1) for pick in combinations(cross, n))
             expression = sympy.Add(*(self._laplace_term(entries, pick) for pick in picks))
-        definitions = {
-            symbol: self._with_exponentials(value)
-            for symbol, value in sorted(
-                self._definitions.items(), key=lambda item: "ΔNcFR".find(item[0].name[0]) % 6
-            )
-        }
+        ordered = sorted(self._definitions.items(), key=lambda x: "ΔNcFR".find(x[0].name[0]) % 6)
+        definitions = {symbol: self._with_exponentials(value) for symbol, value in ordered}
         return Characteristic(
             self._root, self._with_exponentials(expression), definitions, self._labels
         )
@@ -115,7 +112,7 @@ class _Linearisation:
 
     def _at_equilibrium(self, slope: Expr) -> Expr:
         slope = undelayed(slope)
-        for variable in self._system.eliminated:
+        for variable in self._system.solved:
             value = undelayed(self._system.resolved(variable.symbol))
             if isinstance(value, QuadraticRoot) and slope.has(value):
                 radical = value.radical.xreplace(self._short_values)
@@ -152,13 +149,11 @@ class _Linearisation:
             return sympy.Determinant(matrix)
         generators = [self._root, *(each for each in self._exponentials.values() if each != 1)]
         determinant = sympy.expand_mul(matrix.det(method="laplace")) if matrix.rows else ONE
-        return sympy.Add(
-            *(
-                self._short("c", simplest(coefficient), population, 2 * _LONGEST_UNNAMED)
-                * sympy.Mul(*map(sympy.Pow, generators, powers))
-                for powers, coefficient in sympy.Poly(determinant, *generators, domain="EX").terms()
-            )
-        )
+        terms = []
+        for powers, coefficient in sympy.Poly(determinant, *generators, domain="EX").terms():
+            short = self._short("c", simplest(coefficient), population, 2 * _LONGEST_UNNAMED)
+            terms.append(short * sympy.Mul(*map(sympy.Pow, generators, powers)))
+        return sympy.Add(*terms)
 
     def _short(
         self, stem: str, value: Expr, population: str, longest: int = _LONGEST_UNNAMED

@@ -8,8 +8,9 @@ from functools import lru_cache
 
 import sympy
 
-from popc.compiler.ir.atoms import ONE, ZERO, Expr, degree_in, has_any, symbols_in
+from popc.compiler.ir.atoms import ONE, ZERO, Expr
 from popc.compiler.ir.functions import QuadraticRoot
+from popc.compiler.ir.queries import degree_in, has_any, symbols_in
 
 # In operations. Past it, a closed form is no longer one that anybody would read.
 LARGEST_FORM = 400

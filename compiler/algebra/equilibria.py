@@ -16,9 +16,11 @@ from popc.compiler.algebra.elimination import (
     falling_root,
     simplest,
 )
-from popc.compiler.ir.atoms import TIME, Expr, State, degree_in, has_any, undelayed
+from popc.compiler.ir.atoms import TIME, Expr, State
 from popc.compiler.ir.delay_system import DelaySystem
+from popc.compiler.ir.queries import degree_in, has_any, undelayed
 from popc.compiler.ir.special import ComplexPower, Unevaluated
+from popc.runtime.abi import Kind
 
 _HIGHEST_DEGREE = 20
 # The product of a system's degrees, which is the number of paths that a homotopy follows.
@@ -68,7 +70,7 @@ def solve_equilibria(moments: DelaySystem) -> Equilibria:
             steps.append(step)
     remaining = dict(zip(elimination.unknowns, elimination.equations.values(), strict=True))
     linear = _back_substituted(elimination.in_dependency_order())
-    variances = {State(matrix[i][i]) for matrix in moments.covariances for i in range(len(matrix))}
+    variances = {x.symbol for x in moments.unknowns if x.statistic.kind is Kind.VARIANCE}
     closed: dict[State, Expr] = {}
     open_unknowns = set(symbols)
     for step in steps:
@@ -85,11 +87,8 @@ def _take_polynomial_step(elimination: Elimination) -> PolynomialStep | None:
     """Take out an equation that is a polynomial in one unknown, which is then known."""
     for key, equation in elimination.equations.items():
         present = elimination.unknowns_in(equation)
-        if (
-            len(present) == 1
-            and degree_in(equation, present) <= _HIGHEST_DEGREE
-            and sympy.count_ops(equation) <= LARGEST_FORM
-        ):
+        is_solvable = len(present) == 1 and degree_in(equation, present) <= _HIGHEST_DEGREE
+        if is_solvable and sympy.count_ops(equation) <= LARGEST_FORM:
             del elimination.equations[key]
             elimination.unknowns.remove(present[0])
             return PolynomialStep(tuple(present), (equation,))
@@ -132,11 +131,8 @@ def _only_positive_root(step: PolynomialStep) -> Expr | None:
     if terms is None or len(terms) != 3:
         return None
     monic = [simplest(sympy.cancel(term / terms[2])) for term in terms]
-    positive = {
-        symbol: sympy.Dummy(positive=True)
-        for symbol in monic[0].free_symbols
-        if not isinstance(symbol, State)
-    }
+    parameters = (each for each in monic[0].free_symbols if not isinstance(each, State))
+    positive = {symbol: sympy.Dummy(positive=True) for symbol in parameters}
     if not monic[0].xreplace(positive).is_negative:
         return None
     return falling_root(*(-term for term in monic))

@@ -9,10 +9,11 @@ from dataclasses import dataclass
 import sympy
 
 from popc.compiler.algebra.characteristic import Characteristic
-from popc.compiler.ir.atoms import ONE, ZERO, Expr, outer_expansion, parameter
+from popc.compiler.ir.atoms import ONE, ZERO, Expr, Label, parameter
 from popc.compiler.ir.delay_system import DelaySystem
+from popc.compiler.ir.queries import outer_expansion
 from popc.compiler.notation.latex import name_in_latex
-from popc.compiler.notation.text import ROOT_RANK, Label
+from popc.compiler.notation.text import ROOT_RANK
 
 _LONGEST = 400
 
@@ -72,16 +73,8 @@ class _Splitter:
         squares = self._squares(frequency)
         if sum(map(sympy.count_ops, [frequency, critical, *self._definitions.values()])) > _LONGEST:
             return None
-        return HopfCondition(
-            delay,
-            self._omega,
-            self._index,
-            frequency,
-            squares,
-            critical,
-            self._definitions,
-            self._labels,
-        )
+        formulas = frequency, squares, critical, self._definitions
+        return HopfCondition(delay, self._omega, self._index, *formulas, self._labels)
 
     def _by_power(self, delay: Expr) -> dict[Expr, Expr] | None:
         """The coefficient of each e^(−kλτ), by k."""
@@ -95,11 +88,9 @@ class _Splitter:
         def split(node: Expr) -> Expr:
             exponent = sympy.expand(node.args[0])
             power = -exponent.coeff(delay) / root
-            return (
-                z**power * sympy.exp(sympy.factor(exponent.subs(delay, 0)))
-                if power.is_Rational
-                else node
-            )
+            if not power.is_Rational:
+                return node
+            return z**power * sympy.exp(sympy.factor(exponent.subs(delay, 0)))
 
         whole = self._found.expression.xreplace(inlined).replace(
             lambda x: isinstance(x, sympy.exp) and x.has(delay), split

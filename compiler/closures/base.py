@@ -3,26 +3,21 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from popc.compiler.ir.atoms import Expr, Local, atoms_of
+from popc.compiler.ir.atoms import Expr, Label, Local
 from popc.compiler.ir.delay_system import FieldVariable
 from popc.compiler.ir.network import Population, Requirement
+from popc.compiler.ir.queries import atoms_of
 from popc.compiler.notation.latex import name_in_latex, subscripted
-from popc.compiler.notation.text import Label
 
 
 @dataclass(frozen=True)
 class ClosedPopulation:
-    """A population's macroscopic equations, in States and in Averages that are still to be
-    closed.
-    """
+    """A population's macroscopic equations, in States and in Averages still to be closed."""
 
     variables: tuple[FieldVariable, ...]
     # The average of a per-unit expression, in this population's States.
     expectation: Callable[[Expr], Expr]
     assumptions: tuple[str, ...]
-    covariance: tuple[tuple[str, ...], ...] = ()
-    # The names of the two parts of a complex number that has to lie in the unit disc.
-    order_parameter: tuple[str, str] | None = None
     # What the closure asks of parameter values.
     requirements: tuple[Requirement, ...] = ()
     # By Lorentzian argument: what it multiplies, which has to keep its sign as time goes on.

@@ -8,23 +8,12 @@ from sympy.simplify.fu import TR8
 from popc.compiler.closures.base import ClosedPopulation, NoAverageError
 from popc.compiler.closures.cumulants import close_by_cumulants
 from popc.compiler.closures.ott_antonsen import close_by_ott_antonsen
-from popc.compiler.ir.atoms import (
-    COUPLED,
-    GLOBAL,
-    ONE,
-    ZERO,
-    Atom,
-    Average,
-    Expr,
-    State,
-    atoms_of,
-    shifted,
-    substituted,
-)
+from popc.compiler.ir.atoms import COUPLED, GLOBAL, ONE, ZERO, Atom, Average, Expr, Label, State
 from popc.compiler.ir.delay_system import DelaySystem, FieldVariable
 from popc.compiler.ir.network import Network, Population
+from popc.compiler.ir.queries import atoms_of, shifted, substituted
 from popc.compiler.notation.latex import name_in_latex
-from popc.compiler.notation.text import Label, Notation
+from popc.compiler.notation.text import Notation
 from popc.dsl.diagnostics import Findings, Place, error
 
 CLOSURES = {"cumulants": close_by_cumulants, "ott_antonsen": close_by_ott_antonsen}
@@ -35,21 +24,19 @@ def close(network: Network, coupled: bool = True) -> DelaySystem:
     network = _with_additive_noise_as_stratonovich(network)
     is_alone = sum(each.name != GLOBAL for each in network.populations) == 1
     closed: dict[str, ClosedPopulation] = {}
-    findings = Findings()
+    findings, switch = Findings(), {COUPLED: ONE if coupled else ZERO}
     for population in network.populations:
         with findings.gathering():
-            switched = _with_inputs(population, ONE if coupled else ZERO)
+            switched = population.rewritten(lambda each: each.xreplace(switch))
             closed[population.name] = _close_one(switched, is_alone)
     findings.raise_any()
 
     def with_states(expression: Expr, place: Place) -> Expr:
-        expression = expression.xreplace({COUPLED: ONE if coupled else ZERO})
+        expression = expression.xreplace(switch)
         values = {}
         for average in atoms_of(Average, expression):
             try:
-                value = closed[average.population].expectation(
-                    average.body.xreplace({COUPLED: ONE if coupled else ZERO})
-                )
+                value = closed[average.population].expectation(average.body.xreplace(switch))
             except NoAverageError as failure:
                 cause = f"{Notation()(failure.term)} in an average: {failure.cause}"
                 raise error(place, cause, failure.remedy) from None
@@ -57,18 +44,11 @@ def close(network: Network, coupled: bool = True) -> DelaySystem:
         return expression.xreplace(values)
 
     phases = {x.symbol for each in closed.values() for x in each.variables if x.is_phase}
-    variables = [
-        replace(
-            variable,
-            rate=_with_phase_differences(with_states(variable.rate, variable.place), phases),
-            noise={
-                noise: with_states(strength, variable.place)
-                for noise, strength in variable.noise.items()
-            },
-        )
-        for each in closed.values()
-        for variable in each.variables
-    ]
+    variables = []
+    for variable in (x for each in closed.values() for x in each.variables):
+        rate = _with_phase_differences(with_states(variable.rate, variable.place), phases)
+        noise = {key: with_states(each, variable.place) for key, each in variable.noise.items()}
+        variables.append(replace(variable, rate=rate, noise=noise))
     return DelaySystem(
         parameters=tuple(network.parameters),
         differential=_with_distinct_labels(variables, {*network.parameters, *network.observables}),
@@ -76,11 +56,9 @@ def close(network: Network, coupled: bool = True) -> DelaySystem:
             name: with_states(observable.value, observable.place)
             for name, observable in network.observables.items()
         },
-        covariances=tuple(each.covariance for each in closed.values() if each.covariance),
         assumptions=tuple(said for each in closed.values() for said in each.assumptions),
         names=tuple(variable.name for variable in variables),
         common_noises=network.common_noises,
-        order_parameters=tuple(z for each in closed.values() if (z := each.order_parameter)),
         requirements=tuple(need for each in closed.values() for need in each.requirements),
         start_misfits=tuple(pair for each in closed.values() for pair in each.start_misfits),
         kept_signs=tuple(
@@ -121,18 +99,6 @@ def _with_additive_noise_as_stratonovich(network: Network) -> Network:
     )
 
 
-def _with_inputs(population: Population, switch: Expr) -> Population:
-    variables = tuple(
-        replace(
-            variable,
-            drift=variable.drift.xreplace({COUPLED: switch}),
-            noise={key: each.xreplace({COUPLED: switch}) for key, each in variable.noise.items()},
-        )
-        for variable in population.variables
-    )
-    return replace(population, variables=variables)
-
-
 def _close_one(population: Population, is_alone: bool) -> ClosedPopulation:
     if population.stays_as_it_is:
         return _as_it_is(population, is_alone)
@@ -154,23 +120,12 @@ def _as_it_is(population: Population, is_alone: bool) -> ClosedPopulation:
         short = name if is_alone or population.name == GLOBAL else f"{name}_{population.name}"
         return Label(short, name_in_latex(short))
 
-    variables = tuple(
-        FieldVariable(
-            states[variable.symbol],
-            label(variable.symbol.label),
-            population.name,
-            1,
-            variable.factor,
-            value(variable.drift),
-            variable.start,
-            variable.place,
-            {noise: value(strength) for noise, strength in variable.noise.items()},
-            variable.is_phase,
-        )
-        for variable in population.variables
-    )
+    variables = []
+    for x in population.rewritten(value).variables:
+        equation = x.factor, x.drift, x.start, x.place, x.noise, x.is_phase
+        variables.append(FieldVariable(states[x.symbol], label(x.symbol.label), *equation))
     said = f"{population.name} is one unit with no noise of its own, so it stays as it is."
-    return ClosedPopulation(variables, value, () if population.name == GLOBAL else (said,))
+    return ClosedPopulation(tuple(variables), value, () if population.name == GLOBAL else (said,))
 
 
 def _with_distinct_labels(

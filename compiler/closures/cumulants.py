@@ -21,31 +21,15 @@ from itertools import combinations, combinations_with_replacement
 
 import sympy
 
-from popc.compiler.closures.base import (
-    ClosedPopulation,
-    NoAverageError,
-    refuse_own_past,
-    short_label,
-)
+from popc.compiler.closures import base
 from popc.compiler.closures.gaussian import GaussianAverage
 from popc.compiler.closures.moments_of_cumulants import Indices, moment, splits
 from popc.compiler.closures.starts import circular_variance, standard_cumulant, start_cumulant
-from popc.compiler.ir.atoms import (
-    GLOBAL,
-    ONE,
-    ZERO,
-    Expr,
-    Noise,
-    State,
-    atoms_of,
-    degree_in,
-    has_any,
-    outer_expansion,
-    substituted,
-)
+from popc.compiler.ir.atoms import GLOBAL, ONE, ZERO, Expr, Noise, State
 from popc.compiler.ir.delay_system import FieldVariable
 from popc.compiler.ir.functions import If
 from popc.compiler.ir.network import Population
+from popc.compiler.ir.queries import atoms_of, degree_in, has_any, outer_expansion, substituted
 from popc.compiler.notation.text import in_model_terms
 from popc.dsl.diagnostics import Place, error
 
@@ -54,21 +38,18 @@ HIGHEST_ORDER = 12
 HIGHEST_DEGREE = 24
 
 
-def close_by_cumulants(population: Population, is_alone: bool) -> ClosedPopulation:
+def close_by_cumulants(population: Population, is_alone: bool) -> base.ClosedPopulation:
     return _CumulantClosure(population, is_alone).closed()
 
 
 def kept_cumulants(population: Population, order: int) -> list[Indices]:
     """The multi-indices up to an order that hold a variable: variances before covariances."""
     coordinates = range(len(population.coordinates))
-    return [
-        indices
-        for size in range(1, order + 1)
-        for indices in sorted(
-            combinations_with_replacement(coordinates, size), key=lambda each: len(set(each))
-        )
-        if indices[0] < len(population.variables)
-    ]
+    every = (
+        x for size in range(1, order + 1) for x in combinations_with_replacement(coordinates, size)
+    )
+    kept = (indices for indices in every if indices[0] < len(population.variables))
+    return sorted(kept, key=lambda indices: (len(indices), len(set(indices))))
 
 
 def equation_count(population: Population, order: int) -> int:
@@ -91,11 +72,8 @@ class _CumulantClosure:
             for indices in combinations_with_replacement(range(len(self._coordinates)), size)
         }
         self._indices = {symbol: indices for indices, symbol in self._symbols.items()}
-        self._constants = {
-            symbol: self._spread_cumulant(indices)
-            for indices, symbol in self._symbols.items()
-            if indices[0] >= len(population.variables)
-        }
+        of_spreads = {x: s for x, s in self._symbols.items() if x[0] >= len(population.variables)}
+        self._constants = {symbol: self._spread_cumulant(x) for x, symbol in of_spreads.items()}
         self._central_moments: dict[Indices, Expr] = {}
         self._joint = cache(self._compute_joint)
 
@@ -118,27 +96,21 @@ class _CumulantClosure:
                     "by Normal or Uniform. The exact system runs as it is.",
                 )
 
-    def closed(self) -> ClosedPopulation:
+    def closed(self) -> base.ClosedPopulation:
         population = self._population
         drifts = [self._ito_drift(index) for index in range(len(population.variables))]
         for variable, drift in zip(population.variables, drifts, strict=True):
             self._checked(drift, variable.place)
-        count = len(population.variables) if self._order > 1 else 0
-        covariance = tuple(
-            tuple(population.statistic(tuple(sorted((i, j)))) for j in range(count))
-            for i in range(count)
-        )
-        return ClosedPopulation(
+        return base.ClosedPopulation(
             tuple(self._variable(indices, drifts) for indices in self._kept),
             lambda body: self._expectation(body).xreplace(self._constants),
             self._assumptions(drifts),
-            covariance,
         )
 
     def _checked(self, body: Expr, place: Place) -> Expr:
         try:
             self._joint(body, ())
-        except NoAverageError as failure:
+        except base.NoAverageError as failure:
             cause = f"{in_model_terms(failure.term)}: {failure.cause}"
             raise error(place, cause, failure.remedy) from None
         return body
@@ -187,16 +159,11 @@ class _CumulantClosure:
         moving = [index for index in indices if index < len(variables)]
         factors = {variables[index].factor for index in moving}
         factor = factors.pop() if len(factors) == 1 else ONE
-        diffusion = sympy.Add(
-            *(
-                self._scaled(
-                    count * factor / (variables[i].factor * variables[j].factor),
-                    self._diffusion(i, j),
-                    _without(indices, i, j),
-                )
-                for (i, j), count in Counter(combinations(moving, 2)).items()
-            )
-        )
+        terms = []
+        for (i, j), count in Counter(combinations(moving, 2)).items():
+            scale = count * factor / (variables[i].factor * variables[j].factor)
+            terms.append(self._scaled(scale, self._diffusion(i, j), _without(indices, i, j)))
+        diffusion = sympy.Add(*terms)
         common = dict.fromkeys(n for x in variables for n in x.noise if n.population == GLOBAL)
         for noise in (each for each in common if not each.stratonovich):
             products = (
@@ -211,7 +178,7 @@ class _CumulantClosure:
         starts = [each.start for each in variables] + [each.value for each in population.spreads]
         try:
             start = start_cumulant(starts, indices, population.name)
-        except NoAverageError as failure:
+        except base.NoAverageError as failure:
             raise error(first.place, failure.cause, failure.remedy) from None
         if first.is_phase and self._order == 2 and indices == (indices[0],) * 2:
             start = circular_variance(first.start, population.name) or start
@@ -220,9 +187,7 @@ class _CumulantClosure:
         names = names[:1] if len(names) == 2 and names[0] == names[1] else names
         return FieldVariable(
             self._symbols[indices],
-            short_label(stem, latex, names, None if self._is_alone else population),
-            population.name,
-            len(indices),
+            base.short_label(stem, latex, names, None if self._is_alone else population),
             factor,
             (self._transport(drifts, indices, factor) + diffusion).xreplace(self._constants),
             start,
@@ -240,13 +205,12 @@ class _CumulantClosure:
             return self._expectation(body)
         lower = self._joint(body, others[:-1])
         present = [state for state in atoms_of(State, lower) if state in self._indices]
-        tilted = sympy.Add(
-            *(
-                self._cumulant((*self._indices[state], others[-1])) * _tidy(lower.diff(state))
-                for state in present
-                if len(self._indices[state]) < self._order
-            )
-        )
+        raised = {
+            x: (*self._indices[x], others[-1])
+            for x in present
+            if len(self._indices[x]) < self._order
+        }
+        tilted = sympy.Add(*(self._cumulant(up) * _tidy(lower.diff(x)) for x, up in raised.items()))
         return tilted if self._order <= 2 else sympy.expand_mul(tilted)
 
     def _cumulant(self, indices: Indices) -> Expr:
@@ -266,7 +230,7 @@ class _CumulantClosure:
         if self._order == 1:
             spreads = {each.symbol: means[each.symbol] for each in self._population.spreads}
             return substituted(body.xreplace(spreads), means)
-        refuse_own_past(body)
+        base.refuse_own_past(body)
         if not has_any(body, self._coordinates):
             return body
         if body.is_Add:
@@ -282,14 +246,14 @@ class _CumulantClosure:
                     self._coordinates, list(means.values()), lambda *pair: self._cumulant(pair)
                 )
                 return average(body)
-            raise NoAverageError(
+            raise base.NoAverageError(
                 body,
                 f"this term is not a polynomial, which cumulants({self._order}) needs",
                 "closure gaussian and closure cumulants(1) take other functions. The exact system "
                 "runs as it is.",
             )
         if degree_in(body, self._coordinates) > HIGHEST_DEGREE:
-            raise NoAverageError(
+            raise base.NoAverageError(
                 body, f"a closure takes polynomials up to degree {HIGHEST_DEGREE}", "Lower it."
             )
         return self._taylor_average(body).xreplace(means)
@@ -328,12 +292,12 @@ class _CumulantClosure:
         if all(degree_in(each, self._coordinates) <= 1 for each in drifts) and all(
             degree_in(each, self._coordinates) <= 2 for each in diffusions
         ):
+            normal = ", and for all averages while the units are distributed normally"
+            also = normal if order > 1 else ""
             said.append(
                 f"The units of {population.name} are linear, so no dropped cumulant enters their "
                 "own terms: the closure is exact for averages of polynomials up to degree "
-                f"{order}"
-                + ", and for all averages while the units are distributed normally" * (order > 1)
-                + "."
+                f"{order}{also}."
             )
         if any(noise.stratonovich for noise in population.noises):
             said.append(

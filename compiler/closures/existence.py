@@ -12,8 +12,9 @@ from typing import Any
 import mpmath
 import sympy
 
-from popc.compiler.ir.atoms import Expr, has_any
+from popc.compiler.ir.atoms import Expr
 from popc.compiler.ir.functions import Power, in_standard_terms
+from popc.compiler.ir.queries import has_any
 from popc.compiler.ir.special import VARIABLES
 
 _TRIALS = 3

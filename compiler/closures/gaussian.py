@@ -15,17 +15,9 @@ from popc.compiler.closures.base import NoAverageError
 from popc.compiler.closures.existence import why_no_average
 from popc.compiler.closures.harmonics import NotHarmonicError, harmonics
 from popc.compiler.closures.regions import Bound, Slab, pieces, ratio_of
-from popc.compiler.ir.atoms import (
-    ONE,
-    ZERO,
-    Atom,
-    Expr,
-    atoms_of,
-    degree_in,
-    has_any,
-    outer_expansion,
-)
+from popc.compiler.ir.atoms import ONE, ZERO, Atom, Expr
 from popc.compiler.ir.functions import CONDITIONS, Comparison, If, Pulse
+from popc.compiler.ir.queries import atoms_of, degree_in, has_any, outer_expansion
 from popc.compiler.ir.special import (
     VARIABLES,
     Integrand,

@@ -4,7 +4,8 @@ from itertools import product
 
 import sympy
 
-from popc.compiler.ir.atoms import ONE, ZERO, Expr, degree_in, has_any
+from popc.compiler.ir.atoms import ONE, ZERO, Expr
+from popc.compiler.ir.queries import degree_in, has_any
 
 # For each (a, b), the real and imaginary parts of c. Neither a nor b has a constant term, unless
 # offsets are kept.
@@ -79,9 +80,8 @@ def _times(first: Harmonics, second: Harmonics) -> Harmonics:
         # Unexpanded, the coefficients of a high power would double in size with each factor.
         return sympy.expand_mul(value) if min(len(first), len(second)) > 1 else value
 
-    return _total(
-        [
-            ((a + c, b + d), (tidy(p * r - q * s), tidy(p * s + q * r)))
-            for ((a, b), (p, q)), ((c, d), (r, s)) in product(first.items(), second.items())
-        ]
-    )
+    terms = [
+        ((a + c, b + d), (tidy(p * r - q * s), tidy(p * s + q * r)))
+        for ((a, b), (p, q)), ((c, d), (r, s)) in product(first.items(), second.items())
+    ]
+    return _total(terms)

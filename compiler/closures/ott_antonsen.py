@@ -12,34 +12,18 @@ only if |∂a/∂η| ≥ |∂(b, c)/∂η|, and while ∂a/∂η keeps its sign
 
 import sympy
 
-from popc.compiler.closures.base import (
-    ClosedPopulation,
-    NoAverageError,
-    refuse_own_past,
-    short_label,
-)
+from popc.compiler.closures import base
 from popc.compiler.closures.harmonics import NotHarmonicError, harmonics
 from popc.compiler.closures.starts import characteristic_function, over_draws
-from popc.compiler.ir.atoms import (
-    GLOBAL,
-    ONE,
-    TIME,
-    ZERO,
-    Draw,
-    Expr,
-    Noise,
-    State,
-    atoms_of,
-    degree_in,
-    has_any,
-    is_constant,
-)
+from popc.compiler.ir.atoms import GLOBAL, ONE, TIME, ZERO, Draw, Expr, Noise, State
 from popc.compiler.ir.delay_system import FieldVariable
 from popc.compiler.ir.functions import CONDITIONS, If, Pulse
 from popc.compiler.ir.network import Population, Requirement, SpreadArgument
+from popc.compiler.ir.queries import atoms_of, degree_in, has_any, is_constant
 from popc.compiler.ir.special import ImagPower, RealPower
 from popc.compiler.notation.text import in_model_terms
 from popc.dsl.diagnostics import error
+from popc.runtime.abi import Statistic
 
 _OTHERWISE = "A cumulant closure may fit instead. The exact system runs as it is."
 _CHECKED_HARMONICS = 3
@@ -48,11 +32,11 @@ _CHECKED_HARMONICS = 3
 Pair = tuple[Expr, Expr]
 
 
-def close_by_ott_antonsen(population: Population, is_alone: bool) -> ClosedPopulation:
+def close_by_ott_antonsen(population: Population, is_alone: bool) -> base.ClosedPopulation:
     _refuse_unfit(population)
     try:
         return _OttAntonsen(population, is_alone).closed()
-    except NoAverageError as failure:
+    except base.NoAverageError as failure:
         cause = f"{in_model_terms(failure.term)}: {failure.cause}"
         raise error(population.variables[0].place, cause, failure.remedy) from None
 
@@ -106,12 +90,12 @@ class _OttAntonsen:
         self._population, self._is_alone = population, is_alone
         (self._phase,) = population.variables
         self._theta = self._phase.symbol
-        self._x, self._y = (State(f"mean({f}({self._theta.name}))") for f in ("cos", "sin"))
+        self._x, self._y = map(State, Statistic.harmonics(self._theta.variable))
         self._spreads = [spread.symbol for spread in population.spreads]
         self._requirements: list[Requirement] = []
         self._kept_signs: list[tuple[str, Expr]] = []
 
-    def closed(self) -> ClosedPopulation:
+    def closed(self) -> base.ClosedPopulation:
         phase = self._phase
         rates = list(self._velocity(phase.drift))
         strengths = {noise: self._velocity(each) for noise, each in phase.noise.items()}
@@ -123,9 +107,7 @@ class _OttAntonsen:
         variables = tuple(
             FieldVariable(
                 symbol,
-                short_label(stem, stem, [], None if self._is_alone else self._population),
-                self._population.name,
-                1,
+                base.short_label(stem, stem, [], None if self._is_alone else self._population),
                 phase.factor,
                 rates[part],
                 start[part],
@@ -134,11 +116,10 @@ class _OttAntonsen:
             )
             for part, (symbol, stem) in enumerate(((self._x, "X"), (self._y, "Y")))
         )
-        return ClosedPopulation(
+        return base.ClosedPopulation(
             variables,
             self._expectation,
             self._assumptions(variables),
-            order_parameter=(self._x.label, self._y.label),
             requirements=tuple(self._requirements),
             kept_signs=tuple(self._kept_signs),
             start_misfits=((self._population.name, self._lasting_misfit(start)),),
@@ -146,7 +127,7 @@ class _OttAntonsen:
 
     def _forcing(self, rate: Expr) -> tuple[Expr, Expr, Expr]:
         """a, b and c."""
-        refuse_own_past(rate)
+        base.refuse_own_past(rate)
         if isinstance(rate, If) and not has_any(rate.args[0], [self._theta]):
             pairs = zip(*map(self._forcing, rate.args[1:]), strict=True)
             a, b, c = (If(rate.args[0], *pair) for pair in pairs)
@@ -155,7 +136,7 @@ class _OttAntonsen:
         for n in series:
             if n > 1:
                 terms = sympy.Add.make_args(sympy.expand_mul(rate))
-                raise NoAverageError(
+                raise base.NoAverageError(
                     next((term for term in terms if n in self._series(term)), rate),
                     f"this holds harmonic {n} of the phase, and the Ott–Antonsen ansatz needs "
                     "forcing through the first alone",
@@ -169,14 +150,14 @@ class _OttAntonsen:
         try:
             terms = harmonics(body, [self._theta], keep_offsets=False)
         except NotHarmonicError as failure:
-            raise NoAverageError(
+            raise base.NoAverageError(
                 failure.term, f"{cause}, which ott_antonsen needs", _OTHERWISE
             ) from None
         series = {}
         for (growth, angle), (real, imaginary) in terms.items():
             n = angle / self._theta
             if growth != 0 or not n.is_Integer:
-                raise NoAverageError(body, f"{cause}, which ott_antonsen needs", _OTHERWISE)
+                raise base.NoAverageError(body, f"{cause}, which ott_antonsen needs", _OTHERWISE)
             pair = (2 * real, -2 * imaginary) if n else (real, ZERO)
             if n >= 0 and any(sympy.expand_mul(each) != 0 for each in pair):
                 series[int(n)] = pair
@@ -186,7 +167,7 @@ class _OttAntonsen:
         """Z′, from θ′."""
         if degree_in(rate, self._spreads) > 1:
             terms = sympy.Add.make_args(rate)
-            raise NoAverageError(
+            raise base.NoAverageError(
                 next(term for term in terms if degree_in(term, self._spreads) > 1),
                 "a Lorentzian argument has to enter linearly for its pole to give the average",
                 _OTHERWISE,
@@ -215,7 +196,7 @@ class _OttAntonsen:
         margin = sympy.trigsimp(margin) if sympy.count_ops(margin) < 30 else margin
         if not is_constant(margin) or margin.is_negative:
             terms = sympy.Add.make_args(rate)
-            raise NoAverageError(
+            raise base.NoAverageError(
                 sympy.Add(*(term for term in terms if spread.symbol in term.free_symbols)),
                 f"'{spread.symbol.label}' speeds some phases up and slows others down, so no one "
                 "pole of its Lorentzian gives the average",
@@ -234,7 +215,7 @@ class _OttAntonsen:
     def _ito_damping(self, noise: Noise, strength: Expr) -> Expr:
         """A common kick turns Z by h dW, and Itô's formula adds −h²Z/2."""
         if has_any(strength, [self._theta, *self._spreads]):
-            raise NoAverageError(
+            raise base.NoAverageError(
                 strength * noise,
                 "in the Itô sense this noise drives a second harmonic of the phase",
                 f"Declare it 'noise {noise.label} stratonovich'. {_OTHERWISE}",
@@ -242,9 +223,9 @@ class _OttAntonsen:
         return strength**2 / (2 * self._phase.factor)
 
     def _expectation(self, body: Expr) -> Expr:
-        refuse_own_past(body)
+        base.refuse_own_past(body)
         if has_any(body, self._spreads):
-            raise NoAverageError(
+            raise base.NoAverageError(
                 body, "a Lorentzian argument has no mean", "Average functions of the phase alone."
             )
         if not body.has(Pulse) or not has_any(body, [self._theta]):
@@ -264,7 +245,7 @@ class _OttAntonsen:
         n = angle.diff(self._theta)
         if not n.is_Integer or n == 0 or has_any(r, [self._theta]):
             cause = "ott_antonsen averages pulse(n*theta + constant, r), times a constant"
-            raise NoAverageError(pulse, cause, _OTHERWISE)
+            raise base.NoAverageError(pulse, cause, _OTHERWISE)
         offset = sympy.sign(n) * angle.xreplace({self._theta: ZERO})
         x, y = (part(self._x, self._y, abs(n)) for part in (RealPower, ImagPower))
         along = x * sympy.cos(offset) - y * sympy.sin(offset)
@@ -309,7 +290,7 @@ class _OttAntonsen:
                 "With no spread, that part need not decay: start the phases together, or uniform.",
             )
         names = " and ".join(each.symbol.label for each in population.spreads)
-        kept = " What it multiplies is taken to keep its sign." * bool(self._kept_signs)
+        kept = " What it multiplies is taken to keep its sign." if self._kept_signs else ""
         return said, (
             f"The Lorentzian spread of {names} is integrated out at the pole that keeps |Z| ≤ 1. "
             f"It also makes the dropped part decay.{kept}"

@@ -7,8 +7,9 @@ from itertools import product
 import sympy
 
 from popc.compiler.closures.base import NoAverageError
-from popc.compiler.ir.atoms import ONE, ZERO, Expr, degree_in, has_any
+from popc.compiler.ir.atoms import ONE, ZERO, Expr
 from popc.compiler.ir.functions import CONDITIONS, Comparison, If, Kinked, Maximum, Minimum
+from popc.compiler.ir.queries import degree_in, has_any
 
 _MOST_SWITCHES = 8
 
@@ -41,11 +42,8 @@ def pieces(body: Expr, coordinates: list[Expr]) -> list[tuple[Expr, list[Slab]]]
     waiting: list[tuple[Expr, list[_Side]]] = [(with_conditions(body, coordinates), [])]
     while waiting:
         value, sides = waiting.pop()
-        linear = [
-            each
-            for each in sorted(value.atoms(Comparison), key=sympy.default_sort_key)
-            if degree_in(each.args[0] - each.args[1], coordinates) == 1
-        ]
+        comparisons = sorted(value.atoms(Comparison), key=sympy.default_sort_key)
+        linear = [x for x in comparisons if degree_in(x.args[0] - x.args[1], coordinates) == 1]
         if not linear:
             cases = _slabs(sides, coordinates, body) if value != 0 else []
             found += [(guard * value, slabs) for guard, slabs in cases]

@@ -6,8 +6,9 @@ import sympy
 
 from popc.compiler.closures.base import NoAverageError
 from popc.compiler.closures.moments_of_cumulants import Indices, cumulant_from
-from popc.compiler.ir.atoms import ONE, ZERO, Draw, Expr, atoms_of, degree_in
+from popc.compiler.ir.atoms import ONE, ZERO, Draw, Expr
 from popc.compiler.ir.functions import CONDITIONS, Absolute, If, Maximum
+from popc.compiler.ir.queries import atoms_of, degree_in
 from popc.compiler.ir.special import OverDraws
 
 _INCOHERENT = sympy.Rational(1, 10**6)
@@ -43,11 +44,8 @@ def start_cumulant(starts: list[Expr], indices: Indices, population: str) -> Exp
         return chosen[0] if len(indices) == 1 else ZERO
     for start in chosen:
         if any(draw.law == "Lorentzian" for draw in atoms_of(Draw, start)):
-            raise NoAverageError(
-                start,
-                "a Lorentzian initial state has no cumulants",
-                "Draw it from Normal or Uniform.",
-            )
+            cause = "a Lorentzian initial state has no cumulants"
+            raise NoAverageError(start, cause, "Draw it from Normal or Uniform.")
     # Shifting by the centre changes no cumulant above the first, and keeps them from cancelling.
     centres = [start.xreplace(dict.fromkeys(draws, ZERO)) for start in starts]
 

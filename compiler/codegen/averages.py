@@ -9,29 +9,30 @@ from dataclasses import dataclass
 from functools import cache
 from itertools import groupby
 
-from popc.compiler.ir.atoms import TIME, Average, Expr, Local, atoms_of
+from popc.compiler.ir.atoms import TIME, Average, Expr, Local
 from popc.compiler.ir.network import Network
+from popc.compiler.ir.queries import atoms_of
 
 
 @dataclass(frozen=True)
-class Signals:
+class AveragePlan:
     # All averages at the present time: those of every step first, by level, then by population.
     present: list[Average]
     stepped_count: int
     # The delayed averages that are read.
-    taps: list[Average]
+    delayed: list[Average]
     # Level 0 of the stepped ones, their further levels, and the levels of the recorded ones.
     fused: list[Average]
     stepped_levels: list[list[Average]]
     recorded_levels: list[list[Average]]
 
 
-def plan_signals(network: Network, equations: list[Expr], recorded: list[Expr]) -> Signals:
+def plan_averages(network: Network, equations: list[Expr], recorded: list[Expr]) -> AveragePlan:
     read = _reachable([*equations, *recorded])
-    taps = [average for average in read if average.delay != 0]
+    delayed = [average for average in read if average.delay != 0]
     # Every variable's mean is summed at each step: it shows at once which variable diverges.
     means = [Average(p.name, each.symbol) for p in network.populations for each in p.variables]
-    stepped = dict.fromkeys(each.now for each in _reachable([*means, *equations, *taps]))
+    stepped = dict.fromkeys(each.now for each in _reachable([*means, *equations, *delayed]))
     only_recorded = [each for each in read if each.delay == 0 and each not in stepped]
     names = [population.name for population in network.populations]
     rank = {average: index for index, average in enumerate(means)}
@@ -45,7 +46,7 @@ def plan_signals(network: Network, equations: list[Expr], recorded: list[Expr]) 
     fused, *further = by_level(list(stepped))
     recorded_levels = by_level(only_recorded)
     present = [each for level in (fused, *further, *recorded_levels) for each in level]
-    return Signals(present, len(stepped), taps, fused, further, recorded_levels)
+    return AveragePlan(present, len(stepped), delayed, fused, further, recorded_levels)
 
 
 def _reachable(expressions: list[Expr]) -> list[Average]:

@@ -10,24 +10,11 @@ from collections.abc import Sequence
 import sympy
 
 from popc.compiler.codegen.python import ScalarCode, identifiers
-from popc.compiler.ir.atoms import (
-    COUPLED,
-    ONE,
-    TIME,
-    ZERO,
-    Atom,
-    Expr,
-    Noise,
-    PerUnit,
-    Spread,
-    atoms_of,
-)
+from popc.compiler.ir.atoms import COUPLED, ONE, TIME, ZERO, Atom, Expr, Noise, PerUnit, Spread
 from popc.compiler.ir.functions import Condition, Pulse
 from popc.compiler.ir.network import Population
-
-# The order of the runtime's weights; the common noises' values follow them.
-WEIGHTS = ("drift_weight", "noise_weight", "kept_drift", "kept_trapezoid", "kept_noise")
-
+from popc.compiler.ir.queries import atoms_of
+from popc.runtime import abi
 
 _INLINE = ("sin", "cos", "tan", "exp", "log", "atan", "sinh", "cosh", "tanh")
 
@@ -77,12 +64,8 @@ class Hoister:
             return term
         if isinstance(term, Pulse):
             return self(term.standard(*term.args))
-        return term.func(
-            *(
-                self._inside(each) if isinstance(each, Condition) else self(each)
-                for each in term.args
-            )
-        )
+        parts = (self._inside(x) if isinstance(x, Condition) else self(x) for x in term.args)
+        return term.func(*parts)
 
 
 def carried_terms(population: Population, fused: Sequence[Expr]) -> list[Expr]:
@@ -94,13 +77,8 @@ def carried_terms(population: Population, fused: Sequence[Expr]) -> list[Expr]:
     read = {
         each for variable in population.variables for each in variable.drift.atoms(sympy.Function)
     }
-    shared = (
-        each
-        for each in summed & read
-        if each.func.__name__ in _INLINE
-        and atoms_of(PerUnit, each)
-        and COUPLED not in each.free_symbols
-    )
+    inline = (each for each in summed & read if each.func.__name__ in _INLINE)
+    shared = (x for x in inline if atoms_of(PerUnit, x) and COUPLED not in x.free_symbols)
     return sorted(shared, key=sympy.default_sort_key)
 
 
@@ -111,6 +89,8 @@ class BlockWriter:
         self, population: Population, delayed: Sequence[Expr], carried: Sequence[Expr]
     ) -> None:
         self.hoist = Hoister()
+        # By name: where each weight is in the runtime's array.
+        self._weights: dict[str, int] = {}
         self._population = population
         self._carried = {
             each: Spread(population.name, f"(carried {i})") for i, each in enumerate(carried)
@@ -135,12 +115,16 @@ class BlockWriter:
         The predictor leaves the Euler step in the predicted rows, and adds its own share of the
         final step to the variables in place. The corrector adds the rest.
         """
-        drift_weight, noise_weight, kept_drift, kept_trapezoid, kept_noise = map(
-            self._weight, WEIGHTS
-        )
-        normals = {noise: self._weight(f"common{index}") for index, noise in enumerate(common)}
+        drift_weight = self._weight("drift_weight", abi.DRIFT)
+        noise_weight = self._weight("noise_weight", abi.NOISE)
+        kept_drift = self._weight("kept_drift", abi.KEPT_DRIFT)
+        kept_trapezoid = self._weight("kept_trapezoid", abi.KEPT_TRAPEZOID)
+        kept_noise = self._weight("kept_noise", abi.KEPT_NOISE)
+        normals = {
+            x: self._weight(f"common{i}", abi.COMMON_NOISES + i) for i, x in enumerate(common)
+        }
         for index, noise in enumerate(self._population.noises):
-            normals[noise] = self._weight(f"normal{index}")
+            normals[noise] = self._local(f"normal{index}")
         count = len(self._variables)
         euler, predict, correct = [], [], []
         for row, variable in enumerate(self._population.variables):
@@ -154,7 +138,7 @@ class BlockWriter:
             euler.append((row, stepped))
             predict.append((count + row, stepped))
             predict.append((row, variable.symbol + kept))
-            partial = self._weight(f"partial{row}")
+            partial = self._local(f"partial{row}")
             correct.append((row, partial + drift_weight * drift + noise_weight * parts[True]))
         sums = [self.hoist(body) for body in (*fused, *self._carried)]
         return {
@@ -163,7 +147,11 @@ class BlockWriter:
             "correct": self._loop(correct, correct, sums, f"{count} * ROW + "),
         }
 
-    def _weight(self, name: str) -> Expr:
+    def _weight(self, name: str, index: int) -> Expr:
+        self._weights[name] = index
+        return self._local(name)
+
+    def _local(self, name: str) -> Expr:
         symbol = sympy.Symbol(f"({name})", real=True)
         self._names[symbol] = name
         return symbol
@@ -180,10 +168,7 @@ class BlockWriter:
         expressions = [value for _, value in stores] + sums
         used = {code.names[each] for value in expressions for each in value.free_symbols}
         before = [f"c{i} = shared[{i}]" for i in coefficients.values() if f"c{i}" in used]
-        common = sorted(int(name[6:]) for name in used if name.startswith("common"))
-        weights = [*enumerate(WEIGHTS), *((len(WEIGHTS) + i, f"common{i}") for i in common)]
-        before += [f"{name} = weights[{index}]" for index, name in weights if name in used]
-
+        before += [f"{name} = weights[{i}]" for name, i in self._weights.items() if name in used]
         places = {
             code.names[s]: f"units[{origin}{_at(row)}]" for row, s in enumerate(self._variables)
         }
@@ -196,7 +181,7 @@ class BlockWriter:
         for symbol, (row, _) in zip(self._variables, produced, strict=False):
             code.names[symbol] = f"row{row}"
         loop += code.assignments([(f"term{index}", value) for index, value in enumerate(sums)])
-        indices = range(len(sums) - len(self._carried) * bool(produced))
+        indices = range(len(sums) - (len(self._carried) if produced else 0))
         for after, index in enumerate(range(len(indices), len(sums)), 1):
             loop.append(f"units[{_at(produced[-1][0] + after)}] = term{index}")
         return [

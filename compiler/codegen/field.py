@@ -1,28 +1,26 @@
 """The kernels of a DelaySystem: its rates, their derivatives, and what it reports.
 
-A kernel's `values` are the unknowns at time t, then the taps: the delayed values that are read.
+A kernel's `values` are the unknowns at time t, then the delayed values that are read.
 """
+
+from collections.abc import Iterable
+from typing import Any
 
 import sympy
 
 from popc.compiler.algebra.equilibria import Equilibria
 from popc.compiler.codegen.integrals import KernelWriter
-from popc.compiler.codegen.outline import requirement_rows
-from popc.compiler.codegen.python import (
-    Generated,
-    Inputs,
-    VectorCode,
-    function,
-    list_function,
-    module,
-    table,
-)
-from popc.compiler.codegen.step_limiters import gates
-from popc.compiler.codegen.timing import draw_table, step_limit_functions, timing_functions
-from popc.compiler.ir.atoms import TIME, ZERO, Expr, State, atoms_of, parameter
+from popc.compiler.codegen.modules import Generated, SetupWriter, module
+from popc.compiler.codegen.outline import write_requirements
+from popc.compiler.codegen.python import Inputs, VectorCode
+from popc.compiler.codegen.step_limiters import step_limiters
+from popc.compiler.codegen.timing import draw_table, write_timing
+from popc.compiler.ir.atoms import TIME, ZERO, Expr, State, parameter
 from popc.compiler.ir.delay_system import DelaySystem
 from popc.compiler.ir.network import Network
+from popc.compiler.ir.queries import atoms_of
 from popc.compiler.ir.special import GaussianIntegral, NormalStep, WrappedPulse
+from popc.runtime.abi import Delayed, EquilibriumAlgebra, FieldLayout, Statistic
 
 
 def generate_field(
@@ -31,117 +29,100 @@ def generate_field(
     unknowns = [variable.symbol for variable in system.unknowns]
     rates = [rate / each.factor for rate, each in zip(system.rates, system.unknowns, strict=True)]
     noisy_rates, noise_inputs = with_common_noise(system, rates)
-    quantities = {each.name: system.resolved(each.symbol) for each in system.variables}
-    quantities |= {key: system.resolved(value) for key, value in system.observables.items()}
-    held = system.algebraic + system.eliminated
-    values, delays = field_values(system)
-    taps = values[len(unknowns) :]
-    parameters = Inputs.of_parameters(system.parameters, *noise_inputs)
-    inputs = field_inputs(system, values) | parameters
+    quantities = {each.statistic: each.symbol for each in system.variables}
+    quantities |= {Statistic.observable(key): value for key, value in system.observables.items()}
 
-    kernels = KernelWriter(name, inputs)
-    kernels.add(
-        "rates",
-        "du/dt; for an algebraic variable, the rate that is held at 0.",
-        dict(enumerate(noisy_rates)),
-    )
-    kernels.add(
-        "jacobian",
-        "The nonzero derivatives of the rates by the values, row after row.",
-        _derivatives(rates, values),
-    )
-    kernels.add(
-        "sensitivity",
-        "The nonzero derivatives of the rates by the parameters, row after row.",
-        _derivatives(rates, [parameter(each) for each in system.parameters]),
-    )
-    kernels.add("report", "The recorded quantities.", dict(enumerate(quantities.values())))
-    if held:
-        slopes = _derivatives([x.rate / x.factor for x in held], [x.symbol for x in held])
-        kernels.add(
-            "relaxation",
-            "The Jacobian of the held variables among themselves: they relax if it is stable.",
-            {index: system.resolved(slope) for index, slope in slopes.items()},
-        )
-    angles, levels = gates(rates)
-    if angles or levels:
-        kernels.add("gates", "What a step may not leap over.", dict(enumerate(angles + levels)))
-    if system.kept_signs:
-        factors = [system.resolved(factor) for _, factor in system.kept_signs]
-        kernels.add("signs", "What the Lorentzian arguments multiply.", dict(enumerate(factors)))
-    starts = [variable.start for variable in system.unknowns]
-    misfits = dict(system.start_misfits)
+    angles, levels = step_limiters(rates)
+    values, delays = field_values(system)
+    starts, misfits = [variable.start for variable in system.unknowns], dict(system.start_misfits)
     draws, draw_rows = draw_table(network, starts)
-    layout = {
-        "unknowns": [variable.name for variable in system.unknowns],
-        "differential": len(system.differential),
-        "populations": [variable.population for variable in system.unknowns],
-        "orders": [variable.order for variable in system.unknowns],
-        "phases": [index for index, each in enumerate(system.unknowns) if each.is_phase],
-        "phase_names": network.phases,
-        "taps": [(unknowns.index(tap.now), delays.index(tap.delay)) for tap in taps],
-        "quantities": list(quantities),
-        "observables": list(system.observables),
-        "held": [each.name for each in held],
-        "covariances": system.covariances,
-        "order_parameters": system.order_parameters,
-        "gates": (len(angles), len(levels)),
-        "kept_signs": [name for name, _ in system.kept_signs],
-        "start_misfits": list(misfits),
-        "uses_quadrature": kernels.uses_quadrature,
-        "has_nested_quadrature": any(
+    parameters = Inputs.of_parameters(system.parameters, *noise_inputs)
+    kernels = KernelWriter(name, field_inputs(system, values) | parameters)
+    setup, by_parameters = SetupWriter(name), list(map(parameter, system.parameters))
+
+    def listing(kernel: str, docstring: str, outputs: Iterable[Expr]) -> Any:
+        numbered = dict(enumerate(outputs))
+        return kernels.add(kernel, docstring, numbered) if numbered else None
+
+    def slopes(kernel: str, what: str, symbols: list[Expr]) -> Any:
+        said = f"The nonzero derivatives of the rates by the {what}, row after row."
+        return kernels.add(kernel, said, _derivatives(rates, symbols))
+
+    def of_the_start(function: str, docstring: str, outputs: list[Expr]) -> Any:
+        return setup.list_function(function, "t, p, draws", docstring, parameters | draws, outputs)
+
+    layout = FieldLayout(
+        parameters=system.parameters,
+        unknowns=tuple(each.statistic for each in system.unknowns),
+        differential=len(system.differential),
+        delayed=tuple(
+            Delayed(unknowns.index(each.now), delays.index(each.delay))
+            for each in values[len(unknowns) :]
+        ),
+        quantities=tuple(quantities),
+        eliminated=tuple(each.statistic for each in system.algebraic + system.solved),
+        phases=network.phases,
+        constant=tuple(index for index, rate in enumerate(rates) if rate == 0),
+        driven=tuple(unknowns.index(each.symbol) for each in system.driven),
+        common_noises=tuple(each.stratonovich for each in system.common_noises if noise_inputs),
+        rates=listing("rates", "du/dt; for an algebraic variable, what has to be 0.", noisy_rates),
+        jacobian=slopes("jacobian", "values", values),
+        sensitivity=slopes("sensitivity", "parameters", by_parameters),
+        report=listing(
+            "report", "The recorded quantities.", map(system.resolved, quantities.values())
+        ),
+        relaxation=_write_relaxation(kernels, system),
+        step_limiters=listing("step_limiters", "What a step may not leap over.", angles + levels),
+        limiter_counts=(len(angles), len(levels)),
+        lorentzian_factors=listing(
+            "lorentzian_factors",
+            "What the Lorentzian arguments multiply.",
+            (system.resolved(factor) for _, factor in system.kept_signs),
+        ),
+        lorentzian_arguments=tuple(argument for argument, _ in system.kept_signs),
+        # This is known only once all kernels are written.
+        uses_quadrature=kernels.uses_quadrature,
+        has_nested_quadrature=any(
             len(each.orders) > 1 for rate in rates for each in rate.atoms(GaussianIntegral)
         ),
-        "constant": [index for index, rate in enumerate(rates) if rate == 0],
-        "needs_variances": any(
-            rate.has(NormalStep, WrappedPulse, GaussianIntegral) for rate in rates
+        needs_variances=any(rate.has(NormalStep, WrappedPulse, GaussianIntegral) for rate in rates),
+        draws=draw_rows,
+        timing=write_timing(
+            setup, parameters, network, delays, starts, noisy_rates, bool(system.driven)
         ),
-        "requirements": requirement_rows(system.requirements),
-        "driven": [variable.name for variable in system.driven],
-        "history_varies": any(TIME in start.free_symbols for start in starts),
-        "stratonovich": [noise.stratonovich for noise in system.common_noises]
-        if noise_inputs
-        else [],
-        "draws": draw_rows,
-        **_equilibrium_layout(system, equilibria),
-    }
-    setup = [
-        table(f"{name}_layout", layout),
-        *timing_functions(name, parameters, delays, starts, noisy_rates),
-        *step_limit_functions(name, parameters, network),
-        list_function(
-            f"{name}_history(t, p, draws)", "The unknowns for t <= 0.", parameters | draws, starts
+        history=of_the_start("history", "The unknowns for t <= 0.", starts),
+        history_varies=any(TIME in start.free_symbols for start in starts),
+        start_misfits=of_the_start(
+            "start_misfits", "What each closure drops from the start, squared.", [*misfits.values()]
         ),
-        list_function(
-            f"{name}_start_misfits(t, p, draws)",
-            "The squared size of what each closure drops from the start, if that need not decay.",
-            parameters | draws,
-            list(misfits.values()),
-        ),
-        list_function(
-            f"{name}_required(p)",
-            "The value of each requirement of the closure.",
-            parameters,
-            [each.value for each in system.requirements],
-        ),
-        *_equilibrium_functions(name, system, equilibria, parameters),
-    ]
-    return Generated(module(*kernels.source()), module(*setup))
+        misfit_populations=tuple(misfits),
+        requirements=write_requirements(setup, parameters, system.requirements),
+        algebra=_write_algebra(setup, system, equilibria, parameters),
+    )
+    return Generated(module(*kernels.source()), setup.source(layout))
+
+
+def _write_relaxation(kernels: KernelWriter, system: DelaySystem) -> Any:
+    fast = system.algebraic + system.solved
+    slopes = _derivatives([x.rate / x.factor for x in fast], [x.symbol for x in fast])
+    outputs = {index: system.resolved(slope) for index, slope in slopes.items()}
+    said = "The Jacobian of the eliminated variables: they relax if it is stable."
+    return kernels.add("relaxation", said, outputs) if fast else None
 
 
 def field_values(system: DelaySystem) -> tuple[list[Expr], list[Expr]]:
-    """The unknowns followed by the taps, and the distinct delays."""
+    """The unknowns followed by the delayed values, and the distinct delays."""
     read = [*system.rates, *system.observables.values()]
     read += [strength for each in system.unknowns for strength in each.noise.values()]
-    read += [value for each in system.eliminated for value in (each.symbol, each.rate)]
-    taps = [each for each in atoms_of(State, *map(system.resolved, read)) if each.delay != 0]
-    delays = list(dict.fromkeys(tap.delay for tap in taps))
-    return [*(variable.symbol for variable in system.unknowns), *taps], delays
+    read += [value for each in system.solved for value in (each.symbol, each.rate)]
+    delayed = [each for each in atoms_of(State, *map(system.resolved, read)) if each.delay != 0]
+    delays = list(dict.fromkeys(each.delay for each in delayed))
+    return [*(variable.symbol for variable in system.unknowns), *delayed], delays
 
 
 def field_inputs(system: DelaySystem, values: list[Expr]) -> Inputs:
     labels = system.labels
-    texts = [labels[each.now].text + "_past" * (each.delay != 0) for each in values]
+    texts = [labels[each.now].text + ("_past" if each.delay != 0 else "") for each in values]
     return Inputs.of("u", "values", values, texts)
 
 
@@ -177,20 +158,12 @@ def with_common_noise(system: DelaySystem, rates: list[Expr]) -> tuple[list[Expr
     return noisy, inputs
 
 
-def _equilibrium_layout(system: DelaySystem, equilibria: Equilibria | None) -> dict[str, object]:
+def _write_algebra(
+    setup: SetupWriter, system: DelaySystem, equilibria: Equilibria | None, parameters: Inputs
+) -> EquilibriumAlgebra | None:
     if equilibria is None or not equilibria.is_explicit:
-        return {"equilibrium_steps": None}
-    steps = [[system.names.index(u.label) for u in step.unknowns] for step in equilibria.steps]
-    return {"equilibrium_steps": steps}
-
-
-def _equilibrium_functions(
-    name: str, system: DelaySystem, equilibria: Equilibria | None, parameters: Inputs
-) -> list[str]:
-    """`known` is indexed like the recorded quantities."""
-    if equilibria is None or not equilibria.is_explicit:
-        return []
-    states = [State(each) for each in system.names]
+        return None
+    states = [each.symbol for each in system.variables]
     inputs = Inputs.of("u", "known", states, (system.labels[s].text for s in states)) | parameters
     code = VectorCode(inputs.names)
     body = []
@@ -204,16 +177,10 @@ def _equilibrium_functions(
         )
         lines.append(f"return [{', '.join(f'{{{each}}}' for each in written)}]")
         body += [f"if step == {index}:", *(f"    {line}" for line in lines)]
-    return [
-        function(
-            f"{name}_equilibrium_polynomials(step, known, p)",
-            "The coefficients, by powers, of the polynomials that fix this step's unknowns.",
-            body,
-        ),
-        list_function(
-            f"{name}_equilibrium(known, p)",
-            "The unknowns at an equilibrium, given the roots of the polynomials.",
-            inputs,
-            [equilibria.linear.get(each.symbol, each.symbol) for each in system.unknowns],
-        ),
-    ]
+    steps = tuple(tuple(map(states.index, step.unknowns)) for step in equilibria.steps)
+    said = "The coefficients, by powers, of the polynomials that fix this step's unknowns."
+    by_step = setup.function("equilibrium_polynomials", "step, known, p", said, body)
+    values = [equilibria.linear.get(each.symbol, each.symbol) for each in system.unknowns]
+    said = "The unknowns at an equilibrium, given the roots of the polynomials."
+    state = setup.list_function("equilibrium", "known, p", said, inputs, values)
+    return EquilibriumAlgebra(steps, by_step, state)

@@ -5,15 +5,17 @@ They are a module of their own, so that a simulation does not wait for them.
 
 from popc.compiler.codegen.field import field_inputs, field_values
 from popc.compiler.codegen.integrals import KernelWriter
-from popc.compiler.codegen.python import Generated, Inputs, list_function, module, table
+from popc.compiler.codegen.modules import Generated, SetupWriter, module
+from popc.compiler.codegen.python import Inputs
 from popc.compiler.ir.atoms import Expr, parameter
 from popc.compiler.ir.delay_system import DelaySystem
+from popc.runtime.abi import DerivativeLayout, SparseDerivatives
 
 # By (row, column, …), with columns that do not decrease.
 Derivatives = dict[tuple[int, ...], Expr]
 
 
-def generate_curvature(name: str, system: DelaySystem) -> Generated:
+def generate_higher_derivatives(name: str, system: DelaySystem) -> Generated:
     """Columns count the values, and then the parameters."""
     values, delays = field_values(system)
     symbols = [parameter(each) for each in system.parameters]
@@ -24,26 +26,18 @@ def generate_curvature(name: str, system: DelaySystem) -> Generated:
     third = _raised(second, values)
 
     kernels = KernelWriter(name, field_inputs(system, values) | parameters)
-    kernels.add(
-        "second",
-        "The nonzero second derivatives of the rates, as the layout lists them.",
-        dict(enumerate(second.values())),
-    )
-    kernels.add(
-        "third",
-        "The nonzero third derivatives of the rates by the values.",
-        dict(enumerate(third.values())),
-    )
-    setup = [
-        table(f"{name}_layout", {"second": list(second), "third": list(third)}),
-        list_function(
-            f"{name}_delay_slopes(p)",
-            "The derivatives of the delays by the parameters, row after row.",
-            parameters,
-            [delay.diff(symbol) for delay in delays for symbol in symbols],
-        ),
-    ]
-    return Generated(module(*kernels.source()), module(*setup))
+    setup = SetupWriter(name)
+
+    def sparse(order: str, derivatives: Derivatives) -> SparseDerivatives:
+        said = f"The nonzero {order} derivatives of the rates, as the layout lists them."
+        kernel = kernels.add(order, said, dict(enumerate(derivatives.values())))
+        return SparseDerivatives(kernel, tuple(derivatives))
+
+    slopes = [delay.diff(symbol) for delay in delays for symbol in symbols]
+    said = "The derivatives of the delays by the parameters, row after row."
+    delay_slopes = setup.list_function("delay_slopes", "p", said, parameters, slopes)
+    layout = DerivativeLayout(sparse("second", second), sparse("third", third), delay_slopes)
+    return Generated(module(*kernels.source()), setup.source(layout))
 
 
 def _raised(derivatives: Derivatives, symbols: list[Expr]) -> Derivatives:

@@ -1,10 +1,12 @@
 """Kernels that call the quadrature, and the integrands that it calls back."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import sympy
 
-from popc.compiler.codegen.python import Entry, Inputs, Table, point_kernel
+from popc.compiler.codegen.modules import point_kernel, reference
+from popc.compiler.codegen.python import Entry, Inputs, Table
 from popc.compiler.ir.atoms import Expr
 from popc.compiler.ir.special import (
     VARIABLES,
@@ -33,9 +35,7 @@ class KernelWriter:
     def uses_quadrature(self) -> bool:
         return bool(self._integrands)
 
-    def add(
-        self, name: str, docstring: str, outputs: Mapping[int, Expr], more: Inputs | None = None
-    ) -> None:
+    def add(self, name: str, docstring: str, outputs: Mapping[int, Expr]) -> Any:
         """An average is computed once, with derivatives up to the highest order that is needed."""
         integrals = {each for value in outputs.values() for each in value.atoms(GaussianIntegral)}
         highest: dict[tuple[Integrand, Expr], int] = {}
@@ -55,15 +55,12 @@ class KernelWriter:
             return value.xreplace({each: entry(each) for each in value.atoms(GaussianIntegral)})
 
         called = sorted({f"integrand_{self._integrands[each]}" for each, _ in highest})
+        written = {index: looked_up(value) if called else value for index, value in outputs.items()}
+        calls = ["smooth", *called] if called else []
         self._kernels.append(
-            point_kernel(
-                f"{self._system}_{name}",
-                docstring,
-                self._inputs | more if more else self._inputs,
-                {index: looked_up(value) if called else value for index, value in outputs.items()},
-                ["smooth", *called] if called else [],
-            )
+            point_kernel(f"{self._system}_{name}", docstring, self._inputs, written, calls)
         )
+        return reference(f"{self._system}_{name}")
 
     def source(self) -> list[str]:
         parts = [part for item in self._integrands.items() for part in _integrand_source(*item)]

@@ -1,10 +1,8 @@
-"""Expressions and functions as Python source. No text of the user's gets in, except as data."""
+"""Expressions as Python source. No text of the user's gets in."""
 
-import pprint
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import sympy
 
@@ -12,27 +10,6 @@ from popc.compiler.ir.atoms import ONE, TIME, Expr, parameter
 from popc.compiler.ir.functions import Condition, If, Kinked, Pulse, QuadraticRoot
 from popc.compiler.ir.special import ComplexPower, NormalStep, OverDraws, Unevaluated, WrappedPulse
 from popc.compiler.notation.text import ATOM, POWER, Notation, Written, function_name
-
-KERNEL_IMPORTS = """\
-from math import atan, cos, cosh, erf, exp, expm1, inf, log, sin, sinh, sqrt, tan, tanh
-
-from popc.runtime.native import elementary
-from popc.runtime.native.jit import BLOCK, POINT, numba_kernel
-from popc.runtime.native.scalar import ROW, accumulate, atan2, complex_power
-from popc.runtime.native.scalar import normal_step, quadratic_root, wrapped_pulse
-"""
-SETUP_IMPORTS = "from popc.runtime.native import vector as np\n"
-
-
-@dataclass(frozen=True)
-class Generated:
-    """The source of one system."""
-
-    # numba functions. Parameter values and initial states do not enter, so they compile nothing.
-    kernels: str
-    # numpy functions and tables that set a run up.
-    setup: str
-
 
 _SPELLINGS = {
     QuadraticRoot: "quadratic_root",
@@ -174,43 +151,3 @@ class Inputs:
     def reads(self, expressions: Iterable[Expr]) -> list[str]:
         used = set().union(*(expression.free_symbols for expression in expressions))
         return [f"{self.names[key]} = {place}" for key, place in self.places.items() if key in used]
-
-
-def function(header: str, docstring: str, body: Sequence[str], decorator: str = "") -> str:
-    lines = [f"def {header}:", f'    """{docstring}"""', *(f"    {line}" for line in body)]
-    return "\n".join([decorator, *lines] if decorator else lines) + "\n"
-
-
-def point_kernel(
-    name: str,
-    docstring: str,
-    inputs: Inputs,
-    outputs: Mapping[int, Expr],
-    calls: Sequence[str] = (),
-) -> str:
-    targets = [(f"out[{index}]", value) for index, value in outputs.items()]
-    body = inputs.reads(outputs.values()) + ScalarCode(inputs.names).assignments(targets)
-    return function(
-        f"{name}(t, values, p, out)",
-        docstring,
-        body,
-        f"@numba_kernel({', '.join(['POINT', *calls])})",
-    )
-
-
-def list_function(header: str, docstring: str, inputs: Inputs, values: Sequence[Expr]) -> str:
-    """A numpy function that returns a list."""
-    code = VectorCode(inputs.names)
-    items = [f"    {code(value)}," for value in values]
-    returned = ["return [", *items, "]"] if items else ["return []"]
-    return function(header, docstring, inputs.reads(values) + returned)
-
-
-def table(name: str, data: Any) -> str:
-    """A literal of numbers, lists and escaped strings."""
-    text = pprint.pformat(data, width=96, sort_dicts=False, compact=True)
-    return f"{name} = {text.encode('ascii', 'backslashreplace').decode()}\n"
-
-
-def module(*parts: str) -> str:
-    return "\n\n".join(parts)

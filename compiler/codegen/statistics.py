@@ -3,41 +3,31 @@
 import sympy
 
 from popc.compiler.closures.cumulants import MOST_EQUATIONS, equation_count, kept_cumulants
-from popc.compiler.ir.atoms import GLOBAL, Expr, qualified
+from popc.compiler.ir.atoms import GLOBAL, Expr, PerUnit
 from popc.compiler.ir.network import Network, Population
 from popc.compiler.lowering.averages import cumulant_over, mean_over
+from popc.runtime.abi import Statistic
 
 _HIGHEST_RECORDED_ORDER = 8
 
 
-def recorded_statistics(network: Network, with_shape: bool) -> dict[str, Expr]:
+def recorded_statistics(network: Network, with_shape: bool) -> dict[Statistic, Expr]:
     """Every mean, variance and covariance, and whatever else a population's closure keeps."""
-    recorded: dict[str, Expr] = {}
+    recorded: dict[Statistic, Expr] = {}
     for population in network.populations:
         recorded |= _of_population(population)
         recorded |= _shape(population) if with_shape and not population.is_single else {}
-    return recorded | {name: each.value for name, each in network.observables.items()}
+    return recorded | {
+        Statistic.observable(x): each.value for x, each in network.observables.items()
+    }
 
 
-def wrapped_means(network: Network) -> list[str]:
-    """The statistics that are angles, to be unwrapped in time."""
-    return [
-        population.statistic((index,))
-        for population in network.populations
-        for index, variable in enumerate(population.variables)
-        if variable.is_phase and not population.is_single
-    ]
-
-
-def _of_population(population: Population) -> dict[str, Expr]:
+def _of_population(population: Population) -> dict[Statistic, Expr]:
     name = population.name
     sources = [each.changed(source=True) for each in population.coordinates]
     phases = [index for index, each in enumerate(population.variables) if each.is_phase]
-    heavy_tailed = {
-        len(population.variables) + index
-        for index, spread in enumerate(population.spreads)
-        if spread.kind == "Lorentzian"
-    }
+    spreads = enumerate(population.spreads, len(population.variables))
+    heavy_tailed = {index for index, spread in spreads if spread.kind == "Lorentzian"}
     order = min(max(2, population.closure.order), _HIGHEST_RECORDED_ORDER)
     if equation_count(population, order) > MOST_EQUATIONS or population.is_single:
         order = 1 if name == GLOBAL else 2
@@ -55,24 +45,27 @@ def _of_population(population: Population) -> dict[str, Expr]:
             value = sympy.S.Zero if population.is_single else cumulant_over(name, arguments)
         recorded[population.statistic(indices)] = value
     for angle in (sources[index] for index in phases):
-        for harmonic in (sympy.cos, sympy.sin):
-            label = f"mean({harmonic.__name__}({qualified(name, angle.label)}))"
-            recorded[label] = mean_over(name, harmonic(angle))
+        recorded |= _harmonics(angle, 1)
     return recorded
 
 
-def _shape(population: Population) -> dict[str, Expr]:
+def _shape(population: Population) -> dict[Statistic, Expr]:
     """Each variable's third and fourth cumulants, or a phase's second harmonic."""
-    recorded = {}
+    recorded: dict[Statistic, Expr] = {}
     for index, variable in enumerate(population.variables):
         source = variable.symbol.changed(source=True)
-        for harmonic in (sympy.cos, sympy.sin) if variable.is_phase else ():
-            label = f"mean({harmonic.__name__}(2*{source.name}))"
-            recorded[label] = mean_over(population.name, harmonic(2 * source))
-        for order in () if variable.is_phase else (3, 4):
-            label = population.statistic((index,) * order)
-            recorded[label] = cumulant_over(population.name, [source] * order)
+        if variable.is_phase:
+            recorded |= _harmonics(source, 2)
+            continue
+        for order in (3, 4):
+            cumulant = cumulant_over(population.name, [source] * order)
+            recorded[population.statistic((index,) * order)] = cumulant
     return recorded
+
+
+def _harmonics(angle: PerUnit, multiple: int) -> dict[Statistic, Expr]:
+    means = (mean_over(angle.population, f(multiple * angle)) for f in (sympy.cos, sympy.sin))
+    return dict(zip(Statistic.harmonics(angle.variable, multiple), means, strict=True))
 
 
 def _circular(population: str, angles: list[Expr], others: list[Expr]) -> Expr:

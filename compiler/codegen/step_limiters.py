@@ -1,16 +1,17 @@
 """The quantities that an adaptive step may not leap over, whatever its error estimate says.
 
-Where a clock runs evenly and its gate is shut, every stage of a long step can miss the time when
-the gate is open. So an angle may turn only a little in a step, and the argument of a switch, a
-sigmoid or an exponential may approach 0 only geometrically.
+Where a variable runs evenly and a narrow function of it is all but 0, every stage of a long step
+can miss the time when that function is large. So an angle may turn only a little in a step, and the
+argument of a switch, a sigmoid or an exponential may approach 0 only geometrically.
 """
 
 from collections.abc import Sequence
 
 import sympy
 
-from popc.compiler.ir.atoms import TIME, Expr, State, atoms_of
+from popc.compiler.ir.atoms import TIME, Expr, State
 from popc.compiler.ir.functions import PERIODIC, switching_functions
+from popc.compiler.ir.queries import atoms_of
 from popc.compiler.ir.special import GaussianIntegral, NormalStep, WrappedPulse
 
 _SATURATING = (sympy.exp, sympy.tanh, sympy.erf, sympy.cosh)
@@ -18,7 +19,7 @@ _SATURATING = (sympy.exp, sympy.tanh, sympy.erf, sympy.cosh)
 _SWITCH_WIDTH = sympy.Rational(1, 100)
 
 
-def gates(rates: Sequence[Expr]) -> tuple[list[Expr], list[Expr]]:
+def step_limiters(rates: Sequence[Expr]) -> tuple[list[Expr], list[Expr]]:
     """The angles, and the other arguments in units of their function's width."""
     whole = sympy.Tuple(*rates)
     angles = [each.args[0] for each in whole.atoms(*PERIODIC)]
@@ -35,9 +36,6 @@ def gates(rates: Sequence[Expr]) -> tuple[list[Expr], list[Expr]]:
 
 def _moving(arguments: list[Expr]) -> list[Expr]:
     """Those that hold an average by quadrature would cost as much as the rates."""
-    kept = {
-        each
-        for each in arguments
-        if (atoms_of(State, each) or TIME in each.free_symbols) and not each.has(GaussianIntegral)
-    }
+    moving = (each for each in arguments if atoms_of(State, each) or TIME in each.free_symbols)
+    kept = {each for each in moving if not each.has(GaussianIntegral)}
     return sorted(kept, key=sympy.default_sort_key)

@@ -6,16 +6,11 @@ from dataclasses import dataclass
 
 import sympy
 
-from popc.compiler.ir.atoms import TIME, ZERO, Expr, State, atoms_of
+from popc.compiler.ir import special
+from popc.compiler.ir.atoms import TIME, ZERO, Expr, State
 from popc.compiler.ir.delay_system import DelaySystem, FieldVariable
 from popc.compiler.ir.functions import CONDITIONS, Condition, If, Kinked, Pulse, QuadraticRoot, Step
-from popc.compiler.ir.special import (
-    VARIABLES,
-    ComplexPower,
-    GaussianIntegral,
-    NormalStep,
-    Unevaluated,
-)
+from popc.compiler.ir.queries import atoms_of
 from popc.compiler.notation.text import ATOM, Notation, Written
 from popc.dsl.diagnostics import ModelError, Place, error
 from popc.dsl.letters import in_ascii
@@ -99,15 +94,15 @@ class ForeignCode(Notation):
     def function(self, node: Expr) -> Written:
         if isinstance(node, Kinked):
             return self.write(node.as_if())
-        if isinstance(node, Pulse | ComplexPower):
+        if isinstance(node, Pulse | special.ComplexPower):
             return self.write(node.standard(*node.args))
-        if isinstance(node, NormalStep):
+        if isinstance(node, special.NormalStep):
             order, mean, variance = node.args
             spread = CONDITIONS[">"](variance, ZERO)
             return self.write(If(spread, node.standard(*node.args), ZERO if order else Step(mean)))
-        if isinstance(node, GaussianIntegral):
+        if isinstance(node, special.GaussianIntegral):
             return self.bracket(self.summed(_at_a_node(node))), ATOM
-        if isinstance(node, Unevaluated):
+        if isinstance(node, special.Unevaluated):
             raise UnwritableError("an average that only popc's kernels compute", _OTHER_CLOSURE)
         if isinstance(node, If):
             return self.choice(*map(self, node.args)), ATOM
@@ -134,7 +129,7 @@ class ForeignCode(Notation):
 _OTHER_CLOSURE = "Export a closure whose averages have a closed form, such as cumulants(1)."
 
 
-def _at_a_node(average: GaussianIntegral) -> Expr:
+def _at_a_node(average: special.GaussianIntegral) -> Expr:
     """For an analytic function the trapezoid rule converges exponentially."""
     means, variances, body = average.parts
     (low, high), *others = average.integrand.limits
@@ -143,9 +138,8 @@ def _at_a_node(average: GaussianIntegral) -> Expr:
             "a Gaussian average over a kink, or over several variables", _OTHER_CLOSURE
         )
     place = means[0] + sympy.sqrt(sympy.Abs(variances[0], evaluate=False)) * NODE
-    value = body.diff(VARIABLES[0], average.orders[0]).xreplace({VARIABLES[0]: place})
-    return (
-        value
-        * sympy.exp(-(NODE**2) / 2)
-        * sympy.Float(SPACING / (2 * sympy.pi.evalf(20)) ** 0.5, 17)
+    value = body.diff(special.VARIABLES[0], average.orders[0]).xreplace(
+        {special.VARIABLES[0]: place}
     )
+    weight = sympy.Float(SPACING / (2 * sympy.pi.evalf(20)) ** 0.5, 17)
+    return value * sympy.exp(-(NODE**2) / 2) * weight

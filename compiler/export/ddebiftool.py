@@ -4,20 +4,10 @@ Its right-hand side takes xx(variable, 1 + k), the state at the k-th delay, and 
 Each delay has to be one of those parameters.
 """
 
-from popc.compiler.export.common import (
-    NODE,
-    NODES,
-    SPACING,
-    ForeignCode,
-    Names,
-    Numbers,
-    UnwritableError,
-    comment_text,
-    rate_of,
-    with_named_forms,
-)
-from popc.compiler.ir.atoms import Expr, State, atoms_of, parameter
+from popc.compiler.export import common
+from popc.compiler.ir.atoms import Expr, State, parameter
 from popc.compiler.ir.delay_system import DelaySystem
+from popc.compiler.ir.queries import atoms_of
 from popc.compiler.notation.text import Notation
 
 _RESERVED = (
@@ -48,9 +38,9 @@ else
 end"""
 
 
-class _MatlabCode(ForeignCode):
+class _MatlabCode(common.ForeignCode):
     def __init__(self, system: DelaySystem, names: dict[Expr, str], delays: list[Expr]) -> None:
-        super().__init__(system, {NODE: "z", **names})
+        super().__init__(system, {common.NODE: "z", **names})
         self._delays = delays
 
     def delayed(self, node: State) -> str:
@@ -60,14 +50,17 @@ class _MatlabCode(ForeignCode):
         return f"pick({condition}, {then}, {otherwise})"
 
     def summed(self, term: Expr) -> str:
-        return f"sum(arrayfun(@(z) {self(term)}, (-{NODES}:{NODES})*{SPACING}))"
+        return (
+            f"sum(arrayfun(@(z) {self(term)}, (-{common.NODES}:{common.NODES})*{common.SPACING}))"
+        )
 
 
 def export_ddebiftool(
-    system: DelaySystem, delays: list[Expr], numbers: Numbers
+    system: DelaySystem, delays: list[Expr], numbers: common.Numbers
 ) -> tuple[str, list[str]]:
     """The script, and warnings. `numbers.delays` are the values of `delays`."""
-    keys, rows, warnings = Names(40, _RESERVED.split()), Names(40, _RESERVED.split()), []
+    keys, rows = (common.Names(40, _RESERVED.split()) for _ in range(2))
+    warnings = []
     fields = {parameter(name): keys.new(name) for name in system.parameters}
     values = {fields[parameter(name)]: value for name, value in numbers.parameters.items()}
     used = [each for each in delays if any(x.delay == each for x in atoms_of(State, *system.rates))]
@@ -86,13 +79,13 @@ def export_ddebiftool(
     variables = {each.symbol: rows.new(each.label.text) for each in system.variables}
     names = {symbol: f"par(ip.{name})" for symbol, name in fields.items()}
     names |= {symbol: f"xx(iv.{name},1)" for symbol, name in variables.items()}
-    names |= {each.symbol: f"held_{variables[each.symbol]}(xx, par)" for each in system.eliminated}
+    names |= {each.symbol: f"held_{variables[each.symbol]}(xx, par)" for each in system.solved}
     code, places = _MatlabCode(system, names, used), {x.symbol: x.place for x in system.variables}
 
     def written(symbol: State, value: Expr) -> str:
         try:
-            return code(with_named_forms(system, value))
-        except UnwritableError as failure:
+            return code(common.with_named_forms(system, value))
+        except common.UnwritableError as failure:
             raise failure.at(places[symbol], "DDE-BifTool") from None
 
     body = [
@@ -100,14 +93,14 @@ def export_ddebiftool(
     ]
     body += [
         "sys_rhs = @(xx, par) [ ...",
-        *(f"    ({written(x.symbol, rate_of(system, x))}); ..." for x in system.unknowns),
+        *(f"    ({written(x.symbol, common.rate_of(system, x))}); ..." for x in system.unknowns),
         "];",
     ]
     states = ["; ".join(repr(state[x.name]) for x in system.unknowns) for state in numbers.states]
     masses = ", ".join(str(int(each in system.differential)) for each in system.unknowns)
     lines = [
-        f"% {comment_text(numbers.title)}",
-        *(f"% Mind that {comment_text(each)}." for each in warnings),
+        f"% {common.comment_text(numbers.title)}",
+        *(f"% Mind that {common.comment_text(each)}." for each in warnings),
         "\n% The parameters, and the rows of the state.",
         "ip = struct(); iv = struct(); par = [];",
         *(
@@ -115,7 +108,7 @@ def export_ddebiftool(
             for k, (name, value) in enumerate(values.items(), 1)
         ),
         *(
-            f"iv.{variables[x.symbol]} = {k}; % {comment_text(x.name)}"
+            f"iv.{variables[x.symbol]} = {k}; % {common.comment_text(x.name)}"
             for k, x in enumerate(system.unknowns, 1)
         ),
         "\n% Column 1 + k of xx is the state at the k-th delay of sys_tau.",
@@ -126,7 +119,7 @@ def export_ddebiftool(
         f"equilibria = [{', '.join(f'[{each}]' for each in states)}];",
         "x0 = equilibria(:, 1);",
         _START.format(
-            mass=f", 'lhs_matrix', diag([{masses}])" * bool(system.algebraic),
+            mass=f", 'lhs_matrix', diag([{masses}])" if system.algebraic else "",
             free=own[-1] if used else next(reversed(fields.values()), own[-1]),
         ),
     ]

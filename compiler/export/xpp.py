@@ -9,20 +9,10 @@ import math
 import sympy
 
 from popc.compiler.codegen.field import with_common_noise
-from popc.compiler.export.common import (
-    NODE,
-    NODES,
-    SPACING,
-    ForeignCode,
-    Names,
-    Numbers,
-    UnwritableError,
-    comment_text,
-    rate_of,
-    with_named_forms,
-)
-from popc.compiler.ir.atoms import TIME, Draw, Expr, State, atoms_of, parameter
+from popc.compiler.export import common
+from popc.compiler.ir.atoms import TIME, Draw, Expr, State, parameter
 from popc.compiler.ir.delay_system import DelaySystem, FieldVariable
+from popc.compiler.ir.queries import atoms_of
 from popc.compiler.ir.special import GaussianIntegral
 from popc.compiler.notation.text import ATOM, Written
 from popc.dsl.diagnostics import Place
@@ -39,9 +29,9 @@ _MOST_ROWS = 20_000
 _QUADRATIC_ROOT = "qroot(a,k,c)=if(k>0)then(2*c/(sqrt(k*k+4*a*c)+k))else((sqrt(k*k+4*a*c)-k)/(2*a))"
 
 
-class _XppCode(ForeignCode):
-    def __init__(self, system: DelaySystem, names: dict[Expr, str], fresh: Names) -> None:
-        super().__init__(system, {NODE: f"((i'-{NODES})*{SPACING})", **names})
+class _XppCode(common.ForeignCode):
+    def __init__(self, system: DelaySystem, names: dict[Expr, str], fresh: common.Names) -> None:
+        super().__init__(system, {common.NODE: f"((i'-{common.NODES})*{common.SPACING})", **names})
         self._fresh, self._held = fresh, {each.symbol for each in system.algebraic}
         self.lines: list[str] = []
         self.may_name_parts = True
@@ -50,17 +40,13 @@ class _XppCode(ForeignCode):
         if isinstance(node, GaussianIntegral):
             # A sum is dear, so it is taken once, and with its arguments at hand.
             if node not in self.names:
-                held = [x if x.is_number else sympy.Dummy(real=True) for x in node.args]
-                for part, value in zip(held, node.args, strict=True):
+                stand_ins = [x if x.is_number else sympy.Dummy(real=True) for x in node.args]
+                for part, value in zip(stand_ins, node.args, strict=True):
                     self.names[part] = self._named(self(value), value)
-                self.names[node] = self._named(self.function(node.func(*held))[0], node)
+                self.names[node] = self._named(self.function(node.func(*stand_ins))[0], node)
             return self.names[node], ATOM
-        if (
-            node.is_Add
-            and len(node.args) > 4
-            and len(str(node)) > 2 * _LONG
-            and self.may_name_parts
-        ):
+        is_long_sum = node.is_Add and len(node.args) > 4 and len(str(node)) > 2 * _LONG
+        if is_long_sum and self.may_name_parts:
             half = len(node.args) // 2
             parts = (
                 self._named(self(sympy.Add(*x)), node) for x in (node.args[:half], node.args[half:])
@@ -71,7 +57,7 @@ class _XppCode(ForeignCode):
         return (self._named(text, node), ATOM) if len(text) > _LONG else (text, binding)
 
     def _named(self, text: str, node: Expr) -> str:
-        if NODE in node.free_symbols or not self.may_name_parts:
+        if common.NODE in node.free_symbols or not self.may_name_parts:
             return self.bracket(text)
         name = self._fresh.new("part")
         self.add(f"{name}=", text)
@@ -79,12 +65,14 @@ class _XppCode(ForeignCode):
 
     def add(self, left: str, right: str) -> None:
         if len(left + right) > _LONGEST_LINE:
-            raise UnwritableError("a term is longer than its lines", "Simplify the equation.")
+            raise common.UnwritableError(
+                "a term is longer than its lines", "Simplify the equation."
+            )
         self.lines.append(left + right)
 
     def delayed(self, node: State) -> str:
         if node.now in self._held:
-            raise UnwritableError(
+            raise common.UnwritableError(
                 "it keeps no past of an algebraic variable", "Export --system moments."
             )
         return f"delay({self.names[node.now]},{self(node.delay)})"
@@ -93,15 +81,17 @@ class _XppCode(ForeignCode):
         return f"(if({condition})then({then})else({otherwise}))"
 
     def summed(self, term: Expr) -> str:
-        return f"sum(0,{2 * NODES})of({self(term)})"
+        return f"sum(0,{2 * common.NODES})of({self(term)})"
 
 
-def export_xpp(system: DelaySystem, observed_at: dict[str, Place], numbers: Numbers) -> str:
-    fresh, (start,) = Names(10, _RESERVED.split()), numbers.states
+def export_xpp(system: DelaySystem, observed_at: dict[str, Place], numbers: common.Numbers) -> str:
+    fresh, (start,) = common.Names(10, _RESERVED.split()), numbers.states
     names = {parameter(name): fresh.new(name) for name in system.parameters}
     names |= {each.symbol: fresh.new(each.label.text) for each in system.variables}
     columns = {name: fresh.new(name) for name in system.observables}
-    rates, inputs = with_common_noise(system, [rate_of(system, each) for each in system.unknowns])
+    rates, inputs = with_common_noise(
+        system, [common.rate_of(system, each) for each in system.unknowns]
+    )
     noises = {
         value: fresh.new(x.label)
         for value, x in zip(inputs[::2], system.common_noises, strict=False)
@@ -112,20 +102,16 @@ def export_xpp(system: DelaySystem, observed_at: dict[str, Place], numbers: Numb
         for w, x in zip(inputs[1::2], system.common_noises, strict=False)
     }
     code = _XppCode(system, names | noises, fresh)
-    shown = {each.symbol: fresh.new(f"o{each.label.text}") for each in system.eliminated}
+    shown = {each.symbol: fresh.new(f"o{each.label.text}") for each in system.solved}
 
     def add(left: str, value: Expr, place: Place) -> None:
         try:
-            code.add(left, code(with_named_forms(system, value)))
-        except UnwritableError as failure:
+            code.add(left, code(common.with_named_forms(system, value)))
+        except common.UnwritableError as failure:
             raise failure.at(place, "XPPAUT") from None
 
     for symbol, value in system.closed_forms.items():
-        add(
-            f"{names[symbol]}=",
-            value,
-            next(x.place for x in system.eliminated if x.symbol == symbol),
-        )
+        add(f"{names[symbol]}=", value, next(x.place for x in system.solved if x.symbol == symbol))
     for each, rate in zip(system.unknowns, rates, strict=True):
         left = "0=" if each in system.algebraic else f"{names[each.symbol]}'="
         add(left, rate.xreplace(senses), each.place)
@@ -144,18 +130,21 @@ def export_xpp(system: DelaySystem, observed_at: dict[str, Place], numbers: Numb
         *((column, name) for name, column in columns.items()),
     ]
     lines = [
-        f"# {comment_text(numbers.title)}",
+        f"# {common.comment_text(numbers.title)}",
         "# The columns of the output are t, and then:",
-        *(f"#   {name} = {comment_text(meaning)}" for name, meaning in legend),
+        *(f"#   {name} = {common.comment_text(meaning)}" for name, meaning in legend),
         *(
             line
             for name, value in numbers.parameters.items()
             for own in [names[parameter(name)]]
-            for line in [f"# {comment_text(name)} in popc"] * (own != name)
-            + [f"par {own}={value!r}"]
+            for line in (
+                f"# {common.comment_text(name)} in popc" if own != name else "",
+                f"par {own}={value!r}",
+            )
+            if line
         ),
         *(f"wiener {name}" for name in noises.values()),
-        *[_QUADRATIC_ROOT] * any("qroot(" in line for line in code.lines),
+        *([_QUADRATIC_ROOT] if any("qroot(" in line for line in code.lines) else []),
         *code.lines,
         *_options(numbers, bool(noises), bool(system.algebraic)),
         "done",
@@ -167,21 +156,21 @@ def _history(variable: FieldVariable, value: float) -> Expr:
     if TIME not in variable.start.free_symbols:
         return sympy.Float(value, 17)
     if atoms_of(Draw, variable.start):
-        failure = UnwritableError(
+        failure = common.UnwritableError(
             "a history that is random and changes in time", "Give another with --init."
         )
         raise failure.at(variable.place, "XPPAUT")
     return variable.start
 
 
-def _options(numbers: Numbers, is_noisy: bool, is_algebraic: bool) -> list[str]:
+def _options(numbers: common.Numbers, is_noisy: bool, is_algebraic: bool) -> list[str]:
     steps = numbers.time / numbers.dt
     stride = 10 ** max(0, math.ceil(math.log10(steps / _MOST_ROWS) - 1e-9))
     method = "euler" if is_noisy else "rungekutta"
     lines = [
         f"@ meth={method},dt={numbers.dt:g},total={numbers.time!r},nout={stride}",
         f"@ bound=1e30,maxstor={10 * _MOST_ROWS}",
-        *["@ newt_tol=1e-11,newt_iter=100"] * is_algebraic,
+        *(["@ newt_tol=1e-11,newt_iter=100"] if is_algebraic else []),
     ]
     if numbers.delays:
         lines += [

@@ -4,16 +4,15 @@ A parameter is a plain real sympy symbol. Everything else is a symbol that carri
 for, so that sympy treats a delayed value or a population average as an independent quantity.
 """
 
-import math
-from collections.abc import Iterable, Sequence
-from functools import lru_cache
-from itertools import product
-from typing import Any, Self, TypeAlias, TypeVar
+from dataclasses import dataclass
+from typing import Any, Self, TypeAlias
 
 import sympy
 
+from popc.runtime.abi import Statistic, Variable
+
 Expr: TypeAlias = Any
-A = TypeVar("A")
+
 
 ZERO, ONE = sympy.S.Zero, sympy.S.One
 TIME = sympy.Symbol("t", real=True)
@@ -28,7 +27,16 @@ def parameter(name: str) -> Expr:
 
 
 def qualified(population: str, name: str) -> str:
-    return f"{population}.{name}" if population else name
+    return Variable(population, name).name
+
+
+@dataclass(frozen=True)
+class Label:
+    """How a symbol is shown, and where it sorts among the variables (None for a constant)."""
+
+    text: str
+    latex: str
+    rank: int | None = None
 
 
 class Atom(sympy.Symbol):  # type: ignore[misc]
@@ -41,7 +49,8 @@ class Atom(sympy.Symbol):  # type: ignore[misc]
         delay = fields.get("delay", ZERO)
         atom: Self = sympy.Symbol.__xnew__(cls, f"{name}@{delay}" if delay else name, real=True)
         atom._fields = fields
-        atom.__dict__.update(fields)
+        for key, value in fields.items():
+            setattr(atom, key, value)
         return atom
 
     def _hashable_content(self) -> tuple[Any, ...]:
@@ -73,6 +82,10 @@ class PerUnit(Atom):
     population: str
     label: str
     source: bool
+
+    @property
+    def variable(self) -> Variable:
+        return Variable(self.population, self.label)
 
 
 class Local(PerUnit, Delayable):
@@ -126,79 +139,13 @@ class Draw(Atom):
 
 
 class State(Delayable):
-    """A variable of a mean field, labelled by the statistic that it stands for."""
+    """A variable of a mean field, which stands for a statistic."""
 
-    label: str
+    statistic: Statistic
 
-    def __new__(cls, label: str, delay: Expr = ZERO) -> Self:
-        return cls._make(f"[{label}]", label=label, delay=delay)
+    def __new__(cls, statistic: Statistic, delay: Expr = ZERO) -> Self:
+        return cls._make(f"[{statistic.name}]", statistic=statistic, delay=delay)
 
-
-@lru_cache(maxsize=2**16)
-def symbols_in(expression: Expr) -> frozenset[Expr]:
-    """sympy walks the whole tree at each asking, which is quadratic work for many populations."""
-    return frozenset(expression.free_symbols)
-
-
-def atoms_of(kind: type[A], *expressions: Expr) -> list[A]:
-    """The atoms of one kind, in an order that is the same in every process."""
-    found = {atom for each in expressions for atom in symbols_in(each) if isinstance(atom, kind)}
-    return sorted(found, key=lambda atom: (getattr(atom, "name", ""), getattr(atom, "source", 0)))
-
-
-def has_any(expression: Expr, symbols: Iterable[Expr]) -> bool:
-    return not symbols_in(expression).isdisjoint(symbols)
-
-
-def degree_in(expression: Expr, symbols: Sequence[Expr]) -> float:
-    """An upper bound on the total degree, without expanding; infinite if not a polynomial."""
-    if not has_any(expression, symbols):
-        return 0
-    if expression.is_Add or expression.is_Mul:
-        degrees = [degree_in(argument, symbols) for argument in expression.args]
-        return max(degrees) if expression.is_Add else sum(degrees)
-    if expression.is_Pow and expression.exp.is_Integer and expression.exp > 0:
-        return int(expression.exp) * degree_in(expression.base, symbols)
-    return 1 if expression.is_Symbol else math.inf
-
-
-def outer_expansion(expression: Expr) -> Expr:
-    """Products of sums multiplied out, but not inside functions or powers."""
-    if expression.is_Add:
-        return sympy.Add(*map(outer_expansion, expression.args))
-    if not expression.is_Mul:
-        return expression
-    factors = [sympy.Add.make_args(outer_expansion(factor)) for factor in expression.args]
-    return sympy.Add(*(sympy.Mul(*pick) for pick in product(*factors)))
-
-
-def is_constant(expression: Expr) -> bool:
-    """Whether the expression holds only numbers and parameters."""
-    return not any(isinstance(atom, Atom) or atom == TIME for atom in expression.free_symbols)
-
-
-def shifted(expression: Expr, delay: Expr) -> Expr:
-    """The expression at time t − delay."""
-    if delay == 0:
-        return expression
-    moves = {
-        atom: atom.changed(delay=sympy.expand_mul(atom.delay + delay))
-        for atom in atoms_of(Delayable, expression)
-    }
-    return expression.xreplace({**moves, TIME: TIME - delay})
-
-
-def substituted(expression: Expr, present: dict[Expr, Expr]) -> Expr:
-    """Replace atoms by the values in `present`, and their delayed copies by delayed values."""
-    return expression.xreplace(
-        {
-            atom: shifted(present[atom.now], atom.delay)
-            for atom in atoms_of(Delayable, expression)
-            if atom.now in present
-        }
-    )
-
-
-def undelayed(expression: Expr) -> Expr:
-    """The expression on a state that is constant in time."""
-    return expression.xreplace({atom: atom.now for atom in atoms_of(Delayable, expression)})
+    @property
+    def label(self) -> str:
+        return self.statistic.name

@@ -3,11 +3,12 @@
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from popc.compiler.ir.atoms import TIME, Expr, Noise, State, atoms_of, substituted
+from popc.compiler.ir.atoms import TIME, Expr, Label, Noise, State
 from popc.compiler.ir.functions import with_roots_by_branch
 from popc.compiler.ir.network import Requirement
-from popc.compiler.notation.text import Label
+from popc.compiler.ir.queries import atoms_of, substituted
 from popc.dsl.diagnostics import Place
+from popc.runtime.abi import Statistic
 
 
 @dataclass(frozen=True)
@@ -16,9 +17,6 @@ class FieldVariable:
 
     symbol: State
     label: Label
-    population: str
-    # The order of the cumulant: 1 for means, order parameters and global variables.
-    order: int
     factor: Expr
     rate: Expr
     # The history for t ≤ 0.
@@ -31,6 +29,14 @@ class FieldVariable:
     def name(self) -> str:
         return self.symbol.label
 
+    @property
+    def statistic(self) -> Statistic:
+        return self.symbol.statistic
+
+    @property
+    def population(self) -> str:
+        return self.statistic.variable.population
+
 
 @dataclass(frozen=True)
 class DelaySystem:
@@ -38,28 +44,25 @@ class DelaySystem:
 
     M is diagonal: the `differential` variables' factors, then zeros for the `algebraic` ones, which
     keep the factors that they had so that their stable branch can be told from the others. The
-    `eliminated` variables still appear in rates; `closed_forms` gives their values.
+    `solved` variables still appear in rates; `closed_forms` gives their values. The algebraic and
+    the solved variables are those that `adiabatic` has eliminated.
     """
 
     parameters: tuple[str, ...]
     differential: tuple[FieldVariable, ...]
     observables: dict[str, Expr]
-    # For each population with second cumulants: its covariance matrix, by variable name.
-    covariances: tuple[tuple[tuple[str, ...], ...], ...]
     # What was assumed and dropped, as sentences.
     assumptions: tuple[str, ...]
     # The names of all variables, in the order of the moment equations.
     names: tuple[str, ...]
     common_noises: tuple[Noise, ...] = ()
-    # The names of X and Y, for each Z = X + iY that has to lie in the unit disc.
-    order_parameters: tuple[tuple[str, str], ...] = ()
     requirements: tuple[Requirement, ...] = ()
     # By Lorentzian argument: what it multiplies, which has to keep its sign as time goes on.
     kept_signs: tuple[tuple[str, Expr], ...] = ()
     # By population: the squared size of the start's part that is dropped and need not decay.
     start_misfits: tuple[tuple[str, Expr], ...] = ()
     algebraic: tuple[FieldVariable, ...] = ()
-    eliminated: tuple[FieldVariable, ...] = ()
+    solved: tuple[FieldVariable, ...] = ()
     # Each may use those before it.
     closed_forms: dict[State, Expr] = field(default_factory=dict)
 
@@ -69,7 +72,7 @@ class DelaySystem:
 
     @property
     def variables(self) -> list[FieldVariable]:
-        return sorted(self.unknowns + self.eliminated, key=lambda each: self.names.index(each.name))
+        return sorted(self.unknowns + self.solved, key=lambda each: self.names.index(each.name))
 
     @property
     def labels(self) -> dict[Expr, Label]:

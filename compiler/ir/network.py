@@ -1,9 +1,11 @@
 """The Network: a model as equations, with every name resolved and every average made explicit."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
-from popc.compiler.ir.atoms import GLOBAL, Expr, Local, Noise, PerUnit, Spread, qualified
+from popc.compiler.ir.atoms import Expr, Local, Noise, PerUnit, Spread
 from popc.dsl.diagnostics import Diagnostic, Place
+from popc.runtime.abi import Bound, Statistic, Variable
 
 
 @dataclass(frozen=True)
@@ -11,8 +13,7 @@ class Requirement:
     """A condition on parameter values, checked before any computation."""
 
     value: Expr
-    # "whole" (1, 2, …), "nonnegative", "positive" or "nonzero"
-    kind: str
+    kind: Bound
     place: Place
     # The subject of the message, such as "the delay".
     what: str
@@ -76,15 +77,17 @@ class Population:
         """What differs between units, in the order that statistics are named in."""
         return [each.symbol for each in self.variables] + [each.symbol for each in self.spreads]
 
-    def statistic(self, indices: tuple[int, ...]) -> str:
-        """The name of the joint cumulant of the coordinates with these (sorted) indices."""
-        names = [qualified(self.name, self.coordinates[index].label) for index in indices]
-        if self.name == GLOBAL:
-            return names[0]
-        if len(names) == 2 and names[0] == names[1]:
-            return f"var({names[0]})"
-        function = {1: "mean", 2: "cov"}.get(len(names), "cumulant")
-        return f"{function}({','.join(names)})"
+    def rewritten(self, rewrite: Callable[[Expr], Expr]) -> "Population":
+        """With every drift and every noise's strength passed through a function."""
+        variables = []
+        for each in self.variables:
+            drift, noise = rewrite(each.drift), {key: rewrite(x) for key, x in each.noise.items()}
+            variables.append(replace(each, drift=drift, noise=noise))
+        return replace(self, variables=tuple(variables))
+
+    def statistic(self, indices: tuple[int, ...]) -> Statistic:
+        """The joint cumulant of the coordinates with these (sorted) indices."""
+        return Statistic.cumulant(*(self.coordinates[index].variable for index in indices))
 
 
 @dataclass(frozen=True)
@@ -116,5 +119,5 @@ class Network:
         return next(each for each in self.populations if each.name == name)
 
     @property
-    def phases(self) -> list[str]:
-        return [x.symbol.name for each in self.populations for x in each.variables if x.is_phase]
+    def phases(self) -> tuple[Variable, ...]:
+        return tuple(x.symbol.variable for p in self.populations for x in p.variables if x.is_phase)

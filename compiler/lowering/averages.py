@@ -7,20 +7,9 @@ from itertools import product
 import sympy
 from sympy.utilities.iterables import multiset_partitions
 
-from popc.compiler.ir.atoms import (
-    ONE,
-    ZERO,
-    Average,
-    Delayable,
-    Expr,
-    Local,
-    Noise,
-    PerUnit,
-    atoms_of,
-    has_any,
-    shifted,
-)
+from popc.compiler.ir.atoms import ONE, ZERO, Average, Delayable, Expr, Local, Noise, PerUnit
 from popc.compiler.ir.functions import If
+from popc.compiler.ir.queries import atoms_of, has_any, shifted
 
 # Σ outer · inner, where only `inner` holds the source's names.
 Terms = list[tuple[Expr, Expr]]

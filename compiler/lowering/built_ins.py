@@ -11,14 +11,11 @@ from popc.compiler.ir.network import Requirement
 from popc.compiler.lowering.limits import MOST_DIGITS
 from popc.dsl.diagnostics import error
 from popc.dsl.syntax import Binary, Call
+from popc.runtime.abi import Bound
 
+_AS_IN_SYMPY = "sqrt exp log sin cos tan atan sinh cosh tanh erf factorial"
 _FUNCTIONS = {
-    **{
-        name: getattr(sympy, name)
-        for name in ("sqrt", "exp", "log", "sin", "cos", "tan", "atan", "sinh", "cosh", "tanh")
-    },
-    "erf": sympy.erf,
-    "factorial": sympy.factorial,
+    **{name: getattr(sympy, name) for name in _AS_IN_SYMPY.split()},
     "arctan": sympy.atan,
     "abs": Absolute,
     "step": Step,
@@ -32,7 +29,7 @@ _LARGEST_FACTORIAL = 1000
 def applied(call: Call, values: list[Expr]) -> tuple[Expr, list[Requirement]]:
     name, place, needs = call.callee.text, call.arguments[-1].place, []
     if name in ("sqrt", "log"):
-        kind = "nonnegative" if name == "sqrt" else "positive"
+        kind: Bound = "nonnegative" if name == "sqrt" else "positive"
         needs.append(Requirement(values[0], kind, place, f"the argument of {name}"))
     if name == "pulse":
         margin, what = 1 - values[1] ** 2, "1 - r^2 in pulse(theta, r)"
@@ -41,17 +38,10 @@ def applied(call: Call, values: list[Expr]) -> tuple[Expr, list[Requirement]]:
             Requirement(margin, "positive", place, f"for N units, {what}", exact_only=True)
         )
     if name == "factorial" and not (values[0].is_Integer and 0 <= values[0] <= _LARGEST_FACTORIAL):
-        raise error(
-            place,
-            f"factorial takes a whole number from 0 to {_LARGEST_FACTORIAL}",
-            "Declare it with const.",
-        )
-    if (
-        name in ("exp", "sinh", "cosh")
-        and values[0].is_number
-        and values[0].is_real
-        and abs(values[0]) > 1e4
-    ):
+        cause = f"factorial takes a whole number from 0 to {_LARGEST_FACTORIAL}"
+        raise error(place, cause, "Declare it with const.")
+    is_real_number = values[0].is_number and values[0].is_real
+    if name in ("exp", "sinh", "cosh") and is_real_number and abs(values[0]) > 1e4:
         raise error(call.place, "this number is outside the range of double precision")
     return _own_abs(_FUNCTIONS[name](*values)), needs
 

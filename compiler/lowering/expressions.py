@@ -15,19 +15,17 @@ from popc.compiler.ir.atoms import (
     Noise,
     PerUnit,
     Spread,
-    atoms_of,
-    is_constant,
     parameter,
-    shifted,
 )
 from popc.compiler.ir.functions import CONDITIONS, If
 from popc.compiler.ir.network import Requirement
+from popc.compiler.ir.queries import atoms_of, is_constant, shifted
 from popc.compiler.lowering import averages, built_ins
 from popc.compiler.lowering.limits import Growth
 from popc.compiler.notation.text import in_model_terms
 from popc.dsl import syntax
 from popc.dsl.checking.program import Program, Scope, spelled
-from popc.dsl.diagnostics import Place, error
+from popc.dsl.diagnostics import Fault, Place, error
 from popc.dsl.syntax import Binary, Call, Declaration, Expression, Name, Number, Unary
 from popc.dsl.vocabulary import STATISTICS
 
@@ -75,6 +73,7 @@ class Evaluator:
                     node.place,
                     "this expression is not a finite real number",
                     "Look for a division by zero, or the root or logarithm of a negative number.",
+                    Fault.SECONDARY,
                 )
         return value
 
@@ -198,13 +197,12 @@ class Evaluator:
                 sense = declaration.sense.text if declaration.sense else "ito"
                 return Noise(population, name, sense == "stratonovich")
             case syntax.Input():
-                return COUPLED * sympy.Add(
-                    *(
-                        self.whole(couple.value, replace(home, pre=couple.source.text))
-                        for couple in self._program.top.all(syntax.Couple)
-                        if (couple.target.text, couple.input.text) == (population, name)
-                    )
+                couples = self._program.top.all(syntax.Couple)
+                feeding = (
+                    x for x in couples if (x.target.text, x.input.text) == (population, name)
                 )
+                terms = (self.whole(x.value, replace(home, pre=x.source.text)) for x in feeding)
+                return COUPLED * sympy.Add(*terms)
             case syntax.Formal():
                 return self._argument(declaration, home)
         return parameter(name)
@@ -270,6 +268,7 @@ class Evaluator:
                 call.place,
                 f"'{name}' is not a function, and '{place.text}' is not a time",
                 f"A product needs its '*': {name} * (...). A delayed value reads {name}(t - tau).",
+                Fault.SECONDARY,
             )
         if not is_constant(delay):
             kind = "time" if is_constant(delay.subs(TIME, 0)) else "the state"
@@ -339,13 +338,8 @@ class Evaluator:
         return bool(self._evaluate(declaration.size, self.context()) == 1)
 
     def _averaging_singles(self, value: Expr) -> Expr:
-        return value.xreplace(
-            {
-                atom: averages.mean_over(atom.population, atom)
-                for atom in averages.sources_in(value)
-                if self.is_single(atom.population)
-            }
-        )
+        single = (atom for atom in averages.sources_in(value) if self.is_single(atom.population))
+        return value.xreplace({atom: averages.mean_over(atom.population, atom) for atom in single})
 
 
 def _names_a_source(call: Call) -> bool:
@@ -354,12 +348,8 @@ def _names_a_source(call: Call) -> bool:
 
 def _unaveraged(node: Expression, label: str) -> Place | None:
     """The first `A.label` in an expression that no statistic encloses."""
-    enclosed = {
-        inner
-        for outer in syntax.walk(node)
-        if isinstance(outer, Call) and outer.callee.text in STATISTICS
-        for inner in syntax.walk(outer)
-    }
+    calls = (x for x in syntax.walk(node) if isinstance(x, Call) and x.callee.text in STATISTICS)
+    enclosed = {inner for outer in calls for inner in syntax.walk(outer)}
     for each in syntax.walk(node):
         if isinstance(each, Name) and each.owner and each.text == label and each not in enclosed:
             return each.place

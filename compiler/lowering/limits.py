@@ -29,16 +29,10 @@ class Growth:
     def checked(self, value: Expr, place: Place) -> Expr:
         size, depth = self._measure(value, place)
         if size > MOST_OPERATIONS or depth > MOST_DEPTH:
-            excess = (
-                f"nests more than {MOST_DEPTH} deep"
-                if depth > MOST_DEPTH
-                else f"has more than {MOST_OPERATIONS} operations"
-            )
-            raise error(
-                place,
-                f"with every let written out, this expression {excess}",
-                "Look for a chain of definitions that each use the one before.",
-            )
+            excess = f"has more than {MOST_OPERATIONS} operations"
+            excess = f"nests more than {MOST_DEPTH} deep" if depth > MOST_DEPTH else excess
+            remedy = "Look for a chain of definitions that each use the one before."
+            raise error(place, f"with every let written out, this expression {excess}", remedy)
         return value
 
     def _measure(self, value: Expr, place: Place) -> tuple[int, int]:

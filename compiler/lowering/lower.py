@@ -5,21 +5,7 @@ from fractions import Fraction
 
 import sympy
 
-from popc.compiler.ir.atoms import (
-    GLOBAL,
-    ONE,
-    ZERO,
-    Average,
-    Draw,
-    Expr,
-    Local,
-    Noise,
-    Spread,
-    atoms_of,
-    has_any,
-    is_constant,
-    shifted,
-)
+from popc.compiler.ir.atoms import GLOBAL, ONE, ZERO, Average, Draw, Expr, Local, Noise, Spread
 from popc.compiler.ir.functions import PERIODIC, If
 from popc.compiler.ir.network import (
     AdiabaticChoice,
@@ -31,10 +17,11 @@ from popc.compiler.ir.network import (
     SpreadArgument,
     UnitVariable,
 )
+from popc.compiler.ir.queries import atoms_of, has_any, is_constant, shifted
 from popc.compiler.lowering.expressions import Context, Evaluator
 from popc.dsl import syntax
 from popc.dsl.checking.program import Program, spelled
-from popc.dsl.diagnostics import Diagnostic, Findings, Place, error
+from popc.dsl.diagnostics import Diagnostic, Fault, Findings, Place, error
 
 
 def lower(program: Program, constants: dict[str, Fraction] | None = None) -> Network:
@@ -83,11 +70,8 @@ class _Lowering:
     def _observable(self, observe: syntax.Observe) -> Observable:
         value = self._evaluator.value_of(observe, self._evaluator.context(), observe.place)
         if atoms_of(Noise, value):
-            raise error(
-                observe.value.place,
-                "white noise has no value to record",
-                "Observe a variable that it drives.",
-            )
+            cause = "white noise has no value to record"
+            raise error(observe.value.place, cause, "Observe a variable that it drives.")
         return Observable(value, observe.place)
 
     def _population(self, declaration: syntax.Population) -> Population:
@@ -97,13 +81,9 @@ class _Lowering:
         self._evaluator.require(
             Requirement(size, "whole", declaration.size.place, f"the size of {name}")
         )
+        variables, spreads = self._variables(context), tuple(self._spreads(name).values())
         return Population(
-            name,
-            size,
-            self._variables(context),
-            tuple(self._spreads(name).values()),
-            self._noises(context),
-            self._closure(declaration),
+            name, size, variables, spreads, self._noises(context), self._closure(declaration)
         )
 
     def _noises(self, context: Context) -> tuple[Noise, ...]:
@@ -162,7 +142,8 @@ class _Lowering:
             what = f"the factor of d{name}/dt"
             self._evaluator.require(Requirement(factor, "nonzero", equation.factor.place, what))
             if factor == 0:
-                raise error(equation.factor.place, f"{what} is 0", "Use let for an algebraic rule.")
+                remedy = "Use let for an algebraic rule."
+                raise error(equation.factor.place, f"{what} is 0", remedy, Fault.SECONDARY)
             if not is_constant(factor):
                 factor, value = ONE, value / factor
         noises = atoms_of(Noise, value)
@@ -175,15 +156,10 @@ class _Lowering:
                 "Write a sum of terms (expression) * noise. For a function of noise, give "
                 "coloured noise an equation of its own.",
             )
-        return UnitVariable(
-            symbol,
-            factor,
-            value.xreplace(dict.fromkeys(noises, ZERO)),
-            {noise: value.diff(noise) for noise in noises},
-            self._start(symbol),
-            any(each.name.text == name for each in context.scope.all(syntax.Phase)),
-            equation.place,
-        )
+        drift = value.xreplace(dict.fromkeys(noises, ZERO))
+        strengths, start = {noise: value.diff(noise) for noise in noises}, self._start(symbol)
+        is_phase = any(each.name.text == name for each in context.scope.all(syntax.Phase))
+        return UnitVariable(symbol, factor, drift, strengths, start, is_phase, equation.place)
 
     def _start(self, variable: Local) -> Expr:
         """The history, from the last word on it: an override, the top level, or the unit."""
@@ -257,11 +233,8 @@ class _Lowering:
             return None
         if len(lines) > 1 and not all(line.statistics for line in lines):
             raise error(lines[1].place, "a second adiabatic line", "List all variables in one.")
-        named = {
-            _statistic_name(node, populations): node.place
-            for line in lines
-            for node in line.statistics
-        }
+        listed = (node for line in lines for node in line.statistics)
+        named = {_statistic_name(node, populations): node.place for node in listed}
         return AdiabaticChoice(named, lines[0].place)
 
 
@@ -273,7 +246,7 @@ def _statistic_name(node: syntax.Expression, populations: list[Population]) -> s
         for population in populations:
             known = [each.name for each in population.coordinates]
             if names and population.name != GLOBAL and set(names) <= set(known):
-                return population.statistic(tuple(sorted(map(known.index, names))))
+                return population.statistic(tuple(sorted(map(known.index, names)))).name
     return node.place.text.replace(" ", "")
 
 
@@ -292,12 +265,8 @@ def _phases_on_the_line(
     populations: list[Population], observables: dict[str, Observable]
 ) -> Iterator[Diagnostic]:
     """Warnings for averages of a phase that count its whole turns."""
-    phases = {
-        variable.symbol.name
-        for population in populations
-        for variable in population.variables
-        if variable.is_phase and not population.is_single
-    }
+    variables = (x for each in populations if not each.is_single for x in each.variables)
+    phases = {variable.symbol.name for variable in variables if variable.is_phase}
     uses = [(x.drift, x.place) for population in populations for x in population.variables]
     for value, place in [*uses, *((x.value, x.place) for x in observables.values())]:
         bodies = sympy.Tuple(*(each.body for each in atoms_of(Average, value) if phases))

@@ -5,18 +5,10 @@ from collections.abc import Sequence
 
 import sympy
 
-from popc.compiler.ir.atoms import Average, Expr
+from popc.compiler.ir.atoms import Average, Expr, Label
 from popc.compiler.ir.functions import Absolute, Condition, If, Power, QuadraticRoot
 from popc.compiler.ir.special import ComplexPower, Unevaluated
-from popc.compiler.notation.text import (
-    ATOM,
-    POWER,
-    SUM,
-    Label,
-    Notation,
-    Written,
-    function_name,
-)
+from popc.compiler.notation.text import ATOM, POWER, SUM, Notation, Written, function_name
 from popc.dsl.letters import greek_name
 
 _LOWER_GREEK = (

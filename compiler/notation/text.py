@@ -5,12 +5,12 @@ state's low powers to the delayed couplings, and a product from numbers to param
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
 
 import sympy
 
+from popc.compiler.ir import functions
 from popc.compiler.ir.atoms import (
     COUPLED,
     GLOBAL,
@@ -20,16 +20,8 @@ from popc.compiler.ir.atoms import (
     Average,
     Delayable,
     Expr,
+    Label,
     PerUnit,
-)
-from popc.compiler.ir.functions import (
-    Absolute,
-    Condition,
-    Maximum,
-    Minimum,
-    Power,
-    QuadraticRoot,
-    Step,
 )
 from popc.compiler.ir.special import (
     VARIABLES,
@@ -46,16 +38,7 @@ Written = tuple[str, int]
 # The rank of the characteristic root, whose powers are written from the highest down.
 ROOT_RANK = -1
 
-_SPELLINGS = {Absolute: "abs", Maximum: "max", Minimum: "min"}
-
-
-@dataclass(frozen=True)
-class Label:
-    """How a symbol is shown, and where it sorts among the variables (None for a constant)."""
-
-    text: str
-    latex: str
-    rank: int | None = None
+_SPELLINGS = {functions.Absolute: "abs", functions.Maximum: "max", functions.Minimum: "min"}
 
 
 _CUMULATIVE, _DENSITY = Label("Φ", r"\Phi"), Label("φ", r"\varphi")
@@ -87,13 +70,13 @@ class Notation:
         is_reciprocal = node.is_Pow and node.exp.is_negative
         if node.is_Mul or is_reciprocal or (node.is_Rational and (node < 0 or node.q > 1)):
             return self._product(node)
-        if node.is_Pow or isinstance(node, Power):
+        if node.is_Pow or isinstance(node, functions.Power):
             return self.power(*node.args)
         if node.is_Symbol:
             return self.symbol(node), ATOM
         if node.is_Atom:
             return self.number(node), ATOM
-        if isinstance(node, Condition):
+        if isinstance(node, functions.Condition):
             return self.condition(node), CONDITION
         return self.function(node)
 
@@ -154,11 +137,8 @@ class Notation:
 
     def _term_order(self, term: Expr) -> tuple[Any, ...]:
         variables = self._variables(term)
-        degree = sum(
-            factor.exp if factor.is_Pow and factor.exp.is_Integer else 1
-            for factor in sympy.Mul.make_args(term)
-            if self._variables(factor)
-        )
+        varying = filter(self._variables, sympy.Mul.make_args(term))
+        degree = sum(x.exp if x.is_Pow and x.exp.is_Integer else 1 for x in varying)
         ranks = sorted(rank for _, rank in variables)
         if ROOT_RANK in ranks:
             return -1, term.has(sympy.exp), -degree, term.sort_key()
@@ -201,12 +181,12 @@ class Notation:
             return f"sqrt({self(base)})", ATOM
         return f"{self.operand(base, ATOM)}^{self.operand(exponent, ATOM)}", POWER
 
-    def condition(self, node: Condition) -> str:
+    def condition(self, node: functions.Condition) -> str:
         operands = [self.operand(argument, SUM) for argument in node.args]
         return f"not {operands[0]}" if len(operands) == 1 else f" {node.sign} ".join(operands)
 
     def function(self, node: Expr) -> Written:
-        if isinstance(node, QuadraticRoot):
+        if isinstance(node, functions.QuadraticRoot):
             a, k, d = node.args
             radical = sympy.sqrt(Kept(k**2) + 4 * a * d)
             difference = Kept(Kept(radical) - Kept(k) if k != 0 else radical)
@@ -233,12 +213,16 @@ class Notation:
             )
             orders = (max(node.args[0] - 1, 0),)
         primes = "'" * orders[0] if len(orders) == 1 and orders[0] < 4 else self.orders(orders)
-        return name + primes * any(orders) + self.bracket(", ".join(map(self, arguments)))
+        return (
+            name + (primes if any(orders) else "") + self.bracket(", ".join(map(self, arguments)))
+        )
 
     def angled(self, body: Expr, node: GaussianIntegral) -> str:
         names = [sympy.Symbol("u")] if len(node.orders) == 1 else sympy.symbols("u1 u2 u3")
         for name, (low, high) in zip(names, node.integrand.limits, strict=False):
-            body *= (Step(name) if low > -1 else 1) * (Step(1 - name) if high < 2 else 1)
+            body *= (functions.Step(name) if low > -1 else 1) * (
+                functions.Step(1 - name) if high < 2 else 1
+            )
         return self.angle_brackets(self(body.xreplace(dict(zip(VARIABLES, names, strict=False)))))
 
     def angle_brackets(self, text: str) -> str:
@@ -287,10 +271,7 @@ def function_name(node: Expr) -> str:
 
 def in_model_terms(expression: Expr) -> str:
     """An expression for a message, with the target's names bare as the user wrote them."""
-    labels = {
-        atom: Label(atom.label, atom.label, 0)
-        for symbol in expression.free_symbols
-        if isinstance(symbol, PerUnit) and not symbol.source
-        for atom in [symbol.now if isinstance(symbol, Delayable) else symbol]
-    }
+    own = (x for x in expression.free_symbols if isinstance(x, PerUnit) and not x.source)
+    present = (x.now if isinstance(x, Delayable) else x for x in own)
+    labels = {atom: Label(atom.label, atom.label, 0) for atom in present}
     return Notation(labels)(expression.xreplace({COUPLED: ONE}))

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import sympy
 
-from popc.compiler.ir.atoms import Expr, State, atoms_of, parameter
+from popc.compiler.ir.atoms import Expr, Label, State, parameter
 from popc.compiler.ir.delay_system import DelaySystem
+from popc.compiler.ir.queries import atoms_of
 from popc.compiler.ir.special import GaussianIntegral
 from popc.compiler.notation.latex import name_in_latex
-from popc.compiler.notation.text import Label
 from popc.compiler.report.document import Equation
 
 

@@ -4,9 +4,9 @@ import re
 import textwrap
 from dataclasses import dataclass, field
 
-from popc.compiler.ir.atoms import ONE, Expr
+from popc.compiler.ir.atoms import ONE, Expr, Label
 from popc.compiler.notation.latex import Latex, text_in_latex
-from popc.compiler.notation.text import PRODUCT, Label, Notation
+from popc.compiler.notation.text import PRODUCT, Notation
 
 _TEXT_WIDTH = 96
 # In printed characters, roughly.

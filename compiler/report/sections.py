@@ -4,14 +4,14 @@ import sympy
 
 from popc.compiler.algebra.hopf_conditions import hopf_conditions
 from popc.compiler.derivation import Derivation
-from popc.compiler.ir.atoms import COUPLED, GLOBAL, ONE, ZERO, Expr, State, parameter
+from popc.compiler.ir.atoms import COUPLED, GLOBAL, ONE, ZERO, Expr, Label, State, parameter
 from popc.compiler.ir.delay_system import DelaySystem, FieldVariable
 from popc.compiler.ir.network import Network, UnitVariable
 from popc.compiler.ir.special import GaussianIntegral, NormalStep, WrappedPulse
 from popc.compiler.notation.latex import name_in_latex
-from popc.compiler.notation.text import Label
 from popc.compiler.report.abbreviations import Abbreviations
 from popc.compiler.report.document import Equation, Item, Legend, Listing, Section
+from popc.runtime.abi import MOMENTS, REDUCED, SystemKind
 
 # Unknowns in one population. A larger determinant is of no use on paper.
 _LARGEST_PRINTED_BLOCK = 9
@@ -31,11 +31,8 @@ _SPECIAL = {
 
 def describe(derivation: Derivation) -> list[Section]:
     moments, reduced = derivation.moments, derivation.reduced
-    sections = [
-        Section("Model", [Listing(derivation.source.text)], is_essential=False),
-        _units(derivation.network),
-        _moments(moments, derivation.network),
-    ]
+    model = Section("Model", [Listing(derivation.source.text)], is_essential=False)
+    sections = [model, _units(derivation.network), _moments(moments, derivation.network)]
     if reduced is not moments:
         sections.append(_reduced(reduced))
     if moments.driven:
@@ -46,15 +43,12 @@ def describe(derivation: Derivation) -> list[Section]:
         return [*sections, Section("Equilibrium", [said])]
     sections.append(_equilibrium(derivation))
     if reduced is moments:
-        equation = _characteristic(derivation, "moments", "Characteristic equation", True)
+        equation = _characteristic(derivation, MOMENTS, "Characteristic equation", True)
         return [*sections, equation, *_hopf(derivation)]
     title = "Characteristic equation of the"
-    return [
-        *sections,
-        _characteristic(derivation, "reduced", f"{title} reduced system", True),
-        *_hopf(derivation),
-        _characteristic(derivation, "moments", f"{title} moment equations", False),
-    ]
+    sections.append(_characteristic(derivation, REDUCED, f"{title} reduced system", True))
+    sections += _hopf(derivation)
+    return [*sections, _characteristic(derivation, MOMENTS, f"{title} moment equations", False)]
 
 
 def rate_equation(variable: FieldVariable | UnitVariable, rate: Expr) -> Equation:
@@ -67,7 +61,7 @@ def field_equations(system: DelaySystem) -> list[Equation]:
     return [
         *(rate_equation(each, each.rate) for each in system.differential),
         *(Equation(ZERO, each.rate) for each in system.algebraic),
-        *(Equation(each.symbol, system.closed_forms[each.symbol]) for each in system.eliminated),
+        *(Equation(each.symbol, system.closed_forms[each.symbol]) for each in system.solved),
     ]
 
 
@@ -140,12 +134,8 @@ def _equilibrium(derivation: Derivation) -> Section:
             "Where a variance solves a quadratic, this is the root that is not negative for "
             "positive parameters."
         )
-    unsolved = [
-        each
-        for step in equilibria.steps
-        if step.unknowns[0] not in known
-        for each in step.equations
-    ]
+    open_steps = (step for step in equilibria.steps if step.unknowns[0] not in known)
+    unsolved = [each for step in open_steps for each in step.equations]
     unsolved += equilibria.remaining.values()
     if unsolved and (
         equilibria.remaining or sum(map(sympy.count_ops, unsolved)) > _LONGEST_UNSOLVED
@@ -170,15 +160,18 @@ def _in_order(system: DelaySystem, values: dict[State, Expr]) -> list[State]:
     return [each.symbol for each in system.variables if each.symbol in values]
 
 
-def _characteristic(derivation: Derivation, name: str, title: str, is_essential: bool) -> Section:
-    system = derivation.field(name)
+def _characteristic(
+    derivation: Derivation, kind: SystemKind, title: str, is_essential: bool
+) -> Section:
+    system = derivation.field(kind)
     if not _is_printable(system):
         said = (
             f"It is the determinant of a matrix with {len(system.unknowns)} rows, too large to "
-            f"print. {name}_jacobian in kernels.py gives the entries, and popc stability the roots."
+            f"print. {kind.name}_jacobian in kernels.py gives the entries, and popc stability the "
+            "roots."
         )
         return Section(title, [said], is_essential=is_essential)
-    found = derivation.characteristic(name)
+    found = derivation.characteristic(kind)
     names = Abbreviations(system)
     needed = set(found.expression.free_symbols)
     for _ in found.definitions:
@@ -203,7 +196,7 @@ def _hopf(derivation: Derivation) -> list[Section]:
     system, sections = derivation.reduced, []
     if not _is_printable(system):
         return []
-    for each in hopf_conditions(system, derivation.characteristic("reduced")):
+    for each in hopf_conditions(system, derivation.characteristic(REDUCED)):
         names, omega = Abbreviations(system), each.omega.name
         items: list[Item] = [
             f"A pair of roots ±i{omega} lies on the imaginary axis where {omega} > 0 solves",

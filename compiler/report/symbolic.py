@@ -62,12 +62,8 @@ def hopf_formulas(
 ) -> dict[str, dict[str, Expr]]:
     formulas = {}
     for each in hopf_conditions(system, found):
-        parts = {
-            "omega": each.omega,
-            "index": each.index,
-            "frequency": each.frequency,
-            "delay": each.critical_delay,
-        }
+        parts = {"omega": each.omega, "index": each.index}
+        parts |= {"frequency": each.frequency, "delay": each.critical_delay}
         for symbol, value in reversed(each.definitions.items()):
             parts = {key: part.xreplace({symbol: value}) for key, part in parts.items()}
         formulas[each.delay.name] = {
@@ -79,10 +75,8 @@ def hopf_formulas(
 
 def _expanded(value: Expr) -> Expr:
     return value.replace(
-        lambda node: (
-            isinstance(node, sympy.Determinant) and node.arg.rows <= _LARGEST_EXPANDED_DETERMINANT
-        ),
-        lambda node: node.arg.det(method="laplace"),
+        lambda x: isinstance(x, sympy.Determinant) and x.arg.rows <= _LARGEST_EXPANDED_DETERMINANT,
+        lambda x: x.arg.det(method="laplace"),
     )
 
 

@@ -10,7 +10,7 @@ from graphlib import CycleError, TopologicalSorter
 from popc.dsl import syntax, vocabulary
 from popc.dsl.checking.names import NameChecker, Site, kind_of
 from popc.dsl.checking.program import Program, Scope, spelled
-from popc.dsl.diagnostics import Diagnostic, Findings, Place, Source, error, suggestion
+from popc.dsl.diagnostics import Diagnostic, Fault, Findings, Place, Source, error, suggestion
 from popc.dsl.parsing.parser import parse_init, parse_model
 from popc.dsl.syntax import Assignment, Declaration, Name, Node
 
@@ -80,6 +80,7 @@ class _StatementChecker:
                 Place(self._program.source, 0, 0),
                 "the model has no population and no equation",
                 "Add a line such as population A[100] = MyUnit, or dx/dt = -x.",
+                fault=Fault.SECONDARY,
             )
         if len(top.all(syntax.Declaration)) > MOST_DECLARATIONS:
             raise error(
@@ -112,7 +113,12 @@ class _StatementChecker:
             case Assignment():
                 self._init(statement, scope)
             case syntax.Unit() if not any(isinstance(s, syntax.Equation) for s in statement.body):
-                raise error(statement.name.place, "this unit has no equation", "Add dx/dt = ...")
+                raise error(
+                    statement.name.place,
+                    "this unit has no equation",
+                    "Add dx/dt = ...",
+                    Fault.SECONDARY,
+                )
             case syntax.Population():
                 self._population(statement)
             case syntax.Couple():
@@ -177,6 +183,7 @@ class _StatementChecker:
                     population.unit.place,
                     f"the argument '{name}' has no value",
                     f"Write {population.unit.text}({name} = ...), or give it a default.",
+                    fault=Fault.SECONDARY,
                 )
 
     def _couple(self, couple: syntax.Couple) -> None:
@@ -185,12 +192,10 @@ class _StatementChecker:
         self._names.value(couple.value, Site(target, pre=couple.source.text))
         inputs = {each.name.text: each for each in target.all(syntax.Input)}
         if couple.input.text not in inputs:
-            raise error(
-                couple.input.place,
-                f"the units of {couple.target.text} have no input '{couple.input.text}'",
-                suggestion(couple.input.text, inputs)
-                or f"Declare it in the unit: input {couple.input.text}.",
-            )
+            name = couple.input.text
+            remedy = suggestion(name, inputs) or f"Declare it in the unit: input {name}."
+            cause = f"the units of {couple.target.text} have no input '{name}'"
+            raise error(couple.input.place, cause, remedy, missing=name)
         self._fed.add(inputs[couple.input.text])
 
     def _closure(self, closure: syntax.Closure) -> None:
@@ -257,18 +262,13 @@ class _StatementChecker:
 
 def _require_among(name: Name, known: Sequence[str], what: str) -> None:
     if name.text not in known:
-        raise error(
-            name.place,
-            f"unknown {what} '{name.text}'",
-            suggestion(name.text, known) or f"Choose from: {', '.join(known)}.",
-        )
+        remedy = suggestion(name.text, known) or f"Choose from: {', '.join(known)}."
+        raise error(name.place, f"unknown {what} '{name.text}'", remedy, missing=name.text)
 
 
 def _require_variable(name: Name, scope: Scope) -> None:
     variables = [equation.name.text for equation in scope.all(syntax.Equation)]
     if name.text not in variables:
-        raise error(
-            name.place,
-            f"'{spelled(name)}' is not a variable: it has no equation",
-            suggestion(name.text, variables) or f"Variables: {', '.join(variables) or 'none'}.",
-        )
+        cause = f"'{spelled(name)}' is not a variable: it has no equation"
+        remedy = suggestion(name.text, variables) or f"Variables: {', '.join(variables) or 'none'}."
+        raise error(name.place, cause, remedy, Fault.SECONDARY)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from popc.dsl import syntax, vocabulary
 from popc.dsl.checking.program import Program, Scope, spelled
-from popc.dsl.diagnostics import Diagnostic, Findings, error, suggestion
+from popc.dsl.diagnostics import Diagnostic, Fault, Findings, error, suggestion
 from popc.dsl.parsing.syntax_errors import DIFFERENTIAL_FORM, decimal_comma
 from popc.dsl.syntax import Binary, Call, Declaration, Expression, Name, Unary
 
@@ -65,11 +65,8 @@ class NameChecker:
                 case Call():
                     self._call(expression, site)
                 case Unary() | Binary() if _is_condition(expression):
-                    raise error(
-                        expression.place,
-                        "a condition is not a number",
-                        "Write if(condition, 1, 0), or use step(u).",
-                    )
+                    remedy = "Write if(condition, 1, 0), or use step(u)."
+                    raise error(expression.place, "a condition is not a number", remedy)
                 case Unary():
                     self.value(expression.operand, site)
                 case Binary():
@@ -91,7 +88,9 @@ class NameChecker:
         name = spelled(value.callee)
         if name not in vocabulary.DISTRIBUTIONS:
             near = suggestion(name, vocabulary.DISTRIBUTIONS)
-            self._findings.add(value.callee.place, f"unknown distribution '{name}'", near or forms)
+            self._findings.add(
+                value.callee.place, f"unknown distribution '{name}'", near or forms, missing=name
+            )
         elif len(value.arguments) != 2:
             self._findings.add(
                 value.place,
@@ -128,11 +127,8 @@ class NameChecker:
             declaration = found[0]
         self.uses[site.defines].append(declaration)
         if isinstance(declaration, syntax.Unit | syntax.Population):
-            raise error(
-                name.place,
-                f"'{name.text}' is {kind_of(declaration)}, not a value",
-                "A population's variable is averaged as in mean(A.x).",
-            )
+            cause = f"'{name.text}' is {kind_of(declaration)}, not a value"
+            raise error(name.place, cause, "A population's variable is averaged as in mean(A.x).")
         return declaration
 
     def _require_built_in(self, name: Name, site: Site) -> None:
@@ -158,19 +154,15 @@ class NameChecker:
             remedy = f"Write {_OTHER_SPELLINGS[name.text]}."
         else:
             remedy = suggestion(name.text, [*site.scope.visible(), "pi", *_BUILT_IN])
+        remedy = remedy or f"Declare it, as in param {name.text} = 1."
         raise error(
-            name.place,
-            f"unknown name '{name.text}'",
-            remedy or f"Declare it, as in param {name.text} = 1.",
+            name.place, f"unknown name '{name.text}'", remedy, Fault.UNKNOWN_VALUE, name.text
         )
 
     def _member(self, name: Name, owner: Name, site: Site) -> Declaration:
         if owner.text == "pre" and site.pre is None:
-            raise error(
-                owner.place,
-                "'pre' has a meaning only in a couple statement",
-                f"Name the population, as in A.{name.text}.",
-            )
+            cause = "'pre' has a meaning only in a couple statement"
+            raise error(owner.place, cause, f"Name the population, as in A.{name.text}.")
         population = site.pre if owner.text == "pre" and site.pre else owner.text
         return self.member(population, owner, name)
 
@@ -178,20 +170,18 @@ class NameChecker:
         declaration = self._program.top.names.get(population)
         if not isinstance(declaration, syntax.Population):
             known = [each.name.text for each in self._program.top.all(syntax.Population)]
+            remedy = suggestion(population, known) or f"Populations: {', '.join(known) or 'none'}."
+            if declaration:
+                cause = f"'{population}' is {kind_of(declaration)}, not a population"
+                raise error(written.place, cause, remedy)
             raise error(
-                written.place,
-                f"'{population}' is {kind_of(declaration)}, not a population"
-                if declaration
-                else f"unknown population '{population}'",
-                suggestion(population, known) or f"Populations: {', '.join(known) or 'none'}.",
+                written.place, f"unknown population '{population}'", remedy, missing=population
             )
         unit = self._program.units.get(declaration.unit.text)
         if unit is None:
-            raise error(
-                declaration.unit.place,
-                f"unknown unit '{declaration.unit.text}'",
-                suggestion(declaration.unit.text, self._program.units),
-            )
+            named = declaration.unit
+            remedy = suggestion(named.text, self._program.units)
+            raise error(named.place, f"unknown unit '{named.text}'", remedy, missing=named.text)
         return unit
 
     def member(self, population: str, owner: Name, name: Name) -> Declaration:
@@ -201,17 +191,15 @@ class NameChecker:
                 name.place,
                 f"the units of {population} have no '{name.text}'",
                 suggestion(name.text, unit.names) or f"They have: {', '.join(unit.names)}.",
+                missing=name.text,
             )
         return unit.names[name.text]
 
     def _plain_name(self, name: Name, site: Site) -> None:
         declaration = self._resolve(name, site)
         if _arity(name, declaration):
-            raise error(
-                name.place,
-                f"'{name.text}' is a function, and needs arguments",
-                f"Write {name.text}(...), or declare a value of this name.",
-            )
+            remedy = f"Write {name.text}(...), or declare a value of this name."
+            raise error(name.place, f"'{name.text}' is a function, and needs arguments", remedy)
 
     def _call(self, call: Call, site: Site) -> None:
         callee, count = call.callee, len(call.arguments)
@@ -223,12 +211,10 @@ class NameChecker:
         if arity is None:
             self._delay(call, declaration)
         elif not arity[0] <= count <= (arity[1] or count):
-            wanted = f"{'' if arity[1] else 'at least '}{arity[0]} argument{'s' * (arity[0] > 1)}"
-            raise error(
-                call.place,
-                f"'{callee.text}' takes {wanted}, not {count}",
-                decimal_comma(call.place.text),
-            )
+            noun = "arguments" if arity[0] > 1 else "argument"
+            wanted = f"{'' if arity[1] else 'at least '}{arity[0]} {noun}"
+            cause = f"'{callee.text}' takes {wanted}, not {count}"
+            raise error(call.place, cause, decimal_comma(call.place.text))
         elif count > 2 and not arity[1] and (remedy := decimal_comma(call.place.text)):
             cause = f"'{callee.text}' gets {count} arguments here"
             self._program.warnings.append(Diagnostic(call.place, cause, remedy, "warning"))
@@ -237,11 +223,8 @@ class NameChecker:
         name = spelled(call.callee)
         if declaration is None or isinstance(declaration, syntax.Param | syntax.Const):
             hidden = " that hides the function of that name" if name in _BUILT_IN else ""
-            raise error(
-                call.place,
-                f"'{name}' is a number{hidden}, so it cannot be called or delayed",
-                f"A product needs its '*': {name} * (...).",
-            )
+            cause = f"'{name}' is a number{hidden}, so it cannot be called or delayed"
+            raise error(call.place, cause, f"A product needs its '*': {name} * (...).")
         if len(call.arguments) != 1:
             raise error(
                 call.place,

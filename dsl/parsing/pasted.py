@@ -5,15 +5,8 @@ from collections.abc import Iterable, Iterator
 
 from lark import Token
 
-_SIGNS = {
-    "-": "−–‐‑‒",
-    "*": "·×⋅∙∗",
-    "/": "÷∕⁄",
-    "'": "′’´ʹ",
-    "~": "∼˜",
-    "^": "ˆ",
-    " ": "\u200b\u200c\u200d\u2060\ufeff\u00ad\u2061\u2062",
-}
+_SIGNS = {"-": "−–‐‑‒", "*": "·×⋅∙∗", "/": "÷∕⁄", "'": "′’´ʹ", "~": "∼˜", "^": "ˆ"}
+_SIGNS[" "] = "\u200b\u200c\u200d\u2060\ufeff\u00ad\u2061\u2062"
 # Italic and bold letters, which a PDF has for ordinary ones.
 _LETTERS = {
     code: plain

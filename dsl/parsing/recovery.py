@@ -9,20 +9,13 @@ import re
 from collections.abc import Callable
 from dataclasses import replace
 
-from popc.dsl.diagnostics import MOST_ERRORS, Diagnostic, ModelError, Source
+from popc.dsl.diagnostics import MOST_ERRORS, Diagnostic, Fault, ModelError, Source
 from popc.dsl.parsing.pasted import plain_signs
 
 # Rounds times characters.
 _MOST_WORK = 100_000
 _CONTINUATION = re.compile(r"(\n[ \t]*([-+*/^)][^\n]*|(?=\n)))*")
-_CONSEQUENCES = (
-    "has no equation",
-    "has no population",
-    "has no value",
-    "finite real",
-    "is 0",
-    "not a time",
-)
+_UNFINISHED = re.compile(r"[-+*/^(,]\s*$")
 
 
 def with_hidden_errors(
@@ -48,7 +41,7 @@ def with_hidden_errors(
             replace(each, place=replace(each.place, source=source))
             for each in latest
             if each.place.source.text == text and each.place.line not in lines
-            if not _is_consequence(each, gone)
+            if each.fault is not Fault.SECONDARY and each.missing not in gone
         ]
     return ModelError(*sorted(found, key=lambda each: each.place.start))
 
@@ -58,23 +51,21 @@ def _without(text: str, found: Diagnostic) -> tuple[str, set[str]]:
     start, end = found.place.start, found.place.end
     if found.place.source.text[start:end] != text[start:end]:
         return text, set()
-    if found.cause.startswith("unknown name") and not text[end:].lstrip(" ").startswith("("):
+    if found.fault is Fault.UNKNOWN_VALUE and not text[end:].lstrip(" ").startswith("("):
         return text[:start] + "2".ljust(end - start) + text[end:], set()
     start, end = text.rfind("\n", 0, start) + 1, (text + "\n").index("\n", end)
-    while (
-        re.search(
-            r"[-+*/^(,]\s*$|^\s*$",
-            text[text.rfind("\n", 0, max(start - 1, 0)) + 1 : start].split("#")[0],
-        )
-        and start
-    ):
-        start = text.rfind("\n", 0, start - 1) + 1
+    while start:
+        previous = text.rfind("\n", 0, start - 1) + 1
+        line = text[previous:start].split("#")[0]
+        if line.strip() and not _UNFINISHED.search(line):
+            break
+        start = previous
     while start and re.match(r"\s*[-+*/^)]", text[start:end]):
         start = text.rfind("\n", 0, start - 1) + 1
     while (
         end < len(text)
-        and re.search(r"[-+*/^(,]\s*$", text[start:end])
-        and "ends too" not in found.cause
+        and _UNFINISHED.search(text[start:end])
+        and found.fault is not Fault.EARLY_END
     ):
         end = (text + "\n").index("\n", end + 1)
     following = _CONTINUATION.match(text, end)
@@ -83,11 +74,5 @@ def _without(text: str, found: Diagnostic) -> tuple[str, set[str]]:
     if "{" in lost or "}" in lost:
         return text, set()
     words = set(re.findall(r"\w+", plain_signs(lost)))
-    words |= {word[1:] for word in words if word.startswith("d")}
+    words |= {word[1:] for word in words if word.startswith("d") and word[1:]}
     return text[:start] + re.sub(r"[^\n]", " ", lost) + text[end:], words
-
-
-def _is_consequence(found: Diagnostic, gone: set[str]) -> bool:
-    is_about_a_name = re.search(r"unknown|have no|not a variable", found.cause)
-    named = set(re.findall(r"(\w+)'", found.cause))
-    return bool(is_about_a_name and named & gone) or any(x in found.cause for x in _CONSEQUENCES)

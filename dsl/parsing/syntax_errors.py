@@ -4,7 +4,7 @@ import re
 
 from lark import Token
 
-from popc.dsl.diagnostics import ModelError, Place, Source, error, suggestion
+from popc.dsl.diagnostics import Fault, ModelError, Place, Source, error, suggestion
 from popc.dsl.parsing.tokens import place_of
 from popc.dsl.vocabulary import KEYWORDS, TOP_KEYWORDS, UNIT_KEYWORDS
 
@@ -71,11 +71,8 @@ def unexpected_token(source: Source, token: Token, seen: list[Token]) -> ModelEr
     if special := _in_another_notation(source, token, statement):
         return special
     if not statement and token.value in TOP_KEYWORDS and open_brace:
-        return error(
-            place,
-            f"'{token}' cannot stand inside a unit",
-            "Move it to the top level, or close the unit with '}' before it.",
-        )
+        remedy = "Move it to the top level, or close the unit with '}' before it."
+        return error(place, f"'{token}' cannot stand inside a unit", remedy)
     if not statement and token.value in UNIT_KEYWORDS:
         return error(place, f"'{token}' can stand only inside a unit")
     if len(statement) == 1 and statement[0].type == "NAME" and token.type in ("NAME", "_END"):
@@ -84,7 +81,8 @@ def unexpected_token(source: Source, token: Token, seen: list[Token]) -> ModelEr
             f"no statement starts with '{statement[0]}'",
             suggestion(statement[0], KEYWORDS) or f"Statements: {', '.join(KEYWORDS)}.",
         )
-    return error(place, *_cause_and_remedy(token, statement))
+    fault = Fault.EARLY_END if token.type in ("_END", "$END") else None
+    return error(place, *_cause_and_remedy(token, statement), fault)
 
 
 def _in_another_notation(source: Source, token: Token, statement: list[Token]) -> ModelError | None:
@@ -99,12 +97,8 @@ def _in_another_notation(source: Source, token: Token, statement: list[Token]) -
         cause = f"'{first}' is in the wrong letter case"
         return error(place_of(source, statement[0]), cause, f"Write {first.lower()}.")
     right = text[place.end : place.end + 1000].split("\n")[0]
-    if (
-        token.value == "="
-        and statement
-        and statement[-1].startswith("d")
-        and re.search(r"(\b|\d)dt\b", right)
-    ):
+    follows_d = token.value == "=" and statement and statement[-1].startswith("d")
+    if follows_d and re.search(r"(\b|\d)dt\b", right):
         return error(
             place_of(source, statement[-1]), "this equation is in differentials", DIFFERENTIAL_FORM
         )
@@ -149,11 +143,8 @@ def _cause_and_remedy(token: Token, statement: list[Token]) -> tuple[str, str]:
             return "square brackets hold only a population's size", "A delay reads x(t - tau)."
     if token.type == "COMPARE" and any(earlier.type == "COMPARE" for earlier in statement):
         return "comparisons cannot be chained", "Write a < x and x < b."
-    if (
-        token.value in (")", "]", "}")
-        and last is not None
-        and last.type in ("NAME", "NUMBER", "RPAR")
-    ):
+    follows_value = last is not None and last.type in ("NAME", "NUMBER", "RPAR")
+    if token.value in (")", "]", "}") and follows_value:
         return f"this '{token}' closes nothing", ""
     if token.value == "=" and in_expression and last is not None and last.type == "DERIVATIVE":
         return "a statement holds one equation", form

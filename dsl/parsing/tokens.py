@@ -77,10 +77,9 @@ class Statements:
     def _refuse_open(self, brackets: list[Token]) -> None:
         if brackets:
             bracket = brackets[-1].value
+            remedy = f"Add the missing '{_CLOSING[bracket]}'."
             raise error(
-                place_of(self.source, brackets[-1]),
-                f"this '{bracket}' is never closed",
-                f"Add the missing '{_CLOSING[bracket]}'.",
+                place_of(self.source, brackets[-1]), f"this '{bracket}' is never closed", remedy
             )
 
 
@@ -91,12 +90,8 @@ def _end_after(position: int) -> Token:
 def _goes_on(last: Token, following: Token) -> bool:
     if following.value in KEYWORDS or following.value == "}":
         return False
-    return (
-        last.type in _BINARY
-        or last.value in _UNFINISHED
-        or following.type in _BINARY
-        or following.value == "{"
-    )
+    is_unfinished = last.type in _BINARY or last.value in _UNFINISHED
+    return is_unfinished or following.type in _BINARY or following.value == "{"
 
 
 def _mark_start(statement: list[Token]) -> list[Token]:
@@ -124,12 +119,8 @@ def _mark_derivative(statement: list[Token]) -> list[Token]:
         first, name = equals - 3, left[-3][1:]
     else:
         return statement
-    derivative = Token(
-        "DERIVATIVE",
-        name,
-        start_pos=statement[first].start_pos,
-        end_pos=statement[equals - 1].end_pos,
-    )
+    start, end = statement[first].start_pos, statement[equals - 1].end_pos
+    derivative = Token("DERIVATIVE", name, start_pos=start, end_pos=end)
     return [*statement[:first], derivative, *statement[equals:]]
 
 

@@ -114,17 +114,16 @@ class _Translator:
             return ""
         if line.kind in ("param", "const", "noise"):
             pairs = (
-                (self._names[x.lower()], f" = {y}" * (line.kind != "noise")) for x, y in line.items
+                (self._names[x.lower()], "" if line.kind == "noise" else f" = {y}")
+                for x, y in line.items
             )
             return f"{line.kind} {', '.join(map(''.join, pairs))}"
-        local = {x.lower(): x + "_" * (x in _TAKEN) for x in line.arguments}
+        local = {x.lower(): f"{x}_" if x in _TAKEN else x for x in line.arguments}
         formula = self._formula(value, line.place, local)
         if line.kind == "equation":
             is_fed = self._as_unit and name.lower() == self._variables[0]
-            return (
-                f"d{self._names[name.lower()]}/dt = {formula}"
-                + f" + {self._own.get('I_c')}" * is_fed
-            )
+            coupling = f" + {self._own['I_c']}" if is_fed else ""
+            return f"d{self._names[name.lower()]}/dt = {formula}{coupling}"
         if line.kind == "aux" and name.lower() in self._shown:
             return ""
         own = self._fresh(name) if line.kind == "aux" else self._names[name.lower()]
@@ -135,8 +134,9 @@ class _Translator:
                     line.place, f"XPPAUT would read a stale '{min(late)}', which is defined later"
                 )
         is_observed = line.kind == "aux" or name.lower() in self._shown
-        self._observed += [own] * is_observed
-        head = own + f"({', '.join(local.values())})" * bool(local)
+        if is_observed:
+            self._observed.append(own)
+        head = f"{own}({', '.join(local.values())})" if local else own
         return f"{'observe' if is_observed and not self._as_unit else 'let'} {head} = {formula}"
 
     def _inits(self) -> list[tuple[str, Place]]:
@@ -190,9 +190,13 @@ class _Translator:
             f"couple {population} -> {population}: "
             f"{fed} += {strength} * mean(pre.{first} - {first})",
             *(f"observe {x} = mean({population}.{x})" for x in self._observed),
-            *["", "# Exact while the units are alike and free of noise.", "closure cumulants(1)"]
-            * (not is_noisy),
         ]
+        if not is_noisy:
+            after += [
+                "",
+                "# Exact while the units are alike and free of noise.",
+                "closure cumulants(1)",
+            ]
         inside = [(f"    {text}", place) for text, place in cell]
         return [
             *top,

@@ -12,11 +12,13 @@ import numpy as np
 
 from popc.runtime.arrays import Floats
 from popc.runtime.comparison.errors import SMALL, Error, Structure, errors_of
+from popc.runtime.equilibria.symmetry import turns_freely
 from popc.runtime.errors import ComputationError, collecting_warnings
 from popc.runtime.field.runs.simulate import Start, simulate_field
+from popc.runtime.field.steady.system import SteadyField
 from popc.runtime.field.system import FieldSystem
-from popc.runtime.measures.window import Window, variable_of
-from popc.runtime.runs.options import Settings
+from popc.runtime.measures.window import Window
+from popc.runtime.runs.options import RunOptions
 
 _HISTORY_PIECES = 100
 
@@ -38,21 +40,14 @@ class Trial:
         return max((each.size for each in self.errors), default=0.0) if self.window else math.inf
 
 
-def try_field(system: FieldSystem, parameters: Floats, settings: Settings, exact: Window) -> Trial:
-    structure = Structure(
-        system.layout["observables"],
-        _free_rotation(system, parameters),
-        settings.sampling == "random",
-    )
+def try_field(system: SteadyField, parameters: Floats, options: RunOptions, exact: Window) -> Trial:
+    structure = Structure(_free_rotation(system, parameters), options.sampling == "random")
 
     def trial(nudge: Floats, start: Start | None = None) -> Trial:
         with collecting_warnings() as warnings:
             try:
                 recording = simulate_field(
-                    system,
-                    parameters,
-                    settings,
-                    adjust=lambda x: start or _nudged(system, x, nudge),
+                    system, parameters, options, adjust=lambda x: start or _nudged(system, x, nudge)
                 )
             except ComputationError as failure:
                 return Trial(None, [], warnings, str(failure))
@@ -66,7 +61,7 @@ def try_field(system: FieldSystem, parameters: Floats, settings: Settings, exact
     second = trial(-nudge)
     if second.error <= SMALL:
         return replace(second, is_chance=True)
-    if system.layout["driven"] or system.layout["stratonovich"]:
+    if system.layout.driven or system.layout.common_noises:
         return first
     start = _where_the_units_ended(system, parameters, exact)
     third = trial(nudge, start) if start else first
@@ -85,30 +80,22 @@ def _nudge(system: FieldSystem, exact: Window) -> Floats:
     count = 20
     early = {name: values[:count] for name, values in recording.quantities.items()}
     window = Window(replace(recording, times=recording.times[:count], quantities=early), 0.0)
-    sizes = [
-        min(window.spread(variable), exact.spread(variable)) / math.sqrt(exact.size(variable))
-        if (variable := variable_of(name))
-        else 0.0
-        for name in system.unknowns
-    ]
-    return np.asarray(
-        np.array(sizes) * math.sqrt(2) * np.cos(0.5 + 1.1 * np.arange(system.size) ** 2)
-    )
+    sizes = np.zeros(system.size)
+    for index, each in enumerate(system.unknowns):
+        if each.is_mean:
+            spread = min(window.spread(each.variable), exact.spread(each.variable))
+            sizes[index] = spread / math.sqrt(exact.size(each.variable))
+    return np.asarray(sizes * math.sqrt(2) * np.cos(0.5 + 1.1 * np.arange(system.size) ** 2))
 
 
 def _nudged(system: FieldSystem, start: Start, nudge: Floats) -> Start:
     def history(times: Floats) -> Floats:
         table = start.history(times) + nudge[:, None]
-        for pair in _discs(system):
+        for pair in system.order_parameters:
             table[pair] /= np.maximum(1, np.hypot(*table[pair]))
         return table
 
     return Start(history, start.jumps)
-
-
-def _discs(system: FieldSystem) -> list[list[int]]:
-    pairs = system.layout["order_parameters"]
-    return [list(map(system.unknowns.index, x)) for x in pairs if set(x) <= set(system.unknowns)]
 
 
 def _where_the_units_ended(system: FieldSystem, parameters: Floats, exact: Window) -> Start | None:
@@ -118,27 +105,14 @@ def _where_the_units_ended(system: FieldSystem, parameters: Floats, exact: Windo
     knots = np.linspace(-longest or -1.0, 0, _HISTORY_PIECES + 1)
     times = recording.times - recording.times[-1]
     table = [np.interp(knots, times, recording.quantities[name]) for name in system.unknowns]
-    return Start(
-        lambda when: np.array([np.interp(when, knots, row) for row in table]),
-        knots[1:-1] if longest else None,
-    )
+    jumps = knots[1:-1] if longest else None
+    return Start(lambda when: np.array([np.interp(when, knots, row) for row in table]), jumps)
 
 
-def _free_rotation(system: FieldSystem, parameters: Floats) -> float:
+def _free_rotation(system: SteadyField, parameters: Floats) -> float:
     """The typical rate of the motion if turning all phases alike changes nothing, and else 0."""
-    phases, discs = system.layout["phases"], _discs(system)
-    if not (phases or discs):
+    if not (system.phases or system.order_parameters):
         return 0.0
-
-    def turned(vector: Floats, shift: float) -> Floats:
-        vector = vector.copy()
-        vector[phases] += shift
-        for x, y in discs:
-            z = complex(vector[x], vector[y]) * np.exp(1j)
-            vector[x], vector[y] = z.real, z.imag
-        return vector
-
     state = 0.3 + 0.2 * np.cos(np.arange(system.size))
-    before, after = (system.rates(x[system.sources], parameters) for x in (state, turned(state, 1)))
     rate = float(np.abs(system.jacobian(state[system.sources], parameters)).max())
-    return rate if np.abs(turned(before, 0) - after).max() < 1e-9 * rate else 0.0
+    return rate if turns_freely(system, state, parameters, rate) else 0.0

@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass
 
-from popc.runtime.comparison.errors import LARGE, SMALL, Error, departures
+from popc.runtime.abi import MOMENTS, REDUCED, SystemKind
+from popc.runtime.comparison.departures import OF_SHAPE, Assumption, departures
+from popc.runtime.comparison.errors import LARGE, SMALL, Error
 from popc.runtime.comparison.trials import Trial
 from popc.runtime.measures.window import Window
 
@@ -16,30 +18,30 @@ _MOST_REASONS = 3
 class Judgement:
     verdict: str
     reasons: list[str]
-    # For `moments` and `reduced`, each on its own.
-    verdicts: dict[str, str]
+    # For each mean field on its own.
+    verdicts: dict[SystemKind, str]
 
 
 def judge(exact: Window, moments: Trial, reduced: Trial) -> Judgement:
     """The closure's verdict, lowered where the adiabatic step does worse.
 
-    Held variances that are wrong while the means are right make it doubtful, and no more.
+    Eliminated variances that are wrong while the means are right make it doubtful, and no more.
     """
-    verdicts = {"moments": _grade(moments), "reduced": _grade(reduced)}
-    verdict, reasons = verdicts["moments"], _reasons("moments", moments)
+    verdicts = {MOMENTS: _grade(moments), REDUCED: _grade(reduced)}
+    verdict, reasons = verdicts[MOMENTS], _reasons(MOMENTS, moments)
     if verdict != "holds":
         reasons += _departure(exact, moments.window)
-    if VERDICTS.index(verdicts["reduced"]) > VERDICTS.index(verdict):
+    if VERDICTS.index(verdicts[REDUCED]) > VERDICTS.index(verdict):
         of_means = [each.size for each in reduced.errors if each.kind != "variance"]
         is_mild = reduced.has_their_attractor or (reduced.window and max(of_means) <= LARGE)
         verdict = max(verdict, "doubtful" if is_mild else "fails", key=VERDICTS.index)
         reasons.append(
-            "The adiabatic step goes wrong here, rather than the closure: the held variables do "
-            "not keep up with the means. Use the moments system."
-            if verdicts["moments"] == "holds"
+            "The adiabatic step goes wrong here, rather than the closure: the eliminated variables "
+            "do not keep up with the means. Use the moments system."
+            if verdicts[MOMENTS] == "holds"
             else "The adiabatic step adds to the error."
         )
-        reasons += _reasons("reduced", reduced)
+        reasons += _reasons(REDUCED, reduced)
     few = {name: n for name, n in exact.recording.sizes.items() if 1 < n < FEWEST_UNITS}
     if verdict == "holds" and few and exact.fluctuates:
         verdict = "doubtful"
@@ -52,15 +54,15 @@ def judge(exact: Window, moments: Trial, reduced: Trial) -> Judgement:
 
 
 def _grade(trial: Trial) -> str:
-    is_unphysical = any("turns negative" in each for each in trial.warnings)
+    is_unphysical = trial.window and trial.window.recording.is_unphysical
     if trial.error <= SMALL and not is_unphysical:
         return "holds"
     return "doubtful" if trial.error <= LARGE or trial.has_their_attractor else "fails"
 
 
-def _reasons(system: str, trial: Trial) -> list[str]:
+def _reasons(system: SystemKind, trial: Trial) -> list[str]:
     if trial.window is None:
-        return [f"The {system} system breaks down where the units go on: {trial.failure}"]
+        return [f"The {system.name} system breaks down where the units go on: {trial.failure}"]
     worst: dict[str, Error] = {}
     for each in trial.errors:
         if each.size > SMALL:
@@ -68,8 +70,8 @@ def _reasons(system: str, trial: Trial) -> list[str]:
     reasons = [_said(system, each) for each in list(worst.values())[:_MOST_REASONS]]
     if not reasons:
         reasons = [
-            f"The {system} system agrees with the units: beyond finite-N fluctuation, its largest "
-            f"error is {trial.error:.1%}."
+            f"The {system.name} system agrees with the units: beyond finite-N fluctuation, its "
+            f"largest error is {trial.error:.1%}."
         ]
     if list(worst) == ["variance"]:
         reasons.append("The means, and their periods, agree.")
@@ -80,23 +82,23 @@ def _reasons(system: str, trial: Trial) -> list[str]:
         )
     if trial.has_their_attractor:
         reasons.append(
-            f"The {system} system has the units' attractor too, but does not reach it from this "
-            "start. Fluctuations may have carried the units there: raise N to see."
+            f"The {system.name} system has the units' attractor too, but does not reach it from "
+            "this start. Fluctuations may have carried the units there: raise N to see."
         )
-    return reasons + [f"In the {system} system, {each}" for each in trial.warnings]
+    return reasons + [f"In the {system.name} system, {each}" for each in trial.warnings]
 
 
-def _said(system: str, error: Error) -> str:
-    name, exact, field = error.quantity, error.exact, error.field
+def _said(system: SystemKind, error: Error) -> str:
+    name, exact, field = error.quantity.name, error.exact, error.field
     if isinstance(exact, str) or isinstance(field, str):
-        return f"{name} is of the class {exact} for the units, and {field} in the {system} system."
-    values = f"{exact:.4g} for the units, and {field:.4g} in the {system} system"
+        classes = f"{exact} for the units, and {field} in the {system.name} system"
+        return f"{name} is of the class {classes}."
+    values = f"{exact:.4g} for the units, and {field:.4g} in the {system.name} system"
     if error.kind in ("density", "observable"):
+        frame = ", in a frame that turns with Z" if error.is_in_turning_frame else ""
         return (
             f"The distribution of {name} in time is off by {error.measured:.0%} of its spread. Its "
-            f"average is {values}"
-            + ", in a frame that turns with Z" * error.is_in_turning_frame
-            + "."
+            f"average is {values}{frame}."
         )
     subject = {"variance": "", "period": "The period of ", "rotation": "The rate of turning of "}
     ratio = max(exact, field) / min(exact, field) if min(exact, field) > 0 else 0
@@ -105,12 +107,12 @@ def _said(system: str, error: Error) -> str:
 
 
 def _departure(exact: Window, field: Window | None) -> list[str]:
-    found = departures(exact, field)
-    if found and all(key.startswith("|Z2 - Z^2| ") and x < SMALL / 2 for key, x in found.items()):
+    found = list(departures(exact, field))
+    if found and all(x.assumption is Assumption.OTT_ANTONSEN and x.size < SMALL / 2 for x in found):
         return [
             "The units do keep to the Ott–Antonsen ansatz, for which the reduction is exact as N "
             "grows. So the difference comes from finite N, or from the step: raise N to see."
         ]
-    shapes = {key: x for key, x in found.items() if "Z" not in key and abs(x) > 0.5}
-    listed = ", ".join(f"{key} is {value:.2g}" for key, value in list(shapes.items())[:4])
+    shapes = [each for each in found if each.assumption in OF_SHAPE and abs(each.size) > 0.5]
+    listed = ", ".join(f"{each.name} is {each.size:.2g}" for each in shapes[:4])
     return [f"The units are not distributed normally: the {listed}."] if shapes else []

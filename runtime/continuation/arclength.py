@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from popc.runtime.arrays import Floats
+from popc.runtime.equilibria.symmetry import flattest_directions
 
 # A change of orientation is a branch point only if it survives steps this short. Otherwise the
 # step has leapt the gap between two curves that pass close by each other.
@@ -58,6 +59,10 @@ class Problem(ABC):
     # The number of directions in which a symmetry leaves a solution free.
     freedom: int = field(default=0, kw_only=True)
 
+    @property
+    def cut_off(self) -> str:
+        return f"it is cut off after {self.most_nodes} steps"
+
     @abstractmethod
     def linearise(self, x: Floats, near: Node) -> tuple[Floats, Any]:
         """F and its Jacobian."""
@@ -101,7 +106,7 @@ class Problem(ABC):
 def _free_directions(problem: Problem, near: Node) -> Floats:
     """Rows along which a symmetry moves a solution, at fixed parameters."""
     slopes = problem.linearise(near.x, near)[1][:, : -len(problem.window)]
-    rows = np.linalg.svd(np.nan_to_num(slopes, posinf=0, neginf=0))[2][-problem.freedom :]
+    rows = flattest_directions(slopes, problem.freedom)
     return np.pad(rows, ((0, 0), (0, len(problem.window))))
 
 
@@ -124,11 +129,10 @@ def correct(problem: Problem, near: Node, guess: Floats, normal: Floats) -> Node
         free = _free_directions(problem, near) if problem.freedom else None
         for _ in range(10):
             residual, jacobian = problem.linearise(x, near)
-            factors = (
-                problem.factorise(jacobian, border, scale)
-                if free is None
-                else _factorise_across(jacobian, border, free)
-            )
+            if free is None:
+                factors = problem.factorise(jacobian, border, scale)
+            else:
+                factors = _factorise_across(jacobian, border, free)
             if factors is None or not np.isfinite(residual).all():
                 return None
             step = factors.solve(np.concatenate([residual, [border @ (x - guess)]]))
@@ -191,13 +195,13 @@ def follow(problem: Problem, start: Node) -> tuple[list[Node], str]:
         if length <= problem.shortest_step:
             return nodes, LEFT_WINDOW if room < 100 * problem.shortest_step else reason
         step = length / 2
-    return nodes, f"it is cut off after {problem.most_nodes} steps"
+    return nodes, problem.cut_off
 
 
 def _bend(problem: Problem, before: Node, here: Node) -> Floats:
     """The second derivative by arclength. Over a very short step it would be rounding."""
     length = separation(problem, here, before)
-    return np.asarray((here.tangent - before.tangent) / length * (length > 1e-3))
+    return (here.tangent - before.tangent) / length if length > 1e-3 else np.zeros(len(here.x))
 
 
 def _next_edge(problem: Problem, node: Node) -> tuple[int, float]:
@@ -234,9 +238,8 @@ def between(problem: Problem, first: Node, second: Node, share: float) -> Node |
     guess = first.x + share * chord
     # Over a short chord the bend is below rounding, and tangents at a branch point are arbitrary.
     if length > 1e-4:
-        bend = (1 - share) * (length * first.tangent - chord) + share * (
-            chord - length * second.tangent
-        )
+        leaving, arriving = length * first.tangent - chord, chord - length * second.tangent
+        bend = (1 - share) * leaving + share * arriving
         guess = guess + share * (1 - share) * bend
     node = correct(problem, second, guess, chord)
     if node is None or np.linalg.norm((node.x - guess) / problem.scale(first)) > length / 4 + 1e-9:

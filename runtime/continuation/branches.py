@@ -5,23 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from popc.runtime.arrays import Floats
-from popc.runtime.continuation.arclength import (
-    Curve,
-    Node,
-    Problem,
-    locate,
-    passes_through,
-    separation,
-)
+from popc.runtime.continuation import arclength
+from popc.runtime.continuation.arclength import Curve, Node, Problem
 from popc.runtime.equilibria.newton import converge, stationary
-from popc.runtime.equilibria.search import (
-    Equilibrium,
-    described,
-    is_on_stable_branch,
-    is_same,
-    wrapped,
-)
-from popc.runtime.field.system import FieldSystem
+from popc.runtime.equilibria.search import Equilibrium, described, is_same
+from popc.runtime.equilibria.system import SteadySystem, wrapped
+from popc.runtime.spectrum.matrix import CharacteristicMatrix
 
 ESCAPES = "the equilibrium moves off to infinity"
 SHRINKS = "the family of equilibria shrinks to a point"
@@ -33,7 +22,7 @@ _FAR, _BEYOND = 1e6, 1e15
 class BranchProblem(Problem):
     """f(u, …, u, p) = 0, in x = (u, p)."""
 
-    system: FieldSystem
+    system: SteadySystem
     parameters: Floats
     varied: int
     sizes: Floats
@@ -43,10 +32,13 @@ class BranchProblem(Problem):
         parameters[self.varied] = x[-1]
         return parameters
 
+    def matrix(self, x: Floats) -> CharacteristicMatrix:
+        return self.system.characteristic(x[:-1], self.parameters_at(x))
+
     def linearise(self, x: Floats, near: Node) -> tuple[Floats, Floats]:
         system, parameters = self.system, self.parameters_at(x)
         rates, jacobian = stationary(system, x[:-1], parameters)
-        slopes = system.sensitivity(x[system.sources], parameters)[:, self.varied]
+        slopes = system.parameter_slopes(x[:-1], parameters)[:, self.varied]
         return rates, np.column_stack([jacobian, slopes])
 
     def scale(self, near: Node) -> Floats:
@@ -88,7 +80,7 @@ def is_vertical(problem: BranchProblem, x: Floats) -> bool:
     return bool(values[-problem.freedom] > 1e-7 * values[0])
 
 
-def once_through(problem: BranchProblem, curve: Curve) -> Curve:
+def without_return(problem: BranchProblem, curve: Curve) -> Curve:
     """Past a point to which its family shrinks, a curve runs through the same families again."""
     nodes, pieces, begin = curve.nodes, [], 0
     head: list[Node] = []
@@ -96,7 +88,9 @@ def once_through(problem: BranchProblem, curve: Curve) -> Curve:
         first, second = nodes[index : index + 2]
         speeds = float(first.tangent[-1]), float(second.tangent[-1])
         if speeds[0] * speeds[1] < 0 and _is_mirrored(problem, nodes, index):
-            tip = locate(problem, first, second, lambda node: float(node.tangent[-1]), speeds, 1e-5)
+            tip = arclength.locate(
+                problem, first, second, lambda node: float(node.tangent[-1]), speeds, 1e-5
+            )
             ends = SHRINKS if head else curve.ends[0], SHRINKS
             last = replace(tip, tangent=first.tangent)
             pieces.append(Curve([*head, *nodes[begin : index + 1], last], ends))
@@ -111,7 +105,9 @@ def regular_nodes(branch: Branch) -> list[Node]:
     """Those away from a point to which the family shrinks, where rounding drowns its roots."""
     nodes, problem = branch.curve.nodes, branch.problem
     tips = [nodes[end] for end in (0, -1) if branch.curve.ends[end] == SHRINKS]
-    return [x for x in nodes if all(separation(problem, tip, x) > 2e-3 for tip in tips)] or nodes
+    return [
+        x for x in nodes if all(arclength.separation(problem, tip, x) > 2e-3 for tip in tips)
+    ] or nodes
 
 
 def _is_mirrored(problem: BranchProblem, nodes: list[Node], turn: int) -> bool:
@@ -125,19 +121,17 @@ def _is_mirrored(problem: BranchProblem, nodes: list[Node], turn: int) -> bool:
     return any(is_same(system, state, member, parameters) for state in states)
 
 
-def state_scale(system: FieldSystem, sizes: Floats, state: Floats) -> Floats:
+def state_scale(system: SteadySystem, sizes: Floats, state: Floats) -> Floats:
     # Far out, on the way to infinity, steps grow to a good part of the state itself.
     sizes = np.maximum(sizes, np.abs(state) * np.clip(np.abs(state) / (40 * sizes), 0.25, 4))
-    sizes[system.layout["phases"]] = np.pi
+    sizes[system.phases] = np.pi
     return np.asarray(sizes)
 
 
-def why_inadmissible(system: FieldSystem, state: Floats, parameters: Floats) -> str | None:
-    if reason := system.unphysical(system.report(state[system.sources], parameters)):
+def why_inadmissible(system: SteadySystem, state: Floats, parameters: Floats) -> str | None:
+    if reason := system.unphysical(system.quantities_at(state, parameters)):
         return f"it turns unphysical: {reason}"
-    if not is_on_stable_branch(system, state, parameters):
-        return "the stable branch of the held variables ends"
-    return None
+    return system.why_spurious(state, parameters)
 
 
 def typical_sizes(states: Floats) -> Floats:
@@ -151,11 +145,11 @@ def seed_values(low: float, high: float, count: int) -> Floats:
     return low + (high - low) * np.linspace(1e-3 * np.sqrt(2), 1 - 1e-3 * np.sqrt(3), count)
 
 
-def holds(branch: Branch, x: Floats, seed: Equilibrium) -> bool:
+def lies_on(branch: Branch, x: Floats, seed: Equilibrium) -> bool:
     """Whether an equilibrium is on the branch, or in a family that the branch stands for."""
     problem, nodes = branch.problem, branch.curve.nodes
     if not seed.freedom or not problem.freedom:
-        return passes_through(problem, nodes, x)
+        return arclength.passes_through(problem, nodes, x)
     points, parameters = np.array([node.x for node in nodes]), problem.parameters_at(x)
     # Where a family shrinks to a point, Newton's method finds that point instead of a member.
     if (np.abs(problem.gap(x, points)) / problem.scale(nodes[0])).max(axis=1).min() < 0.02:

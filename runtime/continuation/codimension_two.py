@@ -10,8 +10,7 @@ from popc.runtime.arrays import Floats
 from popc.runtime.continuation.arclength import Node, locate
 from popc.runtime.continuation.critical import CriticalCurve, CriticalProblem
 from popc.runtime.errors import ComputationError
-from popc.runtime.spectrum.delay_matrix import linearise
-from popc.runtime.spectrum.normal_form import CharacteristicMatrix, first_lyapunov
+from popc.runtime.spectrum.matrix import CharacteristicMatrix, Mode
 from popc.runtime.spectrum.roots import track
 
 Test = Callable[[Node], float]
@@ -33,12 +32,7 @@ def special_points(found: CriticalCurve) -> list[Special]:
         return []
     zeros: dict[str, Iterator[Node]] = {}
     if problem.is_hopf:
-        zeros["generalized_hopf"] = _zeros(
-            problem,
-            nodes,
-            lambda node: first_lyapunov(problem.matrix(node.x), node.x[-3], problem.freedom),
-            found.l1,
-        )
+        zeros["generalized_hopf"] = _zeros(problem, nodes, problem.l1, found.l1)
     if problem.is_hopf and not problem.freedom:
         values = np.array([_signed_smallest(each) for each in found.matrices])
         zeros["zero_hopf"] = _zeros(
@@ -78,19 +72,20 @@ def _signed_smallest(characteristic: CharacteristicMatrix) -> float:
     if not np.isfinite(matrix).all():
         return np.nan
     values = np.linalg.svd(matrix, compute_uv=False)
-    return float(np.linalg.slogdet(matrix).sign * values[-1] * (values[-1] > 1e-15 * values[0]))
+    is_regular = values[-1] > 1e-15 * values[0]
+    return float(np.linalg.slogdet(matrix).sign * values[-1]) if is_regular else 0.0
 
 
 def _fold_coefficients(problem: CriticalProblem, node: Node) -> tuple[float, float, float]:
     """w Δ′(0) v, w B(v, v) and |w f_p|, for null vectors whose signs follow the curve."""
-    matrix, system = problem.matrix(node.x), problem.plane.system
+    matrix, plane = problem.matrix(node.x), problem.plane
     right, left, _ = problem.bordered(matrix, 0.0, node.anchor)
     v, w = right[:, 0], left[0]
-    lifted = matrix.lifted(v, 0.0)
-    slopes = system.sensitivity(matrix.values, matrix.parameters)[:, problem.plane.varied]
+    mode = Mode(v, 0.0)
+    slopes = plane.system.parameter_slopes(problem.state(node.x), plane.at(node.x))[:, plane.varied]
     return (
         float((w @ matrix.slope(0.0) @ v).real),
-        float((w @ matrix.second(lifted, lifted)).real),
+        float((w @ matrix.nonlinear_term(mode, mode)).real),
         float(np.linalg.norm(w @ slopes * np.ptp(problem.window, axis=1))),
     )
 
@@ -116,22 +111,16 @@ def double_hopf_points(curves: list[CriticalCurve]) -> list[Special]:
                 node: Node, omega: float = omega, problem: CriticalProblem = problem
             ) -> complex:
                 try:
-                    linear = linearise(
-                        problem.plane.system, problem.state(node.x), problem.plane.at(node.x)
-                    )
+                    value = complex(track(problem.matrix(node.x), np.array([1j * omega]))[0])
                 except ComputationError:
                     return complex(np.nan)
-                value = complex(track(linear, np.array([1j * omega]))[0])
                 is_other = abs(abs(value.imag) - node.x[-3]) > 1e-6 * omega
                 return value if is_other and abs(value.imag) > 1e-6 * omega else complex(np.nan)
 
             nearby = nodes[max(index - 1, 0) : index + 3]
-            found += [
-                Special(
-                    "double_hopf", problem, node, tuple(sorted([node.x[-3], abs(root(node).imag)]))
-                )
-                for node in _zeros(problem, nearby, lambda node: root(node).real)
-            ]
+            for node in _zeros(problem, nearby, lambda node: root(node).real):
+                omegas = tuple(sorted([node.x[-3], abs(root(node).imag)]))
+                found.append(Special("double_hopf", problem, node, omegas))
     return found
 
 

@@ -13,18 +13,11 @@ from typing import Any
 import numpy as np
 
 from popc.runtime.arrays import Complexes, Floats
-from popc.runtime.continuation.arclength import (
-    Curve,
-    Factorised,
-    Node,
-    Problem,
-    correct,
-    is_inside,
-)
+from popc.runtime.continuation.arclength import Curve, Factorised, Node, Problem, correct, is_inside
 from popc.runtime.continuation.branches import ESCAPES, escapes, state_scale, why_inadmissible
-from popc.runtime.equilibria.search import wrapped
-from popc.runtime.field.system import FieldSystem
-from popc.runtime.spectrum.normal_form import CharacteristicMatrix, first_lyapunov
+from popc.runtime.equilibria.system import SteadySystem, wrapped
+from popc.runtime.spectrum.matrix import CharacteristicMatrix, Mode
+from popc.runtime.spectrum.normal_form import crossing_speeds, first_lyapunov
 
 FREQUENCY_VANISHES = "its frequency falls to 0"
 
@@ -33,7 +26,7 @@ FREQUENCY_VANISHES = "its frequency falls to 0"
 class Plane:
     """Two parameters' ranges, with the others fixed."""
 
-    system: FieldSystem
+    system: SteadySystem
     parameters: Floats
     varied: list[int]
     window: Floats
@@ -81,7 +74,10 @@ class CriticalProblem(Problem):
         return complex(0, x[-3]) if self.is_hopf else 0.0
 
     def matrix(self, x: Floats) -> CharacteristicMatrix:
-        return CharacteristicMatrix(self.plane.system, self.state(x), self.plane.at(x))
+        return self.plane.system.characteristic(self.state(x), self.plane.at(x))
+
+    def l1(self, node: Node) -> float:
+        return first_lyapunov(self.matrix(node.x), node.x[-3], self.freedom)
 
     def bordered(
         self, matrix: CharacteristicMatrix, root: complex, borders: Borders
@@ -89,7 +85,7 @@ class CriticalProblem(Problem):
         """V, Wᴴ and G."""
         size, count = borders.left.shape
         whole = np.zeros((size + count,) * 2, dtype=complex if self.is_hopf else float)
-        whole[:size, :size], whole[:size, size:] = matrix.at(root), borders.left
+        whole[:size, :size], whole[:size, size:] = _value(matrix, root), borders.left
         whole[size:, :size] = borders.right.conj().T
         try:
             inverse = np.linalg.inv(whole)
@@ -100,28 +96,26 @@ class CriticalProblem(Problem):
     def linearise(self, x: Floats, near: Node) -> tuple[Floats, Floats]:
         system, varied = self.plane.system, self.plane.varied
         matrix, root, borders = self.matrix(x), self.root(x), near.anchor
-        rates = system.rates(matrix.values, matrix.parameters)
+        state, parameters = self.state(x), self.plane.at(x)
+        rates = system.residual(state, parameters)
         slopes = np.zeros((system.size, len(x)))
-        slopes[:, : system.size] = matrix.jacobian @ system.gather
-        slopes[:, -2:] = system.sensitivity(matrix.values, matrix.parameters)[:, varied]
+        slopes[:, : system.size] = -_value(matrix, 0.0)
+        slopes[:, -2:] = system.parameter_slopes(state, parameters)[:, varied]
         if self.kind == "branch_point":
             onto = borders.left @ borders.left.T
             rates = rates + onto @ (self.state(x - near.x) - rates)
             slopes = slopes + onto @ (np.eye(*slopes.shape) - slopes)
-
         right, left, corner = self.bordered(matrix, root, borders)
         gradient = np.zeros(len(x), dtype=complex)
         for w, v in zip(borders.weights @ left, right.T, strict=True):
-            by_state, by_parameters = matrix.gradient(w, v, root)
+            by_state, by_parameters = matrix.gradient(w, Mode(v, root))
             gradient[: system.size] -= by_state
             gradient[-2:] -= by_parameters[varied]
             if self.is_hopf:
                 gradient[-3] -= 1j * (w @ matrix.slope(root) @ v)
         value, parts = np.trace(borders.weights @ corner), 1 + self.is_hopf
-        return (
-            np.append(rates, [value.real, value.imag][:parts]),
-            np.vstack([slopes, *[gradient.real, gradient.imag][:parts]]),
-        )
+        rows = [gradient.real, gradient.imag][:parts]
+        return np.append(rates, [value.real, value.imag][:parts]), np.vstack([slopes, *rows])
 
     def scale(self, near: Node) -> Floats:
         sizes = state_scale(self.plane.system, self.sizes, self.state(near.x))
@@ -143,14 +137,13 @@ class CriticalProblem(Problem):
             return FREQUENCY_VANISHES
         if self.freedom and not self.is_hopf:
             matrix = self.matrix(node.x)
-            sizes = np.sort(
-                np.abs(np.linalg.eigvals(np.linalg.pinv(matrix.slope(0)) @ matrix.at(0)))
-            )
+            roots = np.linalg.eigvals(np.linalg.pinv(matrix.slope(0)) @ matrix.at(0))
+            sizes = np.sort(np.abs(roots))
             if sizes[self.freedom] > 1e-4 * sizes[-1] + 1e-7:
                 return "its root at 0 cannot be told from those of the symmetry"
         if self.kind == "branch_point":
             slopes = self.linearise(node.x, node)[1][: system.size]
-            rates = system.rates(state[system.sources], parameters)
+            rates = system.residual(state, parameters)
             if np.abs(rates).max() > 1e-12 * (np.abs(slopes) @ self.scale(node)).max():
                 return "no invariant subspace holds the branch point, so it is not followed"
         return why_inadmissible(system, state, parameters)
@@ -175,9 +168,14 @@ class CriticalProblem(Problem):
         matrix, root = self.matrix(x), self.root(x)
         if not np.isfinite(matrix.at(root)).all():
             return None
-        count = self.multiplicity + self.freedom * (not self.is_hopf)
-        left, _, right = np.linalg.svd(matrix.at(root))
+        count = self.multiplicity + (0 if self.is_hopf else self.freedom)
+        left, _, right = np.linalg.svd(_value(matrix, root))
         return Node(x, x, anchor=_borders(matrix, root, left[:, -count:], right[-count:].conj().T))
+
+
+def _value(matrix: CharacteristicMatrix, root: complex) -> Complexes:
+    """Folds and branch points are followed in real arithmetic."""
+    return matrix.at(root) if root else matrix.at(0.0).real
 
 
 def _borders(
@@ -186,7 +184,8 @@ def _borders(
     if left.shape[1] == 1:
         return Borders(left / np.linalg.norm(left), right / np.linalg.norm(right), np.ones((1, 1)))
     left, right = np.linalg.qr(left).Q, np.linalg.qr(right).Q
-    return Borders(left, right, np.linalg.pinv(left.conj().T @ matrix.slope(root) @ right))
+    slope = matrix.slope(root) if root else matrix.slope(0.0).real
+    return Borders(left, right, np.linalg.pinv(left.conj().T @ slope @ right))
 
 
 @dataclass(frozen=True)
@@ -204,12 +203,19 @@ class CriticalCurve:
         if self.problem.multiplicity > 1:
             return np.full(len(self.matrices), np.nan)
         pairs = zip(self.matrices, self.curve.nodes, strict=True)
-        return np.array(
-            [first_lyapunov(each, node.x[-3], self.problem.freedom) for each, node in pairs]
-        )
+        return np.array([first_lyapunov(x, node.x[-3], self.problem.freedom) for x, node in pairs])
+
+    @property
+    def crossing_speeds(self) -> Floats:
+        """On a Hopf curve: d Re λ by each of the two parameters, at each node."""
+        problem, plane, speeds = self.problem, self.problem.plane, []
+        for matrix, node in zip(self.matrices, self.curve.nodes, strict=True):
+            slopes = plane.system.parameter_slopes(problem.state(node.x), plane.at(node.x))
+            speeds.append(crossing_speeds(matrix, float(node.x[-3]), slopes, problem.freedom))
+        return np.array(speeds)[:, plane.varied]
 
 
-def settle(problem: CriticalProblem, x: Floats) -> Node | None:
+def nearest_node(problem: CriticalProblem, x: Floats) -> Node | None:
     """A point of some curve near `x`, by the shortest Newton steps, if they lead to one."""
     start, node = x, problem.anchored(x)
     with np.errstate(all="ignore"):
@@ -237,7 +243,5 @@ def settle(problem: CriticalProblem, x: Floats) -> Node | None:
     free = right[rank:]
     along = np.linalg.svd(free[:, -2:])[0][:, 0] @ free
     found = correct(problem, node, x, along * scale)
-    is_valid = (
-        found is not None and is_inside(problem, found) and not problem.obstacle(found, found)
-    )
+    is_valid = found and is_inside(problem, found) and not problem.obstacle(found, found)
     return found if is_valid else None

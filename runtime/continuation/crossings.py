@@ -15,7 +15,7 @@ from popc.runtime.arrays import Complexes
 from popc.runtime.continuation.arclength import Node, between, locate, separation
 from popc.runtime.continuation.branches import Branch, BranchProblem, regular_nodes
 from popc.runtime.errors import ComputationError, warn
-from popc.runtime.spectrum.delay_matrix import Linearisation, linearise
+from popc.runtime.spectrum.matrix import CharacteristicMatrix
 from popc.runtime.spectrum.roots import Spectrum, spectrum, track
 
 _STABLE_ROOTS = 2
@@ -25,11 +25,11 @@ _NUDGE = 1e-7
 
 
 @dataclass(frozen=True)
-class Station:
+class SpectrumPoint:
     """A node with its roots. `roots` are those with Im λ ≥ 0, and `velocities` theirs."""
 
     node: Node
-    linear: Linearisation
+    matrix: CharacteristicMatrix
     spectrum: Spectrum
     roots: Complexes
     velocities: Complexes
@@ -44,34 +44,30 @@ class Crossing:
     sense: int
     # The neighbouring nodes between which it was found.
     bracket: tuple[Node, Node]
-    # Whether the root only creeps out of the rounding around the axis, with no change of sign.
-    is_creeping: bool
+    # Whether the root only drifts out of the rounding around the axis, with no change of sign.
+    is_in_rounding: bool
 
 
 @dataclass(frozen=True)
 class Scan:
-    stations: list[Station]
+    spectra: list[SpectrumPoint]
     crossings: list[Crossing]
-    # The stations after which the count of unstable roots changes with no crossing.
-    jumps: list[Station]
-
-
-def linearised_at(problem: BranchProblem, x: np.ndarray) -> Linearisation:
-    return linearise(problem.system, x[:-1], problem.parameters_at(x))
+    # The spectra after which the count of unstable roots changes with no crossing.
+    jumps: list[SpectrumPoint]
 
 
 def scan(branch: Branch, tick: Callable[[], None] = lambda: None) -> Scan:
-    problem, nodes, stations = branch.problem, regular_nodes(branch), []
+    problem, nodes, spectra = branch.problem, regular_nodes(branch), []
     for index, node in enumerate(nodes):
         try:
-            stations.append(_station(problem, node))
+            spectra.append(_spectrum_point(problem, node))
         except ComputationError:
             # A branch may end just where its equations stop being differentiable.
             if 0 < index < len(nodes) - 1:
                 raise
         tick()
-    result = Scan(stations[:1], [], [])
-    for first, second in pairwise(stations):
+    result = Scan(spectra[:1], [], [])
+    for first, second in pairwise(spectra):
         _examine(problem, first, second, result)
     _warn_of_jumps(problem, result)
     return result
@@ -80,7 +76,7 @@ def scan(branch: Branch, tick: Callable[[], None] = lambda: None) -> Scan:
 def _warn_of_jumps(problem: BranchProblem, result: Scan) -> None:
     """Where a root only touches the axis, rounding makes the count flicker and come back."""
     for first in result.jumps:
-        near = [x for x in result.stations if separation(problem, first.node, x.node) < 1e-3]
+        near = [x for x in result.spectra if separation(problem, first.node, x.node) < 1e-3]
         before, after = near[0].spectrum.unstable, near[-1].spectrum.unstable
         if before != after:
             warn(
@@ -90,23 +86,25 @@ def _warn_of_jumps(problem: BranchProblem, result: Scan) -> None:
             )
 
 
-def _station(problem: BranchProblem, node: Node) -> Station:
-    linear = linearised_at(problem, node.x)
-    found = spectrum(linear, _STABLE_ROOTS)
+def _spectrum_point(problem: BranchProblem, node: Node) -> SpectrumPoint:
+    matrix = problem.matrix(node.x)
+    found = spectrum(matrix, _STABLE_ROOTS)
     roots = found.seen[found.seen.imag >= 0]
     low, high = problem.window[0]
     nudge = _NUDGE if low <= node.x[-1] + _NUDGE * node.tangent[-1] <= high else -_NUDGE
     try:
-        moved = track(linearised_at(problem, node.x + nudge * node.tangent), roots)
+        moved = track(problem.matrix(node.x + nudge * node.tangent), roots)
     except ComputationError:
         moved = roots
     # Far left, Newton's method can leap to another root. That velocity would halve steps for long.
     moves = np.nan_to_num(moved - roots)
-    has_leapt = (roots.real * linear.longest_delay < -1) & (np.abs(moves) > 1e-2 * np.abs(roots))
-    return Station(node, linear, found, roots, np.where(has_leapt, 0, moves / nudge))
+    has_leapt = (roots.real * matrix.memory_time < -1) & (np.abs(moves) > 1e-2 * np.abs(roots))
+    return SpectrumPoint(node, matrix, found, roots, np.where(has_leapt, 0, moves / nudge))
 
 
-def _examine(problem: BranchProblem, first: Station, second: Station, result: Scan) -> None:
+def _examine(
+    problem: BranchProblem, first: SpectrumPoint, second: SpectrumPoint, result: Scan
+) -> None:
     length = separation(problem, first.node, second.node)
     forward, is_clear = _passages(first, second, length)
     backward, is_clear_back = _passages(second, first, -length)
@@ -115,7 +113,7 @@ def _examine(problem: BranchProblem, first: Station, second: Station, result: Sc
     if not (is_clear and is_clear_back and len(forward) == len(backward) and gained == change):
         node = between(problem, first.node, second.node, 0.5) if length > _SHORTEST else None
         if node is not None:
-            middle = _station(problem, node)
+            middle = _spectrum_point(problem, node)
             _examine(problem, first, middle, result)
             _examine(problem, middle, second, result)
             return
@@ -123,10 +121,8 @@ def _examine(problem: BranchProblem, first: Station, second: Station, result: Sc
             result.jumps.append(first)
             forward = []
     found = [_located(problem, first.node, second.node, *passage) for passage in forward]
-    result.crossings.extend(
-        sorted(found, key=lambda each: separation(problem, first.node, each.node))
-    )
-    result.stations.append(second)
+    result.crossings.extend(sorted(found, key=lambda x: separation(problem, first.node, x.node)))
+    result.spectra.append(second)
 
 
 def _sense(start: complex, end: complex) -> int:
@@ -134,9 +130,9 @@ def _sense(start: complex, end: complex) -> int:
 
 
 def _passages(
-    here: Station, there: Station, length: float
+    here: SpectrumPoint, there: SpectrumPoint, length: float
 ) -> tuple[list[tuple[complex, complex]], bool]:
-    """The roots that cross between two stations, at both; and whether nothing else can happen."""
+    """The roots that cross between two spectra, at both; and whether nothing else can happen."""
     before, after = here.spectrum.tolerance, there.spectrum.tolerance
     moves = here.velocities * length
     is_unstable = here.roots.real > before
@@ -147,7 +143,7 @@ def _passages(
     starts, moves = here.roots[is_near], moves[is_near]
     if not starts.size:
         return [], True
-    ends = track(there.linear, starts + moves)
+    ends = track(there.matrix, starts + moves)
     misses = ends - starts - moves
     crosses = np.isfinite(ends) & (is_unstable[is_near] != (ends.real > after))
     room = np.where(crosses, np.abs(moves.real) / 2, np.minimum(abs(starts.real), abs(ends.real)))
@@ -163,11 +159,11 @@ def _located(
     def root_at(node: Node) -> complex:
         share = separation(problem, first, node) / separation(problem, first, second)
         guess = np.array([start + share * (end - start)])
-        return complex(track(linearised_at(problem, node.x), guess)[0])
+        return complex(track(problem.matrix(node.x), guess)[0])
 
     def with_neutral_roots(node: Node) -> float:
         """A root that passes through a family's own mixes with them, but their sum stays sharp."""
-        roots = spectrum(linearised_at(problem, node.x), _STABLE_ROOTS).seen
+        roots = spectrum(problem.matrix(node.x), _STABLE_ROOTS).seen
         return float(roots[np.argsort(np.abs(roots))[: problem.freedom + 1]].sum().real)
 
     is_mixing = problem.freedom and not start.imag
@@ -175,5 +171,5 @@ def _located(
     node = locate(problem, first, second, test, (start.real, end.real), 1e-12)
     omega = abs(root_at(node).imag) if start.imag else 0.0
     nearer, speed = min(start.real, end.real), abs(end.real - start.real)
-    is_creeping = nearer * separation(problem, first, second) > 1e-8 * speed
-    return Crossing(node, omega, _sense(start, end), (first, second), is_creeping)
+    is_in_rounding = nearer * separation(problem, first, second) > 1e-8 * speed
+    return Crossing(node, omega, _sense(start, end), (first, second), is_in_rounding)

@@ -1,37 +1,28 @@
 """All equilibria along one parameter: their branches, and what happens on each."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from popc.runtime.arrays import Floats
+from popc.runtime.continuation import branches
 from popc.runtime.continuation.arclength import Node, correct, is_inside, trace
-from popc.runtime.continuation.branches import (
-    Branch,
-    BranchProblem,
-    holds,
-    is_vertical,
-    once_through,
-    seed_values,
-    typical_sizes,
-)
-from popc.runtime.continuation.crossings import Crossing, Station, scan
+from popc.runtime.continuation.crossings import Crossing, SpectrumPoint, scan
 from popc.runtime.equilibria.newton import converge, newton_steps
 from popc.runtime.equilibria.search import Equilibrium, described, find_equilibria, isolated_near
+from popc.runtime.equilibria.system import SteadySystem
 from popc.runtime.errors import warn
-from popc.runtime.field.steady.starts import search_starts
-from popc.runtime.field.system import FieldSystem
 
 # Parameter values at which equilibria are sought, for each unit of resolution.
 SEED_VALUES = 12
 _MOST_BRANCHES = 200
-_WANDERING_STEPS = 30
+_FREE_STEPS = 30
 # In scaled lengths: how far from a branch point the other branch is picked up, and how close two
 # points are that count as one.
 _OFFSETS, _SAME_POINT = (3e-3, -3e-3), 1e-7
 # Beside a branch point of high symmetry, a root can stay within rounding for this long.
-CREEPING = 2e-2
+ROUNDING_REACH = 2e-2
 
 Seed = tuple[float, Equilibrium]
 
@@ -50,9 +41,9 @@ class Event:
 
 
 @dataclass(frozen=True)
-class Surveyed:
-    branch: Branch
-    stations: list[Station]
+class ScannedBranch:
+    branch: branches.Branch
+    spectra: list[SpectrumPoint]
     events: list[Event]
 
 
@@ -60,7 +51,7 @@ class Surveyed:
 class Line:
     """One parameter's range, with the others fixed."""
 
-    system: FieldSystem
+    system: SteadySystem
     parameters: Floats
     varied: int
     span: tuple[float, float]
@@ -71,26 +62,23 @@ class Line:
         return parameters
 
     def seeds(self, resolution: int) -> list[Seed]:
-        return [
-            (value, each)
-            for value in seed_values(*self.span, SEED_VALUES * resolution).tolist()
-            for each in find_equilibria(self.system, self.at(value), resolution).physical
-        ]
+        values = branches.seed_values(*self.span, SEED_VALUES * resolution)
+        return self._equilibria_at(values.tolist(), resolution)
+
+    def _equilibria_at(self, values: Iterable[float], effort: int) -> list[Seed]:
+        found = ((x, find_equilibria(self.system, self.at(x), effort)) for x in values)
+        return [(value, each) for value, equilibria in found for each in equilibria.physical]
 
     @np.errstate(all="ignore")
-    def strays(self, resolution: int) -> list[Seed]:
+    def further_seeds(self, resolution: int) -> list[Seed]:
         """Equilibria at the range's ends, and where Newton's method leads if the parameter is free.
 
         They lead to branches that lie between two of the seeds' values, or beyond the last.
         """
-        values = seed_values(*self.span, 2 * SEED_VALUES * resolution)
-        starts = search_starts(self.system, self.at(sum(self.span) / 2), len(values))
-        reached = (self._wander(np.append(*pair)) for pair in zip(starts[2:], values, strict=True))
-        ends = [
-            np.append(each.state, end)
-            for end in self.span
-            for each in find_equilibria(self.system, self.at(end), resolution).physical
-        ]
+        values = branches.seed_values(*self.span, 2 * SEED_VALUES * resolution)
+        starts = self.system.starts(self.at(sum(self.span) / 2), len(values))
+        reached = map(self._with_parameter_free, np.column_stack([starts[2:], values]))
+        ends = [np.append(x.state, end) for end, x in self._equilibria_at(self.span, resolution)]
         return [
             (float(x[-1]), each)
             for x in (*reached, *ends)
@@ -98,12 +86,12 @@ class Line:
             for each in isolated_near(self.system, x[:-1], self.at(x[-1]))
         ]
 
-    def _wander(self, x: Floats) -> Floats | None:
+    def _with_parameter_free(self, x: Floats) -> Floats | None:
         sizes = np.ones(self.system.size)
-        problem = BranchProblem(
+        problem = branches.BranchProblem(
             np.array([self.span]), self.system, self.parameters, self.varied, sizes
         )
-        for _ in range(_WANDERING_STEPS):
+        for _ in range(_FREE_STEPS):
             rates, slopes = problem.linearise(x, Node(x, x))
             if not (np.isfinite(rates).all() and np.isfinite(slopes).all()):
                 return None
@@ -117,44 +105,38 @@ class Line:
         return None
 
 
-def survey(
+def scan_line(
     line: Line,
     seeds: list[Seed],
     step: float,
     tick: Callable[[], None] = lambda: None,
-    strays: Sequence[Seed] = (),
-) -> list[Surveyed]:
-    """Every branch through a seed or a stray, and every branch that leaves one of those."""
-    if not (seeds or strays):
+    further_seeds: Sequence[Seed] = (),
+) -> list[ScannedBranch]:
+    """Every branch through a seed, and every branch that leaves one of those."""
+    if not (seeds or further_seeds):
         return []
-    sizes = typical_sizes(np.array([each.state for _, each in seeds or strays]))
+    sizes = branches.typical_sizes(np.array([each.state for _, each in seeds or further_seeds]))
     # Equilibria are most often degenerate at the ends of a range.
     waiting = sorted(seeds, key=lambda seed: abs(seed[0] - sum(line.span) / 2))
-    waiting += strays
-    found: list[Surveyed] = []
+    waiting += further_seeds
+    found: list[ScannedBranch] = []
     stranded: list[Seed] = []
     while waiting and len(found) < _MOST_BRANCHES:
         value, seed = waiting.pop(0)
         x = np.append(seed.state, value)
-        if any(holds(each.branch, x, seed) for each in found):
+        if any(branches.lies_on(each.branch, x, seed) for each in found):
             continue
         window = np.array([line.span])
-        problem = BranchProblem(
-            window,
-            line.system,
-            line.parameters,
-            line.varied,
-            sizes,
-            freedom=seed.freedom,
-            longest_step=step,
-        )
-        if is_vertical(problem, x):
+        place = window, line.system, line.parameters, line.varied
+        problem = branches.BranchProblem(*place, sizes, freedom=seed.freedom, longest_step=step)
+        if branches.is_vertical(problem, x):
             continue
         along = np.eye(len(x))[-1]
         if start := correct(problem, Node(x, along), x, along):
-            branch = Branch(problem, once_through(problem, trace(problem, start)))
+            curve = branches.without_return(problem, trace(problem, start))
+            branch = branches.Branch(problem, curve)
             result = scan(branch, tick)
-            found.append(Surveyed(branch, result.stations, _events(problem, result.crossings)))
+            found.append(ScannedBranch(branch, result.spectra, _events(problem, result.crossings)))
             for event in found[-1].events:
                 waiting += _leaving(problem, event) if event.kind == "branch_point" else []
         elif any(seed is given for _, given in seeds):
@@ -163,14 +145,11 @@ def survey(
     return found
 
 
-def _warn_of_the_rest(line: Line, found: list[Surveyed], seeds: list[Seed]) -> None:
+def _warn_of_the_rest(line: Line, found: list[ScannedBranch], seeds: list[Seed]) -> None:
     for value, seed in seeds:
-        if not any(holds(each.branch, np.append(seed.state, value), seed) for each in found):
-            cause = (
-                f"only {_MOST_BRANCHES} branches are followed"
-                if len(found) >= _MOST_BRANCHES
-                else "it is degenerate"
-            )
+        if not any(branches.lies_on(x.branch, np.append(seed.state, value), seed) for x in found):
+            too_many = f"only {_MOST_BRANCHES} branches are followed"
+            cause = too_many if len(found) >= _MOST_BRANCHES else "it is degenerate"
             warn(
                 f"an equilibrium at {line.system.parameter_names[line.varied]} = {value:.6g} is "
                 f"left out, and its bifurcations with it: {cause}. popc stability shows it."
@@ -179,12 +158,12 @@ def _warn_of_the_rest(line: Line, found: list[Surveyed], seeds: list[Seed]) -> N
 
 
 def is_same_point(
-    problem: BranchProblem, x: Floats, other: Floats, within: float = _SAME_POINT
+    problem: branches.BranchProblem, x: Floats, other: Floats, within: float = _SAME_POINT
 ) -> bool:
     return bool(np.abs(problem.gap(x, other) / problem.scale(Node(x, x))).max() < within)
 
 
-def _events(problem: BranchProblem, crossings: list[Crossing]) -> list[Event]:
+def _events(problem: branches.BranchProblem, crossings: list[Crossing]) -> list[Event]:
     groups: list[list[Crossing]] = []
     for crossing in crossings:
         for group in groups:
@@ -194,12 +173,9 @@ def _events(problem: BranchProblem, crossings: list[Crossing]) -> list[Event]:
                 break
         else:
             groups.append([crossing])
-    return [
-        Event(_kind(group[0], crossings), group[0], count)
-        for group in groups
-        # A root that only touches the axis, as on the side of a pitchfork, crosses by rounding.
-        if (count := abs(sum(each.sense for each in group)))
-    ]
+    # A root that only touches the axis, as on the side of a pitchfork, crosses by rounding.
+    counts = [(group[0], abs(sum(each.sense for each in group))) for group in groups]
+    return [Event(_kind(first, crossings), first, count) for first, count in counts if count]
 
 
 def _kind(crossing: Crossing, all_crossings: list[Crossing]) -> str:
@@ -213,7 +189,7 @@ def _kind(crossing: Crossing, all_crossings: list[Crossing]) -> str:
     return "fold" if heading * second.tangent[-1] <= 0 and furthest is crossing else "branch_point"
 
 
-def _leaving(problem: BranchProblem, event: Event) -> list[Seed]:
+def _leaving(problem: branches.BranchProblem, event: Event) -> list[Seed]:
     """Equilibria close to a branch point, off the branch that it was found on."""
     node, system = event.crossing.node, problem.system
     scale = problem.scale(node)
@@ -239,3 +215,27 @@ def _leaving(problem: BranchProblem, event: Event) -> list[Seed]:
                 states = converge(system, x[None, :-1], parameters)
                 seeds += [(float(x[-1]), described(system, each, parameters)) for each in states]
     return seeds
+
+
+def distinct_events(found: list[ScannedBranch]) -> Iterator[tuple[branches.BranchProblem, Event]]:
+    """A branch point lies on several branches, one of which may also turn there."""
+    events = [(each.branch.problem, event) for each in found for event in each.events]
+    branch_points: list[Event] = []
+    events.sort(key=lambda pair: (pair[1].crossing.is_in_rounding, pair[1].kind != "branch_point"))
+    for problem, event in events:
+        within = ROUNDING_REACH if event.crossing.is_in_rounding else 1e-4
+        is_known = any(is_same_point(problem, event.x, each.x, within) for each in branch_points)
+        if event.kind == "hopf" or not is_known:
+            if event.kind == "branch_point":
+                branch_points.append(event)
+            yield problem, event
+
+
+def is_rounding_of_another(event: Event, found: list[ScannedBranch]) -> bool:
+    """Whether it is only the edge of the rounding around another event."""
+    return event.crossing.is_in_rounding and any(
+        is_same_point(each.branch.problem, event.x, other.x, ROUNDING_REACH)
+        for each in found
+        for other in each.events
+        if not other.crossing.is_in_rounding
+    )

@@ -14,7 +14,6 @@ from popc.runtime.continuation.arclength import separation
 from popc.runtime.continuation.critical import CriticalCurve, Plane
 from popc.runtime.equilibria.search import find_equilibria
 from popc.runtime.errors import ComputationError
-from popc.runtime.spectrum.delay_matrix import linearise
 from popc.runtime.spectrum.roots import spectrum
 
 PIXELS = 401
@@ -59,10 +58,10 @@ def stable_count(plane: Plane, x: Floats, effort: int) -> int:
     system, parameters, count = plane.system, plane.at(x), 0
     for each in find_equilibria(system, parameters, effort).physical:
         try:
-            roots = spectrum(linearise(system, each.state, parameters), 1)
+            roots = spectrum(system.characteristic(each.state, parameters), 1)
         except ComputationError:
             return -1
-        count += not roots.unstable and roots.on_axis <= each.freedom
+        count += roots.is_stable(each.freedom)
     return count
 
 
@@ -102,14 +101,9 @@ def stable_regions(plane: Plane, curves: list[CriticalCurve], effort: int) -> Re
             _nearest(pixels, chosen) if len(set(found)) > 1 else [0] * len(pixels)
         ]
         counts[tuple(pixels.T)] = own
-        regions += [
-            Region(
-                count,
-                point(pixels[chosen[found.index(count)]]),
-                float((own == count).sum() / PIXELS**2),
-            )
-            for count in sorted(set(found) - {-1})
-        ]
+        for count in sorted(set(found) - {-1}):
+            sample = point(pixels[chosen[found.index(count)]])
+            regions.append(Region(count, sample, float((own == count).sum() / PIXELS**2)))
     if (counts >= 0).any():
         nearest = ndimage.distance_transform_edt(
             counts < 0, return_distances=False, return_indices=True

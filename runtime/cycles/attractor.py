@@ -10,11 +10,11 @@ from popc.runtime.cycles.floquet import Floquet, floquet
 from popc.runtime.cycles.mesh import FEWEST_INTERVALS, MOST_INTERVALS, Mesh
 from popc.runtime.cycles.orbit import Orbit
 from popc.runtime.equilibria.newton import converge
-from popc.runtime.equilibria.search import wrapped
+from popc.runtime.equilibria.system import wrapped
 from popc.runtime.field.runs.history import History
 from popc.runtime.field.runs.simulate import solve_freely
 from popc.runtime.field.runs.solution import Solution
-from popc.runtime.field.system import FieldSystem
+from popc.runtime.field.steady.system import SteadyField
 from popc.runtime.measures.summary import upward_crossings
 
 ACCURACY = 1e-6
@@ -25,7 +25,7 @@ _RETURNED, _FOLLOWED = 0.03, 0.05
 
 
 @dataclass(frozen=True)
-class Fate:
+class Destination:
     """Where a run went: to an orbit, to rest, or in the time given to neither."""
 
     time: float
@@ -33,13 +33,13 @@ class Fate:
     rest: Floats | None = None
 
 
-def fate(
-    system: FieldSystem,
+def destination(
+    system: SteadyField,
     parameters: Floats,
     history: History | None,
     most_steps: int,
     takes_any: bool = False,
-) -> Fate:
+) -> Destination:
     """Runs of growing length, until one settles. `history` is None for the `init` lines.
 
     With `takes_any`, a stable orbit near the last run will do, even if that has not reached it.
@@ -54,17 +54,16 @@ def fate(
             times = np.append(times, solution.now)
             values = solution.sample(times)[0]
             rest = _rest(system, parameters, values[:, : system.size])
+            is_last_try = takes_any and solution.steps > most_steps
             orbit = (
-                None
-                if rest is not None
-                else _approached(solution, times, values, takes_any and solution.steps > most_steps)
+                _approached(system, solution, times, values, is_last_try) if rest is None else None
             )
             if rest is not None or orbit or solution.steps > most_steps or time > 1e9:
-                return Fate(solution.now, orbit, rest)
+                return Destination(solution.now, orbit, rest)
         time *= 4
 
 
-def _rest(system: FieldSystem, parameters: Floats, states: Floats) -> Floats | None:
+def _rest(system: SteadyField, parameters: Floats, states: Floats) -> Floats | None:
     late = states[len(states) // 2 :]
     if np.ptp(late, axis=0).max() > 1e-6 * np.abs(late).max() + 1e-12:
         return None
@@ -73,10 +72,11 @@ def _rest(system: FieldSystem, parameters: Floats, states: Floats) -> Floats | N
     return found[0] if is_there else None
 
 
-def _approached(solution: Solution, times: Floats, values: Floats, takes_any: bool) -> Orbit | None:
+def _approached(
+    system: SteadyField, solution: Solution, times: Floats, values: Floats, takes_any: bool
+) -> Orbit | None:
     """The orbit near the run's last return, if the run is closing in on it."""
-    system = solution.system
-    angles = np.isin(system.sources, system.layout["phases"])
+    angles = np.isin(system.sources, system.phases)
     is_turning = angles & (np.ptp(values, axis=0) > 2 * np.pi)
     seen = np.where(is_turning, np.sin(values), values)
     ranges = np.maximum(np.ptp(seen, axis=0), 1e-3 * np.ptp(seen, axis=0).max())
@@ -100,12 +100,12 @@ def _approached(solution: Solution, times: Floats, values: Floats, takes_any: bo
     )
     for count in candidates[:3] + 1:
         begin, end = starts[-1 - count], starts[-1]
-        guess = _sampled(solution, times, begin, end)
+        guess = _sampled(system, solution, times, begin, end)
         orbit = settled(guess)
         if orbit is None or rounds_in(orbit) > 1:
             continue
         late = _distance(orbit, guess)
-        early = _distance(orbit, _sampled(solution, times, starts[0], starts[count]))
+        early = _distance(orbit, _sampled(system, solution, times, starts[0], starts[count]))
         is_on_it = late < 1e-4
         if is_on_it or (
             (takes_any or late < min(early, _FOLLOWED)) and floquet(orbit).unstable == 0
@@ -114,9 +114,10 @@ def _approached(solution: Solution, times: Floats, values: Floats, takes_any: bo
     return None
 
 
-def _sampled(solution: Solution, times: Floats, begin: float, end: float) -> Orbit:
+def _sampled(
+    system: SteadyField, solution: Solution, times: Floats, begin: float, end: float
+) -> Orbit:
     """A stretch of the run, on a mesh that is fine where the integrator's steps were."""
-    system = solution.system
     steps = np.concatenate([[begin], times[(times > begin) & (times < end)], [end]])
     count = int(np.clip(len(steps) // 2, 2 * FEWEST_INTERVALS, MOST_INTERVALS))
     edges = np.interp(np.linspace(0, len(steps) - 1, count + 1), np.arange(len(steps)), steps)
@@ -129,7 +130,7 @@ def _sampled(solution: Solution, times: Floats, begin: float, end: float) -> Orb
 
 
 def _distance(orbit: Orbit, stretch: Orbit) -> float:
-    """How far the stretch strays from the orbit as a set, at a few of its points.
+    """How far the stretch further_seeds from the orbit as a set, at a few of its points.
 
     The delayed values count too: in its present values alone, a scalar orbit is an interval.
     """
@@ -137,7 +138,7 @@ def _distance(orbit: Orbit, stretch: Orbit) -> float:
     some = stretch.values_at(stretch.mesh.points[:: max(1, len(stretch.profile) // 24)])
     positions = np.interp(np.linspace(0, len(grid) - 1, 4 * len(grid)), np.arange(len(grid)), grid)
     path, ranges = orbit.values_at(positions), orbit.ranges[system.sources]
-    offsets, angles = some[:, None] - path[:-1], np.isin(system.sources, system.layout["phases"])
+    offsets, angles = some[:, None] - path[:-1], np.isin(system.sources, system.phases)
     offsets[..., angles] = np.angle(np.exp(1j * offsets[..., angles]))
     offsets /= ranges
     chords = np.diff(path, axis=0) / ranges
@@ -180,10 +181,8 @@ def resolved(orbit: Orbit, count: int, tolerance: float) -> tuple[Orbit, Floquet
         if finer is None:
             break
         before, orbit, found = found, finer, floquet(finer, count)
-        sizes = [
-            np.abs(each.others[: min(3, len(before.others), len(found.others))])
-            for each in (before, found)
-        ]
+        leading = min(3, len(before.others), len(found.others))
+        sizes = [np.abs(each.others[:leading]) for each in (before, found)]
         change = float((np.abs(sizes[0] - sizes[1]) / np.maximum(sizes[1], 1)).max(initial=0))
         error = change if found.is_exact else max(change, found.trivial_error)
     return replace(orbit, profile=orbit.profile - _whole_turns(orbit)), found, error

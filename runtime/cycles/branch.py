@@ -12,8 +12,8 @@ from popc.runtime.continuation.arclength import CLOSED, Curve, Node, correct, lo
 from popc.runtime.cycles.floquet import Floquet, floquet
 from popc.runtime.cycles.orbit import Orbit
 from popc.runtime.cycles.problem import CycleProblem
+from popc.runtime.equilibria.system import wrapped
 from popc.runtime.errors import ComputationError, warn
-from popc.runtime.spectrum.delay_matrix import linearise
 from popc.runtime.spectrum.roots import spectrum
 
 HOMOCLINIC = "its period diverges, at a homoclinic orbit"
@@ -31,21 +31,20 @@ STILL = 1e-7
 _JITTER = 1e-5
 # Steps at a standing parameter that every branch may take.
 _FREE_STILL_STEPS = 20
-STILL_WORK = 1_700_000
 
 
 @dataclass
-class Patience:
+class StillBudget:
     """Further such steps, which all branches of one search share. They are by far the dearest."""
 
     # Steps times unknowns.
-    work: int = STILL_WORK
+    work: int = 1_700_000
 
 
 @dataclass
 class CycleBranchProblem(CycleProblem):
     tick: Callable[[], None] = lambda: None
-    patience: Patience = field(default_factory=lambda: Patience())
+    budget: StillBudget = field(default_factory=StillBudget)
     _measured: dict[int, tuple[Node, Floquet]] = field(default_factory=dict)
 
     def multipliers(self, node: Node) -> Floquet:
@@ -84,8 +83,8 @@ class CycleBranchProblem(CycleProblem):
             return PERIOD_DIVERGES
         recent = tails[-_FREE_STILL_STEPS:, 1]
         if len(recent) == _FREE_STILL_STEPS and np.ptp(recent) < _JITTER * np.ptp(self.window):
-            self.patience.work -= len(nodes[-1].x)
-            if self.patience.work < 0:
+            self.budget.work -= len(nodes[-1].x)
+            if self.budget.work < 0:
                 return LONG_CANARD
         if len(nodes) > 8 and self._is_back(nodes):
             return CLOSED
@@ -95,9 +94,9 @@ class CycleBranchProblem(CycleProblem):
         start, first, second = nodes[0], nodes[-2], nodes[-1]
         is_passing = (first.x[-1] - start.x[-1]) * (second.x[-1] - start.x[-1]) < 0
         is_passing &= (second.x[-1] - first.x[-1]) * start.tangent[-1] > 0
-        return bool(is_passing and self.holds(nodes[-2:], self.orbit_of(start)))
+        return bool(is_passing and self.contains(nodes[-2:], self.orbit_of(start)))
 
-    def holds(self, nodes: list[Node], orbit: Orbit) -> bool:
+    def contains(self, nodes: list[Node], orbit: Orbit) -> bool:
         """Whether an orbit lies on this stretch of the branch."""
         value = orbit.parameters[self.varied[0]]
         if not np.array_equal(orbit.winding, self.winding):
@@ -169,10 +168,8 @@ def examined(problem: CycleBranchProblem, curve: Curve, folds: list[Floats]) -> 
 
 def _folds(problem: CycleBranchProblem, nodes: list[Node]) -> list[CyclePoint]:
     """Turns of the parameter, but not the jitter of one that stands still."""
-    values, still = (
-        np.array([node.x[-1] for node in nodes]),
-        _JITTER * float(np.ptp(problem.window)),
-    )
+    values = np.array([node.x[-1] for node in nodes])
+    still = _JITTER * float(np.ptp(problem.window))
     extremes, heading, best = [], 0.0, 0
     for index, value in enumerate(values):
         if not heading:
@@ -238,20 +235,12 @@ def _crossings(
     def excess(node: Node, rank: int) -> float:
         return float(np.log(abs(multiplier(node, rank)) + 1e-9))
 
-    if (
-        counts[0] != counts[1]
-        and max(problem.multipliers(x).trivial_error for x in (first, second)) > 1e-5
-    ):
+    is_rough = max(problem.multipliers(x).trivial_error for x in (first, second)) > 1e-5
+    if counts[0] != counts[1] and is_rough:
         anchor = replace(second.anchor, mesh=second.anchor.mesh.halved())
-        finer = [
-            correct(problem, x, x.x, x.tangent)
-            for x in (problem.moved(y, anchor) for y in (first, second))
-        ]
-        if (
-            finer[0]
-            and finer[1]
-            and [problem.multipliers(x).unstable for x in finer if x] == counts
-        ):
+        moved = (problem.moved(each, anchor) for each in (first, second))
+        finer = [node for each in moved if (node := correct(problem, each, each.x, each.tangent))]
+        if len(finer) == 2 and [problem.multipliers(each).unstable for each in finer] == counts:
             first, second = finer[0], finer[1]
     points: list[CyclePoint] = []
     rank, last = sorted((counts[0], counts[1]))
@@ -267,13 +256,8 @@ def _crossings(
         node = locate(problem, first, second, partial(excess, rank=rank), values, 1e-8)
         value = multiplier(node, rank)
         is_complex = abs(value.imag) > 0.02
-        kind = (
-            "torus"
-            if is_complex
-            else "period_doubling"
-            if value.real < 0
-            else "branch_point_of_cycles"
-        )
+        if_real = "period_doubling" if value.real < 0 else "branch_point_of_cycles"
+        kind = "torus" if is_complex else if_real
         if not abs(abs(value) - 1) < 0.02:
             if not is_near_fold:
                 _warn_of_abrupt_change(problem, node)
@@ -319,14 +303,9 @@ def _homoclinic(
     """At a saddle the parameter has converged. At a saddle-node it is the fold's."""
     orbit = problem.orbit_of(node)
     for fold in folds:
-        gap = np.abs(problem.orbit_of(node).profile[orbit.slowest] - fold[:-1])
-        gap[problem.system.layout["phases"]] = np.abs(
-            np.angle(np.exp(1j * gap[problem.system.layout["phases"]]))
-        )
-        if (
-            abs(fold[-1] - node.x[-1]) < 1e-3 * np.ptp(problem.window)
-            and (gap / orbit.ranges).max() < 1e-2
-        ):
+        gap = np.abs(wrapped(problem.system, orbit.profile[orbit.slowest] - fold[:-1]))
+        is_at_fold = abs(fold[-1] - node.x[-1]) < 1e-3 * np.ptp(problem.window)
+        if is_at_fold and (gap / orbit.ranges).max() < 1e-2:
             there = problem.orbit(np.append(node.x[:-1], fold[-1]), node)
             return CyclePoint("homoclinic", node, there, after, None, fold[:-1], True)
     nearest = orbit.nearest_equilibrium()
@@ -334,7 +313,7 @@ def _homoclinic(
         return None
     try:
         is_saddle = (
-            spectrum(linearise(problem.system, nearest[0], orbit.parameters), 1).unstable > 0
+            spectrum(problem.system.characteristic(nearest[0], orbit.parameters), 1).unstable > 0
         )
     except ComputationError:
         return None

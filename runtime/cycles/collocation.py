@@ -28,10 +28,10 @@ class Collocation:
         self.values, self._slopes = np.empty(shape), np.zeros(shape)
         self.values[:, : system.size] = orbit.profile
         for delay, stencil in enumerate(self._stencils):
-            taps = np.flatnonzero(system.tap_delays == delay)
-            pieces = orbit.around(stencil)[..., system.tap_unknowns[taps]]
-            self.values[:, system.size + taps] = np.einsum("pn,pnv->pv", stencil.weights, pieces)
-            self._slopes[:, system.size + taps] = np.einsum("pn,pnv->pv", stencil.slopes, pieces)
+            own = np.flatnonzero(system.delay_indices == delay)
+            pieces = orbit.around(stencil)[..., system.delayed_unknowns[own]]
+            self.values[:, system.size + own] = np.einsum("pn,pnv->pv", stencil.weights, pieces)
+            self._slopes[:, system.size + own] = np.einsum("pn,pnv->pv", stencil.slopes, pieces)
         self._widths = np.repeat(mesh.widths, DEGREE)[:, None]
         self._is_differential = np.arange(system.size) < system.differential
         self._factors = np.where(self._is_differential, self._widths * orbit.period, 1.0)
@@ -48,20 +48,15 @@ class Collocation:
         firsts = np.arange(count)[:, None] * size
         weighted = -self._factors[..., None] * self.jacobians
         moving = np.arange(system.differential)
-        parts: list[tuple[Any, ...]] = [
-            (
-                (firsts + moving)[:, None],
-                own.points[..., None] * size + moving,
-                (own.slopes * self._widths)[..., None],
-            )
-        ]
+        places = (firsts + moving)[:, None], own.points[..., None] * size + moving
+        parts: list[tuple[Any, ...]] = [(*places, (own.slopes * self._widths)[..., None])]
         rows, columns = np.nonzero(weighted.any(axis=0))
         now = columns < size
         parts.append(
             (firsts + rows[now], firsts + columns[now], weighted[:, rows[now], columns[now]])
         )
         for row, column in zip(rows[~now], columns[~now], strict=True):
-            stencil = self._stencils[system.tap_delays[column - size]]
+            stencil = self._stencils[system.delay_indices[column - size]]
             entries = weighted[:, row, column, None] * stencil.weights
             parts.append((firsts + row, stencil.points * size + system.sources[column], entries))
         flat = [[each.ravel() for each in np.broadcast_arrays(*part)] for part in parts]
@@ -74,7 +69,7 @@ class Collocation:
         columns = [self._rates * self._is_differential + moved @ system.lags(orbit.parameters)]
         if varied:
             direct = system.sensitivity(self.values, orbit.parameters)
-            lags = system.curvature.lag_slopes(orbit.parameters)
+            lags = system.higher_derivatives.lag_slopes(orbit.parameters)
             columns += [direct[..., index] - moved @ lags[:, index] for index in varied]
         return np.column_stack([(-self._factors * each).ravel() for each in columns])
 

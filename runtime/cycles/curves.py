@@ -12,7 +12,7 @@ from popc.runtime.continuation.arclength import CLOSED, Curve, Node, correct, tr
 from popc.runtime.continuation.branches import seed_values, typical_sizes
 from popc.runtime.continuation.critical import FREQUENCY_VANISHES, CriticalCurve, Plane
 from popc.runtime.continuation.line import Line
-from popc.runtime.continuation.plane import Chart
+from popc.runtime.continuation.plane import PlaneScan
 from popc.runtime.cycles.attractor import ACCURACY
 from popc.runtime.cycles.bordered import Bordered
 from popc.runtime.cycles.branch import CyclePoint
@@ -22,7 +22,8 @@ from popc.runtime.cycles.orbit import Orbit
 from popc.runtime.cycles.problem import Anchor, CycleProblem
 from popc.runtime.cycles.search import CycleSearch
 from popc.runtime.errors import warn
-from popc.runtime.generated import Progress
+from popc.runtime.field.steady.system import SteadyField
+from popc.runtime.runs.recording import Progress
 
 # How close a homoclinic orbit's stand-in comes to the saddle, relative to its ranges. The error in
 # the parameters is of that order or smaller.
@@ -108,10 +109,8 @@ class HomoclinicProblem(_CurveProblem):
     def ending(self, nodes: list[Node]) -> str | None:
         if self.amplitude(nodes[-1]) < min(5e-3, self.amplitude(nodes[-2])):
             return "it shrinks to a Bogdanov–Takens point"
-        if (
-            nodes[-1].x[-3] > min(node.x[-3] for node in nodes) + np.log(100)
-            or self._gap(nodes[-1]) > 10 * _NOT_CLOSE
-        ):
+        has_slowed = nodes[-1].x[-3] > min(node.x[-3] for node in nodes) + np.log(100)
+        if has_slowed or self._gap(nodes[-1]) > 10 * _NOT_CLOSE:
             return "its saddle turns into a saddle-node, at a curve of folds"
         return super().ending(nodes)
 
@@ -149,7 +148,7 @@ class CycleCurve:
 
 
 def cycle_curves(
-    plane: Plane, found: Chart, resolution: int, progress: Progress
+    system: SteadyField, plane: Plane, found: PlaneScan, resolution: int, progress: Progress
 ) -> list[CycleCurve]:
     """Those through the special points of some branches of orbits that cross the window."""
     curves: list[CycleCurve] = []
@@ -159,13 +158,13 @@ def cycle_curves(
     for index, (x, axis, start) in enumerate(starts):
         low, high = plane.window[axis]
         search = CycleSearch(
-            Line(plane.system, plane.at(x), plane.varied[axis], (low, high)), sizes, [], 1
+            system, Line(system, plane.at(x), plane.varied[axis], (low, high)), sizes, [], 1
         )
         start(search)
         for branch in search.branches:
             for point in branch.points:
                 if point.kind in _PROBLEMS and not any(
-                    _holds(each, point, plane) for each in curves
+                    _lies_on(each, point, plane) for each in curves
                 ):
                     curves += _through(plane, point, axis, branch.problem.sizes, resolution)
         progress((index + 1) / len(starts))
@@ -193,10 +192,10 @@ def _starts(
         cuts = [0, *(1 + np.flatnonzero(np.diff(signs))), len(nodes) - 1]
         for first, last in pairwise(cuts):
             shares = list((np.arange(resolution) + 0.5) / resolution)
-            shares += [0.12] * bool(first or each.curve.ends[0] == FREQUENCY_VANISHES)
-            shares += [0.88] * bool(
-                last < len(nodes) - 1 or each.curve.ends[1] == FREQUENCY_VANISHES
-            )
+            if first or each.curve.ends[0] == FREQUENCY_VANISHES:
+                shares.append(0.12)
+            if last < len(nodes) - 1 or each.curve.ends[1] == FREQUENCY_VANISHES:
+                shares.append(0.88)
             marks = lengths[first] + np.array(shares) * (lengths[last] - lengths[first])
             for index in sorted(set(np.minimum(np.searchsorted(lengths, marks), last).tolist())):
                 x = nodes[index].x
@@ -216,15 +215,8 @@ def _through(
     plane: Plane, point: CyclePoint, axis: int, sizes: Floats, resolution: int
 ) -> list[CycleCurve]:
     orbit = point.orbit
-    problem = _PROBLEMS[point.kind](
-        plane.window,
-        plane.system,
-        plane.parameters,
-        plane.varied,
-        sizes,
-        orbit.winding,
-        FEWEST_INTERVALS,
-    )
+    place = plane.window, orbit.system, plane.parameters, plane.varied
+    problem = _PROBLEMS[point.kind](*place, sizes, orbit.winding, FEWEST_INTERVALS)
     problem.longest_step /= 2 * resolution
     problem.most_nodes *= resolution
     problem.shortest_step = 1e-4
@@ -240,13 +232,13 @@ def _through(
     return [CycleCurve(point.kind, problem, trace(problem, problem.reanchored(start)))]
 
 
-def _holds(known: CycleCurve, point: CyclePoint, plane: Plane) -> bool:
+def _lies_on(known: CycleCurve, point: CyclePoint, plane: Plane) -> bool:
     """By the parameters and the orbit's size, and for a fold also by its period."""
     if known.kind != point.kind:
         return False
 
     def place(orbit: Orbit) -> Floats:
-        period = np.log(orbit.period) / 10 * (point.kind != "homoclinic")
+        period = 0.0 if point.kind == "homoclinic" else np.log(orbit.period) / 10
         size = (orbit.ranges / known.problem.sizes).max() / 10
         return np.append(plane.shares(orbit.parameters[plane.varied]), [period, size])
 

@@ -7,6 +7,7 @@ may be shifted in time: its error shows how far the others can be trusted.
 
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -56,11 +57,8 @@ def floquet(orbit: Orbit, count: int = 6) -> Floquet:
         if system.size == system.differential == 2 and not system.delays(orbit.parameters).any():
             traces = np.trace(equations.jacobians @ system.gather, axis1=1, axis2=2)
             other = np.exp(min(orbit.period * (orbit.mesh.quadrature @ traces), 700))
-            return Floquet(
-                complex(found.sum() - other if other < 1e3 else found[trivial]),
-                np.array([other + 0j]),
-                True,
-            )
+            one = found.sum() - other if other < 1e3 else found[trivial]
+            return Floquet(complex(one), np.array([other + 0j]), is_exact=True)
     others = np.delete(found, trivial)
     last = min(len(others), max(count - 1, int((np.abs(others) > 0.9).sum()) + 1))
     is_split = 0 < last < len(others) and others[last - 1].imag > 0
@@ -105,15 +103,8 @@ def _eigenvalues(equations: Collocation, orbit: Orbit, count: int) -> Complexes:
     wanted = count + 1
     while len(history) > max(_LARGEST_DENSE, 4 * wanted):
         with suppress(ArpackNoConvergence):
-            found = eigs(
-                operator,
-                wanted,
-                v0=start,
-                ncv=2 * wanted + 2,
-                maxiter=60,
-                tol=1e-10,
-                return_eigenvectors=False,
-            )
+            effort: dict[str, Any] = {"ncv": 2 * wanted + 2, "maxiter": 60, "tol": 1e-10}
+            found = eigs(operator, wanted, v0=start, return_eigenvectors=False, **effort)
             if np.abs(found).min() < 0.9 or (wanted > 20 and np.abs(found).min() < 0.99):
                 return np.asarray(found)
         wanted *= 2

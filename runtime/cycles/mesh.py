@@ -74,11 +74,13 @@ class Mesh:
     def _stencil(self, cells: Integers, turns: Integers | int, local: Floats) -> Stencil:
         powers = np.vander(local, DEGREE + 1, increasing=True)
         first = cells * DEGREE + turns * len(self.points) - 1
-        return Stencil(
-            first[:, None] + np.arange(DEGREE + 1),
-            powers @ _TO_POWERS,
-            powers[:, :-1] @ _TO_SLOPES * (2 / self.widths[cells, None]),
-        )
+        slopes = powers[:, :-1] @ _TO_SLOPES * (2 / self.widths[cells, None])
+        return Stencil(first[:, None] + np.arange(DEGREE + 1), powers @ _TO_POWERS, slopes)
+
+    def subdivided(self, pieces: int) -> Floats:
+        """The positions that cut each interval into equal pieces."""
+        steps = np.arange(pieces * len(self.widths) + 1) / pieces
+        return np.asarray(np.interp(steps, np.arange(len(self.edges)), self.edges))
 
     def halved(self) -> "Mesh":
         return Mesh(np.sort(np.append(self.edges, self.edges[:-1] + self.widths / 2)))

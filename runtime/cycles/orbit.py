@@ -8,8 +8,8 @@ import numpy as np
 from popc.runtime.arrays import Floats
 from popc.runtime.cycles.mesh import DEGREE, Mesh, Stencil, coarseness, equidistributed
 from popc.runtime.equilibria.newton import converge
-from popc.runtime.equilibria.search import wrapped
-from popc.runtime.field.system import FieldSystem
+from popc.runtime.equilibria.system import wrapped
+from popc.runtime.field.steady.system import BRANCH_ENDS, SteadyField
 
 # The logarithm of the factor by which a perturbation may grow within an interval.
 _MOST_GROWTH = 2.0
@@ -19,7 +19,7 @@ _EXPONENT_WEIGHT = 0.1
 
 @dataclass(frozen=True, eq=False)
 class Orbit:
-    system: FieldSystem
+    system: SteadyField
     parameters: Floats
     mesh: Mesh
     # By point and unknown.
@@ -39,13 +39,15 @@ class Orbit:
         return np.asarray(np.einsum("pn,pnv->pv", stencil.weights, self.around(stencil)))
 
     def values_at(self, positions: Floats) -> Floats:
-        """The unknowns and the taps."""
+        """The unknowns and the delayed values."""
         system = self.system
         past = [
             self.at(positions - delay / self.period) for delay in system.delays(self.parameters)
         ]
-        pairs = zip(system.tap_delays, system.tap_unknowns, strict=True)
-        return np.column_stack([self.at(positions), *(past[delay][:, tap] for delay, tap in pairs)])
+        pairs = zip(system.delay_indices, system.delayed_unknowns, strict=True)
+        return np.column_stack(
+            [self.at(positions), *(past[delay][:, unknown] for delay, unknown in pairs)]
+        )
 
     def quantities_at(self, positions: Floats) -> Floats:
         return self.system.report(self.values_at(positions), self.parameters)
@@ -109,26 +111,22 @@ class Orbit:
         return None
 
     def why_inadmissible(self) -> str | None:
-        system = self.system
-        if not (
-            system.covariance_indices or system.disc_indices or system.size > system.differential
-        ):
+        system, limits = self.system, self.system.inequalities
+        if not (limits.variances or limits.order_parameters or system.size > system.differential):
             return None
         values = self.values_at(self.mesh.edges)
         quantities = system.report(values, self.parameters)
-        for index in (int(i) for each in system.covariance_indices for i in np.diag(each)):
+        for index in limits.variances:
             if quantities[:, index].min() < -1e-4 * quantities[:, index].max() - 1e-9:
-                return f"it turns unphysical: {system.quantities[index]} is negative"
-        for x, y in system.disc_indices:
+                return f"it turns unphysical: {system.quantities[index].name} is negative"
+        for x, y in limits.order_parameters:
             if np.hypot(quantities[:, x], quantities[:, y]).max() > 1 + 1e-6:
                 return "it turns unphysical: |Z| exceeds 1"
         if (np.ptp(system.kept_signs(values, self.parameters), axis=0) > 1).any():
             return "what a Lorentzian argument multiplies changes its sign on it"
-        if (
-            system.size > system.differential
-            and system.held_growth(values, self.parameters).max() > 1e-7
-        ):
-            return "the stable branch of the held variables ends"
+        has_algebraic = system.size > system.differential
+        if has_algebraic and system.eliminated_growth(values, self.parameters).max() > 1e-7:
+            return BRANCH_ENDS
         return None
 
     @cached_property

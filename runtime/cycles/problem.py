@@ -11,7 +11,7 @@ from popc.runtime.cycles.bordered import ReusingSolver
 from popc.runtime.cycles.collocation import periodic_problem
 from popc.runtime.cycles.mesh import MOST_INTERVALS, Mesh
 from popc.runtime.cycles.orbit import Orbit
-from popc.runtime.field.system import FieldSystem
+from popc.runtime.field.steady.system import SteadyField
 
 SHRINKS = "it shrinks to a point"
 UNRESOLVED = f"{MOST_INTERVALS} intervals no longer resolve the orbit"
@@ -31,7 +31,7 @@ class Anchor:
 class CycleProblem(Problem):
     """In x = (profile, ln T, the varied parameters)."""
 
-    system: FieldSystem
+    system: SteadyField
     parameters: Floats
     varied: list[int]
     sizes: Floats
@@ -112,11 +112,8 @@ class CycleProblem(Problem):
         moved = self.moved(node, self.anchor(orbit.on(mesh), accuracy))
         # The plane keeps a parameter that has just reached the window's edge there.
         is_on_edge = np.isin(node.x[-len(self.varied) :], self.window)
-        normal = moved.tangent * (
-            np.append(np.zeros(len(moved.x) - len(is_on_edge)), is_on_edge)
-            if is_on_edge.any()
-            else 1
-        )
+        edges = np.pad(is_on_edge, (len(moved.x) - len(is_on_edge), 0))
+        normal = moved.tangent * edges if is_on_edge.any() else moved.tangent
         return correct(self, moved, moved.x, normal) or node
 
     def anchor(self, orbit: Orbit, accuracy: float) -> Anchor:
@@ -126,10 +123,8 @@ class CycleProblem(Problem):
         """The same orbit and tangent, interpolated to another mesh."""
         tail = -1 - len(self.varied)
         change = replace(self.orbit(node.tangent, node), winding=0 * self.winding)
-        x, tangent = (
-            np.append(each.at(anchor.mesh.points), whole[tail:])
-            for each, whole in ((self.orbit_of(node), node.x), (change, node.tangent))
-        )
+        x = np.append(self.orbit_of(node).at(anchor.mesh.points), node.x[tail:])
+        tangent = np.append(change.at(anchor.mesh.points), node.tangent[tail:])
         return Node(
             x, tangent / np.linalg.norm(tangent / self.scale(Node(x, x, 0.0, anchor))), 0.0, anchor
         )

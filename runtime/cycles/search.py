@@ -6,24 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from popc.runtime.arrays import Floats
-from popc.runtime.continuation.arclength import (
-    STUCK,
-    Curve,
-    Node,
-    correct,
-    follow,
-    is_inside,
-    trace,
-)
+from popc.runtime.continuation import arclength
 from popc.runtime.continuation.branches import seed_values, typical_sizes
 from popc.runtime.continuation.line import Line
-from popc.runtime.cycles.attractor import ACCURACY, fate, rounds_in, settled
+from popc.runtime.cycles.attractor import ACCURACY, destination, rounds_in, settled
 from popc.runtime.cycles.branch import (
     HALVES,
-    STILL_WORK,
     CycleBranch,
     CycleBranchProblem,
-    Patience,
+    StillBudget,
     examined,
 )
 from popc.runtime.cycles.floquet import floquet
@@ -33,8 +24,7 @@ from popc.runtime.cycles.problem import SHRINKS, SMALLEST_AMPLITUDE, Anchor
 from popc.runtime.equilibria.search import find_equilibria
 from popc.runtime.errors import ComputationError, warn
 from popc.runtime.field.runs.history import History
-from popc.runtime.field.system import FieldSystem
-from popc.runtime.spectrum.normal_form import CharacteristicMatrix
+from popc.runtime.field.steady.system import SteadyField
 
 AT_HOPF = "it meets a Hopf point"
 # Parameter values at which runs are made, for each unit of resolution.
@@ -45,24 +35,25 @@ _STEPS_PER_RUN = 40_000
 class CycleSearch:
     def __init__(
         self,
+        system: SteadyField,
         line: Line,
         sizes: Floats | None,
         folds: list[Floats],
         resolution: int,
         tick: Callable[[], None] = lambda: None,
     ) -> None:
-        self._line, self._sizes, self._folds = line, sizes, folds
+        self._system, self._line, self._sizes, self._folds = system, line, sizes, folds
         self._resolution, self._tick = resolution, tick
-        self._patience = Patience(STILL_WORK * resolution)
+        self._budget = StillBudget(StillBudget.work * resolution)
         self.branches: list[CycleBranch] = []
 
     def from_hopf(self, x: Floats, omega: float) -> bool:
         """`x` is the state and the parameter. False if no orbits could be found there."""
         if any(self._ends_at(branch, x, omega) for branch in self.branches):
             return True
-        system, parameters = self._line.system, self._line.at(x[-1])
+        system, parameters = self._system, self._line.at(x[-1])
         mesh, period = Mesh.uniform(FEWEST_INTERVALS), 2 * np.pi / omega
-        q = CharacteristicMatrix(system, x[:-1], parameters).null_vectors(1j * omega)[1]
+        q = system.characteristic(x[:-1], parameters).null_vectors(1j * omega)[1]
         wave = np.outer(np.exp(2j * np.pi * mesh.points), q).real
         flat = Orbit(system, parameters, mesh, x[:-1] + 0 * wave, period, np.zeros(system.size))
         problem = self._problem(flat, FEWEST_INTERVALS)
@@ -70,12 +61,12 @@ class CycleSearch:
         for size in (2.0, 0.2, 0.02):
             guess = problem.unknowns(replace(flat, profile=x[:-1] + size * wave))
             normal = np.append(wave, [0.0, 0.0])
-            start = correct(
-                problem, Node(guess, normal, 0.0, Anchor(mesh, ACCURACY)), guess, normal
+            start = arclength.correct(
+                problem, arclength.Node(guess, normal, 0.0, Anchor(mesh, ACCURACY)), guess, normal
             )
-            if start is not None and is_inside(problem, start):
-                nodes, end = follow(problem, start)
-                self._add(problem, Curve(nodes, (AT_HOPF, end)))
+            if start is not None and arclength.is_inside(problem, start):
+                nodes, end = arclength.follow(problem, start)
+                self._add(problem, arclength.Curve(nodes, (AT_HOPF, end)))
                 return True
         return False
 
@@ -88,21 +79,23 @@ class CycleSearch:
                 ::-1
             ]
         for value in values:
-            for orbit in attracting_orbits(line.system, line.at(value), self._resolution):
+            for orbit in attracting_orbits(self._system, line.at(value), self._resolution):
                 self.from_orbit(orbit)
             self._tick()
 
     def from_orbit(self, orbit: Orbit) -> None:
-        if any(each.problem.holds(each.curve.nodes, orbit) for each in self.branches):
+        if any(each.problem.contains(each.curve.nodes, orbit) for each in self.branches):
             return
         problem = self._problem(orbit, _fewest_intervals(orbit))
         x = problem.unknowns(orbit)
         along = np.zeros(len(x))
         along[-1] = 1
-        if start := correct(problem, Node(x, along, 0.0, Anchor(orbit.mesh, ACCURACY)), x, along):
-            self._add(problem, trace(problem, start))
+        if start := arclength.correct(
+            problem, arclength.Node(x, along, 0.0, Anchor(orbit.mesh, ACCURACY)), x, along
+        ):
+            self._add(problem, arclength.trace(problem, start))
         else:
-            name = self._line.system.parameter_names[self._line.varied]
+            name = self._system.parameter_names[self._line.varied]
             warn(
                 f"a cycle of period {orbit.period:.6g} at {name} = {x[-1]:.6g} is degenerate, and "
                 "no branch could be followed from it. popc cycle shows it."
@@ -111,24 +104,17 @@ class CycleSearch:
     def _problem(self, orbit: Orbit, fewest: int) -> CycleBranchProblem:
         line = self._line
         sizes = typical_sizes(orbit.profile) if self._sizes is None else self._sizes
-        problem = CycleBranchProblem(
-            np.array([line.span]),
-            line.system,
-            line.parameters,
-            [line.varied],
-            sizes,
-            orbit.winding,
-            fewest,
-            self._tick,
-            self._patience,
-        )
+        place = np.array([line.span]), self._system, line.parameters, [line.varied]
+        problem = CycleBranchProblem(*place, sizes, orbit.winding, fewest, self._tick, self._budget)
         problem.longest_step /= self._resolution
         problem.most_nodes *= self._resolution
         return problem
 
-    def _add(self, problem: CycleBranchProblem, curve: Curve) -> None:
+    def _add(self, problem: CycleBranchProblem, curve: arclength.Curve) -> None:
         ends = [_explained(problem, curve, end) for end in (0, -1)]
-        self.branches.append(examined(problem, Curve(curve.nodes, (ends[0], ends[1])), self._folds))
+        self.branches.append(
+            examined(problem, arclength.Curve(curve.nodes, (ends[0], ends[1])), self._folds)
+        )
         for end in (0, -1):
             if ends[end] == HALVES and (
                 half := settled(_one_round(problem.orbit_of(curve.nodes[end]), 2))
@@ -158,13 +144,13 @@ def _one_round(orbit: Orbit, count: int) -> Orbit:
     return replace(orbit, mesh=mesh, profile=profile, period=period, winding=winding)
 
 
-def _explained(problem: CycleBranchProblem, curve: Curve, end: int) -> str:
+def _explained(problem: CycleBranchProblem, curve: arclength.Curve, end: int) -> str:
     reason = curve.ends[end]
     if reason == SHRINKS:
         return AT_HOPF
     last = np.array([node.x[-1] for node in (curve.nodes[-5:] if end else curve.nodes[:5])])
     is_vertical = len(last) == 5 and np.ptp(last) < 1e-5 * np.ptp(problem.window)
-    if is_vertical and (reason == STUCK or "cut off" in reason):
+    if is_vertical and reason in (arclength.STUCK, problem.cut_off):
         return f"{reason}, while the parameter stands still, as in a canard explosion"
     return reason
 
@@ -180,25 +166,27 @@ def _fewest_intervals(orbit: Orbit) -> int:
     return count
 
 
-def attracting_orbits(system: FieldSystem, parameters: Floats, effort: int) -> Iterator[Orbit]:
+def attracting_orbits(system: SteadyField, parameters: Floats, effort: int) -> Iterator[Orbit]:
     """Those that runs approach from `init`, and from kicks away from the equilibria."""
     for history in (None, *_kicks(system, parameters, effort)):
         try:
-            orbit = fate(system, parameters, history, _STEPS_PER_RUN * effort, takes_any=True).orbit
+            orbit = destination(
+                system, parameters, history, _STEPS_PER_RUN * effort, takes_any=True
+            ).orbit
         except ComputationError:
             continue
         if orbit is not None and not orbit.why_inadmissible():
             yield orbit
 
 
-def _kicks(system: FieldSystem, parameters: Floats, effort: int) -> Iterator[History]:
+def _kicks(system: SteadyField, parameters: Floats, effort: int) -> Iterator[History]:
     """Small and large, up and down, of all populations' first variables or of one's alone."""
     states = np.array(
         [each.state for each in find_equilibria(system, parameters).physical][: 3 * effort]
     )
     if not len(states):
         return
-    owners = system.layout["populations"][: system.differential]
+    owners = [each.variable.population for each in system.unknowns[: system.differential]]
     firsts = [owners.index(name) for name in dict.fromkeys(owners)]
     sizes = typical_sizes(states)[firsts]
     together = 1 + 0.01 * np.arange(len(firsts))
@@ -209,12 +197,9 @@ def _kicks(system: FieldSystem, parameters: Floats, effort: int) -> Iterator[His
             for pattern in patterns:
                 kick = np.zeros(system.size)
                 kick[firsts] = amount * pattern * sizes
-                for pair in system.layout["order_parameters"]:
-                    own = [system.unknowns.index(name) for name in pair if name in system.unknowns]
-                    kick[own] = (state + kick)[own] / max(
-                        1.0, 1.02 * float(np.linalg.norm((state + kick)[own]))
-                    ) - state[own]
-
+                for pair in system.order_parameters:
+                    z = (state + kick)[pair]
+                    kick[pair] = z / max(1.0, 1.02 * float(np.linalg.norm(z))) - state[pair]
                 kick -= system.conserved.T @ system.conserved @ kick
 
                 def history(times: Floats, state: Floats = state, kick: Floats = kick) -> Floats:

@@ -3,17 +3,16 @@
 import numpy as np
 
 from popc.runtime.arrays import Flags, Floats
-from popc.runtime.field.system import FieldSystem
+from popc.runtime.equilibria.system import SteadySystem
 
 _MOST_STEPS = 120
 _FAR = 1e12
 
 
-def stationary(system: FieldSystem, states: Floats, parameters: Floats) -> tuple[Floats, Floats]:
+def stationary(system: SteadySystem, states: Floats, parameters: Floats) -> tuple[Floats, Floats]:
     """The rates on constant states, and their Jacobians."""
-    values = states[..., system.sources]
     with np.errstate(invalid="ignore"):
-        return system.rates(values, parameters), system.jacobian(values, parameters) @ system.gather
+        return system.residual(states, parameters), system.residual_jacobian(states, parameters)
 
 
 def newton_steps(jacobians: Floats, rates: Floats) -> Floats:
@@ -26,7 +25,7 @@ def newton_steps(jacobians: Floats, rates: Floats) -> Floats:
 
 
 def converge(
-    system: FieldSystem, starts: Floats, parameters: Floats, relaxing: Flags | None = None
+    system: SteadySystem, starts: Floats, parameters: Floats, relaxing: Flags | None = None
 ) -> Floats:
     """The equilibria that the starts lead to, in their order. Those that lead to none drop out.
 
@@ -40,7 +39,7 @@ def converge(
 
 
 def attempts(
-    system: FieldSystem,
+    system: SteadySystem,
     starts: Floats,
     parameters: Floats,
     relaxing: Flags | None = None,
@@ -79,20 +78,16 @@ def attempts(
 
 
 def is_at_rest(
-    system: FieldSystem, states: Floats, parameters: Floats, tolerance: float = 1e-11
+    system: SteadySystem, states: Floats, parameters: Floats, tolerance: float = 1e-11
 ) -> Flags:
     """Whether the rates vanish to the rounding of the terms that make them up."""
     if not len(states):
         return np.zeros(0, dtype=bool)
-    values = states[:, system.sources]
-    sizes = np.abs(values) + 1e-3 * np.abs(values).max(axis=1, keepdims=True) + 1e-12
-    rates = np.abs(system.rates(values, parameters))
+    rates = np.abs(system.residual(states, parameters))
 
-    def is_excused(slopes: Floats, allowance: float) -> Flags:
-        terms = (np.nan_to_num(np.abs(slopes), posinf=0) @ sizes[..., None])[..., 0]
+    def is_excused(shift: float, allowance: float) -> Flags:
+        terms = system.term_sizes(states, parameters, shift)
         return np.asarray((rates <= allowance * np.maximum(terms, 0.1)).all(axis=1))
 
     # At a pole the slopes would excuse any rate, so those a little way off must excuse it too.
-    aside = system.jacobian(values + 1e-5 * sizes * (1 + np.cos(system.sources) / 2), parameters)
-    is_no_pole = is_excused(aside, 100 * tolerance) | np.isnan(aside).any(axis=(1, 2))
-    return np.asarray(is_excused(system.jacobian(values, parameters), tolerance) & is_no_pole)
+    return is_excused(0.0, tolerance) & is_excused(1e-5, 100 * tolerance)

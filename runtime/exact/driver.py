@@ -7,95 +7,88 @@ and strong order 1 and weak order 2 with additive noise.
 
 import math
 
+from popc.runtime import abi
 from popc.runtime.arrays import Floats
+from popc.runtime.exact import passes
 from popc.runtime.exact import workspace as at
-from popc.runtime.exact.passes import (
-    COMMIT,
-    LEAVE,
-    LOOK_AHEAD,
-    RECORD,
-    barrier,
-    move,
-    prepare,
-    set_weights,
-)
-from popc.runtime.exact.workspace import Chunk, Probes, Workspace
+from popc.runtime.exact.workspace import Chunk, StepChecks, Workspace
 from popc.runtime.native.intrinsics import call_block, pointer
-from popc.runtime.native.jit import Driver, inlined, spliced
+from popc.runtime.native.jit import Driver, inlined, merged
 from popc.runtime.native.scalar import ROW
 from popc.runtime.random.noise import fill_normals
 from popc.runtime.stepping.fixed_step import MOST_SQUARE
 
-# A probe looks a little past the step's end, so that it sees a drive whose period divides the step.
-_PROBE_OVERSHOOT = 1.06
+# A step check looks a little past the step's end, to see a drive whose period divides the step.
+_CHECK_OVERSHOOT = 1.06
 # An increment this small beside the variable is rounding, and says nothing about the step.
 _NEGLIGIBLE = 1e-10
 
 
 # The stages of a step. All go through one call of `move`, since each call of it would be compiled.
-_RECORDING, _PROBING, _FIRST_HALF, _SECOND_HALF = range(4)
+_RECORDING, _CHECKING, _FIRST_HALF, _SECOND_HALF = range(4)
 
 
 @Driver
-def advance(w: Workspace, probes: Probes, chunk: Chunk, thread: int) -> None:
-    """Take the chunk's steps, or those before a signal stops being finite."""
+def advance(w: Workspace, checks: StepChecks, chunk: Chunk, thread: int) -> None:
+    """Take the chunk's steps, or those before an average stops being finite."""
     is_leader, row = thread == 0, 0
     if is_leader:
-        prepare(w, w.prepare, chunk.times[0])
+        passes.prepare(w, w.prepare, chunk.times[0])
     for index in range(len(chunk.times)):
         step, now, is_last = chunk.first_step + index, chunk.times[index], index == len(chunk.spans)
-        for stage in range(_RECORDING if chunk.is_recorded[index] else _PROBING, _SECOND_HALF + 1):
-            which, t, lines = RECORD, now, LEAVE
+        for stage in range(_RECORDING if chunk.is_recorded[index] else _CHECKING, _SECOND_HALF + 1):
+            which, t, buffers = passes.RECORD, now, passes.LEAVE
             if stage != _RECORDING:
                 if is_last or (stage == _SECOND_HALF and w.scheme == at.EULER_SCHEME):
                     break
-                if stage == _PROBING and chunk.probes[index] == at.NO_PROBE:
+                if stage == _CHECKING and chunk.checks[index] == at.NO_CHECK:
                     continue
-                which, t, lines = _begin(w, probes, chunk, index, stage, is_leader)
-            move(w, thread, which, step, t, lines)
-            if is_leader and stage <= _PROBING:
+                which, t, buffers = _begin(w, checks, chunk, index, stage, is_leader)
+            passes.move(w, thread, which, step, t, buffers)
+            if is_leader and stage <= _CHECKING:
                 if stage == _RECORDING:
                     _record(w, chunk, row)
                     row += 1
                 else:
-                    _end_probe(w, probes, chunk.probes[index], step, chunk.spans[index])
-                prepare(w, w.prepare, now)
+                    _end_check(w, checks, chunk.checks[index], step, chunk.spans[index])
+                passes.prepare(w, w.prepare, now)
         if is_leader and not is_last:
-            for signal in range(w.stepped_signals):
-                if not math.isfinite(w.values[signal]):
-                    w.control[at.FAILED_SIGNAL], w.control[at.FAILED_STEP] = signal, index + 1
+            for average in range(w.stepped_averages):
+                if not math.isfinite(w.values[average]):
+                    w.control[at.FAILED_AVERAGE], w.control[at.FAILED_STEP] = average, index + 1
                     break
-        barrier(w)
-        if w.control[at.FAILED_SIGNAL] >= 0:
+        passes.barrier(w)
+        if w.control[at.FAILED_AVERAGE] >= 0:
             break
 
 
-@spliced
+@merged
 def _begin(
-    w: Workspace, probes: Probes, chunk: Chunk, index: int, stage: int, is_leader: bool
+    w: Workspace, checks: StepChecks, chunk: Chunk, index: int, stage: int, is_leader: bool
 ) -> tuple[int, float, int]:
-    """Set a stage's weights. Returns its pass, the time that it reaches, and its use of lines.
+    """Set a stage's weights. Returns its pass, the time that it reaches, and its use of buffers.
 
-    A probe measures how much increments change across a trial step, and leaves the run as it was.
+    A step check measures how much increments change in a trial step, and leaves the run as it was.
     """
     h, root = chunk.spans[index], math.sqrt(chunk.spans[index])
     share = chunk.shares[index] if w.scheme == at.HEUN_SCHEME else 1.0
     if is_leader:
         for source in range(chunk.common.shape[1]):
-            w.weights[at.COMMON + source] = chunk.common[index, source]
-        if stage == _PROBING:
-            _copy(w.values, probes.values)
-            _copy(w.shared, probes.shared)
-            set_weights(w.weights, h, root * (chunk.probes[index] != at.QUIET_DRIFT), 0.0, 0.0, 0.0)
+            w.weights[abi.COMMON_NOISES + source] = chunk.common[index, source]
+        if stage == _CHECKING:
+            _copy(w.values, checks.values)
+            _copy(w.shared, checks.shared)
+            is_quiet = chunk.checks[index] == at.QUIET_DRIFT
+            passes.set_weights(w.weights, h, 0.0 if is_quiet else root, 0.0, 0.0, 0.0)
         elif stage == _FIRST_HALF:
-            set_weights(w.weights, h, root, share * h, root / 2, root)
+            passes.set_weights(w.weights, h, root, share * h, root / 2, root)
         else:
-            set_weights(w.weights, (1 - share) * h, root / 2, 0.0, 0.0, 0.0)
-    if stage == _PROBING:
-        return at.PREDICT, chunk.times[index] + _PROBE_OVERSHOOT * h, LEAVE
+            passes.set_weights(w.weights, (1 - share) * h, root / 2, 0.0, 0.0, 0.0)
+    if stage == _CHECKING:
+        return at.PREDICT, chunk.times[index] + _CHECK_OVERSHOOT * h, passes.LEAVE
     if stage == _FIRST_HALF and w.scheme != at.EULER_SCHEME:
-        return at.PREDICT, chunk.times[index + 1], LOOK_AHEAD
-    return at.EULER if stage == _FIRST_HALF else at.CORRECT, chunk.times[index + 1], COMMIT
+        return at.PREDICT, chunk.times[index + 1], passes.LOOK_AHEAD
+    return at.EULER if stage == _FIRST_HALF else at.CORRECT, chunk.times[index + 1], passes.COMMIT
 
 
 @inlined
@@ -104,7 +97,7 @@ def _copy(source: Floats, target: Floats) -> None:
         target[index] = source[index]
 
 
-@spliced
+@merged
 def _record(w: Workspace, chunk: Chunk, row: int) -> None:
     quantities = chunk.records.shape[1] - len(chunk.watched)
     for column in range(quantities):
@@ -113,18 +106,18 @@ def _record(w: Workspace, chunk: Chunk, row: int) -> None:
         chunk.records[row, quantities + index] = w.units[chunk.watched[index]]
 
 
-@spliced
-def _end_probe(w: Workspace, probes: Probes, kind: int, step: int, h: float) -> None:
-    is_strength = kind == at.STRENGTH
-    set_weights(w.weights, h * (not is_strength), math.sqrt(h) * is_strength, 0.0, 0.0, 0.0)
+@merged
+def _end_check(w: Workspace, checks: StepChecks, kind: int, step: int, h: float) -> None:
+    drift, noise = (0.0, math.sqrt(h)) if kind == at.STRENGTH else (h, 0.0)
+    passes.set_weights(w.weights, drift, noise, 0.0, 0.0, 0.0)
     for population in range(len(w.populations)):
-        _compare_increments(w, probes, population, kind, step)
-    _copy(probes.values, w.values)
+        _compare_increments(w, checks, population, kind, step)
+    _copy(checks.values, w.values)
 
 
-@spliced
+@merged
 def _compare_increments(
-    w: Workspace, probes: Probes, population: int, kind: int, step: int
+    w: Workspace, checks: StepChecks, population: int, kind: int, step: int
 ) -> None:
     table, job = w.populations[population], w.passes[at.EULER, population]
     variables, count, first = table[at.MOVING], table[at.SAMPLES], table[at.FIRST_SAMPLE]
@@ -135,26 +128,20 @@ def _compare_increments(
         for row in range(table[at.ROWS]):
             origin = (row + end * variables if row < variables else row) * ROW
             for i in range(count):
-                unit = probes.samples[first + i]
-                probes.scratch[end * second + row * ROW + i] = w.units[unit + origin]
-        call_block(
-            job[at.ADDRESS],
-            pointer(probes.scratch, end * second),
-            count,
-            0,
-            pointer(w.shared if end else probes.shared, job[at.COEFFICIENTS]),
-            pointer(w.noise, 0),
-            pointer(w.weights, 0),
-            pointer(w.block_sums, 0),
-        )
+                unit = checks.samples[first + i]
+                checks.scratch[end * second + row * ROW + i] = w.units[unit + origin]
+        units, sums = pointer(checks.scratch, end * second), pointer(w.block_sums, 0)
+        shared = pointer(w.shared if end else checks.shared, job[at.COEFFICIENTS])
+        noise, weights = pointer(w.noise, 0), pointer(w.weights, 0)
+        call_block(job[at.ADDRESS], units, count, 0, shared, noise, weights, sums)
     for row in range(table[at.VARIABLES]):
         changes, sizes = 0.0, 0.0
         for i in range(count):
-            place = probes.samples[first + i] + row * ROW
-            early = probes.scratch[row * ROW + i] - w.units[place]
-            late = probes.scratch[second + row * ROW + i] - w.units[place + variables * ROW]
+            place = checks.samples[first + i] + row * ROW
+            early = checks.scratch[row * ROW + i] - w.units[place]
+            late = checks.scratch[second + row * ROW + i] - w.units[place + variables * ROW]
             changes += (late - early) ** 2
             sizes += (early**2 + late**2) / 2 + (_NEGLIGIBLE * w.units[place]) ** 2
         if changes + sizes < MOST_SQUARE:
-            probes.sums[kind, table[at.FIRST_VARIABLE] + row, 0] += changes
-            probes.sums[kind, table[at.FIRST_VARIABLE] + row, 1] += sizes
+            checks.sums[kind, table[at.FIRST_VARIABLE] + row, 0] += changes
+            checks.sums[kind, table[at.FIRST_VARIABLE] + row, 1] += sizes

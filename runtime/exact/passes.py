@@ -4,23 +4,17 @@ Every thread runs the same code. Blocks are dealt out between two barriers, and 
 what is shared. Block sums are added in a fixed order, so the thread count changes no bit.
 """
 
+from popc.runtime import abi
 from popc.runtime.arrays import Floats, Integers
 from popc.runtime.exact import workspace as at
 from popc.runtime.exact.workspace import Workspace
-from popc.runtime.native.intrinsics import (
-    atomic_add,
-    atomic_read,
-    call_block,
-    call_plain,
-    call_point,
-    pointer,
-    prefetch,
-)
-from popc.runtime.native.jit import inlined, spliced
+from popc.runtime.native import intrinsics
+from popc.runtime.native.intrinsics import call_block, call_point, pointer
+from popc.runtime.native.jit import inlined, jitable, merged
 from popc.runtime.native.scalar import ROW
 from popc.runtime.random.noise import GROUP, write_normals
 
-# What a pass does with the units' own delay lines.
+# What a pass does with the units' own delay buffers.
 LEAVE, LOOK_AHEAD, COMMIT = range(3)
 # In place of a pass: only the sums that the recording needs.
 RECORD = -1
@@ -33,14 +27,14 @@ _SPINS_BEFORE_YIELDING = 2000
 def barrier(w: Workspace) -> None:
     if w.threads > 1:
         arrivals = pointer(w.control, at.ARRIVALS)
-        everyone = (atomic_add(arrivals, 1) // w.threads + 1) * w.threads
+        everyone = (intrinsics.atomic_add(arrivals, 1) // w.threads + 1) * w.threads
         spins = 0
-        while atomic_read(arrivals) < everyone:
+        while intrinsics.atomic_read(arrivals) < everyone:
             spins += 1
             if spins > _SPINS_BEFORE_YIELDING:
-                if atomic_read(pointer(w.control, at.ABANDONED)):
+                if intrinsics.atomic_read(pointer(w.control, at.ABANDONED)):
                     break
-                call_plain(w.yield_processor)
+                intrinsics.call_plain(w.yield_processor)
 
 
 @inlined
@@ -48,9 +42,9 @@ def prepare(w: Workspace, kernel: int, t: float) -> None:
     call_point(kernel, t, pointer(w.values, 0), pointer(w.parameters, 0), pointer(w.shared, 0))
 
 
-@inlined
-def _feed_line(
-    line: Integers,
+@jitable
+def _feed_buffer(
+    buffer: Integers,
     fraction: float,
     past: Floats,
     step: int,
@@ -61,12 +55,12 @@ def _feed_line(
     target: int,
     commit: bool,
 ) -> None:
-    """Give a delay line data[source:] as the values at `step`, and read it into data[target:].
+    """Give a delay buffer data[source:] as the values at `step`, and read it into data[target:].
 
-    With τ = (lag + φ)·dt, the reader at step n + lag gets (1 − φ)·xₙ + φ·xₙ₋₁. A line has lag + 1
+    With τ = (lag + φ)·dt, the reader at step n + lag gets (1 − φ)·xₙ + φ·xₙ₋₁. A buffer has lag + 1
     slots, indexed by the reader's step, and one more that carries φ·xₙ₋₁.
     """
-    lag, width, start = line[at.LAG], line[at.WIDTH], line[at.START] + first
+    lag, width, start = buffer[at.LAG], buffer[at.WIDTH], buffer[at.START] + first
     slot = step % (lag + 1)
     read, carry = start + slot * width, start + (lag + 1) * width
     write = read - width if slot else start + lag * width
@@ -78,32 +72,24 @@ def _feed_line(
             past[carry + i] = fraction * value
 
 
-@spliced
-def _feed_unit_lines(w: Workspace, population: int, block: int, step: int, commit: bool) -> None:
+@merged
+def _feed_unit_buffers(w: Workspace, population: int, block: int, step: int, commit: bool) -> None:
     kind = w.populations[population]
     first, count = w.blocks[block, at.FIRST_UNIT], w.blocks[block, at.COUNT]
     offset = w.blocks[block, at.OFFSET]
-    for index in range(kind[at.LINES]):
-        line = kind[at.FIRST_LINE] + index
-        source = offset + (w.lines[line, at.SOURCE] + (0 if commit else kind[at.MOVING])) * ROW
-        target = offset + (kind[at.ROWS] - kind[at.LINES] + index) * ROW
-        _feed_line(
-            w.lines[line],
-            w.fractions[line],
-            w.past,
-            step - w.origin,
-            first,
-            count,
-            w.units,
-            source,
-            target,
-            commit,
-        )
+    for index in range(kind[at.BUFFERS]):
+        buffer = kind[at.FIRST_BUFFER] + index
+        source = offset + (w.buffers[buffer, at.SOURCE] + (0 if commit else kind[at.MOVING])) * ROW
+        target = offset + (kind[at.ROWS] - kind[at.BUFFERS] + index) * ROW
+        row, fraction, since = w.buffers[buffer], w.fractions[buffer], step - w.origin
+        _feed_buffer(row, fraction, w.past, since, first, count, w.units, source, target, commit)
 
 
-@spliced
-def _sweep(w: Workspace, thread: int, which: int, step: int, lines: int, predicted: bool) -> None:
-    """Run pass `which` of step `step` on every block, and turn its sums into signals."""
+@merged
+def _run_pass(
+    w: Workspace, thread: int, which: int, step: int, buffers: int, predicted: bool
+) -> None:
+    """Run pass `which` of step `step` on every block, and turn its sums into averages."""
     barrier(w)
     noise = thread * w.noise.shape[1]
     for population in range(len(w.populations)):
@@ -111,7 +97,7 @@ def _sweep(w: Workspace, thread: int, which: int, step: int, lines: int, predict
         if job[at.ADDRESS] == 0:
             continue
         is_noisy = which < at.CORRECT or (which == at.CORRECT and kind[at.NOISY_CORRECTOR] != 0)
-        rows = kind[at.MOVING] * (1 if which == at.EULER else 2) * (len(w.units) > _CACHED)
+        rows = kind[at.MOVING] * (1 if which == at.EULER else 2) if len(w.units) > _CACHED else 0
         begin, end = 0, kind[at.BLOCKS]
         if w.threads > 1:
             begin, end = end * thread // w.threads, end * (thread + 1) // w.threads
@@ -123,45 +109,36 @@ def _sweep(w: Workspace, thread: int, which: int, step: int, lines: int, predict
                 for group in range(0, count, GROUP):
                     # The units come in from memory while the processor is busy with their noise.
                     for row in range(rows if source == 0 else 0):
-                        for line in range(0, GROUP, _CACHE_LINE):
-                            prefetch(pointer(w.units, offset + row * ROW + group + line))
-                    write_normals(
-                        w.noise,
-                        noise + source * ROW + group,
-                        (first + group) >> 2,
-                        step,
-                        stream,
-                        w.seed,
-                    )
-            call_block(
-                job[at.ADDRESS],
-                pointer(w.units, offset),
-                count,
-                kind[at.MOVING] * ROW if predicted else 0,
-                pointer(w.shared, job[at.COEFFICIENTS]),
+                        for part in range(0, GROUP, _CACHE_LINE):
+                            intrinsics.prefetch(pointer(w.units, offset + row * ROW + group + part))
+                    target = pointer(w.noise, noise + source * ROW + group)
+                    write_normals(target, (first + group) >> 2, step, stream, w.seed)
+            units, start = pointer(w.units, offset), kind[at.MOVING] * ROW if predicted else 0
+            shared, weights = pointer(w.shared, job[at.COEFFICIENTS]), pointer(w.weights, 0)
+            normals, sums = (
                 pointer(w.noise, noise),
-                pointer(w.weights, 0),
                 pointer(w.block_sums, block * w.block_sums.shape[1]),
             )
-            if lines != LEAVE and kind[at.LINES]:
-                _feed_unit_lines(w, population, block, step + 1, lines == COMMIT)
+            call_block(job[at.ADDRESS], units, count, start, shared, normals, weights, sums)
+            if buffers != LEAVE and kind[at.BUFFERS]:
+                _feed_unit_buffers(w, population, block, step + 1, buffers == COMMIT)
     barrier(w)
     if thread == 0:
         for population in range(len(w.populations)):
             kind, job = w.populations[population], w.passes[which, population]
-            for index in range(job[at.SIGNALS]):
+            for index in range(job[at.AVERAGES]):
                 total = 0.0
                 for block in range(kind[at.FIRST_BLOCK], kind[at.FIRST_BLOCK] + kind[at.BLOCKS]):
                     total += w.block_sums[block, index]
-                w.values[job[at.FIRST_SIGNAL] + index] = total * w.unit_shares[population]
+                w.values[job[at.FIRST_AVERAGE] + index] = total * w.unit_shares[population]
 
 
-@spliced
-def move(w: Workspace, thread: int, which: int, step: int, t: float, lines: int) -> None:
+@merged
+def move(w: Workspace, thread: int, which: int, step: int, t: float, buffers: int) -> None:
     """Run a pass, then those for the averages that read its results, level by level.
 
-    After an update, signals, taps and coefficients are those of the step's end at `t`. For RECORD
-    there is no update, and the coefficients are the recorded quantities.
+    After an update, averages, delayed values and coefficients are those of the step's end at `t`.
+    For RECORD there is no update, and the coefficients are the recorded quantities.
     """
     is_update = which != RECORD
     first = at.FIRST_SUMS if is_update else w.first_recorded_pass
@@ -169,30 +146,21 @@ def move(w: Workspace, thread: int, which: int, step: int, t: float, lines: int)
     for level in range(first - 1, end):
         if level >= first or is_update:
             is_sum = level >= first
-            is_predicted = is_sum and is_update and lines != COMMIT
-            _sweep(
-                w,
-                thread,
-                level if is_sum else which,
-                step,
-                LEAVE if is_sum else lines,
-                is_predicted,
-            )
+            is_predicted = is_sum and is_update and buffers != COMMIT
+            own, use = level if is_sum else which, LEAVE if is_sum else buffers
+            _run_pass(w, thread, own, step, use, is_predicted)
         if thread == 0:
-            commit, taps = lines == COMMIT and level == end - 1, len(w.values) - w.signal_lines
-            for index in range(w.signal_lines if is_update else 0):
-                line, since = w.lines[index], step + 1 - w.origin
-                _feed_line(
-                    line,
+            commit = buffers == COMMIT and level == end - 1
+            first_delayed = len(w.values) - w.average_buffers
+            for index in range(w.average_buffers if is_update else 0):
+                buffer, since = w.buffers[index], step + 1 - w.origin
+                fraction, source, target = (
                     w.fractions[index],
-                    w.past,
-                    since,
-                    0,
-                    1,
-                    w.values,
-                    line[at.SOURCE],
-                    taps + index,
-                    commit,
+                    buffer[at.SOURCE],
+                    first_delayed + index,
+                )
+                _feed_buffer(
+                    buffer, fraction, w.past, since, 0, 1, w.values, source, target, commit
                 )
             prepare(w, w.prepare if is_update else w.report, t)
 
@@ -201,5 +169,5 @@ def move(w: Workspace, thread: int, which: int, step: int, t: float, lines: int)
 def set_weights(
     weights: Floats, drift: float, noise: float, kept_drift: float, trapezoid: float, kept: float
 ) -> None:
-    weights[at.DRIFT], weights[at.NOISE], weights[at.KEPT_DRIFT] = drift, noise, kept_drift
-    weights[at.KEPT_TRAPEZOID], weights[at.KEPT_NOISE] = trapezoid, kept
+    weights[abi.DRIFT], weights[abi.NOISE], weights[abi.KEPT_DRIFT] = drift, noise, kept_drift
+    weights[abi.KEPT_TRAPEZOID], weights[abi.KEPT_NOISE] = trapezoid, kept

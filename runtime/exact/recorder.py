@@ -1,17 +1,19 @@
 """Samples of the exact system at the user's times, from records taken at steps."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
+from popc.runtime.abi import Variable
 from popc.runtime.arrays import Flags, Floats, Integers
-from popc.runtime.exact.setup import Ensemble, evenly_spaced, moving_rows
-from popc.runtime.runs.options import Recording, sample_times
+from popc.runtime.exact.setup import Ensemble, evenly_spaced
+from popc.runtime.runs.recording import Recording, sample_times
 
 # A mean phase is followed this closely, so that no turn is lost between distant samples.
 _STEPS_BETWEEN_PHASES = 10
 # An even rotation allows steps of many turns. The median of this many units' moves counts them.
-_GUIDES = 5
+_TURN_COUNTERS = 5
 
 
 class Recorder:
@@ -19,43 +21,40 @@ class Recorder:
 
     def __init__(self, ensemble: Ensemble, dt: float, every: float) -> None:
         self._dt, self._every = dt, every
-        self._names = ensemble.layout["quantities"]
-        self._units: dict[str, list[int]] = {}
+        self._quantities = ensemble.layout.quantities
+        self._units: dict[Variable, list[int]] = {}
         self._ensemble, self._spreads = ensemble, {}
         places = [np.empty(0, dtype=np.int64)]
-        for population, kind in enumerate(ensemble.kinds):
-            most = ensemble.settings.units if kind["name"] else 0
+        for population, kind in enumerate(ensemble.populations):
+            most = ensemble.options.units if kind.name else 0
             units = evenly_spaced(ensemble.sizes[population], most)
-            for row, name in enumerate(kind["variables"] if units.size else ()):
-                self._units[name] = units.tolist()
+            for row, each in enumerate(kind.variables if units.size else ()):
+                self._units[each] = units.tolist()
                 places.append(ensemble.places(population, units, row))
             if units.size:
-                values = ensemble.start_of(population)[moving_rows(kind) :]
-                for name, value in zip(kind["spreads"], values, strict=True):
-                    self._spreads[name] = np.broadcast_to(value, ensemble.sizes[population])[units]
-        # For each mean phase, the columns of its guides.
-        self._guides: list[Integers] = []
-        for name in ensemble.layout["wrapped"]:
-            for population, kind in enumerate(ensemble.kinds):
-                for row in (k for k, x in enumerate(kind["variables"]) if name == f"mean({x})"):
-                    units = evenly_spaced(ensemble.sizes[population], _GUIDES)
-                    self._guides.append(
-                        len(self._names) + sum(map(len, places)) + np.arange(units.size)
-                    )
-                    places.append(ensemble.places(population, units, row))
+                values = ensemble.start_of(population)[kind.moving_rows :]
+                for each, value in zip(kind.spreads, values, strict=True):
+                    self._spreads[each] = np.broadcast_to(value, ensemble.sizes[population])[units]
+        # For each mean phase, the columns of the units that count its turns.
+        self._turn_counters: list[Integers] = []
+        for angle in ensemble.layout.mean_phases:
+            units = evenly_spaced(ensemble.sizes[angle.population], _TURN_COUNTERS)
+            first = len(self._quantities) + sum(map(len, places))
+            self._turn_counters.append(first + np.arange(units.size))
+            places.append(ensemble.places(angle.population, units, angle.variable))
         self.watched = np.concatenate(places)
-        self.columns = len(self._names) + len(self.watched)
-        self._times = sample_times(ensemble.settings.time, every, self.columns)
+        self.columns = len(self._quantities) + len(self.watched)
+        self._times = sample_times(ensemble.options.time, every, self.columns)
         positions = self._times / dt
         is_on_grid = np.abs(positions - np.round(positions)) <= 1e-12 * np.maximum(positions, 1)
         self._positions = np.where(is_on_grid, np.round(positions), positions)
         self.last_step = max(1, math.ceil(self._positions[-1]))
         self._samples: Floats = np.empty((len(self._times), self.columns))
         self._taken = 0
-        self._angles = [self._names.index(name) for name in ensemble.layout["wrapped"]]
+        self._angles = [each.quantity for each in ensemble.layout.mean_phases]
         self._last: tuple[int, Floats] | None = None
         # A phase's arithmetic mean at the start says which turn its circular mean is on.
-        self._plain_means = [ensemble.layout["signals"].index(self._names[i]) for i in self._angles]
+        self._plain_means = [each.average for each in ensemble.layout.mean_phases]
 
     def wanted(self, first: int, last: int) -> Flags:
         """Which of the steps first … last have to be recorded."""
@@ -69,18 +68,18 @@ class Recorder:
         flags[0] &= self._last is None or self._last[0] < first
         return flags
 
-    def add(self, first: int, flags: Flags, records: Floats, signals: Floats) -> None:
-        """`signals` are those at the step `first`."""
+    def add(self, first: int, flags: Flags, records: Floats, averages: Floats) -> None:
+        """`averages` are those at the step `first`."""
         if not len(records):
             return
         steps = first + np.flatnonzero(flags)
-        turns = signals[self._plain_means]
+        turns = averages[self._plain_means]
         if self._last is not None:
             steps, records = np.append(self._last[0], steps), np.vstack([self._last[1], records])
             turns = self._last[1][self._angles]
-        for column, guides, turn in zip(self._angles, self._guides, turns, strict=True):
+        for column, counters, turn in zip(self._angles, self._turn_counters, turns, strict=True):
             moves = np.median(
-                np.diff(records[:, guides], axis=0, prepend=records[:1, guides]), axis=1
+                np.diff(records[:, counters], axis=0, prepend=records[:1, counters]), axis=1
             )
             # Whole turns are added at once, so that no rounding depends on the chunks.
             missing = np.round((moves - np.diff(records[:, column], prepend=turn)) / (2 * np.pi))
@@ -122,24 +121,18 @@ class Recorder:
 
     def recording(self, method: str) -> Recording:
         samples = self._samples[: self._taken]
-        column, units = len(self._names), {}
-        for name, indices in self._units.items():
-            units[name] = indices, samples[:, column : column + len(indices)]
+        column, units = len(self._quantities), {}
+        for each, indices in self._units.items():
+            units[each] = indices, samples[:, column : column + len(indices)]
             column += len(indices)
-        quantities = {name: samples[:, index] for index, name in enumerate(self._names)}
+        quantities = {each: samples[:, index] for index, each in enumerate(self._quantities)}
         times = self._times[: self._taken]
-        kinds = self._ensemble.kinds
-        return Recording(
-            times,
-            quantities,
-            method,
-            self._dt,
-            self._every,
-            units=units,
-            spreads=self._spreads,
-            sizes={
-                x["name"]: n for x, n in zip(kinds, self._ensemble.sizes, strict=True) if x["name"]
-            },
-            phases=tuple(self._ensemble.layout["phases"]),
-            is_noisy=any(kind["is_noisy"] for kind in kinds),
+        populations = self._ensemble.populations
+        sizes = {
+            x.name: n for x, n in zip(populations, self._ensemble.sizes, strict=True) if x.name
+        }
+        recording = Recording(times, quantities, method, self._dt, self._every, sizes=sizes)
+        phases, is_noisy = self._ensemble.layout.phases, any(x.is_noisy for x in populations)
+        return replace(
+            recording, units=units, spreads=self._spreads, phases=phases, is_noisy=is_noisy
         )

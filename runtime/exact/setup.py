@@ -1,23 +1,24 @@
-"""The exact system's workspace at the start of a run: blocks, passes, and filled delay lines."""
+"""The exact system's workspace at the start of a run: blocks, passes, and filled delay buffers."""
 
 import ctypes
 import math
-import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from popc.runtime.arrays import Floats, Integers
+from popc.runtime import abi
+from popc.runtime.abi import ExactLayout, Pass
+from popc.runtime.arrays import Floats, Integers, stacked
 from popc.runtime.errors import ArgumentError
 from popc.runtime.exact import workspace as at
-from popc.runtime.exact.workspace import Probes, Workspace
-from popc.runtime.generated import Code
+from popc.runtime.exact.workspace import StepChecks, Workspace
 from popc.runtime.native.scalar import BLOCK_SIZE, ROW
 from popc.runtime.random.draws import standard_draws
-from popc.runtime.runs.options import Settings
+from popc.runtime.runs.options import RunOptions, available_cores
+from popc.runtime.stepping.methods import HEUN, Method
 
 MOST_STATE_BYTES = 16 * 2**30
 MOST_DELAY_BYTES = 4 * 2**30
@@ -32,12 +33,6 @@ _LINE_BYTES = 64
 _LORENTZIAN_BULK = 40
 
 
-def available_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
 def in_steps(delay: float, dt: float) -> tuple[int, float]:
     """Whole steps and a fraction. 0.3/0.1 is three steps, whatever the rounding."""
     steps = delay / dt
@@ -49,18 +44,16 @@ def in_steps(delay: float, dt: float) -> tuple[int, float]:
 class Ensemble:
     """All units of a model, for one choice of parameters and seed."""
 
-    def __init__(self, code: Code, parameters: Floats, settings: Settings) -> None:
-        self.code, self.layout, self.settings = code, code.layout, settings
+    def __init__(self, layout: ExactLayout, parameters: Floats, options: RunOptions) -> None:
+        self.layout, self.options = layout, options
         # The last one switches the couplings.
         self.parameters = np.append(parameters, 1.0)
-        self.sizes = [round(size) for size in code.call("sizes", self.parameters)]
-        self.delays = code.table("delays", (), self.parameters)
-        self.lead = float(self.delays.max(initial=0)) if settings.history == "uncoupled" else 0.0
-        self.kinds = self.layout["populations"]
-        self.variables = [name for kind in self.kinds for name in kind["variables"]]
-        self._rows = [
-            2 * moving_rows(kind) + len(kind["spreads"]) + len(kind["taps"]) for kind in self.kinds
-        ]
+        self.sizes = [round(size) for size in layout.sizes(self.parameters)]
+        self.delays = stacked(layout.timing.delays(self.parameters))
+        self.lead = float(self.delays.max(initial=0)) if options.history == "uncoupled" else 0.0
+        self.populations = self.layout.populations
+        self.variables = [x.name for each in self.populations for x in each.variables]
+        self._rows = [2 * x.moving_rows + len(x.spreads) + len(x.delayed) for x in self.populations]
         self._blocks = [-(-size // BLOCK_SIZE) for size in self.sizes]
         lengths = [rows * ROW * count for rows, count in zip(self._rows, self._blocks, strict=True)]
         if 8 * sum(lengths) > MOST_STATE_BYTES:
@@ -69,9 +62,7 @@ class Ensemble:
                 f"the limit is {MOST_STATE_BYTES // 2**30} GiB. Use fewer, or the moments system."
             )
         self._starts = np.cumsum([0, *lengths])
-        self._draws = standard_draws(
-            self.layout["draws"], self.sizes, settings.seed, settings.sampling
-        )
+        self._draws = standard_draws(self.layout.draws, self.sizes, options.seed, options.sampling)
 
     def places(self, population: int, units: Integers, row: int = 0) -> Integers:
         """Where one row of some units is in the workspace."""
@@ -79,53 +70,55 @@ class Ensemble:
         places: Integers = self._starts[population] + (block * self._rows[population] + row) * ROW
         return places + column
 
-    def workspace(self, method: str, dt: float, origin: int, steps: int) -> Workspace:
-        layout, code = self.layout, self.code
-        scheme = at.EULER_HEUN_SCHEME if layout["stratonovich"] else at.EULER_SCHEME
-        scheme = at.HEUN_SCHEME if method == "heun" else scheme
-        cores = self.settings.threads or available_cores()
+    def workspace(self, method: Method, dt: float, origin: int, steps: int) -> Workspace:
+        layout = self.layout
+        scheme = at.EULER_HEUN_SCHEME if layout.is_stratonovich else at.EULER_SCHEME
+        scheme = at.HEUN_SCHEME if method is HEUN else scheme
+        cores = self.options.threads or available_cores()
         threads = max(1, min(cores, sum(self.sizes) // UNITS_PER_THREAD))
         passes = self._passes(scheme)
-        lines, fractions, past = self._delay_lines(dt, origin, steps)
-        values = np.zeros(len(layout["signals"]) + len(layout["taps"]))
-        for signal in range(layout["stepped_signals"]):
-            values[signal] = np.ravel(self._signal_history(signal, np.zeros(1)))[0]
-        first_taps = past[lines[: len(layout["taps"]), at.START]]
-        values[len(layout["signals"]) :] = first_taps
-        most_noises = max(kind["noises"] for kind in self.kinds)
+        buffers, fractions, past = self._delay_buffers(dt, origin, steps)
+        values = np.zeros(len(layout.averages) + len(layout.delayed))
+        for average in range(layout.stepped_averages):
+            values[average] = np.ravel(self._average_history(average, np.zeros(1)))[0]
+        first_delayed = past[buffers[: len(layout.delayed), at.START]]
+        values[len(layout.averages) :] = first_delayed
+        most_noises = max(kind.private_noises for kind in self.populations)
         return Workspace(
             scheme=scheme,
-            seed=int(self.settings.seed),
+            seed=int(self.options.seed),
             threads=int(threads),
             origin=origin,
-            prepare=code.address("prepare"),
-            report=code.address("report"),
+            prepare=layout.prepare.address,
+            report=layout.report.address,
             yield_processor=_yield_address() if threads > 1 else 0,
-            stepped_signals=layout["stepped_signals"],
-            first_recorded_pass=at.FIRST_SUMS + len(layout["stepped_passes"]),
-            signal_lines=len(layout["taps"]),
+            stepped_averages=layout.stepped_averages,
+            first_recorded_pass=at.FIRST_SUMS + len(layout.stepped_passes),
+            average_buffers=len(layout.delayed),
             populations=self._population_table(),
             blocks=self._block_table(),
             passes=passes,
             parameters=self.parameters.copy(),
-            units=self._initial_units(lines, past),
+            units=self._initial_units(buffers, past),
             noise=_aligned_zeros(threads * max(1, most_noises) * ROW, np.float32).reshape(
                 threads, -1
             ),
-            block_sums=np.zeros((sum(self._blocks), int(passes[..., at.SIGNALS].max()))),
+            block_sums=np.zeros((sum(self._blocks), int(passes[..., at.AVERAGES].max()))),
             unit_shares=1 / np.array(self.sizes, dtype=np.float64),
             values=values,
-            shared=np.zeros(max(1, layout["shared"])),
-            weights=np.zeros(at.COMMON + layout["common_noises"]),
+            shared=np.zeros(max(1, layout.shared)),
+            weights=np.zeros(abi.COMMON_NOISES + layout.common_noises),
             control=np.array([0, 0, -1, 0], dtype=np.int64),
-            lines=lines,
+            buffers=buffers,
             fractions=fractions,
             past=past,
         )
 
-    def probes(self, workspace: Workspace) -> Probes:
-        samples = [self.places(index, self._sample(index)) for index in range(len(self.kinds))]
-        return Probes(
+    def checks(self, workspace: Workspace) -> StepChecks:
+        samples = [
+            self.places(index, self._sample(index)) for index in range(len(self.populations))
+        ]
+        return StepChecks(
             samples=np.concatenate(samples),
             scratch=np.zeros(2 * max(self._rows) * ROW),
             values=workspace.values.copy(),
@@ -135,45 +128,45 @@ class Ensemble:
 
     def start_of(self, population: int) -> list[Any]:
         """The variables at t = 0, the carried terms, and the spread arguments."""
-        return list(
-            self.code.call(f"start_{population}", np.float64(0), self.parameters, self._draws)
-        )
+        return self.populations[population].start(np.float64(0), self.parameters, self._draws)
 
     def history_times(self, readers: Integers, delay: float, dt: float) -> Floats:
-        """The times of `init` that a tap reads at some steps. They stop at 0."""
+        """The times of `init` that a delayed value reads at some steps. They stop at 0."""
         nudge = NUDGE if delay > 0 else 0.0
         times = np.maximum(readers * dt, -self.lead) + nudge * dt - delay + self.lead
         return np.asarray(np.minimum(times, 0.0))
 
     def _sample(self, population: int) -> Integers:
-        """The units on which the step is judged: evenly spaced, and those drawn furthest out."""
+        """The units on which the step is reviewed: evenly spaced, and those drawn furthest out."""
         units = evenly_spaced(self.sizes[population], BLOCK_SIZE // 2)
-        for row, draw in zip(self.layout["draws"], self._draws, strict=True):
-            if row["population"] == population and row["kind"] == "Lorentzian":
+        for row, draw in zip(self.layout.draws, self._draws, strict=True):
+            if row.population == population and row.law == "Lorentzian":
                 bulk = units[np.abs(draw[units]) < _LORENTZIAN_BULK]
                 units = bulk if bulk.size else units
         extremes = [
             pick(draw)
-            for row, draw in zip(self.layout["draws"], self._draws, strict=True)
-            if row["population"] == population and row["kind"] != "Lorentzian"
+            for row, draw in zip(self.layout.draws, self._draws, strict=True)
+            if row.population == population and row.law != "Lorentzian"
             for pick in (np.argmin, np.argmax)
         ]
         units = np.union1d(units, np.array(extremes[: BLOCK_SIZE // 2], dtype=np.int64))
         return units
 
     def _population_table(self) -> Integers:
-        rows, block, line, sample, variable = [], 0, len(self.layout["taps"]), 0, 0
-        for index, kind in enumerate(self.kinds):
-            variables, blocks = len(kind["variables"]), self._blocks[index]
-            lines, samples = len(kind["taps"]), len(self._sample(index))
-            shape = [
-                moving_rows(kind),
+        rows, block, buffer, sample, variable = [], 0, len(self.layout.delayed), 0, 0
+        for index, kind in enumerate(self.populations):
+            variables, blocks = len(kind.variables), self._blocks[index]
+            buffers, samples = len(kind.delayed), len(self._sample(index))
+            shape = (
+                kind.moving_rows,
                 self._rows[index],
-                kind["noises"],
-                kind["corrector_needs_noise"],
-            ]
-            rows.append([*shape, block, blocks, line, lines, sample, samples, variable, variables])
-            block, line = block + blocks, line + lines
+                kind.private_noises,
+                kind.corrector_needs_noise,
+            )
+            rows.append(
+                [*shape, block, blocks, buffer, buffers, sample, samples, variable, variables]
+            )
+            block, buffer = block + blocks, buffer + buffers
             sample, variable = sample + samples, variable + variables
         return np.array(rows, dtype=np.int64)
 
@@ -186,41 +179,41 @@ class Ensemble:
         return np.concatenate(tables)
 
     def _passes(self, scheme: int) -> Integers:
-        layout = self.layout
-        unused = [None] * len(self.kinds)
-        correct = unused if scheme == at.EULER_SCHEME else layout["passes"]["correct"]
-        passes = [layout["passes"]["euler"], layout["passes"]["predict"], correct]
-        passes += layout["stepped_passes"] + layout["recorded_passes"]
-        return np.array(
-            [
-                [(self.code.kernels[job[0]].address, *job[1:]) if job else (0,) * 4 for job in jobs]
-                for jobs in passes
-            ],
-            dtype=np.int64,
-        )
+        passes: list[Sequence[Pass | None]] = [
+            [each.euler for each in self.populations],
+            [each.predict for each in self.populations],
+            [None if scheme == at.EULER_SCHEME else each.correct for each in self.populations],
+            *self.layout.stepped_passes,
+            *self.layout.recorded_passes,
+        ]
+        table = np.zeros((len(passes), len(self.populations), len(Pass._fields)), dtype=np.int64)
+        for which, population in np.ndindex(table.shape[:2]):
+            if job := passes[which][population]:
+                table[which, population] = job.kernel.address, *job[1:]
+        return table
 
-    def _signal_history(self, signal: int, times: Floats) -> Any:
-        return self.code.call("signal_history", signal, times, self.parameters, self._draws)
+    def _average_history(self, average: int, times: Floats) -> Any:
+        return self.layout.average_history(average, times, self.parameters, self._draws)
 
     def _unit_history(self, population: int, variable: int, times: Floats) -> Any:
-        return self.code.call(f"start_{population}", times, self.parameters, self._draws)[variable]
+        return self.populations[population].start(times, self.parameters, self._draws)[variable]
 
-    def _delay_lines(self, dt: float, origin: int, steps: int) -> tuple[Integers, Floats, Floats]:
-        taps: list[tuple[int, float, int, Callable[[Floats], Any]]] = [
-            (signal, self.delays[delay], 1, partial(self._signal_history, signal))
-            for signal, delay in self.layout["taps"]
+    def _delay_buffers(self, dt: float, origin: int, steps: int) -> tuple[Integers, Floats, Floats]:
+        delayed: list[tuple[int, float, int, Callable[[Floats], Any]]] = [
+            (average, self.delays[delay], 1, partial(self._average_history, average))
+            for average, delay in self.layout.delayed
         ]
-        for index, (kind, size) in enumerate(zip(self.kinds, self.sizes, strict=True)):
-            taps += [
+        for index, (kind, size) in enumerate(zip(self.populations, self.sizes, strict=True)):
+            delayed += [
                 (variable, self.delays[delay], size, partial(self._unit_history, index, variable))
-                for variable, delay in kind["taps"]
+                for variable, delay in kind.delayed
             ]
-        lines, fractions = np.zeros((len(taps), 4), dtype=np.int64), np.zeros(len(taps))
+        buffers, fractions = np.zeros((len(delayed), 4), dtype=np.int64), np.zeros(len(delayed))
         length = 0
-        for line, (source, delay, width, _) in enumerate(taps):
+        for buffer, (source, delay, width, _) in enumerate(delayed):
             # What is written more than a whole run ahead is never read.
-            lag, fractions[line] = in_steps(min(delay, (steps + 1) * dt), dt)
-            lines[line] = source, lag, length, width
+            lag, fractions[buffer] = in_steps(min(delay, (steps + 1) * dt), dt)
+            buffers[buffer] = source, lag, length, width
             length += (lag + 2) * width
             if 8 * length > MOST_DELAY_BYTES:
                 raise ArgumentError(
@@ -229,29 +222,34 @@ class Ensemble:
                     "use fewer units."
                 )
         past = np.empty(length)
-        for (_, lag, start, width), fraction, tap in zip(lines, fractions, taps, strict=True):
+        for (_, lag, start, width), fraction, each in zip(buffers, fractions, delayed, strict=True):
             slots = past[start : start + (lag + 2) * width].reshape(lag + 2, width)
-            times = self.history_times(origin + np.arange(lag + 1), tap[1], dt)
-            _tabulate(tap[3], np.append(times, 0.0), slots, max(self.sizes))
+            times = self.history_times(origin + np.arange(lag + 1), each[1], dt)
+            _tabulate(each[3], np.append(times, 0.0), slots, max(self.sizes))
             slots[-1] *= fraction
-        return lines, fractions, past
+        return buffers, fractions, past
 
-    def _initial_units(self, lines: Integers, past: Floats) -> Floats:
+    def _initial_units(self, buffers: Integers, past: Floats) -> Floats:
         units: Floats = _aligned_zeros(self._starts[-1], np.float64)
-        line = len(self.layout["taps"])
-        for index, (kind, size) in enumerate(zip(self.kinds, self.sizes, strict=True)):
+        buffer = len(self.layout.delayed)
+        for index, (kind, size) in enumerate(zip(self.populations, self.sizes, strict=True)):
             blocks = units[self._starts[index] : self._starts[index + 1]]
             blocks = blocks.reshape(-1, self._rows[index], ROW)[:, :, :BLOCK_SIZE]
             values = self.start_of(index)
-            for name, value in zip(kind["variables"], values, strict=False):
+            for variable, value in zip(kind.variables, values, strict=False):
                 if not np.isfinite(value).all():
-                    raise ArgumentError(f"the initial value of {name} is not a finite number")
-            for start in lines[line : line + len(kind["taps"]), at.START]:
+                    raise ArgumentError(
+                        f"the initial value of {variable.name} is not a finite number"
+                    )
+            for start in buffers[buffer : buffer + len(kind.delayed), at.START]:
                 values.append(past[start : start + size])
-            line += len(kind["taps"])
-            count, whole = moving_rows(kind), size // BLOCK_SIZE
+            buffer += len(kind.delayed)
+            count, whole = kind.moving_rows, size // BLOCK_SIZE
             for number, value in enumerate(values):
-                row, flat = number + count * (number >= count), np.broadcast_to(value, size)
+                row, flat = (
+                    number if number < count else number + count,
+                    np.broadcast_to(value, size),
+                )
                 blocks[:whole, row] = flat[: whole * BLOCK_SIZE].reshape(whole, BLOCK_SIZE)
                 blocks[whole:, row, : size % BLOCK_SIZE] = flat[whole * BLOCK_SIZE :]
         return units
@@ -262,10 +260,6 @@ def _aligned_zeros(count: int, kind: type) -> Any:
     memory = np.zeros(count * np.dtype(kind).itemsize + _LINE_BYTES, dtype=np.uint8)
     skipped = -memory.ctypes.data % _LINE_BYTES
     return memory[skipped : skipped + memory.size - _LINE_BYTES].view(kind)
-
-
-def moving_rows(kind: dict[str, Any]) -> int:
-    return int(len(kind["variables"]) + kind["carried"])
 
 
 def evenly_spaced(size: int, most: int) -> Integers:

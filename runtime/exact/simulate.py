@@ -1,4 +1,4 @@
-"""A run of the exact system: chunk after chunk of steps, judged and recorded as it goes."""
+"""A run of the exact system: chunk after chunk of steps, reviewed and recorded as it goes."""
 
 import math
 from concurrent.futures import ThreadPoolExecutor
@@ -8,75 +8,71 @@ from functools import partial
 
 import numpy as np
 
+from popc.runtime.abi import ExactLayout
 from popc.runtime.arrays import Floats, Integers
 from popc.runtime.exact import workspace as at
 from popc.runtime.exact.driver import advance
 from popc.runtime.exact.recorder import Recorder
 from popc.runtime.exact.setup import NUDGE, Ensemble, in_steps
 from popc.runtime.exact.workspace import Chunk
-from popc.runtime.generated import Code, Progress, no_progress
 from popc.runtime.random.brownian import brownian_normals
 from popc.runtime.runs.interrupts import Interrupted, undivided
-from popc.runtime.runs.options import Recording, Settings, thinned, warn_if_thinned
-from popc.runtime.stepping.fixed_step import (
-    SETTLING_STEPS,
-    SMALLER_STEP,
-    DivergenceError,
-    StepJudge,
-    default_every,
-    largest_step,
-    next_checkpoint,
-    run_with_fixed_step,
-)
+from popc.runtime.runs.options import RunOptions
+from popc.runtime.runs.recording import Progress, Recording, thinned, warn_if_thinned
+from popc.runtime.stepping import fixed_step
 from popc.runtime.stepping.jumps import jumps_between, switches_of
+from popc.runtime.stepping.methods import EULER, HEUN, Method
 
+METHODS = {each.name: each for each in (HEUN, EULER)}
 # About a tenth of a second of work, so that progress shows and Ctrl-C is heard.
 _UNIT_STEPS_PER_CHUNK = 4 * 10**7
 MOST_CHECKPOINT_BYTES = 2**27
 _MOST_RECORDS_PER_CHUNK = 2**22
-# Steps between probes: at first, with a step that popc chose, and with the user's. All are prime.
+# Steps between step checks: at first, with popc's own step, and with the user's. All are prime.
 _EARLY_STRIDE, _CHOOSING_STRIDE, _CHECKING_STRIDE = 7, 61, 251
 
 
 def simulate_exact(
-    code: Code,
+    layout: ExactLayout,
     parameters: Floats,
-    settings: Settings,
-    progress: Progress = no_progress,
-    earlier: Recording | None = None,
+    options: RunOptions,
+    progress: Progress,
+    earlier: Recording | None,
 ) -> Recording:
-    """An `earlier`, shorter run of the same settings is taken up if its checkpoint fits."""
-    method = settings.method or "heun"
-    ensemble = Ensemble(code, parameters, settings)
+    """An `earlier`, shorter run of the same options is taken up if its checkpoint fits."""
+    method = METHODS[options.method or HEUN.name]
+    ensemble = Ensemble(layout, parameters, options)
     longest = float(ensemble.delays.max(initial=0))
 
-    def run(dt: float, judge: StepJudge) -> Recording:
-        return _Run(ensemble, method, dt, judge).to_the_end(progress, earlier)
+    def run(dt: float, monitor: fixed_step.StepMonitor) -> Recording:
+        return _Run(ensemble, method, dt, monitor).to_the_end(progress, earlier)
 
-    largest = largest_step(code, ensemble.parameters, settings, longest)
-    recording = run_with_fixed_step(run, method, settings.dt, settings.time, largest)
-    if settings.every is None and recording.dt is not None:
-        warn_if_thinned(settings.time, default_every(settings.time, recording.dt))
+    largest = fixed_step.largest_step(layout.timing, ensemble.parameters, options, longest)
+    recording = fixed_step.run_with_fixed_step(run, method, options, largest)
+    if options.every is None and recording.dt is not None:
+        warn_if_thinned(options.time, fixed_step.default_every(options.time, recording.dt))
     return recording
 
 
 class _Run:
-    def __init__(self, ensemble: Ensemble, method: str, dt: float, judge: StepJudge) -> None:
-        self._ensemble, self._method, self._dt, self._judge = ensemble, method, dt, judge
-        settings = ensemble.settings
-        every = settings.every or thinned(settings.time, default_every(settings.time, dt))
+    def __init__(
+        self, ensemble: Ensemble, method: Method, dt: float, monitor: fixed_step.StepMonitor
+    ) -> None:
+        self._ensemble, self._method, self._dt, self._monitor = ensemble, method, dt, monitor
+        options = ensemble.options
+        every = options.every or thinned(options.time, fixed_step.default_every(options.time, dt))
         self._recorder = Recorder(ensemble, dt, every)
         whole, fraction = in_steps(ensemble.lead, dt)
         self._origin = -(whole + (fraction > 0))
         steps = self._recorder.last_step - self._origin
         self._workspace = ensemble.workspace(method, dt, self._origin, steps)
-        self._probes = ensemble.probes(self._workspace)
-        self._overall = np.zeros_like(self._probes.sums)
-        self._drive = switches_of(ensemble.code, "drive", ensemble.parameters)
-        self._history_jumps = self._jumps_of_taps(steps)
-        kinds = ensemble.kinds
-        self._probe_kinds = 1 + any(kind["is_noisy"] for kind in kinds)
-        self._probe_kinds += any(kind["noise_varies"] for kind in kinds)
+        self._checks = ensemble.checks(self._workspace)
+        self._overall = np.zeros_like(self._checks.sums)
+        self._drive = switches_of(ensemble.layout.timing.drive_switches, ensemble.parameters)
+        self._history_jumps = self._delayed_jumps(steps)
+        populations = ensemble.populations
+        self._check_kinds = 1 + any(kind.is_noisy for kind in populations)
+        self._check_kinds += any(kind.noise_varies for kind in populations)
 
     def to_the_end(self, progress: Progress, earlier: Recording | None) -> Recording:
         origin, last = self._origin, self._recorder.last_step
@@ -86,14 +82,14 @@ class _Run:
         try:
             with ThreadPoolExecutor(self._workspace.threads) as pool:
                 while step < last:
-                    judged = min(origin + next_checkpoint(step - origin), last)
-                    end = min(step + longest, judged, 0 if step < 0 else last)
+                    reviewed = min(origin + fixed_step.next_review(step - origin), last)
+                    end = min(step + longest, reviewed, 0 if step < 0 else last)
                     # The first chunk may have to compile, which Ctrl-C must not wait for.
                     with undivided() if step > start else nullcontext():
                         self._advance(step, end, pool)
                         step = end
-                    if end == judged:
-                        self._judge_roughness(end)
+                    if end == reviewed:
+                        self._review(end)
                     progress((step - start) / (last - start))
         except KeyboardInterrupt:
             if step <= max(start, 0):
@@ -102,16 +98,17 @@ class _Run:
         return self._recording(step)
 
     def _state(self) -> dict[str, Floats]:
-        return {name: getattr(self._workspace, name) for name in ("units", "past", "values")}
+        w = self._workspace
+        return {"units": w.units, "past": w.past, "values": w.values}
 
     def _recording(self, step: int) -> Recording:
-        recording = self._recorder.recording(self._method)
+        recording = self._recorder.recording(self._method.name)
         state = self._state() | self._recorder.position(step)
         is_kept = sum(each.nbytes for each in state.values()) <= MOST_CHECKPOINT_BYTES
         return replace(recording, checkpoint=state if is_kept else {})
 
     def _taken_up(self, earlier: Recording) -> int:
-        """The step to go on from. A delay longer than the earlier run had a shorter line."""
+        """The step to go on from. A delay longer than the earlier run had a shorter buffer."""
         stored, state = earlier.checkpoint, self._state()
         if any(stored[name].shape != each.shape for name, each in state.items()):
             return self._origin
@@ -124,8 +121,8 @@ class _Run:
     def _advance(self, first: int, end: int, pool: ThreadPoolExecutor) -> None:
         workspace, chunk = self._workspace, self._chunk(first, end)
         workspace.parameters[-1] = first >= 0
-        signals = workspace.values.copy()
-        take_steps = partial(advance, workspace, self._probes, chunk)
+        averages = workspace.values.copy()
+        take_steps = partial(advance, workspace, self._checks, chunk)
         try:
             others = [pool.submit(take_steps, thread) for thread in range(1, workspace.threads)]
             take_steps(0)
@@ -135,14 +132,11 @@ class _Run:
             # The other threads must not wait at a barrier for one that will never come.
             workspace.control[at.ABANDONED] = 1
             raise
-        signal, index = workspace.control[[at.FAILED_SIGNAL, at.FAILED_STEP]]
-        if signal >= 0:
-            name = self._ensemble.layout["signals"][signal]
-            name = next(
-                (each for each in self._ensemble.variables if f"mean({each})" == name), name
-            )
-            raise DivergenceError(name, chunk.times[index], SMALLER_STEP)
-        self._recorder.add(first, chunk.is_recorded, chunk.records, signals)
+        average, index = workspace.control[[at.FAILED_AVERAGE, at.FAILED_STEP]]
+        if average >= 0:
+            name = self._ensemble.layout.averages[average]
+            raise fixed_step.DivergenceError(name, chunk.times[index], fixed_step.SMALLER_STEP)
+        self._recorder.add(first, chunk.is_recorded, chunk.records, averages)
 
     def _chunk(self, first: int, end: int) -> Chunk:
         ensemble, dt = self._ensemble, self._dt
@@ -157,21 +151,21 @@ class _Run:
         cells = np.ceil(jumps).astype(np.int64) - 1
         inside = (cells >= first) & (cells < end)
         shares[cells[inside] - first] = (jumps - cells)[inside]
-        common = np.empty((end - first, ensemble.layout["common_noises"]))
+        common = np.empty((end - first, ensemble.layout.common_noises))
         for source in range(common.shape[1]):
-            common[:, source] = brownian_normals(ensemble.settings.seed, source, grid, dt)
-        probes = self._probes_at(steps[:-1] - self._origin)
-        # A jump is no sign of a coarse step. A probe also looks a little into the next one.
-        probes[np.isin(steps[:-1], np.append(cells, cells - 1))] = at.NO_PROBE
+            common[:, source] = brownian_normals(ensemble.options.seed, source, grid, dt)
+        checks = self._checks_at(steps[:-1] - self._origin)
+        # A jump is no sign of a coarse step. A step check also looks a little into the next one.
+        checks[np.isin(steps[:-1], np.append(cells, cells - 1))] = at.NO_CHECK
         flags = self._recorder.wanted(first, end)
         records = np.empty((int(flags.sum()), self._recorder.columns))
         watched = self._recorder.watched
-        return Chunk(first, times, spans, shares, common, probes, flags, watched, records)
+        return Chunk(first, times, spans, shares, common, checks, flags, watched, records)
 
-    def _jumps_of_taps(self, steps: int) -> Floats:
+    def _delayed_jumps(self, steps: int) -> Floats:
         """In steps: when the jumps of the history arrive through each delay."""
         ensemble, dt = self._ensemble, self._dt
-        switches = switches_of(ensemble.code, "history", ensemble.parameters)
+        switches = switches_of(ensemble.layout.timing.history_switches, ensemble.parameters)
         found = [np.empty(0)]
         for delay in ensemble.delays[ensemble.delays > 0] if switches else ():
             readers = self._origin + np.arange(min(math.ceil(delay / dt), steps) + 2)
@@ -182,32 +176,29 @@ class _Run:
         return np.concatenate(found)
 
     def _stride(self, count: int) -> int:
-        if count < SETTLING_STEPS // 4:
+        if count < fixed_step.SETTLING_STEPS // 4:
             return _EARLY_STRIDE
-        return _CHOOSING_STRIDE if self._ensemble.settings.dt is None else _CHECKING_STRIDE
+        return _CHOOSING_STRIDE if self._ensemble.options.dt is None else _CHECKING_STRIDE
 
-    def _probes_at(self, counts: Integers) -> Integers:
-        probes = np.full(len(counts), at.NO_PROBE)
+    def _checks_at(self, counts: Integers) -> Integers:
+        checks = np.full(len(counts), at.NO_CHECK)
         stride = self._stride(counts[0])
         chosen = slice((stride - 1 - counts[0]) % stride, None, stride)
-        probes[chosen] = counts[chosen] // stride % self._probe_kinds
-        return probes
+        checks[chosen] = counts[chosen] // stride % self._check_kinds
+        return checks
 
-    def _judge_roughness(self, step: int) -> None:
+    def _review(self, step: int) -> None:
         count = step - self._origin
-        recent = self._probes.sums * self._stride(count - 1)
-        self._probes.sums[:] = 0
+        recent = self._checks.sums * self._stride(count - 1)
+        self._checks.sums[:] = 0
         self._overall += recent
-        overall = _roughness(self._overall)
-        self._judge.judge(
-            (float(overall.max()), self._ensemble.variables[int(overall.argmax())]),
-            float(_roughness(recent).max()),
-            is_settled=count >= SETTLING_STEPS or step == self._recorder.last_step,
-        )
+        is_settled = count >= fixed_step.SETTLING_STEPS or step == self._recorder.last_step
+        changes = _rate_change(self._overall), _rate_change(recent)
+        self._monitor.check(self._ensemble.variables, *changes, is_settled)
 
 
-def _roughness(sums: Floats) -> Floats:
-    """For each variable, from the three kinds of probe.
+def _rate_change(sums: Floats) -> Floats:
+    """For each variable, from the three populations of step check.
 
     Under noise, changes grow as √dt, so their squares count: half the drift's is k·dt for a rate k
     of relaxation, and the strength's is σ²·dt for a noise σ·x, whose error is of first order.

@@ -6,22 +6,20 @@ from popc.runtime.arrays import Flags, Floats, Integers, Singles
 
 # Columns of `populations`. The moving rows are the variables and the terms carried with them.
 MOVING, ROWS, NOISES, NOISY_CORRECTOR, FIRST_BLOCK, BLOCKS = range(6)
-FIRST_LINE, LINES, FIRST_SAMPLE, SAMPLES, FIRST_VARIABLE, VARIABLES = range(6, 12)
+FIRST_BUFFER, BUFFERS, FIRST_SAMPLE, SAMPLES, FIRST_VARIABLE, VARIABLES = range(6, 12)
 # Columns of `blocks`.
 FIRST_UNIT, COUNT, OFFSET = range(3)
 # Columns of `passes`.
-ADDRESS, COEFFICIENTS, FIRST_SIGNAL, SIGNALS = range(4)
+ADDRESS, COEFFICIENTS, FIRST_AVERAGE, AVERAGES = range(4)
 # The first rows of `passes`. The stepped sums follow, and then the recorded ones.
 EULER, PREDICT, CORRECT, FIRST_SUMS = range(4)
-# Columns of `lines`.
+# Columns of `buffers`.
 SOURCE, LAG, START, WIDTH = range(4)
-# Entries of `weights`. The common noises' normals follow.
-DRIFT, NOISE, KEPT_DRIFT, KEPT_TRAPEZOID, KEPT_NOISE, COMMON = range(6)
 # Entries of `control`.
-ARRIVALS, ABANDONED, FAILED_SIGNAL, FAILED_STEP = range(4)
-# What a probe compares across a step: the drift without and with noise, or the noise's strength.
+ARRIVALS, ABANDONED, FAILED_AVERAGE, FAILED_STEP = range(4)
+# What a step check compares: the drift without and with noise, or the noise's strength.
 QUIET_DRIFT, NOISY_DRIFT, STRENGTH = range(3)
-NO_PROBE = -1
+NO_CHECK = -1
 # How a step is taken. Euler–Heun is Euler's drift with Heun's noise, for Stratonovich noise.
 EULER_SCHEME, HEUN_SCHEME, EULER_HEUN_SCHEME = range(3)
 
@@ -35,10 +33,10 @@ class Workspace(NamedTuple):
     prepare: int
     report: int
     yield_processor: int
-    stepped_signals: int
+    stepped_averages: int
     first_recorded_pass: int
-    # The first lines are the signals'. The others belong to populations.
-    signal_lines: int
+    # The first buffers are the averages'. The others belong to populations.
+    average_buffers: int
 
     populations: Integers
     blocks: Integers
@@ -52,18 +50,18 @@ class Workspace(NamedTuple):
     block_sums: Floats
     # For each population, 1/N.
     unit_shares: Floats
-    # The present signals, then the taps.
+    # The present averages, then the delayed ones.
     values: Floats
     shared: Floats
     weights: Floats
     control: Integers
 
-    lines: Integers
+    buffers: Integers
     fractions: Floats
     past: Floats
 
 
-class Probes(NamedTuple):
+class StepChecks(NamedTuple):
     # Where the sampled units' first rows are in `units`.
     samples: Integers
     # Two blocks, for the increments at a step's start and end.
@@ -83,7 +81,7 @@ class Chunk(NamedTuple):
     # The weight of a step's start in the trapezoid rule: ½, or where the equations jump in it.
     shares: Floats
     common: Floats
-    probes: Integers
+    checks: Integers
     is_recorded: Flags
     # Where the recorded units' variables are in `units`.
     watched: Integers

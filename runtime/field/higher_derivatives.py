@@ -5,9 +5,9 @@ from itertools import permutations
 
 import numpy as np
 
+from popc.runtime.abi import DerivativeLayout, FieldLayout
 from popc.runtime.arrays import Complexes, Floats, Integers
-from popc.runtime.generated import Code
-from popc.runtime.native.calls import PointKernels
+from popc.runtime.native.calls import evaluate
 
 
 @dataclass(frozen=True)
@@ -36,32 +36,33 @@ class Form:
         return total
 
 
-class Curvature:
-    def __init__(self, code: Code, shape: tuple[int, int, int], tap_delays: Integers) -> None:
-        """`shape` counts the unknowns, the values and the parameters."""
-        self._code, self._kernels = code, PointKernels(code)
-        self._shape, self._tap_delays = shape, tap_delays
-        self._tables = {}
-        for name, order in (("second", 2), ("third", 3)):
-            lines = [
-                (entry, row, *columns)
-                for entry, (row, *ordered) in enumerate(code.layout[name])
-                for columns in sorted(set(permutations(ordered)))
-                if columns[0] < shape[1]
-            ]
-            self._tables[name] = np.array(lines, dtype=np.int64).reshape(-1, 2 + order).T
+class HigherDerivatives:
+    def __init__(self, layout: DerivativeLayout, field: FieldLayout) -> None:
+        self._layout, self._size = layout, len(field.unknowns)
+        self._values, self._parameters = self._size + len(field.delayed), len(field.parameters)
+        self._delays = [each.delay for each in field.delayed]
+        self._orders = {2: layout.second, 3: layout.third}
+        self._tables = {order: self._in_full(order) for order in self._orders}
 
-    def form(self, name: str, values: Floats, parameters: Floats) -> Form:
-        """`name` is "second" or "third"."""
-        table, count = self._tables[name], len(self._code.layout[name])
-        entries = self._kernels.evaluate(name, (count,), values, parameters)
-        return Form(table[1:], entries[table[0]], (self._shape[0], sum(self._shape[1:])))
+    def _in_full(self, order: int) -> Integers:
+        """A column for each entry and each order of its arguments that starts with a value."""
+        lines = [
+            (entry, row, *columns)
+            for entry, (row, *ordered) in enumerate(self._orders[order].indices)
+            for columns in sorted(set(permutations(ordered)))
+            if columns[0] < self._values
+        ]
+        return np.array(lines, dtype=np.int64).reshape(-1, 2 + order).T
+
+    def form(self, order: int, values: Floats, parameters: Floats) -> Form:
+        table, sparse = self._tables[order], self._orders[order]
+        entries = evaluate(sparse.kernel, (len(sparse.indices),), values, parameters)
+        return Form(table[1:], entries[table[0]], (self._size, self._values + self._parameters))
 
     def lag_slopes(self, parameters: Floats) -> Floats:
         """The derivatives of each value's delay by the parameters."""
-        size, values, count = self._shape
-        slopes = np.zeros((values, count))
-        if count:
-            table = np.array(self._code.call("delay_slopes", parameters), dtype=np.float64)
-            slopes[size:] = table.reshape(-1, count)[self._tap_delays]
+        slopes = np.zeros((self._values, self._parameters))
+        if self._parameters:
+            table = np.array(self._layout.delay_slopes(parameters), dtype=np.float64)
+            slopes[self._size :] = table.reshape(-1, self._parameters)[self._delays]
         return slopes

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from popc.runtime.abi import Kind, Statistic
 from popc.runtime.arrays import Floats
 from popc.runtime.measures import rhythm, spectra
 from popc.runtime.measures.summary import MEASURES, period, summarise
-from popc.runtime.measures.window import Window, variable_of
+from popc.runtime.measures.window import Window
 
 NEED_CUMULANTS = ("cumulant3", "cumulant4", "skewness", "kurtosis")
 _SPIKES, _LAGS, _BANDS, _BINS = 200, 512, 200, 32
@@ -19,7 +20,7 @@ _SPIKES, _LAGS, _BANDS, _BINS = 200, 512, 200, 32
 @dataclass(frozen=True)
 class Measure:
     # None where it does not apply.
-    of: Callable[[Window, str], Any]
+    of: Callable[[Window, Statistic], Any]
     dimensions: tuple[str, ...] = ()
     is_text: bool = False
 
@@ -37,40 +38,44 @@ def coordinates(span: float, units: int) -> dict[str, Floats]:
     }
 
 
-def _grid(window: Window, name: str) -> Floats:
-    return coordinates(window.times[-1] - window.discard, 0)[name]
+def _grid(window: Window, dimension: str) -> Floats:
+    return coordinates(window.times[-1] - window.discard, 0)[dimension]
 
 
-def _if_moving(measure: Callable[[Window, str], Any]) -> Callable[[Window, str], Any]:
-    def guarded(window: Window, name: str) -> Any:
-        signal = window.moving(name)
-        is_moving = window.kind(name) and np.ptp(window.even(name)) > 1e-9 * np.abs(signal).max()
-        return measure(window, name) if is_moving else None
+def _if_moving(measure: Callable[[Window, Statistic], Any]) -> Callable[[Window, Statistic], Any]:
+    def guarded(window: Window, quantity: Statistic) -> Any:
+        signal = window.moving(quantity)
+        is_moving = (
+            window.kind(quantity) and np.ptp(window.even(quantity)) > 1e-9 * np.abs(signal).max()
+        )
+        return measure(window, quantity) if is_moving else None
 
     return guarded
 
 
-def _summary(key: str, window: Window, name: str) -> float | None:
-    return summarise(window.times, window.signals[name], with_period=False)[key]
+def _summary(key: str, window: Window, quantity: Statistic) -> float | None:
+    return summarise(window.times, window.signals[quantity], with_period=False)[key]
 
 
-def _period(window: Window, name: str) -> float | None:
-    if window.kind(name) in ("rest", None):
+def _period(window: Window, quantity: Statistic) -> float | None:
+    if window.kind(quantity) in ("rest", None):
         return None
-    return period(*rhythm.settled(window.times, window.moving(name)))
+    return period(*rhythm.settled(window.times, window.moving(quantity)))
 
 
-def _amplitude(window: Window, name: str) -> float | None:
-    kind = window.kind(name)
+def _amplitude(window: Window, quantity: Statistic) -> float | None:
+    kind = window.kind(quantity)
     if kind in ("rest", None):
         return 0.0 if kind else None
-    if window.is_turning(name):
+    if window.is_turning(quantity):
         return None
-    return rhythm.amplitude(window.times, window.signals[name])
+    return rhythm.amplitude(window.times, window.signals[quantity])
 
 
-def _of_intervals(reduce: Callable[[Floats], Any], window: Window, name: str) -> float | None:
-    intervals = np.diff(window.spikes(name))
+def _of_intervals(
+    reduce: Callable[[Floats], Any], window: Window, quantity: Statistic
+) -> float | None:
+    intervals = np.diff(window.spikes(quantity))
     return float(reduce(intervals)) if len(intervals) > 1 else None
 
 
@@ -78,39 +83,33 @@ def _padded(values: Floats, length: int) -> Floats:
     return np.append(values, np.full(length, np.nan))[:length]
 
 
-def partner(window: Window, name: str) -> str | None:
-    """The same statistic of the first other population that has it."""
-    variable = variable_of(name)
-    own = variable.split(".")[0] if variable else ""
-    alike = (
-        other
-        for other in window.means
-        if own and other != name
-        if other == name.replace(f"({own}.", f"({(variable_of(other) or '').split('.')[0]}.")
-    )
-    return next(alike, None)
+def partner(window: Window, quantity: Statistic) -> Statistic | None:
+    """The same mean of the first other population that has it."""
+    own = quantity.kind, quantity.variable.label
+    alike = (x for x in window.means if x != quantity and (x.kind, x.variable.label) == own)
+    return next(alike, None) if quantity.is_mean else None
 
 
-def _phase(key: str, window: Window, name: str) -> Any:
-    other = partner(window, name)
-    found = other and rhythm.phase_relation(window.spikes(other), window.spikes(name))
+def _phase(key: str, window: Window, quantity: Statistic) -> Any:
+    other = partner(window, quantity)
+    found = other and rhythm.phase_relation(window.spikes(other), window.spikes(quantity))
     return getattr(found, key) if found else None
 
 
-def _correlation_peak(index: int, window: Window, name: str) -> float | None:
-    peak = spectra.main_peak(spectra.autocorrelation(window.even(name)))
+def _correlation_peak(index: int, window: Window, quantity: Statistic) -> float | None:
+    peak = spectra.main_peak(spectra.autocorrelation(window.even(quantity)))
     return peak and (peak[0] * window.spacing, peak[1])[index]
 
 
-def _correlation(window: Window, name: str) -> Floats:
-    values = spectra.autocorrelation(window.even(name))
+def _correlation(window: Window, quantity: Statistic) -> Floats:
+    values = spectra.autocorrelation(window.even(quantity))
     lags = np.arange(len(values)) * window.spacing
     return np.asarray(np.interp(_grid(window, "lag"), lags, values, right=np.nan))
 
 
-def _spectrum(window: Window, name: str) -> Floats:
+def _spectrum(window: Window, quantity: Statistic) -> Floats:
     """The mean density in bands, so that no line falls between them."""
-    frequencies, density = spectra.power_spectrum(window.even(name), window.spacing)
+    frequencies, density = spectra.power_spectrum(window.even(quantity), window.spacing)
     centres = _grid(window, "frequency")
     edges = np.append(centres, centres[-1] * centres[1] / centres[0]) / np.sqrt(
         centres[1] / centres[0]
@@ -119,33 +118,35 @@ def _spectrum(window: Window, name: str) -> Floats:
     return np.asarray(np.diff(power) * frequencies[1] / np.diff(edges))
 
 
-def _density(window: Window, name: str) -> Floats | None:
+def _density(window: Window, quantity: Statistic) -> Floats | None:
     """Over both ranges scaled to [0, 1]: with the partner, or else with the first other mean."""
-    others = [each for each in window.means or window.signals if each != name]
-    other = partner(window, name) or next(iter(others), None)
+    others = [each for each in window.means or window.signals if each != quantity]
+    other = partner(window, quantity) or next(iter(others), None)
     if other is None or not window.kind(other):
         return None
-    density = spectra.joint_density(window.signals[name], window.signals[other], _BINS)[0]
+    density = spectra.joint_density(window.signals[quantity], window.signals[other], _BINS)[0]
     return np.asarray(density / density.mean())
 
 
-def _shape(key: str, window: Window, name: str) -> float | None:
-    found = window.shape(name.removeprefix("mean(").removesuffix(")"))
+def _shape(key: str, window: Window, quantity: Statistic) -> float | None:
+    found = window.shape(quantity.variable) if quantity.kind is Kind.MEAN else None
     values = found[key][np.isfinite(found[key])] if found else np.empty(0)
     return float(values.mean()) if values.size else None
 
 
-def _unit_frequency(window: Window, name: str) -> Floats | None:
-    variable = name.removeprefix("mean(").removesuffix(")")
-    return window.unit_frequencies(variable) if variable in window.units else None
+def _unit_frequency(window: Window, quantity: Statistic) -> Floats | None:
+    is_recorded = quantity.kind is Kind.MEAN and quantity.variable in window.units
+    return window.unit_frequencies(quantity.variable) if is_recorded else None
 
 
 BY_NAME = {
     **{key: Measure(partial(_summary, key)) for key in MEASURES},
     "period": Measure(_period),
     "amplitude": Measure(_amplitude),
-    "class": Measure(lambda window, name: window.kind(name), is_text=True),
-    "spike_rate": Measure(lambda w, name: len(w.spikes(name)) / (np.ptp(w.times) or np.nan)),
+    "class": Measure(lambda window, quantity: window.kind(quantity), is_text=True),
+    "spike_rate": Measure(
+        lambda w, quantity: len(w.spikes(quantity)) / (np.ptp(w.times) or np.nan)
+    ),
     "interval_mean": Measure(partial(_of_intervals, np.mean)),
     "interval_std": Measure(partial(_of_intervals, np.std)),
     "interval_cv": Measure(partial(_of_intervals, lambda x: x.std() / x.mean())),
@@ -158,8 +159,10 @@ BY_NAME = {
         _if_moving(lambda w, x: spectra.peak_frequency(w.even(x), w.spacing))
     ),
     **{key: Measure(partial(_shape, key)) for key in NEED_CUMULANTS},
-    "spike_times": Measure(lambda w, name: _padded(w.spikes(name), _SPIKES), ("spike",)),
-    "intervals": Measure(lambda w, name: _padded(np.diff(w.spikes(name)), _SPIKES), ("spike",)),
+    "spike_times": Measure(lambda w, quantity: _padded(w.spikes(quantity), _SPIKES), ("spike",)),
+    "intervals": Measure(
+        lambda w, quantity: _padded(np.diff(w.spikes(quantity)), _SPIKES), ("spike",)
+    ),
     "autocorrelation": Measure(_if_moving(_correlation), ("lag",)),
     "power_spectrum": Measure(_if_moving(_spectrum), ("frequency",)),
     "joint_density": Measure(_if_moving(_density), ("own_range", "other_range")),
@@ -170,9 +173,6 @@ BY_NAME = {
 def measured(
     window: Window, measures: Sequence[str], quantities: Sequence[str]
 ) -> dict[str, dict[str, Any]]:
-    """By quantity, then by measure."""
-    return {
-        name: {key: BY_NAME[key].of(window, name) for key in measures}
-        for name in quantities
-        if name in window.signals
-    }
+    """By the quantity's name, then by measure."""
+    present = [window.by_name[name] for name in quantities if name in window.by_name]
+    return {x.name: {key: BY_NAME[key].of(window, x) for key in measures} for x in present}

@@ -6,21 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from popc.runtime.arrays import Floats
+from popc.runtime.measures.fluctuation import REGULAR, is_only_noise
+from popc.runtime.measures.spectra import autocorrelation
 from popc.runtime.measures.summary import cycle_starts, upward_crossings
 
 CLASSES = ("rest", "periodic", "bursting", "irregular")
-# In units of the size of finite-N fluctuations: what is one whatever its shape, and what is one if
-# it is distributed normally, as after amplification by a weakly damped mode.
-ANY_FLUCTUATION, NORMAL_FLUCTUATION = 3.0, 15.0
 # The shortest pause between bursts, over the longest interval within one.
 _PAUSE = 2.0
-# The intervals' coefficient of variation, up to which a noisy signal is periodic.
-_REGULAR = 0.12
 _LONGEST_PATTERN = 16
 
 
 def settled(times: Floats, signal: Floats) -> tuple[Floats, Floats]:
-    """Without the start, as far as that strays well outside the range of the second half."""
+    """Without the start, as far as that further_seeds well outside the range of the second half."""
     late = signal[len(signal) // 2 :]
     margin = np.ptp(late) / 4
     outside = np.flatnonzero((signal < late.min() - margin) | (signal > late.max() + margin))
@@ -33,8 +30,6 @@ def denoised(signal: Floats) -> Floats:
     if len(signal) < 50 or np.median(np.abs(np.diff(signal, 2))) <= 0.05 * signal.std():
         return signal
     from scipy.ndimage import gaussian_filter1d
-
-    from popc.runtime.measures.spectra import autocorrelation
 
     correlation = autocorrelation(signal)
     width = int((correlation[1:] < correlation[1] / 2).argmax()) / 8
@@ -95,18 +90,14 @@ def classify(times: Floats, signal: Floats, fluctuation: float) -> str:
     times, signal = settled(times, signal)
     smooth = denoised(signal)
     spikes = cycle_starts(times, smooth)
-    if np.ptp(signal) <= 1e-6 * np.abs(signal).max():
-        return "rest"
-    if signal.std() <= ANY_FLUCTUATION * fluctuation < math.inf:
-        return "rest"
-    if signal.std() <= NORMAL_FLUCTUATION * fluctuation and _looks_normal(signal, len(spikes)):
+    if is_only_noise(signal, spikes, fluctuation):
         return "rest"
     intervals = np.diff(spikes)
     if len(intervals) < 2:
         return "irregular"
     if _has_bursts(intervals):
         return "bursting"
-    if fluctuation and intervals.std() < _REGULAR * intervals.mean():
+    if fluctuation and intervals.std() < REGULAR * intervals.mean():
         return "periodic"
     return "periodic" if _repeats(intervals[len(intervals) // 3 :]) else "irregular"
 
@@ -118,16 +109,6 @@ def _is_dying_out(signal: Floats) -> bool:
     ranges = np.array([np.ptp(part) for part in np.array_split(signal, 4)])
     is_shrinking = (ranges[1:] < 0.85 * ranges[:-1]).all()
     return bool(is_shrinking or np.ptp(signal[len(signal) // 2 :]) < 1e-4 * ranges[0])
-
-
-def _looks_normal(signal: Floats, cycles: int) -> bool:
-    """Within what chance allows in so many cycles. A sinusoid's kurtosis is 1.5."""
-    scores = (signal - signal.mean()) / signal.std()
-    chance = 1 / math.sqrt(cycles + 1)
-    skewness, excess = np.mean(scores**3), np.mean(scores**4) - 3
-    return bool(
-        abs(skewness) < 0.4 + 3 * chance and -min(0.3 + 4 * chance, 1.2) < excess < 1 + 6 * chance
-    )
 
 
 def _has_bursts(intervals: Floats) -> bool:

@@ -64,11 +64,8 @@ def peak_frequency(signal: Floats, spacing: float) -> float | None:
 
 def joint_density(first: Floats, second: Floats, bins: int) -> tuple[Floats, Floats, Floats]:
     """The density over both ranges, and the centres of its cells along each."""
-    spans = [
-        (x.min() - pad, x.max() + pad)
-        for x in (first, second)
-        for pad in [1e-9 * (abs(x[0]) + 1e-9)]
-    ]
+    pads = [(x, 1e-9 * (abs(x[0]) + 1e-9)) for x in (first, second)]
+    spans = [(x.min() - pad, x.max() + pad) for x, pad in pads]
     density, across, up = np.histogram2d(first, second, bins, spans, density=True)
     return density, (across[1:] + across[:-1]) / 2, (up[1:] + up[:-1]) / 2
 

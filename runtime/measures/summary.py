@@ -3,13 +3,9 @@
 import numpy as np
 
 from popc.runtime.arrays import Floats
+from popc.runtime.measures.fluctuation import is_constant, is_only_noise
 
 MEASURES = ("mean", "std", "min", "max", "final", "period")
-
-# Relative to the signal's size. A smaller range is rest, up to the integrator's error.
-_AT_REST = 1e-6
-# Coefficients of variation of the intervals. A few can agree well by chance.
-_REGULAR, _REGULAR_IF_FEW = 0.12, 0.02
 
 
 def summarise(times: Floats, signal: Floats, with_period: bool = True) -> dict[str, float | None]:
@@ -33,7 +29,7 @@ def upward_crossings(times: Floats, signal: Floats, level: float, reset: float) 
 def cycle_starts(times: Floats, signal: Floats) -> Floats:
     """Upward crossings of the middle of the range, each after a visit to its lowest quarter."""
     low, high = signal.min(), signal.max()
-    if not np.isfinite([low, high]).all() or high - low <= _AT_REST * max(abs(low), abs(high)):
+    if not np.isfinite([low, high]).all() or is_constant(signal):
         return np.empty(0)
     return upward_crossings(times, signal, (low + high) / 2, low + (high - low) / 4)
 
@@ -41,7 +37,8 @@ def cycle_starts(times: Floats, signal: Floats) -> Floats:
 def period(times: Floats, signal: Floats) -> float | None:
     """The mean time between cycle starts; None where the signal rests or only fluctuates."""
     starts = cycle_starts(times, signal)
-    if len(starts) < 2 or _has_died_out(times, signal, starts) or _fluctuates(signal, starts):
+    is_cyclic = len(starts) > 1 and not _has_died_out(times, signal, starts)
+    if not is_cyclic or is_only_noise(signal, starts, None):
         return None
     return float(np.diff(starts).mean())
 
@@ -52,22 +49,3 @@ def _has_died_out(times: Floats, signal: Floats, starts: Floats) -> bool:
     if times[-1] - starts[-1] < 4 * longest:
         return False
     return bool(np.ptp(signal[times >= times[-1] - 2 * longest]) < np.ptp(signal) / 4)
-
-
-def _fluctuates(signal: Floats, starts: Floats) -> bool:
-    """Whether the signal is noise: distributed like a normal one, and crossing irregularly.
-
-    A sinusoid's kurtosis is 1.5 and a spike train's far above 3, whatever their timing. Noise that
-    a resonance has filtered looks regular over a few cycles, but its amplitude wanders.
-    """
-    centred = (signal - signal.mean()) / np.ptp(signal)
-    kurtosis = np.mean(centred**4) / np.mean(centred**2) ** 2
-    skewness = np.mean(centred**3) / np.mean(centred**2) ** 1.5
-    looks_normal = 2.0 < kurtosis < 5 and abs(skewness) < 0.9
-    intervals = np.diff(starts)
-    if len(intervals) < 2:
-        return bool(looks_normal)
-    irregularity = intervals.std() / intervals.mean()
-    return bool(
-        looks_normal and irregularity > (_REGULAR_IF_FEW if len(intervals) < 5 else _REGULAR)
-    )

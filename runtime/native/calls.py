@@ -2,49 +2,35 @@
 
 import ctypes
 import math
-from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 
+from popc.runtime.abi import CompiledFunction
 from popc.runtime.arrays import Floats
-from popc.runtime.generated import Code
 from popc.runtime.native.intrinsics import call_point, pointer
 from popc.runtime.native.jit import Driver
 
-_PointFunction = ctypes.CFUNCTYPE(None, ctypes.c_double, *[ctypes.c_void_p] * 3)
+_function_at = cache(ctypes.CFUNCTYPE(None, ctypes.c_double, *[ctypes.c_void_p] * 3))
 
 
-class PointKernels:
-    def __init__(self, code: Code) -> None:
-        self._code = code
-        self._functions: dict[str, Callable[..., None]] = {}
-
-    def evaluate(
-        self,
-        kernel: str,
-        shape: tuple[int, ...],
-        values: Floats,
-        parameters: Floats,
-        t: float | Floats = 0.0,
-    ) -> Floats:
-        """A kernel at one point, or at each row of `values`."""
-        values = np.ascontiguousarray(values, dtype=np.float64)
-        parameters = np.ascontiguousarray(parameters, dtype=np.float64)
-        out = np.zeros((*values.shape[:-1], *shape))
-        if values.ndim > 1:
-            times = np.full(len(values), t)
-            _at_rows(
-                self._code.address(kernel),
-                times,
-                values,
-                parameters,
-                out.reshape(len(out), math.prod(shape)),
-            )
-            return out
-        if kernel not in self._functions:
-            self._functions[kernel] = _PointFunction(self._code.address(kernel))
-        self._functions[kernel](t, values.tobytes(), parameters.tobytes(), out.ctypes.data)
-        return out
+def evaluate(
+    kernel: CompiledFunction,
+    shape: tuple[int, ...],
+    values: Floats,
+    parameters: Floats,
+    t: float | Floats = 0.0,
+) -> Floats:
+    """A point kernel at one point, or at each row of `values`."""
+    values = np.ascontiguousarray(values, dtype=np.float64)
+    parameters = np.ascontiguousarray(parameters, dtype=np.float64)
+    out = np.zeros((*values.shape[:-1], *shape))
+    if values.ndim > 1:
+        rows = out.reshape(len(out), math.prod(shape))
+        _at_rows(kernel.address, np.full(len(values), t), values, parameters, rows)
+    else:
+        _function_at(kernel.address)(t, values.tobytes(), parameters.tobytes(), out.ctypes.data)
+    return out
 
 
 @Driver

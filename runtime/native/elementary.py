@@ -13,9 +13,8 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 
-from popc.runtime.native.intrinsics import intrinsic
+from popc.runtime.native.intrinsics import declared, intrinsic
 
 _DOUBLE, _INTEGER = ir.DoubleType(), ir.IntType(64)
 # Adding it rounds to a whole number, which the low bits then hold.
@@ -55,7 +54,7 @@ class _Real:
 
     def call(self, name: str, *others: "_Real | float") -> "_Real":
         kind = ir.FunctionType(_DOUBLE, [_DOUBLE] * (1 + len(others)))
-        function = cgutils.get_or_insert_function(self.builder.module, kind, f"llvm.{name}.f64")
+        function = declared(self.builder, kind, f"llvm.{name}.f64")
         return self.of(self.builder.call(function, [self.value, *map(self._plain, others)]))
 
     def fma(self, factor: "_Real | float", term: "_Real | float") -> "_Real":

@@ -5,24 +5,21 @@ from typing import Any, cast
 
 from llvmlite import ir
 from numba import extending, types
-from numba.core import cgutils
 
 from popc.runtime.native.jit import BLOCK, POINT
+from popc.runtime.native.numba_internals import element_pointer
 
 
 def intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
     return cast(Callable[..., Any], extending.intrinsic(definition))
 
 
-@intrinsic
-def pointer(typing: Any, array: Any, index: Any) -> Any:
-    """The address of a contiguous array's element, counted as if the array were flat."""
+def declared(builder: Any, kind: Any, name: str) -> Any:
+    """One of LLVM's own functions, in the module that is being written."""
+    return builder.module.globals.get(name) or ir.Function(builder.module, kind, name)
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = context.make_array(array)(context, builder, arguments[0]).data
-        return builder.gep(data, [arguments[1]])
 
-    return types.CPointer(array.dtype)(array, types.intp), generate
+pointer = element_pointer()
 
 
 def _call_by_address(target: Any) -> Any:
@@ -77,7 +74,7 @@ def prefetch(typing: Any, address: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        function = declared(builder, kind, "llvm.prefetch.p0")
         builder.call(function, [builder.bitcast(arguments[0], byte), word(0), word(2), word(1)])
 
     return types.void(address), generate

@@ -7,14 +7,16 @@ for all models, and a new model compiles only its own equations.
 import shutil
 import tempfile
 import threading
-from collections.abc import Callable, Sequence
-from functools import cached_property
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Generic, ParamSpec, TypeVar, cast
 
 import llvmlite.binding
 import numba
 from numba import extending, types
+
+from popc.runtime.native.numba_internals import caching_in, checks_bounds, known_options
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -23,7 +25,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 # Fused multiply-add is the one fastmath flag used: the others lose NaN, infinity or accuracy.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
 # Drivers allocate nothing, so they can do without reference counts in their inner loops.
-_DRIVER_OPTIONS: dict[str, Any] = {**_OPTIONS, "_nrt": False, "no_cfunc_wrapper": True}
+_DRIVER_OPTIONS: dict[str, Any] = _OPTIONS | known_options(_nrt=False, no_cfunc_wrapper=True)
+_NO_WRAPPERS = known_options(no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 _DOUBLES = types.CPointer(types.float64)
 # (t, values, parameters, out)
@@ -47,27 +50,24 @@ def use_cache_folder(folder: Path | None) -> None:
     _cache_folder = folder
 
 
-def _compile(function: Callable[..., Any], build: Callable[[bool], R]) -> R:
-    """Run `build(cache)`, with a cache folder that belongs to `function` alone."""
+def _compile(function: Callable[..., Any], declare: Callable[..., Any]) -> Any:
+    """Apply numba's decorator `declare(cache=…)`, with a cache folder for `function` alone."""
     with _compiling:
         if _cache_folder is not None:
-            variant = "checked" if numba.config.BOUNDSCHECK else "plain"
+            variant = "checked" if checks_bounds() else "plain"
             folder = _cache_folder / variant / f"{function.__module__}.{function.__name__}"
-            users_folder = numba.config.CACHE_DIR
             for _attempt in range(2):
-                numba.config.CACHE_DIR = str(folder)
                 try:
                     folder.mkdir(parents=True, exist_ok=True)
                     # numba would turn from a folder that it cannot write to one of its own.
                     tempfile.TemporaryFile(dir=folder).close()
-                    return build(True)
+                    with caching_in(folder) as is_cached:
+                        return declare(cache=is_cached)(function)
                 except Exception:
                     # Unpickling a damaged file can raise anything. A fault that is not the
                     # cache's is raised again by the uncached build below.
                     shutil.rmtree(folder, ignore_errors=True)
-                finally:
-                    numba.config.CACHE_DIR = users_folder
-        return build(False)
+        return declare(cache=False)(function)
 
 
 class Kernel:
@@ -86,18 +86,23 @@ class Kernel:
     def _compiled(self) -> Any:
         for callee in self._calls:
             llvmlite.binding.add_symbol(callee.symbol, callee.address)
-        return _compile(
-            self.function,
-            lambda cache: numba.cfunc(self._signature, cache=cache, **_OPTIONS)(self.function),
-        )
+        declare = partial(numba.cfunc, self._signature, **_OPTIONS)
+        return _compile(self.function, declare)
 
-    @property
+    @cached_property
     def address(self) -> int:
         return int(self._compiled.address)
 
 
 def numba_kernel(signature: Any, *calls: Kernel) -> Callable[[Callable[..., None]], Kernel]:
     return lambda function: Kernel(function, signature, calls)
+
+
+def compile_kernels(items: Iterable[object]) -> None:
+    """Those of a module's items that are kernels, now rather than on first use."""
+    for each in items:
+        if isinstance(each, Kernel):
+            _ = each.address
 
 
 class Driver(Generic[P, R]):
@@ -111,45 +116,35 @@ class Driver(Generic[P, R]):
         with _compiling:
             if self._compiled is None:
                 signature = tuple(numba.typeof(argument) for argument in args)
-                self._compiled = _compile(
-                    self._function,
-                    lambda cache: numba.njit(
-                        [signature], cache=cache, nogil=True, **_DRIVER_OPTIONS
-                    )(self._function),
-                )
+                declare = partial(numba.njit, [signature], nogil=True, **_DRIVER_OPTIONS)
+                self._compiled = _compile(self._function, declare)
         return self._compiled(*args, **kwargs)
 
 
 def helper(function: F) -> F:
     """Mark a function that only compiled code calls."""
-    return cast(F, _with_plain_types(function, _DRIVER_OPTIONS))
+    return cast(F, numba.njit(**_DRIVER_OPTIONS | _NO_WRAPPERS)(function))
 
 
 def inlined(function: F) -> F:
     """The same for a function whose call would cost more than its work."""
-    return cast(F, _with_plain_types(function, {"forceinline": True, **_DRIVER_OPTIONS}))
+    return cast(F, numba.njit(forceinline=True, **_DRIVER_OPTIONS | _NO_WRAPPERS)(function))
 
 
-def spliced(function: F) -> F:
-    """The same for a function with one caller, which is then not compiled on its own as well."""
+def merged(function: F) -> F:
+    """The same for a function with one caller, into which it is merged before it is compiled."""
     return cast(F, numba.njit(inline="always", **_DRIVER_OPTIONS)(function))
 
 
-def _with_plain_types(function: Callable[..., Any], options: dict[str, Any]) -> Any:
-    """numba would compile a function anew for each constant that it is called with."""
-    dispatcher = numba.njit(no_cpython_wrapper=True, **options)(function)
-    template = dispatcher.get_call_template
-    dispatcher.get_call_template = lambda args, kws: template(
-        tuple(map(types.unliteral, args)), kws
-    )
-    return dispatcher
-
-
 def jitable(function: F) -> F:
-    """Mark a function that kernels call, and that Python can still run as it stands."""
+    """Mark a function that compiled code calls, and that stays a Python function too.
+
+    Unlike the others, it is not compiled anew for each constant that it is called with, and a
+    closure that holds it can be cached.
+    """
     return cast(F, extending.register_jitable(forceinline=True, **_OPTIONS)(function))
 
 
 def allocating(function: F) -> F:
     """Mark a function that only kernels call, and that may make arrays."""
-    return cast(F, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
+    return cast(F, numba.njit(**_OPTIONS | _NO_WRAPPERS)(function))

@@ -51,7 +51,7 @@ _failures_address = address_of("popc.quadrature_failures")
 
 
 @contextmanager
-def watching_quadrature() -> Iterator[None]:
+def checking_quadrature() -> Iterator[None]:
     before = _failures.value
     yield
     if _failures.value != before:

@@ -2,26 +2,13 @@
 
 import math
 
-from popc.runtime.native.intrinsics import accumulate
 from popc.runtime.native.jit import jitable
-
-__all__ = [
-    "ROW",
-    "accumulate",
-    "atan2",
-    "complex_power",
-    "normal_step",
-    "quadratic_root",
-    "wrapped_pulse",
-]
 
 # Units in a block: few enough that its state and its noise stay in the first-level cache.
 BLOCK_SIZE = 512
 # The distance between a block's rows. Rows a multiple of 4096 bytes apart would make the processor
 # take each store for a conflict with the loads that follow it.
 ROW = BLOCK_SIZE + 24
-
-atan2 = math.atan2
 
 
 @jitable

@@ -6,26 +6,10 @@ Time runs along an array's first axis, units along its last.
 from typing import Any
 
 import numpy as np
-from numpy import atan, atan2, cos, cosh, exp, log, sin, sinh, sqrt, tan, tanh, where
+from numpy import atan, atan2, cos, cosh, exp, log, sin, sinh, sqrt, tan, tanh, where  # noqa: F401
 
-__all__ = [
-    "atan",
-    "atan2",
-    "cos",
-    "cosh",
-    "erf",
-    "exp",
-    "log",
-    "mean_over_units",
-    "over_draws",
-    "quadratic_root",
-    "sin",
-    "sinh",
-    "sqrt",
-    "tan",
-    "tanh",
-    "where",
-]
+# The branch of an `if` that is not taken is evaluated too, and may be undefined.
+quiet = np.errstate(all="ignore")
 
 
 def erf(x: Any) -> Any:

@@ -1,35 +1,36 @@
 """The values that differ between units: initial draws and spread arguments."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
+from popc.runtime.abi import DrawLayout
 from popc.runtime.arrays import Floats
 from popc.runtime.random.noise import DRAW_STREAMS, normals
 
 
 def standard_draws(
-    rows: list[dict[str, Any]], sizes: list[int], seed: int, sampling: str
+    rows: Sequence[DrawLayout], sizes: list[int], seed: int, sampling: str
 ) -> list[Floats]:
     """For each row of a layout's table: Normal(0, 1), Uniform(−1, 1) or Lorentzian(0, 1)."""
-    return [_draw(row, sizes[row["population"]], seed, sampling) for row in rows]
+    return [_draw(row, sizes[row.population], seed, sampling) for row in rows]
 
 
-def _draw(row: dict[str, Any], size: int, seed: int, sampling: str) -> Floats:
+def _draw(row: DrawLayout, size: int, seed: int, sampling: str) -> Floats:
     import scipy.special
 
-    kind = row["kind"]
-    if row["spread"] is None or (sampling == "random" and size > 1):
-        normal = normals(seed, DRAW_STREAMS + row["population"], row["coordinate"], size)
-        if kind == "Normal":
+    law = row.law
+    if row.spread is None or (sampling == "random" and size > 1):
+        normal = normals(seed, DRAW_STREAMS + row.population, row.coordinate, size)
+        if law == "Normal":
             return normal
         levels = scipy.special.ndtr(normal)
     else:
-        levels = (_shuffled(size, row["spread"]) + 0.5) / size
-    if kind == "Normal":
+        levels = (_shuffled(size, row.spread) + 0.5) / size
+    if law == "Normal":
         return np.asarray(scipy.special.ndtri(levels))
-    return np.asarray(2 * levels - 1 if kind == "Uniform" else np.tan(math.pi * (levels - 0.5)))
+    return np.asarray(2 * levels - 1 if law == "Uniform" else np.tan(math.pi * (levels - 0.5)))
 
 
 def _shuffled(size: int, spread: int) -> Floats:

@@ -18,10 +18,9 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 
 from popc.runtime.arrays import Floats, Singles
-from popc.runtime.native.intrinsics import intrinsic
+from popc.runtime.native.intrinsics import declared, intrinsic, pointer
 from popc.runtime.native.jit import Driver, helper
 
 LANES = 16
@@ -58,12 +57,8 @@ def _philox(builder: Any, index: Any, step: Any, stream: Any, seed: Any) -> list
     """
     low_half, half = _constant(_WIDE, 0xFFFFFFFF), _constant(_WIDE, 32)
     steps = _broadcast(builder, step)
-    words = [
-        builder.add(_broadcast(builder, index), ir.Constant(_WIDE, list(range(LANES)))),
-        steps,
-        builder.lshr(steps, half),
-        _broadcast(builder, stream),
-    ]
+    counters = builder.add(_broadcast(builder, index), ir.Constant(_WIDE, list(range(LANES))))
+    words = [counters, steps, builder.lshr(steps, half), _broadcast(builder, stream)]
     key = [seed, builder.lshr(seed, _I64(32))]
     for _ in range(_ROUNDS):
         first, second = (
@@ -71,19 +66,15 @@ def _philox(builder: Any, index: Any, step: Any, stream: Any, seed: Any) -> list
             for word, multiplier in zip(words[::2], _MULTIPLIERS, strict=True)
         )
         keyed = [builder.xor(words[2 * k + 1], _broadcast(builder, key[k])) for k in range(2)]
-        words = [
-            builder.xor(builder.lshr(second, half), keyed[0]),
-            second,
-            builder.xor(builder.lshr(first, half), keyed[1]),
-            first,
-        ]
+        high = builder.lshr(second, half), builder.lshr(first, half)
+        words = [builder.xor(high[0], keyed[0]), second, builder.xor(high[1], keyed[1]), first]
         key = [builder.add(key[k], _I64(_KEY_INCREMENTS[k])) for k in range(2)]
     return [builder.trunc(word, _WORDS) for word in words]
 
 
 def _call(builder: Any, name: str, *arguments: Any) -> Any:
     kind = ir.FunctionType(_REALS, [_REALS] * len(arguments))
-    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f32")
+    function = declared(builder, kind, f"llvm.{name}.v{LANES}f32")
     return builder.call(function, arguments)
 
 
@@ -132,23 +123,20 @@ def _box_muller(builder: Any, radial: Any, angular: Any) -> list[Any]:
     swap = builder.icmp_signed(
         "<", builder.shl(angular, _constant(_WORDS, 30)), _constant(_WORDS, 0)
     )
-    return [
-        builder.fmul(radius, builder.select(swap, sine, cosine)),
-        builder.fmul(radius, builder.select(swap, cosine, sine)),
-    ]
+    parts = builder.select(swap, sine, cosine), builder.select(swap, cosine, sine)
+    return [builder.fmul(radius, each) for each in parts]
 
 
 def _group_writer(transform: Any) -> Any:
-    """An intrinsic that stores `transform(words)` of one group at out[at : at + GROUP]."""
+    """An intrinsic that stores `transform(words)` of one group from the address `out` on."""
 
-    def write(typing: Any, out: Any, at: Any, index: Any, step: Any, stream: Any, seed: Any) -> Any:
+    def write(typing: Any, out: Any, index: Any, step: Any, stream: Any, seed: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-            data = context.make_array(out)(context, builder, arguments[0]).data
-            for row, vector in enumerate(transform(builder, _philox(builder, *arguments[2:]))):
-                place = builder.gep(data, [builder.add(arguments[1], _I64(row * LANES))])
+            for row, vector in enumerate(transform(builder, _philox(builder, *arguments[1:]))):
+                place = builder.gep(arguments[0], [_I64(row * LANES)])
                 builder.store(vector, builder.bitcast(place, vector.type.as_pointer()), align=4)
 
-        return types.void(out, *[types.int64] * 5), generate
+        return types.void(out, *[types.int64] * 4), generate
 
     return intrinsic(write)
 
@@ -168,7 +156,7 @@ def fill_normals(
     `first_unit` is a multiple of GROUP.
     """
     for offset in range(0, count, GROUP):
-        write_normals(out, at + offset, (first_unit + offset) >> 2, step, stream, seed)
+        write_normals(pointer(out, at + offset), (first_unit + offset) >> 2, step, stream, seed)
 
 
 @Driver

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from popc.runtime.runs.options import Recording
+from popc.runtime.runs.recording import Recording
 
 
 class Interrupted(KeyboardInterrupt):

@@ -1,37 +1,52 @@
-"""The options of a run, and what it hands back."""
+"""The options of a run.
 
-import math
-import numbers
-from dataclasses import dataclass, field
-from typing import Any
+This is their one list: the command line, studies, sweeps and stored files all read it from here.
+"""
 
-import numpy as np
+import os
+import secrets
+from dataclasses import dataclass, field, fields
+from typing import Any, NamedTuple
 
-from popc.runtime.arrays import Floats
-from popc.runtime.errors import ArgumentError, warn
+from popc.runtime.errors import ArgumentError, check_choice, check_whole, is_real
 
-MOST_DEFAULT_SAMPLES = 10**6
-MOST_RECORDED_BYTES = 4 * 2**30
 MOST_STEPS = 10**12
 
 
+def _option(default: Any, kind: type, meaning: str, metavar: str | None = None) -> Any:
+    return field(default=default, metadata={"kind": kind, "meaning": meaning, "metavar": metavar})
+
+
 @dataclass(frozen=True)
-class Settings:
-    """None stands for a choice that is left to the integrator."""
+class RunOptions:
+    """None stands for a choice that is left to popc.
+
+    Their order goes into the identity of a stored sweep, so new ones come last.
+    """
 
     time: float
-    seed: int
-    method: str | None = None
-    dt: float | None = None
-    rtol: float | None = None
-    every: float | None = None
-    threads: int | None = None
-    units: int = 0
-    history: str = "init"
-    sampling: str = "quantile"
-    cumulants: bool = False
+    seed: int = _option(None, int, "Drawn and reported if left out.")
+    method: str | None = _option(
+        None, str, "heun or euler; for a mean field also dopri5, its default.", "NAME"
+    )
+    dt: float | None = _option(
+        None, float, "The step, or an adaptive method's largest. Chosen if left out."
+    )
+    rtol: float | None = _option(None, float, "The tolerance of dopri5; 1e-8 if left out.")
+    every: float | None = _option(None, float, "The recording interval.", "DT")
+    threads: int | None = _option(None, int, "At most this many. It changes no result.")
+    units: int = _option(0, int, "Also record K units of each population.", "K")
+    history: str = _option(
+        "init", str, "init, or uncoupled: run with no inputs for the longest delay first.", "KIND"
+    )
+    sampling: str = _option(
+        "quantile", str, "How spread arguments are dealt: quantile or random.", "KIND"
+    )
+    cumulants: bool = _option(False, bool, "Also record third and fourth cumulants.")
 
     def __post_init__(self) -> None:
+        if self.seed is None:
+            object.__setattr__(self, "seed", secrets.randbits(32))
         for name in ("time", "dt", "rtol", "every"):
             value = getattr(self, name)
             if (value is not None or name == "time") and not (is_real(value) and value > 0):
@@ -51,88 +66,21 @@ class Settings:
         check_choice("sampling", self.sampling, ("quantile", "random"))
 
 
-@dataclass(frozen=True)
-class Recording:
-    times: Floats
-    quantities: dict[str, Floats]
-    method: str
-    # The fixed step; for an adaptive method, the bound that the user put on it.
-    dt: float | None
-    every: float
-    rtol: float | None = None
-    # For each variable: the indices of the units recorded, and their values by time and unit.
-    units: dict[str, tuple[list[int], Floats]] = field(default_factory=dict)
-    # The recorded units' spread arguments.
-    spreads: dict[str, Floats] = field(default_factory=dict)
-    # By population. A mean field has none.
-    sizes: dict[str, int] = field(default_factory=dict)
-    phases: tuple[str, ...] = ()
-    is_noisy: bool = False
-    # The arrays from which the exact system can go on.
-    checkpoint: dict[str, Floats] = field(default_factory=dict)
+class Option(NamedTuple):
+    name: str
+    default: Any
+    kind: type
+    meaning: str
+    metavar: str | None
 
 
-def is_real(value: Any) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+# All but `time`, which has no default.
+OPTIONS = {x.name: Option(x.name, x.default, **x.metadata) for x in fields(RunOptions)[1:]}
+# Those on which the numbers depend, and which a file therefore keeps.
+DECIDING = tuple(name for name in OPTIONS if name != "threads")
 
 
-def check_whole(name: str, value: Any, least: int, most: float = math.inf) -> None:
-    if not (isinstance(value, int | np.integer) and least <= value <= most):
-        limits = f"{least} or more" if most == math.inf else f"from {least} to {most}"
-        raise ArgumentError(f"{name} must be a whole number, {limits}, and is {value!r}")
-
-
-def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
-    if value not in choices:
-        raise ArgumentError(f"{name} must be {' or '.join(choices)}, and is {value!r}")
-
-
-def round_down(value: float) -> float:
-    """The largest of …, 0.1, 0.2, 0.5, 1, … that does not exceed `value`."""
-    exponent = math.floor(math.log10(value))
-    ladder = (float(f"{digit}e{exponent + shift}") for shift in (1, 0, -1) for digit in (5, 2, 1))
-    return next(rung for rung in ladder if rung <= value * (1 + 1e-12))
-
-
-def thinned(time: float, every: float) -> float:
-    """A default recording interval, or the multiple of it that keeps the recording small."""
-    return every * math.ceil(time / every / MOST_DEFAULT_SAMPLES * (1 - 1e-12))
-
-
-def warn_if_thinned(time: float, every: float) -> None:
-    if thinned(time, every) > every:
-        warn(
-            f"samples are {thinned(time, every):g} apart instead of {every:g}, to keep to a "
-            "million. Set every to choose the interval yourself."
-        )
-
-
-def sample_times(time: float, every: float, columns: int) -> Floats:
-    """0, every, 2·every, …, and `time` itself."""
-    size = 8 * (time / every + 2) * (columns + 1)
-    if size > MOST_RECORDED_BYTES:
-        raise ArgumentError(
-            f"the recording would take {size / 2**30:.3g} GiB, and the limit is "
-            f"{MOST_RECORDED_BYTES // 2**30} GiB. Raise every, or record fewer units."
-        )
-    intervals = max(1, math.ceil(time / every - 1e-9))
-    times = np.arange(intervals + 1) * every
-    times[-1] = time
-    return times
-
-
-def check_run(settings: Settings, system: str, discard: float) -> None:
-    """What can be told of the options without the model."""
-    if not (is_real(discard) and 0 <= discard < settings.time):
-        raise ArgumentError(f"discard must be at least 0 and less than time, and is {discard}")
-    if system == "exact":
-        check_choice("for the exact system, method", settings.method or "heun", ("heun", "euler"))
-    else:
-        check_choice(
-            "for a mean field, method", settings.method or "heun", ("dopri5", "heun", "euler")
-        )
-    if settings.rtol is not None and (system == "exact" or settings.method in ("heun", "euler")):
-        what = "the exact system" if system == "exact" else settings.method
-        raise ArgumentError(f"{what} takes fixed steps, so it has no rtol: set dt instead")
-    if settings.units and system != "exact":
-        raise ArgumentError("a mean field has no single units: units needs the exact system")
+def available_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1

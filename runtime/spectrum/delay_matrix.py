@@ -1,99 +1,99 @@
-"""A mean field near an equilibrium: u′ = Σ_k A_k u(t − τ_k), with Δ(λ) = λ − Σ_k A_k e^(−λτ_k)."""
+"""The characteristic matrix of linear equations with discrete delays."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 
 from popc.runtime.arrays import Complexes, Floats
-from popc.runtime.errors import ComputationError
-from popc.runtime.field.system import FieldSystem
+from popc.runtime.spectrum import collocation, delay_terms, elimination
+from popc.runtime.spectrum.delay_terms import DelayTerms
+from popc.runtime.spectrum.matrix import CharacteristicMatrix, Mode, dominated_phase
 
 
-@dataclass(frozen=True, eq=False)
-class Linearisation:
-    # The first is 0. The others are positive and distinct, and have matrices that are not 0.
-    delays: Floats
-    matrices: Floats
+class DelayMatrix(CharacteristicMatrix):
+    """Δ(λ) = λM − Σ_k A_k e^(−λτ_k), with τ₀ = 0. M is the identity, but for 0 in algebraic rows.
 
-    @staticmethod
-    def of(delays: Floats, matrices: Floats) -> "Linearisation":
-        total = {0.0: np.zeros_like(matrices[0])}
-        for delay, matrix in zip(delays.tolist(), matrices, strict=True):
-            total[delay] = total.get(delay, 0) + matrix
-        kept = [delay for delay, matrix in total.items() if delay == 0 or matrix.any()]
-        return Linearisation(np.array(kept), np.array([total[delay] for delay in kept]))
+    The equations are linear and their coefficients fixed. A subclass that linearises others gives
+    their `gradient` and `nonlinear_term`.
+    """
+
+    def __init__(self, delays: Floats, matrices: Floats, algebraic: int = 0) -> None:
+        """The last `algebraic` equations have no derivative on their left."""
+        self.delays, self.matrices = delays, matrices
+        self.differential = matrices.shape[1] - algebraic
+
+    @cached_property
+    def _mass(self) -> Floats:
+        return np.diag(np.arange(self.matrices.shape[1]) < self.differential).astype(np.float64)
+
+    def _delayed(self, points: Complexes | complex, weights: Floats | float) -> Complexes:
+        """Σ_k weight_k A_k e^(−λτ_k)."""
+        factors = weights * np.exp(-np.multiply.outer(points, self.delays))
+        return np.asarray((factors[..., None, None] * self.matrices).sum(axis=-3))
+
+    def at(self, points: Complexes | complex) -> Complexes:
+        return np.asarray(np.multiply.outer(points, self._mass) - self._delayed(points, 1.0))
+
+    def slope(self, points: Complexes | complex) -> Complexes:
+        return self._mass + self._delayed(points, self.delays)
+
+    @cached_property
+    def terms(self) -> DelayTerms:
+        """Equations with the same roots and M = 1, in which they are sought and counted."""
+        return self.explicit_terms()
+
+    def explicit_terms(self) -> DelayTerms:
+        """The algebraic variables are solved for, which adds delays up."""
+        delays, matrices, n = self.delays, self.matrices, self.differential
+        if n == matrices.shape[1]:
+            return DelayTerms.of(delays, matrices)
+        followers = -np.linalg.solve(matrices[0, n:, n:], matrices[:, n:, :n])
+        through = (matrices[:, None, :n, n:] @ followers).reshape(-1, n, n)
+        sums = np.append(delays, np.add.outer(delays, delays))
+        return DelayTerms.of(sums, np.concatenate([matrices[:, :n, :n], through]))
+
+    @cached_property
+    def factors(self) -> "list[DelayMatrix]":
+        blocks = self.terms.blocks
+        return [self] if len(blocks) == 1 else [DelayMatrix(x.delays, x.matrices) for x in blocks]
 
     @property
-    def size(self) -> int:
-        return int(self.matrices.shape[1])
-
-    @cached_property
-    def longest_delay(self) -> float:
-        return float(self.delays.max())
-
-    def at(self, roots: Complexes) -> tuple[Complexes, Complexes]:
-        """Δ and its derivative at each of some points."""
-        shape = (*roots.shape, self.size, self.size)
-        flat, identity = self.matrices.reshape(len(self.delays), -1), np.eye(self.size)
-        factors = np.exp(-roots[..., None] * self.delays)
-        value = roots[..., None, None] * identity - (factors @ flat).reshape(shape)
-        return value, identity + ((factors * self.delays) @ flat).reshape(shape)
-
-    @cached_property
-    def blocks(self) -> list["Linearisation"]:
-        """The strongly connected parts, whose determinants multiply to the whole one.
-
-        Identical populations that are not coupled both ways have multiple roots, but their parts
-        do not.
-        """
-        reach = self.matrices.any(axis=0) | np.eye(self.size, dtype=bool)
-        for _ in range(self.size.bit_length()):
-            reach = (reach.astype(np.float64) @ reach) > 0
-        leaders = (reach & reach.T).argmax(axis=1)
-        if not leaders.any():
-            return [self]
-        groups = [np.flatnonzero(leaders == leader) for leader in sorted(set(leaders.tolist()))]
-        return [Linearisation.of(self.delays, self.matrices[:, g[:, None], g]) for g in groups]
-
-    @cached_property
     def rate(self) -> float:
-        """The order of magnitude of the fastest motion, which sets what counts as 0."""
-        radius = np.abs(np.linalg.eigvals(np.abs(self.matrices).sum(axis=0))).max()
-        return max(float(radius), 1e-3 / (self.longest_delay or 1.0))
+        return self.terms.rate
 
+    @property
+    def memory_time(self) -> float:
+        return self.terms.longest_delay
 
-def delay_matrices(system: FieldSystem, jacobian: Floats, delay_count: int) -> Floats:
-    """The Jacobian by the values, as one matrix for the present and one for each delay."""
-    matrices = np.zeros((*jacobian.shape[:-2], 1 + delay_count, system.size, system.size))
-    matrices[..., 0, :, :] = jacobian[..., : system.size]
-    for tap, (unknown, delay) in enumerate(system.layout["taps"]):
-        matrices[..., 1 + delay, :, unknown] = jacobian[..., system.size + tap]
-    return matrices
+    @property
+    def turning_rate(self) -> float:
+        return self.memory_time * max(2, int(self.terms.matrices[1:].any(axis=(0, 1)).sum()))
 
+    def all_roots(self) -> Complexes | None:
+        return None if self.memory_time else np.linalg.eigvals(self.terms.matrices[0])
 
-def linearise(system: FieldSystem, state: Floats, parameters: Floats) -> Linearisation:
-    """In the differential variables. The algebraic ones are solved for, which adds delays up."""
-    delays = np.append(0.0, system.delays(parameters))
-    jacobian = system.jacobian(state[system.sources], parameters)
-    if not np.isfinite(jacobian).all():
-        raise ComputationError(
-            "the equations have no derivative at this equilibrium, so it has no characteristic "
-            "roots. Move a parameter slightly."
-        )
-    matrices, n = delay_matrices(system, jacobian, len(delays) - 1), system.differential
-    if len(system.conserved):
-        # Every matrix maps into the plane of fixed totals, which has all roots but their zeros.
-        plane = np.linalg.svd(system.conserved)[2][len(system.conserved) :]
-        return Linearisation.of(delays, plane @ matrices @ plane.T)
-    if n == system.size:
-        return Linearisation.of(delays, matrices)
-    try:
-        followers = -np.linalg.solve(matrices[0, n:, n:], matrices[:, n:, :n])
-    except np.linalg.LinAlgError:
-        raise ComputationError(
-            "the held variables do not relax at this equilibrium. Use the moments system."
-        ) from None
-    through = (matrices[:, None, :n, n:] @ followers).reshape(-1, n, n)
-    sums = np.add.outer(delays, delays).ravel()
-    return Linearisation.of(np.append(delays, sums), np.concatenate([matrices[:, :n, :n], through]))
+    def guesses(self, effort: int) -> Iterator[tuple[Complexes, float]]:
+        return collocation.guesses(self.terms, effort)
+
+    def newton(self, guesses: Complexes) -> tuple[Complexes, Floats]:
+        return elimination.newton(self.terms, guesses)
+
+    def determinants(self, points: Complexes) -> tuple[Complexes, Complexes]:
+        return elimination.determinants(self.terms, points)
+
+    def frequency_bound(self, sigma: float) -> float:
+        return delay_terms.frequency_bound(self.terms, sigma)
+
+    def phase_past_bound(self, point: complex) -> float:
+        explicit = DelayMatrix(self.terms.delays, self.terms.matrices)
+        return dominated_phase(explicit.at(point), point - np.diag(explicit.matrices[0]))
+
+    def norm(self, vector: Complexes) -> float:
+        return float(np.linalg.norm(vector[: self.differential]))
+
+    def gradient(self, left: Complexes, right: Mode) -> tuple[Complexes, Complexes]:
+        return np.zeros(len(left)), np.zeros(0)
+
+    def nonlinear_term(self, *modes: Mode) -> Complexes:
+        return np.zeros(self.matrices.shape[1])

@@ -10,33 +10,29 @@ import numpy as np
 
 from popc.runtime.arrays import Complexes, Floats, Integers
 from popc.runtime.native.jit import Driver, helper
-from popc.runtime.spectrum.delay_matrix import Linearisation
+from popc.runtime.spectrum.delay_terms import DelayTerms
 
 _MOST_STEPS, _MOST_POWERS = 40, 12
 
 
-def newton_roots(linear: Linearisation, guesses: Complexes) -> tuple[Complexes, Floats]:
-    """Newton's method for matrices, and the relative size of each root's last step.
-
-    λ moves by the smallest eigenvalue of Δ′⁻¹Δ, found by inverse iteration. Unlike Newton's method
-    on the determinant, that converges fast to the multiple roots of a symmetric system too.
-    """
-    roots, last = guesses.astype(np.complex128), np.full(len(guesses), np.inf)
-    _eliminate(*_workspace(linear), roots, last, 1e-3 * linear.rate)
-    return roots, last
+def newton(terms: DelayTerms, guesses: Complexes) -> tuple[Complexes, Floats]:
+    """The protocol's method, with the smallest eigenvalue of Δ′⁻¹Δ found by inverse iteration."""
+    roots, last = guesses.astype(np.complex128), np.full(len(guesses), np.inf, dtype=np.complex128)
+    _eliminate(*_workspace(terms), roots, last, 1e-3 * terms.rate)
+    return roots, last.real
 
 
-def phases_and_speeds(linear: Linearisation, points: Complexes) -> tuple[Complexes, Floats]:
-    """det Δ/|det Δ|, and |d ln det Δ/dλ| = |tr Δ⁻¹Δ′|."""
-    phases, speeds = points.astype(np.complex128), np.empty(len(points))
-    _eliminate(*_workspace(linear), phases, speeds, -1.0)
-    return phases, speeds
+def determinants(terms: DelayTerms, points: Complexes) -> tuple[Complexes, Complexes]:
+    """det Δ/|det Δ|, and d ln det Δ/dλ = tr Δ⁻¹Δ′."""
+    phases, slopes = points.astype(np.complex128), np.empty(len(points), dtype=np.complex128)
+    _eliminate(*_workspace(terms), phases, slopes, -1.0)
+    return phases, slopes
 
 
-def _workspace(linear: Linearisation) -> tuple[Floats, Floats, Complexes, Integers]:
-    size = linear.size
+def _workspace(terms: DelayTerms) -> tuple[Floats, Floats, Complexes, Integers]:
+    size = terms.size
     work = np.empty((2 * size + 2, size), dtype=np.complex128)
-    arrays = (np.ascontiguousarray(each) for each in (linear.delays, linear.matrices))
+    arrays = (np.ascontiguousarray(each) for each in (terms.delays, terms.matrices))
     return next(arrays), next(arrays), work, np.empty(size, dtype=np.int64)
 
 
@@ -47,7 +43,7 @@ def _eliminate(
     work: Complexes,
     pivots: Integers,
     points: Complexes,
-    out: Floats,
+    out: Complexes,
     floor: float,
 ) -> None:
     """`work` holds the rows of Δ and of Δ′, and two vectors. A `floor` below 0 asks for phases."""
@@ -66,12 +62,12 @@ def _eliminate(
                         work[image, i] = work[size + i, column]
                     _solve(work, pivots)
                     trace += work[image, column]
-                root, out[index] = phase, abs(trace) if phase != 0 else math.inf
+                root, out[index] = phase, trace if phase != 0 else complex(math.inf)
                 break
             step = _smallest_shift(work, pivots) if phase != 0 else 0j
             root -= step
             out[index] = abs(step) / (abs(root) + floor)
-            if not out[index] > 1e-11:
+            if not out[index].real > 1e-11:
                 break
         points[index] = root
 

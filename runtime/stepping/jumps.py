@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from popc.runtime.arrays import Floats
-from popc.runtime.generated import Code
+from popc.runtime.abi import Function, Timing
+from popc.runtime.arrays import Floats, stacked
 
 # From times to a table with one row for each switching function.
 Switches = Callable[[Floats], Floats]
@@ -13,11 +13,11 @@ Switches = Callable[[Floats], Floats]
 _SEARCH_POINTS = 2**16
 
 
-def switches_of(code: Code, kind: str, parameters: Floats) -> Switches | None:
-    """`kind` is "history" or "drive". None if nothing switches."""
+def switches_of(function: Function, parameters: Floats) -> Switches | None:
+    """None if nothing switches."""
 
     def evaluate(times: Floats) -> Floats:
-        return code.table(f"{kind}_switches", times.shape, times, parameters)
+        return stacked(function(times, parameters), times.shape)
 
     return evaluate if len(evaluate(np.zeros(1))) else None
 
@@ -45,10 +45,12 @@ def jumps_within(switches: Switches | None, start: float, end: float) -> Floats:
     return found[np.diff(found, prepend=-np.inf) > 1e-12 * max(abs(start), abs(end))]
 
 
-def shortest_stretch(code: Code, parameters: Floats, longest_delay: float, time: float) -> float:
+def shortest_stretch(
+    timing: Timing, parameters: Floats, longest_delay: float, time: float
+) -> float:
     """The least time between two jumps of the history, or of the drives."""
-    history = jumps_within(switches_of(code, "history", parameters), -longest_delay, 0)
-    drive = jumps_within(switches_of(code, "drive", parameters), 0, time)
+    history = jumps_within(switches_of(timing.history_switches, parameters), -longest_delay, 0)
+    drive = jumps_within(switches_of(timing.drive_switches, parameters), 0, time)
     edges = np.append(history, [0.0] if history.size else [])
     gaps = np.concatenate([np.diff(edges), np.diff(drive)])
     return float(gaps[gaps > 1e-9 * time].min(initial=np.inf))

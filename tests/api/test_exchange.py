@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import popc
+from support import field_of
 
 
 def needs(program):
@@ -112,7 +113,7 @@ def test_octave_evaluates_the_right_hand_side_as_popc_does(cli, name):
     at_rest, state, rates = np.array(done.stdout.split("\n")[-1].split(), dtype=float).reshape(
         3, -1
     )
-    field, values = model._compiled.field("reduced"), model._setting.values
+    field, values = field_of(model, "reduced")
     moved = state[field.sources] * (1 - np.cos(field.sources + 1 + field.lags(values)) / 9)
     assert at_rest == pytest.approx(0, abs=1e-8)
     assert rates == pytest.approx(field.rates(moved, values), rel=1e-8, abs=1e-10)

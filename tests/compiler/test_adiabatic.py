@@ -3,7 +3,7 @@ import pytest
 import scipy.optimize
 
 import popc
-from support import final, orders
+from support import field_of, final, orders
 
 RATE_UNITS = """
     param eps = 0.01, g = 0.8, tau = 1, w = -6
@@ -94,7 +94,7 @@ def test_the_partial_form_keeps_the_other_cumulants():
         "adiabatic", "adiabatic var(A.x), cov(A.y, A.x)"
     )
     model = popc.loads(text)
-    assert model._compiled.field("reduced").layout["differential"] == 3
+    assert field_of(model, "reduced")[0].differential == 3
     full = model.moments.stability().equilibria[0]
     assert full.state in [pytest.approx(e.state) for e in model.reduced.stability().equilibria]
 

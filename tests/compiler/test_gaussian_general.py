@@ -7,7 +7,7 @@ import scipy.special
 import sympy
 
 import popc
-from support import rates_at
+from support import field_of, rates_at
 
 FUNCTIONS = {
     **{
@@ -86,13 +86,13 @@ STATES = [(0.2, 0.5), (-1.1, 2.0), (0.31, 1e-4), (0.7, 1e-12)]
 @pytest.mark.parametrize("terms", [CLOSED, NUMERIC], ids=["closed", "numeric"])
 def test_means_and_variances_of_one_variable(terms):
     model, names = unit(*terms)
-    field = model._compiled.field("moments")
-    assert field.layout["uses_quadrature"] == (terms is NUMERIC)
+    field, _ = field_of(model)
+    assert field.layout.uses_quadrature == (terms is NUMERIC)
     for mean, variance in [*STATES, (0.45, 0), (0, 0), (0.3, 0)]:
         state = {
             f"{f}({name})": v for name in names for f, v in (("mean", mean), ("var", variance))
         }
-        with field.watching():
+        with field.checking_quadrature():
             rates = rates_at(model, state)
         for name, term in zip(names, terms, strict=True):
             f = function_of(term)
@@ -111,7 +111,7 @@ def test_means_and_variances_of_one_variable(terms):
 @pytest.mark.parametrize("terms", [CLOSED, NUMERIC], ids=["closed", "numeric"])
 def test_generated_derivatives_against_differences(terms):
     model, _ = unit(*terms)
-    field, parameters = model._compiled.field("moments"), model._setting.values
+    field, parameters = field_of(model)
     for state in [*STATES[:2], (0.45, 1e-5)]:
         values = np.tile(state, len(terms))
         for derivative, rates, point in (

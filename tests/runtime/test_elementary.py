@@ -63,6 +63,7 @@ def test_within_four_ulp_and_like_libm_at_special_values(name):
 
 VECTORISED = r"""
 import re, numba, popc
+from popc.runtime.abi import EXACT, SystemKey
 from popc.runtime.native import jit
 model = popc.loads('''
 unit U {
@@ -72,7 +73,7 @@ unit U {
 }
 population A[1000] = U
 ''')
-for kernel in model._compiled.code("exact").kernels.values():
+for kernel in model._bound.compiled.module(SystemKey(EXACT)).values():
     if isinstance(kernel, jit.Kernel) and re.search("euler|predict|correct", kernel.symbol):
         code = numba.cfunc(jit.BLOCK, **jit._OPTIONS)(kernel.function)._library.get_asm_str()
         assert re.search(r"vfn?m(add|sub)\d+pd.*[yz]mm", code), kernel.symbol

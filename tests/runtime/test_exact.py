@@ -8,7 +8,7 @@ import pytest
 import popc
 from popc.runtime.exact import simulate
 from popc.runtime.random.noise import normals
-from support import final, orders
+from support import compiled, final, orders
 
 RELAXING = """
     param N = 200000, D = 0.3, k = 1
@@ -131,5 +131,7 @@ def test_an_oversized_recording_is_refused_with_its_size():
 
 def test_the_source_does_not_depend_on_the_size():
     small, large = (popc.loads(RELAXING.replace("200000", n)) for n in ("10", "1e6"))
-    assert small._compiled.code("exact").kernels is large._compiled.code("exact").kernels
+    assert (
+        compiled(small).exact().populations[0].euler == compiled(large).exact().populations[0].euler
+    )
     assert math.isfinite(final(small.exact.simulate(0.1), "var(P.x)"))

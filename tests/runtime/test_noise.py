@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import scipy.stats
 
+from popc.runtime.native.intrinsics import pointer
 from popc.runtime.native.jit import Driver
 from popc.runtime.random.brownian import brownian_normals
 from popc.runtime.random.noise import GROUP, LANES, normals, write_words
@@ -11,7 +12,7 @@ COUNT = 2**22
 
 @Driver
 def _words(out, index, step, stream, seed):
-    write_words(out, 0, index, step, stream, seed)
+    write_words(pointer(out, 0), index, step, stream, seed)
 
 
 def philox(counter, key):

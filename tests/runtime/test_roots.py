@@ -4,7 +4,7 @@ import scipy.special
 
 import popc
 from popc.runtime.spectrum.counting import count_right_of
-from popc.runtime.spectrum.delay_matrix import Linearisation
+from popc.runtime.spectrum.delay_matrix import DelayMatrix
 from popc.runtime.spectrum.roots import spectrum
 
 
@@ -29,7 +29,7 @@ def test_random_systems_that_decouple_into_lamberts_equation(seed):
     basis = random.normal(size=(size, size)) + 2 * np.eye(size)
     diagonals = [a, *(b * row for row in np.eye(size))]
     matrices = np.array([basis @ np.diag(each) @ np.linalg.inv(basis) for each in diagonals])
-    linear = Linearisation.of(np.append(0, delays), matrices)
+    linear = DelayMatrix(np.append(0, delays), matrices)
     exact = np.concatenate([scalar_roots(*each) for each in zip(a, b, delays, strict=True)])
     found = spectrum(linear)
     assert_rightmost(found.roots, exact)
@@ -41,19 +41,19 @@ def test_random_systems_that_decouple_into_lamberts_equation(seed):
     [(-100, 1e-30, 1), (-1, -2, 1e-9), (200, 5, 0.14), (-1, -2, 400), (-1, 1e-12, 1)],
 )
 def test_extreme_scales(a, b, tau):
-    found = spectrum(Linearisation.of(np.array([0, tau]), np.array([[[a]], [[b]]], dtype=float)))
+    found = spectrum(DelayMatrix(np.array([0, tau]), np.array([[[a]], [[b]]], dtype=float)))
     assert_rightmost(found.roots, scalar_roots(a, b, tau))
 
 
 def test_symmetry_gives_roots_their_multiplicity():
     others = np.ones((3, 3)) - np.eye(3)
-    found = spectrum(Linearisation.of(np.array([0, 2.0]), np.array([-np.eye(3), 2 * others])))
+    found = spectrum(DelayMatrix(np.array([0, 2.0]), np.array([-np.eye(3), 2 * others])))
     modes = [scalar_roots(-1, b, 2) for b in (4, -2, -2)]
     assert_rightmost(found.roots, np.concatenate(modes))
 
 
 def test_a_double_root_of_one_equation():
-    found = spectrum(Linearisation.of(np.array([0, 1.0]), np.array([[[0]], [[-np.exp(-1)]]])))
+    found = spectrum(DelayMatrix(np.array([0, 1.0]), np.array([[[0]], [[-np.exp(-1)]]])))
     assert found.roots[:2] == pytest.approx([-1, -1], abs=1e-6)
     assert found.roots[2].real < -3
 

@@ -1,15 +1,18 @@
-"""A mean field's rates inside compiled code: taps from the stored past, held variables by
-Newton.
-"""
+"""A mean field's values in compiled code: delayed ones from the past, algebraic by Newton."""
 
 import math
 from typing import NamedTuple
 
-from popc.runtime.arrays import Floats, Integers
-from popc.runtime.field.runs.runge_kutta import DEGREE
-from popc.runtime.native.intrinsics import call_point, pointer
-from popc.runtime.native.jit import helper, inlined
+import numpy as np
 
+from popc.runtime.arrays import Floats, Integers
+from popc.runtime.native.intrinsics import call_point, pointer
+from popc.runtime.native.jit import helper, inlined, merged
+
+# Of the polynomial that describes a step.
+DEGREE = 4
+# Takes values at θ = 0, ¼, ½, ¾, 1 to the coefficients of the quartic through them.
+FIT = np.linalg.inv(np.vander(np.linspace(0, 1, DEGREE + 1), increasing=True)).copy()
 _NEWTON_STEPS = 30
 
 
@@ -27,16 +30,16 @@ class Equations(NamedTuple):
     rates: int
     jacobian: int
     report: int
-    gates: int
+    limiters: int
     size: int
     differential: int
     parameters: Floats
     delays: Floats
-    tap_unknowns: Integers
-    tap_delays: Integers
+    delayed_unknowns: Integers
+    delay_indices: Integers
     values: Floats
     out: Floats
-    # For Newton's method on the held variables.
+    # For Newton's method on the algebraic variables.
     slopes: Floats
     system: Floats
 
@@ -61,16 +64,16 @@ def value_at(past: Past, segment: int, unknown: int, theta: float) -> float:
 
 
 @inlined
-def read_taps(e: Equations, past: Past, last: int, t: float, inner: float) -> None:
-    """`inner` is t moved a hair into the present step: it picks the side where the past jumps."""
-    for tap in range(len(e.tap_unknowns)):
-        unknown, delay = e.tap_unknowns[tap], e.delays[e.tap_delays[tap]]
+def read_delayed(e: Equations, past: Past, last: int, t: float, inner: float) -> None:
+    """`inner` is t moved slightly into the present step: it picks the side where the past jumps."""
+    for index in range(len(e.delayed_unknowns)):
+        unknown, delay = e.delayed_unknowns[index], e.delays[e.delay_indices[index]]
         if delay == 0:
-            e.values[e.size + tap] = e.values[unknown]
+            e.values[e.size + index] = e.values[unknown]
         else:
-            segment = find_segment(past, e.tap_delays[tap], last, inner - delay)
+            segment = find_segment(past, e.delay_indices[index], last, inner - delay)
             theta = (t - delay - past.starts[segment]) / past.spans[segment]
-            e.values[e.size + tap] = value_at(past, segment, unknown, theta)
+            e.values[e.size + index] = value_at(past, segment, unknown, theta)
 
 
 @inlined
@@ -81,16 +84,28 @@ def call(e: Equations, kernel: int, t: float, out: Floats, at: int) -> None:
 @inlined
 def complete(e: Equations, past: Past, last: int, t: float, inner: float) -> bool:
     """Given the differential variables, fill in the rest of the values. False if that fails."""
-    read_taps(e, past, last, t, inner)
+    read_delayed(e, past, last, t, inner)
     if e.size == e.differential:
         return True
-    is_solved = _solve_held(e, inner)
-    read_taps(e, past, last, t, inner)
+    is_solved = _solve_algebraic(e, inner)
+    read_delayed(e, past, last, t, inner)
     return is_solved
 
 
+@merged
+def rates_at(
+    e: Equations, past: Past, last: int, t: float, latest: float, out: Floats, at: int
+) -> bool:
+    """The rates for the differential variables in `e.values`, into out[at:]. False on failure."""
+    inner = min(t, latest)
+    if not complete(e, past, last, t, inner):
+        return False
+    call(e, e.rates, inner, out, at)
+    return True
+
+
 @helper
-def _solve_held(e: Equations, t: float) -> bool:
+def _solve_algebraic(e: Equations, t: float) -> bool:
     """Newton's method from the present values. It must contract, so that it keeps to its branch.
 
     A stable branch has det(−J) > 0, which a fold turns over.

@@ -1,12 +1,13 @@
 """A history as polynomial segments, and the times at which it makes the solution rough."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from popc.runtime.abi import Statistic
 from popc.runtime.arrays import Floats
 from popc.runtime.errors import ArgumentError, warn
-from popc.runtime.field.runs.runge_kutta import DEGREE, FIT
+from popc.runtime.field.runs.evaluation import DEGREE, FIT
 
 # From times to a table with one row for each unknown.
 History = Callable[[Floats], Floats]
@@ -20,32 +21,34 @@ _MOST_BREAKPOINTS = 20_000
 _ROUGH_PASSAGES = 5
 
 
-def fit_history(history: History, edges: Floats, names: list[str], tolerance: float) -> Segments:
+def fit_history(
+    history: History, edges: Floats, unknowns: Sequence[Statistic], tolerance: float
+) -> Segments:
     """Quartics that hold a history to a relative tolerance, with none across one of the `edges`."""
     grid = np.linspace(edges[0], edges[-1], _FIRST_PIECES + 1)
-    hair = 1e-13 * max(abs(edges[0]), abs(edges[-1]))
-    cuts = np.union1d(edges, grid[np.abs(grid[:, None] - edges).min(axis=1) > 1e3 * hair])
+    margin = 1e-13 * max(abs(edges[0]), abs(edges[-1]))
+    cuts = np.union1d(edges, grid[np.abs(grid[:, None] - edges).min(axis=1) > 1e3 * margin])
     starts, spans = cuts[:-1], np.diff(cuts)
     theta = np.linspace(0, 1, 2 * DEGREE + 1)
     between = np.vander(theta[1::2], DEGREE + 1, increasing=True)
     done: list[Segments] = []
-    scale = np.zeros((len(names), 1))
+    scale = np.zeros((len(unknowns), 1))
     while starts.size:
-        inset = np.minimum(hair, spans / 4)[:, None]
+        inset = np.minimum(margin, spans / 4)[:, None]
         offsets = np.clip(spans[:, None] * theta, inset, spans[:, None] - inset)
         times = starts[:, None] + offsets
-        values = history(times.ravel()).reshape(len(names), *times.shape)
+        values = history(times.ravel()).reshape(len(unknowns), *times.shape)
         if not np.isfinite(values).all():
             unknown, piece, node = np.argwhere(~np.isfinite(values))[0]
             raise ArgumentError(
-                f"the history of {names[unknown]} is not a finite number at "
+                f"the history of {unknowns[unknown].name} is not a finite number at "
                 f"t = {times[piece, node]:g}. It has to be defined back to the longest delay."
             )
         scale = np.maximum(scale, np.abs(values).max(axis=(1, 2))[:, None])
         coefficients = (values[..., ::2] - values[..., :1]) @ FIT.T
         coefficients[..., 0] = values[..., 0]
         misfit = np.abs(coefficients @ between.T - values[..., 1::2]).max(axis=2)
-        is_good = (misfit <= tolerance * scale).all(axis=0) | (spans < 1e4 * hair)
+        is_good = (misfit <= tolerance * scale).all(axis=0) | (spans < 1e4 * margin)
         if starts.size > _MOST_PIECES:
             warn("the history varies too fast to be followed to the tolerance")
             is_good[:] = True
@@ -71,6 +74,6 @@ def breakpoints(rough: Floats, delays: Floats, start: float, end: float) -> Floa
 
 def distinct(times: Floats, start: float, end: float) -> Floats:
     """Sorted, inside (start, end), and apart by more than rounding."""
-    hair = 1e-13 * max(abs(start), abs(end))
-    times = np.sort(times[(times > start + hair) & (times < end - hair)])
-    return times[np.diff(times, prepend=-np.inf) > hair]
+    margin = 1e-13 * max(abs(start), abs(end))
+    times = np.sort(times[(times > start + margin) & (times < end - margin)])
+    return times[np.diff(times, prepend=-np.inf) > margin]

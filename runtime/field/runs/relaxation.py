@@ -13,31 +13,31 @@ _SEED_VARIANCE = 1e-9
 def relaxed(system: FieldSystem, values: Floats, parameters: Floats, t: float) -> Floats | None:
     """`values` with the algebraic variables at rest, or None if they find no stable state.
 
-    Pseudo-transient continuation: implicit Euler steps of the held variables' own equations that
-    grow until they are Newton steps, but stay short beside any growth rate.
+    Pseudo-transient continuation: implicit Euler steps of the algebraic variables' own equations
+    that grow until they are Newton steps, but stay short beside any growth rate.
     """
-    held = np.arange(system.differential, system.size)
+    algebraic = np.arange(system.differential, system.size)
     values = values.copy()
-    variances = np.intersect1d(held, system.variance_unknowns).astype(np.int64)
+    variances = np.intersect1d(algebraic, system.variances).astype(np.int64)
     values[variances] = np.maximum(values[variances], _SEED_VARIANCE)
     step = 0.0
     for _ in range(_MOST_STEPS):
-        rates = system.rates(values, parameters, t)[held]
-        slopes = system.jacobian(values, parameters, t)[np.ix_(held, held)]
+        rates = system.rates(values, parameters, t)[algebraic]
+        slopes = system.jacobian(values, parameters, t)[np.ix_(algebraic, algebraic)]
         if not (np.isfinite(rates).all() and np.isfinite(slopes).all()):
             return None
         spectrum = np.linalg.eigvals(slopes)
         growth, fastest = spectrum.real.max(), np.abs(spectrum).max() + 1e-12
         step = min(max(3 * step, 0.1 / fastest), 0.5 / growth if growth > 0 else 1e12 / fastest)
-        change = np.linalg.solve(np.eye(len(held)) / step - slopes, rates)
-        size = np.abs(values[held]).max()
+        change = np.linalg.solve(np.eye(len(algebraic)) / step - slopes, rates)
+        size = np.abs(values[algebraic]).max()
         while np.abs(change).max() > size + 0.1:
             step /= 4
-            change = np.linalg.solve(np.eye(len(held)) / step - slopes, rates)
-        values[held] += change
+            change = np.linalg.solve(np.eye(len(algebraic)) / step - slopes, rates)
+        values[algebraic] += change
         is_still = np.abs(change).max() <= 1e-12 * size + 1e-30
         if is_still and growth > 1e-9 * fastest:
-            values[held] += 1e-6 * (size + 1e-3) * np.cos(np.arange(len(held)))
+            values[algebraic] += 1e-6 * (size + 1e-3) * np.cos(np.arange(len(algebraic)))
         elif is_still and step * fastest > 1e6:
             return values
     return None

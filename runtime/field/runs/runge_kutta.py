@@ -1,13 +1,17 @@
 """Explicit Runge–Kutta methods whose last stage is at the new point."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from popc.runtime.arrays import Floats
-
-# Of the polynomial that describes a step.
-DEGREE = 4
+from popc.runtime.field.runs.control import driver_for
+from popc.runtime.field.runs.evaluation import DEGREE, Equations, Past, rates_at
+from popc.runtime.field.runs.stepper import Step
+from popc.runtime.native.jit import jitable
+from popc.runtime.stepping.methods import EULER, HEUN, Method
 
 
 class Tableau(NamedTuple):
@@ -60,11 +64,54 @@ def _dormand_prince() -> Tableau:
     return _tableau(weights, errors, dense.tolist())
 
 
-TABLEAUS = {
-    "dopri5": _dormand_prince(),
-    "heun": _tableau([[1], [1 / 2, 1 / 2]], [], [[1, -1 / 2], [0, 1 / 2], []]),
-    "euler": _tableau([[1]], [], [[1], []]),
-}
+@jitable
+def _attempt(
+    own: tuple[Tableau, Floats],
+    e: Equations,
+    past: Past,
+    step: Step,
+    segment: int,
+    h: float,
+    margin: float,
+) -> bool:
+    (tableau, stages), t = own, past.starts[segment]
+    count = len(tableau.nodes)
+    for u in range(e.differential):
+        stages[0, u] = step.rate[u]
+    for stage in range(1, count):
+        for u in range(e.differential):
+            slope = 0.0
+            for earlier in range(stage):
+                slope += tableau.weights[stage, earlier] * stages[earlier, u]
+            e.values[u] = step.state[u] + h * slope
+        when = t + tableau.nodes[stage] * h
+        if not rates_at(e, past, segment, when, t + h - margin, stages, stage * e.size):
+            return False
+    for u in range(e.differential):
+        estimate = 0.0
+        for stage in range(count):
+            estimate += tableau.errors[stage] * stages[stage, u]
+        for power in range(DEGREE):
+            coefficient = 0.0
+            for stage in range(count):
+                coefficient += tableau.dense[stage, power] * stages[stage, u]
+            step.dense[u, power] = coefficient
+        step.error[u] = estimate
+        step.predicted_rate[u], step.end_rate[u] = stages[1, u], stages[count - 1, u]
+    return True
 
-# Takes values at θ = 0, ¼, ½, ¾, 1 to the coefficients of the quartic through them.
-FIT = np.linalg.inv(np.vander(np.linspace(0, 1, DEGREE + 1), increasing=True)).copy()
+
+_take_steps = driver_for(_attempt)
+
+
+class RungeKutta(NamedTuple):
+    method: Method
+    tableau: Tableau
+
+    def driver(self, size: int) -> Callable[..., int]:
+        return partial(_take_steps, (self.tableau, np.zeros((len(self.tableau.nodes), size))))
+
+
+DORMAND_PRINCE = RungeKutta(Method("dopri5", error_order=5), _dormand_prince())
+HEUN_STEPPER = RungeKutta(HEUN, _tableau([[1], [1 / 2, 1 / 2]], [], [[1, -1 / 2], [0, 1 / 2], []]))
+EULER_STEPPER = RungeKutta(EULER, _tableau([[1]], [], [[1], []]))

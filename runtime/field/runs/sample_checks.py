@@ -7,18 +7,22 @@ from popc.runtime.errors import ComputationError, warn
 from popc.runtime.field.runs.solution import Solution
 from popc.runtime.field.system import FieldSystem
 
-_HELD_CHECKS_AT_ONCE = 60
+_GROWTH_CHECKS_AT_ONCE = 60
 
 
-class Watch:
+class SampleChecks:
     def __init__(self, system: FieldSystem, parameters: Floats) -> None:
         self._system, self._parameters = system, parameters
-        self._variances = [int(i) for each in system.covariance_indices for i in np.diag(each)]
-        self._held = [system.quantities.index(name) for name in system.held]
-        self._held_variances = [index for index in self._variances if index in self._held]
+        self._variances = system.inequalities.variances
+        self._eliminated = [system.quantities.index(each) for each in system.layout.eliminated]
+        self._eliminated_variances = [
+            index for index in self._variances if index in self._eliminated
+        ]
         self._peaks = np.zeros(len(system.quantities))
-        self._signs = np.zeros(len(system.layout["kept_signs"]))
-        self._findings: dict[str, str] = {}
+        self._signs = np.zeros(len(system.layout.lorentzian_arguments))
+        # The first finding of each kind.
+        self.negative_variance: str | None = None
+        self.unstable_elimination: str | None = None
 
     def check(self, solution: Solution, times: Floats, values: Floats, quantities: Floats) -> None:
         system = self._system
@@ -29,37 +33,35 @@ class Watch:
         for row in np.flatnonzero(self._is_off_branch(quantities, floors))[:1]:
             raise self._branch_end(solution, times[max(row - 1, 0)], times[row], floors)
         for row, column in np.argwhere((quantities < floors)[:, self._variances])[:1]:
-            self._findings.setdefault(
-                "negative",
-                f"{system.quantities[self._variances[column]]} turns negative at "
+            self.negative_variance = self.negative_variance or (
+                f"{system.quantities[self._variances[column]].name} turns negative at "
                 f"t = {times[row]:.6g}: no distribution of units has these moments. The closure "
-                "has broken down there, or the step is too coarse. The value is not clipped.",
+                "has broken down there, or the step is too coarse. The value is not clipped."
             )
         self._check_signs(times, values)
-        if system.held:
-            some = slice(None, None, max(1, len(times) // _HELD_CHECKS_AT_ONCE))
-            growth = system.held_growth(values[some], self._parameters, times[some])
-            for t in times[some][growth > 1e-7][:1]:
-                self._findings.setdefault(
-                    "unstable",
-                    f"at t = {t:.6g} the stationary values of the held variables are unstable, "
-                    "so the adiabatic reduction does not hold there. Use the moments system.",
-                )
+        some = slice(None, None, max(1, len(times) // _GROWTH_CHECKS_AT_ONCE))
+        growth = system.eliminated_growth(values[some], self._parameters, times[some])
+        for t in times[some][growth > 1e-7][:1]:
+            self.unstable_elimination = self.unstable_elimination or (
+                f"at t = {t:.6g} the stationary values of the eliminated variables are unstable, "
+                "so the adiabatic reduction does not hold there. Use the moments system."
+            )
 
     def _check_signs(self, times: Floats, values: Floats) -> None:
         for index, signs in enumerate(self._system.kept_signs(values, self._parameters, times).T):
             self._signs[index] = self._signs[index] or signs[(signs != 0).argmax()]
             for t in times[signs * self._signs[index] < 0][:1]:
+                name = self._system.layout.lorentzian_arguments[index]
                 raise ComputationError(
-                    f"what {self._system.layout['kept_signs'][index]} multiplies changes its sign "
+                    f"what {name} multiplies changes its sign "
                     f"at t = {t:.4g}. The units then undo their spread, which the Ott–Antonsen "
                     "reduction cannot follow. Simulate the exact system."
                 )
 
     def _is_off_branch(self, quantities: Floats, floors: Floats) -> np.ndarray:
         """A closed form that no rate reads can leave its domain without stopping the run."""
-        is_negative = (quantities < floors)[:, self._held_variances].any(axis=1)
-        return np.asarray(is_negative | ~np.isfinite(quantities[:, self._held]).all(axis=1))
+        is_negative = (quantities < floors)[:, self._eliminated_variances].any(axis=1)
+        return np.asarray(is_negative | ~np.isfinite(quantities[:, self._eliminated]).all(axis=1))
 
     def _branch_end(
         self, solution: Solution, good: float, bad: float, floors: Floats
@@ -71,5 +73,5 @@ class Watch:
         return solution.branch_end(bad, solution.sample(np.array([bad]))[0][0])
 
     def report(self) -> None:
-        for finding in self._findings.values():
+        for finding in filter(None, (self.negative_variance, self.unstable_elimination)):
             warn(finding)

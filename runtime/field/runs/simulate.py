@@ -6,85 +6,34 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from popc.runtime.arrays import Floats
+from popc.runtime.arrays import Floats, stacked
 from popc.runtime.errors import ArgumentError, ComputationError, warn
 from popc.runtime.field.runs.control import Stops
 from popc.runtime.field.runs.history import History, breakpoints, distinct
-from popc.runtime.field.runs.sample_checks import Watch
+from popc.runtime.field.runs.runge_kutta import DORMAND_PRINCE, EULER_STEPPER, HEUN_STEPPER
+from popc.runtime.field.runs.sample_checks import SampleChecks
 from popc.runtime.field.runs.solution import Solution
+from popc.runtime.field.runs.stepper import Stepper
 from popc.runtime.field.system import FieldSystem
-from popc.runtime.generated import Progress, no_progress
 from popc.runtime.random.brownian import brownian_normals
 from popc.runtime.random.draws import standard_draws
+from popc.runtime.runs import recording as sampling
 from popc.runtime.runs.interrupts import Interrupted
-from popc.runtime.runs.options import (
-    Recording,
-    Settings,
-    round_down,
-    sample_times,
-    thinned,
-    warn_if_thinned,
-)
-from popc.runtime.stepping.fixed_step import (
-    SETTLING_STEPS,
-    StepJudge,
-    default_every,
-    largest_step,
-    next_checkpoint,
-    observed_interval,
-    run_with_fixed_step,
-)
+from popc.runtime.runs.options import RunOptions
+from popc.runtime.runs.recording import Progress, Recording, no_progress
+from popc.runtime.stepping import fixed_step
 from popc.runtime.stepping.jumps import jumps_within, switches_of
 
 DEFAULT_RTOL = 1e-8
-ADAPTIVE = "dopri5"
+STEPPERS: dict[str, Stepper] = {
+    each.method.name: each for each in (DORMAND_PRINCE, HEUN_STEPPER, EULER_STEPPER)
+}
 
 # Steps times unknowns that are kept before the default recording interval is chosen from them.
 _PILOT_WORK = 2**19
 _MOST_ADAPTIVE_STEPS = 10**10
 # In the harmonics of the initial phases. A million units fluctuate by as much.
 _LARGEST_MISFIT = 1e-3
-
-
-def simulate_field(
-    system: FieldSystem,
-    parameters: Floats,
-    settings: Settings,
-    progress: Progress = no_progress,
-    adjust: "Callable[[Start], Start]" = lambda start: start,
-) -> Recording:
-    is_noisy = bool(system.layout["stratonovich"])
-    method = settings.method or ("heun" if is_noisy else ADAPTIVE)
-    if method == ADAPTIVE and is_noisy:
-        raise ArgumentError("common noise makes this mean field stochastic: use heun or euler")
-    if method != ADAPTIVE and settings.rtol is not None:
-        raise ArgumentError(f"{method} takes fixed steps, so it has no rtol: set dt instead")
-    longest = float(system.delays(parameters).max(initial=0))
-
-    def run(dt: float | None, judge: StepJudge | None) -> Recording:
-        plan = _Plan(parameters, settings, method, dt, judge)
-        with system.watching():
-            if settings.history == "uncoupled" and longest:
-                start = plan.after_lead(system.uncoupled, system, longest)
-            else:
-                start = _from_init(system, parameters, settings.seed, 0.0)
-            return plan.record(system, adjust(start), progress)
-
-    if method == ADAPTIVE:
-        return run(settings.dt, None)
-    largest = largest_step(system.code, parameters, settings, longest)
-    return run_with_fixed_step(run, method, settings.dt, settings.time, largest)
-
-
-def solve_freely(
-    system: FieldSystem, parameters: Floats, history: History | None, time: float, rtol: float
-) -> Iterator[Solution]:
-    """The whole adaptive solution as it grows, from a smooth history or else from `init`."""
-    start = (
-        _from_init(system, parameters, 0, 0.0) if history is None else Start(history, np.empty(0))
-    )
-    plan = _Plan(parameters, Settings(time, 0, rtol=rtol), ADAPTIVE, None, None)
-    return plan.solve(system, start, 0.0, time)
 
 
 @dataclass(frozen=True)
@@ -94,18 +43,61 @@ class Start:
     jumps: Floats | None
 
 
+def simulate_field(
+    system: FieldSystem,
+    parameters: Floats,
+    options: RunOptions,
+    progress: Progress = no_progress,
+    adjust: Callable[[Start], Start] = lambda start: start,
+) -> Recording:
+    is_noisy = bool(system.layout.common_noises)
+    default = HEUN_STEPPER if is_noisy else DORMAND_PRINCE
+    stepper = STEPPERS[options.method] if options.method else default
+    method = stepper.method
+    if method.is_adaptive and is_noisy:
+        raise ArgumentError("common noise makes this mean field stochastic: use heun or euler")
+    if not method.is_adaptive and options.rtol is not None:
+        raise ArgumentError(f"{method.name} takes fixed steps, so it has no rtol: set dt instead")
+    longest = float(system.delays(parameters).max(initial=0))
+
+    def run(dt: float | None, monitor: fixed_step.StepMonitor | None) -> Recording:
+        integration = _Integration(parameters, options, stepper, dt, monitor)
+        with system.checking_quadrature():
+            if options.history == "uncoupled" and longest:
+                start = integration.after_lead(system, longest)
+            else:
+                start = _from_init(system, parameters, options.seed, 0.0)
+            return integration.record(system, adjust(start), progress)
+
+    if method.is_adaptive:
+        return run(options.dt, None)
+    largest = fixed_step.largest_step(system.layout.timing, parameters, options, longest)
+    return fixed_step.run_with_fixed_step(run, method, options, largest)
+
+
+def solve_freely(
+    system: FieldSystem, parameters: Floats, history: History | None, time: float, rtol: float
+) -> Iterator[Solution]:
+    """The whole adaptive solution as it grows, from a smooth history or else from `init`."""
+    start = (
+        _from_init(system, parameters, 0, 0.0) if history is None else Start(history, np.empty(0))
+    )
+    integration = _Integration(
+        parameters, RunOptions(time, 0, rtol=rtol), DORMAND_PRINCE, None, None
+    )
+    return integration.solve(system, start, 0.0, time)
+
+
 def _from_init(system: FieldSystem, parameters: Floats, seed: int, start: float) -> Start:
     """The `init` lines, with their t = 0 at `start`."""
-    code, rows = system.code, system.layout["draws"]
-    draws = standard_draws(
-        rows, [1] * (1 + max((r["population"] for r in rows), default=0)), seed, ""
-    )
+    layout, rows = system.layout, system.layout.draws
+    draws = standard_draws(rows, [1] * (1 + max((r.population for r in rows), default=0)), seed, "")
 
     def history(times: Floats) -> Floats:
-        return code.table("history", times.shape, times - start, parameters, draws)
+        return stacked(layout.history(times - start, parameters, draws), times.shape)
 
-    misfits = code.call("start_misfits", 0.0, parameters, draws)
-    for population, misfit in zip(system.layout["start_misfits"], misfits, strict=True):
+    misfits = layout.start_misfits(0.0, parameters, draws)
+    for population, misfit in zip(layout.misfit_populations, misfits, strict=True):
         if misfit > _LARGEST_MISFIT**2:
             warn(
                 f"the phases of {population} start off the Ott–Antonsen manifold (by "
@@ -113,30 +105,31 @@ def _from_init(system: FieldSystem, parameters: Floats, seed: int, start: float)
                 "approach it, so the mean field may not describe them. Start them together, "
                 "uniform on the circle or from a Lorentzian, or simulate the exact system."
             )
-    if not system.layout["history_varies"]:
+    if not system.layout.history_varies:
         return Start(history, None)
     longest = float(system.delays(parameters).max(initial=0))
-    jumps = jumps_within(switches_of(code, "history", parameters), -longest, 0)
+    jumps = jumps_within(switches_of(layout.timing.history_switches, parameters), -longest, 0)
     return Start(history, distinct(jumps, -longest, 0) + start)
 
 
 @dataclass(frozen=True)
-class _Plan:
+class _Integration:
     parameters: Floats
-    settings: Settings
-    method: str
+    options: RunOptions
+    stepper: Stepper
     dt: float | None
     # For fixed steps only.
-    judge: StepJudge | None
+    monitor: fixed_step.StepMonitor | None
 
     @property
     def rtol(self) -> float | None:
-        return None if self.judge else self.settings.rtol or DEFAULT_RTOL
+        return None if self.monitor else self.options.rtol or DEFAULT_RTOL
 
-    def after_lead(self, uncoupled: FieldSystem, system: FieldSystem, lead: float) -> Start:
-        start = _from_init(uncoupled, self.parameters, self.settings.seed, -lead)
+    def after_lead(self, system: FieldSystem, lead: float) -> Start:
+        uncoupled = FieldSystem(system.code._replace(main=system.code.uncoupled()))
+        start = _from_init(uncoupled, self.parameters, self.options.seed, -lead)
         *_, solution = self.solve(uncoupled, start, -lead, 0.0)
-        columns = [uncoupled.quantities.index(name) for name in system.unknowns]
+        columns = [uncoupled.quantities.index(each) for each in system.unknowns]
 
         def history(times: Floats) -> Floats:
             order = np.argsort(times)
@@ -144,17 +137,17 @@ class _Plan:
             table[:, order] = solution.sample(np.maximum(times[order], -lead))[1][:, columns].T
             return table
 
-        if self.judge and self.dt:
+        if self.monitor and self.dt:
             return Start(history, distinct(-self.dt * np.arange(lead / self.dt), -lead, 0))
-        drive = switches_of(uncoupled.code, "drive", self.parameters)
+        drive = switches_of(uncoupled.layout.timing.drive_switches, self.parameters)
         return Start(history, distinct(jumps_within(drive, -lead, 0), -lead, 0))
 
     def record(self, system: FieldSystem, start: Start, progress: Progress) -> Recording:
-        time, every = self.settings.time, self.settings.every
-        times = sample_times(time, every, len(system.quantities)) if every else None
+        time, every = self.options.time, self.options.every
+        times = sampling.sample_times(time, every, len(system.quantities)) if every else None
         wanted, taken = every, 0
         parts: list[Floats] = []
-        watch = Watch(system, self.parameters)
+        checks = SampleChecks(system, self.parameters)
 
         def recording() -> Recording:
             assert times is not None and every is not None
@@ -162,12 +155,13 @@ class _Plan:
             return Recording(
                 times[: len(table)],
                 dict(zip(system.quantities, table.T, strict=True)),
-                self.method,
+                self.stepper.method.name,
                 self.dt,
                 every,
                 self.rtol,
-                phases=tuple(system.layout["phase_names"]),
-                is_noisy=bool(system.layout["stratonovich"]),
+                phases=system.layout.phases,
+                is_noisy=bool(system.layout.common_noises),
+                is_unphysical=bool(checks.negative_variance),
             )
 
         try:
@@ -175,14 +169,14 @@ class _Plan:
                 progress(solution.now / time)
                 is_done = solution.now >= time
                 if times is None:
-                    if not (is_done or self.judge or solution.steps * system.size > _PILOT_WORK):
+                    if not (is_done or self.monitor or solution.steps * system.size > _PILOT_WORK):
                         continue
                     wanted = self._default_every(solution)
-                    every = thinned(time, wanted)
-                    times = sample_times(time, every, len(system.quantities))
+                    every = sampling.thinned(time, wanted)
+                    times = sampling.sample_times(time, every, len(system.quantities))
                 end = len(times) if is_done else int(np.searchsorted(times, solution.now))
                 values, quantities = solution.sample(times[taken:end])
-                watch.check(solution, times[taken:end], values, quantities)
+                checks.check(solution, times[taken:end], values, quantities)
                 parts.append(quantities)
                 taken = end
                 solution.forget_before(solution.now)
@@ -190,32 +184,35 @@ class _Plan:
             if not taken:
                 raise
             raise Interrupted(recording()) from None
-        if self.settings.every is None and wanted:
-            warn_if_thinned(time, wanted)
-        watch.report()
+        if self.options.every is None and wanted:
+            sampling.warn_if_thinned(time, wanted)
+        checks.report()
         return recording()
 
     def _default_every(self, solution: Solution) -> float:
-        if self.judge and self.dt:
-            return default_every(self.settings.time, self.dt)
+        if self.monitor and self.dt:
+            return fixed_step.default_every(self.options.time, self.dt)
         # One step of a high-order method spans as much as ten of a low-order one.
-        time = self.settings.time
-        observed = observed_interval(solution.system.code, self.parameters, time)
-        return round_down(min(time / 1000, solution.now / solution.steps, observed))
+        time = self.options.time
+        observed = fixed_step.observed_interval(
+            solution.system.layout.timing, self.parameters, time
+        )
+        return sampling.round_down(min(time / 1000, solution.now / solution.steps, observed))
 
     def solve(
         self, system: FieldSystem, start: Start, begin: float, end: float
     ) -> Iterator[Solution]:
         """The solution, each time that it has grown."""
         # At rest, steps would grow until they leap over a drive's next pulse.
-        longest = self.dt or (end - begin) / (2000 if system.layout["driven"] else 10)
+        longest = self.dt or (end - begin) / (2000 if system.layout.timing.is_driven else 10)
         solution = Solution(
-            system, self.parameters, self.method, self.rtol or 0, longest, (begin, end)
+            system, self.parameters, self.stepper, self.rtol or 0, longest, (begin, end)
         )
         pieces = solution.start_from(start.history, start.jumps)
-        drive = jumps_within(switches_of(system.code, "drive", self.parameters), begin, end)
+        switches = switches_of(system.layout.timing.drive_switches, self.parameters)
+        drive = jumps_within(switches, begin, end)
         rough = np.array([begin, *(() if start.jumps is None else start.jumps)])
-        if self.judge:
+        if self.monitor:
             jumps = np.add.outer(rough if start.jumps is not None else [], solution.delays)
             yield from self._fixed_steps(solution, np.append(jumps, drive), begin, end)
             return
@@ -225,7 +222,7 @@ class _Plan:
             np.append(times, end), np.ones(len(times) + 1, np.bool_), np.empty((len(times) + 1, 0))
         )
         while not solution.advance(stops):
-            _refuse_crawling(solution, begin, end)
+            _refuse_endless(solution, begin, end)
             yield solution
         yield solution
 
@@ -233,13 +230,13 @@ class _Plan:
         self, solution: Solution, jumps: Floats, begin: float, end: float
     ) -> Iterator[Solution]:
         """Steps on the grid n·dt, cut where the rates jump."""
-        assert self.judge and self.dt
+        assert self.monitor and self.dt
         system, dt = solution.system, self.dt
-        sources = len(system.layout["stratonovich"])
+        sources = len(system.layout.common_noises)
         origin, last = math.floor(begin / dt + 1e-9), max(math.ceil(end / dt - 1e-9), end > 0)
         count, overall = 0, np.zeros((system.differential, 2))
         while origin + count < last:
-            following = min(next_checkpoint(count), last - origin)
+            following = min(fixed_step.next_review(count), last - origin)
             grid = (origin + np.arange(count + 1, following + 1)) * dt
             grid[-1] = end if origin + following == last else grid[-1]
             inside = jumps[(jumps > solution.now) & (jumps < grid[-1])]
@@ -247,32 +244,29 @@ class _Plan:
             times = np.union1d(grid, distinct(inside[is_off_grid], begin, end))
             edges, noise = np.append(solution.now, times), np.empty((len(times), sources))
             for source in range(sources):
-                normals = brownian_normals(self.settings.seed, source, edges, dt)
+                normals = brownian_normals(self.options.seed, source, edges, dt)
                 noise[:, source] = normals / np.sqrt(np.diff(edges))
             stops = Stops(times, np.full(len(times), bool(sources or jumps.size)), noise)
             while not solution.advance(stops):
                 yield solution
-            count, recent = following, solution.stepper.roughness[: system.differential].copy()
-            solution.stepper.roughness[:] = 0
+            count, recent = following, solution.control.rate_change[: system.differential].copy()
+            solution.control.rate_change[:] = 0
             overall += recent
-            roughness = _roughness(overall)
-            self.judge.judge(
-                (float(roughness.max()), system.unknowns[int(roughness.argmax())]),
-                float(_roughness(recent).max()),
-                is_settled=count >= SETTLING_STEPS or (end > 0 and origin + count == last),
-            )
+            is_settled = count >= fixed_step.SETTLING_STEPS or (end > 0 and origin + count == last)
+            names = [each.name for each in system.unknowns]
+            self.monitor.check(names, _rate_change(overall), _rate_change(recent), is_settled)
             yield solution
 
 
-def _roughness(sums: Floats) -> Floats:
+def _rate_change(sums: Floats) -> Floats:
     return np.sqrt(sums[:, 0] / np.maximum(sums[:, 1], 1e-280))
 
 
-def _refuse_crawling(solution: Solution, begin: float, end: float) -> None:
+def _refuse_endless(solution: Solution, begin: float, end: float) -> None:
     recent = solution.recent_step
     if solution.steps > 10**6 and (end - solution.now) / recent > _MOST_ADAPTIVE_STEPS:
         raise ComputationError(
             f"at t = {solution.now:.6g} the steps are only {recent:.1e} long, so the run from "
             f"{begin:g} to {end:g} would not finish. The equations are very stiff, or slide along "
-            "a jump: hold the fast variables with adiabatic, or use the method heun with a dt."
+            "a jump: eliminate the fast variables with adiabatic, or use the method heun with a dt."
         )

@@ -1,4 +1,4 @@
-"""Sums of the variables that the equations conserve, held at their initial values.
+"""Sums of the variables that the equations conserve, fixed at their initial values.
 
 If Cf = 0 for all states and pasts, then Cu is constant, and each total has equilibria and orbits of
 its own. With C in echelon form, the rate of each row's pivot gets the term −κ C (u − u₀). That
@@ -6,20 +6,22 @@ changes nothing where the totals are those of `init`, and leaves no equilibrium 
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from popc.runtime.arrays import Floats
 from popc.runtime.errors import warn
 from popc.runtime.field.steady.starts import furthest_reach, initial_state
+from popc.runtime.field.steady.system import SteadyField
 from popc.runtime.field.system import FieldSystem
 
 
-class PinnedSystem(FieldSystem):
-    def __init__(self, system: FieldSystem, laws: Floats, pivots: list[int], rate: float) -> None:
-        self.__dict__.update(system.__dict__)
-        self.layout = system.layout | {"equilibrium_steps": None}
-        self.conserved = np.linalg.qr(laws.T).Q.T
+class _FixedTotals(SteadyField):
+    def __init__(self, system: SteadyField, laws: Floats, pivots: list[int], rate: float) -> None:
+        # The derivation's polynomials know nothing of the totals.
+        super().__init__(system.code._replace(main=replace(system.layout, algebra=None)))
+        self.conserved, self.conserved_totals = np.linalg.qr(laws.T).Q.T, len(laws)
         self._pull = rate * np.eye(self.size)[:, pivots] @ laws
 
     def rates(self, values: Floats, parameters: Floats, t: float = 0.0) -> Floats:
@@ -43,12 +45,14 @@ class PinnedSystem(FieldSystem):
 
 
 @np.errstate(all="ignore")
-def pinned(system: FieldSystem, parameters: Floats, varied: Sequence[int] = ()) -> FieldSystem:
+def with_totals_fixed(
+    system: SteadyField, parameters: Floats, varied: Sequence[int]
+) -> SteadyField:
     """The system itself if it conserves nothing. A law must survive changes of the `varied`."""
-    if system.size > system.differential or system.layout["driven"]:
+    if system.size > system.differential or system.layout.driven:
         return system
     # A phase that is free to turn stays a symmetry.
-    columns = np.setdiff1d(np.arange(system.size), system.layout["phases"])
+    columns = np.setdiff1d(np.arange(system.size), system.phases)
     moved = parameters.copy()
     moved[list(varied)] = 1.0137 * moved[list(varied)] + 0.0071 * (1 + np.arange(len(varied)))
     trials = _trial_values(system, parameters)
@@ -56,7 +60,7 @@ def pinned(system: FieldSystem, parameters: Floats, varied: Sequence[int] = ()) 
     table = table[np.isfinite(table).all(axis=1)]
     table = table[:, columns] / (np.abs(table).max(axis=1, keepdims=True) + 1e-300)
     # A rate that merely is 0 in every trial may have a narrow bump elsewhere.
-    is_telling = table.any(axis=0) | np.isin(columns, system.layout["constant"])
+    is_telling = table.any(axis=0) | np.isin(columns, system.layout.constant)
     table, columns = table[:, is_telling], columns[is_telling]
     if not columns.size or len(table) < 2 * system.size + 20:
         return system
@@ -74,7 +78,7 @@ def pinned(system: FieldSystem, parameters: Floats, varied: Sequence[int] = ()) 
     warn(f"the equations conserve {totals}, which this analysis holds at the initial value")
     slopes = np.nan_to_num(system.jacobian(start[system.sources], parameters), posinf=0, neginf=0)
     rate = float(np.abs(np.linalg.eigvals(np.abs(slopes) @ system.gather)).max())
-    return PinnedSystem(system, laws, pivots, 10 * rate or 1.0)
+    return _FixedTotals(system, laws, pivots, 10 * rate or 1.0)
 
 
 def _trial_values(system: FieldSystem, parameters: Floats) -> Floats:
@@ -87,7 +91,7 @@ def _trial_values(system: FieldSystem, parameters: Floats) -> Floats:
     values = sizes * random.uniform(-1, 1, (count, len(system.sources)))
     values[::2] = np.abs(values[::2])
     values[::3] += initial_state(system, parameters)[system.sources]
-    is_variance = np.isin(system.sources, system.variance_unknowns)
+    is_variance = np.isin(system.sources, system.variances)
     values[:, is_variance] = np.abs(values[:, is_variance]) + sizes
     return np.asarray(values)
 
@@ -115,8 +119,8 @@ def _in_echelon_form(laws: Floats, start: Floats) -> tuple[Floats, list[int]]:
 def _in_words(system: FieldSystem, law: Floats) -> str:
     """As in A + 2*B."""
     terms = (
-        f"{weight:.6g}*{name}".removeprefix("1*").replace("-1*", "-")
-        for weight, name in zip(law / law[law != 0][0], system.unknowns, strict=True)
+        f"{weight:.6g}*{each.name}".removeprefix("1*").replace("-1*", "-")
+        for weight, each in zip(law / law[law != 0][0], system.unknowns, strict=True)
         if weight
     )
     return " + ".join(terms).replace("+ -", "- ")

@@ -1,19 +1,23 @@
-"""Where the search for equilibria starts."""
+"""Where the search for a mean field's equilibria starts."""
 
 import numpy as np
 
-from popc.runtime.arrays import Floats
+from popc.runtime.abi import Kind
+from popc.runtime.arrays import Floats, stacked
+from popc.runtime.equilibria.polynomials import real_solutions
 from popc.runtime.field.system import FieldSystem
+
+_MOST_CANDIDATES = 4096
 
 
 def furthest_reach(system: FieldSystem) -> float:
     """A quadrature over several variables gets very dear where the spread is wide."""
-    return 1.0 if system.layout["has_nested_quadrature"] else np.inf
+    return 1.0 if system.layout.has_nested_quadrature else np.inf
 
 
 def initial_state(system: FieldSystem, parameters: Floats) -> Floats:
-    draws = [0.0] * len(system.layout["draws"])
-    return np.nan_to_num(system.code.table("history", (), 0.0, parameters, draws), posinf=0)
+    draws = [0.0] * len(system.layout.draws)
+    return np.nan_to_num(stacked(system.layout.history(0.0, parameters, draws)), posinf=0)
 
 
 def search_starts(system: FieldSystem, parameters: Floats, count: int) -> Floats:
@@ -26,16 +30,13 @@ def search_starts(system: FieldSystem, parameters: Floats, count: int) -> Floats
     reach = np.minimum(10 ** (3 * uniform[:, -1:] ** 2 - 0.5), 2 * furthest_reach(system))
     uniform = uniform[:, :-1]
     starts = centre * (np.arange(count) % 2)[:, None] + (2 * uniform - 1) * reach
-    starts[:, np.array(system.layout["orders"]) > 1] = 0
-    for index in system.variance_unknowns:
+    starts[:, [each.order > 1 for each in system.unknowns]] = 0
+    for index in system.variances:
         starts[:, index] = reach[:, 0] ** 2 * 10 ** (-4 * uniform[:, index])
-    phases = system.layout["phases"]
-    starts[:, phases] = 2 * np.pi * uniform[:, phases]
-    for pair in system.layout["order_parameters"]:
-        if set(pair) <= set(system.unknowns):
-            x, y = map(system.unknowns.index, pair)
-            z = np.sqrt(uniform[:, x]) * np.exp(2j * np.pi * uniform[:, y])
-            starts[:, x], starts[:, y] = z.real, z.imag
+    starts[:, system.phases] = 2 * np.pi * uniform[:, system.phases]
+    for x, y in system.order_parameters:
+        z = np.sqrt(uniform[:, x]) * np.exp(2j * np.pi * uniform[:, y])
+        starts[:, x], starts[:, y] = z.real, z.imag
     return np.vstack([centre, centre, starts])
 
 
@@ -43,9 +44,30 @@ def far_starts(system: FieldSystem, parameters: Floats) -> Floats:
     """For variables in units that make them tiny or huge: all alike, at many powers of ten."""
     sizes = 10 ** np.concatenate([np.arange(-9, -1, 0.5), np.arange(3, 10, 0.5)])[:, None]
     starts = search_starts(system, parameters, 2 * len(sizes))[2:]
-    is_plain = np.array(system.layout["orders"]) <= 1
-    is_plain[system.layout["phases"]] = False
-    for pair in system.layout["order_parameters"]:
-        is_plain &= ~np.isin(system.unknowns, pair)
+    is_plain = np.array([each.kind in (Kind.MEAN, Kind.GLOBAL) for each in system.unknowns])
+    is_plain[system.phases] = False
     starts[:, is_plain] = np.concatenate([sizes, -sizes])
     return starts
+
+
+def from_polynomials(system: FieldSystem, parameters: Floats) -> tuple[Floats, bool]:
+    """Candidates, and whether they are all. Special parameter values can void an elimination."""
+    algebra = system.layout.algebra
+    if algebra is None:
+        return np.empty((0, system.size)), False
+    partial, is_complete = [np.zeros(len(system.quantities))], True
+    for step, indices in enumerate(algebra.steps):
+        extended = []
+        for known in partial:
+            polynomials = algebra.polynomials(step, known, parameters)
+            solutions, is_regular = real_solutions(polynomials)
+            is_complete &= is_regular
+            for solution in solutions:
+                extended.append(known.copy())
+                extended[-1][list(indices)] = solution
+        partial = extended
+        if len(partial) > _MOST_CANDIDATES:
+            return np.empty((0, system.size)), False
+    states = [stacked(algebra.state(known, parameters)) for known in partial]
+    table = np.array(states).reshape(-1, system.size)
+    return table, is_complete and bool(np.isfinite(table).all())

@@ -1,0 +1,62 @@
+"""Work in other processes of this machine."""
+
+import multiprocessing
+import signal
+from collections.abc import Callable, Iterator
+from concurrent.futures import BrokenExecutor, Future
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from popc.io import cache
+
+# In seconds: how long an idle process waits, also for a killed client.
+_IDLE = 15
+_ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL")}
+
+
+@dataclass(frozen=True)
+class Workers:
+    submit: Callable[..., "Future[Any]"]
+    # How many tasks they can run at once, by now.
+    count: Callable[[], int]
+
+
+def _at_once(task: Callable[..., Any], *arguments: Any) -> "Future[Any]":
+    future: Future[Any] = Future()
+    future.set_result(task(*arguments))
+    return future
+
+
+@contextmanager
+def local_workers(count: int) -> Iterator[Workers]:
+    """So many other processes. For 0, and in a worker that may start none, it is this one.
+
+    loky's processes need no `if __name__ == "__main__"` in the user's script.
+    """
+    if count == 0 or multiprocessing.current_process().daemon:
+        yield Workers(_at_once, lambda: 1)
+        return
+    from loky import get_reusable_executor
+
+    # A pool that has lost a process is replaced by this call.
+    environment = _ONE_THREAD | {"POPC_CACHE_DIR": str(cache.folder())}
+    pool = partial(get_reusable_executor, count, timeout=_IDLE, env=environment)
+    pool = partial(pool, initializer=_leave_interrupts_to_the_client)
+
+    def submit(*arguments: Any) -> Any:
+        try:
+            return pool().submit(*arguments)
+        except BrokenExecutor:
+            return pool().submit(*arguments)
+
+    try:
+        yield Workers(submit, lambda: count)
+    except BaseException:
+        pool().shutdown(kill_workers=True)
+        raise
+
+
+def _leave_interrupts_to_the_client() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)

@@ -1,0 +1,75 @@
+"""The periodic orbit that a run approaches."""
+
+import numpy as np
+
+from popc.core.bound_model import BoundModel
+from popc.results.cycle import Cycle
+from popc.runtime.abi import SystemKind
+from popc.runtime.arrays import Floats
+from popc.runtime.cycles.attractor import Destination, destination, resolved
+from popc.runtime.cycles.orbit import Orbit
+from popc.runtime.errors import ComputationError, check_whole, warn
+from popc.runtime.field.steady.conserved import with_totals_fixed
+from popc.runtime.field.steady.system import SteadyField
+from popc.runtime.spectrum.roots import spectrum
+from popc.tasks.stability import for_analysis
+
+_MOST_STEPS = 400_000
+_TOLERANCE = 3e-6
+
+
+def find_cycle(bound: BoundModel, system: SystemKind, multipliers: int, resolution: int) -> Cycle:
+    check_whole("multipliers", multipliers, 1, 100)
+    field = for_analysis(bound, system, resolution)
+    with field.checking_quadrature():
+        field = with_totals_fixed(field, bound.values, ())
+        return _described(bound, system, _approached(field, bound.values, resolution), multipliers)
+
+
+def _approached(field: SteadyField, parameters: Floats, resolution: int) -> Orbit:
+    field.refuse_drives("free periodic orbits")
+    outcome = destination(field, parameters, None, _MOST_STEPS * resolution)
+    rest = outcome.rest
+    if rest is not None and spectrum(field.characteristic(rest, parameters), 1).unstable:
+        warn("the run rests on an unstable equilibrium, kept by its symmetry, so it was nudged off")
+        start = rest + 1e-3 * (np.abs(rest) + 1e-3) * np.cos(np.arange(field.size))
+        start -= field.conserved.T @ field.conserved @ (start - rest)
+        outcome = destination(
+            field, parameters, lambda t: np.outer(start, np.ones(len(t))), _MOST_STEPS * resolution
+        )
+    if outcome.orbit is None:
+        raise _no_cycle(field, outcome)
+    return outcome.orbit
+
+
+def _described(bound: BoundModel, system: SystemKind, orbit: Orbit, multipliers: int) -> Cycle:
+    orbit, found, error = resolved(orbit, multipliers, _TOLERANCE)
+    if not error < 1e-4:
+        warn(
+            f"the multipliers are uncertain by about {error:.1g}: the orbit is close to a canard, "
+            "a fold or a homoclinic orbit"
+        )
+    if reason := orbit.why_inadmissible():
+        warn(f"along this cycle {reason}")
+    positions = orbit.mesh.subdivided(max(2, 1000 // len(orbit.mesh.widths)))
+    names = (each.name for each in orbit.system.quantities)
+    profile = dict(zip(names, orbit.quantities_at(positions).T, strict=True))
+    # The run came here, so multipliers that are lost in their error do not make it unstable.
+    is_stable = found.unstable is None or not (np.abs(found.others) > 1 + error).any()
+    stability = bool(is_stable), found.multipliers, found.trivial_error
+    samples = len(orbit.mesh.widths), positions * orbit.period, profile
+    return Cycle(bound, system, orbit.period, *stability, *samples)
+
+
+def _no_cycle(field: SteadyField, outcome: Destination) -> ComputationError:
+    if outcome.rest is not None:
+        return ComputationError(
+            f"no cycle: the run comes to rest, at {field.unknowns[0].name} = "
+            f"{outcome.rest[0]:.6g}. Start it elsewhere with init, or look for cycles with "
+            "bifurcations --cycles."
+        )
+    return ComputationError(
+        f"no cycle: by t = {outcome.time:.6g} the run has approached no isolated periodic orbit. "
+        "It may be chaotic or quasiperiodic, or settle very slowly: simulate it to see, or raise "
+        "the resolution to run longer."
+    )

@@ -1,0 +1,35 @@
+"""A bifurcation diagram in one parameter or in two."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from popc.core.bound_model import BoundModel
+from popc.core.parameters import checked_ranges
+from popc.core.records import DiagramRequest
+from popc.io.progress import ProgressOption, reporting
+from popc.results.diagram import Diagram
+from popc.runtime.abi import SystemKind
+from popc.runtime.field.steady.conserved import with_totals_fixed
+from popc.tasks.along_line import along_line
+from popc.tasks.over_plane import over_plane
+from popc.tasks.stability import for_analysis
+
+
+def find_diagram(
+    bound: BoundModel,
+    system: SystemKind,
+    vary: Mapping[str, Any],
+    only_hopf: bool = False,
+    cycles: bool = False,
+    resolution: int = 1,
+    progress: ProgressOption = False,
+) -> Diagram:
+    field = for_analysis(bound, system, resolution)
+    ranges = checked_ranges(bound.compiled, bound.values, vary, system)
+    varied = [field.parameter_names.index(name) for name in ranges]
+    search = along_line if len(ranges) == 1 else over_plane
+    with reporting(progress, "following the bifurcations") as report, field.checking_quadrature():
+        field = with_totals_fixed(field, bound.values, varied)
+        request = DiagramRequest(ranges, only_hopf, cycles, resolution)
+        parts = search(field, bound.values, request, report)
+    return Diagram(bound, system, **vars(parts))

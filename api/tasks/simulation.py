@@ -1,0 +1,80 @@
+"""A run of any system. The simulators import numba, so each is imported when it is used."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+from popc.core.bound_model import BoundModel
+from popc.core.runs import Run
+from popc.io.progress import ProgressOption, reporting
+from popc.runtime.abi import SystemKind
+from popc.runtime.errors import ArgumentError, check_choice, is_real
+from popc.runtime.runs.interrupts import Interrupted
+from popc.runtime.runs.options import OPTIONS as OPTIONS
+from popc.runtime.runs.options import RunOptions
+from popc.runtime.runs.recording import Progress, Recording
+from popc.runtime.stepping.methods import Method
+
+
+def check_run(options: RunOptions, system: SystemKind, discard: float) -> None:
+    """What can be told of the options without the model."""
+    if not (is_real(discard) and 0 <= discard < options.time):
+        raise ArgumentError(f"discard must be at least 0 and less than time, and is {discard}")
+    methods, what = _methods(system), "the exact system" if system.has_units else "a mean field"
+    if options.method:
+        check_choice(f"for {what}, method", options.method, methods)
+    usable = [methods[options.method]] if options.method else methods.values()
+    if options.rtol is not None and not any(each.is_adaptive for each in usable):
+        what = what if system.has_units else str(options.method)
+        raise ArgumentError(f"{what} takes fixed steps, so it has no rtol: set dt instead")
+    if options.units and not system.has_units:
+        raise ArgumentError("a mean field has no single units: units needs the exact system")
+
+
+def run_system(
+    bound: BoundModel,
+    system: SystemKind,
+    time: float,
+    discard: float = 0.0,
+    progress: ProgressOption = False,
+    earlier: Recording | None = None,
+    **given: Any,
+) -> Run:
+    """`given` are the fields of RunOptions. A system may go on from an `earlier`, shorter run."""
+    options = RunOptions(time, **given)
+    check_run(options, system, discard)
+    bound.check(system)
+    run = partial(Run, bound, system, options, float(discard))
+    try:
+        with reporting(progress, f"simulating the {system.name} system") as report:
+            return run(_record(bound, system, options, report, earlier))
+    except Interrupted as stop:
+        stop.run = run(stop.recording).dataset()
+        raise
+
+
+def _methods(system: SystemKind) -> Mapping[str, Method]:
+    if system.has_units:
+        from popc.runtime.exact.simulate import METHODS
+
+        return METHODS
+    from popc.runtime.field.runs.simulate import STEPPERS
+
+    return {name: each.method for name, each in STEPPERS.items()}
+
+
+def _record(
+    bound: BoundModel,
+    system: SystemKind,
+    options: RunOptions,
+    report: Progress,
+    earlier: Recording | None,
+) -> Recording:
+    compiled, values = bound.compiled, bound.values
+    if system.has_units:
+        from popc.runtime.exact.simulate import simulate_exact
+
+        return simulate_exact(compiled.exact(options.cumulants), values, options, report, earlier)
+    from popc.runtime.field.runs.simulate import simulate_field
+
+    return simulate_field(compiled.field(system), values, options, report)

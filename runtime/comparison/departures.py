@@ -1,0 +1,51 @@
+"""How far the units are from what the closures assume, averaged over time."""
+
+from collections.abc import Iterator
+from enum import Enum
+from typing import NamedTuple
+
+import numpy as np
+
+from popc.runtime.abi import Statistic, Variable
+from popc.runtime.measures.named import BY_NAME
+from popc.runtime.measures.window import Window
+
+
+class Assumption(Enum):
+    """Each with the name of what is 0 where it holds. Z₂ is a phase's second harmonic."""
+
+    OTT_ANTONSEN = "|Z2 - Z^2|"
+    WRAPPED_NORMAL = "|Z2 - Z^2 |Z|^2|"
+    SYMMETRIC = "skewness"
+    NORMAL_TAILS = "kurtosis"
+
+
+class Departure(NamedTuple):
+    assumption: Assumption
+    variable: Variable
+    size: float
+
+    @property
+    def name(self) -> str:
+        return f"{self.assumption.value} of {self.variable.name}"
+
+
+OF_SHAPE = (Assumption.SYMMETRIC, Assumption.NORMAL_TAILS)
+
+
+def departures(exact: Window, field: Window | None) -> Iterator[Departure]:
+    """For a phase, a `field` picks its own closure's assumption."""
+    for variable in exact.variables:
+        mean = Statistic.cumulant(variable)
+        if (second := exact.harmonic(variable, 2)) is not None:
+            first = exact.order_parameter(variable)
+            is_normal = field and mean in field.signals
+            if not is_normal:
+                gap = np.abs(second - first**2).mean()
+                yield Departure(Assumption.OTT_ANTONSEN, variable, float(gap))
+            if is_normal or not field:
+                gap = np.abs(second - first**2 * np.abs(first) ** 2).mean()
+                yield Departure(Assumption.WRAPPED_NORMAL, variable, float(gap))
+        for each in OF_SHAPE:
+            if (size := BY_NAME[each.value].of(exact, mean)) is not None:
+                yield Departure(each, variable, size)

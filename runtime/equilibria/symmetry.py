@@ -1,0 +1,92 @@
+"""The detection of symmetry, and of the families of equilibria that it makes.
+
+A continuous symmetry moves an equilibrium through a whole family, along directions in which the
+Jacobian is singular. A singular direction counts only if there are equilibria along it, which tells
+a symmetry from a fold. The turning of all phases can also be tested where there is no equilibrium.
+"""
+
+import numpy as np
+
+from popc.runtime.arrays import Flags, Floats
+from popc.runtime.equilibria.newton import attempts, is_at_rest, stationary
+from popc.runtime.equilibria.system import SteadySystem, distance, wrapped
+
+
+def _null_spaces(system: SteadySystem, states: Floats, parameters: Floats) -> Floats:
+    """For each state, rows that span the Jacobian's null space; the others are 0."""
+    jacobians = np.nan_to_num(stationary(system, states, parameters)[1], posinf=0, neginf=0)
+    _, values, vectors = np.linalg.svd(jacobians)
+    return np.asarray(vectors * (values <= 1e-10 * values[..., :1] + 1e-14)[..., None])
+
+
+def regular(system: SteadySystem, states: Floats, parameters: Floats) -> Floats:
+    """The states at which the Jacobian has no null space."""
+    return np.asarray(states[~_null_spaces(system, states, parameters).any(axis=(1, 2))])
+
+
+def free_directions(system: SteadySystem, state: Floats, parameters: Floats) -> Floats:
+    """The directions along which there are more equilibria, as under a symmetry."""
+    directions = _null_spaces(system, state, parameters)
+    directions = directions[directions.any(axis=1)]
+    step = 0.02 * (np.abs(state).max() + 1e-3)
+    is_free = [_leads_on(system, state + step * each, each, parameters) for each in directions]
+    return np.asarray(directions[np.array(is_free, dtype=bool)])
+
+
+def _leads_on(system: SteadySystem, state: Floats, direction: Floats, parameters: Floats) -> bool:
+    """Whether an equilibrium lies on the plane through the state, across the direction."""
+    for _ in range(12):
+        rates, jacobian = stationary(system, state, parameters)
+        if not (np.isfinite(rates).all() and np.isfinite(jacobian).all()):
+            return False
+        if np.abs(rates).max() <= 1e-10 * (np.abs(jacobian) @ np.abs(state)).max():
+            return bool(is_at_rest(system, state[None], parameters, 1e-9)[0])
+        across = jacobian - np.outer(jacobian @ direction, direction)
+        state = state - np.linalg.lstsq(across, rates, rcond=1e-12)[0]
+    return False
+
+
+def joined_by_equilibria(
+    system: SteadySystem, states: Floats, goal: Floats, parameters: Floats
+) -> Flags:
+    """From which of the states a path of equilibria leads to the goal."""
+    has_arrived, active = np.zeros(len(states), dtype=bool), np.arange(len(states))
+    for _ in range(100):
+        if not active.size:
+            break
+        directions, gaps = _null_spaces(system, states, parameters), wrapped(system, goal - states)
+        is_free = directions[:, -1].any(axis=1)
+        has_arrived[active] = is_free & (distance(system, states, goal) <= 1e-6)
+        moves = np.einsum("sdu,sdv,sv->su", directions, directions, gaps)
+        lengths = np.linalg.norm(gaps, axis=1)
+        is_stuck = np.linalg.norm(moves, axis=1) < 1e-3 * lengths
+        # At the far side of a circle, either way round will do.
+        moves[is_stuck] = (0.1 * lengths[:, None] * directions[:, -1])[is_stuck]
+        goes_on = is_free & ~has_arrived[active]
+        goes_on &= ~is_stuck | (lengths >= 1.5 * np.linalg.norm(goal))
+        limits = 0.3 * (np.linalg.norm(states, axis=1) + np.linalg.norm(goal) + 1e-3)
+        moves *= (limits / np.maximum(np.linalg.norm(moves, axis=1), limits))[:, None]
+        # Further steps would only be thrown about along the family.
+        states, is_found = attempts(system, (states + moves)[goes_on], parameters, last_step=1e-7)
+        states, active = states[is_found], active[goes_on][is_found]
+    return has_arrived
+
+
+def flattest_directions(jacobian: Floats, count: int) -> Floats:
+    """The free directions as rows, where their number is known already."""
+    return np.asarray(np.linalg.svd(np.nan_to_num(jacobian, posinf=0, neginf=0))[2][-count:])
+
+
+def turns_freely(system: SteadySystem, state: Floats, parameters: Floats, rate: float) -> bool:
+    """Whether turning all phases alike changes nothing. `rate` is the motion's typical one."""
+
+    def turned(vector: Floats, shift: float) -> Floats:
+        vector = vector.copy()
+        vector[system.phases] += shift
+        for x, y in system.order_parameters:
+            z = complex(vector[x], vector[y]) * np.exp(1j)
+            vector[x], vector[y] = z.real, z.imag
+        return vector
+
+    before, after = (system.residual(x, parameters) for x in (state, turned(state, 1)))
+    return bool(np.abs(turned(before, 0) - after).max() < 1e-9 * rate)

@@ -1,0 +1,63 @@
+"""Whether some distribution of units has given statistics."""
+
+from collections.abc import Sequence
+from itertools import combinations_with_replacement, groupby
+
+import numpy as np
+
+from popc.runtime.abi import Kind, Statistic
+from popc.runtime.arrays import Floats, Integers
+
+# Relative to the largest entry. Rounding and integration errors stay well below it.
+_COVARIANCE_SLACK = 1e-7
+
+
+def order_parameters(statistics: Sequence[Statistic]) -> list[list[int]]:
+    """The indices of the two parts of each Z that is among the statistics in full."""
+    pairs = (
+        Statistic.harmonics(x.variable, x.harmonic) for x in statistics if x.kind is Kind.COSINE
+    )
+    return [list(map(statistics.index, pair)) for pair in pairs if pair[1] in statistics]
+
+
+class Inequalities:
+    """Those that the statistics of every distribution satisfy. All indices are of quantities."""
+
+    def __init__(self, quantities: Sequence[Statistic]) -> None:
+        self._names = [each.name for each in quantities]
+        places = {each: index for index, each in enumerate(quantities)}
+        self.variances = [places[each] for each in quantities if each.kind is Kind.VARIANCE]
+        self.order_parameters = order_parameters(quantities)
+        variables = [quantities[index].variable for index in self.variances]
+        self._covariances: list[Integers] = []
+        for _, group in groupby(variables, key=lambda each: each.population):
+            own = list(group)
+            matrix = np.empty((len(own), len(own)), dtype=np.int64)
+            for i, j in combinations_with_replacement(range(len(own)), 2):
+                matrix[i, j] = matrix[j, i] = places[Statistic.cumulant(own[i], own[j])]
+            self._covariances.append(matrix)
+        # Each variable's second, third and fourth cumulants, where all are kept.
+        shapes = ([Statistic.cumulant(*[x] * order) for order in (2, 3, 4)] for x in variables)
+        self._shapes = [[places[x] for x in each] for each in shapes if each[-1] in places]
+
+    def violation(self, quantities: Floats) -> str | None:
+        names, floor = self._names, 1e-14 * max(1.0, float(np.abs(quantities).max())) ** 2
+        for indices in self._covariances:
+            matrix = quantities[indices]
+            variances = np.diag(matrix)
+            if variances.min() < -min(floor, 1e-12):
+                return f"{names[np.diag(indices)[variances.argmin()]]} is negative"
+            scale = np.sqrt(np.abs(variances) + floor)
+            if np.linalg.eigvalsh(matrix / np.outer(scale, scale))[0] < -_COVARIANCE_SLACK:
+                listed = ", ".join(names[index] for index in np.diag(indices))
+                return f"the covariances exceed what {listed} allow"
+        for shape in self._shapes:
+            variance, third, fourth = quantities[shape]
+            # Pearson's inequality: kurtosis ≥ skewness² + 1.
+            excess = fourth * variance + 2 * variance**3 - third**2
+            if excess < -floor * variance**2 - floor**2 or (variance < floor < abs(fourth)):
+                return f"no distribution has this {names[shape[2]]}"
+        for x, y in self.order_parameters:
+            if np.hypot(quantities[x], quantities[y]) > 1 + 1e-9:
+                return f"|Z| exceeds 1 for {names[x]} and {names[y]}"
+        return None

@@ -1,0 +1,49 @@
+"""The protocol between a method and the control of its steps.
+
+A method only attempts a step. The control in `control.py` chooses the length, stops at jumps,
+judges the error, repeats a step that is longer than a delay, and stores the result. So a method is
+a file with two things: a `jitable` function that is an `Attempt`, and a `Stepper` that binds its
+own arrays to `control.driver_for(attempt)`. `runge_kutta.py` is an example, and `STEPPERS` in
+`simulate.py` lists the methods by name.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+from popc.runtime.arrays import Floats
+from popc.runtime.field.runs.evaluation import Equations, Past
+from popc.runtime.stepping.methods import Method
+
+
+class Step(NamedTuple):
+    """The arrays of one step, by unknown. A method reads the first two, and fills the others."""
+
+    state: Floats
+    rate: Floats
+    # The rate at the end of the step.
+    end_rate: Floats
+    # For fixed steps: the rate at the end of an Euler step, which shows how coarse this one is.
+    predicted_rate: Floats
+    # For adaptive steps: the estimated error, over h.
+    error: Floats
+    # By unknown and power: u(t + θh) = u(t) + h Σ_j dense[u, j] θ^(j+1), for j < DEGREE.
+    dense: Floats
+
+
+class Attempt(Protocol):
+    def __call__(
+        self, own: Any, e: Equations, past: Past, step: Step, segment: int, h: float, margin: float
+    ) -> bool:
+        """One step of the differential variables, which leaves their new values in `e.values`.
+
+        The step starts at t = past.starts[segment]. Rates are had from `rates_at`, at times up to
+        `margin` short of t + h, where the equations may jump. False if `rates_at` fails.
+        """
+
+
+class Stepper(Protocol):
+    @property
+    def method(self) -> Method: ...
+
+    def driver(self, size: int) -> Callable[..., int]:
+        """What `driver_for` returns, with the method's own arrays for `size` unknowns bound."""

@@ -1,0 +1,80 @@
+"""All that popc uses of numba beyond its documented interface.
+
+Each use has a test of its own, and a fallback that gives the same results more slowly. The upper
+bound on numba's version in pyproject.toml is the last one for which those tests have passed.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import llvmlite.binding
+import numba
+from numba import extending, types
+
+
+def _internal(path: str) -> Any:
+    """What numba has at a dotted path, or None."""
+    found = numba
+    for name in path.split("."):
+        found = getattr(found, name, None)
+    return found
+
+
+def known_options(**options: bool) -> dict[str, bool]:
+    """Those that this numba has. They leave out reference counts and wrappers, to save time."""
+    return {x: on for x, on in options.items() if _internal(f"core.cpu.CPUTargetOptions.{x}")}
+
+
+def checks_bounds() -> bool:
+    return bool(_internal("config.BOUNDSCHECK"))
+
+
+def target_cpu() -> tuple[str, str]:
+    """The name and the features of the processor that code is compiled for."""
+    return (
+        _internal("config.CPU_NAME") or llvmlite.binding.get_host_cpu_name(),
+        _internal("config.CPU_FEATURES") or llvmlite.binding.get_host_cpu_features().flatten(),
+    )
+
+
+@contextmanager
+def caching_in(folder: Path) -> Iterator[bool]:
+    """Whether functions that are declared meanwhile keep their machine code in this folder."""
+    users_folder = _internal("config.CACHE_DIR")
+    if users_folder is None:
+        yield False
+        return
+    numba.config.CACHE_DIR = str(folder)
+    try:
+        yield True
+    finally:
+        numba.config.CACHE_DIR = users_folder
+
+
+def _pointer_from_fields(typing: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        return builder.gep(data, [arguments[1]])
+
+    return types.CPointer(array.dtype)(array, types.intp), generate
+
+
+def _pointer_like(typing: Any, array: Any, address: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[1], context.get_value_type(signature.return_type))
+
+    return types.CPointer(array.dtype)(array, types.intp), generate
+
+
+def element_pointer() -> Any:
+    """A compiled function (array, index) to an element's address, as if the array were flat."""
+    if _internal("core.base.BaseContext.make_array"):
+        return extending.intrinsic(_pointer_from_fields)
+    typed = extending.intrinsic(_pointer_like)
+
+    def pointer(array: Any, index: int) -> Any:
+        return typed(array, numba.intp(array.ctypes.data) + index * array.itemsize)
+
+    return extending.register_jitable(pointer)

@@ -1,0 +1,78 @@
+"""What a run hands back, and the times at which it is sampled."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from popc.runtime.abi import Statistic, Variable
+from popc.runtime.arrays import Floats
+from popc.runtime.errors import ArgumentError, warn
+
+MOST_DEFAULT_SAMPLES = 10**6
+MOST_RECORDED_BYTES = 4 * 2**30
+
+# Told the fraction of the work that is done.
+Progress = Callable[[float], None]
+
+
+def no_progress(_fraction: float) -> None:
+    """For callers that show none."""
+
+
+@dataclass(frozen=True)
+class Recording:
+    times: Floats
+    quantities: dict[Statistic, Floats]
+    method: str
+    # The fixed step; for an adaptive method, the bound that the user put on it.
+    dt: float | None
+    every: float
+    rtol: float | None = None
+    # For each variable: the indices of the units recorded, and their values by time and unit.
+    units: dict[Variable, tuple[list[int], Floats]] = field(default_factory=dict)
+    # The recorded units' spread arguments.
+    spreads: dict[Variable, Floats] = field(default_factory=dict)
+    # By population. A mean field has none.
+    sizes: dict[str, int] = field(default_factory=dict)
+    phases: tuple[Variable, ...] = ()
+    is_noisy: bool = False
+    # Whether a variance has turned negative on the way.
+    is_unphysical: bool = False
+    # The arrays from which the exact system can go on.
+    checkpoint: dict[str, Floats] = field(default_factory=dict)
+
+
+def round_down(value: float) -> float:
+    """The largest of …, 0.1, 0.2, 0.5, 1, … that does not exceed `value`."""
+    exponent = math.floor(math.log10(value))
+    ladder = (float(f"{digit}e{exponent + shift}") for shift in (1, 0, -1) for digit in (5, 2, 1))
+    return next(rung for rung in ladder if rung <= value * (1 + 1e-12))
+
+
+def thinned(time: float, every: float) -> float:
+    """A default recording interval, or the multiple of it that keeps the recording small."""
+    return every * math.ceil(time / every / MOST_DEFAULT_SAMPLES * (1 - 1e-12))
+
+
+def warn_if_thinned(time: float, every: float) -> None:
+    if thinned(time, every) > every:
+        warn(
+            f"samples are {thinned(time, every):g} apart instead of {every:g}, to keep to a "
+            "million. Set every to choose the interval yourself."
+        )
+
+
+def sample_times(time: float, every: float, columns: int) -> Floats:
+    """0, every, 2·every, …, and `time` itself."""
+    size = 8 * (time / every + 2) * (columns + 1)
+    if size > MOST_RECORDED_BYTES:
+        raise ArgumentError(
+            f"the recording would take {size / 2**30:.3g} GiB, and the limit is "
+            f"{MOST_RECORDED_BYTES // 2**30} GiB. Raise every, or record fewer units."
+        )
+    intervals = max(1, math.ceil(time / every - 1e-9))
+    times = np.arange(intervals + 1) * every
+    times[-1] = time
+    return times
