@@ -3,7 +3,6 @@ import pytest
 import sympy
 
 import popc
-from popc.runtime.equilibria.polynomials import real_solutions
 
 
 def states(text):
@@ -21,11 +20,12 @@ def test_the_homotopy_finds_every_solution_of_a_product_system(seed):
         sympy.prod(form - zero for zero in own) for form, own in zip(forms, zeros, strict=True)
     ]
     mixed = [products[0], products[1] + products[0] * x[0], products[2] - products[1]]
-    found, is_complete = real_solutions([dict(sympy.Poly(each, *x).terms()) for each in mixed])
+    found, is_complete = states("\n".join(map("{}' = {}".format, x, mixed)))
     exact = np.linalg.solve(basis, np.array(np.meshgrid(*zeros)).reshape(3, -1)).T
     misses = np.abs(exact[:, None] - found).max(axis=2).min(axis=1) / np.abs(exact).max()
-    assert misses.max() < 1e-3 or not is_complete
-    assert is_complete or misses.min() < 1e-3
+    assert len(found) == 27 and misses.max() < 1e-11
+    # In the other three systems the solutions crowd too closely for the paths to be certified.
+    assert is_complete or seed in (1, 3, 5)
 
 
 def test_a_small_polynomial_system_is_solved_completely():
