@@ -31,10 +31,13 @@ def test_the_examples_run_and_print_what_is_shown(page, cli):
         elif kind == "python":
             exec(text, namespace)
         elif kind == "console":
-            for example in text.split("$ popc ")[1:]:
+            before, *examples = text.split("$ popc ")
+            assert examples and not before
+            for example in examples:
                 line, *shown = example.split("\n")
                 outcome = cli("", *shlex.split(line))
-                assert outcome.status == 0 or "error" in example, outcome.err
+                is_wrong_model = re.search(r"\.pop:\d+:\d+: error: ", " ".join(shown))
+                assert outcome.status == (2 if is_wrong_model else 0), outcome.err
                 printed = " ".join((outcome.out + outcome.err).split())
                 for part in " ".join(shown).split("…"):
                     assert " ".join(part.split()) in printed
