@@ -1,7 +1,10 @@
 from html.parser import HTMLParser
 from pathlib import Path
+from unittest.mock import ANY
 
 import pytest
+import yaml
+from pytest import approx
 
 import popc
 
@@ -80,26 +83,71 @@ def test_all_mistakes_are_located_before_anything_runs(cli):
         assert words in outcome.err
 
 
-@pytest.mark.parametrize(
-    ("name", "agreeing", "differing"),
-    [
-        (
-            "buric-2010",
-            [f"Rest is stable at {x}" for x in "abcdefgh"],
-            ["The mean field describes the units at f"],
-        ),
-        (
-            "franovic-2013",
-            ["The Hopf point g₀"],
-            ["Its criticality", "The reduced system's period"],
-        ),
-        ("panchuk-2013", ["The autocorrelation's main peak there", "Relation there"], []),
-        ("okeeffe-2016", ["The cusp's K at μ = 0", "At n = 17, as for the narrow pulse"], []),
+# The quick setting runs too briefly for these claims, or leaves out the cycles that they are about.
+TOO_QUICK = ANY, ANY
+# Every claim in order, with the right value and whether that is the paper's. The values were
+# computed apart from popc from the papers' equations, by two methods or by DDE-BifTool. A claim
+# that was not checked in that way expects the paper's own value.
+CLAIMS = {
+    "buric-2010": [
+        *((f"Rest is stable at {x}", x in "bdfh", True) for x in "abcdefgh"),
+        ("The mean of the units rests at b", "rest", True),
+        ("It oscillates at c", *TOO_QUICK),
+        ("It rests at d", "rest", True),
+        ("It rests at f", "rest", True),
+        # It fails in a run of full length, and a quick one ends on the way there.
+        ("The mean field describes the units at f", "doubtful", False),
     ],
-)
-def test_the_bundled_studies_in_their_quick_setting(cli, name, agreeing, differing):
-    assert name in popc.bundled_studies()
+    "franovic-2013": [
+        ("The Hopf point g₀", approx(0.083059874, abs=1e-9), True),
+        ("Its criticality", "subcritical", False),
+        ("Just past the fold of cycles at 0.055, at g_c = 0.056, a spike leads to", "rest", False),
+        ("And at g_c = 0.058", "periodic", True),
+        ("The first Hopf point in τ_c", "subcritical", False),
+        ("The reduced system's period", approx(3.7761689, abs=2e-5), False),
+        ("The exact system's period", approx(3.932, abs=0.01), False),
+        ("At (0.14, 0.22) the units rest", "rest", True),
+        ("Or oscillate", *TOO_QUICK),
+        ("Third cumulant of x at D = 0.0001", *TOO_QUICK),
+        ("Fourth cumulant", *TOO_QUICK),
+        ("Third cumulant at D = 0.0014", *TOO_QUICK),
+        ("Fourth cumulant", *TOO_QUICK),
+    ],
+    "panchuk-2013": [
+        ("Interval at K = 0.05, τ_K = 3", approx(6.024688, abs=2e-6), True),
+        ("Interval at K = 0.5, τ_K = 3", approx(3.007436, abs=2e-6), True),
+        ("Relation there", "in-phase", True),
+        ("Interval at K = 0.5, τ_K = 2", approx(2.006750, abs=2e-6), True),
+        ("Relation there", "anti-phase", True),
+        ("Interval at K = 0.5, τ_K = 4", approx(2.004814, abs=2e-6), True),
+        ("Relation there", "anti-phase", True),
+        ("Interval at τ_K1 = 0.5, τ_K2 = 2", approx(0.502689, abs=2e-6), True),
+        ("Interval at τ_K1 = 3.6, τ_K2 = 9, by eq. 24", approx(0.6015, abs=1e-4), False),
+        ("The class at τ_K1 = 2.2, τ_K2 = 2", "bursting", True),
+        ("The autocorrelation's main peak there", approx(2.01027, abs=1e-4), True),
+    ],
+    "okeeffe-2016": [
+        ("The reduction at low activity", "holds", True),
+        ("And at high activity", "holds", True),
+        ("The cusp's K at μ = 0", approx(2.27835561, abs=1e-8), True),
+        ("Its γ", approx(0.22569781, abs=1e-8), True),
+        ("Bogdanov–Takens points at μ = 3", 1, True),
+        ("The Hopf curve there", "subcritical", True),
+        ("Bogdanov–Takens points at μ = 4", 2, True),
+        ("The narrow pulse's Hopf point", "supercritical", True),
+        ("The stable cycle reaches K = −4.15, for r = 1", *TOO_QUICK),
+        ("And for r = 0.99", *TOO_QUICK),
+        ("The Hopf point at n = 16, as for the broad pulse", "subcritical", True),
+        ("At n = 17, as for the narrow pulse", "supercritical", True),
+    ],
+}
+
+
+@pytest.mark.parametrize("name", popc.bundled_studies())
+def test_the_bundled_studies_in_their_quick_setting(cli, name):
+    assert CLAIMS.keys() == popc.bundled_studies().keys()
     report = cli(f"run {name} --quick --workers 1 --json").json
-    claims = {each["what"]: each["agrees"] for each in report["claims"]}
-    assert all(claims[what] for what in agreeing) and not any(claims[what] for what in differing)
-    assert Page(report["path"]).tags.count("img") > 4
+    assert [(x["what"], x["popc"], x["agrees"]) for x in report["claims"]] == CLAIMS[name]
+    analyses = yaml.safe_load(cli(f"studies {name}").out)["analyses"]
+    assert sum(len(each.get("paper", [])) for each in analyses) == len(CLAIMS[name])
+    assert report["failures"] == [] and Page(report["path"]).tags.count("img") > 4
