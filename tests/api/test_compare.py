@@ -22,7 +22,7 @@ couple A -> A: I += g * mean(pre.x(t - 1))
 def test_at_burics_point_f_the_variance_gives_the_closure_away(cli):
     line = "compare one_population --set c=0.08 --set tau=0.27 --time 100 --seed 1 --json"
     result = cli(line, "--plot", "f.png", "-o", "f.nc").json
-    assert result["verdict"] == "fails" and "var(A." in result["reasons"][0]
+    assert result["verdict"] == "fails" and result["reasons"][0].startswith("var(A.")
     variances = [result["systems"][name]["var(A.x)"]["mean"] for name in ("exact", "moments")]
     assert variances[0] == pytest.approx(1, abs=0.1) and 0.012 < variances[1] < 0.017
     assert xarray.load_dataset("f.nc").attrs["verdict"] == "fails"
@@ -34,7 +34,10 @@ def test_at_burics_point_f_the_variance_gives_the_closure_away(cli):
 def test_linear_units_hold_even_where_they_ring_or_are_far_from_normal(values, seed):
     found = popc.loads(LINEAR).with_params(values).compare(60, seed=seed)
     assert found.verdict == "holds", found.reasons
-    assert "width" not in values or found.departures["kurtosis of A.x"] < -1
+    # x is a uniform a, of excess kurtosis −6/5, plus a normal part of variance 1/8.
+    spread, size = values.get("width", 0) ** 2 / 3, values.get("N", 500)
+    kurtosis = -6 / 5 * (spread / (spread + 1 / 8)) ** 2
+    assert found.departures["kurtosis of A.x"] == pytest.approx(kurtosis, abs=3 / size**0.5)
 
 
 def test_too_few_units_cannot_show_that_it_holds():
@@ -57,7 +60,11 @@ def test_chance_may_choose_either_well_and_a_few_per_cent_still_hold():
     model = popc.load("desai_zwanzig").with_init("A.x = 0").with_params(N=2000)
     found = [model.compare(80, seed=seed) for seed in range(5)]
     assert {each.verdict for each in found} == {"holds"}
-    assert {each.systems["moments"]["mean(A.x)"]["mean"] > 0 for each in found} == {True, False}
+    exact, field = (
+        [each.systems[system]["mean(A.x)"]["mean"] > 0 for each in found]
+        for system in ("exact", "moments")
+    )
+    assert exact == field and set(field) == {True, False}
 
 
 def test_the_adiabatic_step_is_blamed_where_the_closure_is_exact():
@@ -89,7 +96,8 @@ def test_phases_that_start_uniform_and_then_turn_together():
     couple P -> P: I += 4*mean(sin(pre.theta - theta))""")
     found = model.compare(60, seed=1)
     # The wrapped normal distribution never leaves a nearly uniform start, and the units do.
-    assert found.verdict != "holds" and list(found.departures) == ["|Z2 - Z^2 |Z|^2| of P.theta"]
+    assert found.verdict == "doubtful" and "has the units' attractor too" in found.reasons[-1]
+    assert list(found.departures) == ["|Z2 - Z^2 |Z|^2| of P.theta"]
     measured = popc.measures.measure(found.runs["exact"], ["peak_frequency", "amplitude"])
     assert measured["mean(P.theta)"]["peak_frequency"] == pytest.approx(1 / (2 * np.pi), rel=0.03)
     assert measured["mean(P.theta)"]["amplitude"] is None
