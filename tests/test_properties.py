@@ -34,6 +34,7 @@ def expression(chance, names, depth):
     )
 
 
+@pytest.mark.filterwarnings("ignore:dt = 0.01 is coarse:popc.PopcWarning")
 @pytest.mark.parametrize("seed", range(8))
 def test_the_kernels_of_a_random_model_follow_its_equations(seed):
     chance, dt, lag = random.Random(seed), 0.01, 3
@@ -58,8 +59,7 @@ def test_the_kernels_of_a_random_model_follow_its_equations(seed):
             known["I"] = eval(f"mean(({source}) * y) * ({target})".replace("if", "where"), known)
             dx, dy = (eval(each.replace("if", "where"), known) for each in rates)
             past, y = [*past, past[-1] + dt * dx], y + dt * dy
-        with popc.runtime.errors.collecting_warnings():
-            run = model.system(system).simulate(12 * dt, dt=dt, method="euler")
+        run = model.system(system).simulate(12 * dt, dt=dt, method="euler")
         found = [float(run[name][-1]) for name in ("mean(A.x)", "mean(A.y)")]
         assert found == pytest.approx([past[-1].mean(), y.mean()], rel=1e-9)
 

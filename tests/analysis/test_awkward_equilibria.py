@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy.optimize import brentq, minimize_scalar
+from scipy.special import lambertw
 
 import popc
 
@@ -55,6 +56,8 @@ def test_a_branch_of_large_states_is_followed_to_its_hopf_point():
 def test_a_line_of_equilibria_at_one_value_is_no_branch():
     found = diagram("param r = 1\nx' = r*x*(1 - x(t - 1))", r=(-1, 2))
     assert len(found.branches) == 2 and not found.intervals["multistable"]
+    # x = 0 is stable for r < 0, and x = 1 from there up to r = π/2.
+    assert np.ravel(found.intervals["stable"]) == pytest.approx([-1, np.pi / 2])
 
 
 def test_a_circle_of_equilibria_counts_once():
@@ -101,7 +104,11 @@ def test_a_free_mean_phase_under_the_gaussian_closure():
     population A[100] = U
     couple A -> A: I += K * mean(sin(pre.th - th - lag))""")
     found = model.reduced.stability().equilibria
-    assert sorted((each.stable, each.neutral_roots) for each in found) == [(False, 1), (True, 1)]
+    found.sort(key=lambda each: each.state["var(A.th)"])
+    assert [(each.stable, each.neutral_roots) for each in found] == [(True, 1), (False, 1)]
+    assert [each.state["var(A.th)"] for each in found] == pytest.approx(
+        [-lambertw(-1 / 4, branch).real for branch in (0, -1)]
+    )
     assert places(model.reduced.bifurcations({"K": (0, 4)}), "fold") == pytest.approx([np.e / 2])
 
 
@@ -125,15 +132,16 @@ def test_a_kink_is_not_passed_over_in_silence():
         diagram("param p = 0\nx' = p + abs(x)", p=(-1, 1))
 
 
+@pytest.mark.filterwarnings(r"ignore:the branch point at a = \S+e-\d+, b = \S+ is degenerate")
 def test_a_hopf_curve_from_a_double_root_is_listed_once_and_an_edge_not_at_all():
     model = popc.loads("param a = 0, b = 0\nx' = y\ny' = a + b*x + x^2 - x*y").reduced
     found = model.bifurcations({"a": (-1, 1), "b": (-1, 1)})
     assert sorted(each.kind for each in found.curves) == ["fold", "hopf"]
     model = popc.loads("param a = 1, b = 1\nx' = a - (b + 1)*x + x^2*y\ny' = b*x - x^2*y").reduced
-    with pytest.warns(popc.PopcWarning) as said:
+    with pytest.warns(popc.PopcWarning, match="all along the window's edge a = 0,"):
         (curve,) = model.bifurcations({"a": (0, 2), "b": (0, 5)}).curves
     assert curve.params["b"] == pytest.approx(1 + curve.params["a"] ** 2)
-    assert any("edge a = 0" in str(each.message) for each in said)
+    assert (curve.params["a"].min(), curve.params["a"].max()) == pytest.approx((0, 2), abs=0.01)
 
 
 SIRS = """param beta = 2, N = 1000

@@ -92,7 +92,7 @@ def test_common_noise_has_its_strength_and_sense_in_xppaut(cli):
 
 
 @needs("octave")
-@pytest.mark.filterwarnings("ignore:the delay")
+@pytest.mark.filterwarnings(r"ignore:the delay 2\*τ is the parameter delay of its own")
 @pytest.mark.parametrize(
     "name",
     ["two_populations", "hindmarsh_rose", "averaged.pop", "rotators_power", "awkward.pop"],

@@ -3,6 +3,7 @@ import signal
 import subprocess
 import sys
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -65,13 +66,15 @@ def test_a_run_repeats_from_its_file_and_an_interrupted_one_completes(system, cl
         60, seed=3, every=0.01, **({"dt": 0.001} if system == "exact" else {"rtol": 1e-12})
     )
     popc.save(whole, "whole.nc")
-    assert cli("repeat whole.nc -o again.nc").err == ""
+    outcome = cli("repeat whole.nc -o again.nc")
+    assert (outcome.status, outcome.err) == (0, "")
     xarray.testing.assert_identical(popc.read("again.nc"), whole)
     with pytest.raises(popc.Interrupted) as stop:
         popc.repeat("whole.nc", progress=interrupting(0.4))
     assert stop.value.run.attrs["partial"] and 5 < stop.value.run["t"][-1] < 60
     popc.save(stop.value.run, "part.nc")
-    assert cli("resume part.nc").err == ""
+    outcome = cli("resume part.nc")
+    assert (outcome.status, outcome.err) == (0, "")
     xarray.testing.assert_identical(popc.read("part.nc"), whole)
 
 
@@ -130,13 +133,19 @@ def test_the_files_of_format_1_open_whole(cli):
     assert popc.model_of(run).params == {"N": 20, "a": 1.5, "tau": 1}
     assert popc.summary(run)["mean(A.x)"]["final"] == run["mean(A.x)"][-1]
     # Other processors round differently.
-    with popc.runtime.errors.collecting_warnings():
+    with warnings.catch_warnings():
+        rounding = r"the result differs from the stored run by up to \S+e-(0[7-9]|1\d)\b"
+        warnings.filterwarnings("ignore", rounding, popc.PopcWarning)
         again, longer = popc.repeat(run), popc.resume(run, 4)
     xarray.testing.assert_allclose(again, run, atol=1e-6)
     xarray.testing.assert_allclose(longer.sel(t=run["t"], method="nearest"), run, atol=1e-6)
-    assert np.isfinite(sweep["mean"]).all() and popc.plot(sweep, "sweep.png").axes
-    assert points["tau"].values[0] == pytest.approx(np.pi / 3)
-    assert cli("run old/study.yaml").status == 0
+    assert longer["t"][-1] == 4
+    xarray.testing.assert_equal(sweep, xarray.load_dataset("old/sweep.nc"))
+    assert sweep["mean"].shape == (2, 1, 2) and np.isfinite(sweep["mean"]).all()
+    assert popc.plot(sweep, "sweep.png").axes[0].has_data()
+    assert points["tau"].values[points["part"] == "point"] == pytest.approx([np.pi / 3])
+    assert [each["agrees"] for each in cli("run old/study.yaml --json").json["claims"]] == [True]
     run.attrs["popc_format"] += 1
     popc.save(run, "later.nc")
-    assert "Upgrade" in cli("repeat later.nc").err
+    outcome = cli("repeat later.nc")
+    assert outcome.status == 2 and "Upgrade" in outcome.err

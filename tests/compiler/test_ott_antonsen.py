@@ -45,6 +45,7 @@ def test_the_reduction_is_exact_for_many_units(rate, top):
     exact, field = (
         s.simulate(2, dt=0.002, every=0.2, seed=1) for s in (model.exact, model.moments)
     )
+    assert set(field) == {"mean(cos(P.theta))", "mean(sin(P.theta))", "a", "b"}
     for name in field:
         assert field[name].values == pytest.approx(exact[name].values, abs=0.02), name
 
@@ -75,7 +76,11 @@ def test_what_breaks_the_ansatz_is_named(arguments, message):
 
 def test_a_pole_that_depends_on_a_parameter_is_checked_for_its_value():
     model = rotators("theta' = eta*(1 + a*cos(theta))", "param a = 0.5")
-    assert model.moments.stability().equilibria
+    (rest,) = model.moments.stability().equilibria
+    # At the pole η = 0.5 + 0.3i, Z′ = iη(Z + a(1 + Z²)/2) + Z(1 − |Z|²)/2.
+    z = complex(*rest.state.values())
+    rate = 1j * (0.5 + 0.3j) * (z + (1 + z**2) / 4) + z * (1 - abs(z) ** 2) / 2
+    assert abs(z) < 1 and rate == pytest.approx(0, abs=1e-10)
     with pytest.raises(popc.ModelError, match="a = 2"):
         model.with_params(a=2).moments.simulate(1)
 
@@ -97,7 +102,8 @@ def test_activity_of_the_broad_pulse():
     assert [(e.observables["sigma"], e.stable) for e in found.equilibria] == [
         (pytest.approx(sigma, abs=1e-8), stable) for sigma, stable in expected
     ]
-    assert all(np.hypot(*each.state.values()) > 1 for each in found.unphysical)
+    (outside,) = found.unphysical
+    assert np.hypot(*outside.state.values()) > 1
     run = model.exact.simulate(600, seed=1, discard=200)
     assert popc.summary(run)["sigma"]["mean"] == pytest.approx(0.77366032, abs=2e-4)
     assert run.attrs["dt"] >= 0.01
@@ -105,13 +111,19 @@ def test_activity_of_the_broad_pulse():
 
 def test_a_delta_pulse_needs_the_mean_field():
     model = popc.load("rotators_narrow").with_params(r=1)
-    assert model.moments.stability().equilibria
+    found = model.moments.stability().equilibria
+    assert len(found) == 3
+    for each in found:
+        z = complex(*each.state.values())
+        sigma = (1 - abs(z) ** 2) / (2 * np.pi * abs(1 - z) ** 2)
+        rate = (-0.01 - 4.15j * sigma) * z + 1j * (1 + z**2) / 2
+        assert (each.observables["sigma"], rate) == pytest.approx((sigma, 0), abs=1e-10)
     with pytest.raises(popc.ModelError, match="r = 1"):
         model.exact.simulate(1)
 
 
-def spread_by(rate, more=""):
-    unit = f"unit U(w) {{\nphase th\nth' = {rate}\n{more}\n}}"
+def spread_by(rate, more="", top=""):
+    unit = f"{top}\nunit U(w) {{\nphase th\nth' = {rate}\n{more}\n}}"
     return popc.loads(f"{unit}\npopulation A[9] = U(w ~ Lorentzian(0, 0.5))\nclosure ott_antonsen")
 
 
@@ -123,16 +135,15 @@ def test_the_pole_holds_while_the_lorentzians_factor_keeps_its_sign():
 
 
 @pytest.mark.parametrize(
-    ("rate", "more", "cause"),
+    ("rate", "more", "top", "cause"),
     [
-        ("w", "init th = -w", "initial phase depends"),
-        ("w*xi", "}\nnoise xi stratonovich\nunit Unused {\nx' = 0", "multiplies the noise"),
+        ("w", "init th = -w", "", "initial phase depends"),
+        ("w*xi", "", "noise xi stratonovich", "multiplies the noise"),
     ],
 )
-@pytest.mark.filterwarnings("ignore::popc.PopcWarning")
-def test_a_lorentzian_that_has_no_one_pole(rate, more, cause):
+def test_a_lorentzian_that_has_no_one_pole(rate, more, top, cause):
     with pytest.raises(popc.ModelError, match=cause):
-        spread_by(rate, more).moments.simulate(1)
+        spread_by(rate, more, top).moments.simulate(1)
 
 
 def identical(start):
