@@ -48,8 +48,10 @@ def test_order_of_the_adaptive_method_and_of_its_dense_output():
 
 @pytest.mark.parametrize("rtol", [1e-5, 1e-8, 1e-11])
 def test_the_error_follows_the_tolerance(rtol):
-    run = popc.loads(LOGISTIC).moments.simulate(10, rtol=rtol)
-    assert float(abs(run["x"] - logistic(run["t"])).max()) < 30 * rtol
+    """Without a drive, which would keep the steps far shorter than any tolerance needs."""
+    run = popc.loads("x' = x*(1 - x)\ninit x = 1e-6").moments.simulate(40, rtol=rtol)
+    error = float(abs(run["x"] * (1 + (1e6 - 1) * np.exp(-run["t"])) - 1).max())
+    assert rtol / 30 < error < 30 * rtol
 
 
 @pytest.mark.parametrize(("system", "method", "order"), SCHEMES)
