@@ -65,12 +65,15 @@ def test_the_hopf_curves_of_two_populations_are_those_of_the_closed_form(cli):
     assert min(min(each["params"]["g_c"]) for each in result["curves"]) == pytest.approx(
         0.1389123, abs=1e-4
     )
-    for point in (each for each in result["points"] if each["kind"] == "double_hopf"):
-        assert np.abs(ratio(np.array(point["omegas"]))) == pytest.approx(
-            point["params"]["g_c"], abs=1e-9
-        )
+    doubles = [each for each in result["points"] if each["kind"] == "double_hopf"]
+    assert doubles
+    for point in doubles:
+        (g, tau), omegas = point["params"].values(), np.array(point["omegas"])
+        assert ratio(omegas) ** 2 == pytest.approx(g**2 * np.exp(-2j * omegas * tau), abs=1e-9)
+        assert omegas[1] - omegas[0] > 1e-3
     chart = result["stability_map"]
-    assert np.array(chart["stable_equilibria"])[np.array(chart["params"]["g_c"]) < 0.135].all()
+    counts, is_weak = np.array(chart["stable_equilibria"]), np.array(chart["params"]["g_c"]) < 0.135
+    assert set(counts[is_weak].ravel()) == {1} and set(counts[~is_weak].ravel()) == {0, 1}
     assert {"point", "curve"} == set(
         xarray.load_dataset("out.nc", engine="h5netcdf")["part"].values
     )
@@ -153,7 +156,8 @@ def test_the_homoclinic_curve_of_the_bogdanov_takens_normal_form():
     (curve,) = [each for each in diagram.curves if each.kind == "homoclinic"]
     a, b = curve.params["a"], curve.params["b"]
     # Kuznetsov, Elements of Applied Bifurcation Theory, section 8.4: a = −(6/25) b² + o(b²).
-    assert (a / b**2)[b > -0.03] == pytest.approx(-6 / 25, rel=0.02)
+    near = (a / b**2)[b > -0.03]
+    assert near.size and near == pytest.approx(-6 / 25, rel=0.02)
     assert b.min() == pytest.approx(-0.3)
 
 
@@ -165,9 +169,12 @@ def test_a_double_pair_of_roots_under_a_symmetry():
             for x, y, z in ("xyz", "yzx", "zxy")
         )
     )
-    (point,) = model.with_params(g=-2).reduced.hopf({"tau": (1.1, 1.3)}).points[:1]
+    point, in_step = model.with_params(g=-2).reduced.hopf({"tau": (1.1, 1.3)}).points
     assert (point.params["tau"], point.omega) == pytest.approx((1.2091996, 3**0.5))
     assert (point.multiplicity, point.l1) == (2, None)
+    # Where all three move as one, λ = −1 + 4 e^(−λτ).
+    assert in_step.params["tau"] == pytest.approx((2 * np.pi - np.arctan(15**0.5)) / 15**0.5)
+    assert in_step.multiplicity == 1
     diagram = model.reduced.hopf({"g": (-2.5, -1.5), "tau": (0.5, 1.6)})
     double, simple = sorted(diagram.curves, key=lambda each: each.omega.mean())
     assert double.omega**2 == pytest.approx(double.params["g"] ** 2 - 1)

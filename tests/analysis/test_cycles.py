@@ -50,7 +50,8 @@ def test_a_homoclinic_end_of_the_broad_pulse(cli):
     line = "bifurcations rotators_broad --set mu=3 --set gamma=0.2 --vary K=-5:-3 --cycles --json"
     result = cli(line).json
     assert value_of(result, "homoclinic", "K") == pytest.approx([-3.782699], abs=1e-6)
-    assert not any(result["cycles"][0]["stable"])
+    (branch,) = result["cycles"]
+    assert set(branch["stable"]) == {False}
 
 
 @pytest.mark.parametrize(
@@ -104,6 +105,7 @@ def test_a_rotating_phase_ends_at_a_saddle_node():
     assert end.saddle_node and end.params["w"] == pytest.approx(1, abs=1e-9)
     (branch,) = diagram.cycles
     w = branch.params["w"][branch.params["w"] > 1.001]
+    assert w.min() < 1.05 and w.max() == pytest.approx(2)
     assert branch.period[branch.params["w"] > 1.001] == pytest.approx(
         2 * np.pi / np.sqrt(w**2 - 1), rel=1e-6
     )

@@ -15,7 +15,9 @@ def test_lyapunov_coefficients_of_two_populations(cli):
     points = cli("hopf two_populations --vary tau_c=0:0.7 --json").json["points"]
     expected = [1.5620271, -0.0083555, 0.6164718, 0.4448697, 0.2598079, 0.5127998, 0.1012217]
     assert [each["l1"] for each in points] == pytest.approx(expected, abs=1e-7)
-    assert [each["criticality"] == "supercritical" for each in points] == [x < 0 for x in expected]
+    assert [each["criticality"] for each in points] == [
+        "supercritical" if x < 0 else "subcritical" for x in expected
+    ]
 
 
 @pytest.mark.parametrize(
@@ -69,7 +71,8 @@ def test_l1_of_the_normal_form_and_its_sign_in_a_run(a):
     # With |q| = 1, z = (x + iy)/√2 has c₁ = 2a, and ω = 2.
     assert point.l1 == pytest.approx(a)
     run = model.with_params(p=0).reduced.simulate(2000)
-    assert (float(np.hypot(run["x"], run["y"])[-1]) > 0.05) == (point.criticality == "subcritical")
+    assert point.criticality == ("subcritical" if a > 0 else "supercritical")
+    assert (float(np.hypot(run["x"], run["y"])[-1]) > 0.05) == (a > 0)
 
 
 def test_the_amplitude_of_a_delayed_cycle_follows_from_l1():
@@ -118,14 +121,15 @@ def test_kuramotos_onset_is_one_branch_point():
 
 
 @pytest.mark.parametrize(
-    ("name", "delay", "high"), [("one_population", "tau", 1.5), ("two_populations", "tau_c", 0.7)]
+    ("name", "delay", "high", "count"),
+    [("one_population", "tau", 1.5, 5), ("two_populations", "tau_c", 0.7, 7)],
 )
-def test_the_hopf_formulas_give_the_points_that_continuation_finds(name, delay, high):
+def test_the_hopf_formulas_give_the_points_that_continuation_finds(name, delay, high, count):
     model = popc.load(name)
     formulas = model.reduced.hopf_conditions[delay]
     values = {sympy.Symbol(key): value for key, value in model.params.items()}
     points = model.reduced.hopf({delay: (0, high)}).points
-    assert len(points) > 3
+    assert len(points) == count
     for point in points:
         at = values | {formulas["omega"]: point.omega}
         assert float(formulas["frequency"].subs(at)) == pytest.approx(0, abs=1e-7)

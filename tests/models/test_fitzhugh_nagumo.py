@@ -82,15 +82,18 @@ def test_rest_coexists_with_the_large_cycle(g_c, tau_c, root):
     assert model.reduced.stability().equilibria[0].roots[0] == pytest.approx(root, abs=1e-8)
     assert period(model.reduced, 100, 50) is None
     for system in ("reduced", "exact"):
-        assert period(model.with_init("A.x=0", "B.x=0").system(system), 60, 30, seed=1) > 3
+        assert 3 < period(model.with_init("A.x=0", "B.x=0").system(system), 60, 30, seed=1) < 4.5
 
 
 @pytest.mark.parametrize("g_c", [0, 1e-12, 1e-8, 1e-5])
 def test_nearly_uncoupled_populations_have_each_root_twice(g_c):
     (pair,) = popc.load("two_populations").with_params(g_c=g_c).reduced.stability().equilibria
     single = popc.load("one_population").with_params(c=0.1, tau=0.3, D=1e-4).reduced.stability()
-    expected = np.sort_complex(np.repeat(single.equilibria[0].roots[:4], 2).round(2))
-    assert np.sort_complex(pair.roots[:8].round(2)) == pytest.approx(expected)
+    found, expected = pair.roots[:8], np.repeat(single.equilibria[0].roots[:4], 2)
+    # The coupling splits a root by about g_c λ/Δ′(λ).
+    assert found[found.imag.argsort()] == pytest.approx(
+        expected[expected.imag.argsort()], abs=1e-8 + 100 * g_c
+    )
 
 
 def test_hopf_points_of_two_populations():

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.special
 
 import popc
@@ -16,8 +17,10 @@ def scalar_roots(a, b, tau, branches=400):
 
 def assert_rightmost(found, exact):
     expected = exact[exact.real > found.real.min() - 1e-7]
-    assert len(found) == len(expected)
-    assert np.abs(found[:, None] - expected).min(axis=0).max() < 1e-7 * (1 + np.abs(found).max())
+    assert len(found) == len(expected) > (exact.real > 0).sum()
+    # Paired one to one, so that a root listed twice cannot stand in for a multiple one.
+    gaps = np.abs(found[:, None] - expected) / (1 + np.abs(expected))
+    assert gaps[scipy.optimize.linear_sum_assignment(gaps)].max() < 1e-9
 
 
 @pytest.mark.parametrize("seed", range(25))
@@ -55,7 +58,7 @@ def test_symmetry_gives_roots_their_multiplicity():
 def test_a_double_root_of_one_equation():
     found = spectrum(DelayMatrix(np.array([0, 1.0]), np.array([[[0]], [[-np.exp(-1)]]])))
     assert found.roots[:2] == pytest.approx([-1, -1], abs=1e-6)
-    assert found.roots[2].real < -3
+    assert found.roots[2] == pytest.approx(scipy.special.lambertw(-np.exp(-1), 1), abs=1e-9)
 
 
 def test_the_standard_cases():
