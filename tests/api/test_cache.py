@@ -82,7 +82,8 @@ def test_the_cache_is_shown_bounded_and_cleared_of_popcs_own_files_alone(
     assert cli("cache --json").json["bytes"] == 2**21
     assert python("-m", "popc.cli", "check", "mackey_glass", POPC_CACHE_MB=1).returncode == 0
     assert not old.exists() and cli("cache --json").json["entries"] == 1
-    assert "0 entries" in cli("cache --clear").out and (folder / "mine.txt").exists()
+    assert "0 entries" in cli("cache --clear").out and cli("cache --json").json["entries"] == 0
+    assert (folder / "mine.txt").read_text() == "kept"
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sets POSIX permissions")

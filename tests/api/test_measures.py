@@ -29,11 +29,14 @@ def test_a_sinusoid_with_noise_and_a_transient(roughness, transient):
     run = run_of(x=x, y=np.sin(T / 3 * 2 * np.pi - 1) + roughness / 2 * noise(2))
     assert measures.classify(run, "x") == "periodic"
     assert measures.period(run, "x") == pytest.approx(3, rel=2e-3)
-    assert measures.amplitude(run, "x") == pytest.approx(2, rel=0.03)
+    assert measures.amplitude(run, "x") == pytest.approx(2, rel=0.03 if roughness else 1e-3)
     assert measures.intervals(run, "x").mean() == pytest.approx(3, rel=2e-3)
     assert measures.autocorrelation(run, "x").peak == pytest.approx(3, rel=0.01)
     relation = measures.phase_relation(run, "x", "y")
     assert (relation.phase, relation.relation) == (pytest.approx(1, abs=0.3), "out-of-phase")
+    # What is left of a transient shifts the middle of the range, and with it the spikes.
+    late = measures.phase_relation(run, "x", "y", discard=40)
+    assert late.phase == pytest.approx(1, abs=0.05 if roughness else 1e-4)
     assert measures.measure(run, ["peak_frequency"])["x"]["peak_frequency"] == pytest.approx(
         1 / 3, rel=2e-3
     )

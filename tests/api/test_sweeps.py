@@ -78,6 +78,7 @@ def test_starts_map_bistability_and_sizes_are_rounded(tmp_path):
     )
     assert swept["N"].values.tolist() == [100, 316, 1000]
     means = swept["final"].sel(quantity="mean(A.x)")
+    assert (abs(means) < 1.1).all()
     assert (means.sel(start="default") > 0.8).all() and (means.sel(start="A.x = -1") < -0.8).all()
     assert np.isfinite(swept["skewness"].sel(quantity="mean(A.x)")).all()
     xarray.testing.assert_identical(xarray.load_dataset(tmp_path / "a.nc"), swept)

@@ -28,7 +28,9 @@ def test_compile_prints_the_derivation_and_writes_its_files(cli):
     exec((folder / "kernels.py").read_text(encoding="utf-8"), kernels)
     rates = [0.0, 0.0]
     kernels["reduced_rates"].function(0, [1, 2, 1], list(manifest["parameters"].values()), rates)
-    assert rates[1] == 2.05
+    # At m_x = 1 the held variance is (√(c² + 4D) − c)/2.
+    variance = ((0.1**2 + 4 * 0.003) ** 0.5 - 0.1) / 2
+    assert rates == pytest.approx([(1 - 1 / 3 - variance - 2) / 0.01, 2.05], rel=1e-12)
 
 
 def test_models_lists_and_prints(cli):

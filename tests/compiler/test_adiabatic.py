@@ -31,7 +31,7 @@ def rate_units():
 
 
 def test_algebraic_variables_are_the_limit_of_fast_ones(rate_units):
-    reduced = rate_units.reduced.stability().equilibria[0]
+    (reduced,) = rate_units.reduced.stability().equilibria
     errors = []
     for eps in (2e-3, 1e-3, 5e-4):
         (full,) = rate_units.with_params(eps=eps).moments.stability().equilibria
@@ -46,7 +46,7 @@ def test_a_run_keeps_the_algebraic_equations_and_follows_the_fast_system(rate_un
     start = reduced.isel(t=0)
     x, spread = float(start["mean(P.x)"]), float(start["var(P.x)"]) ** 0.5
     full = model.with_init(f"P.x ~ Normal({x}, {spread})").moments.simulate(4, every=0.5, rtol=1e-6)
-    for name in reduced:
+    for name in ("mean(P.x)", "var(P.x)", "s"):
         assert reduced[name].values == pytest.approx(full[name].values, abs=5e-3)
 
 

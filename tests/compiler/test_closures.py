@@ -18,6 +18,7 @@ def population(body, top="", arguments="", bound="", size=50000):
 def assert_agree(model, time, tolerance, system="moments", **options):
     exact = model.exact.simulate(time, seed=4, every=time / 10, **options)
     field = model.system(system).simulate(time, seed=4, every=time / 10, **options)
+    assert set(field) >= set(model.system(system).variables) != set()
     for name in field:
         assert field[name].values == pytest.approx(exact[name].values, abs=tolerance), name
 
