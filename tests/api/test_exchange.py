@@ -199,3 +199,20 @@ def test_other_constructs_are_refused_by_name_and_line(cli):
     for text, words in (("x'=mod(t,2)", "'mod'"), ("x'=-delay(x,x)", "depends on the state")):
         Path("a.ode").write_text(f"# one\n{text}")
         assert re.search(f"a.ode:2:1: error: .*{words}", cli("import a.ode").err)
+
+
+def test_ddebiftool_is_told_which_equations_are_algebraic():
+    model = popc.loads("param tau = 1\nw' = x - w - w^3\nx' = -w - x(t - tau)\nadiabatic w")
+    script = model.reduced.export("ddebiftool")
+    assert re.findall(r"^iv\.(\w+) = (\d)", script, re.M) == [("x", "1"), ("w", "2")]
+    assert "'lhs_matrix', diag([1, 0]))" in script
+    assert "lhs_matrix" not in model.moments.export("ddebiftool")
+
+
+@needs("xppaut")
+def test_every_kind_of_condition_keeps_its_meaning_in_xppaut(cli):
+    lengths = {"t < 1 or t > 2.5": 1.5, "t >= 1 and t <= 1.25": 0.25, "not t < 0.5": 2.5}
+    text = "\n".join(f"x{k}' = if({each}, 1, 0)" for k, each in enumerate(lengths))
+    exported = popc.loads(text).moments.export("xpp", time=3)
+    Path("m.ode").write_text(re.sub(r"dt=.*", "dt=0.001,total=3", exported))
+    assert xppaut("m.ode")[-1, 1:] == pytest.approx(list(lengths.values()), abs=0.002)

@@ -244,3 +244,20 @@ def test_a_variance_that_turns_negative_is_reported_and_not_clipped():
 def test_a_pairwise_term_that_cannot_be_separated_is_named():
     with pytest.raises(popc.ModelError, match=r"tanh\(.*cannot be separated"):
         population("input I; x' = I", "couple P -> P: I += mean(tanh(pre.x - x))")
+
+
+def test_a_phase_that_starts_normal_has_the_variance_of_its_draw():
+    start = population("phase theta; theta' = 1; init theta ~ Normal(1, 0.7)").moments.simulate(1)
+    assert [start[name][0] for name in ("mean(P.theta)", "var(P.theta)")] == pytest.approx(
+        [1, 0.49]
+    )
+
+
+def test_a_start_that_is_a_power_of_a_normal_draw():
+    """E b⁴ = 3, E b⁶ = 15 and E b⁸ = 105."""
+    model = population(
+        "x' = -x; y' = -y; init x = b^3, y = b^4", arguments="(b)", bound="(b ~ Normal(0, 1))"
+    )
+    start = model.moments.simulate(1).isel(t=0)
+    found = [float(start[name]) for name in ("var(P.x)", "mean(P.y)", "var(P.y)")]
+    assert found == pytest.approx([15, 3, 105 - 9])

@@ -178,3 +178,15 @@ def test_a_start_off_the_manifold_is_pointed_out_unless_a_spread_makes_it_decay(
 def test_a_start_on_the_manifold_needs_no_spread(start, modulus):
     run = identical(start).moments.simulate(1)
     assert float(run["mean(cos(A.th))"][-1]) == pytest.approx(modulus * np.cos(2), abs=1e-7)
+
+
+def test_a_common_kick_turns_z_and_keeps_its_size_whatever_stands_before_the_derivative():
+    """The strength is a variable, so that Itô's sense differs from Stratonovich's."""
+    model = popc.loads(
+        "param k = 4\nnoise zeta\ng' = 2 - g\ninit g = 2\n"
+        "unit U {\nphase th\nk*th' = g*zeta\ninit th ~ Lorentzian(1, 0.3)\n}\n"
+        "population A[9] = U\nclosure ott_antonsen"
+    )
+    run = model.moments.simulate(1, dt=1e-4, seed=1)
+    modulus = np.hypot(run["mean(cos(A.th))"], run["mean(sin(A.th))"])
+    assert modulus.values == pytest.approx(np.exp(-0.3), abs=0.005)

@@ -2,6 +2,9 @@
 mended.
 """
 
+import re
+
+import numpy as np
 import pytest
 import sympy
 from sympy import atan, exp, sqrt
@@ -105,3 +108,17 @@ def test_printed_equations_are_as_compact_as_a_papers(tmp_path):
     assert "Δ_A = eps*λ^2 - F_A*λ - g_in*λ*exp(-tau_in*λ) + 1" in printed
     assert "eps * dm_x_A/dt = m_x_A - m_x_A^3/3" in printed
     assert "g_in*(m_x_A(t - tau_in) - m_x_A)" in printed
+
+
+def test_the_printed_hopf_frequencies_are_the_roots_of_their_quartic(tmp_path):
+    model = popc.loads(
+        "param a = 0.3, k = 2, g = 1, tau = 1\nx' = y\ny' = -k*x - a*y - g*x(t - tau)"
+    )
+    section = model.compile(tmp_path).split("Hopf conditions for tau")[1]
+    lines = re.findall(r"^  (\S+) = (.*)", section, re.M)
+    named = {left: sympy.sympify(right) for left, right in lines if left == "A"}
+    squares = [sympy.sympify(right).subs(named) for left, right in lines if left == "ω^2"]
+    # (k − ω²)² + a²ω² = g²
+    assert sorted(float(each.subs(model.params)) for each in squares) == pytest.approx(
+        sorted(np.roots([1, 0.3**2 - 2 * 2, 2**2 - 1]))
+    )
