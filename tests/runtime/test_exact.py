@@ -133,3 +133,12 @@ def test_the_source_does_not_depend_on_the_size():
     assert small._compiled.code("exact").kernels is large._compiled.code("exact").kernels
     run = small.exact.simulate(0.1, seed=1, units=10)
     assert final(run, "var(P.x)") == pytest.approx(run["P.x"].values[-1].var(), rel=1e-9)
+
+
+def test_an_average_of_the_units_present_and_past_together():
+    """x = t, so y(1) is the trapezoid rule for t (t − ½), whose error is dt²/6."""
+    model = popc.loads(
+        "unit U {\nx' = 1\ninit x = t\n}\npopulation P[3] = U\ny' = mean(P.x * P.x(t - 0.5))"
+    )
+    run = model.exact.simulate(1, dt=0.01)
+    assert final(run, "y") == pytest.approx(1 / 12 + 0.01**2 / 6, abs=1e-10)

@@ -200,3 +200,23 @@ def test_a_mean_phase_loses_no_turn_within_a_step_and_starts_with_its_z():
     assert model.moments.simulate(1)["var(P.th)"][0] == pytest.approx(-2 * np.log(np.sin(1)))
     with pytest.warns(popc.PopcWarning, match="as a number"):
         popc.loads(f"{unit}\nobserve w = var(P.th)")
+
+
+@pytest.mark.parametrize("tau", [0.001, 0.005, 0.011])
+def test_a_units_own_delay_keeps_second_order_below_one_step(tau):
+    unit = "unit U {\nx' = -x(t - tau)\ninit x = 1\n}"
+    model = popc.loads(f"param tau = 1\n{unit}\npopulation P[3] = U").with_params(tau=tau)
+    run = model.exact.simulate(1, dt=0.01, method="heun")
+    assert final(run, "mean(P.x)") == pytest.approx(delayed(1, tau), abs=2e-5)
+
+
+def test_steps_stop_at_a_jump_for_as_long_as_the_method_can_feel_it():
+    """Up to t = 4τ the solution is piecewise a quartic, which the steps take exactly."""
+    run = popc.loads(DELAYED).with_params(tau=0.7).moments.simulate(2.75, rtol=1e-4, every=0.25)
+    assert run["x"].values == pytest.approx([delayed(t, 0.7) for t in run["t"].values], abs=1e-13)
+
+
+def test_a_history_that_varies_fast_is_followed_to_the_tolerance():
+    run = popc.loads("x' = 100*x(t - 1)\ninit x = cos(100*t)").moments.simulate(1, rtol=1e-10)
+    expected = 1 + np.sin(100 * (run["t"].values - 1)) + np.sin(100)
+    assert run["x"].values == pytest.approx(expected, abs=1e-8)

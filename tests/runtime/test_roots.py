@@ -90,3 +90,11 @@ def test_a_neutral_saddle_is_no_hopf_point():
 def test_no_equilibrium():
     with pytest.raises(popc.ComputationError, match=r"none found.*try"):
         popc.loads("x' = 1 + x^2").reduced.stability()
+
+
+@pytest.mark.parametrize("growth", [-1e-6, 1e-6])
+def test_a_slow_root_keeps_its_sign_beside_a_fast_one(growth):
+    model = popc.loads("param g = 1\nx' = y - 1e4*x\ny' = g*y").with_params(g=growth)
+    (rest,) = model.reduced.stability().equilibria
+    assert rest.roots == pytest.approx([growth, -1e4])
+    assert (rest.stable, rest.unstable_roots) == (growth < 0, int(growth > 0))
