@@ -179,3 +179,22 @@ def test_a_double_pair_of_roots_under_a_symmetry():
     double, simple = sorted(diagram.curves, key=lambda each: each.omega.mean())
     assert double.omega**2 == pytest.approx(double.params["g"] ** 2 - 1)
     assert simple.omega**2 == pytest.approx(4 * simple.params["g"] ** 2 - 1)
+
+
+def test_the_direction_of_a_hopf_curve_counts_the_move_of_the_equilibrium():
+    """At z = p, the pair's real part is p/2 − q."""
+    model = popc.loads(
+        "param p = 0, q = 0\nlet growth = z - p/2 - q\n"
+        "x' = growth*x - y\ny' = x + growth*y\nz' = p - z"
+    )
+    (curve,) = model.reduced.hopf(WINDOW).curves
+    assert curve.params["q"] == pytest.approx(curve.params["p"] / 2, abs=1e-10)
+    assert (set(curve.direction["p"]), set(curve.direction["q"])) == ({1}, {-1})
+
+
+def test_the_parameters_may_be_varied_in_another_order_than_they_are_declared():
+    model = popc.loads("param p = 0, q = 0\nx' = (p - 3*q)*x - y\ny' = x + (p - 3*q)*y")
+    (curve,) = model.reduced.hopf({"q": (-1, 1), "p": (-2, 2)}).curves
+    assert curve.params["p"] == pytest.approx(3 * curve.params["q"], abs=1e-10)
+    assert sorted(curve.params["p"][[0, -1]]) == pytest.approx([-2, 2])
+    assert (set(curve.direction["p"]), set(curve.direction["q"])) == ({1}, {-1})

@@ -165,3 +165,34 @@ def test_period_doublings_that_change_no_count_of_multipliers():
     doublings = [each.multiplier for each in points[1:3] if each.kind == "period_doubling"]
     assert doublings == pytest.approx([-1, -1], abs=1e-3)
     assert [points[0].kind, points[3].kind] == ["fold_of_cycles"] * 2
+
+
+def test_a_delayed_observable_on_a_cycle_looks_back():
+    model = popc.loads(
+        "let r2 = x^2 + y^2\nx' = x - y - r2*x\ny' = x + y - r2*y\ninit x = 0.5\n"
+        "observe earlier = x(t - 1)"
+    )
+    profile = model.reduced.cycle().profile
+    angle = np.arctan2(profile["y"], profile["x"])
+    assert profile["earlier"] == pytest.approx(np.cos(angle - 1), abs=1e-6)
+
+
+def test_the_list_of_multipliers_does_not_end_in_the_middle_of_a_pair():
+    model = popc.loads(
+        "let r2 = x^2 + y^2\nx' = x - y - r2*x\ny' = x + y - r2*y\n"
+        "u' = -0.3*u - 0.3*v\nv' = 0.3*u - 0.3*v\ninit x = 0.5"
+    )
+    expected = np.exp(2 * np.pi * np.array([0, -0.3 + 0.3j, -0.3 - 0.3j]))
+    assert model.reduced.cycle(multipliers=2).multipliers == pytest.approx(expected, abs=1e-7)
+
+
+def test_cycles_that_barely_repel_are_unstable():
+    """They have r² = −p, and the multiplier e^(−4πp), which is below 1.007 here."""
+    model = popc.loads(
+        "param p = 0\nlet growth = p + x^2 + y^2\nx' = growth*x - y\ny' = x + growth*y"
+    )
+    (branch,) = model.reduced.bifurcations({"p": (-5e-4, 3e-4)}, cycles=True).cycles
+    is_clear = branch.params["p"] < -1e-6
+    assert set(np.array(branch.stable)[is_clear]) == {False}
+    largest = [each[0] for each, kept in zip(branch.multipliers, is_clear, strict=True) if kept]
+    assert largest == pytest.approx(np.exp(-4 * np.pi * branch.params["p"][is_clear]), abs=1e-7)

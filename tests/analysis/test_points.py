@@ -143,3 +143,54 @@ def test_branches_past_the_limit_are_not_dropped_silently(monkeypatch):
     model = popc.loads("param p = 1\nx' = p*x - x^3")
     with pytest.warns(popc.PopcWarning, match="only 2 branches"):
         assert len(model.reduced.bifurcations({"p": (1, 2)}).branches) == 2
+
+
+RING = """param g = -1.5, tau = 1
+unit U {
+    input I
+    x' = -x + I
+}
+population A[1] = U
+population B[1] = U
+population C[1] = U
+couple A -> B, B -> C, C -> A: I += g * pre.x(t - tau)"""
+
+
+def test_the_characteristic_equation_of_a_ring_of_three():
+    system = popc.loads(RING).reduced
+    root, (g, tau) = system.root, sympy.symbols("g tau")
+    expected = (root + 1) ** 3 - g**3 * sympy.exp(-3 * root * tau)
+    assert sympy.expand(system.characteristic - expected) == 0
+
+
+def test_a_wave_round_a_ring_has_the_phases_of_its_direction():
+    """Each population is the one before it times g e^(−iωτ)/(1 + iω), a cube root of 1."""
+    (point,) = popc.loads(RING).reduced.hopf({"tau": (0, 1)}).points
+    omega = np.sqrt(1.5**2 - 1)
+    assert point.params["tau"] == pytest.approx((np.pi / 3 - np.arctan(omega)) / omega)
+    assert point.phases == pytest.approx({"A": 0, "B": 2 * np.pi / 3, "C": -2 * np.pi / 3})
+    assert point.mode == "out-of-phase"
+
+
+def test_the_direction_of_a_hopf_point_is_in_the_parameter_on_both_sides_of_a_fold():
+    """On z = ±√(1 − p), the pair's real part is 3/4 − p."""
+    model = popc.loads(
+        "param p = 0\nz' = 1 - p - z^2\nx' = (z^2 - 0.25)*x - y\ny' = x + (z^2 - 0.25)*y"
+    )
+    points = model.reduced.hopf({"p": (0, 2)}).points
+    assert sorted(each.state["z"] for each in points) == pytest.approx([-0.5, 0.5])
+    assert [each.direction for each in points] == [-1, -1]
+
+
+def test_an_algebraic_variable_takes_no_part_in_the_scale_of_l1():
+    """w + w³ = x, so this is the normal form again, with l1 = a."""
+    text = NORMAL_FORM.replace("r2 = x^2", "r2 = (w + w^3)^2") + "w' = x - w - w^3\nadiabatic w"
+    (point,) = popc.loads(text).with_params(a=-0.7).reduced.hopf({"p": (-0.1, 0.13)}).points
+    assert point.l1 == pytest.approx(-0.7)
+
+
+def test_a_hopf_point_in_resonance_with_twice_its_frequency_has_no_l1():
+    model = popc.loads("param p = 0\nx' = p*x - y + x*u\ny' = x + p*y\nu' = x^2 - 2*v\nv' = 2*u")
+    with pytest.warns(popc.PopcWarning, match="has no l1"):
+        points = model.reduced.hopf({"p": (-0.1, 0.13)}).points
+    assert [(each.omega, each.l1) for each in points] == [(pytest.approx(1), None)]
