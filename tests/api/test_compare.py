@@ -101,3 +101,40 @@ def test_phases_that_start_uniform_and_then_turn_together():
     measured = popc.measures.measure(found.runs["exact"], ["peak_frequency", "amplitude"])
     assert measured["mean(P.theta)"]["peak_frequency"] == pytest.approx(1 / (2 * np.pi), rel=0.03)
     assert measured["mean(P.theta)"]["amplitude"] is None
+
+
+@pytest.mark.parametrize(
+    ("width", "verdict"), [(0.39, "holds"), (0.44, "doubtful"), (1.1, "doubtful"), (1.18, "fails")]
+)
+def test_the_verdict_turns_at_errors_of_10_and_30_per_cent(width, verdict):
+    """The units come to rest at a², whose mean the first-order closure takes for 1."""
+    model = popc.loads(
+        "param width = 1\nunit U(a) {\nx' = a^2 - x\ninit x = 1\n}\n"
+        "population A[22500] = U(a ~ Uniform(1 - width, 1 + width))\nclosure cumulants(1)"
+    )
+    found = model.with_params(width=width).compare(40, dt=0.02, seed=1)
+    gap, spread = width**2 / 3, np.sqrt(4 * width**2 / 3 + 4 * width**4 / 45)
+    expected = (gap - 3 * spread / 150) / max(spread, (1 + gap) / 2)
+    assert found.errors["moments"][0]["error"] == pytest.approx(expected, rel=1e-4)
+    assert found.verdict == verdict
+
+
+@pytest.mark.parametrize(("g", "error"), [(-1, 1 / 6), (1.5, 1 / 5)])
+def test_a_period_that_is_too_short_counts_like_one_that_is_too_long(g, error):
+    """The units have mean(z²) = 1/3, and the first-order closure has 0."""
+    model = popc.loads(
+        "param g = 1\nunit U(a) {\nz' = a - z\n}\npopulation A[1000] = U(a ~ Uniform(-1, 1))\n"
+        "let w = 2 + g*mean(A.z^2)\nlet growth = 1 - x^2 - y^2\n"
+        "x' = growth*x - w*y\ny' = w*x + growth*y\ninit x = 1\nclosure cumulants(1)"
+    )
+    found = model.with_params(g=g).compare(80, seed=1)
+    worst = found.errors["moments"][0]
+    assert (worst["kind"], found.verdict) == ("period", "doubtful")
+    assert [worst[key] for key in ("exact", "field", "error")] == pytest.approx(
+        [2 * np.pi / (2 + g / 3), np.pi, error], rel=2e-3
+    )
+
+
+def test_thirty_units_are_just_enough():
+    found = [popc.loads(LINEAR).with_params(N=size).compare(60, seed=1) for size in (29, 30)]
+    assert [each.verdict for each in found] == ["doubtful", "holds"]

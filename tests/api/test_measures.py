@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.ndimage
 import scipy.signal
 import xarray
 
@@ -130,3 +131,63 @@ def test_panchuks_spiking_and_bursting(values, expected):
     name = "mean(B.x)" if "phase_relation" in expected else "mean(A.x)"
     found = measures.measure(run, list(expected), [name], threshold=0)[name]
     assert found == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("degrees", "relation"),
+    [(28, "in-phase"), (-32, "out-of-phase"), (148, "out-of-phase"), (-152, "anti-phase")],
+)
+def test_the_phase_of_a_population_is_its_lag_behind_the_other(degrees, relation):
+    lag = np.radians(degrees)
+    run = run_of(**{"mean(A.x)": np.sin(T), "mean(B.x)": np.sin(T - lag)})
+    found = measures.measure(run, ["phase", "phase_locking", "phase_relation"])
+    assert found["mean(B.x)"] == pytest.approx(
+        {"phase": lag, "phase_locking": 1, "phase_relation": relation}, abs=1e-4
+    )
+    assert found["mean(A.x)"]["phase"] == pytest.approx(-lag, abs=1e-4)
+
+
+@pytest.mark.parametrize(("locking", "relation"), [(0.82, "in-phase"), (0.78, "unlocked")])
+def test_a_lag_that_wavers_too_much_is_unlocked(locking, relation):
+    """Lags of ±φ in turn have the locking cos φ."""
+    beats = 4.0 * np.arange(1, 99)
+    lags = 4 * np.arccos(locking) / (2 * np.pi) * (-1) ** np.arange(96)
+    run = run_of(a=spikes_at(beats), b=spikes_at(beats[1:-1] + lags))
+    found = measures.phase_relation(run, "a", "b", threshold=0.5)
+    assert (found.locking, found.relation) == (pytest.approx(locking, abs=1e-3), relation)
+
+
+def test_the_statistics_of_intervals_that_are_3_and_7_in_turn():
+    run = run_of(x=spikes_at(np.cumsum([2, *[3, 7] * 39])))
+    expected = {"spike_rate": 79 / 400, "interval_mean": 5, "interval_std": 2, "interval_cv": 0.4}
+    found = measures.measure(run, list(expected), threshold=0.5)["x"]
+    assert found == pytest.approx(expected, rel=1e-4)
+
+
+def test_the_arrays_of_a_sweep_lie_on_their_coordinates():
+    model = popc.loads("x' = 3*y\ny' = -3*x\ninit x = 2")
+    swept = model.moments.sweep({}, 200, measures=["power_spectrum", "autocorrelation"], workers=1)
+    point = swept.sel(repeat=0, quantity="x")
+    assert point["autocorrelation"].values == pytest.approx(
+        np.cos(3 * point["lag"].values), abs=0.02
+    )
+    spectrum = point["power_spectrum"].dropna("frequency")
+    assert float(spectrum.idxmax()) == pytest.approx(3 / (2 * np.pi), rel=0.03)
+    # The variance of 2 cos 3t.
+    assert float(spectrum.integrate("frequency")) == pytest.approx(2, rel=0.005)
+
+
+@pytest.mark.parametrize(
+    ("shape", "size", "kind"),
+    [
+        ("wave", 2.8, "rest"),
+        ("wave", 3.2, "periodic"),
+        ("normal", 14, "rest"),
+        ("normal", 16, "irregular"),
+    ],
+)
+def test_a_mean_rests_within_3_fluctuations_or_within_15_if_it_is_normal(shape, size, kind):
+    x = np.sin(T) if shape == "wave" else scipy.ndimage.gaussian_filter1d(noise(8), 20)
+    # σ/√N = 2/√400
+    run = run_of(**{"mean(A.x)": 0.1 * size * x / x.std(), "var(A.x)": 4 + 0 * T})
+    assert measures.classify(run.assign_attrs(sizes='{"A": 400}'), "mean(A.x)") == kind
