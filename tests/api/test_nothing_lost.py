@@ -149,3 +149,37 @@ def test_the_files_of_format_1_open_whole(cli):
     popc.save(run, "later.nc")
     outcome = cli("repeat later.nc")
     assert outcome.status == 2 and "Upgrade" in outcome.err
+
+
+def test_a_repeat_points_out_one_number_that_differs():
+    run = popc.loads(MODEL).exact.simulate(1, dt=0.01, every=0.1, seed=0)
+    run["var(A.x)"][4] += 0.003
+    with pytest.warns(popc.PopcWarning, match=r"differs from the stored run by up to 0\.003$"):
+        popc.repeat(run)
+
+
+def test_a_repeat_records_the_cumulants_again():
+    run = popc.load("one_population").exact.simulate(1, seed=0, cumulants=True)
+    assert "cumulant(A.x,A.x,A.x)" in run
+    xarray.testing.assert_identical(popc.repeat(run), run)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="makes a link and sets POSIX permissions")
+def test_a_file_behind_a_link_is_replaced_and_keeps_its_permissions(cli):
+    target, link = Path("target.csv"), Path("link.csv")
+    target.write_text("old")
+    target.chmod(0o640)
+    link.symlink_to(target)
+    assert cli("simulate mackey_glass --time 1 -o link.csv").status == 0
+    assert link.is_symlink() and target.read_text().startswith("t,x\n0.0,0.5\n")
+    assert target.stat().st_mode & 0o777 == 0o640
+
+
+def test_a_stored_state_is_not_taken_for_that_of_another_run(tmp_path):
+    exact, options = popc.loads(MODEL).exact, {"dt": 0.01, "every": 0.1}
+    popc.save(exact.simulate(1, seed=0, **options), tmp_path / "a.nc")
+    edited = popc.read(tmp_path / "a.nc")
+    edited.attrs["seed"] = 1
+    with pytest.warns(popc.PopcWarning, match="differs from the stored run"):
+        longer = popc.resume(edited, 2)
+    xarray.testing.assert_equal(longer, exact.simulate(2, seed=1, **options))

@@ -151,3 +151,22 @@ def test_the_bundled_studies_in_their_quick_setting(cli, name):
     analyses = yaml.safe_load(cli(f"studies {name}").out)["analyses"]
     assert sum(len(each.get("paper", [])) for each in analyses) == len(CLAIMS[name])
     assert report["failures"] == [] and Page(report["path"]).tags.count("img") > 4
+
+
+def test_a_claim_agrees_within_its_last_digit_unless_it_says_how_closely(cli):
+    """The Hopf point is at π/4 = 0.785398."""
+    expected = {
+        "0.78": True,
+        "0.77": False,
+        "0.780": False,
+        "0.78, within: 0.005": False,
+        "0.770, within: 0.02": True,
+    }
+    rows = [f"{{what: Delay, paper: {each}, popc: points/0/params/tau}}" for each in expected]
+    Path("m.pop").write_text(MODEL)
+    Path("s.yaml").write_text(
+        "model: m.pop\nanalyses:\n  - hopf: {vary: {tau: 0:2}}\n    plot: []\n"
+        f"    paper: [{', '.join(rows)}]"
+    )
+    claims = cli("run s.yaml --json").json["claims"]
+    assert [each["agrees"] for each in claims] == list(expected.values())

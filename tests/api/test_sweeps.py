@@ -174,3 +174,46 @@ def test_mistakes_are_found_before_any_point_runs(cli, more, words):
     outcome = cli(f"sweep one_population --time 1e6 -o a.nc {more}")
     assert outcome.status == 2 and words in outcome.err
     assert not list(Path().iterdir())
+
+
+def test_every_start_has_noise_of_its_own():
+    swept = popc.loads(DECAY).exact.sweep(
+        {"a": [1]}, 1, starts=["default", "x = 1"], dt=0.01, seed=1, workers=1
+    )
+    assert len(set(swept["seed"].values.ravel())) == len(set(swept["final"].values.ravel())) == 2
+
+
+def test_the_measures_of_a_point_heed_discard_threshold_and_tied_parameters():
+    model = popc.loads("param a = 1, b = 1\nx' = a*b")
+    swept = model.moments.sweep(
+        {"a,b": [1, 2]}, 10, discard=4, every=0.5, threshold=18, measures=["spike_times"], workers=1
+    ).sel(repeat=0, quantity="x")
+    assert swept["min"].values == pytest.approx([4, 16])
+    assert swept["mean"].values == pytest.approx([7, 28])
+    assert swept["spike_times"].values[:, 0] == pytest.approx([np.nan, 4.5], nan_ok=True)
+
+
+@pytest.mark.parametrize(
+    "change", ["--set D=0.2", "--init x=2", "--dt 0.02", "--seed 6", "--discard 0.5", "--repeats 2"]
+)
+def test_the_file_of_a_sweep_that_differs_in_one_thing_is_not_taken_over(cli, change):
+    Path("m.pop").write_text(DECAY)
+    line = "sweep m.pop --vary a=1,2 --time 1 --dt 0.01 --seed 5 --workers 1 -o out.nc"
+    assert cli(line).status == 0
+    before = popc.read("out.nc")
+    refused = cli(f"{line} {change}")
+    assert refused.status == 2 and "another sweep" in refused.err
+    xarray.testing.assert_identical(popc.read("out.nc"), before)
+    assert cli(f"{line} {change} --overwrite").status == 0
+    assert not popc.read("out.nc")["mean"].equals(before["mean"])
+
+
+def test_overwriting_takes_no_point_from_the_journal_of_another_sweep(tmp_path):
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    model, options = popc.loads("param a = 1\nx' = a"), {"output": tmp_path / "a.nc", "workers": 1}
+    with pytest.raises(KeyboardInterrupt), pytest.warns(popc.PopcWarning, match="1 of 3 points"):
+        model.moments.sweep({"a": [1, 2, 3]}, 1, progress=interrupt, **options)
+    swept = model.moments.sweep({"a": [4, 5, 6]}, 1, overwrite=True, **options)
+    assert swept["final"].values.ravel() == pytest.approx([4, 5, 6])
