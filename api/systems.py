@@ -162,9 +162,9 @@ class Closure(MeanField):
         """The phase plane of two variables: nullclines, flow, equilibria and cycles."""
         from popc.plots.portraits import draw_portrait
         from popc.plots.style import drawn
-        from popc.tasks.stability import for_analysis
+        from popc.tasks.stability import check_analysis
 
-        for_analysis(self._bound, self._kind, 1)
+        check_analysis(self._bound, self._kind, 1)
         return drawn(plot, draw_portrait, self._bound, self._kind)
 
     def export(self, to: str, output: PathLike | None = None, *, time: float = 100.0) -> str:

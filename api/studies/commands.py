@@ -24,7 +24,7 @@ from popc.stored import draw_dataset
 from popc.studies import values as v
 from popc.sweeps.sweep import plan, sweep
 from popc.tasks.simulation import check_run, run_system
-from popc.tasks.stability import for_analysis
+from popc.tasks.stability import check_analysis
 
 _TEXTS = v.list_of(v.text)
 _READERS: dict[type, v.Reader] = {float: v.real, int: v.whole, str: v.text, bool: v.flag}
@@ -118,7 +118,7 @@ def execute(
     if command == "simulate":
         return _simulate(model, system, options, output)
     if command == "portrait":
-        for_analysis(model, system, 1)
+        check_analysis(model, system, 1)
         return Product([], dict, partial(draw_portrait, bound=model, system=system))
     subject = Model(model) if command == "compare" else Model(model).system(system.name)
     result = getattr(subject, command)(**options)

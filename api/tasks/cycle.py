@@ -9,10 +9,10 @@ from popc.runtime.arrays import Floats
 from popc.runtime.cycles.attractor import Destination, destination, resolved
 from popc.runtime.cycles.orbit import Orbit
 from popc.runtime.errors import ComputationError, check_whole, warn
-from popc.runtime.field.steady.conserved import with_totals_fixed
 from popc.runtime.field.steady.system import SteadyField
 from popc.runtime.spectrum.roots import spectrum
-from popc.tasks.stability import for_analysis
+from popc.tasks.orbits import with_orbits
+from popc.tasks.stability import check_analysis, steady_system
 
 _MOST_STEPS = 400_000
 _TOLERANCE = 3e-6
@@ -20,9 +20,9 @@ _TOLERANCE = 3e-6
 
 def find_cycle(bound: BoundModel, system: SystemKind, multipliers: int, resolution: int) -> Cycle:
     check_whole("multipliers", multipliers, 1, 100)
-    field = for_analysis(bound, system, resolution)
-    with field.checking_quadrature():
-        field = with_totals_fixed(field, bound.values, ())
+    check_analysis(bound, system, resolution)
+    field = with_orbits(steady_system(bound, system))
+    with field.checking_accuracy():
         return _described(bound, system, _approached(field, bound.values, resolution), multipliers)
 
 

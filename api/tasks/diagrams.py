@@ -9,10 +9,9 @@ from popc.core.records import DiagramRequest
 from popc.io.progress import ProgressOption, reporting
 from popc.results.diagram import Diagram
 from popc.runtime.abi import SystemKind
-from popc.runtime.field.steady.conserved import with_totals_fixed
 from popc.tasks.along_line import along_line
 from popc.tasks.over_plane import over_plane
-from popc.tasks.stability import for_analysis
+from popc.tasks.stability import check_analysis, steady_system
 
 
 def find_diagram(
@@ -24,12 +23,11 @@ def find_diagram(
     resolution: int = 1,
     progress: ProgressOption = False,
 ) -> Diagram:
-    field = for_analysis(bound, system, resolution)
+    check_analysis(bound, system, resolution)
     ranges = checked_ranges(bound.compiled, bound.values, vary, system)
-    varied = [field.parameter_names.index(name) for name in ranges]
+    field = steady_system(bound, system, [*map(list(bound.params).index, ranges)])
     search = along_line if len(ranges) == 1 else over_plane
-    with reporting(progress, "following the bifurcations") as report, field.checking_quadrature():
-        field = with_totals_fixed(field, bound.values, varied)
+    with reporting(progress, "following the bifurcations") as report, field.checking_accuracy():
         request = DiagramRequest(ranges, only_hopf, cycles, resolution)
         parts = search(field, bound.values, request, report)
     return Diagram(bound, system, **vars(parts))

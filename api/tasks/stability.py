@@ -1,5 +1,6 @@
 """Every equilibrium with its roots, and what the other analyses share with that."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,18 +15,22 @@ from popc.runtime.equilibria.search import Equilibria, find_equilibria
 from popc.runtime.equilibria.system import SteadySystem, wrapped
 from popc.runtime.errors import ComputationError, check_whole, warn
 from popc.runtime.field.steady.conserved import with_totals_fixed
-from popc.runtime.field.steady.system import SteadyField
 from popc.runtime.spectrum.matrix import CharacteristicMatrix
 from popc.runtime.spectrum.roots import spectrum
 
 
-def for_analysis(bound: BoundModel, system: SystemKind, resolution: int) -> SteadyField:
+def check_analysis(bound: BoundModel, system: SystemKind, resolution: int) -> None:
     check_whole("resolution", resolution, 1, 100)
     bound.check(system)
-    field = bound.compiled.field(system)
-    if field.layout.common_noises:
+    if system.has_formulas and bound.compiled.field_layout(system).common_noises:
         warn("this analysis leaves the common noise out")
-    return field
+
+
+def steady_system(
+    bound: BoundModel, system: SystemKind, varied: Sequence[int] = ()
+) -> SteadySystem:
+    """What every analysis takes. `varied` are the indices of the parameters that it will change."""
+    return with_totals_fixed(bound.compiled.field(system), bound.values, varied)
 
 
 def named(system: SteadySystem, quantities: Any) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -52,15 +57,15 @@ def analyse_stability(
     bound: BoundModel, system: SystemKind, roots: int, resolution: int
 ) -> Stability:
     check_whole("roots", roots, 1, 1000)
-    parameters = bound.values
-    field = with_totals_fixed(for_analysis(bound, system, resolution), parameters, ())
+    check_analysis(bound, system, resolution)
+    field, parameters = steady_system(bound, system), bound.values
     found = find_equilibria(field, parameters, resolution)
     if not found.physical:
         raise no_equilibrium(found, "at these parameters")
     equilibria = []
     for each in found.physical:
         field.warn_if_doubtful(each.state, parameters)
-        with field.checking_quadrature():
+        with field.checking_accuracy():
             result = spectrum(field.characteristic(each.state, parameters), roots)
         is_stable = result.is_stable(each.freedom)
         state, observables = named(field, each.quantities.tolist())

@@ -235,8 +235,8 @@ def _crossings(
     def excess(node: Node, rank: int) -> float:
         return float(np.log(abs(multiplier(node, rank)) + 1e-9))
 
-    is_rough = max(problem.multipliers(x).trivial_error for x in (first, second)) > 1e-5
-    if counts[0] != counts[1] and is_rough:
+    is_inaccurate = max(problem.multipliers(x).trivial_error for x in (first, second)) > 1e-5
+    if counts[0] != counts[1] and is_inaccurate:
         anchor = replace(second.anchor, mesh=second.anchor.mesh.halved())
         moved = (problem.moved(each, anchor) for each in (first, second))
         finer = [node for each in moved if (node := correct(problem, each, each.x, each.tangent))]

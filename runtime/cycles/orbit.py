@@ -92,11 +92,11 @@ class Orbit:
         exponents = (
             np.einsum("pii->pi", jacobians)[mesh.own.points[::DEGREE]] * spans[:, None, None]
         )
-        rough = coarseness(
+        of_exponents = coarseness(
             _EXPONENT_WEIGHT * exponents / (1 + np.abs(exponents).min(axis=1, keepdims=True))
         )
         growth = np.linalg.eigvals(jacobians[DEGREE // 2 :: DEGREE]).real.max(axis=1) * spans
-        pieces = np.maximum(self.coarseness, rough) / accuracy ** (1 / DEGREE)
+        pieces = np.maximum(self.coarseness, of_exponents) / accuracy ** (1 / DEGREE)
         return equidistributed(mesh, np.maximum(pieces, growth / _MOST_GROWTH), fewest)
 
     @cached_property

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Protocol
 
@@ -79,6 +80,10 @@ class SteadySystem(Protocol):
 
     def warn_if_doubtful(self, state: Floats, parameters: Floats) -> None:
         """Of an assumption that fails at an equilibrium which is about to be reported."""
+
+    def checking_accuracy(self) -> AbstractContextManager[None]:
+        """Warns at the end if F has been less accurate meanwhile than it should be."""
+        return nullcontext()
 
     def mode(self, vector: Complexes) -> dict[Statistic, complex]:
         """How the statistics move in an eigenvector."""

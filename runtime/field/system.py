@@ -89,7 +89,7 @@ class FieldSystem:
         """Multiplies a Jacobian by the values into that by the unknowns of a constant state."""
         return np.asarray(np.eye(self.size)[self.sources])
 
-    def checking_quadrature(self) -> AbstractContextManager[None]:
+    def checking_accuracy(self) -> AbstractContextManager[None]:
         """Warns at the end if a Gaussian average missed its tolerance meanwhile."""
         if not self.layout.uses_quadrature:
             return nullcontext()

@@ -92,7 +92,7 @@ def test_yaml_constructs_nothing_and_csv_holds_no_formula(cli):
     Path("p.yaml").write_text("c: !!python/object/apply:os.mkdir [hit]")
     outcome = cli("check one_population --params p.yaml")
     assert outcome.status == 2 and "p.yaml" in outcome.err and not Path("hit").exists()
-    popc.files.write_csv("a.csv", ["=1+1"], [["@x"], [-1.5]])
+    popc.io.files.write_csv("a.csv", ["=1+1"], [["@x"], [-1.5]])
     assert Path("a.csv").read_text().split() == ["'=1+1", "'@x", "-1.5"]
 
 

@@ -92,7 +92,7 @@ def test_means_and_variances_of_one_variable(terms):
         state = {
             f"{f}({name})": v for name in names for f, v in (("mean", mean), ("var", variance))
         }
-        with field.checking_quadrature():
+        with field.checking_accuracy():
             rates = rates_at(model, state)
         for name, term in zip(names, terms, strict=True):
             f = function_of(term)

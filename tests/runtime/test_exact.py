@@ -130,7 +130,9 @@ def test_an_oversized_recording_is_refused_with_its_size():
 
 def test_the_source_does_not_depend_on_the_size():
     small, large = (popc.loads(RELAXING.replace("200000", n)) for n in ("10", "1e6"))
-    assert small._compiled.code("exact").kernels is large._compiled.code("exact").kernels
+    assert (
+        compiled(small).exact().populations[0].euler == compiled(large).exact().populations[0].euler
+    )
     run = small.exact.simulate(0.1, seed=1, units=10)
     assert final(run, "var(P.x)") == pytest.approx(run["P.x"].values[-1].var(), rel=1e-9)
 

@@ -1,4 +1,4 @@
-"""A history as polynomial segments, and the times at which it makes the solution rough."""
+"""A history as polynomial segments, and the times at which the solution is not smooth."""
 
 from collections.abc import Callable, Sequence
 
@@ -18,7 +18,7 @@ _FIRST_PIECES = 64
 _MOST_PIECES = 2**17
 _MOST_BREAKPOINTS = 20_000
 # Each passage through a delay smooths a jump by one order. Past this, the method cannot tell.
-_ROUGH_PASSAGES = 5
+_FELT_PASSAGES = 5
 
 
 def fit_history(
@@ -60,11 +60,11 @@ def fit_history(
     return starts[order], spans[order], coefficients[order]
 
 
-def breakpoints(rough: Floats, delays: Floats, start: float, end: float) -> Floats:
-    """The times in (start, end) that the rough ones reach through the delays, and those given."""
+def breakpoints(kinks: Floats, delays: Floats, start: float, end: float) -> Floats:
+    """The times in (start, end) that the `kinks` reach through the delays, and those given."""
     delays = delays[delays > 0]
-    found = level = rough
-    for passage in range(_ROUGH_PASSAGES):
+    found = level = kinks
+    for passage in range(_FELT_PASSAGES):
         if passage and found.size + level.size * delays.size > _MOST_BREAKPOINTS:
             break
         level = distinct(np.add.outer(level, delays).ravel(), start, end)

@@ -62,7 +62,7 @@ def simulate_field(
 
     def run(dt: float | None, monitor: fixed_step.StepMonitor | None) -> Recording:
         integration = _Integration(parameters, options, stepper, dt, monitor)
-        with system.checking_quadrature():
+        with system.checking_accuracy():
             if options.history == "uncoupled" and longest:
                 start = integration.after_lead(system, longest)
             else:
@@ -211,12 +211,12 @@ class _Integration:
         pieces = solution.start_from(start.history, start.jumps)
         switches = switches_of(system.layout.timing.drive_switches, self.parameters)
         drive = jumps_within(switches, begin, end)
-        rough = np.array([begin, *(() if start.jumps is None else start.jumps)])
+        kinks = np.array([begin, *(() if start.jumps is None else start.jumps)])
         if self.monitor:
-            jumps = np.add.outer(rough if start.jumps is not None else [], solution.delays)
+            jumps = np.add.outer(kinks if start.jumps is not None else [], solution.delays)
             yield from self._fixed_steps(solution, np.append(jumps, drive), begin, end)
             return
-        times = breakpoints(np.append(rough, drive), solution.delays, begin, end)
+        times = breakpoints(np.append(kinks, drive), solution.delays, begin, end)
         times = distinct(np.append(times, np.add.outer(pieces[::4], solution.delays)), begin, end)
         stops = Stops(
             np.append(times, end), np.ones(len(times) + 1, np.bool_), np.empty((len(times) + 1, 0))
