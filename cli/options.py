@@ -91,19 +91,15 @@ def for_typer(command: Callable[..., None], left_out: Collection[str] = ()) -> A
 
     A parameter whose type is a dataclass stands for its fields, and `**options` for those of a run.
     """
-    own = inspect.signature(command).parameters
-    groups: dict[str, Any] = {
-        name: x.annotation for name, x in own.items() if is_dataclass(x.annotation)
-    }
+    own = inspect.signature(command).parameters.values()
+    groups: dict[str, Any] = {x.name: x.annotation for x in own if is_dataclass(x.annotation)}
     members = {name: inspect.signature(group).parameters for name, group in groups.items()}
-    spelled = [x for name, each in own.items() for x in members.get(name, {name: each}).values()]
-    if spelled[-1].kind is inspect.Parameter.VAR_KEYWORD:
-        run = spelled.pop().replace(kind=inspect.Parameter.KEYWORD_ONLY)
+    spelled = [x for x in own if x.name not in groups and x.kind is not x.VAR_KEYWORD]
+    for run in (x.replace(kind=x.KEYWORD_ONLY) for x in own if x.kind is x.VAR_KEYWORD):
         for name, default, kind, meaning, metavar in OPTIONS.values():
-            option = typer.Option(f"--{name}", metavar=metavar, help=meaning)
-            spelled.append(
-                run.replace(name=name, default=default, annotation=Annotated[kind, option])
-            )
+            typed: Any = Annotated[kind, typer.Option(f"--{name}", metavar=metavar, help=meaning)]
+            spelled.append(run.replace(name=name, default=default, annotation=typed))
+    spelled += [each for group in members.values() for each in group.values()]
 
     def call(**given: Any) -> None:
         for name, group in groups.items():

@@ -9,7 +9,7 @@ MOVING, ROWS, NOISES, NOISY_CORRECTOR, FIRST_BLOCK, BLOCKS = range(6)
 FIRST_BUFFER, BUFFERS, FIRST_SAMPLE, SAMPLES, FIRST_VARIABLE, VARIABLES = range(6, 12)
 # Columns of `blocks`.
 FIRST_UNIT, COUNT, OFFSET = range(3)
-# Columns of `passes`.
+# Columns of `passes`: the fields of abi.Pass.
 ADDRESS, COEFFICIENTS, FIRST_AVERAGE, AVERAGES = range(4)
 # The first rows of `passes`. The stepped sums follow, and then the recorded ones.
 EULER, PREDICT, CORRECT, FIRST_SUMS = range(4)

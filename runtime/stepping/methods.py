@@ -11,6 +11,8 @@ class Method(NamedTuple):
     target_change: float = 0.0
     # Whether it converges to Stratonovich's integral of a noise, rather than to Itô's.
     is_stratonovich: bool = False
+    # Whether it calls the Jacobian's kernel, which is not compiled otherwise.
+    needs_jacobian: bool = False
 
     @property
     def is_adaptive(self) -> bool:

@@ -16,7 +16,7 @@ from popc.runtime.continuation.regions import stable_regions
 from popc.runtime.equilibria.system import SteadySystem
 from popc.runtime.field.runs import simulate
 from popc.runtime.field.runs.control import driver_for
-from popc.runtime.field.runs.evaluation import rates_at
+from popc.runtime.field.runs.evaluation import call, rates_at
 from popc.runtime.native.jit import jitable
 from popc.runtime.spectrum.counting import count_right_of
 from popc.runtime.spectrum.matrix import CharacteristicMatrix, dominated_phase
@@ -220,22 +220,18 @@ def test_poles_that_the_coupling_does_not_move_are_roots(moved):
 
 
 @jitable
-def trapezoid_attempt(guess, e, past, step, segment, h, margin):
-    """The implicit trapezoid rule for a scalar equation, by the secant method."""
+def trapezoid_attempt(rate, e, past, step, segment, h, margin):
+    """The implicit trapezoid rule for a scalar equation, by Newton's method."""
     end = past.starts[segment] + h
-    earlier, earlier_miss, value = 0.0, 0.0, step.state[0]
-    for count in range(30):
-        e.values[0] = value
-        if not rates_at(e, past, segment, end, end - margin, guess, 0):
+    for _ in range(3):
+        if not rates_at(e, past, segment, end, end - margin, rate, 0):
             return False
-        miss = value - step.state[0] - h * (step.rate[0] + guess[0]) / 2
-        if abs(miss) < 1e-14 or miss == earlier_miss:
-            break
-        move = miss * (value - earlier) / (miss - earlier_miss) if count else 1e-6
-        earlier, earlier_miss, value = value, miss, value - move
-    step.end_rate[0] = step.predicted_rate[0] = guess[0]
-    step.dense[0, 0], step.dense[0, 1] = step.rate[0], (guess[0] - step.rate[0]) / 2
-    step.error[0] = (guess[0] - step.rate[0]) / 2
+        call(e, e.jacobian, end, e.slopes, 0)
+        miss = e.values[0] - step.state[0] - h * (step.rate[0] + rate[0]) / 2
+        e.values[0] -= miss / (1 - h * e.slopes[0, 0] / 2)
+    step.end_rate[0] = step.predicted_rate[0] = rate[0]
+    step.dense[0, 0], step.dense[0, 1] = step.rate[0], (rate[0] - step.rate[0]) / 2
+    step.error[0] = (rate[0] - step.rate[0]) / 2
     return True
 
 
@@ -243,7 +239,7 @@ class Trapezoid:
     take_steps = driver_for(trapezoid_attempt)
 
     def __init__(self, method):
-        self.method = method
+        self.method = method._replace(needs_jacobian=True)
 
     def driver(self, size):
         return partial(Trapezoid.take_steps, np.zeros(size))

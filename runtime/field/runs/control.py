@@ -38,7 +38,6 @@ class Control(NamedTuple):
     horizon: float
     clock: Floats
     counters: Integers
-
     # For each variable, the sums of the rate's squared change within a step, and of its square.
     rate_change: Floats
     # The arguments that a step may not leap over, at its start and its end. Angles come first.

@@ -43,7 +43,7 @@ class Solution:
         angles, levels = layout.limiter_counts if rtol else (0, 0)
         self._equations = Equations(
             rates=layout.rates.address,
-            jacobian=layout.jacobian.address if algebraic else 0,
+            jacobian=layout.jacobian.address if algebraic or stepper.method.needs_jacobian else 0,
             report=layout.report.address,
             limiters=layout.step_limiters.address if rtol and layout.step_limiters else 0,
             size=size,
