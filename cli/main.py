@@ -18,6 +18,7 @@ import popc
 from popc.cli import analyse, derive, exchange, simulate, stored, studies
 from popc.cli.options import for_typer
 from popc.io.files import spelled_out
+from popc.io.processes import skip_last_collection
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -102,6 +103,7 @@ def _heed_lost_interrupt(lost: Any) -> None:
 
 
 def main() -> None:
+    skip_last_collection()
     sys.unraisablehook = _heed_lost_interrupt
     codecs.register_error("popc", spelled_out)
     for stream in (sys.stdout, sys.stderr):

@@ -1,5 +1,7 @@
 """Work in other processes of this machine."""
 
+import atexit
+import gc
 import multiprocessing
 import signal
 from collections.abc import Callable, Iterator
@@ -43,7 +45,7 @@ def local_workers(count: int) -> Iterator[Workers]:
     # A pool that has lost a process is replaced by this call.
     environment = _ONE_THREAD | {"POPC_CACHE_DIR": str(cache.folder())}
     pool = partial(get_reusable_executor, count, timeout=_IDLE, env=environment)
-    pool = partial(pool, initializer=_leave_interrupts_to_the_client)
+    pool = partial(pool, initializer=_prepare_worker)
 
     def submit(*arguments: Any) -> Any:
         try:
@@ -58,5 +60,12 @@ def local_workers(count: int) -> Iterator[Workers]:
         raise
 
 
-def _leave_interrupts_to_the_client() -> None:
+def skip_last_collection() -> None:
+    """At exit, Python would spend half a second on collecting numba's and sympy's objects."""
+    atexit.register(gc.freeze)
+
+
+def _prepare_worker() -> None:
+    # An interrupt is for the client to act on.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    skip_last_collection()
