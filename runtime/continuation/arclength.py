@@ -7,6 +7,7 @@ parameter is 1 wide.
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -58,6 +59,10 @@ class Problem(ABC):
     sharpest_turn: float = field(default=0.2, kw_only=True)
     # The number of directions in which a symmetry leaves a solution free.
     freedom: int = field(default=0, kw_only=True)
+
+    @cached_property
+    def widths(self) -> Floats:
+        return np.asarray(np.ptp(self.window, axis=1))
 
     @property
     def cut_off(self) -> str:
@@ -209,7 +214,7 @@ def _next_edge(problem: Problem, node: Node) -> tuple[int, float]:
     count = len(problem.window)
     speeds = node.tangent[-count:]
     gaps = np.where(speeds > 0, problem.window[:, 1], problem.window[:, 0]) - node.x[-count:]
-    is_moving = np.abs(speeds) > 1e-12 * np.ptp(problem.window, axis=1)
+    is_moving = np.abs(speeds) > 1e-12 * problem.widths
     lengths = np.divide(gaps, speeds, out=np.full(count, np.inf), where=is_moving)
     return len(node.x) - count + int(lengths.argmin()), float(lengths.min())
 

@@ -42,7 +42,7 @@ class BranchProblem(Problem):
         return rates, np.column_stack([jacobian, slopes])
 
     def scale(self, near: Node) -> Floats:
-        return np.append(state_scale(self.system, self.sizes, near.x[:-1]), np.ptp(self.window))
+        return np.concatenate([state_scale(self.system, self.sizes, near.x[:-1]), self.widths])
 
     def gap(self, x: Floats, other: Floats) -> Floats:
         return wrapped(self.system, x - other)
@@ -64,7 +64,7 @@ def escapes(problem: Problem, nodes: list[Node], sizes: Floats) -> bool:
     """Whether the state grows without bound. It may just be large, while the parameters move."""
     last = nodes[-1]
     growth = (np.abs(last.x[: len(sizes)]) / sizes).max()
-    speeds = np.abs(last.tangent[-len(problem.window) :]) / np.ptp(problem.window, axis=1)
+    speeds = np.abs(last.tangent[-len(problem.window) :]) / problem.widths
     is_stalled = speeds.max() < 1e-5
     has_grown = np.abs(last.x[: len(sizes)]).max() > 1e3 * np.abs(nodes[0].x[: len(sizes)]).max()
     return bool(growth > _BEYOND or (growth > _FAR and is_stalled and has_grown))
@@ -123,8 +123,10 @@ def _is_mirrored(problem: BranchProblem, nodes: list[Node], turn: int) -> bool:
 
 def state_scale(system: SteadySystem, sizes: Floats, state: Floats) -> Floats:
     # Far out, on the way to infinity, steps grow to a good part of the state itself.
-    sizes = np.maximum(sizes, np.abs(state) * np.clip(np.abs(state) / (40 * sizes), 0.25, 4))
-    sizes[system.phases] = np.pi
+    reach = np.abs(state)
+    sizes = np.maximum(sizes, reach * np.minimum(np.maximum(reach / (40 * sizes), 0.25), 4.0))
+    if system.phases:
+        sizes[system.phases] = np.pi
     return np.asarray(sizes)
 
 

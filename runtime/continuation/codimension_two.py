@@ -86,7 +86,7 @@ def _fold_coefficients(problem: CriticalProblem, node: Node) -> tuple[float, flo
     return (
         float((w @ matrix.slope(0.0) @ v).real),
         float((w @ matrix.nonlinear_term(mode, mode)).real),
-        float(np.linalg.norm(w @ slopes * np.ptp(problem.window, axis=1))),
+        float(np.linalg.norm(w @ slopes * problem.widths)),
     )
 
 

@@ -120,7 +120,7 @@ class CriticalProblem(Problem):
     def scale(self, near: Node) -> Floats:
         sizes = state_scale(self.plane.system, self.sizes, self.state(near.x))
         frequency = [6 * abs(near.x[-3])] if self.is_hopf else []
-        return np.concatenate([sizes, frequency, np.ptp(self.window, axis=1)])
+        return np.concatenate([sizes, frequency, self.widths])
 
     def factorise(self, jacobian: Any, border: Floats, scale: Floats) -> Factorised | None:
         factors = super().factorise(jacobian, border, scale)
@@ -154,7 +154,7 @@ class CriticalProblem(Problem):
             return ESCAPES
         if self.is_hopf and last.tangent[-3] < 0:
             # The parameters go as ω² there, so this is twice the way that is left.
-            speeds = np.abs(last.tangent[-2:]) / np.ptp(self.window, axis=1)
+            speeds = np.abs(last.tangent[-2:]) / self.widths
             if speeds.max() * last.x[-3] < -2e-5 * last.tangent[-3]:
                 return FREQUENCY_VANISHES
         return super().ending(nodes)

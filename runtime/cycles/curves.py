@@ -34,9 +34,7 @@ _RUN_VALUES = 3
 @dataclass
 class _CurveProblem(CycleProblem):
     def ending(self, nodes: list[Node]) -> str | None:
-        places = np.array([node.x[-3:] for node in nodes]) / np.append(
-            2.0, np.ptp(self.window, axis=1)
-        )
+        places = np.array([node.x[-3:] for node in nodes]) / np.append(2.0, self.widths)
         is_back = len(nodes) > 10 and _distance_to(places[-2:], places[0]) < 0.05 * np.linalg.norm(
             places[-1] - places[-2]
         )

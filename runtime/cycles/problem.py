@@ -70,9 +70,7 @@ class CycleProblem(Problem):
         orbit = self.orbit_of(near)
         weights = orbit.mesh.quadrature + 0.1 / len(orbit.profile)
         sizes = np.maximum(orbit.ranges, np.minimum(self.sizes / 8, 4 * orbit.ranges.max()))
-        return np.concatenate(
-            [np.outer(weights**-0.5, sizes).ravel(), [2.0], np.ptp(self.window, axis=1)]
-        )
+        return np.concatenate([np.outer(weights**-0.5, sizes).ravel(), [2.0], self.widths])
 
     def amplitude(self, node: Node) -> float:
         return float((self.orbit_of(node).ranges / self.sizes).max())

@@ -106,7 +106,8 @@ def sizes_of_terms(
 def wrapped(system: SteadySystem, states: Floats) -> Floats:
     """With phases in [−π, π)."""
     states, phases = states.copy(), system.phases
-    states[..., phases] -= 2 * np.pi * np.floor(states[..., phases] / (2 * np.pi) + 0.5)
+    if phases:
+        states[..., phases] -= 2 * np.pi * np.floor(states[..., phases] / (2 * np.pi) + 0.5)
     return states
 
 

@@ -1,7 +1,7 @@
 """The characteristic matrix of linear equations with discrete delays."""
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -9,6 +9,11 @@ from popc.runtime.arrays import Complexes, Floats
 from popc.runtime.spectrum import collocation, delay_terms, elimination
 from popc.runtime.spectrum.delay_terms import DelayTerms
 from popc.runtime.spectrum.matrix import CharacteristicMatrix, Mode, dominated_phase
+
+
+@cache
+def _mass_matrix(size: int, differential: int) -> Floats:
+    return np.diag(np.arange(size) < differential).astype(np.float64)
 
 
 class DelayMatrix(CharacteristicMatrix):
@@ -22,21 +27,19 @@ class DelayMatrix(CharacteristicMatrix):
         """The last `algebraic` equations have no derivative on their left."""
         self.delays, self.matrices = delays, matrices
         self.differential = matrices.shape[1] - algebraic
-
-    @cached_property
-    def _mass(self) -> Floats:
-        return np.diag(np.arange(self.matrices.shape[1]) < self.differential).astype(np.float64)
-
-    def _delayed(self, points: Complexes | complex, weights: Floats | float) -> Complexes:
-        """Σ_k weight_k A_k e^(−λτ_k)."""
-        factors = weights * np.exp(-np.multiply.outer(points, self.delays))
-        return np.asarray((factors[..., None, None] * self.matrices).sum(axis=-3))
+        self._mass = _mass_matrix(matrices.shape[1], self.differential)
 
     def at(self, points: Complexes | complex) -> Complexes:
-        return np.asarray(np.multiply.outer(points, self._mass) - self._delayed(points, 1.0))
+        column = np.asarray(points)[..., None]
+        factors = np.exp(-column * self.delays)
+        return np.asarray(column[..., None] * self._mass - self._weighted_sum(factors))
 
     def slope(self, points: Complexes | complex) -> Complexes:
-        return self._mass + self._delayed(points, self.delays)
+        factors = self.delays * np.exp(-np.asarray(points)[..., None] * self.delays)
+        return self._mass + self._weighted_sum(factors)
+
+    def _weighted_sum(self, factors: Complexes) -> Complexes:
+        return np.asarray(np.add.reduce(factors[..., None, None] * self.matrices, axis=-3))
 
     @cached_property
     def terms(self) -> DelayTerms:

@@ -96,10 +96,11 @@ class _FieldMatrix(DelayMatrix):
     def __init__(self, system: SteadyField, state: Floats, parameters: Floats) -> None:
         self._system, self._parameters, self._values = system, parameters, state[system.sources]
         self._jacobian, size = system.jacobian(self._values, parameters), system.size
-        delays = np.append(0.0, system.delays(parameters))
+        delays, terms = np.array([0.0, *system.delays(parameters)]), 1 + system.delay_indices
+        self._lags = np.concatenate([np.zeros(size), delays[terms]])
         matrices = np.zeros((len(delays), size, size))
         matrices[0] = self._jacobian[:, :size]
-        matrices[1 + system.delay_indices, :, system.delayed_unknowns] = self._jacobian[:, size:].T
+        matrices[terms, :, system.delayed_unknowns] = self._jacobian[:, size:].T
         super().__init__(delays, matrices, size - system.differential)
 
     def explicit_terms(self) -> DelayTerms:
@@ -118,10 +119,6 @@ class _FieldMatrix(DelayMatrix):
             raise ComputationError(
                 "the eliminated variables do not relax at this equilibrium. Use the moments system."
             ) from None
-
-    @cached_property
-    def _lags(self) -> Floats:
-        return np.append(np.zeros(self._system.size), self.delays[1 + self._system.delay_indices])
 
     @cached_property
     def _second(self) -> Form:
