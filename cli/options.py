@@ -95,10 +95,11 @@ def for_typer(command: Callable[..., None], left_out: Collection[str] = ()) -> A
     groups: dict[str, Any] = {x.name: x.annotation for x in own if is_dataclass(x.annotation)}
     members = {name: inspect.signature(group).parameters for name, group in groups.items()}
     spelled = [x for x in own if x.name not in groups and x.kind is not x.VAR_KEYWORD]
-    for run in (x.replace(kind=x.KEYWORD_ONLY) for x in own if x.kind is x.VAR_KEYWORD):
+    if any(x.kind is x.VAR_KEYWORD for x in own):
+        keyword = inspect.Parameter.KEYWORD_ONLY
         for name, default, kind, meaning, metavar in OPTIONS.values():
             typed: Any = Annotated[kind, typer.Option(f"--{name}", metavar=metavar, help=meaning)]
-            spelled.append(run.replace(name=name, default=default, annotation=typed))
+            spelled.append(inspect.Parameter(name, keyword, default=default, annotation=typed))
     spelled += [each for group in members.values() for each in group.values()]
 
     def call(**given: Any) -> None:

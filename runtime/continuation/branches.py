@@ -123,6 +123,7 @@ def _is_mirrored(problem: BranchProblem, nodes: list[Node], turn: int) -> bool:
 
 def state_scale(system: SteadySystem, sizes: Floats, state: Floats) -> Floats:
     # Far out, on the way to infinity, steps grow to a good part of the state itself.
+    # This is a hot path, for which np.clip and indexing by an empty list are slow.
     reach = np.abs(state)
     sizes = np.maximum(sizes, reach * np.minimum(np.maximum(reach / (40 * sizes), 0.25), 4.0))
     if system.phases:

@@ -75,14 +75,14 @@ class CycleBranchProblem(CycleProblem):
         stretch = (
             tails[len(tails) - int(longer[::-1].argmin()) - 1 :] if not longer.all() else tails[:0]
         )
-        if len(stretch) > 2 and np.ptp(stretch[:, 1]) < STILL * np.ptp(self.window):
+        if len(stretch) > 2 and np.ptp(stretch[:, 1]) < STILL * self.widths[0]:
             nearest = self.orbit_of(nodes[-1]).nearest_equilibrium()
             if nearest is not None and nearest[1] < 1e-3:
                 return HOMOCLINIC
         if tails[-1, 0] > tails[:, 0].min() + np.log(300):
             return PERIOD_DIVERGES
         recent = tails[-_FREE_STILL_STEPS:, 1]
-        if len(recent) == _FREE_STILL_STEPS and np.ptp(recent) < _JITTER * np.ptp(self.window):
+        if len(recent) == _FREE_STILL_STEPS and np.ptp(recent) < _JITTER * self.widths[0]:
             self.budget.work -= len(nodes[-1].x)
             if self.budget.work < 0:
                 return LONG_CANARD
@@ -169,7 +169,7 @@ def examined(problem: CycleBranchProblem, curve: Curve, folds: list[Floats]) -> 
 def _folds(problem: CycleBranchProblem, nodes: list[Node]) -> list[CyclePoint]:
     """Turns of the parameter, but not the jitter of one that stands still."""
     values = np.array([node.x[-1] for node in nodes])
-    still = _JITTER * float(np.ptp(problem.window))
+    still = _JITTER * float(problem.widths[0])
     extremes, heading, best = [], 0.0, 0
     for index, value in enumerate(values):
         if not heading:
@@ -196,9 +196,7 @@ def _folds(problem: CycleBranchProblem, nodes: list[Node]) -> list[CyclePoint]:
         is_touching = (
             counts[0] == counts[1] and max(errors) < 1e-4 and _is_branching(problem, node, first)
         )
-        is_canard = (
-            np.abs(values - values[index]) < STILL * np.ptp(problem.window)
-        ).sum().item() > 4
+        is_canard = (np.abs(values - values[index]) < STILL * problem.widths[0]).sum().item() > 4
         kind = "branch_point_of_cycles" if is_touching else "fold_of_cycles"
         points.append(
             CyclePoint(kind, node, problem.orbit_of(node), after, 1 + 0j, is_canard=is_canard)
@@ -304,7 +302,7 @@ def _homoclinic(
     orbit = problem.orbit_of(node)
     for fold in folds:
         gap = np.abs(wrapped(problem.system, orbit.profile[orbit.slowest] - fold[:-1]))
-        is_at_fold = abs(fold[-1] - node.x[-1]) < 1e-3 * np.ptp(problem.window)
+        is_at_fold = abs(fold[-1] - node.x[-1]) < 1e-3 * problem.widths[0]
         if is_at_fold and (gap / orbit.ranges).max() < 1e-2:
             there = problem.orbit(np.append(node.x[:-1], fold[-1]), node)
             return CyclePoint("homoclinic", node, there, after, None, fold[:-1], True)

@@ -128,7 +128,7 @@ class CycleSearch:
             orbit = problem.orbit_of(branch.curve.nodes[end])
             gaps = [
                 abs(orbit.period * omega / (2 * np.pi) - 1),
-                abs(orbit.parameters[self._line.varied] - x[-1]) / np.ptp(problem.window),
+                abs(orbit.parameters[self._line.varied] - x[-1]) / problem.widths[0],
                 np.abs((orbit.profile[0] - x[:-1]) / problem.sizes).max() / 3,
             ]
             if branch.curve.ends[end] == AT_HOPF and max(gaps) < 2e-3:
@@ -149,7 +149,7 @@ def _explained(problem: CycleBranchProblem, curve: arclength.Curve, end: int) ->
     if reason == SHRINKS:
         return AT_HOPF
     last = np.array([node.x[-1] for node in (curve.nodes[-5:] if end else curve.nodes[:5])])
-    is_vertical = len(last) == 5 and np.ptp(last) < 1e-5 * np.ptp(problem.window)
+    is_vertical = len(last) == 5 and np.ptp(last) < 1e-5 * problem.widths[0]
     if is_vertical and reason in (arclength.STUCK, problem.cut_off):
         return f"{reason}, while the parameter stands still, as in a canard explosion"
     return reason

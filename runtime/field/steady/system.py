@@ -96,11 +96,10 @@ class _FieldMatrix(DelayMatrix):
     def __init__(self, system: SteadyField, state: Floats, parameters: Floats) -> None:
         self._system, self._parameters, self._values = system, parameters, state[system.sources]
         self._jacobian, size = system.jacobian(self._values, parameters), system.size
-        delays, terms = np.array([0.0, *system.delays(parameters)]), 1 + system.delay_indices
-        self._lags = np.concatenate([np.zeros(size), delays[terms]])
+        delays = np.array([0.0, *system.delays(parameters)])
         matrices = np.zeros((len(delays), size, size))
         matrices[0] = self._jacobian[:, :size]
-        matrices[terms, :, system.delayed_unknowns] = self._jacobian[:, size:].T
+        matrices[1 + system.delay_indices, :, system.delayed_unknowns] = self._jacobian[:, size:].T
         super().__init__(delays, matrices, size - system.differential)
 
     def explicit_terms(self) -> DelayTerms:
@@ -119,6 +118,10 @@ class _FieldMatrix(DelayMatrix):
             raise ComputationError(
                 "the eliminated variables do not relax at this equilibrium. Use the moments system."
             ) from None
+
+    @cached_property
+    def _lags(self) -> Floats:
+        return self._system.lags(self._parameters)
 
     @cached_property
     def _second(self) -> Form:
