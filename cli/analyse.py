@@ -41,7 +41,8 @@ def hopf(
     Example: popc hopf two_populations --vary tau_c=0:0.7
     """
     field = subject.load().mean_field(system)
-    found = field.hopf(o.ranges_from(vary), resolution=resolution, progress=shows_progress())
+    with targets.keeping_partial_result():
+        found = field.hopf(o.ranges_from(vary), resolution=resolution, progress=shows_progress())
     targets.deliver(found)
 
 
@@ -61,9 +62,10 @@ def bifurcations(
     Example: popc bifurcations rotators_broad --vary K=0:6 --vary gamma=0.01:0.3
     """
     field = subject.load().mean_field(system)
-    found = field.bifurcations(
-        o.ranges_from(vary), cycles=cycles, resolution=resolution, progress=shows_progress()
-    )
+    with targets.keeping_partial_result(quantity=quantity):
+        found = field.bifurcations(
+            o.ranges_from(vary), cycles=cycles, resolution=resolution, progress=shows_progress()
+        )
     targets.deliver(found, quantity=quantity)
 
 

@@ -4,7 +4,7 @@ import json
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stdout
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -37,6 +37,20 @@ class Targets:
         if self.plot:
             result.plot(self.plot, **look)
 
+    @contextmanager
+    def keeping_partial_result(self, **look: Any) -> Iterator[None]:
+        """What an analysis has finished at Ctrl-C is delivered, and replaces no file."""
+        try:
+            yield
+        except popc.Interrupted as stop:
+            if stop.result is not None:
+                output, plot = (path and _partial_path(path) for path in (self.output, self.plot))
+                replace(self, output=output, plot=plot).deliver(stop.result, **look)
+                files = " and ".join(str(path) for path in (output, plot) if path)
+                where = f" It is in {files}." if files else ""
+                print(f"interrupted, so the result is incomplete.{where}", file=sys.stderr)
+            raise
+
     def show(self, data: Callable[[], Any], tables: Callable[[], list[Table]]) -> None:
         if self.as_json:
             print_json(data())
@@ -66,16 +80,14 @@ def print_run(run: Any, as_json: bool) -> None:
 
 
 @contextmanager
-def keeping_partial(output: Path | None) -> Iterator[None]:
-    """A partial run replaces no file, and CSV has only its name to say that it is one."""
+def keeping_partial_run(output: Path | None) -> Iterator[None]:
+    """A run that Ctrl-C stops is saved, or else summarised."""
     try:
         yield
     except popc.Interrupted as stop:
         said = f"interrupted at t = {float(stop.run['t'][-1]):g}"
         if output:
-            path, names = output, (f".partial{number or ''}" for number in count())
-            while path.exists() or (path == output and path.suffix.lower() == ".csv"):
-                path = output.with_stem(output.stem.removesuffix(".partial") + next(names))
+            path = _partial_path(output)
             popc.save(stop.run, path)
             said += f". The partial run is in {path}"
             said += ", and popc resume completes it" if path.suffix == ".nc" else ""
@@ -84,3 +96,11 @@ def keeping_partial(output: Path | None) -> Iterator[None]:
                 print_run(stop.run, False)
         print(f"{said}.", file=sys.stderr)
         raise
+
+
+def _partial_path(wanted: Path) -> Path:
+    """It replaces no file. Only NetCDF has an attribute to say that it is partial."""
+    path, endings = wanted, (f".partial{number or ''}" for number in count())
+    while path.exists() or (path == wanted and path.suffix.lower() != ".nc"):
+        path = wanted.with_stem(wanted.stem.removesuffix(".partial") + next(endings))
+    return path

@@ -7,7 +7,7 @@ import typer
 
 import popc
 from popc.cli import options as o
-from popc.cli.output import Targets, keeping_partial, shows_progress
+from popc.cli.output import Targets, keeping_partial_run, shows_progress
 from popc.core.compiled import system_named
 from popc.core.sweep_data import sweep_tables, sweep_to_dict
 from popc.results.measured_run import MeasuredRun
@@ -41,7 +41,7 @@ def simulate(
     if quantity and kind != "frequencies":
         recorded = bound.compiled.quantities(chosen, options["cumulants"])
         popc.measures.require_among("quantity", quantity, recorded)
-    with keeping_partial(targets.output):
+    with keeping_partial_run(targets.output):
         run = run_system(bound, chosen, time, discard, shows_progress(), **options)
     if targets.output:
         popc.save(run.dataset(), targets.output)

@@ -10,7 +10,7 @@ import typer
 
 import popc
 from popc.cli import options as o
-from popc.cli.output import Targets, keeping_partial, print_run, shows_progress
+from popc.cli.output import Targets, keeping_partial_run, print_run, shows_progress
 
 Saved = Annotated[Path, typer.Argument(metavar="RUN.nc", help="A file from popc simulate.")]
 
@@ -41,7 +41,7 @@ def resume(
 
 
 def _deliver(compute: Callable[..., Any], targets: Targets) -> None:
-    with keeping_partial(targets.output):
+    with keeping_partial_run(targets.output):
         run = compute(progress=shows_progress())
     if targets.output:
         popc.save(run, targets.output)

@@ -24,6 +24,8 @@ Record = tuple[dict[str, Any], dict[str, Any]]
 class Result(Tabular):
     _bound: BoundModel = field(compare=False)
     _kind: SystemKind
+    # Whether Ctrl-C stopped the work, so that this is only what was finished by then.
+    partial: bool = field(default=False, kw_only=True)
 
     @property
     def system(self) -> str:
@@ -70,6 +72,8 @@ class Result(Tabular):
             variables[name] = "row", np.array([blank if cell is None else cell for cell in cells])
         kind = type(self).__name__.lower()
         attributes = self._bound.provenance(kind, self._kind) | self._attributes()
+        if self.partial:
+            attributes["partial"] = 1
         return xarray.Dataset(variables, attrs=attributes)
 
     def save(self, path: PathLike) -> None:

@@ -49,7 +49,7 @@ def run_system(
         with reporting(progress, f"simulating the {system.name} system") as report:
             return run(_record(bound, system, options, report, earlier))
     except Interrupted as stop:
-        stop.run = run(stop.recording).dataset()
+        stop.run = stop.recording and run(stop.recording).dataset()
         raise
 
 

@@ -1,4 +1,4 @@
-"""Ctrl-C in a run: it waits for a consistent state, and carries what has been computed."""
+"""Ctrl-C in long work: it waits for a consistent state, and carries what has been computed."""
 
 import signal
 import threading
@@ -10,10 +10,12 @@ from popc.runtime.runs.recording import Recording
 
 
 class Interrupted(KeyboardInterrupt):
-    def __init__(self, recording: Recording) -> None:
+    """Ctrl-C, with what is finished: the `run` so far, or the partial `result` of an analysis."""
+
+    def __init__(self, recording: Recording | None = None, *, result: Any = None) -> None:
         super().__init__()
-        self.recording = recording
-        # The same as a dataset, which the API fills in.
+        self.recording, self.result = recording, result
+        # The recording as a dataset, which the API fills in.
         self.run: Any = None
 
 
