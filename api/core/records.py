@@ -20,6 +20,8 @@ _DETAILS = {
 
 
 Intervals = list[tuple[float, float]]
+# How many times in a row a diagram switches to a new branch of cycles, unless told otherwise.
+DEPTH, GREATEST_DEPTH = 2, 10
 
 
 @dataclass(frozen=True)
@@ -103,6 +105,12 @@ class CycleBranch(_Record):
     multipliers: list[list[complex]]
     trivial_error: Floats
     ends: tuple[str, str]
+    # The kind of point at which it is born, and that point's parameter. None if none is in range.
+    born: str | None = None
+    born_at: float | None = None
+    # If that point lies on another branch of cycles: its index, and 1 more than its depth.
+    parent: int | None = None
+    depth: int = 0
 
 
 @dataclass(frozen=True)

@@ -5,15 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from popc.core.records import Curve, CycleBranch, Point
+from popc.core.records import DEPTH, Curve, CycleBranch, Point
+from popc.runtime.continuation.critical import Plane
 from popc.runtime.continuation.line import Line, ScannedBranch, distinct_events
+from popc.runtime.continuation.plane import PlaneScan
 from popc.runtime.cycles import branch as traced
-from popc.runtime.cycles.curves import CycleCurve
+from popc.runtime.cycles.curves import CycleCurve, cycle_curves
 from popc.runtime.cycles.orbit import Orbit
 from popc.runtime.cycles.search import AT_HOPF, RUN_VALUES, CycleSearch
 from popc.runtime.equilibria.system import SteadySystem
 from popc.runtime.errors import ArgumentError, warn
 from popc.runtime.field.steady.system import SteadyField
+from popc.runtime.runs.recording import Progress
 from popc.tasks.stability import named, state_at
 
 
@@ -24,6 +27,74 @@ def with_orbits(system: SteadySystem) -> SteadyField:
     return system
 
 
+class CyclesAlong:
+    """The cycles in one parameter. If `search` is interrupted, its finished branches are kept."""
+
+    def __init__(
+        self,
+        line: Line,
+        found: list[ScannedBranch],
+        resolution: int,
+        depth: int,
+        tick: Callable[[], None],
+    ) -> None:
+        self._line, self._resolution = line, resolution
+        self._name = line.system.parameter_names[line.varied]
+        events = list(distinct_events(found))
+        self._hopf = [(problem, event) for problem, event in events if event.kind == "hopf"]
+        folds = [event.x for _, event in events if event.kind == "fold"]
+        sizes = found[0].branch.problem.sizes if found else None
+        self._search = CycleSearch(with_orbits(line.system), line, sizes, folds, resolution, tick)
+
+    def search(self) -> None:
+        for problem, event in self._hopf:
+            is_simple = event.multiplicity == 1 and not problem.freedom
+            if not (is_simple and self._search.from_hopf(event.x, event.crossing.omega)):
+                warn(
+                    f"the Hopf point at {self._name} = {event.x[-1]:.6g} is degenerate, so no "
+                    "cycles were followed from it"
+                )
+        self._search.from_runs()
+
+    def listed(self) -> tuple[list[CycleBranch], list[Point]]:
+        line, name, branches = self._line, self._name, self._search.branches
+        points: list[Point] = []
+        listed = [_point(x, name, line.varied) for branch in branches for x in branch.points]
+        for point in sorted(listed, key=lambda each: each.kind != "branch_point_of_cycles"):
+            if not any(_coincide(point, other, name, line.span) for other in points):
+                points.append(point)
+        births = {
+            AT_HOPF: [event.x[-1] for _, event in self._hopf],
+            traced.HALVES: [p.params[name] for p in points if p.kind == "period_doubling"],
+        }
+        return [_branch(each, name, births) for each in branches], points
+
+    def how_searched(self) -> str:
+        return how_searched(self._name, self._resolution)
+
+
+class CyclesOver:
+    """The cycles in two parameters. If `search` is interrupted, its finished curves are kept."""
+
+    def __init__(
+        self, plane: Plane, found: PlaneScan, resolution: int, depth: int, progress: Progress
+    ) -> None:
+        self._names = [plane.system.parameter_names[index] for index in plane.varied]
+        self._arguments = with_orbits(plane.system), plane, found, resolution, progress
+        self._curves: list[CycleCurve] = []
+
+    def search(self) -> None:
+        self._curves = cycle_curves(*self._arguments)
+
+    def listed(self) -> list[Curve]:
+        return [cycle_curve(each, self._names) for each in self._curves]
+
+    def how_searched(self) -> str:
+        return (
+            "Cycles were followed from points of each Hopf curve, and from runs on a coarser grid. "
+        )
+
+
 def how_searched(name: str, resolution: int) -> str:
     runs = f"runs at {RUN_VALUES * resolution} values of {name}"
     return f"Cycles were followed from the Hopf points, and from {runs}. "
@@ -32,29 +103,9 @@ def how_searched(name: str, resolution: int) -> str:
 def cycles_along(
     line: Line, found: list[ScannedBranch], resolution: int, tick: Callable[[], None]
 ) -> tuple[list[CycleBranch], list[Point]]:
-    events, name = list(distinct_events(found)), line.system.parameter_names[line.varied]
-    folds = [event.x for _, event in events if event.kind == "fold"]
-    sizes = found[0].branch.problem.sizes if found else None
-    search = CycleSearch(with_orbits(line.system), line, sizes, folds, resolution, tick)
-    hopf = [(problem, event) for problem, event in events if event.kind == "hopf"]
-    for problem, event in hopf:
-        is_simple = event.multiplicity == 1 and not problem.freedom
-        if not (is_simple and search.from_hopf(event.x, event.crossing.omega)):
-            warn(
-                f"the Hopf point at {name} = {event.x[-1]:.6g} is degenerate, so no cycles were "
-                "followed from it"
-            )
-    search.from_runs()
-    points: list[Point] = []
-    listed = [_point(x, name, line.varied) for branch in search.branches for x in branch.points]
-    for point in sorted(listed, key=lambda each: each.kind != "branch_point_of_cycles"):
-        if not any(_coincide(point, other, name, line.span) for other in points):
-            points.append(point)
-    births = {
-        AT_HOPF: [event.x[-1] for _, event in hopf],
-        traced.HALVES: [p.params[name] for p in points if p.kind == "period_doubling"],
-    }
-    return [_branch(each, name, births) for each in search.branches], points
+    cycles = CyclesAlong(line, found, resolution, DEPTH, tick)
+    cycles.search()
+    return cycles.listed()
 
 
 def _coincide(point: Point, other: Point, name: str, span: tuple[float, float]) -> bool:
