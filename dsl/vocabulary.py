@@ -11,6 +11,8 @@ Arity = tuple[int, int | None]
 FUNCTIONS: dict[str, Arity] = {
     **dict.fromkeys(("sqrt", "exp", "log", "sin", "cos", "tan", "atan", "arctan"), (1, 1)),
     **dict.fromkeys(("sinh", "cosh", "tanh", "erf", "abs", "step", "factorial"), (1, 1)),
+    **dict.fromkeys(("floor", "ceil", "sign"), (1, 1)),
+    **dict.fromkeys(("mod", "atan2"), (2, 2)),
     "min": (2, None),
     "max": (2, None),
     "pulse": (2, 2),

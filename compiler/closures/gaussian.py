@@ -16,7 +16,7 @@ from popc.compiler.closures.existence import why_no_average
 from popc.compiler.closures.harmonics import NotHarmonicError, harmonics
 from popc.compiler.closures.regions import Bound, Slab, pieces, ratio_of
 from popc.compiler.ir.atoms import ONE, ZERO, Atom, Expr
-from popc.compiler.ir.functions import CONDITIONS, Comparison, If, Pulse
+from popc.compiler.ir.functions import CONDITIONS, Atan2, Comparison, If, Pulse, Rounding
 from popc.compiler.ir.queries import atoms_of, degree_in, has_any, outer_expansion
 from popc.compiler.ir.special import (
     VARIABLES,
@@ -26,6 +26,7 @@ from popc.compiler.ir.special import (
     gaussian_integral,
     integrand_constant,
 )
+from popc.compiler.notation.text import function_name
 
 _MOST_TERMS = 200
 _ANY_UNIT = "closure cumulants(1) takes any unit. The exact system runs as it is."
@@ -179,6 +180,7 @@ class GaussianAverage:
         return others, kept
 
     def _quadrature(self, rest: Expr, slabs: list[Slab], body: Expr) -> Expr:
+        _refuse_unlisted_jumps(rest, self._coordinates)
         rest = rest.replace(Pulse, Pulse.standard)
         arguments = list(dict.fromkeys(self._linear_arguments(rest)))
         # A function's own argument makes the best variable: the function is steepest where it is 0.
@@ -258,6 +260,14 @@ def _if_open(slab: Slab, value: Expr) -> Expr:
     if slab.low and slab.high:
         return If(CONDITIONS[">"](slab.high.value - slab.low.value, ZERO), value, ZERO)
     return value
+
+
+def _refuse_unlisted_jumps(term: Expr, coordinates: list[Expr]) -> None:
+    """Quadrature needs each jump as the edge of a slab, and these have no such list."""
+    for node in sympy.ordered(term.atoms(Rounding, Atan2)):
+        if has_any(node, coordinates):
+            cause = f"the Gaussian closure cannot average over the jumps of {function_name(node)}"
+            raise NoAverageError(node, cause, f"Write each jump with step. {_ANY_UNIT}")
 
 
 def _refuse_moving_jump(node: Expr, body: Expr) -> None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import sympy
 
 from popc.compiler.ir.atoms import ONE, TIME, Expr, parameter
-from popc.compiler.ir.functions import Condition, If, Kinked, Pulse, QuadraticRoot
+from popc.compiler.ir.functions import Ceil, Condition, Floor, If, Kinked, Pulse, QuadraticRoot
 from popc.compiler.ir.special import ComplexPower, NormalStep, OverDraws, Unevaluated, WrappedPulse
 from popc.compiler.notation.text import ATOM, POWER, Notation, Written, function_name
 
@@ -68,6 +68,9 @@ class ScalarCode(Notation):
             return self.write(node.standard(*node.args))
         if isinstance(node, If):
             return self.choice(*node.args), ATOM
+        if isinstance(node, Floor | Ceil):
+            above, below = (self.operand(each, ATOM) for each in node.args)
+            return f"{self.spelled(function_name(node))}({above} / {below})", ATOM
         if isinstance(node, ComplexPower):
             return f"{self.call('complex_power', *node.args)}.{node.part}", ATOM
         if isinstance(node, Table):
@@ -81,7 +84,10 @@ class ScalarCode(Notation):
         return f"({self(then)} if {self(condition)} else {self(otherwise)})"
 
     def call(self, name: str, *arguments: Expr) -> str:
-        return f"{name}({', '.join(map(self, arguments))})"
+        return f"{self.spelled(name)}({', '.join(map(self, arguments))})"
+
+    def spelled(self, function: str) -> str:
+        return function
 
     def assignments(self, targets: Sequence[tuple[str, Expr]]) -> list[str]:
         """`target = value` lines, after lines for the subexpressions that they share."""
@@ -112,8 +118,8 @@ class VectorCode(ScalarCode):
     def choice(self, condition: Expr, then: Expr, otherwise: Expr) -> str:
         return self.call("where", condition, then, otherwise)
 
-    def call(self, name: str, *arguments: Expr) -> str:
-        return f"np.{super().call(name, *arguments)}"
+    def spelled(self, function: str) -> str:
+        return f"np.{function}"
 
 
 def identifiers(prefix: str, labels: Iterable[str]) -> list[str]:

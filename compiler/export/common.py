@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import sympy
 
-from popc.compiler.ir import special
+from popc.compiler.ir import functions, special
 from popc.compiler.ir.atoms import TIME, ZERO, Expr, State
 from popc.compiler.ir.delay_system import DelaySystem, FieldVariable
 from popc.compiler.ir.functions import CONDITIONS, Condition, If, Kinked, Pulse, QuadraticRoot, Step
@@ -74,6 +74,8 @@ def rate_of(system: DelaySystem, variable: FieldVariable) -> Expr:
 class ForeignCode(Notation):
     """Subclasses spell a delayed value, a choice, a condition and a sum over the nodes."""
 
+    floor = "floor"
+
     def __init__(self, system: DelaySystem, names: dict[Expr, str]) -> None:
         super().__init__(system.labels)
         self.names = {TIME: "t", **names}
@@ -95,7 +97,16 @@ class ForeignCode(Notation):
         if isinstance(node, Kinked):
             return self.write(node.as_if())
         if isinstance(node, Pulse | special.ComplexPower):
-            return self.write(node.standard(*node.args))
+            return self.operand(node.standard(*node.args), ATOM), ATOM
+        if isinstance(node, functions.Mod):
+            # The tools' own differ from it for a negative divisor, or close to a jump.
+            a, b = node.args
+            return self.operand(a - b * functions.Floor(a, b), ATOM), ATOM
+        if isinstance(node, functions.Ceil):
+            return self.operand(-functions.Floor(-node.args[0], node.args[1]), ATOM), ATOM
+        if isinstance(node, functions.Floor):
+            above, below = (self.operand(each, ATOM) for each in node.args)
+            return f"{self.floor}({above}/{below})", ATOM
         if isinstance(node, special.NormalStep):
             order, mean, variance = node.args
             spread = CONDITIONS[">"](variance, ZERO)

@@ -30,6 +30,8 @@ _QUADRATIC_ROOT = "qroot(a,k,c)=if(k>0)then(2*c/(sqrt(k*k+4*a*c)+k))else((sqrt(k
 
 
 class _XppCode(common.ForeignCode):
+    floor = "flr"
+
     def __init__(self, system: DelaySystem, names: dict[Expr, str], fresh: common.Names) -> None:
         super().__init__(system, {common.NODE: f"((i'-{common.NODES})*{common.SPACING})", **names})
         self._fresh, self._held = fresh, {each.symbol for each in system.algebraic}

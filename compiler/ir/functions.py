@@ -120,6 +120,13 @@ class Step(Kinked):
         return self.args[0], ONE, ZERO
 
 
+class Sign(Kinked):
+    standard = staticmethod(sympy.sign)
+
+    def branches(self) -> tuple[Expr, Expr, Expr]:
+        return self.args[0], If(CONDITIONS[">"](self.args[0], ZERO), ONE, ZERO), -ONE
+
+
 class Absolute(Kinked):
     standard = staticmethod(sympy.Abs)
 
@@ -139,6 +146,56 @@ class Minimum(Kinked):
 
     def branches(self) -> tuple[Expr, Expr, Expr]:
         return self.args[1] - self.args[0], self.args[0], self.args[1]
+
+
+class Rounding(RealFunction):
+    """(a, b): a function that jumps wherever a/b is a whole number.
+
+    The two are kept apart so that kernels divide: 49 · (1/49) rounds to less than 1.
+    """
+
+    @property
+    def quotient(self) -> Expr:
+        return self.args[0] / self.args[1]
+
+
+class Floor(Rounding):
+    @staticmethod
+    def standard(*arguments: Expr) -> Expr:
+        quotient = arguments[0] / arguments[1]
+        if quotient.is_number and quotient.is_real and not quotient.is_Rational:
+            # sympy cannot decide on a whole number in disguise, such as log(8)/log(2).
+            quotient = quotient.evalf(40).round(30)
+        return sympy.floor(quotient)
+
+    def _eval_derivative(self, symbol: Expr) -> Expr:
+        return ZERO
+
+
+class Ceil(Rounding):
+    standard = staticmethod(lambda a, b: -Floor.standard(-a, b))
+
+    def _eval_derivative(self, symbol: Expr) -> Expr:
+        return ZERO
+
+
+class Mod(Rounding):
+    """a − b·floor(a/b), which has the sign of b."""
+
+    standard = staticmethod(lambda a, b: a - b * Floor.standard(a, b))
+
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return ONE if argindex == 1 else -Floor(*self.args)
+
+
+class Atan2(RealFunction):
+    """(y, x): the angle of the point (x, y), and 0 at the origin."""
+
+    standard = staticmethod(lambda y, x: ZERO if x == y == 0 else sympy.atan2(y, x))
+
+    def fdiff(self, argindex: int = 1) -> Expr:
+        y, x = self.args
+        return (x if argindex == 1 else -y) / (x**2 + y**2)
 
 
 class Power(RealFunction):
@@ -237,9 +294,16 @@ def with_roots_by_branch(expression: Expr) -> Expr:
 
 
 def switching_functions(*expressions: Expr) -> list[Expr]:
-    """The quantities at whose zeros the expressions jump or have a kink."""
+    """The quantities at whose zeros the expressions jump or have a kink, but for a `Rounding`."""
     found = set()
     for expression in expressions:
         found |= {each.args[0] - each.args[1] for each in expression.atoms(Comparison)}
         found |= {each.branches()[0] for each in expression.atoms(Kinked)}
+        found |= {each.args[0] for each in expression.atoms(Atan2)}
+    return sorted(found, key=sympy.default_sort_key)
+
+
+def rounded_quotients(*expressions: Expr) -> list[Expr]:
+    """The quantities at whose whole values the expressions jump."""
+    found = {each.quotient for expression in expressions for each in expression.atoms(Rounding)}
     return sorted(found, key=sympy.default_sort_key)

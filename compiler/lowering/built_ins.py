@@ -5,8 +5,9 @@ from functools import reduce
 
 import sympy
 
-from popc.compiler.ir.atoms import Expr
-from popc.compiler.ir.functions import Absolute, Maximum, Minimum, Power, Pulse, Step
+from popc.compiler.ir import functions
+from popc.compiler.ir.atoms import ONE, Expr
+from popc.compiler.ir.functions import Absolute, Maximum, Minimum, Power
 from popc.compiler.ir.network import Requirement
 from popc.compiler.lowering.limits import MOST_DIGITS
 from popc.dsl.diagnostics import error
@@ -18,8 +19,13 @@ _FUNCTIONS = {
     **{name: getattr(sympy, name) for name in _AS_IN_SYMPY.split()},
     "arctan": sympy.atan,
     "abs": Absolute,
-    "step": Step,
-    "pulse": Pulse,
+    "step": functions.Step,
+    "sign": functions.Sign,
+    "floor": lambda value: functions.Floor(*_over_whole_number(value)),
+    "ceil": lambda value: functions.Ceil(*_over_whole_number(value)),
+    "mod": functions.Mod,
+    "atan2": functions.Atan2,
+    "pulse": functions.Pulse,
     "min": lambda *values: reduce(Minimum, values),
     "max": lambda *values: reduce(Maximum, values),
 }
@@ -31,6 +37,8 @@ def applied(call: Call, values: list[Expr]) -> tuple[Expr, list[Requirement]]:
     if name in ("sqrt", "log"):
         kind: Bound = "nonnegative" if name == "sqrt" else "positive"
         needs.append(Requirement(values[0], kind, place, f"the argument of {name}"))
+    if name == "mod":
+        needs.append(Requirement(values[1], "nonzero", place, "the divisor of mod"))
     if name == "pulse":
         margin, what = 1 - values[1] ** 2, "1 - r^2 in pulse(theta, r)"
         needs.append(Requirement(margin, "nonnegative", place, what))
@@ -58,6 +66,12 @@ def power(node: Binary, base: Expr, exponent: Expr) -> tuple[Expr, list[Requirem
         if exponent < 0:
             needs.append(Requirement(base, "nonzero", place, "the base of a negative power"))
     return _own_abs(Power(base, exponent)), needs
+
+
+def _over_whole_number(value: Expr) -> tuple[Expr, Expr]:
+    """0.29·N as 29·N and 100, whose quotient is exact where it is a whole number."""
+    divisor = sympy.Integer(value.as_content_primitive()[0].q)
+    return (value * divisor, divisor) if divisor < 2**53 else (value, ONE)
 
 
 def _own_abs(value: Expr) -> Expr:

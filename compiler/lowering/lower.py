@@ -6,7 +6,7 @@ from fractions import Fraction
 import sympy
 
 from popc.compiler.ir.atoms import GLOBAL, ONE, ZERO, Average, Draw, Expr, Local, Noise, Spread
-from popc.compiler.ir.functions import PERIODIC, If
+from popc.compiler.ir.functions import PERIODIC, If, Mod
 from popc.compiler.ir.network import (
     AdiabaticChoice,
     ClosureChoice,
@@ -270,7 +270,7 @@ def _phases_on_the_line(
     uses = [(x.drift, x.place) for population in populations for x in population.variables]
     for value, place in [*uses, *((x.value, x.place) for x in observables.values())]:
         bodies = sympy.Tuple(*(each.body for each in atoms_of(Average, value) if phases))
-        periodic = bodies.atoms(*PERIODIC)
+        periodic = bodies.atoms(*PERIODIC, Mod)
         bare = atoms_of(Local, bodies.xreplace({x: sympy.Dummy() for x in periodic}))
         for name in sorted({each.now.name for each in bare} & phases)[:1]:
             yield Diagnostic(

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import sympy
 
 from popc.compiler.ir.atoms import Average, Expr, Label
-from popc.compiler.ir.functions import Absolute, Condition, If, Power, QuadraticRoot
+from popc.compiler.ir.functions import Absolute, Ceil, Condition, Floor, If, Power, QuadraticRoot
 from popc.compiler.ir.special import ComplexPower, Unevaluated
 from popc.compiler.notation.text import ATOM, POWER, SUM, Notation, Written, function_name
 from popc.dsl.letters import greek_name
@@ -123,9 +123,12 @@ class Latex(Notation):
             return rf"\begin{{cases}} {cases} \end{{cases}}", SUM
         if isinstance(node, Absolute):
             return rf"\left\lvert {arguments[0]} \right\rvert", ATOM
+        if isinstance(node, Floor | Ceil):
+            shape = function_name(node)
+            return rf"\left\l{shape} {self(node.quotient)} \right\r{shape}", ATOM
         if isinstance(node, sympy.exp) and r"\frac" not in arguments[0]:
             return f"e^{{{arguments[0]}}}", POWER
-        name = function_name(node).replace("atan", "arctan")
+        name = "arctan" if isinstance(node, sympy.atan) else function_name(node)
         command = rf"\{name}" if name in _OPERATORS else rf"\operatorname{{{name}}}"
         return command + self.bracket(", ".join(arguments)), ATOM
 

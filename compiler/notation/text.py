@@ -193,6 +193,8 @@ class Notation:
             return self.write(difference / (2 * a))
         if isinstance(node, NormalStep | WrappedPulse | GaussianIntegral | ComplexPower):
             return self.special(node), ATOM
+        if isinstance(node, functions.Floor | functions.Ceil):
+            return f"{function_name(node)}({self(node.quotient)})", ATOM
         return f"{function_name(node)}({', '.join(map(self, node.args))})", ATOM
 
     def special(self, node: Expr) -> str:

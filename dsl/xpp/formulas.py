@@ -42,18 +42,15 @@ FUNCTIONS = {
     "heav": ("step({0})", ATOM),
     "log10": ("log({0})/log(10)", PRODUCT),
     "erfc": ("1 - erf({0})", SUM),
-    "sign": ("if({0} > 0, 1, if({0} < 0, -1, 0))", ATOM),
+    "sign": ("sign({0})", ATOM),
+    "flr": ("floor({0})", ATOM),
+    "ceil": ("ceil({0})", ATOM),
+    "mod": ("mod({0}, {1})", ATOM),
     "asin": ("2*atan({0!r}/(1 + sqrt(1 - {0!r}^2)))", PRODUCT),
     "acos": ("pi/2 - 2*atan({0!r}/(1 + sqrt(1 - {0!r}^2)))", SUM),
-    "atan2": (
-        "if({0} == 0, if({1} < 0, pi, 0), 2*atan((sqrt({0!r}^2 + {1!r}^2) - {1!r})/{0!r}))",
-        ATOM,
-    ),
+    "atan2": ("atan2({0}, {1})", ATOM),
 }
 LACKING = (
-    "mod",
-    "flr",
-    "ceil",
     "ran",
     "normal",
     "poisson",

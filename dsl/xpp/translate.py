@@ -11,7 +11,8 @@ from popc.dsl.xpp.lines import NUMBER, Line, read_lines
 
 _DECLARING = ("param", "const", "noise", "equation", "derived", "let")
 # A user's name must not hide a function that the translation writes.
-_TAKEN = {*vocabulary.RESERVED, *vocabulary.CONNECTIVES, *FUNCTIONS, "if", "step", "mean", "pi"}
+_WRITTEN = (*FUNCTIONS, "if", "step", "floor", "mean", "pi")
+_TAKEN = {*vocabulary.RESERVED, *vocabulary.CONNECTIVES, *_WRITTEN}
 _WIDTH = 96
 
 

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from popc.runtime.native.jit import jitable
 
 # Units in a block: few enough that its state and its noise stay in the first-level cache.
@@ -9,6 +11,24 @@ BLOCK_SIZE = 512
 # The distance between a block's rows. Rows a multiple of 4096 bytes apart would make the processor
 # take each store for a conflict with the loads that follow it.
 ROW = BLOCK_SIZE + 24
+
+
+@jitable
+def floor(x: float) -> float:
+    """math.floor would give an integer, which holds no NaN and nothing above 2⁶³."""
+    return float(np.floor(x))
+
+
+@jitable
+def ceil(x: float) -> float:
+    return float(np.ceil(x))
+
+
+@jitable
+def mod(a: float, b: float) -> float:
+    """It jumps just where floor(a/b) does, and rounding never takes it past 0."""
+    rest = a - b * floor(a / b)
+    return 0.0 if rest * b < 0 else rest
 
 
 @jitable

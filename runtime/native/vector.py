@@ -6,7 +6,7 @@ Time runs along an array's first axis, units along its last.
 from typing import Any
 
 import numpy as np
-from numpy import atan, atan2, cos, cosh, exp, log, sin, sinh, sqrt, tan, tanh, where  # noqa: F401
+from numpy import atan, atan2, ceil, cos, cosh, exp, floor, log, sin, sinh, sqrt, tan, tanh, where  # noqa: F401
 
 # The branch of an `if` that is not taken is evaluated too, and may be undefined.
 quiet = np.errstate(all="ignore")
@@ -16,6 +16,11 @@ def erf(x: Any) -> Any:
     import scipy.special
 
     return scipy.special.erf(x)
+
+
+def mod(a: Any, b: Any) -> Any:
+    rest = a - b * floor(a / b)
+    return where(rest * b < 0, 0.0, rest)
 
 
 def quadratic_root(a: Any, k: Any, d: Any) -> Any:

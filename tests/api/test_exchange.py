@@ -196,7 +196,7 @@ def test_other_constructs_are_refused_by_name_and_line(cli):
     assert outcome.status == 2 and outcome.err.count("error") == 7 and not Path("a.pop").exists()
     for line, words in enumerate(refused.values(), 1):
         assert f"a.ode:{line}:1: error: {words}" in outcome.err
-    for text, words in (("x'=mod(t,2)", "'mod'"), ("x'=-delay(x,x)", "depends on the state")):
+    for text, words in (("x'=ran(2)", "'ran'"), ("x'=-delay(x,x)", "depends on the state")):
         Path("a.ode").write_text(f"# one\n{text}")
         assert re.search(f"a.ode:2:1: error: .*{words}", cli("import a.ode").err)
 
@@ -216,3 +216,21 @@ def test_every_kind_of_condition_keeps_its_meaning_in_xppaut(cli):
     exported = popc.loads(text).moments.export("xpp", time=3)
     Path("m.ode").write_text(re.sub(r"dt=.*", "dt=0.001,total=3", exported))
     assert xppaut("m.ode")[-1, 1:] == pytest.approx(list(lengths.values()), abs=0.002)
+
+
+@needs("xppaut")
+def test_jumping_functions_go_to_xppaut_and_come_back(cli):
+    formulas = [
+        "mod(a, 3)",
+        "-mod(a, -3)",
+        "a + ceil(a/2)",
+        "floor(a)",
+        "sign(a)",
+        "atan2(1e-9, -a)*1e9",
+    ]
+    expected = [1.5, 1.5, -6.5, -5, -1, 1 / 4.5]
+    text = "\n".join(f"x{k}' = {each}" for k, each in enumerate(formulas))
+    popc.loads(f"param a = -4.5\n{text}").moments.export("xpp", "m.ode", time=1)
+    assert xppaut("m.ode")[-1, 1:] == pytest.approx(expected)
+    run = popc.loads(popc.import_xpp("m.ode")).moments.simulate(1)
+    assert [run[f"x{k}"][-1] for k in range(6)] == pytest.approx(expected)
