@@ -9,9 +9,11 @@ from popc.core.compiled import system_named
 from popc.core.loading import from_source, read_model
 from popc.dsl.diagnostics import Diagnostic, ModelError, Source
 from popc.io.files import PathLike, check_writable, plain_lines, write_text
+from popc.io.progress import reporting
 from popc.io.tables import Table
 from popc.runtime.abi import EXACT, MOMENTS, REDUCED
 from popc.runtime.errors import warn
+from popc.runtime.runs.stages import stage
 from popc.systems import Closure, System
 
 if TYPE_CHECKING:
@@ -84,6 +86,7 @@ class Model:
 
         return compare(self._bound, time, **options)
 
+    @stage("deriving the mean field")
     def check(self) -> None:
         """Raise what deriving the mean field would. A default closure that fails only warns."""
         self._bound.check()
@@ -98,11 +101,13 @@ class Model:
                 cause = f"there is no mean field: {found.cause}"
                 warn(str(Diagnostic(found.place, cause, found.remedy, "warning")), is_located=True)
 
-    def compile(self, output: PathLike | None = None) -> str:
+    def compile(self, output: PathLike | None = None, *, progress: bool = False) -> str:
         """Derive and compile everything, write it to a folder, and return the main results."""
         from popc.tasks.build import build
 
-        return build(self._bound, Path("build", self.name) if output is None else Path(output))
+        folder = Path("build", self.name) if output is None else Path(output)
+        with reporting(progress, f"building {self.name}"):
+            return build(self._bound, folder)
 
 
 def load(model: PathLike) -> Model:
@@ -115,6 +120,7 @@ def loads(text: str, name: str = "model") -> Model:
     return Model(from_source(Path(name).name, Source(name, plain_lines(text))))
 
 
+@stage("translating")
 def import_xpp(path: PathLike, output: PathLike | None = None, *, as_unit: bool = False) -> str:
     """An XPPAUT file as the text of a model, or of a population of it, saved if given a path."""
     from popc.tasks.exchange import imported

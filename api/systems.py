@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any, cast
 from popc.core.bound_model import BoundModel
 from popc.dsl.diagnostics import ModelError
 from popc.io.files import PathLike, check_writable, write_text
-from popc.io.progress import ProgressOption
+from popc.io.progress import ProgressOption, reporting, showing
 from popc.runtime.abi import SystemKind
 from popc.runtime.runs.options import OPTIONS
+from popc.runtime.runs.stages import stage
 from popc.tasks.simulation import run_system
 
 if TYPE_CHECKING:
@@ -65,17 +66,21 @@ class System:
         """
         from popc.sweeps.sweep import sweep
 
-        return sweep(self._bound, self._kind, vary, time, **options)
+        with showing(options.get("progress", False)):
+            return sweep(self._bound, self._kind, vary, time, **options)
 
 
 class MeanField(System):
     """A system that can be linearised."""
 
-    def stability(self, *, roots: int = 10, resolution: int = 1) -> "Stability":
+    def stability(
+        self, *, roots: int = 10, resolution: int = 1, progress: bool = False
+    ) -> "Stability":
         """Every equilibrium found, with its unstable roots and about `roots` stable ones."""
         from popc.tasks.stability import analyse_stability
 
-        return analyse_stability(self._bound, self._kind, roots, resolution)
+        with reporting(progress, "analysing stability"):
+            return analyse_stability(self._bound, self._kind, roots, resolution)
 
     def hopf(
         self, vary: Mapping[str, Any], *, resolution: int = 1, progress: ProgressOption = False
@@ -83,7 +88,8 @@ class MeanField(System):
         """Hopf points for `vary` = {name: (low, high)}, or Hopf curves for two such ranges."""
         from popc.tasks.diagrams import find_diagram
 
-        return find_diagram(self._bound, self._kind, vary, True, False, resolution, progress)
+        with showing(progress):
+            return find_diagram(self._bound, self._kind, vary, True, False, resolution, progress)
 
     def bifurcations(
         self,
@@ -96,13 +102,17 @@ class MeanField(System):
         """The same with every kind of point and curve, and with `cycles` the periodic orbits."""
         from popc.tasks.diagrams import find_diagram
 
-        return find_diagram(self._bound, self._kind, vary, False, cycles, resolution, progress)
+        with showing(progress):
+            return find_diagram(self._bound, self._kind, vary, False, cycles, resolution, progress)
 
-    def cycle(self, *, multipliers: int = 6, resolution: int = 1) -> "Cycle":
+    def cycle(
+        self, *, multipliers: int = 6, resolution: int = 1, progress: bool = False
+    ) -> "Cycle":
         """The periodic orbit that a run from the initial state approaches."""
         from popc.tasks.cycle import find_cycle
 
-        return find_cycle(self._bound, self._kind, multipliers, resolution)
+        with reporting(progress, "searching for a cycle"):
+            return find_cycle(self._bound, self._kind, multipliers, resolution)
 
 
 class Closure(MeanField):
@@ -167,6 +177,7 @@ class Closure(MeanField):
         check_analysis(self._bound, self._kind, 1)
         return drawn(plot, draw_portrait, self._bound, self._kind)
 
+    @stage("exporting")
     def export(self, to: str, output: PathLike | None = None, *, time: float = 100.0) -> str:
         """The text for "xpp", which runs for `time`, or "ddebiftool", saved if given a path."""
         from popc.tasks.exchange import exported

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from popc.cli import options as o
-from popc.cli.output import Targets, shows_progress
+from popc.cli.output import Targets
 
 Vary = Annotated[
     list[str],
@@ -42,7 +42,7 @@ def hopf(
     """
     field = subject.load().mean_field(system)
     with targets.keeping_partial_result():
-        found = field.hopf(o.ranges_from(vary), resolution=resolution, progress=shows_progress())
+        found = field.hopf(o.ranges_from(vary), resolution=resolution)
     targets.deliver(found)
 
 
@@ -63,9 +63,7 @@ def bifurcations(
     """
     field = subject.load().mean_field(system)
     with targets.keeping_partial_result(quantity=quantity):
-        found = field.bifurcations(
-            o.ranges_from(vary), cycles=cycles, resolution=resolution, progress=shows_progress()
-        )
+        found = field.bifurcations(o.ranges_from(vary), cycles=cycles, resolution=resolution)
     targets.deliver(found, quantity=quantity)
 
 

@@ -12,6 +12,7 @@ import typer
 import popc
 from popc.core.bound_model import BoundModel
 from popc.core.loading import read_model
+from popc.io.progress import showing
 from popc.tasks.simulation import OPTIONS
 
 
@@ -43,6 +44,9 @@ Output = Annotated[
 ]
 Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Plot as .png, .svg or .pdf.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
+Quiet = Annotated[
+    bool, typer.Option("--quiet", "-q", envvar="POPC_QUIET", help="Show no progress.")
+]
 Resolution = Annotated[int, typer.Option(help="Search this many times more finely.")]
 
 Time = Annotated[float, typer.Option(metavar="T", help="The length of the run.")]
@@ -90,22 +94,25 @@ def for_typer(command: Callable[..., None], left_out: Collection[str] = ()) -> A
     """Typer needs each option in the signature, and a command takes some in groups.
 
     A parameter whose type is a dataclass stands for its fields, and `**options` for those of a run.
+    Every command shows its progress, and so has `--quiet`.
     """
     own = inspect.signature(command).parameters.values()
     groups: dict[str, Any] = {x.name: x.annotation for x in own if is_dataclass(x.annotation)}
     members = {name: inspect.signature(group).parameters for name, group in groups.items()}
     spelled = [x for x in own if x.name not in groups and x.kind is not x.VAR_KEYWORD]
+    keyword = inspect.Parameter.KEYWORD_ONLY
     if any(x.kind is x.VAR_KEYWORD for x in own):
-        keyword = inspect.Parameter.KEYWORD_ONLY
         for name, default, kind, meaning, metavar in OPTIONS.values():
             typed: Any = Annotated[kind, typer.Option(f"--{name}", metavar=metavar, help=meaning)]
             spelled.append(inspect.Parameter(name, keyword, default=default, annotation=typed))
     spelled += [each for group in members.values() for each in group.values()]
+    spelled.append(inspect.Parameter("quiet", keyword, default=False, annotation=Quiet))
 
     def call(**given: Any) -> None:
         for name, group in groups.items():
             given[name] = group(*map(given.pop, members[name]))
-        command(**given)
+        with showing(not given.pop("quiet")):
+            command(**given)
 
     kept = [x.replace(kind=x.KEYWORD_ONLY) for x in spelled if x.name not in left_out]
     call.__doc__, call.__signature__ = command.__doc__, inspect.Signature(kept)  # type: ignore[attr-defined]

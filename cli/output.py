@@ -13,6 +13,7 @@ import popc
 from popc.cli import options as o
 from popc.core.runs import CHOICES, summary_table
 from popc.io.files import DATA_SUFFIXES, PLOT_SUFFIXES, check_writable
+from popc.io.progress import stage
 from popc.io.tables import Table, plain
 from popc.results.result import Result
 
@@ -33,7 +34,8 @@ class Targets:
     def deliver(self, result: Result, **look: Any) -> None:
         self.show(result.to_dict, result.tables)
         if self.output:
-            result.save(self.output)
+            with stage(f"saving {self.output}"):
+                result.save(self.output)
         if self.plot:
             result.plot(self.plot, **look)
 
@@ -52,20 +54,23 @@ class Targets:
             raise
 
     def show(self, data: Callable[[], Any], tables: Callable[[], list[Table]]) -> None:
-        if self.as_json:
-            print_json(data())
-        else:
-            print(*tables(), sep="\n\n")
-
-
-def shows_progress() -> bool:
-    return sys.stderr.isatty()
+        with stage("summarising"):
+            if self.as_json:
+                print_json(data())
+            else:
+                print(*tables(), sep="\n\n")
 
 
 def print_json(data: Any) -> None:
     print(json.dumps(plain(data), allow_nan=False))
 
 
+def save_run(run: Any, path: Path) -> None:
+    with stage(f"saving {path}"):
+        popc.save(run, path)
+
+
+@stage("summarising")
 def print_run(run: Any, as_json: bool) -> None:
     """A partial run that has not reached `discard` is summarised whole."""
     choices = {key: run.attrs.get(key) for key in (*CHOICES, "partial")}
@@ -88,7 +93,7 @@ def keeping_partial_run(output: Path | None) -> Iterator[None]:
         said = f"interrupted at t = {float(stop.run['t'][-1]):g}"
         if output:
             path = _partial_path(output)
-            popc.save(stop.run, path)
+            save_run(stop.run, path)
             said += f". The partial run is in {path}"
             said += ", and popc resume completes it" if path.suffix == ".nc" else ""
         else:

@@ -7,7 +7,7 @@ import typer
 
 import popc
 from popc.cli import options as o
-from popc.cli.output import Targets, keeping_partial_run, shows_progress
+from popc.cli.output import Targets, keeping_partial_run, save_run
 from popc.core.compiled import system_named
 from popc.core.sweep_data import sweep_tables, sweep_to_dict
 from popc.results.measured_run import MeasuredRun
@@ -42,9 +42,9 @@ def simulate(
         recorded = bound.compiled.quantities(chosen, options["cumulants"])
         popc.measures.require_among("quantity", quantity, recorded)
     with keeping_partial_run(targets.output):
-        run = run_system(bound, chosen, time, discard, shows_progress(), **options)
+        run = run_system(bound, chosen, time, discard, **options)
     if targets.output:
-        popc.save(run.dataset(), targets.output)
+        save_run(run.dataset(), targets.output)
     found = MeasuredRun.of(run, measure or (), quantity or (), threshold)
     targets.show(found.to_dict, found.tables)
     if targets.plot:
@@ -62,9 +62,9 @@ def compare(
 
     Example: popc compare one_population --set c=0.08 --set tau=0.27 --time 100
     """
-    targets.deliver(
-        subject.load().compare(time, discard=discard, progress=shows_progress(), **options)
-    )
+    with targets.keeping_partial_result():
+        found = subject.load().compare(time, discard=discard, **options)
+    targets.deliver(found)
 
 
 def sweep(
@@ -120,7 +120,6 @@ def sweep(
         output=targets.output,
         overwrite=overwrite,
         discard=discard,
-        progress=shows_progress(),
         **options,
     )
     targets.show(partial(sweep_to_dict, found), partial(sweep_tables, found))

@@ -10,7 +10,7 @@ import typer
 
 import popc
 from popc.cli import options as o
-from popc.cli.output import Targets, keeping_partial_run, print_run, shows_progress
+from popc.cli.output import Targets, keeping_partial_run, print_run, save_run
 
 Saved = Annotated[Path, typer.Argument(metavar="RUN.nc", help="A file from popc simulate.")]
 
@@ -40,11 +40,11 @@ def resume(
     _deliver(partial(popc.resume, run, time, threads=threads), targets)
 
 
-def _deliver(compute: Callable[..., Any], targets: Targets) -> None:
+def _deliver(compute: Callable[[], Any], targets: Targets) -> None:
     with keeping_partial_run(targets.output):
-        run = compute(progress=shows_progress())
+        run = compute()
     if targets.output:
-        popc.save(run, targets.output)
+        save_run(run, targets.output)
     print_run(run, targets.as_json)
     if targets.plot:
         popc.plot(run, targets.plot)

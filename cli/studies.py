@@ -7,7 +7,7 @@ import typer
 
 import popc
 from popc.cli import options as o
-from popc.cli.output import print_json, shows_progress
+from popc.cli.output import print_json
 from popc.io.files import read_text
 from popc.io.tables import Table
 
@@ -26,9 +26,7 @@ def run(
 
     Example: popc run buric-2010 --quick
     """
-    report = popc.run(
-        study, output, quick=quick, workers=workers, scheduler=scheduler, progress=shows_progress()
-    )
+    report = popc.run(study, output, quick=quick, workers=workers, scheduler=scheduler)
     for warning in report.warnings:
         print(f"warning: {warning}", file=sys.stderr)
     if as_json:

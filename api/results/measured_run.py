@@ -9,6 +9,7 @@ import numpy as np
 from popc.core.runs import Run, summary_table
 from popc.io.tables import Table, plain
 from popc.measures import measure
+from popc.runtime.runs.stages import stage
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,7 @@ class MeasuredRun:
     measures: dict[str, dict[str, Any]]
 
     @staticmethod
+    @stage("measuring")
     def of(
         run: Run, names: Sequence[str], quantities: Sequence[str], threshold: float | None
     ) -> "MeasuredRun":

@@ -1,7 +1,6 @@
 """A run of any system. The simulators import numba, so each is imported when it is used."""
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 from popc.core.bound_model import BoundModel
@@ -42,11 +41,14 @@ def run_system(
 ) -> Run:
     """`given` are the fields of RunOptions. A system may go on from an `earlier`, shorter run."""
     options = RunOptions(time, **given)
-    check_run(options, system, discard)
-    bound.check(system)
-    run = partial(Run, bound, system, options, float(discard))
+
+    def run(recording: Recording) -> Run:
+        return Run(bound, system, options, float(discard), recording)
+
     try:
         with reporting(progress, f"simulating the {system.name} system") as report:
+            check_run(options, system, discard)
+            bound.check(system)
             return run(_record(bound, system, options, report, earlier))
     except Interrupted as stop:
         stop.run = stop.recording and run(stop.recording).dataset()

@@ -84,8 +84,8 @@ def test_ctrl_c_keeps_the_run_so_far_beside_an_earlier_file(cli):
     assert cli(line, 1).status == 0
     before = Path("run.nc").read_bytes()
     script = (
-        "import popc.cli.simulate as command, popc.cli.main\n"
-        "command.shows_progress = lambda: lambda done: print(flush=True)\n"
+        "import popc.runtime.runs.stages as stages, popc.cli.main\n"
+        "stages.Stage.tell = lambda stage, done: print(flush=True)\n"
         "popc.cli.main.main()"
     )
     process = subprocess.Popen(
