@@ -155,6 +155,7 @@ class DiagramRequest(NamedTuple):
     only_hopf: bool
     cycles: bool
     resolution: int
+    depth: int
 
 
 @dataclass(frozen=True, repr=False)

@@ -31,7 +31,7 @@ from popc.tasks.stability import named, no_equilibrium, oscillation, state_at
 def along_line(
     field: SteadySystem, parameters: Floats, request: records.DiagramRequest, report: Progress
 ) -> records.DiagramParts:
-    ranges, only_hopf, cycles, resolution = request
+    ranges, only_hopf, cycles, resolution, depth = request
     ((name, span),) = ranges.items()
     line = Line(field, parameters, field.parameter_names.index(name), span)
     # How much work there is shows only as it is done, so the bar slows down instead.
@@ -59,11 +59,13 @@ def along_line(
     )
     orbits: list[records.CycleBranch] = []
     if cycles:
-        from popc.tasks.orbits import cycles_along, how_searched
+        from popc.tasks.orbits import CyclesAlong
 
-        orbits, more = cycles_along(line, found, resolution, tick)
+        cycle_search = CyclesAlong(line, found, resolution, depth, tick)
+        cycle_search.search()
+        orbits, more = cycle_search.listed()
         points += more
-        search += how_searched(name, resolution)
+        search += cycle_search.how_searched()
         attracting = [x for each in orbits for x in stable_spans(each.params[name], each.stable)]
         intervals["stable_cycle"] = covered(attracting, 1, span)
         intervals["coexistence"] = covered(intervals["stable"] + intervals["stable_cycle"], 2, span)

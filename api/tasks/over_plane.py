@@ -21,7 +21,7 @@ from popc.tasks.stability import no_equilibrium, oscillation, state_at
 def over_plane(
     field: SteadySystem, parameters: Floats, request: DiagramRequest, report: Progress
 ) -> DiagramParts:
-    ranges, only_hopf, cycles, resolution = request
+    ranges, only_hopf, cycles, resolution, depth = request
     names = list(ranges)
     varied = [field.parameter_names.index(name) for name in names]
     plane = Plane(field, parameters, varied, np.array(list(ranges.values())))
@@ -40,16 +40,14 @@ def over_plane(
         "bifurcation on those, and wherever a root comes near the axis. "
     )
     if cycles:
-        from popc.runtime.cycles.curves import cycle_curves
-        from popc.tasks.orbits import cycle_curve, with_orbits
+        from popc.tasks.orbits import CyclesOver
 
-        traced = cycle_curves(
-            with_orbits(field), plane, found, resolution, lambda x: report(share + (1 - share) * x)
+        orbits = CyclesOver(
+            plane, found, resolution, depth, lambda x: report(share + (1 - share) * x)
         )
-        curves += [cycle_curve(each, names) for each in traced]
-        search += (
-            "Cycles were followed from points of each Hopf curve, and from runs on a coarser grid. "
-        )
+        orbits.search()
+        curves += orbits.listed()
+        search += orbits.how_searched()
     regions = stable_regions(plane, found.curves, resolution)
     samples = [(x, dict(zip(names, x.sample.tolist(), strict=True))) for x in regions.regions]
     listed = [

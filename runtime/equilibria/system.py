@@ -33,6 +33,9 @@ class SteadySystem(Protocol):
     lists_unphysical: bool = True
     # How many conserved totals are fixed. Each has a root at 0 that the matrix leaves out.
     conserved_totals: int = 0
+    # The order of magnitude of ∂F/∂u, for where the Jacobian at hand vanishes. The unknowns
+    # themselves are taken to be of order one.
+    typical_rate: float = 1.0
 
     @abstractmethod
     def residual(self, states: Floats, parameters: Floats) -> Floats:

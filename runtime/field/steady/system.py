@@ -25,6 +25,14 @@ class SteadyField(FieldSystem, SteadySystem):
         self.lists_unphysical = not code.main.needs_variances
         # Orthonormal rows: the sums of the unknowns that the analysis keeps fixed.
         self.conserved: Floats = np.empty((0, self.size))
+        # What one of each unknown is in the model's units, and the usual size of each quantity.
+        self.units: Floats = np.ones(self.size)
+        self.quantity_units: Floats = np.ones(len(self.quantities))
+
+    @cached_property
+    def unscaled(self) -> FieldSystem:
+        """The same in the model's units, in which runs are made."""
+        return FieldSystem(self.code)
 
     @cached_property
     def higher_derivatives(self) -> HigherDerivatives:
