@@ -317,6 +317,20 @@ class EquilibriumAlgebra(NamedTuple):
     state: Function
 
 
+class ExpressionGraph(NamedTuple):
+    """The rates on a constant state, as elementary operations."""
+
+    # Separated by ";": each node's operation, and the indices of its operands among earlier nodes.
+    # The unknowns come first. This is text because a large table would slow every start.
+    nodes: str
+    # The node of each rate, and those of their Jacobian, row after row. There is no Jacobian if a
+    # node is of the kind "other", whose value only a kernel knows.
+    rates: tuple[int, ...]
+    slopes: tuple[int, ...] | None
+    # (p): the values of the nodes of the kind "constant".
+    constants: Function
+
+
 @dataclass(frozen=True)
 class FieldLayout:
     """A kernel's `values` are the unknowns at one time, then the delayed values."""
@@ -365,6 +379,7 @@ class FieldLayout:
     misfit_populations: tuple[str, ...]
     requirements: Requirements
     algebra: EquilibriumAlgebra | None
+    graph: ExpressionGraph
 
 
 class SparseDerivatives(NamedTuple):

@@ -9,6 +9,7 @@ from typing import Any
 import sympy
 
 from popc.compiler.algebra.equilibria import Equilibria
+from popc.compiler.codegen.graph import write_graph
 from popc.compiler.codegen.integrals import KernelWriter
 from popc.compiler.codegen.modules import Generated, SetupWriter, module
 from popc.compiler.codegen.outline import write_requirements
@@ -98,6 +99,7 @@ def generate_field(
         misfit_populations=tuple(misfits),
         requirements=write_requirements(setup, parameters, system.requirements),
         algebra=_write_algebra(setup, system, equilibria, parameters),
+        graph=write_graph(setup, unknowns, rates, parameters),
     )
     return Generated(module(*kernels.source()), setup.source(layout))
 
