@@ -6,6 +6,7 @@ from typing import Any
 import sympy
 
 from popc.compiler.codegen.modules import point_kernel, reference
+from popc.compiler.codegen.overflow import without_overflow
 from popc.compiler.codegen.python import Entry, Inputs, Table
 from popc.compiler.ir.atoms import Expr
 from popc.compiler.ir.special import (
@@ -37,6 +38,7 @@ class KernelWriter:
 
     def add(self, name: str, docstring: str, outputs: Mapping[int, Expr]) -> Any:
         """An average is computed once, with derivatives up to the highest order that is needed."""
+        outputs = {index: without_overflow(value) for index, value in outputs.items()}
         integrals = {each for value in outputs.values() for each in value.atoms(GaussianIntegral)}
         highest: dict[tuple[Integrand, Expr], int] = {}
         for each in sorted(integrals, key=sympy.default_sort_key):
@@ -74,7 +76,7 @@ def _integrand_source(integrand: Integrand, name: str) -> list[str]:
     constants = [integrand_constant(index) for index in range(count)]
     inputs = Inputs.of("u", "values", VARIABLES, "123")
     inputs |= Inputs.of("k", "p", constants, map(str, range(count)))
-    body = integrand.body.replace(lambda node: node.is_Add, _with_expm1)
+    body = without_overflow(integrand.body).replace(lambda node: node.is_Add, _with_expm1)
     return [
         point_kernel(f"integrand_{name}", "A function to be averaged.", inputs, {0: body}),
         f"average_{name} = averager(integrand_{name}, {list(integrand.limits)})\n",
