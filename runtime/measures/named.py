@@ -170,6 +170,11 @@ BY_NAME = {
 }
 
 
+def summaries(window: Window) -> dict[str, dict[str, float | None]]:
+    """Each quantity in the six numbers of MEASURES, by its name."""
+    return {x.name: summarise(window.times, signal) for x, signal in window.signals.items()}
+
+
 def measured(
     window: Window, measures: Sequence[str], quantities: Sequence[str]
 ) -> dict[str, dict[str, Any]]:
