@@ -5,6 +5,7 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, Any, cast
 
 from popc.core.bound_model import BoundModel
+from popc.core.records import DEPTH
 from popc.dsl.diagnostics import ModelError
 from popc.io.files import PathLike, check_writable, write_text
 from popc.io.progress import ProgressOption, reporting, showing
@@ -96,14 +97,21 @@ class MeanField(System):
         vary: Mapping[str, Any],
         *,
         cycles: bool = False,
+        depth: int = DEPTH,
         resolution: int = 1,
         progress: ProgressOption = False,
     ) -> "Diagram":
-        """The same with every kind of point and curve, and with `cycles` the periodic orbits."""
+        """The same with every kind of point and curve, and with `cycles` the periodic orbits.
+
+        `depth` is how many times in a row to switch to the cycles that are born at a period
+        doubling or a branch point of cycles.
+        """
         from popc.tasks.diagrams import find_diagram
 
         with showing(progress):
-            return find_diagram(self._bound, self._kind, vary, False, cycles, resolution, progress)
+            return find_diagram(
+                self._bound, self._kind, vary, False, cycles, resolution, progress, depth
+            )
 
     def cycle(
         self, *, multipliers: int = 6, resolution: int = 1, progress: bool = False

@@ -7,6 +7,7 @@ import typer
 
 from popc.cli import options as o
 from popc.cli.output import Targets
+from popc.core.records import DEPTH
 
 Vary = Annotated[
     list[str],
@@ -51,6 +52,13 @@ def bifurcations(
     targets: Targets,
     vary: Vary,
     cycles: Annotated[bool, typer.Option("--cycles", help="Follow periodic orbits too.")] = False,
+    depth: Annotated[
+        int,
+        typer.Option(
+            help="With --cycles: how many times in a row to switch branches at a period doubling "
+            "or a branch point of cycles."
+        ),
+    ] = DEPTH,
     system: o.FieldSystem = "reduced",
     resolution: o.Resolution = 1,
     quantity: Annotated[
@@ -63,7 +71,9 @@ def bifurcations(
     """
     field = subject.load().mean_field(system)
     with targets.keeping_partial_result(quantity=quantity):
-        found = field.bifurcations(o.ranges_from(vary), cycles=cycles, resolution=resolution)
+        found = field.bifurcations(
+            o.ranges_from(vary), cycles=cycles, depth=depth, resolution=resolution
+        )
     targets.deliver(found, quantity=quantity)
 
 
