@@ -14,6 +14,8 @@ def _own_cache(tmp_path_factory):
     shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
     os.environ["POPC_CACHE_DIR"] = os.environ.get("POPC_TEST_CACHE") or str(shared / "cache")
     os.environ["MPLBACKEND"] = "Agg"
+    # Otherwise standard error would depend on how fast the machine is.
+    os.environ["POPC_QUIET"] = "1"
 
 
 @dataclass

@@ -22,6 +22,7 @@ from popc.runtime.abi import (
     SystemKind,
 )
 from popc.runtime.errors import check_choice
+from popc.runtime.runs.stages import stage
 
 if TYPE_CHECKING:
     from popc.compiler.derivation import Derivation
@@ -37,15 +38,15 @@ class Compiled:
     def __init__(self, source: Source, inits: tuple[str, ...], constants: dict[str, str]) -> None:
         self.source, self.inits, self.constants = source, inits, constants
         self._modules: dict[SystemKey, dict[str, Any]] = {}
-        setup = self._remembered("outline", lambda: self.derivation.outline())
+        setup = self._remembered("outline", "reading the model", lambda: self.derivation.outline())
         self.outline: Outline = cache.setup_module(setup)["outline_layout"]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Compiled, (self.source, self.inits, self.constants)
 
-    def _remembered(self, part: str, generate: Callable[[], Any]) -> Any:
+    def _remembered(self, part: str, doing: str, generate: Callable[[], Any]) -> Any:
         key = part, self.source.text, self.inits, sorted(self.constants.items())
-        return cache.remembered(key, generate)
+        return cache.remembered(key, stage(doing)(generate))
 
     @cached_property
     def derivation(self) -> "Derivation":
@@ -65,7 +66,10 @@ class Compiled:
 
     def module(self, key: SystemKey) -> dict[str, Any]:
         if key not in self._modules:
-            kernels, setup = self._remembered(key.prefix, lambda: self.derivation.modules(key))
+            doing = f"deriving the {key.system.name} system"
+            kernels, setup = self._remembered(
+                key.prefix, doing, lambda: self.derivation.modules(key)
+            )
             self._modules[key] = cache.setup_module(setup, cache.kernel_module(kernels))
         return self._modules[key]
 

@@ -1,8 +1,12 @@
 """The user's cache of generated source and machine code. Losing or damaging it only costs time.
 
-sources/KEY.json          generated source, keyed by the model and by all of popc's code
-runtime-HASH/kernels/     the same kernels as modules, which numba needs as files
-runtime-HASH/machine/     numba's machine code; HASH covers popc's runtime and numba's version
+Each entry is a folder entries/KEY, whose date is that of its last use. It holds one of these:
+
+source.json    generated source, keyed by the model and by popc's compiler and runtime
+k.py           the same kernels as a module, which numba needs as a file
+a folder       numba's machine code of one function, keyed by the runtime and the processor too
+
+The names are short because numba adds up to 140 characters, and Windows allows a path 260.
 """
 
 import atexit
@@ -12,6 +16,7 @@ import os
 import shutil
 import sys
 import types
+import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -25,32 +30,29 @@ import popc.compiler
 import popc.dsl
 import popc.runtime
 from popc.io.files import replacing
-from popc.runtime.errors import warn
+from popc.io.private_folders import NotPrivateError, private_folder
+from popc.runtime.errors import PopcWarning
 
 _DEFAULT_MB = 256
-_RUNTIMES = "runtime-" + "[0-9a-f]" * 16
-_ENTRIES = (
-    f"sources/{'[0-9a-f]' * 32}.json",
-    f"{_RUNTIMES}/kernels/*.py",
-    f"{_RUNTIMES}/machine/*/*",
+_ENTRIES = "entries"
+_KEY_LENGTH = 16
+_HEX = "[0-9a-f]"
+# The last two are those of the first release, which are counted and evicted, but never read.
+_PATTERNS = (
+    f"{_ENTRIES}/{_HEX * _KEY_LENGTH}",
+    f"sources/{_HEX * 32}.json",
+    f"runtime-{_HEX * 16}",
 )
+_COMPILING = (popc.dsl, popc.compiler, popc.runtime)
+# An installed popc has these folders inside that of the API, and a clone has them beside it.
+_OTHER_PARTS = ("cli", "compiler", "dsl", "models", "runtime")
+
+# The caches whose trouble has been reported.
+_reported: set[Path] = set()
 
 
 def folder() -> Path:
     return Path(os.environ.get("POPC_CACHE_DIR") or platformdirs.user_cache_dir("popc")).absolute()
-
-
-def is_private() -> bool:
-    """What the cache holds is run, so nobody else may be able to write to it."""
-    try:
-        folder().mkdir(mode=0o700, parents=True, exist_ok=True)
-        status = folder().stat()
-    except OSError:
-        return False
-    if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o002):
-        warn(f"the cache {folder()} is not yours alone, so it is not used. Set POPC_CACHE_DIR.")
-        return False
-    return True
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,7 @@ def _most_bytes() -> int:
 def _entries() -> list[tuple[float, int, Path]]:
     """The time of last use, the size and the path of all that popc has put there, and no more."""
     found = []
-    for path in (path for pattern in _ENTRIES for path in folder().glob(pattern)):
+    for path in (path for pattern in _PATTERNS for path in folder().glob(pattern)):
         with suppress(OSError):
             files = [x for x in path.rglob("*") if x.is_file()] if path.is_dir() else [path]
             found.append((path.stat().st_mtime, sum(each.stat().st_size for each in files), path))
@@ -83,14 +85,14 @@ def _remove(path: Path) -> None:
 
 def cache_usage(*, clear: bool = False) -> Usage:
     """The cache's `folder`, `entries`, `bytes` and `most_bytes`, after clearing it if asked."""
-    for path in [*folder().glob(_ENTRIES[0]), *folder().glob(_RUNTIMES)] if clear else ():
+    for _, _, path in _entries() if clear else ():
         _remove(path)
     entries = _entries()
     return Usage(folder(), len(entries), sum(size for _, size, _ in entries), _most_bytes())
 
 
 def _trim() -> None:
-    """Down to the bound, oldest first. A process that has added something does it at its exit."""
+    """Down to the bound, longest unused first. A process that has added something does it last."""
     total = 0
     for _, size, path in sorted(_entries(), reverse=True):
         total += size
@@ -104,54 +106,116 @@ def digest(*parts: object) -> str:
 
 @cache
 def _code_digest(package: types.ModuleType) -> str:
-    root = Path(package.__path__[0])
-    files = sorted(path for pattern in ("*.py", "*.lark") for path in root.rglob(pattern))
-    return hashlib.sha256(b"\0".join(x.read_bytes().replace(b"\r", b"") for x in files)).hexdigest()
+    """The same for the same code, wherever and however it is installed."""
+    root, found = Path(package.__path__[0]), {}
+    for place, folders, names in os.walk(root):
+        left_out = _OTHER_PARTS if Path(place) == root else ()
+        folders[:] = [name for name in folders if name.isidentifier() and name not in left_out]
+        for path in (Path(place, name) for name in names if name.endswith((".py", ".lark"))):
+            if path.stem.isidentifier():
+                content = path.read_bytes().replace(b"\r", b"")
+                found[path.relative_to(root).as_posix()] = hashlib.sha256(content).hexdigest()
+    return digest(sorted(found.items()))
 
 
 def code_digest() -> str:
-    return digest([_code_digest(package) for package in (popc.dsl, popc.compiler, popc.runtime)])
+    """Of all the code that a result can depend on: everything but the command line."""
+    return digest(*map(_code_digest, (popc, *_COMPILING)))
+
+
+def leave_reports_to_client() -> None:
+    """For a worker that shares its cache with the process that started it."""
+    _reported.add(folder())
+
+
+def _report(trouble: str) -> None:
+    # Not by popc's own `warn`: that may be collecting the warnings of one result, or dropping them.
+    if folder() not in _reported:
+        _reported.add(folder())
+        warnings.warn(PopcWarning(f"the cache {folder()} {trouble}"), stacklevel=2)
+
+
+def _report_failed_write(failure: Exception) -> None:
+    cause = getattr(failure, "strerror", None) or failure
+    _report(
+        f"cannot be written ({cause}), so each command compiles anew. Set POPC_CACHE_DIR to a "
+        "folder of your own, with room and a short path."
+    )
+
+
+def _entry(key: object) -> Path | None:
+    """Its folder, marked as used. What the cache holds is run, so it has to be private."""
+    try:
+        path = private_folder(folder(), _ENTRIES) / digest(key)[:_KEY_LENGTH]
+        if not path.is_dir():
+            path.mkdir(exist_ok=True)
+            atexit.unregister(_trim)
+            atexit.register(_trim)
+    except NotPrivateError as failure:
+        _report(
+            f"is not yours alone, so it is not used and each command compiles anew: {failure}, or "
+            "set POPC_CACHE_DIR to a folder of your own."
+        )
+        return None
+    except OSError as failure:
+        _report_failed_write(failure)
+        return None
+    with suppress(OSError):
+        os.utime(path)
+    return path
+
+
+def _write(path: Path, content: bytes) -> None:
+    try:
+        with replacing(path) as temporary:
+            temporary.write_bytes(content)
+    except OSError as failure:
+        _report_failed_write(failure)
 
 
 def remembered(key: object, compute: Callable[[], Any]) -> Any:
     """The JSON data that `compute` returned for this key and this version of popc."""
-    path = folder() / "sources" / f"{digest(key, code_digest())}.json"
-    if not is_private():
+    whole_key = ["source", key, *map(_code_digest, _COMPILING)]
+    if (entry := _entry(whole_key)) is None:
         return compute()
+    path = entry / "source.json"
     with suppress(OSError, ValueError, KeyError, TypeError):
         stored = json.loads(path.read_bytes())
-        if stored["digest"] == digest(path.name, stored["value"]):
+        if stored["digest"] == digest(whole_key, stored["value"]):
             return stored["value"]
-    value = compute()
-    _write(path, json.dumps({"digest": digest(path.name, value), "value": value}).encode())
+    try:
+        value = compute()
+    except BaseException:
+        _remove(entry)
+        raise
+    _write(path, json.dumps({"digest": digest(whole_key, value), "value": value}).encode())
     return value
 
 
-def runtime_folder() -> Path:
-    import numba
-
-    return folder() / f"runtime-{digest(_code_digest(popc.runtime), numba.__version__)[:16]}"
+def _machine_entry(key: object) -> Path | None:
+    return _entry(["machine", key, _code_digest(popc.runtime)])
 
 
 def kernel_module(source: str) -> dict[str, Any]:
     """The namespace of generated kernels, whose machine code is cached from now on."""
-    from popc.runtime.native.jit import use_cache_folder
+    from popc.runtime.native import jit
 
-    root = runtime_folder()
-    is_usable = is_private()
-    use_cache_folder(root / "machine" if is_usable else None)
-    name = f"popc_kernels_{digest(source)}"
-    if name not in sys.modules:
-        path, content = root / "kernels" / f"{name}.py", source.encode()
+    jit.require_compiler()
+    jit.use_cache(jit.CodeCache(_machine_entry, _report_failed_write))
+    name, file_name = f"popc_kernels_{digest(source)}", "<generated by popc>"
+    if entry := _entry(name):
+        path, content = entry / "k.py", source.encode()
         try:
             is_current = path.read_bytes() == content
         except OSError:
             is_current = False
-        if is_usable and not is_current:
+        if not is_current:
             _write(path, content)
+        file_name = str(path)
+    if name not in sys.modules:
         module = types.ModuleType(name)
         # What runs is the source in hand. The file is there for numba to date its cache by.
-        exec(compile(source, str(path), "exec"), vars(module))
+        exec(compile(source, file_name, "exec"), vars(module))
         sys.modules[name] = module
     return vars(sys.modules[name])
 
@@ -160,12 +224,3 @@ def setup_module(source: str, kernels: Mapping[str, Any] = {}) -> dict[str, Any]
     namespace = dict(kernels)
     exec(compile(source, "<generated by popc>", "exec"), namespace)
     return namespace
-
-
-def _write(path: Path, content: bytes) -> None:
-    atexit.unregister(_trim)
-    atexit.register(_trim)
-    with suppress(OSError):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with replacing(path) as temporary:
-            temporary.write_bytes(content)

@@ -4,19 +4,28 @@ Generated kernels are C functions, which the drivers call by address. So a drive
 for all models, and a new model compiles only its own equations.
 """
 
+import os
 import shutil
 import tempfile
 import threading
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, Generic, ParamSpec, TypeVar, cast
+from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar, cast
 
 import llvmlite.binding
 import numba
 from numba import extending, types
 
-from popc.runtime.native.numba_internals import caching_in, checks_bounds, known_options
+from popc.runtime.errors import ArgumentError
+from popc.runtime.native.numba_internals import (
+    caching_in,
+    checks_bounds,
+    is_jit_disabled,
+    known_options,
+    target_cpu,
+)
+from popc.runtime.runs.stages import stage
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -36,38 +45,70 @@ BLOCK = types.void(
     _DOUBLES, types.intp, types.intp, _DOUBLES, types.CPointer(types.float32), _DOUBLES, _DOUBLES
 )
 
-_cache_folder: Path | None = None
+
+class CodeCache(NamedTuple):
+    # The folder for the machine code of some key, or None if there can be none.
+    folder_for: Callable[[object], Path | None]
+    report_failure: Callable[[Exception], None]
+
+
+_cache: CodeCache | None = None
 _compiling = threading.RLock()
 
 
-def use_cache_folder(folder: Path | None) -> None:
-    """Keep machine code under `folder` from now on, or nowhere.
+def use_cache(cache: CodeCache) -> None:
+    """Keep machine code there from now on.
 
-    numba notices only edits to a function's own file, so the folder's name has to change with
-    everything else that goes into the machine code.
+    numba notices only edits to a function's own file, so the folders have to change with the rest
+    of the runtime's source.
     """
-    global _cache_folder
-    _cache_folder = folder
+    global _cache
+    _cache = cache
+
+
+def require_compiler() -> None:
+    """Kernels call each other by address, which interpreted functions do not have."""
+    if is_jit_disabled():
+        raise ArgumentError("popc cannot run without numba's compiler. Unset NUMBA_DISABLE_JIT.")
+
+
+def _cache_key(function: Callable[..., Any]) -> object:
+    """Machines that share a cache must not share a folder: numba numbers its files with no lock."""
+    versions = numba.__version__, llvmlite.__version__
+    return function.__module__, function.__name__, versions, target_cpu(), checks_bounds()
 
 
 def _compile(function: Callable[..., Any], declare: Callable[..., Any]) -> Any:
     """Apply numba's decorator `declare(cache=…)`, with a cache folder for `function` alone."""
-    with _compiling:
-        if _cache_folder is not None:
-            variant = "checked" if checks_bounds() else "plain"
-            folder = _cache_folder / variant / f"{function.__module__}.{function.__name__}"
-            for _attempt in range(2):
-                try:
-                    folder.mkdir(parents=True, exist_ok=True)
-                    # numba would turn from a folder that it cannot write to one of its own.
-                    tempfile.TemporaryFile(dir=folder).close()
-                    with caching_in(folder) as is_cached:
-                        return declare(cache=is_cached)(function)
-                except Exception:
-                    # Unpickling a damaged file can raise anything. A fault that is not the
-                    # cache's is raised again by the uncached build below.
-                    shutil.rmtree(folder, ignore_errors=True)
-        return declare(cache=False)(function)
+    with _compiling, stage("compiling"):
+        has_file = os.path.exists(function.__code__.co_filename)
+        folder = _cache.folder_for(_cache_key(function)) if _cache and has_file else None
+        if _cache is None or folder is None:
+            return declare(cache=False)(function)
+        try:
+            return _compile_in(folder, function, declare)
+        except Exception as failure:
+            # A fault that is not the cache's is raised again by this build.
+            compiled = declare(cache=False)(function)
+            _cache.report_failure(failure)
+            return compiled
+
+
+def _compile_in(folder: Path, function: Callable[..., Any], declare: Callable[..., Any]) -> Any:
+    def attempt() -> Any:
+        folder.mkdir(exist_ok=True)
+        # numba would turn from a folder that it cannot write to one of its own.
+        tempfile.TemporaryFile(dir=folder).close()
+        with caching_in(folder) as is_cached:
+            return declare(cache=is_cached)(function)
+
+    if any(folder.iterdir()):
+        try:
+            return attempt()
+        except Exception:
+            # Unpickling a damaged file can raise anything.
+            shutil.rmtree(folder, ignore_errors=True)
+    return attempt()
 
 
 class Kernel:

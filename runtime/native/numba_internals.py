@@ -31,12 +31,28 @@ def checks_bounds() -> bool:
     return bool(_internal("config.BOUNDSCHECK"))
 
 
+def is_jit_disabled() -> bool:
+    return bool(_internal("config.DISABLE_JIT"))
+
+
 def target_cpu() -> tuple[str, str]:
-    """The name and the features of the processor that code is compiled for."""
-    return (
-        _internal("config.CPU_NAME") or llvmlite.binding.get_host_cpu_name(),
-        _internal("config.CPU_FEATURES") or llvmlite.binding.get_host_cpu_features().flatten(),
-    )
+    """The name and the features of the processor that code is compiled for.
+
+    Where LLVM cannot read the features, numba compiles for none.
+    """
+    features = _internal("config.CPU_FEATURES")
+    if features is None:
+        of_host = _internal("core.codegen.get_host_cpu_features") or _host_features
+        try:
+            features = of_host()
+        except (RuntimeError, OSError):
+            features = ""
+    return _internal("config.CPU_NAME") or llvmlite.binding.get_host_cpu_name(), features
+
+
+def _host_features() -> str:
+    """Unlike numba's own function, this does not heed NUMBA_ENABLE_AVX."""
+    return str(llvmlite.binding.get_host_cpu_features().flatten())
 
 
 @contextmanager

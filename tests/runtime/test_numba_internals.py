@@ -51,6 +51,36 @@ def test_numba_still_tells_the_processor_that_it_compiles_for():
     assert internals.target_cpu()[0] == llvmlite.binding.get_host_cpu_name()
 
 
+def test_numba_still_tells_the_features_that_it_leaves_out():
+    asked = "from popc.runtime.native.numba_internals import *; print(target_cpu()[1])"
+    told = python("-c", asked, NUMBA_ENABLE_AVX=0)
+    assert "+" in told.stdout and "+avx" not in told.stdout
+
+
+def test_without_the_compiler_all_that_needs_it_is_refused_in_one_line(tmp_path):
+    script = """
+import popc, popc.cli.main
+for line in (
+    "check mackey_glass",
+    "compile mackey_glass",
+    "simulate mackey_glass --time 1",
+    "compare mackey_glass --time 1",
+    "sweep mackey_glass --vary tau=1,2 --time 1",
+    "stability mackey_glass",
+    "run buric-2010 --quick",
+):
+    print(popc.cli.main.run(line.split()))
+try:
+    popc.load("mackey_glass").reduced.simulate(1)
+except popc.ArgumentError as failure:
+    print(failure)
+"""
+    outcome = python("-c", script, cwd=tmp_path, NUMBA_DISABLE_JIT=1)
+    _, *statuses, refusal = outcome.stdout.splitlines()
+    assert statuses == ["0", *"222222"] and "Unset NUMBA_DISABLE_JIT" in refusal
+    assert outcome.stderr.splitlines() == [f"error: {refusal}"] * 6
+
+
 def test_numba_still_exposes_the_data_of_an_array():
     assert internals._internal("core.base.BaseContext.make_array")
     pointer = internals.element_pointer()
