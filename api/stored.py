@@ -6,17 +6,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from popc.core.bound_model import FORMAT_VERSION
 from popc.core.checkpoints import CHECKPOINT, checkpoint_of
 from popc.core.compiled import system_named
+from popc.core.formats import stored_options, up_to_date
 from popc.core.loading import stored_model
 from popc.core.runs import recording_of, save_run, signals
 from popc.core.sweep_data import save_sweep
-from popc.io.files import PathLike
+from popc.io.files import PathLike, read_netcdf
 from popc.io.progress import ProgressOption
 from popc.model import Model
 from popc.runtime.errors import ArgumentError, is_real, warn
-from popc.runtime.runs.options import DECIDING
 from popc.runtime.runs.recording import Recording
 from popc.tasks.simulation import run_system
 
@@ -65,24 +64,15 @@ def model_of(dataset: "Dataset") -> Model:
 
 def read(path: PathLike) -> "Dataset":
     """A .nc file that this or an earlier popc has written."""
-    import xarray
-
     try:
         with open(path, "rb"):
-            dataset = xarray.load_dataset(path, engine="h5netcdf")
+            dataset = read_netcdf(path)
     except (OSError, ValueError) as failure:
         cause = getattr(failure, "strerror", None) or "it is not a whole NetCDF-4 file"
         raise ArgumentError(f"cannot read {path}: {cause}") from None
-    if "popc_format" not in dataset.attrs:
-        raise ArgumentError(f"{path} was not written by popc")
-    if dataset.attrs["popc_format"] > FORMAT_VERSION:
-        raise ArgumentError(
-            f"{path} is from the later popc {dataset.attrs['popc_version']}. Upgrade."
-        )
+    dataset = up_to_date(dataset, path)
     with suppress(OSError, ValueError, KeyError):
-        dataset.encoding[CHECKPOINT] = xarray.load_dataset(
-            path, engine="h5netcdf", group=CHECKPOINT
-        )
+        dataset.encoding[CHECKPOINT] = read_netcdf(path, CHECKPOINT)
     return dataset
 
 
@@ -117,6 +107,8 @@ def resume(
     # Adaptive steps depend on the length of the run, so they agree only to their tolerance.
     if "rtol" not in stored.attrs or time == stored.attrs["time"]:
         _compare(stored, longer)
+    # It takes the place of the stored run, so it keeps the lines that other tools have added.
+    longer.attrs["history"] = stored.attrs.get("history", longer.attrs["history"])
     return longer
 
 
@@ -124,7 +116,7 @@ def _run(run: Any) -> "Dataset":
     stored: Dataset = run if hasattr(run, "attrs") else read(run)
     if stored.attrs.get("kind") != "run":
         raise ArgumentError("this is not a run. A sweep resumes by its own command.")
-    return stored
+    return up_to_date(stored, "this run")
 
 
 def _again(
@@ -134,7 +126,12 @@ def _again(
     threads: int | None,
     progress: ProgressOption,
 ) -> "Dataset":
-    choices = {key: np.asarray(stored.attrs[key]).item() for key in DECIDING if key in stored.attrs}
+    choices = stored_options(stored.attrs)
+    if "history" not in choices:
+        warn(
+            "another tool has replaced the attribute history, so the history is taken to be init. "
+            "If it was uncoupled, set the attribute initial_history to that."
+        )
     bound, system = stored_model(stored), system_named(stored.attrs["system"])
     discard = float(stored.attrs["discard"]) if stored.attrs["discard"] < time else 0.0
     run = run_system(bound, system, time, discard, progress, earlier, threads=threads, **choices)
@@ -149,7 +146,7 @@ def _compare(stored: "Dataset", again: "Dataset") -> None:
     if all(np.array_equal(*pair, equal_nan=True) for pair in pairs):
         return
     gap = max(float(np.nan_to_num(np.abs(before - after)).max()) for before, after in pairs)
-    keys = ("popc_version", "libraries", "cpu_features")
-    changed = [key for key in keys if stored.attrs[key] != again.attrs[key]]
+    keys = ("popc_version", "popc_code", "libraries", "cpu_features")
+    changed = [key for key in keys if stored.attrs.get(key) != again.attrs[key]]
     also = f"; these differ too: {', '.join(changed)}" if changed else ""
     warn(f"the result differs from the stored run by up to {gap:.2g}{also}")

@@ -13,12 +13,12 @@ import numpy as np
 
 from popc._version import __version__
 from popc.core.compiled import Compiled
+from popc.core.formats import FORMAT_VERSION
 from popc.core.parameters import check_name, check_values, number
+from popc.io import cache
 from popc.runtime.abi import SystemKind
 from popc.runtime.arrays import Floats
 from popc.runtime.errors import ArgumentError
-
-FORMAT_VERSION = 1
 
 
 @dataclass(frozen=True)
@@ -73,6 +73,7 @@ class BoundModel:
         return {
             "popc_format": FORMAT_VERSION,
             "popc_version": __version__,
+            "popc_code": cache.code_digest(),
             "kind": kind,
             "model_name": self.name,
             "model": self.compiled.source.text,

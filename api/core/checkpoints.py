@@ -6,20 +6,22 @@ this is no part of the stored format.
 
 from typing import TYPE_CHECKING
 
+from popc.core.formats import stored_options
 from popc.io import cache
 from popc.runtime.arrays import Floats
-from popc.runtime.runs.options import DECIDING
 from popc.runtime.runs.recording import Recording
 
 if TYPE_CHECKING:
     import xarray
 
-CHECKPOINT = "checkpoint"
+# A group cannot share its name with a variable, and no name in a model has a hyphen.
+CHECKPOINT = "popc-checkpoint"
 
 
 def _owner(run: "xarray.Dataset") -> str:
-    choices = [str(run.attrs.get(key)) for key in ("model", "parameters", "init", *DECIDING)]
-    return cache.digest(cache.code_digest(), choices, list(map(str, run.data_vars)), run.sizes["t"])
+    model = [str(run.attrs.get(key)) for key in ("model", "parameters", "init")]
+    shape = sorted(map(str, run.data_vars)), run.sizes["t"]
+    return cache.digest(cache.code_digest(), model, stored_options(run.attrs), shape)
 
 
 def checkpoint_dataset(recording: Recording, run: "xarray.Dataset") -> "xarray.Dataset":

@@ -1,7 +1,6 @@
 """Runs as xarray datasets: made, read, summarised and saved."""
 
 import json
-from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,6 +9,7 @@ import numpy as np
 
 from popc.core.bound_model import BoundModel
 from popc.core.checkpoints import CHECKPOINT, checkpoint_dataset
+from popc.core.formats import as_attributes as as_attributes
 from popc.io.files import DATA_SUFFIXES, PathLike, check_writable, write_csv, write_netcdf
 from popc.io.stored_names import read_statistic, read_variable
 from popc.io.tables import Table
@@ -74,12 +74,6 @@ class Run:
         if recording.checkpoint:
             dataset.encoding[CHECKPOINT] = checkpoint_dataset(recording, dataset)
         return dataset
-
-
-def as_attributes(values: Mapping[str, Any]) -> dict[str, Any]:
-    """NetCDF has no None, and no booleans."""
-    known = {key: x for key, x in values.items() if x is not None}
-    return {key: int(x) if isinstance(x, bool | np.bool_) else x for key, x in known.items()}
 
 
 def statistics_in(run: "xarray.Dataset") -> dict[Statistic, Floats]:

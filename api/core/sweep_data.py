@@ -34,10 +34,17 @@ def dimension_of(key: str) -> str:
     return f"model.{name}" if name in _TAKEN else name
 
 
+def varied_in(sweep: "xarray.Dataset") -> dict[str, str]:
+    """The key of `vary` for each dimension, whichever names were taken when it was stored."""
+    keys = json.loads(sweep.attrs["vary"])
+    firsts = {key.split(",")[0]: key for key in keys}
+    return {f"model.{x}" if f"model.{x}" in sweep.coords else x: key for x, key in firsts.items()}
+
+
 def points_of(sweep: "xarray.Dataset") -> Iterator[dict[str, Any]]:
     """Each point with its `params`, its own variables, and its `measures` by quantity."""
     dimensions = [str(each) for each in sweep["status"].dims]
-    names = {dimension_of(key): key.split(",") for key in json.loads(sweep.attrs["vary"])}
+    names = {dimension: key.split(",") for dimension, key in varied_in(sweep).items()}
     axes = [sweep[each].values.tolist() for each in dimensions]
     arrays = {str(name): each.values for name, each in sweep.data_vars.items()}
     measures = [name for name in arrays if "quantity" in sweep[name].dims]
@@ -64,7 +71,7 @@ def _flat(
 ) -> tuple[list[str], Iterator[list[Any]]]:
     """A row for each point and quantity."""
     places = [str(each) for each in sweep["status"].dims]
-    firsts = {dimension_of(key): key.split(",")[0] for key in json.loads(sweep.attrs["vary"])}
+    firsts = {dimension: key.split(",")[0] for dimension, key in varied_in(sweep).items()}
     rows = (
         [point["params"][firsts[key]] if key in firsts else point[key] for key in places]
         + [quantity, *(point[key] for key in own), *(values[key] for key in measures)]

@@ -22,6 +22,8 @@ PathLike = str | os.PathLike[str]
 DATA_SUFFIXES = (".nc", ".csv")
 PLOT_SUFFIXES = (".png", ".svg", ".pdf")
 MOST_TEXT_BYTES = 2**20
+# NetCDF's libraries drop the first from a name when they read it, so a file has the second instead.
+_NETCDF_MARK, _ESCAPED_MARK = "_nc4_non_coord_", "_nc4-non-coord_"
 
 
 def read_text(path: PathLike) -> str:
@@ -64,6 +66,15 @@ def spelled_out(failure: UnicodeError) -> tuple[str, int]:
 
 def plain_lines(text: str) -> str:
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def well_formed(text: str) -> str:
+    """Text that every format can hold: NUL and halves of surrogate pairs become U+FFFD.
+
+    They come from escapes in YAML, and from file names that are not in the locale's encoding.
+    """
+    paired = text.encode("utf-16-le", "surrogatepass").decode("utf-16-le", "replace")
+    return paired.replace("\0", "\ufffd")
 
 
 @contextmanager
@@ -123,21 +134,47 @@ def make_folder(path: PathLike) -> Path:
 
 def write_text(path: PathLike, text: str) -> None:
     with writing(path) as temporary:
-        temporary.write_bytes(text.encode())
+        temporary.write_bytes(well_formed(text).encode())
 
 
 def write_netcdf(
     path: PathLike, dataset: "xarray.Dataset", groups: Mapping[str, "xarray.Dataset"] = {}
 ) -> None:
+    storable = _with_well_formed_text(_renamed(dataset, _NETCDF_MARK, _ESCAPED_MARK))
     # HDF5 does not survive a full disk or an interrupt in the middle of a write, so it never
     # meets the disk.
     image = io.BytesIO()
     with undivided():
-        dataset.to_netcdf(image, engine="h5netcdf")
+        storable.to_netcdf(image, engine="h5netcdf")
         for name, group in groups.items():
             group.to_netcdf(image, mode="a", group=name, engine="h5netcdf")
     with writing(path, (".nc",)) as temporary:
         temporary.write_bytes(image.getbuffer())
+
+
+def read_netcdf(path: PathLike, group: str | None = None) -> "xarray.Dataset":
+    import xarray
+
+    dataset = xarray.load_dataset(path, engine="h5netcdf", group=group)
+    return _renamed(dataset, _ESCAPED_MARK, _NETCDF_MARK)
+
+
+def _renamed(dataset: "xarray.Dataset", old: str, new: str) -> "xarray.Dataset":
+    names = map(str, dataset.variables)
+    return dataset.rename({name: name.replace(old, new) for name in names if old in name})
+
+
+def _with_well_formed_text(dataset: "xarray.Dataset") -> "xarray.Dataset":
+    texts = {key: well_formed(x) for key, x in dataset.attrs.items() if isinstance(x, str)}
+    dataset = dataset.assign_attrs(texts)
+    for name, variable in list(dataset.variables.items()):
+        if variable.dtype.kind in "OU":
+            cells = variable.values.copy()
+            for text in {x for x in cells.flat if isinstance(x, str)}:
+                if well_formed(text) != text:
+                    cells[cells == text] = well_formed(text)
+                    dataset[name] = variable.copy(data=cells)
+    return dataset
 
 
 def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
@@ -146,9 +183,12 @@ def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any
         encoding = "utf-8" if "".join(header).isascii() else "utf-8-sig"
         with open(temporary, "w", encoding=encoding, newline="") as file:
             writer = csv.writer(file, lineterminator="\n")
-            writer.writerow(map(_no_formula, header))
-            writer.writerows(map(_no_formula, row) for row in rows)
+            writer.writerow(map(_as_data, header))
+            writer.writerows(map(_as_data, row) for row in rows)
 
 
-def _no_formula(cell: Any) -> Any:
-    return f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell
+def _as_data(cell: Any) -> Any:
+    """Text must not start a spreadsheet's formula."""
+    if not isinstance(cell, str):
+        return cell
+    return well_formed(f"'{cell}" if cell.startswith(tuple("=+-@\t\r")) else cell)

@@ -4,8 +4,10 @@ import re
 from typing import Any
 
 from popc.dsl.diagnostics import Place, Source
-from popc.io.files import PathLike, read_text
+from popc.io.files import PathLike, read_text, well_formed
 from popc.runtime.errors import ArgumentError
+
+_NOT_IN_YAML = re.compile("[\x01-\x08\x0b-\x1f\x7f-\x9f\u2028\u2029\ufffe\uffff]")
 
 
 class Text(str):
@@ -19,11 +21,11 @@ def read_yaml(path: PathLike) -> Any:
     # YAML forbids tabs for indentation, and editors insert them.
     plain = read_text(path).replace("\t", "    ").replace("\xa0", " ")
     # A comment in a legacy code page decodes to controls, which YAML refuses or ends a line at.
-    source = Source(str(path), re.sub("[\x7f-\x9f\u2028\u2029]", "\ufffd", plain))
+    source = Source(str(path), _NOT_IN_YAML.sub("\ufffd", plain))
 
     class Loader(yaml.BaseLoader):
         def construct_scalar(self, node: Any) -> Text:
-            text = Text(node.value)
+            text = Text(well_formed(node.value))
             text.place = Place(source, node.start_mark.index, node.end_mark.index)
             return text
 
@@ -42,7 +44,7 @@ def read_yaml(path: PathLike) -> Any:
         mark = failure.problem_mark
         place = f"{path}:{mark.line + 1}:{mark.column + 1}" if mark else path
         raise ArgumentError(f"{place}: {failure.problem}") from None
-    except yaml.YAMLError as failure:
+    except (yaml.YAMLError, ValueError, OverflowError) as failure:
         raise ArgumentError(f"{path} is not valid YAML: {failure}") from None
     except RecursionError:
         raise ArgumentError(f"{path} is nested too deeply") from None

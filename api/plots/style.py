@@ -1,5 +1,6 @@
 """The look of all figures, and how they are made and saved."""
 
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -9,8 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from popc.core.bound_model import BoundModel
-from popc.io.files import PLOT_SUFFIXES, PathLike, check_writable, writing
+from popc.io.files import PLOT_SUFFIXES, PathLike, check_writable, well_formed, writing
 from popc.runtime.abi import SystemKind
+from popc.runtime.runs.stages import stage
 
 # Okabe and Ito's palette, which all kinds of colour vision tell apart.
 BLUE, VERMILION, GREEN, PURPLE = "#0072B2", "#D55E00", "#009E73", "#CC79A7"
@@ -39,7 +41,7 @@ _STYLE: Any = {
 @contextmanager
 def figure(path: PathLike | None) -> Iterator[Figure]:
     """A figure that is saved at the end, or handed to pyplot to show if there is no path."""
-    with matplotlib.rc_context(_STYLE):
+    with stage("drawing"), matplotlib.rc_context(_STYLE):
         if path is None:
             from matplotlib import pyplot
 
@@ -64,8 +66,8 @@ def drawn(path: PathLike | None, draw: Callable[..., None], *data: Any, **look: 
 
 
 def literal(text: str) -> str:
-    """Text that matplotlib will not take for mathematics."""
-    return text.replace("$", r"\$")
+    """Text that matplotlib will not take for mathematics, with a space for a control character."""
+    return re.sub("[\x01-\x09\x0b-\x1f\x7f-\x9f]", " ", well_formed(text)).replace("$", r"\$")
 
 
 def symbol(bound: BoundModel, name: str) -> str:

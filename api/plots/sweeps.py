@@ -1,6 +1,5 @@
 """A sweep's measure along one parameter or over two, and the validity map."""
 
-import json
 from collections.abc import Callable, Mapping
 from itertools import islice, product
 from typing import TYPE_CHECKING, Any
@@ -13,7 +12,7 @@ from matplotlib.figure import Figure
 from popc.core.bound_model import BoundModel
 from popc.core.loading import stored_model
 from popc.core.records import DiagramParts
-from popc.core.sweep_data import dimension_of
+from popc.core.sweep_data import varied_in
 from popc.measures import require_among
 from popc.plots.diagrams import draw_curves
 from popc.plots.style import BLACK, legend, literal, symbol
@@ -53,7 +52,7 @@ def draw_sweep(
     values, categories = _as_numbers(chosen[measure])
     for name, bound in (below or {}).items():
         values = values.where(chosen[name] < bound)
-    keys = {dimension_of(key): key for key in json.loads(sweep.attrs["vary"])}
+    keys = varied_in(sweep)
     axes = [name for name in keys if sweep.sizes[name] > 1][:2] or ["repeat"]
     rest = [str(name) for name in values.dims if name not in (*axes, "repeat")]
     in_panels = [name for name in rest if len(axes) == 2 or name != "start"]

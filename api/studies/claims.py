@@ -37,10 +37,7 @@ def pick(data: Any, path: str) -> Any:
     for step in (each.strip() for each in path.split("/")):
         name, is_filter, wanted = step.partition("=")
         if isinstance(data, list) and is_filter:
-            items = (each for each in data if isinstance(each, dict))
-            data = [
-                x for x in items if _matches(x.get("params", {}).get(name, x.get(name)), wanted)
-            ]
+            data = [each for each in data if isinstance(each, dict) and _has(each, name, wanted)]
         elif isinstance(data, list) and step == "count":
             data = len(data)
         elif isinstance(data, list) and step.removeprefix("-").isdecimal():
@@ -49,6 +46,15 @@ def pick(data: Any, path: str) -> Any:
             data = data[0] if isinstance(data, list) and data else data
             data = data.get(step) if isinstance(data, dict) else None
     return data
+
+
+def _has(item: dict[str, Any], name: str, wanted: str) -> bool:
+    """A parameter hides a key of the same name, unless a word is wanted, as in kind=hopf."""
+    try:
+        float(wanted)
+    except ValueError:
+        return _matches(item.get(name), wanted)
+    return _matches(item.get("params", {}).get(name, item.get(name)), wanted)
 
 
 def _matches(value: Any, text: str) -> bool:

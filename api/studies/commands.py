@@ -10,6 +10,7 @@ from popc import measures
 from popc.core.bound_model import BoundModel
 from popc.core.compiled import system_named
 from popc.core.parameters import checked_ranges
+from popc.core.records import DEPTH, GREATEST_DEPTH
 from popc.core.runs import save_run
 from popc.core.sweep_data import sweep_tables, sweep_to_dict
 from popc.io.tables import Table
@@ -50,7 +51,9 @@ COMMANDS = {
     ),
     "stability": Command(_FIELD | {"roots": v.whole}),
     "hopf": Command(_FIELD | {"vary": _RANGES}, {"quantity": v.text}),
-    "bifurcations": Command(_FIELD | {"vary": _RANGES, "cycles": v.flag}, {"quantity": v.text}),
+    "bifurcations": Command(
+        _FIELD | {"vary": _RANGES, "cycles": v.flag, "depth": v.whole}, {"quantity": v.text}
+    ),
     "cycle": Command(_FIELD | {"multipliers": v.whole}),
     "portrait": Command({"system": v.text}),
 }
@@ -100,6 +103,7 @@ def check_case(
         check_run(replace(checked, rtol=None) if command == "compare" else checked, system, discard)
     else:
         check_whole("resolution", options.get("resolution", 1), 1, 100)
+        check_whole("depth", options.get("depth", DEPTH), 0, GREATEST_DEPTH)
         if "vary" in options:
             checked_ranges(model.compiled, model.values, options["vary"], system)
 

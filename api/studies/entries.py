@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 from popc.core.loading import BUNDLED
 from popc.io.files import PathLike
-from popc.io.progress import ProgressOption
+from popc.io.progress import ProgressOption, showing
 from popc.io.yaml_files import read_yaml
 
 if TYPE_CHECKING:
@@ -23,7 +23,8 @@ def run(
     """Run a study file, or a bundled study, into a folder of data, figures and report.html."""
     from popc.studies.run import run_study
 
-    return run_study(study, output, quick, progress, workers=workers, scheduler=scheduler)
+    with showing(progress):
+        return run_study(study, output, quick, progress, workers=workers, scheduler=scheduler)
 
 
 def bundled_studies() -> dict[str, str]:

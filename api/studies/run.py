@@ -1,18 +1,20 @@
 """Running a study. An analysis that fails is noted in the report, and the others go on."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from popc.dsl.diagnostics import ModelError
 from popc.io.files import PathLike, check_writable, make_folder, write_text
-from popc.io.progress import ProgressOption, reporting
+from popc.io.progress import ProgressOption, reporting, stage
 from popc.io.tables import Table, Tabular, plain
 from popc.plots.style import figure
 from popc.runtime.errors import ArgumentError, ComputationError, check_whole, collecting_warnings
+from popc.runtime.native.jit import require_compiler
 from popc.studies.claims import Claim, claim_of
-from popc.studies.commands import execute
-from popc.studies.overlays import draw_overlays
+from popc.studies.commands import Product, execute
+from popc.studies.overlays import Overlay, draw_overlays
 from popc.studies.page import CaseOutput, page
 from popc.studies.study import Analysis, Case, read_study
 
@@ -38,6 +40,7 @@ def run_study(
     source: PathLike, output: PathLike | None, quick: bool, progress: ProgressOption, **workers: Any
 ) -> Report:
     check_whole("workers", 1 if workers["workers"] is None else workers["workers"], 1)
+    require_compiler()
     study = read_study(source, quick)
     usual = Path("build", f"{study.name}-quick" if quick else study.name)
     folder = make_folder(usual if output is None else output)
@@ -50,12 +53,14 @@ def run_study(
             own = shown[analysis.name]
             number = f"-{len(own) + 1}" if len(analysis.cases) > 1 else ""
             stem = folder / (analysis.name + number)
-            own.append(_run_case(analysis, case, stem, workers))
             where = ", ".join(filter(None, [analysis.title, case.label]))
+            with stage(where):
+                own.append(_run_case(analysis, case, stem, workers))
             report.claims.extend(own[-1].claims)
             report.failures.extend(f"{where}: {each}" for each in own[-1].failures)
             report.warnings.extend(f"{where}: {each}" for each in own[-1].warnings)
-    write_text(report.path, page(study, shown))
+    with stage("writing the report"):
+        write_text(report.path, page(study, shown))
     return report
 
 
@@ -70,14 +75,21 @@ def _run_case(analysis: Analysis, case: Case, stem: Path, workers: dict[str, Any
             rows = [each for each in analysis.paper if each.get("case", first) == case.label]
             data = product.data() if rows else {}
             shown.claims.extend(claim_of(row, data) for row in rows)
-            for number, options in enumerate(map(dict, analysis.plots), 1):
-                ending = f"-figure-{number}.png" if number > 1 else ".png"
-                path = stem.with_name(stem.name + ending)
-                overlays = options.pop("overlay", [])
-                with figure(path) as made:
-                    product.draw(made, **options)
-                    draw_overlays(overlays, made)
-                shown.figures.append(path)
         except (ArgumentError, ComputationError, ModelError) as failure:
             shown.failures.append(str(failure))
+            return shown
+        for number, options in enumerate(analysis.plots, 1):
+            path = stem.with_name(stem.name + (f"-figure-{number}.png" if number > 1 else ".png"))
+            try:
+                _draw(product, path, **options)
+                shown.figures.append(path)
+            except Exception as failure:
+                # Whatever matplotlib makes of the user's text, it costs this figure and no more.
+                shown.failures.append(f"{path.name} could not be drawn: {failure}")
     return shown
+
+
+def _draw(product: Product, path: Path, overlay: Sequence[Overlay] = (), **options: Any) -> None:
+    with figure(path) as made:
+        product.draw(made, **options)
+        draw_overlays(list(overlay), made)

@@ -127,16 +127,23 @@ def test_an_unwritable_path_is_found_before_the_run(cli, command):
     assert outcome.status == 2 and "no folder" in outcome.err
 
 
+def again_up_to_rounding(compute, *arguments):
+    """Other processors round differently."""
+    with warnings.catch_warnings():
+        rounding = r"the result differs from the stored run by up to \S+e-(0[7-9]|1\d)\b"
+        warnings.filterwarnings("ignore", rounding, popc.PopcWarning)
+        return compute(*arguments)
+
+
 def test_the_files_of_format_1_open_whole(cli):
     shutil.copytree(ROOT / "tests/formats/1", "old")
     run, sweep, points = (popc.read(f"old/{name}.nc") for name in ("run", "sweep", "hopf"))
     assert popc.model_of(run).params == {"N": 20, "a": 1.5, "tau": 1}
     assert popc.summary(run)["mean(A.x)"]["final"] == run["mean(A.x)"][-1]
-    # Other processors round differently.
-    with warnings.catch_warnings():
-        rounding = r"the result differs from the stored run by up to \S+e-(0[7-9]|1\d)\b"
-        warnings.filterwarnings("ignore", rounding, popc.PopcWarning)
-        again, longer = popc.repeat(run), popc.resume(run, 4)
+    again, longer = (
+        again_up_to_rounding(popc.repeat, run),
+        again_up_to_rounding(popc.resume, run, 4),
+    )
     xarray.testing.assert_allclose(again, run, atol=1e-6)
     xarray.testing.assert_allclose(longer.sel(t=run["t"], method="nearest"), run, atol=1e-6)
     assert longer["t"][-1] == 4
@@ -149,6 +156,67 @@ def test_the_files_of_format_1_open_whole(cli):
     popc.save(run, "later.nc")
     outcome = cli("repeat later.nc")
     assert outcome.status == 2 and "Upgrade" in outcome.err
+
+
+def test_the_files_of_format_2_open_whole():
+    old = ROOT / "tests/formats/2"
+    run, sweep, points = (popc.read(old / f"{name}.nc") for name in ("run", "sweep", "hopf"))
+    assert run.attrs["initial_history"] == "uncoupled"
+    xarray.testing.assert_allclose(again_up_to_rounding(popc.repeat, run), run, atol=1e-6)
+    longer = again_up_to_rounding(popc.resume, run, 4)
+    xarray.testing.assert_allclose(longer.sel(t=run["t"], method="nearest"), run, atol=1e-6)
+    assert run["checkpoint"].values == pytest.approx(2 * run["mean(A.x)"].values)
+    assert sweep["mean"].shape == (2, 1, 3) and np.isfinite(sweep["mean"]).all()
+    assert points["tau"].values[points["part"] == "point"] == pytest.approx([np.pi / 3])
+
+
+@pytest.mark.parametrize("history", ["init", "uncoupled"])
+@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize(
+    "trail",
+    [
+        "Mon Mar  2 2026: ncks init.nc uncoupled\n{}",
+        "{}\n2026-03-02 renamed uncoupled to init",
+        "regridded; {}; 2026-03-02 init of uncoupled.nc",
+        "{} 2026-03-02 copied to uncoupled",
+    ],
+)
+def test_other_tools_may_add_to_the_attribute_history(trail, version, history, tmp_path):
+    exact, options = popc.loads(MODEL).exact, {"dt": 0.01, "every": 0.1, "seed": 0}
+    run = exact.simulate(1, history=history, **options)
+    run.attrs["history"] = trail.format(run.attrs["history"])
+    if version == 1:
+        run.attrs["popc_format"] = 1
+        del run.attrs["initial_history"]
+    popc.save(run, tmp_path / "a.nc")
+    xarray.testing.assert_equal(popc.repeat(xarray.load_dataset(tmp_path / "a.nc")), run)
+    longer = popc.resume(tmp_path / "a.nc", 2)
+    xarray.testing.assert_equal(longer, exact.simulate(2, history=history, **options))
+    assert longer.attrs["history"] == run.attrs["history"]
+    assert longer.attrs["initial_history"] == history
+
+
+def test_a_history_that_was_replaced_matters_only_in_format_1():
+    run = popc.loads(MODEL).exact.simulate(1, dt=0.01, every=0.1).assign_attrs(history="copied")
+    xarray.testing.assert_equal(popc.repeat(run), run)
+    run.attrs["popc_format"] = 1
+    del run.attrs["initial_history"]
+    with pytest.warns(popc.PopcWarning, match="taken to be init"):
+        xarray.testing.assert_equal(popc.repeat(run), run)
+
+
+def test_a_run_is_kept_where_the_processors_features_cannot_be_read(tmp_path):
+    script = (
+        "import llvmlite.binding, popc\n"
+        "def fail(): raise RuntimeError('failed to get host cpu features.')\n"
+        "model = popc.load('mackey_glass').reduced\n"
+        "model.simulate(1)\n"
+        "llvmlite.binding.get_host_cpu_features = fail\n"
+        "popc.save(model.simulate(1), 'a.nc')\n"
+    )
+    assert python("-c", script, cwd=tmp_path).stderr == ""
+    stored = popc.read(tmp_path / "a.nc")
+    assert stored.attrs["cpu_features"] == "" and stored["t"][-1] == 1
 
 
 def test_a_repeat_points_out_one_number_that_differs():
