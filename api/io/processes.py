@@ -8,10 +8,10 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, Future
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 from popc.io import cache
+from popc.runtime.runs.cores import available_cores
 
 # In seconds: how long an idle process waits, also for a killed client.
 _IDLE = 15
@@ -31,6 +31,11 @@ def _at_once(task: Callable[..., Any], *arguments: Any) -> "Future[Any]":
     return future
 
 
+def default_workers() -> int:
+    """One for each core. In a worker of the user's own pool, that pool has the other cores."""
+    return 1 if multiprocessing.parent_process() else available_cores()
+
+
 @contextmanager
 def local_workers(count: int) -> Iterator[Workers]:
     """So many other processes. For 0, and in a worker that may start none, it is this one.
@@ -40,24 +45,31 @@ def local_workers(count: int) -> Iterator[Workers]:
     if count == 0 or multiprocessing.current_process().daemon:
         yield Workers(_at_once, lambda: 1)
         return
-    from loky import get_reusable_executor
+    import loky
 
-    # A pool that has lost a process is replaced by this call.
+    # The reusable pool stays for the next call. A child process cannot use it: it may have
+    # inherited its parent's, without the threads that serve it, and could not end until it is idle.
+    is_reused = multiprocessing.parent_process() is None
+    start = loky.get_reusable_executor if is_reused else loky.ProcessPoolExecutor
     environment = _ONE_THREAD | {"POPC_CACHE_DIR": str(cache.folder())}
-    pool = partial(get_reusable_executor, count, timeout=_IDLE, env=environment)
-    pool = partial(pool, initializer=_prepare_worker)
+    settings = {"timeout": _IDLE, "env": environment, "initializer": _prepare_worker}
+    pool = start(count, **settings)
 
     def submit(*arguments: Any) -> Any:
+        nonlocal pool
         try:
-            return pool().submit(*arguments)
-        except BrokenExecutor:
-            return pool().submit(*arguments)
+            return pool.submit(*arguments)
+        except (BrokenExecutor, loky.process_executor.ShutdownExecutorError):
+            pool = start(count, **settings)
+            return pool.submit(*arguments)
 
     try:
         yield Workers(submit, lambda: count)
     except BaseException:
-        pool().shutdown(kill_workers=True)
+        pool.shutdown(kill_workers=True)
         raise
+    if not is_reused:
+        pool.shutdown()
 
 
 def skip_last_collection() -> None:
@@ -69,3 +81,4 @@ def _prepare_worker() -> None:
     # An interrupt is for the client to act on.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     skip_last_collection()
+    cache.leave_reports_to_client()

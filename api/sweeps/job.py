@@ -15,6 +15,7 @@ from popc.runtime.abi import COMPARED, EXACT, SYSTEMS, SystemKind
 from popc.runtime.errors import ArgumentError, BlowUpError, ComputationError, collecting_warnings
 from popc.runtime.measures.named import measured
 from popc.runtime.measures.window import Window
+from popc.runtime.native.jit import require_compiler
 from popc.sweeps.grid import DEFAULT_START, Point
 from popc.tasks.comparison import run_compared
 from popc.tasks.simulation import run_system
@@ -62,9 +63,20 @@ def run_points(
 ) -> tuple[list[Outcome], float]:
     """The outcomes, and the seconds that each took on average."""
     if code != cache.code_digest():
-        raise ComputationError("a worker has another version of popc. Install the same on all.")
+        raise ComputationError(
+            "a worker has another version of popc. Install the same on all, and restart those "
+            "that were running while it changed."
+        )
+    require_compiler()
     started = time.perf_counter()
-    outcomes = [{"index": index, **_run_point(job, point, threads)} for index, point in points]
+    try:
+        outcomes = [{"index": index, **_run_point(job, point, threads)} for index, point in points]
+    except OSError as failure:
+        # It is the machine's fault and not the point's, so the point stays pending.
+        raise ComputationError(
+            f"a point could not be run: {failure}. Once that is mended, the same command resumes "
+            "the sweep."
+        ) from failure
     return outcomes, (time.perf_counter() - started) / len(points)
 
 

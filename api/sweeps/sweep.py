@@ -7,20 +7,19 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from popc._version import __version__
 from popc.core.bound_model import BoundModel
-from popc.core.runs import as_attributes
+from popc.core.formats import as_attributes
 from popc.core.sweep_data import save_sweep
 from popc.io import cache
-from popc.io.files import DATA_SUFFIXES, PathLike, check_writable
-from popc.io.processes import local_workers
-from popc.io.progress import ProgressOption, reporting
+from popc.io.files import DATA_SUFFIXES, PathLike, check_writable, read_netcdf
+from popc.io.processes import default_workers, local_workers
+from popc.io.progress import ProgressOption, reporting, stage
 from popc.measures import need_cumulants, require_among
 from popc.runtime import errors
 from popc.runtime.abi import SYSTEMS, SystemKind
 from popc.runtime.measures.named import BY_NAME
 from popc.runtime.measures.summary import MEASURES
-from popc.runtime.runs.options import RunOptions, available_cores
+from popc.runtime.runs.options import RunOptions
 from popc.sweeps.gathered import Gathered
 from popc.sweeps.grid import Grid, grid_of
 from popc.sweeps.job import Job
@@ -61,12 +60,10 @@ def sweep(
         seeds = (seed for x, seed in used if _is_same(x, replace(job, seed=seed), grid))
         job = replace(job, seed=next(seeds, job.seed))
     # A journal is the later word: it was begun with leave to replace the file.
-    if earlier and not overwrite and not _is_same(earlier[0], job, grid):
-        raise errors.ArgumentError(
-            f"{path} belongs to another sweep: the model, the grid, the seed or an option differs. "
-            "Choose another file, or replace it with --overwrite."
-        )
+    if path and earlier and not _is_same(earlier[0], job, grid):
+        _check_replacing(path, earlier[0], overwrite)
     header = {"fingerprint": _fingerprint(job, grid), "seed": job.seed}
+    header["popc_code"] = cache.code_digest()
     gathered = Gathered(job, grid)
     if stored and _is_same(stored.attrs, job, grid):
         gathered.take_from(stored)
@@ -79,7 +76,7 @@ def sweep(
         with ExitStack() as stack:
             keep = stack.enter_context(journal.appending(header)) if journal else lambda _: None
             report = stack.enter_context(reporting(progress, "sweeping"))
-            count = max(1, min(workers or available_cores(), len(pending)))
+            count = max(1, min(workers or default_workers(), len(pending)))
             if scheduler is None and count > 1:
                 _compile_once(job, grid)
             others = count if count > 1 else 0
@@ -100,7 +97,8 @@ def sweep(
         raise
     dataset = gathered.dataset(attributes)
     if path and journal:
-        save_sweep(dataset, path)
+        with stage(f"saving {path}"):
+            save_sweep(dataset, path)
         journal.path.unlink(missing_ok=True)
     return dataset
 
@@ -168,20 +166,41 @@ def _compile_once(job: Job, grid: Grid) -> None:
 
 
 def _fingerprint(job: Job, grid: Grid) -> str:
-    return cache.digest(asdict(job), asdict(grid), __version__)
+    return cache.digest(asdict(job), asdict(grid), cache.code_digest())
 
 
 def _is_same(stored: Mapping[Any, Any], job: Job, grid: Grid) -> bool:
     return bool(stored.get("fingerprint") == _fingerprint(job, grid))
 
 
+def _check_replacing(path: Path, earlier: Mapping[Any, Any], overwrite: bool) -> None:
+    """`earlier` is the header of another sweep's journal, or the attributes of its file."""
+    has_other_code = earlier.get("popc_code") != cache.code_digest()
+    is_unfinished = earlier.get("partial", True)
+    remedy = "Choose another file, or replace it with --overwrite."
+    if overwrite:
+        if has_other_code and is_unfinished:
+            errors.warn(f"{path} was begun by another version of popc, so all points are run anew")
+    elif has_other_code:
+        kept = " and ".join(str(each) for each in (path, Journal(path).path) if each.exists())
+        finish = ", and the version that began it can finish it" if is_unfinished else ""
+        raise errors.ArgumentError(
+            f"{path} belongs to another sweep: popc's code has changed since, so its points may "
+            f"not be those of this version. They are kept in {kept}{finish}. {remedy}"
+        )
+    else:
+        raise errors.ArgumentError(
+            f"{path} belongs to another sweep: the model, the grid, the seed or an option differs. "
+            + remedy
+        )
+
+
 def _stored_sweep(path: Path) -> "xarray.Dataset | None":
     if path.suffix.lower() != ".nc" or not path.exists():
         return None
-    import xarray
-
-    with suppress(OSError, ValueError), xarray.open_dataset(path, engine="h5netcdf") as stored:
-        return stored.load() if stored.attrs.get("kind") == "sweep" else None
+    with suppress(OSError, ValueError):
+        stored = read_netcdf(path)
+        return stored if stored.attrs.get("kind") == "sweep" else None
     return None
 
 

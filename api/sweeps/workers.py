@@ -35,7 +35,7 @@ def outcomes(
             own = running.pop(future)
             try:
                 found, seconds = future.result()
-            except (BrokenExecutor, CancelledError, OSError):
+            except (BrokenExecutor, CancelledError):
                 again.append(own)
                 losses += 1
                 if losses > _MOST_LOSSES * 2 * count:

@@ -9,15 +9,16 @@ import yaml
 from popc._version import __version__
 from popc.compiler.report.document import as_latex, as_markdown, as_text
 from popc.compiler.report.sections import describe
-from popc.core.bound_model import FORMAT_VERSION, BoundModel
+from popc.core.bound_model import BoundModel
+from popc.core.formats import FORMAT_VERSION
 from popc.core.loading import from_source
 from popc.dsl.diagnostics import Source
 from popc.io import cache
 from popc.io.files import check_writable, make_folder, write_text
-from popc.io.processes import local_workers
+from popc.io.processes import default_workers, local_workers
 from popc.runtime.abi import EXACT, MOMENTS, REDUCED, SYSTEMS, Part, SystemKind
 from popc.runtime.errors import collecting_warnings
-from popc.runtime.native.jit import compile_kernels
+from popc.runtime.native.jit import compile_kernels, require_compiler
 from popc.tasks.simulation import run_system
 from popc.tasks.stability import analyse_stability
 
@@ -26,8 +27,9 @@ _MOST_UNKNOWNS_AHEAD = 6
 
 
 def build(bound: BoundModel, folder: Path) -> str:
+    require_compiler()
     # Compiling the drivers takes longer than all the rest, so a worker takes the mean fields'.
-    with local_workers(1) as worker:
+    with local_workers(1 if default_workers() > 1 else 0) as worker:
         drivers = worker.submit(compile_drivers, MOMENTS)
         text = _write_all(bound, folder)
         compile_drivers(EXACT)
