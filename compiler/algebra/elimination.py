@@ -62,8 +62,9 @@ class Elimination:
     def _linear_steps(self, most_unknowns: int) -> list[tuple[Expr, Expr, Expr]]:
         """The steps from the equations with the fewest unknowns that offer any."""
         by_size: dict[int, list[Expr]] = {}
+        unknowns = set(self.unknowns)
         for key, equation in self.equations.items():
-            by_size.setdefault(len(self.unknowns_in(equation)), []).append(key)
+            by_size.setdefault(len(symbols_in(equation) & unknowns), []).append(key)
         for size in sorted(size for size in by_size if size <= most_unknowns):
             steps = [
                 (key, unknown, coefficient)

@@ -25,6 +25,8 @@ from popc.runtime.abi import Kind
 _HIGHEST_DEGREE = 20
 # The product of a system's degrees, which is the number of paths that a homotopy follows.
 _MOST_PATHS = 400
+# With quadrature, elimination serves only the reader, and no reader gains from it past this size.
+_MOST_WITH_QUADRATURE = 60
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,9 @@ class Equilibria:
 def solve_equilibria(moments: DelaySystem) -> Equilibria:
     symbols = [variable.symbol for variable in moments.differential]
     rates = dict(zip(symbols, map(undelayed, moments.rates), strict=True))
-    if any(TIME in rate.free_symbols for rate in rates.values()):
+    is_driven = any(TIME in rate.free_symbols for rate in rates.values())
+    is_numerical = any(rate.has(Unevaluated) for rate in rates.values())
+    if is_driven or (is_numerical and len(rates) > _MOST_WITH_QUADRATURE):
         return Equilibria((), rates, {}, {})
     elimination = Elimination(rates, symbols)
     steps = []
@@ -70,6 +74,10 @@ def solve_equilibria(moments: DelaySystem) -> Equilibria:
             steps.append(step)
     remaining = dict(zip(elimination.unknowns, elimination.equations.values(), strict=True))
     linear = _back_substituted(elimination.in_dependency_order())
+    written = [*remaining.values(), *linear.values(), *(x for s in steps for x in s.equations)]
+    if any(each.has(sympy.nan, sympy.zoo) for each in written):
+        # One equation's solution lies on another's pole.
+        return Equilibria((), rates, {}, {})
     variances = {x.symbol for x in moments.unknowns if x.statistic.kind is Kind.VARIANCE}
     closed: dict[State, Expr] = {}
     open_unknowns = set(symbols)

@@ -13,11 +13,13 @@ from popc.compiler.ir.atoms import ONE, TIME, Expr
 from popc.compiler.ir.functions import (
     CONDITIONS,
     Absolute,
+    Atan2,
     Condition,
     If,
     Kinked,
     Maximum,
     Minimum,
+    Mod,
     Power,
     RealFunction,
     Rounding,
@@ -129,15 +131,32 @@ def _is_abbreviation(expression: Expr) -> bool:
     """Whether a function's standard form is made of operations that the graph has."""
     if not isinstance(expression, RealFunction) or isinstance(expression, Unevaluated | Rounding):
         return False
-    form = expression.standard(*(sympy.Dummy(real=True) for _ in expression.args))
-    return all(each.func in _NAMES for each in form.atoms(sympy.Function))
+    arguments = (x if x.is_number else sympy.Dummy(real=True) for x in expression.args)
+    return all(x.func in _NAMES for x in expression.standard(*arguments).atoms(sympy.Function))
 
 
 def _of_like_size(function: Expr) -> list[Expr]:
-    """An expression of about the size of a Gaussian average, which is its value with no spread."""
-    if isinstance(function, NormalStep | WrappedPulse) and function.args[0] == 0:
+    """An expression of about the size of a function that the graph lacks, if one is known.
+
+    For a Gaussian average, that is the integrand a standard deviation away from the mean.
+    """
+    if isinstance(function, WrappedPulse | Atan2):
         return [ONE]
-    if isinstance(function, GaussianIntegral) and not any(function.orders):
-        means, _, body = function.parts
-        return [without_overflow(body.xreplace(dict(zip(VARIABLES, means, strict=False))))]
+    if isinstance(function, Rounding):
+        return [function.args[1] if isinstance(function, Mod) else function.quotient]
+    if isinstance(function, NormalStep):
+        order, mean, variance = function.args
+        return [_reach(mean, variance) ** -order]
+    if isinstance(function, GaussianIntegral):
+        means, covariances, body = function.parts
+        pairs = zip(function.integrand.pairs, covariances, strict=True)
+        variances = [value for (i, j), value in pairs if i == j]
+        points = (mean + sympy.sqrt(Absolute(x)) for mean, x in zip(means, variances, strict=True))
+        value = without_overflow(body.xreplace(dict(zip(VARIABLES, points, strict=False))))
+        lengths = map(sympy.Pow, map(_reach, means, variances), function.orders)
+        return [value / sympy.Mul(*lengths)]
     return []
+
+
+def _reach(mean: Expr, variance: Expr) -> Expr:
+    return Absolute(mean) + sympy.sqrt(Absolute(variance))
