@@ -14,7 +14,7 @@ import sympy
 from popc.compiler.closures.base import NoAverageError
 from popc.compiler.closures.existence import why_no_average
 from popc.compiler.closures.harmonics import NotHarmonicError, harmonics
-from popc.compiler.closures.regions import Bound, Slab, pieces, ratio_of
+from popc.compiler.closures.regions import Bound, Slab, pieces
 from popc.compiler.ir.atoms import ONE, ZERO, Atom, Expr
 from popc.compiler.ir.functions import CONDITIONS, Atan2, Comparison, If, Pulse, Rounding
 from popc.compiler.ir.queries import atoms_of, degree_in, has_any, outer_expansion
@@ -26,6 +26,7 @@ from popc.compiler.ir.special import (
     gaussian_integral,
     integrand_constant,
 )
+from popc.compiler.lowering.singularities import with_limits
 from popc.compiler.notation.text import function_name
 
 _MOST_TERMS = 200
@@ -47,7 +48,7 @@ class GaussianAverage:
         terms = [
             self._term(polynomial, rest, slabs, body)
             for piece, slabs in pieces(body, self._coordinates)
-            for rest, polynomial in self._by_factor(piece).items()
+            for rest, polynomial in self._by_factor(with_limits(piece)).items()
         ]
         return sympy.Add(*terms)
 
@@ -89,14 +90,7 @@ class GaussianAverage:
     def _term(self, polynomial: Expr, rest: Expr, slabs: list[Slab], body: Expr) -> Expr:
         average = self._closed_form(rest, slabs)
         if average is None:
-            try:
-                average = self._quadrature(rest, slabs, body)
-            except NoAverageError:
-                # The polynomial may cancel a pole, as in (V + 40)/(1 − exp(−(V + 40)/10)).
-                polynomial, kept = self._parallel_factors(polynomial, rest)
-                if kept == 1:
-                    raise
-                average = self._quadrature(kept * rest, slabs, body)
+            average = self._quadrature(rest, slabs, body)
         return self._times_polynomial(polynomial, average)
 
     def _times_polynomial(self, polynomial: Expr, average: Expr) -> Expr:
@@ -165,19 +159,6 @@ class GaussianAverage:
         if degree <= 1:
             return [node] * int(degree)
         return [each for argument in node.args for each in self._linear_arguments(argument)]
-
-    def _parallel_factors(self, polynomial: Expr, rest: Expr) -> tuple[Expr, Expr]:
-        """The polynomial without, and with only, its factors that vary as an argument of `rest`."""
-        kept, others = ONE, ONE
-        for factor in sympy.Mul.make_args(sympy.factor(polynomial)):
-            base = factor.as_base_exp()[0]
-            if degree_in(base, self._coordinates) == 1 and any(
-                ratio_of(base, form, self._coordinates) for form in self._linear_arguments(rest)
-            ):
-                kept *= factor
-            else:
-                others *= factor
-        return others, kept
 
     def _quadrature(self, rest: Expr, slabs: list[Slab], body: Expr) -> Expr:
         _refuse_unlisted_jumps(rest, self._coordinates)

@@ -13,15 +13,10 @@ from popc.compiler.ir.special import (
     VARIABLES,
     GaussianIntegral,
     Integrand,
-    Unevaluated,
     integrand_constant,
 )
 
 _IMPORTS = "from popc.runtime.native.quadrature import averager, smooth\n"
-
-
-class Expm1(Unevaluated):
-    """eᵘ − 1, which keeps its digits where a conductance's rate is nearly 0/0."""
 
 
 class KernelWriter:
@@ -76,15 +71,8 @@ def _integrand_source(integrand: Integrand, name: str) -> list[str]:
     constants = [integrand_constant(index) for index in range(count)]
     inputs = Inputs.of("u", "values", VARIABLES, "123")
     inputs |= Inputs.of("k", "p", constants, map(str, range(count)))
-    body = without_overflow(integrand.body).replace(lambda node: node.is_Add, _with_expm1)
+    body = without_overflow(integrand.body)
     return [
         point_kernel(f"integrand_{name}", "A function to be averaged.", inputs, {0: body}),
         f"average_{name} = averager(integrand_{name}, {list(integrand.limits)})\n",
     ]
-
-
-def _with_expm1(total: Expr) -> Expr:
-    constant, rest = total.as_coeff_Add()
-    weight, function = rest.as_coeff_Mul()
-    is_match = isinstance(function, sympy.exp) and weight == -constant
-    return weight * Expm1(function.args[0]) if is_match else total

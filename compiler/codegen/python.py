@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import sympy
 
+from popc.compiler.codegen.series import with_series
 from popc.compiler.ir.atoms import ONE, TIME, Expr, parameter
 from popc.compiler.ir.functions import Ceil, Condition, Floor, If, Kinked, Pulse, QuadraticRoot
 from popc.compiler.ir.special import ComplexPower, NormalStep, OverDraws, Unevaluated, WrappedPulse
@@ -36,10 +37,16 @@ class ScalarCode(Notation):
     def symbol(self, node: Expr) -> str:
         return self.names[node]
 
+    def removable(self, product: Expr) -> Expr:
+        return with_series(product)
+
     def coefficient(self, value: Expr) -> tuple[Expr, Expr]:
         return (ONE if value == 1 else sympy.Float(value, 17)), ONE
 
     def number(self, node: Expr) -> str:
+        if node in (sympy.nan, sympy.zoo, sympy.I):
+            # A start can put a number into a formula that is undefined there.
+            return "(1e999 - 1e999)"
         return repr(float(node)).replace("inf", "1e999")
 
     def product(self, factors: list[Expr]) -> str:
@@ -92,7 +99,8 @@ class ScalarCode(Notation):
     def assignments(self, targets: Sequence[tuple[str, Expr]]) -> list[str]:
         """`target = value` lines, after lines for the subexpressions that they share."""
         temporaries = sympy.numbered_symbols("(shared)", real=True)
-        common, values = sympy.cse([value for _, value in targets], temporaries, order="none")
+        computable = [with_series(value) for _, value in targets]
+        common, values = sympy.cse(computable, temporaries, order="none")
         lines = []
         for index, (symbol, value) in enumerate(common):
             lines.append(f"w{index} = {self(value)}")

@@ -8,6 +8,7 @@ from popc.compiler.ir.network import Network, Population
 from popc.compiler.lowering.averages import cumulant_over, mean_over
 from popc.runtime.abi import Statistic
 
+_INDEX = "unit"
 _HIGHEST_RECORDED_ORDER = 8
 
 
@@ -24,7 +25,7 @@ def recorded_statistics(network: Network, with_shape: bool) -> dict[Statistic, E
 
 def _of_population(population: Population) -> dict[Statistic, Expr]:
     name = population.name
-    sources = [each.changed(source=True) for each in population.coordinates]
+    sources = [each.changed(source=_INDEX) for each in population.coordinates]
     phases = [index for index, each in enumerate(population.variables) if each.is_phase]
     spreads = enumerate(population.spreads, len(population.variables))
     heavy_tailed = {index for index, spread in spreads if spread.kind == "Lorentzian"}
@@ -53,7 +54,7 @@ def _shape(population: Population) -> dict[Statistic, Expr]:
     """Each variable's third and fourth cumulants, or a phase's second harmonic."""
     recorded: dict[Statistic, Expr] = {}
     for index, variable in enumerate(population.variables):
-        source = variable.symbol.changed(source=True)
+        source = variable.symbol.changed(source=_INDEX)
         if variable.is_phase:
             recorded |= _harmonics(source, 2)
             continue

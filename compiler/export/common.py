@@ -9,6 +9,7 @@ import sympy
 from popc.compiler.ir import functions, special
 from popc.compiler.ir.atoms import TIME, ZERO, Expr, State
 from popc.compiler.ir.delay_system import DelaySystem, FieldVariable
+from popc.compiler.ir.differences import DividedDifference, Removable
 from popc.compiler.ir.functions import CONDITIONS, Condition, If, Kinked, Pulse, QuadraticRoot, Step
 from popc.compiler.ir.queries import atoms_of
 from popc.compiler.notation.text import ATOM, Notation, Written
@@ -18,6 +19,9 @@ from popc.dsl.letters import in_ascii
 # The trapezoid rule for a Gaussian average: its nodes on either side, and their spacing in σ.
 NODES, SPACING = 400, 0.02
 NODE = sympy.Symbol("(node)", real=True)
+_POINTS = {sympy.Symbol(f"(point {name})", real=True): name for name in "ab"}
+
+ABOUT_HELPERS = "Divided differences such as (exp(b) - exp(a))/(b - a), with their limits at a = b."
 
 
 @dataclass(frozen=True)
@@ -78,7 +82,12 @@ class ForeignCode(Notation):
 
     def __init__(self, system: DelaySystem, names: dict[Expr, str]) -> None:
         super().__init__(system.labels)
-        self.names = {TIME: "t", **names}
+        self.names = {TIME: "t", **_POINTS, **names}
+        # The names of the functions of (a, b) that the written code calls, by their values.
+        self.helpers: dict[Expr, str] = {}
+
+    def removable(self, product: Expr) -> Expr:
+        return product
 
     def symbol(self, node: Expr) -> str:
         return (
@@ -94,6 +103,10 @@ class ForeignCode(Notation):
         return (sympy.Float(value, 17), sympy.S.One) if is_long else super().coefficient(value)
 
     def function(self, node: Expr) -> Written:
+        if isinstance(node, DividedDifference):
+            return self._call_of_helper(node), ATOM
+        if isinstance(node, Removable):
+            return self.write(node.computable())
         if isinstance(node, Kinked):
             return self.write(node.as_if())
         if isinstance(node, Pulse | special.ComplexPower):
@@ -120,6 +133,17 @@ class ForeignCode(Notation):
         if isinstance(node, QuadraticRoot):
             return f"qroot({','.join(map(self, node.args))})", ATOM
         return super().function(node)
+
+    def _call_of_helper(self, node: DividedDifference) -> str:
+        i, j, a, b = node.args
+        first, second = _POINTS
+        value = node.func(i, j, a if a.is_Integer else first, second).computable(is_short=True)
+        if value not in self.helpers:
+            self.helpers[value] = self.helper_name(f"dd{node.function}")
+        return f"{self.helpers[value]}({self(a)},{self(b)})"
+
+    def helper_name(self, stem: str) -> str:
+        return f"{stem}{len(self.helpers) + 1}"
 
     def condition(self, node: Condition) -> str:
         operands = [self.operand(each, ATOM) for each in node.args]

@@ -113,6 +113,8 @@ def export_ddebiftool(
         ),
         "\n% Column 1 + k of xx is the state at the k-th delay of sys_tau.",
         *_HELPERS,
+        *([f"% {common.ABOUT_HELPERS}"] if code.helpers else []),
+        *(f"{name} = @(a, b) {code(value)};" for value, name in code.helpers.items()),
         *body,
         f"sys_tau = @() [{', '.join(f'ip.{name}' for name in own)}];",
         "\n% The equilibria that popc finds, a column each.",

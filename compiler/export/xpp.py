@@ -72,6 +72,9 @@ class _XppCode(common.ForeignCode):
             )
         self.lines.append(left + right)
 
+    def helper_name(self, stem: str) -> str:
+        return self._fresh.new(stem)
+
     def delayed(self, node: State) -> str:
         if node.now in self._held:
             raise common.UnwritableError(
@@ -126,6 +129,10 @@ def export_xpp(system: DelaySystem, observed_at: dict[str, Place], numbers: comm
     for each in system.differential:
         add(f"{names[each.symbol]}(0)=", _history(each, start[each.name]), each.place)
         code.lines.append(f"init {names[each.symbol]}={start[each.name]!r}")
+    statements, code.lines = code.lines, [f"# {common.ABOUT_HELPERS}"] if code.helpers else []
+    for value, name in code.helpers.items():
+        add(f"{name}(a,b)=", value, system.unknowns[0].place)
+    code.lines += statements
     legend = [(names[x.symbol], x.name) for x in system.differential]
     legend += [
         *((shown[x], x.label) for x in shown),

@@ -76,12 +76,13 @@ class Delayable(Atom):
 class PerUnit(Atom):
     """A quantity with one value for each unit.
 
-    `source` marks the copy that an average runs over, as against the unit whose equation it is.
+    `source` names the index that an average runs over. It is empty for the unit whose equation it
+    is.
     """
 
     population: str
     label: str
-    source: bool
+    source: str
 
     @property
     def variable(self) -> Variable:
@@ -91,7 +92,7 @@ class PerUnit(Atom):
 class Local(PerUnit, Delayable):
     """A unit's variable."""
 
-    def __new__(cls, population: str, label: str, delay: Expr = ZERO, source: bool = False) -> Self:
+    def __new__(cls, population: str, label: str, delay: Expr = ZERO, source: str = "") -> Self:
         name = qualified(population, label)
         return cls._make(name, population=population, label=label, delay=delay, source=source)
 
@@ -99,7 +100,7 @@ class Local(PerUnit, Delayable):
 class Spread(PerUnit):
     """A unit's argument that is spread over the population."""
 
-    def __new__(cls, population: str, label: str, source: bool = False) -> Self:
+    def __new__(cls, population: str, label: str, source: str = "") -> Self:
         name = qualified(population, label)
         return cls._make(name, population=population, label=label, source=source)
 

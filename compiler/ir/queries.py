@@ -22,7 +22,7 @@ def symbols_in(expression: Expr) -> frozenset[Expr]:
 def atoms_of(kind: type[A], *expressions: Expr) -> list[A]:
     """The atoms of one kind, in an order that is the same in every process."""
     found = {atom for each in expressions for atom in symbols_in(each) if isinstance(atom, kind)}
-    return sorted(found, key=lambda atom: (getattr(atom, "name", ""), getattr(atom, "source", 0)))
+    return sorted(found, key=lambda atom: (getattr(atom, "name", ""), getattr(atom, "source", "")))
 
 
 def has_any(expression: Expr, symbols: Iterable[Expr]) -> bool:

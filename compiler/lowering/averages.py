@@ -71,7 +71,7 @@ def _average(population: str, body: Expr) -> Expr:
     if not sources:
         return body
     delay = _common_delay(body) or ZERO
-    body = body.xreplace({atom: atom.changed(source=False) for atom in sources})
+    body = body.xreplace({atom: atom.changed(source="") for atom in sources})
     return Average(population, shifted(body, -delay), delay)
 
 

@@ -22,14 +22,13 @@ from popc.compiler.ir.network import Requirement
 from popc.compiler.ir.queries import atoms_of, is_constant, shifted
 from popc.compiler.lowering import averages, built_ins
 from popc.compiler.lowering.limits import Growth
-from popc.compiler.notation.text import in_model_terms
+from popc.compiler.lowering.singularities import Singularities, with_limits
+from popc.compiler.lowering.statistics import Statistics
 from popc.dsl import syntax
 from popc.dsl.checking.program import Program, Scope, spelled
 from popc.dsl.diagnostics import Fault, Place, error
 from popc.dsl.syntax import Binary, Call, Declaration, Expression, Name, Number, Unary
 from popc.dsl.vocabulary import STATISTICS
-
-_HIGHEST_CUMULANT = 10
 
 
 @dataclass(frozen=True)
@@ -42,6 +41,8 @@ class Context:
     arguments: dict[str, Expr] = field(default_factory=dict)
     # Inside a branch of `if`, which need not be defined for all parameter values.
     is_guarded: bool = False
+    # While a limit is taken: by name and number, the symbols that stand for named numbers.
+    stand_ins: dict[tuple[str, Expr], Expr] | None = None
 
 
 class Evaluator:
@@ -51,7 +52,13 @@ class Evaluator:
         self._known: dict[tuple[str, Declaration, bool], Expr] = {}
         self._pending: list[tuple[str, Declaration, bool]] = []
         self._growth = Growth()
-        self.requirements: dict[tuple[Expr, str], Requirement] = {}
+        self._singularities = Singularities()
+        self._statistics = Statistics(self.is_single, self._singularities, program.warnings)
+        self._requirements: dict[tuple[Expr, str], Requirement] = {}
+
+    @property
+    def requirements(self) -> tuple[Requirement, ...]:
+        return tuple(map(self._singularities.relaxed, self._requirements.values()))
 
     def context(self, population: str = GLOBAL) -> Context:
         return Context(self._program.unit_of(population) or self._program.top, population)
@@ -59,7 +66,9 @@ class Evaluator:
     def whole(self, node: Expression, context: Context) -> Expr:
         """An expression that is complete: nothing in it still waits for a `mean`."""
         self._growth.start_expression()
-        value = self._averaging_singles(self._evaluate(node, context))
+        value = self._statistics.finished(self._evaluate_or_limit(node, context))
+        value = self._singularities.removed(value)
+        self._singularities.keep(value)
         if sources := averages.sources_in(value):
             name = f"{sources[0].population}.{sources[0].label}"
             raise error(
@@ -85,14 +94,26 @@ class Evaluator:
 
     def require(self, requirement: Requirement, context: Context | None = None) -> None:
         if is_constant(requirement.value) and not (context and context.is_guarded):
-            self.requirements.setdefault((requirement.value, requirement.kind), requirement)
+            self._requirements.setdefault((requirement.value, requirement.kind), requirement)
+
+    def _evaluate_or_limit(self, node: Expression, context: Context) -> Expr:
+        """Where constants or a function's arguments make it 0/0, its limit at their values."""
+        value = self._evaluate(node, context)
+        if not value.has(sympy.nan, sympy.zoo):
+            return value
+        stand_ins: dict[tuple[str, Expr], Expr] = {}
+        general = self._evaluate(node, replace(context, is_guarded=True, stand_ins=stand_ins))
+        return with_limits(general).xreplace({x: number for (_, number), x in stand_ins.items()})
 
     def _evaluate(self, node: Expression, context: Context) -> Expr:
         match node:
             case Number():
                 return sympy.Rational(node.value.numerator, node.value.denominator)
             case Name():
-                return self._name(node, context)
+                value = self._name(node, context)
+                if context.stand_ins is None or not value.is_Rational:
+                    return value
+                return context.stand_ins.setdefault((spelled(node), value), sympy.Dummy(real=True))
             case Call():
                 return self._growth.checked(self._call(node, context), node.place)
             case Unary():
@@ -116,14 +137,15 @@ class Evaluator:
         if node.operator == "*":
             return left * right
         if node.operator == "/":
-            self.require(Requirement(right, "nonzero", node.right.place, "the divisor"), context)
-            return left / right
+            needs = [Requirement(right, "nonzero", node.right.place, "the divisor")]
+            return left * self._meeting(1 / right, needs, context)
         if node.operator == "^":
             return self._meeting(*built_ins.power(node, left, right), context)
         return CONDITIONS[node.operator](left, right)
 
     def _meeting(self, value: Expr, needs: list[Requirement], context: Context) -> Expr:
-        for requirement in needs:
+        # What is infinite whatever the parameters is refused later, unless it has a limit.
+        for requirement in needs if value is not sympy.zoo else ():
             self.require(requirement, context)
         return value
 
@@ -161,8 +183,9 @@ class Evaluator:
                 f"{spelled(name)} holds a unit's own noise, which no other can read",
                 "Declare a noise at the top level to share it.",
             )
-        own = atoms_of(PerUnit, value)
-        return value.xreplace({atom: atom.changed(source=True) for atom in own})
+        assert name.owner is not None
+        own = (atom for atom in atoms_of(PerUnit, value) if not atom.source)
+        return value.xreplace({atom: atom.changed(source=name.owner.text) for atom in own})
 
     def value_of(self, declaration: Declaration, home: Context, used_at: Place) -> Expr:
         key = (home.population, declaration, home.is_guarded)
@@ -189,7 +212,7 @@ class Evaluator:
             case syntax.Const() | syntax.Observe():
                 return self.whole(declaration.value, home)
             case syntax.Let():
-                return self._evaluate(declaration.value, home)
+                return self._evaluate_or_limit(declaration.value, home)
             case syntax.Equation():
                 local = Local(population, name)
                 return Average(GLOBAL, local) if population == GLOBAL else local
@@ -222,11 +245,13 @@ class Evaluator:
 
     def _call(self, call: Call, context: Context) -> Expr:
         callee = call.callee
-        if callee.owner is None and callee.text in context.arguments:
-            return self._delayed(call, context)
-        found = self._find(callee, context)
+        is_argument = callee.owner is None and callee.text in context.arguments
+        found = None if is_argument else self._find(callee, context)
+        if is_argument or found or callee.text in (*STATISTICS, "factorial"):
+            # Nothing can be put in for a symbol that has gone into a delay or an average.
+            context = replace(context, stand_ins=None)
         if found is None:
-            return self._built_in(call, context)
+            return self._delayed(call, context) if is_argument else self._built_in(call, context)
         declaration, home = found
         if not (isinstance(declaration, syntax.Let) and declaration.formals):
             return self._delayed(call, context)
@@ -242,7 +267,7 @@ class Evaluator:
             formal.name.text: value.xreplace(hidden)
             for formal, value in zip(declaration.formals, values, strict=True)
         }
-        result = self._evaluate(declaration.value, replace(home, arguments=arguments))
+        result = self._evaluate_or_limit(declaration.value, replace(home, arguments=arguments))
         if callee.owner:
             result = self._as_source(callee, result)
         return result.xreplace({stand_in: atom for atom, stand_in in hidden.items()})
@@ -255,7 +280,7 @@ class Evaluator:
             return If(condition, *(self._evaluate(each, guarded) for each in call.arguments[1:]))
         values = [self._evaluate(argument, context) for argument in call.arguments]
         if name in STATISTICS:
-            return self._statistic(call, values * 2 if name == "var" else values)
+            return self._statistics.of(call, values * 2 if name == "var" else values)
         return self._meeting(*built_ins.applied(call, values), context)
 
     def _delayed(self, call: Call, context: Context) -> Expr:
@@ -291,59 +316,10 @@ class Evaluator:
         self.require(Requirement(delay, "nonnegative", place, "the delay"))
         return shifted(value, delay)
 
-    def _statistic(self, call: Call, values: list[Expr]) -> Expr:
-        function = call.callee.text
-        populations = {atom.population for each in values for atom in averages.sources_in(each)}
-        if len(populations) > 1:
-            values = [self._averaging_singles(value) for value in values]
-            populations = {name for name in populations if not self.is_single(name)}
-        if len(populations) > 1:
-            raise error(
-                call.place,
-                f"this {function} runs over two populations, {' and '.join(sorted(populations))}",
-                "Give each population its own mean(...).",
-            )
-        targets = [atom for value in values for atom in averages.targets_in(value)]
-        if targets and (len(values) > 1 or not (populations or _names_a_source(call))):
-            label = targets[0].label
-            if isinstance(targets[0], Noise):
-                raise error(call.place, f"the noise '{label}' has no {function} over the units")
-            raise error(
-                call.place,
-                f"'{label}' is this unit's own value, so {function} cannot run over it",
-                f"Name the population, as in pre.{label} or {targets[0].population}.{label}.",
-            )
-        population = populations.pop() if populations else GLOBAL
-        if len(values) > _HIGHEST_CUMULANT:
-            raise error(call.place, f"cumulants go up to order {_HIGHEST_CUMULANT}")
-        if len(values) > 1:
-            return averages.cumulant_over(population, values)
-        try:
-            return averages.mean_over(population, values[0])
-        except averages.TooManyTermsError:
-            cause = f"this separates into more than {averages.MOST_SEPARATED} averages"
-            raise error(call.place, cause, "Lower the power, or apply it to the mean.") from None
-        except averages.InseparableError as failure:
-            raise error(
-                call.place,
-                f"the term {in_model_terms(failure.term)} cannot be separated into source and "
-                "target, so it would cost O(N²) a step",
-                "Sums, products, whole powers, and sin, cos or exp of a difference separate. "
-                "Or apply the function to the mean instead.",
-            ) from None
-
     def is_single(self, population: str) -> bool:
         declaration = self._program.top.names[population]
         assert isinstance(declaration, syntax.Population)
         return bool(self._evaluate(declaration.size, self.context()) == 1)
-
-    def _averaging_singles(self, value: Expr) -> Expr:
-        single = (atom for atom in averages.sources_in(value) if self.is_single(atom.population))
-        return value.xreplace({atom: averages.mean_over(atom.population, atom) for atom in single})
-
-
-def _names_a_source(call: Call) -> bool:
-    return any(isinstance(node, Name) and node.owner for node in syntax.walk(call))
 
 
 def _unaveraged(node: Expression, label: str) -> Place | None:

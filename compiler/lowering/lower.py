@@ -5,7 +5,18 @@ from fractions import Fraction
 
 import sympy
 
-from popc.compiler.ir.atoms import GLOBAL, ONE, ZERO, Average, Draw, Expr, Local, Noise, Spread
+from popc.compiler.ir.atoms import (
+    GLOBAL,
+    ONE,
+    ZERO,
+    Average,
+    Draw,
+    Expr,
+    Local,
+    Noise,
+    Spread,
+    parameter,
+)
 from popc.compiler.ir.functions import PERIODIC, If, Mod
 from popc.compiler.ir.network import (
     AdiabaticChoice,
@@ -19,6 +30,7 @@ from popc.compiler.ir.network import (
 )
 from popc.compiler.ir.queries import atoms_of, has_any, is_constant, shifted
 from popc.compiler.lowering.expressions import Context, Evaluator
+from popc.compiler.lowering.singularities import coincidences
 from popc.dsl import syntax
 from popc.dsl.checking.program import Program, spelled
 from popc.dsl.diagnostics import Diagnostic, Fault, Findings, Place, error
@@ -63,8 +75,12 @@ class _Lowering:
             self._noises(top),
             observables,
             self._adiabatic(populations),
-            tuple(evaluator.requirements.values()),
-            (*self._program.warnings, *_phases_on_the_line(populations, observables)),
+            evaluator.requirements,
+            (
+                *self._program.warnings,
+                *_phases_on_the_line(populations, observables),
+                *dict.fromkeys(_limits_not_taken(populations, parameters)),
+            ),
         )
 
     def _observable(self, observe: syntax.Observe) -> Observable:
@@ -259,6 +275,22 @@ def _is_linear(value: Expr, noises: list[Noise]) -> bool:
     else:
         combines_linearly = isinstance(value, sympy.Add) or (value.is_Mul and len(noisy) == 1)
     return combines_linearly and all(_is_linear(argument, noises) for argument in noisy)
+
+
+def _limits_not_taken(
+    populations: list[Population], parameters: dict[str, Expr]
+) -> Iterator[Diagnostic]:
+    numbers = {parameter(name): value for name, value in parameters.items()}
+    for variable in (x for each in populations for x in each.variables):
+        if names := coincidences(variable.drift, numbers):
+            yield Diagnostic(
+                variable.place,
+                f"a quotient here is 0/0 at one point for the given values of {', '.join(names)}, "
+                "but not for others, so it has no limit there and is inaccurate close by",
+                "Use the same parameter above and below, as in (V - a)/(1 - exp(-(V - a)/k)), or "
+                "declare them with const.",
+                "warning",
+            )
 
 
 def _phases_on_the_line(

@@ -23,6 +23,7 @@ from popc.compiler.ir.atoms import (
     Label,
     PerUnit,
 )
+from popc.compiler.ir.differences import Removable, as_formulas
 from popc.compiler.ir.special import (
     VARIABLES,
     ComplexPower,
@@ -61,6 +62,7 @@ class Notation:
         return self.write(sympy.sympify(expression, strict=True))[0]
 
     def write(self, node: Expr) -> Written:
+        node = self._prepared(node)
         if isinstance(node, Kept):
             return self.write(node.args[0])
         if isinstance(node, sympy.Determinant):
@@ -86,7 +88,8 @@ class Notation:
 
     def signed_terms(self, node: Expr) -> list[str]:
         """The terms of a sum, each but the first with its sign in front."""
-        terms = sorted(map(_sign_outside, sympy.Add.make_args(node)), key=self._term_order)
+        prepared = map(self._prepared, sympy.Add.make_args(node))
+        terms = sorted(map(_sign_outside, prepared), key=self._term_order)
         is_negative = [term.as_coeff_Mul()[0] < 0 for term in terms]
         if is_negative[0] and not all(is_negative) and self._may_lead(terms, is_negative):
             lead = is_negative.index(False)
@@ -96,6 +99,10 @@ class Notation:
         for term, negative in zip(terms[1:], is_negative[1:], strict=True):
             written.append(f"- {self.operand(-term, PRODUCT)}" if negative else f"+ {self(term)}")
         return written
+
+    def _prepared(self, term: Expr) -> Expr:
+        factors = (x.base if x.is_Pow else x for x in sympy.Mul.make_args(term))
+        return self.removable(term) if any(isinstance(x, Removable) for x in factors) else term
 
     def _may_lead(self, terms: list[Expr], is_negative: list[bool]) -> bool:
         """Short sums read better from a positive term: m(t - tau) - m."""
@@ -153,6 +160,10 @@ class Notation:
         return not factor.is_number, bool(ranks), shape, ranks, factor.sort_key()
 
     # The spelling.
+
+    def removable(self, product: Expr) -> Expr:
+        """What to write for a product with a removable singularity."""
+        return as_formulas(product)
 
     def bracket(self, text: str) -> str:
         return f"({text})"

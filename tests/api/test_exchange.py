@@ -234,3 +234,31 @@ def test_jumping_functions_go_to_xppaut_and_come_back(cli):
     assert xppaut("m.ode")[-1, 1:] == pytest.approx(expected)
     run = popc.loads(popc.import_xpp("m.ode")).moments.simulate(1)
     assert [run[f"x{k}"][-1] for k in range(6)] == pytest.approx(expected)
+
+
+SINGULAR = """
+param k = 10, V = -40
+x' = (V + 40)/(1 - exp(-(V + 40)/k)) - x
+y' = sin(y)/y - y/k
+z' = 1/tanh(z) - 1/z - z*log(z) + 1
+"""
+SINGULAR_AVERAGE = "unit U { noise xi\n x' = x/(exp(x) - 1) - x + xi }\npopulation A[9] = U"
+
+
+@needs("xppaut")
+@pytest.mark.parametrize("text", [SINGULAR, SINGULAR_AVERAGE])
+def test_xppaut_starts_where_a_formula_is_zero_over_zero(cli, text):
+    system = popc.loads(text).moments
+    system.export("xpp", "m.ode", time=1)
+    run = system.simulate(1)
+    expected = [float(run[name][-1]) for name in system.variables]
+    assert xppaut("m.ode")[-1, 1:] == pytest.approx(expected, rel=2e-5)
+
+
+@needs("octave")
+def test_octave_has_the_limits_too(cli):
+    popc.loads(SINGULAR).moments.export("ddebiftool", "exported.m")
+    script = "exported; printf('%.17g ', sys_rhs([0; 1e-9; 0], par))"
+    done = subprocess.run(["octave", "--no-gui", "--eval", script], capture_output=True, text=True)
+    rates = np.array(done.stdout.split("\n")[-1].split(), dtype=float)
+    assert rates == pytest.approx([10, 1 - 1e-10, 1], rel=1e-13), done.stderr

@@ -1,0 +1,185 @@
+"""mean, var, cov and cumulant: which names each runs over, and its value.
+
+A name such as `pre.x` or `A.x` carries an index, `pre` or `A`. A statistic with one index in it
+runs over that. One with several waits for the statistics around it, and the nest then shares the
+indices out from the outside in, so that two means give a double sum.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import sympy
+
+from popc.compiler.ir.atoms import GLOBAL, Expr, Noise
+from popc.compiler.ir.queries import degree_in
+from popc.compiler.ir.special import Unevaluated
+from popc.compiler.lowering import averages
+from popc.compiler.lowering.singularities import Singularities
+from popc.compiler.notation.text import in_model_terms
+from popc.dsl import syntax
+from popc.dsl.diagnostics import Diagnostic, error
+from popc.dsl.syntax import Call, Name
+
+_HIGHEST_CUMULANT = 10
+
+
+class _Waiting(Unevaluated):
+    """(the number of its call, argument, …): a statistic whose index is not yet settled."""
+
+
+@dataclass
+class Statistics:
+    is_single: Callable[[str], bool]
+    singularities: Singularities
+    warnings: list[Diagnostic]
+
+    def __post_init__(self) -> None:
+        self._calls: list[Call] = []
+
+    def of(self, call: Call, values: list[Expr]) -> Expr:
+        if len(values) > _HIGHEST_CUMULANT:
+            raise error(call.place, f"cumulants go up to order {_HIGHEST_CUMULANT}")
+        if len(_indices(*values)) > 1:
+            values = [self._averaging_singles(value) for value in values]
+        self._calls.append(call)
+        node = _Waiting(len(self._calls) - 1, *values)
+        return self._settled(node, set()) if len(_indices(node)) <= _depth(node) else node
+
+    def finished(self, value: Expr) -> Expr:
+        """An expression that no further statistic will enclose."""
+        value = value.xreplace({each: self._settled(each, set()) for each in _outermost(value)})
+        return self._averaging_singles(value)
+
+    def _averaging_singles(self, value: Expr) -> Expr:
+        single = (atom for atom in averages.sources_in(value) if self.is_single(atom.population))
+        return value.xreplace({atom: averages.mean_over(atom.population, atom) for atom in single})
+
+    def _settled(self, node: Expr, outer: set[str]) -> Expr:
+        """`outer` are the indices that enclosing statistics run over."""
+        call, values = self._calls[node.args[0]], sympy.Tuple(*node.args[1:])
+        own = self._own_indices(call, values, outer)
+        inner = {each: self._settled(each, outer | own) for each in _outermost(values)}
+        values = values.xreplace(inner)
+        # To this statistic, the units of enclosing ones are as fixed as the target.
+        fixed = {
+            atom: atom.changed(label=f"{atom.source}.{atom.label}", source="")
+            for atom in averages.sources_in(values)
+            if atom.source not in own
+        }
+        if fixed and len(values) > 1:
+            raise error(
+                call.place,
+                f"this {call.callee.text} holds {next(iter(fixed.values())).label}, which belongs "
+                "to the statistic around it",
+                "Write it with means, as in mean(u^2) - mean(u)^2.",
+            )
+        value = self._computed(call, list(values.xreplace(fixed)))
+        return value.xreplace({stand_in: atom for atom, stand_in in fixed.items()})
+
+    def _own_indices(self, call: Call, values: Expr, outer: set[str]) -> set[str]:
+        nested = _outermost(values)
+        free = _indices(values) - outer
+        if not nested:
+            return free or _indices(values)
+        stand_ins = {each: sympy.Dummy() for each in nested}
+        if direct := _indices(values.xreplace(stand_ins)) - outer:
+            return direct
+        if "pre" in free:
+            return {"pre"}
+        if len(free) > 1 and not _is_plain_sum(values):
+            first, second = sorted(free)[:2]
+            raise error(
+                call.place,
+                f"this {call.callee.text} could run over {first} or over {second}",
+                "Name its own population outside the inner mean too, or write pre for it.",
+            )
+        return set(sorted(free)[:1])
+
+    def _computed(self, call: Call, values: list[Expr]) -> Expr:
+        """The statistic over all the sources in `values`, as one index."""
+        function = call.callee.text
+        sources = averages.sources_in(sympy.Tuple(*values))
+        populations = {atom.population for atom in sources}
+        if len(populations) > 1:
+            raise error(
+                call.place,
+                f"this {function} runs over two populations, {' and '.join(sorted(populations))}",
+                "Give each population its own mean(...).",
+            )
+        targets = [atom for value in values for atom in averages.targets_in(value)]
+        if targets and (len(values) > 1 or not (populations or _names_a_source(call))):
+            label = targets[0].label
+            if isinstance(targets[0], Noise):
+                raise error(call.place, f"the noise '{label}' has no {function} over the units")
+            raise error(
+                call.place,
+                f"'{label}' is this unit's own value, so {function} cannot run over it",
+                f"Name the population, as in pre.{label} or {targets[0].population}.{label}.",
+            )
+        if not sources:
+            self._warn_if_idle(call)
+        population = populations.pop() if populations else GLOBAL
+        merged = {atom: atom.changed(source=population) for atom in sources}
+        values = [value.xreplace(merged) for value in values]
+        regular = [self.singularities.removed(value) for value in values]
+        if len(values) > 1:
+            return averages.cumulant_over(population, regular)
+        try:
+            return averages.mean_over(population, regular[0])
+        except (averages.TooManyTermsError, averages.InseparableError):
+            # A limit can tie a source to the target, where the plain formula separates.
+            return _separated(call, population, values[0])
+
+    def _warn_if_idle(self, call: Call) -> None:
+        (first, *_) = call.arguments
+        if isinstance(first, Call) and first.callee.text == call.callee.text == "mean":
+            warning = Diagnostic(
+                call.place,
+                "the inner mean runs over all the names here, so this is no double sum",
+                "Give each mean a name of its own, as in mean(mean(pre.x * A.x)).",
+                "warning",
+            )
+            self.warnings += [] if warning in self.warnings else [warning]
+
+
+def _separated(call: Call, population: str, value: Expr) -> Expr:
+    try:
+        return averages.mean_over(population, value)
+    except averages.TooManyTermsError:
+        cause = f"this separates into more than {averages.MOST_SEPARATED} averages"
+        raise error(call.place, cause, "Lower the power, or apply it to the mean.") from None
+    except averages.InseparableError as failure:
+        raise error(
+            call.place,
+            f"the term {in_model_terms(failure.term)} cannot be separated into source and "
+            "target, so it would cost O(N²) a step",
+            "Sums, products, whole powers, and sin, cos or exp of a difference separate. "
+            "Or apply the function to the mean instead.",
+        ) from None
+
+
+def _indices(*values: Expr) -> set[str]:
+    return {atom.source for value in values for atom in averages.sources_in(value)}
+
+
+def _outermost(value: Expr) -> list[Expr]:
+    if isinstance(value, _Waiting):
+        return [value]
+    return [each for argument in value.args for each in _outermost(argument)]
+
+
+def _depth(node: Expr) -> int:
+    """How many waiting statistics are nested here."""
+    return 1 + max(map(_depth, _outermost(sympy.Tuple(*node.args))), default=0)
+
+
+def _is_plain_sum(values: Expr) -> bool:
+    """Whether the means in a mean enter linearly, so that their order does not matter."""
+    stand_ins = {each: sympy.Dummy() for each in _outermost(values)}
+    degree = degree_in(values[0].xreplace(stand_ins), list(stand_ins.values()))
+    inner = (_is_plain_sum(sympy.Tuple(*each.args[1:])) for each in stand_ins)
+    return len(values) == 1 and degree <= 1 and all(inner)
+
+
+def _names_a_source(call: Call) -> bool:
+    return any(isinstance(node, Name) and node.owner for node in syntax.walk(call))
