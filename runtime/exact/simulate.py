@@ -48,7 +48,8 @@ def simulate_exact(
         return _Run(ensemble, method, dt, monitor).to_the_end(progress, earlier)
 
     largest = fixed_step.largest_step(layout.timing, ensemble.parameters, options, longest)
-    recording = fixed_step.run_with_fixed_step(run, method, options, largest)
+    has_twin = not any(each.name or each.is_noisy for each in layout.populations)
+    recording = fixed_step.run_with_fixed_step(run, method, options, largest, has_twin)
     if options.every is None and recording.dt is not None:
         warn_if_thinned(options.time, fixed_step.default_every(options.time, recording.dt))
     return recording

@@ -51,11 +51,11 @@ class FieldSystem:
         """The delay of each value."""
         return np.concatenate([np.zeros(self.size), self.delays(parameters)[self.delay_indices]])
 
-    def rates(self, values: Floats, parameters: Floats, t: float = 0.0) -> Floats:
+    def rates(self, values: Floats, parameters: Floats, t: float | Floats = 0.0) -> Floats:
         quiet = np.concatenate([parameters, self._no_noise])
         return evaluate(self.layout.rates, (self.size,), values, quiet, t)
 
-    def jacobian(self, values: Floats, parameters: Floats, t: float = 0.0) -> Floats:
+    def jacobian(self, values: Floats, parameters: Floats, t: float | Floats = 0.0) -> Floats:
         return evaluate(self.layout.jacobian, (self.size, len(self.sources)), values, parameters, t)
 
     def sensitivity(self, values: Floats, parameters: Floats) -> Floats:

@@ -27,12 +27,16 @@ class RunOptions:
     time: float
     seed: int = _option(None, int, "Drawn and reported if left out.")
     method: str | None = _option(
-        None, str, "heun or euler; for a mean field also dopri5, its default.", "NAME"
+        None,
+        str,
+        "heun or euler; for a mean field also dopri5, radau (for stiff equations), "
+        "or dopri5+radau, its default.",
+        "NAME",
     )
     dt: float | None = _option(
         None, float, "The step, or an adaptive method's largest. Chosen if left out."
     )
-    rtol: float | None = _option(None, float, "The tolerance of dopri5; 1e-8 if left out.")
+    rtol: float | None = _option(None, float, "An adaptive method's tolerance; 1e-8 if left out.")
     every: float | None = _option(None, float, "The recording interval.", "DT")
     threads: int | None = _option(None, int, "At most this many. It changes no result.")
     units: int = _option(0, int, "Also record K units of each population.", "K")

@@ -14,7 +14,7 @@ import numpy as np
 
 from popc.runtime.abi import Timing
 from popc.runtime.arrays import Floats, stacked
-from popc.runtime.errors import BlowUpError, warn
+from popc.runtime.errors import BlowUpError, ComputationError, warn
 from popc.runtime.runs.options import MOST_STEPS, RunOptions
 from popc.runtime.runs.recording import Recording, round_down
 from popc.runtime.stepping.jumps import shortest_stretch
@@ -32,6 +32,8 @@ _MOST_REFINEMENTS, _MOST_RESTARTS = 5, 16
 # Where nothing says by how much a step is too large.
 _BLIND_FACTOR = 4
 _WINDOW = 16384
+# Of popc's own choice: a wait of which the user is told, and one that is refused if it is needless.
+_MANY_STEPS, _NEEDLESSLY_MANY_STEPS = 1e8, 2e8
 # In radians from sample to sample.
 _OBSERVED_TURN = 0.3
 
@@ -58,6 +60,7 @@ OWN_BLOW_UP = (
     "Smaller steps do not help: the solution itself blows up, or leaves the domain of a function. "
     "Check the signs of the equations, the parameters and the initial state."
 )
+_IF_STIFF = "If the equations are stiff, a mean field (--system moments) takes implicit steps."
 
 
 @dataclass
@@ -134,8 +137,12 @@ def run_with_fixed_step(
     method: Method,
     options: RunOptions,
     largest: float,
+    has_adaptive_twin: bool,
 ) -> Recording:
-    """Run with the user's `dt`, or with the first step from `largest` down that is fine enough."""
+    """Run with the user's `dt`, or with the first step from `largest` down that is fine enough.
+
+    A run `has_adaptive_twin` if an adaptive method can solve the very same equations.
+    """
     dt, time = options.dt, options.time
     if dt is not None:
         monitor = StepMonitor(method, may_refine=False)
@@ -144,7 +151,11 @@ def run_with_fixed_step(
         return recording
     dt, refinements, restarts = round_down(largest), 0, 0
     failures: list[float] = []
+    has_warned = False
     while True:
+        if restarts and time / dt >= _MANY_STEPS:
+            _object_to_many_steps(dt, time, has_adaptive_twin, has_warned)
+            has_warned = True
         can_shrink = time / dt < MOST_STEPS / 100 and restarts < _MOST_RESTARTS
         monitor = StepMonitor(method, may_refine=can_shrink and refinements < _MOST_REFINEMENTS)
         restarts += 1
@@ -157,12 +168,31 @@ def run_with_fixed_step(
             failures.append(failure.time)
             is_repeated = len(failures) > 3 and math.isclose(*failures[-2:], rel_tol=0.02)
             if is_repeated or not can_shrink:
-                raise DivergenceError(failure.variable, failure.time, OWN_BLOW_UP) from None
+                is_own = is_repeated or restarts > _MOST_RESTARTS
+                remedy = OWN_BLOW_UP if is_own else f"No smaller step would finish. {_IF_STIFF}"
+                raise DivergenceError(failure.variable, failure.time, remedy) from None
             dt = round_down(dt / _BLIND_FACTOR)
         else:
             remedy = "Refining stopped here: check the result with a smaller dt."
             _warn_if_coarse(monitor, dt, 2 * method.target_change, remedy)
             return recording
+
+
+def _object_to_many_steps(
+    dt: float, time: float, has_adaptive_twin: bool, has_warned: bool
+) -> None:
+    finding = (
+        f"the fastest motion needs fixed steps of {dt:g} or less, which makes {time / dt:.0e} of "
+        "them or more."
+    )
+    if has_adaptive_twin and time / dt >= _NEEDLESSLY_MANY_STEPS:
+        raise ComputationError(
+            f"{finding} Use the moments system (--system moments) with its default method: it "
+            "solves the same equations with adaptive steps, also where they are stiff. To go on "
+            "with fixed steps, give dt."
+        )
+    if not has_warned:
+        warn(f"{finding} {_IF_STIFF}")
 
 
 def _warn_if_coarse(monitor: StepMonitor, dt: float, limit: float, remedy: str) -> None:

@@ -241,8 +241,8 @@ class Trapezoid:
     def __init__(self, method):
         self.method = method._replace(needs_jacobian=True)
 
-    def driver(self, size):
-        return partial(Trapezoid.take_steps, np.zeros(size))
+    def driver(self, equations):
+        return partial(Trapezoid.take_steps, np.zeros(equations.size))
 
 
 @pytest.fixture

@@ -9,14 +9,22 @@ from typing import Any, NamedTuple
 
 from popc.runtime.arrays import Flags, Floats, Integers
 from popc.runtime.field.runs import evaluation
-from popc.runtime.field.runs.evaluation import DEGREE, Equations, Past, call, complete, value_at
-from popc.runtime.field.runs.stepper import Attempt, Step
-from popc.runtime.native.jit import Driver, helper, merged
+from popc.runtime.field.runs.evaluation import (
+    DEGREE,
+    Equations,
+    Past,
+    call,
+    complete,
+    fit_algebraic,
+    value_at,
+)
+from popc.runtime.field.runs.stepper import Attempt, Step, allowed_error
+from popc.runtime.native.jit import Driver, jitable, merged
 from popc.runtime.stepping.fixed_step import MOST_SQUARE
 
 # Entries of `clock`, of `counters`, and the outcomes of `take_steps`.
 NOW, STEP, PEAK = range(3)
-SEGMENTS, NEXT_STOP, CULPRIT, NEEDS_RESTART = range(4)
+SEGMENTS, NEXT_STOP, CULPRIT, NEEDS_RESTART, STRAINED_STEPS = range(5)
 PAUSED, ARRIVED, NOT_FINITE, STEP_VANISHED, BRANCH_LOST = range(5)
 
 _MOST_REPEATS = 8
@@ -26,6 +34,8 @@ _MARGIN = 4e-15
 _MOST_TURN, _MOST_APPROACH = 0.4, 1.5
 # Relative to the longest step. A limiter that still moves too far in one this short has jumped.
 _JUMP = 1e-5
+# In tolerances. A step with a smaller error, and no failure before it, was kept short by a limit.
+_STRAINED = 0.02
 
 
 class Control(NamedTuple):
@@ -34,12 +44,16 @@ class Control(NamedTuple):
     error_order: int
     longest: float
     shortest_delay: float
-    # The largest magnitude of a time, which sets the resolution of all.
+    longest_delay: float
+    # The largest magnitude of a time.
     horizon: float
     clock: Floats
     counters: Integers
     # For each variable, the sums of the rate's squared change within a step, and of its square.
     rate_change: Floats
+    # For each variable, its largest magnitude, and the largest error of a step.
+    peaks: Floats
+    errors: Floats
     # The arguments that a step may not leap over, at its start and its end. Angles come first.
     angles: int
     limiters: Floats
@@ -60,7 +74,7 @@ def driver_for(attempt: Attempt) -> Callable[..., int]:
 
     def take_steps(own: Any, e: Equations, past: Past, step: Step, c: Control, stops: Stops) -> int:
         """Step until the last stop, or until the store of segments is full."""
-        margin, exponent = _MARGIN * c.horizon, -1 / c.error_order if c.error_order else 0.0
+        exponent = -1 / c.error_order if c.error_order else 0.0
         may_grow = True
         while c.counters[NEXT_STOP] < len(stops.times):
             segment, stop = c.counters[SEGMENTS], c.counters[NEXT_STOP]
@@ -72,16 +86,22 @@ def driver_for(attempt: Attempt) -> Callable[..., int]:
             for source in range(stops.noise.shape[1]):
                 slot = len(e.parameters) - 2 * (stops.noise.shape[1] - source)
                 e.parameters[slot] = stops.noise[stop, source]
+            # The first steps of a long run may be far shorter than the rounding of its end.
+            margin = _MARGIN * min(c.horizon, 1e3 * (abs(t) + h + c.longest_delay))
             error = _try_step(attempt, own, e, past, step, c, segment, t, h, min(margin, h / 4))
             if not 0 <= error <= 1:
-                if c.rtol == 0 or h <= max(1e-3 * margin, _MARGIN * abs(t)):
+                if c.rtol == 0 or h <= max(1e-3 * margin, _MARGIN * abs(t), 1e-60 * c.horizon):
                     return (
                         BRANCH_LOST if error < 0 else STEP_VANISHED if error < 1e300 else NOT_FINITE
                     )
                 c.clock[STEP] = h * (max(0.2, 0.9 * error**exponent) if 0 < error < 1e300 else 0.25)
                 may_grow = False
                 continue
+            is_strained = not may_grow
             for u in range(e.size):
+                made = h * abs(step.error[u])
+                is_strained |= made > _STRAINED * allowed_error(step, u, e.values[u])
+                c.errors[u], c.peaks[u] = max(c.errors[u], made), max(c.peaks[u], abs(e.values[u]))
                 step.state[u] = e.values[u]
                 c.clock[PEAK] = max(c.clock[PEAK], abs(step.state[u]))
                 first, second = step.rate[u], step.predicted_rate[u]
@@ -96,11 +116,18 @@ def driver_for(attempt: Attempt) -> Callable[..., int]:
             c.clock[STEP] = max(proposal, c.clock[STEP]) if arrives and error < 0.5 else proposal
             c.clock[NOW], may_grow = stops.times[stop] if arrives else t + h, True
             c.counters[SEGMENTS] += 1
+            c.counters[STRAINED_STEPS] += is_strained
             c.counters[NEXT_STOP] += arrives
             c.counters[NEEDS_RESTART] = arrives and stops.is_jump[stop]
         return ARRIVED
 
     return Driver(take_steps)
+
+
+@jitable
+def floor_below(peak: float, rtol: float) -> float:
+    """The error that is negligible in a variable which has been as large as `peak`."""
+    return max(1e-6 * rtol, 1e-15) * peak + 1e-100
 
 
 @merged
@@ -134,16 +161,22 @@ def _try_step(
         c.counters[NEEDS_RESTART] = 0
     for u in range(e.differential):
         polynomial[u, 1] = h * step.rate[u]
-    floor = max(1e-6 * c.rtol, 1e-15) * c.clock[PEAK] + 1e-100
+    step.tolerance.shared_floor[0] = floor_below(c.clock[PEAK], c.rtol)
     for _ in range(_MOST_REPEATS):
         if not attempt(own, e, past, step, segment, h, margin):
             return -1.0
+        if c.clock[PEAK] == 0:
+            # A state of zeros has no scale but that of the step which leaves it.
+            reached = 0.0
+            for u in range(e.differential):
+                reached = max(reached, abs(e.values[u]))
+            step.tolerance.shared_floor[0] = floor_below(reached, c.rtol)
         error, change = 0.0, 0.0
         for u in range(e.differential):
             if not (math.isfinite(e.values[u]) and math.isfinite(step.end_rate[u])):
                 c.counters[CULPRIT] = u
                 return math.inf
-            scale = h / (c.rtol * max(abs(step.state[u]), abs(e.values[u])) + floor)
+            scale = h / allowed_error(step, u, e.values[u])
             estimate, moved = step.error[u], 0.0
             for power in range(DEGREE):
                 moved = moved * 2 + step.dense[u, power] * h - polynomial[u, power + 1]
@@ -154,7 +187,7 @@ def _try_step(
         if e.limiters:
             call(e, e.limiters, t + h - margin, c.limiters, c.limiters.shape[1])
             error = max(error, _leap(c) ** c.error_order if h > _JUMP * c.longest else 0.0)
-        if e.size > e.differential and not _fit_algebraic(e, past, segment, margin):
+        if e.size > e.differential and not fit_algebraic(e, past, segment, margin):
             return -1.0
         if c.rtol == 0 or h <= c.shortest_delay or change < 0.05:
             return error
@@ -174,28 +207,6 @@ def _leap(c: Control) -> float:
         if largest < move < math.inf:
             largest = move
     return min(largest, 100.0)
-
-
-@helper
-def _fit_algebraic(e: Equations, past: Past, segment: int, margin: float) -> bool:
-    """The quartic through the algebraic variables at five points, the step's end being last."""
-    t, h, polynomial = past.starts[segment], past.spans[segment], past.coefficients[segment]
-    for u in range(e.differential, e.size):
-        e.values[u] = polynomial[u, 0]
-    for node in range(1, DEGREE + 1):
-        for u in range(e.differential):
-            e.values[u] = value_at(past, segment, u, node / DEGREE)
-        when = t + h * node / DEGREE
-        if not complete(e, past, segment, when, min(when, t + h - margin)):
-            return False
-        for u in range(e.differential, e.size):
-            e.out[node * e.size + u] = e.values[u] - polynomial[u, 0]
-    for u in range(e.differential, e.size):
-        for power in range(1, DEGREE + 1):
-            polynomial[u, power] = 0.0
-            for node in range(1, DEGREE + 1):
-                polynomial[u, power] += evaluation.FIT[power, node] * e.out[node * e.size + u]
-    return True
 
 
 @Driver

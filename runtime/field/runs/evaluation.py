@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from popc.runtime.arrays import Floats, Integers
+from popc.runtime.field.runs.linear import solve_in_place
 from popc.runtime.native.intrinsics import call_point, pointer
 from popc.runtime.native.jit import helper, inlined, merged
 
@@ -105,6 +106,28 @@ def rates_at(
 
 
 @helper
+def fit_algebraic(e: Equations, past: Past, segment: int, margin: float) -> bool:
+    """The quartic through the algebraic variables at five points, the step's end being last."""
+    t, h, polynomial = past.starts[segment], past.spans[segment], past.coefficients[segment]
+    for u in range(e.differential, e.size):
+        e.values[u] = polynomial[u, 0]
+    for node in range(1, DEGREE + 1):
+        for u in range(e.differential):
+            e.values[u] = value_at(past, segment, u, node / DEGREE)
+        when = t + h * node / DEGREE
+        if not complete(e, past, segment, when, min(when, t + h - margin)):
+            return False
+        for u in range(e.differential, e.size):
+            e.out[node * e.size + u] = e.values[u] - polynomial[u, 0]
+    for u in range(e.differential, e.size):
+        for power in range(1, DEGREE + 1):
+            polynomial[u, power] = 0.0
+            for node in range(1, DEGREE + 1):
+                polynomial[u, power] += FIT[power, node] * e.out[node * e.size + u]
+    return True
+
+
+@helper
 def _solve_algebraic(e: Equations, t: float) -> bool:
     """Newton's method from the present values. It must contract, so that it keeps to its branch.
 
@@ -121,7 +144,7 @@ def _solve_algebraic(e: Equations, t: float) -> bool:
                 e.system[row, column] = -e.slopes[first + row, first + column]
             e.system[row, count] = e.out[first + row]
             is_exact &= e.out[first + row] == 0
-        sign = _solve_in_place(e.system)
+        sign = solve_in_place(e.system)
         if is_exact:
             return sign >= 0
         change, size = 0.0, 0.0
@@ -136,32 +159,3 @@ def _solve_algebraic(e: Equations, t: float) -> bool:
             return False
         previous = change
     return False
-
-
-@helper
-def _solve_in_place(system: Floats) -> float:
-    """Gaussian elimination on [A | b], which leaves A⁻¹b in the last column.
-
-    Returns sign(det A).
-    """
-    count, sign = len(system), 1.0
-    for pivot in range(count):
-        best = pivot
-        for row in range(pivot + 1, count):
-            if abs(system[row, pivot]) > abs(system[best, pivot]):
-                best = row
-        if best != pivot:
-            sign = -sign
-            for column in range(pivot, count + 1):
-                kept = system[pivot, column]
-                system[pivot, column], system[best, column] = system[best, column], kept
-        if system[pivot, pivot] <= 0:
-            sign = -sign if system[pivot, pivot] < 0 else 0.0
-        for row in range(count):
-            if row != pivot and sign != 0:
-                factor = system[row, pivot] / system[pivot, pivot]
-                for column in range(pivot, count + 1):
-                    system[row, column] -= factor * system[pivot, column]
-    for row in range(count):
-        system[row, count] /= system[row, row]
-    return sign

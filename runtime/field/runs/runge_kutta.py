@@ -108,8 +108,9 @@ class RungeKutta(NamedTuple):
     method: Method
     tableau: Tableau
 
-    def driver(self, size: int) -> Callable[..., int]:
-        return partial(_take_steps, (self.tableau, np.zeros((len(self.tableau.nodes), size))))
+    def driver(self, equations: Equations) -> Callable[..., int]:
+        stages = np.zeros((len(self.tableau.nodes), equations.size))
+        return partial(_take_steps, (self.tableau, stages))
 
 
 DORMAND_PRINCE = RungeKutta(Method("dopri5", error_order=5), _dormand_prince())

@@ -7,13 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from popc.runtime.arrays import Floats, stacked
-from popc.runtime.errors import ArgumentError, ComputationError, warn
+from popc.runtime.errors import ArgumentError, warn
 from popc.runtime.field.runs.control import Stops
 from popc.runtime.field.runs.history import History, breakpoints, distinct
+from popc.runtime.field.runs.radau import RADAU
 from popc.runtime.field.runs.runge_kutta import DORMAND_PRINCE, EULER_STEPPER, HEUN_STEPPER
 from popc.runtime.field.runs.sample_checks import SampleChecks
+from popc.runtime.field.runs.scales import Scales, run_at_own_scales
 from popc.runtime.field.runs.solution import Solution
 from popc.runtime.field.runs.stepper import Stepper
+from popc.runtime.field.runs.stiffness import SWITCHING, Switching, adaptive_steps
 from popc.runtime.field.system import FieldSystem
 from popc.runtime.random.brownian import brownian_normals
 from popc.runtime.random.draws import standard_draws
@@ -26,12 +29,14 @@ from popc.runtime.stepping.jumps import jumps_within, switches_of
 
 DEFAULT_RTOL = 1e-8
 STEPPERS: dict[str, Stepper] = {
-    each.method.name: each for each in (DORMAND_PRINCE, HEUN_STEPPER, EULER_STEPPER)
+    each.method.name: each
+    for each in (SWITCHING, DORMAND_PRINCE, RADAU, HEUN_STEPPER, EULER_STEPPER)
 }
 
 # Steps times unknowns that are kept before the default recording interval is chosen from them.
 _PILOT_WORK = 2**19
-_MOST_ADAPTIVE_STEPS = 10**10
+# A search makes many runs, each with a budget of steps, and needs the Jacobian anyway.
+_IN_A_SEARCH = SWITCHING._replace(least_steps=10_000)
 # In the harmonics of the initial phases. A million units fluctuate by as much.
 _LARGEST_MISFIT = 1e-3
 
@@ -51,7 +56,7 @@ def simulate_field(
     adjust: Callable[[Start], Start] = lambda start: start,
 ) -> Recording:
     is_noisy = bool(system.layout.common_noises)
-    default = HEUN_STEPPER if is_noisy else DORMAND_PRINCE
+    default = HEUN_STEPPER if is_noisy else SWITCHING
     stepper = STEPPERS[options.method] if options.method else default
     method = stepper.method
     if method.is_adaptive and is_noisy:
@@ -60,8 +65,10 @@ def simulate_field(
         raise ArgumentError(f"{method.name} takes fixed steps, so it has no rtol: set dt instead")
     longest = float(system.delays(parameters).max(initial=0))
 
-    def run(dt: float | None, monitor: fixed_step.StepMonitor | None) -> Recording:
-        integration = _Integration(parameters, options, stepper, dt, monitor)
+    def run(
+        dt: float | None, monitor: fixed_step.StepMonitor | None, scales: Scales | None = None
+    ) -> Recording:
+        integration = _Integration(parameters, options, stepper, dt, monitor, scales)
         with system.checking_accuracy():
             if options.history == "uncoupled" and longest:
                 start = integration.after_lead(system, longest)
@@ -70,20 +77,25 @@ def simulate_field(
             return integration.record(system, adjust(start), progress)
 
     if method.is_adaptive:
-        return run(options.dt, None)
+        return run_at_own_scales(lambda scales: run(options.dt, None, scales))
     largest = fixed_step.largest_step(system.layout.timing, parameters, options, longest)
-    return fixed_step.run_with_fixed_step(run, method, options, largest)
+    return fixed_step.run_with_fixed_step(run, method, options, largest, not is_noisy)
 
 
 def solve_freely(
-    system: FieldSystem, parameters: Floats, history: History | None, time: float, rtol: float
+    system: FieldSystem,
+    parameters: Floats,
+    history: History | None,
+    time: float,
+    rtol: float,
+    stepper: Stepper = _IN_A_SEARCH,
 ) -> Iterator[Solution]:
     """The whole adaptive solution as it grows, from a smooth history or else from `init`."""
     start = (
         _from_init(system, parameters, 0, 0.0) if history is None else Start(history, np.empty(0))
     )
     integration = _Integration(
-        parameters, RunOptions(time, 0, rtol=rtol), DORMAND_PRINCE, None, None
+        parameters, RunOptions(time, 0, rtol=rtol), stepper, None, None, None
     )
     return integration.solve(system, start, 0.0, time)
 
@@ -120,6 +132,8 @@ class _Integration:
     dt: float | None
     # For fixed steps only.
     monitor: fixed_step.StepMonitor | None
+    # For adaptive steps only.
+    scales: Scales | None
 
     @property
     def rtol(self) -> float | None:
@@ -155,7 +169,7 @@ class _Integration:
             return Recording(
                 times[: len(table)],
                 dict(zip(system.quantities, table.T, strict=True)),
-                self.stepper.method.name,
+                "+".join(solution.methods),
                 self.dt,
                 every,
                 self.rtol,
@@ -179,6 +193,8 @@ class _Integration:
                 checks.check(solution, times[taken:end], values, quantities)
                 parts.append(quantities)
                 taken = end
+                if self.scales:
+                    self.scales.review(solution, is_done)
                 solution.forget_before(solution.now)
         except KeyboardInterrupt:
             if not taken:
@@ -205,8 +221,10 @@ class _Integration:
         """The solution, each time that it has grown."""
         # At rest, steps would grow until they leap over a drive's next pulse.
         longest = self.dt or (end - begin) / (2000 if system.layout.timing.is_driven else 10)
+        stepper = DORMAND_PRINCE if isinstance(self.stepper, Switching) else self.stepper
+        floors = self.scales.floors_of(system) if self.scales else None
         solution = Solution(
-            system, self.parameters, self.stepper, self.rtol or 0, longest, (begin, end)
+            system, self.parameters, stepper, self.rtol or 0, longest, (begin, end), floors
         )
         pieces = solution.start_from(start.history, start.jumps)
         switches = switches_of(system.layout.timing.drive_switches, self.parameters)
@@ -221,10 +239,7 @@ class _Integration:
         stops = Stops(
             np.append(times, end), np.ones(len(times) + 1, np.bool_), np.empty((len(times) + 1, 0))
         )
-        while not solution.advance(stops):
-            _refuse_endless(solution, begin, end)
-            yield solution
-        yield solution
+        yield from adaptive_steps(solution, stops, self.stepper)
 
     def _fixed_steps(
         self, solution: Solution, jumps: Floats, begin: float, end: float
@@ -260,13 +275,3 @@ class _Integration:
 
 def _rate_change(sums: Floats) -> Floats:
     return np.sqrt(sums[:, 0] / np.maximum(sums[:, 1], 1e-280))
-
-
-def _refuse_endless(solution: Solution, begin: float, end: float) -> None:
-    recent = solution.recent_step
-    if solution.steps > 10**6 and (end - solution.now) / recent > _MOST_ADAPTIVE_STEPS:
-        raise ComputationError(
-            f"at t = {solution.now:.6g} the steps are only {recent:.1e} long, so the run from "
-            f"{begin:g} to {end:g} would not finish. The equations are very stiff, or slide along "
-            "a jump: eliminate the fast variables with adiabatic, or use the method heun with a dt."
-        )

@@ -11,13 +11,17 @@ from popc.runtime.field.runs.control import Control, Stops
 from popc.runtime.field.runs.evaluation import DEGREE, Equations, Past
 from popc.runtime.field.runs.history import History, Segments, fit_history
 from popc.runtime.field.runs.relaxation import relaxed
-from popc.runtime.field.runs.stepper import Step, Stepper
+from popc.runtime.field.runs.stepper import Step, Stepper, Tolerance
 from popc.runtime.field.system import FieldSystem
 from popc.runtime.stepping.fixed_step import OWN_BLOW_UP, SMALLER_STEP, DivergenceError
 
 MOST_PAST_BYTES = 2 * 2**30
 # Steps times unknowns between two returns to Python.
 _WORK_AT_ONCE = 2**16
+# Of an implicit method, whose steps grow dearer with the square of the size, or faster.
+_IMPLICIT_STEPS_AT_ONCE = 256
+# At the start, and once they have been stiff, the equations are looked at this soon.
+_STEPS_BEFORE_REVIEW = 1024
 # Relative. An algebraic variable that moves less on finding another branch has not jumped.
 _CONTINUOUS = 1e-3
 
@@ -31,10 +35,10 @@ class Solution:
         rtol: float,
         longest_step: float,
         span: tuple[float, float],
+        own_floors: Floats | None = None,
     ) -> None:
-        """`rtol` is 0 for fixed steps."""
+        """`rtol` is 0 for fixed steps. `own_floors` are those of `Tolerance`."""
         self.system, self.parameters, layout = system, parameters, system.layout
-        self._take_steps = stepper.driver(system.size)
         self.delays = system.delays(parameters)
         self.longest_delay = float(self.delays.max(initial=0))
         size, algebraic = system.size, system.size - system.differential
@@ -43,7 +47,7 @@ class Solution:
         angles, levels = layout.limiter_counts if rtol else (0, 0)
         self._equations = Equations(
             rates=layout.rates.address,
-            jacobian=layout.jacobian.address if algebraic or stepper.method.needs_jacobian else 0,
+            jacobian=layout.jacobian.address if algebraic else 0,
             report=layout.report.address,
             limiters=layout.step_limiters.address if rtol and layout.step_limiters else 0,
             size=size,
@@ -59,16 +63,21 @@ class Solution:
         )
         start, end = span
         state, rate, end_rate, predicted_rate, error = np.zeros((5, size))
-        self._step = Step(state, rate, end_rate, predicted_rate, error, np.zeros((size, DEGREE)))
+        floors = np.full(size, np.inf) if own_floors is None else own_floors
+        tolerance, dense = Tolerance(float(rtol), np.zeros(1), floors), np.zeros((size, DEGREE))
+        self._step = Step(tolerance, state, rate, end_rate, predicted_rate, error, dense)
         self.control = Control(
             rtol=float(rtol),
             error_order=stepper.method.error_order,
             longest=float(longest_step),
             shortest_delay=float(self.delays[self.delays > 0].min(initial=math.inf)),
+            longest_delay=self.longest_delay,
             horizon=max(abs(start), abs(end), min(self.longest_delay, 1e3 * (end - start))),
             clock=np.array([start, 1e-6 * (end - start), 0.0]),
-            counters=np.array([0, 0, 0, 1], dtype=np.int64),
+            counters=np.array([0, 0, 0, 1, 0], dtype=np.int64),
             rate_change=np.zeros((size, 2)),
+            peaks=np.zeros(size),
+            errors=np.zeros(size),
             angles=angles,
             limiters=np.zeros((2, angles + levels)),
         )
@@ -77,6 +86,22 @@ class Solution:
             np.empty(0), np.empty(0), np.empty((0, size, DEGREE + 1)), np.zeros(0, np.int64)
         )
         self._switched_at = -math.inf
+        # The names of the methods that have been used, in order.
+        self.methods: list[str] = []
+        self.use(stepper)
+
+    def use(self, stepper: Stepper) -> None:
+        """Take the next steps by this method."""
+        self.method = stepper.method
+        self._take_steps = stepper.driver(self._equations)
+        self.control = self.control._replace(error_order=self.method.error_order)
+        if self.method.needs_jacobian:
+            self._equations = self._equations._replace(jacobian=self.system.layout.jacobian.address)
+        if self.method.name not in self.methods:
+            self.methods.append(self.method.name)
+
+    def limit_steps(self, longest: float) -> None:
+        self.control = self.control._replace(longest=float(longest))
 
     @property
     def now(self) -> float:
@@ -93,6 +118,15 @@ class Solution:
     @property
     def recent_step(self) -> float:
         return float(self._past.spans[max(0, self.segments - 100) : self.segments].mean())
+
+    def last_steps(self, count: int) -> tuple[Floats, Floats, Floats]:
+        """The times at which they start, their lengths, and the states that they start from."""
+        last = slice(self.segments - count, self.segments)
+        return self._past.starts[last], self._past.spans[last], self._past.coefficients[last, :, 0]
+
+    def allowed_errors(self, states: Floats) -> Floats:
+        rtol, shared_floor, own_floors = self._step.tolerance
+        return np.asarray(rtol * np.abs(states) + np.minimum(shared_floor, own_floors))
 
     def start_from(self, history: History, jumps: Floats | None) -> Floats:
         """Store the past. `jumps` is None if it is constant. Returns where its segments start."""
@@ -117,14 +151,13 @@ class Solution:
             )
         self._store(*segments)
         self.control.clock[control.PEAK] = np.abs([*state, *segments[2][..., 0].ravel()]).max()
+        self.control.peaks[:] = np.abs(state)
         return segments[0]
 
     def advance(self, stops: Stops) -> bool:
         """Take some steps. True once the last stop is reached, after which others may be given."""
         counters, before = self.control.counters, self.segments
-        # A quadrature makes a step a thousand times dearer.
-        is_dear = self.system.layout.uses_quadrature
-        room = 64 if is_dear else max(256, _WORK_AT_ONCE // self.system.size)
+        room = self._steps_at_once()
         self._reserve(room)
         starts, spans, coefficients, cursors = self._past
         end = before + room
@@ -138,6 +171,26 @@ class Solution:
         elif outcome != control.PAUSED:
             raise self._failure(outcome)
         return outcome == control.ARRIVED
+
+    def _steps_at_once(self) -> int:
+        size = self.system.size
+        # A quadrature makes a step a thousand times dearer.
+        room = 64 if self.system.layout.uses_quadrature else max(256, _WORK_AT_ONCE // size)
+        if self.method.needs_jacobian:
+            return min(room, _IMPLICIT_STEPS_AT_ONCE, max(16, 2**22 // size**2))
+        if not self.steps or len(self.methods) > 1:
+            return min(room, _STEPS_BEFORE_REVIEW)
+        return room - self.steps % room
+
+    def take_back(self, count: int, stops: Stops) -> None:
+        """Undo the last steps of the latest `advance`."""
+        times, _, states = self.last_steps(count)
+        self.control.clock[control.NOW], self._step.state[:] = times[0], states[0]
+        counters = self.control.counters
+        counters[control.SEGMENTS] -= count
+        counters[control.NEXT_STOP] = np.searchsorted(stops.times, times[0], side="right")
+        counters[control.NEEDS_RESTART] = 1
+        self.steps -= count
 
     def sample(self, times: Floats) -> tuple[Floats, Floats]:
         """The values and the quantities, a row for each time."""

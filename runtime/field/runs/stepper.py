@@ -12,12 +12,24 @@ from typing import Any, NamedTuple, Protocol
 
 from popc.runtime.arrays import Floats
 from popc.runtime.field.runs.evaluation import Equations, Past
+from popc.runtime.native.jit import inlined
 from popc.runtime.stepping.methods import Method
 
 
-class Step(NamedTuple):
-    """The arrays of one step, by unknown. A method reads the first two, and fills the others."""
+class Tolerance(NamedTuple):
+    """An unknown may be in error by rtol·|u|, plus a floor for where it is close to 0."""
 
+    rtol: float
+    # One number: the floor that follows from the largest value of any unknown so far.
+    shared_floor: Floats
+    # By unknown: a lower floor for one that is far smaller than the others, and else infinity.
+    own_floors: Floats
+
+
+class Step(NamedTuple):
+    """The arrays of one step, by unknown. A method reads the first three, and fills the others."""
+
+    tolerance: Tolerance
     state: Floats
     rate: Floats
     # The rate at the end of the step.
@@ -30,6 +42,17 @@ class Step(NamedTuple):
     dense: Floats
 
 
+@inlined
+def error_floor(step: Step, unknown: int) -> float:
+    return float(min(step.tolerance.shared_floor[0], step.tolerance.own_floors[unknown]))
+
+
+@inlined
+def allowed_error(step: Step, unknown: int, end_value: float) -> float:
+    size = max(abs(step.state[unknown]), abs(end_value))
+    return float(step.tolerance.rtol * size + error_floor(step, unknown))
+
+
 class Attempt(Protocol):
     def __call__(
         self, own: Any, e: Equations, past: Past, step: Step, segment: int, h: float, margin: float
@@ -37,7 +60,8 @@ class Attempt(Protocol):
         """One step of the differential variables, which leaves their new values in `e.values`.
 
         The step starts at t = past.starts[segment]. Rates are had from `rates_at`, at times up to
-        `margin` short of t + h, where the equations may jump. False if `rates_at` fails.
+        `margin` short of t + h, where the equations may jump. False if `rates_at` fails. A
+        method that cannot solve its own equations reports a large error instead.
         """
 
 
@@ -45,5 +69,5 @@ class Stepper(Protocol):
     @property
     def method(self) -> Method: ...
 
-    def driver(self, size: int) -> Callable[..., int]:
-        """What `driver_for` returns, with the method's own arrays for `size` unknowns bound."""
+    def driver(self, equations: Equations) -> Callable[..., int]:
+        """What `driver_for` returns, with the method's own arrays for these equations bound."""

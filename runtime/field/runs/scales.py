@@ -1,0 +1,103 @@
+"""An adaptive run is as accurate for a tiny variable as for a large one.
+
+Close to 0, a variable's error cannot be held to a share of its value, and is held to a floor. A run
+does not know beforehand how large each variable will be, so it takes one floor from the largest of
+all. If that lets a far smaller variable go wrong, the run is repeated with a floor for that one.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from popc.runtime.abi import Statistic
+from popc.runtime.arrays import Floats
+from popc.runtime.errors import ComputationError, warn
+from popc.runtime.field.runs.control import floor_below
+from popc.runtime.field.runs.solution import Solution
+from popc.runtime.field.system import FieldSystem
+from popc.runtime.runs.recording import Recording
+
+# In units of rtol times a variable's largest value: the error of a step that asks for a repeat.
+_TOO_LARGE = 10
+_MOST_RUNS = 4
+# A repeat may take this many times the steps of the run before it, and this many more.
+_STEP_FACTOR, _SPARE_STEPS = 100, 10**6
+# Relative to the terms of a rate: a hundred times their rounding.
+_ROUNDING = 2e-14
+_PLACES, _PASSAGES = 16, 6
+
+
+class Scales:
+    """The floors that single variables have been found to need."""
+
+    def __init__(self) -> None:
+        self._floors: dict[Statistic, float] = {}
+        self._most_steps = np.inf
+        # The variables for which the latest run was too coarse.
+        self.too_small: list[str] = []
+
+    def floors_of(self, system: FieldSystem) -> Floats:
+        return np.array([self._floors.get(each, np.inf) for each in system.unknowns])
+
+    def review(self, solution: Solution, is_done: bool) -> None:
+        if solution.steps > self._most_steps:
+            raise ComputationError("it would take too many steps")
+        if not is_done:
+            return
+        self.too_small, self._most_steps = [], _STEP_FACTOR * solution.steps + _SPARE_STEPS
+        rtol, peaks, errors = solution.control.rtol, solution.control.peaks, solution.control.errors
+        is_coarse = (errors > _TOO_LARGE * rtol * peaks) & (peaks > 0)
+        if not is_coarse.any():
+            return
+        noise = _rounding_noise(solution)
+        for u in np.flatnonzero(is_coarse & (errors > _TOO_LARGE * noise)):
+            unknown = solution.system.unknowns[u]
+            self._floors[unknown] = max(floor_below(peaks[u], rtol), noise[u])
+            self.too_small.append(unknown.name)
+
+
+def run_at_own_scales(run: Callable[[Scales], Recording]) -> Recording:
+    scales = Scales()
+    recording = run(scales)
+    for _ in range(_MOST_RUNS - 1):
+        if not scales.too_small:
+            break
+        try:
+            recording = run(scales)
+        except ComputationError:
+            break
+    if scales.too_small:
+        warn(
+            f"{', '.join(scales.too_small)} could be followed only to a tolerance relative to the "
+            "largest variable, which is far larger. If that is not enough, use units in which the "
+            "variables are of like size."
+        )
+    return recording
+
+
+def _rounding_noise(solution: Solution) -> Floats:
+    """By unknown: the error in one step that rounding alone may cause.
+
+    A variable whose rate is a difference of equal terms consists of nothing else, and no step would
+    be short enough for it. The rounding of each value is passed on through the Jacobian.
+    """
+    system = solution.system
+    times, spans, _ = solution.last_steps(min(solution.steps, solution.segments))
+    chosen = np.linspace(0, len(times) - 1, _PLACES).astype(np.int64)
+    values, steps = solution.sample(times[chosen])[0], spans[chosen, None]
+    slopes = np.abs(system.jacobian(values, solution.parameters, times[chosen]))
+    slopes = np.nan_to_num(slopes, nan=0, posinf=0)
+    unknowns = np.arange(system.size)
+    damping = slopes[:, unknowns, unknowns] + (unknowns < system.differential) / steps
+    slopes[:, unknowns, unknowns] = 0
+    noise = _ROUNDING * np.abs(values)
+    # Terms that cancel leave no slope, but their rounding shows in second differences.
+    below, at, above = (
+        system.rates(values * (1 + shift), solution.parameters, times[chosen])
+        for shift in (-1e-12, 0, 1e-12)
+    )
+    roughness = 30 * np.nan_to_num(np.abs(below - 2 * at + above)).max(axis=0)
+    for _ in range(_PASSAGES):
+        passed_on = ((slopes @ noise[..., None])[..., 0] + roughness) / (damping + 1e-300)
+        noise = np.maximum(noise, passed_on[:, system.sources])
+    return np.asarray(noise[:, : system.size].max(axis=0))
