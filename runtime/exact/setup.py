@@ -17,7 +17,8 @@ from popc.runtime.exact import workspace as at
 from popc.runtime.exact.workspace import StepChecks, Workspace
 from popc.runtime.native.scalar import BLOCK_SIZE, ROW
 from popc.runtime.random.draws import standard_draws
-from popc.runtime.runs.options import RunOptions, available_cores
+from popc.runtime.runs.cores import available_cores
+from popc.runtime.runs.options import RunOptions
 from popc.runtime.stepping.methods import HEUN, Method
 
 MOST_STATE_BYTES = 16 * 2**30

@@ -3,7 +3,6 @@
 This is their one list: the command line, studies, sweeps and stored files all read it from here.
 """
 
-import os
 import secrets
 from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
@@ -82,9 +81,3 @@ class Option(NamedTuple):
 OPTIONS = {x.name: Option(x.name, x.default, **x.metadata) for x in fields(RunOptions)[1:]}
 # Those on which the numbers depend, and which a file therefore keeps.
 DECIDING = tuple(name for name in OPTIONS if name != "threads")
-
-
-def available_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
