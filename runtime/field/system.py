@@ -51,12 +51,23 @@ class FieldSystem:
         """The delay of each value."""
         return np.concatenate([np.zeros(self.size), self.delays(parameters)[self.delay_indices]])
 
-    def rates(self, values: Floats, parameters: Floats, t: float | Floats = 0.0) -> Floats:
+    def rates(self, values: Floats, parameters: Floats, t: float = 0.0) -> Floats:
         quiet = np.concatenate([parameters, self._no_noise])
         return evaluate(self.layout.rates, (self.size,), values, quiet, t)
 
-    def jacobian(self, values: Floats, parameters: Floats, t: float | Floats = 0.0) -> Floats:
+    def jacobian(self, values: Floats, parameters: Floats, t: float = 0.0) -> Floats:
         return evaluate(self.layout.jacobian, (self.size, len(self.sources)), values, parameters, t)
+
+    def rates_along(self, values: Floats, parameters: Floats, times: Floats) -> Floats:
+        """For a row of values at each time of a run."""
+        quiet = np.concatenate([parameters, self._no_noise])
+        return evaluate(self.layout.rates, (self.size,), values, quiet, times)
+
+    def jacobians_along(self, values: Floats, parameters: Floats, times: Floats) -> Floats:
+        """The same, with 0 for a slope that is not finite."""
+        shape = self.size, len(self.sources)
+        slopes = evaluate(self.layout.jacobian, shape, values, parameters, times)
+        return np.nan_to_num(slopes, nan=0, posinf=0, neginf=0)
 
     def sensitivity(self, values: Floats, parameters: Floats) -> Floats:
         shape = self.size, len(self.parameter_names)

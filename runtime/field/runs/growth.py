@@ -48,8 +48,7 @@ def follow_growth(solution: Solution, count: int, stops: Stops, longest: float) 
 def _modes(solution: Solution, times: Floats) -> Complexes:
     """A delay counts as none where it is shorter than the time in which its term acts."""
     system, parameters = solution.system, solution.parameters
-    slopes = system.jacobian(solution.sample(times)[0], parameters, times)
-    slopes = np.nan_to_num(slopes, nan=0, posinf=0, neginf=0)
+    slopes = system.jacobians_along(solution.sample(times)[0], parameters, times)
     own_rates = np.abs(slopes[:, system.sources, np.arange(len(system.sources))])
     is_prompt = system.lags(parameters) * own_rates < 1
     is_prompt &= system.lags(parameters) < solution.recent_step

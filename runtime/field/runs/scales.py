@@ -85,15 +85,14 @@ def _rounding_noise(solution: Solution) -> Floats:
     times, spans, _ = solution.last_steps(min(solution.steps, solution.segments))
     chosen = np.linspace(0, len(times) - 1, _PLACES).astype(np.int64)
     values, steps = solution.sample(times[chosen])[0], spans[chosen, None]
-    slopes = np.abs(system.jacobian(values, solution.parameters, times[chosen]))
-    slopes = np.nan_to_num(slopes, nan=0, posinf=0)
+    slopes = np.abs(system.jacobians_along(values, solution.parameters, times[chosen]))
     unknowns = np.arange(system.size)
     damping = slopes[:, unknowns, unknowns] + (unknowns < system.differential) / steps
     slopes[:, unknowns, unknowns] = 0
     noise = _ROUNDING * np.abs(values)
     # Terms that cancel leave no slope, but their rounding shows in second differences.
     below, at, above = (
-        system.rates(values * (1 + shift), solution.parameters, times[chosen])
+        system.rates_along(values * (1 + shift), solution.parameters, times[chosen])
         for shift in (-1e-12, 0, 1e-12)
     )
     roughness = 30 * np.nan_to_num(np.abs(below - 2 * at + above)).max(axis=0)

@@ -55,7 +55,15 @@ def allowed_error(step: Step, unknown: int, end_value: float) -> float:
 
 class Attempt(Protocol):
     def __call__(
-        self, own: Any, e: Equations, past: Past, step: Step, segment: int, h: float, margin: float
+        self,
+        own: Any,
+        e: Equations,
+        past: Past,
+        step: Step,
+        segment: int,
+        h: float,
+        margin: float,
+        /,
     ) -> bool:
         """One step of the differential variables, which leaves their new values in `e.values`.
 
