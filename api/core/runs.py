@@ -9,14 +9,16 @@ import numpy as np
 
 from popc.core.bound_model import BoundModel
 from popc.core.checkpoints import CHECKPOINT, checkpoint_dataset
-from popc.core.formats import as_attributes as as_attributes
+from popc.core.formats import as_attributes
 from popc.io.files import DATA_SUFFIXES, PathLike, check_writable, write_csv, write_netcdf
 from popc.io.stored_names import read_statistic, read_variable
 from popc.io.tables import Table
 from popc.runtime.abi import Statistic, SystemKind
 from popc.runtime.arrays import Floats
 from popc.runtime.errors import ArgumentError
-from popc.runtime.measures.summary import MEASURES, summarise
+from popc.runtime.measures.named import summaries
+from popc.runtime.measures.summary import MEASURES
+from popc.runtime.measures.window import Window
 from popc.runtime.runs.options import DECIDING, RunOptions
 from popc.runtime.runs.recording import Recording
 
@@ -51,8 +53,7 @@ class Run:
         return {key: used[key] for key in CHOICES}
 
     def summary(self) -> Summary:
-        quantities = {each.name: values for each, values in self.recording.quantities.items()}
-        return _summary(self.recording.times, quantities, self.discard)
+        return summaries(Window(self.recording, self.discard))
 
     def dataset(self) -> "xarray.Dataset":
         import xarray
@@ -96,6 +97,7 @@ def recording_of(run: "xarray.Dataset") -> Recording:
         attributes.get("method", ""),
         attributes.get("dt"),
         attributes.get("every", 0.0),
+        attributes.get("rtol"),
         units={
             read_variable(str(name)): (each[each.dims[1]].values.tolist(), each.values)
             for name, each in run.data_vars.items()
@@ -109,16 +111,9 @@ def recording_of(run: "xarray.Dataset") -> Recording:
 
 def summary(run: "xarray.Dataset", discard: float | None = None) -> Summary:
     """Each variable's mean, std, min, max, final value and period, from `discard` on."""
-    quantities = signals(run)
+    recording = recording_of(run)
     discard = run.attrs.get("discard", 0.0) if discard is None else discard
-    return _summary(run["t"].values, quantities, discard)
-
-
-def _summary(times: Floats, quantities: dict[str, Floats], discard: float) -> Summary:
-    first = int(np.searchsorted(times, discard * (1 - 1e-12)))
-    if first == len(times):
-        raise ArgumentError(f"discard is {discard:g}, and the run ends at {times[-1]:g}")
-    return {name: summarise(times[first:], values[first:]) for name, values in quantities.items()}
+    return summaries(Window(recording, discard))
 
 
 def summary_table(choices: dict[str, Any], measures: Summary) -> Table:

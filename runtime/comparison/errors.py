@@ -1,15 +1,18 @@
-"""The errors of what a mean field predicts, less what finite N accounts for."""
+"""The errors of what a mean field predicts, less what finite N accounts for.
+
+Each is the difference of two cells of the comparison's table, and carries their values.
+"""
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from popc.runtime.abi import Kind, Statistic
 from popc.runtime.arrays import Floats
-from popc.runtime.measures import rhythm
-from popc.runtime.measures.fluctuation import ANY_FLUCTUATION, NORMAL_FLUCTUATION
+from popc.runtime.comparison.frames import Structure, as_compared
+from popc.runtime.measures.fluctuation import ANY_FLUCTUATION, NORMAL_FLUCTUATION, is_clean
 from popc.runtime.measures.named import BY_NAME
 from popc.runtime.measures.spectra import transport_distance
 from popc.runtime.measures.window import Window
@@ -17,11 +20,15 @@ from popc.runtime.measures.window import Window
 # Relative errors. Up to the first the closure holds, and past the second it fails.
 SMALL, LARGE = 0.1, 0.3
 _BATCHES = 8
+# Relative to a transient's range. What is left when it has all but died is no scale to judge by.
+_LEFTOVER = 0.01
+_OF_OBSERVABLE = "how much an observable fluctuates is not known"
+_IRREGULAR = "the motion is irregular"
 
 
 @dataclass(frozen=True)
 class Error:
-    # "density", "observable", "variance", "period", "rotation" or "attractor"
+    # "density", "observable", "amplitude", "period", "attractor", "variance" or "rotation"
     kind: str
     quantity: Statistic
     exact: float | str
@@ -29,105 +36,173 @@ class Error:
     # Relative: as measured, and the part that finite N and the finite window account for.
     measured: float
     allowance: float = 0.0
-    # Whether it can raise a doubt and no more.
-    is_minor: bool = False
+    # Why it can raise a doubt and no more, if that is so.
+    mitigation: str = ""
     # Whether the values are those in a frame that turns with the first population's Z.
     is_in_turning_frame: bool = False
 
     @property
+    def excess(self) -> float:
+        is_known = math.isfinite(self.measured - self.allowance)
+        return float(max(self.measured - self.allowance, 0.0)) if is_known else 1.0
+
+    @property
     def size(self) -> float:
-        excess = max(self.measured - self.allowance, 0.0) if math.isfinite(self.measured) else 1.0
-        return float(min(excess, LARGE) if self.is_minor else excess)
-
-
-@dataclass(frozen=True)
-class Structure:
-    # Where turning all phases alike changes nothing: the typical rate of the motion. Otherwise 0.
-    free_rotation: float
-    has_random_spreads: bool
+        """What counts for the verdict."""
+        return min(self.excess, LARGE) if self.mitigation else self.excess
 
 
 def errors_of(exact: Window, field: Window, structure: Structure) -> list[Error]:
-    found = [*_phases(exact, field, structure), *_variances(exact, field, structure)]
-    smallest = min((n for n in exact.recording.sizes.values() if n > 1), default=math.inf)
-    for quantity in field.signals.keys() & exact.signals.keys():
-        variable = quantity.variable
-        if not (quantity.is_mean or quantity.is_plain) or exact.is_phase(variable):
-            continue
-        signals = exact.signals[quantity], field.signals[quantity]
-        if quantity.is_mean and exact.size(variable) > 1:
-            spread = exact.spread(variable)
-            fluctuation = spread / math.sqrt(exact.size(variable))
-        else:
-            spread = max(float(np.abs(each).mean()) for each in signals)
-            fluctuation = spread / math.sqrt(smallest)
-            if exact.kind(quantity) == "rest" and smallest < math.inf:
-                fluctuation = max(fluctuation, float(signals[0].std()) * 0.7)
-        # What is left of a transient that has all but died is no scale to judge by.
-        spread = max(spread, 0.01 * float(np.ptp(exact.recording.quantities[quantity])))
-
-        found.append(_density(quantity, exact, field, signals, spread, fluctuation))
-        found += (
-            _rhythm(quantity, exact, field, fluctuation)
-            if quantity.kind is not Kind.OBSERVABLE
-            else []
-        )
-    return sorted(found, key=lambda each: (-each.size, each.quantity.name, each.kind))
+    """The largest first."""
+    found = [*_rotation(exact, field, structure)]
+    exact, field = as_compared(exact, structure), as_compared(field, structure)
+    found += _variances(exact, field, structure)
+    for quantity in exact.signals:
+        if quantity in field.signals and (quantity.is_mean or quantity.is_plain):
+            is_turned = bool(structure.free_rotation) and exact.is_phase(quantity.variable)
+            found += _Pair(quantity, exact, field, is_turned).errors()
+    return sorted(found, key=lambda x: (-x.size, -x.excess, x.quantity.name, x.kind))
 
 
-def _density(
-    quantity: Statistic,
-    exact: Window,
-    field: Window,
-    signals: tuple[Floats, Floats],
-    spread: float,
-    fluctuation: float,
-) -> Error:
-    """The distance between a quantity's two distributions in time, over its whole spread."""
-    ours, theirs = (_whole_cycles(w, x) for w, x in zip((exact, field), signals, strict=True))
-    scale = max(math.sqrt(max(ours.var(), theirs.var()) + spread**2), abs(ours.mean()) / 2, 1e-12)
-    allowance = ANY_FLUCTUATION * fluctuation
-    if exact.kind(quantity) == "rest":
-        allowance += min(float(ours.std()), NORMAL_FLUCTUATION * fluctuation)
-    elif exact.kind(quantity) != "periodic":
-        allowance += _standard_error(ours) + _standard_error(theirs)
-    distance = transport_distance(ours, theirs)
-    # An observable's spread over the units is not known, so its scale is a guess.
-    kind = "observable" if quantity.kind is Kind.OBSERVABLE else "density"
-    sizes = distance / scale, allowance / scale
-    return Error(kind, quantity, ours.mean(), theirs.mean(), *sizes, is_minor=kind == "observable")
-
-
-def _whole_cycles(window: Window, signal: Floats, clock: Floats | None = None) -> Floats:
-    """A part of a cycle would bias the distribution."""
-    starts = rhythm.spike_times(window.times, signal if clock is None else clock)
-    if len(starts) < 2 or np.ptp(starts) < np.ptp(window.times) / 2:
+def whole_cycles(window: Window, quantity: Statistic) -> Floats:
+    """A part of a cycle would bias the distribution. A variance goes by the cycles of its mean."""
+    signal = window.signals[quantity]
+    clock = Statistic.cumulant(quantity.variable) if quantity.kind is Kind.VARIANCE else quantity
+    starts = window.waveform(clock).starts if window.kind(quantity) else np.empty(0)
+    if len(starts) < 2 or np.ptp(starts) < np.ptp(window.times) / 3:
         return signal
     return signal[slice(*np.searchsorted(window.times, starts[[0, -1]]))]
 
 
-def _standard_error(signal: Floats) -> float:
+def _standard_error(values: Floats) -> float:
     """Of the mean, from the means of batches."""
-    means = [part.mean() for part in np.array_split(signal, min(_BATCHES, len(signal)))]
-    return float(np.std(means) / math.sqrt(_BATCHES - 1))
+    means = [part.mean() for part in np.array_split(values, min(_BATCHES, len(values)))]
+    return float(np.std(means) / math.sqrt(max(len(means) - 1, 1)))
 
 
-def _rhythm(quantity: Statistic, exact: Window, field: Window, fluctuation: float) -> list[Error]:
-    kinds = exact.kind(quantity), field.kind(quantity)
-    if kinds[0] is None or kinds[1] is None:
-        return []
-    if kinds[0] == kinds[1] == "periodic":
-        ours, theirs = (BY_NAME["period"].of(each, quantity) for each in (exact, field))
-        if ours and theirs:
-            return [Error("period", quantity, ours, theirs, abs(theirs - ours) / max(ours, theirs))]
-    # A motion that drowns in the fluctuations, or too few cycles, cannot be told by its kind.
-    ranges = [float(each.moving(quantity).std()) for each in (exact, field)]
-    is_clear = max(ranges) > 2 * ANY_FLUCTUATION * fluctuation
-    is_clear &= max(len(each.spikes(quantity)) for each in (exact, field)) > 3
-    is_clear &= "rest" not in kinds or min(ranges) < max(ranges) / 2
-    if kinds[0] != kinds[1] and is_clear:
-        return [Error("attractor", quantity, kinds[0], kinds[1], (SMALL + LARGE) / 2)]
-    return []
+class _Pair:
+    """A mean, a global variable or an observable, in the exact system and in a mean field."""
+
+    def __init__(self, quantity: Statistic, exact: Window, field: Window, is_turned: bool) -> None:
+        self.quantity, self.is_turned = quantity, is_turned
+        self.exact, self.field = self.windows = exact, field
+        self.kinds = exact.kind(quantity), field.kind(quantity)
+        self.resolution = max(each.resolution(quantity) for each in self.windows)
+        self.leftover = _LEFTOVER * float(np.ptp(exact.recording.quantities[quantity]))
+        self.is_average = quantity.is_mean and exact.size(quantity.variable) > 1
+        if self.is_average:
+            self.spread = exact.spread(quantity.variable)
+            self.fluctuation = exact.fluctuation(quantity.variable)
+            return
+        # With no spread over the units to go by, its size stands in.
+        smallest = min((n for n in exact.recording.sizes.values() if n > 1), default=math.inf)
+        self.spread = max(float(np.abs(each.signals[quantity]).mean()) for each in self.windows)
+        self.fluctuation = self.spread / math.sqrt(smallest)
+        if self.kinds[0] == "rest" and smallest < math.inf:
+            self.fluctuation = max(self.fluctuation, 0.7 * float(exact.signals[quantity].std()))
+
+    def errors(self) -> Iterator[Error]:
+        yield self._density()
+        if None in self.kinds or self.kinds == ("rest", "rest"):
+            return
+        yield self._amplitude()
+        yield from self._period()
+        if self.kinds[0] != self.kinds[1]:
+            yield self._attractor()
+
+    def _error(
+        self, kind: str, values: tuple[float | str, ...], gap: float, allowed: float, why: str = ""
+    ) -> Error:
+        why = _OF_OBSERVABLE if self.quantity.kind is Kind.OBSERVABLE else why
+        return Error(kind, self.quantity, values[0], values[1], gap, allowed, why, self.is_turned)
+
+    def _measure(self, name: str) -> tuple[float, ...]:
+        return tuple(BY_NAME[name].of(each, self.quantity) for each in self.windows)
+
+    def _density(self) -> Error:
+        """The distance between the two distributions in time, over the whole spread."""
+        ours, theirs = (whole_cycles(each, self.quantity) for each in self.windows)
+        spread = max(
+            self.spread, 0.1 if self.exact.is_phase(self.quantity.variable) else self.leftover
+        )
+        scale = max(math.sqrt(max(ours.var(), theirs.var()) + spread**2), abs(ours.mean()) / 2)
+        allowance = ANY_FLUCTUATION * self.fluctuation
+        if self.kinds[0] == "rest":
+            allowance += min(float(ours.std()), NORMAL_FLUCTUATION * self.fluctuation)
+        elif self.kinds[0] != "periodic":
+            allowance += _standard_error(ours) + _standard_error(theirs)
+        # Both are 0 throughout if there is no scale.
+        scale = scale or 1.0
+        kind = "observable" if self.quantity.kind is Kind.OBSERVABLE else "density"
+        distance = transport_distance(ours, theirs)
+        return self._error(kind, (ours.mean(), theirs.mean()), distance / scale, allowance / scale)
+
+    def _amplitude(self) -> Error:
+        values = self._measure("amplitude")
+        waves = [each.settled(self.quantity) for each in self.windows]
+        gap, scale = abs(values[0] - values[1]), max(values)
+        # The amplitude at rest is called 0, and its noise or dying swing may hide a small one.
+        allowance = max(gap - abs(waves[0].amplitude - waves[1].amplitude), 0.0) + self.resolution
+        allowance += 2 * math.hypot(*(_standard_error(each.amplitudes) for each in waves))
+        is_regular = not {"periodic", "bursting"}.isdisjoint(self.kinds)
+        allowance += 0.0 if is_regular else SMALL * self.leftover
+        for_finite_size = self._amplitude_fluctuation()
+        why = "" if is_regular else _IRREGULAR
+        # Clean cycles of such unlike heights must not pass for agreement on the strength of σ/√N.
+        stands_out = scale > for_finite_size > (LARGE - SMALL) * scale
+        if stands_out and self.kinds[0] != "rest" and is_clean(waves[0]):
+            if gap - allowance - for_finite_size <= LARGE * scale:
+                why = "finite N might account for it: raise N to see"
+            for_finite_size = (LARGE - SMALL) * scale
+        return self._error(
+            "amplitude", values, gap / scale, (allowance + for_finite_size) / scale, why
+        )
+
+    def _amplitude_fluctuation(self) -> float:
+        """Where the fluctuation is a guess, an offset inflates it, so the cycles limit it too.
+
+        It is then at most their scatter, and the largest share by which a moving mean's is unsure.
+        """
+        exact, allowed = self.exact, ANY_FLUCTUATION * self.fluctuation
+        amplitudes = exact.settled(self.quantity).amplitudes
+        if self.is_average or self.kinds[0] == "rest" or not exact.settled(self.quantity).period:
+            return allowed
+        moving = (each for each in exact.means if exact.kind(each) not in ("rest", None))
+        share = max(
+            (exact.fluctuation(x.variable) / exact.settled(x).amplitude for x in moving), default=0
+        )
+        return min(allowed, ANY_FLUCTUATION * (share * amplitudes.mean() + 2 * amplitudes.std()))
+
+    def _period(self) -> Iterator[Error]:
+        values = self._measure("period")
+        if not all(values):
+            return
+        gap = abs(values[0] - values[1]) / max(values)
+        if self.kinds == ("periodic", "periodic"):
+            yield self._error("period", values, gap, 0.0)
+            return
+        intervals = [each.settled(self.quantity).intervals for each in self.windows]
+        allowance = gap
+        if self._stands_out and min(map(len, intervals)) > 2:
+            allowance = 3 * math.hypot(*map(_standard_error, intervals)) / max(values)
+        yield self._error("period", values, gap, allowance, _IRREGULAR)
+
+    @property
+    def _ranges(self) -> list[float]:
+        return [float(each.signals[self.quantity].std()) for each in self.windows]
+
+    @property
+    def _stands_out(self) -> bool:
+        return max(self._ranges) > 2 * ANY_FLUCTUATION * self.fluctuation + self.resolution
+
+    def _attractor(self) -> Error:
+        """A motion that drowns in the fluctuations, or too few cycles, has no clear class."""
+        is_clear = self._stands_out and max(len(x.spikes(self.quantity)) for x in self.windows) > 3
+        is_clear &= "rest" not in self.kinds or min(self._ranges) < max(self._ranges) / 2
+        size = (SMALL + LARGE) / 2
+        return self._error(
+            "attractor", tuple(map(str, self.kinds)), size, 0.0 if is_clear else size
+        )
 
 
 def _variances(exact: Window, field: Window, structure: Structure) -> Iterator[Error]:
@@ -139,48 +214,30 @@ def _variances(exact: Window, field: Window, structure: Structure) -> Iterator[E
         # −2 ln |Z| is lost in the fluctuations as Z nears 0.
         if exact.is_phase(variable) and np.abs(exact.order_parameter(variable)).min() < 0.2:
             continue
-        ours, theirs = (
-            _whole_cycles(each, each.signals[quantity], each.moving(mean))
-            for each in (exact, field)
-        )
-        negligible = 1e-6 * exact.recording.quantities[quantity].max()
-        negligible += 1e-12 * np.mean(exact.signals[mean] ** 2) + 1e-100
-        scale = max(ours.mean(), abs(theirs.mean()), negligible)
+        ours, theirs = (whole_cycles(each, quantity) for each in (exact, field))
+        negligible = 1e-6 * exact.magnitude(quantity) + 1e-12 * exact.magnitude(mean) ** 2
+        scale = max(ours.mean(), abs(theirs.mean()), negligible) or 1.0
         # Random values that are frozen into the units do not average out in time.
         allowance = (3 if structure.has_random_spreads else 1) * math.sqrt(2 / size)
-        gap = abs(ours.mean() - theirs.mean())
-        # A few rare excursions leave the average too uncertain to fail the closure by.
-        is_minor = (gap - 3 * _standard_error(ours)) / scale - allowance < LARGE
+        gap, why = abs(ours.mean() - theirs.mean()), ""
+        if (gap - 3 * _standard_error(ours)) / scale - allowance < LARGE:
+            why = "the units' variance swings too much for so short a run"
+        if not exact.is_phase(variable) and gap < SMALL * (scale + exact.signals[mean].var()):
+            why = "the difference is small beside the motion of the mean"
         allowance += min(2 * _standard_error(ours) / scale, math.sqrt(2 / size))
-        if not exact.is_phase(variable):
-            is_minor |= gap < SMALL * (scale + exact.signals[mean].var())
-        yield Error(
-            "variance", quantity, ours.mean(), theirs.mean(), gap / scale, allowance, bool(is_minor)
-        )
+        yield Error("variance", quantity, ours.mean(), theirs.mean(), gap / scale, allowance, why)
 
 
-def _phases(exact: Window, field: Window, structure: Structure) -> Iterator[Error]:
-    """Phases are judged by Z. Where they can turn freely, that is in the first one's frame."""
-    frames: list[Floats | complex] = [1.0, 1.0]
-    for index, variable in enumerate(exact.recording.phases):
-        orders = [each.order_parameter(variable) for each in (exact, field)]
-        spread = max(exact.spread(variable), 0.1)
-        fluctuation = exact.spread(variable) / math.sqrt(exact.size(variable))
-        if structure.free_rotation and index == 0:
-            frames = [np.exp(-1j * np.angle(each)) for each in orders]
-            if min(np.abs(each).min() for each in orders) > 10 * fluctuation + 1e-6:
-                ours, theirs = (
-                    np.diff(np.unwrap(np.angle(z))).sum() / np.ptp(exact.times) for z in orders
-                )
-                scale = max(abs(ours), abs(theirs), structure.free_rotation)
-                gap = abs(ours - theirs) / scale
-                yield Error(
-                    "rotation", Statistic.cumulant(variable), ours, theirs, gap, 3 * fluctuation
-                )
-        turned = [order * frame for order, frame in zip(orders, frames, strict=True)]
-        for quantity, part in zip(Statistic.harmonics(variable), (np.real, np.imag), strict=True):
-            signals = part(turned[0]), part(turned[1])
-            found = _density(quantity, exact, field, signals, spread, fluctuation)
-            yield replace(found, is_in_turning_frame=bool(structure.free_rotation))
-        own = next(quantity for quantity in field.means if quantity.variable == variable)
-        yield from [] if structure.free_rotation else _rhythm(own, exact, field, fluctuation)
+def _rotation(exact: Window, field: Window, structure: Structure) -> Iterator[Error]:
+    """The rate at which the first Z turns, which its own frame does not show."""
+    if not structure.free_rotation:
+        return
+    phase = exact.recording.phases[0]
+    orders, fluctuation = (
+        [x.order_parameter(phase) for x in (exact, field)],
+        exact.fluctuation(phase),
+    )
+    if min(np.abs(each).min() for each in orders) > 10 * fluctuation + 1e-6:
+        ours, theirs = (np.diff(np.unwrap(np.angle(z))).sum() / np.ptp(exact.times) for z in orders)
+        gap = abs(ours - theirs) / max(abs(ours), abs(theirs), structure.free_rotation)
+        yield Error("rotation", Statistic.cumulant(phase), ours, theirs, gap, 3 * fluctuation)

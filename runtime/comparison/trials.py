@@ -6,19 +6,21 @@ of chance: one with the opposite nudge, and one that goes on from where the unit
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from popc.runtime.arrays import Floats
-from popc.runtime.comparison.errors import SMALL, Error, Structure, errors_of
-from popc.runtime.equilibria.symmetry import turns_freely
+from popc.runtime.comparison.errors import SMALL, Error, errors_of
+from popc.runtime.comparison.frames import Structure
 from popc.runtime.errors import ComputationError, collecting_warnings
 from popc.runtime.field.runs.simulate import Start, simulate_field
-from popc.runtime.field.steady.system import SteadyField
 from popc.runtime.field.system import FieldSystem
 from popc.runtime.measures.window import Window
 from popc.runtime.runs.options import RunOptions
+from popc.runtime.runs.recording import Progress
+from popc.runtime.runs.stages import stage
 
 _HISTORY_PIECES = 100
 
@@ -34,44 +36,64 @@ class Trial:
     is_chance: bool = False
     # Whether it stays with the units once it is put where they are.
     has_their_attractor: bool = False
+    # Whether further runs may still overturn it, so that it supports no verdict.
+    is_provisional: bool = False
 
     @property
     def error(self) -> float:
         return max((each.size for each in self.errors), default=0.0) if self.window else math.inf
 
 
-def try_field(system: SteadyField, parameters: Floats, options: RunOptions, exact: Window) -> Trial:
-    structure = Structure(_free_rotation(system, parameters), options.sampling == "random")
+def try_field(
+    system: FieldSystem,
+    parameters: Floats,
+    options: RunOptions,
+    exact: Window,
+    structure: Structure,
+    progress: Progress,
+) -> Iterator[Trial]:
+    """The last one counts. A provisional one comes first if further runs are needed."""
 
-    def trial(nudge: Floats, start: Start | None = None) -> Trial:
+    def trial(nudge: Floats, report: Progress, start: Start | None = None) -> Trial:
         with collecting_warnings() as warnings:
             try:
                 recording = simulate_field(
-                    system, parameters, options, adjust=lambda x: start or _nudged(system, x, nudge)
+                    system,
+                    parameters,
+                    options,
+                    report,
+                    lambda x: start or _nudged(system, x, nudge),
                 )
             except ComputationError as failure:
                 return Trial(None, [], warnings, str(failure))
         window = Window(recording, exact.discard)
         return Trial(window, errors_of(exact, window, structure), warnings)
 
+    def reconsidered(first: Trial) -> Trial:
+        with stage("again, nudged the other way") as report:
+            second = trial(-nudge, report)
+        if second.error <= SMALL:
+            return replace(second, is_chance=True)
+        if system.layout.driven or system.layout.common_noises:
+            return first
+        start = _where_the_units_ended(system, parameters, exact)
+        with stage("again, from where the units ended") as report:
+            third = trial(nudge, report, start) if start else first
+        if third.error > SMALL:
+            return first
+        if first.window and second.window:
+            between = errors_of(first.window, second.window, structure)
+            if max(each.size for each in between) > SMALL:
+                return replace(third, is_chance=True)
+        return replace(first, has_their_attractor=True)
+
     nudge = _nudge(system, exact)
-    first = trial(nudge)
+    first = trial(nudge, progress)
     if first.error <= SMALL or not nudge.any():
-        return first
-    second = trial(-nudge)
-    if second.error <= SMALL:
-        return replace(second, is_chance=True)
-    if system.layout.driven or system.layout.common_noises:
-        return first
-    start = _where_the_units_ended(system, parameters, exact)
-    third = trial(nudge, start) if start else first
-    if third.error > SMALL:
-        return first
-    if first.window and second.window:
-        between = errors_of(first.window, second.window, structure)
-        if max(each.size for each in between) > SMALL:
-            return replace(third, is_chance=True)
-    return replace(first, has_their_attractor=True)
+        yield first
+        return
+    yield replace(first, is_provisional=True)
+    yield reconsidered(first)
 
 
 def _nudge(system: FieldSystem, exact: Window) -> Floats:
@@ -107,12 +129,3 @@ def _where_the_units_ended(system: FieldSystem, parameters: Floats, exact: Windo
     table = [np.interp(knots, times, recording.quantities[name]) for name in system.unknowns]
     jumps = knots[1:-1] if longest else None
     return Start(lambda when: np.array([np.interp(when, knots, row) for row in table]), jumps)
-
-
-def _free_rotation(system: SteadyField, parameters: Floats) -> float:
-    """The typical rate of the motion if turning all phases alike changes nothing, and else 0."""
-    if not (system.phases or system.order_parameters):
-        return 0.0
-    state = 0.3 + 0.2 * np.cos(np.arange(system.size))
-    rate = float(np.abs(system.jacobian(state[system.sources], parameters)).max())
-    return rate if turns_freely(system, state, parameters, rate) else 0.0

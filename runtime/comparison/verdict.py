@@ -1,5 +1,6 @@
 """Whether the closure holds, and the reasons in words."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from popc.runtime.abi import MOMENTS, REDUCED, SystemKind
@@ -12,26 +13,47 @@ VERDICTS = ("holds", "doubtful", "fails")
 # With fewer units, the allowance for fluctuations would hide a failure.
 FEWEST_UNITS = 30
 _MOST_REASONS = 3
+_MEASURES = {
+    "density": "distribution in time",
+    "observable": "distribution in time",
+    "amplitude": "amplitude",
+    "period": "period",
+    "attractor": "class",
+    "rotation": "rate of turning",
+    "variance": "",
+}
 
 
 @dataclass(frozen=True)
 class Judgement:
-    verdict: str
+    # None where the runs that are finished do not decide it.
+    verdict: str | None
     reasons: list[str]
     # For each mean field on its own.
-    verdicts: dict[SystemKind, str]
+    verdicts: dict[SystemKind, str | None]
 
 
-def judge(exact: Window, moments: Trial, reduced: Trial) -> Judgement:
+def judge(exact: Window, trials: Mapping[SystemKind, Trial]) -> Judgement:
     """The closure's verdict, lowered where the adiabatic step does worse.
 
     Eliminated variances that are wrong while the means are right make it doubtful, and no more.
+    `trials` are those that are finished.
     """
-    verdicts = {MOMENTS: _grade(moments), REDUCED: _grade(reduced)}
-    verdict, reasons = verdicts[MOMENTS], _reasons(MOMENTS, moments)
+    final = {system: each for system, each in trials.items() if not each.is_provisional}
+    if MOMENTS not in final:
+        unjudged = "The comparison was interrupted before any mean field could be judged."
+        return Judgement(None, [unjudged], {MOMENTS: None, REDUCED: None})
+    verdict, reasons = _grade(final[MOMENTS]), _reasons(MOMENTS, final[MOMENTS])
     if verdict != "holds":
-        reasons += _departure(exact, moments.window)
-    if VERDICTS.index(verdicts[REDUCED]) > VERDICTS.index(verdict):
+        reasons += _departure(exact, final[MOMENTS].window)
+    if (reduced := final.get(REDUCED)) is None:
+        reasons.append("The comparison was interrupted before the reduced system could be judged.")
+        # The reduced system could have lowered any other verdict.
+        return Judgement(
+            verdict if verdict == "fails" else None, reasons, {MOMENTS: verdict, REDUCED: None}
+        )
+    verdicts: dict[SystemKind, str | None] = {MOMENTS: verdict, REDUCED: _grade(reduced)}
+    if VERDICTS.index(_grade(reduced)) > VERDICTS.index(verdict):
         of_means = [each.size for each in reduced.errors if each.kind != "variance"]
         is_mild = reduced.has_their_attractor or (reduced.window and max(of_means) <= LARGE)
         verdict = max(verdict, "doubtful" if is_mild else "fails", key=VERDICTS.index)
@@ -42,6 +64,10 @@ def judge(exact: Window, moments: Trial, reduced: Trial) -> Judgement:
             else "The adiabatic step adds to the error."
         )
         reasons += _reasons(REDUCED, reduced)
+        if verdict != verdicts[REDUCED]:
+            reasons.append(
+                "Only variances are so far off, which makes the whole no worse than doubtful."
+            )
     few = {name: n for name, n in exact.recording.sizes.items() if 1 < n < FEWEST_UNITS}
     if verdict == "holds" and few and exact.fluctuates:
         verdict = "doubtful"
@@ -71,10 +97,14 @@ def _reasons(system: SystemKind, trial: Trial) -> list[str]:
     if not reasons:
         reasons = [
             f"The {system.name} system agrees with the units: beyond finite-N fluctuation, its "
-            f"largest error is {trial.error:.1%}."
+            f"largest error is {trial.error:.1%}.{_excused(trial.errors)}"
         ]
     if list(worst) == ["variance"]:
-        reasons.append("The means, and their periods, agree.")
+        others = [each for each in trial.errors if each.kind != "variance"]
+        reasons.append(
+            f"The {system.name} system's means agree, with their amplitudes and periods."
+            + _excused(others)
+        )
     if trial.is_chance:
         reasons.append(
             "The start lies between attractors, and chance chooses among them. The mean field is "
@@ -88,22 +118,37 @@ def _reasons(system: SystemKind, trial: Trial) -> list[str]:
     return reasons + [f"In the {system.name} system, {each}" for each in trial.warnings]
 
 
+def _excused(errors: list[Error]) -> str:
+    """For differences that the table shows, and that the allowances keep from counting."""
+    largest = max(errors, key=lambda each: each.measured, default=None)
+    if largest is None or largest.measured <= SMALL:
+        return ""
+    example = _subject(largest).rstrip(",")
+    return f" Larger differences, as in {example}, may come from finite N or the run's length."
+
+
+def _subject(error: Error) -> str:
+    measure = _MEASURES[error.kind]
+    frame = ", in a frame that turns with Z," if error.is_in_turning_frame else ""
+    return f"the {measure} of {error.quantity.name}{frame}" if measure else error.quantity.name
+
+
 def _said(system: SystemKind, error: Error) -> str:
-    name, exact, field = error.quantity.name, error.exact, error.field
+    exact, field = error.exact, error.field
+    subject = _subject(error)
+    subject = subject if error.kind == "variance" else subject.replace("the", "The", 1)
     if isinstance(exact, str) or isinstance(field, str):
-        classes = f"{exact} for the units, and {field} in the {system.name} system"
-        return f"{name} is of the class {classes}."
-    values = f"{exact:.4g} for the units, and {field:.4g} in the {system.name} system"
+        return f"{subject} is {exact} for the units, and {field} in the {system.name} system."
+    values = f"{exact + 0.0:.4g} for the units, and {field + 0.0:.4g} in the {system.name} system"
     if error.kind in ("density", "observable"):
-        frame = ", in a frame that turns with Z" if error.is_in_turning_frame else ""
-        return (
-            f"The distribution of {name} in time is off by {error.measured:.0%} of its spread. Its "
-            f"average is {values}{frame}."
-        )
-    subject = {"variance": "", "period": "The period of ", "rotation": "The rate of turning of "}
-    ratio = max(exact, field) / min(exact, field) if min(exact, field) > 0 else 0
-    off = f"{ratio:.3g}-fold" if ratio > 2 else f"by {error.measured:.0%}"
-    return f"{subject[error.kind]}{name} is {values}: wrong {off}."
+        said = f"{subject} is off by {error.measured:.0%} of its spread. Its average is {values}."
+    else:
+        ratio = max(exact, field) / min(exact, field) if min(exact, field) > 0 else 0
+        off = f"{ratio:.3g}-fold" if ratio > 2 else f"by {error.measured:.0%}"
+        said = f"{subject} is {values}: wrong {off}."
+    if error.excess > error.size:
+        return f"{said} That only raises a doubt, since {error.mitigation}."
+    return said
 
 
 def _departure(exact: Window, field: Window | None) -> list[str]:

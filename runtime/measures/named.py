@@ -10,7 +10,8 @@ import numpy as np
 from popc.runtime.abi import Kind, Statistic
 from popc.runtime.arrays import Floats
 from popc.runtime.measures import rhythm, spectra
-from popc.runtime.measures.summary import MEASURES, period, summarise
+from popc.runtime.measures.summary import MEASURES, summarise
+from popc.runtime.measures.waveform import Waveform
 from popc.runtime.measures.window import Window
 
 NEED_CUMULANTS = ("cumulant3", "cumulant4", "skewness", "kurtosis")
@@ -44,23 +45,22 @@ def _grid(window: Window, dimension: str) -> Floats:
 
 def _if_moving(measure: Callable[[Window, Statistic], Any]) -> Callable[[Window, Statistic], Any]:
     def guarded(window: Window, quantity: Statistic) -> Any:
-        signal = window.moving(quantity)
-        is_moving = (
-            window.kind(quantity) and np.ptp(window.even(quantity)) > 1e-9 * np.abs(signal).max()
+        varies = window.kind(quantity) not in ("rest", None) or (
+            window.kind(quantity) and np.ptp(window.even(quantity)) > window.resolution(quantity)
         )
-        return measure(window, quantity) if is_moving else None
+        return measure(window, quantity) if varies else None
 
     return guarded
 
 
 def _summary(key: str, window: Window, quantity: Statistic) -> float | None:
-    return summarise(window.times, window.signals[quantity], with_period=False)[key]
+    return summarise(window.signals[quantity])[key]
 
 
 def _period(window: Window, quantity: Statistic) -> float | None:
     if window.kind(quantity) in ("rest", None):
         return None
-    return period(*rhythm.settled(window.times, window.moving(quantity)))
+    return window.settled(quantity).period
 
 
 def _amplitude(window: Window, quantity: Statistic) -> float | None:
@@ -69,7 +69,16 @@ def _amplitude(window: Window, quantity: Statistic) -> float | None:
         return 0.0 if kind else None
     if window.is_turning(quantity):
         return None
-    return rhythm.amplitude(window.times, window.signals[quantity])
+    if window.is_angle(quantity):
+        return Waveform.of(window.times, window.signals[quantity]).settled.amplitude
+    return window.settled(quantity).amplitude
+
+
+def _spike_rate(window: Window, quantity: Statistic) -> float:
+    """Over the time in which spikes are looked for."""
+    is_settled = window.threshold is None and window.kind(quantity)
+    times = window.settled(quantity).times if is_settled else window.times
+    return len(window.spikes(quantity)) / float(np.ptp(times) or np.nan)
 
 
 def _of_intervals(
@@ -144,9 +153,7 @@ BY_NAME = {
     "period": Measure(_period),
     "amplitude": Measure(_amplitude),
     "class": Measure(lambda window, quantity: window.kind(quantity), is_text=True),
-    "spike_rate": Measure(
-        lambda w, quantity: len(w.spikes(quantity)) / (np.ptp(w.times) or np.nan)
-    ),
+    "spike_rate": Measure(_spike_rate),
     "interval_mean": Measure(partial(_of_intervals, np.mean)),
     "interval_std": Measure(partial(_of_intervals, np.std)),
     "interval_cv": Measure(partial(_of_intervals, lambda x: x.std() / x.mean())),
@@ -172,7 +179,10 @@ BY_NAME = {
 
 def summaries(window: Window) -> dict[str, dict[str, float | None]]:
     """Each quantity in the six numbers of MEASURES, by its name."""
-    return {x.name: summarise(window.times, signal) for x, signal in window.signals.items()}
+    return {
+        quantity.name: summarise(signal) | {"period": _period(window, quantity)}
+        for quantity, signal in window.signals.items()
+    }
 
 
 def measured(

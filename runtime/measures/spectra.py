@@ -64,7 +64,8 @@ def peak_frequency(signal: Floats, spacing: float) -> float | None:
 
 def joint_density(first: Floats, second: Floats, bins: int) -> tuple[Floats, Floats, Floats]:
     """The density over both ranges, and the centres of its cells along each."""
-    pads = [(x, 1e-9 * (abs(x[0]) + 1e-9)) for x in (first, second)]
+    # A constant signal needs cells of some width too.
+    pads = [(x, 1e-12 * (np.abs(x).max() or 1.0)) for x in (first, second)]
     spans = [(x.min() - pad, x.max() + pad) for x, pad in pads]
     density, across, up = np.histogram2d(first, second, bins, spans, density=True)
     return density, (across[1:] + across[:-1]) / 2, (up[1:] + up[:-1]) / 2

@@ -9,7 +9,24 @@ from popc.runtime.abi import Kind, Statistic, Variable
 from popc.runtime.arrays import Complexes, Floats
 from popc.runtime.errors import ArgumentError
 from popc.runtime.measures import rhythm
+from popc.runtime.measures.fluctuation import (
+    ANY_FLUCTUATION,
+    NORMAL_FLUCTUATION,
+    Noise,
+    follows,
+    is_clean,
+)
+from popc.runtime.measures.waveform import Waveform
 from popc.runtime.runs.recording import Recording
+
+# Relative to a quantity's magnitude: its rounding, and what that and the like may add up to.
+_ROUNDING, _FAINT = 1e-11, 1e-6
+# An adaptive method at rest wavers by its tolerance, and may do so quite regularly.
+_TOLERANCES = 10
+# Relative to the mean. Units with a smaller spread are taken for identical.
+_IDENTICAL = 1e-7
+# Squares of larger values overflow.
+_LARGEST = 1e75
 
 
 class Window:
@@ -29,6 +46,7 @@ class Window:
         self.units = {quantity: values[first:] for quantity, (_, values) in recording.units.items()}
         self.spacing = float(self.times[1] - self.times[0]) if len(self.times) > 1 else math.nan
         self.kind, self.spikes = cache(self._kind), cache(self._spikes)
+        self.waveform, self._own_kind = cache(self._waveform), cache(self._kind_on_its_own)
 
     @cached_property
     def by_name(self) -> dict[str, Statistic]:
@@ -37,12 +55,12 @@ class Window:
     def even(self, quantity: Statistic) -> Floats:
         """The settled signal, without a last sample that is off the grid."""
         is_off = not math.isclose(self.times[-1] - self.times[-2:][0], self.spacing, rel_tol=1e-6)
-        return rhythm.settled(self.times, self.moving(quantity))[1][: -1 if is_off else None]
+        return self.settled(quantity).signal[: -1 if is_off else None]
 
     def is_phase(self, variable: Variable) -> bool:
         return variable in self.recording.phases
 
-    def _is_angle(self, quantity: Statistic) -> bool:
+    def is_angle(self, quantity: Statistic) -> bool:
         return quantity.kind is Kind.MEAN and self.is_phase(quantity.variable)
 
     def cumulant(self, variable: Variable, order: int) -> Floats | None:
@@ -72,18 +90,23 @@ class Window:
 
     def moving(self, quantity: Statistic) -> Floats:
         """A mean phase is unwrapped, so its motion shows in a part of Z."""
-        if self._is_angle(quantity) or quantity not in self.signals:
+        if self.is_angle(quantity) or quantity not in self.signals:
             order = self.order_parameter(quantity.variable)
             return order.real if quantity.kind is Kind.COSINE else order.imag
         return self.signals[quantity]
 
     def is_turning(self, quantity: Statistic) -> bool:
         """Whether it is a mean phase that goes round the circle."""
-        return self._is_angle(quantity) and bool(np.ptp(self.signals[quantity]) > 2 * np.pi)
+        return self.is_angle(quantity) and bool(np.ptp(self.signals[quantity]) > 2 * np.pi)
 
     @cached_property
     def means(self) -> list[Statistic]:
         return [each for each in self.signals if each.is_mean]
+
+    @cached_property
+    def _averaged(self) -> list[Statistic]:
+        """The means over a finite number of units, and more than one."""
+        return [each for each in self.means if 1 < self.size(each.variable) < math.inf]
 
     @cached_property
     def variables(self) -> list[Variable]:
@@ -93,38 +116,101 @@ class Window:
     @cached_property
     def fluctuates(self) -> bool:
         """Whether there is noise, or a finite number of units that differ."""
-        differ = (self.size(x) < math.inf and self.spread(x) > 1e-7 for x in self.variables)
-        return self.recording.is_noisy or any(differ)
+        return self.recording.is_noisy or any(self._units_differ(x) for x in self.means)
+
+    def _units_differ(self, mean: Statistic) -> bool:
+        variable = mean.variable
+        size = 1.0 if self.is_phase(variable) else np.abs(self.signals[mean]).max()
+        return self.size(variable) < math.inf and self.spread(variable) > _IDENTICAL * size
+
+    def fluctuation(self, variable: Variable) -> float:
+        """σ/√N: by how much the mean of so many independent units varies."""
+        return self.spread(variable) / math.sqrt(self.size(variable))
+
+    def _peak(self, quantity: Statistic) -> float:
+        """The largest absolute value in the whole run, or 1 for a part of a phase's harmonic."""
+        if quantity.kind in (Kind.COSINE, Kind.SINE) or self.is_angle(quantity):
+            return 1.0
+        values = self.recording.quantities.get(quantity, np.zeros(1))
+        return float(np.abs(values[np.isfinite(values)]).max(initial=0))
+
+    def magnitude(self, quantity: Statistic) -> float:
+        """The size of the numbers that it is computed from, even if those cancel."""
+        spreads = (self.spread(each) for each in quantity.variables)
+        return max(self._peak(quantity), 0.0 if quantity.is_plain else math.prod(spreads))
+
+    def resolution(self, quantity: Statistic) -> float:
+        """A smaller range may be nothing but rounding and the integrator's error."""
+        tolerance = _TOLERANCES * (self.recording.rtol or 0.0)
+        return max(_ROUNDING, tolerance) * self.magnitude(quantity)
+
+    def _noise(self, quantity: Statistic) -> Noise:
+        variable, resolution = quantity.variable, self.resolution(quantity)
+        faint = max(_FAINT * self.magnitude(quantity), 10 * resolution)
+        if quantity.order > 1:
+            means = (self._peak(Statistic.cumulant(each)) for each in quantity.variables)
+            faint = max(faint, math.prod(_IDENTICAL * each for each in means))
+        if not self.fluctuates:
+            return Noise(resolution, faint)
+        averaged = self._averaged
+        if quantity in averaged and (size := self.fluctuation(variable)):
+            return Noise(resolution, faint, ANY_FLUCTUATION * size, NORMAL_FLUCTUATION * size)
+        if quantity.is_mean or not averaged or any(self._own_kind(x) != "rest" for x in averaged):
+            return Noise(resolution, faint, if_normal=math.inf, fewest_cycles=2)
+        # What follows from means that only fluctuate need not be distributed normally.
+        is_derived = not self.recording.is_noisy or not quantity.is_plain
+        is_small = self.signals[quantity].std() < 0.7 * abs(self.signals[quantity].mean())
+        return Noise(resolution, faint, math.inf if is_derived and is_small else 0.0, math.inf)
+
+    def _waveform(self, quantity: Statistic) -> Waveform:
+        return Waveform.of(self.times, self.moving(quantity))
+
+    def settled(self, quantity: Statistic) -> Waveform:
+        """The cycles that are measured."""
+        return self.waveform(quantity).settled
+
+    def _classified(self, quantity: Statistic, noise: Noise) -> str:
+        signal, wave = self.moving(quantity), self.waveform(quantity)
+        return rhythm.classify(signal, wave, noise, self.fluctuates)
+
+    def _kind_on_its_own(self, quantity: Statistic) -> str | None:
+        signal = self.moving(quantity)
+        if len(signal) < 8 or not (np.abs(signal) < _LARGEST).all():
+            return None
+        return self._classified(quantity, self._noise(quantity))
+
+    @cached_property
+    def _leaders(self) -> list[Floats]:
+        """The means and plain values that oscillate beyond doubt."""
+        leaders = []
+        for each in (x for x in self.signals if x.is_mean or x.is_plain):
+            if self._own_kind(each) in ("rest", None) or len(self.waveform(each).starts) < 3:
+                continue
+            # A plain value may only be the distorted fluctuation of a mean.
+            is_doubtful = each.is_plain and self._averaged and self.fluctuates
+            if not is_doubtful or is_clean(self.waveform(each)):
+                leaders.append(self.moving(each))
+        return leaders
 
     def _kind(self, quantity: Statistic) -> str | None:
-        signal, variable = self.moving(quantity), quantity.variable
-        if len(signal) < 8 or not np.isfinite(signal).all():
-            return None
-        if not self.fluctuates:
-            return rhythm.classify(self.times, signal, 0.0)
-        if quantity.is_mean and 1 < self.size(variable) < math.inf and self.spread(variable):
-            return rhythm.classify(
-                self.times, signal, self.spread(variable) / self.size(variable) ** 0.5
-            )
-        averaged = [each for each in self.means if 1 < self.size(each.variable) < math.inf]
-        if not quantity.is_mean and averaged and all(self.kind(x) == "rest" for x in averaged):
-            # What follows from means that only fluctuate need not be distributed normally.
-            is_derived = not self.recording.is_noisy or not quantity.is_plain
-            if is_derived and signal.std() < 0.7 * abs(signal.mean()):
-                return "rest"
-        return rhythm.classify(self.times, signal, math.inf)
+        """What could be noise or error on its own is not, if it follows something that moves."""
+        kind, signal = self._own_kind(quantity), self.moving(quantity)
+        if kind == "rest" and any(follows(signal, each) for each in self._leaders):
+            return self._classified(quantity, Noise(_ROUNDING * self.magnitude(quantity)))
+        return kind
 
     def _spikes(self, quantity: Statistic) -> Floats:
-        if self.threshold is None and self.kind(quantity) in ("rest", None):
-            return np.empty(0)
-        return rhythm.spike_times(self.times, self.moving(quantity), self.threshold)
+        if self.threshold is not None:
+            return rhythm.spike_times(self.times, self.moving(quantity), self.threshold)
+        is_moving = self.kind(quantity) not in ("rest", None)
+        return self.settled(quantity).starts if is_moving else np.empty(0)
 
     def shape(self, variable: Variable) -> dict[str, Floats] | None:
         """Over the units, at each time: two cumulants, the skewness and the excess kurtosis."""
         mean, variance, third, fourth = (self.cumulant(variable, order) for order in (1, 2, 3, 4))
         if mean is None or variance is None or third is None or fourth is None:
             return None
-        is_spread = variance > 1e-24 * mean**2 + 1e-100
+        is_spread = variance > 1e-24 * mean**2 + 1e-150
         variance = np.where(is_spread, variance, np.nan)
         ratios = {"skewness": third / variance**1.5, "kurtosis": fourth / variance**2}
         return {"cumulant3": third, "cumulant4": fourth, **ratios}

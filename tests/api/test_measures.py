@@ -34,10 +34,8 @@ def test_a_sinusoid_with_noise_and_a_transient(roughness, transient):
     assert measures.intervals(run, "x").mean() == pytest.approx(3, rel=2e-3)
     assert measures.autocorrelation(run, "x").peak == pytest.approx(3, rel=0.01)
     relation = measures.phase_relation(run, "x", "y")
-    assert (relation.phase, relation.relation) == (pytest.approx(1, abs=0.3), "out-of-phase")
-    # What is left of a transient shifts the middle of the range, and with it the spikes.
-    late = measures.phase_relation(run, "x", "y", discard=40)
-    assert late.phase == pytest.approx(1, abs=0.05 if roughness else 1e-4)
+    assert relation.phase == pytest.approx(1, abs=0.05 if roughness else 1e-4)
+    assert relation.relation == "out-of-phase"
     assert measures.measure(run, ["peak_frequency"])["x"]["peak_frequency"] == pytest.approx(
         1 / 3, rel=2e-3
     )
@@ -180,14 +178,16 @@ def test_the_arrays_of_a_sweep_lie_on_their_coordinates():
 @pytest.mark.parametrize(
     ("shape", "size", "kind"),
     [
-        ("wave", 2.8, "rest"),
-        ("wave", 3.2, "periodic"),
+        ("skewed", 2.8, "rest"),
+        ("skewed", 3.2, "irregular"),
+        ("wave", 0.1, "periodic"),
         ("normal", 14, "rest"),
         ("normal", 16, "irregular"),
     ],
 )
 def test_a_mean_rests_within_3_fluctuations_or_within_15_if_it_is_normal(shape, size, kind):
-    x = np.sin(T) if shape == "wave" else scipy.ndimage.gaussian_filter1d(noise(8), 20)
+    normal = scipy.ndimage.gaussian_filter1d(noise(8), 20)
+    x = {"wave": np.sin(T), "normal": normal, "skewed": np.abs(normal) ** 1.5}[shape]
     # σ/√N = 2/√400
     run = run_of(**{"mean(A.x)": 0.1 * size * x / x.std(), "var(A.x)": 4 + 0 * T})
     assert measures.classify(run.assign_attrs(sizes='{"A": 400}'), "mean(A.x)") == kind

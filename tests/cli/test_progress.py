@@ -119,6 +119,7 @@ class Remembering(list):
     [
         ("check a.pop", {"deriving the mean field"}),
         ("stability a.pop", {"analysing stability"}),
+        ("compare a.pop --time 1 --plot a.png", {"simulating the moments system", "drawing"}),
         ("cycle mackey_glass --set tau=1", {"searching for a cycle"}),
         ("export a.pop --to xpp", {"exporting"}),
         ("simulate a.pop --time 1 --measure class -o a.nc", {"measuring", "saving a.nc"}),

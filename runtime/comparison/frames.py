@@ -1,0 +1,73 @@
+"""The form in which runs are compared: a phase by its order parameter Z.
+
+Where turning all phases alike changes nothing, their common angle is a matter of chance. Each Z is
+then seen from a frame that turns with the first one.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from popc.runtime.abi import Statistic
+from popc.runtime.arrays import Floats
+from popc.runtime.field.system import FieldSystem
+from popc.runtime.measures.window import Window
+
+
+@dataclass(frozen=True)
+class Structure:
+    # Where all phases can turn freely: the typical rate of the motion. Otherwise 0.
+    free_rotation: float = 0.0
+    has_random_spreads: bool = False
+
+
+def as_compared(window: Window, structure: Structure) -> Window:
+    """With the two parts of Z in place of each mean phase."""
+    recording = window.recording
+    if not recording.phases:
+        return window
+    whole = Window(recording, recording.times[0])
+    orders = {phase: whole.order_parameter(phase) for phase in recording.phases}
+    if structure.free_rotation:
+        frame = np.angle(orders[recording.phases[0]])
+        orders = {key: np.abs(z) * np.exp(1j * (np.angle(z) - frame)) for key, z in orders.items()}
+    quantities: dict[Statistic, Floats] = {}
+    for quantity, values in recording.quantities.items():
+        if quantity.is_mean and window.is_phase(quantity.variable):
+            order = orders[quantity.variable]
+            cosine, sine = Statistic.harmonics(quantity.variable)
+            quantities |= {cosine: order.real, sine: order.imag}
+        else:
+            quantities[quantity] = values
+    return Window(replace(recording, quantities=quantities), window.discard)
+
+
+def free_rotation(system: FieldSystem, parameters: Floats, exact: Window) -> float:
+    """The typical rate of the motion if turning all phases alike changes nothing, and else 0."""
+    if not (system.phases or system.order_parameters):
+        return 0.0
+    # A state and a time of the run's own size, with nothing special about them.
+    sizes = np.array([exact.magnitude(each) or 1.0 for each in system.unknowns])
+    state, time = sizes * (0.3 + 0.2 * np.cos(np.arange(system.size))), 0.618 * exact.times[-1]
+    slopes = np.abs(system.jacobian(state[system.sources], parameters, time)) @ system.gather
+    before, after = (
+        system.rates(each[system.sources], parameters, time)
+        for each in (state, _turned(system, state, 1.0))
+    )
+    rounding = 1e-9 * (slopes @ sizes + np.abs(before))
+    if not (
+        np.isfinite(slopes).all() and all(abs(_turned(system, before, 0.0) - after) <= rounding)
+    ):
+        return 0.0
+    # No choice of the variables' units changes the eigenvalues.
+    return max(float(np.abs(np.linalg.eigvals(slopes)).max()), 1 / float(exact.times[-1]))
+
+
+def _turned(system: FieldSystem, vector: Floats, shift: float) -> Floats:
+    """By one radian, which `shift`s a phase but not its rate."""
+    vector = vector.copy()
+    vector[system.phases] += shift
+    for x, y in system.order_parameters:
+        z = complex(vector[x], vector[y]) * np.exp(1j)
+        vector[x], vector[y] = z.real, z.imag
+    return vector
