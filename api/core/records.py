@@ -21,7 +21,7 @@ _DETAILS = {
 
 Intervals = list[tuple[float, float]]
 # How many times in a row a diagram switches to a new branch of cycles, unless told otherwise.
-DEPTH, GREATEST_DEPTH = 2, 10
+DEPTH, GREATEST_DEPTH = 1, 10
 
 
 @dataclass(frozen=True)

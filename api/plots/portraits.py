@@ -8,7 +8,7 @@ from popc.core.bound_model import BoundModel
 from popc.plots.style import BLACK, BLUE, GREEN, ORANGE, legend, titled
 from popc.runtime.abi import SystemKind
 from popc.runtime.arrays import Floats
-from popc.runtime.cycles.search import attracting_orbits
+from popc.runtime.cycles.kicks import attracting_orbits
 from popc.runtime.equilibria.search import find_equilibria
 from popc.runtime.errors import ArgumentError
 from popc.runtime.field.steady.system import SteadyField

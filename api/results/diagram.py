@@ -4,10 +4,11 @@ from collections import Counter
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from popc.core.records import DiagramParts, StabilityMap
+from popc.core.records import CycleBranch, DiagramParts, StabilityMap
 from popc.io.files import PathLike
 from popc.io.tables import Table, plain, shown
 from popc.results.result import Record, Result, rows_of
+from popc.runtime.arrays import Floats
 from popc.runtime.continuation.arclength import CLOSED, LEFT_WINDOW
 
 if TYPE_CHECKING:
@@ -94,18 +95,21 @@ class Diagram(DiagramParts, Result):
     def _branch_tables(self) -> list[Table]:
         (name,) = self.ranges
         rows = [
-            [kind, float(x.params[name].min()), float(x.params[name].max()), _unusual(x.ends)]
-            for kind, branches in (("equilibria", self.branches), ("cycles", self.cycles))
-            for x in branches
+            ["equilibria", *_extremes(x.params[name]), None, None, _unusual(x.ends)]
+            for x in self.branches
         ]
+        for number, x in enumerate(self.cycles, 1):
+            story = _stability(x.stable), _birth(x), _unusual(x.ends)
+            rows.append([f"cycles {number}", *_extremes(x.params[name]), *story])
         doubts = sum(each.stable.count(None) for each in self.cycles)
         doubt = (
             f"The stability of {doubts} of the orbits is left open: their trivial multiplier is "
             "too far from 1, as on canards and near homoclinic orbits. Period doublings and torus "
             "points among them would be missed."
         )
-        is_plain = len(rows) == 1 and not rows[0][-1]
-        table = _without_empty_columns("Branches", ["of", "from", "to", "ends where"], rows)
+        is_plain = len(rows) == 1 and not any(rows[0][3:])
+        header = ["of", "from", "to", "stable", "born at", "ends where"]
+        table = _without_empty_columns("Branches", header, rows)
         tables = [] if is_plain else [table]
         return [*tables, Table(doubt)] if doubts else tables
 
@@ -147,6 +151,10 @@ class Diagram(DiagramParts, Result):
             extremes = {f"min({name})": x for name, x in cycles.min.items()}
             extremes |= {f"max({name})": x for name, x in cycles.max.items()}
             label = {"part": "branch", "kind": "cycle", "number": number}
+            parent = None if cycles.parent is None else cycles.parent + 1
+            origin = {"born": cycles.born, "born_at": cycles.born_at, "parent_number": parent}
+            label |= {key: x for key, x in origin.items() if x is not None}
+            label["depth"] = cycles.depth
             records += rows_of(label, columns, cycles.params | extremes)
         return records
 
@@ -159,6 +167,23 @@ def _detail(key: str, value: Any) -> Any:
 
 def _counted(count: int, what: str) -> str:
     return f"{count or 'No'} {what}{'' if count == 1 else 's'}"
+
+
+def _extremes(values: Floats) -> tuple[float, float]:
+    return float(values.min()), float(values.max())
+
+
+def _stability(stable: list[bool | None]) -> str:
+    if True in stable:
+        return "throughout" if all(stable) else "in part"
+    return "undecided" if False not in stable else "no"
+
+
+def _birth(branch: CycleBranch) -> str | None:
+    if branch.born is None:
+        return None
+    parent = "" if branch.parent is None else f" of cycles {branch.parent + 1}"
+    return f"{branch.born.removesuffix('_of_cycles')} {shown(branch.born_at, 7)}{parent}"
 
 
 def _unusual(ends: tuple[str, str]) -> str | None:

@@ -65,8 +65,8 @@ def _no_cycle(field: SteadyField, outcome: Destination) -> ComputationError:
     if outcome.rest is not None:
         return ComputationError(
             f"no cycle: the run comes to rest, at {field.unknowns[0].name} = "
-            f"{outcome.rest[0]:.6g}. Start it elsewhere with init, or look for cycles with "
-            "bifurcations --cycles."
+            f"{outcome.rest[0] * field.units[0]:.6g}. Start it elsewhere with init, or look for "
+            "cycles with bifurcations --cycles."
         )
     return ComputationError(
         f"no cycle: by t = {outcome.time:.6g} the run has approached no isolated periodic orbit. "

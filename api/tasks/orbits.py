@@ -1,23 +1,29 @@
-"""The periodic orbits of a diagram, from the runtime's branches and curves."""
+"""The search for the periodic orbits of a diagram, and its account of what it has left."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
 
-import numpy as np
-
-from popc.core.records import DEPTH, Curve, CycleBranch, Point
+from popc.core.records import Curve, CycleBranch, Point
 from popc.runtime.continuation.critical import Plane
 from popc.runtime.continuation.line import Line, ScannedBranch, distinct_events
 from popc.runtime.continuation.plane import PlaneScan
-from popc.runtime.cycles import branch as traced
-from popc.runtime.cycles.curves import CycleCurve, cycle_curves
-from popc.runtime.cycles.orbit import Orbit
-from popc.runtime.cycles.search import AT_HOPF, RUN_VALUES, CycleSearch
+from popc.runtime.cycles.budget import BRANCH_WORK, OUT_OF_WORK, STILL_WORK, SWITCH_WORK, Budget
+from popc.runtime.cycles.junctions import Family, Junction
+from popc.runtime.cycles.plane_search import CurveSearch
+from popc.runtime.cycles.points import BRANCH_POINT, DOUBLING
+from popc.runtime.cycles.search import CycleSearch, run_values
 from popc.runtime.equilibria.system import SteadySystem
 from popc.runtime.errors import ArgumentError, warn
 from popc.runtime.field.steady.system import SteadyField
 from popc.runtime.runs.recording import Progress
-from popc.tasks.stability import named, state_at
+from popc.runtime.runs.stages import stage
+from popc.tasks.orbit_records import cycle_branch, cycle_curve, cycle_point
+
+_BUDGET_WARNING = (
+    "the search for cycles has used up its budget of work, and the diagram says what is left. A "
+    "higher resolution raises the budget."
+)
+_KINDS = {DOUBLING: "the period doublings", BRANCH_POINT: "the branch points"}
+_MOST_NAMED = 8
 
 
 def with_orbits(system: SteadySystem) -> SteadyField:
@@ -38,39 +44,107 @@ class CyclesAlong:
         depth: int,
         tick: Callable[[], None],
     ) -> None:
-        self._line, self._resolution = line, resolution
-        self._name = line.system.parameter_names[line.varied]
+        self._name, self._depth = line.system.parameter_names[line.varied], depth
         events = list(distinct_events(found))
         self._hopf = [(problem, event) for problem, event in events if event.kind == "hopf"]
+        self._runs = run_values(line.span, resolution).tolist()
+        # The starts that are still to be made.
+        self._hopf_left, self._runs_left = list(self._hopf), list(self._runs)
+        self._budget = Budget(BRANCH_WORK * resolution, STILL_WORK * resolution)
+        self._switching = Budget(SWITCH_WORK * resolution * max(depth, 1), STILL_WORK * resolution)
         folds = [event.x for _, event in events if event.kind == "fold"]
         sizes = found[0].branch.problem.sizes if found else None
-        self._search = CycleSearch(with_orbits(line.system), line, sizes, folds, resolution, tick)
+        system = with_orbits(line.system)
+        self._search = CycleSearch(system, line, sizes, folds, resolution, self._budget, tick)
 
+    @stage("following cycles")
     def search(self) -> None:
-        for problem, event in self._hopf:
+        while self._hopf_left and not self._budget.is_spent:
+            problem, event = self._hopf_left[0]
             is_simple = event.multiplicity == 1 and not problem.freedom
             if not (is_simple and self._search.from_hopf(event.x, event.crossing.omega)):
                 warn(
                     f"the Hopf point at {self._name} = {event.x[-1]:.6g} is degenerate, so no "
                     "cycles were followed from it"
                 )
-        self._search.from_runs()
+            del self._hopf_left[0]
+        while self._runs_left and not self._budget.is_spent:
+            self._search.from_runs(self._runs_left[0])
+            del self._runs_left[0]
+        self._search.switch_branches(self._depth, self._switching)
+        if self._budget.is_spent or self._switching.is_spent:
+            warn(_BUDGET_WARNING)
+        if unlocated := self._family().unlocated:
+            warn(
+                f"a cycle's multiplier crosses the unit circle near {self._values(unlocated)}, too "
+                "abruptly to be located. No point is listed for it."
+            )
+
+    def _family(self) -> Family:
+        """With each branch after its parent."""
+        found = Family(self._search.branches)
+        order = sorted(range(len(found.branches)), key=found.depth)
+        return Family([found.branches[index] for index in order])
 
     def listed(self) -> tuple[list[CycleBranch], list[Point]]:
-        line, name, branches = self._line, self._name, self._search.branches
-        points: list[Point] = []
-        listed = [_point(x, name, line.varied) for branch in branches for x in branch.points]
-        for point in sorted(listed, key=lambda each: each.kind != "branch_point_of_cycles"):
-            if not any(_coincide(point, other, name, line.span) for other in points):
-                points.append(point)
-        births = {
-            AT_HOPF: [event.x[-1] for _, event in self._hopf],
-            traced.HALVES: [p.params[name] for p in points if p.kind == "period_doubling"],
-        }
-        return [_branch(each, name, births) for each in branches], points
+        family, name = self._family(), self._name
+        hopf = [float(event.x[-1]) for _, event in self._hopf]
+        branches = [cycle_branch(family, i, name, hopf) for i in range(len(family.branches))]
+        return branches, [cycle_point(each, name) for each in family.junctions]
 
     def how_searched(self) -> str:
-        return how_searched(self._name, self._resolution)
+        text = (
+            f"Cycles were followed from the Hopf points and from runs at {len(self._runs)} values "
+            f"of {self._name}, and {_switched(self._depth)}. "
+        )
+        return text + "".join(f"{sentence}. " for sentence in self._what_is_left())
+
+    def _what_is_left(self) -> Iterator[str]:
+        family = self._family()
+        unfollowed = self._search.unfollowed(family)
+        failed = [each for each in unfollowed if self._search.outcome(each) is False]
+        untried = [each for each in unfollowed if each not in failed]
+        deeper = [each for each in untried if family.depth(each.owner) >= self._depth]
+        if deeper:
+            yield f"A greater depth would switch at {self._named(deeper)}"
+        if failed:
+            yield f"No new branch could be started at {self._named(failed)}"
+        if multiple := [each for each in family.junctions if family.is_multiple(each)]:
+            yield f"A multiple multiplier may start more branches at {self._named(multiple)}"
+        left = [
+            self._at("the Hopf points", [event.x[-1] for _, event in self._hopf_left]),
+            self._at("the runs", self._runs_left),
+            self._named([each for each in untried if each not in deeper]),
+        ]
+        cut = [
+            x.curve.nodes[end].x[-1]
+            for x in family.branches
+            for end in (0, -1)
+            if x.curve.ends[end] == OUT_OF_WORK
+        ]
+        left.append(self._at("the unfinished ends", cut))
+        if any(left):
+            is_spent = self._budget.is_spent or self._switching.is_spent
+            cause = "used up its budget of work" if is_spent else "was interrupted"
+            yield f"The search {cause}, and left {'; '.join(filter(None, left))}"
+
+    def _named(self, junctions: list[Junction]) -> str:
+        groups = (
+            self._at(words, [each.value for each in junctions if each.point.kind == kind])
+            for kind, words in _KINDS.items()
+        )
+        return " and ".join(filter(None, groups))
+
+    def _at(self, what: str, values: list[float]) -> str:
+        """`what` is a plural. Nothing is said of no values."""
+        if not values:
+            return ""
+        return f"{what if len(values) > 1 else what.removesuffix('s')} at {self._values(values)}"
+
+    def _values(self, values: list[float]) -> str:
+        shown = list(dict.fromkeys(f"{value:.7g}" for value in sorted(values)))
+        more = f" and {len(shown) - _MOST_NAMED} more" if len(shown) > _MOST_NAMED else ""
+        return f"{self._name} = {', '.join(shown[:_MOST_NAMED])}{more}"
 
 
 class CyclesOver:
@@ -80,116 +154,32 @@ class CyclesOver:
         self, plane: Plane, found: PlaneScan, resolution: int, depth: int, progress: Progress
     ) -> None:
         self._names = [plane.system.parameter_names[index] for index in plane.varied]
-        self._arguments = with_orbits(plane.system), plane, found, resolution, progress
-        self._curves: list[CycleCurve] = []
+        self._depth, self._progress = depth, progress
+        self._search = CurveSearch(with_orbits(plane.system), plane, found, resolution, depth)
 
+    @stage("following curves of cycles")
     def search(self) -> None:
-        self._curves = cycle_curves(*self._arguments)
+        self._search.search(self._progress)
+        if self._search.budget.is_spent:
+            warn(_BUDGET_WARNING)
 
     def listed(self) -> list[Curve]:
-        return [cycle_curve(each, self._names) for each in self._curves]
+        return [cycle_curve(each, self._names) for each in self._search.curves]
 
     def how_searched(self) -> str:
-        return (
-            "Cycles were followed from points of each Hopf curve, and from runs on a coarser grid. "
+        search = self._search
+        text = (
+            f"Cycles were followed along {search.lines} lines, from points of each Hopf curve and "
+            f"from runs on a coarser grid, and {_switched(self._depth)}. Their folds and "
+            "homoclinic orbits start curves. "
         )
+        if search.unfollowed:
+            text += f"No branch was followed from {search.unfollowed} of the points to switch at. "
+        if left := search.lines - search.lines_searched:
+            cause = "used up its budget of work" if search.budget.is_spent else "was interrupted"
+            text += f"The search {cause}, and left {left} of the lines. "
+        return text
 
 
-def how_searched(name: str, resolution: int) -> str:
-    runs = f"runs at {RUN_VALUES * resolution} values of {name}"
-    return f"Cycles were followed from the Hopf points, and from {runs}. "
-
-
-def cycles_along(
-    line: Line, found: list[ScannedBranch], resolution: int, tick: Callable[[], None]
-) -> tuple[list[CycleBranch], list[Point]]:
-    cycles = CyclesAlong(line, found, resolution, DEPTH, tick)
-    cycles.search()
-    return cycles.listed()
-
-
-def _coincide(point: Point, other: Point, name: str, span: tuple[float, float]) -> bool:
-    gaps = np.abs(np.array(list(point.state.values())) - list(other.state.values()))
-    is_near = abs(point.params[name] - other.params[name]) < 1e-6 * (span[1] - span[0])
-    if (point.kind, other.kind) == ("fold_of_cycles", "branch_point_of_cycles"):
-        # The side branch of a pitchfork turns there.
-        return bool(is_near and point.period and np.isclose(point.period, other.period or 0, 1e-4))
-    size = max(map(abs, point.state.values()))
-    is_alike = point.period is None or gaps.max() < 0.03 * size + 1e-6
-    return bool(point.kind == other.kind and is_near and is_alike)
-
-
-def peak_state(orbit: Orbit) -> tuple[dict[str, Any], dict[str, Any]]:
-    peak = orbit.mesh.points[orbit.profile[:, 0].argmax(), None]
-    return named(orbit.system, orbit.quantities_at(peak)[0].tolist())
-
-
-def _point(point: traced.CyclePoint, name: str, varied: int) -> Point:
-    orbit = point.orbit
-    params = {name: float(orbit.parameters[varied])}
-    if point.equilibrium is None:
-        period = None if point.is_canard else orbit.period
-        return Point(
-            point.kind, params, *peak_state(orbit), period=period, multiplier=point.multiplier
-        )
-    state = state_at(orbit.system, point.equilibrium, orbit.parameters)
-    return Point(point.kind, params, *state, period=orbit.period, saddle_node=point.is_saddle_node)
-
-
-def _branch(branch: traced.CycleBranch, name: str, births: dict[str, list[float]]) -> CycleBranch:
-    problem, nodes = branch.problem, branch.curve.nodes
-    counts = [problem.multipliers(node).unstable for node in nodes]
-    rows = []
-    for index, node in enumerate(nodes):
-        rows.append((node, None if counts[index] is None else not counts[index]))
-        sides = counts[index : index + 2]
-        is_stable = True if 0 in sides else None if None in sides else False
-        rows += [
-            (p.node, is_stable) for p in branch.points if p.after == index and p.equilibrium is None
-        ]
-    values = np.array([node.x[-1] for node, _ in rows])
-    for point in branch.points:
-        if point.is_saddle_node:
-            values[0 if point.after < 0 else -1] = point.orbit.parameters[problem.varied[0]]
-    orbits = [problem.orbit_of(node) for node, _ in rows]
-    tables = [orbit.quantities_at(orbit.mesh.subdivided(16)) for orbit in orbits]
-    lows, highs = np.array([(table.min(axis=0), table.max(axis=0)) for table in tables]).swapaxes(
-        0, 1
-    )
-    found = [problem.multipliers(node) for node, _ in rows]
-    periods = np.array([orbit.period for orbit in orbits])
-    flags = np.array([stable for _, stable in rows], dtype=object)
-    columns: list[Any] = [values, periods, lows, highs, flags, np.arange(len(rows))]
-    # The point where it is born closes the branch, with the multipliers of the orbit next to it.
-    for end in (0, -1):
-        near = np.array(births.get(branch.curve.ends[end], []))
-        gaps = np.abs(near - values[end])
-        if gaps.min(initial=np.inf) < 2e-3 * np.ptp(problem.window):
-            extra = [near[gaps.argmin()], *(column[end] for column in columns[1:])]
-            if branch.curve.ends[end] == AT_HOPF:
-                extra[2] = extra[3] = (lows[end] + highs[end]) / 2
-            columns = [
-                np.insert(x, len(x) if end else 0, item, axis=0)
-                for x, item in zip(columns, extra, strict=True)
-            ]
-    quantities = [each.name for each in problem.system.quantities]
-    values, periods, lows, highs, flags, indices = columns
-    least, most = (dict(zip(quantities, each.T, strict=True)) for each in (lows, highs))
-    multipliers = [found[index].multipliers.tolist() for index in indices]
-    errors = np.array([found[index].trivial_error for index in indices])
-    stability = flags.tolist(), multipliers, errors
-    return CycleBranch({name: values}, periods, least, most, *stability, branch.curve.ends)
-
-
-def cycle_curve(found: CycleCurve, names: list[str]) -> Curve:
-    orbits = [found.problem.orbit_of(node) for node in found.curve.nodes]
-    places = np.array([node.x[-2:] for node in found.curve.nodes])
-    states = [_slowest_state(x) if found.kind == "homoclinic" else peak_state(x)[0] for x in orbits]
-    params = dict(zip(names, places.T, strict=True))
-    state = {name: np.array([each[name] for each in states]) for name in states[0]}
-    periods = np.array([orbit.period for orbit in orbits])
-    return Curve(found.kind, params, state, found.curve.ends, period=periods)
-
-
-def _slowest_state(orbit: Orbit) -> dict[str, Any]:
-    return named(orbit.system, orbit.quantities_at(orbit.mesh.points[orbit.slowest, None])[0])[0]
+def _switched(depth: int) -> str:
+    return f"through period doublings and branch points of cycles to a depth of {depth}"

@@ -1,6 +1,6 @@
 """From a run to the periodic orbit that it approaches."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -20,6 +20,8 @@ from popc.runtime.measures.summary import upward_crossings
 ACCURACY = 1e-6
 _RTOL = 1e-8
 _MOST_RETURNS = 32
+# In the system's typical times.
+_LONGEST_RUN = 1e10
 # Relative to the ranges: how closely a run must repeat itself, and follow the orbit found.
 _RETURNED, _FOLLOWED = 0.03, 0.05
 
@@ -44,23 +46,30 @@ def destination(
 
     With `takes_any`, a stable orbit near the last run will do, even if that has not reached it.
     """
-    time = 20 * float(system.delays(parameters).max(initial=0)) or 1.0
+    time = 20 * float(system.delays(parameters).max(initial=0)) or 1 / system.typical_rate
+    longest = _LONGEST_RUN / system.typical_rate
+    unscaled = history and (lambda times: system.units[:, None] * history(times))
     while True:
-        for solution in solve_freely(system, parameters, history, time, _RTOL):
+        for solution in solve_freely(system.unscaled, parameters, unscaled, time, _RTOL):
             if solution.steps > most_steps:
                 break
         times = solution.step_times[solution.step_times >= solution.now / 2]
-        if len(times) > 30 or time > 1e9:
+        if len(times) > 30 or time > longest:
             times = np.append(times, solution.now)
-            values = solution.sample(times)[0]
+            values = _values(system, solution, times)
             rest = _rest(system, parameters, values[:, : system.size])
             is_last_try = takes_any and solution.steps > most_steps
             orbit = (
                 _approached(system, solution, times, values, is_last_try) if rest is None else None
             )
-            if rest is not None or orbit or solution.steps > most_steps or time > 1e9:
+            if rest is not None or orbit or solution.steps > most_steps or time > longest:
                 return Destination(solution.now, orbit, rest)
         time *= 4
+
+
+def _values(system: SteadyField, solution: Solution, times: Floats) -> Floats:
+    """A run is made in the model's units, and read in the system's."""
+    return np.asarray(solution.sample(times)[0] / system.units[system.sources])
 
 
 def _rest(system: SteadyField, parameters: Floats, states: Floats) -> Floats | None:
@@ -85,7 +94,7 @@ def _approached(
     starts = upward_crossings(times, signal, level, signal.min() + 0.3 * np.ptp(signal))
     if len(starts) < 4:
         return None
-    returns = solution.sample(starts)[0]
+    returns = _values(system, solution, starts)
     late_misses, early_misses = (
         np.abs(np.where(angles, np.angle(np.exp(1j * gaps)), gaps) / ranges).max(axis=1)
         for gaps in (returns[-1] - returns[-2::-1], returns[1:] - returns[0])
@@ -122,15 +131,17 @@ def _sampled(
     count = int(np.clip(len(steps) // 2, 2 * FEWEST_INTERVALS, MOST_INTERVALS))
     edges = np.interp(np.linspace(0, len(steps) - 1, count + 1), np.arange(len(steps)), steps)
     mesh = Mesh((edges - begin) / (end - begin))
-    states = solution.sample(begin + np.append(0, mesh.points) * (end - begin))[0][:, : system.size]
+    states = _values(system, solution, begin + np.append(0, mesh.points) * (end - begin))
+    states = states[:, : system.size]
     gain = states[-1] - states[0]
     winding = gain - wrapped(system, gain)
-    profile = states[1:] - np.outer(mesh.points, gain - winding)
+    whole_turns = states[0] - wrapped(system, states[0])
+    profile = states[1:] - whole_turns - np.outer(mesh.points, gain - winding)
     return Orbit(system, solution.parameters, mesh, profile, float(end - begin), winding)
 
 
 def _distance(orbit: Orbit, stretch: Orbit) -> float:
-    """How far the stretch further_seeds from the orbit as a set, at a few of its points.
+    """How far the stretch strays from the orbit as a set, at a few of its points.
 
     The delayed values count too: in its present values alone, a scalar orbit is an interval.
     """
@@ -185,8 +196,4 @@ def resolved(orbit: Orbit, count: int, tolerance: float) -> tuple[Orbit, Floquet
         sizes = [np.abs(each.others[:leading]) for each in (before, found)]
         change = float((np.abs(sizes[0] - sizes[1]) / np.maximum(sizes[1], 1)).max(initial=0))
         error = change if found.is_exact else max(change, found.trivial_error)
-    return replace(orbit, profile=orbit.profile - _whole_turns(orbit)), found, error
-
-
-def _whole_turns(orbit: Orbit) -> Floats:
-    return np.asarray(orbit.profile[0] - wrapped(orbit.system, orbit.profile[0]))
+    return orbit, found, error

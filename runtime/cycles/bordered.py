@@ -1,7 +1,7 @@
 """Sparse matrices with a few dense rows and columns, and their solution."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -36,6 +36,8 @@ class Bordered:
     core: Variation
     columns: Floats
     rows: Floats
+    # The typical sizes of the last unknowns, where those are not of order one.
+    widths: Floats = field(default_factory=lambda: np.empty(0))
 
     def with_rows(self, *more: Floats) -> "Bordered":
         return replace(self, rows=np.vstack([self.rows, *more]))
@@ -59,8 +61,36 @@ class Bordered:
         shape = size + len(self.rows), self.rows.shape[1]
         return sparse.csc_array((np.concatenate(entries), places), shape=shape)
 
+    @property
+    def units(self) -> Floats:
+        return np.append(np.ones(self.rows.shape[1] - len(self.widths)), self.widths)
+
+    def without_units(self) -> "Bordered":
+        """For the unknowns divided by `units`."""
+        units = self.units
+        return Bordered(self.core, self.columns * units[len(self.columns) :], self.rows * units)
+
     def solver(self) -> Callable[..., Floats] | None:
         """solve(right, transposed=False), or None if the matrix is singular."""
+        units, solve = self.units, self.without_units()._best_solver()
+        if solve is None:
+            return None
+        return lambda right, transposed=False: (
+            solve(units * right, True) if transposed else units * solve(right)
+        )
+
+    def null_vector(self) -> Floats | None:
+        """Of a nearly singular matrix A, by inverse iteration on AᵀA."""
+        solve, start = self.without_units().solver(), np.cos(np.arange(self.rows.shape[1]))
+        if solve is None:
+            return None
+        vector = start
+        for _ in range(2):
+            left = solve(vector / np.linalg.norm(vector), True)
+            vector = solve(left / np.linalg.norm(left))
+        return np.asarray(self.units * vector / np.linalg.norm(vector))
+
+    def _best_solver(self) -> Callable[..., Floats] | None:
         right = self.times(np.cos(np.arange(self.rows.shape[1])))
         sizes = np.append(np.ones(len(self.columns)), np.abs(self.rows).max(axis=1))
         best, least = None, np.inf

@@ -34,7 +34,8 @@ class Collocation:
             self._slopes[:, system.size + own] = np.einsum("pn,pnv->pv", stencil.slopes, pieces)
         self._widths = np.repeat(mesh.widths, DEGREE)[:, None]
         self._is_differential = np.arange(system.size) < system.differential
-        self._factors = np.where(self._is_differential, self._widths * orbit.period, 1.0)
+        spans = self._widths * orbit.period
+        self._factors = np.where(self._is_differential, spans, 1 / system.typical_rate)
         self._rates = system.rates(self.values, orbit.parameters)
         self.jacobians = system.jacobian(self.values, orbit.parameters)
 
@@ -79,7 +80,7 @@ def periodic_problem(
 ) -> tuple[Floats, Bordered]:
     """The equations and their Jacobian. The last picks the shift that is closest to `reference`."""
     equations = Collocation(orbit)
-    weights = (reference.slopes * reference.mesh.quadrature[:, None] / reference.ranges**2).ravel()
+    weights = reference.phase_weights.ravel()
     shift = weights @ (orbit.profile - reference.profile).ravel()
     row = np.append(weights, np.zeros(1 + len(varied)))
     matrix = Bordered(equations.variation(), equations.free_columns(varied), row[None])

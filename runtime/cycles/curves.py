@@ -1,41 +1,29 @@
 """Curves of folds of cycles and of homoclinic orbits in two parameters."""
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from popc.runtime.arrays import Floats
-from popc.runtime.continuation.arclength import CLOSED, Curve, Node, correct, trace
-from popc.runtime.continuation.branches import seed_values, typical_sizes
-from popc.runtime.continuation.critical import FREQUENCY_VANISHES, CriticalCurve, Plane
-from popc.runtime.continuation.line import Line
-from popc.runtime.continuation.plane import PlaneScan
-from popc.runtime.cycles.attractor import ACCURACY
+from popc.runtime.continuation.arclength import CLOSED, Curve, Node, correct
 from popc.runtime.cycles.bordered import Bordered
-from popc.runtime.cycles.branch import CyclePoint
 from popc.runtime.cycles.collocation import periodic_problem
-from popc.runtime.cycles.mesh import FEWEST_INTERVALS, Mesh
+from popc.runtime.cycles.mesh import Mesh
 from popc.runtime.cycles.orbit import Orbit
 from popc.runtime.cycles.problem import Anchor, CycleProblem
-from popc.runtime.cycles.search import CycleSearch
-from popc.runtime.errors import warn
-from popc.runtime.field.steady.system import SteadyField
-from popc.runtime.runs.recording import Progress
 
 # How close a homoclinic orbit's stand-in comes to the saddle, relative to its ranges. The error in
 # the parameters is of that order or smaller.
 _CLOSE, _NOT_CLOSE = 1e-6, 1e-4
-_RUN_VALUES = 3
 
 
 @dataclass
 class _CurveProblem(CycleProblem):
     def ending(self, nodes: list[Node]) -> str | None:
         places = np.array([node.x[-3:] for node in nodes]) / np.append(2.0, self.widths)
-        is_back = len(nodes) > 10 and _distance_to(places[-2:], places[0]) < 0.05 * np.linalg.norm(
+        is_back = len(nodes) > 10 and distance_to(places[-2:], places[0]) < 0.05 * np.linalg.norm(
             places[-1] - places[-2]
         )
         return CLOSED if is_back else super().ending(nodes)
@@ -144,107 +132,12 @@ class CycleCurve:
     problem: CycleProblem
     curve: Curve
 
-
-def cycle_curves(
-    system: SteadyField, plane: Plane, found: PlaneScan, resolution: int, progress: Progress
-) -> list[CycleCurve]:
-    """Those through the special points of some branches of orbits that cross the window."""
-    curves: list[CycleCurve] = []
-    states = [node.x[: plane.system.size] for each in found.curves for node in each.curve.nodes]
-    sizes = typical_sizes(np.array(states)) if states else None
-    starts = list(_starts(plane, found.curves, resolution))
-    for index, (x, axis, start) in enumerate(starts):
-        low, high = plane.window[axis]
-        search = CycleSearch(
-            system, Line(system, plane.at(x), plane.varied[axis], (low, high)), sizes, [], 1
-        )
-        start(search)
-        for branch in search.branches:
-            for point in branch.points:
-                if point.kind in _PROBLEMS and not any(
-                    _lies_on(each, point, plane) for each in curves
-                ):
-                    curves += _through(plane, point, axis, branch.problem.sizes, resolution)
-        progress((index + 1) / len(starts))
-    return curves
+    @cached_property
+    def orbits(self) -> list[Orbit]:
+        return [self.problem.orbit_of(node) for node in self.curve.nodes]
 
 
-_PROBLEMS = {"fold_of_cycles": FoldProblem, "homoclinic": HomoclinicProblem}
-
-
-def _starts(
-    plane: Plane, curves: list[CriticalCurve], resolution: int
-) -> Iterator[tuple[Floats, int, Callable[[CycleSearch], object]]]:
-    """A point, the parameter to vary from there, and how to start orbits on that line.
-
-    Each stretch of a Hopf curve with one criticality gives its middle, and a point near each end
-    where a curve of cycles is born.
-    """
-    for each in curves:
-        problem, nodes = each.problem, each.curve.nodes
-        if not problem.is_hopf or problem.multiplicity > 1 or problem.freedom:
-            continue
-        places = plane.shares(np.array([node.x for node in nodes]))
-        lengths = np.append(0, np.cumsum(np.linalg.norm(np.diff(places, axis=0), axis=1)))
-        signs = np.sign(each.l1)
-        cuts = [0, *(1 + np.flatnonzero(np.diff(signs))), len(nodes) - 1]
-        for first, last in pairwise(cuts):
-            shares = list((np.arange(resolution) + 0.5) / resolution)
-            if first or each.curve.ends[0] == FREQUENCY_VANISHES:
-                shares.append(0.12)
-            if last < len(nodes) - 1 or each.curve.ends[1] == FREQUENCY_VANISHES:
-                shares.append(0.88)
-            marks = lengths[first] + np.array(shares) * (lengths[last] - lengths[first])
-            for index in sorted(set(np.minimum(np.searchsorted(lengths, marks), last).tolist())):
-                x = nodes[index].x
-                axis = int(
-                    np.abs(nodes[index].tangent[-2:] / np.ptp(plane.window, axis=1)).argmin()
-                )
-                hopf = np.append(problem.state(x), x[axis - 2])
-                yield x, axis, lambda search, hopf=hopf, x=x: search.from_hopf(hopf, x[-3])  # type: ignore[misc]
-    count = _RUN_VALUES * resolution
-    axes = [seed_values(low, high, 2 * count + 1)[1::2] for low, high in plane.window]
-    for axis in range(2):
-        for value in axes[1 - axis]:
-            yield np.full(2, value), axis, lambda search, axis=axis: search.from_runs(axes[axis])  # type: ignore[misc]
-
-
-def _through(
-    plane: Plane, point: CyclePoint, axis: int, sizes: Floats, resolution: int
-) -> list[CycleCurve]:
-    orbit = point.orbit
-    place = plane.window, orbit.system, plane.parameters, plane.varied
-    problem = _PROBLEMS[point.kind](*place, sizes, orbit.winding, FEWEST_INTERVALS)
-    problem.longest_step /= 2 * resolution
-    problem.most_nodes *= resolution
-    problem.shortest_step = 1e-4
-    x = problem.unknowns(orbit)
-    along = np.zeros(len(x))
-    along[-1 - axis] = 1
-    start = correct(problem, Node(x, along, 0.0, problem.anchor(orbit, ACCURACY)), x, along)
-    if start is None:
-        names = plane.system.parameter_names
-        where = ", ".join(f"{names[i]} = {orbit.parameters[i]:.6g}" for i in plane.varied)
-        warn(f"no curve could be followed from the {point.kind.replace('_', ' ')} at {where}")
-        return []
-    return [CycleCurve(point.kind, problem, trace(problem, problem.reanchored(start)))]
-
-
-def _lies_on(known: CycleCurve, point: CyclePoint, plane: Plane) -> bool:
-    """By the parameters and the orbit's size, and for a fold also by its period."""
-    if known.kind != point.kind:
-        return False
-
-    def place(orbit: Orbit) -> Floats:
-        period = 0.0 if point.kind == "homoclinic" else np.log(orbit.period) / 10
-        size = (orbit.ranges / known.problem.sizes).max() / 10
-        return np.append(plane.shares(orbit.parameters[plane.varied]), [period, size])
-
-    path = np.array([place(known.problem.orbit_of(node)) for node in known.curve.nodes])
-    return _distance_to(path, place(point.orbit)) < 3e-3
-
-
-def _distance_to(path: Floats, place: Floats) -> float:
+def distance_to(path: Floats, place: Floats) -> float:
     offsets, chords = place - path, np.diff(path, axis=0, append=path[-1:])
     shares = np.clip((offsets * chords).sum(axis=1) / ((chords**2).sum(axis=1) + 1e-300), 0, 1)
     return float(np.linalg.norm(offsets - shares[:, None] * chords, axis=1).min())

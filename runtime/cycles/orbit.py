@@ -68,6 +68,11 @@ class Orbit:
         return np.asarray(self.profile - self.mesh.quadrature @ self.profile)
 
     @cached_property
+    def phase_weights(self) -> Floats:
+        """A change of the profile holds no shift in time if its sum with these weights is 0."""
+        return np.asarray(self.slopes * self.mesh.quadrature[:, None] / self.ranges**2)
+
+    @cached_property
     def coarseness(self) -> Floats:
         return coarseness(self.around(self.mesh.own)[::DEGREE] / self.ranges)
 
@@ -78,6 +83,23 @@ class Orbit:
 
     def on(self, mesh: Mesh) -> "Orbit":
         return replace(self, mesh=mesh, profile=self.at(mesh.points))
+
+    def twice(self) -> "Orbit":
+        """Two rounds of it, as an orbit of twice the period."""
+        mesh = Mesh(np.append(self.mesh.edges, 1 + self.mesh.edges[1:]) / 2)
+        profile = np.vstack([self.profile, self.profile + self.winding])
+        return Orbit(self.system, self.parameters, mesh, profile, 2 * self.period, 2 * self.winding)
+
+    def one_round(self, count: int) -> "Orbit":
+        """The first of `count` rounds that are nearly alike."""
+        edges = count * self.mesh.edges
+        mesh = Mesh(np.append(edges[edges < 1 - 1e-6], 1.0))
+        period, winding = self.period / count, self.winding / count
+        profile = self.at(mesh.points / count)
+        return replace(self, mesh=mesh, profile=profile, period=period, winding=winding)
+
+    def winds_like(self, other: "Orbit") -> bool:
+        return bool((np.abs(self.winding - other.winding) < np.pi).all())
 
     def suited_mesh(self, accuracy: float, fewest: int) -> Mesh:
         """It resolves the orbit, the Jacobian that the multipliers integrate, and any growth.
@@ -103,6 +125,20 @@ class Orbit:
     def slowest(self) -> int:
         return int(np.abs(self.slopes / self.ranges).max(axis=1).argmin())
 
+    @cached_property
+    def peak(self) -> float:
+        """The position at which the first unknown that moves is greatest, or for a phase that
+        rotates its cosine.
+        """
+        column = int((np.ptp(self.profile, axis=0) >= self.ranges).argmax())
+        positions = self.mesh.subdivided(32)
+        for _ in range(4):
+            values = self.at(positions)[:, column]
+            best = int((np.cos(values) if self.winding[column] else values).argmax())
+            peak, width = positions[best], np.gradient(positions)[best]
+            positions = peak + width * np.linspace(-1, 1, 33)
+        return float(peak)
+
     def nearest_equilibrium(self) -> tuple[Floats, float] | None:
         """The one by the slowest point, and the orbit's distance from it relative to its ranges."""
         for state in converge(self.system, self.profile[None, self.slowest], self.parameters):
@@ -117,7 +153,8 @@ class Orbit:
         values = self.values_at(self.mesh.edges)
         quantities = system.report(values, self.parameters)
         for index in limits.variances:
-            if quantities[:, index].min() < -1e-4 * quantities[:, index].max() - 1e-9:
+            slack = 1e-4 * quantities[:, index].max() + 1e-9 * system.quantity_units[index]
+            if quantities[:, index].min() < -slack:
                 return f"it turns unphysical: {system.quantities[index].name} is negative"
         for x, y in limits.order_parameters:
             if np.hypot(quantities[:, x], quantities[:, y]).max() > 1 + 1e-6:
@@ -128,18 +165,3 @@ class Orbit:
         if has_algebraic and system.eliminated_growth(values, self.parameters).max() > 1e-7:
             return BRANCH_ENDS
         return None
-
-    @cached_property
-    def signature(self) -> Floats:
-        """Numbers that tell orbits apart and do not depend on where they start: ln T, then the
-        means, and the covariances with the first unknown.
-        """
-        is_turning = self.winding != 0
-        profile = np.where(is_turning, np.cos(self.profile), self.profile)
-        means = self.mesh.quadrature @ profile
-        centred = profile - means
-        spreads = np.sqrt(self.mesh.quadrature @ centred**2)
-        along = (
-            self.mesh.quadrature @ (centred * centred[:, :1]) / (spreads[0] + 1e-6 * spreads.max())
-        )
-        return np.concatenate([[np.log(self.period)], wrapped(self.system, means), spreads, along])

@@ -7,13 +7,15 @@ import numpy as np
 
 from popc.runtime.arrays import Floats
 from popc.runtime.continuation.arclength import Factorised, Node, Problem, correct
-from popc.runtime.cycles.bordered import ReusingSolver
+from popc.runtime.cycles.bordered import Bordered, ReusingSolver
+from popc.runtime.cycles.budget import OUT_OF_WORK, Budget
 from popc.runtime.cycles.collocation import periodic_problem
 from popc.runtime.cycles.mesh import MOST_INTERVALS, Mesh
 from popc.runtime.cycles.orbit import Orbit
 from popc.runtime.field.steady.system import SteadyField
 
 SHRINKS = "it shrinks to a point"
+HALVES = "it meets the orbit of half its period, where that one doubles"
 UNRESOLVED = f"{MOST_INTERVALS} intervals no longer resolve the orbit"
 # Relative to the sizes of the unknowns.
 SMALLEST_AMPLITUDE = 1e-3
@@ -37,6 +39,9 @@ class CycleProblem(Problem):
     sizes: Floats
     winding: Floats
     fewest_intervals: int
+    budget: Budget = field(default_factory=Budget, kw_only=True)
+    # The largest difference between the halves of a period so far.
+    _most_uneven: float = field(default=0.0, init=False)
     _solver: ReusingSolver = field(default_factory=ReusingSolver, init=False)
     longest_step: float = field(default=0.08, kw_only=True)
     most_nodes: int = field(default=400, kw_only=True)
@@ -60,7 +65,14 @@ class CycleProblem(Problem):
         )
 
     def linearise(self, x: Floats, near: Node) -> tuple[Floats, Any]:
-        return periodic_problem(self.orbit(x, near), self.orbit_of(near), self.varied)
+        self.budget.work -= len(x)
+        residual, jacobian = periodic_problem(self.orbit(x, near), self.orbit_of(near), self.varied)
+        return residual, replace(jacobian, widths=self.widths)
+
+    def bordered(self, node: Node, tangent: Floats) -> Bordered:
+        """The Jacobian with a tangent as its last row. It is singular at a branch point."""
+        jacobian: Bordered = self.linearise(node.x, node)[1]
+        return jacobian.with_rows(tangent / self.scale(node) ** 2)
 
     def factorise(self, jacobian: Any, border: Floats, scale: Floats) -> Factorised | None:
         return Factorised(self._solver.prepared(jacobian.with_rows(border), scale), 0.0)
@@ -69,8 +81,21 @@ class CycleProblem(Problem):
         """Profiles are measured by their mean square in time, and a little by point."""
         orbit = self.orbit_of(near)
         weights = orbit.mesh.quadrature + 0.1 / len(orbit.profile)
-        sizes = np.maximum(orbit.ranges, np.minimum(self.sizes / 8, 4 * orbit.ranges.max()))
-        return np.concatenate([np.outer(weights**-0.5, sizes).ravel(), [2.0], self.widths])
+        profile = np.outer(weights**-0.5, self.extents(orbit))
+        return np.concatenate([profile.ravel(), [2.0], self.widths])
+
+    def extents(self, orbit: Orbit) -> Floats:
+        """What a change of each unknown is measured by: its range, unless it hardly moves."""
+        least = np.minimum(self.sizes / 8, 4 * orbit.ranges.max())
+        return np.asarray(np.maximum(orbit.ranges, least))
+
+    def unevenness(self, orbit: Orbit) -> Floats:
+        """How the second half of the period differs from the first."""
+        if (np.round(orbit.winding / np.pi) % 4).any():
+            # After an odd number of turns the halves cannot be alike.
+            return np.ones(orbit.profile.shape)
+        gaps = orbit.at(orbit.mesh.points + 0.5) - orbit.profile - orbit.winding / 2
+        return np.asarray(gaps / self.extents(orbit))
 
     def amplitude(self, node: Node) -> float:
         return float((self.orbit_of(node).ranges / self.sizes).max())
@@ -79,6 +104,9 @@ class CycleProblem(Problem):
         orbit, before = self.orbit_of(node), self.orbit_of(previous)
         if (orbit.centred * before.centred).sum() < 0.3 * (before.centred**2).sum():
             return SHRINKS
+        uneven, was_uneven = self.unevenness(orbit), self.unevenness(before)
+        if (uneven * was_uneven).sum() < 0.3 * (was_uneven**2).sum():
+            return HALVES
         if orbit.error > max(1e-4, 3 * before.error) or orbit.error > 1e-3:
             return UNRESOLVED
         return orbit.why_inadmissible()
@@ -87,7 +115,22 @@ class CycleProblem(Problem):
         amplitude = self.amplitude(nodes[-1])
         if amplitude < min(SMALLEST_AMPLITUDE, self.amplitude(nodes[-2])):
             return SHRINKS
-        return "it grows without bound" if amplitude > 1e5 else None
+        if self._has_halved(nodes):
+            return HALVES
+        if amplitude > 1e5:
+            return "it grows without bound"
+        return OUT_OF_WORK if self.budget.is_spent else None
+
+    def _has_halved(self, nodes: list[Node]) -> bool:
+        """Far down a cascade the halves differ little all along a branch, so that sets the bar."""
+        before, now = (np.abs(self.unevenness(self.orbit_of(x))).max() for x in nodes[-2:])
+        self._most_uneven = max(self._most_uneven, before)
+        is_close = now < min(self._most_uneven / 10, 0.02) and self.may_end_at(nodes[-1])
+        return bool(now < before and (is_close or now < 3e-4))
+
+    def may_end_at(self, node: Node) -> bool:
+        """Whether nothing is lost between this orbit and the period doubling next to it."""
+        return True
 
     def wanted_accuracy(self, node: Node) -> float:
         """For the mesh of the node after this one."""

@@ -1,38 +1,44 @@
-"""Branches of periodic orbits along one parameter: from Hopf points, and from simulation."""
+"""Branches of periodic orbits along one parameter: from Hopf points, runs, and one another."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from popc.runtime.arrays import Floats
 from popc.runtime.continuation import arclength
+from popc.runtime.continuation.arclength import Curve, Node
 from popc.runtime.continuation.branches import seed_values, typical_sizes
 from popc.runtime.continuation.line import Line
-from popc.runtime.cycles.attractor import ACCURACY, destination, rounds_in, settled
-from popc.runtime.cycles.branch import (
-    HALVES,
-    CycleBranch,
-    CycleBranchProblem,
-    StillBudget,
-    examined,
-)
+from popc.runtime.cycles.attractor import ACCURACY, rounds_in, settled
+from popc.runtime.cycles.branch import AT_BRANCH_POINT, AT_HOPF, JOINS, CycleBranchProblem
+from popc.runtime.cycles.budget import Budget
 from popc.runtime.cycles.floquet import floquet
+from popc.runtime.cycles.junctions import Family, Junction
+from popc.runtime.cycles.kicks import attracting_orbits
 from popc.runtime.cycles.mesh import FEWEST_INTERVALS, MOST_INTERVALS, Mesh
 from popc.runtime.cycles.orbit import Orbit
-from popc.runtime.cycles.problem import SHRINKS, SMALLEST_AMPLITUDE, Anchor
-from popc.runtime.equilibria.search import find_equilibria
-from popc.runtime.errors import ComputationError, warn
-from popc.runtime.field.runs.history import History
+from popc.runtime.cycles.points import DOUBLING, CycleBranch, CyclePoint, examined
+from popc.runtime.cycles.problem import HALVES, SHRINKS, SMALLEST_AMPLITUDE, Anchor
+from popc.runtime.cycles.switching import crossing_starts, doubled_start
+from popc.runtime.errors import warn
 from popc.runtime.field.steady.system import SteadyField
 
-AT_HOPF = "it meets a Hopf point"
 # Parameter values at which runs are made, for each unit of resolution.
 RUN_VALUES = 7
-_STEPS_PER_RUN = 40_000
+# A branch with no more nodes than this before it joins another is only that one's tip.
+_STUB = 6
+
+
+def run_values(span: tuple[float, float], resolution: int) -> Floats:
+    """Runs settle slowly near the ends of a range, which are often special."""
+    low, high = span
+    return seed_values(low + 0.02 * (high - low), high, RUN_VALUES * resolution)[::-1]
 
 
 class CycleSearch:
+    """`branches` holds only finished ones, so it stays valid if the search is interrupted."""
+
     def __init__(
         self,
         system: SteadyField,
@@ -40,12 +46,14 @@ class CycleSearch:
         sizes: Floats | None,
         folds: list[Floats],
         resolution: int,
+        budget: Budget,
         tick: Callable[[], None] = lambda: None,
     ) -> None:
         self._system, self._line, self._sizes, self._folds = system, line, sizes, folds
-        self._resolution, self._tick = resolution, tick
-        self._budget = StillBudget(StillBudget.work * resolution)
+        self._resolution, self._tick, self._budget = resolution, tick, budget
         self.branches: list[CycleBranch] = []
+        # The points at which a switch was tried, and whether their second branch is known.
+        self._switched: dict[int, bool] = {}
 
     def from_hopf(self, x: Floats, omega: float) -> bool:
         """`x` is the state and the parameter. False if no orbits could be found there."""
@@ -62,36 +70,28 @@ class CycleSearch:
             guess = problem.unknowns(replace(flat, profile=x[:-1] + size * wave))
             normal = np.append(wave, [0.0, 0.0])
             start = arclength.correct(
-                problem, arclength.Node(guess, normal, 0.0, Anchor(mesh, ACCURACY)), guess, normal
+                problem, Node(guess, normal, 0.0, Anchor(mesh, ACCURACY)), guess, normal
             )
             if start is not None and arclength.is_inside(problem, start):
                 nodes, end = arclength.follow(problem, start)
-                self._add(problem, arclength.Curve(nodes, (AT_HOPF, end)))
+                self._add(problem, Curve(nodes, (AT_HOPF, end)))
                 return True
         return False
 
-    def from_runs(self, values: Floats | None = None) -> None:
-        line = self._line
-        if values is None:
-            low, high = line.span
-            # Runs settle slowly near the ends of a range, which are often special.
-            values = seed_values(low + 0.02 * (high - low), high, RUN_VALUES * self._resolution)[
-                ::-1
-            ]
-        for value in values:
-            for orbit in attracting_orbits(self._system, line.at(value), self._resolution):
-                self.from_orbit(orbit)
-            self._tick()
+    def from_runs(self, value: float) -> None:
+        for orbit in attracting_orbits(self._system, self._line.at(value), self._resolution):
+            self.from_orbit(orbit)
+        self._tick()
 
     def from_orbit(self, orbit: Orbit) -> None:
-        if any(each.problem.contains(each.curve.nodes, orbit) for each in self.branches):
+        if self._branch_through(orbit):
             return
         problem = self._problem(orbit, _fewest_intervals(orbit))
         x = problem.unknowns(orbit)
         along = np.zeros(len(x))
         along[-1] = 1
         if start := arclength.correct(
-            problem, arclength.Node(x, along, 0.0, Anchor(orbit.mesh, ACCURACY)), x, along
+            problem, Node(x, along, 0.0, Anchor(orbit.mesh, ACCURACY)), x, along
         ):
             self._add(problem, arclength.trace(problem, start))
         else:
@@ -101,26 +101,92 @@ class CycleSearch:
                 "no branch could be followed from it. popc cycle shows it."
             )
 
+    def switch_branches(self, depth: int, budget: Budget) -> None:
+        """At period doublings and branch points, until `depth` or the end of this budget."""
+        self._budget = budget
+        while not budget.is_spent:
+            family = Family(self.branches)
+            untried = (x for x in family.open_junctions() if self.outcome(x) is None)
+            junction = next((x for x in untried if family.depth(x.owner) < depth), None)
+            if junction is None:
+                return
+            switch = self._double if junction.point.kind == DOUBLING else self._cross
+            outcome = switch(self.branches[junction.owner], junction.point)
+            self._switched[id(junction.point)] = outcome
+
+    def unfollowed(self, family: Family) -> list[Junction]:
+        return [each for each in family.open_junctions() if not self.outcome(each)]
+
+    def outcome(self, junction: Junction) -> bool | None:
+        """Whether a switch there has found the second branch. None if none was tried."""
+        tried = (self._switched.get(id(point)) for _, point in junction.findings)
+        return next((each for each in tried if each is not None), None)
+
+    def _double(self, parent: CycleBranch, point: CyclePoint) -> bool:
+        fewest = min(2 * parent.problem.fewest_intervals, MOST_INTERVALS // 2)
+        problem = self._problem(point.orbit.twice(), fewest)
+        start = doubled_start(problem, parent, point)
+        if start is not None and not self._branch_through(problem.orbit_of(start)):
+            nodes, end = arclength.follow(problem, start)
+            self._add(problem, Curve(nodes, (HALVES, end)))
+        return start is not None
+
+    def _cross(self, parent: CycleBranch, point: CyclePoint) -> bool:
+        """Each side is followed away from the point, so that no step has to pass it."""
+        problem = self._problem(point.orbit, parent.problem.fewest_intervals)
+        starts = crossing_starts(problem, parent, point)
+        # A start may be too close to its parent to be told from it.
+        others = [each.problem.track for each in self.branches if each is not parent]
+        new = [x for x in starts if not any(each.find(problem.orbit_of(x)) for each in others)]
+        if not new:
+            return bool(starts)
+        ahead, last = arclength.follow(problem, new[0])
+        behind: list[Node] = []
+        first = last if last == arclength.CLOSED else AT_BRANCH_POINT
+        if len(new) == 2 and last != arclength.CLOSED:
+            problem.track.add(arclength.turned(new[1]), new[0])
+            behind, first = arclength.follow(problem, new[1])
+        nodes = [*map(arclength.turned, reversed(behind)), *ahead]
+        return self._add(problem, Curve(nodes, (first, last)), point, len(behind) - 1)
+
+    def _branch_through(self, orbit: Orbit) -> CycleBranch | None:
+        return next((each for each in self.branches if each.problem.track.find(orbit)), None)
+
     def _problem(self, orbit: Orbit, fewest: int) -> CycleBranchProblem:
         line = self._line
         sizes = typical_sizes(orbit.profile) if self._sizes is None else self._sizes
         place = np.array([line.span]), self._system, line.parameters, [line.varied]
-        problem = CycleBranchProblem(*place, sizes, orbit.winding, fewest, self._tick, self._budget)
+        known = [each.problem.track for each in self.branches]
+        problem = CycleBranchProblem(
+            *place, sizes, orbit.winding, fewest, self._tick, known, budget=self._budget
+        )
         problem.longest_step /= self._resolution
         problem.most_nodes *= self._resolution
         return problem
 
-    def _add(self, problem: CycleBranchProblem, curve: arclength.Curve) -> None:
+    def _add(
+        self,
+        problem: CycleBranchProblem,
+        curve: Curve,
+        crossing: CyclePoint | None = None,
+        after: int = 0,
+    ) -> bool:
+        """Whether it is new. It may have started from a branch point that follows node `after`."""
+        nodes = curve.nodes
+        if JOINS in curve.ends and len(nodes) <= _STUB:
+            return False
+        if curve.ends[1] == arclength.CLOSED:
+            nodes = [*nodes[:-1], problem.back_at_start(nodes) or nodes[-1]]
         ends = [_explained(problem, curve, end) for end in (0, -1)]
-        self.branches.append(
-            examined(problem, arclength.Curve(curve.nodes, (ends[0], ends[1])), self._folds)
-        )
+        branch = examined(problem, Curve(nodes, (ends[0], ends[1])), self._folds)
+        if crossing is not None and ends[1] != arclength.CLOSED:
+            branch = branch.crossing_at(crossing, after)
+        self.branches.append(branch)
         for end in (0, -1):
-            if ends[end] == HALVES and (
-                half := settled(_one_round(problem.orbit_of(curve.nodes[end]), 2))
-            ):
+            if ends[end] == HALVES and (half := settled(problem.orbit_of(nodes[end]).one_round(2))):
                 count = rounds_in(half)
-                self.from_orbit((count > 1 and settled(_one_round(half, count))) or half)
+                self.from_orbit((count > 1 and settled(half.one_round(count))) or half)
+        return True
 
     def _ends_at(self, branch: CycleBranch, x: Floats, omega: float) -> bool:
         problem = branch.problem
@@ -136,15 +202,7 @@ class CycleSearch:
         return False
 
 
-def _one_round(orbit: Orbit, count: int) -> Orbit:
-    edges = count * orbit.mesh.edges
-    mesh = Mesh(np.append(edges[edges < 1 - 1e-6], 1.0))
-    period, winding = orbit.period / count, orbit.winding / count
-    profile = orbit.at(mesh.points / count)
-    return replace(orbit, mesh=mesh, profile=profile, period=period, winding=winding)
-
-
-def _explained(problem: CycleBranchProblem, curve: arclength.Curve, end: int) -> str:
+def _explained(problem: CycleBranchProblem, curve: Curve, end: int) -> str:
     reason = curve.ends[end]
     if reason == SHRINKS:
         return AT_HOPF
@@ -164,45 +222,3 @@ def _fewest_intervals(orbit: Orbit) -> int:
             return count // 2
         count, before = 2 * count, leading
     return count
-
-
-def attracting_orbits(system: SteadyField, parameters: Floats, effort: int) -> Iterator[Orbit]:
-    """Those that runs approach from `init`, and from kicks away from the equilibria."""
-    for history in (None, *_kicks(system, parameters, effort)):
-        try:
-            orbit = destination(
-                system, parameters, history, _STEPS_PER_RUN * effort, takes_any=True
-            ).orbit
-        except ComputationError:
-            continue
-        if orbit is not None and not orbit.why_inadmissible():
-            yield orbit
-
-
-def _kicks(system: SteadyField, parameters: Floats, effort: int) -> Iterator[History]:
-    """Small and large, up and down, of all populations' first variables or of one's alone."""
-    states = np.array(
-        [each.state for each in find_equilibria(system, parameters).physical][: 3 * effort]
-    )
-    if not len(states):
-        return
-    owners = [each.variable.population for each in system.unknowns[: system.differential]]
-    firsts = [owners.index(name) for name in dict.fromkeys(owners)]
-    sizes = typical_sizes(states)[firsts]
-    together = 1 + 0.01 * np.arange(len(firsts))
-    patterns = [together, *([np.eye(len(firsts))[0]] if len(firsts) > 1 else [])]
-    longest = float(system.delays(parameters).max(initial=0)) or 1.0
-    for state in states:
-        for amount in (0.01, 0.1, 0.6, -0.6):
-            for pattern in patterns:
-                kick = np.zeros(system.size)
-                kick[firsts] = amount * pattern * sizes
-                for pair in system.order_parameters:
-                    z = (state + kick)[pair]
-                    kick[pair] = z / max(1.0, 1.02 * float(np.linalg.norm(z))) - state[pair]
-                kick -= system.conserved.T @ system.conserved @ kick
-
-                def history(times: Floats, state: Floats = state, kick: Floats = kick) -> Floats:
-                    return state[:, None] + np.outer(kick, np.exp(3 * times / longest))
-
-                yield history
