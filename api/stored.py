@@ -132,6 +132,9 @@ def _again(
             "another tool has replaced the attribute history, so the history is taken to be init. "
             "If it was uncoupled, set the attribute initial_history to that."
         )
+    # A longer run may meet stiff equations, where the shorter one has not.
+    if choices.get("method") == "dopri5" and time > stored.attrs["time"]:
+        del choices["method"]
     bound, system = stored_model(stored), system_named(stored.attrs["system"])
     discard = float(stored.attrs["discard"]) if stored.attrs["discard"] < time else 0.0
     run = run_system(bound, system, time, discard, progress, earlier, threads=threads, **choices)

@@ -219,6 +219,13 @@ def test_a_run_is_kept_where_the_processors_features_cannot_be_read(tmp_path):
     assert stored.attrs["cpu_features"] == "" and stored["t"][-1] == 1
 
 
+def test_a_resumed_mean_field_may_turn_implicit():
+    run = popc.loads("x' = -exp(t)*(x - sin(t)) + cos(t)").moments.simulate(1)
+    longer = popc.resume(run, 20)
+    assert (run.attrs["method"], longer.attrs["method"]) == ("dopri5", "dopri5+radau")
+    assert longer["x"].values == pytest.approx(np.sin(longer["t"].values), abs=1e-6)
+
+
 def test_a_repeat_points_out_one_number_that_differs():
     run = popc.loads(MODEL).exact.simulate(1, dt=0.01, every=0.1, seed=0)
     run["var(A.x)"][4] += 0.003
