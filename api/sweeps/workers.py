@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
@@ -67,13 +67,20 @@ def cluster_workers(scheduler: Any) -> Iterator[Workers]:
         raise ArgumentError(
             f"no Dask scheduler answers at {scheduler}: {failure}. Start one with dask scheduler."
         ) from None
+
+    def count() -> int:
+        if client.scheduler is None:
+            raise ConnectionError("the client has lost its scheduler, or was closed")
+        return max(2, sum(client.nthreads().values()))
+
     try:
-        yield Workers(executor.submit, lambda: max(2, sum(client.nthreads().values())))
+        yield Workers(executor.submit, count)
     except (dask.KilledWorker, OSError, dask.client.ClosedClientError) as failure:
         raise ComputationError(
             f"the cluster failed: {failure}. The same command resumes the sweep."
         ) from None
     finally:
-        executor.shutdown(wait=False)
+        with suppress(dask.client.ClosedClientError):
+            executor.shutdown(wait=False)
         if client is not scheduler:
             client.close()

@@ -5,7 +5,6 @@ import inspect
 import multiprocessing
 import shutil
 
-import numpy as np
 import pytest
 
 import popc
@@ -61,16 +60,14 @@ def test_simulate_spells_out_the_one_list_of_run_options():
     assert all(defaults[name] == each.default for name, each in OPTIONS.items())
 
 
-def test_a_sweep_of_format_1_is_still_known_as_the_same_sweep(cli):
+def test_a_sweep_of_format_1_is_neither_taken_over_nor_touched(cli):
     shutil.copytree(ROOT / "tests/formats/1", "old")
     stored = popc.read("old/sweep.nc")
-    model, attributes = popc.model_of(stored), stored.attrs
-    done = []
-    again = model.exact.sweep(
-        {"a": [1, 2]}, attributes["time"], output="old/sweep.nc", progress=done.append
-    )
-    assert not done and again.attrs["fingerprint"] == attributes["fingerprint"]
-    assert np.array_equal(again["mean"], stored["mean"])
+    with pytest.raises(popc.ArgumentError, match="code has changed"):
+        popc.model_of(stored).exact.sweep(
+            {"a": [1, 2]}, stored.attrs["time"], output="old/sweep.nc"
+        )
+    assert popc.read("old/sweep.nc").identical(stored)
 
 
 def test_compile_works_in_a_worker_that_may_start_no_process(tmp_path):

@@ -2,7 +2,6 @@
 
 import errno
 import os
-import shutil
 import sys
 from contextlib import ExitStack
 from pathlib import Path
@@ -13,7 +12,7 @@ import popc
 from popc.io import cache, processes
 from popc.runtime.runs import cores
 from popc.sweeps import job
-from support import ROOT, python
+from support import python
 
 RAMP = "param a = 1\nx' = a"
 LINE = "sweep m.pop --vary a=1,2,3 --time 1 --system moments --seed 1 --workers 1 -o a.nc"
@@ -75,14 +74,6 @@ def test_overwriting_runs_all_points_of_other_code_anew(monkeypatch, tmp_path):
     with pytest.warns(popc.PopcWarning, match="all points are run anew"):
         ramp(overwrite=True, progress=told.append, **options)
     assert told == [1 / 3, 2 / 3, 1]
-
-
-def test_a_released_sweep_is_not_taken_over(cli):
-    shutil.copy(ROOT / "tests/formats/1/sweep.nc", "a.nc")
-    Path("m.pop").write_text(RAMP)
-    refused = cli(LINE)
-    assert refused.status == 2 and "code has changed" in refused.err
-    assert Path("a.nc").read_bytes() == (ROOT / "tests/formats/1/sweep.nc").read_bytes()
 
 
 def test_a_worker_with_another_api_is_refused(monkeypatch):
