@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lowest lint bench
 
 demo: .venv/installed
 	$(BIN)/popc compile two_populations
@@ -10,6 +10,9 @@ demo: .venv/installed
 
 test: .venv/installed
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+
+lowest: build/lowest/installed
+	POPC_TEST_CACHE= build/lowest/bin/pytest --numprocesses 2 --dist worksteal tests/test_libraries.py
 
 # mypy cannot follow the package mapping, so it gets a folder of links in the installed shape.
 lint: .venv/installed
@@ -22,6 +25,12 @@ lint: .venv/installed
 
 bench: .venv/installed build/peers/installed
 	$(BIN)/python benchmarks/run.py $(ONLY)
+
+build/lowest/installed: pyproject.toml .ci/lowest.py
+	$(PYTHON) -m venv --clear build/lowest
+	$(PYTHON) .ci/lowest.py > build/lowest/pins.txt
+	build/lowest/bin/pip install --quiet --no-compile -r build/lowest/pins.txt --editable ".[test]"
+	touch $@
 
 # Brian2 needs an older numpy than popc may have. Both peers need a C++ compiler.
 build/peers/installed:
