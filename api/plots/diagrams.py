@@ -1,7 +1,7 @@
 """Bifurcation diagrams in one and two parameters."""
 
 from collections.abc import Iterator, Sequence
-from itertools import groupby, pairwise
+from itertools import chain, groupby, pairwise
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,7 @@ _POINTS = {
     "homoclinic": ("HC", "*", "homoclinic"),
     "branch_point_of_cycles": ("BPC", "d", "branch point of cycles"),
 }
+_ON_CYCLES = ("fold_of_cycles", "period_doubling", "torus", "branch_point_of_cycles")
 # In points: the corners around a marker, which close neighbours take in turn.
 _LABEL_OFFSETS = ((4, 5), (4, -12), (-17, 5), (-17, -12))
 # Past this many of a kind, the legend alone names them.
@@ -122,12 +123,14 @@ def _draw_branches(axis: Axes, diagram: DiagramParts, name: str, quantity: str |
     axis.set_ylabel(quantity or r"largest Re $\lambda$")
 
     def height(point: Point) -> float:
-        is_of_cycles = point.period is not None or point.kind == "fold_of_cycles"
-        for each in diagram.cycles if is_of_cycles else ():
-            for index in np.flatnonzero(each.params[name] == point.params[name])[:1]:
-                if quantity and point.kind != "homoclinic":
-                    return float(each.max[quantity][index])
-        return 0.0 if quantity is None else (point.state | point.observables)[quantity]
+        if quantity is None:
+            return 0.0
+        own = (point.state | point.observables)[quantity]
+        if point.kind not in _ON_CYCLES:
+            return own
+        # Mirror images share their parameter.
+        tops = (x.max[quantity][x.params[name] == point.params[name]] for x in diagram.cycles)
+        return float(min(chain(*tops), key=lambda top: abs(top - own), default=own))
 
     _mark(axis, diagram.points, [(point.params[name], height(point)) for point in diagram.points])
 
@@ -143,6 +146,9 @@ def _draw_cycles(
             for values in (each.min[quantity], each.max[quantity]):
                 axis.plot(each.params[name][part], values[part], label=label, **look)
             periods.plot(each.params[name][part], each.period[part], **look)
+        if each.born == "period_doubling":
+            doubled = each.period[each.params[name] == each.born_at][0]
+            periods.plot([each.born_at] * 2, [doubled / 2, doubled], color=GREY, linewidth=0.6)
     every = np.concatenate([each.period for each in diagram.cycles])
     periods.set(ylabel="period", yscale="log" if every.max() > 12 * every.min() else "linear")
 

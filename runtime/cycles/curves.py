@@ -12,6 +12,7 @@ from popc.runtime.cycles.bordered import Bordered
 from popc.runtime.cycles.collocation import periodic_problem
 from popc.runtime.cycles.mesh import Mesh
 from popc.runtime.cycles.orbit import Orbit
+from popc.runtime.cycles.overlap import Track
 from popc.runtime.cycles.problem import Anchor, CycleProblem
 
 # How close a homoclinic orbit's stand-in comes to the saddle, relative to its ranges. The error in
@@ -20,18 +21,11 @@ _CLOSE, _NOT_CLOSE = 1e-6, 1e-4
 
 
 @dataclass
-class _CurveProblem(CycleProblem):
-    def ending(self, nodes: list[Node]) -> str | None:
-        places = np.array([node.x[-3:] for node in nodes]) / np.append(2.0, self.widths)
-        is_back = len(nodes) > 10 and distance_to(places[-2:], places[0]) < 0.05 * np.linalg.norm(
-            places[-1] - places[-2]
-        )
-        return CLOSED if is_back else super().ending(nodes)
-
-
-@dataclass
-class FoldProblem(_CurveProblem):
+class FoldProblem(CycleProblem):
     """The orbit's equations, and g = 0 from their Jacobian bordered by its null vectors."""
+
+    def __post_init__(self) -> None:
+        self._track = Track(self)
 
     def anchor(self, orbit: Orbit, accuracy: float) -> Anchor:
         solve = periodic_problem(orbit, orbit, ())[1].solver()
@@ -70,11 +64,13 @@ class FoldProblem(_CurveProblem):
             nearest = self.orbit_of(nodes[-1]).nearest_equilibrium()
             if nearest is not None and nearest[1] < 2 * _NOT_CLOSE:
                 return "its period diverges, at a curve of homoclinic orbits"
-        return super().ending(nodes)
+        self._track.add(nodes[-2], nodes[-1])
+        is_back = len(nodes) > 4 and self._track.find(self.orbit_of(nodes[0]), slice(-1, None))
+        return CLOSED if is_back else super().ending(nodes)
 
 
 @dataclass
-class HomoclinicProblem(_CurveProblem):
+class HomoclinicProblem(CycleProblem):
     """Orbits of a fixed period, which is kept long enough that they all but touch the saddle."""
 
     def linearise(self, x: Floats, near: Node) -> tuple[Floats, Any]:
@@ -98,7 +94,17 @@ class HomoclinicProblem(_CurveProblem):
         has_slowed = nodes[-1].x[-3] > min(node.x[-3] for node in nodes) + np.log(100)
         if has_slowed or self._gap(nodes[-1]) > 10 * _NOT_CLOSE:
             return "its saddle turns into a saddle-node, at a curve of folds"
-        return super().ending(nodes)
+        return CLOSED if self._is_back(nodes) else super().ending(nodes)
+
+    def _is_back(self, nodes: list[Node]) -> bool:
+        """By the parameters alone, since the period is arbitrary."""
+        start, *step = (node.x[-2:] / self.widths for node in (nodes[0], *nodes[-2:]))
+        chord, heading = step[1] - step[0], nodes[0].tangent[-2:] / self.widths
+        length = np.linalg.norm(chord)
+        is_parallel = chord @ heading > 0.9 * length * np.linalg.norm(heading)
+        return bool(
+            len(nodes) > 10 and is_parallel and distance_to(np.array(step), start) < 0.1 * length
+        )
 
     def reanchored(self, node: Node) -> Node:
         for _ in range(4):

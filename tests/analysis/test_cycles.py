@@ -36,6 +36,12 @@ def test_mackey_and_glass(cli):
     assert value_of(result, "period_doubling", "tau") == pytest.approx([1.324922] * 2, abs=1e-6)
     assert {each["kind"] for each in result["points"]} == {"hopf", "period_doubling"}
     assert result["intervals"]["stable_cycle"] == [pytest.approx([0.470819629, 1.4])]
+    assert [each["depth"] for each in result["cycles"]] == [0, 0, 1, 1]
+    (doubled,) = [x for x in result["cycles"] if x["depth"] and x["min"]["x"][0] > 0]
+    line = "simulate mackey_glass --system reduced --set tau=1.4 --time 600 --discard 500"
+    run = cli(f"{line} --every 0.005 --json")
+    for key in ("min", "max"):
+        assert doubled[key]["x"][-1] == pytest.approx(run.json["summary"]["x"][key], abs=1e-4)
 
 
 def test_past_a_period_doubling_the_run_gives_the_doubled_cycle():
