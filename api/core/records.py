@@ -172,6 +172,8 @@ class DiagramParts:
     # In one parameter, by "stable", "multistable" and, with cycles, "stable_cycle", "coexistence".
     intervals: dict[str, Intervals] = field(default_factory=dict)
     stability_map: StabilityMap | None = None
+    # The usual size of each quantity, beside which a change of it is small or not.
+    sizes: dict[str, float] = field(default_factory=dict)
 
 
 def criticality(l1: float) -> str | None:

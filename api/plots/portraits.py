@@ -1,5 +1,7 @@
 """The phase plane of a mean field with two variables."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -12,6 +14,7 @@ from popc.runtime.cycles.kicks import attracting_orbits
 from popc.runtime.equilibria.search import find_equilibria
 from popc.runtime.errors import ArgumentError
 from popc.runtime.field.steady.system import SteadyField
+from popc.runtime.field.steady.units import prepared
 from popc.runtime.spectrum.roots import spectrum
 
 _GRID = 301
@@ -27,7 +30,8 @@ def draw_portrait(made: Figure, bound: BoundModel, system: SystemKind) -> None:
             f"a phase portrait needs two variables, and the {system.name} system has "
             f"{field.size}: {listed}. Plot a run or a cycle instead."
         )
-    orbits = [each.profile for each in attracting_orbits(field, bound.values, 1)]
+    scaled = _in_own_units(field, bound.values)
+    orbits = [x.profile * scaled.units for x in attracting_orbits(scaled, bound.values, 1)]
     made.set_size_inches(7.4, 5)
     axis = made.subplots()
     draw_plane(axis, field, bound.values, orbits)
@@ -35,17 +39,25 @@ def draw_portrait(made: Figure, bound: BoundModel, system: SystemKind) -> None:
     titled(made, bound.name, system)
 
 
+def _in_own_units(field: SteadyField, parameters: Floats) -> SteadyField:
+    return prepared(field, parameters[None], fixes_totals=False)
+
+
 def is_planar(field: SteadyField) -> bool:
     return field.size == field.differential == 2
 
 
-def draw_plane(axis: Axes, field: SteadyField, parameters: Floats, orbits: list[Floats]) -> None:
+def draw_plane(
+    axis: Axes, field: SteadyField, parameters: Floats, orbits: Sequence[Floats]
+) -> None:
     """With delays, the nullclines are those of constant histories, and there is no flow to draw."""
-    equilibria = find_equilibria(field, parameters).physical
-    shown = np.concatenate([*orbits, *(each.state[None] for each in equilibria), np.empty((0, 2))])
+    scaled = _in_own_units(field, parameters)
+    equilibria = find_equilibria(scaled, parameters, is_thorough=True).physical
+    points = np.reshape([each.state for each in equilibria], (-1, 2)) * scaled.units
+    shown = np.concatenate([*orbits, points])
     low, high = (shown.min(axis=0), shown.max(axis=0)) if len(shown) else (np.zeros(2), np.zeros(2))
-    is_point = high - low < 1e-9
-    margin = np.where(is_point, np.maximum(np.abs(high), 1.0), 0.25 * (high - low))
+    is_point = high - low < 1e-9 * scaled.units
+    margin = np.where(is_point, np.maximum(np.abs(high), scaled.units), 0.25 * (high - low))
     is_disc, names = bool(field.inequalities.order_parameters), [x.name for x in field.unknowns]
     corners = (-np.ones(2), np.ones(2)) if is_disc else (low - margin, high + margin)
     x, y = np.linspace(*corners, _GRID).T
@@ -65,9 +77,9 @@ def draw_plane(axis: Axes, field: SteadyField, parameters: Floats, orbits: list[
             axis.plot([], [], color=colour, label=f"nullcline of {name}")
     for orbit in orbits:
         axis.plot(*orbit.T, color=BLUE, linewidth=1.7, label="cycle")
-    for each in equilibria:
-        is_unstable = spectrum(field.characteristic(each.state, parameters), 1).unstable
+    for each, point in zip(equilibria, points, strict=True):
+        is_unstable = spectrum(scaled.characteristic(each.state, parameters), 1).unstable
         label = "unstable equilibrium" if is_unstable else "stable equilibrium"
         face = "white" if is_unstable else BLACK
-        axis.plot(*each.state, "o", color=BLACK, markerfacecolor=face, label=label, zorder=5)
+        axis.plot(*point, "o", color=BLACK, markerfacecolor=face, label=label, zorder=5)
     axis.set(xlabel=names[0], ylabel=names[1], xlim=x[[0, -1]], ylim=y[[0, -1]])

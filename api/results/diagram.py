@@ -23,12 +23,12 @@ _DETAILS = ("omega", "omegas", "direction", "l1", "criticality", "mode", "period
 @dataclass(frozen=True, repr=False)
 class Diagram(DiagramParts, Result):
     def to_dict(self) -> dict[str, Any]:
-        found = {key: getattr(self, key) for key in ("system", "ranges", "search")}
+        found = {key: getattr(self, key) for key in ("system", "ranges", "search", "partial")}
         for key in ("points", "curves", "branches", "cycles"):
             found[key] = [each.to_dict() for each in getattr(self, key)]
-        if (chart := self.stability_map) is None:
+        if len(self.ranges) == 1:
             found["intervals"] = self.intervals
-        else:
+        elif (chart := self.stability_map) is not None:
             found["regions"] = [each.to_dict() for each in chart.regions]
             found["stability_map"] = {
                 "params": {name: axis[::_THINNING] for name, axis in chart.params.items()},
@@ -38,9 +38,9 @@ class Diagram(DiagramParts, Result):
 
     def tables(self) -> list[Table]:
         tables = [self._points_table()]
-        if self.stability_map is not None:
-            points = tables if self.points else []
-            tables = [self._curves_table(), *points, _regions_table(self.stability_map)]
+        if len(self.ranges) == 2:
+            regions = [_regions_table(self.stability_map)] if self.stability_map else []
+            tables = [self._curves_table(), *(tables if self.points else []), *regions]
         else:
             tables += [*self._branch_tables(), self._intervals_table()]
         return [*tables, Table(self.search)]
@@ -59,7 +59,8 @@ class Diagram(DiagramParts, Result):
     @property
     def _where(self) -> str:
         spans = (f"{name} in [{low:g}, {high:g}]" for name, (low, high) in self.ranges.items())
-        return f"of the {self.system} system for {' and '.join(spans)}"
+        so_far = "so far " if self.partial else ""
+        return f"{so_far}of the {self.system} system for {' and '.join(spans)}"
 
     def _points_table(self) -> Table:
         points = self.points
@@ -124,7 +125,9 @@ class Diagram(DiagramParts, Result):
         for key, spans in self.intervals.items():
             listed = ", ".join(f"[{shown(low, 7)}, {shown(high, 7)}]" for low, high in spans)
             if spans or key != "multistable":
-                rows.append([words[key], listed or "nowhere"])
+                rows.append(
+                    [words[key], listed or ("nowhere so far" if self.partial else "nowhere")]
+                )
         return Table(f"Intervals of {next(iter(self.ranges))} where", (), rows)
 
     def _records(self) -> list[Record]:

@@ -10,12 +10,17 @@ from popc.results.result import Record, Result
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_COMPLETE = "The list is complete: there is no other equilibrium."
+_INCOMPLETE = (
+    "The list may not be complete: these come from a search, which a higher resolution widens."
+)
+
 
 @dataclass(frozen=True, repr=False)
 class Stability(Result):
     equilibria: list[Equilibrium]
     unphysical: list[Unphysical]
-    # Whether algebra shows that there are no others. If not, they come from a search.
+    # Whether algebra or bounds show that there are no others. If not, they come from a search.
     complete: bool
 
     def to_dict(self) -> dict[str, Any]:
@@ -32,10 +37,8 @@ class Stability(Result):
         if self.unphysical:
             names = list(self.unphysical[0].state)
             rows = [[each.reason, *each.state.values()] for each in self.unphysical]
-            tables.append(Table("Unphysical, and left out", ["because", *names], rows, digits=4))
-        if not self.complete:
-            tables.append(Table("These come from a search, which a higher resolution widens."))
-        return tables
+            tables.append(Table("Equilibria left out", ["because", *names], rows, digits=4))
+        return [*tables, Table(_COMPLETE if self.complete else _INCOMPLETE)]
 
     def draw(self, made: "Figure") -> None:
         from popc.plots.spectra import draw_spectra

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import count, pairwise
-from typing import Any
+from itertools import count, groupby, pairwise
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -24,59 +24,95 @@ from popc.runtime.equilibria.search import find_equilibria
 from popc.runtime.equilibria.system import SteadySystem
 from popc.runtime.errors import warn
 from popc.runtime.runs.recording import Progress
+from popc.runtime.runs.stages import stage
 from popc.runtime.spectrum.normal_form import first_lyapunov
 from popc.tasks.stability import named, no_equilibrium, oscillation, state_at
 
+if TYPE_CHECKING:
+    from popc.tasks.orbits import CyclesAlong
 
-def along_line(
-    field: SteadySystem, parameters: Floats, request: records.DiagramRequest, report: Progress
-) -> records.DiagramParts:
-    ranges, only_hopf, cycles, resolution, depth = request
-    ((name, span),) = ranges.items()
-    line = Line(field, parameters, field.parameter_names.index(name), span)
-    # How much work there is shows only as it is done, so the bar slows down instead.
-    ticks = count(1)
 
-    def tick() -> None:
-        report(1 - 1 / (1 + next(ticks) / (400 if cycles else 40)))
+class AlongLine:
+    """If `search` is interrupted, `parts` lists the branches that it has finished."""
 
-    seeds, step = line.seeds(resolution), 0.025 / resolution
-    found = scan_line(line, seeds, step, tick, line.further_seeds(resolution))
-    events = list(distinct_events(found))
-    points = [_point(x, each, name) for x, each in events if each.kind == "hopf" or not only_hopf]
-    branches = [_branch(each, events, name) for each in found]
+    def __init__(
+        self,
+        field: SteadySystem,
+        parameters: Floats,
+        request: records.DiagramRequest,
+        report: Progress,
+    ) -> None:
+        ((self._name, span),) = request.ranges.items()
+        self._line = Line(field, parameters, field.parameter_names.index(self._name), span)
+        self._request, self._report, self._ticks = request, report, count(1)
+        self._found: list[ScannedBranch] = []
+        self._cycles: CyclesAlong | None = None
+
+    @property
+    def has_results(self) -> bool:
+        return bool(self._found or (self._cycles and self._cycles.listed()[0]))
+
+    def _tick(self) -> None:
+        """How much work there is shows only as it is done, so the bar slows down instead."""
+        self._report(1 - 1 / (1 + next(self._ticks) / (400 if self._request.cycles else 40)))
+
+    def search(self) -> None:
+        line, resolution = self._line, self._request.resolution
+        with stage("searching for equilibria"):
+            seeds, further = line.seeds(resolution), line.further_seeds(resolution)
+        for each in scan_line(line, seeds, 0.025 / resolution, self._tick, further, resolution):
+            self._found.append(each)
+        if self._request.cycles:
+            from popc.tasks.orbits import CyclesAlong
+
+            depth = self._request.depth
+            self._cycles = CyclesAlong(line, self._found, resolution, depth, self._tick)
+            self._cycles.search()
+        if not self.has_results:
+            middle = find_equilibria(line.system, line.at(sum(line.span) / 2))
+            where = f"in this range of {self._name}"
+            raise no_equilibrium(replace(middle, is_complete=False), where)
+
+    def parts(self) -> records.DiagramParts:
+        name, span, only_hopf = self._name, self._line.span, self._request.only_hopf
+        events = list(distinct_events(self._found))
+        points = [_point(x, e, name) for x, e in events if e.kind == "hopf" or not only_hopf]
+        branches = [_branch(each, events, name) for each in self._found]
+        _warn_of_breaks(branches, name)
+        stable = [x for b in branches for x in stable_spans(b.params[name], b.stable.tolist())]
+        intervals = {"stable": covered(stable, 1, span), "multistable": covered(stable, 2, span)}
+        orbits, more = self._cycles.listed() if self._cycles else ([], [])
+        if self._cycles:
+            attracting = [x for b in orbits for x in stable_spans(b.params[name], b.stable)]
+            intervals["stable_cycle"] = covered(attracting, 1, span)
+            either = intervals["stable"] + intervals["stable_cycle"]
+            intervals["coexistence"] = covered(either, 2, span)
+        points = sorted(points + more, key=lambda each: each.params[name])
+        request = self._request.ranges, only_hopf, self._how_searched()
+        field = self._line.system
+        sizes = dict(zip((x.name for x in field.quantities), field.quantity_sizes(), strict=True))
+        return records.DiagramParts(*request, points, [], branches, orbits, intervals, sizes=sizes)
+
+    def _how_searched(self) -> str:
+        field, values = self._line.system, SEED_VALUES * self._request.resolution
+        search = (
+            f"Equilibria were sought at and between {values} values of {self._name}, and "
+            "followed from there and from every branch point. "
+        )
+        if self._cycles:
+            search += self._cycles.how_searched()
+        elif field.phases or field.order_parameters:
+            search += "A state that rotates is a cycle, which bifurcations --cycles finds. "
+        return search + "A higher resolution searches more finely."
+
+
+def _warn_of_breaks(branches: list[records.Branch], name: str) -> None:
     for each in branches:
         for end in (end for end in (0, -1) if each.ends[end] == STUCK):
             warn(
                 f"a branch of equilibria breaks off at {name} = {each.params[name][end]:.6g}. If "
                 "the equations have a kink or a jump there, that is a transition of its own."
             )
-    stable = [x for each in branches for x in stable_spans(each.params[name], each.stable.tolist())]
-    intervals = {"stable": covered(stable, 1, span), "multistable": covered(stable, 2, span)}
-    search = (
-        f"Equilibria were sought at and between {SEED_VALUES * resolution} values of {name}, and "
-        "followed from there and from every branch point. "
-    )
-    orbits: list[records.CycleBranch] = []
-    if cycles:
-        from popc.tasks.orbits import CyclesAlong
-
-        cycle_search = CyclesAlong(line, found, resolution, depth, tick)
-        cycle_search.search()
-        orbits, more = cycle_search.listed()
-        points += more
-        search += cycle_search.how_searched()
-        attracting = [x for each in orbits for x in stable_spans(each.params[name], each.stable)]
-        intervals["stable_cycle"] = covered(attracting, 1, span)
-        intervals["coexistence"] = covered(intervals["stable"] + intervals["stable_cycle"], 2, span)
-    elif field.phases or field.order_parameters:
-        search += "A state that rotates is a cycle, which bifurcations --cycles finds. "
-    if not found and not orbits:
-        middle = find_equilibria(field, line.at(sum(span) / 2))
-        raise no_equilibrium(replace(middle, is_complete=False), f"in this range of {name}")
-    points.sort(key=lambda each: each.params[name])
-    search += "A higher resolution searches more finely."
-    return records.DiagramParts(ranges, only_hopf, search, points, [], branches, orbits, intervals)
 
 
 def _point(problem: BranchProblem, event: Event, name: str) -> records.Point:
@@ -110,10 +146,8 @@ def _branch(
 ) -> records.Branch:
     problem, field = scanned.branch.problem, scanned.branch.problem.system
     rows: list[tuple[Floats, int, bool, float]] = []
-    for point in scanned.spectra:
+    for point, is_stable in zip(scanned.spectra, _stability(scanned), strict=True):
         roots, unstable = point.spectrum, point.spectrum.unstable
-        was_stable = bool(rows and rows[-1][2])
-        is_stable = roots.is_stable(problem.freedom) or (was_stable and not unstable)
         rows.append((point.node.x, unstable, is_stable, roots.growth_rate))
         own = [event for event in scanned.events if event.crossing.bracket[0] is point.node]
         for event in sorted(own, key=lambda x: separation(problem, point.node, x.crossing.node)):
@@ -135,6 +169,15 @@ def _branch(
             ends[end] = "it meets a branch point"
     params, values = {name: points[:, -1]}, named(field, np.array(table).T)
     return records.Branch(params, *values, stable, counts, growth, (ends[0], ends[1]))
+
+
+def _stability(scanned: ScannedBranch) -> list[bool]:
+    """Where a stable root comes too near the axis to have a sign, it is taken to keep its own."""
+    freedom, flags = scanned.branch.problem.freedom, []
+    for _, group in groupby((x.spectrum for x in scanned.spectra), lambda x: x.unstable):
+        own = [each.is_stable(freedom) for each in group]
+        flags += [any(own)] * len(own)
+    return flags
 
 
 def stable_spans(values: Floats, stable: Sequence[bool | None]) -> records.Intervals:

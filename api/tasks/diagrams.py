@@ -1,6 +1,7 @@
 """A bifurcation diagram in one parameter or in two."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from popc.core.bound_model import BoundModel
@@ -10,9 +11,12 @@ from popc.io.progress import ProgressOption, reporting
 from popc.results.diagram import Diagram
 from popc.runtime.abi import SystemKind
 from popc.runtime.errors import check_whole, warn
-from popc.tasks.along_line import along_line
-from popc.tasks.over_plane import over_plane
+from popc.runtime.runs.interrupts import Interrupted
+from popc.tasks.along_line import AlongLine
+from popc.tasks.over_plane import OverPlane
 from popc.tasks.stability import check_analysis, steady_system
+
+_INTERRUPTED = "The search was interrupted. This is what it had finished, and more may be missing."
 
 
 def find_diagram(
@@ -30,9 +34,16 @@ def find_diagram(
     if depth != DEPTH and not cycles:
         warn("depth has no effect without cycles")
     ranges = checked_ranges(bound.compiled, bound.values, vary, system)
-    field = steady_system(bound, system, [*map(list(bound.params).index, ranges)])
-    search = along_line if len(ranges) == 1 else over_plane
-    with reporting(progress, "following the bifurcations") as report, field.checking_accuracy():
-        request = DiagramRequest(ranges, only_hopf, cycles, resolution, depth)
-        parts = search(field, bound.values, request, report)
-    return Diagram(bound, system, **vars(parts))
+    request = DiagramRequest(ranges, only_hopf, cycles, resolution, depth)
+    with reporting(progress, "following the bifurcations") as report:
+        field = steady_system(bound, system, ranges)
+        work = (AlongLine if len(ranges) == 1 else OverPlane)(field, bound.values, request, report)
+        with field.checking_accuracy():
+            try:
+                work.search()
+                return Diagram(bound, system, **vars(work.parts()))
+            except KeyboardInterrupt:
+                if not work.has_results:
+                    raise
+                parts = vars(replace(work.parts(), search=_INTERRUPTED))
+                raise Interrupted(result=Diagram(bound, system, **parts, partial=True)) from None

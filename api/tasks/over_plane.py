@@ -1,7 +1,7 @@
 """A diagram in two parameters, from the runtime's curves."""
 
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,54 +10,102 @@ from popc.core.records import Curve, DiagramParts, DiagramRequest, Point
 from popc.runtime.arrays import Floats
 from popc.runtime.continuation.codimension_two import Special
 from popc.runtime.continuation.critical import FREQUENCY_VANISHES, CriticalCurve, Plane
-from popc.runtime.continuation.plane import LINES, scan_plane
-from popc.runtime.continuation.regions import stable_regions
+from popc.runtime.continuation.line import distinct_events
+from popc.runtime.continuation.plane import LINES, PlaneScan, PlaneSearch
+from popc.runtime.continuation.regions import Regions, stable_regions
 from popc.runtime.equilibria.search import find_equilibria
 from popc.runtime.equilibria.system import SteadySystem
 from popc.runtime.runs.recording import Progress
+from popc.runtime.runs.stages import stage
 from popc.tasks.stability import no_equilibrium, oscillation, state_at
 
+if TYPE_CHECKING:
+    from popc.tasks.orbits import CyclesOver
 
-def over_plane(
-    field: SteadySystem, parameters: Floats, request: DiagramRequest, report: Progress
-) -> DiagramParts:
-    ranges, only_hopf, cycles, resolution, depth = request
-    names = list(ranges)
-    varied = [field.parameter_names.index(name) for name in names]
-    plane = Plane(field, parameters, varied, np.array(list(ranges.values())))
-    share = 0.1 if cycles else 1.0
-    found = scan_plane(plane, resolution, lambda done: report(share * done))
-    if not found.lines and not cycles:
-        there = replace(find_equilibria(field, parameters), is_complete=False)
-        raise no_equilibrium(there, "in this window")
-    points = [_point(each, names) for each in found.points]
-    points = [each for each in points if not (only_hopf and each.kind == "cusp")]
-    points.sort(key=lambda each: (each.kind, *each.params.values()))
-    curves = [_curve(x, names, points) for x in found.curves if x.problem.is_hopf or not only_hopf]
-    count = LINES * resolution
-    search = (
-        f"The equilibria were followed along {count} × {count} lines. Curves start from every "
-        "bifurcation on those, and wherever a root comes near the axis. "
-    )
-    if cycles:
-        from popc.tasks.orbits import CyclesOver
+_WITHOUT_OSCILLATION = ("cusp", "fold", "branch_point")
 
-        orbits = CyclesOver(
-            plane, found, resolution, depth, lambda x: report(share + (1 - share) * x)
+
+class OverPlane:
+    """If `search` is interrupted, `parts` lists the curves that it has finished, and the
+    bifurcations on the finished lines of its grid.
+    """
+
+    def __init__(
+        self, field: SteadySystem, parameters: Floats, request: DiagramRequest, report: Progress
+    ) -> None:
+        self._names, self._request, self._report = list(request.ranges), request, report
+        varied = [field.parameter_names.index(name) for name in self._names]
+        self._plane = Plane(field, parameters, varied, np.array(list(request.ranges.values())))
+        self._search = PlaneSearch(self._plane, request.resolution)
+        self._scan: PlaneScan | None = None
+        self._cycles: CyclesOver | None = None
+        self._regions: Regions | None = None
+
+    @property
+    def has_results(self) -> bool:
+        return bool(self._search.curves or any(self._events_on_lines()))
+
+    def search(self) -> None:
+        plane, (_, _, cycles, resolution, depth) = self._plane, self._request
+        share = 0.1 if cycles else 1.0
+        found = self._scan = self._search.run(lambda done: self._report(share * done))
+        if not found.lines and not cycles:
+            there = replace(find_equilibria(plane.system, plane.parameters), is_complete=False)
+            raise no_equilibrium(there, "in this window")
+        with stage("counting the stable equilibria"):
+            self._regions = stable_regions(plane, found.curves, resolution)
+        if cycles:
+            from popc.tasks.orbits import CyclesOver
+
+            self._cycles = CyclesOver(
+                plane, found, resolution, depth, lambda x: self._report(share + (1 - share) * x)
+            )
+            self._cycles.search()
+
+    def parts(self) -> DiagramParts:
+        names, only_hopf = self._names, self._request.only_hopf
+        found = self._scan or self._search.so_far()
+        points = [_point(each, names) for each in found.points]
+        points += [] if self._scan else self._events_on_lines()
+        points = [x for x in points if not (only_hopf and x.kind in _WITHOUT_OSCILLATION)]
+        points.sort(key=lambda each: (each.kind, *each.params.values()))
+        listed = (x for x in found.curves if x.problem.is_hopf or not only_hopf)
+        curves = [_curve(each, names, points) for each in listed]
+        count = LINES * self._request.resolution
+        search = (
+            f"The equilibria were followed along {count} × {count} lines. Curves start from every "
+            "bifurcation on those, and wherever a root comes near the axis. "
         )
-        orbits.search()
-        curves += orbits.listed()
-        search += orbits.how_searched()
-    regions = stable_regions(plane, found.curves, resolution)
-    samples = [(x, dict(zip(names, x.sample.tolist(), strict=True))) for x in regions.regions]
-    listed = [
-        records.Region(each.stable_equilibria, params, each.share) for each, params in samples
+        if self._cycles:
+            curves += self._cycles.listed()
+            search += self._cycles.how_searched()
+        search += "A higher resolution searches more finely."
+        chart = _stability_map(self._regions, names) if self._regions else None
+        return DiagramParts(
+            self._request.ranges, only_hopf, search, points, curves, stability_map=chart
+        )
+
+    def _events_on_lines(self) -> list[Point]:
+        points = []
+        for _, branches in self._search.lines:
+            for problem, event in distinct_events(branches):
+                parameters = problem.parameters_at(event.x)
+                params = dict(
+                    zip(self._names, parameters[self._plane.varied].tolist(), strict=True)
+                )
+                state = state_at(problem.system, event.x[:-1], parameters)
+                points.append(Point(event.kind, params, *state, omega=event.crossing.omega or None))
+        return points
+
+
+def _stability_map(found: Regions, names: list[str]) -> records.StabilityMap:
+    regions = [
+        records.Region(
+            x.stable_equilibria, dict(zip(names, x.sample.tolist(), strict=True)), x.share
+        )
+        for x in found.regions
     ]
-    stability = records.StabilityMap(
-        dict(zip(names, regions.axes, strict=True)), regions.counts, listed
-    )
-    search += "A higher resolution searches more finely."
-    return DiagramParts(ranges, only_hopf, search, points, curves, stability_map=stability)
+    return records.StabilityMap(dict(zip(names, found.axes, strict=True)), found.counts, regions)
 
 
 def _point(special: Special, names: list[str]) -> Point:

@@ -1,6 +1,6 @@
 """Every equilibrium with its roots, and what the other analyses share with that."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -14,9 +14,13 @@ from popc.runtime.continuation.modes import mode_name, relative_phases
 from popc.runtime.equilibria.search import Equilibria, find_equilibria
 from popc.runtime.equilibria.system import SteadySystem, wrapped
 from popc.runtime.errors import ComputationError, check_whole, warn
-from popc.runtime.field.steady.conserved import with_totals_fixed
+from popc.runtime.field.steady.units import prepared
+from popc.runtime.runs.stages import stage
 from popc.runtime.spectrum.matrix import CharacteristicMatrix
 from popc.runtime.spectrum.roots import spectrum
+
+# Shares of the ranges at which the model's units are judged. None is a round, special value.
+_SAMPLE_PLACES = np.array([[0.53, 0.43], [0.11, 0.17], [0.89, 0.83]])
 
 
 def check_analysis(bound: BoundModel, system: SystemKind, resolution: int) -> None:
@@ -27,10 +31,13 @@ def check_analysis(bound: BoundModel, system: SystemKind, resolution: int) -> No
 
 
 def steady_system(
-    bound: BoundModel, system: SystemKind, varied: Sequence[int] = ()
+    bound: BoundModel, system: SystemKind, ranges: Mapping[str, tuple[float, float]] | None = None
 ) -> SteadySystem:
-    """What every analysis takes. `varied` are the indices of the parameters that it will change."""
-    return with_totals_fixed(bound.compiled.field(system), bound.values, varied)
+    """What every analysis takes. `ranges` are those of the parameters that it will change."""
+    samples = np.tile(bound.values, (len(_SAMPLE_PLACES) if ranges else 1, 1))
+    for axis, (name, (low, high)) in enumerate((ranges or {}).items()):
+        samples[:, list(bound.params).index(name)] = low + (high - low) * _SAMPLE_PLACES[:, axis]
+    return prepared(bound.compiled.field(system), samples)
 
 
 def named(system: SteadySystem, quantities: Any) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -59,13 +66,14 @@ def analyse_stability(
     check_whole("roots", roots, 1, 1000)
     check_analysis(bound, system, resolution)
     field, parameters = steady_system(bound, system), bound.values
-    found = find_equilibria(field, parameters, resolution)
+    with stage("searching for equilibria"):
+        found = find_equilibria(field, parameters, resolution, is_thorough=True)
     if not found.physical:
         raise no_equilibrium(found, "at these parameters")
     equilibria = []
     for each in found.physical:
         field.warn_if_doubtful(each.state, parameters)
-        with field.checking_accuracy():
+        with field.checking_accuracy(), stage("finding the roots"):
             result = spectrum(field.characteristic(each.state, parameters), roots)
         is_stable = result.is_stable(each.freedom)
         state, observables = named(field, each.quantities.tolist())

@@ -10,6 +10,7 @@ from popc.compiler.codegen.modules import SetupWriter
 from popc.compiler.codegen.overflow import without_overflow
 from popc.compiler.codegen.python import Inputs
 from popc.compiler.ir.atoms import ONE, TIME, Expr
+from popc.compiler.ir.differences import Removable
 from popc.compiler.ir.functions import (
     CONDITIONS,
     Absolute,
@@ -99,6 +100,8 @@ class _Graph:
             return self._line("exp", exponent * sympy.log(base))
         if expression.func in _NAMES:
             return self._line(_NAMES[expression.func], *arguments)
+        if isinstance(expression, Removable):
+            return self.node(expression.computable())
         if isinstance(expression, Kinked):
             return self.node(expression.as_if())
         if isinstance(expression, Condition):

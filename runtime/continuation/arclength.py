@@ -95,6 +95,10 @@ class Problem(ABC):
         is_back = len(nodes) > 4 and passes_through(self, nodes[-2:], nodes[0].x)
         return CLOSED if is_back else None
 
+    def closed(self, nodes: list[Node]) -> list[Node]:
+        """The nodes of a curve whose last step has passed its start, as they are kept."""
+        return nodes
+
     def reanchored(self, node: Node) -> Node:
         """A new node as it is kept, with the anchor that suits it."""
         return node
@@ -108,19 +112,25 @@ class Problem(ABC):
         return node
 
 
-def _free_directions(problem: Problem, near: Node) -> Floats:
-    """Rows along which a symmetry moves a solution, at fixed parameters."""
-    slopes = problem.linearise(near.x, near)[1][:, : -len(problem.window)]
+def _free_directions(problem: Problem, near: Node, scale: Floats) -> Floats:
+    """Rows along which a symmetry moves the scaled unknowns, at fixed parameters."""
+    slopes = (problem.linearise(near.x, near)[1] * scale)[:, : -len(problem.window)]
     rows = flattest_directions(slopes, problem.freedom)
     return np.pad(rows, ((0, 0), (0, len(problem.window))))
 
 
-def _factorise_across(jacobian: Floats, border: Floats, free: Floats) -> Factorised | None:
+def _factorise_across(
+    jacobian: Floats, border: Floats, free: Floats, scale: Floats
+) -> Factorised | None:
     """Solutions with no part along the free directions, which keep a curve from drifting."""
-    matrix = np.vstack([jacobian, border, free])
+    matrix = np.vstack([jacobian, border]) * scale
     if not np.isfinite(matrix).all():
         return None
-    inverse = np.linalg.pinv(matrix, rcond=1e-15)[:, : -len(free)]
+    # The equations have the unit of a rate, and the other rows none.
+    sizes = np.append(np.full(len(jacobian), np.abs(matrix[:-1]).max()), np.abs(matrix[-1]).max())
+    sizes[sizes == 0] = 1.0
+    inverse = np.linalg.pinv(np.vstack([matrix / sizes[:, None], free]), rcond=1e-15)
+    inverse = scale[:, None] * inverse[:, : -len(free)] / sizes
     return Factorised(lambda vector: inverse @ vector, 0.0)
 
 
@@ -131,13 +141,13 @@ def correct(problem: Problem, near: Node, guess: Floats, normal: Floats) -> Node
     # A parameter that the plane fixes keeps its bits: it may sit on the edge of its domain.
     is_free = (normal == 0) | (np.count_nonzero(normal) > 1)
     with np.errstate(all="ignore"):
-        free = _free_directions(problem, near) if problem.freedom else None
+        free = _free_directions(problem, near, scale) if problem.freedom else None
         for _ in range(10):
             residual, jacobian = problem.linearise(x, near)
             if free is None:
                 factors = problem.factorise(jacobian, border, scale)
             else:
-                factors = _factorise_across(jacobian, border, free)
+                factors = _factorise_across(jacobian, border, free, scale)
             if factors is None or not np.isfinite(residual).all():
                 return None
             step = factors.solve(np.concatenate([residual, [border @ (x - guess)]]))
@@ -159,9 +169,16 @@ def trace(problem: Problem, start: Node) -> Curve:
     """The whole curve through a node, in both directions."""
     ahead, last = follow(problem, start)
     if last == CLOSED:
-        return Curve(ahead, (CLOSED, CLOSED))
+        return Curve(problem.closed(ahead), (CLOSED, CLOSED))
     behind, first = follow(problem, turned(start))
     return Curve([*map(turned, behind[:0:-1]), *ahead], (first, last))
+
+
+def ended_at_start(problem: Problem, nodes: list[Node]) -> list[Node]:
+    """With the last node moved back onto the first, so that nothing lies on the curve twice."""
+    last = nodes[-1]
+    x = last.x + problem.gap(nodes[0].x, last.x)
+    return [*nodes[:-1], replace(last, x=x, tangent=nodes[0].tangent)]
 
 
 def turned(node: Node) -> Node:

@@ -53,6 +53,9 @@ class BranchProblem(Problem):
     def ending(self, nodes: list[Node]) -> str | None:
         return ESCAPES if escapes(self, nodes, self.sizes) else super().ending(nodes)
 
+    def closed(self, nodes: list[Node]) -> list[Node]:
+        return arclength.ended_at_start(self, nodes)
+
 
 @dataclass(frozen=True)
 class Branch:
@@ -67,7 +70,11 @@ def escapes(problem: Problem, nodes: list[Node], sizes: Floats) -> bool:
     speeds = np.abs(last.tangent[-len(problem.window) :]) / problem.widths
     is_stalled = speeds.max() < 1e-5
     has_grown = np.abs(last.x[: len(sizes)]).max() > 1e3 * np.abs(nodes[0].x[: len(sizes)]).max()
-    return bool(growth > _BEYOND or (growth > _FAR and is_stalled and has_grown))
+    # An exponential brings the parameters to their limit while the state is still moderate.
+    has_stopped = len(nodes) > 10 and growth > 1 and speeds.max() < 1e-11
+    is_outward = (last.x * last.tangent)[: len(sizes)] @ sizes**-2.0 > 0
+    is_far = growth > _FAR and is_stalled and has_grown
+    return bool(growth > _BEYOND or is_far or (has_stopped and is_outward))
 
 
 def is_vertical(problem: BranchProblem, x: Floats) -> bool:

@@ -13,13 +13,22 @@ from typing import Any
 import numpy as np
 
 from popc.runtime.arrays import Complexes, Floats
-from popc.runtime.continuation.arclength import Curve, Factorised, Node, Problem, correct, is_inside
+from popc.runtime.continuation.arclength import (
+    Curve,
+    Factorised,
+    Node,
+    Problem,
+    correct,
+    ended_at_start,
+    is_inside,
+)
 from popc.runtime.continuation.branches import ESCAPES, escapes, state_scale, why_inadmissible
 from popc.runtime.equilibria.system import SteadySystem, wrapped
 from popc.runtime.spectrum.matrix import CharacteristicMatrix, Mode
 from popc.runtime.spectrum.normal_form import crossing_speeds, first_lyapunov
 
 FREQUENCY_VANISHES = "its frequency falls to 0"
+NO_SUBSPACE = "no invariant subspace holds the branch point, so it is not followed"
 
 
 @dataclass(frozen=True)
@@ -85,13 +94,14 @@ class CriticalProblem(Problem):
         """V, Wᴴ and G."""
         size, count = borders.left.shape
         whole = np.zeros((size + count,) * 2, dtype=complex if self.is_hopf else float)
-        whole[:size, :size], whole[:size, size:] = _value(matrix, root), borders.left
+        rate = self.plane.system.typical_rate
+        whole[:size, :size], whole[:size, size:] = _value(matrix, root) / rate, borders.left
         whole[size:, :size] = borders.right.conj().T
         try:
             inverse = np.linalg.inv(whole)
         except np.linalg.LinAlgError:
             inverse = whole * np.nan
-        return inverse[:size, size:], inverse[size:, :size], inverse[size:, size:]
+        return inverse[:size, size:], inverse[size:, :size], rate * inverse[size:, size:]
 
     def linearise(self, x: Floats, near: Node) -> tuple[Floats, Floats]:
         system, varied = self.plane.system, self.plane.varied
@@ -102,9 +112,9 @@ class CriticalProblem(Problem):
         slopes[:, : system.size] = -_value(matrix, 0.0)
         slopes[:, -2:] = system.parameter_slopes(state, parameters)[:, varied]
         if self.kind == "branch_point":
-            onto = borders.left @ borders.left.T
-            rates = rates + onto @ (self.state(x - near.x) - rates)
-            slopes = slopes + onto @ (np.eye(*slopes.shape) - slopes)
+            onto, pace = borders.left @ borders.left.T, system.typical_rate
+            rates = rates + onto @ (pace * self.state(x - near.x) - rates)
+            slopes = slopes + onto @ (pace * np.eye(*slopes.shape) - slopes)
         right, left, corner = self.bordered(matrix, root, borders)
         gradient = np.zeros(len(x), dtype=complex)
         for w, v in zip(borders.weights @ left, right.T, strict=True):
@@ -139,14 +149,17 @@ class CriticalProblem(Problem):
             matrix = self.matrix(node.x)
             roots = np.linalg.eigvals(np.linalg.pinv(matrix.slope(0)) @ matrix.at(0))
             sizes = np.sort(np.abs(roots))
-            if sizes[self.freedom] > 1e-4 * sizes[-1] + 1e-7:
+            if sizes[self.freedom] > 1e-4 * sizes[-1] + 1e-7 * system.typical_rate:
                 return "its root at 0 cannot be told from those of the symmetry"
         if self.kind == "branch_point":
             slopes = self.linearise(node.x, node)[1][: system.size]
             rates = system.residual(state, parameters)
             if np.abs(rates).max() > 1e-12 * (np.abs(slopes) @ self.scale(node)).max():
-                return "no invariant subspace holds the branch point, so it is not followed"
+                return NO_SUBSPACE
         return why_inadmissible(system, state, parameters)
+
+    def closed(self, nodes: list[Node]) -> list[Node]:
+        return ended_at_start(self, nodes)
 
     def ending(self, nodes: list[Node]) -> str | None:
         last = nodes[-1]

@@ -22,6 +22,11 @@ _STABLE_ROOTS = 2
 _SHORTEST = 1e-8
 # Velocities only steer the search, so a difference over this arclength is good enough.
 _NUDGE = 1e-7
+# Beside a branch point of high symmetry, a root can stay within rounding for this long.
+ROUNDING_REACH = 2e-2
+# How often a stretch may be halved, and how often more for each crossing in it. After a few
+# stretches have used that up, the rest of the branch gets less.
+_HALVINGS, _HALVINGS_PER_CROSSING, _MOST_UNCLEAR, _LAST_HALVINGS = 300, 40, 5, 10
 
 
 @dataclass(frozen=True)
@@ -54,6 +59,8 @@ class Scan:
     crossings: list[Crossing]
     # The spectra after which the count of unstable roots changes with no crossing.
     jumps: list[SpectrumPoint]
+    # The ends of the stretches that were still unclear when they could be halved no more.
+    unclear: list[Node]
 
 
 def scan(branch: Branch, tick: Callable[[], None] = lambda: None) -> Scan:
@@ -66,11 +73,44 @@ def scan(branch: Branch, tick: Callable[[], None] = lambda: None) -> Scan:
             if 0 < index < len(nodes) - 1:
                 raise
         tick()
-    result = Scan(spectra[:1], [], [])
+    result = Scan(spectra[:1], [], [], [])
     for first, second in pairwise(spectra):
-        _examine(problem, first, second, result)
+        is_patient = len(result.unclear) < 2 * _MOST_UNCLEAR
+        halvings = _HALVINGS if is_patient else _LAST_HALVINGS
+        if _examine(problem, first, second, result, halvings) < 0:
+            result.unclear.extend([first.node, second.node])
     _warn_of_jumps(problem, result)
+    _warn_of_unclear(problem, result)
+    result.crossings[:] = [x for x in result.crossings if not _only_fades(problem, result, x)]
     return result
+
+
+def _warn_of_unclear(problem: BranchProblem, result: Scan) -> None:
+    if values := [node.x[-1] for node in result.unclear]:
+        warn(
+            f"for {problem.system.parameter_names[problem.varied]} from {min(values):.6g} to "
+            f"{max(values):.6g}, the roots of a branch change too fast to be followed, and "
+            "bifurcations may be missing there. Look at that part on its own."
+        )
+
+
+def _only_fades(problem: BranchProblem, result: Scan, crossing: Crossing) -> bool:
+    """Whether an unstable root just gets too slow to have a sign, and never shows as a stable one.
+
+    That happens where a branch runs off to infinity.
+    """
+    if not crossing.is_in_rounding:
+        return False
+    index = next(i for i, x in enumerate(result.spectra) if x.node is crossing.bracket[0])
+    onward = result.spectra[index:] if crossing.sense < 0 else result.spectra[: index + 2][::-1]
+    count, length = onward[0].spectrum.unstable, 0.0
+    for before, each in pairwise(onward):
+        if each.spectrum.unstable + each.spectrum.on_axis - problem.freedom < count:
+            return False
+        if each.spectrum.unstable >= count:
+            break
+        length += separation(problem, before.node, each.node)
+    return length > 4 * ROUNDING_REACH
 
 
 def _warn_of_jumps(problem: BranchProblem, result: Scan) -> None:
@@ -103,26 +143,29 @@ def _spectrum_point(problem: BranchProblem, node: Node) -> SpectrumPoint:
 
 
 def _examine(
-    problem: BranchProblem, first: SpectrumPoint, second: SpectrumPoint, result: Scan
-) -> None:
+    problem: BranchProblem, first: SpectrumPoint, second: SpectrumPoint, result: Scan, halvings: int
+) -> int:
+    """Returns how many halvings are left, which is negative if there were too few."""
     length = separation(problem, first.node, second.node)
     forward, is_clear = _passages(first, second, length)
     backward, is_clear_back = _passages(second, first, -length)
     change = second.spectrum.unstable - first.spectrum.unstable
     gained = sum((2 if start.imag else 1) * _sense(start, end) for start, end in forward)
     if not (is_clear and is_clear_back and len(forward) == len(backward) and gained == change):
-        node = between(problem, first.node, second.node, 0.5) if length > _SHORTEST else None
-        if node is not None:
+        halvings -= length > _SHORTEST
+        may_halve = length > _SHORTEST and halvings >= 0
+        if may_halve and (node := between(problem, first.node, second.node, 0.5)):
             middle = _spectrum_point(problem, node)
-            _examine(problem, first, middle, result)
-            _examine(problem, middle, second, result)
-            return
+            halvings = _examine(problem, first, middle, result, halvings)
+            return _examine(problem, middle, second, result, halvings)
         if gained != change:
             result.jumps.append(first)
             forward = []
     found = [_located(problem, first.node, second.node, *passage) for passage in forward]
     result.crossings.extend(sorted(found, key=lambda x: separation(problem, first.node, x.node)))
     result.spectra.append(second)
+    sharp = sum(not each.is_in_rounding for each in found)
+    return halvings + _HALVINGS_PER_CROSSING * sharp if halvings >= 0 else halvings
 
 
 def _sense(start: complex, end: complex) -> int:

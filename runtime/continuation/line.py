@@ -8,7 +8,7 @@ import numpy as np
 from popc.runtime.arrays import Floats
 from popc.runtime.continuation import branches
 from popc.runtime.continuation.arclength import Node, correct, is_inside, trace
-from popc.runtime.continuation.crossings import Crossing, SpectrumPoint, scan
+from popc.runtime.continuation.crossings import ROUNDING_REACH, Crossing, SpectrumPoint, scan
 from popc.runtime.equilibria.newton import converge, newton_steps
 from popc.runtime.equilibria.search import Equilibrium, described, find_equilibria, isolated_near
 from popc.runtime.equilibria.system import SteadySystem
@@ -16,13 +16,12 @@ from popc.runtime.errors import warn
 
 # Parameter values at which equilibria are sought, for each unit of resolution.
 SEED_VALUES = 12
-_MOST_BRANCHES = 200
+# The steps along all branches for each unit of effort, and what one branch counts for at least.
+_MOST_STEPS, _LEAST_STEPS = 30_000, 150
 _FREE_STEPS = 30
 # In scaled lengths: how far from a branch point the other branch is picked up, and how close two
 # points are that count as one.
 _OFFSETS, _SAME_POINT = (3e-3, -3e-3), 1e-7
-# Beside a branch point of high symmetry, a root can stay within rounding for this long.
-ROUNDING_REACH = 2e-2
 
 Seed = tuple[float, Equilibrium]
 
@@ -66,7 +65,10 @@ class Line:
         return self._equilibria_at(values.tolist(), resolution)
 
     def _equilibria_at(self, values: Iterable[float], effort: int) -> list[Seed]:
-        found = ((x, find_equilibria(self.system, self.at(x), effort)) for x in values)
+        found = (
+            (x, find_equilibria(self.system, self.at(x), effort, is_thorough=index % 4 == 2))
+            for index, x in enumerate(values)
+        )
         return [(value, each) for value, equilibria in found for each in equilibria.physical]
 
     @np.errstate(all="ignore")
@@ -111,17 +113,19 @@ def scan_line(
     step: float,
     tick: Callable[[], None] = lambda: None,
     further_seeds: Sequence[Seed] = (),
-) -> list[ScannedBranch]:
+    effort: float = 1,
+) -> Iterator[ScannedBranch]:
     """Every branch through a seed, and every branch that leaves one of those."""
     if not (seeds or further_seeds):
-        return []
+        return
     sizes = branches.typical_sizes(np.array([each.state for _, each in seeds or further_seeds]))
     # Equilibria are most often degenerate at the ends of a range.
     waiting = sorted(seeds, key=lambda seed: abs(seed[0] - sum(line.span) / 2))
     waiting += further_seeds
     found: list[ScannedBranch] = []
     stranded: list[Seed] = []
-    while waiting and len(found) < _MOST_BRANCHES:
+    steps_left = _MOST_STEPS * effort
+    while waiting and steps_left > 0:
         value, seed = waiting.pop(0)
         x = np.append(seed.state, value)
         if any(branches.lies_on(each.branch, x, seed) for each in found):
@@ -137,19 +141,22 @@ def scan_line(
             branch = branches.Branch(problem, curve)
             result = scan(branch, tick)
             found.append(ScannedBranch(branch, result.spectra, _events(problem, result.crossings)))
+            steps_left -= max(len(result.spectra), _LEAST_STEPS * min(effort, 1))
+            yield found[-1]
             for event in found[-1].events:
                 waiting += _leaving(problem, event) if event.kind == "branch_point" else []
         elif any(seed is given for _, given in seeds):
             stranded.append((value, seed))
-    _warn_of_the_rest(line, found, stranded + waiting)
-    return found
+    _warn_of_the_rest(line, found, stranded, "it is degenerate")
+    too_many = f"the search stopped after {len(found)} branches, which a higher resolution extends"
+    _warn_of_the_rest(line, found, waiting, too_many)
 
 
-def _warn_of_the_rest(line: Line, found: list[ScannedBranch], seeds: list[Seed]) -> None:
+def _warn_of_the_rest(
+    line: Line, found: list[ScannedBranch], seeds: list[Seed], cause: str
+) -> None:
     for value, seed in seeds:
         if not any(branches.lies_on(x.branch, np.append(seed.state, value), seed) for x in found):
-            too_many = f"only {_MOST_BRANCHES} branches are followed"
-            cause = too_many if len(found) >= _MOST_BRANCHES else "it is degenerate"
             warn(
                 f"an equilibrium at {line.system.parameter_names[line.varied]} = {value:.6g} is "
                 f"left out, and its bifurcations with it: {cause}. popc stability shows it."
@@ -197,7 +204,7 @@ def _leaving(problem: branches.BranchProblem, event: Event) -> list[Seed]:
     if not np.isfinite(jacobian).all():
         return []
     along = event.crossing.bracket[0].tangent / scale
-    level = np.linalg.norm(jacobian) + 1.0
+    level = np.linalg.norm(jacobian) + system.typical_rate
     across = np.linalg.svd(np.vstack([jacobian, level * along]))[2][-event.multiplicity :]
     seeds = []
     for direction in across:
@@ -208,7 +215,7 @@ def _leaving(problem: branches.BranchProblem, event: Event) -> list[Seed]:
                 residual, slopes = problem.linearise(x, node)
                 if not (np.isfinite(residual).all() and np.isfinite(slopes).all()):
                     break
-                matrix = np.vstack([slopes * scale, direction])
+                matrix = np.vstack([slopes * scale, level * direction])
                 x = x - np.linalg.lstsq(matrix, np.append(residual, 0), rcond=1e-11)[0] * scale
             if is_inside(problem, Node(x, x)) and not problem.obstacle(Node(x, x), node):
                 parameters = problem.parameters_at(x)
@@ -218,17 +225,24 @@ def _leaving(problem: branches.BranchProblem, event: Event) -> list[Seed]:
 
 
 def distinct_events(found: list[ScannedBranch]) -> Iterator[tuple[branches.BranchProblem, Event]]:
-    """A branch point lies on several branches, one of which may also turn there."""
+    """A branch point lies on several branches, one of which may also turn there. Any point is met
+    twice where two branches overlap, as after one has strayed onto the other.
+    """
     events = [(each.branch.problem, event) for each in found for event in each.events]
-    branch_points: list[Event] = []
     events.sort(key=lambda pair: (pair[1].crossing.is_in_rounding, pair[1].kind != "branch_point"))
+    listed: list[Event] = []
     for problem, event in events:
-        within = ROUNDING_REACH if event.crossing.is_in_rounding else 1e-4
-        is_known = any(is_same_point(problem, event.x, each.x, within) for each in branch_points)
-        if event.kind == "hopf" or not is_known:
-            if event.kind == "branch_point":
-                branch_points.append(event)
+        if not any(_repeats(problem, event, other) for other in listed):
+            listed.append(event)
             yield problem, event
+
+
+def _repeats(problem: branches.BranchProblem, event: Event, other: Event) -> bool:
+    if other.kind == "branch_point" and event.kind != "hopf":
+        within = ROUNDING_REACH if event.crossing.is_in_rounding else 1e-4
+        return is_same_point(problem, event.x, other.x, within)
+    is_alike = abs(event.crossing.omega - other.crossing.omega) <= 1e-7 * event.crossing.omega
+    return event.kind == other.kind and is_alike and is_same_point(problem, event.x, other.x)
 
 
 def is_rounding_of_another(event: Event, found: list[ScannedBranch]) -> bool:

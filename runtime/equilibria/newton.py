@@ -1,4 +1,9 @@
-"""Newton's method for equilibria, from many starts at once."""
+"""Newton's method for equilibria, from many starts at once.
+
+A state counts as an equilibrium only if Newton's step has converged there, and each equation's
+residual is no more than the rounding of that equation's own terms. Neither test will do alone: the
+step is small at a pole too, and the residual wherever a rate merely fades.
+"""
 
 import numpy as np
 
@@ -6,7 +11,14 @@ from popc.runtime.arrays import Flags, Floats
 from popc.runtime.equilibria.system import SteadySystem
 
 _MOST_STEPS = 120
+# Relative. A smaller singular value counts as 0.
+_RANK = 1e-13
+# Further out, the rounding of the leading terms makes solutions of its own.
 _FAR = 1e12
+# Relative: the last step, and the residual that is then allowed. Rounding keeps the steps from
+# getting short at a multiple root, so there the residual has to be all the smaller.
+_CONVERGED, AT_REST = 1e-9, 1e-12
+_NEARLY_CONVERGED, _AT_MULTIPLE_ROOT = 1e-4, 1e-14
 
 
 def stationary(system: SteadySystem, states: Floats, parameters: Floats) -> tuple[Floats, Floats]:
@@ -21,7 +33,20 @@ def newton_steps(jacobians: Floats, rates: Floats) -> Floats:
     # A row that is only rounding, as that of a free phase, must not be scaled up to an equation.
     fastest = np.abs(np.diagonal(jacobians, axis1=-2, axis2=-1)).max(axis=-1)[..., None, None]
     rows = np.where(rows > 1e-15 * fastest, rows, np.inf)
-    return -(np.linalg.pinv(jacobians / rows, rcond=1e-13) @ (rates[..., None] / rows))[..., 0]
+    return -(_inverses(jacobians / rows) @ (rates[..., None] / rows))[..., 0]
+
+
+def _inverses(matrices: Floats) -> Floats:
+    """Pseudo-inverses, for rows of order one. Where LU will do, it is ten times as fast."""
+    size = matrices.shape[-1]
+    if matrices.ndim == 2 or not len(matrices):
+        return np.linalg.pinv(matrices, rcond=_RANK)
+    inverses, is_regular = np.zeros_like(matrices), np.linalg.slogdet(matrices).sign != 0
+    inverses[is_regular] = np.linalg.inv(matrices[is_regular])
+    is_regular &= np.abs(inverses).max(axis=(1, 2)) < 0.01 / (size * _RANK)
+    if not is_regular.all():
+        inverses[~is_regular] = np.linalg.pinv(matrices[~is_regular], rcond=_RANK)
+    return inverses
 
 
 def converge(
@@ -72,22 +97,95 @@ def attempts(
         best[better], least[better] = states[better], steps[better]
         is_lost = (np.abs(states[active]).max(axis=1) > _FAR) | (~is_defined & (count == 0))
         active = active[(steps[active] > last_step) & ~is_lost]
-    has_arrived = least < 1e-4
-    has_arrived[has_arrived] = is_at_rest(system, best[has_arrived], parameters)
+    has_arrived = (least < _NEARLY_CONVERGED) & (np.abs(best).max(axis=1, initial=0) <= _FAR)
+    is_sharp = least[has_arrived] <= max(_CONVERGED, last_step)
+    tolerances = np.where(is_sharp, AT_REST, _AT_MULTIPLE_ROOT)
+    best[has_arrived], has_arrived[has_arrived] = settled(
+        system, best[has_arrived], parameters, tolerances
+    )
+    has_arrived[has_arrived] = _step_cancels_rates(system, best[has_arrived], parameters)
     return best, has_arrived
 
 
-def is_at_rest(
-    system: SteadySystem, states: Floats, parameters: Floats, tolerance: float = 1e-11
-) -> Flags:
-    """Whether the rates vanish to the rounding of the terms that make them up."""
+def _step_cancels_rates(system: SteadySystem, states: Floats, parameters: Floats) -> Flags:
+    """Beside huge slopes the others are lost, and the step is short though it solves nothing."""
     if not len(states):
         return np.zeros(0, dtype=bool)
-    rates = np.abs(system.residual(states, parameters))
+    rates, jacobians = stationary(system, states, parameters)
+    jacobians = np.nan_to_num(jacobians, posinf=0, neginf=0)
+    left = rates + (jacobians @ newton_steps(jacobians, rates)[..., None])[..., 0]
+    usual = system.typical_rate * (1 + np.abs(states).max(axis=1, keepdims=True))
+    return np.asarray((np.abs(left) <= 1e-10 * usual + 1e-3 * np.abs(rates)).all(axis=1))
 
-    def is_excused(shift: float, allowance: float) -> Flags:
-        terms = system.term_sizes(states, parameters, shift)
-        return np.asarray((rates <= allowance * np.maximum(terms, 0.1)).all(axis=1))
 
-    # At a pole the slopes would excuse any rate, so those a little way off must excuse it too.
-    return is_excused(0.0, tolerance) & is_excused(1e-5, 100 * tolerance)
+def settled(
+    system: SteadySystem, states: Floats, parameters: Floats, tolerances: Floats
+) -> tuple[Floats, Flags]:
+    """The states with their smallest unknowns put right, and whether they are then at rest.
+
+    Newton's method is accurate only beside the largest unknown. One that should be 0 or 1e-80 is
+    left at about 1e-17, or further off at a multiple root, and does not solve its own equation.
+    """
+    states, is_done = states.copy(), is_at_rest(system, states, parameters, tolerances)
+    for negligible, stays_zero in ((1e-12, False), (1e-3, True)):
+        trying = np.flatnonzero(~is_done)
+        if not trying.size:
+            break
+        reach = 1 + np.abs(states[trying]).max(axis=1, keepdims=True)
+        is_zero = np.abs(states[trying]) < negligible * reach
+        trials, is_good = _refined(
+            system,
+            np.where(is_zero, 0.0, states[trying]),
+            parameters,
+            tolerances[trying],
+            ~(is_zero & stays_zero),
+        )
+        is_good &= (np.abs(trials - states[trying]) < (3 * negligible + _CONVERGED) * reach).all(
+            axis=1
+        )
+        states[trying[is_good]], is_done[trying] = trials[is_good], is_good
+    return states, is_done
+
+
+def _refined(
+    system: SteadySystem, states: Floats, parameters: Floats, tolerances: Floats, may_move: Flags
+) -> tuple[Floats, Flags]:
+    """Newton steps for the unsolved equations alone, free of the others' rounding."""
+    is_done, active = np.zeros(len(states), dtype=bool), np.arange(len(states))
+    for _ in range(8):
+        here = states[active]
+        rates, jacobians = stationary(system, here, parameters)
+        is_solved = _is_rounding(system, rates, here, parameters, tolerances[active])
+        is_done[active] = is_solved.all(axis=1)
+        is_defined = np.isfinite(rates).all(axis=1) & np.isfinite(jacobians).all(axis=(1, 2))
+        goes_on = is_defined & ~is_done[active]
+        if not goes_on.any():
+            break
+        jacobians = jacobians[goes_on] * may_move[active[goes_on], None]
+        moves = newton_steps(jacobians, np.where(is_solved, 0.0, rates)[goes_on])
+        lengths, active = np.abs(moves).max(axis=1, keepdims=True), active[goes_on]
+        states[active] += np.where(np.abs(moves) < 1e-12 * lengths, 0.0, moves)
+        active = active[lengths[:, 0] > 0]
+    return states, is_done
+
+
+def is_at_rest(
+    system: SteadySystem, states: Floats, parameters: Floats, tolerance: float | Floats = AT_REST
+) -> Flags:
+    """Whether each rate vanishes to the rounding of the terms that make it up."""
+    if not len(states):
+        return np.zeros(0, dtype=bool)
+    rates = system.residual(states, parameters)
+    return np.asarray(_is_rounding(system, rates, states, parameters, tolerance).all(axis=1))
+
+
+def _is_rounding(
+    system: SteadySystem,
+    rates: Floats,
+    states: Floats,
+    parameters: Floats,
+    tolerance: float | Floats,
+) -> Flags:
+    allowed = np.reshape(tolerance, (-1, 1)) * system.term_sizes(states, parameters)
+    # Subnormal numbers have too few digits for a relative test.
+    return np.asarray(np.isfinite(rates) & (np.abs(rates) <= allowed + 1e-300))

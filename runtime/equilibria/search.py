@@ -4,15 +4,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from popc.runtime.arrays import Floats
-from popc.runtime.equilibria.newton import converge, is_at_rest, stationary
-from popc.runtime.equilibria.symmetry import free_directions, joined_by_equilibria, regular
+from popc.runtime.arrays import Flags, Floats
+from popc.runtime.equilibria.newton import AT_REST, attempts, converge, is_at_rest, stationary
+from popc.runtime.equilibria.symmetry import (
+    free_directions,
+    joined_by_equilibria,
+    on_plateau,
+    regular,
+)
 from popc.runtime.equilibria.system import SteadySystem, distance, wrapped
 from popc.runtime.errors import warn
 
 _STARTS, _COSTLY_STARTS = 240, 24
 # How many equilibria may have been found by a single start, and how often the starts may grow.
 _FEW, _MOST_ROUNDS = 3, 16
+# The search between equilibria: the pairs, the starts on each chord, and how often it is narrowed.
+_MOST_PAIRS, _SECTIONS, _NARROWINGS = 32, 10, 7
 
 # Relative. Equilibria that are closer count as one.
 _SAME = 1e-7
@@ -24,14 +31,14 @@ class Equilibrium:
     quantities: Floats
     # The dimension of the set of equilibria that this one stands for: 0 if it is isolated.
     freedom: int
-    # Why no population can be in this state, if none can.
+    # Why it is left out, if it is: no population can be in this state, or it has no roots.
     unphysical: str | None
 
 
 @dataclass(frozen=True)
 class Equilibria:
     found: list[Equilibrium]
-    # Whether algebra shows that there are no others.
+    # Whether algebra or bounds show that there are no others.
     is_complete: bool
 
     @property
@@ -41,16 +48,56 @@ class Equilibria:
 
 # Starts may lead anywhere, and what overflows drops out.
 @np.errstate(all="ignore")
-def find_equilibria(system: SteadySystem, parameters: Floats, effort: int = 1) -> Equilibria:
-    candidates, is_complete = system.candidates(parameters)
-    states = converge(system, candidates, parameters)
-    if not is_complete:
+def find_equilibria(
+    system: SteadySystem, parameters: Floats, effort: int = 1, is_thorough: bool = False
+) -> Equilibria:
+    """Where algebra does not list them all, `is_thorough` tries to rule out all other states."""
+    states, is_complete = _from_algebra(system, parameters)
+    needs_search = not is_complete
+    if is_thorough and not is_complete:
+        more, is_complete = _from_enclosure(system, parameters, effort)
+        states = np.concatenate([states, more])
+        needs_search = not is_complete or system.encloses_physical_only
+    if needs_search:
         count = _COSTLY_STARTS if system.is_costly else _STARTS
         states = np.concatenate([_searched(system, parameters, count * effort), states])
-    found: list[Equilibrium] = []
+    found = _listed(system, states, parameters, [])
+    if not (is_complete or system.is_costly):
+        found = _listed(system, _between(system, found, parameters), parameters, found)
+    if found:
+        sizes = np.nan_to_num(np.abs([each.quantities for each in found])).max(axis=0) + 1e-300
+        found.sort(key=lambda each: np.round(each.quantities / sizes, 9).tolist())
+    return Equilibria(found, is_complete)
+
+
+def _from_algebra(system: SteadySystem, parameters: Floats) -> tuple[Floats, bool]:
+    """A candidate may be a complex solution. One that is real must not get lost unnoticed."""
+    candidates, is_complete = system.candidates(parameters)
+    candidates = candidates[np.isfinite(candidates).all(axis=1)]
+    states, has_arrived = attempts(system, candidates, parameters)
+    is_lost = is_at_rest(system, candidates[~has_arrived], parameters, 1e-14)
+    return states[has_arrived], is_complete and not is_lost.any()
+
+
+def _from_enclosure(system: SteadySystem, parameters: Floats, effort: int) -> tuple[Floats, bool]:
+    """The list is complete only if an equilibrium explains each point that was not ruled out."""
+    points, is_complete = system.enclosed(parameters, effort)
+    states, has_arrived = attempts(system, points, parameters)
+    gaps = np.abs(wrapped(system, states - points)) / (1 + np.abs(points))
+    is_explained = has_arrived & (gaps.max(axis=1) < 1e-6)
+    states = states[has_arrived]
+    is_false = on_plateau(system, states, parameters)
+    return states[~is_false], bool(is_complete and is_explained.all() and not is_false.any())
+
+
+def _listed(
+    system: SteadySystem, states: Floats, parameters: Floats, known: list[Equilibrium]
+) -> list[Equilibrium]:
+    """The known equilibria, and then each new one once."""
+    found = list(known)
     while len(states):
         state, rest = _tidied(system, wrapped(system, states[0]), parameters), states[1:]
-        states = rest[distance(system, rest, state) > _SAME]
+        states = rest[~_is_copy(system, rest, state, parameters)]
         if any(is_same(system, state, other, parameters) for other in found):
             continue
         if not system.why_spurious(state, parameters):
@@ -59,8 +106,37 @@ def find_equilibria(system: SteadySystem, parameters: Floats, effort: int = 1) -
                 found.append(each)
             if each.freedom:
                 states = states[~joined_by_equilibria(system, states, state, parameters)]
-    found.sort(key=lambda each: np.round(each.quantities, 9).tolist())
-    return Equilibria(found, is_complete)
+    return found
+
+
+def _between(system: SteadySystem, found: list[Equilibrium], parameters: Floats) -> Floats:
+    """Equilibria that Newton's method reaches only from a thin layer, as in a steep sigmoid.
+
+    Where the flow points inwards far out, the signs of the Jacobians' determinants add up to ±1
+    (Poincaré and Hopf). A larger sum hints at saddles that are missing. They lie on the borders
+    between the starts that lead to two of the known equilibria, so those borders are closed in on.
+    """
+    states = np.array([x.state for x in found if not (x.freedom or x.unphysical)])
+    if len(states) < 2:
+        return np.empty((0, system.size))
+    signs = np.linalg.slogdet(stationary(system, states, parameters)[1]).sign
+    if not abs(signs.sum()) > 1:
+        return np.empty((0, system.size))
+    states = states[signs * signs.sum() > 0]
+    first, second = np.triu_indices(len(states), 1)
+    chords = wrapped(system, states[second] - states[first])
+    nearest = np.argsort(np.linalg.norm(chords, axis=1))[:_MOST_PAIRS]
+    origins, chords = states[first[nearest]], chords[nearest]
+    lows, reached, shares = origins.copy(), [], np.linspace(0, 1, _SECTIONS + 1)[1:, None]
+    for _ in range(_NARROWINGS):
+        starts = lows[:, None] + shares * chords[:, None]
+        ends, has_arrived = attempts(system, starts.reshape(-1, system.size), parameters)
+        reached.append(ends[has_arrived])
+        gaps = np.abs(wrapped(system, ends.reshape(starts.shape) - origins[:, None])).max(axis=2)
+        returns = has_arrived.reshape(gaps.shape) & (gaps < 1e-6)
+        chords = chords / _SECTIONS
+        lows = lows + np.cumprod(returns, axis=1).sum(axis=1, keepdims=True) * chords
+    return regular(system, np.concatenate(reached), parameters)
 
 
 def _searched(system: SteadySystem, parameters: Floats, count: int) -> Floats:
@@ -72,7 +148,7 @@ def _searched(system: SteadySystem, parameters: Floats, count: int) -> Floats:
 
     def reached(starts: Floats) -> Floats:
         states = converge(system, starts, parameters, np.arange(len(starts)) % 3 == 1)
-        return _without_underflow(system, states, starts, parameters)
+        return np.asarray(states[~on_plateau(system, states, parameters)])
 
     states, used = reached(system.starts(parameters, count)), count
     while (alone := _found_once(system, states, parameters)) > _FEW and used < _MOST_ROUNDS * count:
@@ -111,37 +187,39 @@ def isolated_near(system: SteadySystem, state: Floats, parameters: Floats) -> li
 
 def described(system: SteadySystem, state: Floats, parameters: Floats) -> Equilibrium:
     quantities = system.quantities_at(state, parameters)
+    if not np.isfinite(stationary(system, state, parameters)[1]).all():
+        return Equilibrium(state, quantities, 0, "the equations have no derivative")
     freedom = len(free_directions(system, state, parameters))
     return Equilibrium(state, quantities, freedom, system.unphysical(quantities))
 
 
 def _tidied(system: SteadySystem, state: Floats, parameters: Floats) -> Floats:
     """With 0 for what is only rounding, if that solves the equations as well."""
-    tidy = np.where(np.abs(state) < 1e-15 * np.abs(state).max() + 1e-25, 0.0, state)
-    before, after = (np.abs(system.residual(x, parameters)) for x in (state, tidy))
-    return tidy if (after <= 2 * before).all() else state
+    tidy = np.where(np.abs(state) < 1e-15 * (1 + np.abs(state).max()), 0.0, state)
+    is_better = (tidy != state).any() and is_at_rest(system, tidy[None], parameters, 1e-15)[0]
+    return (tidy if is_better else state) + 0.0
+
+
+def _is_copy(system: SteadySystem, states: Floats, state: Floats, parameters: Floats) -> Flags:
+    """Whether each is the same equilibrium as the state, as far as rounding lets one tell.
+
+    Rounding scatters a multiple root, but leaves the rates at 0 all over the cluster. Two roots
+    that differ only in a tiny unknown have a rate between them that is large for its terms.
+    """
+    gaps = wrapped(system, states - state)
+    is_copy = np.asarray((np.abs(gaps) <= _SAME * np.abs(state)).all(axis=1))
+    distances = distance(system, states, state)
+    near = np.flatnonzero(~is_copy & (distances < 1e-3))
+    tolerances = np.where(distances[near] <= _SAME, 10 * AT_REST, 1e-13)
+    at_rest = (
+        is_at_rest(system, state + x * gaps[near], parameters, tolerances) for x in (0.3, 0.6)
+    )
+    is_copy[near] = np.logical_and(*at_rest)
+    return is_copy
 
 
 def is_same(system: SteadySystem, state: Floats, other: Equilibrium, parameters: Floats) -> bool:
-    gap = distance(system, state, other.state)
-    if gap <= _SAME:
-        return True
-    if other.freedom:
-        return bool(joined_by_equilibria(system, state[None], other.state, parameters)[0])
-    # Rounding scatters a multiple root, but leaves the rates at 0 all over the cluster.
-    middle = other.state + wrapped(system, state - other.state) * np.array([[0.3], [0.6]])
-    return bool(gap < 1e-3 and is_at_rest(system, middle, parameters, 1e-13).all())
-
-
-def _without_underflow(
-    system: SteadySystem, states: Floats, starts: Floats, parameters: Floats
-) -> Floats:
-    """Far out, a rate like e^(−x²) is 0 in floating point, along with its slope."""
-    if not len(states):
-        return states
-    usual, found = (
-        np.nan_to_num(np.abs(stationary(system, each, parameters)[1]), posinf=0).max(axis=2)
-        for each in (starts, states)
-    )
-    is_flat = ((found < 1e-30) & (usual.max(axis=0) > 0)).any(axis=1)
-    return np.asarray(states[~(is_flat & (np.abs(states).max(axis=1) > 1))])
+    if not other.freedom:
+        return bool(_is_copy(system, state[None], other.state, parameters)[0])
+    is_near = distance(system, state, other.state) <= _SAME
+    return bool(is_near or joined_by_equilibria(system, state[None], other.state, parameters)[0])

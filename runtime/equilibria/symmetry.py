@@ -2,13 +2,13 @@
 
 A continuous symmetry moves an equilibrium through a whole family, along directions in which the
 Jacobian is singular. A singular direction counts only if there are equilibria along it, which tells
-a symmetry from a fold. The turning of all phases can also be tested where there is no equilibrium.
+a symmetry from a fold.
 """
 
 import numpy as np
 
 from popc.runtime.arrays import Flags, Floats
-from popc.runtime.equilibria.newton import attempts, is_at_rest, stationary
+from popc.runtime.equilibria.newton import attempts, settled, stationary
 from popc.runtime.equilibria.system import SteadySystem, distance, wrapped
 
 
@@ -16,7 +16,8 @@ def _null_spaces(system: SteadySystem, states: Floats, parameters: Floats) -> Fl
     """For each state, rows that span the Jacobian's null space; the others are 0."""
     jacobians = np.nan_to_num(stationary(system, states, parameters)[1], posinf=0, neginf=0)
     _, values, vectors = np.linalg.svd(jacobians)
-    return np.asarray(vectors * (values <= 1e-10 * values[..., :1] + 1e-14)[..., None])
+    floor = 1e-14 * system.typical_rate
+    return np.asarray(vectors * (values <= 1e-10 * values[..., :1] + floor)[..., None])
 
 
 def regular(system: SteadySystem, states: Floats, parameters: Floats) -> Floats:
@@ -39,11 +40,33 @@ def _leads_on(system: SteadySystem, state: Floats, direction: Floats, parameters
         rates, jacobian = stationary(system, state, parameters)
         if not (np.isfinite(rates).all() and np.isfinite(jacobian).all()):
             return False
-        if np.abs(rates).max() <= 1e-10 * (np.abs(jacobian) @ np.abs(state)).max():
-            return bool(is_at_rest(system, state[None], parameters, 1e-9)[0])
         across = jacobian - np.outer(jacobian @ direction, direction)
-        state = state - np.linalg.lstsq(across, rates, rcond=1e-12)[0]
+        step = np.linalg.lstsq(across, rates, rcond=1e-12)[0]
+        state = state - step
+        if np.abs(step).max() <= 1e-10 * (1 + np.abs(state).max()):
+            return bool(settled(system, state[None], parameters, np.array([1e-10]))[1][0])
     return False
+
+
+def on_plateau(system: SteadySystem, states: Floats, parameters: Floats) -> Flags:
+    """Which equilibria belong to a family that only floating point makes.
+
+    Far out, a rate like e^(−x²) or 1 − tanh x is exactly 0, and so is its slope.
+    """
+    found = np.zeros(len(states), dtype=bool)
+    directions = _null_spaces(system, states, parameters)
+    owners, rows = np.nonzero(directions.any(axis=2))
+    if not owners.size:
+        return found
+    steps = 0.02 * (np.abs(states[owners]).max(axis=1, keepdims=True) + 1e-3)
+    moves = steps * directions[owners, rows]
+    owners, moves = np.tile(owners, 2), np.concatenate([moves, -moves])
+    is_suspect = system.is_flattened(states[owners], states[owners] + moves, parameters)
+    owners, moves = owners[is_suspect], moves[is_suspect]
+    others, is_found = attempts(system, states[owners] + moves, parameters, last_step=1e-7)
+    has_stayed = ((others - states[owners]) * moves).sum(axis=1) > 0.9 * (moves**2).sum(axis=1)
+    found[owners[is_found & has_stayed]] = True
+    return found
 
 
 def joined_by_equilibria(
@@ -75,18 +98,3 @@ def joined_by_equilibria(
 def flattest_directions(jacobian: Floats, count: int) -> Floats:
     """The free directions as rows, where their number is known already."""
     return np.asarray(np.linalg.svd(np.nan_to_num(jacobian, posinf=0, neginf=0))[2][-count:])
-
-
-def turns_freely(system: SteadySystem, state: Floats, parameters: Floats, rate: float) -> bool:
-    """Whether turning all phases alike changes nothing. `rate` is the motion's typical one."""
-
-    def turned(vector: Floats, shift: float) -> Floats:
-        vector = vector.copy()
-        vector[system.phases] += shift
-        for x, y in system.order_parameters:
-            z = complex(vector[x], vector[y]) * np.exp(1j)
-            vector[x], vector[y] = z.real, z.imag
-        return vector
-
-    before, after = (system.residual(x, parameters) for x in (state, turned(state, 1)))
-    return bool(np.abs(turned(before, 0) - after).max() < 1e-9 * rate)

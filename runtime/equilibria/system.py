@@ -1,15 +1,13 @@
 """The protocol of a system whose equilibria can be found, followed and linearised."""
 
 from abc import abstractmethod
-from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from functools import partial
 from typing import Protocol
 
 import numpy as np
 
 from popc.runtime.abi import Statistic
-from popc.runtime.arrays import Complexes, Floats, Integers
+from popc.runtime.arrays import Complexes, Flags, Floats
 from popc.runtime.spectrum.matrix import CharacteristicMatrix
 
 
@@ -31,6 +29,8 @@ class SteadySystem(Protocol):
     is_costly: bool = False
     # Whether an unphysical solution of F = 0 is worth listing, or means nothing at all.
     lists_unphysical: bool = True
+    # Whether `enclosed` looks only at states that can be physical.
+    encloses_physical_only: bool = False
     # How many conserved totals are fixed. Each has a root at 0 that the matrix leaves out.
     conserved_totals: int = 0
     # The order of magnitude of ∂F/∂u, for where the Jacobian at hand vanishes. The unknowns
@@ -68,10 +68,22 @@ class SteadySystem(Protocol):
         """States near equilibria that are known without a search, and whether they are all."""
         return np.empty((0, self.size)), False
 
-    def term_sizes(self, states: Floats, parameters: Floats, shift: float) -> Floats:
-        """The size of the terms that make up F, at a relative `shift` away from each state."""
-        slopes = partial(self.residual_jacobian, parameters=parameters)
-        return sizes_of_terms(slopes, states, np.arange(self.size), shift)
+    def enclosed(self, parameters: Floats, effort: int) -> tuple[Floats, bool]:
+        """The same from a costlier method, which is not tried at every value of a parameter."""
+        return np.empty((0, self.size)), False
+
+    def term_sizes(self, states: Floats, parameters: Floats) -> Floats:
+        """The size of the terms that make up each equation, to which its rounding is relative."""
+        slopes = self.residual_jacobian(states, parameters)
+        return sizes_by_slopes(slopes, np.abs(states) + 1e-3)
+
+    def is_flattened(self, states: Floats, others: Floats, parameters: Floats) -> Flags:
+        """Whether floating point hides a change of F between each state and the other one."""
+        return np.zeros(len(states), dtype=bool)
+
+    def quantity_sizes(self) -> list[float]:
+        """The usual size of each quantity."""
+        return [1.0] * len(self.quantities)
 
     def unphysical(self, quantities: Floats) -> str | None:
         """Why no population has these quantities, if none does."""
@@ -93,17 +105,9 @@ class SteadySystem(Protocol):
         return dict(zip(self.quantities, vector, strict=False))
 
 
-def sizes_of_terms(
-    jacobian: Callable[[Floats], Floats], states: Floats, reads: Integers, shift: float
-) -> Floats:
-    """|slope| · |value|, summed over what is read. Infinite if shifted off the domain."""
-    values = states[:, reads]
-    sizes = np.abs(values) + 1e-3 * np.abs(values).max(axis=1, keepdims=True) + 1e-12
-    slopes = jacobian(values + shift * sizes * (1 + np.cos(reads) / 2))
-    terms = (np.nan_to_num(np.abs(slopes), posinf=0) @ sizes[..., None])[..., 0]
-    if shift:
-        terms[np.isnan(slopes).any(axis=(1, 2))] = np.inf
-    return np.asarray(terms)
+def sizes_by_slopes(slopes: Floats, values: Floats) -> Floats:
+    """|slope| · |value|, summed over what each equation reads."""
+    return np.asarray((np.nan_to_num(np.abs(slopes), posinf=0) @ np.abs(values)[..., None])[..., 0])
 
 
 def wrapped(system: SteadySystem, states: Floats) -> Floats:

@@ -37,12 +37,18 @@ class Form:
 
 
 class HigherDerivatives:
-    def __init__(self, layout: DerivativeLayout, field: FieldLayout) -> None:
+    def __init__(self, layout: DerivativeLayout, field: FieldLayout, units: Floats) -> None:
+        """The values, and the rates with them, are divided by `units`."""
         self._layout, self._size = layout, len(field.unknowns)
         self._values, self._parameters = self._size + len(field.delayed), len(field.parameters)
         self._delays = [each.delay for each in field.delayed]
         self._orders = {2: layout.second, 3: layout.third}
         self._tables = {order: self._in_full(order) for order in self._orders}
+        self._units, columns = units, np.append(units, np.ones(self._parameters))
+        self._factors = {
+            order: columns[table[2:]].prod(axis=0) / units[table[1]]
+            for order, table in self._tables.items()
+        }
 
     def _in_full(self, order: int) -> Integers:
         """A column for each entry and each order of its arguments that starts with a value."""
@@ -56,8 +62,9 @@ class HigherDerivatives:
 
     def form(self, order: int, values: Floats, parameters: Floats) -> Form:
         table, sparse = self._tables[order], self._orders[order]
-        entries = evaluate(sparse.kernel, (len(sparse.indices),), values, parameters)
-        return Form(table[1:], entries[table[0]], (self._size, self._values + self._parameters))
+        entries = evaluate(sparse.kernel, (len(sparse.indices),), values * self._units, parameters)
+        scaled = entries[table[0]] * self._factors[order]
+        return Form(table[1:], scaled, (self._size, self._values + self._parameters))
 
     def lag_slopes(self, parameters: Floats) -> Floats:
         """The derivatives of each value's delay by the parameters."""

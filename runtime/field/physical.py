@@ -25,6 +25,7 @@ class Inequalities:
 
     def __init__(self, quantities: Sequence[Statistic]) -> None:
         self._names = [each.name for each in quantities]
+        self._of_units = np.array([not each.is_plain for each in quantities])
         places = {each: index for index, each in enumerate(quantities)}
         self.variances = [places[each] for each in quantities if each.kind is Kind.VARIANCE]
         self.order_parameters = order_parameters(quantities)
@@ -41,7 +42,9 @@ class Inequalities:
         self._shapes = [[places[x] for x in each] for each in shapes if each[-1] in places]
 
     def violation(self, quantities: Floats) -> str | None:
-        names, floor = self._names, 1e-14 * max(1.0, float(np.abs(quantities).max())) ** 2
+        """The quantities are in units that make them of order one."""
+        largest = float(np.abs(quantities[self._of_units]).max(initial=1.0))
+        names, floor = self._names, 1e-14 * largest**2
         for indices in self._covariances:
             matrix = quantities[indices]
             variances = np.diag(matrix)

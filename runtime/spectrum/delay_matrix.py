@@ -23,9 +23,11 @@ class DelayMatrix(CharacteristicMatrix):
     their `gradient` and `nonlinear_term`.
     """
 
-    def __init__(self, delays: Floats, matrices: Floats, algebraic: int = 0) -> None:
+    def __init__(
+        self, delays: Floats, matrices: Floats, algebraic: int = 0, typical_rate: float = 1.0
+    ) -> None:
         """The last `algebraic` equations have no derivative on their left."""
-        self.delays, self.matrices = delays, matrices
+        self.delays, self.matrices, self.typical_rate = delays, matrices, typical_rate
         self.differential = matrices.shape[1] - algebraic
         self._mass = _mass_matrix(matrices.shape[1], self.differential)
 
@@ -50,16 +52,20 @@ class DelayMatrix(CharacteristicMatrix):
         """The algebraic variables are solved for, which adds delays up."""
         delays, matrices, n = self.delays, self.matrices, self.differential
         if n == matrices.shape[1]:
-            return DelayTerms.of(delays, matrices)
+            return DelayTerms.of(delays, matrices, self.typical_rate)
         followers = -np.linalg.solve(matrices[0, n:, n:], matrices[:, n:, :n])
         through = (matrices[:, None, :n, n:] @ followers).reshape(-1, n, n)
         sums = np.append(delays, np.add.outer(delays, delays))
-        return DelayTerms.of(sums, np.concatenate([matrices[:, :n, :n], through]))
+        return DelayTerms.of(
+            sums, np.concatenate([matrices[:, :n, :n], through]), self.typical_rate
+        )
 
     @cached_property
     def factors(self) -> "list[DelayMatrix]":
         blocks = self.terms.blocks
-        return [self] if len(blocks) == 1 else [DelayMatrix(x.delays, x.matrices) for x in blocks]
+        if len(blocks) == 1:
+            return [self]
+        return [DelayMatrix(x.delays, x.matrices, typical_rate=x.typical_rate) for x in blocks]
 
     @property
     def rate(self) -> float:

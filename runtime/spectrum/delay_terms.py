@@ -18,14 +18,16 @@ class DelayTerms:
     # The first is 0. The others are positive and distinct, and have matrices that are not 0.
     delays: Floats
     matrices: Floats
+    # The rates that the system has elsewhere, for where these matrices nearly vanish.
+    typical_rate: float
 
     @staticmethod
-    def of(delays: Floats, matrices: Floats) -> "DelayTerms":
+    def of(delays: Floats, matrices: Floats, typical_rate: float = 1.0) -> "DelayTerms":
         total = {0.0: np.zeros_like(matrices[0])}
         for delay, matrix in zip(delays.tolist(), matrices, strict=True):
             total[delay] = total.get(delay, 0) + matrix
         kept = [delay for delay, matrix in total.items() if delay == 0 or matrix.any()]
-        return DelayTerms(np.array(kept), np.array([total[delay] for delay in kept]))
+        return DelayTerms(np.array(kept), np.array([total[delay] for delay in kept]), typical_rate)
 
     @property
     def size(self) -> int:
@@ -49,13 +51,16 @@ class DelayTerms:
         if not leaders.any():
             return [self]
         groups = [np.flatnonzero(leaders == leader) for leader in sorted(set(leaders.tolist()))]
-        return [DelayTerms.of(self.delays, self.matrices[:, g[:, None], g]) for g in groups]
+        return [
+            DelayTerms.of(self.delays, self.matrices[:, g[:, None], g], self.typical_rate)
+            for g in groups
+        ]
 
     @cached_property
     def rate(self) -> float:
         """The order of magnitude of the fastest motion, which sets what counts as 0."""
         radius = np.abs(np.linalg.eigvals(np.abs(self.matrices).sum(axis=0))).max()
-        return max(float(radius), 1e-3 / (self.longest_delay or 1.0))
+        return max(float(radius), 1e-3 / (self.longest_delay or 1 / self.typical_rate))
 
 
 def _coupling_bound(terms: DelayTerms, sigma: float) -> Floats:

@@ -139,9 +139,9 @@ def test_the_hopf_formulas_give_the_points_that_continuation_finds(name, delay, 
 
 
 def test_branches_past_the_limit_are_not_dropped_silently(monkeypatch):
-    monkeypatch.setattr("popc.runtime.continuation.line._MOST_BRANCHES", 2)
+    monkeypatch.setattr("popc.runtime.continuation.line._MOST_STEPS", 200)
     model = popc.loads("param p = 1\nx' = p*x - x^3")
-    with pytest.warns(popc.PopcWarning, match="only 2 branches"):
+    with pytest.warns(popc.PopcWarning, match="stopped after 2 branches"):
         assert len(model.reduced.bifurcations({"p": (1, 2)}).branches) == 2
 
 

@@ -43,7 +43,7 @@ def test_multiple_roots_count_once():
 
 def test_the_search_finds_all_states_of_a_bistable_pair():
     found, complete = states("x' = -x + 3*tanh(x) + y/10\ny' = -y + 3*tanh(y) - x/10")
-    assert len(found) == 9 and not complete
+    assert len(found) == 9 and complete
 
 
 def test_a_phase_counts_once_around_the_circle():

@@ -11,7 +11,7 @@ import popc
 from popc.runtime.abi import Statistic, Variable
 from popc.runtime.continuation.critical import Plane
 from popc.runtime.continuation.line import Line, scan_line
-from popc.runtime.continuation.plane import scan_plane
+from popc.runtime.continuation.plane import PlaneSearch
 from popc.runtime.continuation.regions import stable_regions
 from popc.runtime.equilibria.system import SteadySystem
 from popc.runtime.field.runs import simulate
@@ -147,7 +147,7 @@ def test_the_hopf_curve_and_stable_region_of_a_gamma_kernel():
 
     window = np.array([[1, 8], [0.3, 3]])
     plane = Plane(GammaDelay(2.5), np.array([0.5, 5, 1]), [1, 2], window)
-    found = scan_plane(plane, 1, lambda _: None)
+    found = PlaneSearch(plane, 1).run(lambda _: None)
     (curve,) = found.curves
     _, omega, b, mean = np.array([node.x for node in curve.curve.nodes]).T
     assert (b.max(), mean.max()) == pytest.approx((8, 3)) and len(b) > 20 and not found.points

@@ -5,27 +5,32 @@ its own. With C in echelon form, the rate of each row's pivot gets the term âˆ’Î
 changes nothing where the totals are those of `init`, and leaves no equilibrium or orbit elsewhere.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from popc.runtime.arrays import Floats
 from popc.runtime.errors import warn
-from popc.runtime.field.steady.starts import furthest_reach, initial_state
-from popc.runtime.field.steady.system import SteadyField
+from popc.runtime.field.steady.starts import furthest_reach
+from popc.runtime.field.steady.system import SteadyField, Units
 from popc.runtime.field.system import FieldSystem
 
 
 class _FixedTotals(SteadyField):
-    def __init__(self, system: SteadyField, laws: Floats, pivots: list[int], rate: float) -> None:
+    def __init__(
+        self, system: SteadyField, laws: Floats, pivots: list[int], samples: Floats
+    ) -> None:
         # The derivation's polynomials know nothing of the totals.
-        super().__init__(system.code._replace(main=replace(system.layout, algebra=None)))
+        code = system.code._replace(main=replace(system.layout, algebra=None))
+        super().__init__(code, Units(system.units, system.quantity_units, system.typical_rate))
+        self.laws = laws
         self.conserved, self.conserved_totals = np.linalg.qr(laws.T).Q.T, len(laws)
-        self._pull = rate * np.eye(self.size)[:, pivots] @ laws
+        rate = system.fastest_rate(system.initial_state(samples[0]), samples[0])
+        self._pull = (10 * rate or self.typical_rate) * np.eye(self.size)[:, pivots] @ laws
+        self._nudges = 1e-6 * np.abs(samples).max(axis=0)
 
     def rates(self, values: Floats, parameters: Floats, t: float = 0.0) -> Floats:
-        gaps = values[..., : self.size] - initial_state(self, parameters)
+        gaps = values[..., : self.size] - self.initial_state(parameters)
         return np.asarray(super().rates(values, parameters, t) - gaps @ self._pull.T)
 
     def jacobian(self, values: Floats, parameters: Floats, t: float = 0.0) -> Floats:
@@ -35,28 +40,32 @@ class _FixedTotals(SteadyField):
 
     def sensitivity(self, values: Floats, parameters: Floats) -> Floats:
         """`init` has no generated derivative. This difference steers, and moves no solution."""
-        nudges = 1e-6 * (np.abs(parameters) + 1e-3)
         changes = [
-            initial_state(self, parameters + each) - initial_state(self, parameters - each)
-            for each in np.diag(nudges)
+            self.initial_state(parameters + each) - self.initial_state(parameters - each)
+            for each in np.diag(self._nudges)
         ]
-        slopes = np.reshape(changes, (-1, self.size)).T / (2 * nudges)
+        slopes = np.reshape(changes, (-1, self.size)).T / (2 * self._nudges + 1e-300)
         return np.asarray(super().sensitivity(values, parameters) + self._pull @ slopes)
+
+    def term_sizes(self, states: Floats, parameters: Floats) -> Floats:
+        amounts = np.abs(states) + np.abs(self.initial_state(parameters))
+        return np.asarray(super().term_sizes(states, parameters) + amounts @ np.abs(self._pull).T)
+
+    def enclosed(self, parameters: Floats, effort: int) -> tuple[Floats, bool]:
+        """The graph knows nothing of the totals either."""
+        return np.empty((0, self.size)), False
 
 
 @np.errstate(all="ignore")
-def with_totals_fixed(
-    system: SteadyField, parameters: Floats, varied: Sequence[int]
-) -> SteadyField:
-    """The system itself if it conserves nothing. A law must survive changes of the `varied`."""
+def with_totals_fixed(system: SteadyField, samples: Floats) -> SteadyField:
+    """The system itself if it conserves nothing. A law must hold at each row of parameters."""
     if system.size > system.differential or system.layout.driven:
         return system
     # A phase that is free to turn stays a symmetry.
     columns = np.setdiff1d(np.arange(system.size), system.phases)
-    moved = parameters.copy()
-    moved[list(varied)] = 1.0137 * moved[list(varied)] + 0.0071 * (1 + np.arange(len(varied)))
+    parameters = samples[0]
     trials = _trial_values(system, parameters)
-    table = np.concatenate([system.rates(trials, each) for each in (parameters, moved)])
+    table = np.concatenate([system.rates(trials, each) for each in samples])
     table = table[np.isfinite(table).all(axis=1)]
     table = table[:, columns] / (np.abs(table).max(axis=1, keepdims=True) + 1e-300)
     # A rate that merely is 0 in every trial may have a narrow bump elsewhere.
@@ -70,18 +79,19 @@ def with_totals_fixed(
     if not 0 < len(laws) < system.size:
         return system
     laws[:, columns] = vectors[values < 1e-10] / sizes
-    start = initial_state(system, parameters)
-    laws, pivots = _in_echelon_form(laws, start)
+    laws, pivots = _in_echelon_form(laws, system.initial_state(parameters))
     if not _hold_in_every_slope(system, laws, trials[:2], parameters):
         return system
-    totals = " and ".join(_in_words(system, law) for law in laws)
-    warn(f"the equations conserve {totals}, which this analysis holds at the initial value")
-    slopes = np.nan_to_num(system.jacobian(start[system.sources], parameters), posinf=0, neginf=0)
-    rate = float(np.abs(np.linalg.eigvals(np.abs(slopes) @ system.gather)).max())
-    return _FixedTotals(system, laws, pivots, 10 * rate or 1.0)
+    return _FixedTotals(system, laws, pivots, samples)
 
 
-def _trial_values(system: FieldSystem, parameters: Floats) -> Floats:
+def warn_of_totals(system: SteadyField) -> None:
+    if isinstance(system, _FixedTotals):
+        totals = " and ".join(_in_words(system, law / system.units) for law in system.laws)
+        warn(f"the equations conserve {totals}, which this analysis holds at the initial value")
+
+
+def _trial_values(system: SteadyField, parameters: Floats) -> Floats:
     """Rows of unrelated presents and pasts, of many sizes, around 0 and around the start."""
     random, count = np.random.default_rng(0), 3 * system.size + 90
     sizes = 10 ** np.resize([0, 0, -1, 1, 0, -3, 0, 2, 0, 4, -6, 0, 7], count)[:, None].astype(
@@ -90,7 +100,7 @@ def _trial_values(system: FieldSystem, parameters: Floats) -> Floats:
     sizes = np.minimum(sizes, furthest_reach(system))
     values = sizes * random.uniform(-1, 1, (count, len(system.sources)))
     values[::2] = np.abs(values[::2])
-    values[::3] += initial_state(system, parameters)[system.sources]
+    values[::3] += system.initial_state(parameters)[system.sources]
     is_variance = np.isin(system.sources, system.variances)
     values[:, is_variance] = np.abs(values[:, is_variance]) + sizes
     return np.asarray(values)

@@ -20,9 +20,9 @@ def initial_state(system: FieldSystem, parameters: Floats) -> Floats:
     return np.nan_to_num(stacked(system.layout.history(0.0, parameters, draws)), posinf=0)
 
 
-def search_starts(system: FieldSystem, parameters: Floats, count: int) -> Floats:
+def search_starts(system: FieldSystem, centre: Floats, count: int) -> Floats:
     """The initial state, and a Kronecker sequence around it at several scales."""
-    centre, ratio = initial_state(system, parameters), 2.0
+    ratio = 2.0
     for _ in range(40):
         ratio = (1 + ratio) ** (1 / (system.size + 2))
     slopes = ratio ** -np.arange(1.0, system.size + 2)
@@ -40,13 +40,17 @@ def search_starts(system: FieldSystem, parameters: Floats, count: int) -> Floats
     return np.vstack([centre, centre, starts])
 
 
-def far_starts(system: FieldSystem, parameters: Floats) -> Floats:
-    """For variables in units that make them tiny or huge: all alike, at many powers of ten."""
+def far_starts(system: FieldSystem, centre: Floats) -> Floats:
+    """For equilibria far from the typical sizes: all unknowns alike at many powers of ten, and then
+    each positive at a power of its own, as concentrations are.
+    """
     sizes = 10 ** np.concatenate([np.arange(-9, -1, 0.5), np.arange(3, 10, 0.5)])[:, None]
-    starts = search_starts(system, parameters, 2 * len(sizes))[2:]
+    starts = search_starts(system, centre, 4 * len(sizes))[2:]
     is_plain = np.array([each.kind in (Kind.MEAN, Kind.GLOBAL) for each in system.unknowns])
     is_plain[system.phases] = False
-    starts[:, is_plain] = np.concatenate([sizes, -sizes])
+    apart = 10 ** np.random.default_rng(0).uniform(-5, 3, (2 * len(sizes), is_plain.sum()))
+    starts[: 2 * len(sizes), is_plain] = np.concatenate([sizes, -sizes])
+    starts[2 * len(sizes) :, is_plain] = apart
     return starts
 
 

@@ -1,33 +1,61 @@
 """A mean field as a SteadySystem, with its characteristic matrix."""
 
-from functools import cached_property, partial
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from popc.runtime.abi import Statistic
-from popc.runtime.arrays import Complexes, Floats
-from popc.runtime.equilibria.system import SteadySystem, sizes_of_terms
+from popc.runtime.arrays import Complexes, Flags, Floats
+from popc.runtime.equilibria.system import SteadySystem, sizes_by_slopes
 from popc.runtime.errors import ArgumentError, ComputationError, warn
 from popc.runtime.field.higher_derivatives import Form, HigherDerivatives
-from popc.runtime.field.steady.starts import far_starts, from_polynomials, search_starts
+from popc.runtime.field.steady import boxes
+from popc.runtime.field.steady.graph import Graph
+from popc.runtime.field.steady.starts import (
+    far_starts,
+    from_polynomials,
+    initial_state,
+    search_starts,
+)
 from popc.runtime.field.system import FieldCode, FieldSystem
+from popc.runtime.intervals import Interval
 from popc.runtime.spectrum.delay_matrix import DelayMatrix
 from popc.runtime.spectrum.delay_terms import DelayTerms
 from popc.runtime.spectrum.matrix import CharacteristicMatrix, Mode
 
 BRANCH_ENDS = "the stable branch of the eliminated variables ends"
+_MOST_MAGNIFICATION = 1e7
+# Of the boxes that could not be ruled out, so many give a start.
+_MOST_UNDECIDED = 200
+
+
+class Units(NamedTuple):
+    """What one of each unknown is in the model's units, the usual size of each quantity, and the
+    order of magnitude of the rates. Time and the parameters keep the model's units.
+    """
+
+    unknowns: Floats
+    quantities: Floats
+    rate: float
 
 
 class SteadyField(FieldSystem, SteadySystem):
-    def __init__(self, code: FieldCode) -> None:
+    """Its unknowns are the model's divided by `units`, and so are their rates. The quantities that
+    it reports are the model's own.
+    """
+
+    def __init__(self, code: FieldCode, units: Units | None = None) -> None:
         super().__init__(code)
+        units = units or Units(np.ones(self.size), np.ones(len(self.quantities)), 1.0)
+        self.units, self.quantity_units, self.typical_rate = units
+        self._value_units = self.units[self.sources]
+        self._slope_units = self._value_units / self.units[:, None]
         self.is_costly = code.main.has_nested_quadrature
         self.lists_unphysical = not code.main.needs_variances
+        self.encloses_physical_only = bool(self.variances or self.order_parameters)
         # Orthonormal rows: the sums of the unknowns that the analysis keeps fixed.
         self.conserved: Floats = np.empty((0, self.size))
-        # What one of each unknown is in the model's units, and the usual size of each quantity.
-        self.units: Floats = np.ones(self.size)
-        self.quantity_units: Floats = np.ones(len(self.quantities))
 
     @cached_property
     def unscaled(self) -> FieldSystem:
@@ -35,8 +63,42 @@ class SteadyField(FieldSystem, SteadySystem):
         return FieldSystem(self.code)
 
     @cached_property
+    def graph(self) -> Graph:
+        return Graph(self.layout.graph)
+
+    @cached_property
     def higher_derivatives(self) -> HigherDerivatives:
-        return HigherDerivatives(self.code.higher_derivatives(), self.layout)
+        return HigherDerivatives(self.code.higher_derivatives(), self.layout, self._value_units)
+
+    def rates(self, values: Floats, parameters: Floats, t: float = 0.0) -> Floats:
+        return super().rates(values * self._value_units, parameters, t) / self.units
+
+    def jacobian(self, values: Floats, parameters: Floats, t: float = 0.0) -> Floats:
+        slopes = super().jacobian(values * self._value_units, parameters, t)
+        slopes *= self._slope_units
+        return slopes
+
+    def sensitivity(self, values: Floats, parameters: Floats) -> Floats:
+        return super().sensitivity(values * self._value_units, parameters) / self.units[:, None]
+
+    def report(self, values: Floats, parameters: Floats) -> Floats:
+        return super().report(values * self._value_units, parameters)
+
+    def kept_signs(self, values: Floats, parameters: Floats, t: float | Floats = 0.0) -> Floats:
+        return super().kept_signs(values * self._value_units, parameters, t)
+
+    def eliminated_growth(
+        self, values: Floats, parameters: Floats, t: float | Floats = 0.0
+    ) -> Floats:
+        return super().eliminated_growth(values * self._value_units, parameters, t)
+
+    def initial_state(self, parameters: Floats) -> Floats:
+        return initial_state(self, parameters) / self.units
+
+    def fastest_rate(self, state: Floats, parameters: Floats) -> float:
+        """A bound on the rates of small motions about a state, in any units of the unknowns."""
+        slopes = np.nan_to_num(self.jacobian(state[self.sources], parameters), posinf=0, neginf=0)
+        return float(np.abs(np.linalg.eigvals(np.abs(slopes) @ self.gather)).max())
 
     def refuse_drives(self, what: str) -> None:
         for index in self.layout.driven:
@@ -61,23 +123,45 @@ class SteadyField(FieldSystem, SteadySystem):
         return self.report(state[self.sources], parameters)
 
     def starts(self, parameters: Floats, count: int) -> Floats:
-        return search_starts(self, parameters, count)
+        return search_starts(self, self.initial_state(parameters), count)
 
     def far_starts(self, parameters: Floats) -> Floats:
-        return far_starts(self, parameters)
+        return far_starts(self, self.initial_state(parameters))
 
     def candidates(self, parameters: Floats) -> tuple[Floats, bool]:
         self.refuse_drives("equilibria")
-        return from_polynomials(self, parameters)
+        states, is_complete = from_polynomials(self, parameters)
+        return states / self.units, is_complete
 
-    def term_sizes(self, states: Floats, parameters: Floats, shift: float) -> Floats:
-        """A delayed value makes terms of its own, even where they cancel those of the present."""
-        return sizes_of_terms(
-            partial(self.jacobian, parameters=parameters), states, self.sources, shift
-        )
+    def enclosed(self, parameters: Floats, effort: int) -> tuple[Floats, bool]:
+        if self.graph.slopes is None:
+            return super().enclosed(parameters, effort)
+        reach = np.full(self.size, boxes.REACH)
+        reach[self.phases] = np.pi + 0.1
+        reach[[index for pair in self.order_parameters for index in pair]] = 1.01
+        domain = Interval(np.where(np.isin(range(self.size), self.variances), -1e-9, -reach), reach)
+        points, undecided = boxes.enclose(self.graph, domain, self.units, parameters, effort)
+        some = undecided[:: 1 + len(undecided) // _MOST_UNDECIDED]
+        return np.concatenate([points, some]), not len(undecided)
+
+    def term_sizes(self, states: Floats, parameters: Floats) -> Floats:
+        """A steep function magnifies the rounding of its argument, and so does a delayed term that
+        cancels a present one. At a pole, though, the slopes would excuse any residual.
+        """
+        values = states[:, self.sources]
+        magnified = sizes_by_slopes(self.jacobian(values, parameters), values)
+        terms = self.graph.term_sizes(states * self.units, parameters) / self.units
+        sizes = np.minimum(terms + magnified, _MOST_MAGNIFICATION * terms)
+        return np.where(np.isfinite(terms), sizes, magnified)
+
+    def is_flattened(self, states: Floats, others: Floats, parameters: Floats) -> Flags:
+        return self.graph.is_flattened(states * self.units, others * self.units, parameters)
+
+    def quantity_sizes(self) -> list[float]:
+        return list(self.quantity_units.tolist())
 
     def unphysical(self, quantities: Floats) -> str | None:
-        return self.inequalities.violation(quantities)
+        return self.inequalities.violation(quantities / self.quantity_units)
 
     def why_spurious(self, state: Floats, parameters: Floats) -> str | None:
         """Algebraic equations have other solutions too, which are no part of the reduced system."""
@@ -108,7 +192,11 @@ class _FieldMatrix(DelayMatrix):
         matrices = np.zeros((len(delays), size, size))
         matrices[0] = self._jacobian[:, :size]
         matrices[1 + system.delay_indices, :, system.delayed_unknowns] = self._jacobian[:, size:].T
-        super().__init__(delays, matrices, size - system.differential)
+        super().__init__(delays, matrices, size - system.differential, system.typical_rate)
+
+    def norm(self, vector: Complexes) -> float:
+        """In the model's units, which l1 is stated in."""
+        return super().norm(vector * self._system.units)
 
     def explicit_terms(self) -> DelayTerms:
         if not np.isfinite(self._jacobian).all():
@@ -119,7 +207,7 @@ class _FieldMatrix(DelayMatrix):
         if len(conserved := self._system.conserved):
             # Every matrix maps into the plane of fixed totals, which has all roots but their zeros.
             plane = np.linalg.svd(conserved)[2][len(conserved) :]
-            return DelayTerms.of(self.delays, plane @ self.matrices @ plane.T)
+            return DelayTerms.of(self.delays, plane @ self.matrices @ plane.T, self.typical_rate)
         try:
             return super().explicit_terms()
         except np.linalg.LinAlgError:

@@ -1,0 +1,122 @@
+"""An equilibrium's equations, operation by operation: how large their terms are, and whether
+floating point has flattened one of them.
+"""
+
+import math
+from collections.abc import Callable
+from functools import lru_cache, reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from popc.runtime.abi import ExpressionGraph
+from popc.runtime.arrays import Flags, Floats, stacked
+
+erf = np.vectorize(math.erf, otypes=[float])
+
+_VALUES: dict[str, Callable[..., Any]] = {
+    "add": lambda *terms: reduce(np.add, terms),
+    "multiply": lambda *factors: reduce(np.multiply, factors),
+    "power": np.power,
+    "abs": np.abs,
+    "max": np.maximum,
+    "min": np.minimum,
+    "if": np.where,
+    "both": np.minimum,
+    "either": np.maximum,
+    "zero": lambda gap: 1.0 * (gap == 0),
+    "positive": lambda gap: 1.0 * (gap > 0),
+    "nonnegative": lambda gap: 1.0 * (gap >= 0),
+    "erf": erf,
+    # Its operand, if it has one, is of its size.
+    "other": lambda like=np.nan: like,
+    **{
+        name: getattr(np, name)
+        for name in ("exp", "log", "sin", "cos", "tan", "atan", "sinh", "cosh", "tanh")
+    },
+}
+# Where one of these is 0, the rounding of its argument is all that is left.
+_WITH_ZEROS = ("log", "sin", "cos", "tan", "atan", "sinh", "tanh", "erf")
+_LAST_DIGITS = 1e-13
+
+
+class Node(NamedTuple):
+    operation: str
+    operands: tuple[int, ...]
+
+
+@lru_cache(maxsize=8)
+def _parsed(text: str) -> list[Node]:
+    lines = (line.split() for line in text.split(";"))
+    return [Node(operation, tuple(map(int, operands))) for operation, *operands in lines]
+
+
+class Graph:
+    """States are in the model's units, with one in each row."""
+
+    def __init__(self, layout: ExpressionGraph) -> None:
+        self.nodes, self.rates, self.slopes = _parsed(layout.nodes), layout.rates, layout.slopes
+        # The rates need only the first nodes, and the others belong to their slopes.
+        self.rate_nodes = self.nodes[: max(*layout.rates, len(layout.rates) - 1) + 1]
+        self._constants = layout.constants
+
+    def constants(self, parameters: Floats) -> dict[int, np.float64]:
+        indices = [index for index, node in enumerate(self.nodes) if node.operation == "constant"]
+        return dict(zip(indices, stacked(self._constants(parameters)), strict=True))
+
+    def _values(self, states: Floats, parameters: Floats) -> list[Any]:
+        constants, values = self.constants(parameters), list(states.T)
+        for operation, operands in self.rate_nodes[len(values) :]:
+            if operation == "constant":
+                values.append(constants[len(values)])
+            else:
+                values.append(_VALUES[operation](*(values[each] for each in operands)))
+        return values
+
+    @np.errstate(all="ignore")
+    def term_sizes(self, states: Floats, parameters: Floats) -> Floats:
+        """For each rate, the sum of the magnitudes of its terms, with all products multiplied out.
+
+        NaN where that cannot be told.
+        """
+        values, sizes = self._values(states, parameters), list[Any]()
+        for (operation, operands), value in zip(self.rate_nodes, values, strict=True):
+            own, size = [sizes[each] for each in operands], np.abs(value)
+            if operation in ("add", "multiply", "abs", "other"):
+                size = _VALUES[operation](*own)
+            elif operation == "power" and values[operands[1]] >= 1:
+                size = own[0] ** values[operands[1]]
+            elif operation == "if":
+                size = np.where(values[operands[0]], *own[1:])
+            elif operation in ("max", "min"):
+                size = np.where(value == values[operands[0]], *own)
+            elif operation in _WITH_ZEROS:
+                size = size + np.minimum(own[0], 1.0)
+            sizes.append(size)
+        return stacked([sizes[each] for each in self.rates], states.shape[:1]).T
+
+    @np.errstate(all="ignore")
+    def is_flattened(self, states: Floats, others: Floats, parameters: Floats) -> Flags:
+        """Whether some function has lost its slope to floating point between each pair of states.
+
+        It has if its argument differs between them, while its value has underflowed, overflowed,
+        reached its limit, or vanished in a sum.
+        """
+        here, there = self._values(states, parameters), self._values(others, parameters)
+
+        def moves(node: int) -> Any:
+            return np.abs(here[node] - there[node]) > 1e-6 * np.abs(here[node])
+
+        found = np.zeros(len(states), dtype=bool)
+        for (operation, operands), value in zip(self.rate_nodes, here, strict=True):
+            if operation in ("exp", "cosh", "sinh"):
+                found |= moves(operands[0]) & (np.abs(here[operands[0]]) > 600)
+            elif operation in ("tanh", "erf"):
+                found |= moves(operands[0]) & (1 - np.abs(value) < _LAST_DIGITS)
+            elif operation == "add":
+                is_still = np.abs(value - _VALUES["add"](*(there[x] for x in operands)))
+                largest = reduce(np.maximum, (np.abs(here[each]) for each in operands))
+                for term in (x for x in operands if self.nodes[x].operation != "unknown"):
+                    is_lost = np.maximum(abs(here[term]), is_still) < _LAST_DIGITS * largest
+                    found |= is_lost & moves(term) & (np.sign(here[term]) == np.sign(there[term]))
+        return found
