@@ -213,6 +213,15 @@ class DrawLayout(NamedTuple):
     spread: int | None
 
 
+class TimeFunctions(NamedTuple):
+    """Both take (f, t, p), where `f` holds the operations: those on values, or those on bounds."""
+
+    # Functions with whole values, of which one changes at each jump or kink.
+    switches: Function
+    # The nonlinear functions, one of which changes as fast as any smooth pulse does.
+    shapes: Function
+
+
 class Timing(NamedTuple):
     """What a choice of steps has to know, in every system."""
 
@@ -221,10 +230,13 @@ class Timing(NamedTuple):
     # (p): the distinct delays, and those in the strengths of Stratonovich noises.
     delays: Function
     noise_delays: Function
-    # (t, p): functions at whose zeros the history, or the equations, may jump.
-    history_switches: Function
-    drive_switches: Function
-    # (t, p): the angles in observables that turn with time itself.
+    # The parts of the history and of the equations that depend on time alone.
+    history: TimeFunctions
+    drive: TimeFunctions
+    # The parts that depend on the state too, for a typical unit in its initial state.
+    drive_by_state: TimeFunctions
+    # (t, p): the angles that turn with time itself, in the equations and in observables.
+    drive_angles: Function
     observed_angles: Function
 
 

@@ -108,6 +108,7 @@ class _ExactWriter:
                 self._drawn,
                 self._equations,
                 is_driven,
+                self._starts | self._spreads,
             ),
             sizes=self._setup.list_function(
                 "sizes", "p", "Units in each population.", self._parameters, sizes

@@ -89,7 +89,14 @@ def generate_field(
         needs_variances=any(rate.has(NormalStep, WrappedPulse, GaussianIntegral) for rate in rates),
         draws=draw_rows,
         timing=write_timing(
-            setup, parameters, network, delays, starts, noisy_rates, bool(system.driven)
+            setup,
+            parameters,
+            network,
+            delays,
+            starts,
+            noisy_rates,
+            bool(system.driven),
+            dict(zip(unknowns, starts, strict=True)),
         ),
         history=of_the_start("history", "The unknowns for t <= 0.", starts),
         history_varies=any(TIME in start.free_symbols for start in starts),

@@ -10,7 +10,8 @@ from collections.abc import Sequence
 import sympy
 
 from popc.compiler.ir.atoms import TIME, Expr, State
-from popc.compiler.ir.functions import PERIODIC, switching_functions
+from popc.compiler.ir.differences import as_formulas
+from popc.compiler.ir.functions import PERIODIC, rounded_quotients, switching_functions
 from popc.compiler.ir.queries import atoms_of
 from popc.compiler.ir.special import GaussianIntegral, NormalStep, WrappedPulse
 
@@ -21,9 +22,12 @@ _SWITCH_WIDTH = sympy.Rational(1, 100)
 
 def step_limiters(rates: Sequence[Expr]) -> tuple[list[Expr], list[Expr]]:
     """The angles, and the other arguments in units of their function's width."""
+    rates = [as_formulas(each) for each in rates]
     whole = sympy.Tuple(*rates)
     angles = [each.args[0] for each in whole.atoms(*PERIODIC)]
     angles += [each.args[2] for each in whole.atoms(WrappedPulse)]
+    # A quotient that is rounded has a jump in each turn.
+    angles += [2 * sympy.pi * x for x in rounded_quotients(*rates) if atoms_of(State, x)]
     levels = [each.args[0] for each in whole.atoms(*_SATURATING)]
     # Switches in time alone are found beforehand, and steps stop there.
     levels += [x / _SWITCH_WIDTH for x in switching_functions(*rates) if atoms_of(State, x)]

@@ -1,17 +1,25 @@
 """Set-up functions that both kinds of system have: delays, draws, and the times of jumps."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import sympy
 
 from popc.compiler.codegen.modules import SetupWriter
 from popc.compiler.codegen.python import Inputs
-from popc.compiler.ir.atoms import TIME, Atom, Average, Draw, Expr, Local
-from popc.compiler.ir.functions import PERIODIC, switching_functions
+from popc.compiler.codegen.time_functions import (
+    shapes_in,
+    switches_in,
+    timed_by_state,
+    write_time_functions,
+)
+from popc.compiler.ir.atoms import TIME, ZERO, Atom, Average, Delayable, Draw, Expr, Local
+from popc.compiler.ir.differences import as_formulas
+from popc.compiler.ir.functions import PERIODIC
 from popc.compiler.ir.network import Network
-from popc.compiler.ir.queries import atoms_of
-from popc.runtime.abi import DrawLayout, Timing
+from popc.compiler.ir.queries import atoms_of, symbols_in
+from popc.compiler.ir.special import OverDraws, Unevaluated
+from popc.runtime.abi import DrawLayout, TimeFunctions, Timing
 
 
 def write_timing(
@@ -22,31 +30,55 @@ def write_timing(
     starts: Sequence[Expr],
     rates: Sequence[Expr],
     is_driven: bool,
+    initial: Mapping[Expr, Expr],
 ) -> Timing:
+    """`initial` gives the start of each variable that the rates read, and each spread argument."""
+
     def write(name: str, arguments: str, docstring: str, values: Sequence[Expr]) -> Any:
         return setup.list_function(name, arguments, docstring, inputs, values)
 
-    jumps = "Functions of time at whose zeros the {} may jump."
+    def of_time(name: str, switches: Sequence[Expr], shapes: Sequence[Expr]) -> TimeFunctions:
+        return write_time_functions(setup, inputs, name, switches, shapes)
+
+    drive = switches_in(rates), shapes_in(rates)
+    by_state = ([_at_start(x, initial) for x in timed_by_state(parts)] for parts in drive)
+    observed = [each.value for each in network.observables.values()]
     in_noise = "The delays in the strengths of Stratonovich noises."
-    turning = "The angles in observables that turn with time itself."
+    turning = "The angles in {} that turn with time itself."
     return Timing(
         is_driven,
         write("delays", "p", "The distinct delays.", delays),
         write("noise_delays", "p", in_noise, _noise_delays(network)),
-        write("history_switches", "t, p", jumps.format("history"), _switches_in_time(starts)),
-        write("drive_switches", "t, p", jumps.format("equations"), _switches_in_time(rates)),
-        write("observed_angles", "t, p", turning, _observed_angles(network)),
+        of_time("history", switches_in(starts), shapes_in(starts)),
+        of_time("drive", *drive),
+        of_time("drive_by_state", *by_state),
+        write("drive_angles", "t, p", turning.format("the equations"), _clock_angles(rates)),
+        write("observed_angles", "t, p", turning.format("observables"), _clock_angles(observed)),
     )
 
 
-def _observed_angles(network: Network) -> list[Expr]:
-    observed = [each.value for each in network.observables.values()]
-    angles = [node.args[0] for value in observed for node in sympy.ordered(value.atoms(*PERIODIC))]
+def _at_start(expression: Expr, initial: Mapping[Expr, Expr]) -> Expr:
+    """With the state at t = 0 of a unit whose draws are all 0."""
+
+    def value(atom: Expr) -> Expr:
+        if isinstance(atom, Average):
+            return _at_start(atom.body, initial)
+        own = atom.now if isinstance(atom, Delayable) else atom
+        start = initial.get(own, ZERO).replace(OverDraws, lambda body, *_: body)
+        return start.xreplace(dict.fromkeys([TIME, *atoms_of(Atom, start)], ZERO))
+
+    frozen = expression.xreplace({each: value(each) for each in atoms_of(Atom, expression)})
+    return ZERO if frozen.has(sympy.zoo, sympy.nan, sympy.I) else frozen
+
+
+def _clock_angles(expressions: Sequence[Expr]) -> list[Expr]:
+    driven = [as_formulas(each) for each in expressions if TIME in symbols_in(each)]
+    angles = [node.args[0] for node in sympy.ordered(sympy.Tuple(*driven).atoms(*PERIODIC))]
     clocks = [
         sympy.Add(*(term for term in sympy.Add.make_args(angle) if not atoms_of(Atom, term)))
         for angle in angles
     ]
-    return [each for each in clocks if TIME in each.free_symbols]
+    return [each for each in clocks if TIME in each.free_symbols and not each.has(Unevaluated)]
 
 
 def _noise_delays(network: Network) -> list[Expr]:
@@ -54,11 +86,6 @@ def _noise_delays(network: Network) -> list[Expr]:
     strengths = [strength for noise, strength in terms if noise.stratonovich]
     pasts = [*atoms_of(Local, *strengths), *atoms_of(Average, *strengths)]
     return [each.delay for each in pasts if each.delay != 0]
-
-
-def _switches_in_time(expressions: Sequence[Expr]) -> list[Expr]:
-    switches = switching_functions(*expressions)
-    return [each for each in switches if TIME in each.free_symbols and not atoms_of(Atom, each)]
 
 
 def draw_table(network: Network, starts: Sequence[Expr]) -> tuple[Inputs, tuple[DrawLayout, ...]]:

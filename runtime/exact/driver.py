@@ -19,7 +19,7 @@ from popc.runtime.random.noise import fill_normals
 from popc.runtime.stepping.fixed_step import MOST_SQUARE
 
 # A step check looks a little past the step's end, to see a drive whose period divides the step.
-_CHECK_OVERSHOOT = 1.06
+CHECK_OVERSHOOT = 1.06
 # An increment this small beside the variable is rounding, and says nothing about the step.
 _NEGLIGIBLE = 1e-10
 
@@ -35,7 +35,8 @@ def advance(w: Workspace, checks: StepChecks, chunk: Chunk, thread: int) -> None
     if is_leader:
         passes.prepare(w, w.prepare, chunk.times[0])
     for index in range(len(chunk.times)):
-        step, now, is_last = chunk.first_step + index, chunk.times[index], index == len(chunk.spans)
+        now, is_last = chunk.times[index], index == len(chunk.spans)
+        piece = passes.Piece(chunk.steps[index], chunk.noise_keys[index], chunk.progress[index])
         for stage in range(_RECORDING if chunk.is_recorded[index] else _CHECKING, _SECOND_HALF + 1):
             which, t, buffers = passes.RECORD, now, passes.LEAVE
             if stage != _RECORDING:
@@ -44,13 +45,13 @@ def advance(w: Workspace, checks: StepChecks, chunk: Chunk, thread: int) -> None
                 if stage == _CHECKING and chunk.checks[index] == at.NO_CHECK:
                     continue
                 which, t, buffers = _begin(w, checks, chunk, index, stage, is_leader)
-            passes.move(w, thread, which, step, t, buffers)
+            passes.move(w, thread, which, piece, t, buffers)
             if is_leader and stage <= _CHECKING:
                 if stage == _RECORDING:
                     _record(w, chunk, row)
                     row += 1
                 else:
-                    _end_check(w, checks, chunk.checks[index], step, chunk.spans[index])
+                    _end_check(w, checks, chunk.checks[index], piece.noise_key, chunk.spans[index])
                 passes.prepare(w, w.prepare, now)
         if is_leader and not is_last:
             for average in range(w.stepped_averages):
@@ -78,14 +79,14 @@ def _begin(
         if stage == _CHECKING:
             _copy(w.values, checks.values)
             _copy(w.shared, checks.shared)
-            is_quiet = chunk.checks[index] == at.QUIET_DRIFT
+            is_quiet = chunk.checks[index] % at.WITHIN_INPUT == at.QUIET_DRIFT
             passes.set_weights(w.weights, h, 0.0 if is_quiet else root, 0.0, 0.0, 0.0)
         elif stage == _FIRST_HALF:
             passes.set_weights(w.weights, h, root, share * h, root / 2, root)
         else:
             passes.set_weights(w.weights, (1 - share) * h, root / 2, 0.0, 0.0, 0.0)
     if stage == _CHECKING:
-        return at.PREDICT, chunk.times[index] + _CHECK_OVERSHOOT * h, passes.LEAVE
+        return at.PREDICT, chunk.times[index] + CHECK_OVERSHOOT * h, passes.LEAVE
     if stage == _FIRST_HALF and w.scheme != at.EULER_SCHEME:
         return at.PREDICT, chunk.times[index + 1], passes.LOOK_AHEAD
     return at.EULER if stage == _FIRST_HALF else at.CORRECT, chunk.times[index + 1], passes.COMMIT
@@ -107,23 +108,23 @@ def _record(w: Workspace, chunk: Chunk, row: int) -> None:
 
 
 @merged
-def _end_check(w: Workspace, checks: StepChecks, kind: int, step: int, h: float) -> None:
-    drift, noise = (0.0, math.sqrt(h)) if kind == at.STRENGTH else (h, 0.0)
+def _end_check(w: Workspace, checks: StepChecks, kind: int, key: int, h: float) -> None:
+    drift, noise = (0.0, math.sqrt(h)) if kind % at.WITHIN_INPUT == at.STRENGTH else (h, 0.0)
     passes.set_weights(w.weights, drift, noise, 0.0, 0.0, 0.0)
     for population in range(len(w.populations)):
-        _compare_increments(w, checks, population, kind, step)
+        _compare_increments(w, checks, population, kind, key)
     _copy(checks.values, w.values)
 
 
 @merged
 def _compare_increments(
-    w: Workspace, checks: StepChecks, population: int, kind: int, step: int
+    w: Workspace, checks: StepChecks, population: int, kind: int, key: int
 ) -> None:
     table, job = w.populations[population], w.passes[at.EULER, population]
     variables, count, first = table[at.MOVING], table[at.SAMPLES], table[at.FIRST_SAMPLE]
     second = table[at.ROWS] * ROW
-    for source in range(table[at.NOISES] if kind == at.STRENGTH else 0):
-        fill_normals(w.noise, source * ROW, 0, count, step, (population << 16) + source, w.seed)
+    for source in range(table[at.NOISES] if kind % at.WITHIN_INPUT == at.STRENGTH else 0):
+        fill_normals(w.noise, source * ROW, 0, count, key, (population << 16) + source, w.seed)
     for end in range(2):
         for row in range(table[at.ROWS]):
             origin = (row + end * variables if row < variables else row) * ROW

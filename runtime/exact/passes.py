@@ -4,6 +4,8 @@ Every thread runs the same code. Blocks are dealt out between two barriers, and 
 what is shared. Block sums are added in a fixed order, so the thread count changes no bit.
 """
 
+from typing import NamedTuple
+
 from popc.runtime import abi
 from popc.runtime.arrays import Floats, Integers
 from popc.runtime.exact import workspace as at
@@ -21,6 +23,14 @@ RECORD = -1
 # In doubles: a cache line, and a state that stays close to the core from step to step.
 _CACHE_LINE, _CACHED = 8, 2**17
 _SPINS_BEFORE_YIELDING = 2000
+
+
+class Piece(NamedTuple):
+    """A step or a piece of one, as in `Chunk`."""
+
+    step: int
+    noise_key: int
+    progress: float
 
 
 @inlined
@@ -48,6 +58,7 @@ def _feed_buffer(
     fraction: float,
     past: Floats,
     step: int,
+    progress: float,
     first: int,
     count: int,
     data: Floats,
@@ -58,12 +69,19 @@ def _feed_buffer(
     """Give a delay buffer data[source:] as the values at `step`, and read it into data[target:].
 
     With τ = (lag + φ)·dt, the reader at step n + lag gets (1 − φ)·xₙ + φ·xₙ₋₁. A buffer has lag + 1
-    slots, indexed by the reader's step, and one more that carries φ·xₙ₋₁.
+    slots, indexed by the reader's step, and one more that carries φ·xₙ₋₁. Before the step's end
+    nothing is stored, and the value read lies on the line from the one at the step's start.
     """
     lag, width, start = buffer[at.LAG], buffer[at.WIDTH], buffer[at.START] + first
     slot = step % (lag + 1)
     read, carry = start + slot * width, start + (lag + 1) * width
     write = read - width if slot else start + lag * width
+    if progress < 1:
+        weight = progress if lag else progress / (progress + fraction)
+        for i in range(count):
+            ahead = past[read + i] if lag else data[source + i]
+            data[target + i] = (1 - weight) * past[write + i] + weight * ahead
+        return
     for i in range(count):
         value = data[source + i]
         past[write + i] = past[carry + i] + (1 - fraction) * value
@@ -73,7 +91,9 @@ def _feed_buffer(
 
 
 @merged
-def _feed_unit_buffers(w: Workspace, population: int, block: int, step: int, commit: bool) -> None:
+def _feed_unit_buffers(
+    w: Workspace, population: int, block: int, piece: Piece, commit: bool
+) -> None:
     kind = w.populations[population]
     first, count = w.blocks[block, at.FIRST_UNIT], w.blocks[block, at.COUNT]
     offset = w.blocks[block, at.OFFSET]
@@ -81,15 +101,27 @@ def _feed_unit_buffers(w: Workspace, population: int, block: int, step: int, com
         buffer = kind[at.FIRST_BUFFER] + index
         source = offset + (w.buffers[buffer, at.SOURCE] + (0 if commit else kind[at.MOVING])) * ROW
         target = offset + (kind[at.ROWS] - kind[at.BUFFERS] + index) * ROW
-        row, fraction, since = w.buffers[buffer], w.fractions[buffer], step - w.origin
-        _feed_buffer(row, fraction, w.past, since, first, count, w.units, source, target, commit)
+        row, fraction, since = w.buffers[buffer], w.fractions[buffer], piece.step + 1 - w.origin
+        _feed_buffer(
+            row,
+            fraction,
+            w.past,
+            since,
+            piece.progress,
+            first,
+            count,
+            w.units,
+            source,
+            target,
+            commit,
+        )
 
 
 @merged
 def _run_pass(
-    w: Workspace, thread: int, which: int, step: int, buffers: int, predicted: bool
+    w: Workspace, thread: int, which: int, piece: Piece, buffers: int, predicted: bool
 ) -> None:
-    """Run pass `which` of step `step` on every block, and turn its sums into averages."""
+    """Run pass `which` on every block, and turn its sums into averages."""
     barrier(w)
     noise = thread * w.noise.shape[1]
     for population in range(len(w.populations)):
@@ -112,7 +144,7 @@ def _run_pass(
                         for part in range(0, GROUP, _CACHE_LINE):
                             intrinsics.prefetch(pointer(w.units, offset + row * ROW + group + part))
                     target = pointer(w.noise, noise + source * ROW + group)
-                    write_normals(target, (first + group) >> 2, step, stream, w.seed)
+                    write_normals(target, (first + group) >> 2, piece.noise_key, stream, w.seed)
             units, start = pointer(w.units, offset), kind[at.MOVING] * ROW if predicted else 0
             shared, weights = pointer(w.shared, job[at.COEFFICIENTS]), pointer(w.weights, 0)
             normals, sums = (
@@ -121,7 +153,7 @@ def _run_pass(
             )
             call_block(job[at.ADDRESS], units, count, start, shared, normals, weights, sums)
             if buffers != LEAVE and kind[at.BUFFERS]:
-                _feed_unit_buffers(w, population, block, step + 1, buffers == COMMIT)
+                _feed_unit_buffers(w, population, block, piece, buffers == COMMIT)
     barrier(w)
     if thread == 0:
         for population in range(len(w.populations)):
@@ -134,7 +166,7 @@ def _run_pass(
 
 
 @merged
-def move(w: Workspace, thread: int, which: int, step: int, t: float, buffers: int) -> None:
+def move(w: Workspace, thread: int, which: int, piece: Piece, t: float, buffers: int) -> None:
     """Run a pass, then those for the averages that read its results, level by level.
 
     After an update, averages, delayed values and coefficients are those of the step's end at `t`.
@@ -148,19 +180,29 @@ def move(w: Workspace, thread: int, which: int, step: int, t: float, buffers: in
             is_sum = level >= first
             is_predicted = is_sum and is_update and buffers != COMMIT
             own, use = level if is_sum else which, LEAVE if is_sum else buffers
-            _run_pass(w, thread, own, step, use, is_predicted)
+            _run_pass(w, thread, own, piece, use, is_predicted)
         if thread == 0:
             commit = buffers == COMMIT and level == end - 1
             first_delayed = len(w.values) - w.average_buffers
             for index in range(w.average_buffers if is_update else 0):
-                buffer, since = w.buffers[index], step + 1 - w.origin
+                buffer, since = w.buffers[index], piece.step + 1 - w.origin
                 fraction, source, target = (
                     w.fractions[index],
                     buffer[at.SOURCE],
                     first_delayed + index,
                 )
                 _feed_buffer(
-                    buffer, fraction, w.past, since, 0, 1, w.values, source, target, commit
+                    buffer,
+                    fraction,
+                    w.past,
+                    since,
+                    piece.progress,
+                    0,
+                    1,
+                    w.values,
+                    source,
+                    target,
+                    commit,
                 )
             prepare(w, w.prepare if is_update else w.report, t)
 

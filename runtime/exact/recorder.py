@@ -68,11 +68,10 @@ class Recorder:
         flags[0] &= self._last is None or self._last[0] < first
         return flags
 
-    def add(self, first: int, flags: Flags, records: Floats, averages: Floats) -> None:
-        """`averages` are those at the step `first`."""
+    def add(self, steps: Integers, records: Floats, averages: Floats) -> None:
+        """`averages` are those at the start of the chunk."""
         if not len(records):
             return
-        steps = first + np.flatnonzero(flags)
         turns = averages[self._plain_means]
         if self._last is not None:
             steps, records = np.append(self._last[0], steps), np.vstack([self._last[1], records])

@@ -25,7 +25,7 @@ MOST_STATE_BYTES = 16 * 2**30
 MOST_DELAY_BYTES = 4 * 2**30
 # With fewer, a thread's share of a step is not worth waiting for.
 UNITS_PER_THREAD = 8192
-# In steps. Times are read this much later, so that a jump on the grid has happened by then.
+# In steps. A history is read this much later, so that a jump on the grid has happened by then.
 NUDGE = 1e-9
 
 _ELEMENTS_AT_ONCE = 2**21
@@ -124,7 +124,7 @@ class Ensemble:
             scratch=np.zeros(2 * max(self._rows) * ROW),
             values=workspace.values.copy(),
             shared=workspace.shared.copy(),
-            sums=np.zeros((3, len(self.variables), 2)),
+            sums=np.zeros((2 * at.WITHIN_INPUT, len(self.variables), 2)),
         )
 
     def start_of(self, population: int) -> list[Any]:

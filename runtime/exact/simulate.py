@@ -1,6 +1,5 @@
 """A run of the exact system: chunk after chunk of steps, reviewed and recorded as it goes."""
 
-import math
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from dataclasses import replace
@@ -9,18 +8,17 @@ from functools import partial
 import numpy as np
 
 from popc.runtime.abi import ExactLayout
-from popc.runtime.arrays import Floats, Integers
+from popc.runtime.arrays import Floats
 from popc.runtime.exact import workspace as at
 from popc.runtime.exact.driver import advance
 from popc.runtime.exact.recorder import Recorder
-from popc.runtime.exact.setup import NUDGE, Ensemble, in_steps
-from popc.runtime.exact.workspace import Chunk
-from popc.runtime.random.brownian import brownian_normals
+from popc.runtime.exact.schedule import Schedule
+from popc.runtime.exact.setup import Ensemble, in_steps
 from popc.runtime.runs.interrupts import Interrupted, undivided
 from popc.runtime.runs.options import RunOptions
 from popc.runtime.runs.recording import Progress, Recording, thinned, warn_if_thinned
 from popc.runtime.stepping import fixed_step
-from popc.runtime.stepping.jumps import jumps_between, switches_of
+from popc.runtime.stepping.limits import StepLimits
 from popc.runtime.stepping.methods import EULER, HEUN, Method
 
 METHODS = {each.name: each for each in (HEUN, EULER)}
@@ -28,8 +26,6 @@ METHODS = {each.name: each for each in (HEUN, EULER)}
 _UNIT_STEPS_PER_CHUNK = 4 * 10**7
 MOST_CHECKPOINT_BYTES = 2**27
 _MOST_RECORDS_PER_CHUNK = 2**22
-# Steps between step checks: at first, with popc's own step, and with the user's. All are prime.
-_EARLY_STRIDE, _CHOOSING_STRIDE, _CHECKING_STRIDE = 7, 61, 251
 
 
 def simulate_exact(
@@ -42,14 +38,13 @@ def simulate_exact(
     """An `earlier`, shorter run of the same options is taken up if its checkpoint fits."""
     method = METHODS[options.method or HEUN.name]
     ensemble = Ensemble(layout, parameters, options)
-    longest = float(ensemble.delays.max(initial=0))
+    limits = StepLimits(layout.timing, ensemble.parameters, options)
 
     def run(dt: float, monitor: fixed_step.StepMonitor) -> Recording:
-        return _Run(ensemble, method, dt, monitor).to_the_end(progress, earlier)
+        return _Run(ensemble, method, dt, monitor, limits).to_the_end(progress, earlier)
 
-    largest = fixed_step.largest_step(layout.timing, ensemble.parameters, options, longest)
     has_twin = not any(each.name or each.is_noisy for each in layout.populations)
-    recording = fixed_step.run_with_fixed_step(run, method, options, largest, has_twin)
+    recording = fixed_step.run_with_fixed_step(run, method, options, limits, has_twin)
     if options.every is None and recording.dt is not None:
         warn_if_thinned(options.time, fixed_step.default_every(options.time, recording.dt))
     return recording
@@ -57,7 +52,12 @@ def simulate_exact(
 
 class _Run:
     def __init__(
-        self, ensemble: Ensemble, method: Method, dt: float, monitor: fixed_step.StepMonitor
+        self,
+        ensemble: Ensemble,
+        method: Method,
+        dt: float,
+        monitor: fixed_step.StepMonitor,
+        limits: StepLimits,
     ) -> None:
         self._ensemble, self._method, self._dt, self._monitor = ensemble, method, dt, monitor
         options = ensemble.options
@@ -68,12 +68,8 @@ class _Run:
         steps = self._recorder.last_step - self._origin
         self._workspace = ensemble.workspace(method, dt, self._origin, steps)
         self._checks = ensemble.checks(self._workspace)
-        self._overall = np.zeros_like(self._checks.sums)
-        self._drive = switches_of(ensemble.layout.timing.drive_switches, ensemble.parameters)
-        self._history_jumps = self._delayed_jumps(steps)
-        populations = ensemble.populations
-        self._check_kinds = 1 + any(kind.is_noisy for kind in populations)
-        self._check_kinds += any(kind.noise_varies for kind in populations)
+        self._overall = np.zeros_like(self._checks.sums[: at.WITHIN_INPUT])
+        self._schedule = Schedule(ensemble, limits, self._recorder, dt, self._origin)
 
     def to_the_end(self, progress: Progress, earlier: Recording | None) -> Recording:
         origin, last = self._origin, self._recorder.last_step
@@ -85,6 +81,7 @@ class _Run:
                 while step < last:
                     reviewed = min(origin + fixed_step.next_review(step - origin), last)
                     end = min(step + longest, reviewed, 0 if step < 0 else last)
+                    end = self._schedule.cuts.last_step(step, end)
                     # The first chunk may have to compile, which Ctrl-C must not wait for.
                     with undivided() if step > start else nullcontext():
                         self._advance(step, end, pool)
@@ -120,7 +117,7 @@ class _Run:
         return int(stored["steps"][0])
 
     def _advance(self, first: int, end: int, pool: ThreadPoolExecutor) -> None:
-        workspace, chunk = self._workspace, self._chunk(first, end)
+        workspace, chunk = self._workspace, self._schedule.chunk(first, end)
         workspace.parameters[-1] = first >= 0
         averages = workspace.values.copy()
         take_steps = partial(advance, workspace, self._checks, chunk)
@@ -137,60 +134,11 @@ class _Run:
         if average >= 0:
             name = self._ensemble.layout.averages[average]
             raise fixed_step.DivergenceError(name, chunk.times[index], fixed_step.SMALLER_STEP)
-        self._recorder.add(first, chunk.is_recorded, chunk.records, averages)
-
-    def _chunk(self, first: int, end: int) -> Chunk:
-        ensemble, dt = self._ensemble, self._dt
-        steps = np.arange(first, end + 1)
-        grid = np.maximum(steps * dt, -ensemble.lead)
-        spans = np.full(end - first, dt)
-        if first == self._origin < 0:
-            spans[0] = grid[1] - grid[0]
-        times = grid if self._drive is None else grid + NUDGE * dt
-        shares = np.full(end - first, 0.5)
-        jumps = np.append(self._history_jumps, jumps_between(self._drive, times) / dt - NUDGE)
-        cells = np.ceil(jumps).astype(np.int64) - 1
-        inside = (cells >= first) & (cells < end)
-        shares[cells[inside] - first] = (jumps - cells)[inside]
-        common = np.empty((end - first, ensemble.layout.common_noises))
-        for source in range(common.shape[1]):
-            common[:, source] = brownian_normals(ensemble.options.seed, source, grid, dt)
-        checks = self._checks_at(steps[:-1] - self._origin)
-        # A jump is no sign of a coarse step. A step check also looks a little into the next one.
-        checks[np.isin(steps[:-1], np.append(cells, cells - 1))] = at.NO_CHECK
-        flags = self._recorder.wanted(first, end)
-        records = np.empty((int(flags.sum()), self._recorder.columns))
-        watched = self._recorder.watched
-        return Chunk(first, times, spans, shares, common, checks, flags, watched, records)
-
-    def _delayed_jumps(self, steps: int) -> Floats:
-        """In steps: when the jumps of the history arrive through each delay."""
-        ensemble, dt = self._ensemble, self._dt
-        switches = switches_of(ensemble.layout.timing.history_switches, ensemble.parameters)
-        found = [np.empty(0)]
-        for delay in ensemble.delays[ensemble.delays > 0] if switches else ():
-            readers = self._origin + np.arange(min(math.ceil(delay / dt), steps) + 2)
-            times = jumps_between(switches, ensemble.history_times(readers, delay, dt))
-            arrivals = (times - ensemble.lead + delay) / dt
-            # The run goes on from the value at 0, so a jump just there has not yet happened.
-            found.append(arrivals - np.where(times < 0, NUDGE, NUDGE / 2))
-        return np.concatenate(found)
-
-    def _stride(self, count: int) -> int:
-        if count < fixed_step.SETTLING_STEPS // 4:
-            return _EARLY_STRIDE
-        return _CHOOSING_STRIDE if self._ensemble.options.dt is None else _CHECKING_STRIDE
-
-    def _checks_at(self, counts: Integers) -> Integers:
-        checks = np.full(len(counts), at.NO_CHECK)
-        stride = self._stride(counts[0])
-        chosen = slice((stride - 1 - counts[0]) % stride, None, stride)
-        checks[chosen] = counts[chosen] // stride % self._check_kinds
-        return checks
+        self._recorder.add(chunk.steps[chunk.is_recorded], chunk.records, averages)
 
     def _review(self, step: int) -> None:
         count = step - self._origin
-        recent = self._checks.sums * self._stride(count - 1)
+        recent = self._schedule.for_all_steps(self._checks.sums, count)
         self._checks.sums[:] = 0
         self._overall += recent
         is_settled = count >= fixed_step.SETTLING_STEPS or step == self._recorder.last_step

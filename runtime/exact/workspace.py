@@ -20,6 +20,8 @@ ARRIVALS, ABANDONED, FAILED_AVERAGE, FAILED_STEP = range(4)
 # What a step check compares: the drift without and with noise, or the noise's strength.
 QUIET_DRIFT, NOISY_DRIFT, STRENGTH = range(3)
 NO_CHECK = -1
+# Added to the kind of a check within a short input, where checks are more frequent.
+WITHIN_INPUT = 3
 # How a step is taken. Euler–Heun is Euler's drift with Heun's noise, for Stratonovich noise.
 EULER_SCHEME, HEUN_SCHEME, EULER_HEUN_SCHEME = range(3)
 
@@ -73,12 +75,19 @@ class StepChecks(NamedTuple):
 
 
 class Chunk(NamedTuple):
-    """Consecutive steps. `times` and `is_recorded` have one more entry, for the last one's end."""
+    """Consecutive steps, or pieces of them where they are cut.
 
-    first_step: int
+    The first four arrays and `is_recorded` have one more entry, for the last one's end.
+    """
+
+    # The step that each belongs to, and the number by which its noise is drawn.
+    steps: Integers
+    noise_keys: Integers
+    # How far through its step the delayed values are read at its end: 1 only at the step's end.
+    progress: Floats
     times: Floats
     spans: Floats
-    # The weight of a step's start in the trapezoid rule: ½, or where the equations jump in it.
+    # The weight of a step's start in the trapezoid rule: ½, or where a delayed value jumps in it.
     shares: Floats
     common: Floats
     checks: Integers

@@ -10,14 +10,11 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import numpy as np
-
-from popc.runtime.abi import Timing
-from popc.runtime.arrays import Floats, stacked
+from popc.runtime.arrays import Floats
 from popc.runtime.errors import BlowUpError, ComputationError, warn
 from popc.runtime.runs.options import MOST_STEPS, RunOptions
 from popc.runtime.runs.recording import Recording, round_down
-from popc.runtime.stepping.jumps import shortest_stretch
+from popc.runtime.stepping.limits import StepLimits
 from popc.runtime.stepping.methods import Method
 
 # Past this, even a short stretch of a run is not resolved.
@@ -34,8 +31,6 @@ _BLIND_FACTOR = 4
 _WINDOW = 16384
 # Of popc's own choice: a wait of which the user is told, and one that is refused if it is needless.
 _MANY_STEPS, _NEEDLESSLY_MANY_STEPS = 1e8, 2e8
-# In radians from sample to sample.
-_OBSERVED_TURN = 0.3
 
 
 class TooCoarseError(Exception):
@@ -89,44 +84,6 @@ def next_review(count: int) -> int:
     return next((each for each in early if each > count), (count // _WINDOW + 1) * _WINDOW)
 
 
-def largest_step(
-    timing: Timing, parameters: Floats, options: RunOptions, longest_delay: float
-) -> float:
-    """The first step to try: it resolves the run, and every pulse of a history or a drive."""
-    time = options.time
-    return min(
-        time / (10_000 if timing.is_driven else 1000),
-        shortest_stretch(timing, parameters, longest_delay, time) / 8,
-        observed_interval(timing, parameters, time) / 10,
-        _noise_step(timing, parameters, options.dt),
-    )
-
-
-def observed_interval(timing: Timing, parameters: Floats, time: float) -> float:
-    """The longest recording interval that resolves the observables' own dependence on time."""
-    times, nudge = np.linspace(0, time, 1001), 1e-9 * time
-    early, late = (
-        stacked(timing.observed_angles(x, parameters), x.shape) for x in (times, times + nudge)
-    )
-    speeds = np.abs(late - early) / nudge
-    fastest = float(speeds[np.isfinite(speeds)].max(initial=0))
-    return _OBSERVED_TURN / fastest if fastest else math.inf
-
-
-def _noise_step(timing: Timing, parameters: Floats, dt: float | None) -> float:
-    """The longest step in which no delayed strength reads the noise of that very step.
-
-    It would add a Stratonovich drift, which a strength from the past does not have.
-    """
-    shortest = min((x for x in timing.noise_delays(parameters) if x > 0), default=math.inf)
-    if dt is not None and dt > shortest * (1 + 1e-9):
-        warn(
-            f"dt = {dt:g} exceeds the delay {shortest:g} in the strength of a Stratonovich noise, "
-            "which adds a drift that the model does not have. Lower dt, or leave it out."
-        )
-    return float(shortest)
-
-
 def default_every(time: float, dt: float) -> float:
     """Ten steps, or fewer in a short run."""
     return dt * next((steps for steps in (10, 5, 2) if steps * dt <= time / 999), 1)
@@ -136,20 +93,21 @@ def run_with_fixed_step(
     run: Callable[[float, StepMonitor], Recording],
     method: Method,
     options: RunOptions,
-    largest: float,
+    limits: StepLimits,
     has_adaptive_twin: bool,
 ) -> Recording:
-    """Run with the user's `dt`, or with the first step from `largest` down that is fine enough.
+    """Run with the user's `dt`, or with the first step from the largest down that is fine enough.
 
     A run `has_adaptive_twin` if an adaptive method can solve the very same equations.
     """
     dt, time = options.dt, options.time
     if dt is not None:
         monitor = StepMonitor(method, may_refine=False)
+        limits.warn_if_unresolved(dt)
         recording = run(dt, monitor)
         _warn_if_coarse(monitor, dt, COARSE, "Lower dt, or leave it out.")
         return recording
-    dt, refinements, restarts = round_down(largest), 0, 0
+    dt, refinements, restarts = round_down(limits.largest), 0, 0
     failures: list[float] = []
     has_warned = False
     while True:
@@ -173,6 +131,7 @@ def run_with_fixed_step(
                 raise DivergenceError(failure.variable, failure.time, remedy) from None
             dt = round_down(dt / _BLIND_FACTOR)
         else:
+            limits.warn_if_unresolved(dt)
             remedy = "Refining stopped here: check the result with a smaller dt."
             _warn_if_coarse(monitor, dt, 2 * method.target_change, remedy)
             return recording

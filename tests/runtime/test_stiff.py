@@ -191,3 +191,14 @@ def test_explicit_steps_say_at_once_that_the_equations_are_stiff():
 def test_the_exact_system_says_at_once_what_to_use(time):
     with pytest.raises(popc.ComputationError, match="--system moments"):
         popc.loads(ROBERTSON).exact.simulate(time)
+
+
+def test_a_response_faster_than_the_rounding_of_the_time():
+    run = popc.loads("x' = 1e6*(step(t - 1e10) - x)\ny' = x").moments.simulate(2e10)
+    assert finals(run, "xy") == pytest.approx([1, 1e10], rel=1e-8)
+    assert float(run["x"].max()) == pytest.approx(1)
+
+
+def test_implicit_steps_do_not_pass_a_blow_up():
+    with pytest.raises(popc.ComputationError, match=r"^x .* at t = 1,.*blows up"):
+        popc.loads("x' = x^2\ny' = 1e9*(1 - y)\ninit x = 1").moments.simulate(2, method="radau")

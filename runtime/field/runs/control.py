@@ -45,6 +45,8 @@ class Control(NamedTuple):
     longest: float
     shortest_delay: float
     longest_delay: float
+    # If not 0: how many earlier steps one step may read through a delay.
+    most_read: int
     # The largest magnitude of a time.
     horizon: float
     clock: Floats
@@ -81,6 +83,8 @@ def driver_for(attempt: Attempt) -> Callable[..., int]:
             if segment == len(past.starts):
                 return PAUSED
             t, h = c.clock[NOW], min(c.clock[STEP], c.longest)
+            if c.most_read:
+                h = min(h, _reach_of_reading(e, past, segment, t, c.most_read))
             arrives = c.rtol == 0 or t + 1.01 * h >= stops.times[stop]
             h = (stops.times[stop] if arrives else t + h) - t
             for source in range(stops.noise.shape[1]):
@@ -98,6 +102,8 @@ def driver_for(attempt: Attempt) -> Callable[..., int]:
                 may_grow = False
                 continue
             is_strained = not may_grow
+            # A piece of a fixed step counts by its length, and one across a jump not at all.
+            weight = (h / c.longest) ** 2 if h > 1e-13 * (abs(t) + c.longest) else 0.0
             for u in range(e.size):
                 made = h * abs(step.error[u])
                 is_strained |= made > _STRAINED * allowed_error(step, u, e.values[u])
@@ -107,8 +113,8 @@ def driver_for(attempt: Attempt) -> Callable[..., int]:
                 first, second = step.rate[u], step.predicted_rate[u]
                 size = (first**2 + second**2) / 2 + (1e-10 * step.state[u] / h) ** 2
                 if size < MOST_SQUARE:
-                    c.rate_change[u, 0] += (second - first) ** 2
-                    c.rate_change[u, 1] += size
+                    c.rate_change[u, 0] += weight * (second - first) ** 2
+                    c.rate_change[u, 1] += weight * size
                 step.rate[u] = step.end_rate[u]
             for index in range(c.limiters.shape[1]):
                 c.limiters[0, index] = c.limiters[1, index]
@@ -192,6 +198,19 @@ def _try_step(
         if c.rtol == 0 or h <= c.shortest_delay or change < 0.05:
             return error
     return max(error, 30.0)
+
+
+@merged
+def _reach_of_reading(e: Equations, past: Past, segment: int, t: float, most_read: int) -> float:
+    """The longest step that cannot leap over the echo of a brief event, which took many steps."""
+    reach = math.inf
+    for index in range(len(e.delays)):
+        last_read = (
+            evaluation.find_segment(past, index, segment - 1, t - e.delays[index]) + most_read
+        )
+        if last_read < segment:
+            reach = min(reach, past.starts[last_read] + e.delays[index] - t)
+    return max(reach, 100 * _MARGIN * abs(t))
 
 
 @merged

@@ -1,5 +1,6 @@
 """A history as polynomial segments, and the times at which the solution is not smooth."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -14,7 +15,7 @@ History = Callable[[Floats], Floats]
 # Starts, spans and coefficients.
 Segments = tuple[Floats, Floats, Floats]
 
-_FIRST_PIECES = 64
+FIRST_PIECES = 64
 _MOST_PIECES = 2**17
 _MOST_BREAKPOINTS = 20_000
 # Each passage through a delay smooths a jump by one order. Past this, the method cannot tell.
@@ -25,7 +26,7 @@ def fit_history(
     history: History, edges: Floats, unknowns: Sequence[Statistic], tolerance: float
 ) -> Segments:
     """Quartics that hold a history to a relative tolerance, with none across one of the `edges`."""
-    grid = np.linspace(edges[0], edges[-1], _FIRST_PIECES + 1)
+    grid = np.linspace(edges[0], edges[-1], FIRST_PIECES + 1)
     margin = 1e-13 * max(abs(edges[0]), abs(edges[-1]))
     cuts = np.union1d(edges, grid[np.abs(grid[:, None] - edges).min(axis=1) > 1e3 * margin])
     starts, spans = cuts[:-1], np.diff(cuts)
@@ -63,17 +64,20 @@ def fit_history(
 def breakpoints(kinks: Floats, delays: Floats, start: float, end: float) -> Floats:
     """The times in (start, end) that the `kinks` reach through the delays, and those given."""
     delays = delays[delays > 0]
+    longest, most = delays.max(initial=0), max(_MOST_BREAKPOINTS, 8 * kinks.size)
     found = level = kinks
     for passage in range(_FELT_PASSAGES):
-        if passage and found.size + level.size * delays.size > _MOST_BREAKPOINTS:
+        if passage and found.size + level.size * delays.size > most:
             break
-        level = distinct(np.add.outer(level, delays).ravel(), start, end)
+        level = distinct(np.add.outer(level, delays).ravel(), start, end, longest)
         found = np.append(found, level)
-    return distinct(found, start, end)
+    return distinct(found, start, end, longest)
 
 
-def distinct(times: Floats, start: float, end: float) -> Floats:
-    """Sorted, inside (start, end), and apart by more than rounding."""
-    margin = 1e-13 * max(abs(start), abs(end))
-    times = np.sort(times[(times > start + margin) & (times < end - margin)])
-    return times[np.diff(times, prepend=-np.inf) > margin]
+def distinct(times: Floats, start: float, end: float, longest_delay: float = math.inf) -> Floats:
+    """Sorted, inside (start, end), and apart by more than rounding, which is less close to 0."""
+    times = np.sort(times)
+    margins = 1e-13 * np.minimum(max(abs(start), abs(end)), 1e3 * (np.abs(times) + longest_delay))
+    is_inside = (times > start + margins) & (times < end - margins)
+    times, margins = times[is_inside], margins[is_inside]
+    return times[np.diff(times, prepend=-np.inf) > margins]

@@ -118,6 +118,9 @@ def _attempt(
             is_known = math.isfinite(work.defect[u])
             step.error[u] = max(step.error[u], abs(work.defect[u]) / h) if is_known else math.inf
     for u in range(count):
+        # No step can do better than to shift the solution by the rounding of the time.
+        shift = margin * abs(work.increments[_STAGES * (u + 1) - 1]) / h**2
+        step.error[u] = max(step.error[u] - shift, 0.0)
         if not is_solved:
             step.error[u] = max(step.error[u], _UNSOLVED * allowed_error(step, u, e.values[u]) / h)
         step.end_rate[u] = step.predicted_rate[u] = work.rates[u]

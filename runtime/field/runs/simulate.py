@@ -6,10 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from popc.runtime.abi import TimeFunctions
 from popc.runtime.arrays import Floats, stacked
 from popc.runtime.errors import ArgumentError, warn
 from popc.runtime.field.runs.control import Stops
-from popc.runtime.field.runs.history import History, breakpoints, distinct
+from popc.runtime.field.runs.history import FIRST_PIECES, History, breakpoints, distinct
 from popc.runtime.field.runs.radau import RADAU
 from popc.runtime.field.runs.runge_kutta import DORMAND_PRINCE, EULER_STEPPER, HEUN_STEPPER
 from popc.runtime.field.runs.sample_checks import SampleChecks
@@ -18,14 +19,16 @@ from popc.runtime.field.runs.solution import Solution
 from popc.runtime.field.runs.stepper import Stepper
 from popc.runtime.field.runs.stiffness import SWITCHING, Switching, adaptive_steps
 from popc.runtime.field.system import FieldSystem
-from popc.runtime.random.brownian import brownian_normals
+from popc.runtime.random.brownian import piece_normals
 from popc.runtime.random.draws import standard_draws
 from popc.runtime.runs import recording as sampling
 from popc.runtime.runs.interrupts import Interrupted
 from popc.runtime.runs.options import RunOptions
 from popc.runtime.runs.recording import Progress, Recording, no_progress
 from popc.runtime.stepping import fixed_step
-from popc.runtime.stepping.jumps import jumps_within, switches_of
+from popc.runtime.stepping.cuts import Cuts
+from popc.runtime.stepping.inputs import find_inputs
+from popc.runtime.stepping.limits import StepLimits, longest_adaptive_step, observed_interval
 
 DEFAULT_RTOL = 1e-8
 STEPPERS: dict[str, Stepper] = {
@@ -44,7 +47,7 @@ _LARGEST_MISFIT = 1e-3
 @dataclass(frozen=True)
 class Start:
     history: History
-    # Where the history jumps; None if it is constant.
+    # Where the history jumps, or changes within a short while; None if it is constant.
     jumps: Floats | None
 
 
@@ -65,10 +68,13 @@ def simulate_field(
         raise ArgumentError(f"{method.name} takes fixed steps, so it has no rtol: set dt instead")
     longest = float(system.delays(parameters).max(initial=0))
 
+    limits = None if method.is_adaptive else StepLimits(system.layout.timing, parameters, options)
+
     def run(
         dt: float | None, monitor: fixed_step.StepMonitor | None, scales: Scales | None = None
     ) -> Recording:
-        integration = _Integration(parameters, options, stepper, dt, monitor, scales)
+        cuts = Cuts(limits.drive, dt) if limits and dt else None
+        integration = _Integration(parameters, options, stepper, dt, monitor, cuts, scales)
         with system.checking_accuracy():
             if options.history == "uncoupled" and longest:
                 start = integration.after_lead(system, longest)
@@ -76,10 +82,9 @@ def simulate_field(
                 start = _from_init(system, parameters, options.seed, 0.0)
             return integration.record(system, adjust(start), progress)
 
-    if method.is_adaptive:
+    if limits is None:
         return run_at_own_scales(lambda scales: run(options.dt, None, scales))
-    largest = fixed_step.largest_step(system.layout.timing, parameters, options, longest)
-    return fixed_step.run_with_fixed_step(run, method, options, largest, not is_noisy)
+    return fixed_step.run_with_fixed_step(run, method, options, limits, not is_noisy)
 
 
 def solve_freely(
@@ -94,9 +99,7 @@ def solve_freely(
     start = (
         _from_init(system, parameters, 0, 0.0) if history is None else Start(history, np.empty(0))
     )
-    integration = _Integration(
-        parameters, RunOptions(time, 0, rtol=rtol), stepper, None, None, None
-    )
+    integration = _Integration(parameters, RunOptions(time, 0, rtol=rtol), stepper)
     return integration.solve(system, start, 0.0, time)
 
 
@@ -120,8 +123,13 @@ def _from_init(system: FieldSystem, parameters: Floats, seed: int, start: float)
     if not system.layout.history_varies:
         return Start(history, None)
     longest = float(system.delays(parameters).max(initial=0))
-    jumps = jumps_within(switches_of(layout.timing.history_switches, parameters), -longest, 0)
-    return Start(history, distinct(jumps, -longest, 0) + start)
+    return Start(history, _history_edges(layout.timing.history, parameters, longest) + start)
+
+
+def _history_edges(functions: TimeFunctions, parameters: Floats, length: float) -> Floats:
+    """The times before 0 that no polynomial of a history may span, lest it miss something."""
+    inputs = find_inputs(functions, parameters, -length, 0.0)
+    return distinct(np.append(inputs.jumps, inputs.edges(length / FIRST_PIECES)), -length, 0)
 
 
 @dataclass(frozen=True)
@@ -129,11 +137,12 @@ class _Integration:
     parameters: Floats
     options: RunOptions
     stepper: Stepper
-    dt: float | None
+    dt: float | None = None
     # For fixed steps only.
-    monitor: fixed_step.StepMonitor | None
+    monitor: fixed_step.StepMonitor | None = None
+    cuts: Cuts | None = None
     # For adaptive steps only.
-    scales: Scales | None
+    scales: Scales | None = None
 
     @property
     def rtol(self) -> float | None:
@@ -153,8 +162,7 @@ class _Integration:
 
         if self.monitor and self.dt:
             return Start(history, distinct(-self.dt * np.arange(lead / self.dt), -lead, 0))
-        drive = switches_of(uncoupled.layout.timing.drive_switches, self.parameters)
-        return Start(history, distinct(jumps_within(drive, -lead, 0), -lead, 0))
+        return Start(history, _history_edges(uncoupled.layout.timing.drive, self.parameters, lead))
 
     def record(self, system: FieldSystem, start: Start, progress: Progress) -> Recording:
         time, every = self.options.time, self.options.every
@@ -210,32 +218,33 @@ class _Integration:
             return fixed_step.default_every(self.options.time, self.dt)
         # One step of a high-order method spans as much as ten of a low-order one.
         time = self.options.time
-        observed = fixed_step.observed_interval(
-            solution.system.layout.timing, self.parameters, time
-        )
+        observed = observed_interval(solution.system.layout.timing, self.parameters, time)
         return sampling.round_down(min(time / 1000, solution.now / solution.steps, observed))
 
     def solve(
         self, system: FieldSystem, start: Start, begin: float, end: float
     ) -> Iterator[Solution]:
         """The solution, each time that it has grown."""
-        # At rest, steps would grow until they leap over a drive's next pulse.
-        longest = self.dt or (end - begin) / (2000 if system.layout.timing.is_driven else 10)
+        timing = system.layout.timing
+        longest = self.dt or (end - begin) / (2000 if timing.is_driven else 10)
+        if not self.monitor:
+            longest = longest_adaptive_step(timing, self.parameters, begin, end, longest)
         stepper = DORMAND_PRINCE if isinstance(self.stepper, Switching) else self.stepper
         floors = self.scales.floors_of(system) if self.scales else None
         solution = Solution(
             system, self.parameters, stepper, self.rtol or 0, longest, (begin, end), floors
         )
         pieces = solution.start_from(start.history, start.jumps)
-        switches = switches_of(system.layout.timing.drive_switches, self.parameters)
-        drive = jumps_within(switches, begin, end)
         kinks = np.array([begin, *(() if start.jumps is None else start.jumps)])
         if self.monitor:
             jumps = np.add.outer(kinks if start.jumps is not None else [], solution.delays)
-            yield from self._fixed_steps(solution, np.append(jumps, drive), begin, end)
+            yield from self._fixed_steps(solution, jumps.ravel(), begin, end)
             return
-        times = breakpoints(np.append(kinks, drive), solution.delays, begin, end)
-        times = distinct(np.append(times, np.add.outer(pieces[::4], solution.delays)), begin, end)
+        drive = find_inputs(timing.drive, self.parameters, begin, end)
+        kinks = np.concatenate([kinks, drive.jumps, drive.edges(longest)])
+        times = breakpoints(kinks, solution.delays, begin, end)
+        times = np.append(times, np.add.outer(pieces[::4], solution.delays))
+        times = distinct(times, begin, end, solution.longest_delay)
         stops = Stops(
             np.append(times, end), np.ones(len(times) + 1, np.bool_), np.empty((len(times) + 1, 0))
         )
@@ -244,27 +253,31 @@ class _Integration:
     def _fixed_steps(
         self, solution: Solution, jumps: Floats, begin: float, end: float
     ) -> Iterator[Solution]:
-        """Steps on the grid n·dt, cut where the rates jump."""
-        assert self.monitor and self.dt
+        """Steps on the grid n·dt, cut around the drive and at the history's `jumps`."""
+        assert self.monitor and self.cuts and self.dt
         system, dt = solution.system, self.dt
         sources = len(system.layout.common_noises)
         origin, last = math.floor(begin / dt + 1e-9), max(math.ceil(end / dt - 1e-9), end > 0)
         count, overall = 0, np.zeros((system.differential, 2))
         while origin + count < last:
-            following = min(fixed_step.next_review(count), last - origin)
-            grid = (origin + np.arange(count + 1, following + 1)) * dt
-            grid[-1] = end if origin + following == last else grid[-1]
+            reviewed = min(fixed_step.next_review(count), last - origin)
+            following = self.cuts.last_step(origin + count, origin + reviewed) - origin
+            grid = (origin + np.arange(count, following + 1)) * dt
+            grid[0], grid[-1] = solution.now, end if origin + following == last else grid[-1]
             inside = jumps[(jumps > solution.now) & (jumps < grid[-1])]
             is_off_grid = np.abs(inside / dt - np.round(inside / dt)) > 1e-6
-            times = np.union1d(grid, distinct(inside[is_off_grid], begin, end))
-            edges, noise = np.append(solution.now, times), np.empty((len(times), sources))
+            edges = np.union1d(self.cuts.times(grid), distinct(inside[is_off_grid], begin, end))
+            noise = np.empty((len(edges) - 1, sources))
             for source in range(sources):
-                normals = brownian_normals(self.options.seed, source, edges, dt)
+                normals = piece_normals(self.options.seed, source, grid, edges, dt)
                 noise[:, source] = normals / np.sqrt(np.diff(edges))
-            stops = Stops(times, np.full(len(times), bool(sources or jumps.size)), noise)
+            stops = Stops(edges[1:], np.full(len(noise), bool(sources or jumps.size)), noise)
             while not solution.advance(stops):
                 yield solution
-            count, recent = following, solution.control.rate_change[: system.differential].copy()
+            count = following
+            if count < reviewed:
+                continue
+            recent = solution.control.rate_change[: system.differential].copy()
             solution.control.rate_change[:] = 0
             overall += recent
             is_settled = count >= fixed_step.SETTLING_STEPS or (end > 0 and origin + count == last)

@@ -22,6 +22,7 @@ _WORK_AT_ONCE = 2**16
 _IMPLICIT_STEPS_AT_ONCE = 256
 # At the start, and once they have been stiff, the equations are looked at this soon.
 _STEPS_BEFORE_REVIEW = 1024
+_MOST_STEPS_READ = 8
 # Relative. An algebraic variable that moves less on finding another branch has not jumped.
 _CONTINUOUS = 1e-3
 
@@ -72,6 +73,7 @@ class Solution:
             longest=float(longest_step),
             shortest_delay=float(self.delays[self.delays > 0].min(initial=math.inf)),
             longest_delay=self.longest_delay,
+            most_read=0,
             horizon=max(abs(start), abs(end), min(self.longest_delay, 1e3 * (end - start))),
             clock=np.array([start, 1e-6 * (end - start), 0.0]),
             counters=np.array([0, 0, 0, 1, 0], dtype=np.int64),
@@ -94,7 +96,11 @@ class Solution:
         """Take the next steps by this method."""
         self.method = stepper.method
         self._take_steps = stepper.driver(self._equations)
-        self.control = self.control._replace(error_order=self.method.error_order)
+        # Explicit steps are no longer than the time in which a variable can fall back from a pulse.
+        most_read = _MOST_STEPS_READ if self.method.needs_jacobian and self.control.rtol else 0
+        self.control = self.control._replace(
+            error_order=self.method.error_order, most_read=most_read
+        )
         if self.method.needs_jacobian:
             self._equations = self._equations._replace(jacobian=self.system.layout.jacobian.address)
         if self.method.name not in self.methods:

@@ -57,7 +57,7 @@ def adaptive_steps(solution: Solution, stops: Stops, stepper: Stepper) -> Iterat
         try:
             has_arrived = solution.advance(stops)
         except ComputationError:
-            if not choice.fall_back():
+            if not (choice.fall_back() or choice.try_implicit(stops)):
                 raise
             continue
         count = solution.steps - before
@@ -80,7 +80,7 @@ class _MethodChoice:
         self._least_steps = stepper.least_steps if isinstance(stepper, Switching) else _SLOW_RUN
         # About how many explicit steps an implicit one costs.
         self._cost = 6 + solution.system.size / 4
-        self._explicit_step = math.inf
+        self._explicit_step = self._tried_at = math.inf
         # Reviews to pass over, now and after the next trial of the implicit method that fails.
         self._wait, self._penalty = 0, 1
 
@@ -120,6 +120,19 @@ class _MethodChoice:
             return False
         self._solution.use(DORMAND_PRINCE)
         self._wait, self._penalty = self._penalty - 1, 2 * self._penalty
+        return True
+
+    def try_implicit(self, stops: Stops) -> bool:
+        """After a jump, the equations may be so stiff that no explicit step is short enough."""
+        solution = self._solution
+        if (
+            not self._may_switch
+            or solution.now == self._tried_at
+            or solution.now not in stops.times
+        ):
+            return False
+        self._tried_at, self._explicit_step = solution.now, 0.0
+        solution.use(RADAU)
         return True
 
     def _is_long(self, to_go: float, count: int) -> bool:

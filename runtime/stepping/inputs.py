@@ -1,0 +1,179 @@
+"""Where a drive or a history jumps, and where it changes within a short while.
+
+Samples can miss a narrow pulse, however many they are. So time is cut into ever shorter cells, and
+one is left alone only when interval arithmetic shows that nothing happens within it.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from popc.runtime.abi import Function, TimeFunctions
+from popc.runtime.arrays import Floats, stacked
+from popc.runtime.errors import ArgumentError, warn
+from popc.runtime.intervals import Interval
+from popc.runtime.stepping.arithmetic import BOUNDS, VALUES
+
+# Relative to the largest time. In a shorter cell, bounds show little but rounding.
+_RESOLUTION = 1e-13
+# Relative to their time: jumps that are one but for rounding, and that no step can part accurately.
+_SAME_JUMP, _TOO_CLOSE = 4e-15, 1e-10
+# Of a shape's whole range: the most that it moves in a cell, and the least in one that is kept.
+_MOST_MOVE, _LEAST_MOVE = 1 / 4, 1 / 32
+_FIRST_CELLS = 64
+_MOST_CELLS, _MOST_JUMPS = 2**21, 2**24
+# Cells times functions, in one call of a generated function.
+_WORK_AT_ONCE = 2**18
+# While cells are this few, it is the calls that cost, and each cell is cut into more pieces.
+_FEW_CELLS, _PIECES_OF_FEW = 256, 16
+
+
+class Inputs(NamedTuple):
+    """What some functions of time do within an interval."""
+
+    # Sorted: the times of their jumps and kinks.
+    jumps: Floats
+    # Rows (start, end), sorted: cells in which one moves by a fair part of its range.
+    cells: Floats
+    # The least time between two jumps, and the shortest cell that does not adjoin a pole.
+    shortest_stretch: float
+    shortest_cell: float
+
+    def edges(self, longest_cell: float) -> Floats:
+        """The ends of the cells that are shorter than some length."""
+        return np.unique(self.cells[np.diff(self.cells)[:, 0] < longest_cell])
+
+
+def find_inputs(functions: TimeFunctions, parameters: Floats, start: float, end: float) -> Inputs:
+    if end <= start:
+        return Inputs(np.empty(0), np.empty((0, 2)), math.inf, math.inf)
+    shortest = _RESOLUTION * max(abs(start), abs(end))
+    # Cells with round ends are the same in a longer run.
+    width = 2.0 ** math.floor(math.log2((end - start) / _FIRST_CELLS))
+    inner = width * np.arange(math.floor(start / width) + 1, math.ceil(end / width))
+    grid = np.concatenate([[start], inner, [end]])
+    jumps = _find_jumps(_Functions(functions.switches, parameters), grid, shortest)
+    cells = _find_cells(_Functions(functions.shapes, parameters), grid, jumps, shortest)
+    stretches, lengths = np.diff(jumps), np.diff(cells)[:, 0]
+    is_close = stretches < _TOO_CLOSE * np.abs(jumps[1:])
+    for t in jumps[1:][is_close & (stretches > _RESOLUTION * np.abs(jumps[1:]))][:1]:
+        _warn_too_short(t)
+    return Inputs(
+        jumps,
+        cells,
+        float(stretches[stretches > 1e3 * shortest].min(initial=math.inf)),
+        float(lengths[lengths > 1e3 * shortest].min(initial=math.inf)),
+    )
+
+
+class _Functions:
+    """Each result has a row for each function."""
+
+    def __init__(self, function: Function, parameters: Floats) -> None:
+        self._function, self._parameters = function, parameters
+        self.count = len(function(VALUES, np.zeros(1), parameters))
+
+    def batches(self, cells: Floats) -> list[Floats]:
+        return np.array_split(cells, math.ceil(len(cells) * self.count / _WORK_AT_ONCE))
+
+    def at(self, times: Floats) -> Floats:
+        return stacked(self._function(VALUES, times, self._parameters), times.shape)
+
+    def over(self, cells: Floats) -> Interval:
+        bounds = self._function(BOUNDS, Interval(*cells.T), self._parameters)
+        return Interval(*(stacked(side, (len(cells),)) for side in zip(*bounds, strict=True)))
+
+
+def _cut(cells: Floats, pieces: int) -> Floats:
+    edges = cells[:, :1] + np.diff(cells) * (np.arange(pieces + 1) / pieces)
+    edges[:, -1] = cells[:, 1]
+    return np.column_stack([edges[:, :-1].ravel(), edges[:, 1:].ravel()])
+
+
+def _find_jumps(switches: _Functions, grid: Floats, shortest: float) -> Floats:
+    """To the last digit. A cell is kept if a switch differs at its ends, or may change within."""
+    cells, found, trusts_bounds = np.column_stack([grid[:-1], grid[1:]]), [np.empty(0)], True
+    while switches.count and len(cells):
+        kept, doubtful = [], []
+        for batch in switches.batches(cells):
+            before, after = (np.nan_to_num(switches.at(side), nan=0.5) for side in batch.T)
+            differs, lengths = (before != after).any(axis=0), np.diff(batch)[:, 0]
+            is_final = lengths <= np.spacing(np.maximum(np.abs(batch).max(axis=1), shortest))
+            found.append(batch[differs & is_final, 1])
+            kept.append(batch[differs & ~is_final])
+            others = batch[~differs & (lengths > shortest) & trusts_bounds]
+            bounds = switches.over(others)
+            doubtful.append(others[(bounds.low < bounds.high).any(axis=0)])
+        if sum(map(len, kept)) > _MOST_JUMPS:
+            raise ArgumentError(
+                f"an input jumps more than {_MOST_JUMPS} times between t = {grid[0]:g} and "
+                f"{grid[-1]:g}. Shorten the run, or replace the input by its average."
+            )
+        if sum(map(len, doubtful)) > _MOST_CELLS:
+            _warn_unchecked(np.concatenate(doubtful))
+            doubtful, trusts_bounds = [], False
+        cells = np.concatenate(kept + doubtful)
+        cells = _cut(cells, _PIECES_OF_FEW if len(cells) < _FEW_CELLS else 2)
+    jumps = np.sort(np.concatenate(found))
+    return jumps[np.diff(jumps, prepend=-np.inf) > _SAME_JUMP * np.maximum(np.abs(jumps), shortest)]
+
+
+@np.errstate(all="ignore")
+def _find_cells(shapes: _Functions, grid: Floats, jumps: Floats, shortest: float) -> Floats:
+    """A shape's range is that of the values met so far, which grows as the cells near its peaks."""
+    if not shapes.count:
+        return np.empty((0, 2))
+    edges = np.union1d(grid, jumps)
+    inset = shortest * np.isin(edges, jumps)
+    cells = np.column_stack([(edges + inset)[:-1], (edges - inset)[1:]])
+    cells = cells[cells[:, 0] < cells[:, 1]]
+    least, most = np.full((shapes.count, 1), np.inf), np.full((shapes.count, 1), -np.inf)
+    finished = []
+    while len(cells):
+        for batch in shapes.batches(cells):
+            values = shapes.at(batch.ravel())
+            values[~np.isfinite(values)] = np.nan
+            least = np.fmin(least, np.fmin.reduce(values, axis=1, keepdims=True))
+            most = np.fmax(most, np.fmax.reduce(values, axis=1, keepdims=True))
+        moves = _moves(shapes, cells, most - least)
+        is_coarse = (moves > _MOST_MOVE) & (np.diff(cells)[:, 0] > shortest)
+        if is_coarse.sum() > _MOST_CELLS:
+            _warn_unchecked(cells[is_coarse])
+            is_coarse[:] = False
+        finished.append(cells[~is_coarse & (moves > _LEAST_MOVE)])
+        cells = _cut(cells[is_coarse], 2)
+    cells = np.concatenate(finished)
+    moves = _moves(shapes, cells, most - least)
+    unresolved = cells[(moves > _MOST_MOVE) & (np.diff(cells)[:, 0] <= shortest)][:_FEW_CELLS]
+    # A pole needs no resolving: it cancels, or its branch is not taken, or the run fails.
+    near = shapes.over(unresolved + shortest * np.array([-100, 100]))
+    for t in unresolved[np.isfinite(near.high - near.low).all(axis=0), 0][:1]:
+        _warn_too_short(t)
+    cells = cells[moves > _LEAST_MOVE]
+    return cells[np.argsort(cells[:, 0])]
+
+
+def _moves(shapes: _Functions, cells: Floats, ranges: Floats) -> Floats:
+    """For each cell, a bound on the largest part of its range that any shape moves by."""
+    parts = [np.empty(0)]
+    for batch in shapes.batches(cells) if len(cells) else ():
+        low, high = shapes.over(batch)
+        rounding = 1e-12 * np.minimum(np.abs(low), np.abs(high))
+        parts.append(np.where(high - low > rounding, (high - low) / ranges, 0.0).max(axis=0))
+    return np.concatenate(parts)
+
+
+def _warn_too_short(t: float) -> None:
+    warn(
+        f"an input near t = {t:.6g} is too short for double precision to resolve in a run this "
+        "long, so its effect may be wrong. Widen it and keep its area, or shorten the run."
+    )
+
+
+def _warn_unchecked(cells: Floats) -> None:
+    warn(
+        f"an input varies too often between t = {cells.min():.6g} and {cells.max():.6g} to be "
+        f"searched in full, so pulses shorter than {np.diff(cells).max():.1g} may not be resolved. "
+        "Shorten the run, or check it with a dt below the shortest pulse."
+    )
