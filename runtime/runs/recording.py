@@ -42,6 +42,8 @@ class Recording:
     is_unphysical: bool = False
     # The arrays from which the exact system can go on.
     checkpoint: dict[str, Floats] = field(default_factory=dict)
+    # For an adaptive method: the mean length of its last steps.
+    late_step: float | None = None
 
 
 def round_down(value: float) -> float:

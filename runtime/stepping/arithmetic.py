@@ -40,7 +40,12 @@ def _atan2(y: Interval, x: Interval) -> Interval:
     return intervals.chosen(has_cut, Interval(-np.pi, np.pi), within)
 
 
-_RISING = {"atan": np.arctan, "sinh": np.sinh, "tanh": np.tanh, "erf": _erf}
+_RISING: dict[str, Callable[[Any], Any]] = {
+    "atan": np.arctan,
+    "sinh": np.sinh,
+    "tanh": np.tanh,
+    "erf": _erf,
+}
 # By name: the operation on values, and on bounds.
 _OPERATIONS: dict[str, tuple[Callable[..., Any], Callable[..., Interval]]] = {
     "add": (lambda *x: reduce(np.add, x), lambda *x: reduce(intervals.add, x)),

@@ -184,6 +184,7 @@ class _Integration:
                 phases=system.layout.phases,
                 is_noisy=bool(system.layout.common_noises),
                 is_unphysical=bool(checks.negative_variance),
+                late_step=None if self.monitor else solution.recent_step,
             )
 
         try:
