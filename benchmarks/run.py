@@ -7,6 +7,7 @@ import growth
 import kernels
 import others
 import starting
+import stiff
 import sweeps
 
 GROUPS = {
@@ -15,6 +16,7 @@ GROUPS = {
     "libm": kernels.against_libm,
     "brian": others.against_brian,
     "jitcdde": others.against_jitcdde,
+    "stiff": stiff.against_scipy,
     "units": growth.with_units,
     "populations": growth.with_populations,
     "start": starting.starting,
