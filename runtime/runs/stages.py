@@ -5,7 +5,6 @@ Work only names its stage. Another thread does the showing, so a stage needs no 
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
 from dataclasses import dataclass
 
 from popc.runtime.runs.recording import Progress
@@ -21,14 +20,15 @@ class Stage:
         self.fraction = fraction
 
 
-# The outermost first. None while nobody watches.
-_under_way: ContextVar[list[Stage] | None] = ContextVar("stages", default=None)
+# The outermost first, and None while nobody watches. All threads share it, since a run's own
+# threads may have to compile.
+_under_way: list[Stage] | None = None
 
 
 @contextmanager
 def stage(name: str) -> Iterator[Progress]:
     """Names the work in a block or a function, such as "searching for equilibria"."""
-    own, stages = Stage(name), _under_way.get()
+    own, stages = Stage(name), _under_way
     if stages is None:
         yield own.tell
         return
@@ -40,14 +40,15 @@ def stage(name: str) -> Iterator[Progress]:
 
 
 def is_watched() -> bool:
-    return _under_way.get() is not None
+    return _under_way is not None
 
 
 @contextmanager
 def watching(stages: list[Stage]) -> Iterator[None]:
-    """During the block, the list holds the stages that are under way in this thread."""
-    token = _under_way.set(stages)
+    """During the block, the list holds the stages that are under way."""
+    global _under_way
+    _under_way = stages
     try:
         yield
     finally:
-        _under_way.reset(token)
+        _under_way = None
