@@ -19,6 +19,9 @@ from popc.runtime.runs.options import RunOptions
 from popc.runtime.runs.stages import stage
 from popc.tasks.simulation import run_system
 
+# For rates that each take milliseconds. A verdict turns on errors a thousand times larger.
+_RTOL_IF_COSTLY = 1e-5
+
 
 @dataclass
 class _Finished:
@@ -93,8 +96,11 @@ def _run_fields(
     bound, recording = exact.bound, exact.recording
     compiled, values = bound.compiled, bound.values
     # With common noise the mean fields take the same fixed steps, so that they see the same signal.
-    is_noisy = bool(compiled.field_layout(MOMENTS).common_noises)
+    layout = compiled.field_layout(MOMENTS)
+    is_noisy = bool(layout.common_noises)
     method, dt = (recording.method, recording.dt) if is_noisy else (None, None)
+    if rtol is None and layout.has_nested_quadrature and not is_noisy:
+        rtol = _RTOL_IF_COSTLY
     options = replace(
         exact.options, every=recording.every, units=0, rtol=rtol, method=method, dt=dt
     )
