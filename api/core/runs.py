@@ -69,6 +69,7 @@ class Run:
         attributes = self.bound.provenance("run", self.system)
         attributes |= as_attributes({key: used[key] for key in (*CHOICES, *DECIDING)})
         attributes |= {"noisy": int(recording.is_noisy), "sizes": json.dumps(recording.sizes)}
+        attributes |= as_attributes({"late_step": recording.late_step})
         attributes["phases"] = json.dumps([each.name for each in recording.phases])
         attributes["partial"] = int(recording.times[-1] < self.options.time)
         dataset = xarray.Dataset(variables, coordinates, attributes)
@@ -106,6 +107,7 @@ def recording_of(run: "xarray.Dataset") -> Recording:
         sizes=json.loads(attributes.get("sizes", "{}")),
         phases=tuple(map(read_variable, json.loads(attributes.get("phases", "[]")))),
         is_noisy=bool(attributes.get("noisy", True)),
+        late_step=attributes.get("late_step"),
     )
 
 

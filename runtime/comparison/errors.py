@@ -69,7 +69,9 @@ def whole_cycles(window: Window, quantity: Statistic) -> Floats:
     signal = window.signals[quantity]
     clock = Statistic.cumulant(quantity.variable) if quantity.kind is Kind.VARIANCE else quantity
     starts = window.waveform(clock).starts if window.kind(quantity) else np.empty(0)
-    if len(starts) < 2 or np.ptp(starts) < np.ptp(window.times) / 3:
+    # Only where cycles repeat can a small part of the time stand for all of it.
+    least = 1 / 3 if starts.size and window.kind(clock) == "periodic" else 1 / 2
+    if len(starts) < 2 or np.ptp(starts) < least * np.ptp(window.times):
         return signal
     return signal[slice(*np.searchsorted(window.times, starts[[0, -1]]))]
 
@@ -87,7 +89,6 @@ class _Pair:
         self.quantity, self.is_turned = quantity, is_turned
         self.exact, self.field = self.windows = exact, field
         self.kinds = exact.kind(quantity), field.kind(quantity)
-        self.resolution = max(each.resolution(quantity) for each in self.windows)
         self.leftover = _LEFTOVER * float(np.ptp(exact.recording.quantities[quantity]))
         self.is_average = quantity.is_mean and exact.size(quantity.variable) > 1
         if self.is_average:
@@ -142,7 +143,9 @@ class _Pair:
         waves = [each.settled(self.quantity) for each in self.windows]
         gap, scale = abs(values[0] - values[1]), max(values)
         # The amplitude at rest is called 0, and its noise or dying swing may hide a small one.
-        allowance = max(gap - abs(waves[0].amplitude - waves[1].amplitude), 0.0) + self.resolution
+        allowance = self._resolution + sum(
+            wave.amplitude for wave, kind in zip(waves, self.kinds, strict=True) if kind == "rest"
+        )
         allowance += 2 * math.hypot(*(_standard_error(each.amplitudes) for each in waves))
         is_regular = not {"periodic", "bursting"}.isdisjoint(self.kinds)
         allowance += 0.0 if is_regular else SMALL * self.leftover
@@ -152,7 +155,7 @@ class _Pair:
         stands_out = scale > for_finite_size > (LARGE - SMALL) * scale
         if stands_out and self.kinds[0] != "rest" and is_clean(waves[0]):
             if gap - allowance - for_finite_size <= LARGE * scale:
-                why = "finite N might account for it: raise N to see"
+                why = "finite N might account for much of it. Raise N to see"
             for_finite_size = (LARGE - SMALL) * scale
         return self._error(
             "amplitude", values, gap / scale, (allowance + for_finite_size) / scale, why
@@ -188,12 +191,16 @@ class _Pair:
         yield self._error("period", values, gap, allowance, _IRREGULAR)
 
     @property
+    def _resolution(self) -> float:
+        return max(each.resolution(self.quantity) for each in self.windows)
+
+    @property
     def _ranges(self) -> list[float]:
         return [float(each.signals[self.quantity].std()) for each in self.windows]
 
     @property
     def _stands_out(self) -> bool:
-        return max(self._ranges) > 2 * ANY_FLUCTUATION * self.fluctuation + self.resolution
+        return max(self._ranges) > 2 * ANY_FLUCTUATION * self.fluctuation + self._resolution
 
     def _attractor(self) -> Error:
         """A motion that drowns in the fluctuations, or too few cycles, has no clear class."""

@@ -16,7 +16,9 @@ def autocorrelation(signal: Floats) -> Floats:
     products = np.fft.irfft(np.abs(np.fft.rfft(centred, length)) ** 2, length)[lags]
     squares = np.append(0, np.cumsum(centred**2))
     with np.errstate(all="ignore"):
-        return np.asarray(products / np.sqrt(squares[count - lags] * (squares[-1] - squares[lags])))
+        return np.asarray(
+            products / np.sqrt(squares[count - lags]) / np.sqrt(squares[-1] - squares[lags])
+        )
 
 
 def peaks(values: Floats) -> tuple[Floats, Floats]:

@@ -21,12 +21,15 @@ from popc.runtime.runs.recording import Recording
 
 # Relative to a quantity's magnitude: its rounding, and what that and the like may add up to.
 _ROUNDING, _FAINT = 1e-11, 1e-6
-# An adaptive method at rest wavers by its tolerance, and may do so quite regularly.
-_TOLERANCES = 10
+# At a stable focus, an explicit adaptive method keeps up a clean oscillation of its own. That has a
+# range of up to so many tolerances, and takes under so many steps a period.
+_TOLERANCES, _STEPS_A_PERIOD = 3000, 8
+# Relative to a quantity's magnitude. A larger range is motion, however loose the tolerance.
+_LARGEST_ERROR = 1e-3
 # Relative to the mean. Units with a smaller spread are taken for identical.
 _IDENTICAL = 1e-7
 # Squares of larger values overflow.
-_LARGEST = 1e75
+_LARGEST = 1e140
 
 
 class Window:
@@ -139,14 +142,20 @@ class Window:
         spreads = (self.spread(each) for each in quantity.variables)
         return max(self._peak(quantity), 0.0 if quantity.is_plain else math.prod(spreads))
 
+    @property
+    def _wavering(self) -> float:
+        """Relative to a quantity's magnitude: by how much the integrator may waver at rest."""
+        return min(_TOLERANCES * (self.recording.rtol or 0.0), _LARGEST_ERROR)
+
     def resolution(self, quantity: Statistic) -> float:
         """A smaller range may be nothing but rounding and the integrator's error."""
-        tolerance = _TOLERANCES * (self.recording.rtol or 0.0)
-        return max(_ROUNDING, tolerance) * self.magnitude(quantity)
+        period, step = self.waveform(quantity).period, self.recording.late_step
+        is_resolved = period and step and period > _STEPS_A_PERIOD * step
+        return max(_ROUNDING, 0.0 if is_resolved else self._wavering) * self.magnitude(quantity)
 
     def _noise(self, quantity: Statistic) -> Noise:
         variable, resolution = quantity.variable, self.resolution(quantity)
-        faint = max(_FAINT * self.magnitude(quantity), 10 * resolution)
+        faint = max(_FAINT, self._wavering) * self.magnitude(quantity)
         if quantity.order > 1:
             means = (self._peak(Statistic.cumulant(each)) for each in quantity.variables)
             faint = max(faint, math.prod(_IDENTICAL * each for each in means))
@@ -155,8 +164,10 @@ class Window:
         averaged = self._averaged
         if quantity in averaged and (size := self.fluctuation(variable)):
             return Noise(resolution, faint, ANY_FLUCTUATION * size, NORMAL_FLUCTUATION * size)
-        if quantity.is_mean or not averaged or any(self._own_kind(x) != "rest" for x in averaged):
+        if quantity.is_mean or not averaged:
             return Noise(resolution, faint, if_normal=math.inf, fewest_cycles=2)
+        if any(self._own_kind(each) != "rest" for each in averaged):
+            return Noise(resolution, faint, if_normal=math.inf, fewest_cycles=3)
         # What follows from means that only fluctuate need not be distributed normally.
         is_derived = not self.recording.is_noisy or not quantity.is_plain
         is_small = self.signals[quantity].std() < 0.7 * abs(self.signals[quantity].mean())

@@ -104,6 +104,22 @@ def test_identical_units_oscillate_or_rest_with_no_spread(system):
     assert {moving["var(P.x)"]["class"], *(each["class"] for each in resting.values())} == {"rest"}
 
 
+@pytest.mark.parametrize("damping", [1, 0.2, 0.05])
+def test_the_integrators_own_oscillation_at_a_focus_is_rest(damping):
+    model = popc.loads(
+        "param k = 1\nx' = k*(1 - x) - 5*(y - 1)\ny' = k*(1 - y) + 5*(x - 1)\ninit x = 1.1, y = 1"
+    )
+    run = model.with_params(k=damping).reduced.simulate(1000, discard=500, method="dopri5")
+    assert (measures.classify(run, "x"), popc.summary(run)["x"]["period"]) == ("rest", None)
+
+
+@pytest.mark.parametrize("system", ["exact", "reduced"])
+def test_a_forced_swing_below_the_tolerance_is_not_rest(system):
+    model = popc.loads("x' = 1e9 - x + sin(t)\ninit x = 1e9")
+    found = measures.measure(model.system(system).simulate(100, discard=20), MEASURED)
+    assert found["x"] == periodic(2 * np.pi, 0.5**0.5, 1e-3)
+
+
 @pytest.mark.parametrize("size", [0.5, 3, 30])
 @pytest.mark.parametrize("rate", [15, 100])
 @pytest.mark.parametrize("threshold", [None, 0])
