@@ -20,6 +20,7 @@ from popc.compiler.ir.functions import CONDITIONS, Atan2, Comparison, If, Pulse,
 from popc.compiler.ir.queries import atoms_of, degree_in, has_any, outer_expansion
 from popc.compiler.ir.special import (
     VARIABLES,
+    GaussianIntegral,
     Integrand,
     NormalStep,
     WrappedPulse,
@@ -90,8 +91,29 @@ class GaussianAverage:
     def _term(self, polynomial: Expr, rest: Expr, slabs: list[Slab], body: Expr) -> Expr:
         average = self._closed_form(rest, slabs)
         if average is None:
-            average = self._quadrature(rest, slabs, body)
+            average = self._tilted(rest, slabs, body)
         return self._times_polynomial(polynomial, average)
+
+    def _tilted(self, rest: Expr, slabs: list[Slab], body: Expr) -> Expr:
+        """E[eᵘ h] is E[eᵘ] times E[h] with each mean moved by its covariance with u.
+
+        That is used where it leaves the quadrature fewer variables.
+        """
+        whole = self._quadrature(rest, slabs, body)
+        factors = sympy.Mul.make_args(rest)
+        exponentials = (each for each in factors if isinstance(each, sympy.exp))
+        linear = {x for x in exponentials if degree_in(x.args[0], self._coordinates) == 1}
+        if not linear or _dimension(whole) < 2:
+            return whole
+        try:
+            others = self._quadrature(sympy.Mul(*(set(factors) - linear)), slabs, body)
+        except NoAverageError:
+            return whole
+        if not 0 < _dimension(others) < _dimension(whole):
+            return whole
+        u = sympy.Add(*(each.args[0] for each in linear))
+        moved = {mean: mean + self._cov(x, u) for x, mean in self._at_means.items()}
+        return sympy.exp(u.xreplace(self._at_means) + self._cov(u, u) / 2) * others.xreplace(moved)
 
     def _times_polynomial(self, polynomial: Expr, average: Expr) -> Expr:
         shared, own = polynomial.as_independent(*self._coordinates, as_Add=False)
@@ -219,6 +241,10 @@ class GaussianAverage:
         rest = argument - sympy.Add(*map(sympy.Mul, weights, forms))
         offset = sympy.cancel(rest.xreplace(dict.fromkeys(self._coordinates, ZERO)))
         return sympy.Add(*map(sympy.Mul, weights, VARIABLES)) + offset
+
+
+def _dimension(average: Expr) -> int:
+    return max((len(each.orders) for each in average.atoms(GaussianIntegral)), default=0)
 
 
 def _is_factor(form: Expr, term: Expr) -> bool:
