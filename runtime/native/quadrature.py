@@ -37,6 +37,8 @@ COVARIANCE, SLOPES, JOB_SIZE = 27, 36, 45
 _POINTS = 32
 _REACH, _FURTHEST, _PANEL = 9.0, 36.0, 4.5
 _MOST_PANELS = 600
+# The most that an inner variable may move for each unit of an outer one.
+_STEEPEST = 100.0
 
 _NODES = -np.cos(np.pi * np.arange(_POINTS) / (_POINTS - 1))
 _TO_SERIES = np.linalg.inv(np.polynomial.chebyshev.chebvander(_NODES, _POINTS - 1)).copy()
@@ -231,20 +233,28 @@ def _by_panels(
 
 @allocating
 def _decorrelate(job: Floats) -> None:
-    """C = L D Lᵀ, with the largest variance first, so that no entry of L exceeds 1."""
+    """C = L D Lᵀ, with the largest variance first, so that the entries of L stay small.
+
+    A variable that reaches one of its limits is favoured. It needs many panels there, which an
+    inner level would pay for at every node of the outer ones.
+    """
     dimension, covariance = int(job[DIMENSION]), job[COVARIANCE:SLOPES].reshape(3, 3)
     slopes, taken = job[SLOPES:JOB_SIZE].reshape(3, 3), 0
     for level in range(dimension):
-        best = -1
+        best, most = -1, 0.0
         for i in range(dimension):
-            if not taken >> i & 1 and (best < 0 or covariance[i, i] > covariance[best, best]):
-                best = i
+            room = min(job[MEAN + i] - job[LOW + i], job[HIGH + i] - job[MEAN + i])
+            is_cut = room < _REACH * math.sqrt(max(covariance[i, i], 0.0))
+            claim = covariance[i, i] * (_STEEPEST**2 if is_cut else 1.0)
+            if not taken >> i & 1 and (best < 0 or claim > most):
+                best, most = i, claim
         taken |= 1 << best
         variance = job[VARIANCE + level] = max(covariance[best, best], 0.0)
         job[VARIABLE + level] = best
         for i in range(dimension):
             is_later = not taken >> i & 1 and variance > 0
-            slopes[i, level] = min(max(covariance[i, best] / variance, -1), 1) if is_later else 0
+            slope = covariance[i, best] / variance if is_later else 0.0
+            slopes[i, level] = min(max(slope, -_STEEPEST), _STEEPEST)
         for i in range(dimension):
             for j in range(dimension):
                 covariance[i, j] -= slopes[i, level] * slopes[j, level] * variance
