@@ -18,6 +18,7 @@ from popc.runtime.abi import SystemKind
 from popc.runtime.arrays import Floats
 from popc.runtime.equilibria.search import find_equilibria
 from popc.runtime.errors import ArgumentError, ComputationError, check_choice, is_real, warn
+from popc.runtime.field.runs.runge_kutta import DORMAND_PRINCE
 from popc.runtime.field.runs.simulate import solve_freely
 from popc.runtime.field.system import FieldSystem
 from popc.runtime.runs.recording import round_down
@@ -39,7 +40,7 @@ def exported(bound: BoundModel, system: SystemKind, to: str, time: float) -> str
         start, dt = _pilot(field, bound, float(time))
         places = {name: x.place for name, x in compiled.derivation.network.observables.items()}
         numbers = Numbers(title, parameters, [start], delays, float(time), dt)
-        return export_xpp(equations, places, numbers)
+        return _warning_of(*export_xpp(equations, places, numbers))
     found = find_equilibria(field, values)
     if not found.physical:
         raise no_equilibrium(found, "to start DDE-BifTool from")
@@ -48,6 +49,10 @@ def exported(bound: BoundModel, system: SystemKind, to: str, time: float) -> str
     text, warnings = export_ddebiftool(equations, field_values(equations)[1], numbers)
     if field.layout.common_noises:
         warnings.append("this export leaves the common noise out")
+    return _warning_of(text, warnings)
+
+
+def _warning_of(text: str, warnings: list[str]) -> str:
     for warning in warnings:
         warn(warning)
     return text
@@ -59,14 +64,17 @@ def _by_name(field: FieldSystem, state: Floats) -> dict[str, float]:
 
 def _pilot(field: FieldSystem, bound: BoundModel, time: float) -> tuple[dict[str, float], float]:
     """The initial state, and a fixed step as fine as the finest that an adaptive run keeps up."""
+    # An implicit method's long steps would be unstable in XPPAUT's explicit one.
     solution = None
     try:
-        for solution in solve_freely(field, bound.values, None, time, 1e-8):
+        for solution in solve_freely(field, bound.values, None, time, 1e-8, DORMAND_PRINCE):
             if solution.steps > _MOST_PILOT_STEPS:
                 break
     except ComputationError:
         with suppress(ComputationError):
-            *_, solution = solve_freely(field, bound.values, None, 1e-6 * time, 1e-8)
+            *_, solution = solve_freely(
+                field, bound.values, None, 1e-6 * time, 1e-8, DORMAND_PRINCE
+            )
         if solution is None:
             raise
     assert solution is not None

@@ -10,7 +10,7 @@ from popc.compiler.codegen.python import Inputs, ScalarCode, VectorCode
 from popc.compiler.ir.atoms import Expr
 
 KERNEL_IMPORTS = """\
-from math import atan, atan2, cos, cosh, erf, exp, inf, log, sin, sinh, sqrt, tan, tanh
+from math import atan, atan2, cos, cosh, erf, erfc, exp, inf, log, sin, sinh, sqrt, tan, tanh
 
 from popc.runtime.native import elementary
 from popc.runtime.native.intrinsics import accumulate

@@ -27,6 +27,19 @@ class Entry(Unevaluated):
     """(table, index)"""
 
 
+class Erfc(Unevaluated):
+    """1 − erf u, with its digits where erf u rounds to 1."""
+
+
+def _with_erfc(total: Expr) -> Expr:
+    constant, terms = total.as_coeff_add()
+    for term in terms:
+        weight, function = term.as_coeff_Mul()
+        if isinstance(function, sympy.erf) and abs(weight) == abs(constant):
+            return total - constant - term + constant * Erfc(-weight / constant * function.args[0])
+    return total
+
+
 class ScalarCode(Notation):
     """Source for numba, on floats."""
 
@@ -100,6 +113,10 @@ class ScalarCode(Notation):
         """`target = value` lines, after lines for the subexpressions that they share."""
         temporaries = sympy.numbered_symbols("(shared)", real=True)
         computable = [with_series(value) for _, value in targets]
+        computable = [
+            x.replace(lambda node: node.is_Add, _with_erfc) if x.has(sympy.erf) else x
+            for x in computable
+        ]
         common, values = sympy.cse(computable, temporaries, order="none")
         lines = []
         for index, (symbol, value) in enumerate(common):

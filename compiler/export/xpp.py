@@ -5,6 +5,9 @@ binds comparisons as tightly as powers. So every doubtful operand is in brackets
 """
 
 import math
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import sympy
 
@@ -26,6 +29,12 @@ _RESERVED = (
 # In characters: a part that gets a name of its own, and what XPPAUT reads of a line.
 _LONG, _LONGEST_LINE = 240, 1000
 _MOST_ROWS = 20_000
+# What XPPAUT 6.11 holds. Past some of these it stops with an error, and past others it crashes.
+_MOST_CONSTANTS, _MOST_FUNCTIONS, _MOST_QUANTITIES, _MOST_LINES = 294, 50, 1947, 4990
+_LONGEST_HISTORY = 78
+# In words of its compiled code: a formula, and a function's.
+_LARGEST_FORMULA, _LARGEST_FUNCTION = 1000, 250
+_TOKEN = re.compile(r"(?P<number>\d[\d.]*(e[-+]?\d+)?)|\w+|[^(),]")
 _QUADRATIC_ROOT = "qroot(a,k,c)=if(k>0)then(2*c/(sqrt(k*k+4*a*c)+k))else((sqrt(k*k+4*a*c)-k)/(2*a))"
 
 
@@ -36,6 +45,7 @@ class _XppCode(common.ForeignCode):
         super().__init__(system, {common.NODE: f"((i'-{common.NODES})*{common.SPACING})", **names})
         self._fresh, self._held = fresh, {each.symbol for each in system.algebraic}
         self.lines: list[str] = []
+        self.functions: list[str] = []
         self.may_name_parts = True
 
     def write(self, node: Expr) -> Written:
@@ -44,7 +54,7 @@ class _XppCode(common.ForeignCode):
             if node not in self.names:
                 stand_ins = [x if x.is_number else sympy.Dummy(real=True) for x in node.args]
                 for part, value in zip(stand_ins, node.args, strict=True):
-                    self.names[part] = self._named(self(value), value)
+                    self.names[part] = self.named(value)
                 self.names[node] = self._named(self.function(node.func(*stand_ins))[0], node)
             return self.names[node], ATOM
         is_long_sum = node.is_Add and len(node.args) > 4 and len(str(node)) > 2 * _LONG
@@ -66,11 +76,20 @@ class _XppCode(common.ForeignCode):
         return name
 
     def add(self, left: str, right: str) -> None:
-        if len(left + right) > _LONGEST_LINE:
-            raise common.UnwritableError(
-                "a term is longer than its lines", "Simplify the equation."
-            )
-        self.lines.append(left + right)
+        self.lines.append(_statement(left, right, _LARGEST_FORMULA))
+
+    def define(self, head: str, value: Expr) -> None:
+        self.functions.append(_statement(f"{head}=", self(value), _LARGEST_FUNCTION))
+
+    def named(self, value: Expr) -> str:
+        return self._named(self(value), value)
+
+    def history(self, value: Expr) -> str:
+        if len(text := self(value)) <= _LONGEST_HISTORY:
+            return text
+        call = f"{self._fresh.new('past')}(t)"
+        self.define(call, value)
+        return call
 
     def helper_name(self, stem: str) -> str:
         return self._fresh.new(stem)
@@ -89,7 +108,17 @@ class _XppCode(common.ForeignCode):
         return f"sum(0,{2 * common.NODES})of({self(term)})"
 
 
-def export_xpp(system: DelaySystem, observed_at: dict[str, Place], numbers: common.Numbers) -> str:
+def _statement(left: str, right: str, most_words: int) -> str:
+    words = sum(3 if token["number"] else 1 for token in _TOKEN.finditer(right))
+    if len(left + right) > _LONGEST_LINE or words > most_words:
+        raise common.UnwritableError("a term is longer than its lines", "Simplify the equation.")
+    return left + right
+
+
+def export_xpp(
+    system: DelaySystem, observed_at: dict[str, Place], numbers: common.Numbers
+) -> tuple[str, list[str]]:
+    """The file, and warnings."""
     fresh, (start,) = common.Names(10, _RESERVED.split()), numbers.states
     names = {parameter(name): fresh.new(name) for name in system.parameters}
     names |= {each.symbol: fresh.new(each.label.text) for each in system.variables}
@@ -109,17 +138,18 @@ def export_xpp(system: DelaySystem, observed_at: dict[str, Place], numbers: comm
     code = _XppCode(system, names | noises, fresh)
     shown = {each.symbol: fresh.new(f"o{each.label.text}") for each in system.solved}
 
-    def add(left: str, value: Expr, place: Place) -> None:
-        try:
-            code.add(left, code(common.with_named_forms(system, value)))
-        except common.UnwritableError as failure:
-            raise failure.at(place, "XPPAUT") from None
+    def add(left: str, value: Expr, place: Place, write: Callable[[Expr], str] = code) -> None:
+        with _located(place):
+            code.add(left, write(common.with_named_forms(system, value)))
 
     for symbol, value in system.closed_forms.items():
         add(f"{names[symbol]}=", value, next(x.place for x in system.solved if x.symbol == symbol))
     for each, rate in zip(system.unknowns, rates, strict=True):
-        left = "0=" if each in system.algebraic else f"{names[each.symbol]}'="
-        add(left, rate.xreplace(senses), each.place)
+        if each in system.algebraic:
+            # An algebraic equation has as little room as a function.
+            add("0=", rate.xreplace(senses), each.place, code.named)
+        else:
+            add(f"{names[each.symbol]}'=", rate.xreplace(senses), each.place)
     code.lines += [f"solve {names[each.symbol]}={start[each.name]!r}" for each in system.algebraic]
     code.lines += [f"aux {name}={names[symbol]}" for symbol, name in shown.items()]
     for name, value in system.observables.items():
@@ -127,12 +157,13 @@ def export_xpp(system: DelaySystem, observed_at: dict[str, Place], numbers: comm
     code.lines.append("# x(0) is the history, and init the value at t = 0.")
     code.may_name_parts = False
     for each in system.differential:
-        add(f"{names[each.symbol]}(0)=", _history(each, start[each.name]), each.place)
+        add(f"{names[each.symbol]}(0)=", _history(each, start[each.name]), each.place, code.history)
         code.lines.append(f"init {names[each.symbol]}={start[each.name]!r}")
-    statements, code.lines = code.lines, [f"# {common.ABOUT_HELPERS}"] if code.helpers else []
-    for value, name in code.helpers.items():
-        add(f"{name}(a,b)=", value, system.unknowns[0].place)
-    code.lines += statements
+    pasts, code.functions = code.functions, [f"# {common.ABOUT_HELPERS}"] if code.helpers else []
+    with _located(system.unknowns[0].place):
+        for value, name in code.helpers.items():
+            code.define(f"{name}(a,b)", value)
+    declared, warnings = _parameters(system, numbers, names, _MOST_CONSTANTS - len(noises))
     legend = [(names[x.symbol], x.name) for x in system.differential]
     legend += [
         *((shown[x], x.label) for x in shown),
@@ -142,23 +173,65 @@ def export_xpp(system: DelaySystem, observed_at: dict[str, Place], numbers: comm
         f"# {common.comment_text(numbers.title)}",
         "# The columns of the output are t, and then:",
         *(f"#   {name} = {common.comment_text(meaning)}" for name, meaning in legend),
-        *(
-            line
-            for name, value in numbers.parameters.items()
-            for own in [names[parameter(name)]]
-            for line in (
-                f"# {common.comment_text(name)} in popc" if own != name else "",
-                f"par {own}={value!r}",
-            )
-            if line
-        ),
+        *declared,
         *(f"wiener {name}" for name in noises.values()),
         *([_QUADRATIC_ROOT] if any("qroot(" in line for line in code.lines) else []),
+        *code.functions,
+        *pasts,
         *code.lines,
         *_options(numbers, bool(noises), bool(system.algebraic)),
         "done",
     ]
-    return "\n".join(lines) + "\n"
+    with _located(system.unknowns[0].place):
+        _refuse_oversized(lines)
+    return "\n".join(lines) + "\n", warnings
+
+
+@contextmanager
+def _located(place: Place) -> Iterator[None]:
+    try:
+        yield
+    except common.UnwritableError as failure:
+        raise failure.at(place, "XPPAUT") from None
+
+
+def _parameters(
+    system: DelaySystem, numbers: common.Numbers, names: dict[Expr, str], room: int
+) -> tuple[list[str], list[str]]:
+    """Their lines, and a warning if some have to be named expressions, for want of room.
+
+    A history is computed before any named expression, so its parameters have the first claim.
+    """
+    starts = sympy.Tuple(*(each.start for each in system.differential if each.start.has(TIME)))
+    early = starts.free_symbols
+    fixed = sorted(numbers.parameters, key=lambda name: parameter(name) not in early)[room:]
+    lines = []
+    for name, value in numbers.parameters.items():
+        own = names[parameter(name)]
+        lines += [f"# {common.comment_text(name)} in popc"] if own != name else []
+        lines.append(f"{'' if name in fixed else 'par '}{own}={value!r}")
+    if not fixed:
+        return lines, []
+    return lines, [
+        f"XPPAUT holds {room} parameters, so the other {len(fixed)}, from {fixed[0]} on, are fixed "
+        "quantities there. To vary one, declare it earlier in the model."
+    ]
+
+
+def _refuse_oversized(lines: list[str]) -> None:
+    def count(pattern: str) -> int:
+        return sum(bool(re.match(pattern, line)) for line in lines)
+
+    for what, found, most in (
+        ("variables and named expressions", count(r"(aux )?\w+'?="), _MOST_QUANTITIES),
+        ("functions", count(r"\w+\([a-z,]+\)="), _MOST_FUNCTIONS),
+        ("lines", len(lines), _MOST_LINES),
+    ):
+        if found > most:
+            raise common.UnwritableError(
+                f"the file would have {found} {what}, and it holds {most}",
+                "Export a smaller system, such as a closure of lower order.",
+            )
 
 
 def _history(variable: FieldVariable, value: float) -> Expr:

@@ -47,7 +47,7 @@ FUNCTIONS = {
     "ceil": ("ceil({0})", ATOM),
     "mod": ("mod({0}, {1})", ATOM),
     "asin": ("2*atan({0!r}/(1 + sqrt(1 - {0!r}^2)))", PRODUCT),
-    "acos": ("pi/2 - 2*atan({0!r}/(1 + sqrt(1 - {0!r}^2)))", SUM),
+    "acos": ("2*atan2(sqrt(1 - {0!r}), sqrt(1 + {0!r}))", PRODUCT),
     "atan2": ("atan2({0}, {1})", ATOM),
 }
 LACKING = (

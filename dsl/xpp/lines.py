@@ -37,7 +37,7 @@ _FORMS = {
 
 @dataclass(frozen=True)
 class Line:
-    # One of the values of _KEYWORDS or _FORMS, or "comment", which may be blank, or "ignored".
+    # One of the values of _KEYWORDS or _FORMS, "options", "ignored", or a "comment", maybe blank.
     kind: str
     place: Place
     # Names with the text of their values.
@@ -82,7 +82,7 @@ def _line(code: str, place: Place) -> Line:
         if re.match(pattern, code, re.I):
             raise _refusal(place, what)
     if code.startswith("@"):
-        return Line("comment", place, comment=f"# {code}")
+        return Line("options", place, (("@", code),), comment=f"# {code}")
     for pattern, kind in _FORMS.items():
         if found := re.fullmatch(pattern, code, re.I):
             return Line(kind, place, ((found[1], found[2].strip()),))

@@ -8,6 +8,7 @@ from popc.dsl import vocabulary
 from popc.dsl.diagnostics import Diagnostic, Findings, Place, Source, error
 from popc.dsl.xpp.formulas import FUNCTIONS, Written, translated
 from popc.dsl.xpp.lines import NUMBER, Line, read_lines
+from popc.dsl.xpp.options import read_options
 
 _DECLARING = ("param", "const", "noise", "equation", "derived", "let")
 # A user's name must not hide a function that the translation writes.
@@ -58,6 +59,10 @@ class _Translator:
             name: self._fresh(name) for name in ("N", "g_c", "I_c", "Cell", "A") if as_unit
         }
         self._observed: list[str] = []
+        self._options = read_options(lines)
+        for place, cause in self._options.warnings:
+            self._warn(place, cause)
+        self._first_time = self._fresh("t0") if self._options.start else None
 
     def _fresh(self, name: str) -> str:
         while name in self._taken:
@@ -73,6 +78,7 @@ class _Translator:
             raise error(self._start, "the file has no differential equation")
         top: list[tuple[str, Place]] = []
         cell = [] if self._as_unit else top
+        shift = f"const {self._first_time} = {self._options.start}  # XPPAUT's t at the start"
         waiting: list[tuple[str, Place]] = []
         for line in self._lines:
             with self._findings.gathering():
@@ -88,6 +94,7 @@ class _Translator:
         with self._findings.gathering():
             cell += [("", self._start), *self._inits()]
         self._findings.raise_any()
+        top += [(shift, self._start)] if self._first_time else []
         rows = [
             *(self._as_population(top, cell) if self._as_unit else top),
             ("", self._start),
@@ -101,21 +108,23 @@ class _Translator:
         )
 
     def _formula(self, text: str, place: Place, local: dict[str, str] | None = None) -> Written:
-        known = self._names | (local or {})
+        time = {"t": f"(t + {self._first_time})"} if self._first_time else {}
+        known = time | self._names | (local or {})
         return translated(
             text, place, lambda x: known.get(x.lower()), lambda x: self._warn(place, x)
         )
 
     def _statement(self, line: Line) -> str:
-        if line.kind in ("comment", "init", "history"):
+        if line.kind in ("comment", "options", "init", "history"):
             return ""
         name, value = line.items[0]
         if line.kind == "ignored":
             self._warn(line.place, f"{name} has no counterpart, and is kept as a comment")
             return ""
         if line.kind in ("param", "const", "noise"):
+            sense = " stratonovich" if self._options.is_stratonovich else ""
             pairs = (
-                (self._names[x.lower()], "" if line.kind == "noise" else f" = {y}")
+                (self._names[x.lower()], sense if line.kind == "noise" else f" = {y}")
                 for x, y in line.items
             )
             return f"{line.kind} {', '.join(map(''.join, pairs))}"

@@ -1,5 +1,6 @@
 """Exports and imports, against the tools themselves."""
 
+import math
 import re
 import shutil
 import subprocess
@@ -9,7 +10,7 @@ import numpy as np
 import pytest
 
 import popc
-from support import field_of
+from support import field_of, rates_at
 
 
 def needs(program):
@@ -262,3 +263,55 @@ def test_octave_has_the_limits_too(cli):
     done = subprocess.run(["octave", "--no-gui", "--eval", script], capture_output=True, text=True)
     rates = np.array(done.stdout.split("\n")[-1].split(), dtype=float)
     assert rates == pytest.approx([10, 1 - 1e-10, 1], rel=1e-13), done.stderr
+
+
+@needs("xppaut")
+@pytest.mark.parametrize(("flag", "name"), [("", "{}"), ("--as-unit", "mean(A.{})")])
+def test_an_import_starts_at_xppauts_t0(cli, flag, name):
+    text = "par t0=2\nx'=t\ny'=0\ny(0)=t\nz'=delay(y,t0)\n@ T0=5,total=1,delay=3,dt=0.001\n"
+    Path("a.ode").write_text(text)
+    assert "XPPAUT's t = 5" in cli(f"import a.ode -o a.pop {flag}").err
+    run = popc.load("a.pop").moments.simulate(1)
+    found = [float(run[name.format(each)][-1]) for each in "xyz"]
+    assert found == pytest.approx([5.5, 0, 3.5])
+    assert found == pytest.approx(xppaut("a.ode")[-1, 1:], abs=1e-3)
+
+
+@needs("xppaut")
+@pytest.mark.parametrize(("method", "mean"), [("", 8 / 7), (",meth=euler", 1)])
+def test_wiener_has_the_sense_that_xppauts_method_gives_it(cli, method, mean):
+    Path("a.ode").write_text(f"wiener w\nx'=1-x+.5*x*w\n@ total=3000,dt=.01,nout=100{method}\n")
+    assert xppaut("a.ode")[:, 1].mean() == pytest.approx(mean, abs=0.05)
+    (found,) = popc.loads(popc.import_xpp("a.ode", as_unit=True)).moments.stability().equilibria
+    assert found.state["mean(A.x)"] == pytest.approx(mean)
+
+
+def test_options_that_change_the_result_are_pointed_out(cli):
+    Path("a.ode").write_text("x'=1\n@ dt=-.1, fold=x, xp=x, ntst=50, range=0\n@ t0 = 5\n")
+    said = cli("import a.ode").err
+    assert said.count("warning") == 3
+    assert "backwards" in said and "onto a circle" in said and "skips it too" in said
+
+
+def test_imported_functions_keep_their_digits(cli):
+    formulas = {"atan2(1e-9,1)*1e9": 1, "erfc(7)*1e22": math.erfc(7) * 1e22, "acos(-1)": math.pi}
+    Path("a.ode").write_text("\n".join(f"x{k}'={each}" for k, each in enumerate(formulas)))
+    rates = rates_at(popc.loads(popc.import_xpp("a.ode")), {"x0": 0, "x1": 0, "x2": 0})
+    assert list(rates.values()) == pytest.approx(list(formulas.values()), rel=1e-13)
+
+
+@needs("xppaut")
+def test_xppaut_takes_many_parameters_a_long_history_and_a_long_constraint(cli):
+    lines = [f"param p{k} = {k}" for k in range(1, 321)]
+    lines += ["x' = " + " + ".join(f"p{k}" for k in range(1, 320)), "y' = 0", "z' = y(t - 2)"]
+    lines += ["init y = p320 + " + " + ".join(f"sin({k}*pi*t)*{k}/1000" for k in range(2, 14, 2))]
+    lines += ["w' = z - w - " + " - ".join(f"{k + 1}*w^{2 * k + 1}" for k in range(1, 27))]
+    Path("m.pop").write_text("\n".join([*lines, "adiabatic w"]).replace("z - w", "z/1000 - w"))
+    assert "the other 26, from p294 on" in cli("export m.pop --to xpp --time 1 -o m.ode").err
+    assert xppaut("m.ode")[-1, 1:4] == pytest.approx([319 * 160, 320, 320], rel=1e-4)
+
+
+def test_a_system_too_large_for_xppaut_is_refused(monkeypatch):
+    monkeypatch.setattr("popc.compiler.export.xpp._MOST_QUANTITIES", 2)
+    with pytest.raises(popc.ModelError, match="3 variables and named expressions, and it holds 2"):
+        popc.loads("x' = -x\ny' = x\nobserve z = x*y").moments.export("xpp")
