@@ -20,6 +20,7 @@ from popc.runtime.equilibria.search import find_equilibria
 from popc.runtime.errors import ArgumentError, ComputationError, check_choice, is_real, warn
 from popc.runtime.field.runs.runge_kutta import DORMAND_PRINCE
 from popc.runtime.field.runs.simulate import solve_freely
+from popc.runtime.field.steady.units import prepared
 from popc.runtime.field.system import FieldSystem
 from popc.runtime.runs.recording import round_down
 from popc.tasks.stability import no_equilibrium
@@ -41,10 +42,11 @@ def exported(bound: BoundModel, system: SystemKind, to: str, time: float) -> str
         places = {name: x.place for name, x in compiled.derivation.network.observables.items()}
         numbers = Numbers(title, parameters, [start], delays, float(time), dt)
         return _warning_of(*export_xpp(equations, places, numbers))
-    found = find_equilibria(field, values)
+    scaled = prepared(field, values[None], fixes_totals=False)
+    found = find_equilibria(scaled, values, is_thorough=True)
     if not found.physical:
         raise no_equilibrium(found, "to start DDE-BifTool from")
-    states = [_by_name(field, each.state) for each in found.physical]
+    states = [_by_name(field, each.state * scaled.units) for each in found.physical]
     numbers = Numbers(title, parameters, states, delays)
     text, warnings = export_ddebiftool(equations, field_values(equations)[1], numbers)
     if field.layout.common_noises:
