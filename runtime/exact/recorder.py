@@ -68,8 +68,17 @@ class Recorder:
         flags[0] &= self._last is None or self._last[0] < first
         return flags
 
-    def add(self, steps: Integers, records: Floats, averages: Floats) -> None:
-        """`averages` are those at the start of the chunk."""
+    def wanted_pieces(self, positions: Floats) -> Flags:
+        """Which of these rising positions, in steps, are next to a sample between two steps."""
+        low, high = np.searchsorted(self._positions, positions[[0, -1]])
+        samples = self._positions[low:high]
+        following = np.searchsorted(positions, samples[samples % 1 > 0], side="right")
+        flags = np.zeros(len(positions), dtype=np.bool_)
+        flags[following - 1] = flags[following] = True
+        return flags & (positions % 1 > 0)
+
+    def add(self, steps: Floats, records: Floats, averages: Floats) -> None:
+        """`steps` are where the records were taken. `averages` are those at the chunk's start."""
         if not len(records):
             return
         turns = averages[self._plain_means]
@@ -86,12 +95,13 @@ class Recorder:
         self._last = int(steps[-1]), records[-1].copy()
         end = int(np.searchsorted(self._positions, steps[-1], side="right"))
         positions = self._positions[self._taken : end]
-        rows = np.searchsorted(steps, np.floor(positions))
+        rows = np.searchsorted(steps, positions, side="right") - 1
         samples = records[rows]
-        between = np.flatnonzero(positions % 1)
+        between = np.flatnonzero(positions > steps[rows])
+        before, after = rows[between], rows[between] + 1
+        shares = (positions[between] - steps[before]) / (steps[after] - steps[before])
         with np.errstate(all="ignore"):
-            rise = records[rows[between] + 1] - samples[between]
-            samples[between] += (positions[between] % 1)[:, None] * rise
+            samples[between] += shares[:, None] * (records[after] - records[before])
         self._samples[self._taken : end] = samples
         self._taken = end
 

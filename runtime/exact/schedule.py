@@ -45,7 +45,7 @@ class Schedule:
         steps, progress = np.arange(first, end + 1), np.ones(len(times))
         flags = self._recorder.wanted(first, end)
         if len(times) == len(grid):
-            keys = counts = steps
+            keys, counts, positions = steps, steps, steps.astype(np.float64)
         else:
             starts = np.searchsorted(times, grid)
             own = np.repeat(np.arange(len(grid)), np.diff(starts, append=len(times)))
@@ -55,6 +55,8 @@ class Schedule:
             inner = np.flatnonzero(numbers[1:])
             reached = (times[inner + 1] - grid[own[inner]]) / spans[own[inner]]
             progress[inner] = np.clip(reached, _JUST_BEGUN, _ALL_BUT_DONE)
+            positions = steps + np.append(0.0, progress[:-1] % 1)
+            flags |= self._recorder.wanted_pieces(positions)
             is_whole = (numbers[:-1] == 0) & (numbers[1:] == 0)
             spans = np.where(is_whole, spans[own[:-1]], np.diff(times))
         checks = self._checks(times, counts[:-1] - self._origin, self._stride(first - self._origin))
@@ -65,7 +67,18 @@ class Schedule:
         records = np.empty((int(flags.sum()), self._recorder.columns))
         watched = self._recorder.watched
         return Chunk(
-            steps, keys, progress, times, spans, shares, common, checks, flags, watched, records
+            steps,
+            keys,
+            progress,
+            positions,
+            times,
+            spans,
+            shares,
+            common,
+            checks,
+            flags,
+            watched,
+            records,
         )
 
     def for_all_steps(self, sums: Floats, count: int) -> Floats:

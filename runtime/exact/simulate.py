@@ -134,7 +134,7 @@ class _Run:
         if average >= 0:
             name = self._ensemble.layout.averages[average]
             raise fixed_step.DivergenceError(name, chunk.times[index], fixed_step.SMALLER_STEP)
-        self._recorder.add(chunk.steps[chunk.is_recorded], chunk.records, averages)
+        self._recorder.add(chunk.positions[chunk.is_recorded], chunk.records, averages)
 
     def _review(self, step: int) -> None:
         count = step - self._origin

@@ -77,7 +77,7 @@ class StepChecks(NamedTuple):
 class Chunk(NamedTuple):
     """Consecutive steps, or pieces of them where they are cut.
 
-    The first four arrays and `is_recorded` have one more entry, for the last one's end.
+    The first five arrays and `is_recorded` have one more entry, for the last one's end.
     """
 
     # The step that each belongs to, and the number by which its noise is drawn.
@@ -85,6 +85,8 @@ class Chunk(NamedTuple):
     noise_keys: Integers
     # How far through its step the delayed values are read at its end: 1 only at the step's end.
     progress: Floats
+    # Where it starts, in steps and in time.
+    positions: Floats
     times: Floats
     spans: Floats
     # The weight of a step's start in the trapezoid rule: ½, or where a delayed value jumps in it.

@@ -90,8 +90,8 @@ def _overlapping(intervals: Floats, start: float, end: float) -> Floats:
 def _graded(cells: Floats) -> Floats:
     """In steps: cuts that resolve some cells, and lie further apart the further they are from one.
 
-    Each cell is covered by blocks about as long as itself, whose length is a power of 2. Those and
-    their neighbours are covered by blocks twice as long, and so on. Every block is cut evenly.
+    Each cell is covered by blocks about as long as itself, whose length is a power of 2. The blocks
+    twice as long that hold those are added with their neighbours, and so on. Each is cut evenly.
     """
     if not cells.size:
         return np.empty(0)
@@ -100,6 +100,8 @@ def _graded(cells: Floats) -> Floats:
     for level in range(levels.min(), round(math.log2(_PIECES))):
         length, own = 2.0**level, cells[levels == level]
         covering = np.floor(np.append(own, own.mean(axis=1)) / length)
-        blocks = np.unique(np.concatenate([(blocks - 1) // 2, (blocks + 1) // 2, covering]))
+        blocks = np.unique(
+            np.concatenate([blocks // 2 - 1, blocks // 2, blocks // 2 + 1, covering])
+        )
         cuts.append(length * np.add.outer(blocks, np.arange(_PIECES + 1) / _PIECES).ravel())
     return np.concatenate(cuts)

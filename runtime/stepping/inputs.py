@@ -22,7 +22,7 @@ _SAME_JUMP, _TOO_CLOSE = 4e-15, 1e-10
 # Of a shape's whole range: the most that it moves in a cell, and the least in one that is kept.
 _MOST_MOVE, _LEAST_MOVE = 1 / 4, 1 / 32
 _FIRST_CELLS = 64
-_MOST_CELLS, _MOST_JUMPS = 2**21, 2**24
+_MOST_CELLS, _MOST_JUMPS = 2**21, 2**23
 # Cells times functions, in one call of a generated function.
 _WORK_AT_ONCE = 2**18
 # While cells are this few, it is the calls that cost, and each cell is cut into more pieces.
@@ -80,6 +80,11 @@ class _Functions:
     def at(self, times: Floats) -> Floats:
         return stacked(self._function(VALUES, times, self._parameters), times.shape)
 
+    def levels(self, times: Floats) -> Floats:
+        """For functions with whole values. Where one is undefined, it has a level of its own."""
+        values = self.at(times)
+        return np.where(np.isnan(values), 0.5, values)
+
     def over(self, cells: Floats) -> Interval:
         bounds = self._function(BOUNDS, Interval(*cells.T), self._parameters)
         return Interval(*(stacked(side, (len(cells),)) for side in zip(*bounds, strict=True)))
@@ -92,31 +97,47 @@ def _cut(cells: Floats, pieces: int) -> Floats:
 
 
 def _find_jumps(switches: _Functions, grid: Floats, shortest: float) -> Floats:
-    """To the last digit. A cell is kept if a switch differs at its ends, or may change within."""
+    """A cell at whose ends a switch differs is split at a jump. One where it may, is cut up."""
     cells, found, trusts_bounds = np.column_stack([grid[:-1], grid[1:]]), [np.empty(0)], True
     while switches.count and len(cells):
-        kept, doubtful = [], []
+        beside, doubtful = [], []
         for batch in switches.batches(cells):
-            before, after = (np.nan_to_num(switches.at(side), nan=0.5) for side in batch.T)
-            differs, lengths = (before != after).any(axis=0), np.diff(batch)[:, 0]
-            is_final = lengths <= np.spacing(np.maximum(np.abs(batch).max(axis=1), shortest))
-            found.append(batch[differs & is_final, 1])
-            kept.append(batch[differs & ~is_final])
-            others = batch[~differs & (lengths > shortest) & trusts_bounds]
+            differs = (switches.levels(batch[:, 0]) != switches.levels(batch[:, 1])).any(axis=0)
+            starts, ends = batch[differs].T
+            before, after = _bisected(switches, starts, ends, shortest)
+            found.append(after)
+            # Right beside a jump, rounding leaves the bounds undecided.
+            early, late = np.maximum(before - shortest, starts), np.minimum(after + shortest, ends)
+            parts = np.hstack([(starts, early), (early, before), (after, late), (late, ends)]).T
+            beside.append(parts[parts[:, 0] < parts[:, 1]])
+            others = batch[~differs & (np.diff(batch)[:, 0] > 100 * shortest) & trusts_bounds]
             bounds = switches.over(others)
             doubtful.append(others[(bounds.low < bounds.high).any(axis=0)])
-        if sum(map(len, kept)) > _MOST_JUMPS:
+        if sum(map(len, found)) > _MOST_JUMPS:
             raise ArgumentError(
                 f"an input jumps more than {_MOST_JUMPS} times between t = {grid[0]:g} and "
                 f"{grid[-1]:g}. Shorten the run, or replace the input by its average."
             )
-        if sum(map(len, doubtful)) > _MOST_CELLS:
-            _warn_unchecked(np.concatenate(doubtful))
-            doubtful, trusts_bounds = [], False
-        cells = np.concatenate(kept + doubtful)
+        cells = np.concatenate(doubtful)
+        if len(cells) > _MOST_CELLS:
+            _warn_unchecked(cells)
+            cells, trusts_bounds = cells[:0], False
+        cells = np.concatenate([*beside, cells])
         cells = _cut(cells, _PIECES_OF_FEW if len(cells) < _FEW_CELLS else 2)
     jumps = np.sort(np.concatenate(found))
     return jumps[np.diff(jumps, prepend=-np.inf) > _SAME_JUMP * np.maximum(np.abs(jumps), shortest)]
+
+
+def _bisected(
+    switches: _Functions, before: Floats, after: Floats, shortest: float
+) -> tuple[Floats, Floats]:
+    """Two times that are neighbours in floating point, with a jump between them."""
+    first = switches.levels(before)
+    while (after - before > np.spacing(np.maximum(np.abs(after), shortest))).any():
+        middle = (before + after) / 2
+        is_early = (switches.levels(middle) == first).all(axis=0)
+        before, after = np.where(is_early, middle, before), np.where(is_early, after, middle)
+    return before, after
 
 
 @np.errstate(all="ignore")

@@ -238,3 +238,10 @@ def test_a_run_with_cut_steps_resumes_bit_for_bit():
     system = popc.loads(f"{unit}\npopulation P[10] = U").exact
     longer = popc.resume(system.simulate(7.8, dt=0.01, every=0.1, seed=2), 30)
     assert longer.equals(system.simulate(30, dt=0.01, every=0.1, seed=2))
+
+
+def test_a_sample_within_a_cut_step_is_taken_from_its_pieces():
+    options = {"dt": 1.0, "every": 0.1237}
+    run = simulate(DOSING, "exact", options, 9.13, every=1.5, dur=0.2, k=0)
+    doses, since = np.divmod(run["t"].values, 1.5)
+    assert run["C"].values == pytest.approx(2 * doses + 10 * np.minimum(since, 0.2), abs=1e-11)

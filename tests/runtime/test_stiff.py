@@ -202,3 +202,29 @@ def test_a_response_faster_than_the_rounding_of_the_time():
 def test_implicit_steps_do_not_pass_a_blow_up():
     with pytest.raises(popc.ComputationError, match=r"^x .* at t = 1,.*blows up"):
         popc.loads("x' = x^2\ny' = 1e9*(1 - y)\ninit x = 1").moments.simulate(2, method="radau")
+
+
+def test_a_fast_variable_far_below_its_peak_still_drives_the_slow_one():
+    """To leading order x jumps from 1 to −2, and creeps by ln|x| − x²/2 = t/μ + const."""
+    model = popc.loads("x' = y\ny' = 1e6*(1 - x^2)*y - x\ninit x = 2")
+    x = final(model.moments.simulate(3e6), "x")
+    assert x < 0 and np.log(-x / 2) - x**2 / 2 + 2 == pytest.approx(
+        3 - 3 * (1.5 - np.log(2)), abs=1e-6
+    )
+
+
+@pytest.mark.parametrize("method", [None, "radau"])
+def test_robertson_with_one_amount_in_other_units(method):
+    model = popc.loads(ROBERTSON.replace("b*c", "b*c/1e9").replace("dt = 3e7", "dt = 3e16"))
+    run, expected = model.moments.simulate(1e11, method=method), ROBERTSON_AT[1e11][:2]
+    assert finals(run, "ab") == pytest.approx(expected, rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize("method", [None, "radau"])
+def test_a_stiff_term_lets_go_at_a_kink(method):
+    """A peak detector follows sin(t) until that falls faster than its own leak."""
+    run = popc.loads("v' = 1e8*max(sin(t) - v, 0) - v/10").moments.simulate(100, method=method)
+    release = 30.5 * np.pi + np.arctan(0.1)
+    assert final(run, "v") == pytest.approx(
+        np.sin(release) * np.exp((release - 100) / 10), rel=1e-6
+    )

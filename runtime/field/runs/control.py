@@ -23,13 +23,15 @@ from popc.runtime.native.jit import Driver, jitable, merged
 from popc.runtime.stepping.fixed_step import MOST_SQUARE
 
 # Entries of `clock`, of `counters`, and the outcomes of `take_steps`.
-NOW, STEP, PEAK = range(3)
+NOW, STEP, PEAK, RESTARTED = range(4)
 SEGMENTS, NEXT_STOP, CULPRIT, NEEDS_RESTART, STRAINED_STEPS = range(5)
 PAUSED, ARRIVED, NOT_FINITE, STEP_VANISHED, BRANCH_LOST = range(5)
 
 _MOST_REPEATS = 8
 # Relative to the time: a few units in the last place.
 _MARGIN = 4e-15
+# Relative to the time: the shortest step. In margins: the time that counts as just after a jump.
+_SHORTEST, _JUST_AFTER = 1e-15, 1e4
 # How far a step may move an angle, and the arsinh of another limiter.
 _MOST_TURN, _MOST_APPROACH = 0.4, 1.5
 # Relative to the longest step. A limiter that still moves too far in one this short has jumped.
@@ -94,7 +96,7 @@ def driver_for(attempt: Attempt) -> Callable[..., int]:
             margin = _MARGIN * min(c.horizon, 1e3 * (abs(t) + h + c.longest_delay))
             error = _try_step(attempt, own, e, past, step, c, segment, t, h, min(margin, h / 4))
             if not 0 <= error <= 1:
-                if c.rtol == 0 or h <= max(1e-3 * margin, _MARGIN * abs(t), 1e-60 * c.horizon):
+                if c.rtol == 0 or h <= max(1e-3 * margin, _SHORTEST * abs(t), 1e-60 * c.horizon):
                     return (
                         BRANCH_LOST if error < 0 else STEP_VANISHED if error < 1e300 else NOT_FINITE
                     )
@@ -157,14 +159,18 @@ def _try_step(
         for power in range(1, DEGREE + 1):
             polynomial[u, power] = 0.0
     if c.counters[NEEDS_RESTART]:
-        if not complete(e, past, segment, t, t + margin):
+        # The rate is kept if the step has to shrink, so its time must not depend on h.
+        after = t + min(margin, _MARGIN * (1e3 * (abs(t) + c.longest_delay) + 1e-12 * c.horizon))
+        if not complete(e, past, segment, t, after):
             return -1.0
-        call(e, e.rates, t + margin, step.rate, 0)
+        call(e, e.rates, after, step.rate, 0)
         if e.limiters:
-            call(e, e.limiters, t + margin, c.limiters, 0)
+            call(e, e.limiters, after, c.limiters, 0)
         for u in range(e.differential, e.size):
             step.state[u] = polynomial[u, 0] = e.values[u]
-        c.counters[NEEDS_RESTART] = 0
+        c.counters[NEEDS_RESTART], c.clock[RESTARTED] = 0, t
+    is_after_jump = t - c.clock[RESTARTED] < _JUST_AFTER * margin
+    step.tolerance.lateness[0] = margin if is_after_jump else 0.0
     for u in range(e.differential):
         polynomial[u, 1] = h * step.rate[u]
     step.tolerance.shared_floor[0] = floor_below(c.clock[PEAK], c.rtol)

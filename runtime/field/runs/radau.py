@@ -44,7 +44,7 @@ _SLOPES = (_POWERS * _NODES[:, None] ** (_POWERS - 1)) @ _BASIS
 # Where a stiff variable's cubic is furthest off, and the γ with which the defect there gives a slow
 # variable's largest error. The defect at θ = 0 is five times as large for the same error.
 _PROBE, _GAMMA, _START_WEIGHT = 0.86, 3.0, 0.2
-_MOST_ITERATIONS = 10
+_EARLY_ITERATIONS, _MOST_ITERATIONS = 3, 10
 # In tolerances: what Newton's method may leave undone.
 _NEWTON_TOLERANCE = 1e-3
 # In tolerances: the error reported if it does not converge, which about halves the step.
@@ -61,6 +61,8 @@ class _Work(NamedTuple):
     # γ/h − J, and what it is solved for.
     error_matrix: Floats
     error_swaps: Integers
+    defects: Floats
+    # At the point that was evaluated last.
     defect: Floats
     rates: Floats
     # The derivatives of the rates by the values, and room to eliminate the algebraic unknowns.
@@ -78,7 +80,7 @@ def _attempt(
         is_within = 0 < e.delays[e.delay_indices[index]] < h
         reads_algebraic |= is_within and e.delayed_unknowns[index] >= count
     _guess(work, past, segment, count)
-    change, is_solved = math.inf, False
+    change, own_change, is_solved = math.inf, math.inf, False
     for iteration in range(_MOST_ITERATIONS + 1):
         _write_cubic(work, past, segment, count)
         if reads_algebraic and not fit_algebraic(e, past, segment, margin):
@@ -96,31 +98,19 @@ def _attempt(
         if iteration == 0:
             factorise(work.matrix, work.swaps)
         solve_factorised(work.matrix, work.swaps, work.corrections)
-        before, change = change, _correct(work, step)
-        # A variable that starts at 0 may be moved for the first time by a later iteration.
-        if not change < (before if iteration > 2 else math.inf):
+        before, own_before = change, own_change
+        change, own_change = _correct(work, step)
+        # A fast variable far below its floor may still drive the others, so it must converge too.
+        # One that is only rounding never does.
+        is_late = iteration >= _EARLY_ITERATIONS
+        is_solved = _has_converged(own_change, own_before)
+        is_solved |= is_late and _has_converged(change, before)
+        # A variable that starts at 0 may be moved for the first time by an early iteration.
+        if not (is_solved or change < (before if is_late else math.inf)):
             break
-        is_contracting = iteration > 0 and change**2 < _NEWTON_TOLERANCE * (before - change)
-        is_solved = change == 0 or is_contracting
-    _factorise_error_matrix(work, e, h)
+    if not _estimate_error(work, e, past, step, segment, margin):
+        return False
     for u in range(count):
-        step.error[u] = 0.0
-    # The end comes last, since the control takes the new values from `e`.
-    for theta in (_PROBE, 1.0):
-        if not _find_defect(work, e, past, segment, theta, margin):
-            return False
-        if theta == 1:
-            for u in range(count):
-                start_slope = past.coefficients[segment, u, 1] / h
-                work.defect[u] = _START_WEIGHT * (step.rate[u] - start_slope)
-        solve_factorised(work.error_matrix, work.error_swaps, work.defect)
-        for u in range(count):
-            is_known = math.isfinite(work.defect[u])
-            step.error[u] = max(step.error[u], abs(work.defect[u]) / h) if is_known else math.inf
-    for u in range(count):
-        # No step can do better than to shift the solution by the rounding of the time.
-        shift = margin * abs(work.increments[_STAGES * (u + 1) - 1]) / h**2
-        step.error[u] = max(step.error[u] - shift, 0.0)
         if not is_solved:
             step.error[u] = max(step.error[u], _UNSOLVED * allowed_error(step, u, e.values[u]) / h)
         step.end_rate[u] = step.predicted_rate[u] = work.rates[u]
@@ -223,17 +213,58 @@ def _basis_at(stage: int, theta: float) -> float:
 
 
 @merged
-def _correct(work: _Work, step: Step) -> float:
-    """Apply Newton's corrections. Returns the largest that is more than rounding, in tolerances."""
-    largest = 0.0
+def _correct(work: _Work, step: Step) -> tuple[float, float]:
+    """Apply Newton's corrections. Returns the largest in tolerances, with floors and without."""
+    largest, largest_own = 0.0, 0.0
     for index in range(len(work.increments)):
         u, correction = index // _STAGES, work.corrections[index]
         work.increments[index] += correction
         value = step.state[u] + work.increments[index]
-        rounding = 1e-15 * max(abs(value), abs(step.state[u])) + 0.1 * error_floor(step, u)
-        size = (abs(correction) - rounding) / allowed_error(step, u, value)
-        largest = max(largest, size) if math.isfinite(size) else math.inf
-    return largest
+        if not math.isfinite(value):
+            return math.inf, math.inf
+        size = max(abs(value), abs(step.state[u]))
+        beyond_rounding = abs(correction) - 1e-15 * size
+        beyond_floor = beyond_rounding - 0.1 * error_floor(step, u)
+        largest = max(largest, beyond_floor / allowed_error(step, u, value))
+        largest_own = max(largest_own, beyond_rounding / (step.tolerance.rtol * size + 1e-300))
+    return largest, largest_own
+
+
+@inlined
+def _has_converged(change: float, before: float) -> bool:
+    """Whether the corrections to come are negligible, if they keep shrinking by one factor."""
+    return change == 0 or change**2 < _NEWTON_TOLERANCE * (before - change) < math.inf
+
+
+@merged
+def _estimate_error(
+    work: _Work, e: Equations, past: Past, step: Step, segment: int, margin: float
+) -> bool:
+    """From the defects at the probe, the end and the start. Leaves the end's values in `e`.
+
+    The end has a defect where Newton's method has crossed a kink, beyond which its matrix is too
+    stiff and its corrections only seem small. So J is taken anew there.
+    """
+    t, h, count = past.starts[segment], past.spans[segment], e.differential
+    for row in range(2):
+        if not _find_defect(work, e, past, segment, 1.0 if row else _PROBE, margin):
+            return False
+        for u in range(count):
+            work.defects[row, u] = work.defect[u]
+    _linearise(work, e, t + h - margin)
+    _factorise_error_matrix(work, e, h)
+    for u in range(count):
+        work.defects[2, u] = _START_WEIGHT * (step.rate[u] - past.coefficients[segment, u, 1] / h)
+    for row in range(3):
+        solve_factorised(work.error_matrix, work.error_swaps, work.defects[row])
+    for u in range(count):
+        error = 0.0
+        for row in range(3):
+            size = abs(work.defects[row, u])
+            error = max(error, size) if math.isfinite(size) else math.inf
+        speed = abs(e.values[u] - step.state[u]) / h
+        step.error[u] = max(error - step.tolerance.lateness[0] * speed, 0.0) / h
+    return True
 
 
 @merged
@@ -262,6 +293,7 @@ def _work_for(e: Equations) -> _Work:
         swaps=np.zeros(_STAGES * count, dtype=np.int64),
         error_matrix=np.zeros((count, count)),
         error_swaps=np.zeros(count, dtype=np.int64),
+        defects=np.zeros((3, count)),
         defect=np.zeros(count),
         rates=np.zeros(e.size),
         slopes=np.zeros(e.slopes.shape),

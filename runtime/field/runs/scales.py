@@ -13,6 +13,7 @@ from popc.runtime.abi import Statistic
 from popc.runtime.arrays import Floats
 from popc.runtime.errors import ComputationError, warn
 from popc.runtime.field.runs.control import floor_below
+from popc.runtime.field.runs.radau import RADAU
 from popc.runtime.field.runs.solution import Solution
 from popc.runtime.field.system import FieldSystem
 from popc.runtime.runs.recording import Recording
@@ -47,6 +48,12 @@ class Scales:
         self.too_small, self._most_steps = [], _STEP_FACTOR * solution.steps + _SPARE_STEPS
         rtol, peaks, errors = solution.control.rtol, solution.control.peaks, solution.control.errors
         is_coarse = (errors > _TOO_LARGE * rtol * peaks) & (peaks > 0)
+        if RADAU.method.name in solution.methods:
+            # Stiff equations are often followed while a variable falls by many powers of ten.
+            last = solution.last_steps(1)[2][0]
+            own = rtol * np.abs(last) + np.array([floor_below(each, rtol) for each in peaks])
+            is_new = np.isinf(self.floors_of(solution.system)) & (peaks > 0)
+            is_coarse |= is_new & (solution.allowed_errors(last) > _TOO_LARGE**2 * own)
         if not is_coarse.any():
             return
         noise = _rounding_noise(solution)

@@ -65,7 +65,10 @@ class Solution:
         start, end = span
         state, rate, end_rate, predicted_rate, error = np.zeros((5, size))
         floors = np.full(size, np.inf) if own_floors is None else own_floors
-        tolerance, dense = Tolerance(float(rtol), np.zeros(1), floors), np.zeros((size, DEGREE))
+        tolerance, dense = (
+            Tolerance(float(rtol), np.zeros(1), floors, np.zeros(1)),
+            np.zeros((size, DEGREE)),
+        )
         self._step = Step(tolerance, state, rate, end_rate, predicted_rate, error, dense)
         self.control = Control(
             rtol=float(rtol),
@@ -75,7 +78,7 @@ class Solution:
             longest_delay=self.longest_delay,
             most_read=0,
             horizon=max(abs(start), abs(end), min(self.longest_delay, 1e3 * (end - start))),
-            clock=np.array([start, 1e-6 * (end - start), 0.0]),
+            clock=np.array([start, 1e-6 * (end - start), 0.0, start]),
             counters=np.array([0, 0, 0, 1, 0], dtype=np.int64),
             rate_change=np.zeros((size, 2)),
             peaks=np.zeros(size),
@@ -131,7 +134,7 @@ class Solution:
         return self._past.starts[last], self._past.spans[last], self._past.coefficients[last, :, 0]
 
     def allowed_errors(self, states: Floats) -> Floats:
-        rtol, shared_floor, own_floors = self._step.tolerance
+        rtol, shared_floor, own_floors, _ = self._step.tolerance
         return np.asarray(rtol * np.abs(states) + np.minimum(shared_floor, own_floors))
 
     def start_from(self, history: History, jumps: Floats | None) -> Floats:

@@ -24,6 +24,9 @@ class Tolerance(NamedTuple):
     shared_floor: Floats
     # By unknown: a lower floor for one that is far smaller than the others, and else infinity.
     own_floors: Floats
+    # One number: by how long a step may be late. Just after a jump, that is the rounding of its
+    # own time, within which a stiff variable may do all its moving. Elsewhere it is 0.
+    lateness: Floats
 
 
 class Step(NamedTuple):

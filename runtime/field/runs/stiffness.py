@@ -83,12 +83,16 @@ class _MethodChoice:
         self._explicit_step = self._tried_at = math.inf
         # Reviews to pass over, now and after the next trial of the implicit method that fails.
         self._wait, self._penalty = 0, 1
+        self._peak = solution.control.clock[control.PEAK]
 
     def review(self, count: int, strained: int) -> None:
         """After `count` steps, of which the error has limited the `strained` ones."""
         solution = self._solution
         step = float(solution.last_steps(count)[1].mean())
         to_go = (self._end - solution.now) / step
+        # Steps taken while the solution was far smaller had a far finer tolerance than the present.
+        peak = solution.control.clock[control.PEAK]
+        is_telling, self._peak = strained > count / 4 and peak <= 10 * self._peak, peak
         if solution.method.needs_jacobian:
             if self._may_switch and step < self._cost * self._explicit_step:
                 self.fall_back()
@@ -96,7 +100,7 @@ class _MethodChoice:
                 self._penalty = 1
         elif self._wait:
             self._wait -= 1
-        elif strained > count / 4 and self._is_long(to_go, count) and _is_stiff(solution, count):
+        elif is_telling and self._is_long(to_go, count) and _is_stiff(solution, count):
             if self._may_switch:
                 self._explicit_step = step
                 solution.use(RADAU)
@@ -125,11 +129,8 @@ class _MethodChoice:
     def try_implicit(self, stops: Stops) -> bool:
         """After a jump, the equations may be so stiff that no explicit step is short enough."""
         solution = self._solution
-        if (
-            not self._may_switch
-            or solution.now == self._tried_at
-            or solution.now not in stops.times
-        ):
+        is_at_jump = solution.now in stops.times or (solution.longest_delay and not solution.steps)
+        if not (self._may_switch and is_at_jump) or solution.now == self._tried_at:
             return False
         self._tried_at, self._explicit_step = solution.now, 0.0
         solution.use(RADAU)
