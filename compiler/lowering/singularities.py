@@ -23,11 +23,15 @@ from popc.compiler.lowering.zeros import Zero, as_whole_power, is_zero
 _LARGEST_FORM, _LARGEST_POLYNOMIAL = 400, 30
 
 
+def with_limits(expression: Expr) -> Expr:
+    return expression if expression.has(sympy.nan, sympy.zoo) else _rewritten(expression)
+
+
 @lru_cache(maxsize=2**14)
-def with_limits(node: Expr) -> Expr:
+def _rewritten(node: Expr) -> Expr:
     if not node.args or isinstance(node, Removable):
         return node
-    arguments = tuple(map(with_limits, node.args))
+    arguments = tuple(map(_rewritten, node.args))
     node = node if arguments == node.args else node.func(*arguments)
     if isinstance(node, If):
         return _without_guard(node)
@@ -114,20 +118,22 @@ def _cancelled(node: Expr, z: Expr) -> Expr:
     if order < 0 or (is_constant(z) and _only_clears_fractions(involved, zero)):
         return node
     bases = [each for each in dict.fromkeys(zero.positive) if not each.is_positive]
-    if conditions := bases + _closeness(regular, singular):
+    if conditions := bases + _closeness(regular, singular, zero):
         regular = WherePositive(reduce(Minimum, conditions), regular, singular)
     return join(regular, *(each for each in join.make_args(node) if each not in involved))
 
 
-def _closeness(regular: Expr, singular: Expr) -> list[Expr]:
+def _closeness(regular: Expr, singular: Expr, zero: Zero) -> list[Expr]:
     """What is positive near the point, if the regular form is to be used only there.
 
-    Far away, the terms of a sum of divided differences can be huge and cancel. Those of sines stay
-    bounded, and are left in the open for the closures of phases.
+    A plain product of divided differences is good everywhere. In any other form they can be huge
+    far away, and cancel. Those of sines stay bounded, and are left open to the closures of phases.
     """
-    summed = {x for total in regular.atoms(sympy.Add) for x in total.atoms(DividedDifference)}
-    made = summed - singular.atoms(DividedDifference)
-    if all(each.function in (sympy.sin, sympy.cos) for each in made):
+    made = regular.atoms(DividedDifference) - singular.atoms(DividedDifference)
+    bases = (as_whole_power(each)[0] for each in sympy.Mul.make_args(regular))
+    others = sympy.Tuple(*(x for base in bases for x in (base.args if base in made else [base])))
+    is_plain = not any(map(zero.enters, others.atoms(sympy.Function)))
+    if is_plain or all(each.function in (sympy.sin, sympy.cos) for each in made):
         return []
     return [4 - sympy.Add(*{each.gap**2 for each in made})]
 
