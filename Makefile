@@ -11,8 +11,11 @@ demo: .venv/installed
 test: .venv/installed
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
+# The cache starts empty, or nothing would be derived by these versions. Only the modules that are
+# used get their bytecode, which is quicker than pip's compiling of all.
 lowest: build/lowest/installed
-	POPC_TEST_CACHE= build/lowest/bin/pytest --numprocesses 2 --dist worksteal tests/test_libraries.py
+	POPC_TEST_CACHE= PYTHONDONTWRITEBYTECODE= build/lowest/bin/pytest --numprocesses 2 \
+		--dist worksteal -W ignore::DeprecationWarning tests/test_libraries.py
 
 # mypy cannot follow the package mapping, so it gets a folder of links in the installed shape.
 lint: .venv/installed

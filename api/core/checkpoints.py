@@ -20,7 +20,8 @@ CHECKPOINT = "popc-checkpoint"
 
 def _owner(run: "xarray.Dataset") -> str:
     model = [str(run.attrs.get(key)) for key in ("model", "parameters", "init")]
-    shape = sorted(map(str, run.data_vars)), run.sizes["t"]
+    # The samples so far are taken up by position, and other tools may sort a file's variables.
+    shape = list(map(str, run.data_vars)), run.sizes["t"]
     return cache.digest(cache.code_digest(), model, stored_options(run.attrs), shape)
 
 

@@ -64,13 +64,15 @@ def sweep(
         _check_replacing(path, earlier[0], overwrite)
     header = {"fingerprint": _fingerprint(job, grid), "seed": job.seed}
     header["popc_code"] = cache.code_digest()
+    attributes = _attributes(bound, job, grid) | header
+    attributes["has_starts"] = int(bool(options.get("starts")))
     gathered = Gathered(job, grid)
     if stored and _is_same(stored.attrs, job, grid):
         gathered.take_from(stored)
+        # The file is written again, and keeps the lines that other tools have added.
+        attributes["history"] = stored.attrs.get("history", attributes["history"])
     for outcome in journal.outcomes(_fingerprint(job, grid)) if journal else ():
         gathered.add(outcome)
-    attributes = _attributes(bound, job, grid) | header
-    attributes["has_starts"] = int(bool(options.get("starts")))
     pending = gathered.pending
     try:
         with ExitStack() as stack:

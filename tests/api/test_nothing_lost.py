@@ -196,6 +196,13 @@ def test_other_tools_may_add_to_the_attribute_history(trail, version, history, t
     assert longer.attrs["initial_history"] == history
 
 
+def test_other_tools_may_sort_the_variables():
+    exact, options = popc.loads(MODEL).exact, {"dt": 0.01, "every": 0.1, "seed": 0}
+    run = exact.simulate(1, **options)
+    longer = popc.resume(run[sorted(run.data_vars)], 2)
+    xarray.testing.assert_identical(longer, exact.simulate(2, **options))
+
+
 def test_a_history_that_was_replaced_matters_only_in_format_1():
     run = popc.loads(MODEL).exact.simulate(1, dt=0.01, every=0.1).assign_attrs(history="copied")
     xarray.testing.assert_equal(popc.repeat(run), run)

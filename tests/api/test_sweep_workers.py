@@ -76,6 +76,13 @@ def test_overwriting_runs_all_points_of_other_code_anew(monkeypatch, tmp_path):
     assert told == [1 / 3, 2 / 3, 1]
 
 
+def test_a_sweep_is_known_again_after_another_tool_has_added_to_its_history(tmp_path):
+    options, told = {"output": tmp_path / "a.nc", "workers": 1}, []
+    popc.save(ramp(**options).assign_attrs(history="ncks a.nc\ninit"), tmp_path / "a.nc")
+    ramp(progress=told.append, **options)
+    assert not told and popc.read(tmp_path / "a.nc").attrs["history"] == "ncks a.nc\ninit"
+
+
 def test_a_worker_with_another_api_is_refused(monkeypatch):
     edit_the_api(monkeypatch)
     with pytest.raises(popc.ComputationError, match="a worker has another version"):
