@@ -30,6 +30,17 @@ DECAY = """
 import popc
 print(popc.loads("x' = 3 - x").moments.stability().equilibria[0].state["x"])
 """
+# The least that makes an entry of each kind.
+ONE_KERNEL = """
+from popc.io import cache
+source = cache.remembered("kernel", lambda: '''
+from popc.runtime.native.jit import POINT, numba_kernel
+@numba_kernel(POINT)
+def one(t, values, p, out):
+    out[0] = 1
+''')
+print(cache.kernel_module(source)["one"].address > 0)
+"""
 posix = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX permissions or limits")
 
 
@@ -55,44 +66,34 @@ def test_two_cold_starts_at_once_and_then_a_damaged_cache(tmp_path):
 
 def test_a_cache_that_cannot_be_made_is_reported_once_and_by_no_worker(tmp_path):
     script = """
-import popc
+from popc.io import cache
 from popc.io.processes import local_workers
 from popc.runtime.errors import collecting_warnings
 
 with collecting_warnings() as of_a_result, local_workers(1) as worker:
-    print(popc.loads("param a = 1\\nx' = a"), popc.loads("x' = 1").params, of_a_result)
-    print(worker.submit(popc.loads, "param b = 2\\nx' = b").result())
+    print(cache.remembered("a", list), cache.remembered("b", dict), of_a_result)
+    print(worker.submit(cache.remembered, "c", int).result())
 """
     (tmp_path / "file").touch()
     outcome = python("-W", "always", "-c", script, POPC_CACHE_DIR=tmp_path / "file" / "cache")
-    assert outcome.stdout == "<popc model model: a=1> {} []\n<popc model model: b=2>\n"
+    assert outcome.stdout == "[] {} []\n0\n"
     assert outcome.stderr.count("cannot be written") == outcome.stderr.count("POPC_CACHE_DIR") == 1
 
 
 @posix
-@pytest.mark.parametrize("most_bytes", [100, 8000], ids=["source", "machine code"])
+@pytest.mark.parametrize("most_bytes", [100, 2000], ids=["source", "machine code"])
 def test_a_full_disk_is_reported_once(most_bytes, tmp_path):
     limit = f"import resource; resource.setrlimit(resource.RLIMIT_FSIZE, ({most_bytes},) * 2)"
-    outcome = python("-B", "-W", "always", "-c", limit + DECAY, POPC_CACHE_DIR=tmp_path)
-    assert outcome.stdout == "3.0\n" and outcome.stderr.count("File too large") == 1
+    outcome = python("-B", "-W", "always", "-c", limit + ONE_KERNEL, POPC_CACHE_DIR=tmp_path)
+    assert outcome.stdout == "True\n" and outcome.stderr.count("File too large") == 1
     assert bool(list(tmp_path.rglob("source.json"))) == (most_bytes > 100)
 
 
 def test_each_processor_has_machine_code_of_its_own(tmp_path):
-    script = """
-from popc.io import cache
-source = '''
-from popc.runtime.native.jit import POINT, numba_kernel
-@numba_kernel(POINT)
-def one(t, values, p, out):
-    out[0] = 1
-'''
-cache.kernel_module(source)["one"].address
-"""
     generic = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
     targets = [{}, {"NUMBA_CPU_FEATURES": ""}, generic, {}]
     for target, count in zip(targets, [1, 2, 3, 3], strict=True):
-        assert python("-c", script, POPC_CACHE_DIR=tmp_path, **target).stderr == ""
+        assert python("-c", ONE_KERNEL, POPC_CACHE_DIR=tmp_path, **target).stderr == ""
         assert len({path.parent for path in tmp_path.rglob("*.nbc")}) == count
 
 
@@ -139,7 +140,7 @@ def test_what_has_been_unused_longest_is_evicted_first(tmp_path):
     def dates():
         return {path: path.stat().st_mtime for path in (tmp_path / "entries").iterdir()}
 
-    assert python("-c", DECAY, POPC_CACHE_DIR=tmp_path).stdout == "3.0\n"
+    assert python("-c", ONE_KERNEL, POPC_CACHE_DIR=tmp_path).stdout == "True\n"
     used = dates()
     files = {x: x.stat().st_mtime_ns for x in tmp_path.rglob("*") if x.is_file()}
     unused = tmp_path / "entries" / ("0" * 16)
@@ -147,8 +148,8 @@ def test_what_has_been_unused_longest_is_evicted_first(tmp_path):
     (unused / "code").write_bytes(bytes(2**20 - 100))
     for path in dates():
         os.utime(path, (0, 2000 if path == unused else 1000))
-    script = DECAY + 'popc.loads("y\' = 1")'
-    assert python("-c", script, POPC_CACHE_DIR=tmp_path, POPC_CACHE_MB=1).stdout == "3.0\n"
+    script = ONE_KERNEL + "cache.remembered('new', list)"
+    assert python("-c", script, POPC_CACHE_DIR=tmp_path, POPC_CACHE_MB=1).stdout == "True\n"
     assert not unused.exists() and all(dates()[path] >= used[path] for path in used)
     assert files == {path: path.stat().st_mtime_ns for path in files}
 
@@ -204,8 +205,8 @@ def test_a_cache_that_others_can_change_is_not_used(place, mode, monkeypatch, tm
 @posix
 def test_a_shared_cache_gets_no_file_and_the_command_works_with_one_warning(tmp_path):
     tmp_path.chmod(0o777)
-    outcome = python("-W", "always", "-c", DECAY, POPC_CACHE_DIR=tmp_path)
-    assert outcome.stdout == "3.0\n" and outcome.stderr.count("not yours alone") == 1
+    outcome = python("-W", "always", "-c", ONE_KERNEL, POPC_CACHE_DIR=tmp_path)
+    assert outcome.stdout == "True\n" and outcome.stderr.count("not yours alone") == 1
     assert not list(tmp_path.iterdir())
 
 

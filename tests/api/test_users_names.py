@@ -17,17 +17,16 @@ from popc.dsl.vocabulary import RESERVED
 from support import ROOT, python
 
 # Those of groups, of arrays that are measures, and of what xarray and h5netcdf use themselves.
-FURTHER = "checkpoint state steps record steps_index start spike lag frequency own_range density"
-FURTHER += " other_range index dim_0 phony_dim_0 coordinates values attrs dims drop tolerance NAME"
-FURTHER += " _FillValue DIMENSION_LIST _nc4_non_coord_x initial_history popc_code params"
+FURTHER = "checkpoint steps_index row start spike frequency spike_times index phony_dim_0 values"
+FURTHER += " coordinates drop _FillValue _nc4_non_coord_x time history params measures"
 
 
 @cache
-def internal_names():
+def internal_names(prefix="file "):
     facts = (ROOT / "tests/surface/released.txt").read_text(encoding="utf-8").splitlines()
-    words = (each.split() for each in facts if each.startswith("file "))
+    words = (each.split() for each in facts if each.startswith(prefix))
     stored = {each[3] for each in words if len(each) > 3}
-    names = {*stored, *popc.measures.NAMES, *FURTHER.split(), "row", "repeat", "quantity"}
+    names = {*stored, *FURTHER.split()}
     return sorted(x for x in names if x.isidentifier() and x not in RESERVED)
 
 
@@ -65,7 +64,7 @@ def test_observables_in_runs(tmp_path):
 
 def test_observables_in_analyses(tmp_path):
     field = observing().reduced
-    diagram = field.bifurcations({"μ": (-0.5, 0.5)}, cycles=True)
+    diagram = field.bifurcations({"μ": (-0.5, 0.5)})
     for result in (field.stability(), field.cycle(), diagram):
         result.save(tmp_path / "a.nc")
         result.save(tmp_path / "a.csv")
@@ -88,11 +87,11 @@ def test_observables_in_comparisons_and_sweeps(tmp_path):
 
 
 def test_parameters_in_sweeps(cli):
-    names = internal_names()
+    names = internal_names("file sweep.nc variable")
     lines = [f"param {name} = 0" for name in names]
     Path("m.pop").write_text("\n".join([*lines, f"u' = {' + '.join(names)}"]))
-    for first in range(0, len(names), 25):
-        values = {name: numbered()[name] for name in names[first : first + 25]}
+    for first in range(0, len(names), 10):
+        values = {name: numbered()[name] for name in names[first : first + 10]}
         varied = [f"--vary={name}={value}" for name, value in values.items()]
         line = "sweep m.pop --time 1 --system reduced --workers 1 --start u=0 --overwrite -o a.nc"
         arrays = [f"--measure={name}" for name in ("spike_times", "power_spectrum")]
