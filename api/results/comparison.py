@@ -133,14 +133,19 @@ class Comparison(Result):
         return [
             [quantity.name, self._label(quantity, key), *map(cells.get, (*_NAMES, *_ERRORS))]
             for (quantity, key), cells in rows.items()
-            if key == "mean" or any(cells.values()) or (key == "distance" and found.trials)
+            if self._is_shown(quantity, key, cells)
         ]
 
+    def _is_shown(self, quantity: Statistic, key: str, cells: dict[str, Any]) -> bool:
+        """A variance that the verdict cannot judge would seem to contradict it."""
+        has_error = any(each in cells for each in _ERRORS)
+        if quantity.kind is Kind.VARIANCE and len(self._found.windows) > 1:
+            return has_error
+        return has_error or key == "mean" or any(cells.values())
+
     def _label(self, quantity: Statistic, key: str) -> str:
-        is_turned = self._found.structure.free_rotation and quantity.kind in (
-            Kind.COSINE,
-            Kind.SINE,
-        )
+        is_harmonic = quantity.kind in (Kind.COSINE, Kind.SINE)
+        is_turned = is_harmonic and self._found.structure.free_rotation
         return f"{key}, turning with Z" if is_turned else key
 
     def tables(self) -> list[Table]:

@@ -138,3 +138,12 @@ def test_a_period_that_is_too_short_counts_like_one_that_is_too_long(g, error):
 def test_thirty_units_are_just_enough():
     found = [popc.loads(LINEAR).with_params(N=size).compare(60, seed=1) for size in (29, 30)]
     assert [each.verdict for each in found] == ["doubtful", "holds"]
+
+
+def test_the_variance_of_incoherent_phases_is_neither_judged_nor_shown():
+    model = popc.loads(
+        "unit U {\nphase q\nnoise xi\nq' = 1 + xi\ninit q = 0\n}\npopulation P[2000] = U"
+    )
+    coherent, incoherent = (model.compare(time, seed=1) for time in (1, 60))
+    assert (coherent.verdict, incoherent.verdict) == ("holds", "holds")
+    assert "var(P.q)" in str(coherent) and "var(P.q)" not in str(incoherent)
