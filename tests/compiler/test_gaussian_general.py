@@ -201,3 +201,25 @@ def test_the_symbolic_form_of_an_average_is_an_ordinary_integral():
     values = {system.variables["mean(P.x)"]: 0.2, system.variables["var(P.x)"]: 0.5}
     found = sympy.N(system.equations[0].rhs.subs(values))
     assert float(found) == pytest.approx(average(function_of("tanh(x) + abs(x)"), 0.2, 0.5))
+
+
+@pytest.mark.parametrize("state", [(0.3, 1.0, 0.02, 4.0, 0.25), (0.999, -1.0, 1e-5, 0.01, -2e-4)])
+def test_a_bounded_factor_times_a_function_of_another_variable(state):
+    """The exponential comes out by a shift of the means, and the bounded variable is outermost."""
+    rate = "if(x > 0 and x < 1, sin(3*x)^2/(1 + x), 0)*(exp(y/2) + y*tanh(y))"
+    model = popc.loads(f"unit U {{ x' = {rate}\n y' = 0 }}\npopulation P[9] = U")
+    names = ("mean(P.x)", "mean(P.y)", "var(P.x)", "var(P.y)", "cov(P.x,P.y)")
+    mean_x, mean_y, var_x, var_y, covariance = state
+    z = np.linspace(-12, 12, 601)
+
+    def given(x):
+        slope = covariance / var_x
+        y = mean_y + slope * (x - mean_x) + np.sqrt(var_y - slope * covariance) * z
+        inner = np.average(np.exp(y / 2) + y * np.tanh(y), weights=np.exp(-z * z / 2))
+        density = np.exp(-((x - mean_x) ** 2) / (2 * var_x)) / np.sqrt(2 * np.pi * var_x)
+        return np.sin(3 * x) ** 2 / (1 + x) * inner * density * np.array([1, 2 * (x - mean_x)])
+
+    low = max(0, mean_x - 12 * np.sqrt(var_x))
+    expected = scipy.integrate.quad_vec(given, low, 1, epsrel=1e-12)[0]
+    rates = rates_at(model, dict(zip(names, state, strict=True)))
+    assert [rates["mean(P.x)"], rates["var(P.x)"]] == pytest.approx(expected, rel=1e-8)

@@ -12,6 +12,7 @@ import popc
 from popc.compiler.codegen.overflow import without_overflow
 from popc.compiler.codegen.python import ScalarCode
 from popc.compiler.derivation import Derivation
+from popc.compiler.notation.text import Notation
 from popc.dsl.diagnostics import Source
 from support import final, rates_at
 
@@ -51,10 +52,14 @@ BESIDE = (0, 1e-12, -1e-9, 1e-6, -1e-3, 0.24, -0.34, 0.49, -0.51, 0.8)
 FAR = (5.1, -150, 1500, -1500, 1e5, -1e5)
 
 
+def lowered(formula):
+    network = Derivation(Source("model", f"{DECLARED}\nx' = {formula}"), [], {}).network
+    return network.populations[0].variables[0].drift
+
+
 def generated(formula):
     """The formula, three derivatives by x and one by b, from the source that a kernel gets."""
-    network = Derivation(Source("model", f"{DECLARED}\nx' = {formula}"), [], {}).network
-    value = network.populations[0].variables[0].drift
+    value = lowered(formula)
     names = {each: each.name.replace("mean(x)", "x") for each in value.free_symbols}
     by_name = {name: symbol for symbol, name in names.items()}
     slopes = [value]
@@ -158,11 +163,11 @@ def test_a_guard_of_the_users_own_does_not_flatten_the_slope():
 
 
 def test_a_function_of_a_radius_gives_its_hopf_point_the_right_criticality():
-    """r′ = (μ − 1) r − μ r³/3 + …, and l1 is twice the cubic coefficient."""
-    gain = "let r = sqrt(x^2 + y^2)\nlet g = mu*tanh(r)/r - 1"
+    """r′ = (μ − 1) r − μ r³/6 + …, and l1 is twice the cubic coefficient."""
+    gain = "let r = sqrt(x^2 + y^2)\nlet g = mu*sin(r)/r - 1"
     model = popc.loads(f"param mu = 0.5\n{gain}\nx' = g*x - y\ny' = g*y + x")
     (point,) = model.moments.hopf({"mu": (0.5, 1.4)}).to_dict()["points"]
-    assert point["omega"] == pytest.approx(1) and point["l1"] == pytest.approx(-2 / 3)
+    assert point["omega"] == pytest.approx(1) and point["l1"] == pytest.approx(-1 / 3)
 
 
 @pytest.mark.parametrize("start", ["0", "1/(V + 40)"])
@@ -179,7 +184,6 @@ def test_zeros_that_meet_only_for_the_given_values_are_pointed_out():
     assert not warned[1]
 
 
-def test_the_equations_are_printed_as_formulas(cli, tmp_path):
-    (tmp_path / "m.pop").write_text("param k = 1\nx' = x/(1 - exp(-x/k)) + 1/tanh(x) - 1/x - x")
-    printed = cli("compile m.pop").out
-    assert "x/(1 - exp(-x/k))" in printed and "ivided" not in printed
+@pytest.mark.parametrize("formula", ["x/(1 - exp(-x/k))", "(exp(-a/x) - exp(-a/b))/(x - b)"])
+def test_the_equations_are_printed_as_they_were_typed(formula):
+    assert Notation()(lowered(formula)) == formula
