@@ -7,7 +7,7 @@ import numpy as np
 
 from popc.core.records import Curve, CycleBranch, Point
 from popc.runtime.arrays import Floats
-from popc.runtime.cycles import points as traced
+from popc.runtime.cycles import examination as traced
 from popc.runtime.cycles.branch import AT_HOPF
 from popc.runtime.cycles.curves import CycleCurve
 from popc.runtime.cycles.floquet import Floquet

@@ -5,15 +5,9 @@ from itertools import product
 
 import numpy as np
 
+from popc.runtime.cycles.examination import CycleBranch
 from popc.runtime.cycles.overlap import distance
-from popc.runtime.cycles.points import (
-    BRANCH_POINT,
-    DOUBLING,
-    FOLD,
-    UNLOCATED,
-    CycleBranch,
-    CyclePoint,
-)
+from popc.runtime.cycles.points import BRANCH_POINT, DOUBLING, FOLD, UNLOCATED, CyclePoint
 from popc.runtime.cycles.problem import HALVES, CycleProblem
 from popc.runtime.equilibria.system import wrapped
 

@@ -13,12 +13,13 @@ from popc.runtime.continuation.line import Line
 from popc.runtime.cycles.attractor import ACCURACY, rounds_in, settled
 from popc.runtime.cycles.branch import AT_BRANCH_POINT, AT_HOPF, JOINS, CycleBranchProblem
 from popc.runtime.cycles.budget import Budget
+from popc.runtime.cycles.examination import CycleBranch, examined
 from popc.runtime.cycles.floquet import floquet
 from popc.runtime.cycles.junctions import Family, Junction
 from popc.runtime.cycles.kicks import attracting_orbits
 from popc.runtime.cycles.mesh import FEWEST_INTERVALS, MOST_INTERVALS, Mesh
 from popc.runtime.cycles.orbit import Orbit
-from popc.runtime.cycles.points import DOUBLING, CycleBranch, CyclePoint, examined
+from popc.runtime.cycles.points import DOUBLING, CyclePoint
 from popc.runtime.cycles.problem import HALVES, SHRINKS, SMALLEST_AMPLITUDE, Anchor
 from popc.runtime.cycles.switching import crossing_starts, doubled_start
 from popc.runtime.errors import warn

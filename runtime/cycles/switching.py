@@ -12,7 +12,8 @@ import numpy as np
 from popc.runtime.continuation.arclength import Node, correct, is_inside, separation
 from popc.runtime.cycles.branch import CycleBranchProblem
 from popc.runtime.cycles.collocation import periodic_problem
-from popc.runtime.cycles.points import CycleBranch, CyclePoint
+from popc.runtime.cycles.examination import CycleBranch
+from popc.runtime.cycles.points import CyclePoint
 
 # The distances from the point that are tried. The longest that passes no other bifurcation is best,
 # since the equations are singular at the point itself.
