@@ -47,18 +47,19 @@ _STABILITIES = {True: "stable", False: "unstable", None: "undecided"}
 def draw_diagram(
     made: Figure, diagram: DiagramParts, bound: BoundModel, system: SystemKind, quantity: str | None
 ) -> None:
+    title = f"{bound.name} (interrupted)" if getattr(diagram, "partial", False) else bound.name
     if len(diagram.ranges) == 2:
         made.set_size_inches(8, 5)
         axis = made.subplots()
         _shade_regions(axis, diagram)
         draw_curves(axis, diagram, bound)
         style.legend(made, axis)
-        style.titled(made, bound.name, system)
+        style.titled(made, title, system)
         return
     ((name, span),) = diagram.ranges.items()
     quantity = _chosen(diagram, quantity)
     is_alone = not diagram.cycles and len(diagram.branches) == 1
-    is_flat = is_alone and _extent(diagram, quantity) < 1e-9
+    is_flat = is_alone and not _changes(diagram, quantity)
     made.set_size_inches(8, 5.6 if diagram.cycles else 4.2)
     ratios = [2, 1] if diagram.cycles else [2]
     axes = made.subplots(len(ratios), sharex=True, squeeze=False, height_ratios=ratios)[:, 0]
@@ -67,13 +68,13 @@ def draw_diagram(
         _draw_cycles(axes[0], axes[1], diagram, name, quantity)
     axes[-1].set(xlabel=style.symbol(bound, name), xlim=span)
     style.legend(made, axes[0])
-    style.titled(made, bound.name, system)
+    style.titled(made, title, system)
 
 
-def _extent(diagram: DiagramParts, quantity: str) -> float:
+def _changes(diagram: DiagramParts, quantity: str) -> bool:
     values = [(each.state | each.observables)[quantity] for each in diagram.branches]
     values += [x[quantity] for each in diagram.cycles for x in (each.min, each.max)]
-    return float(np.ptp(np.concatenate(values)))
+    return bool(np.ptp(np.concatenate(values)) > 1e-9 * diagram.sizes[quantity])
 
 
 def _chosen(diagram: DiagramParts, quantity: str | None) -> str:
@@ -81,7 +82,7 @@ def _chosen(diagram: DiagramParts, quantity: str | None) -> str:
     first = diagram.branches[0] if diagram.branches else None
     names = [*first.state, *first.observables] if first else list(diagram.cycles[0].min)
     if quantity is None:
-        return next((name for name in names if _extent(diagram, name) > 1e-9), names[0])
+        return next((name for name in names if _changes(diagram, name)), names[0])
     if quantity not in names:
         raise ArgumentError(f"there is no quantity '{quantity}'. There are: {', '.join(names)}.")
     return quantity
@@ -171,7 +172,8 @@ def _mark(axis: Axes, points: list[Point], places: list[tuple[float, ...]]) -> N
 
 
 def _shade_regions(axis: Axes, diagram: DiagramParts) -> None:
-    assert diagram.stability_map is not None
+    if diagram.stability_map is None:
+        return
     counts = np.clip(diagram.stability_map.stable_equilibria, 0, 2)
     (left, right), (bottom, top) = diagram.ranges.values()
     colours = ListedColormap(["white", _ONE_STABLE, _SEVERAL_STABLE])

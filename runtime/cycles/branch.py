@@ -80,7 +80,7 @@ class CycleBranchProblem(CycleProblem):
         return self._repetition(nodes) or super().ending(nodes)
 
     def _repetition(self, nodes: list[Node]) -> str | None:
-        if len(nodes) > 4 and self.back_at_start(nodes):
+        if len(nodes) > 4 and self._back_at_start(nodes):
             return CLOSED
         orbit = self.orbit_of(nodes[-1])
         is_repeated = self.track.find(orbit, slice(-3)) or any(x.find(orbit) for x in self.known)
@@ -88,6 +88,10 @@ class CycleBranchProblem(CycleProblem):
         self._repeated_nodes = self._repeated_nodes + 1 if is_repeated and len(nodes) > 2 else 0
         return JOINS if self._repeated_nodes > 1 else None
 
-    def back_at_start(self, nodes: list[Node]) -> Node | None:
+    def closed(self, nodes: list[Node]) -> list[Node]:
+        """The first node itself may be shifted in time against its new neighbour."""
+        return [*nodes[:-1], self._back_at_start(nodes) or nodes[-1]]
+
+    def _back_at_start(self, nodes: list[Node]) -> Node | None:
         """The first orbit as a node of the latest step, if it lies on that."""
         return self.track.find(self.orbit_of(nodes[0]), slice(-1, None))

@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from popc.runtime.arrays import Flags, Floats
-from popc.runtime.continuation.arclength import CLOSED, Curve, Node, correct, trace
+from popc.runtime.continuation.arclength import Curve, Node, correct, trace
 from popc.runtime.continuation.branches import seed_values, typical_sizes
 from popc.runtime.continuation.critical import FREQUENCY_VANISHES, CriticalCurve, Plane
 from popc.runtime.continuation.line import Line
@@ -92,10 +92,7 @@ class CurveSearch:
             where = ", ".join(f"{names[i]} = {orbit.parameters[i]:.6g}" for i in plane.varied)
             warn(f"no curve could be followed from the {point.kind.replace('_', ' ')} at {where}")
             return
-        curve = trace(problem, problem.reanchored(start))
-        if curve.ends[1] == CLOSED:
-            curve = replace(curve, nodes=[*curve.nodes[:-1], curve.nodes[0]])
-        self._add(CycleCurve(point.kind, problem, curve))
+        self._add(CycleCurve(point.kind, problem, trace(problem, problem.reanchored(start))))
 
     def _add(self, new: CycleCurve) -> None:
         """It replaces the curves that are part of it, and ends where it runs into another."""

@@ -132,6 +132,9 @@ class CycleProblem(Problem):
         """Whether nothing is lost between this orbit and the period doubling next to it."""
         return True
 
+    def closed(self, nodes: list[Node]) -> list[Node]:
+        return [*nodes[:-1], nodes[0]]
+
     def wanted_accuracy(self, node: Node) -> float:
         """For the mesh of the node after this one."""
         return float(node.anchor.accuracy)

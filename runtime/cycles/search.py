@@ -142,9 +142,11 @@ class CycleSearch:
         if not new:
             return bool(starts)
         ahead, last = arclength.follow(problem, new[0])
+        if last == arclength.CLOSED:
+            return self._add(problem, Curve(problem.closed(ahead), (last, last)))
         behind: list[Node] = []
-        first = last if last == arclength.CLOSED else AT_BRANCH_POINT
-        if len(new) == 2 and last != arclength.CLOSED:
+        first = AT_BRANCH_POINT
+        if len(new) == 2:
             problem.track.add(arclength.turned(new[1]), new[0])
             behind, first = arclength.follow(problem, new[1])
         nodes = [*map(arclength.turned, reversed(behind)), *ahead]
@@ -176,11 +178,9 @@ class CycleSearch:
         nodes = curve.nodes
         if JOINS in curve.ends and len(nodes) <= _STUB:
             return False
-        if curve.ends[1] == arclength.CLOSED:
-            nodes = [*nodes[:-1], problem.back_at_start(nodes) or nodes[-1]]
         ends = [_explained(problem, curve, end) for end in (0, -1)]
         branch = examined(problem, Curve(nodes, (ends[0], ends[1])), self._folds)
-        if crossing is not None and ends[1] != arclength.CLOSED:
+        if crossing is not None:
             branch = branch.crossing_at(crossing, after)
         self.branches.append(branch)
         for end in (0, -1):
