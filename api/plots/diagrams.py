@@ -148,8 +148,9 @@ def _draw_cycles(
                 axis.plot(each.params[name][part], values[part], label=label, **look)
             periods.plot(each.params[name][part], each.period[part], **look)
         if each.born == "period_doubling":
-            doubled = each.period[each.params[name] == each.born_at][0]
-            periods.plot([each.born_at] * 2, [doubled / 2, doubled], color=GREY, linewidth=0.6)
+            birth = int((each.params[name] == each.born_at).argmax())
+            value, doubled = each.params[name][birth], each.period[birth]
+            periods.plot([value, value], [doubled / 2, doubled], color=GREY, linewidth=0.6)
     every = np.concatenate([each.period for each in diagram.cycles])
     periods.set(ylabel="period", yscale="log" if every.max() > 12 * every.min() else "linear")
 
