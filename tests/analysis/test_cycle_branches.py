@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import popc
+from popc.runtime.cycles import search
 from popc.tasks import orbits
 
 CIRCLE = "param p = 0\nlet r2 = x^2 + y^2\nx' = x - y - r2*x\ny' = x + y - r2*y\ninit x = 0.5\n"
@@ -76,6 +77,18 @@ def test_a_search_that_runs_out_of_work_says_what_it_left(monkeypatch):
     with pytest.warns(popc.PopcWarning, match="budget of work"):
         diagram = field.bifurcations({"p": (-0.3, 0.2)}, cycles=True)
     assert "used up its budget of work, and left the runs at p = " in diagram.search
+
+
+def test_an_interrupted_diagram_keeps_its_finished_branches(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(search, "doubled_start", interrupt)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        popc.loads(TWISTED).reduced.bifurcations({"p": (-0.3, 0.2)}, cycles=True)
+    diagram = caught.value.result
+    assert diagram.partial and len(diagram.cycles) == 1
+    assert values_of(diagram, "period_doubling") == pytest.approx([0], abs=1e-8)
 
 
 def test_both_sides_of_a_transcritical_branch_point_with_a_delay():

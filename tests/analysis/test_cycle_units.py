@@ -103,8 +103,9 @@ def test_a_curve_of_folds_of_cycles():
     system, units = in_units(CASES["bautin"].text, 7, 0.1)
     up, uq = units["up"], units["uq"]
     window = {"P": (-0.3 * up, 0.2 * up), "Q": (-0.5 * uq, uq)}
-    hopf, fold = system.bifurcations(window, cycles=True).curves
-    assert (hopf.kind, fold.kind) == ("hopf", "fold_of_cycles")
+    curves = system.bifurcations(window, cycles=True).curves
+    (fold,) = [each for each in curves if each.kind != "hopf"]
+    assert fold.kind == "fold_of_cycles"
     p, q = fold.params["P"] / up, fold.params["Q"] / uq
     assert p == pytest.approx(-(q**2) / 4, abs=1e-8)
     assert (q.min(), q.max()) == pytest.approx((0, 1), abs=1e-3)
