@@ -26,6 +26,12 @@ y' = beta*x - (beta + gamma)*y - z - b3*(y - x)^3
 z' = y"""
 
 
+@pytest.fixture(autouse=True)
+def _one_run(monkeypatch):
+    """At the low end of the range. The other branches then have to be found by switching."""
+    monkeypatch.setattr(search, "RUN_VALUES", 1)
+
+
 def values_of(diagram, kind):
     return [x for each in diagram.points if each.kind == kind for x in each.params.values()]
 
@@ -74,6 +80,7 @@ def test_a_search_that_runs_out_of_work_says_what_it_left(monkeypatch):
     assert "budget of work" in doubled.ends[1] and -0.3 < doubled.params["p"][-1] < 0
     assert f"left the unfinished end at p = {doubled.params['p'][-1]:.7g}" in diagram.search
     monkeypatch.setattr(orbits, "BRANCH_WORK", 10_000)
+    monkeypatch.setattr(search, "RUN_VALUES", 7)
     with pytest.warns(popc.PopcWarning, match="budget of work"):
         diagram = field.bifurcations({"p": (-0.3, 0.2)}, cycles=True)
     assert "used up its budget of work, and left the runs at p = " in diagram.search
@@ -142,7 +149,9 @@ def test_the_symmetric_circuit_breaks_its_symmetry_and_then_doubles():
     assert born[:4] == [("hopf", 0), ("branch_point_of_cycles", 1), *[("period_doubling", 2)] * 2]
 
 
-def test_the_control_loop_lists_each_point_and_branch_once():
+def test_the_control_loop_lists_each_point_and_branch_once(monkeypatch):
+    # Only a run finds its closed branch.
+    monkeypatch.undo()
     model = popc.loads("param alpha = 0.8\nx' = y\ny' = z\nz' = -alpha*z - y - x + x^2")
     diagram = model.reduced.bifurcations({"alpha": (-1.5, 1.5)}, cycles=True)
     doublings = [(x.period, x.params["alpha"]) for x in diagram.points if "doubling" in x.kind]

@@ -8,6 +8,7 @@ import pytest
 from analysis.test_units import UNITS, equations
 
 import popc
+from popc.runtime.cycles import search
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,8 @@ def in_units(text, seed, p=1.0):
 
 
 @pytest.mark.parametrize(("seed", "name"), list(enumerate(CASES)))
-def test_branches_of_cycles(seed, name):
+def test_branches_of_cycles(seed, name, monkeypatch):
+    monkeypatch.setattr(search, "RUN_VALUES", 2)
     case = CASES[name]
     system, units = in_units(case.text, seed, case.window[1])
     diagram = system.bifurcations({"P": tuple(np.multiply(case.window, units["up"]))}, cycles=True)
