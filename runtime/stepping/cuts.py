@@ -22,6 +22,10 @@ _WATCHED = 4
 _MOST_INPUTS_AT_ONCE = 2**12
 
 
+def has_short_inputs(drive: Inputs, dt: float) -> bool:
+    return drive.shortest_stretch < _SHORT_STRETCH * dt or drive.shortest_cell < _SHORT_CELL * dt
+
+
 class Cuts:
     def __init__(self, drive: Inputs, dt: float) -> None:
         self._dt, self._jumps = dt, drive.jumps

@@ -14,11 +14,14 @@ from popc.runtime.arrays import Floats
 from popc.runtime.errors import BlowUpError, ComputationError, warn
 from popc.runtime.runs.options import MOST_STEPS, RunOptions
 from popc.runtime.runs.recording import Recording, round_down
+from popc.runtime.stepping.cuts import has_short_inputs
 from popc.runtime.stepping.limits import StepLimits
 from popc.runtime.stepping.methods import Method
 
 # Past this, even a short stretch of a run is not resolved.
 COARSE = 0.5
+# Steps that are cut around a pulse are popc's choice as much as the user's, and are held to more.
+_COARSE_FOR_PULSES = 0.12
 # The target holds for a run as a whole; its first steps alone may be mostly transient.
 SETTLING_STEPS = 2048
 # Larger squares are left out of the sums, which must not overflow and hide an unstable step.
@@ -105,7 +108,8 @@ def run_with_fixed_step(
         monitor = StepMonitor(method, may_refine=False)
         limits.warn_if_unresolved(dt)
         recording = run(dt, monitor)
-        _warn_if_coarse(monitor, dt, COARSE, "Lower dt, or leave it out.")
+        limit = _COARSE_FOR_PULSES if has_short_inputs(limits.drive, dt) else COARSE
+        _warn_if_coarse(monitor, dt, limit, "Lower dt, or leave it out.")
         return recording
     dt, refinements, restarts = round_down(limits.largest), 0, 0
     failures: list[float] = []

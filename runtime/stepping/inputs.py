@@ -98,7 +98,8 @@ def _cut(cells: Floats, pieces: int) -> Floats:
 
 def _find_jumps(switches: _Functions, grid: Floats, shortest: float) -> Floats:
     """A cell at whose ends a switch differs is split at a jump. One where it may, is cut up."""
-    cells, found, trusts_bounds = np.column_stack([grid[:-1], grid[1:]]), [np.empty(0)], True
+    cells, trusts_bounds = np.column_stack([grid[:-1], grid[1:]]), True
+    found: list[Floats] = [np.empty(0)]
     while switches.count and len(cells):
         beside, doubtful = [], []
         for batch in switches.batches(cells):

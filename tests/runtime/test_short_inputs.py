@@ -180,8 +180,11 @@ def test_the_pieces_of_a_step_share_its_common_noise():
 
 @pytest.mark.parametrize(("system", "options"), [("exact", {}), ("moments", {"method": "heun"})])
 def test_a_strong_pulse_that_multiplies_the_state(system, options):
-    run = simulate("x' = -600*x*step(t - 7)*step(7.01 - t)\ninit x = 1", system, options, 100)
+    model = "x' = -600*x*step(t - 7)*step(7.01 - t)\ninit x = 1"
+    run = simulate(model, system, options, 100)
     assert final(run, "x") == pytest.approx(math.exp(-6), rel=5e-3)
+    with pytest.warns(popc.PopcWarning, match="dt = 0.1 is coarse"):
+        simulate(model, system, options | {"dt": 0.1}, 100)
 
 
 def test_a_pulse_that_each_unit_gets_at_its_own_time():
