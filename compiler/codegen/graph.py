@@ -9,7 +9,7 @@ import sympy
 from popc.compiler.codegen.modules import SetupWriter
 from popc.compiler.codegen.overflow import without_overflow
 from popc.compiler.codegen.python import Inputs
-from popc.compiler.ir.atoms import ONE, TIME, Expr
+from popc.compiler.ir.atoms import ONE, TIME, Draw, Expr
 from popc.compiler.ir.differences import Removable
 from popc.compiler.ir.functions import (
     CONDITIONS,
@@ -35,8 +35,10 @@ from popc.compiler.ir.special import (
 )
 from popc.runtime.abi import ExpressionGraph
 
-# With more unknowns, a search through boxes has no chance, and needs no slopes.
+# With more unknowns, Newton's method on boxes has no chance, and needs no slopes.
 _MOST_BOXED = 24
+# Some number between −1 and 1.
+_ANY = Draw("", "any", "Uniform")
 _NAMES = {
     sympy.Add: "add",
     sympy.Mul: "multiply",
@@ -90,6 +92,8 @@ class _Graph:
 
     def _added(self, expression: Expr) -> int:
         arguments = expression.args
+        if expression == _ANY:
+            return self._line("any")
         if is_constant(expression) and _is_elementary(expression):
             self.constants.append(expression)
             return self._line("constant")
@@ -106,9 +110,11 @@ class _Graph:
             return self.node(expression.as_if())
         if isinstance(expression, Condition):
             return self._condition(expression)
-        if _is_abbreviation(expression):
+        if isinstance(expression, NormalStep) or _is_abbreviation(expression):
             return self.node(expression.standard(*arguments))
         self.has_others = True
+        if (bounds := _enclosure(expression)) is not None:
+            return self._line("within", bounds)
         return self._line("other", *_of_like_size(expression))
 
     def _condition(self, condition: Condition) -> int:
@@ -138,28 +144,35 @@ def _is_abbreviation(expression: Expr) -> bool:
     return all(x.func in _NAMES for x in expression.standard(*arguments).atoms(sympy.Function))
 
 
-def _of_like_size(function: Expr) -> list[Expr]:
-    """An expression of about the size of a function that the graph lacks, if one is known.
+def _enclosure(function: Expr) -> Expr | None:
+    """An expression that takes the function's value for some _ANY, and is of about its size.
 
-    For a Gaussian average, that is the integrand a standard deviation away from the mean.
+    A Gaussian average lies among its integrand's values, but for the far tails.
     """
-    if isinstance(function, WrappedPulse | Atan2):
-        return [ONE]
+    if isinstance(function, Atan2):
+        return sympy.pi * _ANY
     if isinstance(function, Rounding):
-        return [function.args[1] if isinstance(function, Mod) else function.quotient]
-    if isinstance(function, NormalStep):
-        order, mean, variance = function.args
-        return [_reach(mean, variance) ** -order]
+        return function.args[1] * _ANY if isinstance(function, Mod) else function.quotient + _ANY
+    if isinstance(function, GaussianIntegral) and not any(function.orders):
+        return _integrand_nearby(function)
+    return None
+
+
+def _of_like_size(function: Expr) -> list[Expr]:
+    """An expression of about the function's size, if one is known."""
     if isinstance(function, GaussianIntegral):
-        means, covariances, body = function.parts
-        pairs = zip(function.integrand.pairs, covariances, strict=True)
-        variances = [value for (i, j), value in pairs if i == j]
-        points = (mean + sympy.sqrt(Absolute(x)) for mean, x in zip(means, variances, strict=True))
-        value = without_overflow(body.xreplace(dict(zip(VARIABLES, points, strict=False))))
-        lengths = map(sympy.Pow, map(_reach, means, variances), function.orders)
-        return [value / sympy.Mul(*lengths)]
-    return []
+        lengths = zip(function.parts[0], _deviations(function), function.orders, strict=True)
+        divisor = sympy.Mul(*((Absolute(mean) + x) ** order for mean, x, order in lengths))
+        return [_integrand_nearby(function) / divisor]
+    return [ONE] if isinstance(function, WrappedPulse) else []
 
 
-def _reach(mean: Expr, variance: Expr) -> Expr:
-    return Absolute(mean) + sympy.sqrt(Absolute(variance))
+def _deviations(average: GaussianIntegral) -> list[Expr]:
+    pairs = zip(average.integrand.pairs, average.parts[1], strict=True)
+    return [sympy.sqrt(Absolute(value)) for (i, j), value in pairs if i == j]
+
+
+def _integrand_nearby(average: GaussianIntegral) -> Expr:
+    means, _, body = average.parts
+    points = (x + 4 * y * _ANY for x, y in zip(means, _deviations(average), strict=True))
+    return without_overflow(body.xreplace(dict(zip(VARIABLES, points, strict=False))))

@@ -1,6 +1,6 @@
 """All equilibria along one parameter: their branches, and what happens on each."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +10,7 @@ from popc.runtime.continuation import branches
 from popc.runtime.continuation.arclength import Node, correct, is_inside, trace
 from popc.runtime.continuation.crossings import ROUNDING_REACH, Crossing, SpectrumPoint, scan
 from popc.runtime.equilibria.newton import converge, newton_steps
-from popc.runtime.equilibria.search import Equilibrium, described, find_equilibria, isolated_near
+from popc.runtime.equilibria.search import Equilibrium, described, isolated_near, physical_at_each
 from popc.runtime.equilibria.system import SteadySystem
 from popc.runtime.errors import warn
 
@@ -64,12 +64,9 @@ class Line:
         values = branches.seed_values(*self.span, SEED_VALUES * resolution)
         return self._equilibria_at(values.tolist(), resolution)
 
-    def _equilibria_at(self, values: Iterable[float], effort: int) -> list[Seed]:
-        found = (
-            (x, find_equilibria(self.system, self.at(x), effort, is_thorough=index % 4 == 2))
-            for index, x in enumerate(values)
-        )
-        return [(value, each) for value, equilibria in found for each in equilibria.physical]
+    def _equilibria_at(self, values: Sequence[float], effort: int) -> list[Seed]:
+        found = physical_at_each(self.system, map(self.at, values), effort)
+        return [(value, each) for value, own in zip(values, found, strict=True) for each in own]
 
     @np.errstate(all="ignore")
     def further_seeds(self, resolution: int) -> list[Seed]:

@@ -18,7 +18,7 @@ from popc.runtime.continuation.codimension_two import Special
 from popc.runtime.continuation.critical import CriticalCurve, Plane
 from popc.runtime.continuation.curves import CurveFollower
 from popc.runtime.continuation.line import Line, ScannedBranch, is_rounding_of_another, scan_line
-from popc.runtime.equilibria.search import find_equilibria
+from popc.runtime.equilibria.search import physical_at_each
 from popc.runtime.runs.recording import Progress
 from popc.runtime.runs.stages import stage
 
@@ -92,17 +92,16 @@ def _grid_lines(
     # The second axis is laid out from its other end, so that no node is on the diagonal.
     axes = [seed_values(left, right, count), seed_values(top, bottom, count)[::-1]]
     nodes = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
-    found = {}
     with stage("searching for equilibria"):
-        for i, j in np.ndindex(count, count):
-            is_thorough = i % 3 == j % 3 == 1
-            here = find_equilibria(plane.system, plane.at(nodes[i, j]), resolution, is_thorough)
-            found[i, j] = here.physical
+        rows = map(plane.at, nodes.reshape(-1, 2))
+        found = list(physical_at_each(plane.system, rows, resolution))
     for axis, fixed in np.ndindex(2, count):
         places = [(fixed, moving) if axis else (moving, fixed) for moving in range(count)]
         low, high = plane.window[axis]
         line = Line(plane.system, plane.at(nodes[places[0]]), plane.varied[axis], (low, high))
-        seeds = [(float(nodes[i, j, axis]), each) for i, j in places for each in found[i, j]]
+        seeds = [
+            (float(nodes[i, j, axis]), each) for i, j in places for each in found[i * count + j]
+        ]
         yield (
             line,
             list(scan_line(line, seeds, _LINE_STEP / resolution, effort=_LINE_EFFORT * resolution)),

@@ -1,5 +1,6 @@
 """Every equilibrium: from what the system knows of them, and else by a search."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -46,24 +47,43 @@ class Equilibria:
         return [each for each in self.found if each.unphysical is None]
 
 
-# Starts may lead anywhere, and what overflows drops out.
-@np.errstate(all="ignore")
 def find_equilibria(
     system: SteadySystem, parameters: Floats, effort: int = 1, is_thorough: bool = False
 ) -> Equilibria:
     """Where algebra does not list them all, `is_thorough` tries to rule out all other states."""
+    return _find(system, parameters, effort, is_thorough, system.encloses_physical_only)
+
+
+def physical_at_each(
+    system: SteadySystem, rows: Iterable[Floats], effort: int
+) -> Iterator[list[Equilibrium]]:
+    """For rows of parameters. Ruling out all other states is dear where it fails, so after a
+    failure it is tried only now and then.
+    """
+    is_complete = True
+    for index, parameters in enumerate(rows):
+        found = _find(system, parameters, effort, is_complete or index % 5 == 0, False)
+        is_complete = found.is_complete
+        yield found.physical
+
+
+# Starts may lead anywhere, and what overflows drops out.
+@np.errstate(all="ignore")
+def _find(
+    system: SteadySystem, parameters: Floats, effort: int, is_thorough: bool, seeks_unphysical: bool
+) -> Equilibria:
     states, is_complete = _from_algebra(system, parameters)
     needs_search = not is_complete
     if is_thorough and not is_complete:
         more, is_complete = _from_enclosure(system, parameters, effort)
         states = np.concatenate([states, more])
-        needs_search = not is_complete or system.encloses_physical_only
+        needs_search = not is_complete or seeks_unphysical
     if needs_search:
         count = _COSTLY_STARTS if system.is_costly else _STARTS
         states = np.concatenate([_searched(system, parameters, count * effort), states])
     found = _listed(system, states, parameters, [])
     if not (is_complete or system.is_costly):
-        found = _listed(system, _between(system, found, parameters), parameters, found)
+        found = _listed(system, _between(system, found, parameters, is_thorough), parameters, found)
     if found:
         sizes = np.nan_to_num(np.abs([each.quantities for each in found])).max(axis=0) + 1e-300
         found.sort(key=lambda each: np.round(each.quantities / sizes, 9).tolist())
@@ -109,7 +129,9 @@ def _listed(
     return found
 
 
-def _between(system: SteadySystem, found: list[Equilibrium], parameters: Floats) -> Floats:
+def _between(
+    system: SteadySystem, found: list[Equilibrium], parameters: Floats, is_thorough: bool
+) -> Floats:
     """Equilibria that Newton's method reaches only from a thin layer, as in a steep sigmoid.
 
     Where the flow points inwards far out, the signs of the Jacobians' determinants add up to ±1
@@ -120,9 +142,9 @@ def _between(system: SteadySystem, found: list[Equilibrium], parameters: Floats)
     if len(states) < 2:
         return np.empty((0, system.size))
     signs = np.linalg.slogdet(stationary(system, states, parameters)[1]).sign
-    if not abs(signs.sum()) > 1:
-        return np.empty((0, system.size))
     states = states[signs * signs.sum() > 0]
+    if len(states) < 2 or not (is_thorough or abs(signs.sum()) > 1):
+        return np.empty((0, system.size))
     first, second = np.triu_indices(len(states), 1)
     chords = wrapped(system, states[second] - states[first])
     nearest = np.argsort(np.linalg.norm(chords, axis=1))[:_MOST_PAIRS]

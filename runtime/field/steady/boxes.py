@@ -19,8 +19,8 @@ from popc.runtime.arrays import Flags, Floats, stacked
 from popc.runtime.field.steady.graph import Graph, Node, erf
 from popc.runtime.intervals import Interval
 
-# In the unknowns' units: how far the first box reaches, and what counts as a point near 0.
-REACH, _SMALLEST = 1e30, 1e-20
+# In the unknowns' units: what counts as a point near 0.
+_SMALLEST = 1e-20
 # Relative. A box this narrow counts as a point.
 _POINT = 1e-10
 # So does one this narrow that holds at most one solution, which Newton's method then finds.
@@ -28,6 +28,8 @@ _NEAR_ENOUGH = 1e-7
 # For each unit of effort: the boxes at a time, and the passes over them. Fewer boxes than `_BATCH`
 # cost no less, so they are split further.
 _MOST_BOXES, _MOST_PASSES, _BATCH = 3000, 70, 256
+# A large graph gets fewer boxes, so that no more bounds than this are held at a time.
+_MOST_BOUNDS = 3_000_000
 
 
 def _either_branch(condition: Interval, then: Interval, otherwise: Interval) -> Interval:
@@ -58,6 +60,9 @@ _BOUNDS: dict[str, Callable[..., Interval]] = {
     "either": _larger,
     "both": _smaller,
     "if": _either_branch,
+    "within": lambda bounds: bounds,
+    "any": lambda: Interval(-1.0, 1.0),
+    "other": lambda *_: Interval(-np.inf, np.inf),
     "erf": partial(intervals.rising, erf),
     **_TESTS,
     **{name: getattr(intervals, name) for name in ("exp", "log", "sin", "cos", "tan", "cosh")},
@@ -73,6 +78,16 @@ _INVERSES: dict[str, Callable[[Interval], Interval]] = {
 }
 
 
+class Totals(NamedTuple):
+    """Each row of `laws` times the unknowns is what it is at `state`. The equations that have
+    isolated solutions are then f(u) − pull · (u − state) = 0. All is in the model's units.
+    """
+
+    laws: Floats
+    pull: Floats
+    state: Floats
+
+
 class Enclosure(NamedTuple):
     """The middles of the boxes that are left, a row each."""
 
@@ -83,14 +98,15 @@ class Enclosure(NamedTuple):
 
 @np.errstate(all="ignore")
 def enclose(
-    graph: Graph, domain: Interval, units: Floats, parameters: Floats, effort: int
+    graph: Graph, totals: Totals, domain: Interval, units: Floats, parameters: Floats, effort: int
 ) -> Enclosure:
     """The domain and the result are in the given units. A box is a column of its two bounds."""
     constants = graph.constants(parameters)
     if not np.isfinite(list(constants.values())).all():
         return Enclosure(np.empty((0, len(units))), _middles(domain)[None])
-    equations, column = _Equations(graph, constants), units[:, None]
+    equations, column = _Equations(graph, constants, totals), units[:, None]
     boxes, points = Interval(domain.low[:, None], domain.high[:, None]), []
+    most_boxes = effort * min(_MOST_BOXES, _MOST_BOUNDS // len(graph.nodes))
     for _ in range(_MOST_PASSES * effort):
         before = _widths(boxes)
         narrowed, is_possible, is_single = equations.narrowed(
@@ -106,7 +122,7 @@ def enclose(
         has_shrunk = gains.prod(axis=0) < 0.3 ** np.sqrt(is_open.sum(axis=0))
         kept, stalled = (_some(boxes, ~is_point & flags) for flags in (has_shrunk, ~has_shrunk))
         boxes = Interval(*map(np.hstack, zip(kept, _split(stalled), strict=True)))
-        if not 0 < boxes.low.shape[1] <= _MOST_BOXES * effort:
+        if not 0 < boxes.low.shape[1] <= most_boxes:
             break
     return Enclosure(np.concatenate(points), _middles(boxes).T)
 
@@ -146,16 +162,33 @@ def _split(boxes: Interval) -> Interval:
 
 
 class _Equations:
-    def __init__(self, graph: Graph, constants: dict[int, np.float64]) -> None:
-        self._graph, self._constants = graph, constants
+    def __init__(self, graph: Graph, constants: dict[int, np.float64], totals: Totals) -> None:
+        self._graph, self._constants, self._totals = graph, constants, totals
 
     def narrowed(self, boxes: Interval) -> tuple[Interval, Flags, Flags]:
         """Smaller boxes with the same solutions, which of them may hold any, and which not two."""
-        boxes, is_possible = self._carried_back(boxes)
+        boxes, is_possible = self._carried_back(self._with_totals(boxes))
         is_single = np.zeros_like(is_possible)
-        remaining, is_single[is_possible] = self._newton_step(_some(boxes, is_possible))
-        boxes.low[:, is_possible], boxes.high[:, is_possible] = remaining
+        if self._graph.slopes:
+            remaining, is_single[is_possible] = self._newton_step(_some(boxes, is_possible))
+            boxes.low[:, is_possible], boxes.high[:, is_possible] = remaining
         return boxes, is_possible & ~boxes.is_empty.any(axis=0), is_single
+
+    def _with_totals(self, boxes: Interval) -> Interval:
+        """Each term of a fixed total is what the others leave."""
+        boxes = Interval(boxes.low.copy(), boxes.high.copy())
+        for law in self._totals.laws:
+            members, total = np.flatnonzero(law), law @ self._totals.state
+            own = [Interval(boxes.low[x], boxes.high[x]) for x in members]
+            terms = [
+                intervals.multiply(x, Interval(w, w))
+                for x, w in zip(own, law[members], strict=True)
+            ]
+            others = _all_but_each([*terms, intervals.widened(-total, -total)], intervals.add)
+            for index, bounds, rest in zip(members, own, others, strict=False):
+                part = intervals.multiply(rest, Interval(*[-1 / law[index]] * 2))
+                boxes.low[index], boxes.high[index] = intervals.intersection(bounds, part)
+        return boxes
 
     def _bounds(self, boxes: Interval, nodes: list[Node]) -> list[Interval]:
         bounds = [Interval(*pair) for pair in zip(*boxes, strict=True)]
@@ -216,6 +249,11 @@ class _Equations:
         at_middles = self._bounds(Interval(middles, middles), graph.rate_nodes)
         rates, rate_radii = _centred(self._table(at_middles, graph.rates, count), (size, 1))
         slopes, slope_radii = _centred(self._table(bounds, graph.slopes or (), count), (size, size))
+        pull, offsets = self._totals.pull, (middles.T - self._totals.state)[..., None]
+        rates, slopes = rates - pull @ offsets, slopes - pull
+        rate_radii = rate_radii + 1e-14 * np.abs(pull) @ (
+            np.abs(offsets) + np.abs(middles.T)[..., None]
+        )
         is_smooth: Flags = np.ones(count, dtype=bool)
         is_smooth &= np.isfinite(slope_radii).all(axis=(1, 2)) & np.isfinite(rate_radii).all(
             axis=(1, 2)

@@ -11,6 +11,7 @@ import numpy as np
 
 from popc.runtime.arrays import Floats
 from popc.runtime.errors import warn
+from popc.runtime.field.steady.boxes import Totals
 from popc.runtime.field.steady.starts import furthest_reach
 from popc.runtime.field.steady.system import SteadyField, Units
 from popc.runtime.field.system import FieldSystem
@@ -51,9 +52,9 @@ class _FixedTotals(SteadyField):
         amounts = np.abs(states) + np.abs(self.initial_state(parameters))
         return np.asarray(super().term_sizes(states, parameters) + amounts @ np.abs(self._pull).T)
 
-    def enclosed(self, parameters: Floats, effort: int) -> tuple[Floats, bool]:
-        """The graph knows nothing of the totals either."""
-        return np.empty((0, self.size)), False
+    def totals(self, parameters: Floats) -> Totals:
+        pull = self.units[:, None] * self._pull / self.units
+        return Totals(self.laws / self.units, pull, self.units * self.initial_state(parameters))
 
 
 @np.errstate(all="ignore")

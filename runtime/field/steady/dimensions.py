@@ -66,7 +66,7 @@ def _sizes(
         if operation == "constant":
             value = abs(constants[len(sizes)])
             size = np.log(value) * one if 0 < value < np.inf else None
-        elif operation in ("add", "max", "min", "abs", "other"):
+        elif operation in ("add", "max", "min", "abs", "within", "other"):
             size = alike(own)
         elif operation == "if":
             size = alike(own[1:])

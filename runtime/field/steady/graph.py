@@ -28,7 +28,10 @@ _VALUES: dict[str, Callable[..., Any]] = {
     "positive": lambda gap: 1.0 * (gap > 0),
     "nonnegative": lambda gap: 1.0 * (gap >= 0),
     "erf": erf,
-    # Its operand, if it has one, is of its size.
+    # These are functions that only a kernel can evaluate. An operand is of the function's size, and
+    # that of "within" takes its value if "any" is the right number between −1 and 1.
+    "within": lambda like: like,
+    "any": lambda: 0.3,
     "other": lambda like=np.nan: like,
     **{
         name: getattr(np, name)
@@ -82,7 +85,7 @@ class Graph:
         values, sizes = self._values(states, parameters), list[Any]()
         for (operation, operands), value in zip(self.rate_nodes, values, strict=True):
             own, size = [sizes[each] for each in operands], np.abs(value)
-            if operation in ("add", "multiply", "abs", "other"):
+            if operation in ("add", "multiply", "abs", "within", "other"):
                 size = _VALUES[operation](*own)
             elif operation == "power" and values[operands[1]] >= 1:
                 size = own[0] ** values[operands[1]]

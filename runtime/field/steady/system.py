@@ -26,8 +26,10 @@ from popc.runtime.spectrum.matrix import CharacteristicMatrix, Mode
 
 BRANCH_ENDS = "the stable branch of the eliminated variables ends"
 _MOST_MAGNIFICATION = 1e7
-# Of the boxes that could not be ruled out, so many give a start.
-_MOST_UNDECIDED = 200
+# In the unknowns' units: how far out a complete list holds, and how far equilibria usually lie.
+_REACHES = (1e30, 50.0)
+# The unknowns up to which boxes are tried, and how many undecided ones give a start.
+_MOST_ENCLOSED, _MOST_UNDECIDED = 60, 400
 
 
 class Units(NamedTuple):
@@ -134,15 +136,31 @@ class SteadyField(FieldSystem, SteadySystem):
         return states / self.units, is_complete
 
     def enclosed(self, parameters: Floats, effort: int) -> tuple[Floats, bool]:
-        if self.graph.slopes is None:
+        """If far states cannot be ruled out, the near ones are gone through on their own."""
+        if self.size > _MOST_ENCLOSED:
             return super().enclosed(parameters, effort)
-        reach = np.full(self.size, boxes.REACH)
-        reach[self.phases] = np.pi + 0.1
-        reach[[index for pair in self.order_parameters for index in pair]] = 1.01
-        domain = Interval(np.where(np.isin(range(self.size), self.variances), -1e-9, -reach), reach)
-        points, undecided = boxes.enclose(self.graph, domain, self.units, parameters, effort)
-        some = undecided[:: 1 + len(undecided) // _MOST_UNDECIDED]
-        return np.concatenate([points, some]), not len(undecided)
+        found, totals = [], self.totals(parameters)
+        for reach in _REACHES:
+            domain = self._domain(reach)
+            points, rest = boxes.enclose(self.graph, totals, domain, self.units, parameters, effort)
+            if reach == _REACHES[0] and not len(rest):
+                return points, self.graph.slopes is not None
+            found.append(points)
+        most = _MOST_UNDECIDED // (20 if self.is_costly else 1)
+        return np.concatenate([*found, rest[:: 1 + len(rest) // most]]), False
+
+    def _domain(self, reach: float) -> Interval:
+        """It holds all physical states within this reach."""
+        high = np.full(self.size, reach)
+        high[self.phases] = np.pi + 0.1
+        high[[index for pair in self.order_parameters for index in pair]] = 1.01
+        return Interval(np.where(np.isin(range(self.size), self.variances), -1e-9, -high), high)
+
+    def totals(self, parameters: Floats) -> boxes.Totals:
+        """The conserved totals that the analysis keeps fixed."""
+        return boxes.Totals(
+            np.empty((0, self.size)), np.zeros((self.size,) * 2), np.zeros(self.size)
+        )
 
     def term_sizes(self, states: Floats, parameters: Floats) -> Floats:
         """A steep function magnifies the rounding of its argument, and so does a delayed term that
