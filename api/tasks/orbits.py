@@ -160,7 +160,7 @@ class CyclesOver:
     @stage("following curves of cycles")
     def search(self) -> None:
         self._search.search(self._progress)
-        if self._search.budget.is_spent:
+        if self._search.budget.is_spent or self._search.switching.is_spent:
             warn(_BUDGET_WARNING)
 
     def listed(self) -> list[Curve]:
@@ -173,6 +173,8 @@ class CyclesOver:
             f"from runs on a coarser grid, and {_switched(self._depth)}. Their folds and "
             "homoclinic orbits start curves. "
         )
+        if search.switching.is_spent:
+            text += "The budget of work for switching was used up. "
         if search.unfollowed:
             text += f"No branch was followed from {search.unfollowed} of the points to switch at. "
         if left := search.lines - search.lines_searched:

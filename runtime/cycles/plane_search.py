@@ -44,7 +44,7 @@ class CurveSearch:
         self._sizes = typical_sizes(np.array(states)) if states else None
         self._starts = list(_starts(plane, found.curves, resolution))
         self.budget = Budget(PLANE_WORK * resolution)
-        self._switching = Budget(SWITCH_WORK * resolution * depth)
+        self.switching = Budget(SWITCH_WORK * resolution * max(depth, 1))
         self.curves: list[CycleCurve] = []
         self.lines, self.lines_searched = len(self._starts), 0
         # Period doublings and branch points on those lines whose second branch was not followed.
@@ -58,7 +58,7 @@ class CurveSearch:
             self.budget.still_work = Budget.still_work
             search = CycleSearch(self._system, line, self._sizes, [], 1, self.budget)
             start(search)
-            search.switch_branches(self._depth, self._switching)
+            search.switch_branches(self._depth, self.switching)
             family = Family(search.branches)
             self.unfollowed += len(search.unfollowed(family))
             for junction in family.junctions:

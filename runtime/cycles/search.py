@@ -127,10 +127,10 @@ class CycleSearch:
         fewest = min(2 * parent.problem.fewest_intervals, MOST_INTERVALS // 2)
         problem = self._problem(point.orbit.twice(), fewest)
         start = doubled_start(problem, parent, point)
-        if start is not None and not self._branch_through(problem.orbit_of(start)):
-            nodes, end = arclength.follow(problem, start)
-            self._add(problem, Curve(nodes, (HALVES, end)))
-        return start is not None
+        if start is None or self._branch_through(problem.orbit_of(start)):
+            return start is not None
+        nodes, end = arclength.follow(problem, start)
+        return self._add(problem, Curve(nodes, (HALVES, end)))
 
     def _cross(self, parent: CycleBranch, point: CyclePoint) -> bool:
         """Each side is followed away from the point, so that no step has to pass it."""
