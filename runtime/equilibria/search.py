@@ -16,7 +16,9 @@ from popc.runtime.equilibria.symmetry import (
 from popc.runtime.equilibria.system import SteadySystem, distance, wrapped
 from popc.runtime.errors import warn
 
-_STARTS, _COSTLY_STARTS = 240, 24
+_STARTS, _COSTLY_STARTS, _FEWEST = 240, 24, 12
+# With more unknowns than this, a step of Newton's method gets dear, and there are fewer starts.
+_LARGE = 60
 # How many equilibria may have been found by a single start, and how often the starts may grow.
 _FEW, _MOST_ROUNDS = 3, 16
 # The search between equilibria: the pairs, the starts on each chord, and how often it is narrowed.
@@ -79,10 +81,9 @@ def _find(
         states = np.concatenate([states, more])
         needs_search = not is_complete or seeks_unphysical
     if needs_search:
-        count = _COSTLY_STARTS if system.is_costly else _STARTS
-        states = np.concatenate([_searched(system, parameters, count * effort), states])
+        states = np.concatenate([_searched(system, parameters, effort), states])
     found = _listed(system, states, parameters, [])
-    if not (is_complete or system.is_costly):
+    if not (is_complete or system.is_costly or system.size > _LARGE):
         found = _listed(system, _between(system, found, parameters, is_thorough), parameters, found)
     if found:
         sizes = np.nan_to_num(np.abs([each.quantities for each in found])).max(axis=0) + 1e-300
@@ -161,7 +162,7 @@ def _between(
     return regular(system, np.concatenate(reached), parameters)
 
 
-def _searched(system: SteadySystem, parameters: Floats, count: int) -> Floats:
+def _searched(system: SteadySystem, parameters: Floats, effort: int) -> Floats:
     """What the starts lead to.
 
     The share of the starts that alone found their equilibrium estimates the chance that one more
@@ -172,6 +173,8 @@ def _searched(system: SteadySystem, parameters: Floats, count: int) -> Floats:
         states = converge(system, starts, parameters, np.arange(len(starts)) % 3 == 1)
         return np.asarray(states[~on_plateau(system, states, parameters)])
 
+    share = min(1.0, (_LARGE / system.size) ** 2)
+    count = effort * (_COSTLY_STARTS if system.is_costly else max(int(share * _STARTS), _FEWEST))
     states, used = reached(system.starts(parameters, count)), count
     while (alone := _found_once(system, states, parameters)) > _FEW and used < _MOST_ROUNDS * count:
         more = reached(system.starts(parameters, 2 * used)[used + 2 :])
@@ -183,7 +186,7 @@ def _searched(system: SteadySystem, parameters: Floats, count: int) -> Floats:
         )
     if alone > _FEW or system.is_costly:
         return states
-    far = reached(system.far_starts(parameters))
+    far = reached(system.far_starts(parameters)[:: round(1 / share)])
     return np.concatenate([states, regular(system, far, parameters)])
 
 
