@@ -92,8 +92,9 @@ def power(a: Interval, exponent: float) -> Interval:
         return reciprocal(power(a, -exponent))
     base = a if exponent % 2 == 1 else absolute(a) if exponent % 2 == 0 else nonnegative(a)
     low, high = rising(lambda x: np.power(x, exponent), base)
-    # What underflows is not 0.
-    return Interval(low - _TINY * (base.low < 0), high + _TINY * (base.high > 0))
+    # What underflows is not 0, and has lost its digits.
+    low = np.where(np.abs(low) < _TINY, -_TINY * (base.low < 0), low)
+    return Interval(low, np.where(np.abs(high) < _TINY, _TINY * (base.high > 0), high))
 
 
 def exp(a: Interval) -> Interval:

@@ -22,6 +22,8 @@ _FREE_STEPS = 30
 # In scaled lengths: how far from a branch point the other branch is picked up, and how close two
 # points are that count as one.
 _OFFSETS, _SAME_POINT = (3e-3, -3e-3), 1e-7
+# The parameter's share of a tangent, below which a branch may be turning just there.
+_AT_FOLD = 1e-5
 
 Seed = tuple[float, Equilibrium]
 
@@ -132,8 +134,7 @@ def scan_line(
         problem = branches.BranchProblem(*place, sizes, freedom=seed.freedom, longest_step=step)
         if branches.is_vertical(problem, x):
             continue
-        along = np.eye(len(x))[-1]
-        if start := correct(problem, Node(x, along), x, along):
+        if start := _first_node(problem, x):
             curve = branches.without_return(problem, trace(problem, start))
             branch = branches.Branch(problem, curve)
             result = scan(branch, tick)
@@ -147,6 +148,22 @@ def scan_line(
     _warn_of_the_rest(line, found, stranded, "it is degenerate")
     too_many = f"the search stopped after {len(found)} branches, which a higher resolution extends"
     _warn_of_the_rest(line, found, waiting, too_many)
+
+
+def _first_node(problem: branches.BranchProblem, x: Floats) -> Node | None:
+    """At the seed's own parameter, or beside it if that is a fold's, where no root has a sign."""
+    along = np.eye(len(x))[-1]
+    start = correct(problem, Node(x, along), x, along)
+    scale = problem.scale(Node(x, x))
+    if problem.freedom or (start and abs(start.tangent[-1]) > _AT_FOLD * scale[-1]):
+        return start
+    slopes = problem.linearise(x, Node(x, x))[1] * scale
+    if not np.isfinite(slopes).all():
+        return start
+    along = np.linalg.svd(slopes)[2][-1] * scale
+    beside = correct(problem, Node(x, along), x + _OFFSETS[0] * along, along)
+    is_usable = beside and is_inside(problem, beside) and not problem.obstacle(beside, beside)
+    return beside if is_usable else start
 
 
 def _warn_of_the_rest(

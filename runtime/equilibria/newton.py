@@ -133,7 +133,7 @@ def settled(
             break
         reach = 1 + np.abs(states[trying]).max(axis=1, keepdims=True)
         is_zero = np.abs(states[trying]) < negligible * reach
-        trials, is_good = _refined(
+        trials, is_good = refined(
             system,
             np.where(is_zero, 0.0, states[trying]),
             parameters,
@@ -147,7 +147,7 @@ def settled(
     return states, is_done
 
 
-def _refined(
+def refined(
     system: SteadySystem, states: Floats, parameters: Floats, tolerances: Floats, may_move: Flags
 ) -> tuple[Floats, Flags]:
     """Newton steps for the unsolved equations alone, free of the others' rounding."""

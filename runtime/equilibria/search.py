@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from popc.runtime.arrays import Flags, Floats
-from popc.runtime.equilibria.newton import AT_REST, attempts, converge, is_at_rest, stationary
+from popc.runtime.arrays import Floats
+from popc.runtime.equilibria.copies import SAME, is_copy, tidied
+from popc.runtime.equilibria.newton import attempts, converge, is_at_rest, stationary
 from popc.runtime.equilibria.symmetry import (
     free_directions,
     joined_by_equilibria,
@@ -23,9 +24,6 @@ _LARGE = 60
 _FEW, _MOST_ROUNDS = 3, 16
 # The search between equilibria: the pairs, the starts on each chord, and how often it is narrowed.
 _MOST_PAIRS, _SECTIONS, _NARROWINGS = 32, 10, 7
-
-# Relative. Equilibria that are closer count as one.
-_SAME = 1e-7
 
 
 @dataclass(frozen=True)
@@ -116,15 +114,20 @@ def _listed(
 ) -> list[Equilibrium]:
     """The known equilibria, and then each new one once."""
     found = list(known)
+    isolated = np.array([x.state for x in found if not x.freedom]).reshape(-1, system.size)
     while len(states):
-        state, rest = _tidied(system, wrapped(system, states[0]), parameters), states[1:]
-        states = rest[~_is_copy(system, rest, state, parameters)]
-        if any(is_same(system, state, other, parameters) for other in found):
+        state, rest = tidied(system, wrapped(system, states[0]), parameters), states[1:]
+        states = rest[~is_copy(system, rest, state, parameters)]
+        families = (x for x in found if x.freedom)
+        if is_copy(system, isolated, state, parameters).any() or any(
+            is_same(system, state, other, parameters) for other in families
+        ):
             continue
         if not system.why_spurious(state, parameters):
             each = described(system, state, parameters)
             if system.lists_unphysical or not each.unphysical:
                 found.append(each)
+                isolated = isolated if each.freedom else np.vstack([isolated, state])
             if each.freedom:
                 states = states[~joined_by_equilibria(system, states, state, parameters)]
     return found
@@ -218,33 +221,8 @@ def described(system: SteadySystem, state: Floats, parameters: Floats) -> Equili
     return Equilibrium(state, quantities, freedom, system.unphysical(quantities))
 
 
-def _tidied(system: SteadySystem, state: Floats, parameters: Floats) -> Floats:
-    """With 0 for what is only rounding, if that solves the equations as well."""
-    tidy = np.where(np.abs(state) < 1e-15 * (1 + np.abs(state).max()), 0.0, state)
-    is_better = (tidy != state).any() and is_at_rest(system, tidy[None], parameters, 1e-15)[0]
-    return (tidy if is_better else state) + 0.0
-
-
-def _is_copy(system: SteadySystem, states: Floats, state: Floats, parameters: Floats) -> Flags:
-    """Whether each is the same equilibrium as the state, as far as rounding lets one tell.
-
-    Rounding scatters a multiple root, but leaves the rates at 0 all over the cluster. Two roots
-    that differ only in a tiny unknown have a rate between them that is large for its terms.
-    """
-    gaps = wrapped(system, states - state)
-    is_copy = np.asarray((np.abs(gaps) <= _SAME * np.abs(state)).all(axis=1))
-    distances = distance(system, states, state)
-    near = np.flatnonzero(~is_copy & (distances < 1e-3))
-    tolerances = np.where(distances[near] <= _SAME, 10 * AT_REST, 1e-13)
-    at_rest = (
-        is_at_rest(system, state + x * gaps[near], parameters, tolerances) for x in (0.3, 0.6)
-    )
-    is_copy[near] = np.logical_and(*at_rest)
-    return is_copy
-
-
 def is_same(system: SteadySystem, state: Floats, other: Equilibrium, parameters: Floats) -> bool:
     if not other.freedom:
-        return bool(_is_copy(system, state[None], other.state, parameters)[0])
-    is_near = distance(system, state, other.state) <= _SAME
+        return bool(is_copy(system, state[None], other.state, parameters)[0])
+    is_near = distance(system, state, other.state) <= SAME
     return bool(is_near or joined_by_equilibria(system, state[None], other.state, parameters)[0])

@@ -50,9 +50,9 @@ class StepLimits:
             _Need(_DRIVEN_TURN / speed, _ALIASED_TURN / speed, "an oscillating input is"),
         ]
         if longest_delay:
-            self._needs.append(
-                _need_of(self.drive, "as it comes back through a delay, an input is")
-            )
+            last = time - min(x for x in timing.delays(parameters) if x > 0)
+            returning = find_inputs(timing.drive, parameters, -lead, last)
+            self._needs.append(_need_of(returning, "as it comes back through a delay, an input is"))
         # Samples are to show a train of pulses, too.
         spacing = time / (1 + 8 * len(self.drive.jumps) + len(self.drive.cells))
         wanted = min(spacing, *(each.step for each in self._needs))

@@ -36,6 +36,15 @@ POPULATION = """unit Cell {
 population A[200] = Cell
 couple A -> A: I += q*mean(pre.X(t - p*ut) - X)/u1
 """
+# Its closure needs a quadrature.
+SIGMOIDS = """unit Cell {
+    input I
+    noise xi
+    ut*dX/dt = -X + u1*(tanh(X/u1/2 + I) + q*sqrt(ut)*xi)
+}
+population A[200] = Cell
+couple A -> A: I += -3*mean(pre.X(t - p*ut))/u1
+"""
 PHASES = """unit Rotator(w) {
     phase th
     input I
@@ -102,6 +111,7 @@ MODELS = {
         "fold fold fold fold",
     ),
     "population": (POPULATION + "adiabatic", 0.1, [(0, 0.6), (0.05, 0.15)], None),
+    "sigmoids": (SIGMOIDS, 0.3, [(0, 1.5), (0, 0.5)], "hopf"),
     "phases": (PHASES, 1, [(0, 12), (0.5, 1.5)], "hopf fold branch_point branch_point"),
 }
 
@@ -110,7 +120,9 @@ MODELS = {
 def loaded(name):
     text, q, (span, _), _ = MODELS[name]
     with pytest.warns(popc.PopcWarning, match="never used"):
-        return popc.loads(f"param P = {span[1]}, Q = {q}\n{UNITS}{text}")
+        return popc.loads(
+            f"param P = {span[0] if name == 'oscillator' else span[1]}, Q = {q}\n{UNITS}{text}"
+        )
 
 
 def in_units(name, seed):

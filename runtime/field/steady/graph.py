@@ -40,6 +40,7 @@ _VALUES: dict[str, Callable[..., Any]] = {
 }
 # Where one of these is 0, the rounding of its argument is all that is left.
 _WITH_ZEROS = ("log", "sin", "cos", "tan", "atan", "sinh", "tanh", "erf")
+_BY_KERNEL = ("within", "other")
 _LAST_DIGITS = 1e-13
 
 
@@ -62,6 +63,7 @@ class Graph:
         # The rates need only the first nodes, and the others belong to their slopes.
         self.rate_nodes = self.nodes[: max(*layout.rates, len(layout.rates) - 1) + 1]
         self._constants = layout.constants
+        self._has_quadrature = any(each.operation in _BY_KERNEL for each in self.rate_nodes)
 
     def constants(self, parameters: Floats) -> dict[int, np.float64]:
         indices = [index for index, node in enumerate(self.nodes) if node.operation == "constant"]
@@ -77,16 +79,22 @@ class Graph:
         return values
 
     @np.errstate(all="ignore")
-    def term_sizes(self, states: Floats, parameters: Floats) -> Floats:
+    def term_sizes(self, states: Floats, units: Floats, parameters: Floats) -> Floats:
         """For each rate, the sum of the magnitudes of its terms, with all products multiplied out.
 
-        NaN where that cannot be told.
+        NaN where that cannot be told. A quadrature samples its function around the state, so its
+        rounding is relative to the function's size there, even where the average is 0.
         """
         values, sizes = self._values(states, parameters), list[Any]()
-        for (operation, operands), value in zip(self.rate_nodes, values, strict=True):
+        around = self._values(states + units / 8, parameters) if self._has_quadrature else values
+        for (operation, operands), value, nearby in zip(
+            self.rate_nodes, values, around, strict=True
+        ):
             own, size = [sizes[each] for each in operands], np.abs(value)
-            if operation in ("add", "multiply", "abs", "within", "other"):
+            if operation in ("add", "multiply", "abs"):
                 size = _VALUES[operation](*own)
+            elif operation in _BY_KERNEL:
+                size = np.maximum(_VALUES[operation](*own), np.nan_to_num(np.abs(nearby), posinf=0))
             elif operation == "power" and values[operands[1]] >= 1:
                 size = own[0] ** values[operands[1]]
             elif operation == "if":

@@ -168,7 +168,7 @@ class SteadyField(FieldSystem, SteadySystem):
         """
         values = states[:, self.sources]
         magnified = sizes_by_slopes(self.jacobian(values, parameters), values)
-        terms = self.graph.term_sizes(states * self.units, parameters) / self.units
+        terms = self.graph.term_sizes(states * self.units, self.units, parameters) / self.units
         sizes = np.minimum(terms + magnified, _MOST_MAGNIFICATION * terms)
         return np.where(np.isfinite(terms), sizes, magnified)
 
