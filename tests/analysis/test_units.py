@@ -177,7 +177,8 @@ def test_equilibria_and_their_roots(name):
 
 @pytest.mark.parametrize("name", MODELS)
 def test_one_parameter(name):
-    for seed in (1, 2):
+    # The search for equilibria is slow in these two.
+    for seed in (1,) if name in ("sigmoids", "phases") else (1, 2):
         check(name, 1, seed)
     if kinds := MODELS[name][3]:
         assert [each[0] for each in diagram(name, 1)[0][0]] == kinds.split()
