@@ -37,7 +37,8 @@ class Targets:
             with stage(f"saving {self.output}"):
                 result.save(self.output)
         if self.plot:
-            result.plot(self.plot, **look)
+            with stage(f"saving {self.plot}"):
+                result.plot(self.plot, **look)
 
     @contextmanager
     def keeping_partial_result(self, **look: Any) -> Iterator[None]:

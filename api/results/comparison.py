@@ -155,6 +155,8 @@ class Comparison(Result):
             f"{choices['method']}, dt = {choices['dt']:g}, seed = {choices['seed']}.\n"
             "Each error is what is left beyond the allowance for finite N and the run's length."
         )
+        if any(x.excess > x.size for each in found.trials.values() for x in each.errors):
+            caption += f"\nWhere it reads {LARGE:.1%}, it is larger, but can only raise a doubt."
         trials = (found.trials.get(system) for system in COMPARED)
         largest = [each.error if each and each.window else None for each in trials]
         rows = [*self._rows, ["all", "largest error", None, None, None, *largest]]

@@ -72,7 +72,7 @@ def at_random(seed):
 
 def printed_table(text):
     """By quantity and measure: three values and two errors, as a reader sees them."""
-    lines = text.split("\n\n")[0].split("\n")[3:]
+    lines = [x for x in text.split("\n\n")[0].split("\n") if x.startswith(" ")][1:]
     return {tuple(row[:2]): row[2:] for row in (re.split(r"\s\s+", x.strip()) for x in lines)}
 
 
@@ -186,6 +186,7 @@ def test_the_spikes_of_hodgkin_and_huxleys_units_are_half_as_high_as_the_closure
     assert amplitudes == approx([23.9, 50.7], rel=0.1)
     assert found.verdict == "fails" and found.reasons[0].startswith("The amplitude of mean(P.V)")
     assert "agree" not in " ".join(found.reasons)
+    assert "Where it reads 30.0%, it is larger" in str(found)
 
 
 HODGKIN_HUXLEY = """
