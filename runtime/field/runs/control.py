@@ -133,7 +133,7 @@ def driver_for(attempt: Attempt) -> Callable[..., int]:
 
 
 @jitable
-def floor_below(peak: float, rtol: float) -> float:
+def floor_below(peak: Any, rtol: float) -> Any:
     """The error that is negligible in a variable which has been as large as `peak`."""
     return max(1e-6 * rtol, 1e-15) * peak + 1e-100
 
@@ -170,7 +170,7 @@ def _try_step(
             step.state[u] = polynomial[u, 0] = e.values[u]
         c.counters[NEEDS_RESTART], c.clock[RESTARTED] = 0, t
     is_after_jump = t - c.clock[RESTARTED] < _JUST_AFTER * margin
-    step.tolerance.lateness[0] = margin if is_after_jump else 0.0
+    step.tolerance.lateness[0] = margin if is_after_jump or c.clock[PEAK] == 0 else 0.0
     for u in range(e.differential):
         polynomial[u, 1] = h * step.rate[u]
     step.tolerance.shared_floor[0] = floor_below(c.clock[PEAK], c.rtol)
@@ -188,7 +188,13 @@ def _try_step(
             if not (math.isfinite(e.values[u]) and math.isfinite(step.end_rate[u])):
                 c.counters[CULPRIT] = u
                 return math.inf
-            scale = h / allowed_error(step, u, e.values[u])
+            allowed = allowed_error(step, u, e.values[u])
+            # A rate that sets in at a kink is known only as well as the time since then. One that
+            # points back is a stiff variable's, which has overshot.
+            if h < _JUST_AFTER * margin and (e.values[u] > step.state[u]) == (step.end_rate[u] > 0):
+                rise = max(abs(step.end_rate[u]) - abs(step.rate[u]), 0.0)
+                allowed += step.tolerance.lateness[0] * rise
+            scale = h / allowed
             estimate, moved = step.error[u], 0.0
             for power in range(DEGREE):
                 moved = moved * 2 + step.dense[u, power] * h - polynomial[u, power + 1]

@@ -3,6 +3,7 @@
 Close to 0, a variable's error cannot be held to a share of its value, and is held to a floor. A run
 does not know beforehand how large each variable will be, so it takes one floor from the largest of
 all. If that lets a far smaller variable go wrong, the run is repeated with a floor for that one.
+One that grows back from below its floor gets none at all.
 """
 
 from collections.abc import Callable
@@ -14,6 +15,7 @@ from popc.runtime.arrays import Floats
 from popc.runtime.errors import ComputationError, warn
 from popc.runtime.field.runs.control import floor_below
 from popc.runtime.field.runs.radau import RADAU
+from popc.runtime.field.runs.regrowth import Regrowth
 from popc.runtime.field.runs.solution import Solution
 from popc.runtime.field.system import FieldSystem
 from popc.runtime.runs.recording import Recording
@@ -26,6 +28,8 @@ _STEP_FACTOR, _SPARE_STEPS = 100, 10**6
 # Relative to the terms of a rate: a hundred times their rounding.
 _ROUNDING = 2e-14
 _PLACES, _PASSAGES = 16, 6
+# For a variable that has no floor: a little above where double precision loses digits.
+_UNDERFLOW = 1e-290
 
 
 class Scales:
@@ -34,18 +38,38 @@ class Scales:
     def __init__(self) -> None:
         self._floors: dict[Statistic, float] = {}
         self._most_steps = np.inf
-        # The variables for which the latest run was too coarse.
+        # The variables for which the latest run was too coarse, and those that grew back in it.
         self.too_small: list[str] = []
+        self.regrown: list[str] = []
+        self._watched: tuple[Solution, Regrowth] | None = None
 
     def floors_of(self, system: FieldSystem) -> Floats:
         return np.array([self._floors.get(each, np.inf) for each in system.unknowns])
 
+    def watch(self, solution: Solution) -> None:
+        self._watched = solution, Regrowth(solution, self.floors_of(solution.system))
+
+    def note_regrowth(self) -> bool:
+        """At the end of a run, also of one that failed. Whether a repeat could do better."""
+        if self._watched is None:
+            return False
+        solution, regrowth = self._watched
+        regrowth.review()
+        found = [solution.system.unknowns[u] for u in np.flatnonzero(regrowth.found)]
+        is_new = any(self._floors.get(each) != _UNDERFLOW for each in found)
+        self._floors |= dict.fromkeys(found, _UNDERFLOW)
+        self.regrown = [each.name for each in found]
+        return is_new
+
     def review(self, solution: Solution, is_done: bool) -> None:
         if solution.steps > self._most_steps:
             raise ComputationError("it would take too many steps")
+        if self._watched:
+            self._watched[1].review()
         if not is_done:
             return
-        self.too_small, self._most_steps = [], _STEP_FACTOR * solution.steps + _SPARE_STEPS
+        spare = _SPARE_STEPS / (50 if solution.system.layout.uses_quadrature else 1)
+        self.too_small, self._most_steps = [], _STEP_FACTOR * solution.steps + spare
         rtol, peaks, errors = solution.control.rtol, solution.control.peaks, solution.control.errors
         is_coarse = (errors > _TOO_LARGE * rtol * peaks) & (peaks > 0)
         if RADAU.method.name in solution.methods:
@@ -59,20 +83,35 @@ class Scales:
         noise = _rounding_noise(solution)
         for u in np.flatnonzero(is_coarse & (errors > _TOO_LARGE * noise)):
             unknown = solution.system.unknowns[u]
-            self._floors[unknown] = max(floor_below(peaks[u], rtol), noise[u])
+            floor = max(floor_below(peaks[u], rtol), noise[u])
+            self._floors[unknown] = min(floor, self._floors.get(unknown, np.inf))
             self.too_small.append(unknown.name)
 
 
 def run_at_own_scales(run: Callable[[Scales], Recording]) -> Recording:
     scales = Scales()
-    recording = run(scales)
+    try:
+        recording = run(scales)
+    except ComputationError:
+        # A variable that has grown back with the wrong sign may well blow up.
+        if not scales.note_regrowth():
+            raise
+        recording = run(scales)
+    may_improve = scales.note_regrowth()
     for _ in range(_MOST_RUNS - 1):
-        if not scales.too_small:
+        if not (may_improve or scales.too_small):
             break
         try:
             recording = run(scales)
         except ComputationError:
             break
+        may_improve = scales.note_regrowth()
+    if scales.regrown:
+        warn(
+            f"{', '.join(scales.regrown)} grew from a size that is lost in rounding, so the time "
+            "at which that happened is not reliable. Start further from 0, add a small source, or "
+            "write the equation for the logarithm."
+        )
     if scales.too_small:
         warn(
             f"{', '.join(scales.too_small)} could be followed only to a tolerance relative to the "

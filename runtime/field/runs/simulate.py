@@ -236,6 +236,8 @@ class _Integration:
             system, self.parameters, stepper, self.rtol or 0, longest, (begin, end), floors
         )
         pieces = solution.start_from(start.history, start.jumps)
+        if self.scales:
+            self.scales.watch(solution)
         kinks = np.array([begin, *(() if start.jumps is None else start.jumps)])
         if self.monitor:
             jumps = np.add.outer(kinks if start.jumps is not None else [], solution.delays)

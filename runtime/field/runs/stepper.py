@@ -25,7 +25,8 @@ class Tolerance(NamedTuple):
     # By unknown: a lower floor for one that is far smaller than the others, and else infinity.
     own_floors: Floats
     # One number: by how long a step may be late. Just after a jump, that is the rounding of its
-    # own time, within which a stiff variable may do all its moving. Elsewhere it is 0.
+    # own time, within which a stiff variable may do all its moving. So it is while
+    # the state is all zeros, and gives no scale. Elsewhere it is 0.
     lateness: Floats
 
 
