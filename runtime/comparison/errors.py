@@ -152,7 +152,9 @@ class _Pair:
         for_finite_size = self._amplitude_fluctuation()
         why = "" if is_regular else _IRREGULAR
         # Clean cycles of such unlike heights must not pass for agreement on the strength of σ/√N.
-        stands_out = scale > for_finite_size > (LARGE - SMALL) * scale
+        # A swing within that, which the mean field lacks, may be of the order of σ/√N for any N.
+        is_macroscopic = scale > for_finite_size or self.kinds[1] != "rest"
+        stands_out = is_macroscopic and for_finite_size > (LARGE - SMALL) * scale
         if stands_out and self.kinds[0] != "rest" and is_clean(waves[0]):
             if gap - allowance - for_finite_size <= LARGE * scale:
                 why = "finite N might account for much of it. Raise N to see"

@@ -49,7 +49,7 @@ def is_only_noise(wave: Waveform, noise: Noise) -> bool:
 
 def is_clean(wave: Waveform) -> bool:
     """Whether it oscillates more regularly than noise does, whatever its size and shape."""
-    return _has_like_cycles(wave.settled) or bool(wave.recurrence) or _is_predictable(wave)
+    return has_like_cycles(wave.settled) or bool(wave.recurrence) or _is_predictable(wave)
 
 
 def _is_normal(wave: Waveform) -> bool:
@@ -63,7 +63,7 @@ def _is_normal(wave: Waveform) -> bool:
     )
 
 
-def _has_like_cycles(wave: Waveform) -> bool:
+def has_like_cycles(wave: Waveform) -> bool:
     """Whether cycles of one length and height fill the time. The height of noise wanders."""
     intervals = wave.intervals
     if len(intervals) < 3 or np.ptp(wave.times) - intervals.sum() > 3 * intervals.mean():

@@ -9,11 +9,13 @@ from popc.runtime.abi import Kind, Statistic, Variable
 from popc.runtime.arrays import Complexes, Floats
 from popc.runtime.errors import ArgumentError
 from popc.runtime.measures import rhythm
+from popc.runtime.measures.baseline import without_baseline
 from popc.runtime.measures.fluctuation import (
     ANY_FLUCTUATION,
     NORMAL_FLUCTUATION,
     Noise,
     follows,
+    has_like_cycles,
     is_clean,
 )
 from popc.runtime.measures.waveform import Waveform
@@ -49,7 +51,8 @@ class Window:
         self.units = {quantity: values[first:] for quantity, (_, values) in recording.units.items()}
         self.spacing = float(self.times[1] - self.times[0]) if len(self.times) > 1 else math.nan
         self.kind, self.spikes = cache(self._kind), cache(self._spikes)
-        self.waveform, self._own_kind = cache(self._waveform), cache(self._kind_on_its_own)
+        self._levelled = cache(self._without_baseline)
+        self._raw_waveform, self._own_kind = cache(self._as_recorded), cache(self._kind_on_its_own)
 
     @cached_property
     def by_name(self) -> dict[str, Statistic]:
@@ -173,15 +176,26 @@ class Window:
         is_small = self.signals[quantity].std() < 0.7 * abs(self.signals[quantity].mean())
         return Noise(resolution, faint, math.inf if is_derived and is_small else 0.0, math.inf)
 
-    def _waveform(self, quantity: Statistic) -> Waveform:
+    def _as_recorded(self, quantity: Statistic) -> Waveform:
         return Waveform.of(self.times, self.moving(quantity))
+
+    def _without_baseline(self, quantity: Statistic) -> Waveform | None:
+        signal = self.moving(quantity)
+        if has_like_cycles(self._raw_waveform(quantity).settled) or np.ptp(signal) > _LARGEST:
+            return None
+        least = max(_FAINT, self._wavering) * self.magnitude(quantity)
+        return without_baseline(self.times, signal, least)
+
+    def waveform(self, quantity: Statistic) -> Waveform:
+        return self._levelled(quantity) or self._raw_waveform(quantity)
 
     def settled(self, quantity: Statistic) -> Waveform:
         """The cycles that are measured."""
         return self.waveform(quantity).settled
 
     def _classified(self, quantity: Statistic, noise: Noise) -> str:
-        signal, wave = self.moving(quantity), self.waveform(quantity)
+        wave = self.waveform(quantity)
+        signal = wave.signal if self._levelled(quantity) else self.moving(quantity)
         return rhythm.classify(signal, wave, noise, self.fluctuates)
 
     def _kind_on_its_own(self, quantity: Statistic) -> str | None:

@@ -168,3 +168,18 @@ def test_no_measure_depends_on_the_units(seed):
                     value = value / np.prod(np.power([size, span], POWERS.get(name, (0, 0))))
                     expected = approx(expected, rel=1e-6, abs=1e-9, nan_ok=True)
                 assert value == expected, (quantity, name, size, span)
+
+
+@pytest.mark.parametrize("name", WAVEFORMS)
+def test_an_oscillation_on_a_drifting_baseline(name):
+    shape, half_range = WAVEFORMS[name]
+    for drift in (3 * T, 60 * np.exp(-3 * T), -200 * np.exp(-4 * T)):
+        signal = half_range * drift + shape(2 * np.pi * 30 * T)
+        found = measures.measure(population(signal, 0), MEASURED)["mean(A.x)"]
+        assert found == periodic(1 / 30, half_range, 0.03)
+
+
+def test_a_swing_that_dies_out_on_a_settling_baseline_is_rest():
+    for swing in (0, np.exp(-6 * T) * np.sin(60 * np.pi * T)):
+        found = measures.measure(population(60 * np.exp(-3 * T) + swing, 0), ["class"])
+        assert found["mean(A.x)"] == {"class": "rest"}

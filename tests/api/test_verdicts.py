@@ -189,6 +189,17 @@ def test_the_spikes_of_hodgkin_and_huxleys_units_are_half_as_high_as_the_closure
     assert "Where it reads 30.0%, it is larger" in str(found)
 
 
+def test_a_wide_frozen_spread_does_not_excuse_a_wrong_amplitude():
+    """The mean of g⁴ is 1/5, and that of a normal g with the same variance is 1/3."""
+    found = popc.loads(
+        "unit U(g, a) {\nx' = a - x + g^4*sin(t)\ninit x = a\n}\n"
+        "population P[200] = U(g ~ Uniform(-1, 1), a ~ Normal(0, 5))"
+    ).compare(100, seed=1)
+    amplitudes = [found.measures[x]["mean(P.x)"]["amplitude"] for x in ("exact", "moments")]
+    assert amplitudes == approx([2**-0.5 / 5, 2**-0.5 / 3], rel=2e-3)
+    assert found.verdict != "holds" and found.reasons[0].startswith("The amplitude of mean(P.x)")
+
+
 HODGKIN_HUXLEY = """
 param N = 500, Iext = 10, sig = 1, J = 0.1, Vrev = 0, ar = 1.1, ad = 0.19
 unit HH {
