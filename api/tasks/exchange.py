@@ -22,7 +22,7 @@ from popc.runtime.field.runs.runge_kutta import DORMAND_PRINCE
 from popc.runtime.field.runs.simulate import solve_freely
 from popc.runtime.field.steady.units import prepared
 from popc.runtime.field.system import FieldSystem
-from popc.runtime.runs.recording import round_down
+from popc.runtime.stepping.limits import step_without_cuts
 from popc.tasks.stability import no_equilibrium
 
 _MOST_PILOT_STEPS = 20_000
@@ -88,7 +88,8 @@ def _pilot(field: FieldSystem, bound: BoundModel, time: float) -> tuple[dict[str
     # The many tiny steps at a jump take next to no time, and must not set the step.
     lasting = np.searchsorted(np.cumsum(ordered), 1e-3 * ordered.sum())
     fine = float(ordered[max(len(ordered) // 20, int(lasting))]) / finer
-    dt = round_down(max(min(fine, time / 1000, shortest / 20), time / 1e7))
+    dt = min(fine, time / 1000, shortest / 20)
+    dt = step_without_cuts(field.layout.timing, bound.values, time, dt, time / 1e7)
     return _by_name(field, solution.sample(np.zeros(1))[0][0, : field.size]), dt
 
 

@@ -45,6 +45,10 @@ def _reading_own_past_as_average(population: Population) -> Population:
     return population.rewritten(rewritten)
 
 
+def _readings(variable: Local) -> tuple[Expr, Expr]:
+    return variable, Average(variable.population, variable)
+
+
 class _ExactWriter:
     def __init__(self, name: str, network: Network, with_shape: bool) -> None:
         self._name, self._network, self._setup = name, network, SetupWriter(name)
@@ -109,6 +113,7 @@ class _ExactWriter:
                 self._equations,
                 is_driven,
                 self._starts | self._spreads,
+                {x: each.drift for each in self._variables for x in _readings(each.symbol)},
             ),
             sizes=self._setup.list_function(
                 "sizes", "p", "Units in each population.", self._parameters, sizes

@@ -97,6 +97,7 @@ def generate_field(
             noisy_rates,
             bool(system.driven),
             dict(zip(unknowns, starts, strict=True)),
+            dict(zip(unknowns, rates, strict=True)),
         ),
         history=of_the_start("history", "The unknowns for t <= 0.", starts),
         history_varies=any(TIME in start.free_symbols for start in starts),

@@ -1,29 +1,59 @@
-"""Sigmoids and their derivatives, in forms that stay finite where their parts overflow.
+"""Sigmoids, their derivatives and switched terms, in forms that stay finite where parts overflow.
 
 The slope of 1/(1 + eᶻ) holds eᶻ/(1 + eᶻ)², which is ∞/∞ in floating point from z = 710 on. Here a
 steep factor G of a numerator is moved into a denominator D that grows with it, as G/D = 1/(D/G).
-Hill functions are treated alike: in small units, the powers of Kⁿ + xⁿ underflow.
+Hill functions are treated alike, once their powers are those of ratios.
 """
 
 import sympy
 
+from popc.compiler.codegen.hill import STEEP_EXPONENT, in_ratios
 from popc.compiler.ir.atoms import ONE, ZERO, Expr
-from popc.compiler.ir.functions import CONDITIONS, If, Power
-
-# Below this, a power and its products in a third derivative stay in range in any sensible unit.
-_STEEP_EXPONENT = 6
+from popc.compiler.ir.functions import CONDITIONS, Condition, If, Maximum, Minimum, Power, Step
+from popc.compiler.ir.queries import is_constant
 
 
 def without_overflow(expression: Expr) -> Expr:
     if not any(map(_is_steep, expression.atoms(sympy.exp, sympy.cosh, sympy.Pow, Power))):
         return expression
-    expression = expression.replace(lambda node: node.is_Mul, _as_ratios)
+    expression = in_ratios(expression).replace(lambda node: node.is_Mul, _as_ratios)
     return expression.replace(sympy.log, _logarithm)
+
+
+def switched_off(expression: Expr) -> Expr:
+    """step(s)·e⁻ˢ is 0 for any s < 0, also where the other factor overflows or is undefined."""
+    if not expression.has(Step, Condition, Maximum, Minimum):
+        return expression
+    return expression.replace(lambda node: node.is_Mul, _guarded)
+
+
+def _guarded(product: Expr) -> Expr:
+    switches = [each for each in sympy.Mul.make_args(product) if _is_switch(each)]
+    others = sympy.Tuple(*(x for x in sympy.Mul.make_args(product) if x not in switches))
+    if not (switches and any(map(_may_not_be_finite, sympy.preorder_traversal(others)))):
+        return product
+    return If(CONDITIONS["=="](sympy.Mul(*switches), ZERO), ZERO, product)
+
+
+def _is_switch(factor: Expr) -> bool:
+    """Whether it is exactly 0 over a whole range."""
+    if factor.is_Pow:
+        return bool(factor.exp.is_positive) and _is_switch(factor.base)
+    if factor.is_Add:
+        return all(x.is_number or _is_switch(x.as_coeff_Mul()[1]) for x in factor.args)
+    has_zero = isinstance(factor, Maximum | Minimum | If) and ZERO in factor.args
+    return has_zero or isinstance(factor, Step | Condition)
+
+
+def _may_not_be_finite(node: Expr) -> bool:
+    is_partial = node.is_Pow and not (node.exp.is_Integer and node.exp > 0)
+    kinds = sympy.exp, sympy.sinh, sympy.cosh, sympy.log, Power
+    return bool(is_partial or isinstance(node, kinds)) and not is_constant(node)
 
 
 def _is_steep(factor: Expr) -> bool:
     if factor.is_Pow:
-        return bool(factor.exp.is_number and factor.exp >= _STEEP_EXPONENT)
+        return bool(factor.exp.is_number and factor.exp >= STEEP_EXPONENT)
     return isinstance(factor, sympy.exp | sympy.cosh | Power)
 
 

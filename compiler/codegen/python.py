@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import sympy
 
+from popc.compiler.codegen.hill import Bracketed
+from popc.compiler.codegen.overflow import switched_off
 from popc.compiler.codegen.series import with_series
 from popc.compiler.ir.atoms import ONE, TIME, Expr, parameter
 from popc.compiler.ir.functions import Ceil, Condition, Floor, If, Kinked, Pulse, QuadraticRoot
@@ -84,7 +86,7 @@ class ScalarCode(Notation):
     def function(self, node: Expr) -> Written:
         if isinstance(node, Kinked):
             return self.write(node.as_if())
-        if isinstance(node, Pulse):
+        if isinstance(node, Pulse | Bracketed):
             return self.write(node.standard(*node.args))
         if isinstance(node, If):
             return self.choice(*node.args), ATOM
@@ -112,7 +114,7 @@ class ScalarCode(Notation):
     def assignments(self, targets: Sequence[tuple[str, Expr]]) -> list[str]:
         """`target = value` lines, after lines for the subexpressions that they share."""
         temporaries = sympy.numbered_symbols("(shared)", real=True)
-        computable = [with_series(value) for _, value in targets]
+        computable = [with_series(switched_off(value)) for _, value in targets]
         computable = [
             x.replace(lambda node: node.is_Add, _with_erfc) if x.has(sympy.erf) else x
             for x in computable

@@ -76,7 +76,7 @@ def switches_in(expressions: Sequence[Expr]) -> list[Expr]:
     driven = _driven(expressions)
     signs = [Sign(each) for each in switching_functions(*driven)]
     roundings = sympy.ordered(sympy.Tuple(*driven).atoms(Rounding))
-    found = signs + [Floor(*each.args) for each in roundings]
+    found = signs + [x if isinstance(x, Ceil) else Floor(*x.args) for x in roundings]
     return [each for each in found if TIME in symbols_in(each)]
 
 

@@ -17,7 +17,7 @@ from popc.compiler.ir.atoms import TIME, ZERO, Atom, Average, Delayable, Draw, E
 from popc.compiler.ir.differences import as_formulas
 from popc.compiler.ir.functions import PERIODIC
 from popc.compiler.ir.network import Network
-from popc.compiler.ir.queries import atoms_of, symbols_in
+from popc.compiler.ir.queries import atoms_of, is_constant, symbols_in
 from popc.compiler.ir.special import OverDraws, Unevaluated
 from popc.runtime.abi import DrawLayout, TimeFunctions, Timing
 
@@ -31,8 +31,12 @@ def write_timing(
     rates: Sequence[Expr],
     is_driven: bool,
     initial: Mapping[Expr, Expr],
+    drifts: Mapping[Expr, Expr],
 ) -> Timing:
-    """`initial` gives the start of each variable that the rates read, and each spread argument."""
+    """`initial` gives the start of each variable that the rates read, and each spread argument.
+
+    A variable whose drift is constant is a clock, and can time a pulse as well as t can.
+    """
 
     def write(name: str, arguments: str, docstring: str, values: Sequence[Expr]) -> Any:
         return setup.list_function(name, arguments, docstring, inputs, values)
@@ -41,7 +45,14 @@ def write_timing(
         return write_time_functions(setup, inputs, name, switches, shapes)
 
     drive = switches_in(rates), shapes_in(rates)
-    by_state = ([_at_start(x, initial) for x in timed_by_state(parts)] for parts in drive)
+    clocks = {
+        x: x + drift * TIME for x, drift in drifts.items() if drift != 0 and is_constant(drift)
+    }
+    clocked = [each.xreplace(clocks) for each in rates]
+    by_state = (
+        [_at_start(x, initial) for x in timed_by_state(parts)]
+        for parts in ((switches_in(clocked), shapes_in(clocked)) if clocks else drive)
+    )
     observed = [each.value for each in network.observables.values()]
     in_noise = "The delays in the strengths of Stratonovich noises."
     turning = "The angles in {} that turn with time itself."

@@ -39,9 +39,23 @@ def _rewritten(node: Expr) -> Expr:
         return _as_exponential(node)
     if not (node.is_Add or node.is_Mul or node.is_Pow):
         return node
-    for z in _suspects(node):
-        node = _cancelled(node, z)
+    node = _with_all_cancelled(node)
     return _with_logarithms(node) if node.is_Mul and node.has(sympy.log) else node
+
+
+def _with_all_cancelled(plain: Expr) -> Expr:
+    """The form for one zero can hide a second of the same function, as in cos(πx/2)/(1 − x²). Each
+    form then holds where its own zero is the nearer one.
+    """
+    node, done = plain, list[Expr]()
+    for z in _suspects(plain):
+        further = _cancelled(node, z)
+        is_other = done and not any(_is_zero_of(z, each) for each in done)
+        if further == node and is_other and (alone := _cancelled(plain, z)) != plain:
+            further = WherePositive(reduce(Minimum, (x**2 for x in done)) - z**2, alone, node)
+        done += [z] * (further != node)
+        node = further
+    return node
 
 
 @lru_cache(maxsize=2**14)

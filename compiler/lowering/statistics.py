@@ -19,6 +19,7 @@ from popc.compiler.notation.text import in_model_terms
 from popc.dsl import syntax
 from popc.dsl.diagnostics import Diagnostic, error
 from popc.dsl.syntax import Call, Name
+from popc.dsl.vocabulary import FUNCTIONS, STATISTICS
 
 _HIGHEST_CUMULANT = 10
 
@@ -133,13 +134,17 @@ class Statistics:
     def _warn_if_idle(self, call: Call) -> None:
         (first, *_) = call.arguments
         if isinstance(first, Call) and first.callee.text == call.callee.text == "mean":
-            warning = Diagnostic(
-                call.place,
-                "the inner mean runs over all the names here, so this is no double sum",
-                "Give each mean a name of its own, as in mean(mean(pre.x * A.x)).",
-                "warning",
+            cause = "the inner mean runs over all the names here, so this is no double sum"
+        elif inner := _function_given_a_source(first):
+            cause = (
+                f"a statistic inside {inner.callee.text} runs over its argument too, so this "
+                f"{call.callee.text} has nothing left to run over"
             )
-            self.warnings += [] if warning in self.warnings else [warning]
+        else:
+            return
+        remedy = "Give each mean a name of its own, as in mean(mean(pre.x * A.x))."
+        warning = Diagnostic(call.place, cause, remedy, "warning")
+        self.warnings += [] if warning in self.warnings else [warning]
 
 
 def _separated(call: Call, population: str, value: Expr) -> Expr:
@@ -183,3 +188,11 @@ def _is_plain_sum(values: Expr) -> bool:
 
 def _names_a_source(call: Call) -> bool:
     return any(isinstance(node, Name) and node.owner for node in syntax.walk(call))
+
+
+def _function_given_a_source(body: syntax.Expression) -> Call | None:
+    """A call of the user's own function, in a body that shows no statistic."""
+    calls = [node for node in syntax.walk(body) if isinstance(node, Call) and not node.callee.owner]
+    if any(each.callee.text in STATISTICS for each in calls):
+        return None
+    return next((x for x in calls if x.callee.text not in FUNCTIONS and _names_a_source(x)), None)

@@ -106,8 +106,14 @@ class _Run:
         return replace(recording, checkpoint=state if is_kept else {})
 
     def _taken_up(self, earlier: Recording) -> int:
-        """The step to go on from. A delay longer than the earlier run had a shorter buffer."""
+        """The step to go on from.
+
+        A delay longer than the earlier run had a shorter buffer, and a pulse that reached past its
+        end was cut into other pieces.
+        """
         stored, state = earlier.checkpoint, self._state()
+        if self._schedule.cuts.reach_past(float(earlier.times[-1])):
+            return self._origin
         if any(stored[name].shape != each.shape for name, each in state.items()):
             return self._origin
         if not self._recorder.take_up(earlier):

@@ -75,7 +75,7 @@ def _without_rounding(
     def operation(*operands: Interval) -> Interval:
         bounds = on_bounds(*operands)
         size = np.minimum(np.abs(bounds.low), np.abs(bounds.high))
-        is_constant = bounds.high - bounds.low <= _ROUNDING * size + _UNDERFLOW
+        is_constant = (bounds.high - bounds.low <= _ROUNDING * size + _UNDERFLOW) & (size < np.inf)
         if not np.any(is_constant):
             return bounds
         value = on_values(*(each.low for each in operands))

@@ -37,6 +37,13 @@ class Cuts:
             _shorter(drive.cells, _WATCHED * _SHORT_CELL * dt),
         ]
 
+    def reach_past(self, time: float) -> bool:
+        """Whether the cuts before this time may depend on what the drive does after it.
+
+        Cells always may: they are measured against a function's range over the whole run.
+        """
+        return bool(self._cells.size or _overlapping(self._stretches, time, time).size)
+
     def last_step(self, first: int, end: int) -> int:
         """`end`, or an earlier step up to which the pieces are not too many to hold."""
         for times in (self._jumps, self._cells[:, 0]):

@@ -53,11 +53,11 @@ def find_inputs(functions: TimeFunctions, parameters: Floats, start: float, end:
     width = 2.0 ** math.floor(math.log2((end - start) / _FIRST_CELLS))
     inner = width * np.arange(math.floor(start / width) + 1, math.ceil(end / width))
     grid = np.concatenate([[start], inner, [end]])
-    jumps = _find_jumps(_Functions(functions.switches, parameters), grid, shortest)
+    switches = _Functions(functions.switches, parameters)
+    jumps = _find_jumps(switches, grid, shortest)
     cells = _find_cells(_Functions(functions.shapes, parameters), grid, jumps, shortest)
     stretches, lengths = np.diff(jumps), np.diff(cells)[:, 0]
-    is_close = stretches < _TOO_CLOSE * np.abs(jumps[1:])
-    for t in jumps[1:][is_close & (stretches > _RESOLUTION * np.abs(jumps[1:]))][:1]:
+    for t in _unresolvable(switches, jumps)[:1]:
         _warn_too_short(t)
     return Inputs(
         jumps,
@@ -129,6 +129,24 @@ def _find_jumps(switches: _Functions, grid: Floats, shortest: float) -> Floats:
     return jumps[np.diff(jumps, prepend=-np.inf) > _SAME_JUMP * np.maximum(np.abs(jumps), shortest)]
 
 
+def _unresolvable(switches: _Functions, jumps: Floats) -> Floats:
+    """The ends of pulses that no step can part accurately.
+
+    Where a switch is crossed slowly, rounding makes it flicker, or stay at 0 on its way from −1
+    to 1. That is one jump, and no pulse.
+    """
+    stretches, ends = np.diff(jumps), jumps[1:]
+    is_close = stretches < _TOO_CLOSE * np.abs(ends)
+    is_alone = np.convolve(np.append(is_close, 0), [1, 0, 1])[1:-2] == 0
+    chosen = np.flatnonzero(is_close & is_alone & (stretches > _RESOLUTION * np.abs(ends)))
+    if not chosen.size:
+        return np.empty(0)
+    before, within, after = (
+        switches.levels(ends[chosen] + shift * stretches[chosen]) for shift in (-2, -0.5, 1)
+    )
+    return ends[chosen[~((within - before) * (after - within) > 0).any(axis=0)]]
+
+
 def _bisected(
     switches: _Functions, before: Floats, after: Floats, shortest: float
 ) -> tuple[Floats, Floats]:
@@ -146,7 +164,8 @@ def _find_cells(shapes: _Functions, grid: Floats, jumps: Floats, shortest: float
     """A shape's range is that of the values met so far, which grows as the cells near its peaks."""
     if not shapes.count:
         return np.empty((0, 2))
-    edges = np.union1d(grid, jumps)
+    is_apart = np.searchsorted(jumps, grid - shortest) == np.searchsorted(jumps, grid + shortest)
+    edges = np.union1d(grid[is_apart], jumps)
     inset = shortest * np.isin(edges, jumps)
     cells = np.column_stack([(edges + inset)[:-1], (edges - inset)[1:]])
     cells = cells[cells[:, 0] < cells[:, 1]]

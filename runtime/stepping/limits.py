@@ -13,6 +13,7 @@ from popc.runtime.abi import Function, Timing
 from popc.runtime.arrays import Floats, stacked
 from popc.runtime.errors import warn
 from popc.runtime.runs.options import RunOptions
+from popc.runtime.runs.recording import round_down
 from popc.runtime.stepping.inputs import Inputs, find_inputs
 
 # In radians: from sample to sample, in a step of popc's own, and in a step that is too long.
@@ -43,7 +44,7 @@ class StepLimits:
         speed = _fastest_turning(timing.drive_angles, parameters, time)
         self._needs = [
             _need_of(history, "a pulse of the history is"),
-            _need_of(
+            _need_of_uncut(
                 find_inputs(timing.drive_by_state, parameters, -lead, time),
                 "an input whose time depends on the unit or on the state is",
             ),
@@ -65,17 +66,38 @@ class StepLimits:
         )
 
     def warn_if_unresolved(self, dt: float) -> None:
-        for each in self._needs:
-            if dt > each.longest * (1 + 1e-9):
-                warn(
-                    f"{each.finding} too short for dt = {dt:g} and is not resolved, so the result "
-                    f"may be wrong. Set dt to {each.step:.1g} or less."
-                )
+        _warn_of(self._needs, dt)
 
 
 def _need_of(inputs: Inputs, finding: str) -> _Need:
     stretch, cell = inputs.shortest_stretch, inputs.shortest_cell
     return _Need(min(stretch / 8, cell / 2), min(stretch / 2, 3 * cell), finding)
+
+
+def _need_of_uncut(inputs: Inputs, finding: str) -> _Need:
+    """With no step ending on its edges, a pulse's area may be wrong by dt over its width."""
+    stretch, smooth = inputs.shortest_stretch, _need_of(inputs, finding)
+    return _Need(min(stretch / 250, smooth.step), min(stretch / 100, smooth.longest), finding)
+
+
+def step_without_cuts(
+    timing: Timing, parameters: Floats, time: float, dt: float, shortest: float
+) -> float:
+    """`dt`, or less down to `shortest`, for another program whose steps are all alike."""
+    kinds = timing.drive, timing.drive_by_state
+    needs = [_need_of_uncut(find_inputs(x, parameters, 0.0, time), "an input is") for x in kinds]
+    dt = round_down(max(min(dt, *(each.step for each in needs)), shortest))
+    _warn_of(needs, dt)
+    return dt
+
+
+def _warn_of(needs: list[_Need], dt: float) -> None:
+    for each in needs:
+        if dt > each.longest * (1 + 1e-9):
+            warn(
+                f"{each.finding} too short for dt = {dt:g} and is not resolved, so the result "
+                f"may be wrong. Set dt to {each.step:.1g} or less."
+            )
 
 
 def longest_adaptive_step(

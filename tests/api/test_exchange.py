@@ -315,3 +315,10 @@ def test_a_system_too_large_for_xppaut_is_refused(monkeypatch):
     monkeypatch.setattr("popc.compiler.export.xpp._MOST_QUANTITIES", 2)
     with pytest.raises(popc.ModelError, match="3 variables and named expressions, and it holds 2"):
         popc.loads("x' = -x\ny' = x\nobserve z = x*y").moments.export("xpp")
+
+
+def test_the_step_of_an_export_resolves_a_pulse_or_says_that_it_does_not(cli):
+    Path("a.pop").write_text("param w = 0.1\nx' = step(w - mod(t - 1.2345, 10))/w")
+    outcome = cli("export a.pop --to xpp --time 100")
+    assert "dt=0.0002," in outcome.out and not outcome.err
+    assert "is not resolved" in cli("export a.pop --to xpp --time 100 --set w=1e-5").err

@@ -115,3 +115,11 @@ def test_what_is_not_a_separable_sum_is_refused_by_name(coupling, words):
 def test_two_means_over_one_name_are_pointed_out():
     with pytest.warns(match="no double sum"):
         model_with("mean(mean(pre.x*pre.x))").exact.simulate(time=1)
+
+
+def test_a_mean_in_a_function_that_takes_the_outer_index_is_pointed_out():
+    with pytest.warns(match="inside gap runs over its argument too"):
+        popc.loads(
+            "unit U {\nx' = -x\n}\npopulation P[4] = U\n"
+            "let gap(u) = mean((P.x - u)^2)\nobserve spread = mean(gap(P.x))"
+        )

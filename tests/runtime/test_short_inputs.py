@@ -248,3 +248,53 @@ def test_a_sample_within_a_cut_step_is_taken_from_its_pieces():
     run = simulate(DOSING, "exact", options, 9.13, every=1.5, dur=0.2, k=0)
     doses, since = np.divmod(run["t"].values, 1.5)
     assert run["C"].values == pytest.approx(2 * doses + 10 * np.minimum(since, 0.2), abs=1e-11)
+
+
+@RUNS
+def test_pulses_that_start_at_0_or_at_a_kink(system, options, tolerance):
+    """The last one's exponential overflows before its step."""
+    model = """
+        a' = (ceil(t/70) - ceil((t - 1e-2)/70))/1e-2
+        b' = max(t - 10, 0)*exp(-max(t - 10, 0))
+        c' = step(t - 500)*(t - 500)/0.5^2*exp(-(t - 500)/0.5)
+    """
+    run = simulate(model, system, options, 690)
+    assert [final(run, x) for x in "abc"] == pytest.approx([10, 1, 1], rel=10 * tolerance)
+
+
+@pytest.mark.parametrize("rate", ["max(t - 10, 0)", "step(t - 10)*sqrt(t - 10)"])
+def test_a_state_of_zeros_that_sets_off_at_a_kink(rate):
+    expected = 50 if rate.startswith("max") else 2 / 3 * 10**1.5
+    assert final(simulate(f"z' = {rate}", "moments", {}, 20), "z") == pytest.approx(expected)
+
+
+def test_pulses_that_a_clock_or_the_unit_times():
+    clock = "c' = 2\nx' = step(0.2 - mod(c - 8.03, 24))/0.1\ny' = exp(-((c - 33)/0.02)^2)"
+    run = simulate(clock, "exact", {}, 120)
+    assert final(run, "x") == pytest.approx(10, rel=4e-3)
+    assert final(run, "y") == pytest.approx(0.01 * math.sqrt(math.pi), rel=1e-6)
+    units = (
+        "unit U(t0) {\nx' = step(t - t0)*step(t0 + 0.03 - t)/0.03\n}\n"
+        "population P[3] = U(t0 ~ Uniform(30, 40))"
+    )
+    assert final(simulate(units, "exact", {}, 100), "mean(P.x)") == pytest.approx(1, rel=4e-3)
+    with pytest.warns(popc.PopcWarning, match="depends on the unit or on the state"):
+        simulate(units, "exact", {"dt": 0.002}, 100)
+
+
+def test_rounding_at_a_jump_or_a_pole_that_cancels_is_no_pulse():
+    model = """
+        a' = mod(t, 0.7)/1e-8*exp(-mod(t, 0.7)/1e-4)
+        b' = (1 + sign(cos(t - 1) - cos(5e-4)))/2e-3
+        c' = sin(t - 2)/(t - 2)
+    """
+    run = simulate(model, "moments", {}, 6.9)
+    expected = [10, 1, quad(lambda u: np.sinc(u / np.pi), -2, 4.9)[0]]
+    assert [final(run, x) for x in "abc"] == pytest.approx(expected, rel=1e-6)
+
+
+def test_a_run_that_ends_within_a_pulse_resumes_bit_for_bit():
+    exact = popc.loads("x' = exp(-((t - 33.21)/1e-3)^2)/1e-3 - x/100").exact
+    options = {"dt": 0.01, "every": 0.01, "seed": 1}
+    resumed = popc.resume(exact.simulate(33.21, **options), 100)
+    assert resumed["x"].values.tolist() == exact.simulate(100, **options)["x"].values.tolist()
