@@ -307,7 +307,8 @@ def locate(
 def passes_through(problem: Problem, nodes: list[Node], x: Floats, within: float = 1e-6) -> bool:
     """Whether a point that solves the equations lies on this stretch of a curve."""
     points = np.array([node.x for node in nodes])
-    scale = problem.scale(nodes[0])
+    # That of an end may be huge, if the curve comes from infinity.
+    scale = problem.scale(replace(nodes[0], x=x))
     offsets, chords = problem.gap(x, points) / scale, np.diff(points, axis=0) / scale
     if np.abs(offsets).max(axis=1).min() < within:
         return True

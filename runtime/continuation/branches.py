@@ -1,6 +1,7 @@
 """Branches of equilibria in one parameter."""
 
 from dataclasses import dataclass, replace
+from itertools import takewhile
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from popc.runtime.spectrum.matrix import CharacteristicMatrix
 
 ESCAPES = "the equilibrium moves off to infinity"
 SHRINKS = "the family of equilibria shrinks to a point"
+JOINS = "it runs into a branch that is listed already"
 # Relative to the typical sizes: a state that is far out, and one that is out of all reach.
 _FAR, _BEYOND = 1e6, 1e15
 
@@ -167,3 +169,35 @@ def lies_on(branch: Branch, x: Floats, seed: Equilibrium) -> bool:
     crossings = np.flatnonzero(np.diff(np.sign(points[:, -1] - x[-1])))
     states = converge(problem.system, points[crossings, :-1], parameters)
     return any(is_same(problem.system, state, seed, parameters) for state in states)
+
+
+def new_part(branch: Branch, known: list[Branch], seed: Floats) -> Branch | None:
+    """The stretch around its seed that lies on no known branch, if that adds anything.
+
+    A seed past the point where a known branch was given up leads back along all of it.
+    """
+    problem, nodes = branch.problem, branch.curve.nodes
+
+    def is_part_of_it(other: Branch) -> bool:
+        own = other.curve.nodes
+        samples = (own[len(own) * share // 3].x for share in (1, 2))
+        return len(own) > 3 and all(arclength.passes_through(problem, nodes, x) for x in samples)
+
+    covered = [] if problem.freedom else [each for each in known if is_part_of_it(each)]
+    if not covered:
+        return branch
+    points = np.array([node.x for node in nodes])
+    middle = int(np.abs(problem.gap(seed, points) / problem.scale(nodes[0])).max(axis=1).argmin())
+    sides, ends = [], list(branch.curve.ends)
+    for end, onward in ((0, nodes[:middle][::-1]), (1, nodes[middle + 1 :])):
+        side = list(takewhile(lambda node: not _is_on_any(covered, node.x), onward))
+        ends[end] = JOINS if len(side) < len(onward) else ends[end]
+        sides.append(side)
+    part = [*sides[0][::-1], nodes[middle], *sides[1]]
+    if len(part) < 2 or set(ends) == {JOINS, ESCAPES}:
+        return None
+    return Branch(problem, Curve(part, (ends[0], ends[1])))
+
+
+def _is_on_any(known: list[Branch], x: Floats) -> bool:
+    return any(arclength.passes_through(each.problem, each.curve.nodes, x) for each in known)

@@ -109,6 +109,8 @@ class CurveFollower:
         # Close to a fold, the equations of a branch point hold within rounding for a moment.
         if set(found.curve.ends) == {critical.NO_SUBSPACE} and np.ptp(shares, axis=0).max() < 1e-3:
             return False
+        if self._repeats_branch_points(found):
+            return True
         is_still = np.ptp(shares, axis=0) < 1e-7
         edges = np.flatnonzero(is_still & (np.abs(shares[0] - 0.5) > 0.5 - 1e-7))
         if is_still.all() or edges.size:
@@ -133,6 +135,20 @@ class CurveFollower:
             if reason == critical.FREQUENCY_VANISHES:
                 self._static_from(found.curve.nodes[end].x)
         return True
+
+    def _repeats_branch_points(self, found: CriticalCurve) -> bool:
+        """The side of a pitchfork turns there, so within rounding it solves a fold's equations."""
+        if found.problem.kind != "fold" or arclength.STUCK not in found.curve.ends:
+            return False
+        nodes = found.curve.nodes
+        return any(
+            all(
+                arclength.passes_through(each.problem, each.curve.nodes, nodes[index].x, 1e-3)
+                for index in (0, len(nodes) // 2, -1)
+            )
+            for each in self._known
+            if each.problem.kind == "branch_point"
+        )
 
     def _static_from(self, x: Floats) -> None:
         for kind in ("branch_point", "fold"):

@@ -122,12 +122,14 @@ def scan_line(
     waiting = sorted(seeds, key=lambda seed: abs(seed[0] - sum(line.span) / 2))
     waiting += further_seeds
     found: list[ScannedBranch] = []
+    # Before they are cut back to their new parts.
+    traced: list[branches.Branch] = []
     stranded: list[Seed] = []
     steps_left = _MOST_STEPS * effort
     while waiting and steps_left > 0:
         value, seed = waiting.pop(0)
         x = np.append(seed.state, value)
-        if any(branches.lies_on(each.branch, x, seed) for each in found):
+        if any(branches.lies_on(each, x, seed) for each in traced):
             continue
         window = np.array([line.span])
         place = window, line.system, line.parameters, line.varied
@@ -136,10 +138,13 @@ def scan_line(
             continue
         if start := _first_node(problem, x):
             curve = branches.without_return(problem, trace(problem, start))
-            branch = branches.Branch(problem, curve)
+            traced.append(branches.Branch(problem, curve))
+            steps_left -= _LEAST_STEPS * min(effort, 1)
+            if (branch := branches.new_part(traced[-1], [y.branch for y in found], x)) is None:
+                continue
             result = scan(branch, tick)
             found.append(ScannedBranch(branch, result.spectra, _events(problem, result.crossings)))
-            steps_left -= max(len(result.spectra), _LEAST_STEPS * min(effort, 1))
+            steps_left -= max(len(result.spectra) - _LEAST_STEPS * min(effort, 1), 0)
             yield found[-1]
             for event in found[-1].events:
                 waiting += _leaving(problem, event) if event.kind == "branch_point" else []
@@ -196,18 +201,35 @@ def _events(problem: branches.BranchProblem, crossings: list[Crossing]) -> list[
             groups.append([crossing])
     # A root that only touches the axis, as on the side of a pitchfork, crosses by rounding.
     counts = [(group[0], abs(sum(each.sense for each in group))) for group in groups]
-    return [Event(_kind(first, crossings), first, count) for first, count in counts if count]
+    return [Event(_kind(problem, x, crossings), x, count) for x, count in counts if count]
 
 
-def _kind(crossing: Crossing, all_crossings: list[Crossing]) -> str:
+def _kind(
+    problem: branches.BranchProblem, crossing: Crossing, all_crossings: list[Crossing]
+) -> str:
     """A real root is a fold's if the branch turns back just there."""
     if crossing.omega:
         return "hopf"
+    if _is_flat_fold(problem, crossing.node):
+        return "fold"
     first, second = crossing.bracket
     heading = first.tangent[-1]
     rivals = [each for each in all_crossings if each.bracket[0] is first and not each.omega]
     furthest = max(rivals, key=lambda each: heading * each.node.x[-1])
     return "fold" if heading * second.tangent[-1] <= 0 and furthest is crossing else "branch_point"
+
+
+def _is_flat_fold(problem: branches.BranchProblem, node: Node) -> bool:
+    """As in p = x⁴, where rounding moves the root's crossing away from the turn.
+
+    No other branch can pass where the equations have full rank together with the parameter.
+    """
+    scale = problem.scale(node)
+    if problem.freedom or abs(node.tangent[-1]) > _AT_FOLD * scale[-1]:
+        return False
+    slopes = np.nan_to_num(problem.linearise(node.x, node)[1] * scale / scale[:-1, None])
+    values = np.linalg.svd(slopes, compute_uv=False)
+    return bool(values[-1] > 0.01 * max(values[0], problem.system.typical_rate))
 
 
 def _leaving(problem: branches.BranchProblem, event: Event) -> list[Seed]:

@@ -16,6 +16,7 @@ from popc.runtime.cycles.branch import (
     CycleBranchProblem,
 )
 from popc.runtime.cycles.points import BRANCH_POINT, DOUBLING, FOLD, UNLOCATED, CyclePoint, Stretch
+from popc.runtime.cycles.problem import HALVES
 from popc.runtime.equilibria.system import wrapped
 from popc.runtime.errors import ComputationError
 from popc.runtime.spectrum.roots import spectrum
@@ -50,7 +51,7 @@ class CycleBranch:
 
 def examined(problem: CycleBranchProblem, curve: Curve, folds: list[Floats]) -> CycleBranch:
     """`folds` are those of the equilibria, as (state, parameter)."""
-    nodes = curve.nodes
+    nodes = _clear_of_doublings(problem, curve)
     stretches = [Stretch(problem, *pair, after) for after, pair in enumerate(pairwise(nodes))]
     points = _turns(problem, nodes, stretches)
     turns = {point.after: point.kind for point in points}
@@ -74,6 +75,17 @@ def examined(problem: CycleBranchProblem, curve: Curve, folds: list[Floats]) -> 
     return CycleBranch(
         problem, Curve(nodes, (ends[0], ends[1])), sorted(points, key=lambda each: each.after)
     )
+
+
+def _clear_of_doublings(problem: CycleBranchProblem, curve: Curve) -> list[Node]:
+    """The mesh's error unfolds the pitchfork at a doubling into a fold, just before the end."""
+    nodes = curve.nodes
+    for end, inner in ((0, 1), (-1, -2)):
+        if curve.ends[end] == HALVES and len(nodes) > 3:
+            gap = np.abs(problem.multipliers(nodes[end]).others - 1).min(initial=1.0)
+            if gap < 2e-3 and nodes[end].tangent[-1] * nodes[inner].tangent[-1] < 0:
+                nodes = nodes[:-1] if end else nodes[1:]
+    return nodes
 
 
 def _turns(

@@ -51,7 +51,8 @@ def _leads_on(system: SteadySystem, state: Floats, direction: Floats, parameters
 def on_plateau(system: SteadySystem, states: Floats, parameters: Floats) -> Flags:
     """Which equilibria belong to a family that only floating point makes.
 
-    Far out, a rate like e^(−x²) or 1 − tanh x is exactly 0, and so is its slope.
+    Far out, a rate like e^(−x²) or 1 − tanh x is exactly 0, and so is its slope. Or the rounding
+    of (1 − x/3) eʸ hides all other terms. Newton's method then stays wherever it is put.
     """
     found = np.zeros(len(states), dtype=bool)
     directions = _null_spaces(system, states, parameters)
@@ -63,9 +64,9 @@ def on_plateau(system: SteadySystem, states: Floats, parameters: Floats) -> Flag
     owners, moves = np.tile(owners, 2), np.concatenate([moves, -moves])
     is_suspect = system.is_flattened(states[owners], states[owners] + moves, parameters)
     owners, moves = owners[is_suspect], moves[is_suspect]
-    others, is_found = attempts(system, states[owners] + moves, parameters, last_step=1e-7)
+    others = attempts(system, states[owners] + moves, parameters, last_step=1e-7)[0]
     has_stayed = ((others - states[owners]) * moves).sum(axis=1) > 0.9 * (moves**2).sum(axis=1)
-    found[owners[is_found & has_stayed]] = True
+    found[owners[has_stayed]] = True
     return found
 
 

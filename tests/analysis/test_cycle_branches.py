@@ -179,3 +179,17 @@ def test_the_cascade_of_rossler():
     assert [each.parent for each in diagram.cycles] == [None, 0, 1, 2]
     assert [each.born_at for each in diagram.cycles[1:]] == pytest.approx(expected)
     assert diagram.intervals["stable_cycle"] == [pytest.approx((2.7, 4.15))]
+
+
+def test_the_end_of_a_doubled_branch_is_no_fold(monkeypatch):
+    """A run finds the orbit of 16 rounds, whose branch is followed back to where it is born."""
+    monkeypatch.setattr(search, "RUN_VALUES", 7)
+    model = popc.loads(
+        "param c = 2e-9\nx' = 1e9*(-1e18*y - 1e9*z)\ny' = 1e9*(1e-18*x + 0.2*y)\n"
+        "z' = 1e9*(0.2 + z*(1e-9*x - 1e9*c))\ninit x = 1e9, y = 1e-9"
+    )
+    with pytest.warns(popc.PopcWarning, match="has no l1"):
+        diagram = model.reduced.bifurcations({"c": (0, 4.2e-9)}, cycles=True, depth=3)
+    assert len(values_of(diagram, "period_doubling")) == 4
+    assert not values_of(diagram, "fold_of_cycles")
+    assert len(diagram.intervals["stable_cycle"]) == 1

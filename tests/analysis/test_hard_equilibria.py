@@ -257,3 +257,68 @@ def test_a_triple_root_under_a_quadrature_is_listed_once():
     found = states(popc.loads("unit U {\n x' = -x + 3*tanh(x)\n}\npopulation P[9] = U").moments)[0]
     assert found[:, 0].tolist() == [pytest.approx(-2.9847046), 0, 0, pytest.approx(2.9847046)]
     assert np.count_nonzero(found[:, 1]) == 1
+
+
+@pytest.mark.parametrize("unit", [3, 0.7, 1e-9])
+def test_the_rounding_of_a_factor_beside_an_exponential_makes_no_equilibrium(unit):
+    """At u1 = 1 and a large u2, the rounding of (1 − u1) exp(u2) hides all other terms."""
+    field = popc.loads(
+        f"param D = 0.1\nlet rate = D*(1 - x/{unit})*exp(y)\n"
+        f"x' = -x + {unit}*rate\ny' = -3*y + 14*rate"
+    ).reduced
+    found = states(field)[0]
+    assert len(found) == 3 and found[:, 1] == pytest.approx(14 / 3 * found[:, 0] / unit)
+
+
+@pytest.mark.parametrize(
+    ("hill", "unit", "n"),
+    [
+        ("x^20/(1e9^20 + x^20)", 1e9, 20),
+        ("x^40/(1e-9^40 + x^40)", 1e-9, 40),
+        ("(x/1e9)^35/(1 + (x/1e9)^35)", 1e9, 35),
+        ("x^n/(K^n + x^n)", 1e9, 36),
+        ("x^n/(1e-9^n + x^n)", 1e-9, 50),
+        ("1 - K^40/(K^40 + x^40)", 1e-9, 40),
+        ("(x/K)^40/(1 + (x/K)^40)", 1e-9, 40),
+    ],
+)
+def test_hill_functions_whose_powers_are_out_of_range(hill, unit, n):
+    def rate(x):
+        return 0.1 + 5 * x**n / (1 + x**n) - x
+
+    model = popc.loads(f"param K = {unit}, n = {n}\nx' = K*(0.1 + 5*({hill})) - x + 0*n")
+    found = [x for x in model.reduced.stability().equilibria if x.state["x"] > 0]
+    expected = np.array([brentq(rate, *x, xtol=1e-15) for x in ((0, 0.5), (0.5, 1), (1, 6))])
+    assert [x.state["x"] / unit for x in found] == pytest.approx(expected, rel=1e-10)
+    slopes = rate(expected + 1e-30j).imag * 1e30
+    assert [x.roots[0].real for x in found] == pytest.approx(slopes, rel=1e-9)
+
+
+def test_l1_of_a_hill_function_in_cells_per_litre():
+    def hopf(size):
+        text = f"param tau = 1\nx' = 0.2*{size}^16*x(t - tau)/({size}^16 + x(t - tau)^16) - 0.1*x"
+        return popc.loads(text).reduced.hopf({"tau": (0, 4)}).points[0]
+
+    assert hopf(3e11).l1 * 3e11**2 == pytest.approx(hopf(1).l1, rel=1e-7)
+
+
+def test_a_branch_that_comes_from_infinity_is_listed_once():
+    """Nicholson's blowflies, in seconds. At P = 0 the second equilibrium is at −∞."""
+    diagram = popc.loads(
+        "param P = 8, N0 = 6e8, tau = 1.296e6\n"
+        "N' = P/86400*N(t - tau)*exp(-N(t - tau)/N0) - 2e-6*N\ninit N = 1e8"
+    ).reduced.bifurcations({"P": (0, 10)})
+    assert len(diagram.branches) == 2 and not diagram.intervals["multistable"]
+
+
+def test_a_flat_fold_is_no_branch_point():
+    field = popc.loads("param Q = 342\nT' = 0.7*Q - 0.6*5.67e-8*T^4").reduced
+    assert points(field.bifurcations({"Q": (-100, 700)})) == near([("fold", 0)], 1e-9)
+
+
+def test_no_curve_of_folds_lies_on_the_pitchforks_of_two_compartments():
+    diagram = popc.loads(
+        "param s = 25, rho = 100\n"
+        "u' = s - 2*u + v - rho*u/(1 + u + u^2)\nv' = s - 2*v + u - rho*v/(1 + v + v^2)"
+    ).reduced.bifurcations({"s": (0, 50), "rho": (0, 200)})
+    assert sorted(each.kind for each in diagram.curves) == ["branch_point", *["fold"] * 3]

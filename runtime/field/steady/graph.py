@@ -85,8 +85,13 @@ class Graph:
         NaN where that cannot be told. A quadrature samples its function around the state, so its
         rounding is relative to the function's size there, even where the average is 0.
         """
-        values, sizes = self._values(states, parameters), list[Any]()
+        values = self._values(states, parameters)
         around = self._values(states + units / 8, parameters) if self._has_quadrature else values
+        sizes = self._sizes(values, around)
+        return stacked([sizes[each] for each in self.rates], states.shape[:1]).T
+
+    def _sizes(self, values: list[Any], around: list[Any]) -> list[Any]:
+        sizes = list[Any]()
         for (operation, operands), value, nearby in zip(
             self.rate_nodes, values, around, strict=True
         ):
@@ -104,7 +109,7 @@ class Graph:
             elif operation in _WITH_ZEROS:
                 size = size + np.minimum(own[0], 1.0)
             sizes.append(size)
-        return stacked([sizes[each] for each in self.rates], states.shape[:1]).T
+        return sizes
 
     @np.errstate(all="ignore")
     def is_flattened(self, states: Floats, others: Floats, parameters: Floats) -> Flags:
@@ -119,15 +124,15 @@ class Graph:
             return np.abs(here[node] - there[node]) > 1e-6 * np.abs(here[node])
 
         found = np.zeros(len(states), dtype=bool)
-        for (operation, operands), value in zip(self.rate_nodes, here, strict=True):
+        sizes = self._sizes(here, here)
+        for (operation, operands), value, size in zip(self.rate_nodes, here, sizes, strict=True):
             if operation in ("exp", "cosh", "sinh"):
                 found |= moves(operands[0]) & (np.abs(here[operands[0]]) > 600)
             elif operation in ("tanh", "erf"):
                 found |= moves(operands[0]) & (1 - np.abs(value) < _LAST_DIGITS)
             elif operation == "add":
                 is_still = np.abs(value - _VALUES["add"](*(there[x] for x in operands)))
-                largest = reduce(np.maximum, (np.abs(here[each]) for each in operands))
                 for term in (x for x in operands if self.nodes[x].operation != "unknown"):
-                    is_lost = np.maximum(abs(here[term]), is_still) < _LAST_DIGITS * largest
+                    is_lost = np.maximum(abs(here[term]), is_still) < _LAST_DIGITS * size
                     found |= is_lost & moves(term) & (np.sign(here[term]) == np.sign(there[term]))
         return found
