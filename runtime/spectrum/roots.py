@@ -60,7 +60,9 @@ def _factor_roots(
 ) -> tuple[Complexes, float]:
     """Roots, and a line right of which the argument principle confirms that none is missing."""
     if (known := matrix.all_roots()) is not None:
-        return known, -np.inf
+        # Rounding can turn a double real root into a pair, whose crossing would be a Hopf point.
+        is_real = np.abs(known.imag) <= 1e-10 * np.abs(known) + tolerance / 10
+        return np.where(is_real, known.real, known), -np.inf
     for effort in (1, 2):
         upper, searched = _search(matrix, stable, effort, tolerance)
         simple = _with_conjugates(upper)

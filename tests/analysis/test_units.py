@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import popc
+from popc.runtime.continuation import line, plane
 
 pytestmark = pytest.mark.filterwarnings("ignore:the equations conserve")
 UNITS = "param u1 = 1, u2 = 1, u3 = 1, u4 = 1, ut = 1, up = 1, uq = 1\nlet p = P/up\nlet q = Q/uq\n"
@@ -114,6 +115,13 @@ MODELS = {
     "sigmoids": (SIGMOIDS, 0.3, [(0, 1.5), (0, 0.5)], "hopf"),
     "phases": (PHASES, 1, [(0, 12), (0.5, 1.5)], "hopf fold branch_point branch_point"),
 }
+
+
+@pytest.fixture(autouse=True)
+def _coarse_search(monkeypatch):
+    """Most of the time goes into the search at each value of a parameter."""
+    monkeypatch.setattr(line, "SEED_VALUES", 4)
+    monkeypatch.setattr(plane, "LINES", 4)
 
 
 @cache
