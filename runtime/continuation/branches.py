@@ -181,9 +181,9 @@ def new_part(branch: Branch, known: list[Branch], seed: Floats) -> Branch | None
     def is_part_of_it(other: Branch) -> bool:
         own = other.curve.nodes
         samples = (own[len(own) * share // 3].x for share in (1, 2))
-        return len(own) > 3 and all(arclength.passes_through(problem, nodes, x) for x in samples)
+        return len(own) > 3 and all(_is_on_any([branch], x) for x in samples)
 
-    covered = [] if problem.freedom else [each for each in known if is_part_of_it(each)]
+    covered = [x for x in known if x.problem.freedom == problem.freedom and is_part_of_it(x)]
     if not covered:
         return branch
     points = np.array([node.x for node in nodes])
@@ -200,4 +200,8 @@ def new_part(branch: Branch, known: list[Branch], seed: Floats) -> Branch | None
 
 
 def _is_on_any(known: list[Branch], x: Floats) -> bool:
-    return any(arclength.passes_through(each.problem, each.curve.nodes, x) for each in known)
+    problem = known[0].problem
+    if not problem.freedom:
+        return any(arclength.passes_through(each.problem, each.curve.nodes, x) for each in known)
+    member = described(problem.system, x[:-1], problem.parameters_at(x))
+    return any(lies_on(each, x, member) for each in known)

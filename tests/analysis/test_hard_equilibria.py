@@ -1,9 +1,11 @@
 """No false equilibrium and no missed one, with steep, overflowing and fading rates."""
 
+import warnings
 from itertools import product
 
 import numpy as np
 import pytest
+from analysis.test_units import PHASES, UNITS
 from scipy.optimize import brentq
 from scipy.special import expit
 
@@ -322,3 +324,14 @@ def test_no_curve_of_folds_lies_on_the_pitchforks_of_two_compartments():
         "u' = s - 2*u + v - rho*u/(1 + u + u^2)\nv' = s - 2*v + u - rho*v/(1 + v + v^2)"
     ).reduced.bifurcations({"s": (0, 50), "rho": (0, 200)})
     assert sorted(each.kind for each in diagram.curves) == ["branch_point", *["fold"] * 3]
+
+
+def test_a_family_that_two_branches_cover_has_its_points_once(monkeypatch):
+    """From these values the first branch of circles breaks off, just before they shrink to 0."""
+    monkeypatch.setattr(line, "SEED_VALUES", 5)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*(never used|breaks off)")
+        model = popc.loads(f"param P = 12, Q = 1\n{UNITS}{PHASES}")
+        diagram = model.reduced.bifurcations({"P": (0, 12)})
+    assert [x.kind for x in diagram.points] == ["hopf", "fold", "branch_point", "branch_point"]
+    assert [diagram.points[k].params["P"] for k in (0, 3)] == pytest.approx([4, 10])
