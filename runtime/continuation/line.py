@@ -125,7 +125,7 @@ def scan_line(
     # Before they are cut back to their new parts.
     traced: list[branches.Branch] = []
     stranded: list[Seed] = []
-    steps_left = _MOST_STEPS * effort
+    steps_left, least_steps = _MOST_STEPS * effort, _LEAST_STEPS * min(effort, 1)
     while waiting and steps_left > 0:
         value, seed = waiting.pop(0)
         x = np.append(seed.state, value)
@@ -139,12 +139,12 @@ def scan_line(
         if start := _first_node(problem, x):
             curve = branches.without_return(problem, trace(problem, start))
             traced.append(branches.Branch(problem, curve))
-            steps_left -= _LEAST_STEPS * min(effort, 1)
             if (branch := branches.new_part(traced[-1], [y.branch for y in found], x)) is None:
+                steps_left -= least_steps
                 continue
             result = scan(branch, tick)
             found.append(ScannedBranch(branch, result.spectra, _events(problem, result.crossings)))
-            steps_left -= max(len(result.spectra) - _LEAST_STEPS * min(effort, 1), 0)
+            steps_left -= max(len(result.spectra), least_steps)
             yield found[-1]
             for event in found[-1].events:
                 waiting += _leaving(problem, event) if event.kind == "branch_point" else []

@@ -82,8 +82,8 @@ def _clear_of_doublings(problem: CycleBranchProblem, curve: Curve) -> list[Node]
     nodes = curve.nodes
     for end, inner in ((0, 1), (-1, -2)):
         if curve.ends[end] == HALVES and len(nodes) > 3:
-            gap = np.abs(problem.multipliers(nodes[end]).others - 1).min(initial=1.0)
-            if gap < 2e-3 and nodes[end].tangent[-1] * nodes[inner].tangent[-1] < 0:
+            last = Stretch(problem, nodes[end], nodes[inner], 0)
+            if last.is_turning and last.gap(nodes[end], 1) < 2e-3:
                 nodes = nodes[:-1] if end else nodes[1:]
     return nodes
 

@@ -66,7 +66,7 @@ class Stretch:
             return False
         for length in (4 * _CLEAR, _CLEAR):
             sides = self._around(self.turn, (-length, length))
-            if sides and all(self._gap(node, 1) < 0.5 for node in sides):
+            if sides and all(self.gap(node, 1) < 0.5 for node in sides):
                 return self._sides_of_one(*sides) > 0
         return False
 
@@ -112,7 +112,8 @@ class Stretch:
     def _errors(self) -> list[float]:
         return [self.problem.multipliers(node).trivial_error for node in (self.first, self.second)]
 
-    def _gap(self, node: Node, critical: int) -> float:
+    def gap(self, node: Node, critical: int) -> float:
+        """Between ±1 and the multiplier that is nearest to it."""
         return float(np.abs(self.problem.multipliers(node).others - critical).min(initial=1.0))
 
     def _product(self, node: Node, critical: int) -> float:
@@ -123,7 +124,7 @@ class Stretch:
         """The product of the signs of ∏(1 − μ), or 0 where the error could change one."""
         for node in nodes:
             error = self.problem.multipliers(node).trivial_error
-            if not error < min(1e-3, self._gap(node, 1) / 10):
+            if not error < min(1e-3, self.gap(node, 1) / 10):
                 return 0.0
         return float(np.prod([np.sign(self._product(node, 1)) for node in nodes]))
 
@@ -196,7 +197,7 @@ class Stretch:
     ) -> CyclePoint:
         """The multiplier may pass ±1 too fast to be caught there. The signs close by then tell."""
         node = self._zero(side, 1e-11)
-        if self._gap(node, critical) > 0.02:
+        if self.gap(node, critical) > 0.02:
             beside = [side(each) * side(self.first) for each in self._around(node, (-1e-4, 1e-4))]
             if not (beside and beside[0] > 0 > beside[1]):
                 kind = UNLOCATED

@@ -25,10 +25,11 @@ def is_copy(system: SteadySystem, states: Floats, state: Floats, parameters: Flo
     found[near] = True
     for share in (0.3, 0.6):
         between = state + share * gaps
-        on_arc = _across_chords(system, between, gaps, parameters)
-        found[near] &= np.logical_or(
-            *(is_at_rest(system, x, parameters, tolerances) for x in (between, on_arc))
-        )
+        rests = is_at_rest(system, between, parameters, tolerances)
+        if (is_open := found[near] & ~rests).any():
+            on_arc = _across_chords(system, between[is_open], gaps[is_open], parameters)
+            rests[is_open] = is_at_rest(system, on_arc, parameters, tolerances[is_open])
+        found[near] &= rests
     return found
 
 

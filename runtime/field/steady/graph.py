@@ -63,7 +63,7 @@ class Graph:
         # The rates need only the first nodes, and the others belong to their slopes.
         self.rate_nodes = self.nodes[: max(*layout.rates, len(layout.rates) - 1) + 1]
         self._constants = layout.constants
-        self._has_quadrature = any(each.operation in _BY_KERNEL for each in self.rate_nodes)
+        self._needs_kernel = any(each.operation in _BY_KERNEL for each in self.rate_nodes)
 
     def constants(self, parameters: Floats) -> dict[int, np.float64]:
         indices = [index for index, node in enumerate(self.nodes) if node.operation == "constant"]
@@ -86,7 +86,7 @@ class Graph:
         rounding is relative to the function's size there, even where the average is 0.
         """
         values = self._values(states, parameters)
-        around = self._values(states + units / 8, parameters) if self._has_quadrature else values
+        around = self._values(states + units / 8, parameters) if self._needs_kernel else values
         sizes = self._sizes(values, around)
         return stacked([sizes[each] for each in self.rates], states.shape[:1]).T
 
