@@ -38,14 +38,18 @@ class SystemKind:
     can_be_linearised: bool = False
     # Whether the model's `adiabatic` line applies to it.
     is_adiabatic: bool = False
+    # Whether it is solved on a grid, which popc has to choose.
+    has_grid: bool = False
 
 
 EXACT = SystemKind("exact", has_units=True)
 MOMENTS = SystemKind("moments", has_formulas=True, can_be_linearised=True)
 REDUCED = SystemKind("reduced", has_formulas=True, can_be_linearised=True, is_adiabatic=True)
-SYSTEMS = {each.name: each for each in (EXACT, MOMENTS, REDUCED)}
+DENSITY = SystemKind("density", can_be_linearised=True, has_grid=True)
+SYSTEMS = {each.name: each for each in (EXACT, MOMENTS, REDUCED, DENSITY)}
+CLOSURES = (MOMENTS, REDUCED)
 # The mean fields that a comparison runs beside the exact system.
-COMPARED = (MOMENTS, REDUCED)
+COMPARED = CLOSURES
 
 
 class Part(StrEnum):
@@ -407,3 +411,68 @@ class DerivativeLayout(NamedTuple):
     third: SparseDerivatives
     # (p): the derivatives of the delays by the parameters, row after row.
     delay_slopes: Function
+
+
+class UnitLayout(NamedTuple):
+    """A population that has a density.
+
+    Its coefficients and bodies are functions of (t, values, p, x, step). `x` lists the unit's
+    variables, and then the standard draw of each spread argument. `step(u)` is the share of each
+    cell in which u ≥ 0.
+    """
+
+    name: str
+    place: Span
+    variables: tuple[Variable, ...]
+    is_phase: tuple[bool, ...]
+    # Each with its law. One that has moved to its pole is not among them.
+    spreads: tuple[tuple[Variable, str], ...]
+    # The entries (i, j), i ≤ j, of the diffusion that are not 0.
+    diffusion: tuple[tuple[int, int], ...]
+    has_pole: bool
+    # The drift of each variable, those entries, and the damping by a pole if there is one.
+    coefficients: Function
+    # The indices among the values of its averages, and what is averaged: first for those that are
+    # unknowns, and then for those that are only recorded.
+    averages: tuple[int, ...]
+    bodies: Function
+    recorded: tuple[int, ...]
+    recorded_bodies: Function
+    # The indices of the values and of the parameters that its coefficients and bodies read.
+    reads: tuple[int, ...]
+    parameters: tuple[int, ...]
+    # (p): for each variable, a list of the values that it may be unable to pass.
+    singular_points: Function
+    # (t, p, draws, z): its variables for t ≤ 0. `z` lists the standard draws of the spread
+    # arguments, and then those with the laws `start_draws`.
+    start: Function
+    start_draws: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class DensityLayout:
+    """`values` are the unknowns, the delayed values, and then the averages that are only recorded.
+
+    After the parameters, `p` holds the factor on all inputs, which is 1 or 0.
+    """
+
+    parameters: tuple[str, ...]
+    populations: tuple[UnitLayout, ...]
+    # The first `plain` have differential equations, and the others are averages. None stands for
+    # an average that is not recorded.
+    unknowns: tuple[Statistic | None, ...]
+    plain: int
+    plain_phases: tuple[int, ...]
+    delayed: tuple[Delayed, ...]
+    # How deeply averages are nested, among the unknowns and among the recorded ones.
+    levels: tuple[int, int]
+    quantities: tuple[Statistic, ...]
+    # (t, values, p): the rates of the plain variables, and the quantities.
+    rates: Function
+    rate_parameters: tuple[int, ...]
+    report: Function
+    # (t, p, draws): the plain variables for t ≤ 0.
+    start: Function
+    draws: tuple[DrawLayout, ...]
+    history_varies: bool
+    timing: Timing

@@ -8,10 +8,12 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from popc.dsl.diagnostics import Place, Source
 from popc.io import cache
 from popc.runtime.abi import (
+    DENSITY,
     EXACT,
     INIT,
     MOMENTS,
     SYSTEMS,
+    DensityLayout,
     DerivativeLayout,
     ExactLayout,
     FieldLayout,
@@ -70,7 +72,8 @@ class Compiled:
             kernels, setup = self._remembered(
                 key.prefix, doing, lambda: self.derivation.modules(key)
             )
-            self._modules[key] = cache.setup_module(setup, cache.kernel_module(kernels))
+            compiled = cache.kernel_module(kernels) if kernels else {}
+            self._modules[key] = cache.setup_module(setup, compiled)
         return self._modules[key]
 
     def _layout(self, system: SystemKind, part: Part, record: type[L]) -> L:
@@ -82,12 +85,17 @@ class Compiled:
     def exact(self, cumulants: bool = False) -> ExactLayout:
         return self._layout(EXACT, Part.CUMULANTS if cumulants else Part.MAIN, ExactLayout)
 
+    def density(self, cumulants: bool = False) -> DensityLayout:
+        return self._layout(DENSITY, Part.CUMULANTS if cumulants else Part.MAIN, DensityLayout)
+
     def field_layout(self, system: SystemKind) -> FieldLayout:
         return self._layout(system, Part.MAIN, FieldLayout)
 
     def quantities(self, system: SystemKind, cumulants: bool = False) -> list[str]:
         """The names of what a run records."""
-        layout = self.exact(cumulants) if system.has_units else self.field_layout(system)
+        if system.has_formulas:
+            return [each.name for each in self.field_layout(system).quantities]
+        layout = self.exact(cumulants) if system.has_units else self.density(cumulants)
         return [each.name for each in layout.quantities]
 
     def field(self, system: SystemKind) -> "SteadyField":

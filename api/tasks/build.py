@@ -16,7 +16,7 @@ from popc.dsl.diagnostics import Source
 from popc.io import cache
 from popc.io.files import check_writable, make_folder, write_text
 from popc.io.processes import default_workers, local_workers
-from popc.runtime.abi import EXACT, MOMENTS, REDUCED, SYSTEMS, Part, SystemKind
+from popc.runtime.abi import CLOSURES, EXACT, MOMENTS, REDUCED, Part, SystemKind
 from popc.runtime.errors import collecting_warnings
 from popc.runtime.native.jit import compile_kernels, require_compiler
 from popc.tasks.simulation import run_system
@@ -54,7 +54,7 @@ def _write_all(bound: BoundModel, folder: Path) -> str:
     )
     for path, text in zip(paths, texts, strict=True):
         write_text(path, text)
-    keys = [compiled.key(each) for each in SYSTEMS.values()]
+    keys = [compiled.key(each) for each in (EXACT, *CLOSURES)]
     # Higher derivatives of a large system can wait until a diagram needs them.
     reduced = compiled.field_layout(REDUCED)
     if len(reduced.unknowns) <= _MOST_UNKNOWNS_AHEAD and not reduced.uses_quadrature:
@@ -67,7 +67,7 @@ def _write_all(bound: BoundModel, folder: Path) -> str:
 def _manifest(bound: BoundModel) -> dict[str, object]:
     compiled = bound.compiled
     systems: dict[str, object] = {}
-    for name, system in SYSTEMS.items():
+    for system in (EXACT, *CLOSURES):
         entry: dict[str, object] = {"prefix": compiled.key(system).prefix}
         if system.has_formulas:
             layout = compiled.field_layout(system)
@@ -75,7 +75,7 @@ def _manifest(bound: BoundModel) -> dict[str, object]:
             # The second is the name that earlier programs read.
             for key in ("eliminated", "held"):
                 entry[key] = [each.name for each in layout.eliminated]
-        systems[name] = entry | {"quantities": compiled.quantities(system)}
+        systems[system.name] = entry | {"quantities": compiled.quantities(system)}
     return {
         "model": bound.name,
         "model_digest": cache.digest(compiled.source.text),

@@ -19,7 +19,7 @@ def generate_outline(network: Network) -> str:
         latex={name: name_in_latex(name) for name in network.parameters},
         has_adiabatic=network.adiabatic is not None,
         sizes=_parameters_in(*(each.size for each in network.populations)),
-        warnings=tuple(Remark(_span(x.place), x.cause, x.remedy) for x in network.warnings),
+        warnings=tuple(Remark(span_of(x.place), x.cause, x.remedy) for x in network.warnings),
         requirements=write_requirements(setup, inputs, network.requirements),
     )
     return setup.source(outline)
@@ -29,7 +29,7 @@ def write_requirements(
     setup: SetupWriter, inputs: Inputs, requirements: Sequence[Requirement]
 ) -> Requirements:
     rules = tuple(
-        ValueRule(x.kind, x.what, _span(x.place), _parameters_in(x.value), x.exact_only)
+        ValueRule(x.kind, x.what, span_of(x.place), _parameters_in(x.value), x.exact_only)
         for x in requirements
     )
     values, said = [each.value for each in requirements], "The value of each requirement."
@@ -40,5 +40,5 @@ def _parameters_in(*values: Expr) -> tuple[str, ...]:
     return tuple(sorted({symbol.name for each in values for symbol in each.free_symbols}))
 
 
-def _span(place: Place) -> Span:
+def span_of(place: Place) -> Span:
     return Span(place.source.text if place.source.name == INIT else None, place.start, place.end)

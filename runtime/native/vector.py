@@ -28,6 +28,12 @@ def quadratic_root(a: Any, k: Any, d: Any) -> Any:
     return where(k > 0, 2 * d / (radical + k), (radical - k) / (2 * a))
 
 
+def blend(share: Any, first: Any, second: Any) -> Any:
+    """share · first + (1 − share) · second. A side that is undefined is left out where it is far."""
+    mixed = second + share * (first - second)
+    return where(abs(mixed) < np.inf, mixed, where(share >= 0.5, first, second))
+
+
 def mean_over_units(values: Any) -> Any:
     return np.mean(values, axis=-1, keepdims=True) if np.ndim(values) else values
 

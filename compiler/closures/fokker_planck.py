@@ -1,0 +1,256 @@
+"""From a Network to its Fokker–Planck equations, which are the limit N → ∞ with no closure.
+
+With private noises, the units become independent as N grows, and each follows its own equation
+with the population averages as given inputs (McKean 1966, PNAS 56, 1907). The averages are in turn
+integrals over the densities.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import combinations_with_replacement
+
+import sympy
+
+from popc.compiler.closures.harmonics import NotHarmonicError, harmonics
+from popc.compiler.ir.atoms import (
+    COUPLED,
+    GLOBAL,
+    ZERO,
+    Average,
+    Draw,
+    Expr,
+    Label,
+    Local,
+    PerUnit,
+    State,
+)
+from popc.compiler.ir.delay_system import FieldVariable
+from popc.compiler.ir.fokker_planck import DensityEquation, FokkerPlanck
+from popc.compiler.ir.functions import Absolute, Atan2, Rounding
+from popc.compiler.ir.network import Network, Population, SpreadArgument
+from popc.compiler.ir.queries import atoms_of, degree_in, has_any, is_constant, shifted, substituted
+from popc.compiler.notation.latex import name_in_latex
+from popc.compiler.notation.text import in_model_terms
+from popc.dsl.diagnostics import Findings, Place, error
+from popc.runtime.abi import Kind, Statistic, Variable
+
+MOST_VARIABLES, _MOST_SPREADS = 2, 2
+_OTHERWISE = "Use a closure (--system moments), or the exact system."
+_ONLY_EXACT = "The exact system runs as it is."
+
+
+def derive_densities(network: Network, recorded: dict[Statistic, Expr]) -> FokkerPlanck:
+    """`recorded` is what the exact system records, in population averages."""
+    _refuse_unfit(network)
+    resolved = _resolver(network)
+    populations = [each.rewritten(resolved) for each in network.populations]
+    plain = tuple(x for each in populations if each.stays_as_it_is for x in _plain(each))
+    populations = [each for each in populations if not each.stays_as_it_is]
+    phases = {x.symbol.variable for each in populations for x in each.variables if x.is_phase}
+    quantities = {
+        statistic: resolved(value)
+        for statistic, value in recorded.items()
+        # The mean and the variance of an angle are undefined where the phases fill the circle.
+        if statistic.kind in (Kind.COSINE, Kind.SINE) or phases.isdisjoint(statistic.variables)
+    }
+    uses = [(x.rate, x.place) for x in plain]
+    for variable in (x for each in populations for x in each.variables):
+        uses += [(value, variable.place) for value in (variable.drift, *variable.noise.values())]
+    observed = [(resolved(each.value), each.place) for each in network.observables.values()]
+    for value, place in (*uses, *observed):
+        _refuse_unfit_terms(value, place)
+    equations = [value for value, _ in uses]
+    bodies = [each.body for each in reachable([*equations, *quantities.values()])]
+    # A mode is told by each population's first variable.
+    read = [quantities[x] for each in populations for x in _first_means(each)]
+    read += [each for each in reachable(list(quantities.values())) if each.delay != 0]
+    averages = dict.fromkeys(each.now for each in reachable([*equations, *read]))
+    densities = tuple(_equation(each, bodies) for each in populations)
+    return FokkerPlanck(densities, plain, tuple(averages), quantities)
+
+
+def reachable(expressions: list[Expr]) -> list[Average]:
+    """The averages that some expressions read, each after those that it reads itself."""
+    found: dict[Average, None] = {}
+    for average in atoms_of(Average, *expressions):
+        found |= dict.fromkeys([*reachable([average.body]), average])
+    return list(found)
+
+
+def _first_means(population: Population) -> tuple[Statistic, ...]:
+    first = population.variables[0]
+    variable: Variable = first.symbol.variable
+    return Statistic.harmonics(variable) if first.is_phase else (Statistic.cumulant(variable),)
+
+
+def _resolver(network: Network) -> Callable[[Expr], Expr]:
+    """What puts States for the variables of the populations that stay as they are."""
+    single = [each for each in network.populations if each.stays_as_it_is]
+    names = {each.name for each in single}
+    states = {
+        x.symbol: State(each.statistic((index,)))
+        for each in single
+        for index, x in enumerate(each.variables)
+    }
+    medians = {x.symbol: x.centre for each in single for x in each.spreads}
+
+    def resolved(expression: Expr) -> Expr:
+        values = {
+            each: shifted(resolved(each.body), each.delay)
+            if each.population in names
+            else each.changed(body=resolved(each.body))
+            for each in atoms_of(Average, expression)
+        }
+        return substituted(expression.xreplace(medians), states).xreplace(values)
+
+    return resolved
+
+
+def _plain(population: Population) -> list[FieldVariable]:
+    variables = []
+    for index, x in enumerate(population.variables):
+        name = x.symbol.label + ("" if population.name == GLOBAL else f"_{population.name}")
+        symbol, label = State(population.statistic((index,))), Label(name, name_in_latex(name))
+        variable = FieldVariable(symbol, label, x.factor, x.drift, x.start, x.place)
+        variables.append(replace(variable, is_phase=x.is_phase))
+    return variables
+
+
+def _refuse_unfit(network: Network) -> None:
+    findings = Findings()
+    populations = [each for each in network.populations if not each.stays_as_it_is]
+    if not populations:
+        findings.add(
+            network.populations[0].variables[0].place,
+            "this model has no population of units, and so no density",
+            "Its equations are their own mean field: use --system moments.",
+        )
+    for variable in (x for each in network.populations for x in each.variables):
+        for noise in (each for each in variable.noise if each.population == GLOBAL):
+            findings.add(
+                variable.place,
+                f"the common noise '{noise.label}' makes the density itself random, and the "
+                "density system takes only private noise",
+                f"{_OTHERWISE} Both take common noise.",
+            )
+    for each in populations:
+        if len(each.variables) > MOST_VARIABLES:
+            findings.add(
+                each.variables[MOST_VARIABLES].place,
+                f"the units of {each.name} have {len(each.variables)} variables, and a grid for "
+                f"the density of more than {MOST_VARIABLES} would be too large",
+                f"{_OTHERWISE} popc compare says whether the closure holds.",
+            )
+    findings.raise_any()
+
+
+def _refuse_unfit_terms(value: Expr, place: Place) -> None:
+    for expression in (value, *(each.body for each in reachable([value]))):
+        for past in (each for each in atoms_of(Local, expression) if each.delay != 0):
+            raise error(
+                place,
+                f"{in_model_terms(past)}: a density holds the units' distribution at one time, and "
+                "this needs each unit's own past",
+                f"Delay an average instead, as in mean(pre.x(t - tau)). {_ONLY_EXACT}",
+            )
+        for jump in sympy.ordered(expression.atoms(Rounding, Atan2)):
+            if atoms_of(PerUnit, jump):
+                raise error(
+                    place,
+                    f"{in_model_terms(jump)}: the density system cannot place the jumps of floor, "
+                    "ceil, mod or atan2 between its cells",
+                    f"Write it with step or if. {_ONLY_EXACT}",
+                )
+
+
+def _equation(population: Population, bodies: list[Expr]) -> DensityEquation:
+    variables = population.variables
+    drift = [each.drift / each.factor for each in variables]
+    strengths = {
+        noise: [each.noise.get(noise, ZERO) / each.factor for each in variables]
+        for noise in population.noises
+    }
+    for own in (own for noise, own in strengths.items() if noise.stratonovich):
+        for index, strength in enumerate(own):
+            pairs = zip(own, variables, strict=True)
+            drift[index] += sympy.Add(*(g * strength.diff(x.symbol) for g, x in pairs)) / 2
+    diffusion = {
+        (i, j): value
+        for i, j in combinations_with_replacement(range(len(variables)), 2)
+        if (value := sympy.Add(*(own[i] * own[j] / 2 for own in strengths.values()))) != 0
+    }
+    poles = tuple(each for each in population.spreads if _has_pole(population, each, bodies))
+    damping = sympy.Add(*(x.width * _modulus(drift[0].diff(x.symbol)) for x in poles))
+    centres = {each.symbol: each.centre for each in poles}
+    spreads = tuple(each for each in population.spreads if each not in poles)
+    _refuse_unfit_spreads(population, spreads)
+    if not diffusion and not poles:
+        raise error(
+            variables[0].place,
+            f"the units of {population.name} have no noise of their own, so their distribution "
+            "can shrink to points, which no grid resolves",
+            _OTHERWISE,
+        )
+    drifts = tuple(each.xreplace(centres) for each in drift)
+    return DensityEquation(population, drifts, diffusion, spreads, poles, damping)
+
+
+def _modulus(value: Expr) -> Expr:
+    return value if value.is_nonnegative else Absolute(value)
+
+
+def _refuse_unfit_spreads(population: Population, spreads: tuple[SpreadArgument, ...]) -> None:
+    is_one_phase = [each.is_phase for each in population.variables] == [True]
+    for index, spread in enumerate(spreads):
+        if spread.kind == "Lorentzian" and not is_one_phase:
+            raise error(
+                spread.place,
+                "a Lorentzian spread sends some units further out than any grid reaches, so the "
+                "density system takes it only for a unit that is one phase",
+                f"Use a Normal or a Uniform spread. {_ONLY_EXACT}",
+            )
+        if index == _MOST_SPREADS:
+            raise error(
+                spread.place,
+                "the density system has a density for each value of the spread arguments, and "
+                f"takes at most {_MOST_SPREADS} of them",
+                _OTHERWISE,
+            )
+
+
+def _has_pole(population: Population, spread: SpreadArgument, bodies: list[Expr]) -> bool:
+    """Whether the average over a Lorentzian argument is the value at one of its poles.
+
+    The harmonics E e^(inθ), n ≥ 0, have to be analytic in the argument on one side of the real
+    axis. They are if their equations hold no n < 0, and if the argument speeds all phases up or
+    slows them all down, at all times.
+    """
+    phase, own = population.variables[0], [spread.symbol]
+    if spread.kind != "Lorentzian" or len(population.variables) > 1 or not phase.is_phase:
+        return False
+    is_elsewhere = any(has_any(each, own) for each in (*bodies, *phase.noise.values()))
+    if is_elsewhere or has_any(phase.start, atoms_of(Draw, spread.value)):
+        return False
+    if degree_in(phase.drift, own) > 1 or _highest_harmonic(phase.drift, phase.symbol) > 1:
+        return False
+    for noise, strength in phase.noise.items():
+        if _highest_harmonic(strength, phase.symbol) > noise.stratonovich:
+            return False
+    slope = phase.drift.diff(spread.symbol)
+    if not is_constant(slope.xreplace({phase.symbol: ZERO})) or slope.has(COUPLED):
+        return False
+    quarters = (slope.xreplace({phase.symbol: k * sympy.pi / 2}) for k in range(3))
+    first, second, third = quarters
+    mean = (first + third) / 2
+    excess = (first - mean) ** 2 + (second - mean) ** 2
+    return bool(excess == 0 or (mean != 0 and sympy.cancel(1 - excess / mean**2).is_nonnegative))
+
+
+def _highest_harmonic(value: Expr, phase: Local) -> float:
+    try:
+        terms = harmonics(value, [phase], keep_offsets=False)
+    except NotHarmonicError:
+        return float("inf")
+    multiples = [angle / phase if growth == 0 else sympy.nan for growth, angle in terms]
+    is_periodic = all(each.is_Integer for each in multiples)
+    return float(max(map(abs, multiples), default=0)) if is_periodic else float("inf")

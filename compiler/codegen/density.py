@@ -1,0 +1,229 @@
+"""The numpy functions of a FokkerPlanck system.
+
+Their `values` are the plain variables and the averages that the equations read, then the delayed
+ones, and then the averages that are only recorded.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import sympy
+
+from popc.compiler.closures.fokker_planck import reachable
+from popc.compiler.codegen.modules import Generated, SetupWriter
+from popc.compiler.codegen.outline import span_of
+from popc.compiler.codegen.overflow import without_overflow
+from popc.compiler.codegen.python import Inputs, VectorCode
+from popc.compiler.codegen.switches import GridCode, blended
+from popc.compiler.codegen.timing import draw_table, write_timing
+from popc.compiler.ir.atoms import COUPLED, TIME, ZERO, Average, Draw, Expr, State, parameter
+from popc.compiler.ir.fokker_planck import DensityEquation, FokkerPlanck
+from popc.compiler.ir.functions import Absolute, Power, with_roots_by_branch
+from popc.compiler.ir.network import Network, UnitVariable
+from popc.compiler.ir.queries import atoms_of, degree_in, has_any, is_constant, symbols_in
+from popc.dsl.diagnostics import error
+from popc.runtime.abi import Delayed, DensityLayout, UnitLayout
+
+_MOST_DRAWS = 2
+
+
+def generate_density(name: str, system: FokkerPlanck, network: Network) -> Generated:
+    return Generated("", _Writer(name, system, network).source())
+
+
+class _Writer:
+    def __init__(self, name: str, system: FokkerPlanck, network: Network) -> None:
+        self._system, self._network, self._setup = system, network, SetupWriter(name)
+        self._rates = [each.rate / each.factor for each in system.plain]
+        self._equations = [*self._rates, *(x for y in system.densities for x in y.coefficients)]
+        self._equations += [each.body for each in system.averages]
+        read = [*self._equations, *system.quantities.values()]
+        averages = reachable(read)
+        read += [each.body for each in averages]
+        self._unknowns = [*(each.symbol for each in system.plain), *system.averages]
+        self._delayed = [x for x in (*atoms_of(State, *read), *averages) if x.delay != 0]
+        self._recorded = [x for x in averages if x.delay == 0 and x not in system.averages]
+        self._values = [*self._unknowns, *self._delayed, *self._recorded]
+        labels = (each.name for each in self._values)
+        self._parameters = Inputs.of_parameters(network.parameters, COUPLED)
+        self._inputs = Inputs.of("u", "values", self._values, labels) | self._parameters
+        variables = [x for each in network.populations for x in each.variables]
+        self._starts = [each.start for each in variables]
+        own = {each.population.name for each in system.densities}
+        shared = [x for x in atoms_of(Draw, *self._starts) if x.population not in own]
+        self._draws, self._draw_rows = draw_table(network, shared)
+
+    def source(self) -> str:
+        system, setup, inputs = self._system, self._setup, self._inputs
+        delays = list(dict.fromkeys(each.delay for each in self._delayed))
+        named = {value: statistic for statistic, value in system.quantities.items()}
+        starts = [each.start for each in system.plain]
+        layout = DensityLayout(
+            parameters=tuple(self._network.parameters),
+            populations=tuple(map(self._unit, range(len(system.densities)))),
+            unknowns=tuple(named.get(each) for each in self._unknowns),
+            plain=len(system.plain),
+            plain_phases=tuple(i for i, each in enumerate(system.plain) if each.is_phase),
+            delayed=tuple(
+                Delayed(self._unknowns.index(each.now), delays.index(each.delay))
+                for each in self._delayed
+            ),
+            levels=(_depth(system.averages), _depth(self._recorded)),
+            quantities=tuple(system.quantities),
+            rates=self._function("rates", "Of the plain variables.", inputs, self._rates),
+            rate_parameters=self._indices(self._rates),
+            start=setup.list_function(
+                "start",
+                "t, p, draws",
+                "The plain variables for t <= 0.",
+                self._parameters | self._draws,
+                starts,
+            ),
+            report=self._function(
+                "report", "The recorded quantities.", inputs, list(system.quantities.values())
+            ),
+            draws=self._draw_rows,
+            history_varies=any(TIME in symbols_in(each) for each in self._starts),
+            timing=self._timing(delays),
+        )
+        return setup.source(layout)
+
+    def _timing(self, delays: list[Expr]) -> Any:
+        system, equations = self._system, self._equations
+        initial = {each.symbol: each.start for each in system.plain}
+        for population in (each.population for each in system.densities):
+            initial |= {each.symbol: each.start for each in population.variables}
+            initial |= {each.symbol: each.value for each in population.spreads}
+        drifts = dict(zip((each.symbol for each in system.plain), self._rates, strict=True))
+        is_driven = any(TIME in symbols_in(each) for each in equations)
+        known = self._setup, self._parameters, self._network, delays, self._starts, equations
+        return write_timing(*known, is_driven, initial, drifts)
+
+    def _function(
+        self,
+        name: str,
+        docstring: str,
+        inputs: Inputs,
+        values: Sequence[Expr],
+        coordinates: Sequence[Expr] = (),
+    ) -> Any:
+        values = [blended(with_roots_by_branch(each), coordinates) for each in values]
+        values = list(map(without_overflow, values))
+        targets = [(f"out{index}", value) for index, value in enumerate(values)]
+        body = inputs.reads(values) + GridCode(inputs.names).assignments(targets)
+        body.append(f"return [{', '.join(target for target, _ in targets)}]")
+        arguments = "t, values, p, x, step" if coordinates else "t, values, p"
+        return self._setup.function(name, arguments, docstring, body)
+
+    def _indices(self, expressions: Sequence[Expr]) -> tuple[int, ...]:
+        """Of the parameters that some expressions read."""
+        symbols = enumerate(map(parameter, self._network.parameters))
+        return tuple(i for i, each in symbols if any(each in symbols_in(x) for x in expressions))
+
+    def _unit(self, index: int) -> UnitLayout:
+        equation = self._system.densities[index]
+        population = equation.population
+        spreads = {each.symbol: each.value for each in equation.spreads}
+        draws = [Draw(population.name, each.symbol.label, each.kind) for each in equation.spreads]
+        coordinates = [*equation.variables, *draws]
+        inputs = Inputs.of("x", "x", coordinates, (x.name for x in coordinates)) | self._inputs
+        averages = [x for x in self._system.averages if x.population == population.name]
+        recorded = [x for x in self._recorded if x.population == population.name]
+        coefficients = [each.xreplace(spreads) for each in equation.coefficients]
+        bodies = [each.body.xreplace(spreads) for each in averages]
+
+        def write(name: str, docstring: str, values: list[Expr]) -> Any:
+            return self._function(f"{name}_{index}", docstring, inputs, values, coordinates)
+
+        read = set().union(*map(symbols_in, (*coefficients, *bodies)))
+        start, own_draws = self._start(index, equation, draws)
+        return UnitLayout(
+            name=population.name,
+            place=span_of(population.variables[0].place),
+            variables=tuple(each.variable for each in equation.variables),
+            is_phase=tuple(each.is_phase for each in population.variables),
+            spreads=tuple((each.symbol.variable, each.kind) for each in equation.spreads),
+            diffusion=tuple(equation.diffusion),
+            has_pole=bool(equation.poles),
+            coefficients=write("coefficients", "The drift, then the diffusion.", coefficients),
+            averages=tuple(map(self._values.index, averages)),
+            bodies=write("bodies", "What the equations read the averages of.", bodies),
+            recorded=tuple(map(self._values.index, recorded)),
+            recorded_bodies=write(
+                "recorded_bodies",
+                "What is averaged only to be recorded.",
+                [each.body.xreplace(spreads) for each in recorded],
+            ),
+            reads=tuple(i for i, each in enumerate(self._values) if each in read),
+            parameters=self._indices([*coefficients, *bodies]),
+            singular_points=self._singular_points(index, equation),
+            start=start,
+            start_draws=tuple(each.law for each in own_draws),
+        )
+
+    def _start(
+        self, index: int, equation: DensityEquation, spreads: list[Draw]
+    ) -> tuple[Any, list[Draw]]:
+        """The function, and the draws that it takes after those of the spread arguments."""
+        population = equation.population
+        starts = list(map(_on_its_line, population.variables))
+        own = [x for x in atoms_of(Draw, *starts) if x.population == population.name]
+        own = [each for each in own if each not in spreads]
+        if len(own) > _MOST_DRAWS:
+            cause = f"the density system can start from up to {_MOST_DRAWS} draws"
+            raise error(population.variables[0].place, cause, "Draw fewer initial values.")
+        draws = [*spreads, *own]
+        inputs = Inputs.of("z", "z", draws, (x.name for x in draws)) | self._draws
+        arguments, said = "t, p, draws, z", "A unit's variables for t <= 0."
+        written = self._setup.list_function(
+            f"start_{index}", arguments, said, inputs | self._parameters, starts
+        )
+        return written, own
+
+    def _singular_points(self, index: int, equation: DensityEquation) -> Any:
+        points = [_singular_points(equation, axis) for axis in range(len(equation.variables))]
+        code = VectorCode(self._parameters.names)
+        listed = ", ".join(f"[{', '.join(map(code, each))}]" for each in points)
+        body = [*self._parameters.reads(x for each in points for x in each), f"return [{listed}]"]
+        said = "For each variable, the values that it may be unable to pass."
+        return self._setup.function(f"singular_points_{index}", "p", said, body)
+
+
+def _depth(averages: Sequence[Expr]) -> int:
+    """The longest chain of these averages in which each reads the present value of the last."""
+    depths: dict[Expr, int] = {}
+    for each in averages:
+        depths[each] = 1 + max((depths.get(x, 0) for x in atoms_of(Average, each.body)), default=0)
+    return max(depths.values(), default=0)
+
+
+def _on_its_line(variable: UnitVariable) -> Expr:
+    """The start, with a Lorentzian draw of a phase wrapped onto the circle.
+
+    For a standard Lorentzian z, the angles b·z and 2 atan(z tanh(|b|/2)) are distributed alike.
+    """
+    start = variable.start
+    for draw in atoms_of(Draw, start):
+        if draw.law != "Lorentzian" or draw.population != variable.symbol.population:
+            continue
+        if not variable.is_phase:
+            cause = "a Lorentzian initial state reaches further out than any grid"
+            raise error(variable.place, cause, "Draw it from Normal or Uniform.")
+        if draw.label == variable.symbol.label and degree_in(start, [draw]) == 1:
+            ratio = sympy.tanh(Absolute(start.diff(draw)) / 2)
+            start = start.xreplace({draw: ZERO}) + 2 * sympy.atan(ratio * draw)
+    return start
+
+
+def _singular_points(equation: DensityEquation, axis: int) -> list[Expr]:
+    """0, and the zeros of the simple polynomials in its noise, or under a root or a fraction."""
+    x, coefficients = equation.variables[axis], sympy.Tuple(*equation.coefficients)
+    powers = (y for y in coefficients.atoms(sympy.Pow, Power) if degree_in(y, [x]) == float("inf"))
+    parts = [equation.diffusion.get((axis, axis), ZERO)]
+    parts += [each.args[0] for each in (*powers, *coefficients.atoms(sympy.log))]
+    points = {ZERO}
+    for total in sympy.Tuple(*parts).atoms(sympy.Add):
+        if has_any(total, [x]) and degree_in(total, [x]) <= 2:
+            roots = sympy.roots(sympy.Poly(total, x, domain="EX"))
+            points |= {y for y in roots if is_constant(y) and not y.has(sympy.I, sympy.Abs)}
+    return list(sympy.ordered(points))

@@ -1,0 +1,52 @@
+"""The FokkerPlanck system: an equation for each population's density, joined by averages."""
+
+from dataclasses import dataclass
+
+from popc.compiler.ir.atoms import Average, Expr, Local
+from popc.compiler.ir.delay_system import FieldVariable
+from popc.compiler.ir.network import Population, SpreadArgument
+from popc.runtime.abi import Statistic
+
+
+@dataclass(frozen=True)
+class DensityEquation:
+    """∂p/∂t = −Σᵢ ∂ᵢ(driftᵢ p) + Σᵢⱼ ∂ᵢ∂ⱼ(diffusionᵢⱼ p), for each value of the spread arguments.
+
+    The drift is Itô's, and the diffusion is half the sum of the products of the noises' strengths.
+    Both have been divided by the factors on the left of the unit's equations.
+    """
+
+    population: Population
+    drift: tuple[Expr, ...]
+    # The entries with i ≤ j that are not 0.
+    diffusion: dict[tuple[int, int], Expr]
+    # The spread arguments that are averaged by quadrature.
+    spreads: tuple[SpreadArgument, ...]
+    # The Lorentzian ones that have moved to their pole. The drift holds their centres, and each
+    # harmonic n of the phase decays faster by |n| · damping.
+    poles: tuple[SpreadArgument, ...]
+    damping: Expr
+
+    @property
+    def variables(self) -> list[Local]:
+        return [each.symbol for each in self.population.variables]
+
+    @property
+    def coefficients(self) -> list[Expr]:
+        return [*self.drift, *self.diffusion.values(), *([self.damping] if self.poles else [])]
+
+
+@dataclass(frozen=True)
+class FokkerPlanck:
+    """Its expressions read Averages over the densities, and the States of the plain variables.
+
+    An input is multiplied by COUPLED.
+    """
+
+    densities: tuple[DensityEquation, ...]
+    # The global variables, and those of single units with no noise.
+    plain: tuple[FieldVariable, ...]
+    # The averages at the present time that the equations read, delayed or not. Each comes after
+    # those that it reads itself.
+    averages: tuple[Average, ...]
+    quantities: dict[Statistic, Expr]
