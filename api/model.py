@@ -1,23 +1,27 @@
 """A model with values for its parameters."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from popc.core.bound_model import BoundModel
 from popc.core.compiled import system_named
 from popc.core.loading import from_source, read_model
 from popc.dsl.diagnostics import Diagnostic, ModelError, Source
 from popc.io.files import PathLike, check_writable, plain_lines, write_text
-from popc.io.progress import reporting
+from popc.io.progress import ProgressOption, reporting
 from popc.io.tables import Table
-from popc.runtime.abi import EXACT, MOMENTS, REDUCED
+from popc.runtime.abi import EXACT, MOMENTS, REDUCED, SystemKind
 from popc.runtime.errors import warn
 from popc.runtime.runs.stages import stage
 from popc.systems import Closure, System
 
 if TYPE_CHECKING:
     from popc.results.comparison import Comparison
+    from popc.results.diagram import Diagram
+    from popc.results.diagrams import Diagrams
+
+_CLOSURES = (MOMENTS.name, REDUCED.name)
 
 
 class Model:
@@ -85,6 +89,34 @@ class Model:
         from popc.tasks.comparison import compare
 
         return compare(self._bound, time, **options)
+
+    def hopf(
+        self, vary: Mapping[str, Any], systems: Sequence[str] = _CLOSURES, **options: Any
+    ) -> "Diagrams":
+        """The Hopf points or curves of several systems. The options are those of their `hopf`."""
+        return self._diagrams("hopf", vary, systems, **options)
+
+    def bifurcations(
+        self, vary: Mapping[str, Any], systems: Sequence[str] = _CLOSURES, **options: Any
+    ) -> "Diagrams":
+        """The same with every kind of point and curve, and the options of their `bifurcations`."""
+        return self._diagrams("bifurcations", vary, systems, **options)
+
+    def _diagrams(
+        self,
+        method: str,
+        vary: Mapping[str, Any],
+        systems: Sequence[str],
+        progress: ProgressOption = False,
+        **options: Any,
+    ) -> "Diagrams":
+        from popc.tasks.several_systems import find_diagrams
+
+        def search(system: SystemKind, told: ProgressOption) -> "Diagram":
+            find = getattr(self.mean_field(system.name), method)
+            return cast("Diagram", find(vary, progress=told, **options))
+
+        return find_diagrams(self._bound, systems, vary, search, progress)
 
     @stage("deriving the mean field")
     def check(self) -> None:

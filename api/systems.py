@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
     from popc.results.cycle import Cycle
     from popc.results.diagram import Diagram
+    from popc.results.response import Response
     from popc.results.stability import Stability
 
 
@@ -121,6 +122,19 @@ class MeanField(System):
 
         with reporting(progress, "searching for a cycle"):
             return find_cycle(self._bound, self._kind, multipliers, resolution)
+
+    def response(
+        self, to: str, omega: Any = None, resolution: int = 1, progress: bool = False
+    ) -> "Response":
+        """How each quantity answers δ e^(iωt) added to the parameter `to`, at each equilibrium.
+
+        `omega` is a tuple (low, high, count), the same with "log", or a list, in radians. Left
+        out, it is chosen to resolve the peaks.
+        """
+        from popc.tasks.response import analyse_response
+
+        with reporting(progress, "analysing the response"):
+            return analyse_response(self._bound, self._kind, to, omega, resolution)
 
 
 class Closure(MeanField):

@@ -1,7 +1,8 @@
 """The commands that analyse a mean field."""
 
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -13,6 +14,15 @@ Vary = Annotated[
     list[str],
     typer.Option(metavar="NAME=LOW:HIGH", help="A parameter and its range. Once or twice."),
 ]
+_REDUCED = ["reduced"]
+
+
+def _search(subject: o.Subject, systems: list[str], method: str) -> Any:
+    """The method of one system, or the model's for several."""
+    model = subject.load()
+    if len(systems) == 1:
+        return getattr(model.mean_field(systems[0]), method)
+    return partial(getattr(model, method), systems=systems)
 
 
 def stability(
@@ -34,16 +44,16 @@ def hopf(
     subject: o.Subject,
     targets: Targets,
     vary: Vary,
-    system: o.FieldSystem = "reduced",
+    system: o.FieldSystems = _REDUCED,
     resolution: o.Resolution = 1,
 ) -> None:
     """Find Hopf points in one parameter, or Hopf curves and the stable region in two.
 
     Example: popc hopf two_populations --vary tau_c=0:0.7
     """
-    field = subject.load().mean_field(system)
+    search = _search(subject, system, "hopf")
     with targets.keeping_partial_result():
-        found = field.hopf(o.ranges_from(vary), resolution=resolution)
+        found = search(o.ranges_from(vary), resolution=resolution)
     targets.deliver(found)
 
 
@@ -59,7 +69,7 @@ def bifurcations(
             "or a branch point of cycles."
         ),
     ] = DEPTH,
-    system: o.FieldSystem = "reduced",
+    system: o.FieldSystems = _REDUCED,
     resolution: o.Resolution = 1,
     quantity: Annotated[
         str | None, typer.Option(metavar="NAME", help="What a plot in one parameter shows.")
@@ -69,11 +79,9 @@ def bifurcations(
 
     Example: popc bifurcations rotators_broad --vary K=0:6 --vary gamma=0.01:0.3
     """
-    field = subject.load().mean_field(system)
+    search = _search(subject, system, "bifurcations")
     with targets.keeping_partial_result(quantity=quantity):
-        found = field.bifurcations(
-            o.ranges_from(vary), cycles=cycles, depth=depth, resolution=resolution
-        )
+        found = search(o.ranges_from(vary), cycles=cycles, depth=depth, resolution=resolution)
     targets.deliver(found, quantity=quantity)
 
 
@@ -90,6 +98,32 @@ def cycle(
     """
     field = subject.load().mean_field(system)
     targets.deliver(field.cycle(multipliers=multipliers, resolution=resolution))
+
+
+def response(
+    subject: o.Subject,
+    targets: Targets,
+    to: Annotated[str, typer.Option(metavar="PARAM", help="The parameter that oscillates.")],
+    omega: Annotated[
+        str | None,
+        typer.Option(
+            metavar="VALUES",
+            help="LOW:HIGH:COUNT, LOW:HIGH:COUNT:log or 1,2,5, in radians. Left out, they are "
+            "chosen to resolve the peaks.",
+        ),
+    ] = None,
+    system: o.FieldSystem = "reduced",
+    resolution: o.Resolution = 1,
+    quantity: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="Plot only this. Repeatable.")
+    ] = None,
+) -> None:
+    """Find how each statistic answers a small oscillation of a parameter, at each equilibrium.
+
+    Example: popc response one_population --set tau=0.3 --to b --plot response.png
+    """
+    field = subject.load().mean_field(system)
+    targets.deliver(field.response(to, omega, resolution), quantities=quantity or ())
 
 
 def portrait(

@@ -37,6 +37,7 @@ COMMANDS: dict[str, Callable[..., None]] = {
     "hopf": analyse.hopf,
     "bifurcations": analyse.bifurcations,
     "cycle": analyse.cycle,
+    "response": analyse.response,
     "portrait": analyse.portrait,
     "repeat": stored.repeat,
     "resume": stored.resume,

@@ -39,6 +39,10 @@ Init = Annotated[
 ]
 AnySystem = Annotated[str, typer.Option(metavar="NAME", help="exact, moments or reduced.")]
 FieldSystem = Annotated[str, typer.Option(metavar="NAME", help="moments or reduced.")]
+FieldSystems = Annotated[
+    list[str],
+    typer.Option(metavar="NAME", help="moments or reduced. Repeat it to set them side by side."),
+]
 Output = Annotated[
     Path | None, typer.Option("--output", "-o", metavar="FILE", help="Save as .nc or .csv.")
 ]

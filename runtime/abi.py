@@ -397,6 +397,26 @@ class FieldLayout:
     algebra: EquilibriumAlgebra | None
     graph: ExpressionGraph
 
+    # The closures that drop something, and whether the units' density could be solved for instead.
+    truncated_closures: tuple[str, ...]
+    suits_density: bool
+
+    # For the linear response, the variables are the unknowns and then those with a closed form.
+    # The kernel's values are those and then these delayed ones. It writes the derivatives of their
+    # rates and then of the observables, by the values and the parameters. If nothing has a closed
+    # form, it leaves the rates to `jacobian` and `sensitivity`.
+    response_slopes: CompiledFunction | None
+    response_delayed: tuple[Delayed, ...]
+    # (p): the delay of each of those values.
+    response_delays: Function
+    # For each parameter, whether a right side or an observable holds it, other than as a delay.
+    on_right_sides: tuple[bool, ...]
+    # The observables that hold t itself.
+    driven_observables: tuple[str, ...]
+    # The spread arguments with their laws, and (p): each one's width, then its slopes by p.
+    spreads: tuple[tuple[Variable, str], ...]
+    spread_widths: Function
+
 
 class SparseDerivatives(NamedTuple):
     """The nonzero derivatives of one order. Columns count the values, and then the parameters."""

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from popc.runtime.arrays import Complexes, Flags, Floats, Integers
 
 _DETAILS = {
@@ -34,6 +36,29 @@ class Equilibrium:
     neutral_roots: int
     # Rightmost first, both members of a pair, with multiplicity.
     roots: Complexes
+
+
+@dataclass(frozen=True)
+class EquilibriumResponse:
+    state: dict[str, float]
+    observables: dict[str, float]
+    stable: bool
+    unstable_roots: int
+    neutral_roots: int
+    omega: Floats
+    # For each quantity, its complex amplitude per unit of the parameter's. NaN where there is none.
+    response: dict[str, Complexes]
+
+    @property
+    def gain(self) -> dict[str, Floats]:
+        return {name: np.abs(x) for name, x in self.response.items()}
+
+    @property
+    def phase(self) -> dict[str, Floats]:
+        """In (−π, π], and negative for a lag. What does not move has none."""
+        # Adding 0 turns an imaginary part of −0 into +0.
+        pairs = self.response.items()
+        return {name: np.where(x == 0, np.nan, np.angle(x + 0j)) for name, x in pairs}
 
 
 @dataclass(frozen=True)

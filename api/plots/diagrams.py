@@ -1,8 +1,8 @@
 """Bifurcation diagrams in one and two parameters."""
 
-from collections.abc import Iterator, Sequence
-from itertools import chain, groupby, pairwise
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import chain, cycle, groupby, pairwise
+from typing import Any, cast
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -42,47 +42,90 @@ _CURVES = {"fold": BLACK, "branch_point": GREY, "fold_of_cycles": GREEN, "homocl
 _MODES = {"anti-phase": VERMILION, "out-of-phase": PURPLE}
 _STYLES = {True: "-", False: "--", None: ":"}
 _STABILITIES = {True: "stable", False: "unstable", None: "undecided"}
+# For the systems that are laid over a diagram: colours that it does not use itself.
+_OTHER_SYSTEMS, _THIN = ("#B0176B", "#7A7A12"), 0.8
+_OTHER_CURVES: dict[str, Any] = {
+    "fold": "-.",
+    "branch_point": ":",
+    "fold_of_cycles": (0, (6, 2, 1, 2, 1, 2)),
+    "homoclinic": (0, (10, 3)),
+}
 
 
 def draw_diagram(
-    made: Figure, diagram: DiagramParts, bound: BoundModel, system: SystemKind, quantity: str | None
+    made: Figure,
+    diagram: DiagramParts,
+    bound: BoundModel,
+    system: SystemKind,
+    quantity: str | None,
+    others: Mapping[str, DiagramParts],
+    is_partial: bool,
 ) -> None:
-    title = f"{bound.name} (interrupted)" if getattr(diagram, "partial", False) else bound.name
+    """`others` are the diagrams of further systems, which are laid over this one."""
     if len(diagram.ranges) == 2:
         made.set_size_inches(8, 5)
         axis = made.subplots()
         _shade_regions(axis, diagram)
         draw_curves(axis, diagram, bound)
-        style.legend(made, axis)
-        style.titled(made, title, system)
-        return
+        for (name, other), colour in zip(others.items(), cycle(_OTHER_SYSTEMS)):
+            _overlay_curves(axis, other, name, colour)
+    else:
+        axis = _draw_line(made, diagram, bound, quantity, others)
+    title = f"{bound.name} (interrupted)" if is_partial else bound.name
+    style.legend(made, axis)
+    style.titled(made, title, system)
+    if others:
+        made.suptitle(f"{made.get_suptitle()}, with {' and '.join(others)} in thin lines")
+
+
+def _draw_line(
+    made: Figure,
+    diagram: DiagramParts,
+    bound: BoundModel,
+    quantity: str | None,
+    others: Mapping[str, DiagramParts],
+) -> Axes:
     ((name, span),) = diagram.ranges.items()
-    quantity = _chosen(diagram, quantity)
-    is_alone = not diagram.cycles and len(diagram.branches) == 1
-    is_flat = is_alone and not _changes(diagram, quantity)
-    made.set_size_inches(8, 5.6 if diagram.cycles else 4.2)
-    ratios = [2, 1] if diagram.cycles else [2]
+    every = [diagram, *others.values()]
+    quantity = _chosen(every, quantity)
+    has_cycles = any(each.cycles for each in every)
+    is_alone = not has_cycles and all(len(each.branches) == 1 for each in every)
+    is_flat = is_alone and not any(_changes(each, quantity) for each in every)
+    made.set_size_inches(8, 5.6 if has_cycles else 4.2)
+    ratios = [2, 1] if has_cycles else [2]
     axes = made.subplots(len(ratios), sharex=True, squeeze=False, height_ratios=ratios)[:, 0]
     _draw_branches(axes[0], diagram, name, None if is_flat else quantity)
-    if diagram.cycles:
+    if has_cycles:
         _draw_cycles(axes[0], axes[1], diagram, name, quantity)
+        periods = np.concatenate([x.period for each in every for x in each.cycles])
+        is_wide = periods.max() > 12 * periods.min()
+        axes[1].set(ylabel="period", yscale="log" if is_wide else "linear")
+    for (system, other), colour in zip(others.items(), cycle(_OTHER_SYSTEMS)):
+        _overlay_branches(list(axes), other, None if is_flat else quantity, system, colour)
     axes[-1].set(xlabel=style.symbol(bound, name), xlim=span)
-    style.legend(made, axes[0])
-    style.titled(made, title, system)
+    return cast(Axes, axes[0])
+
+
+def _quantities(diagram: DiagramParts) -> list[str]:
+    if diagram.branches:
+        return [*diagram.branches[0].state, *diagram.branches[0].observables]
+    return list(diagram.cycles[0].min) if diagram.cycles else []
 
 
 def _changes(diagram: DiagramParts, quantity: str) -> bool:
+    if quantity not in _quantities(diagram):
+        return False
     values = [(each.state | each.observables)[quantity] for each in diagram.branches]
     values += [x[quantity] for each in diagram.cycles for x in (each.min, each.max)]
     return bool(np.ptp(np.concatenate(values)) > 1e-9 * diagram.sizes[quantity])
 
 
-def _chosen(diagram: DiagramParts, quantity: str | None) -> str:
-    """By default the first one that changes."""
-    first = diagram.branches[0] if diagram.branches else None
-    names = [*first.state, *first.observables] if first else list(diagram.cycles[0].min)
+def _chosen(diagrams: list[DiagramParts], quantity: str | None) -> str:
+    """One of the first diagram's. By default the first that changes, and if possible all have."""
+    names = _quantities(diagrams[0]) or list(diagrams[0].sizes)
     if quantity is None:
-        return next((name for name in names if _changes(diagram, name)), names[0])
+        names = [x for x in names if all(x in _quantities(each) for each in diagrams)] or names
+        return next((x for x in names if any(_changes(each, x) for each in diagrams)), names[0])
     if quantity not in names:
         raise ArgumentError(f"there is no quantity '{quantity}'. There are: {', '.join(names)}.")
     return quantity
@@ -151,8 +194,6 @@ def _draw_cycles(
             birth = int((each.params[name] == each.born_at).argmax())
             value, doubled = each.params[name][birth], each.period[birth]
             periods.plot([value, value], [doubled / 2, doubled], color=GREY, linewidth=0.6)
-    every = np.concatenate([each.period for each in diagram.cycles])
-    periods.set(ylabel="period", yscale="log" if every.max() > 12 * every.min() else "linear")
 
 
 def _mark(axis: Axes, points: list[Point], places: list[tuple[float, ...]]) -> None:
@@ -208,3 +249,54 @@ def _styles(curve: Curve) -> list[tuple[str, str, str]]:
     dashes = ["--" if kind == "subcritical" else "-" for kind in kinds]
     labels = [", ".join(filter(None, ["Hopf", *each])) for each in zip(kinds, modes, strict=True)]
     return list(zip(colours, dashes, labels, strict=True))
+
+
+def _overlay_curves(axis: Axes, diagram: DiagramParts, system: str, colour: str) -> None:
+    """The colour tells the system, so the dashes have to tell the kind."""
+    look: dict[str, Any] = {"color": colour, "linewidth": _THIN, "zorder": 3}
+    for curve in diagram.curves:
+        x, y = curve.params.values()
+        kind = _POINTS[curve.kind][2]
+        for dashes, part in _runs([each[1] for each in _styles(curve)]):
+            label = f"{system}: {kind}{', subcritical' if dashes == '--' else ''}"
+            dashes = _OTHER_CURVES.get(curve.kind, dashes)
+            axis.plot(x[part], y[part], linestyle=dashes, label=label, **look)
+    if not diagram.curves:
+        axis.plot([], [], label=f"{system}: no curve", **look)
+    for point in diagram.points:
+        _mark_other(axis, point, tuple(point.params.values()), system, colour)
+
+
+def _overlay_branches(
+    axes: list[Axes], diagram: DiagramParts, quantity: str | None, system: str, colour: str
+) -> None:
+    """Its points stand on the parameter's axis, so they show even if it lacks the quantity."""
+    (name,), axis = diagram.ranges, axes[0]
+    look: dict[str, Any] = {"color": colour, "linewidth": _THIN, "zorder": 3}
+    is_drawn = quantity is None or quantity in _quantities(diagram)
+    if not is_drawn:
+        axis.plot([], [], " ", label=f"{system} has no {quantity}")
+    for each in diagram.branches if is_drawn else ():
+        values = each.growth_rate if quantity is None else (each.state | each.observables)[quantity]
+        for stable, part in _by_stability(each.stable.tolist()):
+            label = f"{system}: {_STABILITIES[stable]}"
+            axis.plot(each.params[name][part], values[part], _STYLES[stable], label=label, **look)
+    for orbits in diagram.cycles:
+        for stable, part in _by_stability(orbits.stable):
+            along, label = orbits.params[name][part], f"{system}: {_STABILITIES[stable]}"
+            axes[1].plot(along, orbits.period[part], _STYLES[stable], **look)
+            for extreme in (orbits.min, orbits.max):
+                if quantity in extreme:
+                    axis.plot(along, extreme[quantity][part], _STYLES[stable], label=label, **look)
+    for point in diagram.points:
+        axis.axvline(point.params[name], color=colour, linewidth=0.4, alpha=0.6, zorder=1)
+        edge = axis.get_xaxis_transform()
+        _mark_other(axis, point, (point.params[name], 0.0), system, colour, transform=edge)
+
+
+def _mark_other(
+    axis: Axes, point: Point, place: tuple[float, ...], system: str, colour: str, **look: Any
+) -> None:
+    _, marker, name = _POINTS[point.kind]
+    look |= {"color": colour, "markersize": 4, "clip_on": False, "zorder": 5.5}
+    axis.plot(*place, marker, label=f"{system}: {name}{' point' * (' point' not in name)}", **look)

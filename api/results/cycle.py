@@ -42,6 +42,7 @@ class Cycle(Result):
         return [
             Table(caption, ["", "mean", "min", "max"], rows, 5),
             Table(said, ["value", "modulus"], multipliers, 7),
+            *self._closure_note(),
         ]
 
     def draw(self, made: "Figure") -> None:

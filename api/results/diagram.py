@@ -37,6 +37,9 @@ class Diagram(DiagramParts, Result):
         return dict(plain(found))
 
     def tables(self) -> list[Table]:
+        return [*self._findings(), *self._closure_note()]
+
+    def _findings(self) -> list[Table]:
         tables = [self._points_table()]
         if len(self.ranges) == 2:
             regions = [_regions_table(self.stability_map)] if self.stability_map else []
@@ -48,7 +51,7 @@ class Diagram(DiagramParts, Result):
     def draw(self, made: "Figure", quantity: str | None = None) -> None:
         from popc.plots.diagrams import draw_diagram
 
-        draw_diagram(made, self, self._bound, self._kind, quantity)
+        draw_diagram(made, self, self._bound, self._kind, quantity, {}, self.partial)
 
     def plot(self, path: PathLike | None = None, *, quantity: str | None = None) -> "Figure":
         """In one parameter, `quantity` names the variable or observable to draw."""

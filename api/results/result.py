@@ -8,7 +8,7 @@ import numpy as np
 
 from popc.core.bound_model import BoundModel
 from popc.io.files import DATA_SUFFIXES, PathLike, check_writable, write_csv, write_netcdf
-from popc.io.tables import Tabular
+from popc.io.tables import Table, Tabular
 from popc.runtime.abi import SystemKind
 
 if TYPE_CHECKING:
@@ -51,6 +51,17 @@ class Result(Tabular):
 
     def _attributes(self) -> dict[str, Any]:
         return {}
+
+    def _closure_note(self) -> list[Table]:
+        """The last line of the tables, if the system rests on a closure that drops something."""
+        if not self._kind.has_formulas:
+            return []
+        layout = self._bound.compiled.field_layout(self._kind)
+        if not (names := layout.truncated_closures):
+            return []
+        check = "--system density" if layout.suits_density else "popc compare, or a higher order"
+        which = " and ".join(f"closure {name}" for name in names)
+        return [Table(f"This rests on a truncation, {which}: check it with {check}.")]
 
     def _columns(self) -> dict[str, list[Any]]:
         records = self._records()

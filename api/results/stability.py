@@ -3,7 +3,7 @@
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
-from popc.core.records import Equilibrium, Unphysical
+from popc.core.records import Equilibrium, EquilibriumResponse, Unphysical
 from popc.io.tables import Table, plain, shown_pair
 from popc.results.result import Record, Result
 
@@ -30,7 +30,7 @@ class Stability(Result):
     def tables(self) -> list[Table]:
         tables = []
         for number, each in enumerate(self.equilibria, 1):
-            caption = f"Equilibrium {number} of the {self.system} system: {_verdict(each)}"
+            caption = f"Equilibrium {number} of the {self.system} system: {verdict(each)}"
             tables.append(Table(caption, (), list((each.state | each.observables).items())))
             roots = [[shown_pair(root)] for root in each.roots.tolist() if root.imag >= 0]
             tables.append(Table("Rightmost roots", (), roots))
@@ -38,7 +38,7 @@ class Stability(Result):
             names = list(self.unphysical[0].state)
             rows = [[each.reason, *each.state.values()] for each in self.unphysical]
             tables.append(Table("Equilibria left out", ["because", *names], rows, digits=4))
-        return [*tables, Table(_COMPLETE if self.complete else _INCOMPLETE)]
+        return [*tables, completeness(self.complete), *self._closure_note()]
 
     def draw(self, made: "Figure") -> None:
         from popc.plots.spectra import draw_spectra
@@ -55,10 +55,14 @@ class Stability(Result):
         return records
 
 
-def _verdict(equilibrium: Equilibrium) -> str:
+def completeness(is_complete: bool) -> Table:
+    return Table(_COMPLETE if is_complete else _INCOMPLETE)
+
+
+def verdict(equilibrium: Equilibrium | EquilibriumResponse) -> str:
     count = equilibrium.unstable_roots
-    verdict = "stable" if equilibrium.stable else "marginal, with a root on the imaginary axis"
+    said = "stable" if equilibrium.stable else "marginal, with a root on the imaginary axis"
     if count:
-        verdict = f"unstable, with {count} root{'s' if count > 1 else ''} in the right half-plane"
+        said = f"unstable, with {count} root{'s' if count > 1 else ''} in the right half-plane"
     family = " (it stands for a whole family of equilibria)"
-    return verdict + family if equilibrium.neutral_roots else verdict
+    return said + family if equilibrium.neutral_roots else said

@@ -14,6 +14,7 @@ from popc.core.records import DEPTH, GREATEST_DEPTH
 from popc.core.runs import save_run
 from popc.core.sweep_data import sweep_tables, sweep_to_dict
 from popc.io.tables import Table
+from popc.io.yaml_files import Text
 from popc.model import Model
 from popc.plots.measures import KINDS
 from popc.plots.portraits import draw_portrait
@@ -24,6 +25,8 @@ from popc.runtime.runs.options import OPTIONS, RunOptions
 from popc.stored import draw_dataset
 from popc.studies import values as v
 from popc.sweeps.sweep import plan, sweep
+from popc.tasks.response import driven_parameter, frequencies
+from popc.tasks.several_systems import most_faithful, systems_named
 from popc.tasks.simulation import check_run, run_system
 from popc.tasks.stability import check_analysis
 
@@ -33,7 +36,14 @@ _RUN = {"time": v.real, "discard": v.real} | {x.name: _READERS[x.kind] for x in 
 _MEASURED = _RUN | {"system": v.text, "measures": _TEXTS, "quantities": _TEXTS, "threshold": v.real}
 _FIELD = {"system": v.text, "resolution": v.whole}
 _RANGES = v.mapping_of(lambda x, key: x.split(":") if isinstance(x, str) else _TEXTS(x, key))
-_AXES = v.mapping_of(lambda x, key: str(x) if isinstance(x, str) else v.list_of(v.real)(x, key))
+_DIAGRAM = _FIELD | {"system": _TEXTS, "vary": _RANGES}
+
+
+def _axis(value: Any, key: Text) -> Any:
+    return str(value) if isinstance(value, str) else v.list_of(v.real)(value, key)
+
+
+_AXES = v.mapping_of(_axis)
 
 
 @dataclass(frozen=True)
@@ -50,11 +60,10 @@ COMMANDS = {
         {"measure": v.text, "quantity": v.text, "below": v.mapping_of(v.real)},
     ),
     "stability": Command(_FIELD | {"roots": v.whole}),
-    "hopf": Command(_FIELD | {"vary": _RANGES}, {"quantity": v.text}),
-    "bifurcations": Command(
-        _FIELD | {"vary": _RANGES, "cycles": v.flag, "depth": v.whole}, {"quantity": v.text}
-    ),
+    "hopf": Command(_DIAGRAM, {"quantity": v.text}),
+    "bifurcations": Command(_DIAGRAM | {"cycles": v.flag, "depth": v.whole}, {"quantity": v.text}),
     "cycle": Command(_FIELD | {"multipliers": v.whole}),
+    "response": Command(_FIELD | {"to": v.text, "omega": _axis}, {"quantities": _TEXTS}),
     "portrait": Command({"system": v.text}),
 }
 
@@ -68,21 +77,35 @@ class Product:
     draw: Callable[..., None]
 
 
-def _system(command: str, options: dict[str, Any]) -> SystemKind:
-    """Takes it out of the options. The default depends on whether the command makes a run."""
+def _systems(command: str, options: dict[str, Any]) -> list[SystemKind]:
+    """Takes them out of the options. The default depends on whether the command makes a run."""
     is_run = "time" in COMMANDS[command].options
     default = EXACT if is_run else REDUCED
-    return system_named(options.pop("system", default.name), for_analysis=not is_run)
+    named = options.pop("system", default.name)
+    return [system_named(named, not is_run)] if isinstance(named, str) else systems_named(named)
 
 
 def check_case(
     command: str, model: BoundModel, options: dict[str, Any], plots: list[dict[str, Any]]
 ) -> None:
     options, own = dict(options), COMMANDS[command].options
-    for name in ("time", "vary"):
+    for name in ("time", "vary", "to"):
         if name in own and name not in options and (command, name) != ("sweep", "vary"):
             raise ArgumentError(f"{command} needs '{name}'")
-    system = _system(command, options)
+    systems = _systems(command, options)
+    for system in systems:
+        # A figure takes its quantity from the system that it draws in full.
+        shown = plots if system == most_faithful(systems) else []
+        _check_system(command, model, system, dict(options), shown)
+
+
+def _check_system(
+    command: str,
+    model: BoundModel,
+    system: SystemKind,
+    options: dict[str, Any],
+    plots: list[dict[str, Any]],
+) -> None:
     model.check(REDUCED if command == "compare" else system)
     is_shaped = options.get("cumulants") or measures.need_cumulants(options.get("measures", ()))
     known = model.compiled.quantities(system, is_shaped)
@@ -95,7 +118,7 @@ def check_case(
     if command == "sweep":
         options.pop("threads", None)
         plan(model, system, options.pop("vary", {}), **options)
-    elif "time" in own:
+    elif "time" in COMMANDS[command].options:
         measures.require_among("measure", options.pop("measures", ()), measures.NAMES)
         measures.require_among("quantity", options.pop("quantities", ()), known)
         discard, _ = options.pop("discard", 0.0), options.pop("threshold", None)
@@ -106,6 +129,9 @@ def check_case(
         check_whole("depth", options.get("depth", DEPTH), 0, GREATEST_DEPTH)
         if "vary" in options:
             checked_ranges(model.compiled, model.values, options["vary"], system)
+        if "to" in options:
+            driven_parameter(model, options["to"])
+            frequencies(options.get("omega"))
 
 
 def execute(
@@ -113,7 +139,7 @@ def execute(
 ) -> Product:
     """Runs a case, and saves its data."""
     options = dict(options)
-    system = _system(command, options)
+    system, *others = _systems(command, options)
     if command == "sweep":
         vary = options.pop("vary", {})
         swept = sweep(model, system, vary, output=output, overwrite=True, **options, **workers)
@@ -124,7 +150,9 @@ def execute(
     if command == "portrait":
         check_analysis(model, system, 1)
         return Product([], dict, partial(draw_portrait, bound=model, system=system))
-    subject = Model(model) if command == "compare" else Model(model).system(system.name)
+    if others:
+        options["systems"] = [each.name for each in (system, *others)]
+    subject = Model(model) if command == "compare" or others else Model(model).system(system.name)
     result = getattr(subject, command)(**options)
     result.save(output)
     return Product(result.tables(), result.to_dict, result.draw)

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from popc.core.axes import axis_values
 from popc.core.bound_model import BoundModel
-from popc.core.parameters import check_name, number
+from popc.core.parameters import check_name
 from popc.io import cache
 from popc.runtime.errors import ArgumentError, check_whole
 
@@ -64,7 +65,8 @@ def grid_of(
         check_name(name, bound.params)
         if names.count(name) > 1:
             raise ArgumentError(f"vary names {name} twice")
-    values = {key: _values(bound, key, spec) for key, spec in axes.items()}
+    sizes = bound.compiled.outline.sizes
+    values = {key: axis_values(key, spec, _refuse_size, key in sizes) for key, spec in axes.items()}
     grid = Grid(values, list(starts) or [DEFAULT_START], int(repeats))
     _refuse_size(math.prod(grid.shape))
     return grid
@@ -76,34 +78,3 @@ def _refuse_size(points: float) -> None:
             f"the sweep would have {points:.3g} points, and the limit is {MOST_POINTS:,}. Use a "
             "coarser grid, or split it."
         )
-
-
-def _values(bound: BoundModel, name: str, spec: Any) -> list[float]:
-    """From (low, high, count), the same with "log", a list, or their forms on the command line."""
-    if isinstance(spec, str):
-        spec = tuple(spec.split(":")) if ":" in spec else spec.split(",")
-    if not isinstance(spec, tuple):
-        _refuse_size(len(spec) if hasattr(spec, "__len__") else 1)
-        values = [number(name, each) for each in (spec if np.iterable(spec) else [spec])]
-    elif len(spec) == 3 or (len(spec) == 4 and spec[3] == "log"):
-        low, high, count = (number(name, each) for each in spec[:3])
-        if count < 1 or count % 1:
-            raise ArgumentError(f"the count of {name} must be a whole number, and is {count:g}")
-        if len(spec) == 4 and low * high <= 0:
-            raise ArgumentError(f"a log range of {name} cannot reach 0")
-        _refuse_size(count)
-        spaced = (np.geomspace if len(spec) == 4 else np.linspace)(low, high, int(count))
-        is_size = name in bound.compiled.outline.sizes and min(low, high) >= 1
-        is_whole = is_size and not low % 1 and not high % 1
-        # Round values, so that sel(tau=0.3) finds its point.
-        rounding = 1e-14 * abs(high - low) if len(spec) == 3 else 0
-        tidy = np.where(np.abs(spaced) < rounding, 0, spaced)
-        values = [float(round(x)) if is_whole else float(f"{x:.13g}") for x in tidy]
-    else:
-        raise ArgumentError(
-            f"{name} takes LOW:HIGH:COUNT, LOW:HIGH:COUNT:log or a list of values, and got "
-            + ":".join(map(str, spec))
-        )
-    if not values or len(set(values)) < len(values):
-        raise ArgumentError(f"the values of {name} must be one or more, and all different")
-    return values

@@ -9,11 +9,13 @@ from typing import Any
 import sympy
 
 from popc.compiler.algebra.equilibria import Equilibria
+from popc.compiler.closures.truncation import suits_density, truncated_closures
 from popc.compiler.codegen.graph import write_graph
 from popc.compiler.codegen.integrals import KernelWriter
 from popc.compiler.codegen.modules import Generated, SetupWriter, module
 from popc.compiler.codegen.outline import write_requirements
 from popc.compiler.codegen.python import Inputs, VectorCode
+from popc.compiler.codegen.response import write_response
 from popc.compiler.codegen.step_limiters import step_limiters
 from popc.compiler.codegen.timing import draw_table, write_timing
 from popc.compiler.ir.atoms import TIME, ZERO, Expr, State, parameter
@@ -52,6 +54,7 @@ def generate_field(
     def of_the_start(function: str, docstring: str, outputs: list[Expr]) -> Any:
         return setup.list_function(function, "t, p, draws", docstring, parameters | draws, outputs)
 
+    response_source, response = write_response(setup, system, network, values[len(unknowns) :])
     layout = FieldLayout(
         parameters=system.parameters,
         unknowns=tuple(each.statistic for each in system.unknowns),
@@ -108,8 +111,11 @@ def generate_field(
         requirements=write_requirements(setup, parameters, system.requirements),
         algebra=_write_algebra(setup, system, equilibria, parameters),
         graph=write_graph(setup, unknowns, rates, parameters),
+        truncated_closures=truncated_closures(network),
+        suits_density=suits_density(network),
+        **response,
     )
-    return Generated(module(*kernels.source()), setup.source(layout))
+    return Generated(module(*kernels.source(), *response_source), setup.source(layout))
 
 
 def _write_relaxation(kernels: KernelWriter, system: DelaySystem) -> Any:

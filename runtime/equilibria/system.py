@@ -8,6 +8,7 @@ import numpy as np
 
 from popc.runtime.abi import Statistic
 from popc.runtime.arrays import Complexes, Flags, Floats
+from popc.runtime.errors import ArgumentError
 from popc.runtime.spectrum.matrix import CharacteristicMatrix
 
 
@@ -59,6 +60,14 @@ class SteadySystem(Protocol):
     @abstractmethod
     def starts(self, parameters: Floats, count: int) -> Floats:
         """Where a search starts: the initial state twice, and then `count` of a fixed sequence."""
+
+    def response(self, state: Floats, parameters: Floats, varied: int, omegas: Floats) -> Complexes:
+        """χ, by frequency and quantity, in the model's units: with δ e^(iωt) added to the parameter
+        of this index, a quantity moves by χ δ e^(iωt) about this equilibrium, to first order.
+
+        Every formula reads the parameter at the present time. χ is NaN where it does not exist.
+        """
+        raise ArgumentError("this system has no linear response. Use moments or reduced.")
 
     def far_starts(self, parameters: Floats) -> Floats:
         """Further ones, for equilibria that are tiny or huge."""

@@ -65,6 +65,9 @@ def command_facts():
             form = "flag" if each.is_flag else f"repeatable={each.multiple}"
             for flag in each.opts:
                 yield f"command {name} {flag} {form} default={each.default!r}"
+                # An option that has become repeatable can still be given once, or left out.
+                if each.multiple and len(each.default or ()) == 1:
+                    yield f"command {name} {flag} repeatable=False default={each.default[0]!r}"
 
 
 def signature_facts(label, function):

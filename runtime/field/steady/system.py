@@ -12,6 +12,7 @@ from popc.runtime.errors import ArgumentError, ComputationError, warn
 from popc.runtime.field.higher_derivatives import Form, HigherDerivatives
 from popc.runtime.field.steady import boxes
 from popc.runtime.field.steady.graph import Graph
+from popc.runtime.field.steady.response import Linearisation
 from popc.runtime.field.steady.starts import (
     far_starts,
     from_polynomials,
@@ -123,6 +124,13 @@ class SteadyField(FieldSystem, SteadySystem):
 
     def quantities_at(self, state: Floats, parameters: Floats) -> Floats:
         return self.report(state[self.sources], parameters)
+
+    def response(self, state: Floats, parameters: Floats, varied: int, omegas: Floats) -> Complexes:
+        """Of the model's own equations, since a drive may change a total that is held here."""
+        scales = self.quantity_units, self.typical_rate
+        quantities = self.quantities_at(state, parameters)
+        linear = Linearisation(self.unscaled, quantities, *scales, parameters, varied)
+        return linear.response(omegas)
 
     def starts(self, parameters: Floats, count: int) -> Floats:
         return search_starts(self, self.initial_state(parameters), count)

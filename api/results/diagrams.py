@@ -1,0 +1,53 @@
+"""The bifurcation diagrams of several systems, side by side."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from popc.io.files import PathLike
+from popc.io.tables import Table
+from popc.results.diagram import Diagram
+from popc.results.result import Record, Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, repr=False)
+class Diagrams(Result):
+    """Its own `system` is the most faithful one."""
+
+    # In the order in which they were asked for.
+    systems: dict[str, Diagram]
+
+    def to_dict(self) -> dict[str, Any]:
+        found = {"systems": {name: each.to_dict() for name, each in self.systems.items()}}
+        return found | ({"partial": True} if self.partial else {})
+
+    def tables(self) -> list[Table]:
+        diagrams = self.systems.values()
+        notes = dict.fromkeys(note for each in diagrams for note in each._closure_note())
+        return [*(table for each in diagrams for table in each._findings()), *notes]
+
+    def draw(self, made: "Figure", quantity: str | None = None) -> None:
+        from popc.plots.diagrams import draw_diagram
+
+        others = {name: each for name, each in self.systems.items() if name != self.system}
+        main = self.systems[self.system]
+        draw_diagram(made, main, self._bound, self._kind, quantity, others, self.partial)
+
+    def plot(self, path: PathLike | None = None, *, quantity: str | None = None) -> "Figure":
+        """The most faithful system in full, and the others as thin lines."""
+        from popc.plots.style import drawn
+
+        return drawn(path, self.draw, quantity)
+
+    def _records(self) -> list[Record]:
+        return [
+            ({"system": name} | own, users)
+            for name, each in self.systems.items()
+            for own, users in each._records()
+        ]
+
+    def _attributes(self) -> dict[str, Any]:
+        own = {key: x for each in self.systems.values() for key, x in each._attributes().items()}
+        return own | {"system": ",".join(self.systems)}

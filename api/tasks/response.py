@@ -1,0 +1,101 @@
+"""How each equilibrium answers a small oscillation of a parameter."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from popc.core.axes import axis_values
+from popc.core.bound_model import BoundModel
+from popc.core.parameters import check_name
+from popc.core.records import EquilibriumResponse
+from popc.results.response import Response
+from popc.runtime.abi import SystemKind
+from popc.runtime.arrays import Floats
+from popc.runtime.equilibria.search import Equilibrium, find_equilibria
+from popc.runtime.equilibria.system import SteadySystem
+from popc.runtime.errors import ArgumentError, warn
+from popc.runtime.runs.stages import stage
+from popc.runtime.spectrum.frequencies import resolved
+from popc.runtime.spectrum.roots import spectrum
+from popc.tasks.stability import check_analysis, named, no_equilibrium, steady_system
+
+MOST_FREQUENCIES = 100_000
+
+
+def driven_parameter(bound: BoundModel, name: Any) -> int:
+    """Its index among the parameters."""
+    outline = bound.compiled.outline
+    if not isinstance(name, str):
+        raise ArgumentError(f"to takes the name of one parameter, and is {name!r}")
+    if name in outline.constants:
+        raise ArgumentError(
+            f"{name} is a const, which shapes the derivation: it cannot oscillate. Declare it "
+            "with param."
+        )
+    check_name(name, outline.parameters)
+    if name in outline.sizes:
+        raise ArgumentError(
+            f"{name} is the size of a population, which cannot oscillate. If it also stands in a "
+            "formula, give that a parameter of its own."
+        )
+    return list(outline.parameters).index(name)
+
+
+def frequencies(omega: Any) -> Floats | None:
+    return None if omega is None else np.array(axis_values("omega", omega, _refuse_count))
+
+
+def _refuse_count(count: float) -> None:
+    if count > MOST_FREQUENCIES:
+        raise ArgumentError(
+            f"omega has {count:.3g} values, and the limit is {MOST_FREQUENCIES:,}. Take fewer."
+        )
+
+
+def analyse_response(
+    bound: BoundModel, system: SystemKind, to: str, omega: Any, resolution: int
+) -> Response:
+    varied, omegas = driven_parameter(bound, to), frequencies(omega)
+    check_analysis(bound, system, resolution)
+    field, parameters = steady_system(bound, system), bound.values
+    with stage("searching for equilibria"):
+        found = find_equilibria(field, parameters, resolution, is_thorough=True)
+    if not found.physical:
+        raise no_equilibrium(found, "at these parameters")
+    with field.checking_accuracy(), stage("finding the response"):
+        answers = [_at(field, x, parameters, varied, omegas, resolution) for x in found.physical]
+    return Response(bound, system, to, answers, found.is_complete)
+
+
+def _at(
+    field: SteadySystem,
+    equilibrium: Equilibrium,
+    parameters: Floats,
+    varied: int,
+    omegas: Floats | None,
+    resolution: int,
+) -> EquilibriumResponse:
+    field.warn_if_doubtful(equilibrium.state, parameters)
+    matrix = field.characteristic(equilibrium.state, parameters)
+    found = spectrum(matrix)
+    respond = partial(field.response, equilibrium.state, parameters, varied)
+    if omegas is None:
+        omegas, values = resolved(respond, matrix, found, resolution)
+    else:
+        values = respond(omegas)
+    # The equilibrium's own error can hide from the system that its matrix is singular.
+    neutral = equilibrium.freedom + field.conserved_totals
+    roots = np.append(found.roots, np.zeros(neutral))
+    is_root = (np.abs(1j * omegas[:, None] - roots) <= found.tolerance).any(axis=1)
+    values = np.where(is_root[:, None], complex(np.nan, np.nan), values)
+    response = {each.name: x for each, x in zip(field.quantities, values.T, strict=True)}
+    lost = [name for name, x in response.items() if np.isnan(x).all()]
+    if lost and not is_root.all():
+        warn(
+            f"at an equilibrium there is no linear response of {', '.join(lost)}: a formula has no "
+            "derivative there, or depends on time itself"
+        )
+    state, observables = named(field, equilibrium.quantities.tolist())
+    stability = found.is_stable(equilibrium.freedom), found.unstable, neutral
+    return EquilibriumResponse(state, observables, *stability, omegas, response)

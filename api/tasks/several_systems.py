@@ -1,0 +1,69 @@
+"""One diagram for each of several systems."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from popc.core.bound_model import BoundModel
+from popc.core.compiled import system_named
+from popc.core.parameters import checked_ranges
+from popc.io.progress import ProgressOption, showing
+from popc.results.diagram import Diagram
+from popc.results.diagrams import Diagrams
+from popc.runtime.abi import SystemKind
+from popc.runtime.errors import ArgumentError, ComputationError
+from popc.runtime.runs.interrupts import Interrupted
+from popc.runtime.runs.stages import stage
+
+
+def systems_named(names: Sequence[str]) -> list[SystemKind]:
+    if isinstance(names, str) or not isinstance(names, Sequence) or not names:
+        raise ArgumentError("systems is a list of names, such as ['moments', 'reduced']")
+    systems = [system_named(name, for_analysis=True) for name in names]
+    for each in systems:
+        if systems.count(each) > 1:
+            raise ArgumentError(f"the system {each.name} is named twice")
+    return systems
+
+
+def most_faithful(systems: list[SystemKind]) -> SystemKind:
+    """Formulas come from a closure, and the adiabatic reduction drops still more."""
+    return min(systems, key=lambda each: (each.has_formulas, each.is_adiabatic))
+
+
+def find_diagrams(
+    bound: BoundModel,
+    names: Sequence[str],
+    vary: Mapping[str, Any],
+    search: Callable[[SystemKind, ProgressOption], Diagram],
+    progress: ProgressOption,
+) -> Diagrams:
+    """What any of the systems refuses is refused before the first is searched."""
+    systems = systems_named(names)
+    found: dict[SystemKind, Diagram] = {}
+
+    def told(fraction: float) -> None:
+        if callable(progress):
+            progress((len(found) + fraction) / len(systems))
+
+    with showing(progress):
+        for system in systems:
+            bound.check(system)
+            checked_ranges(bound.compiled, bound.values, vary, system)
+        try:
+            for system in systems:
+                with stage(f"the {system.name} system"):
+                    found[system] = search(system, told if callable(progress) else progress)
+        except ComputationError as failure:
+            raise ComputationError(f"in the {system.name} system: {failure}") from None
+        except KeyboardInterrupt as stop:
+            if isinstance(stop, Interrupted) and stop.result is not None:
+                found[system] = stop.result
+            if not found:
+                raise
+            raise Interrupted(result=_gathered(bound, found, partial=True)) from None
+    return _gathered(bound, found, partial=False)
+
+
+def _gathered(bound: BoundModel, found: dict[SystemKind, Diagram], partial: bool) -> Diagrams:
+    diagrams = {system.name: each for system, each in found.items()}
+    return Diagrams(bound, most_faithful(list(found)), diagrams, partial=partial)

@@ -1,0 +1,84 @@
+"""Which closures drop something that the units' equations or an average needs."""
+
+from collections.abc import Iterator
+
+from popc.compiler.ir.atoms import GLOBAL, ZERO, Average, Draw, Expr
+from popc.compiler.ir.network import ClosureChoice, Network, Population
+from popc.compiler.ir.queries import atoms_of, degree_in, undelayed
+
+
+def truncated_closures(network: Network) -> tuple[str, ...]:
+    """Each once, as the model's `closure` line would name it."""
+    found = (x.closure for x in network.populations if not _is_exact(x, network))
+    return tuple(dict.fromkeys(map(_name, found)))
+
+
+def suits_density(network: Network) -> bool:
+    """Whether the Fokker–Planck equations are deterministic, smooth, and small enough to solve."""
+    populations = (each for each in network.populations if each.name != GLOBAL)
+    return not network.common_noises and all(
+        len(each.variables) <= 2 and each.noises for each in populations
+    )
+
+
+def _name(choice: ClosureChoice) -> str:
+    is_gaussian = (choice.method, choice.order) == ("cumulants", 2)
+    return "gaussian" if is_gaussian else f"{choice.method}({choice.order})"
+
+
+def _is_exact(population: Population, network: Network) -> bool:
+    """The cumulants of linear units obey closed equations. They fix the averages of polynomials up
+    to their order, and all averages if the units are distributed normally.
+    """
+    choice = population.closure
+    if population.stays_as_it_is or choice.method == "ott_antonsen":
+        return True
+    if choice.method != "cumulants" or not _is_linear(population):
+        return False
+    read = [each.value for each in network.observables.values()]
+    for variable in (x for each in network.populations for x in each.variables):
+        read += [variable.drift, *variable.noise.values()]
+    bodies = (each.body for each in _averages_in(*read) if each.population == population.name)
+    is_kept = all(_degree(body, population) <= choice.order for body in bodies)
+    return is_kept or (choice.order > 1 and _stays_normal(population))
+
+
+def _degree(expression: Expr, population: Population) -> float:
+    return degree_in(undelayed(expression), population.coordinates)
+
+
+def _averages_in(*expressions: Expr) -> Iterator[Average]:
+    for average in atoms_of(Average, *expressions):
+        yield average
+        yield from _averages_in(average.body)
+
+
+def _is_linear(population: Population) -> bool:
+    """Whether the drift in Itô's sense is linear, and the diffusion at most quadratic."""
+    variables = population.variables
+    terms = [(x, y, noise) for x in variables for y in variables for noise in x.noise]
+    drifts, diffusions = [each.drift for each in variables], []
+    for x, y, noise in terms:
+        own, other = x.noise[noise], y.noise.get(noise, ZERO)
+        if noise.population == GLOBAL:
+            # It is not averaged over, so it moves the cumulants as a drift does.
+            drifts.append(own)
+        elif noise.stratonovich:
+            drifts.append(other * own.diff(y.symbol))
+        if population.closure.order > 1:
+            diffusions.append(own * other)
+    limits = ((drifts, 1), (diffusions, 2))
+    return all(_degree(x, population) <= most for each, most in limits for x in each)
+
+
+def _stays_normal(population: Population) -> bool:
+    """Of linear units."""
+    variables = population.variables
+    starts = [each.start for each in variables] + [each.value for each in population.spreads]
+    draws = [each for each in atoms_of(Draw, *starts) if each.population != GLOBAL]
+    strengths = (x.noise.get(noise, ZERO) for x in variables for noise in population.noises)
+    return (
+        all(each.law == "Normal" for each in draws)
+        and all(degree_in(each, draws) <= 1 for each in starts)
+        and not any(_degree(each, population) for each in strengths)
+    )
