@@ -11,15 +11,16 @@ from popc.dsl.diagnostics import Diagnostic, ModelError, Source
 from popc.io.files import PathLike, check_writable, plain_lines, write_text
 from popc.io.progress import ProgressOption, reporting
 from popc.io.tables import Table
+from popc.results.diagram import Diagram
+from popc.results.diagrams import Diagrams
 from popc.runtime.abi import EXACT, MOMENTS, REDUCED, SystemKind
 from popc.runtime.errors import warn
 from popc.runtime.runs.stages import stage
 from popc.systems import Closure, System
+from popc.tasks.several_systems import find_diagrams
 
 if TYPE_CHECKING:
     from popc.results.comparison import Comparison
-    from popc.results.diagram import Diagram
-    from popc.results.diagrams import Diagrams
 
 _CLOSURES = (MOMENTS.name, REDUCED.name)
 
@@ -92,13 +93,13 @@ class Model:
 
     def hopf(
         self, vary: Mapping[str, Any], systems: Sequence[str] = _CLOSURES, **options: Any
-    ) -> "Diagrams":
+    ) -> Diagrams:
         """The Hopf points or curves of several systems. The options are those of their `hopf`."""
         return self._diagrams("hopf", vary, systems, **options)
 
     def bifurcations(
         self, vary: Mapping[str, Any], systems: Sequence[str] = _CLOSURES, **options: Any
-    ) -> "Diagrams":
+    ) -> Diagrams:
         """The same with every kind of point and curve, and the options of their `bifurcations`."""
         return self._diagrams("bifurcations", vary, systems, **options)
 
@@ -109,12 +110,10 @@ class Model:
         systems: Sequence[str],
         progress: ProgressOption = False,
         **options: Any,
-    ) -> "Diagrams":
-        from popc.tasks.several_systems import find_diagrams
-
-        def search(system: SystemKind, told: ProgressOption) -> "Diagram":
+    ) -> Diagrams:
+        def search(system: SystemKind, told: ProgressOption) -> Diagram:
             find = getattr(self.mean_field(system.name), method)
-            return cast("Diagram", find(vary, progress=told, **options))
+            return cast(Diagram, find(vary, progress=told, **options))
 
         return find_diagrams(self._bound, systems, vary, search, progress)
 

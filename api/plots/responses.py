@@ -1,6 +1,7 @@
 """The gain and the phase of a linear response, against the frequency."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -39,7 +40,7 @@ def draw_response(
         gains.set_title(f"{number}: {first} = {value:.4g}, {word}")
     axes[0, 0].set_ylabel(f"gain, per unit of {style.symbol(bound, to)}")
     axes[1, 0].set_ylabel("phase")
-    style.legend(made, *axes[0])
+    style.legend(made, axes[0, 0])
     left_out = len(equilibria) - len(shown)
     style.titled(made, bound.name + (f" ({left_out} equilibria left out)" * bool(left_out)), system)
 
@@ -66,14 +67,17 @@ def _draw_one(gains: Axes, phases: Axes, each: EquilibriumResponse, names: list[
     table = np.array([each.gain[name][order] for name in names])
     largest = np.nan_to_num(table).max()
     for index, (name, gain) in enumerate(zip(names, table, strict=True)):
-        colour, is_seen = f"C{index}", gain > _FAINT * np.nan_to_num(gain).max()
+        # Later lines are thinner, since quantities often share their gain or their phase.
+        width = 1.0 + 1.6 * (len(names) - 1 - index) / len(names)
+        look: dict[str, Any] = {"color": f"C{index}", "linewidth": width, "markersize": 3 * width}
+        is_seen = gain > _FAINT * np.nan_to_num(gain).max()
         gain = np.where(is_seen | (largest == 0), gain, np.nan)
-        gains.plot(omega, gain, line, color=colour, markersize=4, label=name)
+        gains.plot(omega, gain, line, label=name, **look)
         phase = np.where(is_seen, each.phase[name][order], np.nan)
         # The line breaks where the phase wraps around.
         wraps = np.flatnonzero(np.abs(np.diff(phase)) > np.pi) + 1
         broken = np.insert(omega, wraps, np.nan), np.insert(phase, wraps, np.nan)
-        phases.plot(*broken, line, color=colour, markersize=4)
+        phases.plot(*broken, line, **look)
     if largest:
         gains.set_yscale("log")
         gains.set_ylim(bottom=max(gains.get_ylim()[0], 1e-8 * largest))

@@ -87,7 +87,7 @@ def _at(
     # The equilibrium's own error can hide from the system that its matrix is singular.
     neutral = equilibrium.freedom + field.conserved_totals
     roots = np.append(found.roots, np.zeros(neutral))
-    is_root = (np.abs(1j * omegas[:, None] - roots) <= found.tolerance).any(axis=1)
+    is_root = np.abs(1j * omegas[:, None] - roots).min(axis=1, initial=np.inf) <= found.tolerance
     values = np.where(is_root[:, None], complex(np.nan, np.nan), values)
     response = {each.name: x for each, x in zip(field.quantities, values.T, strict=True)}
     lost = [name for name, x in response.items() if np.isnan(x).all()]

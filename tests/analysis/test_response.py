@@ -104,12 +104,10 @@ def test_a_family_of_equilibria_and_the_width_of_a_lorentzian(cli):
 def test_a_weakly_driven_run_agrees():
     model = popc.load("one_population").with_params(tau=0.3)
     text = model.text.replace("sqrt(2*D)", "sqrt(2*(D + 1e-6*cos(4*t)))")
-    period = np.pi / 2
-    run = (
-        popc.loads(text)
-        .with_params(tau=0.3)
-        .reduced.simulate(40 * period, every=period / 32, rtol=1e-11)
-    )
+    (rest,) = model.reduced.stability().equilibria
+    # From the model's own start the run would reach the cycle that coexists with this rest.
+    driven = popc.loads(text).with_params(tau=0.3).with_init(f"A.y = {rest.state['mean(A.y)']}")
+    run = driven.reduced.simulate(20 * np.pi, every=np.pi / 64, rtol=1e-11)
     last = run.isel(t=slice(-32, None))
     for name, (expected,) in answer(model.reduced, "D", [4]).items():
         measured = 2 * np.mean(last[name].values * np.exp(-4j * last["t"].values)) / 1e-6
