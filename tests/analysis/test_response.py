@@ -82,6 +82,14 @@ def test_the_past_of_an_eliminated_variable_holds_the_past_drive():
     same(found["before"], np.exp(-0.7 * S) / 2)
 
 
+def test_an_algebraic_variable_follows_without_lag():
+    """At rest x = z = 1, and 4 δz = δx + δh."""
+    text = "param h = 1\ndx/dt = 2 - x - z(t - 0.7)\ndz/dt = x + h - z - z^3\nadiabatic z"
+    found, echo = answer(popc.loads(text).reduced, "h"), np.exp(-0.7 * S) / 4
+    same(found["x"], -echo / (S + 1 + echo))
+    same(found["z"], (found["x"] + 1) / 4)
+
+
 def test_a_conserved_total_has_no_static_response_and_a_source_changes_it():
     system = popc.loads(TOTAL).reduced
     with pytest.warns(popc.PopcWarning, match="conserve"):
