@@ -1,0 +1,1 @@
+"""The Fokker–Planck equations of a model, solved on grids."""

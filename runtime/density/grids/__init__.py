@@ -1,0 +1,1 @@
+"""Grids for the density of a population, and the Fokker–Planck operator on them."""

@@ -1,0 +1,1 @@
+"""Stationary densities, and their linearisation."""
