@@ -84,14 +84,18 @@ def _start_curves(
             any(follower.start(kind, each, x, root.imag, multiplicity, False) for kind in kinds)
 
 
+def grid_nodes(window: Floats, resolution: int) -> Floats:
+    """Where the lines cross, by the first parameter and the second."""
+    (left, right), (bottom, top), count = *window, LINES * resolution
+    # The second axis is laid out from its other end, so that no node is on the diagonal.
+    axes = [seed_values(left, right, count), seed_values(top, bottom, count)[::-1]]
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+
+
 def _grid_lines(
     plane: Plane, resolution: int, progress: Progress
 ) -> Iterator[tuple[Line, list[ScannedBranch]]]:
-    count = LINES * resolution
-    (left, right), (bottom, top) = plane.window
-    # The second axis is laid out from its other end, so that no node is on the diagonal.
-    axes = [seed_values(left, right, count), seed_values(top, bottom, count)[::-1]]
-    nodes = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+    count, nodes = LINES * resolution, grid_nodes(plane.window, resolution)
     with stage("searching for equilibria"):
         rows = map(plane.at, nodes.reshape(-1, 2))
         found = list(physical_at_each(plane.system, rows, resolution))

@@ -78,7 +78,7 @@ def _find(
         more, is_complete = _from_enclosure(system, parameters, effort)
         states = np.concatenate([states, more])
         needs_search = not is_complete or seeks_unphysical
-    if needs_search:
+    if needs_search and not system.has_own_search:
         states = np.concatenate([_searched(system, parameters, effort), states])
     found = _listed(system, states, parameters, [])
     if not (is_complete or system.is_costly or system.size > _LARGE):

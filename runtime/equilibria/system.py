@@ -28,6 +28,8 @@ class SteadySystem(Protocol):
     order_parameters: list[list[int]]
     # Whether F is so costly that the search has to make do with few starts.
     is_costly: bool = False
+    # Whether `candidates` come from a search of its own, which takes the place of the usual one.
+    has_own_search: bool = False
     # Whether an unphysical solution of F = 0 is worth listing, or means nothing at all.
     lists_unphysical: bool = True
     # Whether `enclosed` looks only at states that can be physical.
@@ -117,6 +119,15 @@ class SteadySystem(Protocol):
 def sizes_by_slopes(slopes: Floats, values: Floats) -> Floats:
     """|slope| · |value|, summed over what each equation reads."""
     return np.asarray((np.nan_to_num(np.abs(slopes), posinf=0) @ np.abs(values)[..., None])[..., 0])
+
+
+def kronecker_sequence(count: int, dimension: int) -> Floats:
+    """Rows that fill the unit cube evenly, however many of them are taken."""
+    ratio = 2.0
+    for _ in range(40):
+        ratio = (1 + ratio) ** (1 / (dimension + 1))
+    slopes = ratio ** -np.arange(1.0, dimension + 1)
+    return (0.5 + np.arange(1, count + 1)[:, None] * slopes * (1 + np.arange(dimension))) % 1
 
 
 def wrapped(system: SteadySystem, states: Floats) -> Floats:

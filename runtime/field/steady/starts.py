@@ -5,6 +5,7 @@ import numpy as np
 from popc.runtime.abi import Kind
 from popc.runtime.arrays import Floats, stacked
 from popc.runtime.equilibria.polynomials import real_solutions
+from popc.runtime.equilibria.system import kronecker_sequence
 from popc.runtime.field.system import FieldSystem
 
 _MOST_CANDIDATES = 4096
@@ -22,11 +23,7 @@ def initial_state(system: FieldSystem, parameters: Floats) -> Floats:
 
 def search_starts(system: FieldSystem, centre: Floats, count: int) -> Floats:
     """The initial state, and a Kronecker sequence around it at several scales."""
-    ratio = 2.0
-    for _ in range(40):
-        ratio = (1 + ratio) ** (1 / (system.size + 2))
-    slopes = ratio ** -np.arange(1.0, system.size + 2)
-    uniform = (0.5 + np.arange(1, count + 1)[:, None] * slopes * (1 + np.arange(len(slopes)))) % 1
+    uniform = kronecker_sequence(count, system.size + 1)
     reach = np.minimum(10 ** (3 * uniform[:, -1:] ** 2 - 0.5), 2 * furthest_reach(system))
     uniform = uniform[:, :-1]
     starts = centre * (np.arange(count) % 2)[:, None] + (2 * uniform - 1) * reach

@@ -1,0 +1,112 @@
+"""The generated functions of a density system, with their derivatives.
+
+`values` are the unknowns, the delayed values, and then the averages that are only recorded. Here,
+`parameters` end in the factor on all inputs.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from popc.runtime.abi import DensityLayout, Function, Kind
+from popc.runtime.arrays import Complexes, Floats, stacked
+from popc.runtime.density.dual import Dual, derivative
+from popc.runtime.density.grids.mesh import Points
+
+
+class Inputs(NamedTuple):
+    """All that a population's coefficients depend on."""
+
+    values: Floats
+    parameters: Floats
+    t: float = 0.0
+
+    def varying(self, reads: Sequence[int], varied: Sequence[int]) -> tuple[Any, ...]:
+        """The arguments of a function, with one direction for each of some values and parameters."""
+        values, parameters = list(self.values), list(self.parameters)
+        directions = iter(np.eye(len(reads) + len(varied))[..., None, None, None])
+        for own, indices in ((values, reads), (parameters, varied)):
+            for index in indices:
+                own[index] = Dual(own[index], next(directions))
+        return self.t, values, parameters
+
+
+def coupled(parameters: Floats, factor: float = 1.0) -> Floats:
+    return np.append(parameters, factor)
+
+
+def with_slopes(points: Points, items: Sequence[Any], count: int) -> tuple[Floats, Floats]:
+    """A table of values, and one for each of `count` directions."""
+    values = points.table(items, 0, 1).real
+    return values, np.broadcast_to(points.table(items, 1, 1).real, (count, *values.shape))
+
+
+def slopes_of(items: Sequence[Any], count: int) -> Floats:
+    """Of single numbers, by item and direction."""
+    return stacked([np.ravel(derivative(each, 1, 1)) for each in items], (count,))
+
+
+class Equations:
+    def __init__(self, layout: DensityLayout) -> None:
+        self.layout, self.size, self.plain = layout, len(layout.unknowns), layout.plain
+        delayed = np.array([each.source for each in layout.delayed], dtype=np.int64)
+        # For each of the `count` values that the equations read, the unknown that it is a copy of.
+        self.sources = np.concatenate([np.arange(self.size), delayed])
+        self.count, self.gather = len(self.sources), np.eye(self.size)[self.sources]
+        self.total = self.count + sum(len(each.recorded) for each in layout.populations)
+        named = {each: index for index, each in enumerate(layout.unknowns) if each}
+        self.order_parameters = [
+            [index, named[each._replace(kind=Kind.SINE)]]
+            for each, index in named.items()
+            if each.kind is Kind.COSINE and each._replace(kind=Kind.SINE) in named
+        ]
+
+    def lags(self, parameters: Any) -> list[Any]:
+        """The delay of each value that the equations read."""
+        delays = self.layout.timing.delays(parameters)
+        return [0.0] * self.size + [delays[each.delay] for each in self.layout.delayed]
+
+    def constant(self, state: Floats, parameters: Floats) -> Inputs:
+        """Where the unknowns have always had these values."""
+        return Inputs(np.append(state[self.sources], np.zeros(self.total - self.count)), parameters)
+
+    def linearised(
+        self, function: Function, inputs: Inputs, count: int, varied: Sequence[int] = ()
+    ) -> tuple[Floats, Floats]:
+        """The rates or the report, with their slopes by `count` values and some parameters."""
+        items = function(*inputs.varying(range(count), varied))
+        values = np.array([derivative(each, 0, 1) for each in items], dtype=np.float64)
+        return values, slopes_of(items, count + len(varied))
+
+    def record(
+        self,
+        meshes: Sequence[Points],
+        masses: Sequence[Floats],
+        t: Any,
+        values: Floats,
+        parameters: Floats,
+    ) -> list[Complexes]:
+        """Fills in the recorded averages, and returns each population's table of their bodies.
+
+        `values` may have a further axis of times, which then comes first in the masses.
+        """
+        bodies: list[Complexes] = []
+        for _ in range(max(self.layout.levels[1], 1)):
+            bodies = []
+            for mesh, own in zip(meshes, masses, strict=True):
+                arguments = spread_out(t), spread_out(values), parameters
+                bodies.append(mesh.table(mesh.called(mesh.unit.recorded_bodies, *arguments)))
+                values[list(mesh.unit.recorded)] = mesh.averages(bodies[-1], own).real.T
+        return bodies
+
+    def quantity_sizes(self, inputs: Inputs, sizes: Floats) -> Floats:
+        """Each quantity's value, or what the `sizes` of the values that it reads add up to."""
+        values, slopes = self.linearised(self.layout.report, inputs, self.total)
+        found = np.fmax(np.abs(values), np.nan_to_num(np.abs(slopes), posinf=0) @ sizes)
+        return np.where(found > 0, found, 1.0)
+
+
+def spread_out(values: Any) -> Any:
+    """With room for the axes of a mesh."""
+    return np.asarray(values)[..., None, None, None]

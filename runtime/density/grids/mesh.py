@@ -1,0 +1,201 @@
+"""The Fokker–Planck operator of one population, on a grid.
+
+The average of a function g moves as that of Σ coefficient · (derivative of g). With matrices S_c
+for the derivatives, the masses m of the cells therefore obey m′ = L m = Σ_c S_cᵀ(coefficient_c m).
+The last terms damp what the grid cannot resolve, as an upwind scheme does.
+
+Masses are by spread node and cell, and add up to 1 for each node. Coefficients are by term, spread
+node and cell. Further axes may come first.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse, special
+
+from popc.runtime.abi import Function, UnitLayout
+from popc.runtime.arrays import Complexes, Floats
+from popc.runtime.density.dual import derivative, primal
+from popc.runtime.density.grids import resolvents
+from popc.runtime.density.grids.axes import Axis, circle_axis, line_axis, product_rule
+from popc.runtime.density.grids.coordinates import Stretch
+
+# By the number of variables: the reach of the stencils, which gives the orders 9 and 3, and the
+# cells over which a jump is blended.
+_REACH, _BLENDING = {1: 5, 2: 2}, {1: 1.5, 2: 0.8}
+
+
+@dataclass(frozen=True)
+class Grid:
+    # For each variable; None for a phase.
+    stretches: tuple[Stretch | None, ...]
+    # For each variable, and then for each spread argument.
+    cells: tuple[int, ...]
+
+
+def sharp(u: Any) -> Any:
+    """The `step` of a generated function, at points that are no cells."""
+    return 1.0 * (primal(u) >= 0)
+
+
+class Points:
+    """Where a population's functions are evaluated: by spread node, first and second variable."""
+
+    def __init__(self, unit: UnitLayout, nodes: Sequence[Floats], counts: Sequence[int]) -> None:
+        """`counts` are those of the spread nodes."""
+        draws, self.weights = product_rule([law for _, law in unit.spreads], list(counts))
+        self.unit, self.shape = unit, (len(self.weights), *map(len, nodes), 1)[:3]
+        self.size = self.shape[1] * self.shape[2]
+        self.draws = [each[:, None, None] for each in draws]
+        self.x = [nodes[0][None, :, None], *(x[None, None, :] for x in nodes[1:]), *self.draws]
+
+    def step(self, u: Any) -> Any:
+        return sharp(u)
+
+    def called(self, function: Function, t: Any, values: Any, parameters: Any) -> list[Any]:
+        return function(t, values, parameters, self.x, self.step)
+
+    def table(self, items: Sequence[Any], chosen: int = 0, depth: int = 0) -> Complexes:
+        """By item, spread node and cell: the values, or one of their derivatives.
+
+        A derivative that is undefined, as that of √x at 0 along another variable, counts as 0.
+        """
+        parts = [np.asarray(derivative(each, chosen, depth)) for each in items]
+        first = np.broadcast_shapes(*(each.shape[:-3] for each in parts))
+        table = np.empty((*first, len(parts), *self.shape), np.result_type(float, *parts))
+        for index, part in enumerate(parts):
+            table[..., index, :, :, :] = part
+        if chosen:
+            table[np.isnan(table)] = 0
+        return table.reshape(*first, len(parts), self.shape[0], self.size)
+
+    def averages(self, bodies: Complexes, masses: Complexes) -> Complexes:
+        return np.asarray((bodies * masses[..., None, :, :]).sum(axis=-1) @ self.weights)
+
+
+class Mesh(Points):
+    def __init__(self, unit: UnitLayout, grid: Grid) -> None:
+        count = len(unit.variables)
+        self.grid, reach = grid, _REACH[count]
+        self.axes: list[Axis] = [
+            line_axis(stretch, cells, reach) if stretch else circle_axis(cells, reach * (count > 1))
+            for stretch, cells in zip(grid.stretches, grid.cells, strict=False)
+        ]
+        super().__init__(unit, [each.nodes for each in self.axes], grid.cells[count:])
+        self.is_spectral = not self.axes[0].reach
+        # Where the coefficients hold each variable's own diffusion.
+        self._diffusions = {i: count + k for k, (i, j) in enumerate(unit.diffusion) if i == j}
+
+    def _along(self, matrices: dict[int, Any]) -> Any:
+        if len(self.axes) == 1:
+            return matrices[0]
+        factors = (matrices.get(i, sparse.eye_array(self.shape[1 + i])) for i in range(2))
+        return sparse.kron(*factors, format="coo")
+
+    @cached_property
+    def _terms(self) -> list[Any]:
+        """Those of the model, and then the damping along each axis with stencils."""
+        axes = self.axes
+        terms = [self._along({i: axis.first}) for i, axis in enumerate(axes)]
+        for i, j in self.unit.diffusion:
+            mixed = {i: 2 * axes[i].first, j: axes[j].first}
+            terms.append(self._along({i: axes[i].second} if i == j else mixed))
+        if self.unit.has_pole or not self.is_spectral:
+            terms += [self._along({i: axis.damping}) for i, axis in enumerate(axes)]
+        return terms
+
+    @cached_property
+    def _entries(self) -> tuple[Any, Any, Any, Any]:
+        """For each entry of each term: its value, its row and column in L, and its coefficient."""
+        terms = self._terms
+        values = np.concatenate([each.data for each in terms])
+        rows, columns = (np.concatenate([x.coords[i] for x in terms]).astype(int) for i in (1, 0))
+        owners = np.repeat(np.arange(len(terms)), [each.nnz for each in terms])
+        return values, rows, columns, owners * self.size + columns
+
+    @cached_property
+    def _transport(self) -> Any:
+        values, rows, _, sources = self._entries
+        shape = self.size, len(self._terms) * self.size
+        matrix = sparse.csr_array((values, (rows, sources)), shape=shape)
+        return matrix.toarray() if self.is_spectral else matrix
+
+    @cached_property
+    def _assembly(self) -> tuple[resolvents.Storage, Any]:
+        values, rows, columns, sources = self._entries
+        kind = resolvents.Dense if self.is_spectral else resolvents.Banded
+        storage = (resolvents.Sparse if len(self.axes) > 1 else kind)(rows, columns, self.size)
+        shape = storage.length, len(self._terms) * self.size
+        return storage, sparse.csr_array((values, (storage.places, sources)), shape=shape)
+
+    def step(self, u: Any) -> Any:
+        """Smoothed by a kernel whose moments vanish up to the fifth."""
+        plain = np.asarray(primal(u))
+        if not ((plain < 0).any() and (plain >= 0).any()):
+            return sharp(u)
+        along = [i for i in (-3, -2, -1)[len(self.draws) > 1 :] if plain.shape[i] > 1]
+        change = np.sqrt(sum(np.gradient(plain, axis=i) ** 2 for i in along))
+        z = u / (_BLENDING[len(self.axes)] * change + 1e-300)
+        is_near = abs(primal(z)) < 10
+        z = np.where(is_near, z, 0.0)
+        bump = np.exp(z * z / -2) * z * (7 - z * z) / (8 * math.sqrt(2 * math.pi))
+        return np.where(is_near, special.erfc(z / -math.sqrt(2)) / 2 + bump, sharp(u))
+
+    def coefficients(self, items: Sequence[Any], depth: int = 0) -> Floats:
+        """The values of the model's. Blending may leave a diffusion slightly negative."""
+        table = self.table(items, 0, depth).real
+        for index in self._diffusions.values():
+            table[..., index, :, :] = np.maximum(table[..., index, :, :], 0)
+        return table
+
+    def dissipation(self, coefficients: Floats) -> Floats:
+        """The coefficients of the damping: the speed in cells, less what diffusion takes care of.
+
+        On a circle they are the same all round, which keeps a symmetry under rotation.
+        """
+        table = coefficients.reshape(-1, *self.shape)
+        found = np.zeros((len(self.axes) * (not self.is_spectral), *self.shape))
+        for index, axis in enumerate(self.axes[: len(found)]):
+            widths, bends = (np.expand_dims(x, 1 - index) for x in (axis.widths, axis.bends))
+            spreading = table[self._diffusions[index]] if index in self._diffusions else 0.0
+            spreading = spreading / widths**2
+            speed = np.abs(table[index] - spreading * bends) / widths
+            excess = np.maximum(speed - 2 * spreading, 0)
+            found[index] = excess if axis.stretch else excess.max(axis=1 + index, keepdims=True)
+        return found.reshape(len(found), self.shape[0], self.size)
+
+    def moved(self, coefficients: Complexes, masses: Complexes, dissipation: Any = 0.0) -> Complexes:
+        """L m. With no `dissipation`, it is the change of L m for a change of the coefficients."""
+        own, masses = coefficients.shape[-3], masses[..., None, :, :]
+        fluxes = coefficients * masses
+        *first, _, nodes, size = fluxes.shape
+        every = np.empty((*first, nodes, len(self._terms), size), fluxes.dtype)
+        every[..., :own, :] = fluxes.swapaxes(-3, -2)
+        every[..., own:, :] = (dissipation * masses).swapaxes(-3, -2)
+        rates = self._transport @ every.reshape(-1, len(self._terms) * size).T
+        return np.asarray(rates.T.reshape(*first, nodes, size))
+
+    def resolvent(
+        self, coefficients: Floats, dissipation: Floats, shift: complex
+    ) -> resolvents.Resolvent:
+        storage, assembly = self._assembly
+        every = np.concatenate([coefficients, dissipation]).swapaxes(1, 2)
+        return storage.resolvent((assembly @ every.reshape(-1, self.shape[0])).T, shift)
+
+    def pooled(self, masses: Floats) -> Floats:
+        """Over the spread nodes, with an axis for each variable."""
+        sizes = self.shape[1 : 1 + len(self.axes)]
+        return (self.weights @ masses).reshape(*masses.shape[:-2], *sizes)
+
+    def marginals(self, masses: Floats) -> list[Floats]:
+        whole = self.pooled(masses)
+        return [whole] if len(self.axes) == 1 else [whole.sum(axis=-1), whole.sum(axis=-2)]
+
+    def density(self, masses: Floats) -> Floats:
+        """At the centres of the cells."""
+        widths = [each.widths for each in self.axes]
+        return self.pooled(masses) / (np.outer(*widths) if len(widths) > 1 else widths[0])

@@ -1,0 +1,55 @@
+"""Where a variable's mass lies, and what the masses on a grid show of that grid."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from popc.runtime.arrays import Floats
+from popc.runtime.density.grids.axes import Axis
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """The distribution of one variable on a line, roughly."""
+
+    # Rising points, and the mass that each stands for.
+    points: Floats
+    masses: Floats
+    # All that matters, and the bulk.
+    support: tuple[float, float]
+    core: tuple[float, float]
+
+    def mirrored(self, centre: float) -> "Profile":
+        support, core = ((2 * centre - x[1], 2 * centre - x[0]) for x in (self.support, self.core))
+        return Profile(2 * centre - self.points[::-1], self.masses[::-1], support, core)
+
+
+def smoothed(marginal: Floats) -> Floats:
+    """Its modulus, without the ripple from cell to cell that an unresolved density has."""
+    padded = np.concatenate([marginal[:1], marginal, marginal[-1:]])
+    return np.abs(padded[:-2] + 2 * marginal + padded[2:]) / 4
+
+
+def profile_on(axis: Axis, masses: Floats, tail: float) -> Profile:
+    """From positive masses. The support leaves out the mass `tail` on each side."""
+    assert axis.stretch
+    count = len(masses)
+    edges = axis.stretch.coordinate.at(axis.stretch.at(np.arange(count + 1) / count)[0])
+
+    def between(share: float) -> tuple[float, float]:
+        first, last = (int(np.searchsorted(np.cumsum(x), share)) for x in (masses, masses[::-1]))
+        return float(edges[first]), float(edges[count - last])
+
+    return Profile(axis.nodes, masses, between(tail), between(0.02 * masses.sum()))
+
+
+def cut_masses(axis: Axis, marginal: Floats) -> Floats:
+    """Those in the two outermost cells at each end that is only a cut."""
+    if not axis.stretch:
+        return np.zeros(2)
+    return np.abs([marginal[:2], marginal[-2:]]).sum(axis=1) * axis.stretch.open_ends
+
+
+def last_harmonics(marginal: Floats) -> float:
+    """On a circle: the largest of the three highest."""
+    return float(np.abs(np.fft.rfft(marginal)[-3:]).max())

@@ -1,0 +1,95 @@
+"""The `init` lines of a density system: its history, and its masses at the start."""
+
+from typing import Any
+
+import numpy as np
+
+from popc.runtime.abi import UnitLayout
+from popc.runtime.arrays import Floats, stacked
+from popc.runtime.density.equations import Equations, Inputs, spread_out
+from popc.runtime.density.grids.axes import product_rule
+from popc.runtime.density.grids.mesh import Mesh, Points
+from popc.runtime.errors import ArgumentError
+from popc.runtime.random.draws import standard_draws
+
+# The nodes of the quadrature over each initial draw, and over each spread argument in the history,
+# by how many of them there are.
+_DRAW_NODES, _SPREAD_NODES = {0: 0, 1: 401, 2: 61}, {0: 0, 1: 101, 2: 25}
+
+
+class _Units(Points):
+    """The nodes of a quadrature over a population's draws, in the place of cells."""
+
+    def __init__(self, unit: UnitLayout, counts: list[int]) -> None:
+        laws = list(unit.start_draws)
+        nodes, self.masses = product_rule(laws, [_DRAW_NODES[len(laws)]] * len(laws))
+        super().__init__(unit, [self.masses], counts)
+        self._standard = [*self.draws, *(each[None, :, None] for each in nodes)]
+
+    def place(self, t: Any, parameters: Floats, draws: list[Any]) -> list[Floats]:
+        """Moves to where the units are at this time, which is returned by spread node and draw."""
+        variables = self.unit.start(t, parameters, draws, self._standard)
+        self.x = [*variables, *self.draws]
+        return [np.broadcast_to(x, np.shape(t)[:-3] + self.shape)[..., 0] for x in variables]
+
+
+class Start:
+    def __init__(self, equations: Equations, parameters: Floats, seed: int = 0) -> None:
+        self._equations, self._parameters, layout = equations, parameters, equations.layout
+        sizes = [1] * (1 + max((each.population for each in layout.draws), default=0))
+        self._draws = [each[0] for each in standard_draws(layout.draws, sizes, seed, "")]
+        self._units = [
+            _Units(x, [_SPREAD_NODES[len(x.spreads)]] * len(x.spreads)) for x in layout.populations
+        ]
+
+    def unknowns(self, times: Floats) -> Floats:
+        """By unknown and time, for t ≤ 0."""
+        if not self._equations.layout.history_varies and len(times) > 1:
+            return np.repeat(self.unknowns(np.zeros(1)), len(times), axis=1)
+        return self._values(times, self._equations.layout.levels[0])[: self._equations.size]
+
+    def _values(self, times: Floats, depth: int) -> Floats:
+        """Right for the averages that are nested at most `depth` deep."""
+        equations, parameters, layout = self._equations, self._parameters, self._equations.layout
+        values = np.zeros((equations.total, len(times)))
+        values[: layout.plain] = stacked(layout.start(times, parameters, self._draws), times.shape)
+        if not depth:
+            return values
+        values, lags = self._values(times, depth - 1), equations.lags(parameters)
+        for index in {x for each in layout.populations for x in each.reads if x >= equations.size}:
+            values[index] = self._values(times - lags[index], depth - 1)[equations.sources[index]]
+        found = values.copy()
+        for units in self._units:
+            units.place(spread_out(times), parameters, self._draws)
+            items = units.called(units.unit.bodies, *map(spread_out, (times, values)), parameters)
+            averages = units.averages(units.table(items), units.masses[None])
+            found[list(units.unit.averages)] = np.atleast_2d(averages.real).T
+        return found
+
+    def inputs(self) -> Inputs:
+        """Those of a past that has always been as it is at t = 0."""
+        return self._equations.constant(self.unknowns(np.zeros(1))[:, 0], self._parameters)
+
+    def positions(self, population: int) -> tuple[list[Floats], Floats]:
+        """The variables of typical units at t = 0, and the share that each stands for."""
+        units = self._units[population]
+        variables = units.place(0.0, self._parameters, self._draws)
+        for variable, x in zip(units.unit.variables, variables, strict=True):
+            if not np.isfinite(x).all():
+                raise ArgumentError(f"the initial value of {variable.name} is not a finite number")
+        return [x.ravel() for x in variables], np.outer(units.weights, units.masses).ravel()
+
+    def typical(self, population: int) -> Floats:
+        """The median of each variable at t = 0."""
+        variables, shares = self.positions(population)
+        return np.array([np.quantile(x, 0.5, weights=shares, method="inverted_cdf") for x in variables])
+
+    def masses(self, mesh: Mesh) -> Floats:
+        """Those that give any smooth function its average over the initial distribution."""
+        units = _Units(mesh.unit, list(mesh.grid.cells[len(mesh.axes) :]))
+        variables, rows = units.place(0.0, self._parameters, self._draws), []
+        is_shared = all((x == x[0]).all() for x in variables)
+        for node in range(1 if is_shared else mesh.shape[0]):
+            first, *second = (x.interpolation(y[node]) for x, y in zip(mesh.axes, variables, strict=True))
+            rows.append(((first.T * units.masses) @ second[0]) if second else units.masses @ first)
+        return np.broadcast_to(np.reshape(rows, (-1, mesh.size)), (mesh.shape[0], mesh.size)).copy()

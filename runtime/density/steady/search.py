@@ -1,0 +1,199 @@
+"""Every solution of the self-consistency conditions, from few evaluations.
+
+The unknowns are a handful of averages a and plain variables. The conditions are G(a) = a, where G
+is the average over the stationary density that a induces, and that the plain variables rest.
+"""
+
+from collections.abc import Callable
+from itertools import combinations, pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from popc.runtime.arrays import Floats
+from popc.runtime.density.equations import Equations
+
+_MOST_STEPS, _MOST_HALVINGS, _MOST_RESTARTS = 30, 3, 3
+_MOST_PAIRS, _SECTIONS, _BISECTIONS = 12, 6, 7
+# In standard deviations: a residual so small that a finer grid may cancel it.
+_NEAR_MISS = 0.1
+
+
+class Conditions(NamedTuple):
+    """At a state, in the model's units."""
+
+    state: Floats
+    residual: Floats
+    jacobian: Floats
+    # The change of each unknown that matters, and that of each residual.
+    scales: Floats
+    rows: Floats
+
+    @staticmethod
+    def of(
+        plain: int, state: Floats, residual: Floats, jacobian: Floats, deviations: Floats
+    ) -> "Conditions":
+        """An average's scale is the deviation of what it averages. A plain variable's is what those
+        move it by, or what it has to move by to move them.
+        """
+        scales = np.maximum(deviations, 1e-3 * np.abs(state + residual))
+        scales[:plain], slopes = 0.0, np.abs(jacobian)
+        scales[plain:][scales[plain:] == 0] = 1.0
+        for index in 2 * list(range(plain)):
+            others = np.arange(len(state)) != index
+            moved = slopes[index] @ (scales * others) / slopes[index, index]
+            both = np.append(scales[plain:] / slopes[plain:, index], moved)
+            least = both[(both > 0) & (both < np.inf)].min(initial=np.inf)
+            scales[index] = max(least, 1e-3 * abs(state[index])) if least < np.inf else 0.0
+        scales = np.where(scales > 0, scales, np.where(state == 0, 1.0, np.abs(state)))
+        rows = np.append((slopes * scales).max(axis=1)[:plain] + 1e-300, scales[plain:])
+        return Conditions(state, residual, jacobian, scales, rows)
+
+    @property
+    def scaled(self) -> Floats:
+        return np.asarray(self.jacobian * self.scales / self.rows[:, None])
+
+    @property
+    def miss(self) -> float:
+        return float(np.abs(self.residual / self.rows).max())
+
+
+Evaluate = Callable[[Floats], Conditions | None]
+
+
+class Search:
+    """`evaluate` gives None where there is no density. `tolerance` is in the unknowns' scales."""
+
+    def __init__(
+        self, equations: Equations, evaluate: Evaluate, tolerance: float, takes_near_misses: bool
+    ) -> None:
+        self._equations, self._evaluate, self._tolerance = equations, evaluate, tolerance
+        self._allowed_miss = _NEAR_MISS if takes_near_misses else 0.0
+        self.found: list[Conditions] = []
+        self._pairs_done: set[tuple[int, int]] = set()
+
+    def _is_known(self, state: Floats, within: float) -> bool:
+        for each in self.found:
+            gaps, phases = state - each.state, list(self._equations.layout.plain_phases)
+            gaps[phases] = np.angle(np.exp(1j * gaps[phases]))
+            if np.abs(gaps / each.scales).max() < within:
+                return True
+        return False
+
+    def descend(self, start: Floats) -> None:
+        """Newton's method, with steps halved until the residual falls. Where it does not, a step
+        of the iteration a ← G(a) takes over.
+        """
+        here, restarts = self._evaluate(start), 0
+        for _ in range(_MOST_STEPS):
+            if here is None:
+                return
+            step = self._newton_step(here)
+            length, goal = float(np.abs(step / here.scales).max()), here.state + step
+            if self._is_known(goal, max(0.05 * min(length, 1.0) * (length < 5), 5 * self._tolerance)):
+                return
+            if length < self._tolerance and here.miss < 30 * self._tolerance:
+                return self._add(here._replace(state=goal))
+            if (better := self._improved(here, step)) is None:
+                if here.miss < self._allowed_miss:
+                    return None if self._is_known(here.state, 0.3) else self._add(here)
+                if (restarts := restarts + 1) > _MOST_RESTARTS:
+                    return
+                pace = 1 / np.maximum(np.abs(np.diag(here.jacobian)), 1e-300)
+                pace[self._equations.plain :] = 1.0
+                better = self._evaluate(here.state + pace * here.residual)
+            here = better
+
+    def _newton_step(self, here: Conditions) -> Floats:
+        left, values, right = np.linalg.svd(here.scaled)
+        is_kept = values > 1e-3 * self._tolerance
+        parts = (here.residual / here.rows) @ left[:, is_kept] / values[is_kept]
+        return np.asarray(-parts @ right[is_kept] * here.scales)
+
+    def _improved(self, here: Conditions, step: Floats) -> Conditions | None:
+        rows = here.rows + 0.3 * np.abs(here.residual)
+        for halvings in range(_MOST_HALVINGS + 1):
+            trial = self._evaluate(here.state + step / 3**halvings)
+            norms = trial and [np.linalg.norm(x.residual / rows) for x in (trial, here)]
+            if norms and norms[0] < (1 - 0.1 / 3**halvings) * norms[1]:
+                return trial
+        return None
+
+    def _add(self, new: Conditions) -> None:
+        if not any(self._share_a_family(new, each) for each in self.found):
+            self.found.append(new)
+
+    def _eigenvalues(self, here: Conditions) -> Floats:
+        """With the rates of plain variables relative to their own sizes."""
+        return np.sort_complex(np.linalg.eigvals(here.scaled))
+
+    def _share_a_family(self, first: Conditions, second: Conditions) -> bool:
+        """A symmetry leaves the Jacobian singular, and keeps its eigenvalues, and the products
+        Z_j Z_k* of the order parameters.
+        """
+        marks = []
+        for each in (first, second):
+            roots = self._eigenvalues(each)
+            if np.abs(roots).min() > 10 * self._tolerance:
+                return False
+            z = [complex(*each.state[pair]) for pair in self._equations.order_parameters]
+            harmonics = [self._equations.layout.unknowns[i] for i, _ in self._equations.order_parameters]
+            alike = np.equal.outer(*[[x and x.harmonic for x in harmonics]] * 2)
+            averages = each.jacobian[self._equations.plain :, self._equations.plain :]
+            own = np.sort(np.abs(np.linalg.eigvals(averages)))
+            marks.append(np.append(own, np.outer(z, np.conj(z)) * alike))
+        return bool(np.allclose(*marks, rtol=100 * self._tolerance, atol=30 * self._tolerance))
+
+    def index(self, here: Conditions) -> int:
+        """The sign of det(−Jacobian), without the directions of a family."""
+        roots = -self._eigenvalues(here)
+        return int(np.sign(np.prod(roots[np.abs(roots) > 10 * self._tolerance]).real))
+
+    def look_between(self) -> None:
+        """Between two solutions of the same index lies one of the other. Newton's method may reach
+        it only from a thin layer, which is where the residual along the chord changes its sign.
+        """
+        for _ in range(_MOST_PAIRS):
+            pairs = [x for x in combinations(range(len(self.found)), 2) if self._may_hide_one(*x)]
+            if not pairs:
+                return
+            pair = min(pairs, key=lambda x: self._distance(*x))
+            self._pairs_done.add(pair)
+            self._along(*(self.found[each] for each in pair))
+
+    def _distance(self, first: int, second: int) -> float:
+        scales = np.max([each.scales for each in self.found], axis=0)
+        return float(np.linalg.norm((self.found[first].state - self.found[second].state) / scales))
+
+    def _may_hide_one(self, first: int, second: int) -> bool:
+        if (first, second) in self._pairs_done:
+            return False
+        length = self._distance(first, second)
+        others = (each for each in range(len(self.found)) if each not in (first, second))
+        return self.index(self.found[first]) == self.index(self.found[second]) and not any(
+            self._distance(first, x) + self._distance(x, second) < 1.2 * length for x in others
+        )
+
+    def _along(self, first: Conditions, second: Conditions) -> None:
+        chord, rows = second.state - first.state, first.rows + second.rows
+        weights = chord / (first.scales + second.scales) / rows
+
+        def push(share: float) -> float:
+            found = self._evaluate(first.state + share * chord)
+            return float(found.residual @ weights) if found else np.nan
+
+        shares = np.linspace(0.01, 0.99, _SECTIONS)
+        for (low, before), (high, after) in pairwise(zip(shares, map(push, shares), strict=True)):
+            if before * after < 0:
+                for _ in range(_BISECTIONS):
+                    middle = (low + high) / 2
+                    low, high = (middle, high) if push(middle) * before > 0 else (low, middle)
+                self.descend(first.state + (low + high) / 2 * chord)
+
+    def look_beside(self) -> None:
+        """Near a bifurcation, other solutions lie along the directions that are nearly singular."""
+        for each in list(self.found):
+            _, values, directions = np.linalg.svd(each.scaled)
+            for direction in directions[(values < 0.25) & (values > 10 * self._tolerance)]:
+                for side in (0.7, -0.7):
+                    self.descend(each.state + side * direction * each.scales)

@@ -1,0 +1,167 @@
+"""One population's stationary density for fixed inputs, and how it answers changes of them.
+
+A change δ e^(λt) of an input moves the masses by (λ − L)⁻¹ B δ, where B is the change of L m. The
+averages are C m, so they move by χ(λ) δ with the susceptibility χ(λ) = C (λ − L)⁻¹ B + G. Here G
+is how the averaged functions themselves depend on the input.
+"""
+
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from popc.runtime.arrays import Complexes, Floats
+from popc.runtime.density.equations import Inputs, with_slopes
+from popc.runtime.density.grids.mesh import Mesh
+from popc.runtime.density.grids.resolvents import Resolvent
+
+T = TypeVar("T")
+# The cells, summed over what is kept: of factorised operators, and of stationary states.
+_FACTORISED_CELLS, _KEPT_CELLS = 120_000, 8_000_000
+
+
+class Recent(Generic[T]):
+    """The results that were last asked for."""
+
+    def __init__(self, most: int) -> None:
+        self._most, self._kept = most, OrderedDict[Hashable, T]()
+
+    def get(self, key: Hashable, compute: Callable[[], T]) -> T:
+        if key not in self._kept:
+            self._kept[key] = compute()
+            if len(self._kept) > self._most:
+                self._kept.popitem(last=False)
+        self._kept.move_to_end(key)
+        return self._kept[key]
+
+
+class Tables(NamedTuple):
+    coefficients: Floats
+    dissipation: Floats
+    bodies: Floats
+    # By direction.
+    coefficient_slopes: Floats
+    body_slopes: Floats
+
+
+class Population:
+    """A mesh, with the directions in which derivatives are taken: the values that the population
+    reads, and then some parameters.
+    """
+
+    def __init__(
+        self, mesh: Mesh, dissipation: Floats | None = None, varied: Sequence[int] = ()
+    ) -> None:
+        """With no `dissipation`, each state has its own."""
+        self.mesh, self.unit, self._dissipation = mesh, mesh.unit, dissipation
+        self.reads = list(mesh.unit.reads)
+        self.varied = [each for each in varied if each in mesh.unit.parameters]
+        cells = mesh.shape[0] * mesh.size
+        most = int(np.clip(_FACTORISED_CELLS / (cells * (mesh.size / 8 if mesh.is_spectral else 1)), 3, 40))
+        self.resolvents, self.tables = Recent[Resolvent](most), Recent[Tables](most)
+        self._states = Recent[Stationary](min(_KEPT_CELLS // cells, 2000))
+
+    def tables_at(self, inputs: Inputs) -> Tables:
+        mesh, count = self.mesh, len(self.reads) + len(self.varied)
+        arguments = inputs.varying(self.reads, self.varied)
+        items = mesh.called(self.unit.coefficients, *arguments)
+        coefficients, slopes = mesh.coefficients(items, 1), with_slopes(mesh, items, count)[1]
+        bodies, body_slopes = with_slopes(mesh, mesh.called(self.unit.bodies, *arguments), count)
+        own = mesh.dissipation(coefficients) if self._dissipation is None else self._dissipation
+        return Tables(coefficients, own, bodies, slopes, body_slopes)
+
+    def stationary(self, inputs: Inputs) -> "Stationary":
+        read = np.append(inputs.values[self.reads], inputs.parameters[list(self.unit.parameters)])
+        return self._states.get((read + 0.0).tobytes(), lambda: Stationary(self, inputs))
+
+
+class Stationary:
+    """Where a coefficient is not finite, all its numbers are NaN."""
+
+    @np.errstate(all="ignore")
+    def __init__(self, population: Population, inputs: Inputs) -> None:
+        self.population, self.mesh, self.inputs = population, population.mesh, inputs
+        self._susceptibilities: dict[tuple[complex, bool], Complexes] = {}
+        mesh, tables = self.mesh, self.tables
+        if np.isfinite(tables.coefficients).all():
+            resolvent = self._resolvent(0j)
+        else:
+            resolvent = Resolvent(lambda rows, _: rows * np.nan, tables.coefficients[0])
+        self.masses = masses = resolvent.null_vector()
+        self.averages = mesh.averages(tables.bodies, masses).real
+        self.sizes = np.sqrt(mesh.averages(tables.bodies**2, np.abs(masses)).real)
+        self.direct = mesh.averages(tables.body_slopes, masses).real.T
+
+        def centred(table: Floats) -> Floats:
+            return np.asarray(table - (table * masses).sum(axis=-1, keepdims=True))
+
+        spread = tables.bodies - self.averages[:, None, None]
+        self.deviations = np.sqrt(mesh.averages(spread**2, np.abs(masses)).real)
+        # What a unit of mass in each cell adds to each average, over all the time that it lasts.
+        influence = centred(resolvent(centred(tables.bodies), is_transposed=True).real)
+        influence = (influence * mesh.weights[:, None]).reshape(len(influence), -1)
+        forcing = self.forcing.reshape(-1, masses.size)
+        # The rounding of the averages. It is large where units hop between wells very rarely.
+        flows = (resolvent.sizes * np.abs(masses)).ravel()
+        self.rounding = 2e-16 * (np.abs(influence) @ flows + 4 * self.sizes)
+        slopes = influence @ forcing.T + self.direct
+        terms = np.abs(influence) @ np.abs(forcing).T + np.abs(self.direct)
+        # What a symmetry makes 0 has to be 0, or a branch would swerve at a branch point.
+        self.slopes = np.where(np.abs(slopes) < 1e-12 * terms, 0.0, slopes)
+
+    @property
+    def tables(self) -> Tables:
+        return self.population.tables.get(self, lambda: self.population.tables_at(self.inputs))
+
+    @property
+    def forcing(self) -> Floats:
+        """B, by direction."""
+        return self.mesh.moved(self.tables.coefficient_slopes, self.masses).real
+
+    def _resolvent(self, point: complex) -> Resolvent:
+        def factorised() -> Resolvent:
+            return self.mesh.resolvent(self.tables.coefficients, self.tables.dissipation, point)
+
+        return self.population.resolvents.get((self, point), factorised)
+
+    def solved(self, point: complex, right: Complexes) -> Complexes:
+        """(λ − L)⁻¹ · right, where both have no mass."""
+        if point.imag < 0:
+            return self.solved(point.conjugate(), right.conj()).conj()
+        found = self._resolvent(complex(point))(right)
+        return np.asarray(found - found.sum(axis=-1, keepdims=True) * self.masses)
+
+    @np.errstate(all="ignore")
+    def susceptibility(self, point: complex, is_slope: bool = False) -> Complexes:
+        """χ − G, or dχ/dλ, by average and by value that is read."""
+        count = len(self.population.reads)
+        if not (point or is_slope) or not self.is_defined:
+            return (self.slopes - self.direct)[:, :count]
+        if (point, is_slope) not in self._susceptibilities:
+            moves = self.solved(point, self.forcing[:count])
+            for each in (False, True):
+                found = self.mesh.averages(self.tables.bodies, moves).T
+                self._susceptibilities[point, each] = found
+                moves = moves if each else -self.solved(point, moves)
+        return self._susceptibilities[point, is_slope]
+
+    @property
+    def is_defined(self) -> bool:
+        return bool(np.isfinite(self.averages).all())
+
+    @cached_property
+    def rate(self) -> float:
+        """How fast the slower variable crosses the width of its distribution."""
+        mesh, masses, rates = self.mesh, np.abs(self.masses), []
+        coefficients, count = self.tables.coefficients, len(mesh.axes)
+        squares, means = (mesh.averages(np.abs(coefficients) ** k, masses).real for k in (2, 1))
+        for index, (axis, marginal) in enumerate(zip(mesh.axes, mesh.marginals(masses), strict=True)):
+            shares = marginal / marginal.sum()
+            width = float(shares @ np.abs(axis.nodes - shares @ axis.nodes)) if axis.stretch else 1.0
+            own = [count + k for k, pair in enumerate(mesh.unit.diffusion) if pair == (index, index)]
+            speed = means[index] if mesh.unit.spreads else np.sqrt(squares[index])
+            rates.append(max(speed / width, means[own].sum() / width**2))
+        damping = means[-1] if mesh.unit.has_pole else 0.0
+        return float(max(min((x for x in rates if x > 1e-6 * max(rates)), default=0.0), damping))

@@ -1,0 +1,181 @@
+"""The stationary states of a density system, roughly, before there is a grid that holds them all."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from popc.runtime.arrays import Floats
+from popc.runtime.density.equations import Equations, Inputs
+from popc.runtime.density.grids.fitting import TooWeakError
+from popc.runtime.density.grids.profiles import Profile
+from popc.runtime.density.grids.walls import find_walls, functions_at
+from popc.runtime.density.start import Start
+from popc.runtime.density.steady.rough import NoDensityError, Rough, Settling
+from popc.runtime.density.steady.search import Conditions, Search
+from popc.runtime.density.steady.stationary import Stationary
+from popc.runtime.equilibria.system import kronecker_sequence
+from popc.runtime.errors import ComputationError
+
+# By the number of variables: the accuracy, in standard deviations; how many of those the furthest
+# start lies out; and the starts for each unknown.
+_TOLERANCE, _FURTHEST, _STARTS = {1: 2e-3, 2: 2e-2}, {1: 1000.0, 2: 30.0}, {1: 6, 2: 3}
+_MOST_STARTS = 48
+
+
+class Sample(NamedTuple):
+    """A stationary state."""
+
+    inputs: Inputs
+    # By population and variable.
+    profiles: list[list[Profile | None]]
+    # The change of each unknown that matters.
+    scales: Floats
+
+
+@np.errstate(all="ignore")
+def conditions(
+    equations: Equations, inputs: Inputs, densities: Sequence[Rough | Stationary]
+) -> Conditions | None:
+    layout, size, plain = equations.layout, equations.size, equations.plain
+    state = inputs.values[:size]
+    residual, deviations, slopes = -state, np.zeros(size), -np.eye(size, equations.count)
+    residual[:plain], slopes[:plain] = equations.linearised(layout.rates, inputs, equations.count)
+    for unit, found in zip(layout.populations, densities, strict=True):
+        own = list(unit.averages)
+        residual[own] += found.averages
+        deviations[own] = found.deviations
+        slopes[np.ix_(own, np.array(unit.reads, dtype=int))] += found.slopes[:, : len(unit.reads)]
+    if not (np.isfinite(residual).all() and np.isfinite(slopes).all()):
+        return None
+    return Conditions.of(plain, state, residual, slopes @ equations.gather, deviations)
+
+
+class Survey:
+    def __init__(self, equations: Equations, parameters: Floats, effort: int) -> None:
+        """The walls are those at these parameters."""
+        self.equations, self._effort, layout = equations, effort, equations.layout
+        start = Start(equations, parameters)
+        self._typical = [start.typical(index) for index in range(len(layout.populations))]
+        pairs = list(zip(layout.populations, self._typical, strict=True))
+        self.walls = [find_walls(unit, start.inputs(), typical) for unit, typical in pairs]
+        self._settling = [Settling(x, z, y) for (x, y), z in zip(pairs, self.walls, strict=True)]
+        self.dimension = max(len(each.variables) for each in layout.populations)
+        read = {x for each in layout.populations for x in each.parameters}
+        self._read = sorted(read.union(layout.rate_parameters))
+        self._found: dict[bytes, list[Sample]] = {}
+        self._rough: dict[tuple[int, bytes], Rough] = {}
+        # Why the last search has found nothing, if it knows.
+        self.obstacle: ComputationError | None = None
+
+    def key(self, parameters: Floats) -> bytes:
+        """Equal for parameters that have the same stationary states."""
+        return parameters[self._read].tobytes()
+
+    def settled(self, inputs: Inputs) -> list[Rough]:
+        found = []
+        for index, unit in enumerate(self.equations.layout.populations):
+            read = np.append(inputs.values[list(unit.reads)], inputs.parameters[list(unit.parameters)])
+            if (key := (index, read.tobytes())) not in self._rough:
+                self._rough[key] = self._settling[index].at(inputs)
+            found.append(self._rough[key])
+        return found
+
+    def sample(self, inputs: Inputs) -> Sample:
+        rough = self.settled(inputs)
+        here = conditions(self.equations, inputs, rough)
+        scales = here.scales if here else np.zeros(self.equations.size)
+        return Sample(inputs, [each.profiles for each in rough], scales)
+
+    def states(self, parameters: Floats) -> list[Sample]:
+        if (key := self.key(parameters)) not in self._found:
+            self._found[key] = self._searched(parameters)
+            self._rough.clear()
+        return self._found[key]
+
+    def _searched(self, parameters: Floats) -> list[Sample]:
+        equations, self.obstacle = self.equations, None
+        profiles: dict[int, list[list[Profile | None]]] = {}
+
+        def evaluate(state: Floats) -> Conditions | None:
+            inputs = equations.constant(state, parameters)
+            try:
+                rough = self.settled(inputs)
+            except NoDensityError as failure:
+                self.obstacle = self.obstacle or failure
+                return None
+            except TooWeakError as failure:
+                # An order parameter is bounded, so no start on a circle is far-fetched.
+                if all(failure.unit.is_phase) and self._is_possible(state):
+                    raise
+                self.obstacle = failure
+                return None
+            found = conditions(equations, inputs, rough)
+            if found:
+                profiles[id(found.jacobian)] = [each.profiles for each in rough]
+            return found
+
+        search = Search(equations, evaluate, _TOLERANCE[self.dimension], takes_near_misses=True)
+        initial = Start(equations, parameters).inputs().values[: equations.size]
+        trials = (evaluate(x) for x in (initial, 0 * initial, 0 * initial + 1, 0 * initial - 1))
+        first = next(filter(None, trials), None)
+        if first:
+            count = min(_STARTS[self.dimension] * (equations.size + 1), _MOST_STARTS) * self._effort
+            starts = self._starts(first, parameters, 3 * count)
+            for batch in (starts[:count], starts[count:]):
+                for start in batch:
+                    search.descend(start)
+                search.look_between()
+                # Where the residual points inwards far out, the indices add up to 1 or −1.
+                if abs(sum(map(search.index, search.found))) == 1:
+                    break
+        if not search.found and isinstance(self.obstacle, TooWeakError):
+            raise self.obstacle
+        return [
+            Sample(equations.constant(x.state, parameters), profiles[id(x.jacobian)], x.scales)
+            for x in search.found
+        ]
+
+    def _is_possible(self, state: Floats) -> bool:
+        return all(np.hypot(*state[pair]) <= 1 for pair in self.equations.order_parameters)
+
+    @np.errstate(all="ignore")
+    def _starts(self, first: Conditions, parameters: Floats, count: int) -> Floats:
+        """Around the first iterate at many distances, and within what each average can be."""
+        equations, plain = self.equations, self.equations.plain
+        centre = first.state + first.residual * (np.arange(equations.size) >= plain)
+        uniform = kronecker_sequence(count, equations.size + 1)
+        reach = 0.5 * (2 * _FURTHEST[self.dimension]) ** (uniform[:, -1:] ** 1.5)
+        scales = np.maximum(first.scales, 0.03 * np.abs(centre))
+        directions = 2 * uniform[:, :-1] - 1
+        starts = centre + scales * reach * directions / np.abs(directions).max(axis=1, keepdims=True)
+        low, high = self._bounds(equations.constant(centre, parameters))
+        starts = np.where(starts < low, 2 * low - starts, starts)
+        starts = np.where(starts > high, 2 * high - starts, starts)
+        is_even = np.isfinite(high - low) & ((np.arange(count) % 3 > 0)[:, None] | (starts < low))
+        starts = np.where(is_even, low + (high - low) * uniform[:, :-1], starts)
+        starts[:, equations.layout.plain_phases] = 2 * np.pi * uniform[:, equations.layout.plain_phases]
+        # Of a family that rotation makes, the member on the real axis is met first.
+        aligned = centre.copy()
+        for x, y in equations.order_parameters:
+            z = np.sqrt(uniform[:, x]) * np.exp(2j * np.pi * uniform[:, y])
+            starts[:, x], starts[:, y], aligned[[x, y]] = z.real, z.imag, (0.9, 0.0)
+        return np.vstack([aligned, first.state, np.clip(0 * centre, low, high), starts])
+
+    def _bounds(self, inputs: Inputs) -> tuple[Floats, Floats]:
+        """Of each unknown: those of what it averages, where that stays bounded far out."""
+        low, high = np.full((2, self.equations.size), [[-np.inf], [np.inf]])
+        offsets = np.sinh(np.linspace(-1, 1, 61) * 25) * 1e-4
+        is_near = np.abs(offsets) < 1e3
+        for unit, typical, walls in zip(self.equations.layout.populations, self._typical, self.walls, strict=True):
+            axes = []
+            for centre, is_phase, (left, right) in zip(typical, unit.is_phase, walls, strict=True):
+                x = np.arange(61.0) if is_phase else centre + (abs(centre) or 1.0) * offsets
+                axes.append(np.clip(x, left.place if left else -np.inf, right.place if right else np.inf))
+            table = functions_at(unit, inputs, list(np.meshgrid(*axes, sparse=True)), bodies=True)
+            near = table[:, is_near][..., is_near] if len(axes) > 1 else table[:, is_near]
+            for ends, extreme in ((low, np.fmin), (high, np.fmax)):
+                far, close = (extreme.reduce(x.reshape(len(x), -1), axis=1) for x in (table, near))
+                is_bound = np.abs(far - close) <= 0.1 * np.abs(close)
+                ends[list(unit.averages)] = np.where(is_bound, far, ends[list(unit.averages)])
+        return low, high
