@@ -24,7 +24,8 @@ DISTRIBUTIONS = {
     "Uniform": "Uniform(low, high)",
     "Lorentzian": "Lorentzian(centre, half_width)",
 }
-CLOSURES = ("gaussian", "cumulants", "ott_antonsen")
+CLOSURES = ("gaussian", "cumulants", "ott_antonsen", "fourier")
+CLOSURES_WITH_ORDER = ("cumulants", "fourier")
 NOISE_SENSES = ("ito", "stratonovich")
 
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")

@@ -319,6 +319,15 @@ class ExactLayout:
     average_history: Callable[..., Any]
 
 
+class Truncation(NamedTuple):
+    """A phase whose density is held as its first Fourier modes."""
+
+    phase: Variable
+    modes: int
+    # The highest harmonic in the phase's equation: so many of the last modes read a dropped one.
+    reach: int
+
+
 class EquilibriumAlgebra(NamedTuple):
     """Polynomial systems that fix all equilibria, one after the other.
 
@@ -396,6 +405,7 @@ class FieldLayout:
     requirements: Requirements
     algebra: EquilibriumAlgebra | None
     graph: ExpressionGraph
+    truncations: tuple[Truncation, ...]
 
     # The closures that drop something, and whether the units' density could be solved for instead.
     truncated_closures: tuple[str, ...]

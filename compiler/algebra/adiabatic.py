@@ -65,7 +65,8 @@ def _fast_variables(moments: DelaySystem, choice: AdiabaticChoice) -> dict[State
             )
     if choice.statistics:
         return {x.symbol: x for x in moments.differential if x.name in choice.statistics}
-    return {x.symbol: x for x in moments.differential if x.statistic.order > 1}
+    higher = (x for x in moments.differential if x.statistic.order > 1 or x.statistic.harmonic > 1)
+    return {x.symbol: x for x in higher}
 
 
 def _blocks(fast: dict[State, FieldVariable]) -> list[list[FieldVariable]]:

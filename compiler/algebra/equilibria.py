@@ -27,6 +27,8 @@ _HIGHEST_DEGREE = 20
 _MOST_PATHS = 400
 # With quadrature, elimination serves only the reader, and no reader gains from it past this size.
 _MOST_WITH_QUADRATURE = 60
+# Eliminating Fourier modes one by one writes out a continued fraction, which grows with each.
+_MOST_MODES = 1
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,8 @@ def solve_equilibria(moments: DelaySystem) -> Equilibria:
     rates = dict(zip(symbols, map(undelayed, moments.rates), strict=True))
     is_driven = any(TIME in rate.free_symbols for rate in rates.values())
     is_numerical = any(rate.has(Unevaluated) for rate in rates.values())
-    if is_driven or (is_numerical and len(rates) > _MOST_WITH_QUADRATURE):
+    is_chain = any(each.modes > _MOST_MODES for each in moments.truncations)
+    if is_driven or is_chain or (is_numerical and len(rates) > _MOST_WITH_QUADRATURE):
         return Equilibria((), rates, {}, {})
     elimination = Elimination(rates, symbols)
     steps = []

@@ -8,6 +8,7 @@ from popc.compiler.ir.delay_system import FieldVariable
 from popc.compiler.ir.network import Population, Requirement
 from popc.compiler.ir.queries import atoms_of
 from popc.compiler.notation.latex import name_in_latex, subscripted
+from popc.runtime.abi import Truncation
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class ClosedPopulation:
     kept_signs: tuple[tuple[str, Expr], ...] = ()
     # By population: the squared size of the start's part that is dropped and need not decay.
     start_misfits: tuple[tuple[str, Expr], ...] = ()
+    truncations: tuple[Truncation, ...] = ()
 
 
 class NoAverageError(Exception):

@@ -7,6 +7,7 @@ from sympy.simplify.fu import TR8
 
 from popc.compiler.closures.base import ClosedPopulation, NoAverageError
 from popc.compiler.closures.cumulants import close_by_cumulants
+from popc.compiler.closures.fourier import close_by_fourier
 from popc.compiler.closures.ott_antonsen import close_by_ott_antonsen
 from popc.compiler.ir.atoms import COUPLED, GLOBAL, ONE, ZERO, Atom, Average, Expr, Label, State
 from popc.compiler.ir.delay_system import DelaySystem, FieldVariable
@@ -16,7 +17,11 @@ from popc.compiler.notation.latex import name_in_latex
 from popc.compiler.notation.text import Notation
 from popc.dsl.diagnostics import Findings, Place, error
 
-CLOSURES = {"cumulants": close_by_cumulants, "ott_antonsen": close_by_ott_antonsen}
+CLOSURES = {
+    "cumulants": close_by_cumulants,
+    "ott_antonsen": close_by_ott_antonsen,
+    "fourier": close_by_fourier,
+}
 
 
 def close(network: Network, coupled: bool = True) -> DelaySystem:
@@ -61,6 +66,7 @@ def close(network: Network, coupled: bool = True) -> DelaySystem:
         common_noises=network.common_noises,
         requirements=tuple(need for each in closed.values() for need in each.requirements),
         start_misfits=tuple(pair for each in closed.values() for pair in each.start_misfits),
+        truncations=tuple(cut for each in closed.values() for cut in each.truncations),
         kept_signs=tuple(
             (name, with_states(factor, each.variables[0].place))
             for each in closed.values()

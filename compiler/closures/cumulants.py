@@ -92,8 +92,9 @@ class _CumulantClosure:
                 raise error(
                     spread.place,
                     "a Lorentzian has no cumulants, so no cumulant closure can hold this spread",
-                    "For phase units write closure ott_antonsen; otherwise spread the argument "
-                    "by Normal or Uniform. The exact system runs as it is.",
+                    "For phase units write closure fourier(n) if they have private noise, and "
+                    "closure ott_antonsen if not. Otherwise spread the argument by Normal or "
+                    "Uniform. The exact system runs as it is.",
                 )
 
     def closed(self) -> base.ClosedPopulation:

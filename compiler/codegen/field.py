@@ -108,6 +108,7 @@ def generate_field(
             "start_misfits", "What each closure drops from the start, squared.", [*misfits.values()]
         ),
         misfit_populations=tuple(misfits),
+        truncations=system.truncations,
         requirements=write_requirements(setup, parameters, system.requirements),
         algebra=_write_algebra(setup, system, equilibria, parameters),
         graph=write_graph(setup, unknowns, rates, parameters),

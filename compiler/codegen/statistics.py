@@ -3,6 +3,7 @@
 import sympy
 
 from popc.compiler.closures.cumulants import MOST_EQUATIONS, equation_count, kept_cumulants
+from popc.compiler.closures.fourier import MOST_MODES
 from popc.compiler.ir.atoms import GLOBAL, Expr, PerUnit
 from popc.compiler.ir.network import Network, Population
 from popc.compiler.lowering.averages import cumulant_over, mean_over
@@ -29,7 +30,8 @@ def _of_population(population: Population) -> dict[Statistic, Expr]:
     phases = [index for index, each in enumerate(population.variables) if each.is_phase]
     spreads = enumerate(population.spreads, len(population.variables))
     heavy_tailed = {index for index, spread in spreads if spread.kind == "Lorentzian"}
-    order = min(max(2, population.closure.order), _HIGHEST_RECORDED_ORDER)
+    choice = population.closure
+    order = 2 if choice.method == "fourier" else min(max(2, choice.order), _HIGHEST_RECORDED_ORDER)
     if equation_count(population, order) > MOST_EQUATIONS or population.is_single:
         order = 1 if name == GLOBAL else 2
     recorded = {}
@@ -46,17 +48,26 @@ def _of_population(population: Population) -> dict[Statistic, Expr]:
             value = sympy.S.Zero if population.is_single else cumulant_over(name, arguments)
         recorded[population.statistic(indices)] = value
     for angle in (sources[index] for index in phases):
-        recorded |= _harmonics(angle, 1)
+        for multiple in range(1, _kept_modes(population) + 1):
+            recorded |= _harmonics(angle, multiple)
     return recorded
 
 
+def _kept_modes(population: Population) -> int:
+    choice = population.closure
+    has_modes = choice.method == "fourier" and not population.stays_as_it_is
+    return choice.order if has_modes and choice.order <= MOST_MODES else 1
+
+
 def _shape(population: Population) -> dict[Statistic, Expr]:
-    """Each variable's third and fourth cumulants, or a phase's second harmonic."""
+    """Each variable's third and fourth cumulants, or the first harmonic of a phase that its
+    closure does not keep.
+    """
     recorded: dict[Statistic, Expr] = {}
     for index, variable in enumerate(population.variables):
         source = variable.symbol.changed(source=_INDEX)
         if variable.is_phase:
-            recorded |= _harmonics(source, 2)
+            recorded |= _harmonics(source, _kept_modes(population) + 1)
             continue
         for order in (3, 4):
             cumulant = cumulant_over(population.name, [source] * order)

@@ -8,7 +8,7 @@ from popc.compiler.ir.functions import with_roots_by_branch
 from popc.compiler.ir.network import Requirement
 from popc.compiler.ir.queries import atoms_of, substituted
 from popc.dsl.diagnostics import Place
-from popc.runtime.abi import Statistic
+from popc.runtime.abi import Statistic, Truncation
 
 
 @dataclass(frozen=True)
@@ -61,6 +61,7 @@ class DelaySystem:
     kept_signs: tuple[tuple[str, Expr], ...] = ()
     # By population: the squared size of the start's part that is dropped and need not decay.
     start_misfits: tuple[tuple[str, Expr], ...] = ()
+    truncations: tuple[Truncation, ...] = ()
     algebraic: tuple[FieldVariable, ...] = ()
     solved: tuple[FieldVariable, ...] = ()
     # Each may use those before it.

@@ -240,7 +240,7 @@ class _Lowering:
                     "It shapes the derivation, so a name for it has to be a const.",
                 )
             order = int(value)
-        method = "ott_antonsen" if line.method.text == "ott_antonsen" else "cumulants"
+        method = "cumulants" if line.method.text == "gaussian" else line.method.text
         return ClosureChoice(method, order, line.place, is_stated=True)
 
     def _adiabatic(self, populations: list[Population]) -> AdiabaticChoice | None:

@@ -200,11 +200,11 @@ class _StatementChecker:
 
     def _closure(self, closure: syntax.Closure) -> None:
         _require_among(closure.method, vocabulary.CLOSURES, "closure")
-        if (closure.order is None) == (closure.method.text == "cumulants"):
+        if (closure.order is None) == (closure.method.text in vocabulary.CLOSURES_WITH_ORDER):
             raise error(
                 closure.method.place,
                 f"'{closure.method.text}' takes {'no' if closure.order else 'an'} order",
-                "Write gaussian, cumulants(4) or ott_antonsen.",
+                "Write gaussian, cumulants(4), fourier(16) or ott_antonsen.",
             )
         if closure.order:
             self._names.value(closure.order, Site(self._program.top))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from popc.runtime.abi import Statistic, Variable
+from popc.runtime.arrays import Complexes
 from popc.runtime.measures.named import BY_NAME
 from popc.runtime.measures.window import Window
 
@@ -16,6 +17,7 @@ class Assumption(Enum):
 
     OTT_ANTONSEN = "|Z2 - Z^2|"
     WRAPPED_NORMAL = "|Z2 - Z^2 |Z|^2|"
+    FEW_MODES = "|first dropped mode|"
     SYMMETRIC = "skewness"
     NORMAL_TAILS = "kurtosis"
 
@@ -33,11 +35,20 @@ class Departure(NamedTuple):
 OF_SHAPE = (Assumption.SYMMETRIC, Assumption.NORMAL_TAILS)
 
 
+def _first_dropped_mode(exact: Window, field: Window | None, phase: Variable) -> Complexes | None:
+    """Under a Fourier closure. The units record one mode more than it keeps, and else two."""
+    highest = max(each.harmonic for each in exact.signals if each.variable == phase)
+    truncated = [each.phase for each in field.recording.truncations] if field else []
+    return exact.harmonic(phase, highest) if highest > 2 or phase in truncated else None
+
+
 def departures(exact: Window, field: Window | None) -> Iterator[Departure]:
     """For a phase, a `field` picks its own closure's assumption."""
     for variable in exact.variables:
         mean = Statistic.cumulant(variable)
-        if (second := exact.harmonic(variable, 2)) is not None:
+        if (dropped := _first_dropped_mode(exact, field, variable)) is not None:
+            yield Departure(Assumption.FEW_MODES, variable, float(np.abs(dropped).mean()))
+        elif (second := exact.harmonic(variable, 2)) is not None:
             first = exact.order_parameter(variable)
             is_normal = field and mean in field.signals
             if not is_normal:

@@ -28,7 +28,8 @@ _IRREGULAR = "the motion is irregular"
 
 @dataclass(frozen=True)
 class Error:
-    # "density", "observable", "amplitude", "period", "attractor", "variance" or "rotation"
+    # "density", "observable", "amplitude", "period", "attractor", "variance", "modulus" or
+    # "rotation"
     kind: str
     quantity: Statistic
     exact: float | str
@@ -57,6 +58,7 @@ def errors_of(exact: Window, field: Window, structure: Structure) -> list[Error]
     found = [*_rotation(exact, field, structure)]
     exact, field = as_compared(exact, structure), as_compared(field, structure)
     found += _variances(exact, field, structure)
+    found += _higher_modes(exact, field)
     for quantity in exact.signals:
         if quantity in field.signals and (quantity.is_mean or quantity.is_plain):
             is_turned = bool(structure.free_rotation) and exact.is_phase(quantity.variable)
@@ -235,6 +237,25 @@ def _variances(exact: Window, field: Window, structure: Structure) -> Iterator[E
             why = "the difference is small beside the motion of the mean"
         allowance += min(2 * _standard_error(ours) / scale, math.sqrt(2 / size))
         yield Error("variance", quantity, ours.mean(), theirs.mean(), gap / scale, allowance, why)
+
+
+def _higher_modes(exact: Window, field: Window) -> Iterator[Error]:
+    """For each phase, the worst modulus of a Fourier mode above the first.
+
+    Clusters on opposite sides of the circle show in no other statistic. A modulus needs no frame,
+    which Z = 0 would not give. The scale is that of cos θ over units that fill the circle.
+    """
+    for phase, count, _ in field.recording.truncations:
+        found = []
+        for k in range(2, count + 1):
+            modes = exact.harmonic(phase, k), field.harmonic(phase, k)
+            ours, theirs = (np.abs(each) for each in modes if each is not None)
+            allowance = ANY_FLUCTUATION / math.sqrt(2 * exact.size(phase))
+            allowance += _standard_error(ours) + _standard_error(theirs)
+            gap, scale = abs(ours.mean() - theirs.mean()), math.sqrt(1 / 2)
+            values = ours.mean(), theirs.mean(), gap / scale, allowance / scale
+            found.append(Error("modulus", Statistic.harmonics(phase, k)[0], *values))
+        yield from sorted(found, key=lambda each: each.allowance - each.measured)[:1]
 
 
 def _rotation(exact: Window, field: Window, structure: Structure) -> Iterator[Error]:

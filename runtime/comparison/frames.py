@@ -1,7 +1,8 @@
 """The form in which runs are compared: a phase by its order parameter Z.
 
 Where turning all phases alike changes nothing, their common angle is a matter of chance. Each Z is
-then seen from a frame that turns with the first one.
+then seen from a frame that turns with the first one, and the kth Fourier mode from one that turns k
+times as fast.
 """
 
 from dataclasses import dataclass, replace
@@ -28,8 +29,8 @@ def as_compared(window: Window, structure: Structure) -> Window:
         return window
     whole = Window(recording, recording.times[0])
     orders = {phase: whole.order_parameter(phase) for phase in recording.phases}
+    frame = np.angle(orders[recording.phases[0]])
     if structure.free_rotation:
-        frame = np.angle(orders[recording.phases[0]])
         orders = {key: np.abs(z) * np.exp(1j * (np.angle(z) - frame)) for key, z in orders.items()}
     quantities: dict[Statistic, Floats] = {}
     for quantity, values in recording.quantities.items():
@@ -37,6 +38,11 @@ def as_compared(window: Window, structure: Structure) -> Window:
             order = orders[quantity.variable]
             cosine, sine = Statistic.harmonics(quantity.variable)
             quantities |= {cosine: order.real, sine: order.imag}
+        elif quantity.harmonic > 1 and structure.free_rotation:
+            parts = Statistic.harmonics(quantity.variable, quantity.harmonic)
+            real, imaginary = (recording.quantities[each] for each in parts)
+            mode = (real + 1j * imaginary) * np.exp(-1j * quantity.harmonic * frame)
+            quantities[quantity] = mode.real if quantity == parts[0] else mode.imag
         else:
             quantities[quantity] = values
     return Window(replace(recording, quantities=quantities), window.discard)
@@ -59,6 +65,9 @@ def free_rotation(system: FieldSystem, parameters: Floats, exact: Window) -> flo
         np.isfinite(slopes).all() and all(abs(_turned(system, before, 0.0) - after) <= rounding)
     ):
         return 0.0
+    # The fast decay of high Fourier modes is no part of the motion.
+    first = [index for index, each in enumerate(system.unknowns) if each.harmonic == 1]
+    slopes = slopes[np.ix_(first, first)]
     # No choice of the variables' units changes the eigenvalues.
     return max(float(np.abs(np.linalg.eigvals(slopes)).max()), 1 / float(exact.times[-1]))
 
@@ -68,6 +77,6 @@ def _turned(system: FieldSystem, vector: Floats, shift: float) -> Floats:
     vector = vector.copy()
     vector[system.phases] += shift
     for x, y in system.order_parameters:
-        z = complex(vector[x], vector[y]) * np.exp(1j)
+        z = complex(vector[x], vector[y]) * np.exp(1j * system.unknowns[x].harmonic)
         vector[x], vector[y] = z.real, z.imag
     return vector

@@ -104,7 +104,7 @@ def _nudge(system: FieldSystem, exact: Window) -> Floats:
     window = Window(replace(recording, times=recording.times[:count], quantities=early), 0.0)
     sizes = np.zeros(system.size)
     for index, each in enumerate(system.unknowns):
-        if each.is_mean:
+        if each.is_mean or each.harmonic > 1:
             spread = min(window.spread(each.variable), exact.spread(each.variable))
             sizes[index] = spread / math.sqrt(exact.size(each.variable))
     return np.asarray(sizes * math.sqrt(2) * np.cos(0.5 + 1.1 * np.arange(system.size) ** 2))

@@ -21,6 +21,7 @@ _MEASURES = {
     "attractor": "class",
     "rotation": "rate of turning",
     "variance": "",
+    "modulus": "modulus of the mode",
 }
 
 

@@ -156,6 +156,9 @@ class Orbit:
             slack = 1e-4 * quantities[:, index].max() + 1e-9 * system.quantity_units[index]
             if quantities[:, index].min() < -slack:
                 return f"it turns unphysical: {system.quantities[index].name} is negative"
+        for modes in limits.fourier_modes:
+            if reason := modes.violation(quantities):
+                return f"it turns unphysical: {reason}"
         for x, y in limits.order_parameters:
             if np.hypot(quantities[:, x], quantities[:, y]).max() > 1 + 1e-6:
                 return "it turns unphysical: |Z| exceeds 1"

@@ -74,6 +74,9 @@ def joined_by_equilibria(
     system: SteadySystem, states: Floats, goal: Floats, parameters: Floats
 ) -> Flags:
     """From which of the states a path of equilibria leads to the goal."""
+    states, known = system.moved_towards(states, goal, parameters)
+    if known and known >= _null_spaces(system, goal, parameters).any(axis=1).sum():
+        return np.asarray(distance(system, states, goal) <= 1e-6)
     has_arrived, active = np.zeros(len(states), dtype=bool), np.arange(len(states))
     for _ in range(100):
         if not active.size:

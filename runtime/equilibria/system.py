@@ -92,6 +92,10 @@ class SteadySystem(Protocol):
         """Whether floating point hides a change of F between each state and the other one."""
         return np.zeros(len(states), dtype=bool)
 
+    def moved_towards(self, states: Floats, goal: Floats, parameters: Floats) -> tuple[Floats, int]:
+        """By the symmetries that the system knows, and how many of those move `goal`."""
+        return states, 0
+
     def quantity_sizes(self) -> list[float]:
         """The usual size of each quantity."""
         return [1.0] * len(self.quantities)

@@ -5,8 +5,9 @@ from itertools import combinations_with_replacement, groupby
 
 import numpy as np
 
-from popc.runtime.abi import Kind, Statistic
+from popc.runtime.abi import Kind, Statistic, Truncation
 from popc.runtime.arrays import Floats, Integers
+from popc.runtime.field.fourier import FourierModes
 
 # Relative to the largest entry. Rounding and integration errors stay well below it.
 _COVARIANCE_SLACK = 1e-7
@@ -23,7 +24,10 @@ def order_parameters(statistics: Sequence[Statistic]) -> list[list[int]]:
 class Inequalities:
     """Those that the statistics of every distribution satisfy. All indices are of quantities."""
 
-    def __init__(self, quantities: Sequence[Statistic]) -> None:
+    def __init__(
+        self, quantities: Sequence[Statistic], truncations: Sequence[Truncation] = ()
+    ) -> None:
+        self.fourier_modes = [FourierModes(each, quantities) for each in truncations]
         self._names = [each.name for each in quantities]
         self._of_units = np.array([not each.is_plain for each in quantities])
         places = {each: index for index, each in enumerate(quantities)}
@@ -60,6 +64,9 @@ class Inequalities:
             excess = fourth * variance + 2 * variance**3 - third**2
             if excess < -floor * variance**2 - floor**2 or (variance < floor < abs(fourth)):
                 return f"no distribution has this {names[shape[2]]}"
+        for modes in self.fourier_modes:
+            if reason := modes.violation(quantities):
+                return reason
         for x, y in self.order_parameters:
             if np.hypot(quantities[x], quantities[y]) > 1 + 1e-9:
                 return f"|Z| exceeds 1 for {names[x]} and {names[y]}"

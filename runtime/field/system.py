@@ -35,7 +35,7 @@ class FieldSystem:
         self.delay_indices = np.array([x.delay for x in layout.delayed], dtype=np.int64)
         # For each value, the unknown that it is a copy of.
         self.sources = np.concatenate([np.arange(self.size), self.delayed_unknowns])
-        self.inequalities = Inequalities(layout.quantities)
+        self.inequalities = Inequalities(layout.quantities, layout.truncations)
         # These are all indices of unknowns.
         angles = {Statistic.cumulant(each) for each in layout.phases}
         self.phases = [index for index, each in enumerate(self.unknowns) if each in angles]
@@ -77,7 +77,7 @@ class FieldSystem:
         return evaluate(self.layout.report, (len(self.quantities),), values, parameters)
 
     def kept_signs(self, values: Floats, parameters: Floats, t: float | Floats = 0.0) -> Floats:
-        """For rows of values: the signs that Ott–Antonsen's choice of poles rests on."""
+        """For rows of values: the signs that the choice of the Lorentzians' poles rests on."""
         kernel, count = self.layout.lorentzian_factors, len(self.layout.lorentzian_arguments)
         if kernel is None:
             return np.empty((len(values), 0))

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from popc.runtime.abi import Statistic, Variable
+from popc.runtime.abi import Statistic, Truncation, Variable
 from popc.runtime.arrays import Floats
 from popc.runtime.errors import ArgumentError, warn
 
@@ -37,6 +37,8 @@ class Recording:
     # By population. A mean field has none.
     sizes: dict[str, int] = field(default_factory=dict)
     phases: tuple[Variable, ...] = ()
+    # For a mean field: the phases of which it keeps some Fourier modes.
+    truncations: tuple[Truncation, ...] = ()
     is_noisy: bool = False
     # Whether a variance has turned negative on the way.
     is_unphysical: bool = False

@@ -182,6 +182,7 @@ class _Integration:
                 every,
                 self.rtol,
                 phases=system.layout.phases,
+                truncations=system.layout.truncations,
                 is_noisy=bool(system.layout.common_noises),
                 is_unphysical=bool(checks.negative_variance),
                 late_step=None if self.monitor else solution.recent_step,

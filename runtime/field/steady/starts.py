@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from popc.runtime.abi import Kind
+from popc.runtime.abi import Kind, Truncation
 from popc.runtime.arrays import Floats, stacked
 from popc.runtime.equilibria.polynomials import real_solutions
 from popc.runtime.equilibria.system import kronecker_sequence
@@ -34,7 +34,33 @@ def search_starts(system: FieldSystem, centre: Floats, count: int) -> Floats:
     for x, y in system.order_parameters:
         z = np.sqrt(uniform[:, x]) * np.exp(2j * np.pi * uniform[:, y])
         starts[:, x], starts[:, y] = z.real, z.imag
+    for each in system.layout.truncations:
+        _spread_over_densities(system, each, starts, uniform)
     return np.vstack([centre, centre, starts])
+
+
+def _spread_over_densities(
+    system: FieldSystem, truncation: Truncation, starts: Floats, uniform: Floats
+) -> None:
+    """Modes drawn one by one belong to no density, and lead to solutions that belong to none.
+
+    So each start gets those of a wrapped normal density. Where the equation has higher harmonics,
+    some have as many equal peaks, and some two unequal ones.
+    """
+    columns = [i for i, x in enumerate(system.unknowns) if x.variable == truncation.phase]
+    if not columns:
+        return
+    numbers = uniform[:, np.resize(columns, 5)].T
+    height, angle, other_height, other_angle, weight = numbers
+    turn = np.arange(len(starts)) // 3
+    peaks = 1 + turn % truncation.reach
+    weight = weight * (turn // truncation.reach % 2) * (truncation.reach > 1)
+    for column in columns:
+        k = system.unknowns[column].harmonic
+        mode = (k % peaks == 0) * height ** ((k / peaks) ** 2 / 2) * np.exp(2j * np.pi * k * angle)
+        other = other_height ** (k**2 / 8) * np.exp(2j * np.pi * k * other_angle)
+        mode = (1 - weight) * mode + weight * other
+        starts[:, column] = mode.real if system.unknowns[column].kind is Kind.COSINE else mode.imag
 
 
 def far_starts(system: FieldSystem, centre: Floats) -> Floats:
@@ -45,6 +71,8 @@ def far_starts(system: FieldSystem, centre: Floats) -> Floats:
     starts = search_starts(system, centre, 4 * len(sizes))[2:]
     is_plain = np.array([each.kind in (Kind.MEAN, Kind.GLOBAL) for each in system.unknowns])
     is_plain[system.phases] = False
+    if system.layout.truncations and not is_plain.any():
+        return starts[:0]
     apart = 10 ** np.random.default_rng(0).uniform(-5, 3, (2 * len(sizes), is_plain.sum()))
     starts[: 2 * len(sizes), is_plain] = np.concatenate([sizes, -sizes])
     starts[2 * len(sizes) :, is_plain] = apart

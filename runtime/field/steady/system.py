@@ -13,6 +13,7 @@ from popc.runtime.field.higher_derivatives import Form, HigherDerivatives
 from popc.runtime.field.steady import boxes
 from popc.runtime.field.steady.graph import Graph
 from popc.runtime.field.steady.response import Linearisation
+from popc.runtime.field.steady.rotation import turned_towards
 from popc.runtime.field.steady.starts import (
     far_starts,
     from_polynomials,
@@ -145,7 +146,7 @@ class SteadyField(FieldSystem, SteadySystem):
 
     def enclosed(self, parameters: Floats, effort: int) -> tuple[Floats, bool]:
         """If far states cannot be ruled out, the near ones are gone through on their own."""
-        if self.size > _MOST_ENCLOSED:
+        if self.size > _MOST_ENCLOSED or self.layout.truncations:
             return super().enclosed(parameters, effort)
         found, totals = [], self.totals(parameters)
         for reach in _REACHES:
@@ -183,6 +184,11 @@ class SteadyField(FieldSystem, SteadySystem):
     def is_flattened(self, states: Floats, others: Floats, parameters: Floats) -> Flags:
         return self.graph.is_flattened(states * self.units, others * self.units, parameters)
 
+    def moved_towards(self, states: Floats, goal: Floats, parameters: Floats) -> tuple[Floats, int]:
+        if not self.layout.truncations:
+            return states, 0
+        return turned_towards(self, states, goal, parameters)
+
     def quantity_sizes(self) -> list[float]:
         return list(self.quantity_units.tolist())
 
@@ -198,6 +204,8 @@ class SteadyField(FieldSystem, SteadySystem):
         )
 
     def warn_if_doubtful(self, state: Floats, parameters: Floats) -> None:
+        for modes in self.inequalities.fourier_modes:
+            modes.warn_if_unresolved(self.quantities_at(state, parameters), "at an equilibrium")
         if self.eliminated_growth(state[self.sources], parameters) > 1e-7:
             warn(
                 "at an equilibrium the eliminated variables' own stationary values are unstable, "

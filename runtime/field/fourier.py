@@ -1,0 +1,76 @@
+"""The Fourier modes Zₖ of a phase's density: whether enough are kept, and whether they can be.
+
+Numbers Z₁, …, Zₙ are modes of a density if and only if the Toeplitz matrix Z_(j−k), with Z₀ = 1,
+has no negative eigenvalue (Carathéodory and Toeplitz). Its eigenvalues lie in the range of 2π times
+the density, and an error in one mode moves them by no more than twice that error.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from popc.runtime.abi import Statistic, Truncation
+from popc.runtime.arrays import Complexes, Flags, Floats
+from popc.runtime.errors import warn
+
+# A truncation errs most in the highest modes, by a part of their size. The error that comes back to
+# the first mode is of the order of the square of that size.
+LARGEST_TAIL = 0.01
+# For the least eigenvalue. It lets a coarse truncation pass, which is warned of instead.
+_TOEPLITZ_SLACK = 0.1
+_MOST_MATRICES = 60
+
+
+class FourierModes:
+    """One population's modes, in rows of a mean field's quantities."""
+
+    def __init__(self, truncation: Truncation, quantities: Sequence[Statistic]) -> None:
+        self.phase, self._count, self._reach = truncation
+        pairs = (Statistic.harmonics(self.phase, k) for k in range(1, self._count + 1))
+        self._indices = np.array([[quantities.index(each) for each in pair] for pair in pairs])
+
+    def _modes(self, quantities: Floats) -> Complexes:
+        return np.asarray(quantities[..., self._indices] @ np.array([1, 1j]))
+
+    def is_unresolved(self, quantities: Floats) -> Flags:
+        """Whether the modes are large whose equations have lost a term."""
+        tail = np.abs(self._modes(quantities)[..., -self._reach :]).max(axis=-1)
+        return np.asarray(tail > LARGEST_TAIL)
+
+    def has_wrong_lower_half(self, quantities: Floats) -> Flags:
+        """Whether the truncation's error has spread that far, as a negative density shows."""
+        lower = self._modes(quantities)[..., : (self._count + 1) // 2]
+        return np.asarray(_least_eigenvalue(lower) < -LARGEST_TAIL)
+
+    def violation(self, quantities: Floats) -> str | None:
+        """For one row, or for some from among many."""
+        rows = thinned(np.atleast_2d(quantities))
+        if _least_eigenvalue(self._modes(rows)).min() >= -_TOEPLITZ_SLACK:
+            return None
+        return f"no density of {self.phase.name} has these modes, or {self._closure} keeps too few"
+
+    def too_few(self, where: str) -> str:
+        return (
+            f"{self._closure} keeps too few modes of {self.phase.name} {where}: the highest exceed "
+            f"{LARGEST_TAIL:g}, so the result may be inaccurate. Keep more, until it settles."
+        )
+
+    def warn_if_unresolved(self, quantities: Floats, where: str) -> None:
+        if self.is_unresolved(quantities).any():
+            warn(self.too_few(where))
+
+    @property
+    def _closure(self) -> str:
+        return f"fourier({self._count})"
+
+
+def thinned(rows: Floats) -> Floats:
+    return rows[:: 1 + len(rows) // _MOST_MATRICES]
+
+
+def _least_eigenvalue(modes: Complexes) -> Floats:
+    whole = np.concatenate([np.ones_like(modes[..., :1]), np.nan_to_num(modes, posinf=0)], axis=-1)
+    orders = np.arange(whole.shape[-1])
+    # Only the lower triangle is read.
+    matrices = whole[..., np.abs(orders[:, None] - orders)]
+    return np.asarray(np.linalg.eigvalsh(matrices, UPLO="L")[..., 0])
