@@ -156,6 +156,7 @@ class Orbit:
             slack = 1e-4 * quantities[:, index].max() + 1e-9 * system.quantity_units[index]
             if quantities[:, index].min() < -slack:
                 return f"it turns unphysical: {system.quantities[index].name} is negative"
+        system.unresolved.note(quantities, self.parameters, "along a cycle")
         for modes in limits.fourier_modes:
             if reason := modes.violation(quantities):
                 return f"it turns unphysical: {reason}"

@@ -83,6 +83,8 @@ def _find(
     found = _listed(system, states, parameters, [])
     if not (is_complete or system.is_costly or system.size > _LARGE):
         found = _listed(system, _between(system, found, parameters, is_thorough), parameters, found)
+    for each in (each for each in found if each.unphysical):
+        system.note_left_out(each.quantities, parameters)
     if found:
         sizes = np.nan_to_num(np.abs([each.quantities for each in found])).max(axis=0) + 1e-300
         found.sort(key=lambda each: np.round(each.quantities / sizes, 9).tolist())

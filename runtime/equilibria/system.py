@@ -111,6 +111,9 @@ class SteadySystem(Protocol):
     def warn_if_doubtful(self, state: Floats, parameters: Floats) -> None:
         """Of an assumption that fails at an equilibrium which is about to be reported."""
 
+    def note_left_out(self, quantities: Floats, parameters: Floats) -> None:
+        """Of an unphysical solution, in case it is a true equilibrium that F renders badly."""
+
     def checking_accuracy(self) -> AbstractContextManager[None]:
         """Warns at the end if F has been less accurate meanwhile than it should be."""
         return nullcontext()

@@ -11,7 +11,6 @@ import numpy as np
 
 from popc.runtime.abi import Statistic, Truncation
 from popc.runtime.arrays import Complexes, Flags, Floats
-from popc.runtime.errors import warn
 
 # A truncation errs most in the highest modes, by a part of their size. The error that comes back to
 # the first mode is of the order of the square of that size.
@@ -19,6 +18,8 @@ LARGEST_TAIL = 0.01
 # For the least eigenvalue. It lets a coarse truncation pass, which is warned of instead.
 _TOEPLITZ_SLACK = 0.1
 _MOST_MATRICES = 60
+# For the first mode: far beyond the bound of 1, where a run only grows slower and slower.
+_BROKEN = 2.0
 
 
 class FourierModes:
@@ -33,9 +34,25 @@ class FourierModes:
         return np.asarray(quantities[..., self._indices] @ np.array([1, 1j]))
 
     def is_unresolved(self, quantities: Floats) -> Flags:
-        """Whether the modes are large whose equations have lost a term."""
+        """Whether the modes are large whose equations have lost a term.
+
+        Small ones prove nothing if the harmonics that the equation drives directly are among them:
+        at incoherence all modes are 0, and l1 still needs those of twice the order.
+        """
         tail = np.abs(self._modes(quantities)[..., -self._reach :]).max(axis=-1)
-        return np.asarray(tail > LARGEST_TAIL)
+        return np.asarray((tail > LARGEST_TAIL) | (self._count < 2 * self._reach))
+
+    def has_broken_down(self, quantities: Floats) -> Flags:
+        return np.asarray(np.abs(self._modes(quantities)[..., 0]) > _BROKEN)
+
+    def may_hide_a_state(self, quantities: Floats) -> bool:
+        """Of a solution that belongs to no density.
+
+        A mean field that units can make has one stationary density, which enough modes would
+        find. The false solutions that every truncation has need a field far stronger than that.
+        """
+        lowest = np.abs(self._modes(quantities)[: self._reach])
+        return bool(lowest.max() < _BROKEN and self.violation(quantities))
 
     def has_wrong_lower_half(self, quantities: Floats) -> Flags:
         """Whether the truncation's error has spread that far, as a negative density shows."""
@@ -49,15 +66,14 @@ class FourierModes:
             return None
         return f"no density of {self.phase.name} has these modes, or {self._closure} keeps too few"
 
-    def too_few(self, where: str) -> str:
+    def too_few(self, where: str, effect: str = "") -> str:
+        if not effect and self._count < 2 * self._reach:
+            effect = f"its equation holds harmonic {self._reach}, so the result may be inaccurate"
+        effect = effect or f"the highest exceed {LARGEST_TAIL:g}, so the result may be inaccurate"
         return (
-            f"{self._closure} keeps too few modes of {self.phase.name} {where}: the highest exceed "
-            f"{LARGEST_TAIL:g}, so the result may be inaccurate. Keep more, until it settles."
+            f"{self._closure} keeps too few modes of {self.phase.name} {where}: {effect}. "
+            f"Try fourier({2 * max(self._count, self._reach)}), and more until the result settles."
         )
-
-    def warn_if_unresolved(self, quantities: Floats, where: str) -> None:
-        if self.is_unresolved(quantities).any():
-            warn(self.too_few(where))
 
     @property
     def _closure(self) -> str:

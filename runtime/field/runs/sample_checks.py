@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from popc.runtime.abi import Variable
 from popc.runtime.arrays import Floats
 from popc.runtime.errors import ComputationError, warn
-from popc.runtime.field.fourier import FourierModes, thinned
+from popc.runtime.field.runs.mode_checks import ModeChecks
 from popc.runtime.field.runs.solution import Solution
 from popc.runtime.field.system import FieldSystem
 
@@ -22,15 +21,15 @@ class SampleChecks:
         ]
         self._peaks = np.zeros(len(system.quantities))
         self._signs = np.zeros(len(system.layout.lorentzian_arguments))
-        # The phases whose highest Fourier modes have been small at some time.
-        self._resolved: set[Variable] = set()
+        self._modes = [ModeChecks(each) for each in system.inequalities.fourier_modes]
         # The first finding of each kind.
-        self._too_few_modes: dict[Variable, str] = {}
         self.negative_variance: str | None = None
         self.unstable_elimination: str | None = None
 
     def check(self, solution: Solution, times: Floats, values: Floats, quantities: Floats) -> None:
         system = self._system
+        for each in self._modes:
+            each.check(solution)
         if not len(times):
             return
         self._peaks = np.fmax(self._peaks, np.fmax.reduce(quantities, axis=0))
@@ -44,8 +43,6 @@ class SampleChecks:
                 "has broken down there, or the step is too coarse. The value is not clipped."
             )
         self._check_signs(times, values)
-        for modes in system.inequalities.fourier_modes:
-            self._check_modes(modes, times, quantities)
         some = slice(None, None, max(1, len(times) // _GROWTH_CHECKS_AT_ONCE))
         growth = system.eliminated_growth(values[some], self._parameters, times[some])
         for t in times[some][growth > 1e-7][:1]:
@@ -65,21 +62,6 @@ class SampleChecks:
                     "Lorentzian's pole cannot follow. Simulate the exact system."
                 )
 
-    def _check_modes(self, modes: FourierModes, times: Floats, quantities: Floats) -> None:
-        """A narrow start has large high modes. That is harmless if they die out before their
-        error has reached the low ones.
-        """
-        is_unresolved = modes.is_unresolved(quantities)
-        is_past_start = np.logical_or.accumulate(~is_unresolved) | (modes.phase in self._resolved)
-        if is_past_start[-1]:
-            self._resolved.add(modes.phase)
-        is_wrong = modes.has_wrong_lower_half(thinned(quantities[~is_past_start]))
-        for t in (
-            *thinned(times[~is_past_start])[is_wrong],
-            *times[is_unresolved & is_past_start][:1],
-        ):
-            self._too_few_modes.setdefault(modes.phase, modes.too_few(f"at t = {t:.4g}"))
-
     def _is_off_branch(self, quantities: Floats, floors: Floats) -> np.ndarray:
         """A closed form that no rate reads can leave its domain without stopping the run."""
         is_negative = (quantities < floors)[:, self._eliminated_variances].any(axis=1)
@@ -97,8 +79,5 @@ class SampleChecks:
     def report(self) -> None:
         for finding in filter(None, (self.negative_variance, self.unstable_elimination)):
             warn(finding)
-        for modes in self._system.inequalities.fourier_modes:
-            if modes.phase not in self._resolved:
-                warn(modes.too_few("throughout the run"))
-            elif modes.phase in self._too_few_modes:
-                warn(self._too_few_modes[modes.phase])
+        for each in self._modes:
+            each.report()

@@ -1,5 +1,7 @@
 """A mean field as a SteadySystem, with its characteristic matrix."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import NamedTuple
 
@@ -20,6 +22,7 @@ from popc.runtime.field.steady.starts import (
     initial_state,
     search_starts,
 )
+from popc.runtime.field.steady.unresolved import UnresolvedStates
 from popc.runtime.field.system import FieldCode, FieldSystem
 from popc.runtime.intervals import Interval
 from popc.runtime.spectrum.delay_matrix import DelayMatrix
@@ -60,6 +63,7 @@ class SteadyField(FieldSystem, SteadySystem):
         self.encloses_physical_only = bool(self.variances or self.order_parameters)
         # Orthonormal rows: the sums of the unknowns that the analysis keeps fixed.
         self.conserved: Floats = np.empty((0, self.size))
+        self.unresolved = UnresolvedStates(self.inequalities.fourier_modes, self.parameter_names)
 
     @cached_property
     def unscaled(self) -> FieldSystem:
@@ -121,7 +125,23 @@ class SteadyField(FieldSystem, SteadySystem):
         return self.sensitivity(state[self.sources], parameters)
 
     def characteristic(self, state: Floats, parameters: Floats) -> CharacteristicMatrix:
+        # All that an analysis says of an equilibrium comes from here. So do the trial states of
+        # Newton's method, which are none.
+        if self.layout.truncations and self._is_equilibrium(state, parameters):
+            quantities = self.quantities_at(state, parameters)
+            self.unresolved.note(quantities, parameters, "at an equilibrium")
         return _FieldMatrix(self, state, parameters)
+
+    def _is_equilibrium(self, state: Floats, parameters: Floats) -> bool:
+        return bool(np.abs(self.residual(state, parameters)).max() < 1e-7 * self.typical_rate)
+
+    def note_left_out(self, quantities: Floats, parameters: Floats) -> None:
+        self.unresolved.note_left_out(quantities, parameters)
+
+    @contextmanager
+    def checking_accuracy(self) -> Iterator[None]:
+        with self.unresolved.gathering(), super().checking_accuracy():
+            yield
 
     def quantities_at(self, state: Floats, parameters: Floats) -> Floats:
         return self.report(state[self.sources], parameters)
@@ -204,8 +224,6 @@ class SteadyField(FieldSystem, SteadySystem):
         )
 
     def warn_if_doubtful(self, state: Floats, parameters: Floats) -> None:
-        for modes in self.inequalities.fourier_modes:
-            modes.warn_if_unresolved(self.quantities_at(state, parameters), "at an equilibrium")
         if self.eliminated_growth(state[self.sources], parameters) > 1e-7:
             warn(
                 "at an equilibrium the eliminated variables' own stationary values are unstable, "
