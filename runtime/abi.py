@@ -326,6 +326,8 @@ class Truncation(NamedTuple):
     modes: int
     # The highest harmonic in the phase's equation: so many of the last modes read a dropped one.
     reach: int
+    # Whether a pulse of it is averaged, which has all harmonics.
+    has_pulse: bool = False
 
 
 class EquilibriumAlgebra(NamedTuple):

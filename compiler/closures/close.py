@@ -11,6 +11,7 @@ from popc.compiler.closures.fourier import close_by_fourier
 from popc.compiler.closures.ott_antonsen import close_by_ott_antonsen
 from popc.compiler.ir.atoms import COUPLED, GLOBAL, ONE, ZERO, Atom, Average, Expr, Label, State
 from popc.compiler.ir.delay_system import DelaySystem, FieldVariable
+from popc.compiler.ir.functions import Pulse
 from popc.compiler.ir.network import Network, Population
 from popc.compiler.ir.queries import atoms_of, shifted, substituted
 from popc.compiler.notation.latex import name_in_latex
@@ -36,6 +37,9 @@ def close(network: Network, coupled: bool = True) -> DelaySystem:
             closed[population.name] = _close_one(switched, is_alone)
     findings.raise_any()
 
+    # The populations of which a pulse has been averaged.
+    pulsed: set[str] = set()
+
     def with_states(expression: Expr, place: Place) -> Expr:
         expression = expression.xreplace(switch)
         values = {}
@@ -45,6 +49,8 @@ def close(network: Network, coupled: bool = True) -> DelaySystem:
             except NoAverageError as failure:
                 cause = f"{Notation()(failure.term)} in an average: {failure.cause}"
                 raise error(place, cause, failure.remedy) from None
+            if average.body.has(Pulse):
+                pulsed.add(average.population)
             values[average] = shifted(with_states(value, place), average.delay)
         return expression.xreplace(values)
 
@@ -54,19 +60,24 @@ def close(network: Network, coupled: bool = True) -> DelaySystem:
         rate = _with_phase_differences(with_states(variable.rate, variable.place), phases)
         noise = {key: with_states(each, variable.place) for key, each in variable.noise.items()}
         variables.append(replace(variable, rate=rate, noise=noise))
+    observables = {
+        name: with_states(observable.value, observable.place)
+        for name, observable in network.observables.items()
+    }
     return DelaySystem(
         parameters=tuple(network.parameters),
         differential=_with_distinct_labels(variables, {*network.parameters, *network.observables}),
-        observables={
-            name: with_states(observable.value, observable.place)
-            for name, observable in network.observables.items()
-        },
+        observables=observables,
         assumptions=tuple(said for each in closed.values() for said in each.assumptions),
         names=tuple(variable.name for variable in variables),
         common_noises=network.common_noises,
         requirements=tuple(need for each in closed.values() for need in each.requirements),
         start_misfits=tuple(pair for each in closed.values() for pair in each.start_misfits),
-        truncations=tuple(cut for each in closed.values() for cut in each.truncations),
+        truncations=tuple(
+            cut._replace(has_pulse=name in pulsed)
+            for name, each in closed.items()
+            for cut in each.truncations
+        ),
         kept_signs=tuple(
             (name, with_states(factor, each.variables[0].place))
             for each in closed.values()

@@ -196,9 +196,9 @@ class _Fourier:
         said = [
             f"Population {population.name}: the closure fourier({n}) keeps the Fourier modes of "
             f"the density of {self._phase.theta.label} up to harmonic {n}, of which the first is "
-            f"Z = {x} + i {y}. It sets all higher ones to 0, in the average of a pulse too. That is "
-            "accurate while the highest modes kept are small, and tends to the truth as more are "
-            "kept."
+            f"Z = {x} + i {y}. It sets all higher ones to 0, in the average of a pulse too. That "
+            "is accurate while the highest modes kept are small, and tends to the truth as more "
+            "are kept."
         ]
         if any(noise.stratonovich for noise in self._intensities):
             said.append(

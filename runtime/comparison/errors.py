@@ -245,7 +245,7 @@ def _higher_modes(exact: Window, field: Window) -> Iterator[Error]:
     Clusters on opposite sides of the circle show in no other statistic. A modulus needs no frame,
     which Z = 0 would not give. The scale is that of cos θ over units that fill the circle.
     """
-    for phase, count, _ in field.recording.truncations:
+    for phase, count, *_ in field.recording.truncations:
         found = []
         for k in range(2, count + 1):
             modes = exact.harmonic(phase, k), field.harmonic(phase, k)

@@ -53,6 +53,9 @@ def try_field(
     progress: Progress,
 ) -> Iterator[Trial]:
     """The last one counts. A provisional one comes first if further runs are needed."""
+    if system.layout.truncations:
+        # The units' step may be unstable for high modes. Common noise has one path at any step.
+        options = replace(options, dt=None)
 
     def trial(nudge: Floats, report: Progress, start: Start | None = None) -> Trial:
         with collecting_warnings() as warnings:

@@ -14,7 +14,9 @@ from popc.runtime.arrays import Complexes, Flags, Floats
 
 # A truncation errs most in the highest modes, by a part of their size. The error that comes back to
 # the first mode is of the order of the square of that size.
-LARGEST_TAIL = 0.01
+_LARGEST_TAIL = 0.01
+# The average of a pulse lacks the dropped modes themselves, and so errs in the first order.
+_LARGEST_TAIL_IN_PULSE = 0.001
 # For the least eigenvalue. It lets a coarse truncation pass, which is warned of instead.
 _TOEPLITZ_SLACK = 0.1
 _MOST_MATRICES = 60
@@ -26,7 +28,8 @@ class FourierModes:
     """One population's modes, in rows of a mean field's quantities."""
 
     def __init__(self, truncation: Truncation, quantities: Sequence[Statistic]) -> None:
-        self.phase, self._count, self._reach = truncation
+        self.phase, self._count, self._reach, self.has_pulse = truncation
+        self._limit = _LARGEST_TAIL_IN_PULSE if self.has_pulse else _LARGEST_TAIL
         pairs = (Statistic.harmonics(self.phase, k) for k in range(1, self._count + 1))
         self._indices = np.array([[quantities.index(each) for each in pair] for pair in pairs])
 
@@ -40,7 +43,7 @@ class FourierModes:
         at incoherence all modes are 0, and l1 still needs those of twice the order.
         """
         tail = np.abs(self._modes(quantities)[..., -self._reach :]).max(axis=-1)
-        return np.asarray((tail > LARGEST_TAIL) | (self._count < 2 * self._reach))
+        return np.asarray((tail > self._limit) | (self._count < 2 * self._reach))
 
     def has_broken_down(self, quantities: Floats) -> Flags:
         return np.asarray(np.abs(self._modes(quantities)[..., 0]) > _BROKEN)
@@ -57,7 +60,7 @@ class FourierModes:
     def has_wrong_lower_half(self, quantities: Floats) -> Flags:
         """Whether the truncation's error has spread that far, as a negative density shows."""
         lower = self._modes(quantities)[..., : (self._count + 1) // 2]
-        return np.asarray(_least_eigenvalue(lower) < -LARGEST_TAIL)
+        return np.asarray(_least_eigenvalue(lower) < -_LARGEST_TAIL)
 
     def violation(self, quantities: Floats) -> str | None:
         """For one row, or for some from among many."""
@@ -69,7 +72,7 @@ class FourierModes:
     def too_few(self, where: str, effect: str = "") -> str:
         if not effect and self._count < 2 * self._reach:
             effect = f"its equation holds harmonic {self._reach}, so the result may be inaccurate"
-        effect = effect or f"the highest exceed {LARGEST_TAIL:g}, so the result may be inaccurate"
+        effect = effect or f"the highest exceed {self._limit:g}, so the result may be inaccurate"
         return (
             f"{self._closure} keeps too few modes of {self.phase.name} {where}: {effect}. "
             f"Try fourier({2 * max(self._count, self._reach)}), and more until the result settles."

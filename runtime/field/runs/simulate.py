@@ -281,13 +281,22 @@ class _Integration:
             count = following
             if count < reviewed:
                 continue
-            recent = solution.control.rate_change[: system.differential].copy()
+            recent = _with_modes_pooled(system, solution.control.rate_change[: system.differential])
             solution.control.rate_change[:] = 0
             overall += recent
             is_settled = count >= fixed_step.SETTLING_STEPS or (end > 0 and origin + count == last)
             names = [each.name for each in system.unknowns]
             self.monitor.check(names, _rate_change(overall), _rate_change(recent), is_settled)
             yield solution
+
+
+def _with_modes_pooled(system: FieldSystem, sums: Floats) -> Floats:
+    """The Fourier modes of a phase are one density. A tiny one need not be accurate in itself."""
+    sums, unknowns = sums.copy(), system.unknowns[: system.differential]
+    for each in system.layout.truncations:
+        is_own = np.array([x.variable == each.phase for x in unknowns], dtype=np.bool_)
+        sums[is_own] = sums[is_own].sum(axis=0)
+    return sums
 
 
 def _rate_change(sums: Floats) -> Floats:
