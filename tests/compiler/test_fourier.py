@@ -169,14 +169,14 @@ def test_a_resumed_run_and_a_sweep():
     system = rotators().moments
     resumed, whole = popc.resume(system.simulate(2, every=0.5), 4), system.simulate(4, every=0.5)
     assert mode(resumed) == pytest.approx(mode(whole), abs=1e-7)
-    wide, narrow = system.sweep({"D": [0.6, 0.1]}, time=10, workers=1)["warnings"].values
+    wide, narrow = system.sweep({"D": [0.6, 0.1]}, time=10, workers=1)["warnings"].values.flat
     assert not wide and "too few modes" in narrow
 
 
 def test_common_noise_moves_the_modes_as_it_moves_the_units():
     rate = "theta' = 1 + xi + 0.4*sin(theta)*zeta + 0.3*cos(theta)*chi"
     top = "noise zeta\nnoise chi stratonovich\ninit P.theta ~ Normal(1, 1)"
-    model = popc.loads(text(rate, 6, top=top))
+    model = popc.loads(text(rate, 8, top=top))
     units = model.exact.simulate(2, dt=0.002, every=0.2, seed=1)
     field = model.moments.simulate(2, every=0.2, seed=1)
     for k in (1, 2):
