@@ -250,8 +250,8 @@ class _CumulantClosure:
             raise base.NoAverageError(
                 body,
                 f"this term is not a polynomial, which cumulants({self._order}) needs",
-                "closure gaussian and closure cumulants(1) take other functions. The exact system "
-                "runs as it is.",
+                "closure gaussian and closure cumulants(1) take other functions, and closure "
+                "fourier(n) takes the harmonics of one phase. The exact system runs as it is.",
             )
         if degree_in(body, self._coordinates) > HIGHEST_DEGREE:
             raise base.NoAverageError(

@@ -29,7 +29,7 @@ def quadratic_root(a: Any, k: Any, d: Any) -> Any:
 
 
 def blend(share: Any, first: Any, second: Any) -> Any:
-    """share · first + (1 − share) · second. A side that is undefined is left out where it is far."""
+    """share · first + (1 − share) · second. An undefined side is left out where it is far."""
     mixed = second + share * (first - second)
     return where(abs(mixed) < np.inf, mixed, where(share >= 0.5, first, second))
 

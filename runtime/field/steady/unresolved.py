@@ -58,7 +58,7 @@ class UnresolvedStates:
             lows, highs = np.min(rows, axis=0), np.max(rows, axis=0)
             spans = " and ".join(
                 _span(self._names[i], lows[i], highs[i])
-                for i in np.flatnonzero(np.ptp(seen, axis=0))
+                for i in np.flatnonzero(np.ptp(seen, axis=0)).tolist()
             )
             warn(modes.too_few(f"{where}, for {spans}" if spans else where, effect))
 
