@@ -1,6 +1,6 @@
 """The compiler's driver: each stage of one model, computed when first asked for."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from fractions import Fraction
 from functools import cache, cached_property
 
@@ -8,7 +8,7 @@ from popc.compiler.algebra.adiabatic import eliminate
 from popc.compiler.algebra.characteristic import Characteristic, linearise
 from popc.compiler.algebra.equilibria import Equilibria, solve_equilibria
 from popc.compiler.closures.close import close
-from popc.compiler.closures.fokker_planck import derive_densities
+from popc.compiler.closures.fokker_planck import as_ensembles, derive_densities
 from popc.compiler.codegen.density import generate_density
 from popc.compiler.codegen.exact import generate_exact
 from popc.compiler.codegen.field import generate_field
@@ -48,7 +48,13 @@ class Derivation:
         return solve_equilibria(self.moments)
 
     def densities(self, with_shape: bool = False) -> FokkerPlanck:
-        return derive_densities(self.network, recorded_statistics(self.network, with_shape))
+        recorded = recorded_statistics(as_ensembles(self.network), with_shape)
+        return derive_densities(self.network, recorded)
+
+    @property
+    def has_only_density(self) -> bool:
+        """Whether the closure fails where the density system does not."""
+        return not _succeeds(lambda: self.moments) and _succeeds(self.densities)
 
     def field(self, system: SystemKind) -> DelaySystem:
         return self.reduced if system.is_adiabatic else self.moments
@@ -97,6 +103,14 @@ class Derivation:
 
     def outline(self) -> str:
         return module(SETUP_IMPORTS, generate_outline(self.network))
+
+
+def _succeeds(derive: Callable[[], object]) -> bool:
+    try:
+        derive()
+    except ModelError:
+        return False
+    return True
 
 
 def _network(source: Source, inits: Sequence[Source], constants: dict[str, Fraction]) -> Network:

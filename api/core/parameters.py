@@ -95,8 +95,9 @@ def _requirements(
     if system and system.has_formulas:
         parts.append(compiled.field_layout(system).requirements)
     pairs = [x for part in parts for x in zip(part.rules, part.values(values), strict=True)]
-    has_units = system is not None and system.has_units
-    return [(rule, float(x)) for rule, x in pairs if has_units or not rule.is_for_units_only]
+    # A grid evaluates the unit's own formulas, and so needs of them what the units do.
+    is_pointwise = system is not None and (system.has_units or system.has_grid)
+    return [(rule, float(x)) for rule, x in pairs if is_pointwise or not rule.is_for_units_only]
 
 
 def checked_ranges(

@@ -11,6 +11,11 @@ from itertools import combinations_with_replacement
 
 import sympy
 
+from popc.compiler.closures.density_limits import (
+    refuse_unfit_equation,
+    refuse_unfit_network,
+    refuse_unfit_terms,
+)
 from popc.compiler.closures.harmonics import NotHarmonicError, harmonics
 from popc.compiler.ir.atoms import (
     COUPLED,
@@ -21,44 +26,53 @@ from popc.compiler.ir.atoms import (
     Expr,
     Label,
     Local,
-    PerUnit,
     State,
 )
 from popc.compiler.ir.delay_system import FieldVariable
 from popc.compiler.ir.fokker_planck import DensityEquation, FokkerPlanck
-from popc.compiler.ir.functions import Absolute, Atan2, Rounding
+from popc.compiler.ir.functions import Absolute
 from popc.compiler.ir.network import Network, Population, SpreadArgument
-from popc.compiler.ir.queries import atoms_of, degree_in, has_any, is_constant, shifted, substituted
+from popc.compiler.ir.queries import (
+    atoms_of,
+    degree_in,
+    has_any,
+    is_constant,
+    reachable,
+    shifted,
+    substituted,
+)
 from popc.compiler.notation.latex import name_in_latex
-from popc.compiler.notation.text import in_model_terms
-from popc.dsl.diagnostics import Findings, Place, error
 from popc.runtime.abi import Kind, Statistic, Variable
 
-MOST_VARIABLES, _MOST_SPREADS = 2, 2
-_OTHERWISE = "Use a closure (--system moments), or the exact system."
-_ONLY_EXACT = "The exact system runs as it is."
+
+def as_ensembles(network: Network) -> Network:
+    """One unit with noise has a density too: that of many independent runs, with their variance."""
+    many = sympy.Dummy("N")
+    populations = (x if x.stays_as_it_is else replace(x, size=many) for x in network.populations)
+    return replace(network, populations=tuple(populations))
 
 
 def derive_densities(network: Network, recorded: dict[Statistic, Expr]) -> FokkerPlanck:
     """`recorded` is what the exact system records, in population averages."""
-    _refuse_unfit(network)
+    refuse_unfit_network(network)
     resolved = _resolver(network)
     populations = [each.rewritten(resolved) for each in network.populations]
     plain = tuple(x for each in populations if each.stays_as_it_is for x in _plain(each))
     populations = [each for each in populations if not each.stays_as_it_is]
-    phases = {x.symbol.variable for each in populations for x in each.variables if x.is_phase}
+    phases = [x.symbol for each in populations for x in each.variables if x.is_phase]
+    angles = {each.variable for each in phases}
     quantities = {
         statistic: resolved(value)
         for statistic, value in recorded.items()
         # The mean and the variance of an angle are undefined where the phases fill the circle.
-        if statistic.kind in (Kind.COSINE, Kind.SINE) or phases.isdisjoint(statistic.variables)
+        if statistic.kind in (Kind.COSINE, Kind.SINE) or angles.isdisjoint(statistic.variables)
     }
     uses = [(x.rate, x.place) for x in plain]
     for variable in (x for each in populations for x in each.variables):
         uses += [(value, variable.place) for value in (variable.drift, *variable.noise.values())]
     observed = [(resolved(each.value), each.place) for each in network.observables.values()]
     for value, place in (*uses, *observed):
-        _refuse_unfit_terms(value, place)
+        refuse_unfit_terms(value, place, phases)
     equations = [value for value, _ in uses]
     bodies = [each.body for each in reachable([*equations, *quantities.values()])]
     # A mode is told by each population's first variable.
@@ -67,14 +81,6 @@ def derive_densities(network: Network, recorded: dict[Statistic, Expr]) -> Fokke
     averages = dict.fromkeys(each.now for each in reachable([*equations, *read]))
     densities = tuple(_equation(each, bodies) for each in populations)
     return FokkerPlanck(densities, plain, tuple(averages), quantities)
-
-
-def reachable(expressions: list[Expr]) -> list[Average]:
-    """The averages that some expressions read, each after those that it reads itself."""
-    found: dict[Average, None] = {}
-    for average in atoms_of(Average, *expressions):
-        found |= dict.fromkeys([*reachable([average.body]), average])
-    return list(found)
 
 
 def _first_means(population: Population) -> tuple[Statistic, ...]:
@@ -116,106 +122,41 @@ def _plain(population: Population) -> list[FieldVariable]:
     return variables
 
 
-def _refuse_unfit(network: Network) -> None:
-    findings = Findings()
-    populations = [each for each in network.populations if not each.stays_as_it_is]
-    if not populations:
-        findings.add(
-            network.populations[0].variables[0].place,
-            "this model has no population of units, and so no density",
-            "Its equations are their own mean field: use --system moments.",
-        )
-    for variable in (x for each in network.populations for x in each.variables):
-        for noise in (each for each in variable.noise if each.population == GLOBAL):
-            findings.add(
-                variable.place,
-                f"the common noise '{noise.label}' makes the density itself random, and the "
-                "density system takes only private noise",
-                f"{_OTHERWISE} Both take common noise.",
-            )
-    for each in populations:
-        if len(each.variables) > MOST_VARIABLES:
-            findings.add(
-                each.variables[MOST_VARIABLES].place,
-                f"the units of {each.name} have {len(each.variables)} variables, and a grid for "
-                f"the density of more than {MOST_VARIABLES} would be too large",
-                f"{_OTHERWISE} popc compare says whether the closure holds.",
-            )
-    findings.raise_any()
-
-
-def _refuse_unfit_terms(value: Expr, place: Place) -> None:
-    for expression in (value, *(each.body for each in reachable([value]))):
-        for past in (each for each in atoms_of(Local, expression) if each.delay != 0):
-            raise error(
-                place,
-                f"{in_model_terms(past)}: a density holds the units' distribution at one time, and "
-                "this needs each unit's own past",
-                f"Delay an average instead, as in mean(pre.x(t - tau)). {_ONLY_EXACT}",
-            )
-        for jump in sympy.ordered(expression.atoms(Rounding, Atan2)):
-            if atoms_of(PerUnit, jump):
-                raise error(
-                    place,
-                    f"{in_model_terms(jump)}: the density system cannot place the jumps of floor, "
-                    "ceil, mod or atan2 between its cells",
-                    f"Write it with step or if. {_ONLY_EXACT}",
-                )
-
-
 def _equation(population: Population, bodies: list[Expr]) -> DensityEquation:
     variables = population.variables
-    drift = [each.drift / each.factor for each in variables]
     strengths = {
         noise: [each.noise.get(noise, ZERO) / each.factor for each in variables]
         for noise in population.noises
     }
+    added = [ZERO for _ in variables]
     for own in (own for noise, own in strengths.items() if noise.stratonovich):
         for index, strength in enumerate(own):
             pairs = zip(own, variables, strict=True)
-            drift[index] += sympy.Add(*(g * strength.diff(x.symbol) for g, x in pairs)) / 2
+            added[index] += sympy.Add(*(g * strength.diff(x.symbol) for g, x in pairs)) / 2
+    drift = [x.drift / x.factor + more for x, more in zip(variables, added, strict=True)]
     diffusion = {
         (i, j): value
         for i, j in combinations_with_replacement(range(len(variables)), 2)
         if (value := sympy.Add(*(own[i] * own[j] / 2 for own in strengths.values()))) != 0
     }
     poles = tuple(each for each in population.spreads if _has_pole(population, each, bodies))
-    damping = sympy.Add(*(x.width * _modulus(drift[0].diff(x.symbol)) for x in poles))
+    phase = variables[0].symbol
+    damping = sympy.Add(*(x.width * _modulus(drift[0].diff(x.symbol), phase) for x in poles))
     centres = {each.symbol: each.centre for each in poles}
     spreads = tuple(each for each in population.spreads if each not in poles)
-    _refuse_unfit_spreads(population, spreads)
-    if not diffusion and not poles:
-        raise error(
-            variables[0].place,
-            f"the units of {population.name} have no noise of their own, so their distribution "
-            "can shrink to points, which no grid resolves",
-            _OTHERWISE,
-        )
     drifts = tuple(each.xreplace(centres) for each in drift)
-    return DensityEquation(population, drifts, diffusion, spreads, poles, damping)
+    equation = DensityEquation(population, drifts, diffusion, spreads, poles, damping, tuple(added))
+    refuse_unfit_equation(equation)
+    return equation
 
 
-def _modulus(value: Expr) -> Expr:
-    return value if value.is_nonnegative else Absolute(value)
-
-
-def _refuse_unfit_spreads(population: Population, spreads: tuple[SpreadArgument, ...]) -> None:
-    is_one_phase = [each.is_phase for each in population.variables] == [True]
-    for index, spread in enumerate(spreads):
-        if spread.kind == "Lorentzian" and not is_one_phase:
-            raise error(
-                spread.place,
-                "a Lorentzian spread sends some units further out than any grid reaches, so the "
-                "density system takes it only for a unit that is one phase",
-                f"Use a Normal or a Uniform spread. {_ONLY_EXACT}",
-            )
-        if index == _MOST_SPREADS:
-            raise error(
-                spread.place,
-                "the density system has a density for each value of the spread arguments, and "
-                f"takes at most {_MOST_SPREADS} of them",
-                _OTHERWISE,
-            )
+def _modulus(slope: Expr, phase: Local) -> Expr:
+    """Of a first harmonic that keeps its sign. It has no kink, which a grid would blend."""
+    mean = (slope.xreplace({phase: ZERO}) + slope.xreplace({phase: sympy.pi})) / 2
+    if mean == 0:
+        return ZERO
+    size = -mean if mean.could_extract_minus_sign() else mean
+    return (size if size.is_nonnegative else Absolute(size)) * sympy.factor_terms(slope / mean)
 
 
 def _has_pole(population: Population, spread: SpreadArgument, bodies: list[Expr]) -> bool:
@@ -237,10 +178,9 @@ def _has_pole(population: Population, spread: SpreadArgument, bodies: list[Expr]
         if _highest_harmonic(strength, phase.symbol) > noise.stratonovich:
             return False
     slope = phase.drift.diff(spread.symbol)
-    if not is_constant(slope.xreplace({phase.symbol: ZERO})) or slope.has(COUPLED):
+    first, second, third = (slope.xreplace({phase.symbol: k * sympy.pi / 2}) for k in range(3))
+    if not all(map(is_constant, (first, second, third))) or slope.has(COUPLED):
         return False
-    quarters = (slope.xreplace({phase.symbol: k * sympy.pi / 2}) for k in range(3))
-    first, second, third = quarters
     mean = (first + third) / 2
     excess = (first - mean) ** 2 + (second - mean) ** 2
     return bool(excess == 0 or (mean != 0 and sympy.cancel(1 - excess / mean**2).is_nonnegative))

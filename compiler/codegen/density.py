@@ -4,12 +4,11 @@ Their `values` are the plain variables and the averages that the equations read,
 ones, and then the averages that are only recorded.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import sympy
 
-from popc.compiler.closures.fokker_planck import reachable
 from popc.compiler.codegen.modules import Generated, SetupWriter
 from popc.compiler.codegen.outline import span_of
 from popc.compiler.codegen.overflow import without_overflow
@@ -19,12 +18,16 @@ from popc.compiler.codegen.timing import draw_table, write_timing
 from popc.compiler.ir.atoms import COUPLED, TIME, ZERO, Average, Draw, Expr, State, parameter
 from popc.compiler.ir.fokker_planck import DensityEquation, FokkerPlanck
 from popc.compiler.ir.functions import Absolute, Power, with_roots_by_branch
-from popc.compiler.ir.network import Network, UnitVariable
-from popc.compiler.ir.queries import atoms_of, degree_in, has_any, is_constant, symbols_in
-from popc.dsl.diagnostics import error
+from popc.compiler.ir.network import Network, Population, UnitVariable
+from popc.compiler.ir.queries import (
+    atoms_of,
+    degree_in,
+    has_any,
+    is_constant,
+    reachable,
+    symbols_in,
+)
 from popc.runtime.abi import Delayed, DensityLayout, UnitLayout
-
-_MOST_DRAWS = 2
 
 
 def generate_density(name: str, system: FokkerPlanck, network: Network) -> Generated:
@@ -56,7 +59,8 @@ class _Writer:
     def source(self) -> str:
         system, setup, inputs = self._system, self._setup, self._inputs
         delays = list(dict.fromkeys(each.delay for each in self._delayed))
-        named = {value: statistic for statistic, value in system.quantities.items()}
+        # An observable may equal a statistic, which comes first and gives the name.
+        named = {value: statistic for statistic, value in reversed(system.quantities.items())}
         starts = [each.start for each in system.plain]
         layout = DensityLayout(
             parameters=tuple(self._network.parameters),
@@ -106,8 +110,12 @@ class _Writer:
         inputs: Inputs,
         values: Sequence[Expr],
         coordinates: Sequence[Expr] = (),
+        nonnegative: Collection[int] = (),
     ) -> Any:
-        values = [blended(with_roots_by_branch(each), coordinates) for each in values]
+        values = [
+            blended(with_roots_by_branch(each), coordinates, index in nonnegative)
+            for index, each in enumerate(values)
+        ]
         values = list(map(without_overflow, values))
         targets = [(f"out{index}", value) for index, value in enumerate(values)]
         body = inputs.reads(values) + GridCode(inputs.names).assignments(targets)
@@ -132,9 +140,12 @@ class _Writer:
         coefficients = [each.xreplace(spreads) for each in equation.coefficients]
         bodies = [each.body.xreplace(spreads) for each in averages]
 
-        def write(name: str, docstring: str, values: list[Expr]) -> Any:
-            return self._function(f"{name}_{index}", docstring, inputs, values, coordinates)
+        def write(name: str, docstring: str, values: list[Expr], *nonnegative: int) -> Any:
+            name = f"{name}_{index}"
+            return self._function(name, docstring, inputs, values, coordinates, nonnegative)
 
+        entries = enumerate(equation.diffusion, len(equation.drift))
+        diagonal = [place for place, (i, j) in entries if i == j]
         read = set().union(*map(symbols_in, (*coefficients, *bodies)))
         start, own_draws = self._start(index, equation, draws)
         return UnitLayout(
@@ -145,7 +156,9 @@ class _Writer:
             spreads=tuple((each.symbol.variable, each.kind) for each in equation.spreads),
             diffusion=tuple(equation.diffusion),
             has_pole=bool(equation.poles),
-            coefficients=write("coefficients", "The drift, then the diffusion.", coefficients),
+            coefficients=write(
+                "coefficients", "The drift, then the diffusion.", coefficients, *diagonal
+            ),
             averages=tuple(map(self._values.index, averages)),
             bodies=write("bodies", "What the equations read the averages of.", bodies),
             recorded=tuple(map(self._values.index, recorded)),
@@ -166,12 +179,9 @@ class _Writer:
     ) -> tuple[Any, list[Draw]]:
         """The function, and the draws that it takes after those of the spread arguments."""
         population = equation.population
-        starts = list(map(_on_its_line, population.variables))
+        starts = [_wrapped_start(each, population) for each in population.variables]
         own = [x for x in atoms_of(Draw, *starts) if x.population == population.name]
         own = [each for each in own if each not in spreads]
-        if len(own) > _MOST_DRAWS:
-            cause = f"the density system can start from up to {_MOST_DRAWS} draws"
-            raise error(population.variables[0].place, cause, "Draw fewer initial values.")
         draws = [*spreads, *own]
         inputs = Inputs.of("z", "z", draws, (x.name for x in draws)) | self._draws
         arguments, said = "t, p, draws, z", "A unit's variables for t <= 0."
@@ -184,7 +194,9 @@ class _Writer:
         points = [_singular_points(equation, axis) for axis in range(len(equation.variables))]
         code = VectorCode(self._parameters.names)
         listed = ", ".join(f"[{', '.join(map(code, each))}]" for each in points)
-        body = [*self._parameters.reads(x for each in points for x in each), f"return [{listed}]"]
+        body = [*self._parameters.reads(x for each in points for x in each), f"found = [{listed}]"]
+        # A root may be complex, or lost, at these values of the parameters.
+        body.append("return [[x for x in each if abs(x) < 1e999] for each in found]")
         said = "For each variable, the values that it may be unable to pass."
         return self._setup.function(f"singular_points_{index}", "p", said, body)
 
@@ -197,22 +209,18 @@ def _depth(averages: Sequence[Expr]) -> int:
     return max(depths.values(), default=0)
 
 
-def _on_its_line(variable: UnitVariable) -> Expr:
-    """The start, with a Lorentzian draw of a phase wrapped onto the circle.
+def _wrapped_start(variable: UnitVariable, population: Population) -> Expr:
+    """The start, with a phase's own Lorentzian draw wrapped onto the circle.
 
     For a standard Lorentzian z, the angles b·z and 2 atan(z tanh(|b|/2)) are distributed alike.
+    They are not the same function of z, so a draw that another variable reads stays as it is.
     """
-    start = variable.start
-    for draw in atoms_of(Draw, start):
-        if draw.law != "Lorentzian" or draw.population != variable.symbol.population:
-            continue
-        if not variable.is_phase:
-            cause = "a Lorentzian initial state reaches further out than any grid"
-            raise error(variable.place, cause, "Draw it from Normal or Uniform.")
-        if draw.label == variable.symbol.label and degree_in(start, [draw]) == 1:
-            ratio = sympy.tanh(Absolute(start.diff(draw)) / 2)
-            start = start.xreplace({draw: ZERO}) + 2 * sympy.atan(ratio * draw)
-    return start
+    start, draw = variable.start, Draw(population.name, variable.symbol.label, "Lorentzian")
+    is_shared = any(has_any(x.start, [draw]) for x in population.variables if x is not variable)
+    if is_shared or degree_in(start, [draw]) != 1:
+        return start
+    ratio = sympy.tanh(Absolute(start.diff(draw)) / 2)
+    return start.xreplace({draw: ZERO}) + 2 * sympy.atan(ratio * draw)
 
 
 def _singular_points(equation: DensityEquation, axis: int) -> list[Expr]:

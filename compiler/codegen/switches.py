@@ -10,7 +10,7 @@ import sympy
 
 from popc.compiler.codegen.python import VectorCode
 from popc.compiler.ir.atoms import ONE, ZERO, Expr
-from popc.compiler.ir.functions import Comparison, Condition, Connective, If, Kinked, Sign
+from popc.compiler.ir.functions import Comparison, Condition, Connective, If, Kinked, Maximum, Sign
 from popc.compiler.ir.queries import has_any
 from popc.compiler.ir.special import Unevaluated
 from popc.compiler.notation.text import ATOM, Written
@@ -33,8 +33,11 @@ class GridCode(VectorCode):
         return super().function(node)
 
 
-def blended(value: Expr, coordinates: Sequence[Expr]) -> Expr:
-    """A blend overshoots a little, so a switch under a root or in a divisor stays sharp."""
+def blended(value: Expr, coordinates: Sequence[Expr], is_nonnegative: bool = False) -> Expr:
+    """A blend overshoots a little, so a switch under a root or in a divisor stays sharp.
+
+    For the same reason, a value that must not be negative, such as a diffusion, is cut off at 0.
+    """
 
     def visit(node: Expr) -> Expr:
         if not (has_any(node, coordinates) and node.has(If, Kinked, Condition)):
@@ -53,11 +56,14 @@ def blended(value: Expr, coordinates: Sequence[Expr]) -> Expr:
     def lifted(node: Expr, switch: Expr) -> Expr | None:
         """Each branch takes the whole product, which is 0 there even if a factor overflows."""
         condition, *branches = _branches(switch) or (ZERO,)
-        if not has_any(condition, coordinates) or (share := _share(condition)) is None:
+        if not has_any(condition, coordinates):
+            return None
+        if (share := _share(condition, coordinates)) is None:
             return None
         return Blend(share, *(visit(node.xreplace({switch: each})) for each in branches))
 
-    return visit(value)
+    result = visit(value)
+    return Maximum(result, ZERO) if is_nonnegative and result.has(Blend) else result
 
 
 def _branches(node: Expr) -> tuple[Expr, ...] | None:
@@ -68,8 +74,10 @@ def _branches(node: Expr) -> tuple[Expr, ...] | None:
     return (node, ONE, ZERO) if isinstance(node, Condition) else None
 
 
-def _share(condition: Expr) -> Expr | None:
+def _share(condition: Expr, coordinates: Sequence[Expr]) -> Expr | None:
     """None for a test of equality, which holds in no part of a cell."""
+    if not has_any(condition, coordinates):
+        return If(condition, ONE, ZERO)
     if isinstance(condition, Comparison) and condition.sign[0] in "<>":
         gap = condition.args[0] - condition.args[1]
         if len(condition.sign) == 2:
@@ -77,7 +85,7 @@ def _share(condition: Expr) -> Expr | None:
         return 1 - Share(-gap if condition.sign == ">" else gap)
     if not isinstance(condition, Connective):
         return None
-    shares = [_share(each) for each in condition.args]
+    shares = [_share(each, coordinates) for each in condition.args]
     known = [each for each in shares if each is not None]
     if len(known) < len(shares):
         return None

@@ -22,10 +22,12 @@ class DensityEquation:
     diffusion: dict[tuple[int, int], Expr]
     # The spread arguments that are averaged by quadrature.
     spreads: tuple[SpreadArgument, ...]
-    # The Lorentzian ones that have moved to their pole. The drift holds their centres, and each
-    # harmonic n of the phase decays faster by |n| · damping.
+    # The Lorentzian ones that have moved to their pole. The drift holds their centres, and
+    # harmonic n of ∂p/∂t loses |n| times harmonic n of damping · p.
     poles: tuple[SpreadArgument, ...]
     damping: Expr
+    # The part of each drift that Stratonovich noises add: ½ Σⱼ gⱼ ∂ⱼgᵢ for each.
+    noise_drift: tuple[Expr, ...]
 
     @property
     def variables(self) -> list[Local]:

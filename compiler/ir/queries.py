@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import sympy
 
-from popc.compiler.ir.atoms import TIME, Atom, Delayable, Expr
+from popc.compiler.ir.atoms import TIME, Atom, Average, Delayable, Expr
 
 A = TypeVar("A")
 
@@ -23,6 +23,14 @@ def atoms_of(kind: type[A], *expressions: Expr) -> list[A]:
     """The atoms of one kind, in an order that is the same in every process."""
     found = {atom for each in expressions for atom in symbols_in(each) if isinstance(atom, kind)}
     return sorted(found, key=lambda atom: (getattr(atom, "name", ""), getattr(atom, "source", "")))
+
+
+def reachable(expressions: Sequence[Expr]) -> list[Average]:
+    """The averages that some expressions read, each after those that it reads itself."""
+    found: dict[Average, None] = {}
+    for average in atoms_of(Average, *expressions):
+        found |= dict.fromkeys([*reachable([average.body]), average])
+    return list(found)
 
 
 def has_any(expression: Expr, symbols: Iterable[Expr]) -> bool:

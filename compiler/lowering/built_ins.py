@@ -42,9 +42,8 @@ def applied(call: Call, values: list[Expr]) -> tuple[Expr, list[Requirement]]:
     if name == "pulse":
         margin, what = 1 - values[1] ** 2, "1 - r^2 in pulse(theta, r)"
         needs.append(Requirement(margin, "nonnegative", place, what))
-        needs.append(
-            Requirement(margin, "positive", place, f"for N units, {what}", exact_only=True)
-        )
+        what = f"for N units or their density, {what}"
+        needs.append(Requirement(margin, "positive", place, what, exact_only=True))
     if name == "factorial" and not (values[0].is_Integer and 0 <= values[0] <= _LARGEST_FACTORIAL):
         cause = f"factorial takes a whole number from 0 to {_LARGEST_FACTORIAL}"
         raise error(place, cause, "Declare it with const.")

@@ -18,6 +18,12 @@ def erf(x: Any) -> Any:
     return scipy.special.erf(x)
 
 
+def erfc(x: Any) -> Any:
+    import scipy.special
+
+    return scipy.special.erfc(x)
+
+
 def mod(a: Any, b: Any) -> Any:
     rest = a - b * floor(a / b)
     return where(rest * b < 0, 0.0, rest)
