@@ -132,13 +132,19 @@ class Model:
                 cause = f"there is no mean field: {found.cause}"
                 warn(str(Diagnostic(found.place, cause, found.remedy, "warning")), is_located=True)
 
-    def compile(self, output: PathLike | None = None, *, progress: bool = False) -> str:
-        """Derive and compile everything, write it to a folder, and return the main results."""
-        from popc.tasks.build import build
+    def compile(
+        self, output: PathLike | None = None, *, system: str = REDUCED.name, progress: bool = False
+    ) -> str:
+        """Derive and compile everything, write it to a folder, and return the main results.
 
+        For the system "density", these are the Fokker–Planck equations instead of the closure.
+        """
+        from popc.tasks.build import build, build_density
+
+        write = build_density if system_named(system, for_analysis=True).has_grid else build
         folder = Path("build", self.name) if output is None else Path(output)
         with reporting(progress, f"building {self.name}"):
-            return build(self._bound, folder)
+            return write(self._bound, folder)
 
 
 def load(model: PathLike) -> Model:

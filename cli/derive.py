@@ -11,20 +11,38 @@ from popc.cli import options as o
 from popc.cli.output import print_json
 from popc.io.tables import Table
 
+_ONLY_DENSITY = "note: no closure is needed with --system density, which takes this model."
+_System = Annotated[
+    str,
+    typer.Option(
+        metavar="NAME",
+        help="density, for the Fokker-Planck equations instead of the closure.",
+        show_default=False,
+    ),
+]
 
-def compile_model(subject: o.Subject, output: o.Folder = None, as_json: o.Json = False) -> None:
+
+def compile_model(
+    subject: o.Subject,
+    output: o.Folder = None,
+    system: _System = "reduced",
+    as_json: o.Json = False,
+) -> None:
     """Derive the mean field, its equilibrium and its characteristic equation, and compile kernels.
 
     Example: popc compile two_populations
     """
     loaded = subject.load()
     folder = output or Path("build", loaded.name)
-    derivation = loaded.compile(folder)
+    derivation = loaded.compile(folder, system=system)
     if as_json:
         print_json({"model": loaded.name, "folder": str(folder), "derivation": derivation})
     else:
         print(derivation, end="")
-        print(f"\nThe derivation and the kernels are in {folder}.", file=sys.stderr)
+        written = (
+            "The derivation is" if system == "density" else "The derivation and the kernels are"
+        )
+        print(f"\n{written} in {folder}.", file=sys.stderr)
 
 
 def check(subject: o.Subject, as_json: o.Json = False) -> None:
@@ -32,8 +50,17 @@ def check(subject: o.Subject, as_json: o.Json = False) -> None:
 
     Example: popc check one_population --set D=0.001
     """
-    loaded = subject.load()
-    loaded.check()
+    bound = subject.bound()
+    loaded = popc.Model(bound)
+    try:
+        loaded.check()
+    except popc.ModelError as failure:
+        if not bound.compiled.derivation.has_only_density:
+            raise
+        print(failure, _ONLY_DENSITY, sep="\n", file=sys.stderr)
+        raise typer.Exit(2) from None
+    if bound.compiled.derivation.has_only_density:
+        print(_ONLY_DENSITY, file=sys.stderr)
     if as_json:
         print_json({"model": loaded.name, "params": loaded.params})
     else:

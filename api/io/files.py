@@ -60,7 +60,7 @@ def spelled_out(failure: UnicodeError) -> tuple[str, int]:
     assert isinstance(failure, UnicodeEncodeError)
     character = failure.object[failure.start]
     signs = {"±": "+-", "−": "-", "–": "-", "·": "*", "×": "x", "²": "^2"}
-    signs |= {"→": "->", "∞": "infinity"}
+    signs |= {"→": "->", "∞": "infinity", "∂": "d", "∫": "int"}
     return signs.get(character) or in_ascii(character) or "?", failure.start + 1
 
 

@@ -1,18 +1,21 @@
 """A study's report: one HTML file that loads nothing, and in which the user's text stays text."""
 
 import base64
+from contextlib import suppress
 from dataclasses import dataclass, field
 from html import escape
 from pathlib import Path
 
 from popc._version import __version__
+from popc.compiler.report.density import describe_densities
 from popc.compiler.report.sections import describe
 from popc.compiler.report.web import as_html
 from popc.core.bound_model import BoundModel
 from popc.dsl.diagnostics import ModelError
 from popc.io.tables import Table, shown
+from popc.runtime.abi import DENSITY
 from popc.studies.claims import Claim
-from popc.studies.study import Analysis, Study
+from popc.studies.study import Analysis, Case, Study
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
@@ -54,6 +57,8 @@ class CaseOutput:
 def page(study: Study, results: dict[str, list[CaseOutput]]) -> str:
     used = [case.model for each in study.analyses for case in each.cases]
     models = {model.compiled.source.text: model for model in used}
+    cases = (case for each in study.analyses for case in each.cases)
+    with_density = {x.model.compiled.source.text for x in cases if _uses_density(x)}
     links = [f'<li><a href="#{x.name}">{escape(x.title)}</a></li>' for x in study.analyses]
     quick = '<p class="warning">This is the quick setting. Its figures are too coarse to use.</p>'
     parts = [
@@ -68,7 +73,7 @@ def page(study: Study, results: dict[str, list[CaseOutput]]) -> str:
         ),
         *(_analysis(each, results[each.name]) for each in study.analyses),
         '<h2 id="models">Models and derivations</h2>',
-        *map(_model, models.values()),
+        *(_model(model, text in with_density) for text, model in models.items()),
         f"<p>Made by popc {__version__}.</p></body></html>",
     ]
     return "\n".join(parts) + "\n"
@@ -116,11 +121,21 @@ def _analysis(analysis: Analysis, cases: list[CaseOutput]) -> str:
     )
 
 
-def _model(model: BoundModel) -> str:
+def _uses_density(case: Case) -> bool:
+    named = case.options.get("system", ())
+    return DENSITY.name in ([named] if isinstance(named, str) else named)
+
+
+def _model(model: BoundModel, with_density: bool) -> str:
     try:
         body = as_html(describe(model.compiled.derivation))
     except ModelError as failure:
         cause = escape(failure.diagnostics[0].cause)
         text = escape(model.compiled.source.text)
-        body = f"<pre>{text}</pre><p>There is no mean field: {cause}.</p>"
+        missing = "closure" if with_density else "mean field"
+        body = f"<pre>{text}</pre><p>There is no {missing}: {cause}.</p>"
+    if with_density:
+        # A model that has no density has failed in its analysis, which says why.
+        with suppress(ModelError):
+            body += as_html(describe_densities(model.compiled.derivation))
     return f"<h3>{escape(model.name)}</h3>{body}"

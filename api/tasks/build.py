@@ -7,8 +7,9 @@ from pathlib import Path
 import yaml
 
 from popc._version import __version__
+from popc.compiler.report.density import describe_densities
 from popc.compiler.report.document import as_latex, as_markdown, as_text
-from popc.compiler.report.sections import describe
+from popc.compiler.report.sections import describe, preliminaries
 from popc.core.bound_model import BoundModel
 from popc.core.formats import FORMAT_VERSION
 from popc.core.loading import from_source
@@ -16,13 +17,14 @@ from popc.dsl.diagnostics import Source
 from popc.io import cache
 from popc.io.files import check_writable, make_folder, write_text
 from popc.io.processes import default_workers, local_workers
-from popc.runtime.abi import CLOSURES, EXACT, MOMENTS, REDUCED, Part, SystemKind
+from popc.runtime.abi import CLOSURES, DENSITY, EXACT, MOMENTS, REDUCED, Part, SystemKind
 from popc.runtime.errors import collecting_warnings
 from popc.runtime.native.jit import compile_kernels, require_compiler
 from popc.tasks.simulation import run_system
 from popc.tasks.stability import analyse_stability
 
 _FILES = ("kernels.py", "derivation.md", "derivation.tex", "manifest.yaml")
+_DENSITY_FILES = ("density.md", "density.tex")
 _MOST_UNKNOWNS_AHEAD = 6
 
 
@@ -37,6 +39,19 @@ def build(bound: BoundModel, folder: Path) -> str:
         with suppress(BrokenExecutor):
             drivers.result()
     return text
+
+
+def build_density(bound: BoundModel, folder: Path) -> str:
+    """Its files have names of their own, so that they can lie beside the closure's."""
+    bound.check(DENSITY)
+    derivation = bound.compiled.derivation
+    sections = [*preliminaries(derivation), *describe_densities(derivation)]
+    make_folder(folder)
+    paths = [check_writable(folder / name) for name in _DENSITY_FILES]
+    for path, render in zip(paths, (as_markdown, as_latex), strict=True):
+        write_text(path, render(f"The Fokker–Planck equations of {bound.name}", sections))
+    bound.compiled.density()
+    return as_text(sections)
 
 
 def _write_all(bound: BoundModel, folder: Path) -> str:

@@ -8,7 +8,8 @@ import sympy
 from popc.compiler.ir.atoms import Average, Expr, Label
 from popc.compiler.ir.functions import Absolute, Ceil, Condition, Floor, If, Power, QuadraticRoot
 from popc.compiler.ir.special import ComplexPower, Unevaluated
-from popc.compiler.notation.text import ATOM, POWER, SUM, Notation, Written, function_name
+from popc.compiler.notation.calculus import Integrated
+from popc.compiler.notation.text import ATOM, POWER, PRODUCT, SUM, Notation, Written, function_name
 from popc.dsl.letters import greek_name
 
 _LOWER_GREEK = (
@@ -88,6 +89,31 @@ class Latex(Notation):
         is_tall = r"\frac" in text or r"\begin" in text
         return rf"\left({text}\right)" if is_tall else f"({text})"
 
+    def square_brackets(self, text: str) -> str:
+        is_tall = r"\frac" in text or r"\begin" in text
+        return rf"\left[{text}\right]" if is_tall else rf"\bigl[{text}\bigr]"
+
+    def beside(self, *factors: str) -> str:
+        return r"\,".join(factors)
+
+    def modulus(self, text: str) -> str:
+        return rf"\left\lvert {text} \right\rvert"
+
+    def derivative(self, function: str, variables: list[str]) -> str:
+        below = self.beside(*(rf"\partial {each}" for each in dict.fromkeys(variables)))
+        below += "^{2}" if variables[1:] == variables[:1] else ""
+        order = "^{2}" if len(variables) > 1 else ""
+        return rf"\frac{{\partial{order} {function}}}{{{below}}}"
+
+    def integral(self, node: Integrated) -> str:
+        signs = (
+            r"\int" if high == sympy.oo else rf"\int_{{{self(low)}}}^{{{self(high)}}}"
+            for _, low, high in reversed(node.args[1:])
+        )
+        factors = (self.operand(each, PRODUCT) for each in node.factors)
+        steps = (f"d{self(each[0])}" for each in node.args[1:])
+        return r"\!".join(signs) + " " + self.beside(*factors, *steps)
+
     def number(self, node: Expr) -> str:
         if not node.is_Number:
             return str(sympy.latex(node))
@@ -122,7 +148,7 @@ class Latex(Notation):
             cases = rf"{arguments[1]} & {arguments[0]} \\ {arguments[2]} & \text{{otherwise}}"
             return rf"\begin{{cases}} {cases} \end{{cases}}", SUM
         if isinstance(node, Absolute):
-            return rf"\left\lvert {arguments[0]} \right\rvert", ATOM
+            return self.modulus(arguments[0]), ATOM
         if isinstance(node, Floor | Ceil):
             shape = function_name(node)
             return rf"\left\l{shape} {self(node.quotient)} \right\r{shape}", ATOM

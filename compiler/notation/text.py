@@ -31,6 +31,7 @@ from popc.compiler.ir.special import (
     NormalStep,
     WrappedPulse,
 )
+from popc.compiler.notation.calculus import Applied, HarmonicDecay, InOrder, Integrated, Partial
 
 CONDITION, SUM, PRODUCT, POWER, ATOM = range(5)
 # Text, and how tightly its outermost operation binds.
@@ -67,8 +68,14 @@ class Notation:
             return self.write(node.args[0])
         if isinstance(node, sympy.Determinant):
             return self.determinant([list(map(self, row)) for row in node.arg.tolist()]), ATOM
-        if node.is_Add:
+        if node.is_Add or isinstance(node, InOrder):
             return self._sum(node)
+        if isinstance(node, Applied):
+            return self(node.args[0]) + self.bracket(", ".join(map(self, node.args[1:]))), ATOM
+        if isinstance(node, Partial):
+            return self._partial(node), POWER
+        if isinstance(node, Integrated):
+            return self.integral(node), SUM
         is_reciprocal = node.is_Pow and node.exp.is_negative
         if node.is_Mul or is_reciprocal or (node.is_Rational and (node < 0 or node.q > 1)):
             return self._product(node)
@@ -88,15 +95,20 @@ class Notation:
 
     def signed_terms(self, node: Expr) -> list[str]:
         """The terms of a sum, each but the first with its sign in front."""
+        if isinstance(node, InOrder):
+            return self._with_signs(list(node.args))
         prepared = map(self._prepared, sympy.Add.make_args(node))
         terms = sorted(map(_sign_outside, prepared), key=self._term_order)
         is_negative = [term.as_coeff_Mul()[0] < 0 for term in terms]
         if is_negative[0] and not all(is_negative) and self._may_lead(terms, is_negative):
             lead = is_negative.index(False)
             terms.insert(0, terms.pop(lead))
-            is_negative.insert(0, is_negative.pop(lead))
+        return self._with_signs(terms)
+
+    def _with_signs(self, terms: list[Expr]) -> list[str]:
         written = [self.operand(terms[0], SUM)]
-        for term, negative in zip(terms[1:], is_negative[1:], strict=True):
+        for term in terms[1:]:
+            negative = term.as_coeff_Mul()[0] < 0
             written.append(f"- {self.operand(-term, PRODUCT)}" if negative else f"+ {self(term)}")
         return written
 
@@ -129,6 +141,19 @@ class Notation:
         else:
             text, binding = self.product(above), PRODUCT
         return (f"-{text}", SUM) if coefficient < 0 else (text, binding)
+
+    def _partial(self, node: Partial) -> str:
+        weight, coefficient, function, *variables = node.args
+        by, own = list(map(self, variables)), "" if function == 1 else self(function)
+        is_bare = coefficient == 1
+        if isinstance(node, HarmonicDecay):
+            text = self.modulus(self.derivative("", by))
+            text = self.beside(text, own) if is_bare and own else text
+        else:
+            text = self.derivative(own if is_bare else "", by)
+        if not is_bare:
+            text += self.square_brackets(self.beside(self.operand(coefficient, PRODUCT), own))
+        return text if weight == 1 else self.beside(self.weight(weight), text)
 
     def _variables(self, node: Expr) -> list[tuple[bool, int]]:
         """For each variable in a term: whether it is delayed, and its rank."""
@@ -167,6 +192,31 @@ class Notation:
 
     def bracket(self, text: str) -> str:
         return f"({text})"
+
+    def square_brackets(self, text: str) -> str:
+        return f"[{text}]"
+
+    def beside(self, *factors: str) -> str:
+        return " ".join(factors)
+
+    def weight(self, value: Expr) -> str:
+        """A factor before a derivative, which must not seem to stand in its denominator."""
+        text = self.operand(value, PRODUCT)
+        return self.bracket(text) if "/" in text else text
+
+    def modulus(self, text: str) -> str:
+        return f"|{text}|"
+
+    def derivative(self, function: str, variables: list[str]) -> str:
+        """Of the first or the second order."""
+        below = f"∂{variables[0]}²" if variables[1:] == variables[:1] else "∂" + "∂".join(variables)
+        return f"∂{'²' * (len(variables) - 1)}{function}/{below}"
+
+    def integral(self, node: Integrated) -> str:
+        """The limits are left to the text around it."""
+        factors = (self.operand(each, PRODUCT) for each in node.factors)
+        steps = [f"d{self(each[0])}" for each in node.args[1:]]
+        return self.beside(*("∫" for _ in steps), *factors, *steps)
 
     def coefficient(self, value: Expr) -> tuple[Expr, Expr]:
         """Numerator and denominator. What was probably typed as a decimal is shown as one."""

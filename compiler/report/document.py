@@ -2,6 +2,7 @@
 
 import re
 import textwrap
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from popc.compiler.ir.atoms import ONE, Expr, Label
@@ -34,7 +35,19 @@ class Listing:
     text: str
 
 
-Item = str | list[Equation] | Legend | Listing
+@dataclass(frozen=True)
+class Sentence:
+    """Prose with a formula in place of each @."""
+
+    text: str
+    formulas: tuple[Expr, ...]
+
+    def written(self, escaped: Callable[[str], str], formula: Callable[[Expr], str]) -> str:
+        first, *rest = escaped(self.text).split("@")
+        return first + "".join(formula(x) + y for x, y in zip(self.formulas, rest, strict=True))
+
+
+Item = str | Sentence | list[Equation] | Legend | Listing
 
 
 @dataclass(frozen=True)
@@ -65,6 +78,17 @@ def _text_equation(equation: Equation, notation: Notation) -> str:
     return "\n".join(lines)
 
 
+def _filled(sentence: Sentence, notation: Notation) -> str:
+    """No line ends within a formula."""
+    text = sentence.written(str, lambda each: notation(each).replace(" ", "\0"))
+    lines = textwrap.fill(text, _TEXT_WIDTH, break_long_words=False, break_on_hyphens=False)
+    return lines.replace("\0", " ")
+
+
+def _inline(labels: dict[Expr, Label]) -> Callable[[Expr], str]:
+    return lambda formula: f"${Latex(labels)(formula)}$"
+
+
 def as_text(sections: list[Section]) -> str:
     parts = []
     for section in (each for each in sections if each.is_essential):
@@ -76,6 +100,8 @@ def as_text(sections: list[Section]) -> str:
             elif isinstance(item, Legend):
                 pairs = (f"{notation(key)}\0=\0{text}" for key, text in item.meanings.items())
                 parts.append(textwrap.fill(",  ".join(pairs), _TEXT_WIDTH).replace("\0", " "))
+            elif isinstance(item, Sentence):
+                parts.append(_filled(item, notation))
             else:
                 parts.append(
                     textwrap.fill(item, _TEXT_WIDTH) if isinstance(item, str) else item.text
@@ -124,6 +150,8 @@ def as_markdown(title: str, sections: list[Section]) -> str:
             elif isinstance(item, Listing):
                 fence = "`" * max([3, *(len(run) + 1 for run in re.findall("`+", item.text))])
                 parts.append(f"{fence}\n{item.text.rstrip()}\n{fence}")
+            elif isinstance(item, Sentence):
+                parts.append(item.written(_in_markdown, _inline(section.labels)))
             else:
                 parts.append(_in_markdown(item))
     return "\n\n".join(parts) + "\n"
@@ -166,6 +194,8 @@ def as_latex(title: str, sections: list[Section]) -> str:
                 lines = (text_in_latex(line) for line in item.text.rstrip().split("\n"))
                 body = "\\\\\n".join(r"\mbox{}" + line.replace(" ", r"\ ") for line in lines)
                 parts.append(f"{{\\footnotesize\\ttfamily\\raggedright\n{body}\\par}}")
+            elif isinstance(item, Sentence):
+                parts.append(item.written(text_in_latex, _inline(section.labels)))
             else:
                 parts.append(text_in_latex(item))
     return "\n\n".join([*parts, r"\end{document}"]) + "\n"

@@ -29,10 +29,15 @@ _SPECIAL = {
 }
 
 
+def preliminaries(derivation: Derivation) -> list[Section]:
+    """The model and its exact system, from which every derivation starts."""
+    model = Section("Model", [Listing(derivation.source.text)], is_essential=False)
+    return [model, _units(derivation.network)]
+
+
 def describe(derivation: Derivation) -> list[Section]:
     moments, reduced = derivation.moments, derivation.reduced
-    model = Section("Model", [Listing(derivation.source.text)], is_essential=False)
-    sections = [model, _units(derivation.network), _moments(moments, derivation.network)]
+    sections = [*preliminaries(derivation), _moments(moments, derivation.network)]
     if reduced is not moments:
         sections.append(_reduced(reduced))
     if moments.driven:

@@ -8,9 +8,13 @@ import sympy
 from popc.compiler.algebra.characteristic import Characteristic
 from popc.compiler.algebra.equilibria import Equilibria
 from popc.compiler.algebra.hopf_conditions import hopf_conditions
-from popc.compiler.ir.atoms import TIME, Expr, Noise, State
+from popc.compiler.ir.atoms import TIME, Delayable, Expr, Noise, PerUnit, State
 from popc.compiler.ir.delay_system import DelaySystem
+from popc.compiler.ir.fokker_planck import FokkerPlanck
 from popc.compiler.ir.functions import in_standard_terms
+from popc.compiler.notation.calculus import Operator
+from popc.compiler.notation.text import Kept
+from popc.compiler.report.density_equations import DensityEquations
 from popc.compiler.report.document import aligned
 from popc.compiler.report.sections import field_equations
 
@@ -43,6 +47,39 @@ def equations(system: DelaySystem) -> Equations:
             left = _plain(equation.factor, system, in_time=True) * sympy.Derivative(left, _TIME)
         exported.append(sympy.Eq(left, _plain(equation.right, system, True), evaluate=False))
     return Equations(exported, aligned(written, system.labels))
+
+
+def density_equations(system: FokkerPlanck) -> Equations:
+    """The densities' equations, the plain variables', the averages, and the laws of the spreads."""
+    paper = DensityEquations(system, in_full=True)
+    written = [x for each in system.densities for x in paper.evolution(each)]
+    written += [*paper.plain, *paper.conditions]
+    written += [paper.law(x) for each in system.densities for x in each.spreads]
+
+    def plain_symbol(symbol: Expr) -> Expr:
+        if symbol in paper.arguments:
+            return sympy.Function(paper.labels[symbol].text)(*map(plain, paper.arguments[symbol]))
+        if isinstance(symbol, PerUnit):
+            return sympy.Symbol(paper.labels[symbol].text)
+        if isinstance(symbol, Delayable):
+            return sympy.Function(paper.labels[symbol.now].text)(plain(TIME - symbol.delay))
+        return sympy.Symbol(symbol.name)
+
+    def plain(value: Expr) -> Expr:
+        if value.has(Operator) and not isinstance(value, Operator):
+            return value.func(*map(plain, value.args))
+        if isinstance(value, Operator):
+            return value.standard(plain)
+        standard = in_standard_terms(value.replace(Kept, lambda inner: inner))
+        return standard.xreplace({each: plain_symbol(each) for each in standard.free_symbols})
+
+    exported = []
+    for equation in written:
+        left = plain(equation.left)
+        if equation.factor is not None:
+            left = plain(equation.factor) * sympy.Derivative(left, _TIME)
+        exported.append(sympy.Eq(left, plain(equation.right), evaluate=False))
+    return Equations(exported, aligned(written, paper.labels))
 
 
 def equilibrium(system: DelaySystem, equilibria: Equilibria) -> dict[str, Expr]:

@@ -5,7 +5,7 @@ from html import escape
 from latex2mathml.converter import convert
 
 from popc.compiler.notation.latex import Latex
-from popc.compiler.report.document import Item, Legend, Listing, Section, latex_rows
+from popc.compiler.report.document import Item, Legend, Listing, Section, Sentence, latex_rows
 
 
 def as_html(sections: list[Section]) -> str:
@@ -30,6 +30,8 @@ def _item(item: Item, section: Section) -> str:
             for left, right in sides
         )
         return f'<table class="equations">{"".join(rows)}</table>'
+    if isinstance(item, Sentence):
+        return f"<p>{item.written(escape, lambda x: _math(Latex(section.labels)(x)))}</p>"
     if isinstance(item, Legend):
         notation = Latex(section.labels)
         pairs = (
