@@ -13,11 +13,11 @@ from popc.io.progress import ProgressOption, reporting
 from popc.io.tables import Table
 from popc.results.diagram import Diagram
 from popc.results.diagrams import Diagrams
-from popc.runtime.abi import EXACT, MOMENTS, REDUCED, SystemKind
+from popc.runtime.abi import DENSITY, EXACT, MOMENTS, REDUCED, SystemKind
 from popc.runtime.errors import warn
 from popc.runtime.runs.stages import stage
-from popc.systems import Closure, System
-from popc.tasks.several_systems import find_diagrams
+from popc.systems import Closure, Density, MeanField, System
+from popc.tasks.several_systems import find_diagrams, options_for, systems_named
 
 if TYPE_CHECKING:
     from popc.results.comparison import Comparison
@@ -75,12 +75,18 @@ class Model:
         """The closure after the adiabatic reduction, if the model has one."""
         return Closure(self._bound, REDUCED)
 
+    @property
+    def density(self) -> Density:
+        """The limit N → ∞ with no closure."""
+        return Density(self._bound, DENSITY)
+
     def system(self, name: str) -> System:
         kind = system_named(name)
         return self.mean_field(name) if kind.can_be_linearised else System(self._bound, kind)
 
-    def mean_field(self, name: str) -> Closure:
-        return Closure(self._bound, system_named(name, for_analysis=True))
+    def mean_field(self, name: str) -> MeanField:
+        kind = system_named(name, for_analysis=True)
+        return (Density if kind.has_grid else Closure)(self._bound, kind)
 
     def compare(self, time: float, **options: Any) -> "Comparison":
         """The exact system beside both mean fields, and whether the closure holds.
@@ -113,7 +119,8 @@ class Model:
     ) -> Diagrams:
         def search(system: SystemKind, told: ProgressOption) -> Diagram:
             find = getattr(self.mean_field(system.name), method)
-            return cast(Diagram, find(vary, progress=told, **options))
+            own = options_for(system, options, systems_named(systems))
+            return cast(Diagram, find(vary, progress=told, **own))
 
         return find_diagrams(self._bound, systems, vary, search, progress)
 

@@ -1,5 +1,6 @@
 """The systems of a model, and what can be asked of each."""
 
+from abc import abstractmethod
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any, cast
@@ -10,6 +11,8 @@ from popc.dsl.diagnostics import ModelError
 from popc.io.files import PathLike, check_writable, write_text
 from popc.io.progress import ProgressOption, reporting, showing
 from popc.runtime.abi import SystemKind
+from popc.runtime.errors import ArgumentError
+from popc.runtime.runs.grid_options import GridOptions
 from popc.runtime.runs.options import OPTIONS
 from popc.runtime.runs.stages import stage
 from popc.tasks.simulation import run_system
@@ -22,6 +25,7 @@ if TYPE_CHECKING:
     from popc.results.diagram import Diagram
     from popc.results.response import Response
     from popc.results.stability import Stability
+    from popc.tasks.analysis import Analysis
 
 
 class System:
@@ -48,13 +52,16 @@ class System:
         history: str = "init",
         sampling: str = "quantile",
         cumulants: bool = False,
+        cells: Any = None,
+        domain: Any = None,
         progress: ProgressOption = False,
     ) -> "xarray.Dataset":
         """A run from t = 0 to `time`, with one variable for each statistic and observable.
 
         Whatever is left as None is chosen, and recorded in the result's attributes. `discard` is
         the time that `popc.summary` leaves out. With `cumulants`, the exact system also records
-        each variable's third and fourth cumulants, or a phase's second harmonic.
+        each variable's third and fourth cumulants, or a phase's second harmonic. `cells` and `domain`
+        are for the density system, as in cells=200 or domain={"A.x": (-3, 3)}.
         """
         given = {name: value for name, value in locals().items() if name in OPTIONS}
         return run_system(self._bound, self._kind, time, discard, progress, **given).dataset()
@@ -73,25 +80,39 @@ class System:
 
 
 class MeanField(System):
-    """A system that can be linearised."""
+    """A system that can be linearised.
+
+    The `grid` of an analysis is for the density system: `rtol`, `cells` and `domain`.
+    """
+
+    def _analysis(self, resolution: int, grid: Mapping[str, Any]) -> "Analysis":
+        from popc.tasks.analysis import Analysis
+
+        return Analysis(self._bound, self._kind, resolution, GridOptions.of(**grid))
 
     def stability(
-        self, *, roots: int = 10, resolution: int = 1, progress: bool = False
+        self, *, roots: int = 10, resolution: int = 1, progress: bool = False, **grid: Any
     ) -> "Stability":
         """Every equilibrium found, with its unstable roots and about `roots` stable ones."""
         from popc.tasks.stability import analyse_stability
 
         with reporting(progress, "analysing stability"):
-            return analyse_stability(self._bound, self._kind, roots, resolution)
+            return analyse_stability(self._analysis(resolution, grid), roots)
 
     def hopf(
-        self, vary: Mapping[str, Any], *, resolution: int = 1, progress: ProgressOption = False
+        self,
+        vary: Mapping[str, Any],
+        *,
+        resolution: int = 1,
+        progress: ProgressOption = False,
+        **grid: Any,
     ) -> "Diagram":
         """Hopf points for `vary` = {name: (low, high)}, or Hopf curves for two such ranges."""
         from popc.tasks.diagrams import find_diagram
 
         with showing(progress):
-            return find_diagram(self._bound, self._kind, vary, True, False, resolution, progress)
+            options = True, False, resolution, progress, DEPTH, GridOptions.of(**grid)
+            return find_diagram(self._bound, self._kind, vary, *options)
 
     def bifurcations(
         self,
@@ -101,6 +122,7 @@ class MeanField(System):
         depth: int = DEPTH,
         resolution: int = 1,
         progress: ProgressOption = False,
+        **grid: Any,
     ) -> "Diagram":
         """The same with every kind of point and curve, and with `cycles` the periodic orbits.
 
@@ -110,21 +132,20 @@ class MeanField(System):
         from popc.tasks.diagrams import find_diagram
 
         with showing(progress):
-            return find_diagram(
-                self._bound, self._kind, vary, False, cycles, resolution, progress, depth
-            )
+            options = False, cycles, resolution, progress, depth, GridOptions.of(**grid)
+            return find_diagram(self._bound, self._kind, vary, *options)
 
     def cycle(
-        self, *, multipliers: int = 6, resolution: int = 1, progress: bool = False
+        self, *, multipliers: int = 6, resolution: int = 1, progress: bool = False, **grid: Any
     ) -> "Cycle":
         """The periodic orbit that a run from the initial state approaches."""
         from popc.tasks.cycle import find_cycle
 
         with reporting(progress, "searching for a cycle"):
-            return find_cycle(self._bound, self._kind, multipliers, resolution)
+            return find_cycle(self._analysis(resolution, grid), multipliers)
 
     def response(
-        self, to: str, omega: Any = None, resolution: int = 1, progress: bool = False
+        self, to: str, omega: Any = None, resolution: int = 1, progress: bool = False, **grid: Any
     ) -> "Response":
         """How each quantity answers δ e^(iωt) added to the parameter `to`, at each equilibrium.
 
@@ -134,7 +155,62 @@ class MeanField(System):
         from popc.tasks.response import analyse_response
 
         with reporting(progress, "analysing the response"):
-            return analyse_response(self._bound, self._kind, to, omega, resolution)
+            return analyse_response(self._analysis(resolution, grid), to, omega)
+
+    def portrait(self, plot: PathLike | None = None) -> "Figure":
+        """The phase plane of two variables: nullclines, flow, equilibria and cycles."""
+        from popc.plots.portraits import draw_portrait
+        from popc.plots.style import drawn
+
+        refuse_portrait(self._kind)
+        self._analysis(1, {})
+        return drawn(plot, draw_portrait, self._bound, self._kind)
+
+    @stage("exporting")
+    def export(self, to: str, output: PathLike | None = None, *, time: float = 100.0) -> str:
+        """The text for "xpp", which runs for `time`, or "ddebiftool", saved if given a path."""
+        from popc.tasks.exchange import exported
+
+        if self._kind.has_grid:
+            raise ArgumentError(
+                "the density system cannot be exported, since it is a partial differential "
+                "equation. Export a closure: for phases, closure fourier(n) tends to the density."
+            )
+        path = output and check_writable(output)
+        self._bound.check(self._kind)
+        text = exported(self._bound, self._kind, to, time)
+        if path:
+            write_text(path, text)
+        return text
+
+    @property
+    @abstractmethod
+    def equations(self) -> list[Any]: ...
+
+    def _repr_latex_(self) -> str | None:
+        """None leaves a notebook to the plain text, where there is no mean field."""
+        with suppress(ModelError):
+            return str(cast(Any, self.equations)._repr_latex_())
+        return None
+
+
+def refuse_portrait(system: SystemKind) -> None:
+    if system.has_grid:
+        raise ArgumentError(
+            "the density system has no phase plane of two variables. To see a density with the "
+            "unit's nullclines, plot a run with --kind distribution."
+        )
+
+
+class Density(MeanField):
+    """The Fokker–Planck equation of each population."""
+
+    @property
+    def equations(self) -> list[Any]:
+        """In sympy: those of the densities and the plain variables, and then the averages."""
+        from popc.compiler.report import symbolic
+
+        return symbolic.density_equations(self._bound.compiled.derivation.densities())
 
 
 class Closure(MeanField):
@@ -189,30 +265,3 @@ class Closure(MeanField):
         derivation = self._bound.compiled.derivation
         found = derivation.characteristic(self._kind)
         return symbolic.hopf_formulas(derivation.field(self._kind), found, derivation.equilibria)
-
-    def portrait(self, plot: PathLike | None = None) -> "Figure":
-        """The phase plane of two variables: nullclines, flow, equilibria and cycles."""
-        from popc.plots.portraits import draw_portrait
-        from popc.plots.style import drawn
-        from popc.tasks.stability import check_analysis
-
-        check_analysis(self._bound, self._kind, 1)
-        return drawn(plot, draw_portrait, self._bound, self._kind)
-
-    @stage("exporting")
-    def export(self, to: str, output: PathLike | None = None, *, time: float = 100.0) -> str:
-        """The text for "xpp", which runs for `time`, or "ddebiftool", saved if given a path."""
-        from popc.tasks.exchange import exported
-
-        path = output and check_writable(output)
-        self._bound.check(self._kind)
-        text = exported(self._bound, self._kind, to, time)
-        if path:
-            write_text(path, text)
-        return text
-
-    def _repr_latex_(self) -> str | None:
-        """None leaves a notebook to the plain text, where there is no mean field."""
-        with suppress(ModelError):
-            return str(cast(Any, self.equations)._repr_latex_())
-        return None

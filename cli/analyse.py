@@ -28,6 +28,7 @@ def _search(subject: o.Subject, systems: list[str], method: str) -> Any:
 def stability(
     subject: o.Subject,
     targets: Targets,
+    grid: o.Grid,
     system: o.FieldSystem = "reduced",
     roots: Annotated[int, typer.Option(help="About this many stable roots are listed.")] = 10,
     resolution: o.Resolution = 1,
@@ -37,12 +38,13 @@ def stability(
     Example: popc stability one_population --set tau=0.3
     """
     field = subject.load().mean_field(system)
-    targets.deliver(field.stability(roots=roots, resolution=resolution))
+    targets.deliver(field.stability(roots=roots, resolution=resolution, **vars(grid)))
 
 
 def hopf(
     subject: o.Subject,
     targets: Targets,
+    grid: o.Grid,
     vary: Vary,
     system: o.FieldSystems = _REDUCED,
     resolution: o.Resolution = 1,
@@ -53,13 +55,14 @@ def hopf(
     """
     search = _search(subject, system, "hopf")
     with targets.keeping_partial_result():
-        found = search(o.ranges_from(vary), resolution=resolution)
+        found = search(o.ranges_from(vary), resolution=resolution, **vars(grid))
     targets.deliver(found)
 
 
 def bifurcations(
     subject: o.Subject,
     targets: Targets,
+    grid: o.Grid,
     vary: Vary,
     cycles: Annotated[bool, typer.Option("--cycles", help="Follow periodic orbits too.")] = False,
     depth: Annotated[
@@ -81,13 +84,16 @@ def bifurcations(
     """
     search = _search(subject, system, "bifurcations")
     with targets.keeping_partial_result(quantity=quantity):
-        found = search(o.ranges_from(vary), cycles=cycles, depth=depth, resolution=resolution)
+        found = search(
+            o.ranges_from(vary), cycles=cycles, depth=depth, resolution=resolution, **vars(grid)
+        )
     targets.deliver(found, quantity=quantity)
 
 
 def cycle(
     subject: o.Subject,
     targets: Targets,
+    grid: o.Grid,
     system: o.FieldSystem = "reduced",
     multipliers: Annotated[int, typer.Option(help="At least this many are listed.")] = 6,
     resolution: Annotated[int, typer.Option(help="Run up to this many times longer.")] = 1,
@@ -97,12 +103,13 @@ def cycle(
     Example: popc cycle mackey_glass --set tau=1
     """
     field = subject.load().mean_field(system)
-    targets.deliver(field.cycle(multipliers=multipliers, resolution=resolution))
+    targets.deliver(field.cycle(multipliers=multipliers, resolution=resolution, **vars(grid)))
 
 
 def response(
     subject: o.Subject,
     targets: Targets,
+    grid: o.Grid,
     to: Annotated[str, typer.Option(metavar="PARAM", help="The parameter that oscillates.")],
     omega: Annotated[
         str | None,
@@ -123,7 +130,7 @@ def response(
     Example: popc response one_population --set tau=0.3 --to b --plot response.png
     """
     field = subject.load().mean_field(system)
-    targets.deliver(field.response(to, omega, resolution), quantities=quantity or ())
+    targets.deliver(field.response(to, omega, resolution, **vars(grid)), quantities=quantity or ())
 
 
 def portrait(

@@ -17,7 +17,7 @@ def export(
     subject: o.Subject,
     to: Annotated[str, typer.Option(metavar="TOOL", help="xpp or ddebiftool.")],
     output: Target = None,
-    system: o.FieldSystem = "reduced",
+    system: Annotated[str, typer.Option(metavar="NAME", help="moments or reduced.")] = "reduced",
     time: Annotated[float, typer.Option(metavar="T", help="The length of XPPAUT's run.")] = 100.0,
 ) -> None:
     """Write a mean field for XPPAUT or DDE-BifTool.

@@ -37,11 +37,13 @@ Init = Annotated[
     list[str] | None,
     typer.Option(metavar="LINE", help="The text of an init line, such as 'A.x=1.5'. Repeatable."),
 ]
-AnySystem = Annotated[str, typer.Option(metavar="NAME", help="exact, moments or reduced.")]
-FieldSystem = Annotated[str, typer.Option(metavar="NAME", help="moments or reduced.")]
+AnySystem = Annotated[str, typer.Option(metavar="NAME", help="exact, moments, reduced or density.")]
+FieldSystem = Annotated[str, typer.Option(metavar="NAME", help="moments, reduced or density.")]
 FieldSystems = Annotated[
     list[str],
-    typer.Option(metavar="NAME", help="moments or reduced. Repeat it to set them side by side."),
+    typer.Option(
+        metavar="NAME", help="moments, reduced or density. Repeatable, to set them side by side."
+    ),
 ]
 Output = Annotated[
     Path | None, typer.Option("--output", "-o", metavar="FILE", help="Save as .nc or .csv.")
@@ -92,6 +94,22 @@ class Subject:
 
     def load(self) -> popc.Model:
         return popc.Model(self.bound())
+
+
+@dataclass(frozen=True)
+class Grid:
+    """What an analysis of the density system may be told of its grid."""
+
+    rtol: Annotated[
+        float | None,
+        typer.Option(help="A density's accuracy; 1e-5 for one variable, and 1e-2 for two."),
+    ] = None
+    cells: Annotated[
+        list[str] | None, typer.Option(metavar="COUNT", help=OPTIONS["cells"].meaning)
+    ] = None
+    domain: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=LOW:HIGH", help=OPTIONS["domain"].meaning)
+    ] = None
 
 
 def for_typer(command: Callable[..., None], left_out: Collection[str] = ()) -> Any:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from popc.core import densities
 from popc.core.bound_model import BoundModel
 from popc.core.checkpoints import CHECKPOINT, checkpoint_dataset
 from popc.core.formats import as_attributes
@@ -72,7 +73,10 @@ class Run:
         attributes |= as_attributes({"late_step": recording.late_step})
         attributes["phases"] = json.dumps([each.name for each in recording.phases])
         attributes["partial"] = int(recording.times[-1] < self.options.time)
+        attributes |= densities.as_attribute(recording.discretisation)
         dataset = xarray.Dataset(variables, coordinates, attributes)
+        snapshots = recording.densities, densities.TIMES, recording.density_times
+        dataset = densities.with_densities(dataset, *snapshots)
         if recording.checkpoint:
             dataset.encoding[CHECKPOINT] = checkpoint_dataset(recording, dataset)
         return dataset
@@ -89,6 +93,10 @@ def signals(run: "xarray.Dataset") -> dict[str, Floats]:
     return {str(name): each.values for name, each in run.data_vars.items() if each.dims == ("t",)}
 
 
+def _is_of_units(variable: "xarray.DataArray") -> bool:
+    return variable.ndim == 2 and not densities.is_density(variable)
+
+
 def recording_of(run: "xarray.Dataset") -> Recording:
     """A dataset from elsewhere counts as noisy, since nothing says that it is not."""
     quantities, attributes = statistics_in(run), run.attrs
@@ -102,12 +110,15 @@ def recording_of(run: "xarray.Dataset") -> Recording:
         units={
             read_variable(str(name)): (each[each.dims[1]].values.tolist(), each.values)
             for name, each in run.data_vars.items()
-            if each.ndim == 2
+            if _is_of_units(each)
         },
         sizes=json.loads(attributes.get("sizes", "{}")),
         phases=tuple(map(read_variable, json.loads(attributes.get("phases", "[]")))),
         is_noisy=bool(attributes.get("noisy", True)),
         late_step=attributes.get("late_step"),
+        discretisation=densities.discretisation_in(attributes),
+        density_times=run[densities.TIMES].values if densities.TIMES in run.dims else np.empty(0),
+        densities=densities.densities_in(run),
     )
 
 
@@ -135,7 +146,7 @@ def save_run(run: "xarray.Dataset", path: PathLike) -> None:
         write_netcdf(path, run, stored)
         return
     for name, each in run.data_vars.items():
-        if each.ndim == 2:
+        if _is_of_units(each):
             units = each[each.dims[1]].values
             columns |= {f"{name}[{unit}]": x for unit, x in zip(units, each.values.T, strict=True)}
     table = np.column_stack([run["t"].values, *columns.values()])

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from popc.core.densities import TIMES, as_entry
 from popc.io.tables import Table, plain, shown, shown_pair
 from popc.results.result import Record, Result, rows_of
 from popc.runtime.arrays import Complexes, Floats
@@ -27,7 +28,8 @@ class Cycle(Result):
 
     def to_dict(self) -> dict[str, Any]:
         keys = ("system", *(each.name for each in fields(self) if not each.name.startswith("_")))
-        return dict(plain({key: getattr(self, key) for key in keys}))
+        found = {key: getattr(self, key) for key in keys if key != "discretisation"}
+        return dict(plain(found | as_entry(self.discretisation)))
 
     def tables(self) -> list[Table]:
         which = "A stable" if self.stable else "An unstable"
@@ -42,7 +44,7 @@ class Cycle(Result):
         return [
             Table(caption, ["", "mean", "min", "max"], rows, 5),
             Table(said, ["value", "modulus"], multipliers, 7),
-            *self._closure_note(),
+            *self._footnote(),
         ]
 
     def draw(self, made: "Figure") -> None:
@@ -52,6 +54,10 @@ class Cycle(Result):
 
     def _records(self) -> list[Record]:
         return rows_of({}, {"t": self.t}, self.profile)
+
+    def _density_axis(self) -> tuple[str, Any]:
+        count = len(self._densities[0].values) if self._densities else 0
+        return TIMES, np.linspace(0, self.period, count)
 
     def _attributes(self) -> dict[str, Any]:
         values = self.multipliers

@@ -4,6 +4,7 @@ from collections import Counter
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from popc.core.densities import as_entry
 from popc.core.records import CycleBranch, DiagramParts, StabilityMap
 from popc.io.files import PathLike
 from popc.io.tables import Table, plain, shown
@@ -34,10 +35,10 @@ class Diagram(DiagramParts, Result):
                 "params": {name: axis[::_THINNING] for name, axis in chart.params.items()},
                 "stable_equilibria": chart.stable_equilibria[::_THINNING, ::_THINNING],
             }
-        return dict(plain(found))
+        return dict(plain(found | as_entry(self.discretisation)))
 
     def tables(self) -> list[Table]:
-        return [*self._findings(), *self._closure_note()]
+        return [*self._findings(), *self._footnote()]
 
     def _findings(self) -> list[Table]:
         tables = [self._points_table()]

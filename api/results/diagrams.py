@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from popc.core.densities import as_attribute
 from popc.io.files import PathLike
 from popc.io.tables import Table
 from popc.results.diagram import Diagram
@@ -25,7 +26,7 @@ class Diagrams(Result):
 
     def tables(self) -> list[Table]:
         diagrams = self.systems.values()
-        notes = dict.fromkeys(note for each in diagrams for note in each._closure_note())
+        notes = dict.fromkeys(note for each in diagrams for note in each._footnote())
         return [*(table for each in diagrams for table in each._findings()), *notes]
 
     def draw(self, made: "Figure", quantity: str | None = None) -> None:
@@ -50,4 +51,6 @@ class Diagrams(Result):
 
     def _attributes(self) -> dict[str, Any]:
         own = {key: x for each in self.systems.values() for key, x in each._attributes().items()}
+        for each in self.systems.values():
+            own |= as_attribute(each.discretisation)
         return own | {"system": ",".join(self.systems)}

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from popc.core.densities import as_entry, grid_note
 from popc.core.runs import Run, summary_table
 from popc.io.tables import Table, plain
 from popc.measures import measure
@@ -28,10 +29,12 @@ class MeasuredRun:
 
     def tables(self) -> list[Table]:
         summary = summary_table(self.run.choices(), self.run.summary())
-        return [summary, _measures_table(self.measures)] if self.measures else [summary]
+        measures = [_measures_table(self.measures)] if self.measures else []
+        return [summary, *measures, *grid_note(self.run.recording.discretisation)]
 
     def to_dict(self) -> dict[str, Any]:
         found = self.run.choices() | {"summary": self.run.summary()}
+        found |= as_entry(self.run.recording.discretisation)
         return dict(plain(found | {"measures": self.measures} if self.measures else found))
 
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from popc.core.densities import as_entry
 from popc.core.records import EquilibriumResponse
 from popc.io.files import PathLike
 from popc.io.tables import Table, plain
@@ -30,7 +31,7 @@ class Response(Result):
     def to_dict(self) -> dict[str, Any]:
         found = [vars(x) | {"gain": x.gain, "phase": x.phase} for x in self.equilibria]
         own = {"system": self.system, "to": self.to, "equilibria": found}
-        return dict(plain(own | {"complete": self.complete}))
+        return dict(plain(own | {"complete": self.complete} | as_entry(self.discretisation)))
 
     def tables(self) -> list[Table]:
         tables = []
@@ -42,7 +43,7 @@ class Response(Result):
             f"With δ cos(ωt) added to {self.to}, a quantity moves by gain · δ cos(ωt + phase), in "
             "radians."
         )
-        return [*tables, Table(meaning), completeness(self.complete), *self._closure_note()]
+        return [*tables, Table(meaning), completeness(self.complete), *self._footnote()]
 
     def _remarks(self, each: EquilibriumResponse) -> list[Table]:
         gains, said = np.array(list(each.gain.values())), []

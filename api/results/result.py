@@ -1,15 +1,19 @@
 """What the results of all analyses share: tables to read, and JSON and files to keep."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from popc.core.bound_model import BoundModel
+from popc.core.densities import EQUILIBRIA, as_attribute, grid_note, with_densities
 from popc.io.files import DATA_SUFFIXES, PathLike, check_writable, write_csv, write_netcdf
 from popc.io.tables import Table, Tabular
 from popc.runtime.abi import SystemKind
+from popc.runtime.runs.grid_options import Discretisation
+from popc.runtime.runs.recording import Density
 
 if TYPE_CHECKING:
     import xarray
@@ -26,6 +30,9 @@ class Result(Tabular):
     _kind: SystemKind
     # Whether Ctrl-C stopped the work, so that this is only what was finished by then.
     partial: bool = field(default=False, kw_only=True)
+    # For the density system: its grid, and each population's density where the result has one.
+    discretisation: Discretisation | None = field(default=None, kw_only=True)
+    _densities: Sequence[Density] = field(default=(), kw_only=True, compare=False)
 
     @property
     def system(self) -> str:
@@ -52,10 +59,14 @@ class Result(Tabular):
     def _attributes(self) -> dict[str, Any]:
         return {}
 
-    def _closure_note(self) -> list[Table]:
-        """The last line of the tables, if the system rests on a closure that drops something."""
+    def _density_axis(self) -> tuple[str, Any]:
+        """The name and the labels of the densities' first dimension."""
+        return EQUILIBRIA, 1 + np.arange(len(self._densities[0].values) if self._densities else 0)
+
+    def _footnote(self) -> list[Table]:
+        """The last line of the tables: the grid, or the closure if that drops something."""
         if not self._kind.has_formulas:
-            return []
+            return grid_note(self.discretisation)
         layout = self._bound.compiled.field_layout(self._kind)
         if not (names := layout.truncated_closures):
             return []
@@ -83,9 +94,11 @@ class Result(Tabular):
             variables[name] = "row", np.array([blank if cell is None else cell for cell in cells])
         kind = type(self).__name__.lower()
         attributes = self._bound.provenance(kind, self._kind) | self._attributes()
+        attributes |= as_attribute(self.discretisation)
         if self.partial:
             attributes["partial"] = 1
-        return xarray.Dataset(variables, attrs=attributes)
+        dataset = xarray.Dataset(variables, attrs=attributes)
+        return with_densities(dataset, self._densities, *self._density_axis())
 
     def save(self, path: PathLike) -> None:
         """Write the same table as NetCDF (.nc) or CSV (.csv)."""

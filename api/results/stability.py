@@ -3,6 +3,7 @@
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
+from popc.core.densities import as_entry
 from popc.core.records import Equilibrium, EquilibriumResponse, Unphysical
 from popc.io.tables import Table, plain, shown_pair
 from popc.results.result import Record, Result
@@ -14,6 +15,7 @@ _COMPLETE = "The list is complete: there is no other equilibrium."
 _INCOMPLETE = (
     "The list may not be complete: these come from a search, which a higher resolution widens."
 )
+_NO_ROOTS = "No root is listed: the rightmost ones depend on the grid, as in a continuous spectrum."
 
 
 @dataclass(frozen=True, repr=False)
@@ -25,7 +27,8 @@ class Stability(Result):
 
     def to_dict(self) -> dict[str, Any]:
         found = {key: list(map(asdict, getattr(self, key))) for key in ("equilibria", "unphysical")}
-        return dict(plain({"system": self.system, **found, "complete": self.complete}))
+        own = {"system": self.system, **found, "complete": self.complete}
+        return dict(plain(own | as_entry(self.discretisation)))
 
     def tables(self) -> list[Table]:
         tables = []
@@ -33,12 +36,12 @@ class Stability(Result):
             caption = f"Equilibrium {number} of the {self.system} system: {verdict(each)}"
             tables.append(Table(caption, (), list((each.state | each.observables).items())))
             roots = [[shown_pair(root)] for root in each.roots.tolist() if root.imag >= 0]
-            tables.append(Table("Rightmost roots", (), roots))
+            tables.append(Table("Rightmost roots" if roots else _NO_ROOTS, (), roots))
         if self.unphysical:
             names = list(self.unphysical[0].state)
             rows = [[each.reason, *each.state.values()] for each in self.unphysical]
             tables.append(Table("Equilibria left out", ["because", *names], rows, digits=4))
-        return [*tables, completeness(self.complete), *self._closure_note()]
+        return [*tables, completeness(self.complete), *self._footnote()]
 
     def draw(self, made: "Figure") -> None:
         from popc.plots.spectra import draw_spectra
@@ -50,8 +53,8 @@ class Stability(Result):
         for number, each in enumerate(self.equilibria, 1):
             own: dict[str, Any] = {"equilibrium": number, "stable": each.stable}
             own["unstable_roots"] = each.unstable_roots
-            parts = ({"root_real": x.real, "root_imag": x.imag} for x in each.roots.tolist())
-            records += [(own | root, each.state | each.observables) for root in parts]
+            parts = [{"root_real": x.real, "root_imag": x.imag} for x in each.roots.tolist()]
+            records += [(own | root, each.state | each.observables) for root in parts or [{}]]
         return records
 
 

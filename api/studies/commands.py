@@ -20,21 +20,26 @@ from popc.plots.measures import KINDS
 from popc.plots.portraits import draw_portrait
 from popc.results.measured_run import MeasuredRun
 from popc.runtime.abi import EXACT, REDUCED, SystemKind
-from popc.runtime.errors import ArgumentError, check_choice, check_whole
+from popc.runtime.errors import ArgumentError, check_choice, check_whole, collecting_warnings
+from popc.runtime.runs.grid_options import GridOptions
 from popc.runtime.runs.options import OPTIONS, RunOptions
 from popc.stored import draw_dataset
 from popc.studies import values as v
 from popc.sweeps.sweep import plan, sweep
+from popc.systems import refuse_portrait
+from popc.tasks.analysis import Analysis
+from popc.tasks.diagrams import refuse_cycles_on_a_grid
 from popc.tasks.response import driven_parameter, frequencies
-from popc.tasks.several_systems import most_faithful, systems_named
+from popc.tasks.several_systems import most_faithful, options_for, systems_named
 from popc.tasks.simulation import check_run, run_system
-from popc.tasks.stability import check_analysis
 
 _TEXTS = v.list_of(v.text)
 _READERS: dict[type, v.Reader] = {float: v.real, int: v.whole, str: v.text, bool: v.flag}
+_READERS[list[str]] = _TEXTS
 _RUN = {"time": v.real, "discard": v.real} | {x.name: _READERS[x.kind] for x in OPTIONS.values()}
 _MEASURED = _RUN | {"system": v.text, "measures": _TEXTS, "quantities": _TEXTS, "threshold": v.real}
-_FIELD = {"system": v.text, "resolution": v.whole}
+_GRID = {"rtol": v.real, "cells": _TEXTS, "domain": _TEXTS}
+_FIELD = {"system": v.text, "resolution": v.whole} | _GRID
 _RANGES = v.mapping_of(lambda x, key: x.split(":") if isinstance(x, str) else _TEXTS(x, key))
 _DIAGRAM = _FIELD | {"system": _TEXTS, "vary": _RANGES}
 
@@ -96,7 +101,9 @@ def check_case(
     for system in systems:
         # A figure takes its quantity from the system that it draws in full.
         shown = plots if system == most_faithful(systems) else []
-        _check_system(command, model, system, dict(options), shown)
+        with collecting_warnings():
+            own = options_for(system, options, systems)
+        _check_system(command, model, system, own, shown)
 
 
 def _check_system(
@@ -127,6 +134,12 @@ def _check_system(
     else:
         check_whole("resolution", options.get("resolution", 1), 1, 100)
         check_whole("depth", options.get("depth", DEPTH), 0, GREATEST_DEPTH)
+        grid = GridOptions.of(*map(options.get, _GRID))
+        if not system.has_grid:
+            grid.refuse_without_grid(system.name)
+        refuse_cycles_on_a_grid(system, options.get("cycles", False))
+        if command == "portrait":
+            refuse_portrait(system)
         if "vary" in options:
             checked_ranges(model.compiled, model.values, options["vary"], system)
         if "to" in options:
@@ -148,7 +161,7 @@ def execute(
     if command == "simulate":
         return _simulate(model, system, options, output)
     if command == "portrait":
-        check_analysis(model, system, 1)
+        Analysis(model, system)
         return Product([], dict, partial(draw_portrait, bound=model, system=system))
     if others:
         options["systems"] = [each.name for each in (system, *others)]

@@ -163,7 +163,7 @@ def _compile_once(job: Job, grid: Grid) -> None:
     model = job.model_at(grid.point(0))
     cumulants = job.options["cumulants"] or job.compare
     with errors.collecting_warnings(), suppress(errors.ComputationError, errors.ArgumentError):
-        for system in job.systems:
+        for system in (each for each in job.systems if not each.has_grid):
             run_system(model, system, 2e-9, dt=1e-9, seed=0, method="heun", cumulants=cumulants)
 
 

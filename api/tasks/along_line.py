@@ -26,9 +26,10 @@ from popc.runtime.errors import warn
 from popc.runtime.runs.recording import Progress
 from popc.runtime.runs.stages import stage
 from popc.runtime.spectrum.normal_form import first_lyapunov
-from popc.tasks.stability import named, no_equilibrium, oscillation, state_at
+from popc.tasks.analysis import named, no_equilibrium, oscillation, state_at
 
 if TYPE_CHECKING:
+    from popc.runtime.density.steady.errors import Check
     from popc.tasks.orbits import CyclesAlong
 
 
@@ -93,6 +94,9 @@ class AlongLine:
         sizes = dict(zip((x.name for x in field.quantities), field.quantity_sizes(), strict=True))
         return records.DiagramParts(*request, points, [], branches, orbits, intervals, sizes=sizes)
 
+    def error(self, check: "Check") -> float:
+        return check.of_branches(self._found, self._request.only_hopf)
+
     def _how_searched(self) -> str:
         field, values = self._line.system, SEED_VALUES * self._request.resolution
         search = (
@@ -102,7 +106,8 @@ class AlongLine:
         if self._cycles:
             search += self._cycles.how_searched()
         elif field.phases or field.order_parameters:
-            search += "A state that rotates is a cycle, which bifurcations --cycles finds. "
+            command = "popc cycle" if field.discretisation() else "bifurcations --cycles"
+            search += f"A state that rotates is a cycle, which {command} finds. "
         return search + "A higher resolution searches more finely."
 
 

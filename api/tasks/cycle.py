@@ -11,19 +11,33 @@ from popc.runtime.cycles.orbit import Orbit
 from popc.runtime.errors import ComputationError, check_whole, warn
 from popc.runtime.field.steady.system import SteadyField
 from popc.runtime.spectrum.roots import spectrum
+from popc.tasks.analysis import Analysis, steady_system
 from popc.tasks.orbits import with_orbits
-from popc.tasks.stability import check_analysis, steady_system
 
 _MOST_STEPS = 400_000
 _TOLERANCE = 3e-6
 
 
-def find_cycle(bound: BoundModel, system: SystemKind, multipliers: int, resolution: int) -> Cycle:
+def find_cycle(analysis: Analysis, multipliers: int) -> Cycle:
     check_whole("multipliers", multipliers, 1, 100)
-    check_analysis(bound, system, resolution)
+    bound, system, resolution = analysis.bound, analysis.system, analysis.resolution
+    if system.has_grid:
+        return _of_density(analysis, multipliers)
     field = with_orbits(steady_system(bound, system))
     with field.checking_accuracy():
         return _described(bound, system, _approached(field, bound.values, resolution), multipliers)
+
+
+def _of_density(analysis: Analysis, multipliers: int) -> Cycle:
+    from popc.runtime.density.runs.cycle import find_density_cycle
+
+    bound, request = analysis.bound, (analysis.grid, multipliers, analysis.resolution)
+    found = find_density_cycle(bound.compiled.density(), bound.values, *request)
+    profile = {each.name: values for each, values in found.quantities.items()}
+    stability = found.is_stable, found.multipliers, found.trivial_error
+    grid = {"discretisation": found.discretisation, "_densities": found.densities}
+    samples = found.steps, found.times, profile
+    return Cycle(bound, analysis.system, float(found.times[-1]), *stability, *samples, **grid)
 
 
 def _approached(field: SteadyField, parameters: Floats, resolution: int) -> Orbit:

@@ -23,7 +23,7 @@ from popc.runtime.field.runs.simulate import solve_freely
 from popc.runtime.field.steady.units import prepared
 from popc.runtime.field.system import FieldSystem
 from popc.runtime.stepping.limits import step_without_cuts
-from popc.tasks.stability import no_equilibrium
+from popc.tasks.analysis import no_equilibrium
 
 _MOST_PILOT_STEPS = 20_000
 

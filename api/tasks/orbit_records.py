@@ -13,7 +13,7 @@ from popc.runtime.cycles.curves import CycleCurve
 from popc.runtime.cycles.floquet import Floquet
 from popc.runtime.cycles.junctions import Family, Junction
 from popc.runtime.cycles.orbit import Orbit
-from popc.tasks.stability import named, state_at
+from popc.tasks.analysis import named, state_at
 
 
 def _state(orbit: Orbit, position: float) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -17,9 +17,10 @@ from popc.runtime.equilibria.search import find_equilibria
 from popc.runtime.equilibria.system import SteadySystem
 from popc.runtime.runs.recording import Progress
 from popc.runtime.runs.stages import stage
-from popc.tasks.stability import no_equilibrium, oscillation, state_at
+from popc.tasks.analysis import no_equilibrium, oscillation, state_at
 
 if TYPE_CHECKING:
+    from popc.runtime.density.steady.errors import Check
     from popc.tasks.orbits import CyclesOver
 
 _WITHOUT_OSCILLATION = ("cusp", "fold", "branch_point")
@@ -83,6 +84,12 @@ class OverPlane:
         chart = _stability_map(self._regions, names) if self._regions else None
         return DiagramParts(
             self._request.ranges, only_hopf, search, points, curves, stability_map=chart
+        )
+
+    def error(self, check: "Check") -> float:
+        only_hopf = self._request.only_hopf
+        return check.of_curves(
+            [x for x in self._search.curves if x.problem.is_hopf or not only_hopf]
         )
 
     def _events_on_lines(self) -> list[Point]:

@@ -1,7 +1,8 @@
 """How each equilibrium answers a small oscillation of a parameter."""
 
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,16 +11,19 @@ from popc.core.bound_model import BoundModel
 from popc.core.parameters import check_name
 from popc.core.records import EquilibriumResponse
 from popc.results.response import Response
-from popc.runtime.abi import SystemKind
 from popc.runtime.arrays import Floats
-from popc.runtime.equilibria.search import Equilibrium, find_equilibria
+from popc.runtime.equilibria.search import Equilibria, Equilibrium
 from popc.runtime.equilibria.system import SteadySystem
 from popc.runtime.errors import ArgumentError, warn
 from popc.runtime.runs.stages import stage
 from popc.runtime.spectrum.frequencies import resolved
 from popc.runtime.spectrum.roots import spectrum
-from popc.tasks.stability import check_analysis, named, no_equilibrium, steady_system
+from popc.tasks.analysis import Analysis, Ranges, named
 
+if TYPE_CHECKING:
+    from popc.runtime.density.steady.errors import Check
+
+_Found = tuple[Response, Equilibria]
 MOST_FREQUENCIES = 100_000
 
 
@@ -53,19 +57,27 @@ def _refuse_count(count: float) -> None:
         )
 
 
-def analyse_response(
-    bound: BoundModel, system: SystemKind, to: str, omega: Any, resolution: int
-) -> Response:
+def analyse_response(analysis: Analysis, to: str, omega: Any) -> Response:
+    bound, parameters = analysis.bound, analysis.bound.values
     varied, omegas = driven_parameter(bound, to), frequencies(omega)
-    check_analysis(bound, system, resolution)
-    field, parameters = steady_system(bound, system), bound.values
-    with stage("searching for equilibria"):
-        found = find_equilibria(field, parameters, resolution, is_thorough=True)
-    if not found.physical:
-        raise no_equilibrium(found, "at these parameters")
-    with field.checking_accuracy(), stage("finding the response"):
-        answers = [_at(field, x, parameters, varied, omegas, resolution) for x in found.physical]
-    return Response(bound, system, to, answers, found.is_complete)
+
+    def work(field: SteadySystem, _: Ranges) -> _Found:
+        found, asked = analysis.equilibria(field), (parameters, varied, omegas, analysis.resolution)
+        with field.checking_accuracy(), stage("finding the response"):
+            answers = [_at(field, each, *asked) for each in found.physical]
+        return Response(bound, analysis.system, to, answers, found.is_complete), found
+
+    def checked(first: _Found, check: "Check") -> tuple[_Found, float]:
+        errors = [
+            check.of_response(
+                each, parameters, varied, x.omega, np.transpose([*x.response.values()])
+            )
+            for x, each in zip(first[0].equilibria, first[1].physical, strict=True)
+        ]
+        return first, max(errors)
+
+    (result, _), grid = analysis.solved(work, checked, driven=[varied])
+    return replace(result, discretisation=grid)
 
 
 def _at(

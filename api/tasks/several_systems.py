@@ -10,7 +10,7 @@ from popc.io.progress import ProgressOption, showing
 from popc.results.diagram import Diagram
 from popc.results.diagrams import Diagrams
 from popc.runtime.abi import SystemKind
-from popc.runtime.errors import ArgumentError, ComputationError
+from popc.runtime.errors import ArgumentError, ComputationError, warn
 from popc.runtime.runs.interrupts import Interrupted
 from popc.runtime.runs.stages import stage
 
@@ -28,6 +28,18 @@ def systems_named(names: Sequence[str]) -> list[SystemKind]:
 def most_faithful(systems: list[SystemKind]) -> SystemKind:
     """Formulas come from a closure, and the adiabatic reduction drops still more."""
     return min(systems, key=lambda each: (each.has_formulas, each.is_adiabatic))
+
+
+def options_for(
+    system: SystemKind, options: Mapping[str, Any], systems: Sequence[SystemKind]
+) -> dict[str, Any]:
+    """Beside the density system, a closure leaves the grid to it, and follows cycles alone."""
+    if len({each.has_grid for each in systems}) < 2:
+        return dict(options)
+    foreign = ("cycles", "depth") if system.has_grid else ("rtol", "cells", "domain")
+    if system.has_grid and options.get("cycles"):
+        warn("branches of cycles are followed for the closures alone, and not for the density")
+    return {name: value for name, value in options.items() if name not in foreign}
 
 
 def find_diagrams(

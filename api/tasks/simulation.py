@@ -8,6 +8,7 @@ from popc.core.runs import Run
 from popc.io.progress import ProgressOption, reporting
 from popc.runtime.abi import SystemKind
 from popc.runtime.errors import ArgumentError, check_choice, is_real
+from popc.runtime.runs.grid_options import GridOptions
 from popc.runtime.runs.interrupts import Interrupted
 from popc.runtime.runs.options import OPTIONS as OPTIONS
 from popc.runtime.runs.options import RunOptions
@@ -20,6 +21,11 @@ def check_run(options: RunOptions, system: SystemKind, discard: float) -> None:
     if not (is_real(discard) and 0 <= discard < options.time):
         raise ArgumentError(f"discard must be at least 0 and less than time, and is {discard}")
     methods, what = _methods(system), "the exact system" if system.has_units else "a mean field"
+    if system.has_grid:
+        what = "the density system"
+        GridOptions.of(options.rtol)
+    else:
+        GridOptions.of(None, options.cells, options.domain).refuse_without_grid(system.name)
     if options.method:
         check_choice(f"for {what}, method", options.method, methods)
     usable = [methods[options.method]] if options.method else methods.values()
@@ -60,6 +66,10 @@ def _methods(system: SystemKind) -> Mapping[str, Method]:
         from popc.runtime.exact.simulate import METHODS
 
         return METHODS
+    if system.has_grid:
+        from popc.runtime.density.runs.simulate import METHOD
+
+        return {METHOD.name: METHOD}
     from popc.runtime.field.runs.simulate import STEPPERS
 
     return {name: each.method for name, each in STEPPERS.items()}
@@ -77,6 +87,10 @@ def _record(
         from popc.runtime.exact.simulate import simulate_exact
 
         return simulate_exact(compiled.exact(options.cumulants), values, options, report, earlier)
+    if system.has_grid:
+        from popc.runtime.density.runs.simulate import simulate_density
+
+        return simulate_density(compiled.density(options.cumulants), values, options, report)
     from popc.runtime.field.runs.simulate import simulate_field
 
     return simulate_field(compiled.field(system), values, options, report)

@@ -202,10 +202,11 @@ class _Writer:
 
 
 def _depth(averages: Sequence[Expr]) -> int:
-    """The longest chain of these averages in which each reads the present value of the last."""
+    """The longest chain of these averages in which each reads the last."""
     depths: dict[Expr, int] = {}
     for each in averages:
-        depths[each] = 1 + max((depths.get(x, 0) for x in atoms_of(Average, each.body)), default=0)
+        inner = atoms_of(Average, each.body)
+        depths[each] = 1 + max((depths.get(x.now, 0) for x in inner), default=0)
     return max(depths.values(), default=0)
 
 

@@ -33,7 +33,7 @@ NO_SUBSPACE = "no invariant subspace holds the branch point, so it is not follow
 
 @dataclass(frozen=True)
 class Plane:
-    """Two parameters' ranges, with the others fixed."""
+    """Two parameters' ranges, with the others fixed. A single point can do with one."""
 
     system: SteadySystem
     parameters: Floats
@@ -80,7 +80,7 @@ class CriticalProblem(Problem):
         return x[..., : self.plane.system.size]
 
     def root(self, x: Floats) -> complex:
-        return complex(0, x[-3]) if self.is_hopf else 0.0
+        return complex(0, x[self.plane.system.size]) if self.is_hopf else 0.0
 
     def matrix(self, x: Floats) -> CharacteristicMatrix:
         return self.plane.system.characteristic(self.state(x), self.plane.at(x))
@@ -110,7 +110,7 @@ class CriticalProblem(Problem):
         rates = system.residual(state, parameters)
         slopes = np.zeros((system.size, len(x)))
         slopes[:, : system.size] = -_value(matrix, 0.0)
-        slopes[:, -2:] = system.parameter_slopes(state, parameters)[:, varied]
+        slopes[:, -len(varied) :] = system.parameter_slopes(state, parameters)[:, varied]
         if self.kind == "branch_point":
             onto, pace = borders.left @ borders.left.T, system.typical_rate
             rates = rates + onto @ (pace * self.state(x - near.x) - rates)
@@ -120,9 +120,9 @@ class CriticalProblem(Problem):
         for w, v in zip(borders.weights @ left, right.T, strict=True):
             by_state, by_parameters = matrix.gradient(w, Mode(v, root))
             gradient[: system.size] -= by_state
-            gradient[-2:] -= by_parameters[varied]
+            gradient[-len(varied) :] -= by_parameters[varied]
             if self.is_hopf:
-                gradient[-3] -= 1j * (w @ matrix.slope(root) @ v)
+                gradient[system.size] -= 1j * (w @ matrix.slope(root) @ v)
         value, parts = np.trace(borders.weights @ corner), 1 + self.is_hopf
         rows = [gradient.real, gradient.imag][:parts]
         return np.append(rates, [value.real, value.imag][:parts]), np.vstack([slopes, *rows])

@@ -12,7 +12,7 @@ import numpy as np
 from popc.runtime.abi import DensityLayout, Function, Kind
 from popc.runtime.arrays import Complexes, Floats, stacked
 from popc.runtime.density.dual import Dual, derivative
-from popc.runtime.density.grids.mesh import Points
+from popc.runtime.density.grids.mesh import Mesh, Points
 
 
 class Inputs(NamedTuple):
@@ -40,6 +40,30 @@ def with_slopes(points: Points, items: Sequence[Any], count: int) -> tuple[Float
     """A table of values, and one for each of `count` directions."""
     values = points.table(items, 0, 1).real
     return values, np.broadcast_to(points.table(items, 1, 1).real, (count, *values.shape))
+
+
+class Tables(NamedTuple):
+    """A population's functions on its mesh."""
+
+    coefficients: Floats
+    dissipation: Floats
+    bodies: Floats
+    # By direction: the values that the population reads, and then some parameters.
+    coefficient_slopes: Floats
+    body_slopes: Floats
+
+    @staticmethod
+    def of(
+        mesh: Mesh, inputs: Inputs, varied: Sequence[int] = (), dissipation: Floats | None = None
+    ) -> "Tables":
+        """Left out, the dissipation is what these coefficients need."""
+        unit, count = mesh.unit, len(mesh.unit.reads) + len(varied)
+        arguments = inputs.varying(unit.reads, varied)
+        items = mesh.called(unit.coefficients, *arguments)
+        coefficients, slopes = mesh.coefficients(items, 1), with_slopes(mesh, items, count)[1]
+        bodies, body_slopes = with_slopes(mesh, mesh.called(unit.bodies, *arguments), count)
+        own = mesh.dissipation(coefficients) if dissipation is None else dissipation
+        return Tables(coefficients, own, bodies, slopes, body_slopes)
 
 
 def slopes_of(items: Sequence[Any], count: int) -> Floats:

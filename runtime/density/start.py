@@ -70,6 +70,14 @@ class Start:
         """Those of a past that has always been as it is at t = 0."""
         return self._equations.constant(self.unknowns(np.zeros(1))[:, 0], self._parameters)
 
+    def values(self) -> Floats:
+        """All of them at t = 0, for a history that is constant."""
+        values, masses = self.inputs().values, [each.masses[None] for each in self._units]
+        for units in self._units:
+            units.place(0.0, self._parameters, self._draws)
+        self._equations.record(self._units, masses, 0.0, values, self._parameters)
+        return values
+
     def positions(self, population: int) -> tuple[list[Floats], Floats]:
         """The variables of typical units at t = 0, and the share that each stands for."""
         units = self._units[population]
@@ -82,7 +90,9 @@ class Start:
     def typical(self, population: int) -> Floats:
         """The median of each variable at t = 0."""
         variables, shares = self.positions(population)
-        return np.array([np.quantile(x, 0.5, weights=shares, method="inverted_cdf") for x in variables])
+        return np.array(
+            [np.quantile(x, 0.5, weights=shares, method="inverted_cdf") for x in variables]
+        )
 
     def masses(self, mesh: Mesh) -> Floats:
         """Those that give any smooth function its average over the initial distribution."""
@@ -90,6 +100,8 @@ class Start:
         variables, rows = units.place(0.0, self._parameters, self._draws), []
         is_shared = all((x == x[0]).all() for x in variables)
         for node in range(1 if is_shared else mesh.shape[0]):
-            first, *second = (x.interpolation(y[node]) for x, y in zip(mesh.axes, variables, strict=True))
+            first, *second = (
+                x.interpolation(y[node]) for x, y in zip(mesh.axes, variables, strict=True)
+            )
             rows.append(((first.T * units.masses) @ second[0]) if second else units.masses @ first)
         return np.broadcast_to(np.reshape(rows, (-1, mesh.size)), (mesh.shape[0], mesh.size)).copy()

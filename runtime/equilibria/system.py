@@ -9,6 +9,7 @@ import numpy as np
 from popc.runtime.abi import Statistic
 from popc.runtime.arrays import Complexes, Flags, Floats
 from popc.runtime.errors import ArgumentError
+from popc.runtime.runs.grid_options import Discretisation
 from popc.runtime.spectrum.matrix import CharacteristicMatrix
 
 
@@ -117,6 +118,10 @@ class SteadySystem(Protocol):
     def checking_accuracy(self) -> AbstractContextManager[None]:
         """Warns at the end if F has been less accurate meanwhile than it should be."""
         return nullcontext()
+
+    def discretisation(self, error: float = np.nan) -> Discretisation | None:
+        """Its grid, if it has one."""
+        return None
 
     def mode(self, vector: Complexes) -> dict[Statistic, complex]:
         """How the statistics move in an eigenvector."""

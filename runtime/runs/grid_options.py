@@ -38,9 +38,11 @@ class GridOptions:
         domain = (f"{name}={low!r}:{high!r}" for name, (low, high) in self.domain.items())
         return ",".join(cells) or None, ",".join(domain) or None
 
-    @property
-    def given(self) -> list[str]:
-        return [name for name, value in vars(self).items() if value]
+    def refuse_without_grid(self, system: str) -> None:
+        for name in (name for name, value in vars(self).items() if value):
+            raise ArgumentError(
+                f"{name} is for the grid of the density system, and the {system} system has none"
+            )
 
 
 NO_GRID_OPTIONS = GridOptions(None, {}, {})

@@ -8,11 +8,12 @@ from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
 from popc.runtime.errors import ArgumentError, check_choice, check_whole, is_real
+from popc.runtime.runs.grid_options import GridOptions
 
 MOST_STEPS = 10**12
 
 
-def _option(default: Any, kind: type, meaning: str, metavar: str | None = None) -> Any:
+def _option(default: Any, kind: Any, meaning: str, metavar: str | None = None) -> Any:
     return field(default=default, metadata={"kind": kind, "meaning": meaning, "metavar": metavar})
 
 
@@ -35,7 +36,9 @@ class RunOptions:
     dt: float | None = _option(
         None, float, "The step, or an adaptive method's largest. Chosen if left out."
     )
-    rtol: float | None = _option(None, float, "An adaptive method's tolerance; 1e-8 if left out.")
+    rtol: float | None = _option(
+        None, float, "An adaptive method's tolerance, 1e-8 if left out; or a density's accuracy."
+    )
     every: float | None = _option(None, float, "The recording interval.", "DT")
     threads: int | None = _option(None, int, "At most this many. It changes no result.")
     units: int = _option(0, int, "Also record K units of each population.", "K")
@@ -46,6 +49,9 @@ class RunOptions:
         "quantile", str, "How spread arguments are dealt: quantile or random.", "KIND"
     )
     cumulants: bool = _option(False, bool, "Also record third and fourth cumulants.")
+    # These two are kept as text, in whatever form they are given.
+    cells: Any = _option(None, list[str], "A density's cells, or A.x=COUNT. Repeatable.", "COUNT")
+    domain: Any = _option(None, list[str], "A density's domain. Repeatable.", "NAME=LOW:HIGH")
 
     def __post_init__(self) -> None:
         if self.seed is None:
@@ -67,12 +73,15 @@ class RunOptions:
             check_whole("threads", self.threads, 1)
         check_choice("history", self.history, ("init", "uncoupled"))
         check_choice("sampling", self.sampling, ("quantile", "random"))
+        cells, domain = GridOptions.of(None, self.cells, self.domain).as_text()
+        object.__setattr__(self, "cells", cells)
+        object.__setattr__(self, "domain", domain)
 
 
 class Option(NamedTuple):
     name: str
     default: Any
-    kind: type
+    kind: Any
     meaning: str
     metavar: str | None
 

@@ -3,12 +3,14 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from popc.runtime.abi import Statistic, Truncation, Variable
 from popc.runtime.arrays import Floats
 from popc.runtime.errors import ArgumentError, warn
+from popc.runtime.runs.grid_options import Discretisation
 
 MOST_DEFAULT_SAMPLES = 10**6
 MOST_RECORDED_BYTES = 4 * 2**30
@@ -19,6 +21,14 @@ Progress = Callable[[float], None]
 
 def no_progress(_fraction: float) -> None:
     """For callers that show none."""
+
+
+class Density(NamedTuple):
+    """Of one population, at the centres of its cells, and averaged over its spread arguments."""
+
+    nodes: dict[Variable, Floats]
+    # By time or by equilibrium, and then by each variable.
+    values: Floats
 
 
 @dataclass(frozen=True)
@@ -46,6 +56,10 @@ class Recording:
     checkpoint: dict[str, Floats] = field(default_factory=dict)
     # For an adaptive method: the mean length of its last steps.
     late_step: float | None = None
+    # For the density system: its grid, and the densities at some times.
+    discretisation: Discretisation | None = None
+    density_times: Floats = field(default_factory=lambda: np.empty(0))
+    densities: list[Density] = field(default_factory=list)
 
 
 def round_down(value: float) -> float:

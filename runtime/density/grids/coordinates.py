@@ -133,7 +133,9 @@ class Stretch:
     @property
     def open_ends(self) -> tuple[bool, bool]:
         """Whether the density has to fade before each end, which is then only a cut."""
-        ends = zip(self.coordinate.walls, (self.low, self.high), self.coordinate.limits, strict=True)
+        ends = zip(
+            self.coordinate.walls, (self.low, self.high), self.coordinate.limits, strict=True
+        )
         low, high = (not (wall and wall.is_reached and u == limit) for wall, u, limit in ends)
         return low, high
 

@@ -17,7 +17,7 @@ from popc.runtime.density.equations import Inputs
 from popc.runtime.density.grids.coordinates import Coordinate, Stretch, Walls
 from popc.runtime.density.grids.mesh import Grid, Mesh
 from popc.runtime.density.grids.profiles import Profile
-from popc.runtime.errors import ArgumentError, ComputationError
+from popc.runtime.errors import ArgumentError, ComputationError, warn
 from popc.runtime.runs.grid_options import Discretisation, GridOptions
 
 # The rest is by the number of variables. The cells follow this power of the density, but never
@@ -30,6 +30,8 @@ ORDER = {1: 6, 2: 3}
 FINER = 1.4
 _MOST_ON_A_LINE, _MOST_ON_A_CIRCLE, _MOST_CELLS, _MOST_DENSE = 3000, 401, 64_000, 4e6
 _MARGIN, _PLACES = 0.04, 257
+# Below this, an estimate of the error says nothing about the rounding.
+_LEAST_ERROR = 1e-10
 
 
 class TooWeakError(ComputationError):
@@ -57,7 +59,10 @@ def check_names(layout: DensityLayout, options: GridOptions) -> None:
     units = layout.populations
     lines = [x.name for y in units for x, z in zip(y.variables, y.is_phase, strict=True) if not z]
     every = [name for each in units for name in names_of(each)]
-    for option, given, known in (("cells", options.cells, every), ("domain", options.domain, lines)):
+    for option, given, known in (
+        ("cells", options.cells, every),
+        ("domain", options.domain, lines),
+    ):
         for name in (each for each in given if each and each not in known):
             remedy = f"It takes {', '.join(known)}." if known else "A phase fills its circle."
             raise ArgumentError(f"{option} names {name}, which has none to choose. {remedy}")
@@ -114,7 +119,9 @@ def _with_mirror_images(walls: Walls, profiles: list[Profile], count: int) -> li
 
 
 def fitted(
-    units: Sequence[UnitLayout], walls: Sequence[list[Walls]], profiles: Sequence[list[list[Profile]]]
+    units: Sequence[UnitLayout],
+    walls: Sequence[list[Walls]],
+    profiles: Sequence[list[list[Profile]]],
 ) -> list[tuple[Stretch | None, ...]]:
     """`profiles` are by population and variable. Populations that are alike share their stretches."""
 
@@ -188,7 +195,9 @@ def overridden(unit: UnitLayout, grid: Grid, options: GridOptions) -> Grid:
             low, high = stretch.coordinate.of(np.array(options.domain[variable.name]))
             if not low < high:
                 ends = " to ".join(f"{x:.3g}" for x in stretch.domain)
-                raise ArgumentError(f"the units never reach this domain of {variable.name}: they lie from {ends}")
+                raise ArgumentError(
+                    f"the units never reach this domain of {variable.name}: they lie from {ends}"
+                )
             stretches[axis] = replace(stretch, low=low, high=high)
     found = Grid(tuple(stretches), tuple(cells))
     if options.cells and not is_affordable(found, 2.0):
@@ -197,13 +206,13 @@ def overridden(unit: UnitLayout, grid: Grid, options: GridOptions) -> Grid:
     return found
 
 
-def check_grid(grid: Grid, automatic: Grid) -> Grid:
+def check_grid(grid: Grid, automatic: Grid, factor: float = FINER) -> Grid:
     """Finer, and wider than both the user's domain and popc's own."""
     stretches = tuple(
         x and y and replace(x, low=min(x.low, y.low), high=max(x.high, y.high)).widened(0.03, 0.03)
         for x, y in zip(grid.stretches, automatic.stretches, strict=True)
     )
-    return scaled(replace(grid, stretches=stretches), FINER)
+    return scaled(replace(grid, stretches=stretches), factor)
 
 
 @np.errstate(all="ignore")
@@ -225,10 +234,25 @@ def dissipations(meshes: Sequence[Mesh], samples: Sequence[Inputs]) -> list[Floa
     return found
 
 
+def warn_if_inaccurate(error: float, rtol: float, options: GridOptions) -> None:
+    if error > rtol:
+        remedy = "popc found no grid within its limits that does better."
+        if options.cells or options.domain:
+            remedy = "Take more cells or a wider domain, or leave both to popc."
+        warn(f"the grid's error is estimated at {error:.1g}, above rtol = {rtol:g}. {remedy}")
+
+
+def warn_of_cut(name: str, mass: float) -> None:
+    warn(
+        f"the domain of {name} cuts the density off: its last cells hold {mass:.1g} of the mass, "
+        "and units are reflected there. Widen it, or leave it to popc."
+    )
+
+
 def described(meshes: Sequence[Mesh], error: float) -> Discretisation:
     cells: dict[str, int] = {}
     domain: dict[str, tuple[float, float]] = {}
     for mesh in meshes:
         cells |= zip(names_of(mesh.unit), mesh.grid.cells, strict=True)
         domain |= zip(names_of(mesh.unit), (each.domain for each in mesh.axes), strict=False)
-    return Discretisation(cells, domain, float(error))
+    return Discretisation(cells, domain, float(np.maximum(error, _LEAST_ERROR)))

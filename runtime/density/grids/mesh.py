@@ -11,7 +11,7 @@ node and cell. Further axes may come first.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ from popc.runtime.density.dual import derivative, primal
 from popc.runtime.density.grids import resolvents
 from popc.runtime.density.grids.axes import Axis, circle_axis, line_axis, product_rule
 from popc.runtime.density.grids.coordinates import Stretch
+from popc.runtime.runs.recording import Density
 
 # By the number of variables: the reach of the stencils, which gives the orders 9 and 3, and the
 # cells over which a jump is blended.
@@ -168,14 +169,11 @@ class Mesh(Points):
             found[index] = excess if axis.stretch else excess.max(axis=1 + index, keepdims=True)
         return found.reshape(len(found), self.shape[0], self.size)
 
-    def moved(self, coefficients: Complexes, masses: Complexes, dissipation: Any = 0.0) -> Complexes:
-        """L m. With no `dissipation`, it is the change of L m for a change of the coefficients."""
-        own, masses = coefficients.shape[-3], masses[..., None, :, :]
-        fluxes = coefficients * masses
-        *first, _, nodes, size = fluxes.shape
-        every = np.empty((*first, nodes, len(self._terms), size), fluxes.dtype)
-        every[..., :own, :] = fluxes.swapaxes(-3, -2)
-        every[..., own:, :] = (dissipation * masses).swapaxes(-3, -2)
+    def carried(self, fluxes: Any) -> Complexes:
+        """Σ S_cᵀ flux_c, where the last terms may be left out."""
+        *first, count, nodes, size = fluxes.shape
+        every = np.zeros((*first, nodes, len(self._terms), size), fluxes.dtype)
+        every[..., :count, :] = fluxes.swapaxes(-3, -2)
         rates = self._transport @ every.reshape(-1, len(self._terms) * size).T
         return np.asarray(rates.T.reshape(*first, nodes, size))
 
@@ -195,7 +193,8 @@ class Mesh(Points):
         whole = self.pooled(masses)
         return [whole] if len(self.axes) == 1 else [whole.sum(axis=-1), whole.sum(axis=-2)]
 
-    def density(self, masses: Floats) -> Floats:
-        """At the centres of the cells."""
+    def density(self, masses: Floats) -> Density:
+        """For several sets of masses."""
         widths = [each.widths for each in self.axes]
-        return self.pooled(masses) / (np.outer(*widths) if len(widths) > 1 else widths[0])
+        nodes = dict(zip(self.unit.variables, (each.nodes for each in self.axes), strict=True))
+        return Density(nodes, self.pooled(masses) / reduce(np.multiply.outer, widths))

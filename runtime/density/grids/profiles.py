@@ -6,6 +6,7 @@ import numpy as np
 
 from popc.runtime.arrays import Floats
 from popc.runtime.density.grids.axes import Axis
+from popc.runtime.density.grids.coordinates import Walls
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +23,16 @@ class Profile:
     def mirrored(self, centre: float) -> "Profile":
         support, core = ((2 * centre - x[1], 2 * centre - x[0]) for x in (self.support, self.core))
         return Profile(2 * centre - self.points[::-1], self.masses[::-1], support, core)
+
+
+def box(low: float, high: float, walls: Walls = (None, None)) -> Profile:
+    """Even between two ends. It stops at a wall, or short of one that the units never reach."""
+    left, right = walls
+    if left and low <= left.place:
+        low = left.place + 1e-2 * (high - left.place) * (not left.is_reached)
+    if right and high >= right.place:
+        high = right.place - 1e-2 * (right.place - low) * (not right.is_reached)
+    return Profile(np.linspace(low, high, 9), np.ones(9), (low, high), (low, high))
 
 
 def smoothed(marginal: Floats) -> Floats:

@@ -6,8 +6,8 @@ from popc.runtime.abi import UnitLayout
 from popc.runtime.arrays import Floats, stacked
 from popc.runtime.density.equations import Inputs
 from popc.runtime.density.grids.coordinates import Wall, Walls
-from popc.runtime.density.grids.mesh import sharp
-from popc.runtime.errors import ArgumentError
+from popc.runtime.density.grids.mesh import Mesh, sharp
+from popc.runtime.errors import ComputationError
 
 
 def functions_at(unit: UnitLayout, inputs: Inputs, x: list[Floats], bodies: bool = False) -> Floats:
@@ -21,13 +21,14 @@ def functions_at(unit: UnitLayout, inputs: Inputs, x: list[Floats], bodies: bool
 def generic(inputs: Inputs) -> Inputs:
     """With values at which no term vanishes by chance."""
     shifts = 0.1 * np.sqrt(2.0 + np.arange(len(inputs.values))) % 0.3 + 0.1
-    return inputs._replace(values=inputs.values + shifts * (np.abs(inputs.values) + (inputs.values == 0)))
+    return inputs._replace(
+        values=inputs.values + shifts * (np.abs(inputs.values) + (inputs.values == 0))
+    )
 
 
 @np.errstate(all="ignore")
 def find_walls(unit: UnitLayout, inputs: Inputs, typical: Floats) -> list[Walls]:
     """For each variable, the nearest on either side of a unit's `typical` initial state."""
-    _refuse_unless_periodic(unit, generic(inputs), typical)
     found: list[Walls] = []
     for axis, places in enumerate(unit.singular_points(inputs.parameters)):
         sides: dict[int, list[Wall]] = {1: [], -1: []}
@@ -70,14 +71,26 @@ def _wall_at(
     return Wall(place, False) if is_undefined or is_invariant else None
 
 
-def _refuse_unless_periodic(unit: UnitLayout, inputs: Inputs, typical: Floats) -> None:
-    for axis in np.flatnonzero(unit.is_phase):
-        angles = np.array([[-2.3, -0.4, 1.3]]) + np.array([[0], [2 * np.pi]])
-        x = [angles if i == axis else y + 0.137 * (abs(y) or 1) for i, y in enumerate(typical)]
-        table = np.concatenate([functions_at(unit, inputs, x, each) for each in (False, True)])
-        if (np.ptp(table, axis=1).max(axis=1) > 1e-9 * np.abs(table).max(axis=(1, 2))).any():
-            raise ArgumentError(
-                f"the equations change when {unit.variables[axis].name} makes a whole turn, so "
-                "its density does not live on a circle. Use it only inside sin and cos, with whole "
-                "multiples, or use the exact system."
+def refuse_crossing(mesh: Mesh, coefficients: Floats, masses: Floats) -> None:
+    """Where the noise vanishes linearly, only the drift keeps the units on their side."""
+    for index, axis in enumerate(mesh.axes):
+        for end, side in ((0, 1), (1, -1)):
+            if not axis.stretch or axis.stretch.open_ends[end]:
+                continue
+            drift, weights, x = (
+                np.moveaxis(each.reshape(mesh.shape), 1 + index, 0)[::side][:2]
+                for each in (
+                    coefficients[index],
+                    np.abs(masses),
+                    mesh.x[index] + np.zeros(mesh.shape),
+                )
             )
+            place = axis.domain[end]
+            at_wall = drift[0] + (drift[1] - drift[0]) * (place - x[0]) / (x[1] - x[0])
+            is_outward = side * at_wall < -0.1 * np.abs(drift[1] - drift[0])
+            if mesh.weights @ (weights[0] * is_outward).sum(axis=1) > 1e-4:
+                name = mesh.unit.variables[index].name
+                raise ComputationError(
+                    f"the drift takes units across {name} = {place:g}, where their noise vanishes, "
+                    "and the grid ends there. Keep the drift inward, or use the exact system."
+                )

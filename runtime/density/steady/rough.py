@@ -18,6 +18,7 @@ from popc.runtime.density.grids.fitting import TooWeakError
 from popc.runtime.density.grids.mesh import Grid, Mesh, Points, sharp
 from popc.runtime.density.grids.profiles import (
     Profile,
+    box,
     cut_masses,
     last_harmonics,
     profile_on,
@@ -93,7 +94,9 @@ class Settling:
             edges = coordinate.at(np.linspace(low, high, 2 * count + 1))
             x, widths, edges = edges[1::2], np.diff(edges[::2]), edges[::2]
             points = Points(unit, [x], self._spread_nodes(15, 5))
-            drift, diffusion = points.table(points.called(unit.coefficients, *inputs.varying((), ()))).real
+            drift, diffusion = points.table(
+                points.called(unit.coefficients, *inputs.varying((), ()))
+            ).real
             if not (diffusion > 0).any():
                 raise TooWeakError(unit, "there is none", inputs.parameters)
             diffusion = np.maximum(diffusion, 1e-300)
@@ -145,13 +148,15 @@ class Settling:
                 if not (stretch and profile):
                     continue
                 if cuts[index].max() > _CUT:
-                    wider = stretch.widened(*np.where(cuts[index] > _CUT, 0.3 + (cuts[index] > 0.2), 0))
-                    profiles[index] = _box(*wider.domain)
+                    wider = stretch.widened(
+                        *np.where(cuts[index] > _CUT, 0.3 + (cuts[index] > 0.2), 0)
+                    )
+                    profiles[index] = box(*wider.domain)
                     continue
                 share = np.ptp(profile.support) / np.ptp(stretch.domain)
                 # A variable that the noise does not reach would be closed in on for ever.
                 if share < 0.6 and narrowings[index] < 4 and cuts.max() <= _CUT:
-                    profiles[index], is_done = _box(*profile.support), False
+                    profiles[index], is_done = box(*profile.support), False
                     narrowings[index] += 1
             if is_done:
                 self._last = own
@@ -170,22 +175,17 @@ class Settling:
                 ends = np.array([-1, 1]) * (abs(centre) or 1.0) + (ends[0] if ends.size else centre)
             if (last := self._last[axis]) and last.core[0] < ends.mean() < last.core[1]:
                 ends = np.append(ends, last.support)
-            low, high = self._walls[axis]
-            if low and not low.is_reached:
-                ends = np.maximum(ends, low.place + 1e-2 * (ends.max() - low.place))
-            if high and not high.is_reached:
-                ends = np.minimum(ends, high.place - 1e-2 * (high.place - ends.min()))
-            found.append(None if self._unit.is_phase[axis] else _box(ends.min(), ends.max()))
+            found.append(
+                None
+                if self._unit.is_phase[axis]
+                else box(ends.min(), ends.max(), self._walls[axis])
+            )
         return found
 
 
 def plane_profiles(found: Stationary) -> list[Profile | None]:
     pairs = zip(found.mesh.axes, found.mesh.marginals(found.masses), strict=True)
     return [x.stretch and profile_on(x, smoothed(marginal), PLANE_TAIL) for x, marginal in pairs]
-
-
-def _box(low: float, high: float) -> Profile:
-    return Profile(np.linspace(low, high, 9), np.ones(9), (low, high), (low, high))
 
 
 def _hull(flags: Any, margin: int) -> tuple[int, int]:
@@ -199,7 +199,9 @@ def _integral(slopes: Floats, widths: Floats) -> Floats:
     terms = slopes * widths
     steps, middle = (terms[..., 1:] + terms[..., :-1]) / 2, slopes.shape[-1] // 2
     left = -np.cumsum(steps[..., :middle][..., ::-1], axis=-1)[..., ::-1]
-    return np.concatenate([left, np.zeros_like(terms[..., :1]), np.cumsum(steps[..., middle:], axis=-1)], -1)
+    return np.concatenate(
+        [left, np.zeros_like(terms[..., :1]), np.cumsum(steps[..., middle:], axis=-1)], -1
+    )
 
 
 def _masses(slopes: Floats, diffusion: Floats, widths: Floats) -> Floats:
@@ -260,5 +262,7 @@ def _rest_points(
         ]
     )
     for own, (low, high) in zip(x, walls, strict=True):
-        is_found &= (own > (low.place if low else -np.inf)) & (own < (high.place if high else np.inf))
+        is_found &= (own > (low.place if low else -np.inf)) & (
+            own < (high.place if high else np.inf)
+        )
     return x[:, is_found], np.sqrt(np.abs(variances / damping))[:, is_found]

@@ -90,7 +90,9 @@ class Search:
                 return
             step = self._newton_step(here)
             length, goal = float(np.abs(step / here.scales).max()), here.state + step
-            if self._is_known(goal, max(0.05 * min(length, 1.0) * (length < 5), 5 * self._tolerance)):
+            if self._is_known(
+                goal, max(0.05 * min(length, 1.0) * (length < 5), 5 * self._tolerance)
+            ):
                 return
             if length < self._tolerance and here.miss < 30 * self._tolerance:
                 return self._add(here._replace(state=goal))
@@ -137,7 +139,9 @@ class Search:
             if np.abs(roots).min() > 10 * self._tolerance:
                 return False
             z = [complex(*each.state[pair]) for pair in self._equations.order_parameters]
-            harmonics = [self._equations.layout.unknowns[i] for i, _ in self._equations.order_parameters]
+            harmonics = [
+                self._equations.layout.unknowns[i] for i, _ in self._equations.order_parameters
+            ]
             alike = np.equal.outer(*[[x and x.harmonic for x in harmonics]] * 2)
             averages = each.jacobian[self._equations.plain :, self._equations.plain :]
             own = np.sort(np.abs(np.linalg.eigvals(averages)))

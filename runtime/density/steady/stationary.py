@@ -8,12 +8,12 @@ is how the averaged functions themselves depend on the input.
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from popc.runtime.arrays import Complexes, Floats
-from popc.runtime.density.equations import Inputs, with_slopes
+from popc.runtime.density.equations import Inputs, Tables
 from popc.runtime.density.grids.mesh import Mesh
 from popc.runtime.density.grids.resolvents import Resolvent
 
@@ -37,15 +37,6 @@ class Recent(Generic[T]):
         return self._kept[key]
 
 
-class Tables(NamedTuple):
-    coefficients: Floats
-    dissipation: Floats
-    bodies: Floats
-    # By direction.
-    coefficient_slopes: Floats
-    body_slopes: Floats
-
-
 class Population:
     """A mesh, with the directions in which derivatives are taken: the values that the population
     reads, and then some parameters.
@@ -59,18 +50,14 @@ class Population:
         self.reads = list(mesh.unit.reads)
         self.varied = [each for each in varied if each in mesh.unit.parameters]
         cells = mesh.shape[0] * mesh.size
-        most = int(np.clip(_FACTORISED_CELLS / (cells * (mesh.size / 8 if mesh.is_spectral else 1)), 3, 40))
+        most = int(
+            np.clip(_FACTORISED_CELLS / (cells * (mesh.size / 8 if mesh.is_spectral else 1)), 3, 40)
+        )
         self.resolvents, self.tables = Recent[Resolvent](most), Recent[Tables](most)
         self._states = Recent[Stationary](min(_KEPT_CELLS // cells, 2000))
 
     def tables_at(self, inputs: Inputs) -> Tables:
-        mesh, count = self.mesh, len(self.reads) + len(self.varied)
-        arguments = inputs.varying(self.reads, self.varied)
-        items = mesh.called(self.unit.coefficients, *arguments)
-        coefficients, slopes = mesh.coefficients(items, 1), with_slopes(mesh, items, count)[1]
-        bodies, body_slopes = with_slopes(mesh, mesh.called(self.unit.bodies, *arguments), count)
-        own = mesh.dissipation(coefficients) if self._dissipation is None else self._dissipation
-        return Tables(coefficients, own, bodies, slopes, body_slopes)
+        return Tables.of(self.mesh, inputs, self.varied, self._dissipation)
 
     def stationary(self, inputs: Inputs) -> "Stationary":
         read = np.append(inputs.values[self.reads], inputs.parameters[list(self.unit.parameters)])
@@ -84,6 +71,8 @@ class Stationary:
     def __init__(self, population: Population, inputs: Inputs) -> None:
         self.population, self.mesh, self.inputs = population, population.mesh, inputs
         self._susceptibilities: dict[tuple[complex, bool], Complexes] = {}
+        # By the frequency that each reaches.
+        self.reductions: dict[float, Any] = {}
         mesh, tables = self.mesh, self.tables
         if np.isfinite(tables.coefficients).all():
             resolvent = self._resolvent(0j)
@@ -118,7 +107,7 @@ class Stationary:
     @property
     def forcing(self) -> Floats:
         """B, by direction."""
-        return self.mesh.moved(self.tables.coefficient_slopes, self.masses).real
+        return self.mesh.carried(self.tables.coefficient_slopes * self.masses).real
 
     def _resolvent(self, point: complex) -> Resolvent:
         def factorised() -> Resolvent:
@@ -157,10 +146,16 @@ class Stationary:
         mesh, masses, rates = self.mesh, np.abs(self.masses), []
         coefficients, count = self.tables.coefficients, len(mesh.axes)
         squares, means = (mesh.averages(np.abs(coefficients) ** k, masses).real for k in (2, 1))
-        for index, (axis, marginal) in enumerate(zip(mesh.axes, mesh.marginals(masses), strict=True)):
+        for index, (axis, marginal) in enumerate(
+            zip(mesh.axes, mesh.marginals(masses), strict=True)
+        ):
             shares = marginal / marginal.sum()
-            width = float(shares @ np.abs(axis.nodes - shares @ axis.nodes)) if axis.stretch else 1.0
-            own = [count + k for k, pair in enumerate(mesh.unit.diffusion) if pair == (index, index)]
+            width = (
+                float(shares @ np.abs(axis.nodes - shares @ axis.nodes)) if axis.stretch else 1.0
+            )
+            own = [
+                count + k for k, pair in enumerate(mesh.unit.diffusion) if pair == (index, index)
+            ]
             speed = means[index] if mesh.unit.spreads else np.sqrt(squares[index])
             rates.append(max(speed / width, means[own].sum() / width**2))
         damping = means[-1] if mesh.unit.has_pole else 0.0

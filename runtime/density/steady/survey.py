@@ -15,7 +15,7 @@ from popc.runtime.density.steady.rough import NoDensityError, Rough, Settling
 from popc.runtime.density.steady.search import Conditions, Search
 from popc.runtime.density.steady.stationary import Stationary
 from popc.runtime.equilibria.system import kronecker_sequence
-from popc.runtime.errors import ComputationError
+from popc.runtime.errors import ArgumentError, ComputationError
 
 # By the number of variables: the accuracy, in standard deviations; how many of those the furthest
 # start lies out; and the starts for each unknown.
@@ -68,6 +68,20 @@ class Survey:
         # Why the last search has found nothing, if it knows.
         self.obstacle: ComputationError | None = None
 
+    def refuse_moving_walls(self, rows: Sequence[Floats]) -> None:
+        """A grid ends at a wall, and stays the same for all these parameters."""
+        for unit, walls in zip(self.equations.layout.populations, self.walls, strict=True):
+            for row in rows:
+                for name, own, places in zip(
+                    unit.variables, walls, unit.singular_points(row), strict=True
+                ):
+                    if any(each and each.place not in places for each in own):
+                        raise ArgumentError(
+                            f"a varied parameter moves the value that {name.name} cannot pass, where "
+                            f"its grid ends. Measure {name.name} from that value, and in units of "
+                            "its range if it has two."
+                        )
+
     def key(self, parameters: Floats) -> bytes:
         """Equal for parameters that have the same stationary states."""
         return parameters[self._read].tobytes()
@@ -75,7 +89,9 @@ class Survey:
     def settled(self, inputs: Inputs) -> list[Rough]:
         found = []
         for index, unit in enumerate(self.equations.layout.populations):
-            read = np.append(inputs.values[list(unit.reads)], inputs.parameters[list(unit.parameters)])
+            read = np.append(
+                inputs.values[list(unit.reads)], inputs.parameters[list(unit.parameters)]
+            )
             if (key := (index, read.tobytes())) not in self._rough:
                 self._rough[key] = self._settling[index].at(inputs)
             found.append(self._rough[key])
@@ -148,13 +164,17 @@ class Survey:
         reach = 0.5 * (2 * _FURTHEST[self.dimension]) ** (uniform[:, -1:] ** 1.5)
         scales = np.maximum(first.scales, 0.03 * np.abs(centre))
         directions = 2 * uniform[:, :-1] - 1
-        starts = centre + scales * reach * directions / np.abs(directions).max(axis=1, keepdims=True)
+        starts = centre + scales * reach * directions / np.abs(directions).max(
+            axis=1, keepdims=True
+        )
         low, high = self._bounds(equations.constant(centre, parameters))
         starts = np.where(starts < low, 2 * low - starts, starts)
         starts = np.where(starts > high, 2 * high - starts, starts)
         is_even = np.isfinite(high - low) & ((np.arange(count) % 3 > 0)[:, None] | (starts < low))
         starts = np.where(is_even, low + (high - low) * uniform[:, :-1], starts)
-        starts[:, equations.layout.plain_phases] = 2 * np.pi * uniform[:, equations.layout.plain_phases]
+        starts[:, equations.layout.plain_phases] = (
+            2 * np.pi * uniform[:, equations.layout.plain_phases]
+        )
         # Of a family that rotation makes, the member on the real axis is met first.
         aligned = centre.copy()
         for x, y in equations.order_parameters:
@@ -167,11 +187,15 @@ class Survey:
         low, high = np.full((2, self.equations.size), [[-np.inf], [np.inf]])
         offsets = np.sinh(np.linspace(-1, 1, 61) * 25) * 1e-4
         is_near = np.abs(offsets) < 1e3
-        for unit, typical, walls in zip(self.equations.layout.populations, self._typical, self.walls, strict=True):
+        for unit, typical, walls in zip(
+            self.equations.layout.populations, self._typical, self.walls, strict=True
+        ):
             axes = []
             for centre, is_phase, (left, right) in zip(typical, unit.is_phase, walls, strict=True):
                 x = np.arange(61.0) if is_phase else centre + (abs(centre) or 1.0) * offsets
-                axes.append(np.clip(x, left.place if left else -np.inf, right.place if right else np.inf))
+                axes.append(
+                    np.clip(x, left.place if left else -np.inf, right.place if right else np.inf)
+                )
             table = functions_at(unit, inputs, list(np.meshgrid(*axes, sparse=True)), bodies=True)
             near = table[:, is_near][..., is_near] if len(axes) > 1 else table[:, is_near]
             for ends, extreme in ((low, np.fmin), (high, np.fmax)):

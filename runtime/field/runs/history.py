@@ -5,10 +5,11 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from popc.runtime.abi import Statistic
+from popc.runtime.abi import Statistic, TimeFunctions
 from popc.runtime.arrays import Floats
 from popc.runtime.errors import ArgumentError, warn
 from popc.runtime.field.runs.evaluation import DEGREE, FIT
+from popc.runtime.stepping.inputs import find_inputs
 
 # From times to a table with one row for each unknown.
 History = Callable[[Floats], Floats]
@@ -59,6 +60,12 @@ def fit_history(
     starts, spans, coefficients = (np.concatenate(parts) for parts in zip(*done, strict=True))
     order = np.argsort(starts)
     return starts[order], spans[order], coefficients[order]
+
+
+def history_edges(functions: TimeFunctions, parameters: Floats, length: float) -> Floats:
+    """The times before 0 that no polynomial of a history may span, lest it miss something."""
+    inputs = find_inputs(functions, parameters, -length, 0.0)
+    return distinct(np.append(inputs.jumps, inputs.edges(length / FIRST_PIECES)), -length, 0)
 
 
 def breakpoints(kinks: Floats, delays: Floats, start: float, end: float) -> Floats:

@@ -6,11 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from popc.runtime.abi import TimeFunctions
 from popc.runtime.arrays import Floats, stacked
 from popc.runtime.errors import ArgumentError, warn
 from popc.runtime.field.runs.control import Stops
-from popc.runtime.field.runs.history import FIRST_PIECES, History, breakpoints, distinct
+from popc.runtime.field.runs.history import History, breakpoints, distinct, history_edges
 from popc.runtime.field.runs.radau import RADAU
 from popc.runtime.field.runs.runge_kutta import DORMAND_PRINCE, EULER_STEPPER, HEUN_STEPPER
 from popc.runtime.field.runs.sample_checks import SampleChecks
@@ -123,13 +122,7 @@ def _from_init(system: FieldSystem, parameters: Floats, seed: int, start: float)
     if not system.layout.history_varies:
         return Start(history, None)
     longest = float(system.delays(parameters).max(initial=0))
-    return Start(history, _history_edges(layout.timing.history, parameters, longest) + start)
-
-
-def _history_edges(functions: TimeFunctions, parameters: Floats, length: float) -> Floats:
-    """The times before 0 that no polynomial of a history may span, lest it miss something."""
-    inputs = find_inputs(functions, parameters, -length, 0.0)
-    return distinct(np.append(inputs.jumps, inputs.edges(length / FIRST_PIECES)), -length, 0)
+    return Start(history, history_edges(layout.timing.history, parameters, longest) + start)
 
 
 @dataclass(frozen=True)
@@ -162,7 +155,7 @@ class _Integration:
 
         if self.monitor and self.dt:
             return Start(history, distinct(-self.dt * np.arange(lead / self.dt), -lead, 0))
-        return Start(history, _history_edges(uncoupled.layout.timing.drive, self.parameters, lead))
+        return Start(history, history_edges(uncoupled.layout.timing.drive, self.parameters, lead))
 
     def record(self, system: FieldSystem, start: Start, progress: Progress) -> Recording:
         time, every = self.options.time, self.options.every

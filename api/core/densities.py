@@ -1,0 +1,72 @@
+"""Densities and their grid, as parts of a dataset.
+
+A population's density is the variable density(A.x), or density(A.x,A.y). Its first dimension counts
+times or equilibria, and the others are the unit's variables, with the cells' centres as coordinates.
+"""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+from popc.io.stored_names import read_variable
+from popc.io.tables import Table, plain
+from popc.runtime.runs.grid_options import Discretisation
+from popc.runtime.runs.recording import Density
+
+if TYPE_CHECKING:
+    import xarray
+
+# No name in a model has a hyphen.
+TIMES, EQUILIBRIA = "density-t", "density-equilibrium"
+
+
+def with_densities(
+    dataset: "xarray.Dataset", densities: Sequence[Density], dimension: str, labels: Any
+) -> "xarray.Dataset":
+    for each in densities:
+        nodes = {variable.name: x for variable, x in each.nodes.items()}
+        dataset = dataset.assign_coords({dimension: labels} | nodes)
+        dataset[f"density({','.join(nodes)})"] = (dimension, *nodes), each.values
+    return dataset
+
+
+def is_density(variable: "xarray.DataArray") -> bool:
+    return variable.dims[:1] in ((TIMES,), (EQUILIBRIA,))
+
+
+def densities_in(dataset: "xarray.Dataset") -> list[Density]:
+    return [
+        Density({read_variable(str(x)): each[x].values for x in each.dims[1:]}, each.values)
+        for each in filter(is_density, dataset.data_vars.values())
+    ]
+
+
+def as_entry(grid: Discretisation | None) -> dict[str, Any]:
+    """For JSON. A system with no grid has none."""
+    return {"discretisation": plain(asdict(grid))} if grid else {}
+
+
+def as_attribute(grid: Discretisation | None) -> dict[str, str]:
+    return {key: json.dumps(value) for key, value in as_entry(grid).items()}
+
+
+def discretisation_in(attributes: Mapping[Any, Any]) -> Discretisation | None:
+    if "discretisation" not in attributes:
+        return None
+    stored = json.loads(attributes["discretisation"])
+    domain = {name: (low, high) for name, (low, high) in stored["domain"].items()}
+    return Discretisation(stored["cells"], domain, stored["error"] or float("nan"))
+
+
+def grid_note(grid: Discretisation | None) -> list[Table]:
+    if grid is None:
+        return []
+    parts = []
+    for name, count in grid.cells.items():
+        span = grid.domain.get(name)
+        parts.append(
+            f"{count} for {name}" + (f" in [{span[0]:.4g}, {span[1]:.4g}]" if span else "")
+        )
+    error = f"at most about {grid.error:.1g}" if grid.error >= 0 else "not estimated yet"
+    return [Table(f"The grid's cells: {', '.join(parts)}. The relative error is {error}.")]

@@ -1,0 +1,114 @@
+"""What the analyses share: their system, on a grid if it needs one, and the names of its states."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+
+from popc.core.bound_model import BoundModel
+from popc.runtime.abi import Kind, SystemKind
+from popc.runtime.arrays import Floats
+from popc.runtime.continuation.modes import mode_name, relative_phases
+from popc.runtime.equilibria.search import Equilibria, find_equilibria
+from popc.runtime.equilibria.system import SteadySystem, wrapped
+from popc.runtime.errors import ComputationError, check_whole, warn
+from popc.runtime.field.steady.units import prepared
+from popc.runtime.runs.grid_options import NO_GRID_OPTIONS, Discretisation, GridOptions
+from popc.runtime.runs.stages import stage
+from popc.runtime.spectrum.matrix import CharacteristicMatrix
+
+if TYPE_CHECKING:
+    from popc.runtime.density.steady.errors import Check
+
+T = TypeVar("T")
+Ranges = dict[str, tuple[float, float]]
+# Shares of the ranges at which the model's units are judged. None is a round, special value.
+_SAMPLE_PLACES = np.array([[0.53, 0.43], [0.11, 0.17], [0.89, 0.83]])
+
+
+@dataclass(frozen=True)
+class Analysis:
+    bound: BoundModel
+    system: SystemKind
+    resolution: int = 1
+    grid: GridOptions = NO_GRID_OPTIONS
+
+    def __post_init__(self) -> None:
+        check_whole("resolution", self.resolution, 1, 100)
+        if not self.system.has_grid:
+            self.grid.refuse_without_grid(self.system.name)
+        self.bound.check(self.system)
+        if self.system.has_formulas and self.bound.compiled.field_layout(self.system).common_noises:
+            warn("this analysis leaves the common noise out")
+
+    def solved(
+        self,
+        work: Callable[[SteadySystem, Ranges], T],
+        checked: "Callable[[T, Check], tuple[T, float]]",
+        ranges: Ranges | None = None,
+        driven: Sequence[int] = (),
+        roots: int = 0,
+    ) -> tuple[T, Discretisation | None]:
+        """On a grid, `checked` gives what holds of the work's result, and its error. The ranges may
+        then have been narrowed. `driven` are the parameters of a response, and `roots` the stable
+        ones that are to be listed.
+        """
+        bound, ranges = self.bound, ranges or {}
+        if not self.system.has_grid:
+            return work(steady_system(bound, self.system, ranges), ranges), None
+        from popc.runtime.density.steady.ranges import Request, solved_where_resolved
+
+        request = Request(bound.values, ranges, driven, self.grid, self.resolution, roots)
+        return solved_where_resolved(bound.compiled.density(), request, work, checked)
+
+    def equilibria(self, field: SteadySystem) -> Equilibria:
+        with stage("searching for equilibria"):
+            found = find_equilibria(field, self.bound.values, self.resolution, is_thorough=True)
+        if not found.physical:
+            raise no_equilibrium(found, "at these parameters")
+        return found
+
+
+def steady_system(
+    bound: BoundModel, system: SystemKind, ranges: Mapping[str, tuple[float, float]] | None = None
+) -> SteadySystem:
+    """A closure's. `ranges` are those of the parameters that it will change."""
+    samples = np.tile(bound.values, (len(_SAMPLE_PLACES) if ranges else 1, 1))
+    for axis, (name, (low, high)) in enumerate((ranges or {}).items()):
+        samples[:, list(bound.params).index(name)] = low + (high - low) * _SAMPLE_PLACES[:, axis]
+    return prepared(bound.compiled.field(system), samples)
+
+
+def named(system: SteadySystem, quantities: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The state and the observables."""
+    state: dict[str, Any] = {}
+    observables: dict[str, Any] = {}
+    for each, value in zip(system.quantities, quantities, strict=True):
+        (observables if each.kind is Kind.OBSERVABLE else state)[each.name] = value
+    return state, observables
+
+
+def no_equilibrium(found: Equilibria, where: str) -> ComputationError:
+    cause = "there is no" if found.is_complete else "the search found no"
+    remedy = "Simulate to see where the state goes, or try other parameters"
+    if not found.is_complete:
+        remedy += ", an initial state near the equilibrium that you expect, or a higher resolution"
+    reasons = [each.unphysical for each in found.found if each.unphysical]
+    others = f" ({reasons[0]} at another)" if reasons else ""
+    kind = "physical equilibrium" if reasons else "equilibrium"
+    return ComputationError(f"none found: {cause} {kind} {where}{others}. {remedy}.")
+
+
+def state_at(
+    field: SteadySystem, states: Floats, parameters: Floats
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """An equilibrium's named state and observables."""
+    # Newton's method leaves such a remnant of a value that is exactly 0.
+    states = np.where(np.abs(states) < 1e-100, 0.0, states)
+    return named(field, field.quantities_at(wrapped(field, states), parameters).tolist())
+
+
+def oscillation(field: SteadySystem, matrix: CharacteristicMatrix, omega: float) -> dict[str, Any]:
+    phases = relative_phases(field, matrix.null_vectors(1j * omega)[1])
+    return {"omega": omega, "phases": phases, "mode": mode_name(phases)}

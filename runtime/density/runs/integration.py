@@ -1,0 +1,216 @@
+"""A run of the densities on given grids, with steps that follow the error."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from popc.runtime.arrays import Floats, stacked
+from popc.runtime.density.equations import Equations, Inputs, coupled
+from popc.runtime.density.grids.mesh import Mesh
+from popc.runtime.density.grids.profiles import smoothed
+from popc.runtime.density.grids.walls import refuse_crossing
+from popc.runtime.density.runs.past import NODES, Past
+from popc.runtime.density.runs.radau import Factors, Radau, State, between
+from popc.runtime.density.start import Start
+from popc.runtime.errors import BlowUpError
+from popc.runtime.field.runs.history import breakpoints, history_edges
+from popc.runtime.runs.options import RunOptions
+from popc.runtime.stepping.inputs import find_inputs
+from popc.runtime.stepping.limits import longest_adaptive_step
+
+# Relative to the length of the run.
+_FIRST_STEP, _SHORTEST_STEP = 1e-5, 1e-13
+# A change below this is rounding. Above it, a step has to follow even a tiny one, which may grow.
+_ROUNDING = 1e-11
+# By the number of variables: the times at which the densities are kept.
+_SNAPSHOTS = {1: 201, 2: 21}
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What all runs of one simulation share, whatever their grids."""
+
+    equations: Equations
+    parameters: Floats
+    start: Start
+    # It is negative where the units first run without their inputs.
+    begin: float
+    # The times at which a step has to end, of which the last is the run's.
+    stops: Floats
+    longest_step: float
+
+    @staticmethod
+    def of(equations: Equations, parameters: Floats, options: RunOptions) -> "Problem":
+        timing, parameters, end = equations.layout.timing, coupled(parameters), options.time
+        delays = np.array(timing.delays(parameters), dtype=np.float64)
+        lead = float(delays.max(initial=0))
+        begin = -lead if options.history == "uncoupled" else 0.0
+        longest = options.dt or end / (200 if timing.is_driven else 10)
+        longest = longest_adaptive_step(timing, parameters, begin, end, longest)
+        drive = find_inputs(timing.drive, parameters, begin, end)
+        kinks = [np.array([begin, 0.0]), drive.jumps, drive.edges(longest)]
+        if equations.layout.history_varies:
+            kinks.append(begin + history_edges(timing.history, parameters, lead))
+        stops = np.append(breakpoints(np.concatenate(kinks), delays, begin, end), end)
+        start = Start(equations, parameters, options.seed)
+        return Problem(equations, parameters, start, begin, stops, longest)
+
+    @property
+    def end(self) -> float:
+        return float(self.stops[-1])
+
+    @property
+    def dimension(self) -> int:
+        return max(len(each.variables) for each in self.equations.layout.populations)
+
+
+class Integration:
+    def __init__(self, problem: Problem, meshes: Sequence[Mesh], tolerance: float) -> None:
+        self.problem, self.meshes, self._tolerance = problem, meshes, tolerance
+        equations, start, begin = problem.equations, problem.start, problem.begin
+        self.method = Radau(equations, meshes, problem.parameters)
+        self.past = Past(equations, lambda times: start.unknowns(times - begin), begin)
+        self.state = State(start.inputs().values[: equations.size], list(map(start.masses, meshes)))
+        self._length = _FIRST_STEP * (problem.end - begin)
+        self._factors: Factors | None = None
+        # The last step, from which the next is guessed.
+        self._last: tuple[State, float] | None = None
+        # The size of each value, which is the largest so far.
+        self.sizes = np.zeros(equations.total)
+        # By population and variable: the largest mass that each cell has had, and the sum of all.
+        self.most, self.sums = ([[0 * x.nodes for x in y.axes] for y in meshes] for _ in range(2))
+        self.snapshot_times = np.linspace(0, problem.end, _SNAPSHOTS[problem.dimension])
+        self.snapshots: list[list[Floats]] = []
+
+    def steps(self) -> Iterator[float]:
+        """The time after each."""
+        problem = self.problem
+        for stop in problem.stops.tolist():
+            self.method.parameters = coupled(problem.parameters[:-1], float(stop > 0))
+            while self.past.now < stop:
+                with np.errstate(all="ignore"):
+                    self._step(stop)
+                yield self.past.now
+            self._factors = None
+
+    def _guess(self, length: float) -> State:
+        unknowns, masses = self.state
+        if self._last and length < 3 * self._last[1]:
+            return between(self._last[0], 1 + NODES * length / self._last[1])
+        return State(np.tile(unknowns, (4, 1)), [np.tile(each, (4, 1, 1)) for each in masses])
+
+    def _step(self, stop: float) -> None:
+        problem, method, past = self.problem, self.method, self.past
+        shortest = _SHORTEST_STEP * (problem.end - problem.begin)
+        while True:
+            left = stop - past.now
+            length = left / np.ceil(left / min(self._length, problem.longest_step) - 1e-9)
+            is_fresh = not self._factors or abs(np.log(length / self._factors.length)) > 0.1
+            nodes, solved = self._guess(length), None
+            try:
+                if is_fresh or not self._factors:
+                    self._factors = method.factors(past, self.state, length)
+                    self._rescale(self._factors)
+                allowed = self._allowed(nodes) if self._last else self._tolerance
+                solved = method.solve(past, nodes, self._factors, length, 0.03 * allowed)
+            except np.linalg.LinAlgError:
+                self._factors = None
+            if solved and self._factors:
+                error = method.error(nodes, solved[1], self._factors, length) / self._allowed(nodes)
+                growth = np.clip(0.85 * (error + 1e-10) ** -0.25, 0.1, 6) if error < np.inf else 0.1
+                if error <= 1 or (length < 100 * shortest and error < np.inf):
+                    break
+                self._length = length * growth
+            elif is_fresh:
+                self._length = length / 3
+            self._factors = None
+            if self._length < shortest:
+                raise BlowUpError(
+                    f"the density system cannot go on at t = {past.now:.6g}: its state grows "
+                    "without bound, or its equations stop being numbers. Check them, and the "
+                    "parameters."
+                )
+        # With two variables, a factorisation costs as much as twenty iterations.
+        is_kept = solved[2] <= (5 if problem.dimension > 1 else 2) and growth < (
+            2 if problem.dimension > 1 else 1.2
+        )
+        if growth < 0.9 or not is_kept:
+            self._factors, self._length = None, max(length * growth, self._length * (growth > 1))
+        self._accept(stop if length == left else past.now + length, nodes, solved[0])
+
+    def _allowed(self, nodes: State) -> float:
+        moved = State(nodes.unknowns[1:] - nodes.unknowns[0], [x[1:] - x[0] for x in nodes.masses])
+        change = self.method.norm(moved) * np.sqrt(self._tolerance)
+        return float(min(self._tolerance, max(change, _ROUNDING, 1e-6 * self._tolerance)))
+
+    def _rescale(self, factors: Factors) -> None:
+        """An average's scale is the size of what it averages. A plain variable's is its own size,
+        but at least a little of what the others move it by.
+        """
+        equations, scales = self.problem.equations, self.method.scales
+        for mesh, tables, masses in zip(
+            self.meshes, factors.tables, self.state.masses, strict=True
+        ):
+            own, moduli = list(mesh.unit.averages), np.abs(tables.bodies)
+            self.sizes[own] = np.fmax(self.sizes[own], mesh.averages(moduli, np.abs(masses)).real)
+            if not self._last:
+                scales[own] += 0.03 * np.median(moduli.reshape(len(own), -1), axis=1)
+            scales[own] = np.fmax(scales[own], self.sizes[own])
+        plain, slopes = equations.plain, np.abs(factors.loop.direct) @ equations.gather
+        if plain:
+            own_rates = np.diag(slopes)[:plain]
+            moved = (slopes @ scales)[:plain] / (own_rates + 1 / self.problem.end)
+            sizes = np.fmax(np.abs(self.state.unknowns[:plain]), 1e-3 * moved)
+            scales[:plain] = np.fmax(scales[:plain], sizes)
+            scales[list(equations.layout.plain_phases)] = 1.0
+            self.sizes[:plain] = scales[:plain]
+
+    def _accept(self, end: float, nodes: State, values: Floats) -> None:
+        equations, begin = self.problem.equations, self.past.now
+        times = begin + (end - begin) * np.clip(NODES, 1e-9, 1 - 1e-9)
+        tables = equations.record(self.meshes, nodes.masses, times, values, self.method.parameters)
+        self.past.append(end, values.T)
+        self.state = State(nodes.unknowns[-1], [each[-1] for each in nodes.masses])
+        self._last = nodes, end - begin
+        for index, (mesh, masses, bodies) in enumerate(
+            zip(self.meshes, self.state.masses, tables, strict=True)
+        ):
+            own, last = list(mesh.unit.recorded), np.abs(bodies[-1] if bodies.ndim > 3 else bodies)
+            self.sizes[own] = np.fmax(self.sizes[own], np.abs(mesh.averages(last, masses)))
+            for axis, marginal in enumerate(map(smoothed, mesh.marginals(masses))):
+                self.most[index][axis] = np.maximum(self.most[index][axis], marginal)
+                self.sums[index][axis] += marginal
+            if self._factors and self.past.steps % 8 == 0:
+                refuse_crossing(mesh, self._factors.tables[index].coefficients, masses)
+        due = self.snapshot_times[len(self.snapshots) :]
+        if (due := due[due <= end]).size:
+            self.snapshots += map(
+                list, zip(*between(nodes, (due - begin) / (end - begin)).masses, strict=True)
+            )
+
+    def nudge(self) -> None:
+        """Off an unstable state that a symmetry would keep the run on."""
+        masses = [
+            x * (1 + 1e-3 * np.cos(i + 5.0 * np.arange(x.shape[1]) / x.shape[1]))
+            for i, x in enumerate(self.state.masses)
+        ]
+        self.state = State(self.state.unknowns, [x / x.sum(axis=1, keepdims=True) for x in masses])
+        self._last, self._length = None, _FIRST_STEP * self.problem.end
+
+    @np.errstate(all="ignore")
+    def quantity_sizes(self) -> Floats:
+        equations, values = self.problem.equations, self.past.values[-1, -1]
+        sizes = np.append(self.sizes[equations.sources], self.sizes[equations.count :])
+        return equations.quantity_sizes(
+            Inputs(values, self.problem.parameters, self.past.now), sizes
+        )
+
+
+def quantities_along(method: Radau, past: Past, times: Floats) -> Floats:
+    """By quantity and time."""
+    report, parts = method.equations.layout.report, np.array_split(times, 1 + len(times) // 2**15)
+    tables = (
+        stacked(report(x, past.at(x, method.lags), method.parameters), x.shape) for x in parts
+    )
+    return np.concatenate(list(tables), axis=1)

@@ -1,0 +1,135 @@
+"""The grids for a run, from a rough run that shows where the mass goes."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from popc.runtime.abi import UnitLayout
+from popc.runtime.arrays import Floats
+from popc.runtime.density.grids import fitting
+from popc.runtime.density.grids.coordinates import Walls
+from popc.runtime.density.grids.fitting import TooWeakError
+from popc.runtime.density.grids.mesh import Grid, Mesh
+from popc.runtime.density.grids.profiles import Profile, box, cut_masses, profile_on
+from popc.runtime.density.grids.walls import find_walls, functions_at, generic
+from popc.runtime.density.runs.integration import Integration, Problem
+from popc.runtime.density.steady.rough import NoDensityError, Settling
+from popc.runtime.errors import BlowUpError
+from popc.runtime.runs.grid_options import GridOptions
+from popc.runtime.runs.recording import Progress
+
+# The rest is by the number of variables. The pilot's tolerance, and the mass at a cut that ends it.
+_TOLERANCE, _CUT = {1: 1e-3, 2: 5e-3}, {1: 1e-5, 2: 1e-3}
+# Relative to rtol: the mass outside the domain.
+_TAIL = {1: 1e-5, 2: 3e-3}
+_ON_A_LINE, _MOST_WIDENINGS = 56, 24
+
+
+class Pilot:
+    def __init__(self, problem: Problem, options: GridOptions, rtol: float) -> None:
+        self._problem, self._options, self._rtol = problem, options, rtol
+        self._units, start = problem.equations.layout.populations, problem.start
+        self._walls = [
+            find_walls(x, start.inputs(), start.typical(i)) for i, x in enumerate(self._units)
+        ]
+
+    def _grids(self, profiles: list[list[list[Profile]]]) -> list[Grid]:
+        stretches = fitting.fitted(self._units, self._walls, profiles)
+        return [
+            fitting.first_grid(*x, _ON_A_LINE) for x in zip(self._units, stretches, strict=True)
+        ]
+
+    def _first_profiles(
+        self, index: int, unit: UnitLayout, walls: list[Walls]
+    ) -> list[list[Profile]]:
+        """Around the initial units, and around where they would settle if nothing else moved."""
+        problem, start = self._problem, self._problem.start
+        inputs, typical = start.inputs(), start.typical(index)
+        settled: list[Profile | None] = [None] * len(typical)
+        with suppress(NoDensityError, TooWeakError):
+            settled = Settling(unit, walls, typical).at(inputs).profiles
+        positions, shares = start.positions(index)
+        table = np.abs(functions_at(unit, generic(inputs), list(typical)))
+        found: list[list[Profile]] = []
+        for axis, (x, own) in enumerate(zip(positions, settled, strict=True)):
+            x = x[shares > 1e-10 * shares.max()]
+            pairs = enumerate(unit.diffusion, len(typical))
+            noise = sum(table[k] for k, pair in pairs if pair == (axis, axis))
+            reach = (
+                np.sqrt(noise * problem.end)
+                or 0.1 * table[axis] * problem.end
+                or np.abs(x).max()
+                or 1.0
+            )
+            reach = 0.2 * np.ptp(own.support) if own else max(reach, 0.1 * np.ptp(x))
+            first = box(x.min() - reach, x.max() + reach, walls[axis])
+            found.append([] if unit.is_phase[axis] else [first, *filter(None, [own])])
+        return found
+
+    def grids(self, progress: Progress) -> list[Grid]:
+        pairs = enumerate(zip(self._units, self._walls, strict=True))
+        grids = self._grids([self._first_profiles(index, *each) for index, each in pairs])
+        if all(all(each.is_phase) for each in self._units):
+            return grids
+        for _ in range(_MOST_WIDENINGS):
+            meshes = [Mesh(*each) for each in zip(self._units, grids, strict=True)]
+            run = Integration(self._problem, meshes, _TOLERANCE[self._problem.dimension])
+            for now in run.steps():
+                progress(max(now, 0) / self._problem.end)
+                if any((cuts(run, i) > _CUT[len(x.axes)]).any() for i, x in enumerate(meshes)):
+                    break
+            else:
+                return self._refitted(run)
+            limits = [_CUT[len(each.axes)] / 10 for each in meshes]
+            wider = [widened(run, index, limit, 0.5) for index, limit in enumerate(limits)]
+            if [x.cells for x in wider] == [x.cells for x in grids] or not all(
+                map(fitting.is_affordable, wider)
+            ):
+                break
+            grids = wider
+        index = int(np.argmax([cuts(run, each).max() for each in range(len(grids))]))
+        axis, side = np.unravel_index(cuts(run, index).argmax(), (len(meshes[index].axes), 2))
+        raise BlowUpError(
+            f"by t = {run.past.now:.6g} the units of {self._units[index].name} have passed "
+            f"{self._units[index].variables[axis].name} = {meshes[index].axes[axis].domain[side]:.4g}, "
+            "and no grid follows them further. They may run away, or their noise may be too weak. "
+            "Shorten the run, or use the exact system."
+        )
+
+    def _refitted(self, run: Integration) -> list[Grid]:
+        """The cells follow the mean of the masses over the steps, and the domain their most."""
+        profiles: list[list[list[Profile]]] = []
+        for mesh, most, sums in zip(run.meshes, run.most, run.sums, strict=True):
+            profiles.append([])
+            tail = _TAIL[len(mesh.axes)] * self._rtol
+            for axis, own_most, own_sum in zip(mesh.axes, most, sums, strict=True):
+                profiles[-1].append([])
+                if axis.stretch:
+                    low, high = profile_on(axis, own_most, tail).support
+                    ends = axis.stretch.widened(*0.15 * (cut_masses(axis, own_most) > tail)).domain
+                    support = (
+                        ends[0] if low <= axis.nodes[1] else low,
+                        ends[1] if high >= axis.nodes[-2] else high,
+                    )
+                    mean = profile_on(axis, own_sum / own_sum.sum(), tail)
+                    profiles[-1][-1].append(replace(mean, support=support))
+        return self._grids(profiles)
+
+
+def cuts(run: Integration, population: int) -> Floats:
+    """By variable and end: the most mass that has been there."""
+    pairs = zip(run.meshes[population].axes, run.most[population], strict=True)
+    return np.array([cut_masses(*each) for each in pairs])
+
+
+def widened(run: Integration, population: int, limit: float, share: float) -> Grid:
+    """At each end that has had more mass than the limit, and with a few more cells."""
+    grid, shares = run.meshes[population].grid, share * (cuts(run, population) > limit)
+    stretches = tuple(x and x.widened(*y) for x, y in zip(grid.stretches, shares, strict=True))
+    has_grown = [
+        bool(x and y and x.domain != y.domain)
+        for x, y in zip(stretches, grid.stretches, strict=True)
+    ]
+    factors = 1 + 0.3 * share * np.array(has_grown + [False] * (len(grid.cells) - len(stretches)))
+    return fitting.scaled(replace(grid, stretches=stretches), list(factors))

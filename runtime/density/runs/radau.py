@@ -1,0 +1,226 @@
+"""One step of the densities and their averages, by Radau IIA with three stages.
+
+The method is of order 5 and L-stable (Hairer and Wanner, Solving Ordinary Differential Equations II,
+section IV.8). The averages are algebraic unknowns beside the masses, so that Newton's matrix keeps
+the sparsity of the Fokker–Planck operator. Solving for the masses first leaves the characteristic
+matrix of the feedback, at λ = γ/h for the method's eigenvalues γ.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from popc.runtime.arrays import Complexes, Floats, stacked
+from popc.runtime.density.equations import Equations, Inputs, Tables, spread_out
+from popc.runtime.density.grids.mesh import Mesh
+from popc.runtime.density.loop import Loop
+from popc.runtime.density.runs.past import NODES, Past, cubic_weights
+
+_POWERS = np.arange(1, 4)
+# The slopes of the cubic at the nodes, from its increments there.
+_SLOPES = (_POWERS * NODES[1:, None] ** (_POWERS - 1)) @ np.linalg.inv(NODES[1:, None] ** _POWERS)
+_ROOTS, _VECTORS = np.linalg.eig(_SLOPES)
+# The real eigenvalue, and one of the pair.
+_KEPT = np.argsort(_ROOTS.imag)[1:]
+_GAMMAS, _INTO, _BACK = _ROOTS[_KEPT], np.linalg.inv(_VECTORS)[_KEPT], _VECTORS[:, _KEPT] * [1, 2]
+_ERROR = np.array([-13 - 7 * np.sqrt(6), -13 + 7 * np.sqrt(6), -1]) / 3
+# The nodes, with the ends moved inside the step, so that each sees its own side of a jump.
+_INSIDE = np.clip(NODES, 1e-9, 1 - 1e-9)
+_MOST_ITERATIONS = 8
+# Errors in the masses count through cos(kπξ)/(1 + k)², up to this k, so that those of short waves
+# count for little. They decay fast, and no smooth average sees them.
+_TEST_WAVES = 10
+
+
+class State(NamedTuple):
+    """With stages, or other rows, as a first axis."""
+
+    unknowns: Floats
+    # By population.
+    masses: list[Floats]
+
+
+class _Solver:
+    """For (λ − J) x = r, where an average's row has 1 for λ."""
+
+    def __init__(
+        self,
+        loop: Loop,
+        meshes: Sequence[Mesh],
+        tables: Sequence[Tables],
+        masses: Sequence[Floats],
+        point: complex,
+    ) -> None:
+        point = point if point.imag else point.real
+        self._loop, self._parts, susceptibilities = loop, [], []
+        self._delays = np.exp(-point * loop.lags)
+        for mesh, own, each in zip(meshes, tables, masses, strict=True):
+            resolvent = mesh.resolvent(own.coefficients, own.dissipation, point)
+            moves = resolvent(mesh.carried(own.coefficient_slopes * each))
+            susceptibilities.append(mesh.averages(own.bodies, moves).T)
+            self._parts.append((mesh, own.bodies, resolvent, moves.reshape(len(moves), each.size)))
+        self._inverse = np.linalg.inv(loop.value(np.asarray(point), loop.slopes(susceptibilities)))
+
+    def __call__(
+        self, unknowns: Complexes, masses: Sequence[Complexes]
+    ) -> tuple[Complexes, list[Complexes]]:
+        own = [
+            resolvent(each) for (_, _, resolvent, _), each in zip(self._parts, masses, strict=True)
+        ]
+        for (mesh, bodies, _, _), each in zip(self._parts, own, strict=True):
+            unknowns[list(mesh.unit.averages)] += mesh.averages(bodies, each)
+        unknowns = self._inverse @ unknowns
+        values = unknowns[self._loop.equations.sources] * self._delays
+        for (mesh, _, _, moves), each in zip(self._parts, own, strict=True):
+            each += (values[list(mesh.unit.reads)] @ moves).reshape(each.shape)
+        return unknowns, own
+
+
+class Factors(NamedTuple):
+    """Newton's matrices for a step of some length. They stay good for a while."""
+
+    length: float
+    loop: Loop
+    tables: list[Tables]
+    solvers: list[_Solver]
+
+
+class Radau:
+    def __init__(self, equations: Equations, meshes: Sequence[Mesh], parameters: Floats) -> None:
+        self.equations, self.meshes, self.parameters = equations, meshes, parameters
+        self.lags = np.array(equations.lags(parameters), dtype=np.float64)
+        # To which the error of each unknown is relative.
+        self.scales = np.full(equations.size, 1e-300)
+        self._tests = [[_test_waves(x) for x in mesh.shape[1:]] for mesh in meshes]
+
+    def norm(self, change: State) -> float:
+        largest = float(np.abs(change.unknowns / self.scales).max())
+        for mesh, (first, second), masses in zip(
+            self.meshes, self._tests, change.masses, strict=True
+        ):
+            waves = first @ masses.reshape(-1, *mesh.shape) @ second.T
+            largest = max(largest, float((np.abs(waves).max(axis=(2, 3)) @ mesh.weights).max()))
+        return largest if np.isfinite(change.unknowns).all() else np.inf
+
+    def _known(self, past: Past, length: float) -> tuple[Floats, Floats, Floats]:
+        """The times of the nodes; and their values by value and node, as a part that the past fixes
+        and the weights on the unknowns at this step's own nodes.
+        """
+        equations, now = self.equations, past.now
+        shares = np.where(self.lags[:, None] > 0, _INSIDE - self.lags[:, None] / length, NODES)
+        is_past, known = shares < 0, np.zeros(shares.shape)
+        if is_past.any():
+            rows = past.unknowns(now + length * shares[is_past])
+            known[is_past] = rows[
+                equations.sources[np.nonzero(is_past)[0]], np.arange(rows.shape[1])
+            ]
+        return now + length * _INSIDE, known, cubic_weights(shares) * ~is_past[..., None]
+
+    def _values(self, known: Floats, weights: Floats, unknowns: Floats) -> Floats:
+        """`unknowns` are by node."""
+        values = np.zeros((self.equations.total, len(NODES)))
+        values[: len(known)] = (
+            known + (weights @ unknowns.T[self.equations.sources, :, None])[..., 0]
+        )
+        return values
+
+    def factors(self, past: Past, state: State, length: float) -> Factors:
+        times, *rest = self._known(past, length)
+        values = self._values(*rest, np.tile(state.unknowns, (len(NODES), 1)))
+        inputs = Inputs(values[:, 0], self.parameters, times[0])
+        tables = [Tables.of(mesh, inputs) for mesh in self.meshes]
+        triples = list(zip(self.meshes, tables, state.masses, strict=True))
+        nested = [mesh.averages(own.body_slopes, masses).real.T for mesh, own, masses in triples]
+        loop = Loop.about(self.equations, inputs, nested, 1.0, np.ones(self.equations.size))
+        solvers = [_Solver(loop, self.meshes, tables, state.masses, x / length) for x in _GAMMAS]
+        return Factors(length, loop, tables, solvers)
+
+    def _rates(
+        self, factors: Factors, times: Floats, values: Floats, masses: Sequence[Floats]
+    ) -> State:
+        """At each node. In the place of an average's rate stands its value."""
+        layout, parameters = self.equations.layout, self.parameters
+        found, rates = np.empty((self.equations.size, len(times))), []
+        found[: layout.plain] = stacked(layout.rates(times, values, parameters), times.shape)
+        arguments = spread_out(times), spread_out(values), parameters
+        for mesh, tables, own in zip(self.meshes, factors.tables, masses, strict=True):
+            coefficients = mesh.coefficients(mesh.called(mesh.unit.coefficients, *arguments))
+            fluxes = [each * own[:, None] for each in (coefficients, tables.dissipation)]
+            rates.append(mesh.carried(np.concatenate(fluxes, axis=1)).real)
+            bodies = mesh.table(mesh.called(mesh.unit.bodies, *arguments))
+            found[list(mesh.unit.averages)] = mesh.averages(bodies, own).real.T
+        return State(found.T, rates)
+
+    def solve(
+        self, past: Past, nodes: State, factors: Factors, length: float, tolerance: float
+    ) -> tuple[Floats, State, int] | None:
+        """Moves the guesses at the four `nodes` to the solution. It gives all values there, the
+        rates, and the iterations; or None if Newton's method does not converge.
+        """
+        plain, (times, *rest), last = self.equations.plain, self._known(past, length), np.inf
+        for count in range(1, _MOST_ITERATIONS + 1):
+            rates = self._rates(factors, times, self._values(*rest, nodes.unknowns), nodes.masses)
+            # An average may have jumped with an input.
+            nodes.unknowns[0, plain:] = rates.unknowns[0, plain:]
+            gaps = rates.unknowns[1:] - nodes.unknowns[1:]
+            gaps[:, :plain] = _defect(rates.unknowns, nodes.unknowns, length)[:, :plain]
+            defects = [
+                _defect(*each, length) for each in zip(rates.masses, nodes.masses, strict=True)
+            ]
+            parts = [
+                solver(row @ gaps, [_combined(row, each) for each in defects])
+                for solver, row in zip(factors.solvers, (_INTO[0].real, _INTO[1]), strict=True)
+            ]
+            masses = zip(parts[0][1], parts[1][1], strict=True)
+            change = State(_back(parts[0][0], parts[1][0]), [_back(*each) for each in masses])
+            for own, move in zip(
+                (nodes.unknowns, *nodes.masses), (change.unknowns, *change.masses), strict=True
+            ):
+                own[1:] += move
+            size = self.norm(change)
+            if size * min(1.0, 3 * size / last if count > 1 else 1.0) < tolerance:
+                return self._values(*rest, nodes.unknowns), rates, count
+            if not size < (0.8 if count > 2 else 2) * last:
+                return None
+            last = size
+        return None
+
+    def error(self, nodes: State, rates: State, factors: Factors, length: float) -> float:
+        """That of the embedded formula of order 3, which is about that of the cubic."""
+
+        def defect(values: Floats, rate: Floats) -> Floats:
+            return rate[0] + _combined(_ERROR, values[1:] - values[0]).real / length
+
+        gaps = defect(nodes.unknowns, rates.unknowns) * (
+            np.arange(self.equations.size) < self.equations.plain
+        )
+        unknowns, masses = factors.solvers[0](gaps, list(map(defect, nodes.masses, rates.masses)))
+        return self.norm(State(unknowns.real, [each.real for each in masses]))
+
+
+def _test_waves(count: int) -> Floats:
+    waves = np.arange(min(_TEST_WAVES + 1, count))[:, None]
+    return np.asarray(np.cos(np.pi * waves * (np.arange(count) + 0.5) / count) / (1 + waves) ** 2)
+
+
+def _combined(weights: Complexes, rows: Floats) -> Complexes:
+    return np.asarray(
+        (weights @ rows.reshape(len(rows), -1)).reshape(*weights.shape[:-1], *rows.shape[1:])
+    )
+
+
+def _defect(rates: Floats, values: Floats, length: float) -> Floats:
+    return rates[1:] - _combined(_SLOPES / length, values[1:] - values[0]).real
+
+
+def _back(real: Complexes, paired: Complexes) -> Floats:
+    return (
+        np.multiply.outer(_BACK[:, 0].real, real.real) + np.multiply.outer(_BACK[:, 1], paired).real
+    )
+
+
+def between(nodes: State, shares: Floats) -> State:
+    """The cubic at some shares of its step, which may lie beyond it."""
+    weights = cubic_weights(shares)
+    return State(weights @ nodes.unknowns, [_combined(weights, each).real for each in nodes.masses])

@@ -1,0 +1,209 @@
+"""The roots of a density system, sought and counted with its susceptibilities reduced."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from popc.runtime.arrays import Complexes, Floats
+from popc.runtime.density.loop import Loop
+from popc.runtime.density.steady.reduction import Reduced
+from popc.runtime.spectrum import collocation
+from popc.runtime.spectrum.delay_terms import DelayTerms
+from popc.runtime.spectrum.matrix import (
+    CharacteristicMatrix,
+    Mode,
+    dominated_phase,
+    logarithmic_derivative,
+)
+
+# The gain around the loop, in moduli, below which there is taken to be no root.
+_SAFE_GAIN = 0.85
+_MOST_NEWTON_STEPS = 40
+
+
+class ReducedLoop(CharacteristicMatrix):
+    """With rational susceptibilities. Its determinant is multiplied by Π (λ − pole) here, so that
+    a mode which no coupling reaches is a root like any other.
+    """
+
+    def __init__(self, loop: Loop, parts: Sequence[Reduced], most_roots: int) -> None:
+        """Without delays, `most_roots` stable ones are listed."""
+        self._loop, self._parts, self._most_roots = loop, parts, most_roots
+        self._poles = np.concatenate([each.poles for each in parts])
+        self._bounds: dict[float, float] = {}
+
+    @cached_property
+    def rate(self) -> float:
+        return self._loop.fastest_rate
+
+    @cached_property
+    def memory_time(self) -> float:
+        is_read = self._loop.slopes([np.abs(x.residues).sum(axis=0) for x in self._parts]).any(
+            axis=0
+        )
+        return self._terms.longest_delay if self._loop.lags[is_read].any() else 0.0
+
+    def _slopes(self, points: Complexes, is_change: bool = False) -> Complexes:
+        found = []
+        for each in self._parts:
+            weights = 1 / (points[..., None] - each.poles)
+            weights = -weights * weights if is_change else weights
+            flat = weights @ each.residues.reshape(len(each.poles), -1)
+            found.append(flat.reshape(*points.shape, *each.residues.shape[1:]))
+        return self._loop.slopes(found, with_direct=not is_change)
+
+    def at(self, points: Complexes | complex) -> Complexes:
+        return self._loop.value(np.asarray(points), self._slopes(np.asarray(points)))
+
+    def slope(self, points: Complexes | complex) -> Complexes:
+        points = np.asarray(points)
+        return self._loop.slope(points, self._slopes(points), self._slopes(points, True))
+
+    @np.errstate(all="ignore")
+    def determinants(self, points: Complexes) -> tuple[Complexes, Complexes]:
+        slopes, gaps = self._slopes(points), points[:, None] - self._poles
+        value = self._loop.value(points, slopes)
+        slope = self._loop.slope(points, slopes, self._slopes(points, True))
+        phases = np.linalg.slogdet(value).sign * np.sign(gaps).prod(axis=1)
+        return phases, logarithmic_derivative(value, slope) + (1 / gaps).sum(axis=1)
+
+    @np.errstate(all="ignore")
+    def newton(self, guesses: Complexes) -> tuple[Complexes, Floats]:
+        """On the determinant. Two steps in a row tell a multiple root's multiplicity."""
+        sizes = np.abs(guesses) + 1e-3 * self.rate
+        # A guess may be a pole to the last digit, and there the determinant is all rounding.
+        roots, last = guesses + 1e-9 * sizes + 0j, np.full(len(guesses), np.inf)
+        ratios, moves = np.zeros((2, len(guesses)), dtype=np.complex128)
+        active = np.arange(len(guesses))
+        for _ in range(_MOST_NEWTON_STEPS):
+            if not active.size:
+                break
+            own = 1 / self.determinants(roots[active])[1]
+            counts = moves[active] / (ratios[active] - own)
+            whole = np.round(counts.real)
+            steps = own * np.where((np.abs(counts - whole) < 0.2) & (whole > 1), whole, 1)
+            is_defined = np.isfinite(steps)
+            active, steps = active[is_defined], steps[is_defined]
+            roots[active] -= steps
+            ratios[active], moves[active] = own[is_defined], steps
+            last[active] = np.abs(steps) / (np.abs(roots[active]) + 1e-3 * self.rate)
+            active = active[last[active] > 1e-11]
+        return roots, last
+
+    @cached_property
+    def _pencil(self) -> tuple[Floats, dict[float, Floats], Floats]:
+        """E x′ = Σ A_τ x(t − τ), for the plain variables and the reduced states: E, the A by their
+        delays, and the rows that give the unknowns' own parts.
+        """
+        loop, equations, plain = self._loop, self._loop.equations, self._loop.equations.plain
+        memory = linalg.block_diag(np.eye(plain), *(each.memory for each in self._parts))
+        outputs, inputs = (
+            np.zeros((equations.size, len(memory))),
+            np.zeros((len(memory), equations.count)),
+        )
+        outputs[:plain, :plain], inputs[:plain] = np.diag(loop.units[:plain]), loop.direct[:plain]
+        inputs[:plain] /= loop.units[:plain, None]
+        first = plain
+        for unit, each in zip(equations.layout.populations, self._parts, strict=True):
+            own = slice(first, first := first + len(each.poles))
+            outputs[list(unit.averages), own], inputs[own, list(unit.reads)] = (
+                each.outputs,
+                each.inputs,
+            )
+
+        def through(
+            slopes: Floats, unknowns: dict[float, Floats], own: Floats
+        ) -> dict[float, Floats]:
+            total = {0.0: own}
+            for index in np.flatnonzero(slopes.any(axis=0)):
+                for delay, rows in unknowns.items():
+                    key, row = delay + float(loop.lags[index]), rows[equations.sources[index]]
+                    total[key] = total.get(key, 0) + np.outer(slopes[:, index], row)
+            return total
+
+        nested, unknowns = (
+            loop.direct * (np.arange(equations.size) >= plain)[:, None],
+            {0.0: outputs},
+        )
+        for _ in range(equations.layout.levels[0]):
+            unknowns = through(nested, unknowns, outputs)
+        return (
+            memory,
+            through(inputs, unknowns, -np.diag(1.0 * (np.arange(len(memory)) >= plain))),
+            outputs,
+        )
+
+    @cached_property
+    def _terms(self) -> DelayTerms:
+        """Turned so that only the first few variables are read delayed, and need a past."""
+        memory, matrices, outputs = self._pencil
+        turn = np.linalg.qr(outputs.T, mode="complete").Q
+        turned = turn.T @ np.linalg.solve(memory, np.array(list(matrices.values()))) @ turn
+        turned[1:, :, len(outputs) :] = 0
+        return DelayTerms.of(np.array(list(matrices)), turned, self._loop.rate)
+
+    def all_roots(self) -> Complexes | None:
+        """But for those far to the left, which are the projection's own."""
+        if self.memory_time:
+            return None
+        memory, matrices, _ = self._pencil
+        rate = self._loop.rate
+        rows = np.where(np.arange(len(memory)) < self._loop.equations.plain, 1 / rate, 1.0)[:, None]
+        roots = linalg.eigvals(rows * sum(matrices.values()), rows * memory * rate) * rate
+        roots = roots[np.isfinite(roots) & (roots.imag >= 0)]
+        roots = np.append(roots, roots[roots.imag > 0].conj())
+        parts = np.sort(roots.real[roots.real < 0])[::-1][: self._most_roots]
+        return np.asarray(roots[roots.real >= parts.min(initial=0) * (1 + 1e-6)])
+
+    def guesses(self, effort: int) -> Iterator[tuple[Complexes, float]]:
+        return collocation.guesses(self._terms, effort)
+
+    @cached_property
+    def _own_rates(self) -> Floats:
+        """The slope of each plain variable's rate by its present value, and 0 for an average."""
+        own = np.diag(self._loop.direct)
+        return np.where(np.arange(len(own)) < self._loop.equations.plain, own, 0.0)
+
+    @np.errstate(all="ignore")
+    def frequency_bound(self, sigma: float) -> float:
+        """Above it, the moduli of the gains have a Perron root below 1. That is tested along the
+        line, beside each pole, and further right.
+        """
+        if sigma not in self._bounds:
+            loop, poles, size = self._loop, self._poles, len(self._loop.units)
+            omegas = np.union1d(
+                self.rate * 1.25 ** np.arange(-36.0, 50.0), poles.imag[poles.imag > 0]
+            )
+            points = sigma + np.array([[1j], [0.3 + 1j], [1.5 + 1j]]) * omegas
+            slopes = np.abs(
+                self._slopes(points) - np.eye(size, len(loop.lags)) * self._own_rates[:, None]
+            )
+            gains = (
+                slopes * np.exp(-points.real[..., None, None] * loop.lags) @ loop.equations.gather
+            )
+            gains /= _SAFE_GAIN * np.abs(loop.diagonal(points) - self._own_rates)[..., None]
+            margins = np.linalg.solve(
+                np.eye(size) - np.nan_to_num(gains, nan=2, posinf=2), np.ones((size, 1))
+            )
+            is_unsafe = ~(margins > 0).all(axis=(0, 2, 3))
+            highest = max(
+                omegas[is_unsafe].max(initial=omegas[0]),
+                poles.imag[poles.real >= sigma].max(initial=0),
+            )
+            self._bounds[sigma] = np.inf if is_unsafe[-1] else 1.25 * float(highest)
+        return self._bounds[sigma]
+
+    def phase_past_bound(self, point: complex) -> float:
+        diagonal = self._loop.diagonal(np.asarray(point)) - self._own_rates
+        return dominated_phase(self.at(point), diagonal) + float(
+            np.angle(point - self._poles).sum()
+        )
+
+    def gradient(self, left: Complexes, right: Mode) -> tuple[Complexes, Complexes]:
+        """Its coefficients are fixed."""
+        return np.zeros(len(left)), np.zeros(0)
+
+    def nonlinear_term(self, *modes: Mode) -> Complexes:
+        return np.zeros(len(self._loop.units))

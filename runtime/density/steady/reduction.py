@@ -1,0 +1,145 @@
+"""A susceptibility as a small linear system, whose roots can be had and counted.
+
+With M = (−L)⁻¹, χ(λ) = C (1 + λM)⁻¹ M B. Arnoldi's method projects M onto the Krylov space of M B
+(Grimme 1997, Krylov projection methods for model reduction). The result is exact at λ = 0, and the
+space grows until χ has stopped changing up to some frequency. The inner product is Σ u v / m, in
+which every Fokker–Planck operator with the stationary masses m is dissipative.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from popc.runtime.arrays import Complexes, Floats
+from popc.runtime.density.steady.stationary import Stationary
+from popc.runtime.errors import ComputationError
+
+_MOST_STATES, _FIRST_BLOCKS = 400, 6
+# By the number of variables: the share of the largest mass below which one is only noise.
+_LEAST_MASS = {1: 1e-10, 2: 1e-3}
+# A grid of at most this many cells is not reduced. It then keeps all its multiple roots.
+_FEW_CELLS = 45
+# Relative: what is left of a vector that the others span.
+_DEPENDENT = 1e-8
+
+
+class Reduced(NamedTuple):
+    """H z′ = −z + inputs · δv, and the averages move by outputs · z."""
+
+    memory: Floats
+    inputs: Floats
+    outputs: Floats
+    # χ(λ) = Σ residue / (λ − pole), with residues by pole, average and value.
+    poles: Complexes
+    residues: Complexes
+
+
+def _further_functions(found: Stationary) -> list[Floats]:
+    """Some whose averages move in the slow modes that no coupling excites."""
+    mesh, parts = found.mesh, []
+    marginals = mesh.marginals(np.abs(found.masses))
+    for axis, x, shares in zip(mesh.axes, mesh.x, marginals, strict=False):
+        if axis.stretch:
+            centre = shares @ axis.nodes / shares.sum()
+            z = np.tanh((x - centre) / (4 * shares @ np.abs(axis.nodes - centre) + 1e-300))
+            parts.append([z + 2 * z * z])
+        else:
+            parts.append([np.cos(x) + np.cos(2 * x), np.sin(x) + np.sin(2 * x)])
+    functions = parts[0] if len(parts) == 1 else [(1 + parts[0][0]) * (1 + parts[1][0])]
+    return list(mesh.table(functions).real)
+
+
+class _Arnoldi:
+    def __init__(self, found: Stationary, starts: Floats) -> None:
+        self._found, self._shape = found, found.masses.shape
+        masses = np.abs(found.masses)
+        floor = _LEAST_MASS[len(found.mesh.axes)] * masses.max(axis=1, keepdims=True)
+        self._roots = np.sqrt(found.mesh.weights[:, None] / (masses + floor)).ravel()
+        most = min(_MOST_STATES, masses.size) + 2 * len(starts)
+        # The vectors are kept times those roots, so that they are orthonormal as they stand.
+        self._basis, self._count, self.size = np.empty((most, masses.size)), 0, 0
+        self._projected = np.zeros((most, most))
+        self._starts = self._added(starts)
+
+    def _added(self, vectors: Floats) -> Floats:
+        """Their coordinates, as columns."""
+        columns = np.zeros((len(self._basis), len(vectors)))
+        for index, vector in enumerate(vectors.reshape(len(vectors), -1) * self._roots):
+            basis, length = self._basis[: self._count], np.sqrt(vector @ vector)
+            for _ in range(2):
+                parts = basis @ vector
+                vector = vector - parts @ basis
+                columns[: self._count, index] += parts
+            rest = np.sqrt(vector @ vector)
+            if rest > _DEPENDENT * length and self._count < len(self._basis):
+                self._basis[self._count], columns[self._count, index] = vector / rest, rest
+                self._count += 1
+        return columns
+
+    @property
+    def is_exhausted(self) -> bool:
+        return self.size == self._count
+
+    def grow(self, blocks: int) -> None:
+        """A whole block at a time, which keeps the symmetries of its starts."""
+        for _ in range(blocks):
+            if self.is_exhausted or self.size >= _MOST_STATES:
+                return
+            first, self.size = self.size, self._count
+            block = (self._basis[first : self.size] / self._roots).reshape(-1, *self._shape)
+            self._projected[:, first : self.size] = self._added(self._found.solved(0, block).real)
+
+    def system(self, bodies: Floats) -> tuple[Floats, Floats, Floats]:
+        rows = (bodies * self._found.mesh.weights[:, None]).reshape(len(bodies), -1) / self._roots
+        size = self.size
+        return self._projected[:size, :size], self._starts[:size], rows @ self._basis[:size].T
+
+
+def reduce(found: Stationary, top: float, tolerance: float, further: int) -> Reduced:
+    """Accurate up to the frequency `top`. With `further` blocks more, it also has the slowest
+    modes that the averages do not take part in.
+    """
+    mesh, masses, reads = found.mesh, found.masses, len(found.population.reads)
+    forcing, bodies = found.forcing[:reads], found.tables.bodies
+    if masses.size <= _FEW_CELLS and mesh.is_spectral and not mesh.unit.spreads:
+        # Differences between neighbouring cells, made orthonormal, span all that has no mass.
+        basis = np.linalg.qr(np.diff(np.eye(masses.size), axis=1)).Q.T
+        memory = basis @ found.solved(0, basis[:, None]).real[:, 0].T
+        return _stable(memory, memory @ basis @ forcing[:, 0].T, bodies[:, 0] @ basis.T)
+    if (further and not mesh.unit.spreads) or not forcing.any():
+        bodies = np.concatenate([bodies, _further_functions(found)])
+        extra = bodies[len(found.averages) :] * masses
+        forcing = np.concatenate([forcing, extra - extra.sum(axis=-1, keepdims=True) * masses])
+    bodies = bodies - (bodies * masses).sum(axis=-1, keepdims=True)
+    space, before, change = _Arnoldi(found, found.solved(0, forcing).real), None, np.inf
+    points = 1j * top * np.array([0.0, 0.06, 0.15, 0.3, 0.45, 0.6, 0.8, 1.0])[:, None, None]
+    space.grow(_FIRST_BLOCKS)
+    while change > tolerance and not space.is_exhausted and space.size < _MOST_STATES:
+        memory, inputs, outputs = space.system(bodies)
+        values = outputs @ np.linalg.solve(np.eye(space.size) + points * memory, inputs[None])
+        sizes = np.outer(np.linalg.norm(outputs, axis=1), np.linalg.norm(inputs, axis=0))
+        sizes = np.abs(values).max(axis=0) + 1e-3 * sizes + 1e-300
+        change = np.inf if before is None else (np.abs(values - before) / sizes).max(initial=0)
+        before = values
+        space.grow(0 if change <= tolerance else 3 + space.size // (6 * len(forcing)))
+    if change > 1e3 * tolerance and not space.is_exhausted:
+        raise ComputationError(
+            f"the density of {mesh.unit.name} has too many weakly damped modes for its roots to be "
+            "found. That comes of weak noise, for which --system moments is the better tool."
+        )
+    space.grow(further)
+    memory, inputs, outputs = space.system(bodies)
+    return _stable(memory, inputs[:, :reads], outputs[: len(found.averages)])
+
+
+def _stable(memory: Floats, inputs: Floats, outputs: Floats) -> Reduced:
+    """L has no unstable mode. One that the projection makes carries next to nothing, and is
+    reflected into the left half-plane.
+    """
+    times, vectors = np.linalg.eig(memory)
+    inverse = np.linalg.inv(vectors)
+    real = np.maximum(np.abs(times.real), 1e-12 * np.abs(times).max(initial=0))
+    memory = memory + (vectors * (real - times.real) @ inverse).real
+    times = real + 1j * times.imag
+    residues = np.einsum("kj,jd,j->jkd", outputs @ vectors, inverse @ inputs, 1 / times)
+    return Reduced(memory, inputs, outputs, -1 / times, residues)

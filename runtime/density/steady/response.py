@@ -1,0 +1,67 @@
+"""The linear response of a stationary density to a parameter p + δ e^(iωt).
+
+The parameter is one more input of each population. A unit keeps the standard draw of each spread
+argument, so a centre or a width is a parameter like any other.
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from popc.runtime.arrays import Complexes
+from popc.runtime.density.equations import Inputs, with_slopes
+from popc.runtime.density.loop import Loop
+from popc.runtime.density.steady.stationary import Stationary
+
+
+class Linearisation:
+    """`inputs` hold the recorded averages too. The populations vary this one parameter, if any."""
+
+    def __init__(
+        self, loop: Loop, inputs: Inputs, densities: Sequence[Stationary], varied: int
+    ) -> None:
+        self._loop, self._densities, equations = loop, densities, loop.equations
+        layout, total = equations.layout, equations.total
+        self._driven = np.zeros(equations.size)
+        self._driven[: layout.plain] = equations.linearised(layout.rates, inputs, 0, [varied])[1][
+            :, 0
+        ]
+        now, self._reported = equations.linearised(layout.report, inputs, total, [varied])
+        later = layout.report(np.e / loop.rate, inputs.values, inputs.parameters)
+        self._reported[now != np.array(later, dtype=np.float64)] = np.nan
+        self._bodies, self._nested = [], np.zeros((total, total + 1))
+        for each in densities:
+            mesh, arguments = each.mesh, inputs.varying(range(total), [varied])
+            items = mesh.called(mesh.unit.recorded_bodies, *arguments)
+            bodies, slopes = with_slopes(mesh, items, total + 1)
+            self._bodies.append(bodies)
+            self._nested[list(mesh.unit.recorded)] = mesh.averages(slopes, each.masses).real.T
+
+    @np.errstate(all="ignore")
+    def at(self, omega: float) -> Complexes:
+        """By quantity."""
+        loop, equations, point = self._loop, self._loop.equations, 1j * omega
+        moves = [each.solved(point, each.forcing) for each in self._densities]
+        driven, susceptibilities = self._driven.astype(np.complex128), []
+        for each, own in zip(self._densities, moves, strict=True):
+            count, table = len(each.population.reads), each.mesh.averages(each.tables.bodies, own).T
+            susceptibilities.append(table[:, :count])
+            driven[list(each.mesh.unit.averages)] = loop.rate * (table + each.direct)[
+                :, count:
+            ].sum(axis=1)
+        unknowns = np.full(equations.size, complex(np.nan, np.nan))
+        with suppress(np.linalg.LinAlgError):
+            matrix = loop.value(np.asarray(point), loop.slopes(susceptibilities))
+            unknowns = np.linalg.solve(matrix, driven / loop.units) * loop.units
+        own_parts = np.zeros(equations.total + 1, dtype=np.complex128)
+        own_parts[: equations.count] = unknowns[equations.sources] * np.exp(-point * loop.lags)
+        own_parts[-1] = 1
+        for each, own, bodies in zip(self._densities, moves, self._bodies, strict=True):
+            weights = own_parts[each.population.reads + [-1] * len(each.population.varied)]
+            moved = np.tensordot(weights, own, 1)
+            own_parts[list(each.mesh.unit.recorded)] = each.mesh.averages(bodies, moved)
+        values = own_parts
+        for _ in range(equations.layout.levels[1]):
+            values = own_parts + np.append(self._nested @ values, 0)
+        return np.asarray(self._reported @ values)

@@ -1,0 +1,264 @@
+"""A density system on fixed grids, as a SteadySystem.
+
+Its unknowns are the plain variables and the averages that the equations read. An average's equation
+is ρ (G(a) − a) = 0, where G is the average over the stationary density that all unknowns induce.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from popc.runtime.abi import Statistic
+from popc.runtime.arrays import Complexes, Floats
+from popc.runtime.density.equations import Inputs, coupled
+from popc.runtime.density.grids.fitting import TooWeakError, described, warn_of_cut
+from popc.runtime.density.grids.profiles import cut_masses
+from popc.runtime.density.grids.walls import refuse_crossing
+from popc.runtime.density.steady.matrix import DensityMatrix, Setting
+from popc.runtime.density.steady.response import Linearisation
+from popc.runtime.density.steady.rough import NoDensityError
+from popc.runtime.density.steady.search import Conditions, Search
+from popc.runtime.density.steady.stationary import Population, Recent, Stationary
+from popc.runtime.density.steady.survey import Sample, Survey, conditions
+from popc.runtime.equilibria.system import SteadySystem, sizes_by_slopes
+from popc.runtime.errors import warn
+from popc.runtime.runs.grid_options import Discretisation
+from popc.runtime.runs.recording import Density
+
+LEAVES_GRID = "its density leaves the grid"
+# Relative to rtol: the mass at a cut, by the number of variables, and the rounding of an average.
+_CUT, _ROUNDING = {1: 1e-3, 2: 3e-2}, 1e-2
+# The share of an average that the ends of the domain may hold, if it is to exist.
+_HEAVY_TAIL = 1e-3
+
+
+class OutgrownError(Exception):
+    """A stationary state that the grids were not made for."""
+
+    def __init__(self, sample: Sample) -> None:
+        super().__init__()
+        self.sample = sample
+
+
+class _Linear(NamedTuple):
+    residual: Floats
+    jacobian: Floats
+    by_parameters: Floats
+
+
+class DensitySystem(SteadySystem):
+    is_costly, has_own_search, lists_unphysical = True, True, False
+
+    def __init__(
+        self,
+        survey: Survey,
+        setting: Setting,
+        populations: Sequence[Population],
+        rtol: float,
+        given_domains: Sequence[str] = (),
+    ) -> None:
+        equations = self.equations = setting.equations
+        self.setting, self.populations, self.rtol, self._survey = setting, populations, rtol, survey
+        self.size, self.typical_rate, layout = equations.size, setting.rate, equations.layout
+        self.parameter_names, self.quantities = layout.parameters, layout.quantities
+        self.phases, self.order_parameters = list(layout.plain_phases), equations.order_parameters
+        self._given_domains = given_domains
+        # Whether a state that does not fit raises OutgrownError, rather than being left out.
+        self.may_outgrow = False
+        self._linear, self._found = Recent[_Linear](64), dict[bytes, Floats]()
+        self._sizes = np.zeros(len(self.quantities))
+
+    def densities(self, state: Floats, parameters: Floats) -> tuple[Inputs, list[Stationary]]:
+        inputs = self.equations.constant(state * self.setting.units, coupled(parameters))
+        return inputs, [each.stationary(inputs) for each in self.populations]
+
+    def _linearised(self, state: Floats, parameters: Floats) -> _Linear:
+        key = state.tobytes(), parameters.tobytes()
+        return self._linear.get(key, lambda: self._linearise(state, parameters))
+
+    @np.errstate(all="ignore")
+    def _linearise(self, state: Floats, parameters: Floats) -> _Linear:
+        equations, units, rate, varied, *_ = self.setting
+        (inputs, densities), plain, count = (
+            self.densities(state, parameters),
+            equations.plain,
+            equations.count,
+        )
+        residual, slopes = np.empty(self.size), -np.eye(self.size, count + len(varied))
+        residual[:plain], slopes[:plain] = equations.linearised(
+            equations.layout.rates, inputs, count, varied
+        )
+        for each in densities:
+            own, population = list(each.mesh.unit.averages), each.population
+            gaps = each.averages - inputs.values[own]
+            # Newton's method has to come to rest, though the rounding of the averages is rough.
+            residual[own] = np.where(np.abs(gaps) <= 4 * each.rounding, 0.0, gaps)
+            columns = population.reads + [count + varied.index(x) for x in population.varied]
+            slopes[np.array(own)[:, None], columns] += each.slopes
+        rows = np.where(np.arange(self.size) < plain, 1.0, rate) / units
+        slopes *= rows[:, None]
+        by_parameters = np.zeros((self.size, len(parameters)))
+        by_parameters[:, varied] = slopes[:, count:]
+        return _Linear(residual * rows, slopes[:, :count] @ equations.gather * units, by_parameters)
+
+    def residual(self, states: Floats, parameters: Floats) -> Floats:
+        rows = [self._linearised(x, parameters).residual for x in states.reshape(-1, self.size)]
+        return np.reshape(rows, states.shape)
+
+    def residual_jacobian(self, states: Floats, parameters: Floats) -> Floats:
+        rows = [self._linearised(x, parameters).jacobian for x in states.reshape(-1, self.size)]
+        return np.reshape(rows, (*states.shape, self.size))
+
+    def parameter_slopes(self, state: Floats, parameters: Floats) -> Floats:
+        """Those by a parameter that is not varied are left at 0."""
+        return self._linearised(state, parameters).by_parameters
+
+    def term_sizes(self, states: Floats, parameters: Floats) -> Floats:
+        own = sizes_by_slopes(self.residual_jacobian(states, parameters), np.abs(states) + 1e-3)
+        return own + self.typical_rate * (np.arange(self.size) >= self.equations.plain)
+
+    def characteristic(self, state: Floats, parameters: Floats) -> DensityMatrix:
+        return DensityMatrix(self.setting, *self.densities(state, parameters))
+
+    @np.errstate(all="ignore")
+    def _recorded(self, state: Floats, parameters: Floats) -> tuple[Inputs, Floats, list[int]]:
+        """The inputs with all averages, the size of each value, and those that do not exist."""
+        inputs, densities = self.densities(state, parameters)
+        meshes, masses = [x.mesh for x in densities], [x.masses for x in densities]
+        tables = self.equations.record(meshes, masses, 0.0, inputs.values, inputs.parameters)
+        sizes, lost = np.abs(inputs.values), []
+        sizes[: self.equations.plain] += 1e-3 * self.setting.units[: self.equations.plain]
+        for each, bodies in zip(densities, tables, strict=True):
+            mesh, unit = each.mesh, each.mesh.unit
+            sizes[list(unit.averages)] = each.sizes
+            for index, body in zip(unit.recorded, bodies.real, strict=True):
+                parts = np.abs(body * each.masses)
+                sizes[index] = mesh.weights @ parts.sum(axis=1)
+                cuts = [
+                    cut_masses(*x).max() for x in zip(mesh.axes, mesh.marginals(parts), strict=True)
+                ]
+                is_heavy = len(mesh.axes) == 1 and cuts[0] > _HEAVY_TAIL * sizes[index]
+                lost += [index] * bool(is_heavy and not self._given_domains)
+        sizes[: self.equations.count] = sizes[self.equations.sources]
+        return inputs, sizes, lost
+
+    def measured(self, state: Floats, parameters: Floats) -> tuple[Floats, Floats]:
+        """The quantities, and the size of each, to which its error is relative."""
+        inputs, sizes, lost = self._recorded(state, parameters)
+        sizes = self.equations.quantity_sizes(inputs, sizes)
+        inputs.values[lost] = np.nan
+        found = np.array(
+            self.equations.layout.report(0.0, inputs.values, inputs.parameters), dtype=np.float64
+        )
+        self._sizes = np.fmax(self._sizes, sizes)
+        return np.where(np.abs(found) < 1e-11 * sizes, 0.0, found), sizes
+
+    def quantities_at(self, state: Floats, parameters: Floats) -> Floats:
+        return self.measured(state, parameters)[0]
+
+    def quantity_sizes(self) -> list[float]:
+        return [each or 1.0 for each in self._sizes.tolist()]
+
+    def response(self, state: Floats, parameters: Floats, varied: int, omegas: Floats) -> Complexes:
+        densities, loop = (
+            self.densities(state, parameters)[1],
+            self.characteristic(state, parameters).loop,
+        )
+        linear = Linearisation(loop, self._recorded(state, parameters)[0], densities, varied)
+        found = np.array([linear.at(omega) for omega in omegas.tolist()])
+        is_lost = np.isnan(self.quantities_at(state, parameters))
+        return np.where(is_lost, complex(np.nan, np.nan), found.reshape(len(omegas), -1))
+
+    def distributions(self, states: Sequence[Floats], parameters: Floats) -> list[Density]:
+        """By population."""
+        found = zip(*(self.densities(each, parameters)[1] for each in states), strict=True)
+        return [own[0].mesh.density(np.array([each.masses for each in own])) for own in found]
+
+    def discretisation(self, error: float = np.nan) -> Discretisation:
+        return described([each.mesh for each in self.populations], error)
+
+    def mode(self, vector: Complexes) -> dict[Statistic, complex]:
+        pairs = zip(self.equations.layout.unknowns, vector * self.setting.units, strict=True)
+        parts = {statistic: part for statistic, part in pairs if statistic}
+        return {each: parts[each] for each in self.quantities if each in parts}
+
+    def starts(self, parameters: Floats, count: int) -> Floats:
+        """The known states, over and over."""
+        known = [x for each in self._found.values() for x in each] or [np.zeros(self.size)]
+        return np.array(known)[np.arange(count + 2) * 7 % len(known)]
+
+    def candidates(self, parameters: Floats) -> tuple[Floats, bool]:
+        """The survey's states, and what lies beside and between them on these grids."""
+        extended = coupled(parameters)
+        if (key := self._survey.key(extended)) not in self._found:
+
+            def evaluate(state: Floats) -> Conditions | None:
+                inputs = self.equations.constant(state, extended)
+                found = [each.stationary(inputs) for each in self.populations]
+                return conditions(self.equations, inputs, found)
+
+            search = Search(self.equations, evaluate, 1e-6, takes_near_misses=False)
+            for sample in self._survey.states(extended):
+                if self.may_outgrow and self._is_cut(
+                    [x.stationary(sample.inputs) for x in self.populations]
+                ):
+                    raise OutgrownError(sample)
+                search.descend(sample.inputs.values[: self.size])
+            search.look_beside()
+            search.look_between()
+            states = [
+                np.where(np.abs(x.state) < 1e-9 * x.scales, 0.0, x.state) for x in search.found
+            ]
+            self._found[key] = np.reshape(states, (-1, self.size)) / self.setting.units
+        return self._found[key], False
+
+    def cuts(self, densities: Sequence[Stationary]) -> dict[str, float]:
+        """The variables that have too much mass at an end of their domain, with that mass."""
+        found = {}
+        for each in densities:
+            mesh = each.mesh
+            for name, *pair in zip(
+                mesh.unit.variables, mesh.axes, mesh.marginals(each.masses), strict=True
+            ):
+                if (mass := float(cut_masses(*pair).max())) > _CUT[len(mesh.axes)] * self.rtol:
+                    found[name.name] = mass
+        return found
+
+    def _is_cut(self, densities: Sequence[Stationary]) -> bool:
+        return any(name not in self._given_domains for name in self.cuts(densities))
+
+    def why_spurious(self, state: Floats, parameters: Floats) -> str | None:
+        """The ends of a grid make solutions of their own."""
+        inputs, densities = self.densities(state, parameters)
+        if self._is_cut(densities):
+            try:
+                rough = conditions(self.equations, inputs, self._survey.settled(inputs))
+            except NoDensityError:
+                return "it has no stationary density"
+            if rough and rough.miss < 0.3:
+                if self.may_outgrow:
+                    raise OutgrownError(self._survey.sample(inputs))
+                warn(
+                    f"some stationary states are left out, since {' and '.join(self.cuts(densities))} "
+                    "lies outside the grid there. Narrow the range, or choose the domain yourself."
+                )
+            return LEAVES_GRID
+        for each in densities:
+            refuse_lost_in_rounding(each, self.rtol)
+            refuse_crossing(each.mesh, each.tables.coefficients, each.masses)
+        return None
+
+    def warn_if_doubtful(self, state: Floats, parameters: Floats) -> None:
+        for name, mass in self.cuts(self.densities(state, parameters)[1]).items():
+            warn_of_cut(name, mass)
+        if self._recorded(state, parameters)[2]:
+            pairs = zip(self.quantities, self.quantities_at(state, parameters), strict=True)
+            lost = ", ".join(each.name for each, value in pairs if np.isnan(value))
+            warn(f"the density's tails are too heavy for {lost} to exist, or to be computed")
+
+
+def refuse_lost_in_rounding(found: Stationary, rtol: float) -> None:
+    if (found.rounding > max(_ROUNDING * rtol, 1e-11) * found.sizes).any():
+        finding = "units pass between its wells so rarely that rounding decides each well's share"
+        raise TooWeakError(found.mesh.unit, finding, found.inputs.parameters)
