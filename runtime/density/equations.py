@@ -1,8 +1,4 @@
-"""The generated functions of a density system, with their derivatives.
-
-`values` are the unknowns, the delayed values, and then the averages that are only recorded. Here,
-`parameters` end in the factor on all inputs.
-"""
+"""The generated functions of a density system, with their derivatives."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -11,29 +7,9 @@ import numpy as np
 
 from popc.runtime.abi import DensityLayout, Function, Kind
 from popc.runtime.arrays import Complexes, Floats, stacked
-from popc.runtime.density.dual import Dual, derivative
+from popc.runtime.density.dual import derivative
 from popc.runtime.density.grids.mesh import Mesh, Points
-
-
-class Inputs(NamedTuple):
-    """All that a population's coefficients depend on."""
-
-    values: Floats
-    parameters: Floats
-    t: float = 0.0
-
-    def varying(self, reads: Sequence[int], varied: Sequence[int]) -> tuple[Any, ...]:
-        """The arguments of a function, with one direction for each of some values and parameters."""
-        values, parameters = list(self.values), list(self.parameters)
-        directions = iter(np.eye(len(reads) + len(varied))[..., None, None, None])
-        for own, indices in ((values, reads), (parameters, varied)):
-            for index in indices:
-                own[index] = Dual(own[index], next(directions))
-        return self.t, values, parameters
-
-
-def coupled(parameters: Floats, factor: float = 1.0) -> Floats:
-    return np.append(parameters, factor)
+from popc.runtime.density.inputs import Inputs
 
 
 def with_slopes(points: Points, items: Sequence[Any], count: int) -> tuple[Floats, Floats]:

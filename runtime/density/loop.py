@@ -12,7 +12,8 @@ from functools import cached_property
 import numpy as np
 
 from popc.runtime.arrays import Complexes, Floats
-from popc.runtime.density.equations import Equations, Inputs
+from popc.runtime.density.equations import Equations
+from popc.runtime.density.inputs import Inputs
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,9 +6,10 @@ import numpy as np
 
 from popc.runtime.abi import UnitLayout
 from popc.runtime.arrays import Floats, stacked
-from popc.runtime.density.equations import Equations, Inputs, spread_out
+from popc.runtime.density.equations import Equations, spread_out
 from popc.runtime.density.grids.axes import product_rule
 from popc.runtime.density.grids.mesh import Mesh, Points
+from popc.runtime.density.inputs import Inputs
 from popc.runtime.errors import ArgumentError
 from popc.runtime.random.draws import standard_draws
 

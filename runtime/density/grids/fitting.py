@@ -13,10 +13,10 @@ import numpy as np
 
 from popc.runtime.abi import DensityLayout, UnitLayout
 from popc.runtime.arrays import Floats
-from popc.runtime.density.equations import Inputs
 from popc.runtime.density.grids.coordinates import Coordinate, Stretch, Walls
 from popc.runtime.density.grids.mesh import Grid, Mesh
 from popc.runtime.density.grids.profiles import Profile
+from popc.runtime.density.inputs import Inputs
 from popc.runtime.errors import ArgumentError, ComputationError, warn
 from popc.runtime.runs.grid_options import Discretisation, GridOptions
 
@@ -75,7 +75,7 @@ def _crowding(coordinate: Coordinate, profiles: Sequence[Profile], u: Floats, co
         density = each.masses / np.maximum(np.gradient(places), 1e-300)
         # A peak between two of the places must not be lost.
         row = np.interp(u, places, density, 0, 0)
-        np.maximum.at(row, np.clip(np.searchsorted(u, places), 0, len(u) - 1), density)
+        np.maximum.at(row, np.rint(np.interp(places, u, np.arange(len(u)))).astype(int), density)
         row = row ** _POWER[count]
         rows.append(row / row.sum())
     most = np.max(rows, axis=0)

@@ -36,9 +36,16 @@ def box(low: float, high: float, walls: Walls = (None, None)) -> Profile:
 
 
 def smoothed(marginal: Floats) -> Floats:
-    """Its modulus, without the ripple from cell to cell that an unresolved density has."""
+    """Positive, and without the ripple that a tail has from where the grid no longer resolves it.
+
+    That changes its sign every cell or two, so four positive cells in a row are no part of it.
+    """
+    is_true = np.abs(marginal) > 0.01
+    runs = np.convolve(marginal > 0, np.ones(4), "valid") == 4
+    is_true |= np.convolve(runs, np.ones(4)) > 0
+    is_inside = np.logical_or.accumulate(is_true) & np.logical_or.accumulate(is_true[::-1])[::-1]
     padded = np.concatenate([marginal[:1], marginal, marginal[-1:]])
-    return np.abs(padded[:-2] + 2 * marginal + padded[2:]) / 4
+    return np.abs(padded[:-2] + 2 * marginal + padded[2:]) / 4 * is_inside
 
 
 def profile_on(axis: Axis, masses: Floats, tail: float) -> Profile:
@@ -55,10 +62,10 @@ def profile_on(axis: Axis, masses: Floats, tail: float) -> Profile:
 
 
 def cut_masses(axis: Axis, marginal: Floats) -> Floats:
-    """Those in the two outermost cells at each end that is only a cut."""
+    """That of the outermost cell at each end that is only a cut."""
     if not axis.stretch:
         return np.zeros(2)
-    return np.abs([marginal[:2], marginal[-2:]]).sum(axis=1) * axis.stretch.open_ends
+    return np.abs(marginal[[0, -1]]) * (smoothed(marginal)[[0, -1]] > 0) * axis.stretch.open_ends
 
 
 def last_harmonics(marginal: Floats) -> float:

@@ -4,9 +4,9 @@ import numpy as np
 
 from popc.runtime.abi import UnitLayout
 from popc.runtime.arrays import Floats, stacked
-from popc.runtime.density.equations import Inputs
 from popc.runtime.density.grids.coordinates import Wall, Walls
 from popc.runtime.density.grids.mesh import Mesh, sharp
+from popc.runtime.density.inputs import Inputs
 from popc.runtime.errors import ComputationError
 
 

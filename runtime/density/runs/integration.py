@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from popc.runtime.arrays import Floats, stacked
-from popc.runtime.density.equations import Equations, Inputs, coupled
+from popc.runtime.density.equations import Equations
 from popc.runtime.density.grids.mesh import Mesh
 from popc.runtime.density.grids.profiles import smoothed
-from popc.runtime.density.grids.walls import refuse_crossing
+from popc.runtime.density.grids.walls import functions_at, generic, refuse_crossing
+from popc.runtime.density.inputs import Inputs, coupled
 from popc.runtime.density.runs.past import NODES, Past
 from popc.runtime.density.runs.radau import Factors, Radau, State, between
 from popc.runtime.density.start import Start
@@ -61,6 +62,17 @@ class Problem:
         return float(self.stops[-1])
 
     @property
+    def typical_rate(self) -> float:
+        """A first guess, from the drift and the diffusion around the initial state."""
+        rates, inputs = [], generic(self.start.inputs())
+        for index, unit in enumerate(self.equations.layout.populations):
+            x = self.start.typical(index)[0]
+            size = 1.0 if unit.is_phase[0] else abs(x) or 1.0
+            table = np.abs(functions_at(unit, inputs, [x + size * np.linspace(0.1, 0.9, 5)]))
+            rates += [np.nanmedian(table[0]) / size, np.nanmedian(table[1]) / size**2]
+        return float(np.nanmax(rates)) or 1.0
+
+    @property
     def dimension(self) -> int:
         return max(len(each.variables) for each in self.equations.layout.populations)
 
@@ -95,10 +107,9 @@ class Integration:
             self._factors = None
 
     def _guess(self, length: float) -> State:
-        unknowns, masses = self.state
         if self._last and length < 3 * self._last[1]:
             return between(self._last[0], 1 + NODES * length / self._last[1])
-        return State(np.tile(unknowns, (4, 1)), [np.tile(each, (4, 1, 1)) for each in masses])
+        return self.state.repeated()
 
     def _step(self, stop: float) -> None:
         problem, method, past = self.problem, self.method, self.past
@@ -196,7 +207,6 @@ class Integration:
             for i, x in enumerate(self.state.masses)
         ]
         self.state = State(self.state.unknowns, [x / x.sum(axis=1, keepdims=True) for x in masses])
-        self._last, self._length = None, _FIRST_STEP * self.problem.end
 
     @np.errstate(all="ignore")
     def quantity_sizes(self) -> Floats:

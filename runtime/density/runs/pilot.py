@@ -8,7 +8,7 @@ import numpy as np
 from popc.runtime.abi import UnitLayout
 from popc.runtime.arrays import Floats
 from popc.runtime.density.grids import fitting
-from popc.runtime.density.grids.coordinates import Walls
+from popc.runtime.density.grids.coordinates import Stretch, Walls
 from popc.runtime.density.grids.fitting import TooWeakError
 from popc.runtime.density.grids.mesh import Grid, Mesh
 from popc.runtime.density.grids.profiles import Profile, box, cut_masses, profile_on
@@ -23,6 +23,8 @@ from popc.runtime.runs.recording import Progress
 _TOLERANCE, _CUT = {1: 1e-3, 2: 5e-3}, {1: 1e-5, 2: 1e-3}
 # Relative to rtol: the mass outside the domain.
 _TAIL = {1: 1e-5, 2: 3e-3}
+# The share by which the domain is then widened at each end.
+_MARGIN = {1: 0.06, 2: 0.0}
 _ON_A_LINE, _MOST_WIDENINGS = 56, 24
 
 
@@ -106,11 +108,13 @@ class Pilot:
             for axis, own_most, own_sum in zip(mesh.axes, most, sums, strict=True):
                 profiles[-1].append([])
                 if axis.stretch:
-                    low, high = profile_on(axis, own_most, tail).support
-                    ends = axis.stretch.widened(*0.15 * (cut_masses(axis, own_most) > tail)).domain
+                    # The pilot's ripple hides the last of each tail.
+                    inner = axis.stretch.coordinate.of(
+                        np.array(profile_on(axis, own_most, tail).support)
+                    )
+                    margin = _MARGIN[len(mesh.axes)]
                     support = (
-                        ends[0] if low <= axis.nodes[1] else low,
-                        ends[1] if high >= axis.nodes[-2] else high,
+                        Stretch.even(axis.stretch.coordinate, *inner).widened(margin, margin).domain
                     )
                     mean = profile_on(axis, own_sum / own_sum.sum(), tail)
                     profiles[-1][-1].append(replace(mean, support=support))

@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from popc.runtime.arrays import Complexes, Floats, stacked
-from popc.runtime.density.equations import Equations, Inputs, Tables, spread_out
+from popc.runtime.density.equations import Equations, Tables, spread_out
 from popc.runtime.density.grids.mesh import Mesh
+from popc.runtime.density.inputs import Inputs
 from popc.runtime.density.loop import Loop
 from popc.runtime.density.runs.past import NODES, Past, cubic_weights
 
@@ -27,7 +28,6 @@ _GAMMAS, _INTO, _BACK = _ROOTS[_KEPT], np.linalg.inv(_VECTORS)[_KEPT], _VECTORS[
 _ERROR = np.array([-13 - 7 * np.sqrt(6), -13 + 7 * np.sqrt(6), -1]) / 3
 # The nodes, with the ends moved inside the step, so that each sees its own side of a jump.
 _INSIDE = np.clip(NODES, 1e-9, 1 - 1e-9)
-_MOST_ITERATIONS = 8
 # Errors in the masses count through cos(kπξ)/(1 + k)², up to this k, so that those of short waves
 # count for little. They decay fast, and no smooth average sees them.
 _TEST_WAVES = 10
@@ -39,6 +39,10 @@ class State(NamedTuple):
     unknowns: Floats
     # By population.
     masses: list[Floats]
+
+    def repeated(self) -> "State":
+        """At every node of a step."""
+        return State(np.tile(self.unknowns, (4, 1)), [np.tile(x, (4, 1, 1)) for x in self.masses])
 
 
 class _Solver:
@@ -153,13 +157,19 @@ class Radau:
         return State(found.T, rates)
 
     def solve(
-        self, past: Past, nodes: State, factors: Factors, length: float, tolerance: float
+        self,
+        past: Past,
+        nodes: State,
+        factors: Factors,
+        length: float,
+        tolerance: float,
+        most: int = 8,
     ) -> tuple[Floats, State, int] | None:
         """Moves the guesses at the four `nodes` to the solution. It gives all values there, the
         rates, and the iterations; or None if Newton's method does not converge.
         """
         plain, (times, *rest), last = self.equations.plain, self._known(past, length), np.inf
-        for count in range(1, _MOST_ITERATIONS + 1):
+        for count in range(1, most + 1):
             rates = self._rates(factors, times, self._values(*rest, nodes.unknowns), nodes.masses)
             # An average may have jumped with an input.
             nodes.unknowns[0, plain:] = rates.unknowns[0, plain:]

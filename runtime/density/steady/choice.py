@@ -12,11 +12,12 @@ import numpy as np
 
 from popc.runtime.abi import DensityLayout, Kind
 from popc.runtime.arrays import Complexes, Floats
-from popc.runtime.density.equations import Equations, coupled
+from popc.runtime.density.equations import Equations
 from popc.runtime.density.grids import fitting
 from popc.runtime.density.grids.fitting import FINER, ORDER, TooWeakError
 from popc.runtime.density.grids.mesh import Grid, Mesh
 from popc.runtime.density.grids.profiles import last_harmonics
+from popc.runtime.density.inputs import coupled
 from popc.runtime.density.steady.errors import Check
 from popc.runtime.density.steady.matrix import Setting
 from popc.runtime.density.steady.rough import plane_profiles
@@ -193,6 +194,13 @@ class Discretiser:
                     if own.mesh.is_spectral and not axis:
                         tail = last_harmonics(own.mesh.pooled(here.masses)) / _LAST_HARMONICS
                         gap = max(gap, _AIM[1] * self.rtol * tail**0.4)
+                    if (
+                        axis < len(own.mesh.axes)
+                        and len(own.mesh.axes) == 1
+                        and grids[index].stretches[0]
+                    ):
+                        ripple = -own.mesh.pooled(here.masses)[[0, 1, -2, -1]].min()
+                        gap = max(gap, 20 * ripple)
                     gaps[axis] = max(gaps[axis], gap)
                     self._worst = max(
                         self._worst, (gap, index, sample.inputs.parameters), key=lambda x: x[0]

@@ -11,7 +11,8 @@ import numpy as np
 
 from popc.runtime.arrays import Complexes, Floats
 from popc.runtime.density.dual import derivative, seeded
-from popc.runtime.density.equations import Equations, Inputs, slopes_of, spread_out
+from popc.runtime.density.equations import Equations, slopes_of, spread_out
+from popc.runtime.density.inputs import Inputs
 from popc.runtime.density.loop import Loop
 from popc.runtime.density.steady.reduced_loop import ReducedLoop
 from popc.runtime.density.steady.reduction import Reduced, reduce

@@ -84,7 +84,9 @@ class ReducedLoop(CharacteristicMatrix):
             counts = moves[active] / (ratios[active] - own)
             whole = np.round(counts.real)
             steps = own * np.where((np.abs(counts - whole) < 0.2) & (whole > 1), whole, 1)
-            is_defined = np.isfinite(steps)
+            # On a root that is also a pole, a further step would be rounding, and may be long.
+            limits = np.where(last[active] < 1e-7, np.abs(moves[active]), np.inf)
+            is_defined = np.abs(steps) < limits
             active, steps = active[is_defined], steps[is_defined]
             roots[active] -= steps
             ratios[active], moves[active] = own[is_defined], steps

@@ -44,7 +44,7 @@ def _further_functions(found: Stationary) -> list[Floats]:
             z = np.tanh((x - centre) / (4 * shares @ np.abs(axis.nodes - centre) + 1e-300))
             parts.append([z + 2 * z * z])
         else:
-            parts.append([np.cos(x) + np.cos(2 * x), np.sin(x) + np.sin(2 * x)])
+            parts.append([sum(wave(k * x) / k for k in range(1, 6)) for wave in (np.cos, np.sin)])
     functions = parts[0] if len(parts) == 1 else [(1 + parts[0][0]) * (1 + parts[1][0])]
     return list(mesh.table(functions).real)
 

@@ -10,7 +10,8 @@ from contextlib import suppress
 import numpy as np
 
 from popc.runtime.arrays import Complexes
-from popc.runtime.density.equations import Inputs, with_slopes
+from popc.runtime.density.equations import with_slopes
+from popc.runtime.density.inputs import Inputs
 from popc.runtime.density.loop import Loop
 from popc.runtime.density.steady.stationary import Stationary
 

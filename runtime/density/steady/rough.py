@@ -11,7 +11,7 @@ import numpy as np
 from popc.runtime.abi import UnitLayout
 from popc.runtime.arrays import Floats
 from popc.runtime.density.dual import Dual, derivative
-from popc.runtime.density.equations import Inputs, with_slopes
+from popc.runtime.density.equations import with_slopes
 from popc.runtime.density.grids import fitting
 from popc.runtime.density.grids.coordinates import Coordinate, Walls
 from popc.runtime.density.grids.fitting import TooWeakError
@@ -24,6 +24,7 @@ from popc.runtime.density.grids.profiles import (
     profile_on,
     smoothed,
 )
+from popc.runtime.density.inputs import Inputs
 from popc.runtime.density.steady.stationary import Population, Stationary
 from popc.runtime.equilibria.system import kronecker_sequence
 from popc.runtime.errors import ComputationError
@@ -31,7 +32,7 @@ from popc.runtime.errors import ComputationError
 # On a line: the points, and by how much ln p has fallen at the ends of the support and the core.
 _POINTS, _SUPPORT, _CORE = 400, 42.0, 2.5
 # In the plane: the cells of each variable, the mass outside the support, and that at a cut.
-_CELLS, PLANE_TAIL, _CUT = 36, 2e-5, 3e-4
+_CELLS, PLANE_TAIL, _CUT = 36, 2e-5, 1e-4
 _MOST_ROUNDS = 20
 
 

@@ -13,9 +13,10 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from popc.runtime.arrays import Complexes, Floats
-from popc.runtime.density.equations import Inputs, Tables
+from popc.runtime.density.equations import Tables
 from popc.runtime.density.grids.mesh import Mesh
 from popc.runtime.density.grids.resolvents import Resolvent
+from popc.runtime.density.inputs import Inputs
 
 T = TypeVar("T")
 # The cells, summed over what is kept: of factorised operators, and of stationary states.

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from popc.runtime.arrays import Floats
-from popc.runtime.density.equations import Equations, Inputs
+from popc.runtime.density.equations import Equations
 from popc.runtime.density.grids.fitting import TooWeakError
 from popc.runtime.density.grids.profiles import Profile
 from popc.runtime.density.grids.walls import find_walls, functions_at
+from popc.runtime.density.inputs import Inputs
 from popc.runtime.density.start import Start
 from popc.runtime.density.steady.rough import NoDensityError, Rough, Settling
 from popc.runtime.density.steady.search import Conditions, Search

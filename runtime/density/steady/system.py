@@ -11,10 +11,10 @@ import numpy as np
 
 from popc.runtime.abi import Statistic
 from popc.runtime.arrays import Complexes, Floats
-from popc.runtime.density.equations import Inputs, coupled
 from popc.runtime.density.grids.fitting import TooWeakError, described, warn_of_cut
 from popc.runtime.density.grids.profiles import cut_masses
 from popc.runtime.density.grids.walls import refuse_crossing
+from popc.runtime.density.inputs import Inputs, coupled
 from popc.runtime.density.steady.matrix import DensityMatrix, Setting
 from popc.runtime.density.steady.response import Linearisation
 from popc.runtime.density.steady.rough import NoDensityError
@@ -28,7 +28,7 @@ from popc.runtime.runs.recording import Density
 
 LEAVES_GRID = "its density leaves the grid"
 # Relative to rtol: the mass at a cut, by the number of variables, and the rounding of an average.
-_CUT, _ROUNDING = {1: 1e-3, 2: 3e-2}, 1e-2
+_CUT, _ROUNDING = {1: 1e-2, 2: 2e-2}, 1e-2
 # The share of an average that the ends of the domain may hold, if it is to exist.
 _HEAVY_TAIL = 1e-3
 
@@ -200,10 +200,9 @@ class DensitySystem(SteadySystem):
 
             search = Search(self.equations, evaluate, 1e-6, takes_near_misses=False)
             for sample in self._survey.states(extended):
-                if self.may_outgrow and self._is_cut(
-                    [x.stationary(sample.inputs) for x in self.populations]
-                ):
-                    raise OutgrownError(sample)
+                densities = (each.stationary(sample.inputs) for each in self.populations)
+                if not self._holds(sample) and self._is_cut(list(densities)):
+                    self._outgrow(sample)
                 search.descend(sample.inputs.values[: self.size])
             search.look_beside()
             search.look_between()
@@ -228,22 +227,36 @@ class DensitySystem(SteadySystem):
     def _is_cut(self, densities: Sequence[Stationary]) -> bool:
         return any(name not in self._given_domains for name in self.cuts(densities))
 
+    def _holds(self, sample: Sample) -> bool:
+        """Mass at a cut may also be the ripple of a tail that is not resolved."""
+        return all(
+            axis.domain[0] <= own.support[0] and own.support[1] <= axis.domain[1]
+            for population, profiles in zip(self.populations, sample.profiles, strict=True)
+            for axis, own in zip(population.mesh.axes, profiles, strict=True)
+            if own
+        )
+
+    def _outgrow(self, sample: Sample) -> None:
+        if self.may_outgrow:
+            raise OutgrownError(sample)
+        warn(
+            "some stationary states are left out, since they lie outside the grid that holds the "
+            "others. Narrow the range, or choose the domain yourself."
+        )
+
     def why_spurious(self, state: Floats, parameters: Floats) -> str | None:
         """The ends of a grid make solutions of their own."""
         inputs, densities = self.densities(state, parameters)
         if self._is_cut(densities):
             try:
-                rough = conditions(self.equations, inputs, self._survey.settled(inputs))
+                sample = self._survey.sample(inputs)
             except NoDensityError:
                 return "it has no stationary density"
-            if rough and rough.miss < 0.3:
-                if self.may_outgrow:
-                    raise OutgrownError(self._survey.sample(inputs))
-                warn(
-                    f"some stationary states are left out, since {' and '.join(self.cuts(densities))} "
-                    "lies outside the grid there. Narrow the range, or choose the domain yourself."
-                )
-            return LEAVES_GRID
+            if not self._holds(sample):
+                rough = conditions(self.equations, inputs, self._survey.settled(inputs))
+                if rough and rough.miss < 0.3:
+                    self._outgrow(sample)
+                return LEAVES_GRID
         for each in densities:
             refuse_lost_in_rounding(each, self.rtol)
             refuse_crossing(each.mesh, each.tables.coefficients, each.masses)
@@ -251,7 +264,8 @@ class DensitySystem(SteadySystem):
 
     def warn_if_doubtful(self, state: Floats, parameters: Floats) -> None:
         for name, mass in self.cuts(self.densities(state, parameters)[1]).items():
-            warn_of_cut(name, mass)
+            if name in self._given_domains:
+                warn_of_cut(name, mass)
         if self._recorded(state, parameters)[2]:
             pairs = zip(self.quantities, self.quantities_at(state, parameters), strict=True)
             lost = ", ".join(each.name for each, value in pairs if np.isnan(value))
