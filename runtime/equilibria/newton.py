@@ -10,9 +10,7 @@ import numpy as np
 from popc.runtime.arrays import Flags, Floats
 from popc.runtime.equilibria.system import SteadySystem
 
-_MOST_STEPS = 120
-# Relative. A smaller singular value counts as 0.
-_RANK = 1e-13
+_MOST_STEPS, _DAMPED_STEPS = 120, 30
 # Further out, the rounding of the leading terms makes solutions of its own.
 _FAR = 1e12
 # Relative: the last step, and the residual that is then allowed. Rounding keeps the steps from
@@ -29,24 +27,10 @@ def stationary(system: SteadySystem, states: Floats, parameters: Floats) -> tupl
 
 def newton_steps(jacobians: Floats, rates: Floats) -> Floats:
     """The shortest steps that cancel the rates, so that a whole curve of solutions does no harm."""
-    rows = np.abs(jacobians).max(axis=-1, keepdims=True)
-    # A row that is only rounding, as that of a free phase, must not be scaled up to an equation.
-    fastest = np.abs(np.diagonal(jacobians, axis1=-2, axis2=-1)).max(axis=-1)[..., None, None]
-    rows = np.where(rows > 1e-15 * fastest, rows, np.inf)
-    return -(_inverses(jacobians / rows) @ (rates[..., None] / rows))[..., 0]
+    # It loads numba, which a command does not need in order to start.
+    from popc.runtime.equilibria.steps import shortest_steps
 
-
-def _inverses(matrices: Floats) -> Floats:
-    """Pseudo-inverses, for rows of order one. Where LU will do, it is ten times as fast."""
-    size = matrices.shape[-1]
-    if matrices.ndim == 2 or not len(matrices):
-        return np.linalg.pinv(matrices, rcond=_RANK)
-    inverses, is_regular = np.zeros_like(matrices), np.linalg.slogdet(matrices).sign != 0
-    inverses[is_regular] = np.linalg.inv(matrices[is_regular])
-    is_regular &= np.abs(inverses).max(axis=(1, 2)) < 0.01 / (size * _RANK)
-    if not is_regular.all():
-        inverses[~is_regular] = np.linalg.pinv(matrices[~is_regular], rcond=_RANK)
-    return inverses
+    return shortest_steps(jacobians, rates)
 
 
 def converge(
@@ -71,32 +55,7 @@ def attempts(
     last_step: float = 1e-13,
 ) -> tuple[Floats, Flags]:
     """Where each start leads, and whether that is an equilibrium. `last_step` is relative."""
-    states = starts.copy()
-    relaxing = np.zeros(len(states), dtype=bool) if relaxing is None else relaxing
-    previous, steps = states.copy(), np.full(len(states), np.inf)
-    # At a multiple root rounding throws Newton's method about, so the best visit counts.
-    best, least = states.copy(), steps.copy()
-    active = np.arange(len(states))
-    for count in range(_MOST_STEPS):
-        if not active.size:
-            break
-        rates, jacobians = stationary(system, states[active], parameters)
-        is_defined = np.isfinite(rates).all(axis=1) & np.isfinite(jacobians).all(axis=(1, 2))
-        outside, inside = active[~is_defined], active[is_defined]
-        states[outside] = (states[outside] + previous[outside]) / 2
-        steps[outside] = np.inf
-        rates, jacobians, here = rates[is_defined], jacobians[is_defined], states[inside]
-        is_damped = relaxing[inside] & (count < 30)
-        damping = is_damped * np.abs(jacobians).max(axis=(1, 2), initial=0) * 0.6**count
-        moves = newton_steps(jacobians - damping[:, None, None] * np.eye(system.size), rates)
-        lengths, sizes = np.abs(moves).max(axis=1), np.abs(here).max(axis=1)
-        previous[inside] = here
-        states[inside] += moves * ((1 + sizes) / np.maximum(lengths, 1 + sizes))[:, None]
-        steps[inside] = np.where(is_damped, np.inf, lengths / (sizes + 1e-9))
-        better = active[steps[active] < least[active]]
-        best[better], least[better] = states[better], steps[better]
-        is_lost = (np.abs(states[active]).max(axis=1) > _FAR) | (~is_defined & (count == 0))
-        active = active[(steps[active] > last_step) & ~is_lost]
+    best, least = _best_visits(system, starts, parameters, relaxing, last_step)
     has_arrived = (least < _NEARLY_CONVERGED) & (np.abs(best).max(axis=1, initial=0) <= _FAR)
     is_sharp = least[has_arrived] <= max(_CONVERGED, last_step)
     tolerances = np.where(is_sharp, AT_REST, _AT_MULTIPLE_ROOT)
@@ -105,6 +64,57 @@ def attempts(
     )
     has_arrived[has_arrived] = _step_cancels_rates(system, best[has_arrived], parameters)
     return best, has_arrived
+
+
+def _best_visits(
+    system: SteadySystem,
+    starts: Floats,
+    parameters: Floats,
+    relaxing: Flags | None,
+    last_step: float,
+) -> tuple[Floats, Floats]:
+    """For each start, where its shortest step has led, and that step's relative length.
+
+    At a multiple root rounding throws Newton's method about, so the best visit counts.
+    """
+    best, least = starts.copy(), np.full(len(starts), np.inf)
+    # These have a row for each start that is still under way.
+    active, states, previous = np.arange(len(starts)), starts, starts
+    sizes = np.abs(starts).max(axis=1, initial=0)
+    for count in range(_MOST_STEPS):
+        if not active.size:
+            break
+        rates, jacobians = stationary(system, states, parameters)
+        is_outside: Flags | None = None
+        if not (np.isfinite(rates).all() and np.isfinite(jacobians).all()):
+            is_defined = np.isfinite(rates).all(axis=1) & np.isfinite(jacobians).all(axis=(1, 2))
+            is_outside = np.asarray(~is_defined)
+            rates = np.where(is_outside[:, None], 0.0, rates)
+            jacobians = np.where(is_outside[:, None, None], np.eye(system.size), jacobians)
+        is_damped = relaxing[active] if relaxing is not None and count < _DAMPED_STEPS else None
+        if is_damped is not None:
+            damping = is_damped * np.abs(jacobians).max(axis=(1, 2)) * 0.6**count
+            jacobians = jacobians - damping[:, None, None] * np.eye(system.size)
+        moves = newton_steps(jacobians, rates)
+        lengths, room = np.abs(moves).max(axis=1), 1 + sizes
+        steps = lengths / (sizes + 1e-9)
+        moved = states + moves * (room / np.maximum(lengths, room))[:, None]
+        if is_damped is not None:
+            steps[is_damped] = np.inf
+        if is_outside is not None:
+            # Half of the last step is taken back. A start that has made none drops out, by NaN.
+            moved[is_outside] = (states[is_outside] + previous[is_outside]) / 2
+            states = np.where(is_outside[:, None], previous, states)
+            steps[is_outside] = np.inf if count else np.nan
+        states, previous, sizes = moved, states, np.abs(moved).max(axis=1)
+        if (is_better := steps < least[active]).any():
+            better = active[is_better]
+            best[better], least[better] = states[is_better], steps[is_better]
+        if not (goes_on := (steps > last_step) & ~(sizes > _FAR)).all():
+            active, states, previous, sizes = (
+                x[goes_on] for x in (active, states, previous, sizes)
+            )
+    return best, least
 
 
 def _step_cancels_rates(system: SteadySystem, states: Floats, parameters: Floats) -> Flags:
