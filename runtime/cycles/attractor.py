@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from popc.runtime.arrays import Floats
+from popc.runtime.arrays import Floats, Integers
 from popc.runtime.cycles.collocation import solve_orbit
 from popc.runtime.cycles.floquet import Floquet, floquet
 from popc.runtime.cycles.mesh import FEWEST_INTERVALS, MOST_INTERVALS, Mesh
@@ -24,6 +24,8 @@ _MOST_RETURNS = 32
 _LONGEST_RUN = 1e10
 # Relative to the ranges: how closely a run must repeat itself, and follow the orbit found.
 _RETURNED, _FOLLOWED = 0.03, 0.05
+# The same between the rounds of a shorter orbit.
+_WIDEST_GAP = 1e-2
 
 
 @dataclass(frozen=True)
@@ -160,11 +162,20 @@ def _distance(orbit: Orbit, stretch: Orbit) -> float:
 def rounds_in(orbit: Orbit) -> int:
     """How often it goes round a shorter orbit. At a fast jump, a slight lag is a large gap."""
     some = np.linspace(0, 1, 101)
-    for count in range(_MOST_RETURNS, 1, -1):
-        gaps = wrapped(orbit.system, orbit.at(some + 1 / count) - orbit.at(some))
-        sizes = np.abs(gaps / orbit.ranges).max(axis=1)
-        if np.quantile(sizes, 0.8) < 1e-4 and sizes.max() < 1e-2:
-            return count
+    counts, here = np.arange(_MOST_RETURNS, 1, -1), orbit.at(some)
+
+    def gaps(counts: Integers, every: int) -> Floats:
+        positions = some[::every] + 1 / counts[:, None]
+        there = orbit.at(positions.ravel()).reshape(*positions.shape, orbit.system.size)
+        return np.asarray(
+            np.abs(wrapped(orbit.system, there - here[::every]) / orbit.ranges).max(2)
+        )
+
+    # A few of the positions rule most counts out.
+    counts = counts[gaps(counts, 20).max(axis=1) < _WIDEST_GAP]
+    for count, sizes in zip(counts.tolist(), gaps(counts, 1), strict=True):
+        if np.quantile(sizes, 0.8) < 1e-4 and sizes.max() < _WIDEST_GAP:
+            return int(count)
     return 1
 
 

@@ -33,8 +33,17 @@ class Stencil:
     """
 
     points: Integers
-    weights: Floats
-    slopes: Floats
+    # Of the position within its interval, on [−1, 1], by power and position.
+    powers: Floats
+    widths: Floats
+
+    @cached_property
+    def weights(self) -> Floats:
+        return self.powers.T @ _TO_POWERS
+
+    @cached_property
+    def slopes(self) -> Floats:
+        return self.powers[:-1].T @ _TO_SLOPES * (2 / self.widths[:, None])
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,16 +75,18 @@ class Mesh:
     def stencil(self, positions: Floats) -> Stencil:
         turns = np.ceil(positions).astype(np.int64) - 1
         inside = positions - turns
-        cells = np.clip(np.searchsorted(self.edges, inside) - 1, 0, len(self.widths) - 1)
+        cells = np.searchsorted(self.edges[1:-1], inside)
         return self._stencil(
             cells, turns, 2 * (inside - self.edges[cells]) / self.widths[cells] - 1
         )
 
     def _stencil(self, cells: Integers, turns: Integers | int, local: Floats) -> Stencil:
-        powers = np.vander(local, DEGREE + 1, increasing=True)
+        # np.vander takes several times as long.
+        powers = np.ones((DEGREE + 1, len(local)))
+        for degree in range(DEGREE):
+            np.multiply(powers[degree], local, out=powers[degree + 1])
         first = cells * DEGREE + turns * len(self.points) - 1
-        slopes = powers[:, :-1] @ _TO_SLOPES * (2 / self.widths[cells, None])
-        return Stencil(first[:, None] + np.arange(DEGREE + 1), powers @ _TO_POWERS, slopes)
+        return Stencil(first[:, None] + np.arange(DEGREE + 1), powers, self.widths[cells])
 
     def subdivided(self, pieces: int) -> Floats:
         """The positions that cut each interval into equal pieces."""
@@ -84,6 +95,11 @@ class Mesh:
 
     def halved(self) -> "Mesh":
         return Mesh(np.sort(np.append(self.edges, self.edges[:-1] + self.widths / 2)))
+
+
+def weighted(weights: Floats, pieces: Floats) -> Floats:
+    """For each position, the sum over its stencil. `pieces` are by position, point and variable."""
+    return np.asarray((weights[:, None] @ pieces)[:, 0])
 
 
 def coarseness(pieces: Floats) -> Floats:

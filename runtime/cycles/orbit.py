@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from popc.runtime.arrays import Floats
-from popc.runtime.cycles.mesh import DEGREE, Mesh, Stencil, coarseness, equidistributed
+from popc.runtime.cycles.mesh import DEGREE, Mesh, Stencil, coarseness, equidistributed, weighted
 from popc.runtime.equilibria.newton import converge
 from popc.runtime.equilibria.system import wrapped
 from popc.runtime.field.steady.system import BRANCH_ENDS, SteadyField
@@ -30,13 +30,14 @@ class Orbit:
 
     def around(self, stencil: Stencil) -> Floats:
         """The profile by position, point of the stencil, and unknown."""
-        turns, points = np.divmod(stencil.points, len(self.profile))
-        pieces = self.profile[points]
+        # numpy divides integers by a constant fast, but does not take remainders so.
+        turns = stencil.points // len(self.profile)
+        pieces = self.profile.take(stencil.points - turns * len(self.profile), axis=0)
         return pieces + turns[..., None] * self.winding if self.winding.any() else pieces
 
     def at(self, positions: Floats) -> Floats:
         stencil = self.mesh.stencil(positions)
-        return np.asarray(np.einsum("pn,pnv->pv", stencil.weights, self.around(stencil)))
+        return weighted(stencil.weights, self.around(stencil))
 
     def values_at(self, positions: Floats) -> Floats:
         """The unknowns and the delayed values."""
@@ -55,12 +56,13 @@ class Orbit:
     @cached_property
     def slopes(self) -> Floats:
         own = self.mesh.own
-        return np.asarray(np.einsum("pn,pnv->pv", own.slopes, self.around(own)))
+        return weighted(own.slopes, self.around(own))
 
     @cached_property
     def ranges(self) -> Floats:
         """Each unknown's range. One that hardly moves counts as moving a little."""
-        ranges = np.ptp(self.profile, axis=0)
+        # numpy reduces a long row far faster than many short ones.
+        ranges = np.ptp(self.profile.T.copy(), axis=1)
         return np.asarray(np.maximum(ranges, 1e-3 * ranges.max() + 1e-300))
 
     @cached_property
