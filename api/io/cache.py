@@ -5,6 +5,7 @@ Each entry is a folder entries/KEY, whose date is that of its last use. It holds
 source.json    generated source, keyed by the model and by popc's compiler and runtime
 k.py           the same kernels as a module, which numba needs as a file
 a folder       numba's machine code of one function, keyed by the runtime and the processor too
+k.o            the same of a kernel that has not needed numba
 
 The names are short because numba adds up to 140 characters, and Windows allows a path 260.
 """
@@ -214,6 +215,7 @@ def kernel_module(source: str) -> dict[str, Any]:
         file_name = str(path)
     if name not in sys.modules:
         module = types.ModuleType(name)
+        setattr(module, jit.SOURCE, source)
         # What runs is the source in hand. The file is there for numba to date its cache by.
         exec(compile(source, file_name, "exec"), vars(module))
         sys.modules[name] = module

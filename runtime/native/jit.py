@@ -1,15 +1,18 @@
 """Compilation by numba: late, cached on disk, and unharmed by a damaged cache.
 
 Generated kernels are C functions, which the drivers call by address. So a driver is compiled once
-for all models, and a new model compiles only its own equations.
+for all models, and a new model compiles only its own equations. Where those are plain formulas,
+they go to LLVM directly.
 """
 
+import gc
 import os
 import shutil
 import tempfile
 import threading
-from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property, partial
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar, cast
 
@@ -18,6 +21,7 @@ import numba
 from numba import extending, types
 
 from popc.runtime.errors import ArgumentError
+from popc.runtime.native import formulas, objects
 from popc.runtime.native.numba_internals import (
     caching_in,
     checks_bounds,
@@ -44,6 +48,9 @@ POINT = types.void(types.float64, _DOUBLES, _DOUBLES, _DOUBLES)
 BLOCK = types.void(
     _DOUBLES, types.intp, types.intp, _DOUBLES, types.CPointer(types.float32), _DOUBLES, _DOUBLES
 )
+# A generated module holds its own text under this name.
+SOURCE = "__source__"
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 
 class CodeCache(NamedTuple):
@@ -78,9 +85,24 @@ def _cache_key(function: Callable[..., Any]) -> object:
     return function.__module__, function.__name__, versions, target_cpu(), checks_bounds()
 
 
+@contextmanager
+def _at_work() -> Iterator[None]:
+    """For one thread at a time. Python would go through numba's many objects again and again in
+    search of garbage, so it does that seldom meanwhile.
+    """
+    with _compiling, stage("compiling"):
+        young, *older = gc.get_threshold()
+        # 0 means that the user has turned collection off.
+        gc.set_threshold(young and max(young, _OBJECTS_BETWEEN_COLLECTIONS), *older)
+        try:
+            yield
+        finally:
+            gc.set_threshold(young, *older)
+
+
 def _compile(function: Callable[..., Any], declare: Callable[..., Any]) -> Any:
     """Apply numba's decorator `declare(cache=…)`, with a cache folder for `function` alone."""
-    with _compiling, stage("compiling"):
+    with _at_work():
         has_file = os.path.exists(function.__code__.co_filename)
         folder = _cache.folder_for(_cache_key(function)) if _cache and has_file else None
         if _cache is None or folder is None:
@@ -126,13 +148,56 @@ class Kernel:
     @cached_property
     def _compiled(self) -> Any:
         for callee in self._calls:
-            llvmlite.binding.add_symbol(callee.symbol, callee.address)
+            callee.link()
         declare = partial(numba.cfunc, self._signature, **_OPTIONS)
         return _compile(self.function, declare)
 
     @cached_property
     def address(self) -> int:
-        return int(self._compiled.address)
+        return self._without_numba() or int(self._compiled.address)
+
+    def link(self) -> str:
+        llvmlite.binding.add_symbol(self.symbol, self.address)
+        return self.symbol
+
+    def _without_numba(self) -> int | None:
+        """The address of a generated point kernel, if it is only formulas."""
+        known, name = self.function.__globals__, self.function.__name__
+        called = {each: known.get(each) for each in self.function.__code__.co_names}
+        is_plain = self._signature is POINT and all(map(_is_of_doubles, called.values()))
+        if not (is_plain and SOURCE in known and objects.CAN_LINK):
+            return None
+        callees = {each: _symbol_of(function) for each, function in called.items()}
+        with _at_work():
+            folder = _cache.folder_for(_cache_key(self.function)) if _cache else None
+            if (code := objects.kept_in(folder) if folder else None) is None:
+                if not (text := formulas.translated(known[SOURCE], name, self.symbol, callees)):
+                    return None
+                code = objects.built(text)
+                _keep(folder, code)
+            return objects.loaded(code, self.symbol)
+
+
+def _is_of_doubles(function: Any) -> bool:
+    kinds = set(getattr(function, "__annotations__", {}).values())
+    return kinds == {float} or function in formulas.LIBRARY
+
+
+@cache
+def _shared_kernel(function: Any) -> Kernel:
+    return Kernel(function, types.float64(*[types.float64] * function.__code__.co_argcount), ())
+
+
+def _symbol_of(function: Any) -> str:
+    return formulas.LIBRARY.get(function) or _shared_kernel(function).link()
+
+
+def _keep(folder: Path | None, code: bytes) -> None:
+    if _cache and folder:
+        try:
+            objects.keep_in(folder, code)
+        except OSError as failure:
+            _cache.report_failure(failure)
 
 
 def numba_kernel(signature: Any, *calls: Kernel) -> Callable[[Callable[..., None]], Kernel]:

@@ -12,13 +12,16 @@ import pytest
 
 import popc
 from popc.io import cache
+from popc.runtime.native.objects import CAN_LINK
 from support import ROOT, final, python
 
 WATCHED = """
 import sys
 from numba.core import event
 import popc
+from popc.runtime.native import objects
 
+objects.built = None
 with event.install_recorder("numba:compile") as recorder:
     model = popc.load("one_population").with_params(N=33, tau=0.4)
     for system in ("exact", "moments", "reduced"):
@@ -41,6 +44,9 @@ def one(t, values, p, out):
 ''')
 print(cache.kernel_module(source)["one"].address > 0)
 """
+# The same with a kernel that is a plain formula, which numba does not compile.
+ONE_FORMULA = ONE_KERNEL.replace("= 1", "= 1.0")
+CODE = {".nbc", ".o"} if CAN_LINK else {".nbc"}
 posix = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX permissions or limits")
 
 
@@ -56,8 +62,8 @@ def test_two_cold_starts_at_once_and_then_a_damaged_cache(tmp_path):
     with ThreadPoolExecutor() as pool:
         assert [each.stdout for each in pool.map(start, range(2))] == ["3.0\n"] * 2
     files = [path for path in tmp_path.rglob("*") if path.is_file()]
-    assert {path.suffix for path in files} == {".json", ".py", ".nbi", ".nbc"}
-    for suffixes in ({".nbc"}, {".json", ".py", ".nbi"}):
+    assert {path.suffix for path in files} == {".json", ".py", ".nbi", *CODE}
+    for suffixes in (CODE, {".json", ".py", ".nbi"}):
         for path in (each for each in files if each.suffix in suffixes):
             path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
         outcome = start(None)
@@ -81,10 +87,14 @@ with collecting_warnings() as of_a_result, local_workers(1) as worker:
 
 
 @posix
-@pytest.mark.parametrize("most_bytes", [100, 2000], ids=["source", "machine code"])
-def test_a_full_disk_is_reported_once(most_bytes, tmp_path):
+@pytest.mark.parametrize(
+    ("most_bytes", "script"),
+    [(100, ONE_KERNEL), (2000, ONE_KERNEL), (500, ONE_FORMULA)],
+    ids=["source", "machine code", "formula"],
+)
+def test_a_full_disk_is_reported_once(most_bytes, script, tmp_path):
     limit = f"import resource; resource.setrlimit(resource.RLIMIT_FSIZE, ({most_bytes},) * 2)"
-    outcome = python("-B", "-W", "always", "-c", limit + ONE_KERNEL, POPC_CACHE_DIR=tmp_path)
+    outcome = python("-B", "-W", "always", "-c", limit + script, POPC_CACHE_DIR=tmp_path)
     assert outcome.stdout == "True\n" and outcome.stderr.count("File too large") == 1
     assert bool(list(tmp_path.rglob("source.json"))) == (most_bytes > 100)
 
@@ -92,9 +102,11 @@ def test_a_full_disk_is_reported_once(most_bytes, tmp_path):
 def test_each_processor_has_machine_code_of_its_own(tmp_path):
     generic = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
     targets = [{}, {"NUMBA_CPU_FEATURES": ""}, generic, {}]
+    both = ONE_KERNEL + ONE_FORMULA.replace('"kernel"', '"formula"')
     for target, count in zip(targets, [1, 2, 3, 3], strict=True):
-        assert python("-c", ONE_KERNEL, POPC_CACHE_DIR=tmp_path, **target).stderr == ""
-        assert len({path.parent for path in tmp_path.rglob("*.nbc")}) == count
+        assert python("-c", both, POPC_CACHE_DIR=tmp_path, **target).stderr == ""
+        code = (path for path in tmp_path.rglob("*") if path.suffix in CODE)
+        assert len({path.parent for path in code}) == 2 * count
 
 
 def test_paths_fit_windows_below_a_users_usual_cache(tmp_path):
