@@ -8,8 +8,9 @@ demo: .venv/installed
 	$(BIN)/popc hopf two_populations --vary tau_c=0:0.7 --plot build/two_populations/hopf.png
 	@echo "The plot is build/two_populations/hopf.png."
 
+# Many tests start an interpreter, which without bytecode would compile popc's source each time.
 test: .venv/installed
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 # The cache starts empty, or nothing would be derived by these versions. Only the modules that are
 # used get their bytecode, which is quicker than pip's compiling of all.

@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 from dataclasses import dataclass
@@ -5,6 +6,15 @@ from dataclasses import dataclass
 import pytest
 
 from popc.cli.main import run
+
+
+def pytest_configure():
+    # The workers and other processes that start from here on already use every core, and BLAS's
+    # threads spin while they wait for one.
+    for name in ("OMP", "OPENBLAS", "MKL"):
+        os.environ.setdefault(f"{name}_NUM_THREADS", "1")
+    # A full collection goes through all that sympy and numba hold, and takes a second.
+    gc.set_threshold(20_000, 10, 100)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -4,6 +4,7 @@ import socket
 import subprocess
 import sys
 import time
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,7 @@ DECAY = "param a = 1, tau = 1, D = 0.1\nnoise xi\nx' = -a*x(t - tau) + sqrt(2*D)
 LONG = "sweep m.pop --vary a=0.1:1:60 --time 2000 --dt 0.01 --every 1 --seed 5 -o out.nc"
 
 
+@cache
 def long_sweep():
     return popc.loads(DECAY).exact.sweep(
         {"a": (0.1, 1, 60)}, 2000, dt=0.01, every=1, seed=5, workers=1
@@ -139,8 +141,8 @@ def test_dask_workers_with_no_common_disk_give_the_local_result_though_one_is_ki
         for name in ("one", "two"):
             Path(name).mkdir()
             # The second starts with an empty cache of its own, and neither can see the model.
-            cache = Path(name, "cache").absolute()
-            env = os.environ | ({"POPC_CACHE_DIR": str(cache)} if name == "two" else {})
+            own = Path(name, "cache").absolute()
+            env = os.environ | ({"POPC_CACHE_DIR": str(own)} if name == "two" else {})
             options = [*local, "--no-nanny", "--nthreads", 2]
             processes.append(start("dask", "worker", address, *options, cwd=name, env=env))
         processes.append(start("popc.cli", *LONG.split(), "--scheduler", address))
