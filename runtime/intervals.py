@@ -12,8 +12,8 @@ import numpy as np
 
 from popc.runtime.arrays import Flags
 
-_ROUNDING = 2e-15
-_HUGE, _TINY = np.finfo(np.float64).max, np.finfo(np.float64).tiny
+ROUNDING = 2e-15
+HUGE, _TINY = float(np.finfo(np.float64).max), np.finfo(np.float64).tiny
 
 
 class Interval(NamedTuple):
@@ -32,8 +32,8 @@ class Interval(NamedTuple):
 
 
 def widened(low: Any, high: Any) -> Interval:
-    low, high = np.minimum(low, _HUGE), np.maximum(high, -_HUGE)
-    return Interval(low - _ROUNDING * np.abs(low), high + _ROUNDING * np.abs(high))
+    low, high = np.minimum(low, HUGE), np.maximum(high, -HUGE)
+    return Interval(low - ROUNDING * np.abs(low), high + ROUNDING * np.abs(high))
 
 
 def intersection(a: Interval, b: Interval) -> Interval:
@@ -109,7 +109,7 @@ def log(a: Interval) -> Interval:
 def _reaches(a: Interval, angle: float, period: float) -> Any:
     """Whether it may hold angle + k·period, for a whole k."""
     first, last = widened((a.low - angle) / period, (a.high - angle) / period)
-    return np.floor(last + _ROUNDING) >= first - _ROUNDING
+    return np.floor(last + ROUNDING) >= first - ROUNDING
 
 
 def _wave(function: Callable[[Any], Any], peak: float, a: Interval) -> Interval:
@@ -133,19 +133,6 @@ def tan(a: Interval) -> Interval:
 
 def cosh(a: Interval) -> Interval:
     return rising(np.cosh, absolute(a))
-
-
-def factor_within(factor: Interval, other: Interval, product: Interval) -> Interval:
-    """The part of a factor that the other one can multiply into the product."""
-    sides = []
-    for side in (Interval(np.maximum(other.low, 0.0), other.high), _below_zero(other)):
-        own = intersection(factor, multiply(product, reciprocal(side)))
-        sides.append(Interval(np.where(side.is_empty, np.inf, own.low), own.high))
-    return chosen(other.holds_zero & product.holds_zero, factor, hull(*sides))
-
-
-def _below_zero(a: Interval) -> Interval:
-    return Interval(a.low, np.minimum(a.high, 0.0))
 
 
 def base_within(base: Interval, exponent: float, value: Interval) -> Interval:

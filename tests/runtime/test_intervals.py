@@ -7,6 +7,7 @@ import pytest
 
 from popc.runtime import intervals
 from popc.runtime.intervals import Interval
+from popc.runtime.native import bounds as compiled
 
 EXPONENTS = [-3, -2, -0.5, 0.5, 2, 3, 10.5]
 
@@ -46,8 +47,24 @@ def test_sums_and_products_and_their_factors():
     (a, x), (b, y) = drawn(2), drawn(3)
     assert holds(intervals.add(a, b), x + y) and holds(intervals.multiply(a, b), x * y)
     is_normal = (np.abs(x * y) > 1e-300) & np.isfinite(x * y) | (x == 0) | (y == 0)
-    factor = intervals.factor_within(a, b, intervals.widened(x * y, x * y))
+    factor = compiled.factor_within(a, b, intervals.widened(x * y, x * y))
     assert holds(factor, np.where(is_normal, x, np.nan))
+
+
+@pytest.mark.parametrize("name", ["add", "multiply"])
+def test_compiled_sums_and_products_are_numpys(name):
+    a = drawn(2)[0]
+    for b in (drawn(3)[0], Interval(0.0, 0.0), Interval(-3.0, np.inf), Interval(np.nan, 1.0)):
+        expected = getattr(intervals, name)(a, b)
+        np.testing.assert_allclose(getattr(compiled, name)(a, b), expected, rtol=3e-16, atol=1e-323)
+
+
+def test_a_factor_is_narrowed_on_both_sides_of_a_divisor_that_holds_0():
+    other, product = Interval(-1.0, 2.0), Interval(4.0, 8.0)
+    factors = Interval(np.array([-9.0, -3.0, -9.0, -3.0]), np.array([9.0, 9.0, 1.0, 1.0]))
+    found = compiled.factor_within(factors, other, product)
+    assert np.array(found)[:, :3] == pytest.approx(np.array([[-9, 2, -9], [9, 9, -4]]))
+    assert found.is_empty.tolist() == [False, False, False, True]
 
 
 @pytest.mark.parametrize("exponent", EXPONENTS)

@@ -18,6 +18,7 @@ from popc.runtime import intervals
 from popc.runtime.arrays import Flags, Floats, stacked
 from popc.runtime.field.steady.graph import Graph, Node, erf
 from popc.runtime.intervals import Interval
+from popc.runtime.native.bounds import add, factor_within, multiply
 
 # In the unknowns' units: what counts as a point near 0.
 _SMALLEST = 1e-20
@@ -51,8 +52,8 @@ _TESTS: dict[str, Callable[..., Interval]] = {
     "nonnegative": lambda x: Interval(1.0 * (x.low >= 0), 1.0 * (x.high >= 0)),
 }
 _BOUNDS: dict[str, Callable[..., Interval]] = {
-    "add": lambda *terms: reduce(intervals.add, terms),
-    "multiply": lambda *factors: reduce(intervals.multiply, factors),
+    "add": lambda *terms: reduce(add, terms),
+    "multiply": lambda *factors: reduce(multiply, factors),
     "power": lambda base, exponent: intervals.power(base, exponent.low),
     "abs": intervals.absolute,
     "max": _larger,
@@ -180,13 +181,10 @@ class _Equations:
         for law in self._totals.laws:
             members, total = np.flatnonzero(law), law @ self._totals.state
             own = [Interval(boxes.low[x], boxes.high[x]) for x in members]
-            terms = [
-                intervals.multiply(x, Interval(w, w))
-                for x, w in zip(own, law[members], strict=True)
-            ]
-            others = _all_but_each([*terms, intervals.widened(-total, -total)], intervals.add)
+            terms = [multiply(x, Interval(w, w)) for x, w in zip(own, law[members], strict=True)]
+            others = _all_but_each([*terms, intervals.widened(-total, -total)], add)
             for index, bounds, rest in zip(members, own, others, strict=False):
-                part = intervals.multiply(rest, Interval(*[-1 / law[index]] * 2))
+                part = multiply(rest, Interval(*[-1 / law[index]] * 2))
                 boxes.low[index], boxes.high[index] = intervals.intersection(bounds, part)
         return boxes
 
@@ -224,9 +222,9 @@ class _Equations:
                 if operands[index] in self._constants:
                     continue
                 if operation == "add":
-                    part = intervals.add(value, intervals.negative(others))
+                    part = add(value, intervals.negative(others))
                 else:
-                    part = intervals.factor_within(own[index], others, value)
+                    part = factor_within(own[index], others, value)
                 parts.append((operands[index], part))
             return parts
         if operation == "power":
