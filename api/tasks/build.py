@@ -20,6 +20,7 @@ from popc.io.processes import default_workers, local_workers
 from popc.runtime.abi import CLOSURES, DENSITY, EXACT, MOMENTS, REDUCED, Part, SystemKind
 from popc.runtime.errors import collecting_warnings
 from popc.runtime.native.jit import compile_kernels, require_compiler
+from popc.tasks.analysis import Analysis
 from popc.tasks.simulation import run_system
 from popc.tasks.stability import analyse_stability
 
@@ -109,4 +110,4 @@ def compile_drivers(system: SystemKind) -> None:
         bound = from_source("decay", Source("decay", "x' = -x(t - 1)\ninit x ~ Normal(0, 1)"))
         run_system(bound, system, 1.0)
         if system.can_be_linearised:
-            analyse_stability(bound, system, 10, 1)
+            analyse_stability(Analysis(bound, system), 10)

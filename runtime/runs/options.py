@@ -50,8 +50,12 @@ class RunOptions:
     )
     cumulants: bool = _option(False, bool, "Also record third and fourth cumulants.")
     # These two are kept as text, in whatever form they are given.
-    cells: Any = _option(None, list[str], "A density's cells, or A.x=COUNT. Repeatable.", "COUNT")
-    domain: Any = _option(None, list[str], "A density's domain. Repeatable.", "NAME=LOW:HIGH")
+    cells: str | None = _option(
+        None, list[str], "A density's cells, or A.x=COUNT. Repeatable.", "COUNT"
+    )
+    domain: str | None = _option(
+        None, list[str], "A density's domain. Repeatable.", "NAME=LOW:HIGH"
+    )
 
     def __post_init__(self) -> None:
         if self.seed is None:

@@ -46,8 +46,9 @@ def test_a_name_from_elsewhere_is_a_plain_signal(name):
 
 @pytest.mark.parametrize("system", SYSTEMS)
 def test_a_layout_cannot_be_changed(system):
-    code = compiled(popc.loads("x' = -x"))
-    layout = code.exact() if SYSTEMS[system].has_units else code.field_layout(SYSTEMS[system])
+    code, kind = compiled(popc.load("desai_zwanzig")), SYSTEMS[system]
+    on_points = code.exact if kind.has_units else code.density
+    layout = code.field_layout(kind) if kind.has_formulas else on_points()
     with pytest.raises(dataclasses.FrozenInstanceError):
         layout.quantities = ()
     assert hash(layout) == hash(dataclasses.replace(layout))
