@@ -234,7 +234,7 @@ class Discretiser:
             raise TooWeakError(self._units[index], finding, parameters)
 
     def _system(self, grids: Sequence[Grid], further: int) -> DensitySystem:
-        tolerance = max(self.rtol * (1e-4 if self._survey.dimension == 1 else 1e-2), 1e-11)
+        tolerance = max(self.rtol * (1e-3 if self._survey.dimension == 1 else 1e-2), 1e-11)
         setting = Setting(
             self._equations, self._scales, self._rate, self._varied, tolerance, further
         )

@@ -151,11 +151,14 @@ class ReducedLoop(CharacteristicMatrix):
         if self.memory_time:
             return None
         memory, matrices, _ = self._pencil
-        rate = self._loop.rate
-        rows = np.where(np.arange(len(memory)) < self._loop.equations.plain, 1 / rate, 1.0)[:, None]
-        roots = linalg.eigvals(rows * sum(matrices.values()), rows * memory * rate) * rate
-        roots = roots[np.isfinite(roots) & (roots.imag >= 0)]
-        roots = np.append(roots, roots[roots.imag > 0].conj())
+        # Inverted about a point that is no root, the slow roots are the large and accurate ones.
+        shift = np.sqrt(2) * self._loop.rate
+        inverses = np.linalg.eigvals(
+            np.linalg.solve(sum(matrices.values()) - shift * memory, memory)
+        )
+        roots = shift + 1 / inverses[inverses != 0] + 0j
+        # The fastest modes of the projection are lost in that, and may come out on either side.
+        roots = roots[np.abs(roots) < 1e7 * self.rate]
         parts = np.sort(roots.real[roots.real < 0])[::-1][: self._most_roots]
         return np.asarray(roots[roots.real >= parts.min(initial=0) * (1 + 1e-6)])
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from popc.runtime.arrays import Floats
+from popc.runtime.arrays import Complexes, Floats
 from popc.runtime.density.equations import Equations
 
 _MOST_STEPS, _MOST_HALVINGS, _MOST_RESTARTS = 30, 3, 3
@@ -70,15 +70,32 @@ class Search:
         self._equations, self._evaluate, self._tolerance = equations, evaluate, tolerance
         self._allowed_miss = _NEAR_MISS if takes_near_misses else 0.0
         self.found: list[Conditions] = []
-        self._pairs_done: set[tuple[int, int]] = set()
+        self._are_families: list[bool] = []
+        self._pairs = np.array(equations.order_parameters, dtype=np.int64).reshape(-1, 2)
+        statistics = (equations.layout.unknowns[each] for each in self._pairs[:, 0])
+        self._harmonics = np.array([each.harmonic for each in statistics if each])
+        self._chords_done: set[tuple[int, int]] = set()
 
     def _is_known(self, state: Floats, within: float) -> bool:
-        for each in self.found:
-            gaps, phases = state - each.state, list(self._equations.layout.plain_phases)
-            gaps[phases] = np.angle(np.exp(1j * gaps[phases]))
-            if np.abs(gaps / each.scales).max() < within:
-                return True
+        phases = list(self._equations.layout.plain_phases)
+        for each, is_family in zip(self.found, self._are_families, strict=True):
+            for own in (state, self._turned_towards(state, each.state)) if is_family else (state,):
+                gaps = own - each.state
+                gaps[phases] = np.angle(np.exp(1j * gaps[phases]))
+                if np.abs(gaps / each.scales).max() < within:
+                    return True
         return False
+
+    def _order_parameters(self, state: Floats) -> Complexes:
+        return np.asarray(state[self._pairs] @ [1, 1j])
+
+    def _turned_towards(self, state: Floats, goal: Floats) -> Floats:
+        """With all phases turned alike."""
+        z, state = self._order_parameters(state), state.copy()
+        angle = np.angle((self._order_parameters(goal) * z.conj())[self._harmonics == 1].sum())
+        z = z * np.exp(1j * self._harmonics * angle)
+        state[self._pairs] = np.column_stack([z.real, z.imag])
+        return state
 
     def descend(self, start: Floats) -> None:
         """Newton's method, with steps halved until the residual falls. Where it does not, a step
@@ -122,36 +139,34 @@ class Search:
         return None
 
     def _add(self, new: Conditions) -> None:
-        if not any(self._share_a_family(new, each) for each in self.found):
+        """A symmetry leaves the Jacobian singular, and keeps the `_marks` of a state."""
+        is_family = bool(np.abs(np.linalg.eigvals(new.scaled)).min() <= 10 * self._tolerance)
+        families = (
+            x for x, y in zip(self.found, self._are_families, strict=True) if y and is_family
+        )
+        limits = 100 * self._tolerance, 30 * self._tolerance
+        if not any(np.allclose(self._marks(new), self._marks(each), *limits) for each in families):
             self.found.append(new)
+            self._are_families.append(is_family)
 
-    def _eigenvalues(self, here: Conditions) -> Floats:
-        """With the rates of plain variables relative to their own sizes."""
-        return np.sort_complex(np.linalg.eigvals(here.scaled))
+    def _marks(self, here: Conditions) -> Complexes:
+        """The eigenvalues of the averages' Jacobian, and the products Z_j Z_k* of each harmonic."""
+        plain, z = self._equations.plain, self._order_parameters(here.state)
+        own = np.sort(np.abs(np.linalg.eigvals(here.jacobian[plain:, plain:])))
+        return np.append(own, np.outer(z, z.conj()) * np.equal.outer(*[self._harmonics] * 2))
 
-    def _share_a_family(self, first: Conditions, second: Conditions) -> bool:
-        """A symmetry leaves the Jacobian singular, and keeps its eigenvalues, and the products
-        Z_j Z_k* of the order parameters.
-        """
-        marks = []
-        for each in (first, second):
-            roots = self._eigenvalues(each)
-            if np.abs(roots).min() > 10 * self._tolerance:
-                return False
-            z = [complex(*each.state[pair]) for pair in self._equations.order_parameters]
-            harmonics = [
-                self._equations.layout.unknowns[i] for i, _ in self._equations.order_parameters
-            ]
-            alike = np.equal.outer(*[[x and x.harmonic for x in harmonics]] * 2)
-            averages = each.jacobian[self._equations.plain :, self._equations.plain :]
-            own = np.sort(np.abs(np.linalg.eigvals(averages)))
-            marks.append(np.append(own, np.outer(z, np.conj(z)) * alike))
-        return bool(np.allclose(*marks, rtol=100 * self._tolerance, atol=30 * self._tolerance))
-
-    def index(self, here: Conditions) -> int:
+    def _index(self, here: Conditions) -> int:
         """The sign of det(−Jacobian), without the directions of a family."""
-        roots = -self._eigenvalues(here)
+        roots = -np.linalg.eigvals(here.scaled)
         return int(np.sign(np.prod(roots[np.abs(roots) > 10 * self._tolerance]).real))
+
+    @property
+    def may_be_complete(self) -> bool:
+        """Where the residual points inwards far out, the indices of the isolated solutions add up
+        to ±1 (Poincaré and Hopf). A circle of solutions adds nothing.
+        """
+        pairs = zip(self.found, self._are_families, strict=True)
+        return abs(sum(self._index(each) for each, is_family in pairs if not is_family)) == 1
 
     def look_between(self) -> None:
         """Between two solutions of the same index lies one of the other. Newton's method may reach
@@ -162,7 +177,7 @@ class Search:
             if not pairs:
                 return
             pair = min(pairs, key=lambda x: self._distance(*x))
-            self._pairs_done.add(pair)
+            self._chords_done.add(pair)
             self._along(*(self.found[each] for each in pair))
 
     def _distance(self, first: int, second: int) -> float:
@@ -170,11 +185,11 @@ class Search:
         return float(np.linalg.norm((self.found[first].state - self.found[second].state) / scales))
 
     def _may_hide_one(self, first: int, second: int) -> bool:
-        if (first, second) in self._pairs_done:
+        if (first, second) in self._chords_done:
             return False
         length = self._distance(first, second)
         others = (each for each in range(len(self.found)) if each not in (first, second))
-        return self.index(self.found[first]) == self.index(self.found[second]) and not any(
+        return self._index(self.found[first]) == self._index(self.found[second]) and not any(
             self._distance(first, x) + self._distance(x, second) < 1.2 * length for x in others
         )
 

@@ -143,8 +143,7 @@ class Survey:
                 for start in batch:
                     search.descend(start)
                 search.look_between()
-                # Where the residual points inwards far out, the indices add up to 1 or −1.
-                if abs(sum(map(search.index, search.found))) == 1:
+                if search.may_be_complete:
                     break
         if not search.found and isinstance(self.obstacle, TooWeakError):
             raise self.obstacle

@@ -31,6 +31,7 @@ LEAVES_GRID = "its density leaves the grid"
 _CUT, _ROUNDING = {1: 1e-2, 2: 2e-2}, 1e-2
 # The share of an average that the ends of the domain may hold, if it is to exist.
 _HEAVY_TAIL = 1e-3
+_SINGULAR = 3e-9
 
 
 class OutgrownError(Exception):
@@ -100,7 +101,8 @@ class DensitySystem(SteadySystem):
         slopes *= rows[:, None]
         by_parameters = np.zeros((self.size, len(parameters)))
         by_parameters[:, varied] = slopes[:, count:]
-        return _Linear(residual * rows, slopes[:, :count] @ equations.gather * units, by_parameters)
+        jacobian = slopes[:, :count] @ equations.gather * units
+        return _Linear(residual * rows, _with_exact_rank(jacobian, plain, rate), by_parameters)
 
     def residual(self, states: Floats, parameters: Floats) -> Floats:
         rows = [self._linearised(x, parameters).residual for x in states.reshape(-1, self.size)]
@@ -276,3 +278,18 @@ def refuse_lost_in_rounding(found: Stationary, rtol: float) -> None:
     if (found.rounding > max(_ROUNDING * rtol, 1e-11) * found.sizes).any():
         finding = "units pass between its wells so rarely that rounding decides each well's share"
         raise TooWeakError(found.mesh.unit, finding, found.inputs.parameters)
+
+
+def _with_exact_rank(jacobian: Floats, plain: int, rate: float) -> Floats:
+    """A symmetry makes a singular value 0, which the rounding of the averages would hide.
+
+    The rows of plain variables may be of any size, so each is taken relative to its own.
+    """
+    if not np.isfinite(jacobian).all():
+        return jacobian
+    rows = np.full((len(jacobian), 1), rate)
+    rows[:plain] = np.abs(jacobian[:plain]).max(axis=1, keepdims=True) + 1e-300
+    left, values, right = np.linalg.svd(jacobian / rows)
+    if values[-1] >= _SINGULAR:
+        return jacobian
+    return np.asarray(rows * (left * np.where(values < _SINGULAR, 0.0, values) @ right))
