@@ -15,10 +15,6 @@ import numpy as np
 from popc.runtime.arrays import Floats
 from popc.runtime.equilibria.symmetry import flattest_directions
 
-# A change of orientation is a branch point only if it survives steps this short. Otherwise the
-# step has leapt the gap between two curves that pass close by each other.
-_ORIENTATION_STEP = 2e-5
-
 LEFT_WINDOW = "it leaves the window"
 CLOSED = "it closes on itself"
 STUCK = "it cannot be followed further: Newton's method fails at the shortest step"
@@ -57,6 +53,9 @@ class Problem(ABC):
     tolerance: float = field(default=1e-10, kw_only=True)
     shortest_step: float = field(default=1e-7, kw_only=True)
     sharpest_turn: float = field(default=0.2, kw_only=True)
+    # A change of orientation is a branch point only if it survives steps this short. Otherwise the
+    # step has leapt the gap between two curves that pass close by each other.
+    orientation_step: float = field(default=2e-5, kw_only=True)
     # The number of directions in which a symmetry leaves a solution free.
     freedom: int = field(default=0, kw_only=True)
 
@@ -204,7 +203,9 @@ def follow(problem: Problem, start: Node) -> tuple[list[Node], str]:
         turn = np.inf if node is None else _turn(problem, here, node, guess, length)
         reason = STUCK
         if node is not None and turn <= problem.sharpest_turn:
-            is_flipped = node.orientation * here.orientation < 0 and length > _ORIENTATION_STEP
+            is_flipped = (
+                node.orientation * here.orientation < 0 and length > problem.orientation_step
+            )
             obstacle = problem.obstacle(node, here) if is_inside(problem, node) else LEFT_WINDOW
             if not obstacle and not is_flipped:
                 nodes.append(problem.reanchored(node))

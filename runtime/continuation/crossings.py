@@ -129,7 +129,7 @@ def _warn_of_jumps(problem: BranchProblem, result: Scan) -> None:
 def _spectrum_point(problem: BranchProblem, node: Node) -> SpectrumPoint:
     matrix = problem.matrix(node.x)
     found = spectrum(matrix, _STABLE_ROOTS)
-    roots = found.seen[found.seen.imag >= 0]
+    roots = matrix.trusted(found.seen[found.seen.imag >= 0])
     low, high = problem.window[0]
     nudge = _NUDGE if low <= node.x[-1] + _NUDGE * node.tangent[-1] <= high else -_NUDGE
     try:
@@ -152,8 +152,9 @@ def _examine(
     change = second.spectrum.unstable - first.spectrum.unstable
     gained = sum((2 if start.imag else 1) * _sense(start, end) for start, end in forward)
     if not (is_clear and is_clear_back and len(forward) == len(backward) and gained == change):
-        halvings -= length > _SHORTEST
-        may_halve = length > _SHORTEST and halvings >= 0
+        is_long = length > max(_SHORTEST, problem.system.blur / 100)
+        halvings -= is_long
+        may_halve = is_long and halvings >= 0
         if may_halve and (node := between(problem, first.node, second.node, 0.5)):
             middle = _spectrum_point(problem, node)
             halvings = _examine(problem, first, middle, result, halvings)

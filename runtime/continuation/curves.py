@@ -138,12 +138,13 @@ class CurveFollower:
 
     def _repeats_branch_points(self, found: CriticalCurve) -> bool:
         """The side of a pitchfork turns there, so within rounding it solves a fold's equations."""
-        if found.problem.kind != "fold" or arclength.STUCK not in found.curve.ends:
+        nodes, blur = found.curve.nodes, self._plane.system.blur
+        if found.problem.kind != "fold" or not (blur or arclength.STUCK in found.curve.ends):
             return False
-        nodes = found.curve.nodes
+        within = max(1e-3, blur)
         return any(
             all(
-                arclength.passes_through(each.problem, each.curve.nodes, nodes[index].x, 1e-3)
+                arclength.passes_through(each.problem, each.curve.nodes, nodes[index].x, within)
                 for index in (0, len(nodes) // 2, -1)
             )
             for each in self._known
@@ -212,6 +213,7 @@ def _lies_on(known: CriticalCurve, problem: CriticalProblem, x: Floats) -> bool:
     if not problem.freedom:
         # Along the side of a pitchfork, the state is fixed only to the root of the rounding.
         within = 1e-3 if own.kind == problem.kind == "branch_point" else 1e-6
+        within = max(within, own.plane.system.blur * (own.kind == "branch_point"))
         return arclength.passes_through(own, nodes, x, within)
     # One member stands for a family, so the known curve's own member is tried at these parameters.
     plane, points = own.plane, np.array([node.x for node in nodes])

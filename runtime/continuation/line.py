@@ -134,6 +134,7 @@ def scan_line(
         window = np.array([line.span])
         place = window, line.system, line.parameters, line.varied
         problem = branches.BranchProblem(*place, sizes, freedom=seed.freedom, longest_step=step)
+        problem.orientation_step = max(problem.orientation_step, line.system.blur / 10)
         if branches.is_vertical(problem, x):
             continue
         if start := _first_node(problem, x):
@@ -275,7 +276,7 @@ def distinct_events(found: list[ScannedBranch]) -> Iterator[tuple[branches.Branc
 
 def _repeats(problem: branches.BranchProblem, event: Event, other: Event) -> bool:
     if other.kind == "branch_point" and event.kind != "hopf":
-        within = ROUNDING_REACH if event.crossing.is_in_rounding else 1e-4
+        within = ROUNDING_REACH if event.crossing.is_in_rounding else max(1e-4, problem.system.blur)
         return is_same_point(problem, event.x, other.x, within)
     is_alike = abs(event.crossing.omega - other.crossing.omega) <= 1e-7 * event.crossing.omega
     return event.kind == other.kind and is_alike and is_same_point(problem, event.x, other.x)

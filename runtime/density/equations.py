@@ -61,6 +61,24 @@ class Equations:
             for each, index in named.items()
             if each.kind is Kind.COSINE and each._replace(kind=Kind.SINE) in named
         ]
+        self._pairs = np.array(self.order_parameters, dtype=np.int64).reshape(-1, 2)
+        firsts = (layout.unknowns[index] for index in self._pairs[:, 0])
+        self.harmonics = np.array([each.harmonic for each in firsts if each])
+
+    def complex_parts(self, state: Floats) -> Complexes:
+        """The order parameters."""
+        return np.asarray(state[self._pairs] @ np.array([1, 1j]))
+
+    def turned(self, state: Floats, angle: float) -> Floats:
+        """With all phases turned alike."""
+        z, state = self.complex_parts(state) * np.exp(1j * self.harmonics * angle), state.copy()
+        state[self._pairs] = np.column_stack([z.real, z.imag])
+        state[list(self.layout.plain_phases)] += angle
+        return state
+
+    def turned_towards(self, state: Floats, goal: Floats) -> Floats:
+        overlaps = self.complex_parts(goal) * self.complex_parts(state).conj()
+        return self.turned(state, float(np.angle(overlaps[self.harmonics == 1].sum())))
 
     def lags(self, parameters: Any) -> list[Any]:
         """The delay of each value that the equations read."""

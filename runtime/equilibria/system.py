@@ -40,6 +40,9 @@ class SteadySystem(Protocol):
     # The order of magnitude of ∂F/∂u, for where the Jacobian at hand vanishes. The unknowns
     # themselves are taken to be of order one.
     typical_rate: float = 1.0
+    # Where the rounding of F does not vanish with the unknowns, it smears a branch point over about
+    # its cube root. Nothing is told apart from one within this scaled distance.
+    blur: float = 0.0
 
     @abstractmethod
     def residual(self, states: Floats, parameters: Floats) -> Floats:

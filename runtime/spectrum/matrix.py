@@ -93,6 +93,10 @@ class CharacteristicMatrix(Protocol):
         """If there are finitely many, and they can be had without a search."""
         return None
 
+    def trusted(self, roots: Complexes) -> Complexes:
+        """Of roots that are sorted rightmost first, those whose small moves are no artefact."""
+        return roots
+
     def norm(self, vector: Complexes) -> float:
         """The length by which an eigenvector is normalised."""
         return float(np.linalg.norm(vector))

@@ -79,20 +79,22 @@ def _refined(
     run_on: _Runner, grids: Sequence[Grid], rtol: float, tolerance: float, options: RunOptions
 ) -> tuple[Integration, float, float]:
     """The last run, with the two `_differences` from the one before."""
-    coarse, drifts, factor = run_on(grids, tolerance), [np.inf, np.inf], FINER
+    coarse, misses, factor = run_on(grids, tolerance), [np.inf, np.inf], FINER
     while True:
         wider = [widened(coarse, index, _CUT * rtol, 0.15) for index in range(len(grids))]
         grids = [fitting.check_grid(each, each, factor) for each in wider]
         tolerance = max(tolerance / _TIGHTER, 1e-11)
         fine = run_on(grids, tolerance)
         error, drift = _differences(coarse, fine, options)
-        drifts.append(drift)
+        # With one variable, even the phase of an oscillation can be had within rtol.
+        miss = error if fine.problem.dimension == 1 else drift
+        misses.append(miss)
         order = ORDER[fine.problem.dimension]
         # The aim is a run that is good enough, which then still needs one more to show it.
-        factor = float(np.clip((drift / rtol) ** (1 / order) / factor, FINER, 2))
-        is_stalled = drift > 0.5 * drifts[-3] or len(drifts) > _MOST_RUNS
+        factor = float(np.clip((miss / rtol) ** (1 / order) / factor, FINER, 2))
+        is_stalled = miss > 0.5 * misses[-3] or len(misses) > _MOST_RUNS
         has_room = all(fitting.is_affordable(fitting.scaled(x, factor)) for x in grids)
-        if drift <= rtol or is_stalled or not has_room:
+        if miss <= rtol or is_stalled or not has_room:
             return fine, error, drift
         coarse = fine
 

@@ -20,6 +20,8 @@ from popc.runtime.density.steady.stationary import Stationary
 from popc.runtime.errors import ComputationError
 from popc.runtime.spectrum.matrix import CharacteristicMatrix, Mode
 
+_LEADING, _WEAK_DAMPING = 3, 0.2
+
 
 class Setting(NamedTuple):
     """What all matrices of one analysis share."""
@@ -105,6 +107,11 @@ class DensityMatrix(CharacteristicMatrix):
     @property
     def factors(self) -> Sequence[CharacteristicMatrix]:
         return [self._reduced]
+
+    def trusted(self, roots: Complexes) -> Complexes:
+        """Strongly damped modes are ill-conditioned, and the reduction leaves them unsettled."""
+        is_leading = np.cumsum(roots.real < 0) <= _LEADING
+        return roots[is_leading | (roots.real > -_WEAK_DAMPING * np.abs(roots))]
 
     def guesses(self, effort: int) -> Iterator[tuple[Complexes, float]]:
         return self._reduced.guesses(effort)

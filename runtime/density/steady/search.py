@@ -71,31 +71,21 @@ class Search:
         self._allowed_miss = _NEAR_MISS if takes_near_misses else 0.0
         self.found: list[Conditions] = []
         self._are_families: list[bool] = []
-        self._pairs = np.array(equations.order_parameters, dtype=np.int64).reshape(-1, 2)
-        statistics = (equations.layout.unknowns[each] for each in self._pairs[:, 0])
-        self._harmonics = np.array([each.harmonic for each in statistics if each])
         self._chords_done: set[tuple[int, int]] = set()
 
     def _is_known(self, state: Floats, within: float) -> bool:
         phases = list(self._equations.layout.plain_phases)
         for each, is_family in zip(self.found, self._are_families, strict=True):
-            for own in (state, self._turned_towards(state, each.state)) if is_family else (state,):
+            for own in (
+                (state, self._equations.turned_towards(state, each.state))
+                if is_family
+                else (state,)
+            ):
                 gaps = own - each.state
                 gaps[phases] = np.angle(np.exp(1j * gaps[phases]))
                 if np.abs(gaps / each.scales).max() < within:
                     return True
         return False
-
-    def _order_parameters(self, state: Floats) -> Complexes:
-        return np.asarray(state[self._pairs] @ [1, 1j])
-
-    def _turned_towards(self, state: Floats, goal: Floats) -> Floats:
-        """With all phases turned alike."""
-        z, state = self._order_parameters(state), state.copy()
-        angle = np.angle((self._order_parameters(goal) * z.conj())[self._harmonics == 1].sum())
-        z = z * np.exp(1j * self._harmonics * angle)
-        state[self._pairs] = np.column_stack([z.real, z.imag])
-        return state
 
     def descend(self, start: Floats) -> None:
         """Newton's method, with steps halved until the residual falls. Where it does not, a step
@@ -151,9 +141,11 @@ class Search:
 
     def _marks(self, here: Conditions) -> Complexes:
         """The eigenvalues of the averages' Jacobian, and the products Z_j Z_k* of each harmonic."""
-        plain, z = self._equations.plain, self._order_parameters(here.state)
+        plain, z = self._equations.plain, self._equations.complex_parts(here.state)
         own = np.sort(np.abs(np.linalg.eigvals(here.jacobian[plain:, plain:])))
-        return np.append(own, np.outer(z, z.conj()) * np.equal.outer(*[self._harmonics] * 2))
+        return np.append(
+            own, np.outer(z, z.conj()) * np.equal.outer(*[self._equations.harmonics] * 2)
+        )
 
     def _index(self, here: Conditions) -> int:
         """The sign of det(−Jacobian), without the directions of a family."""

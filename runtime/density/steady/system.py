@@ -50,6 +50,7 @@ class _Linear(NamedTuple):
 
 class DensitySystem(SteadySystem):
     is_costly, has_own_search, lists_unphysical = True, True, False
+    blur = 5e-3
 
     def __init__(
         self,
@@ -184,6 +185,15 @@ class DensitySystem(SteadySystem):
         pairs = zip(self.equations.layout.unknowns, vector * self.setting.units, strict=True)
         parts = {statistic: part for statistic, part in pairs if statistic}
         return {each: parts[each] for each in self.quantities if each in parts}
+
+    def moved_towards(self, states: Floats, goal: Floats, parameters: Floats) -> tuple[Floats, int]:
+        equations = self.equations
+        if np.abs(equations.complex_parts(goal)[equations.harmonics == 1]).max(initial=0) < 1e-7:
+            return states, 0
+        turned = self.residual(equations.turned(goal, 1.0), parameters)
+        if not np.abs(turned).max() <= 1e-10 * self.typical_rate:
+            return states, 0
+        return np.reshape([equations.turned_towards(x, goal) for x in states], states.shape), 1
 
     def starts(self, parameters: Floats, count: int) -> Floats:
         """The known states, over and over."""
