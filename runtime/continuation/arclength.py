@@ -91,7 +91,9 @@ class Problem(ABC):
 
     def ending(self, nodes: list[Node]) -> str | None:
         """Why the curve is complete with these nodes, if it is."""
-        is_back = len(nodes) > 4 and passes_through(self, nodes[-2:], nodes[0].x)
+        is_back = len(nodes) > 4 and passes_through(
+            self, nodes[-2:], nodes[0].x, max(1e-6, self.tolerance)
+        )
         return CLOSED if is_back else None
 
     def closed(self, nodes: list[Node]) -> list[Node]:

@@ -60,9 +60,11 @@ def _zeros(
     signed = [(node, value) for node, value in pairs if np.isfinite(value) and value]
     for (first, low), (second, high) in pairwise(signed):
         if low * high < 0:
-            node = locate(problem, first, second, test, (low, high), 1e-11)
+            precision = 1e-5 if problem.plane.system.is_slow else 1e-11
+            node = locate(problem, first, second, test, (low, high), precision)
             # A pole changes the sign as well.
-            if abs(test(node)) < 1e-3 * min(abs(low), abs(high)) + 1e-9 * max(abs(low), abs(high)):
+            sizes = sorted([abs(low), abs(high)])
+            if abs(test(node)) < 1e-3 * sizes[0] + max(1e-9, 10 * problem.tolerance) * sizes[1]:
                 yield node
 
 

@@ -213,7 +213,7 @@ class CriticalCurve:
     @cached_property
     def l1(self) -> Floats:
         """On a Hopf curve. NaN for a multiple pair of roots, whose normal form has more terms."""
-        if self.problem.multiplicity > 1:
+        if self.problem.multiplicity > 1 or self.problem.plane.system.is_slow:
             return np.full(len(self.matrices), np.nan)
         pairs = zip(self.matrices, self.curve.nodes, strict=True)
         return np.array([first_lyapunov(x, node.x[-3], self.problem.freedom) for x, node in pairs])
@@ -243,7 +243,7 @@ def nearest_node(problem: CriticalProblem, x: Floats) -> Node | None:
             rank = len(values) - problem.freedom
             step = right[:rank].T @ (left[:, :rank].T @ residual / values[:rank])
             length = float(np.abs(step).max())
-            if length < 1e-9:
+            if length < max(1e-9, problem.tolerance):
                 break
             x = x - step * scale * min(1.0, 0.1 / length)
             is_near = np.abs(problem.plane.shares(x) - 0.5).max() < 0.6 and length < 20

@@ -212,7 +212,14 @@ def _located(
 
     is_mixing = problem.freedom and not start.imag
     test = with_neutral_roots if is_mixing else lambda node: root_at(node).real
-    node = locate(problem, first, second, test, (start.real, end.real), 1e-12)
+    node = locate(
+        problem,
+        first,
+        second,
+        test,
+        (start.real, end.real),
+        1e-5 if problem.system.is_slow else 1e-12,
+    )
     omega = abs(root_at(node).imag) if start.imag else 0.0
     nearer, speed = min(start.real, end.real), abs(end.real - start.real)
     is_in_rounding = nearer * separation(problem, first, second) > 1e-8 * speed

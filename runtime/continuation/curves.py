@@ -17,6 +17,7 @@ from popc.runtime.errors import warn
 _MOST_STEPS = 60_000
 # What a curve counts for at least, since finding it is work too.
 _LEAST_STEPS = 60
+_ROUGH = 2e-3
 
 
 class CurveFollower:
@@ -92,9 +93,13 @@ class CurveFollower:
 
     def _problem(self, kind: str, multiplicity: int = 1, freedom: int = 0) -> CriticalProblem:
         plane, step = self._plane, 0.035 / self._resolution
-        return CriticalProblem(
+        problem = CriticalProblem(
             plane.window, plane, kind, self._sizes, multiplicity, freedom=freedom, longest_step=step
         )
+        if plane.system.is_slow and problem.is_hopf:
+            # That is the last step of Newton's method, which leaves about its square.
+            return replace(problem, longest_step=2.5 * step, sharpest_turn=0.3, tolerance=_ROUGH)
+        return problem
 
     def _follow(self, problem: CriticalProblem, node: arclength.Node) -> bool:
         """False if the node turns out to lie on no curve of this kind."""
@@ -186,7 +191,9 @@ class CurveFollower:
         first, second = point.node.x, other.node.x
         gaps = problem.gap(problem.state(first), second[: system.size]) / self._sizes
         shifts = self._plane.shares(first) - self._plane.shares(second)
-        return point.kind == other.kind and max(np.abs(gaps).max(), np.abs(shifts).max()) < 1e-6
+        return point.kind == other.kind and max(np.abs(gaps).max(), np.abs(shifts).max()) < max(
+            1e-6, problem.tolerance
+        )
 
 
 def _without_return(problem: CriticalProblem, curve: arclength.Curve) -> arclength.Curve:
@@ -213,7 +220,7 @@ def _lies_on(known: CriticalCurve, problem: CriticalProblem, x: Floats) -> bool:
     if not problem.freedom:
         # Along the side of a pitchfork, the state is fixed only to the root of the rounding.
         within = 1e-3 if own.kind == problem.kind == "branch_point" else 1e-6
-        within = max(within, own.plane.system.blur * (own.kind == "branch_point"))
+        within = max(within, own.plane.system.blur * (own.kind == "branch_point"), own.tolerance)
         return arclength.passes_through(own, nodes, x, within)
     # One member stands for a family, so the known curve's own member is tried at these parameters.
     plane, points = own.plane, np.array([node.x for node in nodes])

@@ -29,6 +29,9 @@ class SteadySystem(Protocol):
     order_parameters: list[list[int]]
     # Whether F is so costly that the search has to make do with few starts.
     is_costly: bool = False
+    # Whether each value of F takes a good part of a second. Points and curves are then found to
+    # fewer digits, and Hopf curves take longer steps and go without l1.
+    is_slow: bool = False
     # Whether `candidates` come from a search of its own, which takes the place of the usual one.
     has_own_search: bool = False
     # Whether an unphysical solution of F = 0 is worth listing, or means nothing at all.

@@ -215,6 +215,18 @@ def check_grid(grid: Grid, automatic: Grid, factor: float = FINER) -> Grid:
     return scaled(replace(grid, stretches=stretches), factor)
 
 
+def short_of_limits(grid: Grid, like: Grid) -> Grid:
+    """Where the other grid cuts a tail as far out as any can, only a nearer cut shows the loss."""
+
+    def shortened(own: Stretch, other: Stretch) -> Stretch:
+        is_furthest = np.equal((other.low, other.high), other.coordinate.limits) & other.open_ends
+        below, above = 0.12 * is_furthest * (own.high - own.low)
+        return replace(own, low=own.low + below, high=own.high - above)
+
+    pairs = zip(grid.stretches, like.stretches, strict=True)
+    return replace(grid, stretches=tuple(x and y and shortened(x, y) for x, y in pairs))
+
+
 @np.errstate(all="ignore")
 def dissipations(meshes: Sequence[Mesh], samples: Sequence[Inputs]) -> list[Floats]:
     """Enough for each of the samples. Being fixed, they leave L linear in the coefficients."""

@@ -160,13 +160,14 @@ class Mesh(Points):
         """
         table = coefficients.reshape(-1, *self.shape)
         found = np.zeros((len(self.axes) * (not self.is_spectral), *self.shape))
+        circles = tuple(1 + i for i, axis in enumerate(self.axes) if not axis.stretch)
         for index, axis in enumerate(self.axes[: len(found)]):
             widths, bends = (np.expand_dims(x, 1 - index) for x in (axis.widths, axis.bends))
             spreading = table[self._diffusions[index]] if index in self._diffusions else 0.0
             spreading = spreading / widths**2
             speed = np.abs(table[index] - spreading * bends) / widths
             excess = np.maximum(speed - 2 * spreading, 0)
-            found[index] = excess if axis.stretch else excess.max(axis=1 + index, keepdims=True)
+            found[index] = excess.max(axis=circles, keepdims=True)
         return found.reshape(len(found), self.shape[0], self.size)
 
     def carried(self, fluxes: Any) -> Complexes:

@@ -166,7 +166,8 @@ class Integration:
             own, moduli = list(mesh.unit.averages), np.abs(tables.bodies)
             self.sizes[own] = np.fmax(self.sizes[own], mesh.averages(moduli, np.abs(masses)).real)
             if not self._last:
-                scales[own] += 0.03 * np.median(moduli.reshape(len(own), -1), axis=1)
+                usual, most = np.quantile(moduli.reshape(len(own), -1), [0.8, 1], axis=1)
+                scales[own] += 0.02 * np.where(usual > 1e-6 * most, usual, 0.01 * most)
             scales[own] = np.fmax(scales[own], self.sizes[own])
         plain, slopes = equations.plain, np.abs(factors.loop.direct) @ equations.gather
         if plain:

@@ -10,30 +10,25 @@ from typing import TypeVar
 
 import numpy as np
 
-from popc.runtime.abi import DensityLayout, Kind
-from popc.runtime.arrays import Complexes, Floats
+from popc.runtime.abi import DensityLayout, UnitLayout
+from popc.runtime.arrays import Floats
 from popc.runtime.density.equations import Equations
 from popc.runtime.density.grids import fitting
-from popc.runtime.density.grids.fitting import FINER, ORDER, TooWeakError
+from popc.runtime.density.grids.fitting import ORDER, TooWeakError
 from popc.runtime.density.grids.mesh import Grid, Mesh
-from popc.runtime.density.grids.profiles import last_harmonics
 from popc.runtime.density.inputs import coupled
 from popc.runtime.density.steady.errors import Check
 from popc.runtime.density.steady.matrix import Setting
+from popc.runtime.density.steady.probes import AIM, Gaps, gaps_of, hardest
 from popc.runtime.density.steady.rough import plane_profiles
-from popc.runtime.density.steady.stationary import Population, Stationary
+from popc.runtime.density.steady.stationary import Population
 from popc.runtime.density.steady.survey import Sample, Survey
-from popc.runtime.density.steady.system import DensitySystem, OutgrownError, refuse_lost_in_rounding
+from popc.runtime.density.steady.system import DensitySystem, OutgrownError
 from popc.runtime.errors import ArgumentError, ComputationError, collecting_warnings, warn
 from popc.runtime.runs.grid_options import Discretisation, GridOptions
 from popc.runtime.runs.stages import stage
 
 T = TypeVar("T")
-# The rest is by the number of variables. The share of rtol that an axis aims at beforehand, and the
-# states that are tried for it.
-_AIM, _TRIED = {1: 0.05, 2: 0.5}, {1: 16, 2: 3}
-# Rotation is a symmetry of the grid only as far as its last harmonics vanish.
-_LAST_HARMONICS = 1e-7
 _MOST_REFINEMENTS, _MOST_REFITS = 3, 3
 
 
@@ -79,29 +74,29 @@ class Discretiser:
             populations = self._populations([fitting.scaled(x, 1.3) for x in self._automatic])
             self._samples = [self._seen_on(populations, each) for each in self._samples]
             self._fit_stretches()
-        densities = [
-            [x.stationary(y.inputs) for x in self._populations(self._automatic)]
-            for y in self._tried()
-        ]
-        self._rate = float(np.nanmedian([max(x.rate for x in each) for each in densities]))
-        sizes = np.max(
-            [np.abs(x.inputs.values[: len(x.scales)]) + x.scales for x in self._samples], axis=0
-        )
-        is_harmonic = [
-            x and x.kind in (Kind.COSINE, Kind.SINE) for x in self._equations.layout.unknowns
-        ]
-        self._scales = 2 ** np.round(
-            np.log2(np.where(np.array(is_harmonic, dtype=bool) | (sizes == 0), 1.0, sizes))
-        )
-        self._scales[list(self._equations.layout.plain_phases)] = 1.0
+        self._rate, self._scales = self._typical_rate(), self._typical_sizes()
         while True:
-            self._gaps = self._probed()
-            aims = [_AIM[len(each.variables)] * self.rtol for each in self._units]
-            excess = [gaps / aim for gaps, aim in zip(self._gaps, aims, strict=True)]
-            if max(x.max() for x in excess) <= 1:
+            self._gaps = list(map(self._probed, self._units, self._grids))
+            aims = (AIM[len(each.variables)] * self.rtol for each in self._units)
+            excess = [gaps.by_axis / aim for gaps, aim in zip(self._gaps, aims, strict=True)]
+            if max(each.max() for each in excess) <= 1:
                 return
             if not self._refine(excess):
                 return self._refuse_if_unresolved()
+
+    def _typical_rate(self) -> float:
+        populations = self._populations(self._automatic)
+        samples = hardest(self._samples, self._survey.dimension)
+        rates = [max(x.stationary(each.inputs).rate for x in populations) for each in samples]
+        return float(np.nanmedian(rates))
+
+    def _typical_sizes(self) -> Floats:
+        """Of the unknowns. They are powers of 2, and 1 for angles and their harmonics."""
+        layout, size = self._equations.layout, self._equations.size
+        sizes = np.max([np.abs(x.inputs.values[:size]) + x.scales for x in self._samples], axis=0)
+        sizes[sizes == 0] = 1.0
+        sizes[[*layout.plain_phases, *(x for y in self._equations.order_parameters for x in y)]] = 1
+        return np.asarray(2 ** np.round(np.log2(sizes)))
 
     def _fit_stretches(self) -> None:
         profiles = [
@@ -134,81 +129,12 @@ class Discretiser:
         dissipations = fitting.dissipations(meshes, [each.inputs for each in self._samples])
         return [Population(*each, varied) for each in zip(meshes, dissipations, strict=True)]
 
-    def _tried(self) -> list[Sample]:
-        """The first are those at the ends of the ranges, and the last the latest misfit."""
-        most, samples = _TRIED[self._survey.dimension], self._samples
-        widths = [
-            min((np.ptp(x.core) for y in each.profiles for x in y if x), default=0)
-            for each in samples
-        ]
-        chosen = {
-            int(np.argmin(widths)),
-            *np.linspace(0, len(samples) - 1, most - 1).round().astype(int).tolist(),
-        }
-        return [samples[each] for each in sorted(chosen | set(range(min(len(samples), most // 2))))]
-
-    def _probes(self, found: Stationary, like: Stationary) -> Complexes:
-        """Some numbers of order one that any analysis rests on."""
-        mesh, unit = found.mesh, found.mesh.unit
-        numbers = [found.averages / (like.sizes + 1e-300)]
-        pairs = zip(
-            mesh.marginals(found.masses), like.mesh.marginals(np.abs(like.masses)), strict=True
-        )
-        for axis, other, (marginal, shares) in zip(mesh.axes, like.mesh.axes, pairs, strict=True):
-            centre = shares @ other.nodes / shares.sum()
-            width = 2 * shares @ np.abs(other.nodes - centre) + other.widths @ shares
-            numbers.append(
-                [marginal @ np.tanh((axis.nodes - centre) / width) ** 2 if axis.stretch else 0]
-            )
-        scales = (
-            self._scales[self._equations.sources[list(unit.reads)]]
-            / self._scales[list(unit.averages), None]
-        )
-        for point in (0, 1j * like.rate):
-            gains = [each.susceptibility(point) * scales for each in (found, like)]
-            numbers.append(gains[0].ravel() / max(1.0, np.abs(gains[1]).max(initial=0)))
-        return np.concatenate(numbers)
-
-    def _probed(self) -> list[Floats]:
-        """By population and axis: by how much a finer axis changes the probes."""
-        grids, samples, found = self._grids, self._tried(), []
-        self._worst: tuple[float, int, Floats] = 0.0, 0, samples[0].inputs.parameters
-        for index, own in enumerate(self._populations(grids)):
-            gaps, given = (
-                np.zeros(len(grids[index].cells)),
-                fitting.fixed_axes(own.unit, self._options),
-            )
-            axes = [axis for axis, count in enumerate(given) if count is None]
-            finer = (
-                fitting.scaled(grids[index], 1 + (FINER - 1) * np.eye(len(gaps))[x]) for x in axes
-            )
-            meshes = [Mesh(own.unit, each) for each in finer]
-            inputs = [each.inputs for each in self._samples]
-            others = [Population(x, *fitting.dissipations([x], inputs)) for x in meshes]
-            for sample in samples:
-                here = own.stationary(sample.inputs)
-                probes = self._probes(here, here)
-                for axis, other in zip(axes, others, strict=True):
-                    gap = np.abs(self._probes(other.stationary(sample.inputs), here) - probes)
-                    gap = float(np.nan_to_num(gap, nan=1.0).max())
-                    if own.mesh.is_spectral and not axis:
-                        tail = last_harmonics(own.mesh.pooled(here.masses)) / _LAST_HARMONICS
-                        gap = max(gap, _AIM[1] * self.rtol * tail**0.4)
-                    if (
-                        axis < len(own.mesh.axes)
-                        and len(own.mesh.axes) == 1
-                        and grids[index].stretches[0]
-                    ):
-                        ripple = -own.mesh.pooled(here.masses)[[0, 1, -2, -1]].min()
-                        gap = max(gap, 20 * ripple)
-                    gaps[axis] = max(gaps[axis], gap)
-                    self._worst = max(
-                        self._worst, (gap, index, sample.inputs.parameters), key=lambda x: x[0]
-                    )
-                if gaps.max() < 0.01 or here.rounding.max() > 1e-4 * here.sizes.max():
-                    refuse_lost_in_rounding(here, self.rtol)
-            found.append(gaps)
-        return found
+    def _probed(self, unit: UnitLayout, grid: Grid) -> Gaps:
+        given = fitting.fixed_axes(unit, self._options)
+        axes = [axis for axis, count in enumerate(given) if count is None]
+        read = self._scales[self._equations.sources[list(unit.reads)]]
+        scales = read / self._scales[list(unit.averages), None]
+        return gaps_of(unit, grid, axes, self._samples, scales, self.rtol)
 
     def _refine(self, excess: Sequence[Floats]) -> bool:
         """By what makes each axis' error that much smaller. False if none can be."""
@@ -227,11 +153,11 @@ class Discretiser:
         return [each.cells for each in before] != [each.cells for each in self._grids]
 
     def _refuse_if_unresolved(self) -> None:
-        gap, index, parameters = self._worst
-        if gap > max(self.rtol, 1e-3):
-            size = " × ".join(map(str, self._grids[index].cells))
-            finding = f"on {size} cells its averages still change by {gap:.1g} of their size"
-            raise TooWeakError(self._units[index], finding, parameters)
+        for unit, grid, gaps in zip(self._units, self._grids, self._gaps, strict=True):
+            if (gap := gaps.by_axis.max()) > max(self.rtol, 1e-3):
+                size = " × ".join(map(str, grid.cells))
+                finding = f"on {size} cells its averages still change by {gap:.1g} of their size"
+                raise TooWeakError(unit, finding, gaps.parameters)
 
     def _system(self, grids: Sequence[Grid], further: int) -> DensitySystem:
         tolerance = max(self.rtol * (1e-3 if self._survey.dimension == 1 else 1e-2), 1e-11)
@@ -260,7 +186,8 @@ class Discretiser:
             try:
                 with collecting_warnings() as warnings:
                     result = work(system)
-                    grids = map(fitting.check_grid, self._grids, self._automatic)
+                    finer = map(fitting.check_grid, self._grids, self._automatic)
+                    grids = map(fitting.short_of_limits, finer, self._grids)
                     with stage("estimating the error"):
                         result, error = checked(
                             result, Check(system, self._system(list(grids), further // 2))
@@ -272,8 +199,9 @@ class Discretiser:
                 continue
             is_stalled = error > 0.7 * errors[-1] or len(errors) > _MOST_REFINEMENTS
             errors.append(error)
-            most = max(each.max() for each in self._gaps)
-            excess = [np.where(x >= 0.25 * most, 1.3 * error / self.rtol, 0.0) for x in self._gaps]
+            gaps = [each.by_axis for each in self._gaps]
+            most = max(each.max() for each in gaps)
+            excess = [np.where(x >= 0.25 * most, 1.3 * error / self.rtol, 0.0) for x in gaps]
             if error <= self.rtol or is_stalled or not self._refine(excess):
                 break
         for message in warnings:

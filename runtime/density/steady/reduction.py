@@ -21,6 +21,8 @@ _LEAST_MASS = {1: 1e-10, 2: 1e-3}
 _FEW_CELLS = 45
 # Relative: what is left of a vector that the others span.
 _DEPENDENT = 1e-8
+# Relative: the residual from which on a mode of the projection is none of the grid's.
+_UNSETTLED = 1e-2
 
 
 class Reduced(NamedTuple):
@@ -89,6 +91,10 @@ class _Arnoldi:
             block = (self._basis[first : self.size] / self._roots).reshape(-1, *self._shape)
             self._projected[:, first : self.size] = self._added(self._found.solved(0, block).real)
 
+    def remainder(self) -> Floats:
+        """The rows of the projected M that lie outside the space."""
+        return self._projected[self.size : self._count, : self.size]
+
     def system(self, bodies: Floats) -> tuple[Floats, Floats, Floats]:
         rows = (bodies * self._found.mesh.weights[:, None]).reshape(len(bodies), -1) / self._roots
         size = self.size
@@ -105,7 +111,8 @@ def reduce(found: Stationary, top: float, tolerance: float, further: int) -> Red
         # Differences between neighbouring cells, made orthonormal, span all that has no mass.
         basis = np.linalg.qr(np.diff(np.eye(masses.size), axis=1)).Q.T
         memory = basis @ found.solved(0, basis[:, None]).real[:, 0].T
-        return _stable(memory, memory @ basis @ forcing[:, 0].T, bodies[:, 0] @ basis.T)
+        inputs, outputs = memory @ basis @ forcing[:, 0].T, bodies[:, 0] @ basis.T
+        return _stable(memory, inputs, outputs, memory[:0], 0.0)
     if (further and not mesh.unit.spreads) or not forcing.any():
         bodies = np.concatenate([bodies, _further_functions(found)])
         extra = bodies[len(found.averages) :] * masses
@@ -129,17 +136,23 @@ def reduce(found: Stationary, top: float, tolerance: float, further: int) -> Red
         )
     space.grow(further)
     memory, inputs, outputs = space.system(bodies)
-    return _stable(memory, inputs[:, :reads], outputs[: len(found.averages)])
+    inputs, outputs = inputs[:, :reads], outputs[: len(found.averages)]
+    negligible = tolerance * np.outer(1e-3 * found.sizes, np.linalg.norm(inputs, axis=0))
+    return _stable(memory, inputs, outputs, space.remainder(), negligible)
 
 
-def _stable(memory: Floats, inputs: Floats, outputs: Floats) -> Reduced:
-    """L has no unstable mode. One that the projection makes carries next to nothing, and is
-    reflected into the left half-plane.
+def _stable(
+    memory: Floats, inputs: Floats, outputs: Floats, remainder: Floats, negligible: Floats | float
+) -> Reduced:
+    """The projection has modes of its own, which would pass for roots. Those whose part in χ is
+    `negligible` are made fast. L has no unstable mode, so any such is reflected.
     """
     times, vectors = np.linalg.eig(memory)
     inverse = np.linalg.inv(vectors)
+    parts = np.einsum("kj,jd->jkd", outputs @ vectors, inverse @ inputs)
+    is_own = np.linalg.norm(remainder @ vectors, axis=0) > _UNSETTLED * np.abs(times)
+    is_own &= (np.abs(parts) <= negligible).all(axis=(1, 2))
     real = np.maximum(np.abs(times.real), 1e-12 * np.abs(times).max(initial=0))
-    memory = memory + (vectors * (real - times.real) @ inverse).real
-    times = real + 1j * times.imag
-    residues = np.einsum("kj,jd,j->jkd", outputs @ vectors, inverse @ inputs, 1 / times)
-    return Reduced(memory, inputs, outputs, -1 / times, residues)
+    moved = np.where(is_own, 0.02 * (np.abs(times) + 1j * times.imag), real + 1j * times.imag)
+    memory = memory + (vectors * (moved - times) @ inverse).real
+    return Reduced(memory, inputs, outputs, -1 / moved, parts / moved[:, None, None])

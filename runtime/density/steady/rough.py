@@ -50,10 +50,11 @@ class Rough(NamedTuple):
     averages: Floats
     # By average and by value that is read.
     slopes: Floats
-    # The standard deviation of each averaged function.
+    # The mean absolute deviation of each averaged function, which exists whenever its mean does.
     deviations: Floats
     # For each variable; None for a phase.
     profiles: list[Profile | None]
+    is_resolved: bool = True
 
 
 class Settling:
@@ -80,10 +81,9 @@ class Settling:
                 grid = Grid((None,), (cells, *self._spread_nodes(25, 7)))
                 self._circles[cells] = Population(Mesh(self._unit, grid))
             found = self._circles[cells].stationary(inputs)
-            if last_harmonics(found.mesh.pooled(found.masses)) < 1e-2:
-                return Rough(found.averages, found.slopes, found.deviations, [None])
-        finding = "the density is narrower than the finest grid on the circle"
-        raise TooWeakError(self._unit, finding, inputs.parameters)
+            if is_resolved := last_harmonics(found.mesh.pooled(found.masses)) < 1e-2:
+                break
+        return Rough(found.averages, found.slopes, found.deviations, [None], is_resolved)
 
     def _on_a_line(self, inputs: Inputs) -> Rough:
         """The points close in on the mass. Far wells are kept in view until they can be weighed."""
@@ -226,8 +226,8 @@ def _weighed(
     moves -= masses * moves.sum(axis=-1, keepdims=True)
     averages = points.averages(bodies, masses).real
     total = points.averages(bodies, moves) + points.averages(body_slopes, masses)
-    variances = points.averages((bodies - averages[:, None, None]) ** 2, masses).real
-    return Rough(averages, total.real.T, np.sqrt(variances), [profile])
+    deviations = points.averages(np.abs(bodies - averages[:, None, None]), masses).real
+    return Rough(averages, total.real.T, deviations, [profile])
 
 
 def _rest_points(

@@ -70,12 +70,12 @@ class Search:
         self._equations, self._evaluate, self._tolerance = equations, evaluate, tolerance
         self._allowed_miss = _NEAR_MISS if takes_near_misses else 0.0
         self.found: list[Conditions] = []
-        self._are_families: list[bool] = []
+        self.are_families: list[bool] = []
         self._chords_done: set[tuple[int, int]] = set()
 
     def _is_known(self, state: Floats, within: float) -> bool:
         phases = list(self._equations.layout.plain_phases)
-        for each, is_family in zip(self.found, self._are_families, strict=True):
+        for each, is_family in zip(self.found, self.are_families, strict=True):
             for own in (
                 (state, self._equations.turned_towards(state, each.state))
                 if is_family
@@ -132,12 +132,12 @@ class Search:
         """A symmetry leaves the Jacobian singular, and keeps the `_marks` of a state."""
         is_family = bool(np.abs(np.linalg.eigvals(new.scaled)).min() <= 10 * self._tolerance)
         families = (
-            x for x, y in zip(self.found, self._are_families, strict=True) if y and is_family
+            x for x, y in zip(self.found, self.are_families, strict=True) if y and is_family
         )
         limits = 100 * self._tolerance, 30 * self._tolerance
         if not any(np.allclose(self._marks(new), self._marks(each), *limits) for each in families):
             self.found.append(new)
-            self._are_families.append(is_family)
+            self.are_families.append(is_family)
 
     def _marks(self, here: Conditions) -> Complexes:
         """The eigenvalues of the averages' Jacobian, and the products Z_j Z_k* of each harmonic."""
@@ -157,7 +157,7 @@ class Search:
         """Where the residual points inwards far out, the indices of the isolated solutions add up
         to ±1 (Poincaré and Hopf). A circle of solutions adds nothing.
         """
-        pairs = zip(self.found, self._are_families, strict=True)
+        pairs = zip(self.found, self.are_families, strict=True)
         return abs(sum(self._index(each) for each, is_family in pairs if not is_family)) == 1
 
     def look_between(self) -> None:

@@ -81,14 +81,14 @@ class Stationary:
             resolvent = Resolvent(lambda rows, _: rows * np.nan, tables.coefficients[0])
         self.masses = masses = resolvent.null_vector()
         self.averages = mesh.averages(tables.bodies, masses).real
-        self.sizes = np.sqrt(mesh.averages(tables.bodies**2, np.abs(masses)).real)
+        self.sizes = np.abs(mesh.averages(np.abs(tables.bodies), masses))
         self.direct = mesh.averages(tables.body_slopes, masses).real.T
 
         def centred(table: Floats) -> Floats:
             return np.asarray(table - (table * masses).sum(axis=-1, keepdims=True))
 
         spread = tables.bodies - self.averages[:, None, None]
-        self.deviations = np.sqrt(mesh.averages(spread**2, np.abs(masses)).real)
+        self.deviations = np.abs(mesh.averages(np.abs(spread), masses))
         # What a unit of mass in each cell adds to each average, over all the time that it lasts.
         influence = centred(resolvent(centred(tables.bodies), is_transposed=True).real)
         influence = (influence * mesh.weights[:, None]).reshape(len(influence), -1)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from popc.runtime.abi import UnitLayout
 from popc.runtime.arrays import Floats
 from popc.runtime.density.equations import Equations
 from popc.runtime.density.grids.fitting import TooWeakError
@@ -32,6 +33,8 @@ class Sample(NamedTuple):
     profiles: list[list[Profile | None]]
     # The change of each unknown that matters.
     scales: Floats
+    # Whether a symmetry makes it one of a family.
+    is_family: bool = False
 
 
 @np.errstate(all="ignore")
@@ -111,32 +114,29 @@ class Survey:
         return self._found[key]
 
     def _searched(self, parameters: Floats) -> list[Sample]:
-        equations, self.obstacle = self.equations, None
+        equations, units, self.obstacle = self.equations, self.equations.layout.populations, None
         profiles: dict[int, list[list[Profile | None]]] = {}
+        # For each evaluation, a population whose density was too narrow, if there was one.
+        unresolved: list[UnitLayout | None] = []
 
         def evaluate(state: Floats) -> Conditions | None:
             inputs = equations.constant(state, parameters)
             try:
                 rough = self.settled(inputs)
-            except NoDensityError as failure:
+            except (NoDensityError, TooWeakError) as failure:
                 self.obstacle = self.obstacle or failure
+                unresolved.append(failure.unit if isinstance(failure, TooWeakError) else None)
                 return None
-            except TooWeakError as failure:
-                # An order parameter is bounded, so no start on a circle is far-fetched.
-                if all(failure.unit.is_phase) and self._is_possible(state):
-                    raise
-                self.obstacle = failure
-                return None
-            found = conditions(equations, inputs, rough)
-            if found:
+            narrow = (unit for unit, each in zip(units, rough, strict=True) if not each.is_resolved)
+            unresolved.append(next(narrow, None))
+            if found := conditions(equations, inputs, rough):
                 profiles[id(found.jacobian)] = [each.profiles for each in rough]
             return found
 
         search = Search(equations, evaluate, _TOLERANCE[self.dimension], takes_near_misses=True)
         initial = Start(equations, parameters).inputs().values[: equations.size]
         trials = (evaluate(x) for x in (initial, 0 * initial, 0 * initial + 1, 0 * initial - 1))
-        first = next(filter(None, trials), None)
-        if first:
+        if first := next(filter(None, trials), None):
             count = min(_STARTS[self.dimension] * (equations.size + 1), _MOST_STARTS) * self._effort
             starts = self._starts(first, parameters, 3 * count)
             for batch in (starts[:count], starts[count:]):
@@ -145,15 +145,15 @@ class Survey:
                 search.look_between()
                 if search.may_be_complete:
                     break
-        if not search.found and isinstance(self.obstacle, TooWeakError):
-            raise self.obstacle
+        # A state may hide where the search is blind, unless that is only here and there.
+        blind = [each for each in unresolved if each]
+        if len(blind) > len(unresolved) * (0.6 if search.may_be_complete else 0.1):
+            narrow = TooWeakError(blind[0], "its density is narrower than any grid", parameters)
+            raise self.obstacle if isinstance(self.obstacle, TooWeakError) else narrow
         return [
-            Sample(equations.constant(x.state, parameters), profiles[id(x.jacobian)], x.scales)
-            for x in search.found
+            Sample(equations.constant(x.state, parameters), profiles[id(x.jacobian)], x.scales, y)
+            for x, y in zip(search.found, search.are_families, strict=True)
         ]
-
-    def _is_possible(self, state: Floats) -> bool:
-        return all(np.hypot(*state[pair]) <= 1 for pair in self.equations.order_parameters)
 
     @np.errstate(all="ignore")
     def _starts(self, first: Conditions, parameters: Floats, count: int) -> Floats:
@@ -182,6 +182,7 @@ class Survey:
             starts[:, x], starts[:, y], aligned[[x, y]] = z.real, z.imag, (0.9, 0.0)
         return np.vstack([aligned, first.state, np.clip(0 * centre, low, high), starts])
 
+    @np.errstate(all="ignore")
     def _bounds(self, inputs: Inputs) -> tuple[Floats, Floats]:
         """Of each unknown: those of what it averages, where that stays bounded far out."""
         low, high = np.full((2, self.equations.size), [[-np.inf], [np.inf]])

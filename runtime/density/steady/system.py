@@ -65,7 +65,7 @@ class DensitySystem(SteadySystem):
         self.size, self.typical_rate, layout = equations.size, setting.rate, equations.layout
         self.parameter_names, self.quantities = layout.parameters, layout.quantities
         self.phases, self.order_parameters = list(layout.plain_phases), equations.order_parameters
-        self._given_domains = given_domains
+        self._given_domains, self.is_slow = given_domains, survey.dimension > 1
         # Whether a state that does not fit raises OutgrownError, rather than being left out.
         self.may_outgrow = False
         self._linear, self._found = Recent[_Linear](64), dict[bytes, Floats]()
