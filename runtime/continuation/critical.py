@@ -232,7 +232,7 @@ def nearest_node(problem: CriticalProblem, x: Floats) -> Node | None:
     """A point of some curve near `x`, by the shortest Newton steps, if they lead to one."""
     start, node = x, problem.anchored(x)
     with np.errstate(all="ignore"):
-        for _ in range(40):
+        for _ in range(10 if problem.plane.system.is_slow else 40):
             if node is None:
                 return None
             residual, jacobian = problem.linearise(x, node)

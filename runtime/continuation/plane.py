@@ -26,7 +26,7 @@ from popc.runtime.runs.stages import stage
 LINES = 6
 # Beside a diagram in one parameter, a line takes longer steps, and may take fewer.
 _LINE_STEP, _LINE_EFFORT = 0.1, 0.25
-_WATCHED_ROOTS = 3
+_WATCHED_ROOTS, _NEAR_THE_AXIS = 3, 0.03
 
 
 @dataclass(frozen=True)
@@ -114,7 +114,8 @@ def _grid_lines(
 
 
 def _near_misses(scanned: ScannedBranch) -> Iterator[tuple[Floats, complex, int]]:
-    """Where a root turns back from the axis."""
+    """Where a root turns back from the axis. A slow system tries only the closest of those."""
+    system = scanned.branch.problem.system
     for here, there in pairwise(scanned.spectra):
         length = arclength.separation(scanned.branch.problem, here.node, there.node)
         for index in np.argsort(np.abs(here.roots.real))[:_WATCHED_ROOTS]:
@@ -124,5 +125,6 @@ def _near_misses(scanned: ScannedBranch) -> Iterator[tuple[Floats, complex, int]
             later = int(np.abs(there.roots - root - velocity * length).argmin())
             is_moving = abs(velocity.real) > 1e-5 * abs(root.real)
             is_approaching = is_moving and root.real * velocity.real < 0
+            is_approaching &= not system.is_slow or abs(root.real) < _NEAR_THE_AXIS * abs(root)
             if is_approaching and root.real * there.velocities[later].real > 0:
                 yield here.node.x, root, int((np.abs(here.roots - root) <= 1e-8 * abs(root)).sum())

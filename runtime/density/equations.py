@@ -42,6 +42,13 @@ class Tables(NamedTuple):
         return Tables(coefficients, own, bodies, slopes, body_slopes)
 
 
+def usual_sizes(bodies: Floats) -> Floats:
+    """Of each averaged function over the cells, wherever the mass may be."""
+    moduli = np.sort(np.abs(bodies.reshape(len(bodies), bodies[:1].size)[:, ::3]), axis=1)
+    usual, most = moduli[:, int(0.8 * moduli.shape[1])], moduli[:, -1]
+    return np.where(usual > 1e-6 * most, usual, 0.01 * most)
+
+
 def slopes_of(items: Sequence[Any], count: int) -> Floats:
     """Of single numbers, by item and direction."""
     return stacked([np.ravel(derivative(each, 1, 1)) for each in items], (count,))

@@ -38,11 +38,15 @@ class TooWeakError(ComputationError):
     """Noise that no grid resolves. `parameters` are those at which that was found."""
 
     def __init__(self, unit: UnitLayout, finding: str, parameters: Floats) -> None:
-        super().__init__(
-            f"the noise of {unit.name} is too weak for the density system: {finding}. Closures are "
-            "at their best for weak noise, so try --system moments and check it with popc compare, "
-            "or use the exact system."
+        cause = f"the noise of {unit.name} is too weak"
+        remedy = (
+            "Closures are at their best for weak noise, so try --system moments and check it with "
+            "popc compare, or use the exact system."
         )
+        if not unit.diffusion:
+            cause = f"the spread of {unit.name} is too narrow"
+            remedy = "With no noise, closure ott_antonsen is exact for it: use --system moments."
+        super().__init__(f"{cause} for the density system: {finding}. {remedy}")
         self.unit, self.parameters = unit, parameters
 
 

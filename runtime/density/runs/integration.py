@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from popc.runtime.arrays import Floats, stacked
-from popc.runtime.density.equations import Equations
+from popc.runtime.density.equations import Equations, usual_sizes
 from popc.runtime.density.grids.mesh import Mesh
 from popc.runtime.density.grids.profiles import smoothed
 from popc.runtime.density.grids.walls import functions_at, generic, refuse_crossing
@@ -166,8 +166,7 @@ class Integration:
             own, moduli = list(mesh.unit.averages), np.abs(tables.bodies)
             self.sizes[own] = np.fmax(self.sizes[own], mesh.averages(moduli, np.abs(masses)).real)
             if not self._last:
-                usual, most = np.quantile(moduli.reshape(len(own), -1), [0.8, 1], axis=1)
-                scales[own] += 0.02 * np.where(usual > 1e-6 * most, usual, 0.01 * most)
+                scales[own] += 0.02 * usual_sizes(moduli)
             scales[own] = np.fmax(scales[own], self.sizes[own])
         plain, slopes = equations.plain, np.abs(factors.loop.direct) @ equations.gather
         if plain:

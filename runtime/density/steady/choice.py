@@ -173,7 +173,7 @@ class Discretiser:
         self, work: Callable[[DensitySystem], T], checked: Callable[[T, Check], tuple[T, float]]
     ) -> tuple[T, Discretisation]:
         """Only the warnings of the last attempt are passed on."""
-        refits, errors = 0, [np.inf]
+        refits, failures, errors = 0, 0, [np.inf]
         # Stable roots that no coupling reaches show in a list, and in a branch's growth rate.
         further = (
             2 * self._roots + 8
@@ -197,11 +197,13 @@ class Discretiser:
                 self._samples.append(misfit.sample)
                 self._fit()
                 continue
-            is_stalled = error > 0.7 * errors[-1] or len(errors) > _MOST_REFINEMENTS
             errors.append(error)
+            # The probes point to an axis. Where that is not enough, all axes are refined.
+            failures += error > 0.7 * errors[-2]
+            is_stalled = failures > 1 or len(errors) > 1 + _MOST_REFINEMENTS
             gaps = [each.by_axis for each in self._gaps]
-            most = max(each.max() for each in gaps)
-            excess = [np.where(x >= 0.25 * most, 1.3 * error / self.rtol, 0.0) for x in gaps]
+            least = 0.25 * max(each.max() for each in gaps) * (len(errors) == 2)
+            excess = [np.where(each >= least, 1.3 * error / self.rtol, 0.0) for each in gaps]
             if error <= self.rtol or is_stalled or not self._refine(excess):
                 break
         for message in warnings:

@@ -81,7 +81,9 @@ class Settling:
                 grid = Grid((None,), (cells, *self._spread_nodes(25, 7)))
                 self._circles[cells] = Population(Mesh(self._unit, grid))
             found = self._circles[cells].stationary(inputs)
-            if is_resolved := last_harmonics(found.mesh.pooled(found.masses)) < 1e-2:
+            # An average is off by about the square of the last harmonics.
+            tail = last_harmonics(found.mesh.pooled(found.masses))
+            if is_resolved := tail < (0.02 if cells < 100 else 0.2):
                 break
         return Rough(found.averages, found.slopes, found.deviations, [None], is_resolved)
 
@@ -117,6 +119,8 @@ class Settling:
             if is_fitting and not (keeps_wells or is_piled.any() or (is_cut & ~is_at_limit).any()):
                 profile = Profile(x, pooled, (float(edges[first]), float(edges[last])), core)
                 return _weighed(points, inputs, masses, widths, profile)
+            if (is_piled & is_at_limit & [bool(each) for each in walls]).any():
+                break
             keeps_wells &= not is_fitting and (is_kept & (levels <= -_SUPPORT)).any()
             if core[1] - core[0] < 1e-10 * abs(core[0]):
                 raise TooWeakError(unit, "the density shrinks to a point", inputs.parameters)

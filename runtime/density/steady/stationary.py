@@ -13,7 +13,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from popc.runtime.arrays import Complexes, Floats
-from popc.runtime.density.equations import Tables
+from popc.runtime.density.equations import Tables, usual_sizes
 from popc.runtime.density.grids.mesh import Mesh
 from popc.runtime.density.grids.resolvents import Resolvent
 from popc.runtime.density.inputs import Inputs
@@ -36,6 +36,14 @@ class Recent(Generic[T]):
                 self._kept.popitem(last=False)
         self._kept.move_to_end(key)
         return self._kept[key]
+
+
+def sizes_of(mesh: Mesh, bodies: Floats, masses: Floats) -> Floats:
+    """The mean moduli, to which the errors of averages are relative. One that lies far out in a
+    tail cannot be had to many digits, so it counts as a small part of its function.
+    """
+    own = np.abs(mesh.averages(np.abs(bodies), masses))
+    return np.maximum(own, 1e-6 * usual_sizes(bodies)) if len(bodies) else own
 
 
 class Population:
@@ -81,7 +89,7 @@ class Stationary:
             resolvent = Resolvent(lambda rows, _: rows * np.nan, tables.coefficients[0])
         self.masses = masses = resolvent.null_vector()
         self.averages = mesh.averages(tables.bodies, masses).real
-        self.sizes = np.abs(mesh.averages(np.abs(tables.bodies), masses))
+        self.sizes = sizes_of(mesh, tables.bodies, masses)
         self.direct = mesh.averages(tables.body_slopes, masses).real.T
 
         def centred(table: Floats) -> Floats:

@@ -19,7 +19,7 @@ from popc.runtime.density.steady.matrix import DensityMatrix, Setting
 from popc.runtime.density.steady.response import Linearisation
 from popc.runtime.density.steady.rough import NoDensityError
 from popc.runtime.density.steady.search import Conditions, Search
-from popc.runtime.density.steady.stationary import Population, Recent, Stationary
+from popc.runtime.density.steady.stationary import Population, Recent, Stationary, sizes_of
 from popc.runtime.density.steady.survey import Sample, Survey, conditions
 from popc.runtime.equilibria.system import SteadySystem, sizes_by_slopes
 from popc.runtime.errors import warn
@@ -135,9 +135,9 @@ class DensitySystem(SteadySystem):
         for each, bodies in zip(densities, tables, strict=True):
             mesh, unit = each.mesh, each.mesh.unit
             sizes[list(unit.averages)] = each.sizes
+            sizes[list(unit.recorded)] = sizes_of(mesh, bodies.real, each.masses)
             for index, body in zip(unit.recorded, bodies.real, strict=True):
                 parts = np.abs(body * each.masses)
-                sizes[index] = mesh.weights @ parts.sum(axis=1)
                 cuts = [
                     cut_masses(*x).max() for x in zip(mesh.axes, mesh.marginals(parts), strict=True)
                 ]
@@ -155,7 +155,7 @@ class DensitySystem(SteadySystem):
             self.equations.layout.report(0.0, inputs.values, inputs.parameters), dtype=np.float64
         )
         self._sizes = np.fmax(self._sizes, sizes)
-        return np.where(np.abs(found) < 1e-11 * sizes, 0.0, found), sizes
+        return np.where(np.abs(found) < 1e-10 * sizes, 0.0, found), sizes
 
     def quantities_at(self, state: Floats, parameters: Floats) -> Floats:
         return self.measured(state, parameters)[0]
@@ -170,8 +170,11 @@ class DensitySystem(SteadySystem):
         )
         linear = Linearisation(loop, self._recorded(state, parameters)[0], densities, varied)
         found = np.array([linear.at(omega) for omega in omegas.tolist()])
-        is_lost = np.isnan(self.quantities_at(state, parameters))
-        return np.where(is_lost, complex(np.nan, np.nan), found.reshape(len(omegas), -1))
+        values, sizes = self.measured(state, parameters)
+        # What a symmetry keeps at rest moves by rounding alone.
+        gains = np.abs(found) / sizes
+        found[gains < 1e-11 * np.fmax.reduce(gains, axis=1, keepdims=True)] = 0
+        return np.where(np.isnan(values), complex(np.nan, np.nan), found)
 
     def distributions(self, states: Sequence[Floats], parameters: Floats) -> list[Density]:
         """By population."""
