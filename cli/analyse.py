@@ -8,6 +8,8 @@ import typer
 
 from popc.cli import options as o
 from popc.cli.output import Targets
+from popc.core.compiled import system_named
+from popc.core.plot_kinds import check_kind
 from popc.core.records import DEPTH
 
 Vary = Annotated[
@@ -32,13 +34,18 @@ def stability(
     system: o.FieldSystem = "reduced",
     roots: Annotated[int, typer.Option(help="About this many stable roots are listed.")] = 10,
     resolution: o.Resolution = 1,
+    kind: Annotated[
+        str, typer.Option(help="Of the plot: roots, or distribution for the density system.")
+    ] = "roots",
 ) -> None:
     """Find every equilibrium, its rightmost roots, and how many are unstable.
 
     Example: popc stability one_population --set tau=0.3
     """
     field = subject.load().mean_field(system)
-    targets.deliver(field.stability(roots=roots, resolution=resolution, **vars(grid)))
+    check_kind("stability", kind, system_named(system))
+    found = field.stability(roots=roots, resolution=resolution, **vars(grid))
+    targets.deliver(found, kind=kind)
 
 
 def hopf(
@@ -97,13 +104,18 @@ def cycle(
     system: o.FieldSystem = "reduced",
     multipliers: Annotated[int, typer.Option(help="At least this many are listed.")] = 6,
     resolution: Annotated[int, typer.Option(help="Run up to this many times longer.")] = 1,
+    kind: Annotated[
+        str, typer.Option(help="Of the plot: orbit, or distribution for the density system.")
+    ] = "orbit",
 ) -> None:
     """Find the periodic orbit that a run approaches: its period, profile and multipliers.
 
     Example: popc cycle mackey_glass --set tau=1
     """
     field = subject.load().mean_field(system)
-    targets.deliver(field.cycle(multipliers=multipliers, resolution=resolution, **vars(grid)))
+    check_kind("cycle", kind, system_named(system))
+    found = field.cycle(multipliers=multipliers, resolution=resolution, **vars(grid))
+    targets.deliver(found, kind=kind)
 
 
 def response(

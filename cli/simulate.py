@@ -9,6 +9,7 @@ import popc
 from popc.cli import options as o
 from popc.cli.output import Targets, keeping_partial_run, save_run
 from popc.core.compiled import system_named
+from popc.core.plot_kinds import DISTRIBUTION, check_kind
 from popc.core.sweep_data import sweep_tables, sweep_to_dict
 from popc.results.measured_run import MeasuredRun
 from popc.tasks.simulation import run_system
@@ -26,7 +27,8 @@ def simulate(
     kind: Annotated[
         str,
         typer.Option(
-            help="Of the plot: series, phase, density, autocorrelation, spectrum or frequencies."
+            help="Of the plot: series, phase, density, autocorrelation, spectrum, frequencies, or "
+            "distribution for the density system."
         ),
     ] = "series",
     **options: Any,
@@ -36,6 +38,8 @@ def simulate(
     Example: popc simulate two_populations --time 50 --init A.x=0 --discard 20 --seed 1
     """
     bound, chosen = subject.bound(), system_named(system)
+    if targets.plot or kind == DISTRIBUTION:
+        check_kind("simulate", kind, chosen)
     popc.measures.require_among("measure", measure or (), popc.measures.NAMES)
     options["cumulants"] |= popc.measures.need_cumulants(measure or ())
     if quantity and kind != "frequencies":

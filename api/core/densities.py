@@ -2,6 +2,7 @@
 
 A population's density is the variable density(A.x), or density(A.x,A.y). Its first dimension counts
 times or equilibria, and the others are the unit's variables, with the cells' centres as coordinates.
+With two variables, drift(A.x) and drift(A.y) have the same dimensions.
 """
 
 import json
@@ -28,18 +29,24 @@ def with_densities(
         nodes = {variable.name: x for variable, x in each.nodes.items()}
         dataset = dataset.assign_coords({dimension: labels} | nodes)
         dataset[f"density({','.join(nodes)})"] = (dimension, *nodes), each.values
+        for name, drift in zip(nodes, each.drift, strict=False):
+            dataset[f"drift({name})"] = (dimension, *nodes), drift
     return dataset
 
 
-def is_density(variable: "xarray.DataArray") -> bool:
+def is_on_grid(variable: "xarray.DataArray") -> bool:
     return variable.dims[:1] in ((TIMES,), (EQUILIBRIA,))
 
 
 def densities_in(dataset: "xarray.Dataset") -> list[Density]:
-    return [
-        Density({read_variable(str(x)): each[x].values for x in each.dims[1:]}, each.values)
-        for each in filter(is_density, dataset.data_vars.values())
-    ]
+    found = []
+    for name, each in dataset.data_vars.items():
+        if is_on_grid(each) and str(name).startswith("density("):
+            nodes = {read_variable(str(x)): each[x].values for x in each.dims[1:]}
+            names = [f"drift({x})" for x in each.dims[1:]]
+            drift = [dataset[x].values for x in names] if set(names) <= set(dataset) else []
+            found.append(Density(nodes, each.values, tuple(drift)))
+    return found
 
 
 def as_entry(grid: Discretisation | None) -> dict[str, Any]:

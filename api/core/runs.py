@@ -93,8 +93,8 @@ def signals(run: "xarray.Dataset") -> dict[str, Floats]:
     return {str(name): each.values for name, each in run.data_vars.items() if each.dims == ("t",)}
 
 
-def _is_of_units(variable: "xarray.DataArray") -> bool:
-    return variable.ndim == 2 and not densities.is_density(variable)
+def is_of_units(variable: "xarray.DataArray") -> bool:
+    return variable.ndim == 2 and not densities.is_on_grid(variable)
 
 
 def recording_of(run: "xarray.Dataset") -> Recording:
@@ -110,7 +110,7 @@ def recording_of(run: "xarray.Dataset") -> Recording:
         units={
             read_variable(str(name)): (each[each.dims[1]].values.tolist(), each.values)
             for name, each in run.data_vars.items()
-            if _is_of_units(each)
+            if is_of_units(each)
         },
         sizes=json.loads(attributes.get("sizes", "{}")),
         phases=tuple(map(read_variable, json.loads(attributes.get("phases", "[]")))),
@@ -146,7 +146,7 @@ def save_run(run: "xarray.Dataset", path: PathLike) -> None:
         write_netcdf(path, run, stored)
         return
     for name, each in run.data_vars.items():
-        if _is_of_units(each):
+        if is_of_units(each):
             units = each[each.dims[1]].values
             columns |= {f"{name}[{unit}]": x for unit, x in zip(units, each.values.T, strict=True)}
     table = np.column_stack([run["t"].values, *columns.values()])

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from popc.core.bound_model import BoundModel
 from popc.plots.portraits import draw_plane, is_planar
 from popc.plots.style import BLUE, GREY, legend, titled
-from popc.runtime.abi import SystemKind
+from popc.runtime.abi import Kind, Statistic, SystemKind
 from popc.runtime.arrays import Complexes, Floats
 
 _MOST_LINES = 6
@@ -21,19 +21,21 @@ def draw_cycle(
     multipliers: Complexes,
 ) -> None:
     """`times` span one period."""
-    field, period = bound.compiled.field(system), float(times[-1])
-    unknowns = [each.name for each in field.unknowns]
-    names = [each.name for each in field.unknowns if each.order == 1]
+    period = float(times[-1])
+    field = None if system.has_grid else bound.compiled.field(system)
+    statistics = field.unknowns if field else _moving(bound, profile)
+    unknowns = [each.name for each in statistics]
+    names = [each.name for each in statistics if each.order == 1] or unknowns
     made.set_size_inches(9, 6)
     axes = made.subplot_mosaic([["time", "time"], ["path", "multipliers"]], height_ratios=[2, 3])
     for name in names[:_MOST_LINES]:
         axes["time"].plot(times, profile[name], label=name)
     axes["time"].set(xlabel="$t$", xlim=(0, period), title=f"period {period:.7g}")
     first, *others = (profile[name] for name in unknowns)
-    if is_planar(field):
+    if field and is_planar(field):
         draw_plane(axes["path"], field, bound.values, [np.column_stack([first, others[0]])])
     else:
-        delay = field.delays(bound.values).max(initial=0)
+        delay = field.delays(bound.values).max(initial=0) if field else period / 4
         past = np.interp(times - delay, times, first, period=period)
         axes["path"].plot(first, others[0] if others else past, color=BLUE)
         label = unknowns[1] if others else f"{unknowns[0]}(t − {delay:g})"
@@ -45,3 +47,10 @@ def draw_cycle(
     axes["multipliers"].set_aspect("equal", "datalim")
     legend(made, axes["time"], axes["path"])
     titled(made, bound.name, system)
+
+
+def _moving(bound: BoundModel, profile: dict[str, Floats]) -> list[Statistic]:
+    """The density system has no unknowns to draw, so its lowest statistics stand for them."""
+    every = [x for x in bound.compiled.density().quantities if x.kind is not Kind.OBSERVABLE]
+    moving = [x for x in every if np.ptp(profile[x.name]) > 1e-9 * np.abs(profile[x.name]).max()]
+    return sorted(moving or every, key=lambda each: (each.order, each.harmonic))

@@ -71,11 +71,27 @@ def draw_diagram(
             _overlay_curves(axis, other, name, colour)
     else:
         axis = _draw_line(made, diagram, bound, quantity, others)
+    _show_whole_ranges(made, diagram, others, system)
     title = f"{bound.name} (interrupted)" if is_partial else bound.name
     style.legend(made, axis)
     style.titled(made, title, system)
     if others:
         made.suptitle(f"{made.get_suptitle()}, with {' and '.join(others)} in thin lines")
+
+
+def _show_whole_ranges(
+    made: Figure, diagram: DiagramParts, others: Mapping[str, DiagramParts], system: SystemKind
+) -> None:
+    """The density system gives up the end of a range with too little noise, and a closure not."""
+    look: dict[str, Any] = {"facecolor": "none", "edgecolor": "0.8", "hatch": "///", "linewidth": 0}
+    look["label"] = f"noise too weak for\nthe {system.name} system"
+    for (name, (low, high)), side in zip(diagram.ranges.items(), "xy", strict=False):
+        ends = [low, high, *(end for each in others.values() for end in each.ranges[name])]
+        for axis in made.axes:
+            for gap in ((min(ends), low), (high, max(ends))):
+                if gap[0] < gap[1]:
+                    (axis.axvspan if side == "x" else axis.axhspan)(*gap, **look)
+            axis.set(**{f"{side}lim": (min(ends), max(ends))})
 
 
 def _draw_line(

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from popc import measures
-from popc.core.runs import statistics_in
+from popc.core.runs import is_of_units, statistics_in
 from popc.plots.style import VERMILION
 from popc.runtime.errors import ArgumentError
 
@@ -65,7 +65,7 @@ def _spectrum(axis: Axes, run: "Dataset", given: list[str]) -> None:
 
 
 def _frequencies(axis: Axes, run: "Dataset", given: list[str]) -> None:
-    recorded = [str(name) for name, each in run.data_vars.items() if each.ndim == 2]
+    recorded = [str(name) for name, each in run.data_vars.items() if is_of_units(each)]
     found = measures.unit_frequencies(run, [*given, *recorded, "any variable"][0])
     across = [*(name for name in found.coords if name != found.dims[0]), found.dims[0]][0]
     low, high = np.quantile(found[across], [0.015, 0.985])

@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.figure import Figure
 
+from popc.core.plot_kinds import DISTRIBUTION, PLOT_KINDS
 from popc.core.runs import signals, statistics_in
 from popc.measures import require_among
+from popc.plots.distributions import draw_distribution
 from popc.plots.measures import KINDS
 from popc.plots.style import GREY, literal
 from popc.runtime.abi import Kind, Statistic, Variable
@@ -29,7 +31,11 @@ def draw_run(
     quantities: Sequence[str] = (),
     discard: float | None = None,
 ) -> None:
-    check_choice("kind", kind, ("series", *KINDS))
+    check_choice("kind", kind, PLOT_KINDS["simulate"])
+    if kind == DISTRIBUTION and hasattr(run, "data_vars"):
+        require_among("quantity", quantities, list(map(str, run.data_vars)))
+        draw_distribution(made, run, quantities, discard)
+        return
     if kind != "frequencies":
         require_among("quantity", quantities, signals(run))
     title = literal(f"{run.attrs.get('model_name', 'run')}: {run.attrs.get('system', '')} system")
@@ -59,7 +65,7 @@ def _draw_series(
     axes = made.subplots(len(shown), sharex=True, squeeze=False)[:, 0]
     for axis, panel in zip(axes, shown, strict=True):
         for each, values in panels[panel].items():
-            if each.kind is Kind.MEAN and each.variable.name in run:
+            if each.kind is Kind.MEAN and each.variable.name in run.data_vars:
                 for unit in run[each.variable.name].values.T:
                     axis.plot(*envelope(times, unit), color=GREY, linewidth=0.4, zorder=1)
             axis.plot(*envelope(times, values), label=each.name, linewidth=1)

@@ -21,6 +21,10 @@ def draw_spectra(
         unstable, rest = each.roots[: each.unstable_roots], each.roots[each.unstable_roots :]
         axis.plot(rest.real, rest.imag, "o", color=BLUE, markersize=5)
         axis.plot(unstable.real, unstable.imag, "D", color=VERMILION, markersize=5)
+        if not len(each.roots):
+            said = "No root is listed:\nthe rightmost ones\ndepend on the grid."
+            axis.text(0.45, 0.5, said, transform=axis.transAxes, ha="center", va="center")
+            axis.set(xlim=(-1, 0.1), xticks=[0], yticks=[])
         first, value = next(iter(each.state.items()))
         verdict = "stable" if each.stable else f"{each.unstable_roots} unstable roots"
         axis.set(xlabel=r"Re $\lambda$", ylabel=r"Im $\lambda$")

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from popc.core.densities import TIMES, as_entry
+from popc.core.plot_kinds import DISTRIBUTION, check_kind
+from popc.io.files import PathLike
 from popc.io.tables import Table, plain, shown, shown_pair
 from popc.results.result import Record, Result, rows_of
 from popc.runtime.arrays import Complexes, Floats
@@ -47,10 +49,21 @@ class Cycle(Result):
             *self._footnote(),
         ]
 
-    def draw(self, made: "Figure") -> None:
-        from popc.plots.cycles import draw_cycle
+    def plot(self, path: PathLike | None = None, *, kind: str = "orbit") -> "Figure":
+        """The `orbit` with its multipliers, or for the density system its `distribution`."""
+        from popc.plots.style import drawn
 
-        draw_cycle(made, self._bound, self._kind, self.t, self.profile, self.multipliers)
+        return drawn(path, self.draw, kind)
+
+    def draw(self, made: "Figure", kind: str = "orbit") -> None:
+        from popc.plots.cycles import draw_cycle
+        from popc.plots.distributions import draw_distribution
+
+        check_kind("cycle", kind, self._kind)
+        if kind == DISTRIBUTION:
+            draw_distribution(made, self.to_xarray())
+        else:
+            draw_cycle(made, self._bound, self._kind, self.t, self.profile, self.multipliers)
 
     def _records(self) -> list[Record]:
         return rows_of({}, {"t": self.t}, self.profile)

@@ -4,7 +4,9 @@ from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
 from popc.core.densities import as_entry
+from popc.core.plot_kinds import DISTRIBUTION, check_kind
 from popc.core.records import Equilibrium, EquilibriumResponse, Unphysical
+from popc.io.files import PathLike
 from popc.io.tables import Table, plain, shown_pair
 from popc.results.result import Record, Result
 
@@ -43,10 +45,21 @@ class Stability(Result):
             tables.append(Table("Equilibria left out", ["because", *names], rows, digits=4))
         return [*tables, completeness(self.complete), *self._footnote()]
 
-    def draw(self, made: "Figure") -> None:
+    def plot(self, path: PathLike | None = None, *, kind: str = "roots") -> "Figure":
+        """The `roots`, or for the density system the stationary `distribution`."""
+        from popc.plots.style import drawn
+
+        return drawn(path, self.draw, kind)
+
+    def draw(self, made: "Figure", kind: str = "roots") -> None:
+        from popc.plots.distributions import draw_distribution
         from popc.plots.spectra import draw_spectra
 
-        draw_spectra(made, self.equilibria, self._bound.name, self._kind)
+        check_kind("stability", kind, self._kind)
+        if kind == DISTRIBUTION:
+            draw_distribution(made, self.to_xarray())
+        else:
+            draw_spectra(made, self.equilibria, self._bound.name, self._kind)
 
     def _records(self) -> list[Record]:
         records = []

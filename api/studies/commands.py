@@ -10,17 +10,17 @@ from popc import measures
 from popc.core.bound_model import BoundModel
 from popc.core.compiled import system_named
 from popc.core.parameters import checked_ranges
+from popc.core.plot_kinds import check_kind
 from popc.core.records import DEPTH, GREATEST_DEPTH
 from popc.core.runs import save_run
 from popc.core.sweep_data import sweep_tables, sweep_to_dict
 from popc.io.tables import Table
 from popc.io.yaml_files import Text
 from popc.model import Model
-from popc.plots.measures import KINDS
 from popc.plots.portraits import draw_portrait
 from popc.results.measured_run import MeasuredRun
 from popc.runtime.abi import EXACT, REDUCED, SystemKind
-from popc.runtime.errors import ArgumentError, check_choice, check_whole, collecting_warnings
+from popc.runtime.errors import ArgumentError, check_whole, collecting_warnings
 from popc.runtime.runs.grid_options import GridOptions
 from popc.runtime.runs.options import OPTIONS, RunOptions
 from popc.stored import draw_dataset
@@ -64,10 +64,10 @@ COMMANDS = {
         _MEASURED | {"vary": _AXES, "repeats": v.whole, "starts": _TEXTS, "compare": v.flag},
         {"measure": v.text, "quantity": v.text, "below": v.mapping_of(v.real)},
     ),
-    "stability": Command(_FIELD | {"roots": v.whole}),
+    "stability": Command(_FIELD | {"roots": v.whole}, {"kind": v.text}),
     "hopf": Command(_DIAGRAM, {"quantity": v.text}),
     "bifurcations": Command(_DIAGRAM | {"cycles": v.flag, "depth": v.whole}, {"quantity": v.text}),
-    "cycle": Command(_FIELD | {"multipliers": v.whole}),
+    "cycle": Command(_FIELD | {"multipliers": v.whole}, {"kind": v.text}),
     "response": Command(_FIELD | {"to": v.text, "omega": _axis}, {"quantities": _TEXTS}),
     "portrait": Command({"system": v.text}),
 }
@@ -117,7 +117,8 @@ def _check_system(
     is_shaped = options.get("cumulants") or measures.need_cumulants(options.get("measures", ()))
     known = model.compiled.quantities(system, is_shaped)
     for plot in plots:
-        check_choice("kind", plot.get("kind", "series"), ("series", *KINDS))
+        if "kind" in plot:
+            check_kind(command, plot["kind"], system)
         named = plot.get("quantities", [plot["quantity"]] if "quantity" in plot else [])
         measures.require_among(
             "quantity", () if plot.get("kind") == "frequencies" else named, known

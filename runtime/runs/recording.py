@@ -29,6 +29,8 @@ class Density(NamedTuple):
     nodes: dict[Variable, Floats]
     # By time or by equilibrium, and then by each variable.
     values: Floats
+    # With two variables: the drift of each, in the shape of `values`.
+    drift: tuple[Floats, ...] = ()
 
 
 @dataclass(frozen=True)

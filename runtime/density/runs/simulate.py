@@ -14,6 +14,8 @@ from popc.runtime.density.equations import Equations
 from popc.runtime.density.grids import fitting
 from popc.runtime.density.grids.fitting import FINER, ORDER, TooWeakError
 from popc.runtime.density.grids.mesh import Grid, Mesh
+from popc.runtime.density.inputs import Inputs
+from popc.runtime.density.nullclines import with_drift
 from popc.runtime.density.runs.integration import Integration, Problem, quantities_along
 from popc.runtime.density.runs.pilot import Pilot, cuts, widened
 from popc.runtime.errors import warn
@@ -191,6 +193,9 @@ def _recording(run: Integration, options: RunOptions, rtol: float, error: float)
     table[is_variance] = np.maximum(table[is_variance], 0)
     phases = (layout.unknowns[index] for index in layout.plain_phases)
     snapshots = zip(run.meshes, zip(*run.snapshots, strict=True), strict=True)
+    kept = run.snapshot_times[: len(run.snapshots)]
+    read = zip(kept.tolist(), run.past.at(kept, run.method.lags).T, strict=True)
+    inputs = [Inputs(values, problem.parameters, t) for t, values in read]
     return Recording(
         times,
         dict(zip(layout.quantities, table, strict=True)),
@@ -201,6 +206,6 @@ def _recording(run: Integration, options: RunOptions, rtol: float, error: float)
         phases=tuple(each.variable for each in phases if each),
         late_step=float(np.diff(run.past.edges[-17:]).mean()),
         discretisation=fitting.described(run.meshes, error),
-        density_times=run.snapshot_times[: len(run.snapshots)],
-        densities=[mesh.density(np.array(masses)) for mesh, masses in snapshots],
+        density_times=kept,
+        densities=[with_drift(x.density(np.array(own)), x.unit, inputs) for x, own in snapshots],
     )

@@ -15,6 +15,7 @@ from popc.runtime.density.grids.fitting import TooWeakError, described, warn_of_
 from popc.runtime.density.grids.profiles import cut_masses
 from popc.runtime.density.grids.walls import refuse_crossing
 from popc.runtime.density.inputs import Inputs, coupled
+from popc.runtime.density.nullclines import with_drift
 from popc.runtime.density.steady.matrix import DensityMatrix, Setting
 from popc.runtime.density.steady.response import Linearisation
 from popc.runtime.density.steady.rough import NoDensityError
@@ -179,7 +180,11 @@ class DensitySystem(SteadySystem):
     def distributions(self, states: Sequence[Floats], parameters: Floats) -> list[Density]:
         """By population."""
         found = zip(*(self.densities(each, parameters)[1] for each in states), strict=True)
-        return [own[0].mesh.density(np.array([each.masses for each in own])) for own in found]
+        densities = []
+        for own in found:
+            mesh, masses = own[0].mesh, np.array([each.masses for each in own])
+            densities.append(with_drift(mesh.density(masses), mesh.unit, [x.inputs for x in own]))
+        return densities
 
     def discretisation(self, error: float = np.nan) -> Discretisation:
         return described([each.mesh for each in self.populations], error)

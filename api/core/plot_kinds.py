@@ -1,0 +1,26 @@
+"""The kinds of plots. They are checked before any work is done, and without matplotlib."""
+
+from popc.runtime.abi import SystemKind
+from popc.runtime.errors import ArgumentError, check_choice
+
+DISTRIBUTION = "distribution"
+_OF_MEASURES = ("phase", "density", "autocorrelation", "spectrum", "frequencies")
+# By command, with the default first.
+PLOT_KINDS = {
+    "simulate": ("series", *_OF_MEASURES, DISTRIBUTION),
+    "stability": ("roots", DISTRIBUTION),
+    "cycle": ("orbit", DISTRIBUTION),
+}
+
+
+def check_kind(command: str, kind: str, system: SystemKind) -> None:
+    check_choice("kind", kind, PLOT_KINDS[command])
+    if kind == DISTRIBUTION and not system.has_grid:
+        raise ArgumentError(no_distribution(system.name))
+
+
+def no_distribution(system: str) -> str:
+    return (
+        f"the kind distribution draws the density of the units, which the {system} system does not "
+        "compute. Use --system density, or model.density in Python."
+    )

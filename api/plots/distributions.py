@@ -1,0 +1,231 @@
+"""The densities that a run, a cycle or a list of equilibria holds, in a row for each population."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap, LogNorm, PowerNorm
+from matplotlib.figure import Figure, SubFigure
+
+from popc.core.densities import EQUILIBRIA, TIMES, densities_in
+from popc.core.plot_kinds import no_distribution
+from popc.io.stored_names import read_statistic
+from popc.plots import bulk
+from popc.plots.style import BLACK, COLOURS, GREEN, ORANGE, VERMILION, literal
+from popc.runtime.abi import Statistic, Variable
+from popc.runtime.arrays import Floats
+from popc.runtime.errors import ArgumentError
+from popc.runtime.runs.recording import Density
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+_PROFILES, _SNAPSHOTS, _COLUMNS = 5, 4, 4
+# A plane shows this much below its peak, since the few units that fire matter as much as the rest.
+_DEPTH = 1e-4
+# From white, and never so dark that a line on it is lost.
+_SHADES = ListedColormap(np.vstack([np.ones(4), colormaps["Blues"](np.linspace(0, 0.92, 255))]))
+# Below this length of the order parameter, the mean phase is rounding.
+_INCOHERENT = 1e-6
+
+
+def draw_distribution(
+    made: Figure, dataset: "Dataset", quantities: Sequence[str] = (), discard: float | None = None
+) -> None:
+    """`quantities` choose the populations, if they belong to any."""
+    if discard is not None and TIMES in dataset.dims:
+        if not discard <= (end := float(dataset[TIMES][-1])):
+            raise ArgumentError(f"discard must not exceed {end:g}, the time of the last density")
+        dataset = dataset.sel({TIMES: slice(discard, None)})
+    densities = _chosen(dataset, quantities)
+    is_steady = EQUILIBRIA in dataset.dims
+    count = len(densities[0].values)
+    count = count if is_steady else min(count, _SNAPSHOTS)
+    columns, rows = min(count, _COLUMNS), -(-count // _COLUMNS)
+    sizes = [
+        (2.2 + 2.7 * columns + 1.2 * (count == 1), 2.9 * rows + 0.9 * (count == 1))
+        if len(each.nodes) > 1
+        else (7 if is_steady else 10.5, 3.2)
+        for each in densities
+    ]
+    widths, heights = zip(*sizes, strict=True)
+    made.set_size_inches(max(widths), 0.5 + sum(heights))
+    parts = made.subfigures(len(densities), squeeze=False, height_ratios=heights)[:, 0]
+    for part, each in zip(parts, densities, strict=True):
+        if len(each.nodes) > 1:
+            _draw_planes(part, dataset, each)
+        elif is_steady:
+            _draw_stationary(part.subplots(), dataset, each)
+        else:
+            _draw_history(part, dataset, each)
+    name, period = dataset.attrs.get("model_name", "run"), dataset.attrs.get("period")
+    cycle = f", over one period of {period:.7g}" if period else ""
+    made.suptitle(literal(f"{name}: density system{cycle}"))
+
+
+def _chosen(dataset: "Dataset", quantities: Sequence[str]) -> list[Density]:
+    if not (densities := densities_in(dataset)):
+        if (system := dataset.attrs.get("system", "given")) != "density":
+            raise ArgumentError(no_distribution(system))
+        raise ArgumentError(
+            "this result holds no density. Those of simulate, stability and cycle have one for "
+            "each population of units."
+        )
+    named = {read_statistic(name).variable.population for name in quantities}
+    return [x for x in densities if next(iter(x.nodes)).population in named] or densities
+
+
+def _taken(density: Density, rows: Any) -> Density:
+    return Density(density.nodes, density.values[rows], tuple(x[rows] for x in density.drift))
+
+
+def _spaced(density: Density, count: int) -> list[int]:
+    """Evenly in time. The start is left out if it is a point, which no grid can show."""
+    last = len(density.values) - 1
+    if bulk.resolved(density)[0]:
+        return np.unique(np.linspace(0, last, count).round().astype(int)).tolist()
+    return np.unique(np.ceil(np.linspace(0, last, count + 1)[1:]).astype(int)).tolist()
+
+
+def _times_shown(dataset: "Dataset", density: Density, count: int) -> list[int]:
+    if "period" in dataset.attrs:
+        # A cycle ends as it begins.
+        return (np.arange(count) * (len(density.values) - 1) // count).tolist()
+    return _spaced(density, count)
+
+
+def _verdicts(dataset: "Dataset") -> list[str]:
+    rows = np.unique(dataset["equilibrium"].values, return_index=True)[1]
+    pairs = zip(dataset["stable"].values[rows], dataset["unstable_roots"].values[rows], strict=True)
+    return ["stable" if stable else "unstable" if roots else "marginal" for stable, roots in pairs]
+
+
+def _scale(axis: Axes, side: str, density: Density, index: int = 0) -> None:
+    variable, nodes = list(density.nodes.items())[index]
+    if bulk.is_circle(nodes):
+        labels = [r"$-\pi$", r"$-\pi/2$", "0", r"$\pi/2$", r"$\pi$"]
+        getattr(axis, f"set_{side}ticks")(np.linspace(-np.pi, np.pi, 5), labels)
+    axis.set(**{f"{side}label": variable.name, f"{side}lim": bulk.extent(density, index)})
+
+
+def _closed(nodes: Floats, values: Floats, axis: int = 0) -> tuple[Floats, Floats]:
+    """A phase gets one more node at each end, so that lines reach ±π."""
+    if not bulk.is_circle(nodes):
+        return nodes, values
+    wider = np.concatenate([nodes[-1:] - 2 * np.pi, nodes, nodes[:1] + 2 * np.pi])
+    return wider, values.take(np.arange(-1, len(nodes) + 1), axis, mode="wrap")
+
+
+def _smooth(nodes: Floats, values: Floats) -> tuple[Floats, Floats]:
+    """Of one variable, along the last axis. A phase may have few cells, since they are spectral."""
+    if not bulk.is_circle(nodes):
+        return nodes, values
+    x = np.linspace(-np.pi, np.pi, 2 * max(len(nodes), 240) + 1)[1::2]
+    modes = np.fft.rfft(values)
+    modes *= np.exp(1j * np.arange(modes.shape[-1]) * (x[0] - nodes[0])) * len(x) / len(nodes)
+    return x, np.fft.irfft(modes, len(x))
+
+
+def _draw_profiles(axis: Axes, density: Density, looks: Sequence[dict[str, Any]]) -> None:
+    ((variable, nodes),) = density.nodes.items()
+    for values, look in zip(density.values, looks, strict=True):
+        axis.plot(*_closed(*_smooth(nodes, values)), **look)
+    _scale(axis, "x", density)
+    axis.set(ylabel=f"density of {variable.name}", ylim=(0, 1.08 * bulk.ceiling(density)))
+    axis.legend(loc="upper left", bbox_to_anchor=(1, 1))
+
+
+def _draw_stationary(axis: Axes, dataset: "Dataset", density: Density) -> None:
+    dashes = {"stable": "-", "unstable": "--", "marginal": ":"}
+    looks = [
+        {"label": f"{i + 1}: {word}", "linestyle": dashes[word], "color": COLOURS[i % len(COLOURS)]}
+        for i, word in enumerate(_verdicts(dataset))
+    ]
+    _draw_profiles(axis, density, looks)
+
+
+def _mean(dataset: "Dataset", variable: Variable, nodes: Floats) -> Floats | None:
+    """Along the dataset's own table. A phase has the angle of its order parameter."""
+    is_phase = bulk.is_circle(nodes)
+    parts = Statistic.harmonics(variable) if is_phase else [Statistic.cumulant(variable)]
+    if not all(each.name in dataset for each in parts):
+        return None
+    first, *rest = (dataset[each.name].values for each in parts)
+    if not is_phase:
+        return first
+    return np.where(np.hypot(first, rest[0]) > _INCOHERENT, np.arctan2(rest[0], first), np.nan)
+
+
+def _draw_history(part: SubFigure, dataset: "Dataset", density: Density) -> None:
+    ((variable, nodes),), times = density.nodes.items(), dataset[TIMES].values
+    shown = _times_shown(dataset, density, _PROFILES)
+    colours = colormaps["plasma"](np.linspace(0, 0.85, len(shown)))
+    looks = [
+        {"label": f"$t$ = {times[index]:.4g}", "color": colour}
+        for index, colour in zip(shown, colours, strict=True)
+    ]
+    if len(times) == 1:
+        _draw_profiles(part.subplots(), density, looks)
+        return
+    axis, profiles = part.subplots(1, 2, width_ratios=[5, 3])
+    _draw_profiles(profiles, _taken(density, shown), looks)
+    (x, values), top = _smooth(nodes, density.values), bulk.ceiling(density, 0.95)
+    look: dict[str, Any] = {"cmap": _SHADES, "norm": PowerNorm(0.6, 0, top), "rasterized": True}
+    cells = axis.pcolormesh(bulk.edges(times), bulk.edges(x), np.maximum(values.T, 0), **look)
+    extend = "max" if values.max() > 1.05 * top else "neither"
+    part.colorbar(cells, ax=axis, label=f"density of {variable.name}", extend=extend, pad=0.02)
+    if (mean := _mean(dataset, variable, nodes)) is not None:
+        is_phase = bulk.is_circle(nodes)
+        # The line breaks where the phase wraps around.
+        wraps = np.flatnonzero(is_phase & (np.abs(np.diff(mean)) > np.pi)) + 1
+        line = (np.insert(each, wraps, np.nan) for each in (dataset["t"].values, mean))
+        axis.plot(*line, color=VERMILION, label="mean phase" if is_phase else "mean")
+        axis.legend(loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
+    _scale(axis, "y", density)
+    axis.set(xlabel="$t$", xlim=(times[0], times[-1]))
+
+
+def _draw_planes(part: SubFigure, dataset: "Dataset", density: Density) -> None:
+    means = [_mean(dataset, *each) for each in density.nodes.items()]
+    if EQUILIBRIA in dataset.dims:
+        titles = [f"{number}: {word}" for number, word in enumerate(_verdicts(dataset), 1)]
+        rows = np.unique(dataset["equilibrium"].values, return_index=True)[1]
+    else:
+        shown = _times_shown(dataset, density, _SNAPSHOTS)
+        density, times = _taken(density, shown), dataset[TIMES].values[shown]
+        titles = [f"$t$ = {each:.4g}" for each in times]
+        rows = np.abs(dataset["t"].values - times[:, None]).argmin(axis=1)
+    columns = min(len(titles), _COLUMNS)
+    axes = part.subplots(-(-len(titles) // columns), columns, squeeze=False).ravel().tolist()
+    while len(axes) > len(titles):
+        axes.pop().remove()
+    top = bulk.ceiling(density)
+    look: dict[str, Any] = {"cmap": _SHADES, "norm": LogNorm(_DEPTH * top, top), "rasterized": True}
+    bounds = [bulk.edges(each) for each in density.nodes.values()]
+    for index, (axis, title) in enumerate(zip(axes, titles, strict=True)):
+        cells = axis.pcolormesh(*bounds, np.maximum(density.values[index].T, _DEPTH * top), **look)
+        _draw_nullclines(axis, density, index)
+        if len(place := [each[rows[index]] for each in means if each is not None]) == 2:
+            axis.plot(*place, "o", color=BLACK, markerfacecolor="white", markersize=4, label="mean")
+        _scale(axis, "x", density)
+        _scale(axis, "y", density, 1)
+        axis.set_title(title)
+        if index % columns:
+            axis.set_ylabel("")
+            axis.tick_params(labelleft=False)
+    names = " and ".join(each.name for each in density.nodes)
+    part.colorbar(cells, ax=axes, label=f"density of {names}", extend="both", pad=0.02)
+    if (entries := axes[0].get_legend_handles_labels())[0]:
+        part.legend(*entries, loc="outside lower center", ncols=3)
+
+
+def _draw_nullclines(axis: Axes, density: Density, index: int) -> None:
+    across, up = density.nodes.values()
+    for variable, drift, colour in zip(density.nodes, density.drift, (ORANGE, GREEN), strict=False):
+        x, rate = _closed(across, drift[index])
+        y, rate = _closed(up, rate, 1)
+        if (rate < 0).any() and (rate > 0).any():
+            axis.contour(x, y, np.ma.masked_invalid(rate.T), [0], colors=colour, linewidths=1)
+        axis.plot([], [], color=colour, label=f"nullcline of {variable.name}")
