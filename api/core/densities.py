@@ -1,7 +1,7 @@
 """Densities and their grid, as parts of a dataset.
 
 A population's density is the variable density(A.x), or density(A.x,A.y). Its first dimension counts
-times or equilibria, and the others are the unit's variables, with the cells' centres as coordinates.
+times or equilibria, and the others are the unit's variables, at the cells' centres.
 With two variables, drift(A.x) and drift(A.y) have the same dimensions.
 """
 

@@ -15,8 +15,8 @@ from popc.runtime.runs.recording import Density
 # this share of the usual height.
 _TAIL, _FAINT = 5e-4, 1e-3
 _MARGIN = 0.08
-# A profile with more negative mass is narrower than its cells.
-_RIPPLE = 0.01
+# A profile is narrower than its cells if it has more negative mass, or more mass in one cell.
+_RIPPLE, _POINT = 0.01, 0.35
 
 
 def is_circle(nodes: Floats) -> bool:
@@ -36,9 +36,10 @@ def _masses(density: Density) -> Floats:
 
 
 def resolved(density: Density) -> Flags:
-    """By time or equilibrium. If none is free of ripples, the better half counts."""
-    negative = -np.minimum(_masses(density), 0).reshape(len(density.values), -1).sum(axis=1)
-    return np.asarray(negative <= max(_RIPPLE, 2 * float(np.median(negative))))
+    """By time or equilibrium. On a coarse grid, what is no worse than usual counts too."""
+    masses = _masses(density).reshape(len(density.values), -1)
+    flaws = np.maximum(-np.minimum(masses, 0).sum(axis=1) / _RIPPLE, masses.max(axis=1) / _POINT)
+    return np.asarray(flaws <= max(1, 1.5 * float(np.median(flaws))))
 
 
 def _heights(values: Floats, masses: Floats, share: float) -> Floats:

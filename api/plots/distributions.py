@@ -13,7 +13,7 @@ from popc.core.densities import EQUILIBRIA, TIMES, densities_in
 from popc.core.plot_kinds import no_distribution
 from popc.io.stored_names import read_statistic
 from popc.plots import bulk
-from popc.plots.style import BLACK, COLOURS, GREEN, ORANGE, VERMILION, literal
+from popc.plots.style import COLOURS, GREEN, ORANGE, VERMILION, literal
 from popc.runtime.abi import Statistic, Variable
 from popc.runtime.arrays import Floats
 from popc.runtime.errors import ArgumentError
@@ -169,7 +169,7 @@ def _draw_history(part: SubFigure, dataset: "Dataset", density: Density) -> None
     if len(times) == 1:
         _draw_profiles(part.subplots(), density, looks)
         return
-    axis, profiles = part.subplots(1, 2, width_ratios=[5, 3])
+    axis, profiles = part.subplots(1, 2, width_ratios=[5, 3], gridspec_kw={"wspace": 0.08})
     _draw_profiles(profiles, _taken(density, shown), looks)
     (x, values), top = _smooth(nodes, density.values), bulk.ceiling(density, 0.95)
     look: dict[str, Any] = {"cmap": _SHADES, "norm": PowerNorm(0.6, 0, top), "rasterized": True}
@@ -201,14 +201,14 @@ def _draw_planes(part: SubFigure, dataset: "Dataset", density: Density) -> None:
     axes = part.subplots(-(-len(titles) // columns), columns, squeeze=False).ravel().tolist()
     while len(axes) > len(titles):
         axes.pop().remove()
-    top = bulk.ceiling(density)
+    top = bulk.ceiling(density, 0.25)
     look: dict[str, Any] = {"cmap": _SHADES, "norm": LogNorm(_DEPTH * top, top), "rasterized": True}
     bounds = [bulk.edges(each) for each in density.nodes.values()]
     for index, (axis, title) in enumerate(zip(axes, titles, strict=True)):
         cells = axis.pcolormesh(*bounds, np.maximum(density.values[index].T, _DEPTH * top), **look)
         _draw_nullclines(axis, density, index)
         if len(place := [each[rows[index]] for each in means if each is not None]) == 2:
-            axis.plot(*place, "o", color=BLACK, markerfacecolor="white", markersize=4, label="mean")
+            axis.plot(*place, "+", color=VERMILION, markersize=7, label="mean")
         _scale(axis, "x", density)
         _scale(axis, "y", density, 1)
         axis.set_title(title)
@@ -227,5 +227,7 @@ def _draw_nullclines(axis: Axes, density: Density, index: int) -> None:
         x, rate = _closed(across, drift[index])
         y, rate = _closed(up, rate, 1)
         if (rate < 0).any() and (rate > 0).any():
-            axis.contour(x, y, np.ma.masked_invalid(rate.T), [0], colors=colour, linewidths=1)
-        axis.plot([], [], color=colour, label=f"nullcline of {variable.name}")
+            # Dashes let a ridge that follows the nullcline show through.
+            look: dict[str, Any] = {"colors": colour, "linewidths": 0.8, "linestyles": "--"}
+            axis.contour(x, y, np.ma.masked_invalid(rate.T), [0], **look)
+        axis.plot([], [], "--", color=colour, label=f"nullcline of {variable.name}")
