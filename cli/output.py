@@ -11,6 +11,7 @@ from typing import Any
 
 import popc
 from popc.cli import options as o
+from popc.core.densities import as_entry, discretisation_in, grid_note
 from popc.core.runs import CHOICES, summary_table
 from popc.io.files import DATA_SUFFIXES, PLOT_SUFFIXES, check_writable
 from popc.io.progress import stage
@@ -79,10 +80,11 @@ def print_run(run: Any, as_json: bool) -> None:
     if choices["discard"] >= choices["time"]:
         choices["discard"] = 0.0
     summary = popc.summary(run, choices["discard"])
+    grid = discretisation_in(run.attrs)
     if as_json:
-        print_json(choices | {"summary": summary})
+        print_json(choices | {"summary": summary} | as_entry(grid))
     else:
-        print(summary_table(choices, summary))
+        print(summary_table(choices, summary), *grid_note(grid), sep="\n\n")
 
 
 @contextmanager

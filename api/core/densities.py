@@ -10,6 +10,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from popc.io.stored_names import read_variable
 from popc.io.tables import Table, plain
 from popc.runtime.runs.grid_options import Discretisation
@@ -30,7 +32,9 @@ def with_densities(
         dataset = dataset.assign_coords({dimension: labels} | nodes)
         dataset[f"density({','.join(nodes)})"] = (dimension, *nodes), each.values
         for name, drift in zip(nodes, each.drift, strict=False):
-            dataset[f"drift({name})"] = (dimension, *nodes), drift
+            # It is only drawn, and in full it would triple the file.
+            dataset[f"drift({name})"] = (dimension, *nodes), drift.astype(np.float32)
+            dataset[f"drift({name})"].encoding |= {"zlib": True, "shuffle": True, "complevel": 1}
     return dataset
 
 

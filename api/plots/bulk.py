@@ -5,6 +5,7 @@ singular at some walls, and go on far into the tails, so their extremes say litt
 """
 
 from functools import reduce
+from typing import Literal
 
 import numpy as np
 
@@ -17,6 +18,8 @@ _TAIL, _FAINT = 5e-4, 1e-3
 _MARGIN = 0.08
 # A profile is narrower than its cells if it has more negative mass, or more mass in one cell.
 _RIPPLE, _POINT = 0.01, 0.35
+# In a plane: the negative mass that may stay, and the most passes that are spent on the rest.
+_LOBES, _MOST_PASSES = 0.003, 6
 
 
 def is_circle(nodes: Floats) -> bool:
@@ -30,9 +33,28 @@ def edges(nodes: Floats) -> Floats:
     return np.concatenate([nodes[:1], (nodes[1:] + nodes[:-1]) / 2, nodes[-1:]])
 
 
-def _masses(density: Density) -> Floats:
+def _areas(density: Density) -> Floats:
     widths = [np.diff(edges(each)) for each in density.nodes.values()]
-    return np.asarray(density.values * reduce(np.multiply.outer, widths))
+    return np.asarray(reduce(np.multiply.outer, widths))
+
+
+def _masses(density: Density) -> Floats:
+    return density.values * _areas(density)
+
+
+def without_lobes(density: Density) -> tuple[Density, Flags]:
+    """Neighbours share their mass until the lobes beside a thin ridge cancel. A logarithmic scale
+    would show the positive ones as ridges of their own. The flags tell which rows have changed.
+    """
+    masses, is_changed = _masses(density), np.zeros(len(density.values), bool)
+    for _ in range(_MOST_PASSES):
+        rows = np.minimum(masses, 0).reshape(len(masses), -1).sum(axis=1) < -_LOBES
+        for axis, nodes in enumerate(density.nodes.values(), 1):
+            own, cells = masses[rows], np.arange(len(nodes))
+            mode: Literal["wrap", "clip"] = "wrap" if is_circle(nodes) else "clip"
+            masses[rows] = own / 2 + sum(own.take(cells + x, axis, mode=mode) for x in (-1, 1)) / 4
+        is_changed |= rows
+    return density._replace(values=masses / _areas(density)), is_changed
 
 
 def resolved(density: Density) -> Flags:

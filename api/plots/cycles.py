@@ -53,4 +53,5 @@ def _moving(bound: BoundModel, profile: dict[str, Floats]) -> list[Statistic]:
     """The density system has no unknowns to draw, so its lowest statistics stand for them."""
     every = [x for x in bound.compiled.density().quantities if x.kind is not Kind.OBSERVABLE]
     moving = [x for x in every if np.ptp(profile[x.name]) > 1e-9 * np.abs(profile[x.name]).max()]
-    return sorted(moving or every, key=lambda each: (each.order, each.harmonic))
+    lowest = min(each.harmonic for each in moving or every)
+    return sorted((x for x in moving or every if x.harmonic == lowest), key=lambda x: x.order)

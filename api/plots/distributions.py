@@ -81,19 +81,16 @@ def _taken(density: Density, rows: Any) -> Density:
     return Density(density.nodes, density.values[rows], tuple(x[rows] for x in density.drift))
 
 
-def _spaced(density: Density, count: int) -> list[int]:
-    """Evenly in time. The start is left out if it is a point, which no grid can show."""
-    last = len(density.values) - 1
-    if bulk.resolved(density)[0]:
-        return np.unique(np.linspace(0, last, count).round().astype(int)).tolist()
-    return np.unique(np.ceil(np.linspace(0, last, count + 1)[1:]).astype(int)).tolist()
-
-
 def _times_shown(dataset: "Dataset", density: Density, count: int) -> list[int]:
+    """Even ones, without the end of a cycle, or a start from a point, which no grid can show."""
+    last = len(density.values) - 1
     if "period" in dataset.attrs:
-        # A cycle ends as it begins.
-        return (np.arange(count) * (len(density.values) - 1) // count).tolist()
-    return _spaced(density, count)
+        places = np.linspace(0, last, count, endpoint=False)
+    elif bulk.resolved(density)[0]:
+        places = np.linspace(0, last, count)
+    else:
+        places = np.linspace(0, last, count + 1)[1:]
+    return sorted(set(np.ceil(places - 1e-9).astype(int).tolist()))
 
 
 def _verdicts(dataset: "Dataset") -> list[str]:
@@ -197,6 +194,10 @@ def _draw_planes(part: SubFigure, dataset: "Dataset", density: Density) -> None:
         density, times = _taken(density, shown), dataset[TIMES].values[shown]
         titles = [f"$t$ = {each:.4g}" for each in times]
         rows = np.abs(dataset["t"].values - times[:, None]).argmin(axis=1)
+    density, is_smoothed = bulk.without_lobes(density)
+    titles = [
+        x + " (smoothed)" * flag for x, flag in zip(titles, is_smoothed.tolist(), strict=True)
+    ]
     columns = min(len(titles), _COLUMNS)
     axes = part.subplots(-(-len(titles) // columns), columns, squeeze=False).ravel().tolist()
     while len(axes) > len(titles):
