@@ -75,8 +75,15 @@ def _heights(values: Floats, masses: Floats, share: float) -> Floats:
 
 def ceiling(density: Density, share: float = 1.0) -> float:
     """The top of a scale that holds this share of the peaks, unless they are singular."""
-    peaks = density.values.reshape(len(density.values), -1).max(axis=1)
-    peaks = np.minimum(peaks, 5 * _heights(density.values, _masses(density), 0.6))
+    rows = density.values.reshape(len(density.values), -1)
+    peaks, places = (
+        rows.max(axis=1),
+        np.unravel_index(rows.argmax(axis=1), density.values.shape[1:]),
+    )
+    usual = _heights(density.values, _masses(density), 0.5)
+    for nodes, cells in zip(density.nodes.values(), places, strict=True):
+        is_at_wall = np.isin(cells, (0, len(nodes) - 1)) & (not is_circle(nodes))
+        peaks = np.where(is_at_wall, np.minimum(peaks, 4 * usual), peaks)
     return float(np.quantile(peaks[resolved(density)], share))
 
 

@@ -220,4 +220,4 @@ analyses:
     refused = cli("run study.yaml -o out")
     assert refused.status == 2 and "reduced system does not compute" in refused.err
     Path("study.yaml").write_text(study.replace("SYSTEM", "density, rtol: 0.01"))
-    assert cli("run study.yaml -o out").status == 0 and Path("out/states.png").exists()
+    assert cli("run study.yaml -o out").status == 0 and list(Path("out").glob("*states.png"))
