@@ -60,8 +60,8 @@ class System:
 
         Whatever is left as None is chosen, and recorded in the result's attributes. `discard` is
         the time that `popc.summary` leaves out. With `cumulants`, the exact system also records
-        each variable's third and fourth cumulants, or a phase's second harmonic. `cells` and `domain`
-        are for the density system, as in cells=200 or domain={"A.x": (-3, 3)}.
+        each variable's third and fourth cumulants, or a phase's second harmonic. `cells` and
+        `domain` are for the density system, as in cells=200 or domain={"A.x": (-3, 3)}.
         """
         given = {name: value for name, value in locals().items() if name in OPTIONS}
         return run_system(self._bound, self._kind, time, discard, progress, **given).dataset()

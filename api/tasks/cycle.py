@@ -1,5 +1,7 @@
 """The periodic orbit that a run approaches."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from popc.core.bound_model import BoundModel
@@ -7,7 +9,9 @@ from popc.results.cycle import Cycle
 from popc.runtime.abi import SystemKind
 from popc.runtime.arrays import Floats
 from popc.runtime.cycles.attractor import Destination, destination, resolved
+from popc.runtime.cycles.messages import NUDGED, came_to_rest, never_repeats
 from popc.runtime.cycles.orbit import Orbit
+from popc.runtime.density.runs.cycle import find_density_cycle
 from popc.runtime.errors import ComputationError, check_whole, warn
 from popc.runtime.field.steady.system import SteadyField
 from popc.runtime.spectrum.roots import spectrum
@@ -29,15 +33,13 @@ def find_cycle(analysis: Analysis, multipliers: int) -> Cycle:
 
 
 def _of_density(analysis: Analysis, multipliers: int) -> Cycle:
-    from popc.runtime.density.runs.cycle import find_density_cycle
-
     bound, request = analysis.bound, (analysis.grid, multipliers, analysis.resolution)
     found = find_density_cycle(bound.compiled.density(), bound.values, *request)
     profile = {each.name: values for each, values in found.quantities.items()}
     stability = found.is_stable, found.multipliers, found.trivial_error
-    grid = {"discretisation": found.discretisation, "_densities": found.densities}
     samples = found.steps, found.times, profile
-    return Cycle(bound, analysis.system, float(found.times[-1]), *stability, *samples, **grid)
+    cycle = Cycle(bound, analysis.system, float(found.times[-1]), *stability, *samples)
+    return replace(cycle, discretisation=found.discretisation, _densities=found.densities)
 
 
 def _approached(field: SteadyField, parameters: Floats, resolution: int) -> Orbit:
@@ -45,7 +47,7 @@ def _approached(field: SteadyField, parameters: Floats, resolution: int) -> Orbi
     outcome = destination(field, parameters, None, _MOST_STEPS * resolution)
     rest = outcome.rest
     if rest is not None and spectrum(field.characteristic(rest, parameters), 1).unstable:
-        warn("the run rests on an unstable equilibrium, kept by its symmetry, so it was nudged off")
+        warn(NUDGED)
         start = rest + 1e-3 * (np.abs(rest) + 1e-3) * np.cos(np.arange(field.size))
         start -= field.conserved.T @ field.conserved @ (start - rest)
         outcome = destination(
@@ -76,14 +78,7 @@ def _described(bound: BoundModel, system: SystemKind, orbit: Orbit, multipliers:
 
 
 def _no_cycle(field: SteadyField, outcome: Destination) -> ComputationError:
-    if outcome.rest is not None:
-        return ComputationError(
-            f"no cycle: the run comes to rest, at {field.unknowns[0].name} = "
-            f"{outcome.rest[0] * field.units[0]:.6g}. Start it elsewhere with init, or look for "
-            "cycles with bifurcations --cycles."
-        )
-    return ComputationError(
-        f"no cycle: by t = {outcome.time:.6g} the run has approached no isolated periodic orbit. "
-        "It may be chaotic or quasiperiodic, or settle very slowly: simulate it to see, or raise "
-        "the resolution to run longer."
-    )
+    if outcome.rest is None:
+        return never_repeats(outcome.time)
+    value = outcome.rest[0] * field.units[0]
+    return came_to_rest(field.unknowns[0].name, value, "cycles with bifurcations --cycles")

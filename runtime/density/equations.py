@@ -7,9 +7,9 @@ import numpy as np
 
 from popc.runtime.abi import DensityLayout, Function, Kind
 from popc.runtime.arrays import Complexes, Floats, stacked
-from popc.runtime.density.dual import derivative
 from popc.runtime.density.grids.mesh import Mesh, Points
 from popc.runtime.density.inputs import Inputs
+from popc.runtime.native.dual import derivative
 
 
 def with_slopes(points: Points, items: Sequence[Any], count: int) -> tuple[Floats, Floats]:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from popc.runtime.arrays import Floats
-from popc.runtime.density.dual import Dual
+from popc.runtime.native.dual import Dual
 
 
 class Inputs(NamedTuple):
@@ -21,7 +21,7 @@ class Inputs(NamedTuple):
     t: float = 0.0
 
     def varying(self, reads: Sequence[int], varied: Sequence[int]) -> tuple[Any, ...]:
-        """The arguments of a function, with one direction for each of some values and parameters."""
+        """A function's arguments, with one direction for each of some values and parameters."""
         values, parameters = list(self.values), list(self.parameters)
         directions = iter(np.eye(len(reads) + len(varied))[..., None, None, None])
         for own, indices in ((values, reads), (parameters, varied)):

@@ -52,7 +52,7 @@ class Start:
     def _values(self, times: Floats, depth: int) -> Floats:
         """Right for the averages that are nested at most `depth` deep."""
         equations, parameters, layout = self._equations, self._parameters, self._equations.layout
-        values = np.zeros((equations.total, len(times)))
+        values: Floats = np.zeros((equations.total, len(times)))
         values[: layout.plain] = stacked(layout.start(times, parameters, self._draws), times.shape)
         if not depth:
             return values
@@ -62,7 +62,9 @@ class Start:
         found = values.copy()
         for units in self._units:
             units.place(spread_out(times), parameters, self._draws)
-            items = units.called(units.unit.bodies, *map(spread_out, (times, values)), parameters)
+            items = units.called(
+                units.unit.bodies, spread_out(times), spread_out(values), parameters
+            )
             averages = units.averages(units.table(items), units.masses[None])
             found[list(units.unit.averages)] = np.atleast_2d(averages.real).T
         return found

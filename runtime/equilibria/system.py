@@ -120,6 +120,7 @@ class SteadySystem(Protocol):
 
     def note_left_out(self, quantities: Floats, parameters: Floats) -> None:
         """Of an unphysical solution, in case it is a true equilibrium that F renders badly."""
+        return None
 
     def checking_accuracy(self) -> AbstractContextManager[None]:
         """Warns at the end if F has been less accurate meanwhile than it should be."""

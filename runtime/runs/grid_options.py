@@ -50,7 +50,7 @@ NO_GRID_OPTIONS = GridOptions(None, {}, {})
 
 @dataclass(frozen=True)
 class Discretisation:
-    """The grid of a result. `error` is the largest estimated error, relative to its number's size."""
+    """The grid of a result. `error` is the largest estimated one, relative to its number."""
 
     # By variable, and then the nodes of the quadrature over each spread argument.
     cells: dict[str, int]

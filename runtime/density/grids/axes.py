@@ -14,8 +14,8 @@ import numpy as np
 from scipy import linalg, sparse
 
 from popc.runtime.arrays import Floats, Integers
-from popc.runtime.density.dual import Dual, derivative
 from popc.runtime.density.grids.coordinates import Stretch
+from popc.runtime.native.dual import Dual, derivative
 
 
 @dataclass(frozen=True, eq=False)

@@ -127,7 +127,7 @@ def fitted(
     walls: Sequence[list[Walls]],
     profiles: Sequence[list[list[Profile]]],
 ) -> list[tuple[Stretch | None, ...]]:
-    """`profiles` are by population and variable. Populations that are alike share their stretches."""
+    """`profiles` are by population and variable. Populations that are alike share stretches."""
 
     def stretches(index: int, own: list[list[Profile]]) -> tuple[Stretch | None, ...]:
         count, pairs = len(own), zip(walls[index], own, strict=True)
@@ -166,7 +166,7 @@ def first_grid(unit: UnitLayout, stretches: tuple[Stretch | None, ...], on_a_lin
     return Grid(stretches, (*cells, *(nodes for _ in unit.spreads)))
 
 
-def scaled(grid: Grid, factors: Sequence[float] | float) -> Grid:
+def scaled(grid: Grid, factors: Floats | float) -> Grid:
     """The counts are odd, but on a line: a spectral circle needs that, and a spread its median."""
     cells = []
     pairs = zip(grid.cells, np.broadcast_to(factors, len(grid.cells)), strict=True)

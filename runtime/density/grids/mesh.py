@@ -19,10 +19,11 @@ from scipy import sparse, special
 
 from popc.runtime.abi import Function, UnitLayout
 from popc.runtime.arrays import Complexes, Floats
-from popc.runtime.density.dual import derivative, primal
 from popc.runtime.density.grids import resolvents
 from popc.runtime.density.grids.axes import Axis, circle_axis, line_axis, product_rule
 from popc.runtime.density.grids.coordinates import Stretch
+from popc.runtime.density.grids.profiles import cut_masses
+from popc.runtime.native.dual import derivative, primal
 from popc.runtime.runs.recording import Density
 
 # By the number of variables: the reach of the stencils, which gives the orders 9 and 3, and the
@@ -94,8 +95,8 @@ class Mesh(Points):
     def _along(self, matrices: dict[int, Any]) -> Any:
         if len(self.axes) == 1:
             return matrices[0]
-        factors = (matrices.get(i, sparse.eye_array(self.shape[1 + i])) for i in range(2))
-        return sparse.kron(*factors, format="coo")
+        first, second = (matrices.get(i, sparse.eye_array(self.shape[1 + i])) for i in range(2))
+        return sparse.kron(first, second, format="coo")
 
     @cached_property
     def _terms(self) -> list[Any]:
@@ -193,6 +194,10 @@ class Mesh(Points):
     def marginals(self, masses: Floats) -> list[Floats]:
         whole = self.pooled(masses)
         return [whole] if len(self.axes) == 1 else [whole.sum(axis=-1), whole.sum(axis=-2)]
+
+    def cuts(self, masses: Floats) -> Floats:
+        """By variable and end: the mass where the domain cuts the density off."""
+        return np.array(list(map(cut_masses, self.axes, self.marginals(masses))))
 
     def density(self, masses: Floats) -> Density:
         """For several sets of masses."""

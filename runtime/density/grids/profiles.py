@@ -45,7 +45,7 @@ def smoothed(marginal: Floats) -> Floats:
     is_true |= np.convolve(runs, np.ones(4)) > 0
     is_inside = np.logical_or.accumulate(is_true) & np.logical_or.accumulate(is_true[::-1])[::-1]
     padded = np.concatenate([marginal[:1], marginal, marginal[-1:]])
-    return np.abs(padded[:-2] + 2 * marginal + padded[2:]) / 4 * is_inside
+    return np.asarray(np.abs(padded[:-2] + 2 * marginal + padded[2:]) / 4 * is_inside)
 
 
 def profile_on(axis: Axis, masses: Floats, tail: float) -> Profile:
@@ -65,7 +65,8 @@ def cut_masses(axis: Axis, marginal: Floats) -> Floats:
     """That of the outermost cell at each end that is only a cut."""
     if not axis.stretch:
         return np.zeros(2)
-    return np.abs(marginal[[0, -1]]) * (smoothed(marginal)[[0, -1]] > 0) * axis.stretch.open_ends
+    is_true = (smoothed(marginal)[[0, -1]] > 0) * axis.stretch.open_ends
+    return np.asarray(np.abs(marginal[[0, -1]]) * is_true)
 
 
 def last_harmonics(marginal: Floats) -> float:

@@ -76,7 +76,8 @@ class Banded(Storage):
 
     def _factorised(self, matrix: Complexes, diagonal: Complexes) -> Resolvent:
         reach = self._reach
-        factorise, substitute = get_lapack_funcs(("gbtrf", "gbtrs"), (matrix,))
+        routines: Any = get_lapack_funcs(("gbtrf", "gbtrs"), (matrix,))
+        factorise, substitute = routines
         band = matrix.reshape(-1, 3 * reach + 1).T
         factors, pivots, _ = factorise(band, reach, reach, overwrite_ab=True)
 

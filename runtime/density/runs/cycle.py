@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any, cast
 
 import numpy as np
 from scipy.optimize import minimize_scalar
 
 from popc.runtime.abi import DensityLayout, Statistic
 from popc.runtime.arrays import Complexes, Floats
+from popc.runtime.cycles.messages import NUDGED, came_to_rest, never_repeats
 from popc.runtime.density.equations import Equations
 from popc.runtime.density.grids import fitting
 from popc.runtime.density.grids.fitting import FINER
@@ -122,25 +124,16 @@ def _approached(
             if is_nudged:
                 name = next(filter(None, equations.layout.unknowns))
                 value = run.state.unknowns[equations.layout.unknowns.index(name)]
-                raise ComputationError(
-                    f"no cycle: the run comes to rest, at {name.name} = {value:.6g}. Start it "
-                    "elsewhere with init, or look for Hopf points with popc hopf."
-                )
+                raise came_to_rest(name.name, value, "Hopf points with popc hopf")
             is_nudged = True
             continue
         period = _period(run)
         if period and (orbit := Shooting.after(run, period)) and orbit.amplitude > _AT_REST:
             if is_nudged:
-                warn(
-                    "the run rests on an unstable equilibrium, kept by its symmetry, so it was nudged off"
-                )
+                warn(NUDGED)
             return orbit, grids
         if run.past.steps > _MOST_STEPS * resolution:
-            raise ComputationError(
-                f"no cycle: by t = {time:.6g} the run has approached no isolated periodic orbit. "
-                "It may be chaotic or quasiperiodic, or settle very slowly: simulate it to see, or "
-                "raise the resolution to run longer."
-            )
+            raise never_repeats(time)
         time *= 3
 
 
@@ -161,9 +154,8 @@ def _period(run: Integration) -> float | None:
     gaps = list(map(gap, shifts))
     for index in range(1, len(shifts) - 1):
         if gaps[index] < min(gaps[index - 1], gaps[index + 1], 0.5):
-            found = minimize_scalar(
-                gap, bounds=shifts[[index - 1, index + 1]], options={"xatol": 1e-6 * end}
-            )
+            bounds, options = (shifts[index - 1], shifts[index + 1]), {"xatol": 1e-6 * end}
+            found = minimize_scalar(gap, None, bounds, method="bounded", options=cast(Any, options))
             if found.fun < _REPEATS:
                 return float(found.x)
     return None

@@ -13,8 +13,9 @@ from popc.runtime.density.grids.fitting import TooWeakError
 from popc.runtime.density.grids.mesh import Grid, Mesh
 from popc.runtime.density.grids.profiles import Profile, box, cut_masses, profile_on
 from popc.runtime.density.grids.walls import find_walls, functions_at, generic
+from popc.runtime.density.rough.outcome import NoDensityError
+from popc.runtime.density.rough.settling import Settling
 from popc.runtime.density.runs.integration import Integration, Problem
-from popc.runtime.density.steady.rough import NoDensityError, Settling
 from popc.runtime.errors import BlowUpError
 from popc.runtime.runs.grid_options import GridOptions
 from popc.runtime.runs.recording import Progress
@@ -92,11 +93,11 @@ class Pilot:
             grids = wider
         index = int(np.argmax([cuts(run, each).max() for each in range(len(grids))]))
         axis, side = np.unravel_index(cuts(run, index).argmax(), (len(meshes[index].axes), 2))
+        unit, end = self._units[index], meshes[index].axes[axis].domain[side]
         raise BlowUpError(
-            f"by t = {run.past.now:.6g} the units of {self._units[index].name} have passed "
-            f"{self._units[index].variables[axis].name} = {meshes[index].axes[axis].domain[side]:.4g}, "
-            "and no grid follows them further. They may run away, or their noise may be too weak. "
-            "Shorten the run, or use the exact system."
+            f"by t = {run.past.now:.6g} the units of {unit.name} have passed "
+            f"{unit.variables[axis].name} = {end:.4g}, and no grid follows them further. They may "
+            "run away, or their noise may be too weak. Shorten the run, or use the exact system."
         )
 
     def _refitted(self, run: Integration) -> list[Grid]:
@@ -136,4 +137,4 @@ def widened(run: Integration, population: int, limit: float, share: float) -> Gr
         for x, y in zip(stretches, grid.stretches, strict=True)
     ]
     factors = 1 + 0.3 * share * np.array(has_grown + [False] * (len(grid.cells) - len(stretches)))
-    return fitting.scaled(replace(grid, stretches=stretches), list(factors))
+    return fitting.scaled(replace(grid, stretches=stretches), factors)

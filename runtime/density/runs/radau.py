@@ -1,9 +1,9 @@
 """One step of the densities and their averages, by Radau IIA with three stages.
 
-The method is of order 5 and L-stable (Hairer and Wanner, Solving Ordinary Differential Equations II,
-section IV.8). The averages are algebraic unknowns beside the masses, so that Newton's matrix keeps
-the sparsity of the Fokker–Planck operator. Solving for the masses first leaves the characteristic
-matrix of the feedback, at λ = γ/h for the method's eigenvalues γ.
+The method is of order 5 and L-stable (Hairer and Wanner, Solving Ordinary Differential Equations
+II, section IV.8). The averages are algebraic unknowns beside the masses, so that Newton's matrix
+keeps the sparsity of the Fokker–Planck operator. Solving for the masses first leaves the
+characteristic matrix of the feedback, at λ = γ/h for the method's eigenvalues γ.
 """
 
 from collections.abc import Sequence
@@ -73,11 +73,12 @@ class _Solver:
             resolvent(each) for (_, _, resolvent, _), each in zip(self._parts, masses, strict=True)
         ]
         for (mesh, bodies, _, _), each in zip(self._parts, own, strict=True):
-            unknowns[list(mesh.unit.averages)] += mesh.averages(bodies, each)
+            rows = list(mesh.unit.averages)
+            unknowns[rows] = unknowns[rows] + mesh.averages(bodies, each)
         unknowns = self._inverse @ unknowns
         values = unknowns[self._loop.equations.sources] * self._delays
         for (mesh, _, _, moves), each in zip(self._parts, own, strict=True):
-            each += (values[list(mesh.unit.reads)] @ moves).reshape(each.shape)
+            np.add(each, (values[list(mesh.unit.reads)] @ moves).reshape(each.shape), out=each)
         return unknowns, own
 
 
@@ -130,8 +131,8 @@ class Radau:
         return values
 
     def factors(self, past: Past, state: State, length: float) -> Factors:
-        times, *rest = self._known(past, length)
-        values = self._values(*rest, np.tile(state.unknowns, (len(NODES), 1)))
+        times, known, weights = self._known(past, length)
+        values = self._values(known, weights, np.tile(state.unknowns, (len(NODES), 1)))
         inputs = Inputs(values[:, 0], self.parameters, times[0])
         tables = [Tables.of(mesh, inputs) for mesh in self.meshes]
         triples = list(zip(self.meshes, tables, state.masses, strict=True))
@@ -168,9 +169,12 @@ class Radau:
         """Moves the guesses at the four `nodes` to the solution. It gives all values there, the
         rates, and the iterations; or None if Newton's method does not converge.
         """
-        plain, (times, *rest), last = self.equations.plain, self._known(past, length), np.inf
+        times, known, weights = self._known(past, length)
+        plain, last = self.equations.plain, np.inf
         for count in range(1, most + 1):
-            rates = self._rates(factors, times, self._values(*rest, nodes.unknowns), nodes.masses)
+            rates = self._rates(
+                factors, times, self._values(known, weights, nodes.unknowns), nodes.masses
+            )
             # An average may have jumped with an input.
             nodes.unknowns[0, plain:] = rates.unknowns[0, plain:]
             gaps = rates.unknowns[1:] - nodes.unknowns[1:]
@@ -190,7 +194,7 @@ class Radau:
                 own[1:] += move
             size = self.norm(change)
             if size * min(1.0, 3 * size / last if count > 1 else 1.0) < tolerance:
-                return self._values(*rest, nodes.unknowns), rates, count
+                return self._values(known, weights, nodes.unknowns), rates, count
             if not size < (0.8 if count > 2 else 2) * last:
                 return None
             last = size
@@ -200,7 +204,7 @@ class Radau:
         """That of the embedded formula of order 3, which is about that of the cubic."""
 
         def defect(values: Floats, rate: Floats) -> Floats:
-            return rate[0] + _combined(_ERROR, values[1:] - values[0]).real / length
+            return np.asarray(rate[0] + _combined(_ERROR / length, values[1:] - values[0]).real)
 
         gaps = defect(nodes.unknowns, rates.unknowns) * (
             np.arange(self.equations.size) < self.equations.plain
@@ -221,13 +225,12 @@ def _combined(weights: Complexes, rows: Floats) -> Complexes:
 
 
 def _defect(rates: Floats, values: Floats, length: float) -> Floats:
-    return rates[1:] - _combined(_SLOPES / length, values[1:] - values[0]).real
+    return np.asarray(rates[1:] - _combined(_SLOPES / length, values[1:] - values[0]).real)
 
 
 def _back(real: Complexes, paired: Complexes) -> Floats:
-    return (
-        np.multiply.outer(_BACK[:, 0].real, real.real) + np.multiply.outer(_BACK[:, 1], paired).real
-    )
+    """The stages, from their parts along the eigenvectors."""
+    return _combined(_BACK, np.array([real, paired])).real
 
 
 def between(nodes: State, shares: Floats) -> State:

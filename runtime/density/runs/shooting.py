@@ -1,9 +1,9 @@
 """A periodic orbit of the densities on given grids, by shooting.
 
 A state holds the masses, and the unknowns over the longest delay. The map over one period takes
-fixed shares of that period as its steps. Few of its multipliers are not tiny, so Krylov methods find
-its fixed point and those multipliers from a few dozen periods (Sánchez, Net, García-Archilla and
-Simó 2004, J. Comput. Phys. 201, 13).
+fixed shares of that period as its steps. Few of its multipliers are not tiny, so Krylov methods
+find its fixed point and those multipliers from a few dozen periods (Sánchez, Net, García-Archilla
+and Simó 2004, J. Comput. Phys. 201, 13).
 """
 
 from collections.abc import Sequence
@@ -115,8 +115,8 @@ class Shooting:
             for y, x in zip(meshes, parts, strict=True)
         ]
         # Mass is conserved, which would be a multiplier 1 of its own.
-        masses = [each / each.sum(axis=1, keepdims=True) for each in masses]
-        return past, State(values[-1, -1, : equations.size], masses)
+        whole: list[Floats] = [each / each.sum(axis=1, keepdims=True) for each in masses]
+        return past, State(values[-1, -1, : equations.size], whole)
 
     @np.errstate(all="ignore")
     def shot(self, start: Floats, period: float, near: Orbit | None = None) -> Orbit:

@@ -17,11 +17,11 @@ from popc.runtime.density.grids import fitting
 from popc.runtime.density.grids.fitting import ORDER, TooWeakError
 from popc.runtime.density.grids.mesh import Grid, Mesh
 from popc.runtime.density.inputs import coupled
+from popc.runtime.density.rough.plane import plane_profiles
+from popc.runtime.density.stationary import Population
 from popc.runtime.density.steady.errors import Check
 from popc.runtime.density.steady.matrix import Setting
 from popc.runtime.density.steady.probes import AIM, Gaps, gaps_of, hardest
-from popc.runtime.density.steady.rough import plane_profiles
-from popc.runtime.density.steady.stationary import Population
 from popc.runtime.density.steady.survey import Sample, Survey
 from popc.runtime.density.steady.system import DensitySystem, OutgrownError
 from popc.runtime.errors import ArgumentError, ComputationError, collecting_warnings, warn

@@ -81,7 +81,8 @@ class Check:
 
     def root_sizes(self, roots: Complexes) -> Floats:
         """Their moduli, but near 0 a small part of the system's rates."""
-        return np.maximum(np.abs(roots), np.sqrt(self.system.rtol) * self.system.typical_rate)
+        least = np.sqrt(self.system.rtol) * self.system.typical_rate
+        return np.asarray(np.maximum(np.abs(roots), least))
 
     def of_response(
         self, found: Equilibrium, parameters: Floats, varied: int, omegas: Floats, values: Complexes

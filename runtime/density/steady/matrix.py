@@ -5,19 +5,19 @@ At single points it is exact for the grid. Its roots are sought in a reduced cop
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from popc.runtime.arrays import Complexes, Floats
-from popc.runtime.density.dual import derivative, seeded
 from popc.runtime.density.equations import Equations, slopes_of, spread_out
 from popc.runtime.density.inputs import Inputs
 from popc.runtime.density.loop import Loop
+from popc.runtime.density.stationary import Stationary
 from popc.runtime.density.steady.reduced_loop import ReducedLoop
 from popc.runtime.density.steady.reduction import Reduced, reduce
-from popc.runtime.density.steady.stationary import Stationary
 from popc.runtime.errors import ComputationError
+from popc.runtime.native.dual import derivative, seeded
 from popc.runtime.spectrum.matrix import CharacteristicMatrix, Mode
 
 _LEADING, _WEAK_DAMPING = 3, 0.2
@@ -92,7 +92,7 @@ class DensityMatrix(CharacteristicMatrix):
         def reduced(each: Stationary) -> Reduced:
             if top not in each.reductions:
                 each.reductions[top] = reduce(each, top, setting.tolerance, setting.further)
-            return each.reductions[top]
+            return cast(Reduced, each.reductions[top])
 
         top = max(top, *(x for each in self._densities for x in (top, *each.reductions)))
         while True:

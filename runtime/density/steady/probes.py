@@ -10,7 +10,7 @@ from popc.runtime.arrays import Complexes, Floats
 from popc.runtime.density.grids import fitting
 from popc.runtime.density.grids.mesh import Grid, Mesh
 from popc.runtime.density.grids.profiles import last_harmonics
-from popc.runtime.density.steady.stationary import Population, Stationary
+from popc.runtime.density.stationary import Population, Stationary
 from popc.runtime.density.steady.survey import Sample
 from popc.runtime.density.steady.system import refuse_lost_in_rounding
 
@@ -79,7 +79,7 @@ def gaps_of(
     factors = 1 + (fitting.FINER - 1) * np.eye(len(grid.cells))[list(axes)]
     meshes = [Mesh(unit, each) for each in (grid, *(fitting.scaled(grid, x) for x in factors))]
     inputs = [each.inputs for each in samples]
-    own, *finer = (Population(x, *fitting.dissipations([x], inputs)) for x in meshes)
+    own, *finer = (Population(x, fitting.dissipations([x], inputs)[0]) for x in meshes)
     tried = hardest(samples, len(unit.variables))
     table = np.zeros((len(tried), len(grid.cells)))
     for row, sample in zip(table, tried, strict=True):

@@ -78,7 +78,7 @@ def _surveyed(parameters: Floats, varied: Sequence[int], window: Floats, resolut
     if not len(window):
         return parameters[None]
     if len(window) == 1:
-        inner = seed_values(*window[0], SEED_VALUES * resolution)[:, None]
+        inner = seed_values(window[0, 0], window[0, 1], SEED_VALUES * resolution)[:, None]
     else:
         inner = grid_nodes(window, resolution).reshape(-1, 2)
     middle = np.linalg.norm((inner - window.mean(axis=1)) / np.ptp(window, axis=1), axis=1).argmin()

@@ -110,10 +110,8 @@ class ReducedLoop(CharacteristicMatrix):
         first = plain
         for unit, each in zip(equations.layout.populations, self._parts, strict=True):
             own = slice(first, first := first + len(each.poles))
-            outputs[list(unit.averages), own], inputs[own, list(unit.reads)] = (
-                each.outputs,
-                each.inputs,
-            )
+            outputs[list(unit.averages), own] = each.outputs
+            inputs[own, list(unit.reads)] = each.inputs
 
         def through(
             slopes: Floats, unknowns: dict[float, Floats], own: Floats
@@ -125,17 +123,12 @@ class ReducedLoop(CharacteristicMatrix):
                     total[key] = total.get(key, 0) + np.outer(slopes[:, index], row)
             return total
 
-        nested, unknowns = (
-            loop.direct * (np.arange(equations.size) >= plain)[:, None],
-            {0.0: outputs},
-        )
+        nested = loop.direct * (np.arange(equations.size) >= plain)[:, None]
+        unknowns: dict[float, Floats] = {0.0: outputs}
         for _ in range(equations.layout.levels[0]):
             unknowns = through(nested, unknowns, outputs)
-        return (
-            memory,
-            through(inputs, unknowns, -np.diag(1.0 * (np.arange(len(memory)) >= plain))),
-            outputs,
-        )
+        decay = -np.diag(1.0 * (np.arange(len(memory)) >= plain))
+        return memory, through(inputs, unknowns, decay), outputs
 
     @cached_property
     def _terms(self) -> DelayTerms:
@@ -192,7 +185,7 @@ class ReducedLoop(CharacteristicMatrix):
             margins = np.linalg.solve(
                 np.eye(size) - np.nan_to_num(gains, nan=2, posinf=2), np.ones((size, 1))
             )
-            is_unsafe = ~(margins > 0).all(axis=(0, 2, 3))
+            is_unsafe = np.asarray(~(margins > 0).all(axis=(0, 2, 3)))
             highest = max(
                 omegas[is_unsafe].max(initial=omegas[0]),
                 poles.imag[poles.real >= sigma].max(initial=0),

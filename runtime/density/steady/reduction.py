@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from popc.runtime.arrays import Complexes, Floats
-from popc.runtime.density.steady.stationary import Stationary
+from popc.runtime.density.stationary import Stationary
 from popc.runtime.errors import ComputationError
 
 _MOST_STATES, _FIRST_BLOCKS = 400, 6

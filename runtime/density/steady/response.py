@@ -13,7 +13,7 @@ from popc.runtime.arrays import Complexes
 from popc.runtime.density.equations import with_slopes
 from popc.runtime.density.inputs import Inputs
 from popc.runtime.density.loop import Loop
-from popc.runtime.density.steady.stationary import Stationary
+from popc.runtime.density.stationary import Stationary
 
 
 class Linearisation:
@@ -29,7 +29,7 @@ class Linearisation:
             :, 0
         ]
         now, self._reported = equations.linearised(layout.report, inputs, total, [varied])
-        later = layout.report(np.e / loop.rate, inputs.values, inputs.parameters)
+        later = layout.report(np.sqrt(7) / loop.rate, inputs.values, inputs.parameters)
         self._reported[now != np.array(later, dtype=np.float64)] = np.nan
         self._bodies, self._nested = [], np.zeros((total, total + 1))
         for each in densities:

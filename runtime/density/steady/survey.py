@@ -1,4 +1,4 @@
-"""The stationary states of a density system, roughly, before there is a grid that holds them all."""
+"""The stationary states of a density system, roughly, before one grid holds them all."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,10 +12,11 @@ from popc.runtime.density.grids.fitting import TooWeakError
 from popc.runtime.density.grids.profiles import Profile
 from popc.runtime.density.grids.walls import find_walls, functions_at
 from popc.runtime.density.inputs import Inputs
+from popc.runtime.density.rough.outcome import NoDensityError, Rough
+from popc.runtime.density.rough.settling import Settling
 from popc.runtime.density.start import Start
-from popc.runtime.density.steady.rough import NoDensityError, Rough, Settling
+from popc.runtime.density.stationary import Stationary
 from popc.runtime.density.steady.search import Conditions, Search
-from popc.runtime.density.steady.stationary import Stationary
 from popc.runtime.equilibria.system import kronecker_sequence
 from popc.runtime.errors import ArgumentError, ComputationError
 
@@ -49,7 +50,7 @@ def conditions(
         own = list(unit.averages)
         residual[own] += found.averages
         deviations[own] = found.deviations
-        slopes[np.ix_(own, np.array(unit.reads, dtype=int))] += found.slopes[:, : len(unit.reads)]
+        slopes[np.array(own)[:, None], list(unit.reads)] += found.slopes[:, : len(unit.reads)]
     if not (np.isfinite(residual).all() and np.isfinite(slopes).all()):
         return None
     return Conditions.of(plain, state, residual, slopes @ equations.gather, deviations)
@@ -81,8 +82,8 @@ class Survey:
                 ):
                     if any(each and each.place not in places for each in own):
                         raise ArgumentError(
-                            f"a varied parameter moves the value that {name.name} cannot pass, where "
-                            f"its grid ends. Measure {name.name} from that value, and in units of "
+                            f"a varied parameter moves an end of the range of {name.name}, and the "
+                            f"grid with it. Measure {name.name} from that end, and in units of "
                             "its range if it has two."
                         )
 

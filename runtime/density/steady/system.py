@@ -12,15 +12,14 @@ import numpy as np
 from popc.runtime.abi import Statistic
 from popc.runtime.arrays import Complexes, Floats
 from popc.runtime.density.grids.fitting import TooWeakError, described, warn_of_cut
-from popc.runtime.density.grids.profiles import cut_masses
 from popc.runtime.density.grids.walls import refuse_crossing
 from popc.runtime.density.inputs import Inputs, coupled
 from popc.runtime.density.nullclines import with_drift
+from popc.runtime.density.rough.outcome import NoDensityError
+from popc.runtime.density.stationary import Population, Recent, Stationary, sizes_of
 from popc.runtime.density.steady.matrix import DensityMatrix, Setting
 from popc.runtime.density.steady.response import Linearisation
-from popc.runtime.density.steady.rough import NoDensityError
 from popc.runtime.density.steady.search import Conditions, Search
-from popc.runtime.density.steady.stationary import Population, Recent, Stationary, sizes_of
 from popc.runtime.density.steady.survey import Sample, Survey, conditions
 from popc.runtime.equilibria.system import SteadySystem, sizes_by_slopes
 from popc.runtime.errors import warn
@@ -138,11 +137,8 @@ class DensitySystem(SteadySystem):
             sizes[list(unit.averages)] = each.sizes
             sizes[list(unit.recorded)] = sizes_of(mesh, bodies.real, each.masses)
             for index, body in zip(unit.recorded, bodies.real, strict=True):
-                parts = np.abs(body * each.masses)
-                cuts = [
-                    cut_masses(*x).max() for x in zip(mesh.axes, mesh.marginals(parts), strict=True)
-                ]
-                is_heavy = len(mesh.axes) == 1 and cuts[0] > _HEAVY_TAIL * sizes[index]
+                share = mesh.cuts(np.abs(body * each.masses)).max() / (sizes[index] + 1e-300)
+                is_heavy = len(mesh.axes) == 1 and share > _HEAVY_TAIL
                 lost += [index] * bool(is_heavy and not self._given_domains)
         sizes[: self.equations.count] = sizes[self.equations.sources]
         return inputs, sizes, lost
@@ -234,15 +230,14 @@ class DensitySystem(SteadySystem):
 
     def cuts(self, densities: Sequence[Stationary]) -> dict[str, float]:
         """The variables that have too much mass at an end of their domain, with that mass."""
-        found = {}
-        for each in densities:
-            mesh = each.mesh
-            for name, *pair in zip(
-                mesh.unit.variables, mesh.axes, mesh.marginals(each.masses), strict=True
-            ):
-                if (mass := float(cut_masses(*pair).max())) > _CUT[len(mesh.axes)] * self.rtol:
-                    found[name.name] = mass
-        return found
+        return {
+            variable.name: float(mass)
+            for each in densities
+            for variable, mass in zip(
+                each.mesh.unit.variables, each.mesh.cuts(each.masses).max(axis=1), strict=True
+            )
+            if mass > _CUT[len(each.mesh.axes)] * self.rtol
+        }
 
     def _is_cut(self, densities: Sequence[Stationary]) -> bool:
         return any(name not in self._given_domains for name in self.cuts(densities))

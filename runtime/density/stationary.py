@@ -136,7 +136,7 @@ class Stationary:
         """χ − G, or dχ/dλ, by average and by value that is read."""
         count = len(self.population.reads)
         if not (point or is_slope) or not self.is_defined:
-            return (self.slopes - self.direct)[:, :count]
+            return np.asarray(self.slopes - self.direct)[:, :count]
         if (point, is_slope) not in self._susceptibilities:
             moves = self.solved(point, self.forcing[:count])
             for each in (False, True):
