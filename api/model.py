@@ -88,14 +88,15 @@ class Model:
         kind = system_named(name, for_analysis=True)
         return (Density if kind.has_grid else Closure)(self._bound, kind)
 
-    def compare(self, time: float, **options: Any) -> "Comparison":
+    def compare(self, time: float, *, density: bool = False, **options: Any) -> "Comparison":
         """The exact system beside both mean fields, and whether the closure holds.
 
-        The options are those of `simulate`. `discard` is half the time unless given.
+        The options are those of `simulate`. `discard` is half the time unless given. With
+        `density`, the density system is judged too, and the model needs no closure.
         """
         from popc.tasks.comparison import compare
 
-        return compare(self._bound, time, **options)
+        return compare(self._bound, time, density=density, **options)
 
     def hopf(
         self, vary: Mapping[str, Any], systems: Sequence[str] = _CLOSURES, **options: Any

@@ -71,7 +71,8 @@ class System:
 
         `vary` gives each parameter a tuple (low, high, count), or a list of values. The options are
         those of `simulate`, and `repeats`, `starts`, `measures`, `quantities`, `threshold`,
-        `compare`, `output`, `overwrite`, `workers` and `scheduler` (an address or a Dask client).
+        `compare`, `density`, `output`, `overwrite`, `workers` and `scheduler` (an address or a
+        Dask client).
         """
         from popc.sweeps.sweep import sweep
 

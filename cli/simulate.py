@@ -60,6 +60,9 @@ def compare(
     targets: Targets,
     time: o.Time,
     discard: o.LateDiscard = None,
+    density: Annotated[
+        bool, typer.Option("--density", help="Judge the density system too. It needs no closure.")
+    ] = False,
     **options: Any,
 ) -> None:
     """Run the exact system beside its mean fields, and say whether the closure holds.
@@ -67,7 +70,7 @@ def compare(
     Example: popc compare one_population --set c=0.08 --set tau=0.27 --time 100
     """
     with targets.keeping_partial_result():
-        found = subject.load().compare(time, discard=discard, **options)
+        found = subject.load().compare(time, density=density, discard=discard, **options)
     targets.deliver(found)
 
 
@@ -95,6 +98,9 @@ def sweep(
     compare: Annotated[
         bool, typer.Option("--compare", help="Add the verdict: a validity map.")
     ] = False,
+    density: Annotated[
+        bool, typer.Option("--density", help="With --compare, judge the density system too.")
+    ] = False,
     workers: o.Workers = None,
     scheduler: o.Scheduler = None,
     overwrite: Annotated[
@@ -119,6 +125,7 @@ def sweep(
         quantities=quantity or (),
         threshold=threshold,
         compare=compare,
+        density=density,
         workers=workers,
         scheduler=scheduler,
         output=targets.output,

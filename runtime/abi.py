@@ -412,6 +412,8 @@ class FieldLayout:
     # The closures that drop something, and whether the units' density could be solved for instead.
     truncated_closures: tuple[str, ...]
     suits_density: bool
+    # For those of them that have one: a closure that drops less, and fits the same units.
+    higher_closures: tuple[str, ...]
 
     # For the linear response, the variables are the unknowns and then those with a closed form.
     # The kernel's values are those and then these delayed ones. It writes the derivatives of their

@@ -23,9 +23,12 @@ OWN_VARIABLES |= {"seed": -1, "dt": math.nan}
 OF_COMPARISONS: dict[str, Any] = {
     **dict.fromkeys(("verdict", "reasons", *(f"verdict_{each.name}" for each in COMPARED)), ""),
     **{f"error_{each.name}": math.nan for each in COMPARED},
+    "next_step": "",
 }
+OF_DENSITIES: dict[str, Any] = {"verdict_density": "", "error_density": math.nan}
+OF_DENSITIES |= {"next_step_density": ""}
 _DIMENSIONS = ("start", "repeat", "quantity", *coordinates(1, 0))
-_TAKEN = {*OWN_VARIABLES, *OF_COMPARISONS, *BY_NAME, *_DIMENSIONS}
+_TAKEN = {*OWN_VARIABLES, *OF_COMPARISONS, *OF_DENSITIES, *BY_NAME, *_DIMENSIONS}
 _MOST_ROWS = 40
 
 
@@ -101,6 +104,10 @@ def sweep_tables(sweep: "xarray.Dataset") -> list[Table]:
     )
     kinds = [name for name in ("status", "verdict") if name in sweep]
     counts = [[key, n] for x in kinds for key, n in Counter(sweep[x].values.ravel()).items() if key]
+    if "verdict_density" in sweep.data_vars:
+        kinds.append("verdict_density")
+        found = Counter(sweep["verdict_density"].values.ravel())
+        counts += [[f"density {key}", n] for key, n in found.items() if key]
     tables = [Table(caption, (), counts)]
     if statuses.size <= _MOST_ROWS:
         measures = [x for x in _scalar_measures(sweep) if x not in ("min", "max", "final")]

@@ -5,11 +5,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from popc.plots.runs import envelope
-from popc.plots.style import BLACK, BLUE, VERMILION, legend, literal
-from popc.runtime.abi import EXACT, MOMENTS, REDUCED, Statistic, SystemKind
+from popc.plots.style import BLACK, BLUE, GREEN, VERMILION, legend, literal
+from popc.runtime.abi import DENSITY, EXACT, MOMENTS, REDUCED, Statistic, SystemKind
 from popc.runtime.measures.window import Window
 
 _LOOKS = {EXACT: (BLACK, "-"), MOMENTS: (BLUE, "--"), REDUCED: (VERMILION, ":")}
+_LOOKS[DENSITY] = GREEN, "-."
 _CYCLES_SHOWN = 6
 
 

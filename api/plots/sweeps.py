@@ -13,6 +13,7 @@ from popc.core.bound_model import BoundModel
 from popc.core.loading import stored_model
 from popc.core.records import DiagramParts
 from popc.core.sweep_data import varied_in
+from popc.dsl.diagnostics import ModelError
 from popc.measures import require_among
 from popc.plots.diagrams import draw_curves
 from popc.plots.style import BLACK, legend, literal, symbol
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
 
 # Computes a model's diagram in some ranges, which a validity map is drawn under.
 Bifurcations = Callable[[BoundModel, SystemKind, dict[str, Any]], DiagramParts]
-# For each verdict, the system whose bifurcations bear on it.
+# For each verdict, the system whose bifurcations bear on it. The density's can take minutes.
 _VERDICTS_ON = {"verdict": REDUCED, **{f"verdict_{each.name}": each for each in COMPARED}}
 _MOST_PANELS = 6
 # Light enough for curves to show on them, and distinct in lightness as well as in hue.
@@ -42,7 +43,7 @@ def draw_sweep(
     quantity: str | None = None,
     below: Mapping[str, float] | None = None,
 ) -> None:
-    measure = measure or ("verdict" if "verdict" in sweep else "amplitude")
+    measure = measure or _default_measure(sweep)
     quantities = sweep["quantity"].values.tolist()
     quantity = quantity or quantities[0]
     require_among("quantity", [quantity], quantities)
@@ -83,6 +84,12 @@ def draw_sweep(
     legend(made, *grid)
     title = f"{model.name}: {sweep.attrs['system']} system"
     made.suptitle(literal(f"{title}, {label}" if categories else title))
+
+
+def _default_measure(sweep: "Dataset") -> str:
+    if "verdict_density" in sweep.data_vars and not any(sweep["verdict"].values.ravel()):
+        return "verdict_density"
+    return "verdict" if "verdict" in sweep else "amplitude"
 
 
 def _as_numbers(values: "DataArray") -> tuple["DataArray", list[str]]:
@@ -168,6 +175,9 @@ def _draw_bifurcations(
         diagram = bifurcations(model, system, varied)
     except (ArgumentError, ComputationError) as failure:
         warn(f"the map has no bifurcation curves: {failure}")
+        return
+    except ModelError as failure:
+        warn(f"the map has no bifurcation curves: {failure.diagnostics[0].cause}")
         return
     if len(varied) == 2:
         draw_curves(axis, diagram, model, marks=False)

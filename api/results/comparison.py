@@ -4,11 +4,13 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+from popc.core.bound_model import BoundModel
+from popc.core.densities import TIMES, as_entry, grid_note
 from popc.core.formats import as_attributes
 from popc.core.runs import Run, Summary
 from popc.io.tables import Table, plain
 from popc.results.result import Record, Result
-from popc.runtime.abi import COMPARED, EXACT, MOMENTS, Kind, Statistic, SystemKind
+from popc.runtime.abi import DENSITY, EXACT, MOMENTS, Kind, Statistic, SystemKind
 from popc.runtime.comparison.departures import departures
 from popc.runtime.comparison.errors import LARGE, SMALL, whole_cycles
 from popc.runtime.comparison.frames import Structure, as_compared
@@ -21,8 +23,6 @@ if TYPE_CHECKING:
     import xarray
     from matplotlib.figure import Figure
 
-_NAMES = [each.name for each in (EXACT, *COMPARED)]
-_ERRORS = [f"{each.name}_error" for each in COMPARED]
 _ERROR_KEYS = ("kind", "quantity", "exact", "field", "measured", "allowance")
 # The row of the table in which each kind of error stands, where that has another name.
 _ROWS = {
@@ -43,6 +43,13 @@ class ComparedRuns:
     structure: Structure
     trials: dict[SystemKind, Trial]
     judgement: Judgement
+    # What to try, where the closure's verdict or the density's is not "holds".
+    next_step: str | None = None
+    next_step_density: str | None = None
+
+    @property
+    def reasons(self) -> list[str]:
+        return self.judgement.reasons + self.judgement.density_reasons
 
     @property
     def windows(self) -> dict[SystemKind, Window]:
@@ -53,14 +60,51 @@ class ComparedRuns:
 class Comparison(Result):
     _found: ComparedRuns
 
+    @staticmethod
+    def of(bound: BoundModel, found: ComparedRuns, partial: bool = False) -> "Comparison":
+        if DENSITY not in found.runs:
+            return Comparison(bound, EXACT, found, partial=partial)
+        made = found.runs[DENSITY].recording
+        grid, densities = made.discretisation, made.densities
+        return Comparison(
+            bound, EXACT, found, partial=partial, discretisation=grid, _densities=densities
+        )
+
+    def _density_axis(self) -> tuple[str, Any]:
+        run = self._found.runs.get(DENSITY)
+        return TIMES, run.recording.density_times if run else []
+
+    @property
+    def _names(self) -> list[str]:
+        return [EXACT.name, *self.verdicts]
+
+    @property
+    def _error_names(self) -> list[str]:
+        return [f"{name}_error" for name in self.verdicts]
+
     @property
     def verdict(self) -> str | None:
-        """None if the comparison is `partial`, and what is finished does not decide it."""
+        """The closure's. None if there is no closure, or if what is finished does not decide it."""
         return self._found.judgement.verdict
 
     @property
     def reasons(self) -> list[str]:
-        return self._found.judgement.reasons
+        return self._found.reasons
+
+    @property
+    def next_step(self) -> str | None:
+        """What to try, unless the verdict is "holds"."""
+        return self._found.next_step
+
+    @property
+    def next_step_density(self) -> str | None:
+        """The same for the density's verdict."""
+        return self._found.next_step_density
+
+    @property
+    def _next_steps(self) -> dict[str, str | None]:
+        own = {"next_step_density": self.next_step_density} if DENSITY.name in self.verdicts else {}
+        return {"next_step": self.next_step} | own
 
     @property
     def verdicts(self) -> dict[str, str | None]:
@@ -74,7 +118,7 @@ class Comparison(Result):
     @property
     def systems(self) -> dict[str, Summary]:
         found = {system.name: run.summary() for system, run in self._found.runs.items()}
-        return {name: found.get(name, {}) for name in _NAMES}
+        return {name: found.get(name, {}) for name in self._names}
 
     @property
     def errors(self) -> dict[str, list[dict[str, Any]]]:
@@ -97,8 +141,15 @@ class Comparison(Result):
     def measures(self) -> dict[str, dict[str, dict[str, Any]]]:
         """By system, then quantity: the class, period, amplitude and mean."""
         windows, names = self._found.windows, self._found.exact.by_name
-        shared = [x for x in names if all(x in each.by_name for each in windows.values())]
-        return {system.name: measured(each, _MEASURES, shared) for system, each in windows.items()}
+        shared = [x for x in names if all(x in each.by_name for each in _deciding(windows))]
+        found = {}
+        for system, each in windows.items():
+            own = [x for x in shared if x in each.by_name]
+            if system.has_grid:
+                # It has a phase's harmonics, where a closure may have only the angle.
+                own += [x for x in each.by_name if each.by_name[x].harmonic == 1 and x not in own]
+            found[system.name] = measured(each, _MEASURES, own)
+        return found
 
     @property
     def _choices(self) -> dict[str, Any]:
@@ -108,7 +159,8 @@ class Comparison(Result):
     def to_dict(self) -> dict[str, Any]:
         keys = ("verdict", "reasons", "verdicts", "systems", "measures", "errors", "departures")
         choices = {key: x for key, x in self._choices.items() if key != "system"}
-        return dict(plain({key: getattr(self, key) for key in (*keys, "partial")} | choices))
+        own = {key: getattr(self, key) for key in (*keys, "partial")} | self._next_steps
+        return dict(plain(own | choices)) | as_entry(self.discretisation)
 
     @cached_property
     def _rows(self) -> list[list[Any]]:
@@ -117,10 +169,13 @@ class Comparison(Result):
         windows = {key: as_compared(x, found.structure) for key, x in found.windows.items()}
         rows: dict[tuple[Statistic, str], dict[str, Any]] = {}
         for quantity in windows[EXACT].signals:
-            is_shared = all(quantity in each.signals for each in windows.values())
+            is_shared = all(quantity in each.signals for each in _deciding(windows))
             for key in _shown_of(quantity) if is_shared else ():
-                cells = {x.name: _cell(each, quantity, key) for x, each in windows.items()}
-                rows[quantity, key] = cells
+                rows[quantity, key] = {
+                    system.name: _cell(each, quantity, key)
+                    for system, each in windows.items()
+                    if quantity in each.signals
+                }
         for system, trial in found.trials.items():
             for error in trial.errors:
                 key = _ROWS.get(error.kind, error.kind)
@@ -130,15 +185,16 @@ class Comparison(Result):
                     cells[system.name] = error.measured
                 else:
                     cells |= {EXACT.name: error.exact, system.name: error.field}
+        columns = (*self._names, *self._error_names)
         return [
-            [quantity.name, self._label(quantity, key), *map(cells.get, (*_NAMES, *_ERRORS))]
+            [quantity.name, self._label(quantity, key), *map(cells.get, columns)]
             for (quantity, key), cells in rows.items()
             if self._is_shown(quantity, key, cells)
         ]
 
     def _is_shown(self, quantity: Statistic, key: str, cells: dict[str, Any]) -> bool:
         """A variance that the verdict cannot judge would seem to contradict it."""
-        has_error = any(each in cells for each in _ERRORS)
+        has_error = any(each in cells for each in self._error_names)
         if quantity.kind is Kind.VARIANCE and len(self._found.windows) > 1:
             return has_error
         return has_error or key == "mean" or any(cells.values())
@@ -157,37 +213,83 @@ class Comparison(Result):
         )
         if any(x.excess > x.size for each in found.trials.values() for x in each.errors):
             caption += f"\nWhere it reads {LARGE:.1%}, it is larger, but can only raise a doubt."
-        trials = (found.trials.get(system) for system in COMPARED)
+        trials = (found.trials.get(system) for system in found.judgement.verdicts)
         largest = [each.error if each and each.window else None for each in trials]
-        rows = [*self._rows, ["all", "largest error", None, None, None, *largest]]
-        rows = [[*row[:5], *(None if x is None else f"{x:.1%}" for x in row[5:])] for row in rows]
-        rows.append(["all", "verdict", None, None, None, *self.verdicts.values()])
-        header = ["", "", *_NAMES, *(each.replace("_", " ") for each in _ERRORS)]
+        blanks, first = [None] * len(self._names), 2 + len(self._names)
+        rows = [*self._rows, ["all", "largest error", *blanks, *largest]]
+        rows = [
+            [*row[:first], *(None if x is None else f"{x:.1%}" for x in row[first:])]
+            for row in rows
+        ]
+        rows.append(["all", "verdict", *blanks, *self.verdicts.values()])
+        header = ["", "", *self._names, *(each.replace("_", " ") for each in self._error_names)]
+        # A closure that the model does not have needs no empty columns.
+        missing = [each.name for each in found.judgement.refused]
+        kept = [i for i, name in enumerate(header) if name.removesuffix(" error") not in missing]
+        header, *rows = ([row[index] for index in kept] for row in (header, *rows))
         shapes = [[key, value] for key, value in self.departures.items()]
-        limits = f"errors up to {SMALL:.0%} hold, and those over {LARGE:.0%} fail"
-        verdict = f"Verdict: {self.verdict} ({limits})" if self.verdict else "No verdict"
         return [
             Table(f"Incomplete. {caption}" if self.partial else caption, header, rows, 4),
+            *grid_note(self.discretisation),
             *([Table("Departure from the closure's assumption", (), shapes, 3)] if shapes else []),
-            Table(verdict, (), [[each] for each in self.reasons]),
+            *self._verdict_tables(),
+        ]
+
+    def _verdict_tables(self) -> list[Table]:
+        judgement = self._found.judgement
+        limits = f"errors up to {SMALL:.0%} hold, and those over {LARGE:.0%} fail"
+        caption = f"Verdict: {self.verdict} ({limits})" if self.verdict else "No verdict"
+        if DENSITY not in judgement.verdicts:
+            return [_explained(caption, judgement.reasons, self.next_step)]
+        own = judgement.verdicts[DENSITY]
+        heading = f"Verdict on the density: {own}" if own else "No verdict on the density"
+        step = self.next_step if self.next_step != self.next_step_density else None
+        return [
+            _explained(
+                caption if self.verdict else f"{caption} on the closure", judgement.reasons, step
+            ),
+            _explained(heading, judgement.density_reasons, self.next_step_density),
         ]
 
     def draw(self, made: "Figure") -> None:
         from popc.plots.comparisons import draw_comparison
 
-        verb = {"doubtful": "is doubtful", None: "is not judged"}.get(self.verdict, self.verdict)
-        title = f"{self._bound.name}: the mean field {verb}"
-        draw_comparison(made, self._found.windows, title + " (incomplete)" * self.partial)
+        verdicts, windows = self._found.judgement.verdicts, self._found.windows
+        said = f"the mean field {_verb(self.verdict)}"
+        if DENSITY in verdicts:
+            said = f"the closure {_verb(self.verdict)}, and the density {_verb(verdicts[DENSITY])}"
+            # A density has no mean angle, so all show a phase by the parts of Z.
+            seen = {each: as_compared(each, Structure()) for each in windows.values()}
+            windows = {system: seen[each] for system, each in windows.items()}
+        title = f"{self._bound.name}: {said}"
+        draw_comparison(made, windows, title + " (incomplete)" * self.partial)
 
     def _records(self) -> list[Record]:
-        keys = ("quantity", "measure", *_NAMES, *_ERRORS)
-        of_classes = (*keys[:2], *(f"{name}_class" for name in _NAMES), *_ERRORS)
+        names, errors = self._names, self._error_names
+        keys = ("quantity", "measure", *names, *errors)
+        of_classes = (*keys[:2], *(f"{name}_class" for name in names), *errors)
         headed = ((of_classes if row[1].startswith("class") else keys, row) for row in self._rows)
         return [(dict(zip(header, row, strict=True)), {}) for header, row in headed]
 
     def _attributes(self) -> dict[str, Any]:
         said = {"verdict": self.verdict, "reasons": "\n".join(self.reasons)}
-        return as_attributes(self._choices | said)
+        said["verdict_density"] = self.verdicts.get(DENSITY.name)
+        return as_attributes(self._choices | said | self._next_steps)
+
+
+def _deciding(windows: dict[SystemKind, Window]) -> list[Window]:
+    """Those whose common quantities are shown. The density takes none away from the closures."""
+    closed = [each for system, each in windows.items() if not system.has_grid]
+    return closed if len(closed) > 1 else list(windows.values())
+
+
+def _explained(caption: str, reasons: list[str], next_step: str | None) -> Table:
+    lines = [*reasons, f"Next: {next_step}"] if next_step else reasons
+    return Table(caption, (), [[each] for each in lines])
+
+
+def _verb(verdict: str | None) -> str:
+    return {"doubtful": "is doubtful"}.get(verdict, verdict) if verdict else "is not judged"
 
 
 def _shown_of(quantity: Statistic) -> tuple[str, ...]:

@@ -1,7 +1,7 @@
 """The commands that a study can list: their options, a check of them, and their execution."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -28,6 +28,7 @@ from popc.studies import values as v
 from popc.sweeps.sweep import plan, sweep
 from popc.systems import refuse_portrait
 from popc.tasks.analysis import Analysis
+from popc.tasks.comparison import check_options, check_systems
 from popc.tasks.diagrams import refuse_cycles_on_a_grid
 from popc.tasks.response import driven_parameter, frequencies
 from popc.tasks.several_systems import most_faithful, options_for, systems_named
@@ -38,6 +39,7 @@ _READERS: dict[type, v.Reader] = {float: v.real, int: v.whole, str: v.text, bool
 _READERS[list[str]] = _TEXTS
 _RUN = {"time": v.real, "discard": v.real} | {x.name: _READERS[x.kind] for x in OPTIONS.values()}
 _MEASURED = _RUN | {"system": v.text, "measures": _TEXTS, "quantities": _TEXTS, "threshold": v.real}
+_DENSITY = {"density": v.flag}
 _GRID = {"rtol": v.real, "cells": _TEXTS, "domain": _TEXTS}
 _FIELD = {"system": v.text, "resolution": v.whole} | _GRID
 _RANGES = v.mapping_of(lambda x, key: x.split(":") if isinstance(x, str) else _TEXTS(x, key))
@@ -59,9 +61,11 @@ class Command:
 
 COMMANDS = {
     "simulate": Command(_MEASURED, {"kind": v.text, "quantities": _TEXTS, "discard": v.real}),
-    "compare": Command({name: read for name, read in _RUN.items() if name != "cumulants"}),
+    "compare": Command({x: read for x, read in _RUN.items() if x != "cumulants"} | _DENSITY),
     "sweep": Command(
-        _MEASURED | {"vary": _AXES, "repeats": v.whole, "starts": _TEXTS, "compare": v.flag},
+        _MEASURED
+        | _DENSITY
+        | {"vary": _AXES, "repeats": v.whole, "starts": _TEXTS, "compare": v.flag},
         {"measure": v.text, "quantity": v.text, "below": v.mapping_of(v.real)},
     ),
     "stability": Command(_FIELD | {"roots": v.whole}, {"kind": v.text}),
@@ -113,7 +117,10 @@ def _check_system(
     options: dict[str, Any],
     plots: list[dict[str, Any]],
 ) -> None:
-    model.check(REDUCED if command == "compare" else system)
+    if command == "compare":
+        check_systems(model, options.get("density", False))
+    else:
+        model.check(system)
     is_shaped = options.get("cumulants") or measures.need_cumulants(options.get("measures", ()))
     known = model.compiled.quantities(system, is_shaped)
     for plot in plots:
@@ -130,8 +137,11 @@ def _check_system(
         measures.require_among("measure", options.pop("measures", ()), measures.NAMES)
         measures.require_among("quantity", options.pop("quantities", ()), known)
         discard, _ = options.pop("discard", 0.0), options.pop("threshold", None)
-        checked = RunOptions(**options)
-        check_run(replace(checked, rtol=None) if command == "compare" else checked, system, discard)
+        density = options.pop("density", False)
+        if command == "compare":
+            check_options(model, RunOptions(**options), discard, density)
+        else:
+            check_run(RunOptions(**options), system, discard)
     else:
         check_whole("resolution", options.get("resolution", 1), 1, 100)
         check_whole("depth", options.get("depth", DEPTH), 0, GREATEST_DEPTH)

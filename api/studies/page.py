@@ -123,7 +123,8 @@ def _analysis(analysis: Analysis, cases: list[CaseOutput]) -> str:
 
 def _uses_density(case: Case) -> bool:
     named = case.options.get("system", ())
-    return DENSITY.name in ([named] if isinstance(named, str) else named)
+    systems = [named] if isinstance(named, str) else named
+    return DENSITY.name in systems or bool(case.options.get("density"))
 
 
 def _model(model: BoundModel, with_density: bool) -> str:

@@ -41,10 +41,12 @@ class Job:
     quantities: tuple[str, ...]
     threshold: float | None
     compare: bool
+    # Whether a comparison judges the density system too.
+    density: bool
 
     @property
     def systems(self) -> tuple[SystemKind, ...]:
-        """All that are run at a point."""
+        """All that are run at a point, but for the density system of a comparison."""
         return (EXACT, *COMPARED) if self.compare else (SYSTEMS[self.system],)
 
     def model_at(self, point: Point) -> BoundModel:
@@ -87,9 +89,12 @@ def _run_point(job: Job, point: Point, threads: int) -> Outcome:
         try:
             model = job.model_at(point)
             if job.compare:
-                found = run_compared(model, job.time, discard=job.discard, **options)
+                found = run_compared(
+                    model, job.time, density=job.density, discard=job.discard, **options
+                )
                 run, said = found.runs[EXACT], found.judgement
-                outcome |= {"verdict": said.verdict, "reasons": " ".join(said.reasons)}
+                outcome |= {"verdict": said.verdict, "reasons": " ".join(found.reasons)}
+                outcome |= {x: getattr(found, x) for x in ("next_step", "next_step_density")}
                 for system, trial in found.trials.items():
                     outcome[f"verdict_{system.name}"] = said.verdicts[system]
                     outcome[f"error_{system.name}"] = trial.error

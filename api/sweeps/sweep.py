@@ -25,7 +25,8 @@ from popc.sweeps.grid import Grid, grid_of
 from popc.sweeps.job import Job
 from popc.sweeps.journal import Journal
 from popc.sweeps.workers import cluster_workers, outcomes
-from popc.tasks.simulation import check_run, run_system
+from popc.tasks.comparison import check_options, check_systems
+from popc.tasks.simulation import check_grid, check_run, run_system
 
 if TYPE_CHECKING:
     import xarray
@@ -117,6 +118,7 @@ def plan(
     quantities: Sequence[str] = (),
     threshold: float | None = None,
     compare: bool = False,
+    density: bool = False,
     discard: float | None = None,
     **given: Any,
 ) -> tuple[Job, Grid]:
@@ -125,6 +127,10 @@ def plan(
     require_among("measure", measures, BY_NAME)
     if compare and not system.has_units:
         raise errors.ArgumentError("compare runs all three systems, so system must be exact")
+    if density and not compare:
+        raise errors.ArgumentError(
+            "density adds the density system to compare. To sweep it alone, use --system density."
+        )
     if "unit_frequency" in measures and not given.get("units"):
         raise errors.ArgumentError("unit_frequency needs units, the number of units to measure")
     if threshold is not None and not errors.is_real(threshold):
@@ -132,7 +138,12 @@ def plan(
     given["cumulants"] = bool(given.get("cumulants") or need_cumulants(measures))
     options = RunOptions(time, **given)
     discard = (options.time / 2 if compare else 0.0) if discard is None else discard
-    check_run(replace(options, rtol=None) if compare else options, system, discard)
+    if compare:
+        check_options(bound, options, discard, density)
+    else:
+        check_run(options, system, discard)
+    if system.has_grid:
+        check_grid(bound, options)
     known = compiled.quantities(system, options.cumulants)
     require_among("quantity", quantities, known)
     job = Job(
@@ -148,13 +159,15 @@ def plan(
         tuple(dict.fromkeys(quantities or known)),
         threshold,
         bool(compare),
+        bool(density),
     )
     # Runs refuse what is left. A large grid is sampled, since bounds fail on whole rows.
     stride = grid.repeats * (1 if len(grid) < 20_000 else 97)
     for index in (*range(0, len(grid), stride), len(grid) - 1):
         own = job.model_at(grid.point(index))
-        for each in job.systems:
-            own.check(each)
+        own.check(system)
+        if compare:
+            check_systems(own, density)
     return job, grid
 
 
@@ -162,8 +175,9 @@ def _compile_once(job: Job, grid: Grid) -> None:
     """A run of a few steps leaves the machine code in the cache, where the workers find it."""
     model = job.model_at(grid.point(0))
     cumulants = job.options["cumulants"] or job.compare
+    missing = check_systems(model, job.density) if job.compare else {}
     with errors.collecting_warnings(), suppress(errors.ComputationError, errors.ArgumentError):
-        for system in (each for each in job.systems if not each.has_grid):
+        for system in (each for each in job.systems if not (each.has_grid or each in missing)):
             run_system(model, system, 2e-9, dt=1e-9, seed=0, method="heun", cumulants=cumulants)
 
 
@@ -210,5 +224,6 @@ def _attributes(bound: BoundModel, job: Job, grid: Grid) -> dict[str, Any]:
     choices = job.options | {
         x: getattr(job, x) for x in ("time", "discard", "threshold", "compare")
     }
+    choices |= {"density": True} if job.density else {}
     lists = {"vary": json.dumps(list(grid.axes)), "measures": json.dumps(job.measures)}
     return bound.provenance("sweep", SYSTEMS[job.system]) | as_attributes(choices) | lists

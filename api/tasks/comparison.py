@@ -1,23 +1,26 @@
 """The exact system and its mean fields, run from the same start."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from popc.core.bound_model import BoundModel
 from popc.core.runs import Run
+from popc.dsl.diagnostics import ModelError
 from popc.io.progress import ProgressOption, reporting, showing
 from popc.results.comparison import ComparedRuns, Comparison
-from popc.runtime.abi import COMPARED, EXACT, MOMENTS, SystemKind
+from popc.runtime.abi import COMPARED, DENSITY, EXACT, MOMENTS, SystemKind
 from popc.runtime.comparison.frames import Structure, free_rotation
+from popc.runtime.comparison.next_steps import Adviser, Alternatives
 from popc.runtime.comparison.trials import Trial, try_field
 from popc.runtime.comparison.verdict import judge
-from popc.runtime.errors import is_real
+from popc.runtime.errors import ArgumentError, is_real
 from popc.runtime.measures.window import Window
+from popc.runtime.runs.grid_options import NO_GRID_OPTIONS
 from popc.runtime.runs.interrupts import Interrupted
 from popc.runtime.runs.options import RunOptions
 from popc.runtime.runs.stages import stage
-from popc.tasks.simulation import run_system
+from popc.tasks.simulation import check_grid, check_run, run_system
 
 # For rates that each take milliseconds. A verdict turns on errors a thousand times larger.
 _RTOL_IF_COSTLY = 1e-5
@@ -30,15 +33,47 @@ class _Finished:
     runs: dict[SystemKind, Run] = field(default_factory=dict)
     structure: Structure = field(default_factory=Structure)
     trials: dict[SystemKind, Trial] = field(default_factory=dict)
+    with_density: bool = False
+    refusals: dict[SystemKind, str] = field(default_factory=dict)
 
     @cached_property
     def exact(self) -> Window:
         return Window(self.runs[EXACT].recording, self.runs[EXACT].discard)
 
+    def add(self, systems: list[SystemKind], trial: Trial, options: RunOptions) -> None:
+        self.trials |= dict.fromkeys(systems, trial)
+        if trial.window:
+            exact, made = self.runs[EXACT], trial.window.recording
+            self.runs |= {x: Run(exact.bound, x, options, exact.discard, made) for x in systems}
+
     @stage("judging")
     def judged(self) -> ComparedRuns:
-        judgement = judge(self.exact, self.trials)
-        return ComparedRuns(self.runs, self.exact, self.structure, self.trials, judgement)
+        judgement = judge(self.exact, self.trials, self.with_density, self.refusals)
+        adviser = Adviser(self.exact, self.trials, judgement, self._alternatives())
+        steps = adviser.on_closure(), adviser.on_density()
+        return ComparedRuns(self.runs, self.exact, self.structure, self.trials, judgement, *steps)
+
+    def _alternatives(self) -> Alternatives:
+        bound, counts = self.runs[EXACT].bound, self.exact.recording.sizes.values()
+        # A parameter such as a population's share of N sets a size too, and must not grow.
+        named = ((name, bound.params[name]) for name in bound.compiled.outline.sizes)
+        sizes = {name: n for name, n in named if n > 1 and (n in counts or n == sum(counts))}
+        if MOMENTS in self.refusals:
+            return Alternatives(sizes, False, (), False, lambda: True)
+        layout = bound.compiled.field_layout(MOMENTS)
+        closure = bool(layout.truncated_closures), layout.higher_closures, bool(layout.truncations)
+        return Alternatives(sizes, *closure, partial(_has_density, bound))
+
+
+def _has_density(bound: BoundModel) -> bool:
+    """Only its derivation finds all that the density system refuses, such as a unit's own past."""
+    if not bound.compiled.field_layout(MOMENTS).suits_density:
+        return False
+    try:
+        bound.compiled.density(cumulants=True)
+    except ModelError:
+        return False
+    return True
 
 
 def compare(bound: BoundModel, time: float, **options: Any) -> Comparison:
@@ -46,11 +81,11 @@ def compare(bound: BoundModel, time: float, **options: Any) -> Comparison:
     finished = _Finished()
     with showing(options.get("progress", False)):
         try:
-            return Comparison(bound, EXACT, _run_all(finished, bound, time, **options))
+            return Comparison.of(bound, _run_all(finished, bound, time, **options))
         except KeyboardInterrupt:
             if not finished.runs:
                 raise
-            stop = Interrupted(result=Comparison(bound, EXACT, finished.judged(), partial=True))
+            stop = Interrupted(result=Comparison.of(bound, finished.judged(), partial=True))
             stop.run = finished.runs[EXACT].dataset()
             raise stop from None
 
@@ -59,26 +94,60 @@ def run_compared(bound: BoundModel, time: float, **options: Any) -> ComparedRuns
     return _run_all(_Finished(), bound, time, **options)
 
 
+def check_options(bound: BoundModel, options: RunOptions, discard: float, density: bool) -> None:
+    """All of them, and the model if its density is asked for, before the long run of the units."""
+    if density:
+        check_grid(bound, replace(options, rtol=None, cumulants=True))
+    for name in ("cells", "domain"):
+        if getattr(options, name) and not density:
+            raise ArgumentError(
+                f"{name} is for the grid of the density system, which a comparison runs only "
+                "with --density"
+            )
+    check_run(_without_grid(options, rtol=None), EXACT, discard)
+
+
+def check_systems(bound: BoundModel, density: bool) -> dict[SystemKind, str]:
+    """Beside the density system a closure may be missing, and the causes are returned."""
+    if density:
+        bound.check(DENSITY)
+    refusals = {}
+    for system in COMPARED:
+        try:
+            bound.check(system)
+        except ModelError as failure:
+            if not density:
+                raise
+            refusals[system] = failure.diagnostics[0].cause
+    return dict.fromkeys(COMPARED, refusals[MOMENTS]) if MOMENTS in refusals else refusals
+
+
+def _without_grid(options: RunOptions, **changes: Any) -> RunOptions:
+    return replace(options, cells=None, domain=None, **changes)
+
+
 def _run_all(
     finished: _Finished,
     bound: BoundModel,
     time: float,
     *,
+    density: bool = False,
     discard: float | None = None,
-    rtol: float | None = None,
     progress: ProgressOption = False,
     **given: Any,
 ) -> ComparedRuns:
-    """`method` and `dt` are the exact system's, and `rtol` the mean fields'."""
-    for system in COMPARED:
-        bound.check(system)
+    """`method` and `dt` are the exact system's, `rtol` the mean fields', and the grid the
+    density's.
+    """
     if discard is None:
         discard = time / 2 if is_real(time) else 0.0
-    given["cumulants"] = True
-    options = RunOptions(time, **given)
+    asked = RunOptions(time, **given | {"cumulants": True})
+    check_options(bound, asked, discard, density)
+    finished.with_density, finished.refusals = bool(density), check_systems(bound, density)
+    options, parts = _without_grid(asked, rtol=None), 3 if density else 2
     try:
-        first_half = _part(progress, 0, 2)
-        exact = run_system(bound, EXACT, discard=discard, progress=first_half, **vars(options))
+        first = _part(progress, 0, parts)
+        exact = run_system(bound, EXACT, discard=discard, progress=first, **vars(options))
     except Interrupted as stop:
         if stop.recording and (end := float(stop.recording.times[-1])) > 0:
             # A run that has not reached `discard` is measured over its second half.
@@ -86,7 +155,10 @@ def _run_all(
             finished.runs[EXACT] = Run(bound, EXACT, options, begin, stop.recording)
         raise
     finished.runs[EXACT] = exact
-    _run_fields(finished, exact, rtol, _part(progress, 1, 2))
+    if MOMENTS not in finished.refusals:
+        _run_fields(finished, exact, asked.rtol, _part(progress, 1, parts))
+    if density:
+        _run_density(finished, exact, asked, _part(progress, 2, parts))
     return finished.judged()
 
 
@@ -107,19 +179,37 @@ def _run_fields(
     rate = free_rotation(compiled.field(MOMENTS), values, finished.exact)
     structure = finished.structure = Structure(rate, options.sampling == "random")
     # Systems that share their code share their run.
-    distinct = dict.fromkeys(compiled.key(system).system for system in COMPARED)
+    systems = [each for each in COMPARED if each not in finished.refusals]
+    distinct = dict.fromkeys(compiled.key(system).system for system in systems)
     for index, system in enumerate(distinct):
-        alike = [each for each in COMPARED if compiled.key(each).system == system]
+        alike = [each for each in systems if compiled.key(each).system == system]
         own = _part(progress, index, len(distinct))
         with reporting(own, f"simulating the {system.name} system") as report:
             tried = try_field(
                 compiled.field(system), values, options, finished.exact, structure, report
             )
             for trial in tried:
-                finished.trials |= dict.fromkeys(alike, trial)
-                if trial.window:
-                    made = trial.window.recording
-                    finished.runs |= {x: Run(bound, x, options, exact.discard, made) for x in alike}
+                finished.add(alike, trial, options)
+
+
+def _run_density(
+    finished: _Finished, exact: Run, asked: RunOptions, progress: ProgressOption
+) -> None:
+    from popc.runtime.comparison import densities
+    from popc.runtime.density.grids.fitting import tolerance_of
+
+    layout, values = exact.bound.compiled.density(cumulants=True), exact.bound.values
+    # A tolerance that suits a closure is out of a grid's reach, and no verdict needs it.
+    rtol = max(asked.rtol or 0.0, tolerance_of(layout, NO_GRID_OPTIONS))
+    options = replace(asked, every=exact.recording.every, units=0, rtol=rtol, method=None, dt=None)
+    if MOMENTS in finished.refusals:
+        rate = densities.free_rotation(layout, values, finished.exact)
+        finished.structure = Structure(rate, options.sampling == "random")
+    with reporting(progress, "simulating the density system") as report:
+        for trial in densities.try_density(
+            layout, values, options, finished.exact, finished.structure, report
+        ):
+            finished.add([DENSITY], trial, options)
 
 
 def _part(progress: ProgressOption, index: int, count: int) -> ProgressOption:

@@ -36,6 +36,14 @@ def check_run(options: RunOptions, system: SystemKind, discard: float) -> None:
         raise ArgumentError("a mean field has no single units: units needs the exact system")
 
 
+def check_grid(bound: BoundModel, options: RunOptions) -> None:
+    """That the model has a density system, with the variables that `cells` and `domain` name."""
+    from popc.runtime.density.grids.fitting import check_names
+
+    grid = GridOptions.of(options.rtol, options.cells, options.domain)
+    check_names(bound.compiled.density(options.cumulants), grid)
+
+
 def run_system(
     bound: BoundModel,
     system: SystemKind,

@@ -1,8 +1,16 @@
 """Which closures drop something that the units' equations or an average needs."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
-from popc.compiler.ir.atoms import GLOBAL, ZERO, Average, Draw, Expr
+from popc.compiler.closures.cumulants import (
+    HIGHEST_DEGREE,
+    HIGHEST_ORDER,
+    MOST_EQUATIONS,
+    equation_count,
+)
+from popc.compiler.closures.fourier import MOST_MODES
+from popc.compiler.ir.atoms import GLOBAL, ZERO, Average, Draw, Expr, Local
 from popc.compiler.ir.network import ClosureChoice, Network, Population
 from popc.compiler.ir.queries import atoms_of, degree_in, undelayed
 
@@ -11,6 +19,34 @@ def truncated_closures(network: Network) -> tuple[str, ...]:
     """Each once, as the model's `closure` line would name it."""
     found = (x.closure for x in network.populations if not _is_exact(x, network))
     return tuple(dict.fromkeys(map(_name, found)))
+
+
+def higher_closures(network: Network) -> tuple[str, ...]:
+    """The next to try for each population whose closure drops something, if one suits its units."""
+    truncated = (each for each in network.populations if not _is_exact(each, network))
+    found = {each.name: _higher(each, network) for each in truncated}
+    names = {key: _name(choice) for key, choice in found.items() if choice}
+    is_for_all = len(names) == sum(not each.stays_as_it_is for each in network.populations)
+    if is_for_all and len(set(names.values())) == 1:
+        return tuple(set(names.values()))
+    return tuple(f"{name} for {key}" for key, name in names.items())
+
+
+def _higher(population: Population, network: Network) -> ClosureChoice | None:
+    choice = population.closure
+    if choice.method == "fourier":
+        modes = min(2 * choice.order, MOST_MODES)
+        return replace(choice, order=modes) if modes > choice.order else None
+    # An odd order adds nothing to a symmetric distribution.
+    order = choice.order + 2 - choice.order % 2
+    terms = [x for each in population.variables for x in (each.drift, *each.noise.values())]
+    terms += _bodies(population, network)
+    is_polynomial = all(_degree(each, population) <= HIGHEST_DEGREE for each in terms)
+    is_small = order <= HIGHEST_ORDER and equation_count(population, order) <= MOST_EQUATIONS
+    has_phase = any(each.is_phase for each in population.variables)
+    has_own_past = any(each.delay != 0 for each in atoms_of(Local, *terms))
+    fits = is_polynomial and is_small and not (has_phase or has_own_past)
+    return replace(choice, order=order) if fits else None
 
 
 def suits_density(network: Network) -> bool:
@@ -35,12 +71,17 @@ def _is_exact(population: Population, network: Network) -> bool:
         return True
     if choice.method != "cumulants" or not _is_linear(population):
         return False
+    bodies = _bodies(population, network)
+    is_kept = all(_degree(body, population) <= choice.order for body in bodies)
+    return is_kept or (choice.order > 1 and _stays_normal(population))
+
+
+def _bodies(population: Population, network: Network) -> list[Expr]:
+    """All that the model averages over the population."""
     read = [each.value for each in network.observables.values()]
     for variable in (x for each in network.populations for x in each.variables):
         read += [variable.drift, *variable.noise.values()]
-    bodies = (each.body for each in _averages_in(*read) if each.population == population.name)
-    is_kept = all(_degree(body, population) <= choice.order for body in bodies)
-    return is_kept or (choice.order > 1 and _stays_normal(population))
+    return [each.body for each in _averages_in(*read) if each.population == population.name]
 
 
 def _degree(expression: Expr, population: Population) -> float:

@@ -9,7 +9,7 @@ from typing import Any
 import sympy
 
 from popc.compiler.algebra.equilibria import Equilibria
-from popc.compiler.closures.truncation import suits_density, truncated_closures
+from popc.compiler.closures.truncation import higher_closures, suits_density, truncated_closures
 from popc.compiler.codegen.graph import write_graph
 from popc.compiler.codegen.integrals import KernelWriter
 from popc.compiler.codegen.modules import Generated, SetupWriter, module
@@ -114,6 +114,7 @@ def generate_field(
         graph=write_graph(setup, unknowns, rates, parameters),
         truncated_closures=truncated_closures(network),
         suits_density=suits_density(network),
+        higher_closures=higher_closures(network),
         **response,
     )
     return Generated(module(*kernels.source(), *response_source), setup.source(layout))

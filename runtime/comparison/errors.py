@@ -23,7 +23,9 @@ _BATCHES = 8
 # Relative to a transient's range. What is left when it has all but died is no scale to judge by.
 _LEFTOVER = 0.01
 _OF_OBSERVABLE = "how much an observable fluctuates is not known"
-_IRREGULAR = "the motion is irregular"
+IRREGULAR = "the motion is irregular"
+FINITE_SIZE = "finite N might account for much of it. Raise N to see"
+SHORT_RUN = "the units' variance swings too much for so short a run"
 
 
 @dataclass(frozen=True)
@@ -152,14 +154,14 @@ class _Pair:
         is_regular = not {"periodic", "bursting"}.isdisjoint(self.kinds)
         allowance += 0.0 if is_regular else SMALL * self.leftover
         for_finite_size = self._amplitude_fluctuation()
-        why = "" if is_regular else _IRREGULAR
+        why = "" if is_regular else IRREGULAR
         # Clean cycles of such unlike heights must not pass for agreement on the strength of σ/√N.
         # A swing within that, which the mean field lacks, may be of the order of σ/√N for any N.
         is_macroscopic = scale > for_finite_size or self.kinds[1] != "rest"
         stands_out = is_macroscopic and for_finite_size > (LARGE - SMALL) * scale
         if stands_out and self.kinds[0] != "rest" and is_clean(waves[0]):
             if gap - allowance - for_finite_size <= LARGE * scale:
-                why = "finite N might account for much of it. Raise N to see"
+                why = FINITE_SIZE
             for_finite_size = (LARGE - SMALL) * scale
         return self._error(
             "amplitude", values, gap / scale, (allowance + for_finite_size) / scale, why
@@ -192,7 +194,7 @@ class _Pair:
         allowance = gap
         if self._stands_out and min(map(len, intervals)) > 2:
             allowance = 3 * math.hypot(*map(_standard_error, intervals)) / max(values)
-        yield self._error("period", values, gap, allowance, _IRREGULAR)
+        yield self._error("period", values, gap, allowance, IRREGULAR)
 
     @property
     def _resolution(self) -> float:
@@ -232,7 +234,7 @@ def _variances(exact: Window, field: Window, structure: Structure) -> Iterator[E
         allowance = (3 if structure.has_random_spreads else 1) * math.sqrt(2 / size)
         gap, why = abs(ours.mean() - theirs.mean()), ""
         if (gap - 3 * _standard_error(ours)) / scale - allowance < LARGE:
-            why = "the units' variance swings too much for so short a run"
+            why = SHORT_RUN
         if not exact.is_phase(variable) and gap < SMALL * (scale + exact.signals[mean].var()):
             why = "the difference is small beside the motion of the mean"
         allowance += min(2 * _standard_error(ours) / scale, math.sqrt(2 / size))
@@ -245,7 +247,11 @@ def _higher_modes(exact: Window, field: Window) -> Iterator[Error]:
     Clusters on opposite sides of the circle show in no other statistic. A modulus needs no frame,
     which Z = 0 would not give. The scale is that of cos θ over units that fill the circle.
     """
-    for phase, count, *_ in field.recording.truncations:
+    counts = {each.phase: each.modes for each in field.recording.truncations}
+    if field.recording.discretisation:
+        # A density has all modes, and records those that the units do.
+        counts = {x.variable: x.harmonic for x in field.signals if x.harmonic > 1}
+    for phase, count in counts.items():
         found = []
         for k in range(2, count + 1):
             modes = exact.harmonic(phase, k), field.harmonic(phase, k)

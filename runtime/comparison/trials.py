@@ -6,11 +6,13 @@ of chance: one with the opposite nudge, and one that goes on from where the unit
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from popc.runtime.abi import Variable
 from popc.runtime.arrays import Floats
 from popc.runtime.comparison.errors import SMALL, Error, errors_of
 from popc.runtime.comparison.frames import Structure
@@ -19,7 +21,7 @@ from popc.runtime.field.runs.simulate import Start, simulate_field
 from popc.runtime.field.system import FieldSystem
 from popc.runtime.measures.window import Window
 from popc.runtime.runs.options import RunOptions
-from popc.runtime.runs.recording import Progress
+from popc.runtime.runs.recording import Progress, Recording
 from popc.runtime.runs.stages import stage
 
 _HISTORY_PIECES = 100
@@ -52,21 +54,47 @@ def try_field(
     structure: Structure,
     progress: Progress,
 ) -> Iterator[Trial]:
-    """The last one counts. A provisional one comes first if further runs are needed."""
     if system.layout.truncations:
         # The units' step may be unstable for high modes. Common noise has one path at any step.
         options = replace(options, dt=None)
+    sizes = [
+        early_fluctuation(exact, each.variable) if each.is_mean or each.harmonic > 1 else 0.0
+        for each in system.unknowns
+    ]
+    nudge = uneven(np.array(sizes))
 
-    def trial(nudge: Floats, report: Progress, start: Start | None = None) -> Trial:
+    def nudged(sign: float, report: Progress) -> Recording:
+        return simulate_field(
+            system, parameters, options, report, lambda x: _nudged(system, x, sign * nudge)
+        )
+
+    def continued(report: Progress) -> Recording:
+        start = _where_the_units_ended(system, parameters, exact)
+        return simulate_field(system, parameters, options, report, lambda _: start)
+
+    is_known = set(system.unknowns) <= exact.recording.quantities.keys()
+    can_go_on = is_known and not (system.layout.driven or system.layout.common_noises)
+    onward = continued if can_go_on else None
+    return trials_of(nudged, onward, any(sizes), exact, structure, progress)
+
+
+def trials_of(
+    nudged: Callable[[float, Progress], Recording],
+    continued: Callable[[Progress], Recording] | None,
+    has_nudge: bool,
+    exact: Window,
+    structure: Structure,
+    progress: Progress,
+) -> Iterator[Trial]:
+    """The last one counts. A provisional one comes first if further runs are needed.
+
+    `nudged` takes the sign of the nudge, and `continued` goes on from where the units ended.
+    """
+
+    def trial(run: Callable[[Progress], Recording], report: Progress) -> Trial:
         with collecting_warnings() as warnings:
             try:
-                recording = simulate_field(
-                    system,
-                    parameters,
-                    options,
-                    report,
-                    lambda x: start or _nudged(system, x, nudge),
-                )
+                recording = run(report)
             except ComputationError as failure:
                 return Trial(None, [], warnings, str(failure))
         window = Window(recording, exact.discard)
@@ -74,14 +102,13 @@ def try_field(
 
     def reconsidered(first: Trial) -> Trial:
         with stage("again, nudged the other way") as report:
-            second = trial(-nudge, report)
+            second = trial(partial(nudged, -1.0), report)
         if second.error <= SMALL:
             return replace(second, is_chance=True)
-        if system.layout.driven or system.layout.common_noises:
+        if continued is None:
             return first
-        start = _where_the_units_ended(system, parameters, exact)
         with stage("again, from where the units ended") as report:
-            third = trial(nudge, report, start) if start else first
+            third = trial(continued, report)
         if third.error > SMALL:
             return first
         if first.window and second.window:
@@ -90,27 +117,26 @@ def try_field(
                 return replace(third, is_chance=True)
         return replace(first, has_their_attractor=True)
 
-    nudge = _nudge(system, exact)
-    first = trial(nudge, progress)
-    if first.error <= SMALL or not nudge.any():
+    first = trial(partial(nudged, 1.0), progress)
+    if first.error <= SMALL or not has_nudge:
         yield first
         return
     yield replace(first, is_provisional=True)
     yield reconsidered(first)
 
 
-def _nudge(system: FieldSystem, exact: Window) -> Floats:
-    """For each mean, its early spread over √N, in a pattern that has no symmetry."""
+def early_fluctuation(exact: Window, variable: Variable) -> float:
+    """The units' spread soon after the start, over √N."""
     recording = exact.recording
     count = 20
     early = {name: values[:count] for name, values in recording.quantities.items()}
     window = Window(replace(recording, times=recording.times[:count], quantities=early), 0.0)
-    sizes = np.zeros(system.size)
-    for index, each in enumerate(system.unknowns):
-        if each.is_mean or each.harmonic > 1:
-            spread = min(window.spread(each.variable), exact.spread(each.variable))
-            sizes[index] = spread / math.sqrt(exact.size(each.variable))
-    return np.asarray(sizes * math.sqrt(2) * np.cos(0.5 + 1.1 * np.arange(system.size) ** 2))
+    return min(window.spread(variable), exact.spread(variable)) / math.sqrt(exact.size(variable))
+
+
+def uneven(sizes: Floats) -> Floats:
+    """Numbers of about these sizes, in a pattern that has no symmetry."""
+    return np.asarray(sizes * math.sqrt(2) * np.cos(0.5 + 1.1 * np.arange(len(sizes)) ** 2))
 
 
 def _nudged(system: FieldSystem, start: Start, nudge: Floats) -> Start:
@@ -123,10 +149,8 @@ def _nudged(system: FieldSystem, start: Start, nudge: Floats) -> Start:
     return Start(history, start.jumps)
 
 
-def _where_the_units_ended(system: FieldSystem, parameters: Floats, exact: Window) -> Start | None:
+def _where_the_units_ended(system: FieldSystem, parameters: Floats, exact: Window) -> Start:
     recording, longest = exact.recording, float(system.delays(parameters).max(initial=0))
-    if not set(system.unknowns) <= recording.quantities.keys():
-        return None
     knots = np.linspace(-longest or -1.0, 0, _HISTORY_PIECES + 1)
     times = recording.times - recording.times[-1]
     table = [np.interp(knots, times, recording.quantities[name]) for name in system.unknowns]

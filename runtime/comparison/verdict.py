@@ -1,9 +1,9 @@
 """Whether the closure holds, and the reasons in words."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
-from popc.runtime.abi import MOMENTS, REDUCED, SystemKind
+from popc.runtime.abi import DENSITY, MOMENTS, REDUCED, SystemKind
 from popc.runtime.comparison.departures import OF_SHAPE, Assumption, departures
 from popc.runtime.comparison.errors import LARGE, SMALL, Error
 from popc.runtime.comparison.trials import Trial
@@ -32,23 +32,69 @@ class Judgement:
     reasons: list[str]
     # For each mean field on its own.
     verdicts: dict[SystemKind, str | None]
+    # The closures that the model does not have.
+    refused: tuple[SystemKind, ...] = ()
+    density_reasons: list[str] = field(default_factory=list)
 
 
-def judge(exact: Window, trials: Mapping[SystemKind, Trial]) -> Judgement:
+def judge(
+    exact: Window,
+    trials: Mapping[SystemKind, Trial],
+    with_density: bool = False,
+    refusals: Mapping[SystemKind, str] | None = None,
+) -> Judgement:
+    """`trials` are those that are finished, and `refusals` say why a closure could not be run."""
+    final = {system: each for system, each in trials.items() if not each.is_provisional}
+    found = replace(_of_closure(exact, final, refusals or {}), refused=tuple(refusals or ()))
+    if not with_density:
+        return found
+    verdict, reasons = _of_density(exact, final.get(DENSITY))
+    return replace(found, verdicts=found.verdicts | {DENSITY: verdict}, density_reasons=reasons)
+
+
+def _of_density(exact: Window, trial: Trial | None) -> tuple[str | None, list[str]]:
+    """A grid that gives out says nothing of the equation on it, and so gives no verdict."""
+    if trial is None:
+        return None, ["The comparison was interrupted before the density system could be judged."]
+    if trial.window is None:
+        return None, [f"The density system could not be solved: {trial.failure}"]
+    verdict, reasons = _grade(trial), _reasons(DENSITY, trial)
+    return verdict, reasons + (too_few(exact) if verdict == "holds" else [])
+
+
+def too_few(exact: Window) -> list[str]:
+    """The reason why agreement would show little, if there is one."""
+    few = {name: n for name, n in exact.recording.sizes.items() if 1 < n < FEWEST_UNITS}
+    if not (few and exact.fluctuates):
+        return []
+    name, size = next(iter(few.items()))
+    return [
+        f"{name} has only {size} units, whose fluctuations would hide an error. Compare with "
+        f"{FEWEST_UNITS} or more."
+    ]
+
+
+def _of_closure(
+    exact: Window, final: Mapping[SystemKind, Trial], refusals: Mapping[SystemKind, str]
+) -> Judgement:
     """The closure's verdict, lowered where the adiabatic step does worse.
 
     Eliminated variances that are wrong while the means are right make it doubtful, and no more.
-    `trials` are those that are finished.
     """
-    final = {system: each for system, each in trials.items() if not each.is_provisional}
     if MOMENTS not in final:
         unjudged = "The comparison was interrupted before any mean field could be judged."
+        if MOMENTS in refusals:
+            unjudged = f"There is no closure to judge: {refusals[MOMENTS]}."
         return Judgement(None, [unjudged], {MOMENTS: None, REDUCED: None})
     verdict, reasons = _grade(final[MOMENTS]), _reasons(MOMENTS, final[MOMENTS])
     if verdict != "holds":
         reasons += _departure(exact, final[MOMENTS].window)
     if (reduced := final.get(REDUCED)) is None:
-        reasons.append("The comparison was interrupted before the reduced system could be judged.")
+        reasons.append(
+            f"There is no reduced system to judge: {refusals[REDUCED]}."
+            if REDUCED in refusals
+            else "The comparison was interrupted before the reduced system could be judged."
+        )
         # The reduced system could have lowered any other verdict.
         return Judgement(
             verdict if verdict == "fails" else None, reasons, {MOMENTS: verdict, REDUCED: None}
@@ -69,14 +115,8 @@ def judge(exact: Window, trials: Mapping[SystemKind, Trial]) -> Judgement:
             reasons.append(
                 "Only variances are so far off, which makes the whole no worse than doubtful."
             )
-    few = {name: n for name, n in exact.recording.sizes.items() if 1 < n < FEWEST_UNITS}
-    if verdict == "holds" and few and exact.fluctuates:
-        verdict = "doubtful"
-        name, size = next(iter(few.items()))
-        reasons.append(
-            f"{name} has only {size} units, whose fluctuations would hide an error. Compare with "
-            f"{FEWEST_UNITS} or more."
-        )
+    if verdict == "holds" and (few := too_few(exact)):
+        verdict, reasons = "doubtful", reasons + few
     return Judgement(verdict, reasons, verdicts)
 
 
