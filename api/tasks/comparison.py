@@ -141,7 +141,8 @@ def _run_all(
     """
     if discard is None:
         discard = time / 2 if is_real(time) else 0.0
-    asked = RunOptions(time, **given | {"cumulants": True})
+    given["cumulants"] = True
+    asked = RunOptions(time, **given)
     check_options(bound, asked, discard, density)
     finished.with_density, finished.refusals = bool(density), check_systems(bound, density)
     options, parts = _without_grid(asked, rtol=None), 3 if density else 2

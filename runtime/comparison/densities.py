@@ -12,6 +12,7 @@ import numpy as np
 
 from popc.runtime.abi import DensityLayout, Statistic, UnitLayout, Variable
 from popc.runtime.arrays import Floats, stacked
+from popc.runtime.comparison.errors import SMALL
 from popc.runtime.comparison.frames import Structure
 from popc.runtime.comparison.trials import Trial, early_fluctuation, trials_of, uneven
 from popc.runtime.density.equations import Equations
@@ -54,7 +55,11 @@ def try_density(
 
     onward = None if layout.timing.is_driven else continued
     for trial in trials_of(nudged, onward, any(sizes.values()), exact, structure, progress):
-        if trial.window is None:
+        grid = trial.window.recording.discretisation if trial.window else None
+        if grid and grid.error > SMALL and trial.warnings and (options.cells or options.domain):
+            cause = f"on the grid that was given, its error is up to {grid.error:.1g}."
+            trial = replace(trial, failure=cause)
+        if trial.failure:
             # No other start gives a grid that can follow the units.
             yield replace(trial, is_provisional=False)
             return

@@ -66,15 +66,10 @@ class Adviser:
             if verdicts[MOMENTS] == "holds":
                 return "Use --system moments, which agrees with the units and needs no grid."
             return "Use --system exact, which needs no grid."
+        if trial.failure:
+            return "Compare again with more --cells or a wider --domain, or leave both to popc."
         if verdicts[DENSITY] == "holds":
             return self._for_few_units() if too_few(self.exact) else None
-        grid = trial.window.recording.discretisation
-        # An oscillation's phase drifts on any grid, so a large error alone does not blame it.
-        if grid and grid.error > SMALL / 3 and trial.warnings:
-            return (
-                f"Compare again with more --cells or a wider --domain, since the grid's own error "
-                f"is up to {grid.error:.1g}."
-            )
         return self._for_chance(trial) or self._for_limit("the density system")
 
     def _on_moments(self, trial: Trial) -> str:

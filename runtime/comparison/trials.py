@@ -29,7 +29,8 @@ _HISTORY_PIECES = 100
 
 @dataclass(frozen=True)
 class Trial:
-    # None if the run failed, and then `failure` says why.
+    # None if the run failed, and then `failure` says why. A run with a `failure` is too rough
+    # to be judged.
     window: Window | None
     errors: list[Error]
     warnings: list[str]

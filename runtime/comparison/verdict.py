@@ -56,7 +56,7 @@ def _of_density(exact: Window, trial: Trial | None) -> tuple[str | None, list[st
     """A grid that gives out says nothing of the equation on it, and so gives no verdict."""
     if trial is None:
         return None, ["The comparison was interrupted before the density system could be judged."]
-    if trial.window is None:
+    if trial.failure:
         return None, [f"The density system could not be solved: {trial.failure}"]
     verdict, reasons = _grade(trial), _reasons(DENSITY, trial)
     return verdict, reasons + (too_few(exact) if verdict == "holds" else [])

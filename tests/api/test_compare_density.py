@@ -119,6 +119,11 @@ def test_what_cannot_be_done_is_refused_before_any_run(cli, line, said):
     assert outcome.status and said in outcome.err and "Traceback" not in outcome.err
 
 
+def test_a_domain_that_cuts_the_density_off_gives_no_verdict():
+    found = popc.loads(WELLS).compare(10, density=True, domain="A.x=0.9:3", **QUICK)
+    assert found.verdicts["density"] is None and "--domain" in found.next_step_density
+
+
 def test_a_grid_that_gives_out_is_no_verdict_on_the_density(monkeypatch):
     def gives_out(*_):
         raise popc.ComputationError("the noise is too weak")
