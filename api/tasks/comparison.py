@@ -70,7 +70,7 @@ def _has_density(bound: BoundModel) -> bool:
     if not bound.compiled.field_layout(MOMENTS).suits_density:
         return False
     try:
-        bound.compiled.density(cumulants=True)
+        bound.compiled.density()
     except ModelError:
         return False
     return True
@@ -97,7 +97,7 @@ def run_compared(bound: BoundModel, time: float, **options: Any) -> ComparedRuns
 def check_options(bound: BoundModel, options: RunOptions, discard: float, density: bool) -> None:
     """All of them, and the model if its density is asked for, before the long run of the units."""
     if density:
-        check_grid(bound, replace(options, rtol=None, cumulants=True))
+        check_grid(bound, replace(options, rtol=None, cumulants=False))
     for name in ("cells", "domain"):
         if getattr(options, name) and not density:
             raise ArgumentError(
@@ -199,7 +199,9 @@ def _run_density(
     from popc.runtime.comparison import densities
     from popc.runtime.density.grids.fitting import tolerance_of
 
-    layout, values = exact.bound.compiled.density(cumulants=True), exact.bound.values
+    # A phase's higher modes are judged. Higher cumulants are not, and would need a finer grid.
+    asked = replace(asked, cumulants=bool(exact.recording.phases))
+    layout, values = exact.bound.compiled.density(asked.cumulants), exact.bound.values
     # A tolerance that suits a closure is out of a grid's reach, and no verdict needs it.
     rtol = max(asked.rtol or 0.0, tolerance_of(layout, NO_GRID_OPTIONS))
     options = replace(asked, every=exact.recording.every, units=0, rtol=rtol, method=None, dt=None)
