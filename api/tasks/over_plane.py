@@ -144,9 +144,8 @@ def _curve(found: CriticalCurve, names: list[str], points: list[Point]) -> Curve
         return Curve(problem.kind, params, state, (ends[0], ends[1]))
     omegas, l1 = table[:, -3], found.l1
     pairs = list(zip(found.matrices, omegas.tolist(), strict=True))
-    speeds = found.crossing_speeds
     kinds = [records.criticality(each) for each in l1]
-    directions = dict(zip(names, np.sign(np.nan_to_num(speeds.T)).astype(np.int64), strict=True))
+    directions = dict(zip(names, found.directions.T.astype(np.int64), strict=True))
     is_simple = problem.multiplicity == 1
     modes = [oscillation(plane.system, *pair)["mode"] if is_simple else None for pair in pairs]
     return Curve("hopf", params, state, (ends[0], ends[1]), omegas, l1, kinds, directions, modes)

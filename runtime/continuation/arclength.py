@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -263,9 +264,7 @@ def between(problem: Problem, first: Node, second: Node, share: float) -> Node |
     guess = first.x + share * chord
     # Over a short chord the bend is below rounding, and tangents at a branch point are arbitrary.
     if length > 1e-4:
-        leaving, arriving = length * first.tangent - chord, chord - length * second.tangent
-        bend = (1 - share) * leaving + share * arriving
-        guess = guess + share * (1 - share) * bend
+        guess = on_cubic(problem, first, second, np.array([share]))[0]
     node = correct(problem, second, guess, chord)
     if node is None or np.linalg.norm((node.x - guess) / problem.scale(first)) > length / 4 + 1e-9:
         return None
@@ -305,6 +304,20 @@ def locate(
         side = moved
     share = low / (low - high)
     return replace(first if share < 0.5 else second, x=first.x + share * (second.x - first.x))
+
+
+def on_cubic(problem: Problem, first: Node, second: Node, shares: Floats) -> Floats:
+    """Rows on the cubic through two nodes, with their tangents."""
+    chord, length, s = second.x - first.x, separation(problem, first, second), shares[:, None]
+    bend = (1 - s) * (length * first.tangent - chord) + s * (chord - length * second.tangent)
+    return np.asarray(first.x + s * chord + s * (1 - s) * bend)
+
+
+def distance_to(problem: Problem, nodes: list[Node], x: Floats) -> float:
+    """The scaled one from the cubics between the nodes, which takes no value of F."""
+    pieces = (on_cubic(problem, *pair, np.linspace(0, 1, 41)) for pair in pairwise(nodes))
+    gaps = problem.gap(x, np.vstack([nodes[0].x, *pieces]))
+    return float(np.abs(gaps / problem.scale(replace(nodes[0], x=x))).max(axis=1).min())
 
 
 def passes_through(problem: Problem, nodes: list[Node], x: Floats, within: float = 1e-6) -> bool:

@@ -6,8 +6,10 @@ just where Δ is singular, and dG = −Wᴴ dΔ V. Where a symmetry makes the ro
 and g a weighted trace of it.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -218,14 +220,36 @@ class CriticalCurve:
         pairs = zip(self.matrices, self.curve.nodes, strict=True)
         return np.array([first_lyapunov(x, node.x[-3], self.problem.freedom) for x, node in pairs])
 
+    def _speeds(self, index: int) -> Floats:
+        problem, plane, x = self.problem, self.problem.plane, self.curve.nodes[index].x
+        slopes = plane.system.parameter_slopes(problem.state(x), plane.at(x))
+        speeds = crossing_speeds(self.matrices[index], float(x[-3]), slopes, problem.freedom)
+        return speeds[plane.varied]
+
     @property
-    def crossing_speeds(self) -> Floats:
-        """On a Hopf curve: d Re λ by each of the two parameters, at each node."""
-        problem, plane, speeds = self.problem, self.problem.plane, []
-        for matrix, node in zip(self.matrices, self.curve.nodes, strict=True):
-            slopes = plane.system.parameter_slopes(problem.state(node.x), plane.at(node.x))
-            speeds.append(crossing_speeds(matrix, float(node.x[-3]), slopes, problem.freedom))
-        return np.array(speeds)[:, plane.varied]
+    def directions(self) -> Floats:
+        """On a Hopf curve: the sign of d Re λ by each of the two parameters, at each node.
+
+        That gradient is normal to the curve, and stays on one side of it. So a slow system computes
+        it only here and there, and wherever the sides then differ.
+        """
+        nodes = self.curve.nodes
+        if not self.problem.plane.system.is_slow:
+            speeds = np.array([self._speeds(each) for each in range(len(nodes))])
+            return np.asarray(np.sign(np.nan_to_num(speeds)))
+        normals = np.array([[-each.tangent[-1], each.tangent[-2]] for each in nodes])
+        sides = np.zeros(len(nodes))
+
+        def fill(indices: Iterable[int]) -> None:
+            for index in indices:
+                weighted = self._speeds(index) * self.problem.widths**2
+                sides[index] = np.sign(np.nan_to_num(weighted @ normals[index]))
+
+        fill(marks := sorted({*range(0, len(nodes), 10), len(nodes) - 1}))
+        for first, last in pairwise(marks):
+            sides[first:last] = sides[first]
+            fill(range(first + 1, last) if sides[first] != sides[last] else ())
+        return np.asarray(np.sign(normals * sides[:, None]))
 
 
 def nearest_node(problem: CriticalProblem, x: Floats) -> Node | None:

@@ -217,10 +217,12 @@ def _lies_on(known: CriticalCurve, problem: CriticalProblem, x: Floats) -> bool:
     own, nodes = known.problem, known.curve.nodes
     if own.is_hopf != problem.is_hopf or own.freedom != problem.freedom:
         return False
+    if own.is_hopf and own.plane.system.is_slow and not problem.freedom:
+        return arclength.distance_to(own, nodes, x) < 5 * _ROUGH
     if not problem.freedom:
         # Along the side of a pitchfork, the state is fixed only to the root of the rounding.
         within = 1e-3 if own.kind == problem.kind == "branch_point" else 1e-6
-        within = max(within, own.plane.system.blur * (own.kind == "branch_point"), own.tolerance)
+        within = max(within, own.plane.system.blur * (own.kind == "branch_point"))
         return arclength.passes_through(own, nodes, x, within)
     # One member stands for a family, so the known curve's own member is tried at these parameters.
     plane, points = own.plane, np.array([node.x for node in nodes])

@@ -10,7 +10,7 @@ from itertools import pairwise
 import numpy as np
 
 from popc.runtime.arrays import Floats, Integers
-from popc.runtime.continuation.arclength import separation
+from popc.runtime.continuation.arclength import on_cubic
 from popc.runtime.continuation.critical import CriticalCurve, Plane
 from popc.runtime.equilibria.search import find_equilibria
 from popc.runtime.errors import ComputationError
@@ -42,15 +42,9 @@ class Regions:
 def smooth_path(found: CriticalCurve, pieces: int = 6) -> Floats:
     """The two parameters along a curve, with cubic pieces between its nodes."""
     nodes = found.curve.nodes
-    parts = [nodes[0].x[None, -2:]]
-    s = np.arange(1, pieces + 1)[:, None] / pieces
-    for first, second in pairwise(nodes):
-        chord, length = (second.x - first.x)[-2:], separation(found.problem, first, second)
-        bend = (1 - s) * (length * first.tangent[-2:] - chord) + s * (
-            chord - length * second.tangent[-2:]
-        )
-        parts.append(first.x[-2:] + s * chord + s * (1 - s) * bend)
-    return np.concatenate(parts)
+    shares = np.arange(1, pieces + 1) / pieces
+    parts = (on_cubic(found.problem, *pair, shares) for pair in pairwise(nodes))
+    return np.vstack([nodes[0].x, *parts])[:, -2:]
 
 
 def stable_count(plane: Plane, x: Floats, effort: int) -> int:

@@ -152,7 +152,7 @@ def test_the_hopf_curve_and_stable_region_of_a_gamma_kernel():
     _, omega, b, mean = np.array([node.x for node in curve.curve.nodes]).T
     assert (b.max(), mean.max()) == pytest.approx((8, 3)) and len(b) > 20 and not found.points
     assert pytest.approx(np.array([*map(on_the_axis, mean)]), abs=1e-8) == np.array([omega, b]).T
-    assert (curve.crossing_speeds[:, 0] > 0).all() and (curve.l1 < 0).all()
+    assert (curve.directions[:, 0] > 0).all() and (curve.l1 < 0).all()
     regions = stable_regions(plane, found.curves, 1).regions
     assert sorted(each.stable_equilibria for each in regions) == [0, 1]
     for each in regions:

@@ -40,8 +40,8 @@ class TooWeakError(ComputationError):
     def __init__(self, unit: UnitLayout, finding: str, parameters: Floats) -> None:
         cause = f"the noise of {unit.name} is too weak"
         remedy = (
-            "Closures are at their best for weak noise, so try --system moments and check it with "
-            "popc compare, or use the exact system."
+            "Closures are at their best for weak noise, so use --system moments, or the exact "
+            "system."
         )
         if not unit.diffusion:
             cause = f"the spread of {unit.name} is too narrow"
@@ -255,7 +255,7 @@ def warn_if_inaccurate(error: float, rtol: float, options: GridOptions) -> None:
         remedy = "popc found no grid within its limits that does better."
         if options.cells or options.domain:
             remedy = "Take more cells or a wider domain, or leave both to popc."
-        warn(f"the grid's error is estimated at {error:.1g}, above rtol = {rtol:g}. {remedy}")
+        warn(f"the grid's error is estimated at {error:.2g}, above rtol = {rtol:g}. {remedy}")
 
 
 def warn_of_cut(name: str, mass: float) -> None:

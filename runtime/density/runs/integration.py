@@ -1,7 +1,7 @@
 """A run of the densities on given grids, with steps that follow the error."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -56,6 +56,9 @@ class Problem:
         stops = np.append(breakpoints(np.concatenate(kinks), delays, begin, end), end)
         start = Start(equations, parameters, options.seed)
         return Problem(equations, parameters, start, begin, stops, longest)
+
+    def until(self, end: float) -> "Problem":
+        return replace(self, stops=np.append(self.stops[self.stops < end], end))
 
     @property
     def end(self) -> float:

@@ -22,20 +22,33 @@ from popc.runtime.runs.recording import Progress
 
 # The rest is by the number of variables. The pilot's tolerance, and the mass at a cut that ends it.
 _TOLERANCE, _CUT = {1: 1e-3, 2: 5e-3}, {1: 1e-5, 2: 1e-3}
+# The share by which it then widens that end.
+_WIDER = {1: 0.5, 2: 0.3}
 # Relative to rtol: the mass outside the domain.
 _TAIL = {1: 1e-5, 2: 3e-3}
 # The share by which the domain is then widened at each end.
 _MARGIN = {1: 0.06, 2: 0.0}
-_ON_A_LINE, _MOST_WIDENINGS = 56, 24
+_ON_A_LINE, _MOST_WIDENINGS, _MOST_STEPS = 56, 24, 100
 
 
 class Pilot:
     def __init__(self, problem: Problem, options: GridOptions, rtol: float) -> None:
         self._problem, self._options, self._rtol = problem, options, rtol
+        # The time that the pilot has run for.
+        self.horizon = problem.end
         self._units, start = problem.equations.layout.populations, problem.start
         self._walls = [
             find_walls(x, start.inputs(), start.typical(i)) for i, x in enumerate(self._units)
         ]
+
+    @property
+    def _most_steps(self) -> float:
+        """With two variables, a whole run is too dear. If the mass goes further later on, the runs
+        that follow widen the domain.
+        """
+        problem = self._problem
+        is_whole = problem.dimension == 1 or problem.equations.layout.timing.is_driven
+        return np.inf if is_whole else _MOST_STEPS
 
     def _grids(self, profiles: list[list[list[Profile]]]) -> list[Grid]:
         stretches = fitting.fitted(self._units, self._walls, profiles)
@@ -82,10 +95,14 @@ class Pilot:
                 progress(max(now, 0) / self._problem.end)
                 if any((cuts(run, i) > _CUT[len(x.axes)]).any() for i, x in enumerate(meshes)):
                     break
-            else:
-                return self._refitted(run)
+                if now == self._problem.end or (now > 0 and run.past.steps >= self._most_steps):
+                    self.horizon = now
+                    return self._refitted(run)
             limits = [_CUT[len(each.axes)] / 10 for each in meshes]
-            wider = [widened(run, index, limit, 0.5) for index, limit in enumerate(limits)]
+            wider = [
+                widened(run, index, limit, _WIDER[self._problem.dimension])
+                for index, limit in enumerate(limits)
+            ]
             if [x.cells for x in wider] == [x.cells for x in grids] or not all(
                 map(fitting.is_affordable, wider)
             ):

@@ -30,7 +30,7 @@ _ERROR = np.array([-13 - 7 * np.sqrt(6), -13 + 7 * np.sqrt(6), -1]) / 3
 _INSIDE = np.clip(NODES, 1e-9, 1 - 1e-9)
 # Errors in the masses count through cos(kπξ)/(1 + k)², up to this k, so that those of short waves
 # count for little. They decay fast, and no smooth average sees them.
-_TEST_WAVES = 10
+_TEST_WAVES, _RIPPLE = 10, 5e-3
 
 
 class State(NamedTuple):
@@ -192,7 +192,9 @@ class Radau:
                 (nodes.unknowns, *nodes.masses), (change.unknowns, *change.masses), strict=True
             ):
                 own[1:] += move
-            size = self.norm(change)
+            # Short waves that Newton's method left would grow from one guess to the next.
+            ripple = max(float(np.abs(each).sum(axis=-1).max()) for each in change.masses)
+            size = max(self.norm(change), _RIPPLE * ripple)
             if size * min(1.0, 3 * size / last if count > 1 else 1.0) < tolerance:
                 return self._values(known, weights, nodes.unknowns), rates, count
             if not size < (0.8 if count > 2 else 2) * last:
