@@ -197,7 +197,7 @@ def overridden(unit: UnitLayout, grid: Grid, options: GridOptions) -> Grid:
     for axis, (variable, stretch) in enumerate(zip(unit.variables, stretches, strict=True)):
         if stretch and variable.name in options.domain:
             low, high = stretch.coordinate.of(np.array(options.domain[variable.name]))
-            if not low < high:
+            if not max(low, stretch.low) < min(high, stretch.high):
                 ends = " to ".join(f"{x:.3g}" for x in stretch.domain)
                 raise ArgumentError(
                     f"the units never reach this domain of {variable.name}: they lie from {ends}"

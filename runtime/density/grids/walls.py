@@ -7,7 +7,10 @@ from popc.runtime.arrays import Floats, stacked
 from popc.runtime.density.grids.coordinates import Wall, Walls
 from popc.runtime.density.grids.mesh import Mesh, sharp
 from popc.runtime.density.inputs import Inputs
-from popc.runtime.errors import ComputationError
+from popc.runtime.errors import ArgumentError, ComputationError, warn
+
+# The share of the units that may start beyond a wall, and is then put at it.
+_NEGLIGIBLE = 1e-9
 
 
 def functions_at(unit: UnitLayout, inputs: Inputs, x: list[Floats], bodies: bool = False) -> Floats:
@@ -69,6 +72,52 @@ def _wall_at(
         # Where the drift only pulls towards the place, the units gather there: that needs no wall.
         is_invariant = drift_power > 0.5 and drift[0] != beside(generic(inputs), 0.291)[0][0]
     return Wall(place, False) if is_undefined or is_invariant else None
+
+
+def _beyond(walls: Walls, x: Floats, shares: Floats) -> list[Floats]:
+    """For each end: where units start beyond its wall, if more than a negligible share does."""
+    low, high = walls
+    sides = x < (low.place if low else -np.inf), x > (high.place if high else np.inf)
+    return [x[each & (shares[each].sum() > _NEGLIGIBLE)] for each in sides]
+
+
+@np.errstate(all="ignore")
+def holding_the_start(
+    unit: UnitLayout, inputs: Inputs, walls: list[Walls], positions: list[Floats], shares: Floats
+) -> list[Walls]:
+    """A run does without a wall that has units on both sides."""
+    found: list[Walls] = []
+    for axis, own in enumerate(walls):
+        ends = list(own)
+        for end, outside in enumerate(_beyond(own, positions[axis], shares)):
+            x = [
+                outside if i == axis else np.median(y, keepdims=True)
+                for i, y in enumerate(positions)
+            ]
+            table = functions_at(unit, inputs, x)
+            noises = [len(x) + k for k, (i, j) in enumerate(unit.diffusion) if i == j]
+            if (wall := own[end]) and not (np.isfinite(table).all() and (table[noises] >= 0).all()):
+                name = unit.variables[axis].name
+                raise ArgumentError(
+                    f"some units start beyond {name} = {wall.place:g}, where their equations are "
+                    "undefined. Narrow the initial distribution, or cut it off with max or min."
+                )
+            ends[end] = None if outside.size else own[end]
+        found.append((ends[0], ends[1]))
+    return found
+
+
+def warn_of_other_side(
+    unit: UnitLayout, walls: list[Walls], positions: list[Floats], shares: Floats
+) -> None:
+    for name, own, x in zip(unit.variables, walls, positions, strict=True):
+        for wall, outside, side in zip(own, _beyond(own, x, shares), "><", strict=True):
+            if wall and not wall.is_reached and outside.size:
+                warn(
+                    f"no unit passes {name.name} = {wall.place:g}, and some start on each side. "
+                    f"Only states with {name.name} {side} {wall.place:g} are sought: start on the "
+                    "other side for the rest."
+                )
 
 
 def refuse_crossing(mesh: Mesh, coefficients: Floats, masses: Floats) -> None:

@@ -12,7 +12,7 @@ from popc.runtime.density.grids.coordinates import Stretch, Walls
 from popc.runtime.density.grids.fitting import TooWeakError
 from popc.runtime.density.grids.mesh import Grid, Mesh
 from popc.runtime.density.grids.profiles import Profile, box, cut_masses, profile_on
-from popc.runtime.density.grids.walls import find_walls, functions_at, generic
+from popc.runtime.density.grids.walls import find_walls, functions_at, generic, holding_the_start
 from popc.runtime.density.rough.outcome import NoDensityError
 from popc.runtime.density.rough.settling import Settling
 from popc.runtime.density.runs.integration import Integration, Problem
@@ -37,9 +37,10 @@ class Pilot:
         # The time that the pilot has run for.
         self.horizon = problem.end
         self._units, start = problem.equations.layout.populations, problem.start
-        self._walls = [
-            find_walls(x, start.inputs(), start.typical(i)) for i, x in enumerate(self._units)
-        ]
+        self._walls, inputs = [], start.inputs()
+        for index, unit in enumerate(self._units):
+            walls = find_walls(unit, inputs, start.typical(index))
+            self._walls.append(holding_the_start(unit, inputs, walls, *start.positions(index)))
 
     @property
     def _most_steps(self) -> float:

@@ -65,6 +65,12 @@ def _difference(coarse: Integration, fine: Integration, options: RunOptions) -> 
     return Difference(float(gaps.max()), float(by_quantity.max()))
 
 
+def ripple(run: Integration) -> float:
+    """The largest negative mass of a population at the end."""
+    pairs = zip(run.meshes, run.state.masses, strict=True)
+    return max(float(-np.minimum(mesh.pooled(masses), 0).sum()) for mesh, masses in pairs)
+
+
 class Refinement:
     def __init__(
         self, problem: Problem, options: RunOptions, given: GridOptions, progress: Progress
@@ -126,10 +132,14 @@ class Refinement:
             misses.append(miss := found.largest if dimension == 1 else found.in_shape)
             # The aim is a run that is good enough, which then still needs one more to show it.
             factor = np.clip((miss / rtol) ** (1 / ORDER[dimension]) / factor, FINER, 2)
-            is_stalled = miss > 0.5 * misses[-3] or len(misses) > 1 + _MOST_RUNS
+            is_stalled = miss > 0.5 * misses[-3] and not (dimension == 1 and ripple(fine) > 0.02)
+            is_stalled |= len(misses) > 1 + _MOST_RUNS
             has_room = all(fitting.is_affordable(fitting.scaled(x, factor)) for x in grids)
-            if miss <= rtol or is_stalled or not has_room:
+            if miss <= rtol:
                 return fine, found
+            if is_stalled or not has_room:
+                # It may converge at the first order only, as it does at a jump of the noise.
+                return fine, found._replace(largest=found.largest / (FINER - 1))
             coarse = fine
 
     def _on_given_grids(self, automatic: Sequence[Grid]) -> tuple[Integration, Difference]:

@@ -160,14 +160,11 @@ class Discretiser:
                 raise TooWeakError(unit, finding, gaps.parameters)
 
     def _system(self, grids: Sequence[Grid], further: int) -> DensitySystem:
-        tolerance = max(self.rtol * (1e-3 if self._survey.dimension == 1 else 1e-2), 1e-11)
         setting = Setting(
-            self._equations, self._scales, self._rate, self._varied, tolerance, further
+            self._equations, self._scales, self._rate, self._varied, self.rtol, further
         )
         populations = self._populations(grids, self._varied)
-        return DensitySystem(
-            self._survey, setting, populations, self.rtol, list(self._options.domain)
-        )
+        return DensitySystem(self._survey, setting, populations, self.rtol, self._options)
 
     def solved(
         self, work: Callable[[DensitySystem], T], checked: Callable[[T, Check], tuple[T, float]]

@@ -1,7 +1,6 @@
 """The errors of what was found on some grids, from one Newton step on finer and wider ones.
 
-Each is twice the difference between the two, which holds wherever the error falls at least as the
-square of the cells' width. It is relative to the size of its number.
+Each is a multiple of the difference between the two, and is relative to the size of its number.
 """
 
 from collections.abc import Sequence
@@ -17,7 +16,9 @@ from popc.runtime.equilibria.search import Equilibrium
 from popc.runtime.errors import warn
 from popc.runtime.spectrum.roots import track
 
-_SAFETY = 2.0
+# By the number of variables. 2 covers an error of the second order in the cells' width, and 4
+# one of the first, as at a jump of the noise.
+_SAFETY = {1: 4.0, 2: 2.0}
 # A parameter's error is relative to its value, but to no less than this share of its range.
 _LEAST_SIZE = 0.1
 # By the number of variables: at how many places a branch or a curve is checked.
@@ -32,15 +33,22 @@ def _shortest_step(residual: Floats, jacobian: Floats, freedom: int) -> Floats:
     return np.asarray(-(residual @ left[:, :rank] / values[:rank]) @ right[:rank])
 
 
-def _largest(errors: Floats) -> float:
-    """A step that cannot be taken leaves the number without a single digit."""
-    return float(np.nan_to_num(_SAFETY * np.abs(errors), nan=1.0).max(initial=0))
-
-
 @dataclass(frozen=True)
 class Check:
     system: DensitySystem
     finer: DensitySystem
+
+    @property
+    def _dimension(self) -> int:
+        return max(len(each.mesh.axes) for each in self.system.populations)
+
+    @property
+    def _safety(self) -> float:
+        return _SAFETY[self._dimension]
+
+    def _largest(self, errors: Floats) -> float:
+        """A step that cannot be taken leaves the number without a single digit."""
+        return float(np.nan_to_num(self._safety * np.abs(errors), nan=1.0).max(initial=0))
 
     def _moved(self, found: Equilibrium, parameters: Floats) -> Floats:
         """The same equilibrium on the finer grids."""
@@ -50,7 +58,9 @@ class Check:
 
     def of_state(self, state: Floats, parameters: Floats, moved: Floats, there: Floats) -> float:
         own, sizes = self.system.measured(state, parameters)
-        return _largest(((self.finer.quantities_at(moved, there) - own) / sizes)[np.isfinite(own)])
+        return self._largest(
+            ((self.finer.quantities_at(moved, there) - own) / sizes)[np.isfinite(own)]
+        )
 
     def of_equilibrium(
         self, found: Equilibrium, parameters: Floats, roots: Complexes
@@ -61,7 +71,7 @@ class Check:
         """
         moved = self._moved(found, parameters)
         others = track(self.finer.characteristic(moved, parameters), roots)
-        gaps = np.nan_to_num(_SAFETY * np.abs(others - roots), nan=np.inf)
+        gaps = np.nan_to_num(self._safety * np.abs(others - roots), nan=np.inf)
         errors, rtol = gaps / self.root_sizes(roots), self.system.rtol
         is_neutral = np.argsort(np.argsort(np.abs(roots))) < found.freedom
         is_needed = (roots.real > 0) | is_neutral
@@ -70,7 +80,9 @@ class Check:
         is_needed |= leading & (errors < min(30 * rtol, 0.1))
         is_listed = np.logical_and.accumulate(is_needed | (errors <= rtol))
         if (
-            (np.abs(roots.real) < np.abs((others - roots).real) * _SAFETY) & is_listed & ~is_neutral
+            (np.abs(roots.real) < np.abs((others - roots).real) * self._safety)
+            & is_listed
+            & ~is_neutral
         ).any():
             warn(
                 "a root lies closer to the imaginary axis than the grid's error, so the stability "
@@ -94,12 +106,14 @@ class Check:
         sizes = self.finer.measured(moved, parameters)[1]
         # What a symmetry keeps at rest moves by rounding alone.
         peaks = np.maximum(gains.max(axis=0), 1e-2 * (gains.max(axis=0) / sizes).max() * sizes)
-        errors = np.abs(others - values[rows]) / (peaks + 1e-300)
+        errors = np.abs(others - values[rows]) / (
+            peaks + 1e-6 * sizes / (abs(parameters[varied]) or 1.0)
+        )
         own = self.of_state(found.state, parameters, moved, parameters)
-        return max(own, _largest(errors[np.isfinite(values[rows])]))
+        return max(own, self._largest(errors[np.isfinite(values[rows])]))
 
     def _some(self, count: int, times: int = 1) -> list[int]:
-        most = times * _PLACES[max(len(each.mesh.axes) for each in self.system.populations)]
+        most = times * _PLACES[self._dimension]
         return sorted(set(np.linspace(0, count - 1, min(most, count)).round().astype(int).tolist()))
 
     def _of_solution(
@@ -119,7 +133,7 @@ class Check:
         step = _shortest_step(residual, jacobian * scale, freedom)
         moved = x + step * scale
         own = self.of_state(x[:size], plane.at(x), moved[:size], plane.at(moved))
-        return max(own, _largest(step[size:]))
+        return max(own, self._largest(step[size:]))
 
     def _of_critical(self, problem: CriticalProblem, x: Floats) -> float:
         problem = replace(problem, plane=replace(problem.plane, system=self.finer))

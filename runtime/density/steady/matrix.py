@@ -32,8 +32,8 @@ class Setting(NamedTuple):
     rate: float
     # The parameters by which there are derivatives.
     varied: list[int]
-    # Of a reduced susceptibility, and its further blocks for roots that no coupling reaches.
-    tolerance: float
+    rtol: float
+    # The further blocks of a reduced susceptibility, for roots that no coupling reaches.
     further: int
 
 
@@ -91,7 +91,7 @@ class DensityMatrix(CharacteristicMatrix):
 
         def reduced(each: Stationary) -> Reduced:
             if top not in each.reductions:
-                each.reductions[top] = reduce(each, top, setting.tolerance, setting.further)
+                each.reductions[top] = reduce(each, top, setting.rtol, setting.further)
             return cast(Reduced, each.reductions[top])
 
         top = max(top, *(x for each in self._densities for x in (top, *each.reductions)))
@@ -129,7 +129,9 @@ class DensityMatrix(CharacteristicMatrix):
         return _Move(values[None], np.zeros((1, len(setting.varied))), mode.exponent)
 
     def nonlinear_term(self, *modes: Mode) -> Complexes:
-        return np.asarray(self._derivative(list(map(self._move, modes)))[0])
+        """It is 0 where it cancels to within the grid's error, as it does for linear units."""
+        moves = list(map(self._move, modes))
+        return np.asarray(self._derivative(moves, self._setting.rtol)[0])
 
     def gradient(self, left: Complexes, right: Mode) -> tuple[Complexes, Complexes]:
         equations, units, _, varied, *_ = self._setting
@@ -149,7 +151,7 @@ class DensityMatrix(CharacteristicMatrix):
         return slopes[:size], by_parameters
 
     @np.errstate(all="ignore")
-    def _derivative(self, moves: list[_Move]) -> Complexes:
+    def _derivative(self, moves: list[_Move], negligible: float = 0.0) -> Complexes:
         """The mixed derivative of the equations along some moves, by row and unknown.
 
         For each set S of the moves, the masses have a part m_S with the sum λ_S of their exponents:
@@ -183,6 +185,9 @@ class DensityMatrix(CharacteristicMatrix):
                 )
                 exponent = sum(x.exponent for i, x in enumerate(moves) if chosen >> i & 1)
                 masses[chosen] = each.solved(complex(exponent), forcing)
-            terms = (mesh.averages(mesh.table(bodies, x, depth), masses[every ^ x]) for x in masses)
-            found[:, list(unit.averages)] = rate * sum(terms)
+            pairs = [(mesh.table(bodies, x, depth), masses[every ^ x]) for x in masses]
+            pairs[0] = pairs[0][0] - each.averages[:, None, None], pairs[0][1]
+            total = sum(mesh.averages(*pair) for pair in pairs)
+            terms = sum(np.abs(mesh.averages(*map(np.abs, pair))) for pair in pairs)
+            found[:, list(unit.averages)] = rate * total * (np.abs(total) >= negligible * terms)
         return found / units

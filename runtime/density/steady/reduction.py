@@ -22,7 +22,10 @@ _FEW_CELLS = 45
 # Relative: what is left of a vector that the others span.
 _DEPENDENT = 1e-8
 # Relative: the residual from which on a mode of the projection is none of the grid's.
-_UNSETTLED = 1e-2
+_UNSETTLED = 1e-3
+# By the number of variables, and relative to rtol: the error of χ, and the part of it that such a
+# mode may carry.
+_TOLERANCE, _NEGLIGIBLE = {1: 1e-3, 2: 1e-2}, {1: 0.1, 2: 1e-3}
 
 
 class Reduced(NamedTuple):
@@ -101,18 +104,19 @@ class _Arnoldi:
         return self._projected[:size, :size], self._starts[:size], rows @ self._basis[:size].T
 
 
-def reduce(found: Stationary, top: float, tolerance: float, further: int) -> Reduced:
+def reduce(found: Stationary, top: float, rtol: float, further: int) -> Reduced:
     """Accurate up to the frequency `top`. With `further` blocks more, it also has the slowest
     modes that the averages do not take part in.
     """
     mesh, masses, reads = found.mesh, found.masses, len(found.population.reads)
+    tolerance = max(_TOLERANCE[len(mesh.axes)] * rtol, 1e-11)
     forcing, bodies = found.forcing[:reads], found.tables.bodies
     if masses.size <= _FEW_CELLS and mesh.is_spectral and not mesh.unit.spreads:
         # Differences between neighbouring cells, made orthonormal, span all that has no mass.
         basis = np.linalg.qr(np.diff(np.eye(masses.size), axis=1)).Q.T
         memory = basis @ found.solved(0, basis[:, None]).real[:, 0].T
         inputs, outputs = memory @ basis @ forcing[:, 0].T, bodies[:, 0] @ basis.T
-        return _stable(memory, inputs, outputs, memory[:0], 0.0)
+        return _stable(memory, inputs, outputs, memory[:0], 0.0, False)
     if (further and not mesh.unit.spreads) or not forcing.any():
         bodies = np.concatenate([bodies, _further_functions(found)])
         extra = bodies[len(found.averages) :] * masses
@@ -137,20 +141,29 @@ def reduce(found: Stationary, top: float, tolerance: float, further: int) -> Red
     space.grow(further)
     memory, inputs, outputs = space.system(bodies)
     inputs, outputs = inputs[:, :reads], outputs[: len(found.averages)]
-    negligible = tolerance * np.outer(1e-3 * found.sizes, np.linalg.norm(inputs, axis=0))
-    return _stable(memory, inputs, outputs, space.remainder(), negligible)
+    sizes = np.outer(found.deviations + 1e-6 * found.sizes, np.linalg.norm(inputs, axis=0))
+    negligible = rtol * _NEGLIGIBLE[len(mesh.axes)] * sizes
+    is_real = len(mesh.axes) == 1 and not mesh.is_spectral
+    return _stable(memory, inputs, outputs, space.remainder(), negligible, is_real)
 
 
 def _stable(
-    memory: Floats, inputs: Floats, outputs: Floats, remainder: Floats, negligible: Floats | float
+    memory: Floats,
+    inputs: Floats,
+    outputs: Floats,
+    remainder: Floats,
+    negligible: Floats | float,
+    is_real: bool,
 ) -> Reduced:
     """The projection has modes of its own, which would pass for roots. Those whose part in χ is
-    `negligible` are made fast. L has no unstable mode, so any such is reflected.
+    `negligible` are made fast. L has no unstable mode, so any such is reflected. On a line all its
+    modes are real, which `is_real` says.
     """
     times, vectors = np.linalg.eig(memory)
     inverse = np.linalg.inv(vectors)
     parts = np.einsum("kj,jd->jkd", outputs @ vectors, inverse @ inputs)
     is_own = np.linalg.norm(remainder @ vectors, axis=0) > _UNSETTLED * np.abs(times)
+    is_own |= (times.real <= 0) | (is_real & (times.imag != 0))
     is_own &= (np.abs(parts) <= negligible).all(axis=(1, 2))
     real = np.maximum(np.abs(times.real), 1e-12 * np.abs(times).max(initial=0))
     moved = np.where(is_own, 0.02 * (np.abs(times) + 1j * times.imag), real + 1j * times.imag)

@@ -4,7 +4,7 @@ The unknowns are a handful of averages a and plain variables. The conditions are
 is the average over the stationary density that a induces, and that the plain variables rest.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from itertools import combinations, pairwise
 from typing import NamedTuple
 
@@ -12,11 +12,14 @@ import numpy as np
 
 from popc.runtime.arrays import Complexes, Floats
 from popc.runtime.density.equations import Equations
+from popc.runtime.errors import warn
 
 _MOST_STEPS, _MOST_HALVINGS, _MOST_RESTARTS = 30, 3, 3
 _MOST_PAIRS, _SECTIONS, _BISECTIONS = 12, 6, 7
-# In standard deviations: a residual so small that a finer grid may cancel it.
+# In deviations: a residual so small that a finer grid may cancel it.
 _NEAR_MISS = 0.1
+# Relative to its value: the least scale of an unknown.
+_FINEST = 1e-6
 
 
 class Conditions(NamedTuple):
@@ -36,7 +39,7 @@ class Conditions(NamedTuple):
         """An average's scale is the deviation of what it averages. A plain variable's is what those
         move it by, or what it has to move by to move them.
         """
-        scales = np.maximum(deviations, 1e-3 * np.abs(state + residual))
+        scales = np.maximum(deviations, _FINEST * np.abs(state + residual))
         scales[:plain], slopes = 0.0, np.abs(jacobian)
         scales[plain:][scales[plain:] == 0] = 1.0
         for index in 2 * list(range(plain)):
@@ -44,7 +47,7 @@ class Conditions(NamedTuple):
             moved = slopes[index] @ (scales * others) / slopes[index, index]
             both = np.append(scales[plain:] / slopes[plain:, index], moved)
             least = both[(both > 0) & (both < np.inf)].min(initial=np.inf)
-            scales[index] = max(least, 1e-3 * abs(state[index])) if least < np.inf else 0.0
+            scales[index] = max(least, _FINEST * abs(state[index])) if least < np.inf else 0.0
         scales = np.where(scales > 0, scales, np.where(state == 0, 1.0, np.abs(state)))
         rows = np.append((slopes * scales).max(axis=1)[:plain] + 1e-300, scales[plain:])
         return Conditions(state, residual, jacobian, scales, rows)
@@ -71,9 +74,11 @@ class Search:
         self._allowed_miss = _NEAR_MISS if takes_near_misses else 0.0
         self.found: list[Conditions] = []
         self.are_families: list[bool] = []
+        # Pairs of a solution's identity and an unknown, along which a scan has passed it.
+        self._scans_done: set[tuple[int, int]] = set()
         self._chords_done: set[tuple[int, int]] = set()
 
-    def _is_known(self, state: Floats, within: float) -> bool:
+    def _known(self, state: Floats, within: float) -> Conditions | None:
         phases = list(self._equations.layout.plain_phases)
         for each, is_family in zip(self.found, self.are_families, strict=True):
             for own in (
@@ -84,34 +89,34 @@ class Search:
                 gaps = own - each.state
                 gaps[phases] = np.angle(np.exp(1j * gaps[phases]))
                 if np.abs(gaps / each.scales).max() < within:
-                    return True
-        return False
+                    return each
+        return None
 
-    def descend(self, start: Floats) -> None:
+    def descend(self, start: Floats) -> Conditions | None:
         """Newton's method, with steps halved until the residual falls. Where it does not, a step
-        of the iteration a ← G(a) takes over.
+        of the iteration a ← G(a) takes over. It gives the solution that it has reached.
         """
         here, restarts = self._evaluate(start), 0
         for _ in range(_MOST_STEPS):
             if here is None:
-                return
+                break
             step = self._newton_step(here)
             length, goal = float(np.abs(step / here.scales).max()), here.state + step
-            if self._is_known(
-                goal, max(0.05 * min(length, 1.0) * (length < 5), 5 * self._tolerance)
-            ):
-                return
+            within = max(0.05 * min(length, 1.0) * (length < 5), 5 * self._tolerance)
+            if known := self._known(goal, within):
+                return known
             if length < self._tolerance and here.miss < 30 * self._tolerance:
                 return self._add(here._replace(state=goal))
             if (better := self._improved(here, step)) is None:
                 if here.miss < self._allowed_miss:
-                    return None if self._is_known(here.state, 0.3) else self._add(here)
+                    return self._known(here.state, 0.3) or self._add(here)
                 if (restarts := restarts + 1) > _MOST_RESTARTS:
-                    return
+                    break
                 pace = 1 / np.maximum(np.abs(np.diag(here.jacobian)), 1e-300)
                 pace[self._equations.plain :] = 1.0
                 better = self._evaluate(here.state + pace * here.residual)
             here = better
+        return None
 
     def _newton_step(self, here: Conditions) -> Floats:
         left, values, right = np.linalg.svd(here.scaled)
@@ -128,16 +133,19 @@ class Search:
                 return trial
         return None
 
-    def _add(self, new: Conditions) -> None:
+    def _add(self, new: Conditions) -> Conditions:
         """A symmetry leaves the Jacobian singular, and keeps the `_marks` of a state."""
         is_family = bool(np.abs(np.linalg.eigvals(new.scaled)).min() <= 10 * self._tolerance)
         families = (
             x for x, y in zip(self.found, self.are_families, strict=True) if y and is_family
         )
         limits = 100 * self._tolerance, 30 * self._tolerance
-        if not any(np.allclose(self._marks(new), self._marks(each), *limits) for each in families):
-            self.found.append(new)
-            self.are_families.append(is_family)
+        for each in families:
+            if np.allclose(self._marks(new), self._marks(each), *limits):
+                return each
+        self.found.append(new)
+        self.are_families.append(is_family)
+        return new
 
     def _marks(self, here: Conditions) -> Complexes:
         """The eigenvalues of the averages' Jacobian, and the products Z_j Z_k* of each harmonic."""
@@ -159,6 +167,64 @@ class Search:
         """
         pairs = zip(self.found, self.are_families, strict=True)
         return abs(sum(self._index(each) for each, is_family in pairs if not is_family)) == 1
+
+    def scan(
+        self, indices: Sequence[int], lines: Callable[[Conditions, int], list[Floats]], most: int
+    ) -> None:
+        """From each solution along some unknowns, on its `lines`, and at `most` so often."""
+        for each in self.found:
+            for index in indices:
+                if (id(each), index) not in self._scans_done and (most := most - 1) >= 0:
+                    met = [
+                        x for line in lines(each, index) for x in self._follow(each, index, line)
+                    ]
+                    self._scans_done |= {(id(x), index) for x in (each, *met)}
+        if most < 0:
+            warn(
+                "there are many stationary states, and the search has not looked around them all. "
+                "A higher resolution does."
+            )
+
+    def _with_others_at_rest(
+        self, here: Conditions, index: int
+    ) -> tuple[Floats, Floats, float, float]:
+        """To first order: the state at which all other residuals vanish, how it moves with this
+        unknown, and this unknown's own residual there, with its slope.
+        """
+        others, jacobian = np.arange(len(here.state)) != index, here.scaled
+        right = np.column_stack([here.residual / here.rows, jacobian[:, index]])
+        moves = np.zeros((len(others), 2))
+        moves[others] = -np.linalg.lstsq(jacobian[others][:, others], right[others], 1e-9)[0]
+        residual, slope = (right[index] + jacobian[index] @ moves) * here.rows[index]
+        moves[index], scale = (0, 1), here.scales[index]
+        shift, tangent = moves.T * here.scales
+        return here.state + shift, tangent / scale, residual, slope / scale
+
+    def _follow(self, here: Conditions, index: int, values: Floats) -> Iterator[Conditions]:
+        """The solutions on the curve where all other residuals vanish, up to where it is lost.
+
+        Newton's method starts wherever the residual changes its sign, or is about to.
+        """
+        state, tangent, _, slope = self._with_others_at_rest(here, index)
+        before = slope * (values[0] - state[index]) if len(values) else 0.0
+        for value in values:
+            last, stride = state, value - state[index]
+            if (found := self._evaluate(state + tangent * stride)) is None:
+                return
+            state, tangent, residual, slope = self._with_others_at_rest(found, index)
+            starts = [state] if abs(residual) < abs(slope * stride) * 0.6 else []
+            if residual * before < 0 and not (starts and residual * slope * stride > 0):
+                starts.append(self._bisected(last, state, index, before))
+            yield from filter(None, map(self.descend, starts))
+            before = residual
+
+    def _bisected(self, low: Floats, high: Floats, index: int, sign: float) -> Floats:
+        for _ in range(_BISECTIONS):
+            if (found := self._evaluate((low + high) / 2)) is None:
+                break
+            middle, _, residual, _ = self._with_others_at_rest(found, index)
+            low, high = (middle, high) if residual * sign > 0 else (low, middle)
+        return (low + high) / 2
 
     def look_between(self) -> None:
         """Between two solutions of the same index lies one of the other. Newton's method may reach

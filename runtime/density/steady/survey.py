@@ -1,6 +1,7 @@
 """The stationary states of a density system, roughly, before one grid holds them all."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,19 +11,18 @@ from popc.runtime.arrays import Floats
 from popc.runtime.density.equations import Equations
 from popc.runtime.density.grids.fitting import TooWeakError
 from popc.runtime.density.grids.profiles import Profile
-from popc.runtime.density.grids.walls import find_walls, functions_at
+from popc.runtime.density.grids.walls import find_walls, generic, warn_of_other_side
 from popc.runtime.density.inputs import Inputs
 from popc.runtime.density.rough.outcome import NoDensityError, Rough
 from popc.runtime.density.rough.settling import Settling
 from popc.runtime.density.start import Start
 from popc.runtime.density.stationary import Stationary
 from popc.runtime.density.steady.search import Conditions, Search
-from popc.runtime.equilibria.system import kronecker_sequence
+from popc.runtime.density.steady.starts import Region, bounds_of
 from popc.runtime.errors import ArgumentError, ComputationError
 
-# By the number of variables: the accuracy, in standard deviations; how many of those the furthest
-# start lies out; and the starts for each unknown.
-_TOLERANCE, _FURTHEST, _STARTS = {1: 2e-3, 2: 2e-2}, {1: 1000.0, 2: 30.0}, {1: 6, 2: 3}
+# By the number of variables: the accuracy in deviations, the starts for each unknown, the scans.
+_TOLERANCE, _STARTS, _MOST_SCANS = {1: 2e-3, 2: 2e-2}, {1: 4, 2: 2}, {1: 60, 2: 8}
 _MOST_STARTS = 48
 
 
@@ -64,6 +64,8 @@ class Survey:
         self._typical = [start.typical(index) for index in range(len(layout.populations))]
         pairs = list(zip(layout.populations, self._typical, strict=True))
         self.walls = [find_walls(unit, start.inputs(), typical) for unit, typical in pairs]
+        for index, unit in enumerate(layout.populations):
+            warn_of_other_side(unit, self.walls[index], *start.positions(index))
         self._settling = [Settling(x, z, y) for (x, y), z in zip(pairs, self.walls, strict=True)]
         self.dimension = max(len(each.variables) for each in layout.populations)
         read = {x for each in layout.populations for x in each.parameters}
@@ -139,10 +141,15 @@ class Survey:
         trials = (evaluate(x) for x in (initial, 0 * initial, 0 * initial + 1, 0 * initial - 1))
         if first := next(filter(None, trials), None):
             count = min(_STARTS[self.dimension] * (equations.size + 1), _MOST_STARTS) * self._effort
-            starts = self._starts(first, parameters, 3 * count)
+            inputs = equations.constant(first.state + first.residual, parameters)
+            low, high = bounds_of(equations, generic(inputs), self._typical, self.walls)
+            region = Region(equations, low, high, self.dimension)
+            starts = region.starts(first, 3 * count)
             for batch in (starts[:count], starts[count:]):
                 for start in batch:
                     search.descend(start)
+                lines = partial(region.lines, effort=self._effort)
+                search.scan(region.scanned, lines, _MOST_SCANS[self.dimension] * self._effort)
                 search.look_between()
                 if search.may_be_complete:
                     break
@@ -155,53 +162,3 @@ class Survey:
             Sample(equations.constant(x.state, parameters), profiles[id(x.jacobian)], x.scales, y)
             for x, y in zip(search.found, search.are_families, strict=True)
         ]
-
-    @np.errstate(all="ignore")
-    def _starts(self, first: Conditions, parameters: Floats, count: int) -> Floats:
-        """Around the first iterate at many distances, and within what each average can be."""
-        equations, plain = self.equations, self.equations.plain
-        centre = first.state + first.residual * (np.arange(equations.size) >= plain)
-        uniform = kronecker_sequence(count, equations.size + 1)
-        reach = 0.5 * (2 * _FURTHEST[self.dimension]) ** (uniform[:, -1:] ** 1.5)
-        scales = np.maximum(first.scales, 0.03 * np.abs(centre))
-        directions = 2 * uniform[:, :-1] - 1
-        starts = centre + scales * reach * directions / np.abs(directions).max(
-            axis=1, keepdims=True
-        )
-        low, high = self._bounds(equations.constant(centre, parameters))
-        starts = np.where(starts < low, 2 * low - starts, starts)
-        starts = np.where(starts > high, 2 * high - starts, starts)
-        is_even = np.isfinite(high - low) & ((np.arange(count) % 3 > 0)[:, None] | (starts < low))
-        starts = np.where(is_even, low + (high - low) * uniform[:, :-1], starts)
-        starts[:, equations.layout.plain_phases] = (
-            2 * np.pi * uniform[:, equations.layout.plain_phases]
-        )
-        # Of a family that rotation makes, the member on the real axis is met first.
-        aligned = centre.copy()
-        for x, y in equations.order_parameters:
-            z = np.sqrt(uniform[:, x]) * np.exp(2j * np.pi * uniform[:, y])
-            starts[:, x], starts[:, y], aligned[[x, y]] = z.real, z.imag, (0.9, 0.0)
-        return np.vstack([aligned, first.state, np.clip(0 * centre, low, high), starts])
-
-    @np.errstate(all="ignore")
-    def _bounds(self, inputs: Inputs) -> tuple[Floats, Floats]:
-        """Of each unknown: those of what it averages, where that stays bounded far out."""
-        low, high = np.full((2, self.equations.size), [[-np.inf], [np.inf]])
-        offsets = np.sinh(np.linspace(-1, 1, 61) * 25) * 1e-4
-        is_near = np.abs(offsets) < 1e3
-        for unit, typical, walls in zip(
-            self.equations.layout.populations, self._typical, self.walls, strict=True
-        ):
-            axes = []
-            for centre, is_phase, (left, right) in zip(typical, unit.is_phase, walls, strict=True):
-                x = np.arange(61.0) if is_phase else centre + (abs(centre) or 1.0) * offsets
-                axes.append(
-                    np.clip(x, left.place if left else -np.inf, right.place if right else np.inf)
-                )
-            table = functions_at(unit, inputs, list(np.meshgrid(*axes, sparse=True)), bodies=True)
-            near = table[:, is_near][..., is_near] if len(axes) > 1 else table[:, is_near]
-            for ends, extreme in ((low, np.fmin), (high, np.fmax)):
-                far, close = (extreme.reduce(x.reshape(len(x), -1), axis=1) for x in (table, near))
-                is_bound = np.abs(far - close) <= 0.1 * np.abs(close)
-                ends[list(unit.averages)] = np.where(is_bound, far, ends[list(unit.averages)])
-        return low, high

@@ -5,6 +5,7 @@ is ρ (G(a) − a) = 0, where G is the average over the stationary density that 
 """
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +24,7 @@ from popc.runtime.density.steady.search import Conditions, Search
 from popc.runtime.density.steady.survey import Sample, Survey, conditions
 from popc.runtime.equilibria.system import SteadySystem, sizes_by_slopes
 from popc.runtime.errors import warn
-from popc.runtime.runs.grid_options import Discretisation
+from popc.runtime.runs.grid_options import Discretisation, GridOptions
 from popc.runtime.runs.recording import Density
 
 LEAVES_GRID = "its density leaves the grid"
@@ -58,14 +59,15 @@ class DensitySystem(SteadySystem):
         setting: Setting,
         populations: Sequence[Population],
         rtol: float,
-        given_domains: Sequence[str] = (),
+        given: GridOptions,
     ) -> None:
         equations = self.equations = setting.equations
         self.setting, self.populations, self.rtol, self._survey = setting, populations, rtol, survey
         self.size, self.typical_rate, layout = equations.size, setting.rate, equations.layout
         self.parameter_names, self.quantities = layout.parameters, layout.quantities
         self.phases, self.order_parameters = list(layout.plain_phases), equations.order_parameters
-        self._given_domains, self.is_slow = given_domains, survey.dimension > 1
+        self._given_domains, self._is_given = given.domain, bool(given.cells or given.domain)
+        self.is_slow = survey.dimension > 1
         # Whether a state that does not fit raises OutgrownError, rather than being left out.
         self.may_outgrow = False
         self._linear, self._found = Recent[_Linear](64), dict[bytes, Floats]()
@@ -130,16 +132,15 @@ class DensitySystem(SteadySystem):
         inputs, densities = self.densities(state, parameters)
         meshes, masses = [x.mesh for x in densities], [x.masses for x in densities]
         tables = self.equations.record(meshes, masses, 0.0, inputs.values, inputs.parameters)
-        sizes, lost = np.abs(inputs.values), []
+        sizes, lost = np.abs(inputs.values), list[int]()
         sizes[: self.equations.plain] += 1e-3 * self.setting.units[: self.equations.plain]
         for each, bodies in zip(densities, tables, strict=True):
             mesh, unit = each.mesh, each.mesh.unit
             sizes[list(unit.averages)] = each.sizes
             sizes[list(unit.recorded)] = sizes_of(mesh, bodies.real, each.masses)
-            for index, body in zip(unit.recorded, bodies.real, strict=True):
-                share = mesh.cuts(np.abs(body * each.masses)).max() / (sizes[index] + 1e-300)
-                is_heavy = len(mesh.axes) == 1 and share > _HEAVY_TAIL
-                lost += [index] * bool(is_heavy and not self._given_domains)
+            if len(mesh.axes) == 1 and not self._is_given:
+                shares = _in_far_tails(each, bodies.real) / (sizes[list(unit.recorded)] + 1e-300)
+                lost += compress(unit.recorded, shares > _HEAVY_TAIL)
         sizes[: self.equations.count] = sizes[self.equations.sources]
         return inputs, sizes, lost
 
@@ -284,7 +285,17 @@ class DensitySystem(SteadySystem):
         if self._recorded(state, parameters)[2]:
             pairs = zip(self.quantities, self.quantities_at(state, parameters), strict=True)
             lost = ", ".join(each.name for each, value in pairs if np.isnan(value))
-            warn(f"the density's tails are too heavy for {lost} to exist, or to be computed")
+            warn(f"{lost} is left open: it rests on the density's far tails, and may not exist")
+
+
+def _in_far_tails(found: Stationary, bodies: Floats) -> Floats:
+    """The part of each average that lies at a cut, or in masses that are only rounding."""
+    stretch, masses = found.mesh.axes[0].stretch, np.abs(found.masses)
+    is_far = np.zeros(masses.shape, dtype=bool)
+    if stretch:
+        is_far = masses < 1e-17 * masses.max()
+        is_far[:, [0, 1, 2, -3, -2, -1]] |= np.repeat(stretch.open_ends, 3)
+    return np.abs(found.mesh.averages(np.abs(bodies), masses * is_far))
 
 
 def refuse_lost_in_rounding(found: Stationary, rtol: float) -> None:
