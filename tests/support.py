@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import sympy
 
+import popc
 from popc.runtime.abi import SYSTEMS
 
 ROOT = Path(__file__).parent.parent
@@ -57,4 +58,16 @@ def python(*arguments, cwd=None, errors="strict", **environment):
     env = {**os.environ, **{key: str(value) for key, value in environment.items()}}
     return subprocess.run(
         command, cwd=cwd, env=env, capture_output=True, errors=errors, timeout=300
+    )
+
+
+def population(unit, parameters="", coupling="", rest="", spread=""):
+    """A model with the population A of such units, each with the noise xi, and the input I."""
+    declared = f"param N = 1000{', ' if parameters else ''}{parameters}"
+    inputs = "input I\n" if coupling else ""
+    argument = spread and f"({spread.split('~')[0]})"
+    couple = coupling and f"couple A -> A: I += {coupling}"
+    return popc.loads(
+        f"{declared}\nunit U{argument} {{\n{inputs}noise xi\n{unit}\n}}\n"
+        f"population A[N] = U{spread and f'({spread})'}\n{couple}\n{rest}"
     )

@@ -46,7 +46,9 @@ def usual_sizes(bodies: Floats) -> Floats:
     """Of each averaged function over the cells, wherever the mass may be."""
     moduli = np.sort(np.abs(bodies.reshape(len(bodies), bodies[:1].size)[:, ::3]), axis=1)
     usual, most = moduli[:, int(0.8 * moduli.shape[1])], moduli[:, -1]
-    return np.where(usual > 1e-6 * most, usual, 0.01 * most)
+    # A threshold is 0 in most cells. Unlike an exponential, it levels off beyond.
+    is_threshold = (usual < 1e-6 * most) & (moduli[:, -2] > 0.5 * most)
+    return np.where(is_threshold, 0.01 * most, usual)
 
 
 def slopes_of(items: Sequence[Any], count: int) -> Floats:

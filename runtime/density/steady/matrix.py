@@ -20,8 +20,6 @@ from popc.runtime.errors import ComputationError
 from popc.runtime.native.dual import derivative, seeded
 from popc.runtime.spectrum.matrix import CharacteristicMatrix, Mode
 
-_LEADING, _WEAK_DAMPING = 3, 0.2
-
 
 class Setting(NamedTuple):
     """What all matrices of one analysis share."""
@@ -109,9 +107,7 @@ class DensityMatrix(CharacteristicMatrix):
         return [self._reduced]
 
     def trusted(self, roots: Complexes) -> Complexes:
-        """Strongly damped modes are ill-conditioned, and the reduction leaves them unsettled."""
-        is_leading = np.cumsum(roots.real < 0) <= _LEADING
-        return roots[is_leading | (roots.real > -_WEAK_DAMPING * np.abs(roots))]
+        return self._reduced.trusted(roots)
 
     def guesses(self, effort: int) -> Iterator[tuple[Complexes, float]]:
         return self._reduced.guesses(effort)

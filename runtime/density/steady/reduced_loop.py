@@ -21,6 +21,8 @@ from popc.runtime.spectrum.matrix import (
 # The gain around the loop, in moduli, below which there is taken to be no root.
 _SAFE_GAIN = 0.85
 _MOST_NEWTON_STEPS = 40
+# The stable roots that are watched, and the damping ratio up to which all others are too.
+_LEADING, _WEAK_DAMPING = 3, 0.2
 
 
 class ReducedLoop(CharacteristicMatrix):
@@ -154,6 +156,14 @@ class ReducedLoop(CharacteristicMatrix):
         roots = roots[np.abs(roots) < 1e7 * self.rate]
         parts = np.sort(roots.real[roots.real < 0])[::-1][: self._most_roots]
         return np.asarray(roots[roots.real >= parts.min(initial=0) * (1 + 1e-6)])
+
+    def trusted(self, roots: Complexes) -> Complexes:
+        """Strongly damped modes are ill-conditioned, and those beside an unsettled pole erratic."""
+        is_leading = np.cumsum(roots.real < 0) <= _LEADING
+        roots = roots[is_leading | (roots.real > -_WEAK_DAMPING * np.abs(roots))]
+        poles = np.concatenate([each.unsettled for each in self._parts])[:, None]
+        is_beside = (np.abs(roots - poles) < 0.7 * np.abs(poles)) & (roots.real < poles.real / 2)
+        return roots[~is_beside.any(axis=0)]
 
     def guesses(self, effort: int) -> Iterator[tuple[Complexes, float]]:
         return collocation.guesses(self._terms, effort)

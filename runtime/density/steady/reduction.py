@@ -37,6 +37,8 @@ class Reduced(NamedTuple):
     # χ(λ) = Σ residue / (λ − pole), with residues by pole, average and value.
     poles: Complexes
     residues: Complexes
+    # The poles that stand for many of the grid's, and move erratically.
+    unsettled: Complexes
 
 
 def _further_functions(found: Stationary) -> list[Floats]:
@@ -162,10 +164,11 @@ def _stable(
     times, vectors = np.linalg.eig(memory)
     inverse = np.linalg.inv(vectors)
     parts = np.einsum("kj,jd->jkd", outputs @ vectors, inverse @ inputs)
-    is_own = np.linalg.norm(remainder @ vectors, axis=0) > _UNSETTLED * np.abs(times)
-    is_own |= (times.real <= 0) | (is_real & (times.imag != 0))
+    is_unsettled = np.linalg.norm(remainder @ vectors, axis=0) > _UNSETTLED * np.abs(times)
+    is_own = is_unsettled | (times.real <= 0) | (is_real & (times.imag != 0))
     is_own &= (np.abs(parts) <= negligible).all(axis=(1, 2))
     real = np.maximum(np.abs(times.real), 1e-12 * np.abs(times).max(initial=0))
     moved = np.where(is_own, 0.02 * (np.abs(times) + 1j * times.imag), real + 1j * times.imag)
     memory = memory + (vectors * (moved - times) @ inverse).real
-    return Reduced(memory, inputs, outputs, -1 / moved, parts / moved[:, None, None])
+    poles, residues = -1 / moved, parts / moved[:, None, None]
+    return Reduced(memory, inputs, outputs, poles, residues, poles[is_unsettled])
