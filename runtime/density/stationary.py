@@ -145,6 +145,23 @@ class Stationary:
                 moves = moves if each else -self.solved(point, moves)
         return self._susceptibilities[point, is_slope]
 
+    def error_sources(self) -> list[Floats]:
+        """For each variable and cell: about how much it adds to the averages' relative errors.
+
+        That is the flux through the cell, times how rough the influence of mass on the averages is
+        there. It is large where units part, as along a threshold, however few they are at a time.
+        """
+        mesh, tables, found = self.mesh, self.tables, list[Floats]()
+        bodies = (tables.bodies - self.averages[:, None, None]) / (
+            self.deviations + 1e-6 * self.sizes + 1e-300
+        )[:, None, None]
+        influence = self._resolvent(1j * self.rate)(bodies, is_transposed=True)
+        for index, axis in enumerate(mesh.axes):
+            flux = np.abs(tables.coefficients[index] * self.masses)
+            sources = flux * mesh.roughness(influence, index).max(axis=0)
+            found.append(mesh.marginals(sources)[index] / axis.widths)
+        return found
+
     @property
     def is_defined(self) -> bool:
         return bool(np.isfinite(self.averages).all())

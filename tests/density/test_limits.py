@@ -28,12 +28,13 @@ def test_what_no_grid_resolves_is_refused(model, message):
 
 
 def test_a_range_stops_short_of_no_noise():
-    with pytest.warns(PopcWarning, match="D is followed only from 0.0[0-9]+ to 0.6"):
+    with pytest.warns(PopcWarning, match=r"D is followed only from 0.0[0-9]+ to 0.6"):
         diagram = WELL.density.bifurcations({"D": (0, 0.6)}, rtol=1e-3)
     assert 0 < diagram.ranges["D"][0] < 0.1
     assert [x.params["D"] for x in diagram.points] == pytest.approx([0.456947], rel=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:.*error is estimated")
 def test_an_average_that_does_not_exist_is_left_open():
     for model in (
         population("dx/dt = 1 - x + 1.45*x*xi\ninit x = 1"),
@@ -47,19 +48,19 @@ def test_an_average_that_does_not_exist_is_left_open():
 
 def test_a_side_that_is_left_out_is_named():
     model = population("dx/dt = x - x^3 + 0.5*x*xi\ninit x ~ Normal(0.1, 1)")
-    with pytest.warns(PopcWarning, match="Only states with A.x > 0 are sought"):
+    with pytest.warns(PopcWarning, match=r"Only states with A.x > 0 are sought"):
         model.density.stability()
 
 
 def test_units_may_not_start_or_drift_where_their_noise_is_undefined():
-    with pytest.raises(ArgumentError, match="start beyond A.x = 0, where their equations are"):
+    with pytest.raises(ArgumentError, match=r"start beyond A.x = 0, where their equations are"):
         population("dx/dt = 1 - x + sqrt(x)*xi\ninit x ~ Normal(1, 0.5)").density.simulate(1)
-    with pytest.raises(ComputationError, match="the drift takes units across A.x = 0"):
+    with pytest.raises(ComputationError, match=r"the drift takes units across A.x = 0"):
         population("dx/dt = 1 - t - x + sqrt(x)*xi\ninit x = 1").density.simulate(4)
 
 
 def test_a_runaway_is_no_number():
-    with pytest.raises(ComputationError, match="no grid follows them|grows without bound"):
+    with pytest.raises(ComputationError, match=r"no grid follows them|grows without bound"):
         population("dx/dt = x^2 + xi\ninit x = 1").density.simulate(3)
 
 

@@ -1,4 +1,4 @@
-"""Published models, against values that were computed apart from popc. Each test names the method."""
+"""Published models, against values from outside popc. Each test names their method."""
 
 import numpy as np
 import pytest

@@ -92,7 +92,8 @@ UNKNOWN = {
         "h ~ Uniform(-0.2, 0.4)",
     ),
     "two variables": (
-        "dx/dt = x - x^3/3 - y + I + 0.5*xi\ndy/dt = 0.5*(x + 0.7 - 0.5*y)\ninit x ~ Normal(1, 0.3), y ~ Normal(0, 0.3)",
+        "dx/dt = x - x^3/3 - y + I + 0.5*xi\ndy/dt = 0.5*(x + 0.7 - 0.5*y)\n"
+        "init x ~ Normal(1, 0.3), y ~ Normal(0, 0.3)",
         "0.5*(mean(pre.x(t - 1)) - x)",
         "",
     ),

@@ -23,13 +23,15 @@ from popc.runtime.runs.grid_options import Discretisation, GridOptions
 # The rest is by the number of variables. The cells follow this power of the density, but never
 # fall below this share of their most.
 _POWER, _FLOOR = {1: 1 / 8, 2: 1 / 2}, {1: 0.15, 2: 0.06}
+_ERROR_POWER, _SMALL_ERROR = 0.8, 3e-3
 _DEFAULT_RTOL = {1: 1e-5, 2: 1e-2}
 # By how much an error falls, at least, as the power of the number of cells.
 ORDER = {1: 6, 2: 3}
 # How many times finer the grid is that gives the estimate of the error.
 FINER = 1.4
 _MOST_ON_A_LINE, _MOST_ON_A_CIRCLE, _MOST_CELLS, _MOST_DENSE = 3000, 401, 64_000, 4e6
-_MARGIN, _PLACES = 0.04, 257
+# The share by which the domain is wider than the support at each end.
+_MARGIN, _PLACES = {1: 0.04, 2: 0.08}, 257
 # Below this, an estimate of the error says nothing about the rounding.
 _LEAST_ERROR = 1e-10
 
@@ -72,22 +74,31 @@ def check_names(layout: DensityLayout, options: GridOptions) -> None:
             raise ArgumentError(f"{option} names {name}, which has none to choose. {remedy}")
 
 
+def _shares(places: Floats, amounts: Floats, u: Floats, power: float) -> Floats:
+    """A power of the density of some amounts, as shares of the even places `u`."""
+    density = amounts / np.maximum(np.gradient(places), 1e-300)
+    row = np.interp(u, places, density, 0, 0)
+    # A peak between two of the places must not be lost.
+    np.maximum.at(row, np.rint(np.interp(places, u, np.arange(len(u)))).astype(int), density)
+    return np.asarray(row**power / ((row**power).sum() + 1e-300))
+
+
 def _crowding(coordinate: Coordinate, profiles: Sequence[Profile], u: Floats, count: int) -> Floats:
-    rows = []
+    """Up to half of the cells follow the sources of the error, and the others the mass."""
+    most, rough = np.zeros((2, len(u)))
     for each in profiles:
         places = coordinate.of(each.points)
-        density = each.masses / np.maximum(np.gradient(places), 1e-300)
-        # A peak between two of the places must not be lost.
-        row = np.interp(u, places, density, 0, 0)
-        np.maximum.at(row, np.rint(np.interp(places, u, np.arange(len(u)))).astype(int), density)
-        row = row ** _POWER[count]
-        rows.append(row / row.sum())
-    most = np.max(rows, axis=0)
+        most = np.maximum(most, _shares(places, each.masses, u, _POWER[count]))
+        if each.errors is not None:
+            weight = each.errors.sum() / (each.errors.sum() + _SMALL_ERROR)
+            errors = np.convolve(each.errors, [0.25, 0.5, 0.25], "same")
+            rough = np.maximum(rough, weight * _shares(places, errors, u, _ERROR_POWER))
     if len(profiles) > 1:
         # On its way from one of them to another, a density passes all that lies between.
         between = np.minimum(np.maximum.accumulate(most), np.maximum.accumulate(most[::-1])[::-1])
         most = np.maximum(most, between * (0.7 if count == 1 else 0.0))
-    return np.asarray(most / most.max() + _FLOOR[count])
+    most = most + _FLOOR[count] * most.max()
+    return np.asarray(most / most.sum() + rough / max(rough.sum(), 1.0))
 
 
 def stretch_around(walls: Walls, profiles: Sequence[Profile], count: int) -> Stretch:
@@ -95,7 +106,7 @@ def stretch_around(walls: Walls, profiles: Sequence[Profile], count: int) -> Str
     cores, supports = (np.array([getattr(x, key) for x in profiles]) for key in ("core", "support"))
     coordinate = Coordinate(walls, (cores.min() + cores.max()) / 2, 1.5 * np.ptp(cores))
     low, high = coordinate.of(np.array([supports.min(), supports.max()]))
-    even = Stretch.even(coordinate, low, high).widened(_MARGIN, _MARGIN)
+    even = Stretch.even(coordinate, low, high).widened(_MARGIN[count], _MARGIN[count])
     places = np.linspace(even.low, even.high, _PLACES)
     return replace(even, places=places, crowding=_crowding(coordinate, profiles, places, count))
 

@@ -186,6 +186,11 @@ class Mesh(Points):
         every = np.concatenate([coefficients, dissipation]).swapaxes(1, 2)
         return storage.resolvent((assembly @ every.reshape(-1, self.shape[0])).T, shift)
 
+    def roughness(self, functions: Complexes, axis: int) -> Floats:
+        """The moduli of their highest differences along an axis with stencils."""
+        differences = self._terms[axis - len(self.axes)] @ functions.reshape(-1, self.size).T
+        return np.asarray(np.abs(differences).T.reshape(functions.shape))
+
     def pooled(self, masses: Floats) -> Floats:
         """Over the spread nodes, with an axis for each variable."""
         sizes = self.shape[1 : 1 + len(self.axes)]

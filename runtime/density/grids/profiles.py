@@ -19,10 +19,13 @@ class Profile:
     # All that matters, and the bulk.
     support: tuple[float, float]
     core: tuple[float, float]
+    # What each point adds to a grid's error, where that is known.
+    errors: Floats | None = None
 
     def mirrored(self, centre: float) -> "Profile":
         support, core = ((2 * centre - x[1], 2 * centre - x[0]) for x in (self.support, self.core))
-        return Profile(2 * centre - self.points[::-1], self.masses[::-1], support, core)
+        errors = None if self.errors is None else self.errors[::-1]
+        return Profile(2 * centre - self.points[::-1], self.masses[::-1], support, core, errors)
 
 
 def box(low: float, high: float, walls: Walls = (None, None)) -> Profile:

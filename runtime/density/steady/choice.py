@@ -6,6 +6,7 @@ results checked on finer grids.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -114,10 +115,14 @@ class Discretiser:
         ]
 
     def _seen_on(self, populations: Sequence[Population], sample: Sample) -> Sample:
-        """With the profiles that these grids give, which are sharper than the survey's."""
-        pairs = zip(populations, sample.profiles, strict=True)
-        own = [plane_profiles(x.stationary(sample.inputs)) if len(y) > 1 else y for x, y in pairs]
-        return sample._replace(profiles=own)
+        """With the sharper profiles that these grids give, and the sources of their errors."""
+        profiles = list(sample.profiles)
+        for index, each in enumerate(populations):
+            if len(each.mesh.axes) > 1:
+                found = each.stationary(sample.inputs)
+                pairs = zip(plane_profiles(found), found.error_sources(), strict=True)
+                profiles[index] = [own and replace(own, errors=errors) for own, errors in pairs]
+        return sample._replace(profiles=profiles)
 
     @property
     def _grids(self) -> list[Grid]:

@@ -163,7 +163,7 @@ class ReducedLoop(CharacteristicMatrix):
         roots = roots[is_leading | (roots.real > -_WEAK_DAMPING * np.abs(roots))]
         poles = np.concatenate([each.unsettled for each in self._parts])[:, None]
         is_beside = (np.abs(roots - poles) < 0.7 * np.abs(poles)) & (roots.real < poles.real / 2)
-        return roots[~is_beside.any(axis=0)]
+        return np.asarray(roots[~is_beside.any(axis=0)])
 
     def guesses(self, effort: int) -> Iterator[tuple[Complexes, float]]:
         return collocation.guesses(self._terms, effort)
