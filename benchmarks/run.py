@@ -2,6 +2,7 @@
 
 import sys
 
+import densities
 import diagrams
 import growth
 import kernels
@@ -21,6 +22,7 @@ GROUPS = {
     "populations": growth.with_populations,
     "start": starting.starting,
     "diagrams": diagrams.diagrams,
+    "densities": densities.densities,
     "sweeps": sweeps.sweeps,
 }
 

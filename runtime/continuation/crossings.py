@@ -139,9 +139,6 @@ def _spectrum_point(problem: BranchProblem, node: Node) -> SpectrumPoint:
     # Far left, Newton's method can leap to another root. That velocity would halve steps for long.
     moves = np.nan_to_num(moved - roots)
     has_leapt = (roots.real * matrix.memory_time < -1) & (np.abs(moves) > 1e-2 * np.abs(roots))
-    if problem.system.blur:
-        # In a cluster that stands for a continuous spectrum, it can leap anywhere.
-        has_leapt |= (roots.real < 0) & (np.abs(moves) > 30 * _NUDGE * matrix.rate)
     return SpectrumPoint(node, matrix, found, roots, np.where(has_leapt, 0, moves / nudge))
 
 

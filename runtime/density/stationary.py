@@ -169,20 +169,12 @@ class Stationary:
     @cached_property
     def rate(self) -> float:
         """How fast the slower variable crosses the width of its distribution."""
-        mesh, masses, rates = self.mesh, np.abs(self.masses), []
-        coefficients, count = self.tables.coefficients, len(mesh.axes)
-        squares, means = (mesh.averages(np.abs(coefficients) ** k, masses).real for k in (2, 1))
-        for index, (axis, marginal) in enumerate(
-            zip(mesh.axes, mesh.marginals(masses), strict=True)
-        ):
-            shares = marginal / marginal.sum()
-            width = (
-                float(shares @ np.abs(axis.nodes - shares @ axis.nodes)) if axis.stretch else 1.0
-            )
-            own = [
-                count + k for k, pair in enumerate(mesh.unit.diffusion) if pair == (index, index)
-            ]
-            speed = means[index] if mesh.unit.spreads else np.sqrt(squares[index])
-            rates.append(max(speed / width, means[own].sum() / width**2))
-        damping = means[-1] if mesh.unit.has_pole else 0.0
-        return float(max(min((x for x in rates if x > 1e-6 * max(rates)), default=0.0), damping))
+        mesh, masses, count = self.mesh, np.abs(self.masses), len(self.mesh.axes)
+        means = mesh.averages(np.abs(self.tables.coefficients), masses).real
+        noises, rates = dict(zip(mesh.unit.diffusion, means[count:], strict=False)), []
+        for index, (axis, shares) in enumerate(zip(mesh.axes, mesh.marginals(masses), strict=True)):
+            centre = np.average(axis.nodes, weights=shares)
+            width = np.average(np.abs(axis.nodes - centre), weights=shares) if axis.stretch else 1
+            rates.append(max(means[index] / width, noises.get((index, index), 0) / width**2))
+        slowest = min((each for each in rates if each > 1e-6 * max(rates)), default=0.0)
+        return float(max(slowest, means[-1] if mesh.unit.has_pole else 0.0))

@@ -75,18 +75,20 @@ class Discretiser:
             populations = self._populations([fitting.scaled(x, 1.3) for x in self._automatic])
             self._samples = [self._seen_on(populations, each) for each in self._samples]
             self._fit_stretches()
-        self._rate, self._scales = self._typical_rate(), self._typical_sizes()
+        self._scales = self._typical_sizes()
         while True:
             self._gaps = list(map(self._probed, self._units, self._grids))
             aims = (AIM[len(each.variables)] * self.rtol for each in self._units)
             excess = [gaps.by_axis / aim for gaps, aim in zip(self._gaps, aims, strict=True)]
             if max(each.max() for each in excess) <= 1:
-                return
+                break
             if not self._refine(excess):
-                return self._refuse_if_unresolved()
+                self._refuse_if_unresolved()
+                break
+        self._rate = self._typical_rate()
 
     def _typical_rate(self) -> float:
-        populations = self._populations(self._automatic)
+        populations = self._populations(self._grids)
         samples = hardest(self._samples, self._survey.dimension)
         rates = [max(x.stationary(each.inputs).rate for x in populations) for each in samples]
         return float(np.nanmedian(rates))
