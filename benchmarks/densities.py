@@ -87,7 +87,8 @@ def against_units() -> Iterator[Row]:
         return model.density.simulate(time, every=0.1, rtol=1e-3)
 
     size = int(1e4 * np.mean([error(units(10_000, seed)) ** 2 for seed in range(8)]) / 1e-6)
-    require_same("the error of the units", error(units(size)), 1e-3, 0.5)
+    # One run holds few independent values of that error.
+    require_same("the units' mean", 1 + error(units(size)), 1, 3e-3)
     require_same("the density's mean", 1 + error(density()), 1, 1e-3)
     times = race(density, lambda: units(size), rounds=2)
     work = f"Density: a run of the double well to 1e-3, times as fast as {size:,} units"

@@ -132,13 +132,21 @@ def _spectrum_point(problem: BranchProblem, node: Node) -> SpectrumPoint:
     roots = matrix.trusted(found.seen[found.seen.imag >= 0])
     low, high = problem.window[0]
     nudge = _NUDGE if low <= node.x[-1] + _NUDGE * node.tangent[-1] <= high else -_NUDGE
-    try:
-        moved = track(problem.matrix(node.x + nudge * node.tangent), roots)
-    except ComputationError:
-        moved = roots
+
+    def moves_over(length: float) -> Complexes:
+        try:
+            moved = track(problem.matrix(node.x + length * node.tangent), roots)
+        except ComputationError:
+            moved = roots
+        return np.asarray(np.nan_to_num(moved - roots))
+
     # Far left, Newton's method can leap to another root. That velocity would halve steps for long.
-    moves = np.nan_to_num(moved - roots)
+    moves = moves_over(nudge)
     has_leapt = (roots.real * matrix.memory_time < -1) & (np.abs(moves) > 1e-2 * np.abs(roots))
+    is_fast = (roots.real < -1e3 * found.tolerance) & (np.abs(moves) > -30 * _NUDGE * roots.real)
+    if problem.system.blur and is_fast.any():
+        # Roots that stand for a continuous spectrum are ill-conditioned, and move by rounding.
+        has_leapt |= is_fast & (np.abs(moves_over(3 * nudge) - 3 * moves) > 0.3 * np.abs(moves))
     return SpectrumPoint(node, matrix, found, roots, np.where(has_leapt, 0, moves / nudge))
 
 
