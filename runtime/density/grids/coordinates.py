@@ -140,11 +140,14 @@ class Stretch:
         return low, high
 
     def widened(self, below: float, above: float) -> "Stretch":
-        """By these shares of its length. An end that comes near a limit goes all the way."""
-        (least, most), length = self.coordinate.limits, self.high - self.low
-        low, high = self.low - below * length, self.high + above * length
-        low = least if low < least + 0.05 * length else low
-        return replace(self, low=low, high=most if high > most - 0.05 * length else high)
+        """By these shares of its length, though beside a long logarithmic tail the other end moves
+        less. An end that comes near a limit goes all the way.
+        """
+        least, most = self.coordinate.limits
+        left, right = (min(self.high - self.low, max(6.0, abs(x))) for x in (self.low, self.high))
+        low, high = self.low - below * left, self.high + above * right
+        low = least if low < least + 0.05 * left else low
+        return replace(self, low=low, high=most if high > most - 0.05 * right else high)
 
     @cached_property
     def _series(self) -> Floats:

@@ -1,0 +1,73 @@
+"""The layout of the density system."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from popc.runtime.abi.common import Delayed, DrawLayout, Function, Timing
+from popc.runtime.abi.outline import Span
+from popc.runtime.abi.statistics import Statistic, Variable
+
+
+class UnitLayout(NamedTuple):
+    """A population that has a density.
+
+    Its coefficients and bodies are functions of (t, values, p, x, step). `x` lists the unit's
+    variables, and then the standard draw of each spread argument. `step(u)` is the share of each
+    cell in which u ≥ 0.
+    """
+
+    name: str
+    place: Span
+    variables: tuple[Variable, ...]
+    is_phase: tuple[bool, ...]
+    # Each with its law. One that has moved to its pole is not among them.
+    spreads: tuple[tuple[Variable, str], ...]
+    # The entries (i, j), i ≤ j, of the diffusion that are not 0.
+    diffusion: tuple[tuple[int, int], ...]
+    has_pole: bool
+    # The drift of each variable, those entries, and the damping by a pole if there is one.
+    coefficients: Function
+    # The indices among the values of its averages, and what is averaged: first for those that are
+    # unknowns, and then for those that are only recorded.
+    averages: tuple[int, ...]
+    bodies: Function
+    recorded: tuple[int, ...]
+    recorded_bodies: Function
+    # The indices of the values and of the parameters that its coefficients and bodies read.
+    reads: tuple[int, ...]
+    parameters: tuple[int, ...]
+    # (p): for each variable, a list of the values that it may be unable to pass.
+    singular_points: Function
+    # (t, p, draws, z): its variables for t ≤ 0. `z` lists the standard draws of the spread
+    # arguments, and then those with the laws `start_draws`.
+    start: Function
+    start_draws: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class DensityLayout:
+    """`values` are the unknowns, the delayed values, and then the averages that are only recorded.
+
+    After the parameters, `p` holds the factor on all inputs, which is 1 or 0.
+    """
+
+    parameters: tuple[str, ...]
+    populations: tuple[UnitLayout, ...]
+    # The first `plain` have differential equations, and the others are averages. None stands for
+    # an average that is not recorded.
+    unknowns: tuple[Statistic | None, ...]
+    plain: int
+    plain_phases: tuple[int, ...]
+    delayed: tuple[Delayed, ...]
+    # How deeply averages are nested, among the unknowns and among the recorded ones.
+    levels: tuple[int, int]
+    quantities: tuple[Statistic, ...]
+    # (t, values, p): the rates of the plain variables, and the quantities.
+    rates: Function
+    rate_parameters: tuple[int, ...]
+    report: Function
+    # (t, p, draws): the plain variables for t ≤ 0.
+    start: Function
+    draws: tuple[DrawLayout, ...]
+    history_varies: bool
+    timing: Timing

@@ -1,0 +1,86 @@
+"""The layout of the exact system."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from popc.runtime.abi.common import CompiledFunction, Delayed, DrawLayout, Function, Timing
+from popc.runtime.abi.statistics import Statistic, Variable
+
+# The entries of a block kernel's `weights`. The values of the common noises follow them.
+DRIFT, NOISE, KEPT_DRIFT, KEPT_TRAPEZOID, KEPT_NOISE, COMMON_NOISES = range(6)
+
+
+class Pass(NamedTuple):
+    """A loop over one population's units, which sums some consecutive population averages."""
+
+    kernel: CompiledFunction
+    first_coefficient: int
+    first_average: int
+    averages: int
+
+
+@dataclass(frozen=True)
+class PopulationLayout:
+    name: str
+    variables: tuple[Variable, ...]
+    spreads: tuple[Variable, ...]
+    # Functions of the variables that are stored beside them, such as a phase's cosine.
+    carried: int
+    private_noises: int
+    is_noisy: bool
+    noise_varies: bool
+    corrector_needs_noise: bool
+    # The values that each unit reads from its own past.
+    delayed: tuple[Delayed, ...]
+    euler: Pass
+    predict: Pass
+    correct: Pass
+    # (t, p, draws): the variables for t ≤ 0, the carried terms, and the spread arguments.
+    start: Function
+
+    @property
+    def moving_rows(self) -> int:
+        return len(self.variables) + self.carried
+
+
+class MeanPhase(NamedTuple):
+    """A recorded angle, which has to be unwrapped in time."""
+
+    quantity: int
+    population: int
+    variable: int
+    # The phase's arithmetic mean, among the population averages.
+    average: int
+
+
+@dataclass(frozen=True)
+class ExactLayout:
+    """A point kernel's `values` are the present population averages, then the delayed ones."""
+
+    populations: tuple[PopulationLayout, ...]
+    # What a message calls each average. The first `stepped_averages` are summed at every step, and
+    # the others only for a sample.
+    averages: tuple[str, ...]
+    stepped_averages: int
+    delayed: tuple[Delayed, ...]
+    # The sums that read other averages, by level and then by population.
+    stepped_passes: tuple[tuple[Pass | None, ...], ...]
+    recorded_passes: tuple[tuple[Pass | None, ...], ...]
+    # The coefficients that all units share in a step; and the quantities, followed by the
+    # coefficients of the recorded sums. Neither writes more than `shared` numbers.
+    prepare: CompiledFunction
+    report: CompiledFunction
+    shared: int
+    quantities: tuple[Statistic, ...]
+    phases: tuple[Variable, ...]
+    mean_phases: tuple[MeanPhase, ...]
+    common_noises: int
+    # Whether the strength of a Stratonovich noise depends on the state.
+    is_stratonovich: bool
+    draws: tuple[DrawLayout, ...]
+    timing: Timing
+    # (p): the number of units in each population.
+    sizes: Function
+    # (index, t, p, draws): a population average for t ≤ 0.
+    average_history: Callable[..., Any]
