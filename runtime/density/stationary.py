@@ -20,7 +20,7 @@ from popc.runtime.density.inputs import Inputs
 
 T = TypeVar("T")
 # The cells, summed over what is kept: of factorised operators, and of stationary states.
-_FACTORISED_CELLS, _KEPT_CELLS = 120_000, 8_000_000
+_FACTORISED_CELLS, _KEPT_CELLS = 50_000, 8_000_000
 
 
 class Recent(Generic[T]):
@@ -28,6 +28,9 @@ class Recent(Generic[T]):
 
     def __init__(self, most: int) -> None:
         self._most, self._kept = most, OrderedDict[Hashable, T]()
+
+    def clear(self) -> None:
+        self._kept.clear()
 
     def get(self, key: Hashable, compute: Callable[[], T]) -> T:
         if key not in self._kept:
@@ -68,6 +71,11 @@ class Population:
     def tables_at(self, inputs: Inputs) -> Tables:
         return Tables.of(self.mesh, inputs, self.varied, self._dissipation)
 
+    def forget(self) -> None:
+        """Frees the factorisations, which the states that refer back here would keep alive."""
+        self.resolvents.clear()
+        self.tables.clear()
+
     def stationary(self, inputs: Inputs) -> "Stationary":
         read = np.append(inputs.values[self.reads], inputs.parameters[list(self.unit.parameters)])
         return self._states.get((read + 0.0).tobytes(), lambda: Stationary(self, inputs))
@@ -79,6 +87,8 @@ class Stationary:
     @np.errstate(all="ignore")
     def __init__(self, population: Population, inputs: Inputs) -> None:
         self.population, self.mesh, self.inputs = population, population.mesh, inputs
+        # In the population's caches. With itself as the key, neither would be freed at once.
+        self._key = object()
         self._susceptibilities: dict[tuple[complex, bool], Complexes] = {}
         # By the frequency that each reaches.
         self.reductions: dict[float, Any] = {}
@@ -111,7 +121,7 @@ class Stationary:
 
     @property
     def tables(self) -> Tables:
-        return self.population.tables.get(self, lambda: self.population.tables_at(self.inputs))
+        return self.population.tables.get(self._key, lambda: self.population.tables_at(self.inputs))
 
     @property
     def forcing(self) -> Floats:
@@ -122,7 +132,7 @@ class Stationary:
         def factorised() -> Resolvent:
             return self.mesh.resolvent(self.tables.coefficients, self.tables.dissipation, point)
 
-        return self.population.resolvents.get((self, point), factorised)
+        return self.population.resolvents.get((self._key, point), factorised)
 
     def solved(self, point: complex, right: Complexes) -> Complexes:
         """(λ − L)⁻¹ · right, where both have no mass."""

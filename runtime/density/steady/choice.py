@@ -54,6 +54,7 @@ class Discretiser:
         fitting.check_names(layout, options)
         self._equations, self._options, self._varied = Equations(layout), options, list(varied)
         self._units, self._roots, self._is_plane = layout.populations, roots, len(varied) > 1
+        self._in_use: list[Population] = []
         self.rtol = fitting.tolerance_of(layout, options)
         with stage("searching for stationary densities"):
             self._survey = Survey(self._equations, coupled(rows[0]), effort)
@@ -134,7 +135,12 @@ class Discretiser:
     def _populations(self, grids: Sequence[Grid], varied: Sequence[int] = ()) -> list[Population]:
         meshes = [Mesh(unit, grid) for unit, grid in zip(self._units, grids, strict=True)]
         dissipations = fitting.dissipations(meshes, [each.inputs for each in self._samples])
-        return [Population(*each, varied) for each in zip(meshes, dissipations, strict=True)]
+        for each in self._in_use:
+            each.forget()
+        self._in_use = [
+            Population(*each, varied) for each in zip(meshes, dissipations, strict=True)
+        ]
+        return self._in_use
 
     def _probed(self, unit: UnitLayout, grid: Grid) -> Gaps:
         given = fitting.fixed_axes(unit, self._options)

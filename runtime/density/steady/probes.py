@@ -15,7 +15,7 @@ from popc.runtime.density.steady.survey import Sample
 from popc.runtime.density.steady.system import refuse_lost_in_rounding
 
 # By the number of variables: the share of rtol that each axis aims at, and the states it tries.
-AIM, _TRIED = {1: 0.05, 2: 0.5}, {1: 16, 2: 3}
+AIM, _TRIED = {1: 0.1, 2: 0.5}, {1: 16, 2: 3}
 # A rotation is a symmetry of the grid only as far as the last harmonics vanish. That is asked for
 # wherever it is cheap, for the sake of half turns, and always of a family.
 _LAST_HARMONICS, _CHEAP_CELLS = 1e-7, 65
@@ -93,4 +93,6 @@ def gaps_of(
         # On a grid that is far too coarse, the rounding says nothing of the model.
         if row.max() < 0.01 or (here.rounding > 1e-4 * here.sizes).any():
             refuse_lost_in_rounding(here, rtol)
+    for each in (own, *finer):
+        each.forget()
     return Gaps(table.max(axis=0), tried[int(table.max(axis=1).argmax())].inputs.parameters)

@@ -23,9 +23,9 @@ _FEW_CELLS = 45
 _DEPENDENT = 1e-8
 # Relative: the residual from which on a mode of the projection is none of the grid's.
 _UNSETTLED = 1e-3
-# By the number of variables, and relative to rtol: the error of χ, and the part of it that such a
+# Relative to rtol: the error of χ, and by the number of variables the part of χ that such a
 # mode may carry.
-_TOLERANCE, _NEGLIGIBLE = {1: 1e-3, 2: 1e-2}, {1: 0.1, 2: 1e-3}
+_TOLERANCE, _NEGLIGIBLE = 1e-2, {1: 0.1, 2: 1e-3}
 
 
 class Reduced(NamedTuple):
@@ -111,7 +111,7 @@ def reduce(found: Stationary, top: float, rtol: float, further: int) -> Reduced:
     modes that the averages do not take part in.
     """
     mesh, masses, reads = found.mesh, found.masses, len(found.population.reads)
-    tolerance = max(_TOLERANCE[len(mesh.axes)] * rtol, 1e-11)
+    tolerance = max(_TOLERANCE * rtol, 1e-11)
     forcing, bodies = found.forcing[:reads], found.tables.bodies
     if masses.size <= _FEW_CELLS and mesh.is_spectral and not mesh.unit.spreads:
         # Differences between neighbouring cells, made orthonormal, span all that has no mass.
