@@ -27,8 +27,10 @@ OF_COMPARISONS: dict[str, Any] = {
 }
 OF_DENSITIES: dict[str, Any] = {"verdict_density": "", "error_density": math.nan}
 OF_DENSITIES |= {"next_step_density": ""}
+# For the density system: each point's grid, as JSON.
+GRID = "discretisation"
 _DIMENSIONS = ("start", "repeat", "quantity", *coordinates(1, 0))
-_TAKEN = {*OWN_VARIABLES, *OF_COMPARISONS, *OF_DENSITIES, *BY_NAME, *_DIMENSIONS}
+_TAKEN = {*OWN_VARIABLES, *OF_COMPARISONS, *OF_DENSITIES, GRID, *BY_NAME, *_DIMENSIONS}
 _MOST_ROWS = 40
 
 
@@ -66,7 +68,12 @@ def points_of(sweep: "xarray.Dataset") -> Iterator[dict[str, Any]]:
 
 def sweep_to_dict(sweep: "xarray.Dataset") -> dict[str, Any]:
     choices = {key: sweep.attrs[key] for key in ("system", "seed", "time", "discard")}
-    return {**plain(choices), "points": list(points_of(sweep))}
+    points, whole = list(points_of(sweep)), {}
+    if GRID in sweep.data_vars:
+        points = [each | {GRID: json.loads(each[GRID] or "null")} for each in points]
+        grids = filter(None, (each[GRID] for each in points))
+        whole = {GRID: max(grids, key=lambda each: each["error"], default=None)}
+    return {**plain(choices), "points": points, **whole}
 
 
 def _flat(

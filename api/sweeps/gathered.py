@@ -5,7 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from popc.core.sweep_data import OF_COMPARISONS, OF_DENSITIES, OWN_VARIABLES, PENDING, dimension_of
+from popc.core.sweep_data import (
+    GRID,
+    OF_COMPARISONS,
+    OF_DENSITIES,
+    OWN_VARIABLES,
+    PENDING,
+    dimension_of,
+)
 from popc.runtime.errors import ArgumentError
 from popc.runtime.measures.named import BY_NAME, coordinates
 from popc.sweeps.grid import Grid
@@ -23,6 +30,7 @@ class Gathered:
         self._coordinates = coordinates(job.time - job.discard, job.options.get("units", 0))
         blanks = OWN_VARIABLES | (OF_COMPARISONS if job.compare else {})
         blanks |= OF_DENSITIES if job.density else {}
+        blanks |= {GRID: ""} if any(each.has_grid for each in job.systems) else {}
         shapes: dict[str, tuple[int, ...]] = dict.fromkeys(blanks, ())
         for name in job.measures:
             blanks[name] = "" if BY_NAME[name].is_text else math.nan

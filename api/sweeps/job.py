@@ -7,6 +7,7 @@ from functools import lru_cache
 from typing import Any
 
 from popc.core.bound_model import BoundModel
+from popc.core.densities import as_attribute
 from popc.core.loading import restored
 from popc.dsl.diagnostics import ModelError
 from popc.io import cache
@@ -95,11 +96,15 @@ def _run_point(job: Job, point: Point, threads: int) -> Outcome:
                 run, said = found.runs[EXACT], found.judgement
                 outcome |= {"verdict": said.verdict, "reasons": " ".join(found.reasons)}
                 outcome |= {x: getattr(found, x) for x in ("next_step", "next_step_density")}
+                runs = list(found.runs.values())
                 for system, trial in found.trials.items():
                     outcome[f"verdict_{system.name}"] = said.verdicts[system]
                     outcome[f"error_{system.name}"] = trial.error
             else:
                 run = run_system(model, SYSTEMS[job.system], job.time, job.discard, **options)
+                runs = [run]
+            for each in runs:
+                outcome |= as_attribute(each.recording.discretisation)
             window = Window(run.recording, job.discard, job.threshold)
             outcome["dt"] = run.recording.dt
             outcome["measures"] = measured(window, job.measures, job.quantities)

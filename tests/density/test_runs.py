@@ -151,3 +151,13 @@ def test_an_interrupt_keeps_the_run_so_far():
     run = caught.value.run
     assert run.attrs["partial"] == 1 and 0 < run.t[-1] < 10 and stated_error(run) is None
     assert run["var(A.x)"].values == pytest.approx((1 - np.exp(-2 * run.t.values)) / 2, abs=1e-4)
+
+
+def test_a_sweep_keeps_each_points_grid():
+    model = population("dx/dt = -x + sqrt(2*D)*xi", "D = 1")
+    swept = model.density.sweep({"D": [0.01, 1]}, 12, discard=10, workers=1)
+    assert swept["mean"].sel(quantity="var(A.x)").values.ravel() == pytest.approx(
+        [0.01, 1], rel=1e-5
+    )
+    narrow, wide = map(json.loads, swept["discretisation"].values.ravel())
+    assert wide["domain"]["A.x"][1] == pytest.approx(10 * narrow["domain"]["A.x"][1], rel=0.1)

@@ -14,8 +14,9 @@ from popc.runtime.density.equations import Equations
 from popc.runtime.density.grids import fitting
 from popc.runtime.density.grids.fitting import FINER
 from popc.runtime.density.grids.mesh import Grid, Mesh
-from popc.runtime.density.runs.integration import Integration, Problem
+from popc.runtime.density.runs.integration import Integration
 from popc.runtime.density.runs.pilot import Pilot
+from popc.runtime.density.runs.problem import Problem
 from popc.runtime.density.runs.shooting import Orbit, Shooting
 from popc.runtime.errors import ArgumentError, ComputationError, warn
 from popc.runtime.runs.grid_options import Discretisation, GridOptions

@@ -1,24 +1,19 @@
 """A run of the densities on given grids, with steps that follow the error."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
 
 import numpy as np
 
 from popc.runtime.arrays import Floats, stacked
-from popc.runtime.density.equations import Equations, usual_sizes
+from popc.runtime.density.equations import usual_sizes
 from popc.runtime.density.grids.mesh import Mesh
 from popc.runtime.density.grids.profiles import smoothed
-from popc.runtime.density.grids.walls import functions_at, generic, refuse_crossing
+from popc.runtime.density.grids.walls import refuse_crossing
 from popc.runtime.density.inputs import Inputs, coupled
 from popc.runtime.density.runs.past import NODES, Past
+from popc.runtime.density.runs.problem import Problem
 from popc.runtime.density.runs.radau import Factors, Radau, State, between
-from popc.runtime.density.start import Start
 from popc.runtime.errors import BlowUpError
-from popc.runtime.field.runs.history import breakpoints, history_edges
-from popc.runtime.runs.options import RunOptions
-from popc.runtime.stepping.inputs import find_inputs
-from popc.runtime.stepping.limits import longest_adaptive_step
 
 # Relative to the length of the run.
 _FIRST_STEP, _SHORTEST_STEP = 1e-5, 1e-13
@@ -26,58 +21,6 @@ _FIRST_STEP, _SHORTEST_STEP = 1e-5, 1e-13
 _ROUNDING = 1e-11
 # By the number of variables: the times at which the densities are kept.
 _SNAPSHOTS = {1: 201, 2: 21}
-
-
-@dataclass(frozen=True)
-class Problem:
-    """What all runs of one simulation share, whatever their grids."""
-
-    equations: Equations
-    parameters: Floats
-    start: Start
-    # It is negative where the units first run without their inputs.
-    begin: float
-    # The times at which a step has to end, of which the last is the run's.
-    stops: Floats
-    longest_step: float
-
-    @staticmethod
-    def of(equations: Equations, parameters: Floats, options: RunOptions) -> "Problem":
-        timing, parameters, end = equations.layout.timing, coupled(parameters), options.time
-        delays = np.array(timing.delays(parameters), dtype=np.float64)
-        lead = float(delays.max(initial=0))
-        begin = -lead if options.history == "uncoupled" else 0.0
-        longest = options.dt or end / (200 if timing.is_driven else 10)
-        longest = longest_adaptive_step(timing, parameters, begin, end, longest)
-        drive = find_inputs(timing.drive, parameters, begin, end)
-        kinks = [np.array([begin, 0.0]), drive.jumps, drive.edges(longest)]
-        if equations.layout.history_varies:
-            kinks.append(begin + history_edges(timing.history, parameters, lead))
-        stops = np.append(breakpoints(np.concatenate(kinks), delays, begin, end), end)
-        start = Start(equations, parameters, options.seed)
-        return Problem(equations, parameters, start, begin, stops, longest)
-
-    def until(self, end: float) -> "Problem":
-        return replace(self, stops=np.append(self.stops[self.stops < end], end))
-
-    @property
-    def end(self) -> float:
-        return float(self.stops[-1])
-
-    @property
-    def typical_rate(self) -> float:
-        """A first guess, from the drift and the diffusion around the initial state."""
-        rates, inputs = [], generic(self.start.inputs())
-        for index, unit in enumerate(self.equations.layout.populations):
-            x = self.start.typical(index)[0]
-            size = 1.0 if unit.is_phase[0] else abs(x) or 1.0
-            table = np.abs(functions_at(unit, inputs, [x + size * np.linspace(0.1, 0.9, 5)]))
-            rates += [np.nanmedian(table[0]) / size, np.nanmedian(table[1]) / size**2]
-        return float(np.nanmax(rates)) or 1.0
-
-    @property
-    def dimension(self) -> int:
-        return max(len(each.variables) for each in self.equations.layout.populations)
 
 
 class Integration:
@@ -146,9 +89,8 @@ class Integration:
                     "parameters."
                 )
         # With two variables, a factorisation costs as much as twenty iterations.
-        is_kept = solved[2] <= (5 if problem.dimension > 1 else 2) and growth < (
-            2 if problem.dimension > 1 else 1.2
-        )
+        most_iterations, most_growth = (5, 2.0) if problem.dimension > 1 else (2, 1.2)
+        is_kept = solved[2] <= most_iterations and growth < most_growth
         if growth < 0.9 or not is_kept:
             self._factors, self._length = None, max(length * growth, self._length * (growth > 1))
         self._accept(stop if length == left else past.now + length, nodes, solved[0])

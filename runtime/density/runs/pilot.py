@@ -15,7 +15,8 @@ from popc.runtime.density.grids.profiles import Profile, box, cut_masses, profil
 from popc.runtime.density.grids.walls import find_walls, functions_at, generic, holding_the_start
 from popc.runtime.density.rough.outcome import NoDensityError
 from popc.runtime.density.rough.settling import Settling
-from popc.runtime.density.runs.integration import Integration, Problem
+from popc.runtime.density.runs.integration import Integration
+from popc.runtime.density.runs.problem import Problem
 from popc.runtime.errors import BlowUpError
 from popc.runtime.runs.grid_options import GridOptions
 from popc.runtime.runs.recording import Progress

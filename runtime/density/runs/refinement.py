@@ -13,8 +13,9 @@ from popc.runtime.arrays import Floats
 from popc.runtime.density.grids import fitting
 from popc.runtime.density.grids.fitting import FINER, ORDER
 from popc.runtime.density.grids.mesh import Grid, Mesh
-from popc.runtime.density.runs.integration import Integration, Problem, quantities_along
+from popc.runtime.density.runs.integration import Integration, quantities_along
 from popc.runtime.density.runs.pilot import Pilot, widened
+from popc.runtime.density.runs.problem import Problem
 from popc.runtime.runs import recording as sampling
 from popc.runtime.runs.grid_options import GridOptions
 from popc.runtime.runs.options import RunOptions

@@ -11,8 +11,9 @@ from popc.runtime.density.grids import fitting
 from popc.runtime.density.grids.fitting import TooWeakError
 from popc.runtime.density.inputs import Inputs
 from popc.runtime.density.nullclines import with_drift
-from popc.runtime.density.runs.integration import Integration, Problem, quantities_along
+from popc.runtime.density.runs.integration import Integration, quantities_along
 from popc.runtime.density.runs.pilot import cuts
+from popc.runtime.density.runs.problem import Problem
 from popc.runtime.density.runs.refinement import Refinement, sample_times
 from popc.runtime.errors import warn
 from popc.runtime.runs import recording as sampling

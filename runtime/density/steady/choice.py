@@ -22,9 +22,10 @@ from popc.runtime.density.rough.plane import plane_profiles
 from popc.runtime.density.stationary import Population
 from popc.runtime.density.steady.errors import Check
 from popc.runtime.density.steady.matrix import Setting
+from popc.runtime.density.steady.misfits import OutgrownError
 from popc.runtime.density.steady.probes import AIM, Gaps, gaps_of, hardest
 from popc.runtime.density.steady.survey import Sample, Survey
-from popc.runtime.density.steady.system import DensitySystem, OutgrownError
+from popc.runtime.density.steady.system import DensitySystem
 from popc.runtime.errors import ArgumentError, ComputationError, collecting_warnings, warn
 from popc.runtime.runs.grid_options import Discretisation, GridOptions
 from popc.runtime.runs.stages import stage

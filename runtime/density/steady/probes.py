@@ -11,8 +11,8 @@ from popc.runtime.density.grids import fitting
 from popc.runtime.density.grids.mesh import Grid, Mesh
 from popc.runtime.density.grids.profiles import last_harmonics
 from popc.runtime.density.stationary import Population, Stationary
+from popc.runtime.density.steady.misfits import refuse_lost_in_rounding
 from popc.runtime.density.steady.survey import Sample
-from popc.runtime.density.steady.system import refuse_lost_in_rounding
 
 # By the number of variables: the share of rtol that each axis aims at, and the states it tries.
 AIM, _TRIED = {1: 0.1, 2: 0.5}, {1: 16, 2: 3}

@@ -20,6 +20,8 @@ _MOST_PAIRS, _SECTIONS, _BISECTIONS = 12, 6, 7
 _NEAR_MISS = 0.1
 # Relative to its value: the least scale of an unknown.
 _FINEST = 1e-6
+# A scaled singular value below which a bifurcation may be near.
+_SOFT = 0.25
 
 
 class Conditions(NamedTuple):
@@ -55,6 +57,12 @@ class Conditions(NamedTuple):
     @property
     def scaled(self) -> Floats:
         return np.asarray(self.jacobian * self.scales / self.rows[:, None])
+
+    @property
+    def soft_directions(self) -> Floats:
+        """Rows of changes of the state that hardly change the residuals."""
+        _, values, directions = np.linalg.svd(self.scaled)
+        return np.asarray(directions[values < _SOFT] * self.scales)
 
     @property
     def miss(self) -> float:
@@ -269,8 +277,7 @@ class Search:
 
     def look_beside(self) -> None:
         """Near a bifurcation, other solutions lie along the directions that are nearly singular."""
-        for each in list(self.found):
-            _, values, directions = np.linalg.svd(each.scaled)
-            for direction in directions[(values < 0.25) & (values > 10 * self._tolerance)]:
+        for each, is_family in list(zip(self.found, self.are_families, strict=True)):
+            for direction in each.soft_directions[: -1 if is_family else None]:
                 for side in (0.7, -0.7):
-                    self.descend(each.state + side * direction * each.scales)
+                    self.descend(each.state + side * direction)

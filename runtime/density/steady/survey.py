@@ -36,6 +36,8 @@ class Sample(NamedTuple):
     scales: Floats
     # Whether a symmetry makes it one of a family.
     is_family: bool = False
+    # Whether it is so far from a bifurcation that no finer grid should lose it.
+    is_clear: bool = False
 
 
 @np.errstate(all="ignore")
@@ -158,7 +160,10 @@ class Survey:
         if len(blind) > len(unresolved) * (0.6 if search.may_be_complete else 0.1):
             narrow = TooWeakError(blind[0], "its density is narrower than any grid", parameters)
             raise self.obstacle if isinstance(self.obstacle, TooWeakError) else narrow
-        return [
-            Sample(equations.constant(x.state, parameters), profiles[id(x.jacobian)], x.scales, y)
-            for x, y in zip(search.found, search.are_families, strict=True)
-        ]
+        samples = []
+        for each, is_family in zip(search.found, search.are_families, strict=True):
+            inputs, own = equations.constant(each.state, parameters), profiles[id(each.jacobian)]
+            samples.append(
+                Sample(inputs, own, each.scales, is_family, not each.soft_directions.size)
+            )
+        return samples

@@ -12,12 +12,13 @@ import numpy as np
 
 from popc.runtime.abi import Statistic
 from popc.runtime.arrays import Complexes, Floats
-from popc.runtime.density.grids.fitting import TooWeakError, described, warn_of_cut
+from popc.runtime.density.grids.fitting import described, warn_of_cut
 from popc.runtime.density.grids.walls import refuse_crossing
 from popc.runtime.density.inputs import Inputs, coupled
 from popc.runtime.density.nullclines import with_drift
 from popc.runtime.density.rough.outcome import NoDensityError
 from popc.runtime.density.stationary import Population, Recent, Stationary, sizes_of
+from popc.runtime.density.steady import misfits
 from popc.runtime.density.steady.matrix import DensityMatrix, Setting
 from popc.runtime.density.steady.response import Linearisation
 from popc.runtime.density.steady.search import Conditions, Search
@@ -28,19 +29,8 @@ from popc.runtime.runs.grid_options import Discretisation, GridOptions
 from popc.runtime.runs.recording import Density
 
 LEAVES_GRID = "its density leaves the grid"
-# Relative to rtol: the mass at a cut, by the number of variables, and the rounding of an average.
-_CUT, _ROUNDING = {1: 1e-2, 2: 2e-2}, 1e-2
-# The share of an average that the ends of the domain may hold, if it is to exist.
-_HEAVY_TAIL = 1e-3
+# Relative: a smaller singular value of the Jacobian is 0.
 _SINGULAR = 3e-9
-
-
-class OutgrownError(Exception):
-    """A stationary state that the grids were not made for."""
-
-    def __init__(self, sample: Sample) -> None:
-        super().__init__()
-        self.sample = sample
 
 
 class _Linear(NamedTuple):
@@ -84,11 +74,8 @@ class DensitySystem(SteadySystem):
     @np.errstate(all="ignore")
     def _linearise(self, state: Floats, parameters: Floats) -> _Linear:
         equations, units, rate, varied, *_ = self.setting
-        (inputs, densities), plain, count = (
-            self.densities(state, parameters),
-            equations.plain,
-            equations.count,
-        )
+        inputs, densities = self.densities(state, parameters)
+        plain, count = equations.plain, equations.count
         residual, slopes = np.empty(self.size), -np.eye(self.size, count + len(varied))
         residual[:plain], slopes[:plain] = equations.linearised(
             equations.layout.rates, inputs, count, varied
@@ -139,8 +126,8 @@ class DensitySystem(SteadySystem):
             sizes[list(unit.averages)] = each.sizes
             sizes[list(unit.recorded)] = sizes_of(mesh, bodies.real, each.masses)
             if len(mesh.axes) == 1 and not self._is_given:
-                shares = _in_far_tails(each, bodies.real) / (sizes[list(unit.recorded)] + 1e-300)
-                lost += compress(unit.recorded, shares > _HEAVY_TAIL)
+                is_lost = misfits.rest_on_far_tails(each, bodies.real, sizes[list(unit.recorded)])
+                lost += compress(unit.recorded, is_lost)
         sizes[: self.equations.count] = sizes[self.equations.sources]
         return inputs, sizes, lost
 
@@ -162,10 +149,8 @@ class DensitySystem(SteadySystem):
         return [each or 1.0 for each in self._sizes.tolist()]
 
     def response(self, state: Floats, parameters: Floats, varied: int, omegas: Floats) -> Complexes:
-        densities, loop = (
-            self.densities(state, parameters)[1],
-            self.characteristic(state, parameters).loop,
-        )
+        densities = self.densities(state, parameters)[1]
+        loop = self.characteristic(state, parameters).loop
         linear = Linearisation(loop, self._recorded(state, parameters)[0], densities, varied)
         found = np.array([linear.at(omega) for omega in omegas.tolist()])
         values, sizes = self.measured(state, parameters)
@@ -218,9 +203,13 @@ class DensitySystem(SteadySystem):
             search = Search(self.equations, evaluate, 1e-6, takes_near_misses=False)
             for sample in self._survey.states(extended):
                 densities = (each.stationary(sample.inputs) for each in self.populations)
-                if not self._holds(sample) and self._is_cut(list(densities)):
+                if not misfits.holds(self.populations, sample) and self._is_cut(list(densities)):
                     self._outgrow(sample)
-                search.descend(sample.inputs.values[: self.size])
+                if not search.descend(sample.inputs.values[: self.size]) and sample.is_clear:
+                    warn(
+                        "a stationary state that a rough search found is not confirmed on the "
+                        "grid, and is left out. Take more cells, or simulate to see."
+                    )
             search.look_beside()
             search.look_between()
             states = [
@@ -229,32 +218,12 @@ class DensitySystem(SteadySystem):
             self._found[key] = np.reshape(states, (-1, self.size)) / self.setting.units
         return self._found[key], False
 
-    def cuts(self, densities: Sequence[Stationary]) -> dict[str, float]:
-        """The variables that have too much mass at an end of their domain, with that mass."""
-        return {
-            variable.name: float(mass)
-            for each in densities
-            for variable, mass in zip(
-                each.mesh.unit.variables, each.mesh.cuts(each.masses).max(axis=1), strict=True
-            )
-            if mass > _CUT[len(each.mesh.axes)] * self.rtol
-        }
-
     def _is_cut(self, densities: Sequence[Stationary]) -> bool:
-        return any(name not in self._given_domains for name in self.cuts(densities))
-
-    def _holds(self, sample: Sample) -> bool:
-        """Mass at a cut may also be the ripple of a tail that is not resolved."""
-        return all(
-            axis.domain[0] <= own.support[0] and own.support[1] <= axis.domain[1]
-            for population, profiles in zip(self.populations, sample.profiles, strict=True)
-            for axis, own in zip(population.mesh.axes, profiles, strict=True)
-            if own
-        )
+        return any(name not in self._given_domains for name in misfits.cuts(densities, self.rtol))
 
     def _outgrow(self, sample: Sample) -> None:
         if self.may_outgrow:
-            raise OutgrownError(sample)
+            raise misfits.OutgrownError(sample)
         warn(
             "some stationary states are left out, since they lie outside the grid that holds the "
             "others. Narrow the range, or choose the domain yourself."
@@ -268,40 +237,24 @@ class DensitySystem(SteadySystem):
                 sample = self._survey.sample(inputs)
             except NoDensityError:
                 return "it has no stationary density"
-            if not self._holds(sample):
+            if not misfits.holds(self.populations, sample):
                 rough = conditions(self.equations, inputs, self._survey.settled(inputs))
                 if rough and rough.miss < 0.3:
                     self._outgrow(sample)
                 return LEAVES_GRID
         for each in densities:
-            refuse_lost_in_rounding(each, self.rtol)
+            misfits.refuse_lost_in_rounding(each, self.rtol)
             refuse_crossing(each.mesh, each.tables.coefficients, each.masses)
         return None
 
     def warn_if_doubtful(self, state: Floats, parameters: Floats) -> None:
-        for name, mass in self.cuts(self.densities(state, parameters)[1]).items():
+        for name, mass in misfits.cuts(self.densities(state, parameters)[1], self.rtol).items():
             if name in self._given_domains:
                 warn_of_cut(name, mass)
         if self._recorded(state, parameters)[2]:
             pairs = zip(self.quantities, self.quantities_at(state, parameters), strict=True)
             lost = ", ".join(each.name for each, value in pairs if np.isnan(value))
             warn(f"{lost} is left open: it rests on the density's far tails, and may not exist")
-
-
-def _in_far_tails(found: Stationary, bodies: Floats) -> Floats:
-    """The part of each average that lies at a cut, or in masses that are only rounding."""
-    stretch, masses = found.mesh.axes[0].stretch, np.abs(found.masses)
-    is_far = np.zeros(masses.shape, dtype=bool)
-    if stretch:
-        is_far = masses < 1e-17 * masses.max()
-        is_far[:, [0, 1, 2, -3, -2, -1]] |= np.repeat(stretch.open_ends, 3)
-    return np.abs(found.mesh.averages(np.abs(bodies), masses * is_far))
-
-
-def refuse_lost_in_rounding(found: Stationary, rtol: float) -> None:
-    if (found.rounding > max(_ROUNDING * rtol, 1e-11) * found.sizes).any():
-        finding = "units pass between its wells so rarely that rounding decides each well's share"
-        raise TooWeakError(found.mesh.unit, finding, found.inputs.parameters)
 
 
 def _with_exact_rank(jacobian: Floats, plain: int, rate: float) -> Floats:
