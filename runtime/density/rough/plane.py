@@ -6,13 +6,13 @@ from popc.runtime.abi import UnitLayout
 from popc.runtime.arrays import Floats
 from popc.runtime.density.grids.coordinates import Walls
 from popc.runtime.density.grids.fitting import TooWeakError, stretch_around
-from popc.runtime.density.grids.mesh import Grid, Mesh, sharp
+from popc.runtime.density.grids.mesh import Grid, Mesh
 from popc.runtime.density.grids.profiles import Profile, box, profile_on, smoothed
 from popc.runtime.density.inputs import Inputs
+from popc.runtime.density.rough.excursions import linearised_drift
 from popc.runtime.density.rough.outcome import MOST_ROUNDS, NoDensityError, Rough, spread_nodes
 from popc.runtime.density.stationary import Population, Stationary
 from popc.runtime.equilibria.system import kronecker_sequence
-from popc.runtime.native.dual import Dual, derivative
 
 # The cells of each variable, the mass outside the support, and that at a cut.
 _CELLS, _TAIL, _CUT = 36, 2e-5, 1e-4
@@ -88,12 +88,8 @@ def _rest_points(
     sizes = np.where(typical == 0, 1.0, np.abs(typical))[:, None]
     x = typical[:, None] + sizes * (2 * uniform[:2] - 1) * 10 ** (4 * uniform[2] - 2)
     draws = np.resize([0.0, 1.0, -1.0], 32)
-    first, second = np.eye(2)[..., None]
     for _ in range(30):
-        coordinates = [Dual(x[0], first), Dual(x[1], second), *(draws for _ in unit.spreads)]
-        items = unit.coefficients(inputs.t, inputs.values, inputs.parameters, coordinates, sharp)
-        f, g, *diffusions = (derivative(each, 0, 1) for each in items)
-        (a, b), (c, d) = (derivative(each, 1, 1) + 0 * x for each in items[:2])
+        (f, g, *diffusions), ((a, b), (c, d)) = linearised_drift(unit, inputs, x, draws)
         step = np.array([d * f - b * g, a * g - c * f]) / (a * d - b * c)
         x = x - step
         is_found = (np.abs(step) <= 1e-6 * np.abs(x) + 1e-12 * sizes).all(axis=0)

@@ -13,6 +13,8 @@ from popc.runtime.density.grids.fitting import TooWeakError
 from popc.runtime.density.grids.mesh import Grid, Mesh
 from popc.runtime.density.grids.profiles import Profile, box, cut_masses, profile_on
 from popc.runtime.density.grids.walls import find_walls, functions_at, generic, holding_the_start
+from popc.runtime.density.inputs import Inputs
+from popc.runtime.density.rough.excursions import with_excursions
 from popc.runtime.density.rough.outcome import NoDensityError
 from popc.runtime.density.rough.settling import Settling
 from popc.runtime.density.runs.integration import Integration
@@ -120,25 +122,27 @@ class Pilot:
         )
 
     def _refitted(self, run: Integration) -> list[Grid]:
-        """The cells follow the mean of the masses over the steps, and the domain their most."""
-        profiles: list[list[list[Profile]]] = []
-        for mesh, most, sums in zip(run.meshes, run.most, run.sums, strict=True):
-            profiles.append([])
-            tail = _TAIL[len(mesh.axes)] * self._rtol
-            for axis, own_most, own_sum in zip(mesh.axes, most, sums, strict=True):
-                profiles[-1].append([])
-                if axis.stretch:
-                    # The pilot's ripple hides the last of each tail.
-                    inner = axis.stretch.coordinate.of(
-                        np.array(profile_on(axis, own_most, tail).support)
-                    )
-                    margin = _MARGIN[len(mesh.axes)]
-                    support = (
-                        Stretch.even(axis.stretch.coordinate, *inner).widened(margin, margin).domain
-                    )
-                    mean = profile_on(axis, own_sum / own_sum.sum(), tail)
-                    profiles[-1][-1].append(replace(mean, support=support))
+        inputs = Inputs(run.past.values[-1, -1], self._problem.parameters, run.past.now)
+        profiles = []
+        for index, mesh in enumerate(run.meshes):
+            own = [self._profile(run, index, axis) for axis in range(len(mesh.axes))]
+            if len(own) > 1:
+                own = with_excursions(mesh, run.state.masses[index], inputs, own)
+            profiles.append([[each] if each else [] for each in own])
         return self._grids(profiles)
+
+    def _profile(self, run: Integration, population: int, index: int) -> Profile | None:
+        """The cells follow the mean of the masses over the steps, and the domain their most."""
+        mesh, most, sums = run.meshes[population], run.most[population], run.sums[population]
+        axis, tail, margin = mesh.axes[index], _TAIL[len(most)] * self._rtol, _MARGIN[len(most)]
+        if not axis.stretch:
+            return None
+        coordinate, reached = axis.stretch.coordinate, profile_on(axis, most[index], tail).support
+        # The pilot's ripple hides the last of each tail.
+        wider = Stretch.even(coordinate, *coordinate.of(np.array(reached))).widened(margin, margin)
+        return replace(
+            profile_on(axis, sums[index] / sums[index].sum(), tail), support=wider.domain
+        )
 
 
 def cuts(run: Integration, population: int) -> Floats:

@@ -18,6 +18,7 @@ from popc.runtime.density.grids import fitting
 from popc.runtime.density.grids.fitting import ORDER, TooWeakError
 from popc.runtime.density.grids.mesh import Grid, Mesh
 from popc.runtime.density.inputs import coupled
+from popc.runtime.density.rough.excursions import with_excursions
 from popc.runtime.density.rough.plane import plane_profiles
 from popc.runtime.density.stationary import Population
 from popc.runtime.density.steady.errors import Check
@@ -74,9 +75,7 @@ class Discretiser:
     def _fit(self) -> None:
         self._fit_stretches()
         if self._survey.dimension > 1:
-            populations = self._populations([fitting.scaled(x, 1.3) for x in self._automatic])
-            self._samples = [self._seen_on(populations, each) for each in self._samples]
-            self._fit_stretches()
+            self._look_closer()
         self._scales = self._typical_sizes()
         while True:
             self._gaps = list(map(self._probed, self._units, self._grids))
@@ -118,15 +117,35 @@ class Discretiser:
             for x in zip(self._units, stretches, strict=True)
         ]
 
-    def _seen_on(self, populations: Sequence[Population], sample: Sample) -> Sample:
-        """With the sharper profiles that these grids give, and the sources of their errors."""
-        profiles = list(sample.profiles)
+    def _look_closer(self) -> None:
+        """Two variables get sharper profiles than the survey's, with the sources of their errors.
+
+        Where excursions have widened a support, that is done once more on the wider grid.
+        """
+        for is_first in (True, False):
+            populations = self._populations([fitting.scaled(x, 1.3) for x in self._automatic])
+            seen = [self._seen_on(populations, each, is_first) for each in self._samples]
+            self._samples = [sample for sample, _ in seen]
+            self._fit_stretches()
+            if not any(has_excursions for _, has_excursions in seen):
+                return
+
+    def _seen_on(
+        self, populations: Sequence[Population], sample: Sample, is_first: bool
+    ) -> tuple[Sample, bool]:
+        profiles, has_excursions = list(sample.profiles), False
         for index, each in enumerate(populations):
-            if len(each.mesh.axes) > 1:
-                found = each.stationary(sample.inputs)
-                pairs = zip(plane_profiles(found), found.error_sources(), strict=True)
-                profiles[index] = [own and replace(own, errors=errors) for own, errors in pairs]
-        return sample._replace(profiles=profiles)
+            if len(each.mesh.axes) == 1:
+                continue
+            found, before = each.stationary(sample.inputs), profiles[index]
+            triples = zip(plane_profiles(found), found.error_sources(), before, strict=True)
+            own = [
+                x and z and replace(x, errors=y, support=(x if is_first else z).support)
+                for x, y, z in triples
+            ]
+            profiles[index] = with_excursions(each.mesh, found.masses, sample.inputs, own)
+            has_excursions |= profiles[index] is not own
+        return sample._replace(profiles=profiles), has_excursions
 
     @property
     def _grids(self) -> list[Grid]:
