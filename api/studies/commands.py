@@ -6,6 +6,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from matplotlib.figure import Figure
+
 from popc import measures
 from popc.core.bound_model import BoundModel
 from popc.core.compiled import system_named
@@ -18,6 +20,8 @@ from popc.io.tables import Table
 from popc.io.yaml_files import Text
 from popc.model import Model
 from popc.plots.portraits import draw_portrait
+from popc.results.diagram import Diagram
+from popc.results.diagrams import Diagrams
 from popc.results.measured_run import MeasuredRun
 from popc.runtime.abi import EXACT, REDUCED, SystemKind
 from popc.runtime.errors import ArgumentError, check_whole, collecting_warnings
@@ -25,6 +29,7 @@ from popc.runtime.runs.grid_options import GridOptions
 from popc.runtime.runs.options import OPTIONS, RunOptions
 from popc.stored import draw_dataset
 from popc.studies import values as v
+from popc.studies.trials import Trials, check_trials, read_trials, run_trials
 from popc.sweeps.sweep import plan, sweep
 from popc.systems import refuse_portrait
 from popc.tasks.analysis import Analysis
@@ -43,7 +48,7 @@ _DENSITY = {"density": v.flag}
 _GRID = {"rtol": v.real, "cells": _TEXTS, "domain": _TEXTS}
 _FIELD = {"system": v.text, "resolution": v.whole} | _GRID
 _RANGES = v.mapping_of(lambda x, key: x.split(":") if isinstance(x, str) else _TEXTS(x, key))
-_DIAGRAM = _FIELD | {"system": _TEXTS, "vary": _RANGES}
+_DIAGRAM = _FIELD | {"system": _TEXTS, "vary": _RANGES, "runs": read_trials}
 
 
 def _axis(value: Any, key: Text) -> Any:
@@ -152,7 +157,9 @@ def _check_system(
         if command == "portrait":
             refuse_portrait(system)
         if "vary" in options:
-            checked_ranges(model.compiled, model.values, options["vary"], system)
+            ranges = checked_ranges(model.compiled, model.values, options["vary"], system)
+            if "runs" in options:
+                check_trials(model, options["runs"], ranges)
         if "to" in options:
             driven_parameter(model, options["to"])
             frequencies(options.get("omega"))
@@ -177,9 +184,24 @@ def execute(
     if others:
         options["systems"] = [each.name for each in (system, *others)]
     subject = Model(model) if command == "compare" or others else Model(model).system(system.name)
+    runs = options.pop("runs", None)
     result = getattr(subject, command)(**options)
     result.save(output)
+    if runs:
+        diagrams = result.systems if others else {system.name: result}
+        # One worker asks for one core, and otherwise a run chooses its own threads.
+        threads = 1 if workers["workers"] == 1 else None
+        return _with_trials(result, run_trials(model, runs, diagrams, threads))
     return Product(result.tables(), result.to_dict, result.draw)
+
+
+def _with_trials(result: Diagram | Diagrams, trials: Trials) -> Product:
+    def draw(made: Figure, **options: Any) -> None:
+        result.draw(made, **options)
+        trials.draw(made)
+
+    tables = [*trials.tables(), *result.tables()]
+    return Product(tables, lambda: result.to_dict() | trials.to_dict(), draw)
 
 
 def _simulate(

@@ -69,7 +69,8 @@ def page(study: Study, results: dict[str, list[CaseOutput]]) -> str:
         f"<h1>{escape(study.title)}</h1>{_paragraphs(study.text)}{quick if study.is_quick else ''}",
         f'<ol>{"".join(links)}<li><a href="#models">Models and derivations</a></li></ol>',
         _claims(
-            [(name, x) for name, cases in results.items() for each in cases for x in each.claims]
+            [(name, x) for name, cases in results.items() for each in cases for x in each.claims],
+            escape(study.source),
         ),
         *(_analysis(each, results[each.name]) for each in study.analyses),
         '<h2 id="models">Models and derivations</h2>',
@@ -83,7 +84,7 @@ def _paragraphs(text: str) -> str:
     return "".join(f"<p>{escape(each)}</p>" for each in text.split("\n") if each.strip())
 
 
-def _claims(claims: list[tuple[str, Claim]]) -> str:
+def _claims(claims: list[tuple[str, Claim]], source: str) -> str:
     rows = [
         f'<tr class="{"" if x.agrees else "differs"}">'
         f'<td><a href="#{name}">{escape(x.what)}</a></td>'
@@ -91,8 +92,9 @@ def _claims(claims: list[tuple[str, Claim]]) -> str:
         f"<td>{'agrees' if x.agrees else '<b>differs</b>'}</td><td>{escape(x.note)}</td></tr>"
         for name, x in claims
     ]
-    header = "<tr><th></th><th>paper</th><th>popc</th><th></th><th></th></tr>"
-    return f"<h2>The paper beside popc</h2><table>{header}{''.join(rows)}</table>" if rows else ""
+    header = f"<tr><th></th><th>{source}</th><th>popc</th><th></th><th></th></tr>"
+    heading = f"<h2>The {source} beside popc</h2>"
+    return f"{heading}<table>{header}{''.join(rows)}</table>" if rows else ""
 
 
 def _analysis(analysis: Analysis, cases: list[CaseOutput]) -> str:

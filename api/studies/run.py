@@ -25,6 +25,8 @@ class Report(Tabular):
     claims: list[Claim] = field(default_factory=list)
     failures: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    # Where the claims' `paper` values come from.
+    source: str = "paper"
 
     def to_dict(self) -> dict[str, Any]:
         claims = [vars(each) for each in self.claims]
@@ -32,7 +34,7 @@ class Report(Tabular):
 
     def tables(self) -> list[Table]:
         rows = [[x.what, x.paper, x.popc, "agrees" if x.agrees else "DIFFERS"] for x in self.claims]
-        claims = [Table("", ["", "paper", "popc", ""], rows, 7)] if rows else []
+        claims = [Table("", ["", self.source, "popc", ""], rows, 7)] if rows else []
         return [*claims, Table(f"The report is {self.path}.")]
 
 
@@ -44,7 +46,7 @@ def run_study(
     study = read_study(source, quick)
     usual = Path("build", f"{study.name}-quick" if quick else study.name)
     folder = make_folder(usual if output is None else output)
-    report = Report(check_writable(folder / "report.html"))
+    report = Report(check_writable(folder / "report.html"), source=study.source)
     cases = [(each, case) for each in study.analyses for case in each.cases]
     shown: dict[str, list[CaseOutput]] = {each.name: [] for each in study.analyses}
     with reporting(progress, f"running {study.name}") as tell:

@@ -41,6 +41,8 @@ class Analysis:
     plots: list[dict[str, Any]]
     # The published figures to set beside the results.
     paper: list[dict[str, Any]]
+    # Whether the quick setting leaves it out.
+    is_slow: bool
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,8 @@ class Study:
     text: str
     analyses: list[Analysis]
     is_quick: bool
+    # What the report calls the origin of the figures under `paper`.
+    source: str
 
 
 def study_path(study: PathLike) -> Path:
@@ -67,7 +71,7 @@ def read_study(study: PathLike, quick: bool) -> Study:
     content, whole = read_yaml(path), Text("a study")
     whole.place = Place(Source(str(path), ""), 0, 0)
     readers: dict[str, v.Reader] = {"title": v.text, "text": v.text, "seed": v.whole, **_COMMON}
-    readers["analyses"] = lambda value, _: value
+    readers |= {"source": v.text, "analyses": lambda value, _: value}
     findings, top = Findings(), v.record(readers, ["analyses"])(content or "", whole)
     key, entries = next(each for each in content if each == "analyses"), top["analyses"]
     if not (isinstance(entries, list) and 0 < len(entries) <= MOST_CASES):
@@ -80,7 +84,9 @@ def read_study(study: PathLike, quick: bool) -> Study:
             analyses.append(reader.analysis(number, v.mapping(entry, key), key))
     findings.raise_any()
     name = path.stem.strip(". ") or "study"
-    return Study(name, top.get("title", name), top.get("text", ""), analyses, quick)
+    kept = [each for each in analyses if not (quick and each.is_slow)]
+    title, text = top.get("title", name), top.get("text", "")
+    return Study(name, title, text, kept, quick, top.get("source", "paper"))
 
 
 class _Reader:
@@ -103,7 +109,8 @@ class _Reader:
         plot = v.record(command.plot | {"overlay": v.list_of(read_overlay)})
         readers = {
             **dict.fromkeys(("name", "title", "text"), v.text),
-            **dict.fromkeys((name, "quick"), options),
+            name: options,
+            "quick": lambda value, key: None if value == "skip" else options(value, key),
             "cases": v.list_of(options),
             "plot": v.list_of(plot),
             "paper": v.list_of(_PAPER),
@@ -111,9 +118,9 @@ class _Reader:
         own = Text("an analysis")
         own.place = name.place
         found = v.record(readers)(entry, own)
-        cases, findings = [], Findings()
+        cases, findings, quick = [], Findings(), found.get("quick", {})
         for case in found.get("cases") or [{}]:
-            layers = [self._top, found[name], case, found.get("quick", {}) if self._quick else {}]
+            layers = [self._top, found[name], case, quick if quick and self._quick else {}]
             with findings.gathering(), v.at(name.place):
                 cases.append(self._case(str(name), layers, found.get("plot", [{}])))
         findings.raise_any()
@@ -126,7 +133,8 @@ class _Reader:
         title = found.get("title", found.get("name", str(name)))
         stem = "-".join(re.findall("[a-z0-9]+", found.get("name", name).lower()))[:40]
         text, plots, paper = found.get("text", ""), found.get("plot", [{}]), found.get("paper", [])
-        return Analysis(f"{number:02}-{stem}", title, text, str(name), cases, plots, paper)
+        stem = f"{number:02}-{stem}"
+        return Analysis(stem, title, text, str(name), cases, plots, paper, is_slow=quick is None)
 
     def _case(
         self, command: str, layers: list[dict[str, Any]], plots: list[dict[str, Any]]
@@ -148,6 +156,8 @@ class _Reader:
         label = merged.pop("label", changes)
         if "seed" in COMMANDS[command].options:
             merged.setdefault("seed", 0)
+        if "runs" in merged:
+            merged["runs"] = {"seed": self._top.get("seed", 0)} | merged["runs"]
         check_case(command, model, merged, plots)
         return Case(label, model, merged)
 
