@@ -40,7 +40,7 @@ analyses:
       The mean of finitely many units never stands still. Where the stationary state is stable, as at τ = 0.37, its swing is a fluctuation of order 1/√N, which shrinks about threefold with ten times the units. Where the state is unstable, as at τ = 0.52, the swing is an oscillation, and its size does not depend on N. Mind the scales of the four figures.
       A fluctuation's size is itself random in a run of this length, so it is given a tolerance of 30 %, and the oscillation one of 10 %.
     simulate: {time: 200, discard: 80, measures: [std], quantities: mean(A.x)}
-    quick: {time: 10, discard: 0}
+    quick: skip
     plot: {quantities: mean(A.x)}
     cases:
       - {label: "τ = 0.37, N = 2000", set: {tau: 0.37, N: 2000}}

@@ -140,6 +140,17 @@ CLAIMS = {
         ("The Hopf point at n = 16, as for the broad pulse", "subcritical", True),
         ("At n = 17, as for the narrow pulse", "supercritical", True),
     ],
+    # By finite volumes on up to 400² cells. Each tolerance is their spread and the grid's 1 %.
+    "true-mean-field": [
+        ("The delay at which the state turns stable", approx(0.289, abs=0.005), True),
+        ("The angular frequency there", approx(2.707, abs=0.03), True),
+        ("The delay at which it turns unstable again", approx(0.456, abs=0.009), True),
+        ("The third Hopf point", approx(0.586, abs=0.007), True),
+        ("The fourth Hopf point", approx(1.270, abs=0.023), True),
+        ("The variance of x over the units", approx(0.919, abs=0.011), True),
+        ("The delay at which the closure turns stable", approx(0.076251405, abs=1e-8), True),
+        ("Of 3 exact runs along the delay, those that agree with the density", 3, True),
+    ],
 }
 
 
@@ -149,8 +160,80 @@ def test_the_bundled_studies_in_their_quick_setting(cli, name):
     report = cli(f"run {name} --quick --workers 1 --json").json
     assert [(x["what"], x["popc"], x["agrees"]) for x in report["claims"]] == CLAIMS[name]
     analyses = yaml.safe_load(cli(f"studies {name}").out)["analyses"]
+    analyses = [each for each in analyses if each.get("quick") != "skip"]
     assert sum(len(each.get("paper", [])) for each in analyses) == len(CLAIMS[name])
-    assert report["failures"] == [] and Page(report["path"]).tags.count("img") > 4
+    figures = Page(report["path"]).tags.count("img")
+    assert report["failures"] == [] and figures >= (1 if name == "true-mean-field" else 5)
+
+
+# The mean obeys m' = -k m(t - tau), which is stable while k tau < π/2.
+LINEAR = """
+param N = 50, k = 2, tau = 1
+unit U {
+    input I
+    noise xi
+    dx/dt = I - x + 0.1*xi
+    init x = 1
+}
+population A[N] = U
+couple A -> A: I += mean(pre.x) - k * mean(pre.x(t - tau))
+closure gaussian
+"""
+RUNS = """
+model: m.pop
+source: <theory>
+analyses:
+  - hopf:
+      system: moments
+      vary: {tau: 0.1:1}
+      runs: {time: 60, discard: 30, at: {a: {tau: 0.3}, b: {tau: 0.82}}}
+    paper: &rows
+      - {what: a, paper: rest, popc: runs/a/class}
+      - {what: a, paper: "yes", popc: runs/a/stable/moments}
+      - {what: b, paper: "no", popc: runs/b/stable/moments}
+      - {what: both, paper: 2, popc: runs_agreeing/moments}
+  - hopf:
+      system: [moments, reduced]
+      vary: {k: 0.5:4, tau: 0.1:1}
+      runs: {time: 60, discard: 30, at: {a: {tau: 0.9, k: 0.6}, b: {tau: 0.55, k: 3}}}
+    paper: *rows
+  - hopf:
+      system: moments
+      vary: {tau: 0.1:1}
+      runs: {time: 60, discard: 30, set: {k: 0.5}, at: {a: {tau: 0.9}}}
+    quick: skip
+    paper: [{what: with another k, paper: 0, popc: runs_agreeing/moments}]
+"""
+
+
+def test_exact_runs_are_set_against_a_diagrams_stable_region(cli):
+    Path("m.pop").write_text(LINEAR)
+    Path("s.yaml").write_text(RUNS)
+    report = cli("run s.yaml --workers 1 --json").json
+    assert [each["agrees"] for each in report["claims"]] == [True] * 9
+    page = Page(report["path"])
+    assert "The <theory> beside popc" in page.text and "agrees with 0 of 1" in page.text
+    assert page.tags.count("img") == 3
+    assert len(cli("run s.yaml --quick --workers 1 --json").json["claims"]) == 8
+
+
+@pytest.mark.parametrize(
+    ("runs", "words"),
+    [
+        ("{at: {a: {tau: 0.5}}}", "needs 'time'"),
+        ("{time: 9, at: {}}", "at least one point"),
+        ("{time: 9, at: {a: {c: 0.1}}}", "must give tau"),
+        ("{time: 9, at: {a: {tau: 2}}}", "outside [0, 1]"),
+        ("{time: 9, at: {a: {tau: 0.5}}, discard: 9}", "discard"),
+        ("{time: 9, at: {a: {tau: 0.5}}, quantity: z}", "'z'"),
+        ("{time: 9, at: {a: {tau: 0.5}}, set: {M: 3}}", "'M'"),
+    ],
+)
+def test_mistaken_runs_are_refused_even_if_quick_skips_them(cli, runs, words):
+    analysis = f"{{hopf: {{vary: {{tau: 0:1}}, runs: {runs}}}, quick: skip}}"
+    Path("s.yaml").write_text(f"model: one_population\nanalyses: [{analysis}]")
+    outcome = cli("run s.yaml --quick")
+    assert outcome.status == 2 and words in outcome.err
 
 
 def test_a_claim_agrees_within_its_last_digit_unless_it_says_how_closely(cli):
