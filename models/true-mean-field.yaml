@@ -12,7 +12,7 @@ analyses:
   - name: delays
     title: One population along the delay, at c = 0.1 and D = 0.003
     text: |
-      The stationary state is stable only for delays between about 0.29 and 0.46. The closure has it stable from 0.076 to 0.435, so it promises rest at the run a, where the units oscillate together.
+      The stationary state is stable only for delays between about 0.29 and 0.46. The closure has it stable from 0.076 to 0.435, and briefly near 0.9, so it promises rest at the run a, where the units oscillate together.
       popc's grid is chosen for an error of 1 %. Each tolerance on the density is that 1 % plus the uncertainty of the reference.
     hopf:
       system: [density, reduced]
@@ -37,8 +37,8 @@ analyses:
   - name: sizes
     title: How to tell a fluctuation from an oscillation
     text: |
-      The mean of finitely many units never stands still. Where the stationary state is stable, as at τ = 0.37, its swing is a fluctuation of order 1/√N, which shrinks about threefold with ten times the units. Where the state is unstable, as at τ = 0.52, the swing is an oscillation, and its size does not depend on N. Mind the scales of the four figures.
-      A fluctuation's size is itself random in a run of this length, so it is given a tolerance of 30 %, and the oscillation one of 10 %.
+      The mean of finitely many units never stands still. Where the stationary state is stable, as at τ = 0.37, its swing is a fluctuation of order 1/√N, which shrinks about threefold with ten times the units. Where the state is unstable, as at τ = 0.52, the swing is an oscillation, and its size does not depend on N.
+      A fluctuation's size is itself random, here and in the reference: it scatters by some 10 % between runs of 200 time units. So it is given a tolerance of 30 %, and the oscillation one of 10 %. The last run measures the fluctuation of 2000 units for ten times as long.
     simulate: {time: 200, discard: 80, measures: [std], quantities: mean(A.x)}
     quick: skip
     plot: {quantities: mean(A.x)}
@@ -47,16 +47,17 @@ analyses:
       - {label: "τ = 0.37, N = 20 000", set: {tau: 0.37, N: 20000}}
       - {label: "τ = 0.52, N = 2000", set: {tau: 0.52, N: 2000}}
       - {label: "τ = 0.52, N = 20 000", set: {tau: 0.52, N: 20000}}
+      - {label: "τ = 0.37, N = 2000, for longer", set: {tau: 0.37, N: 2000}, time: 2000}
     paper:
-      - {what: "The mean's standard deviation at τ = 0.37, N = 2000", case: "τ = 0.37, N = 2000", paper: 0.057, within: 0.017, popc: &std measures/mean(A.x)/std}
-      - {what: "At τ = 0.37, N = 20 000", case: "τ = 0.37, N = 20 000", paper: 0.024, within: 0.007, popc: *std}
+      - {what: "The mean's standard deviation at τ = 0.37, N = 20 000", case: "τ = 0.37, N = 20 000", paper: 0.024, within: 0.007, popc: &std measures/mean(A.x)/std}
       - {what: "At τ = 0.52, N = 2000", case: "τ = 0.52, N = 2000", paper: 0.23, within: 0.023, popc: *std}
       - {what: "At τ = 0.52, N = 20 000", case: "τ = 0.52, N = 20 000", paper: 0.23, within: 0.023, popc: *std}
+      - {what: "At τ = 0.37, N = 2000, in the long run", case: "τ = 0.37, N = 2000, for longer", paper: 0.057, within: 0.017, popc: *std}
 
   - name: buric
     title: Burić's diagram in the coupling and the delay, at D = 0.003
     text: |
-      Weakly coupled units cannot fall into step, so the true stationary state is stable at small c for every delay. The closure says the opposite at the runs a, b and c. At stronger coupling it errs the other way, and promises rest at e, f and g, where the mean oscillates.
+      Weakly coupled units cannot fall into step, so the true stationary state is stable below c ≈ 0.06 for every delay shown, and up to c ≈ 0.11 near τ = 0.35. The closure has it nearly the other way round: its stable region lies to the right of its curves. So it predicts an oscillation at the runs a, b and c, where the mean rests. At stronger coupling it promises rest at e, f and g, where the mean oscillates.
     hopf:
       system: [density, reduced]
       vary: {c: 0:0.2, tau: 0:1.5}
@@ -80,7 +81,7 @@ analyses:
   - name: franovic
     title: Franović's diagram in the strength and the delay of the cross-coupling, at D = 0.005
     text: |
-      The noise is 50 times that of the paper's diagram. The true stationary state is stable up to a strength of 0.02 to 0.035, and the delay matters little. The closure instead draws a row of lobes, which the units do not follow: they rest at the runs a, b and c inside the lobes, and oscillate at d and e between them.
+      The noise is 50 times that of the paper's diagram. The true stationary state is stable up to a strength of 0.02 to 0.035, and the delay matters little. There it gives way to an oscillation of the two populations in phase. The closure instead draws a row of lobes, inside which it is unstable. The units do not follow them: their mean rests at the runs a, b and c inside the lobes, and oscillates at d and e between them.
       To save time, the grid is chosen for an error of 5 %.
     hopf:
       model: two_populations
