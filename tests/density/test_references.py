@@ -122,3 +122,9 @@ def test_noisy_neurons_have_another_stable_window_than_their_closure():
     assert diagram.intervals["stable"] == [pytest.approx((0.289, 0.456), rel=0.01)]
     assert diagram.points[0].state["var(A.x)"] == pytest.approx(0.919, rel=0.01)
     assert diagram.points[0].state["mean(A.x)"] == pytest.approx(-1.05, rel=1e-4)
+
+
+def test_rare_spikes_count_in_the_variance():
+    """10⁵ exact units over 80 time units give 7.29e-4. Those that do not spike have 5.2e-4."""
+    result = popc.load("one_population").with_params(D=1e-4, tau=0.3).density.stability(rtol=0.05)
+    assert result.equilibria[0].state["var(A.x)"] == pytest.approx(7.29e-4, rel=0.05)
