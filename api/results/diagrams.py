@@ -26,7 +26,9 @@ class Diagrams(Result):
 
     def tables(self) -> list[Table]:
         diagrams = self.systems.values()
-        notes = dict.fromkeys(note for each in diagrams for note in each._footnote())
+        # Beside the density, a closure's note would only point to what is there already.
+        noted = [each for each in diagrams if each.discretisation] or diagrams
+        notes = dict.fromkeys(note for each in noted for note in each._footnote())
         return [*(table for each in diagrams for table in each._findings()), *notes]
 
     def draw(self, made: "Figure", quantity: str | None = None) -> None:

@@ -41,6 +41,8 @@ COMMANDS = [
     "bifurcations plane.pop --vary a=-0.5:0.5 --set b=1 --cycles -o line.nc",
     "bifurcations plane.pop --vary a=-0.5:0.5 --vary b=-1:1 -o plane.nc",
     "cycle plane.pop -o cycle.nc",
+    "stability desai_zwanzig --system density --cells 150 -o density.nc",
+    "simulate desai_zwanzig --system density --time 1 --rtol 1e-3 -o densities.nc",
     "run study.yaml --quick --workers 1 -o study",
 ]
 # The normal form of a generalized Hopf point, which has a fold of cycles for b > 0.
@@ -113,6 +115,7 @@ def python_facts():
         "exact": model.exact,
         "moments": model.moments,
         "reduced": model.reduced,
+        "density": model.density,
         "stability": stability,
         "equilibrium": stability.equilibria[0],
         "unphysical": stability.unphysical[0],
