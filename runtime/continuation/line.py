@@ -282,6 +282,18 @@ def _repeats(problem: branches.BranchProblem, event: Event, other: Event) -> boo
     return event.kind == other.kind and is_alike and is_same_point(problem, event.x, other.x)
 
 
+def is_turn_of_a_pitchfork(own: ScannedBranch, event: Event, found: list[ScannedBranch]) -> bool:
+    """Whether it looks like a fold only because its branch turns at a branch point."""
+    problem = own.branch.problem
+    return event.kind == "fold" and any(
+        other.kind == "branch_point" and _repeats(problem, event, other)
+        for each in found
+        if np.array_equal(each.branch.problem.parameters, problem.parameters)
+        and each.branch.problem.varied == problem.varied
+        for other in each.events
+    )
+
+
 def is_rounding_of_another(event: Event, found: list[ScannedBranch]) -> bool:
     """Whether it is only the edge of the rounding around another event."""
     return event.crossing.is_in_rounding and any(

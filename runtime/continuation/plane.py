@@ -17,7 +17,13 @@ from popc.runtime.continuation.branches import seed_values, typical_sizes
 from popc.runtime.continuation.codimension_two import Special
 from popc.runtime.continuation.critical import CriticalCurve, Plane
 from popc.runtime.continuation.curves import CurveFollower
-from popc.runtime.continuation.line import Line, ScannedBranch, is_rounding_of_another, scan_line
+from popc.runtime.continuation.line import (
+    Line,
+    ScannedBranch,
+    is_rounding_of_another,
+    is_turn_of_a_pitchfork,
+    scan_line,
+)
 from popc.runtime.equilibria.search import physical_at_each
 from popc.runtime.runs.recording import Progress
 from popc.runtime.runs.stages import stage
@@ -75,7 +81,8 @@ def _start_curves(
     events.sort(key=lambda pair: np.prod([x.tangent[-1] for x in pair[1].crossing.bracket]) <= 0)
     for index, (each, event) in enumerate(events):
         omega = event.crossing.omega
-        if not follower.start(event.kind, each, event.x, omega, event.multiplicity, True):
+        is_started = follower.start(event.kind, each, event.x, omega, event.multiplicity, True)
+        if not (is_started or is_turn_of_a_pitchfork(each, event, branches)):
             follower.lose(event.kind, each.branch.problem.parameters_at(event.x))
         progress(0.6 + 0.3 * index / len(events))
     for each in branches:

@@ -106,7 +106,8 @@ class Stationary:
             return np.asarray(table - (table * masses).sum(axis=-1, keepdims=True))
 
         spread = tables.bodies - self.averages[:, None, None]
-        self.deviations = np.abs(mesh.averages(np.abs(spread), masses))
+        # What is averaged may be all but constant, or 0, wherever the mass lies.
+        self.deviations = np.abs(mesh.averages(np.abs(spread), masses)) + 1e-6 * self.sizes
         # What a unit of mass in each cell adds to each average, over all the time that it lasts.
         influence = centred(resolvent(centred(tables.bodies), is_transposed=True).real)
         influence = (influence * mesh.weights[:, None]).reshape(len(influence), -1)
@@ -162,9 +163,8 @@ class Stationary:
         there. It is large where units part, as along a threshold, however few they are at a time.
         """
         mesh, tables, found = self.mesh, self.tables, list[Floats]()
-        bodies = (tables.bodies - self.averages[:, None, None]) / (
-            self.deviations + 1e-6 * self.sizes + 1e-300
-        )[:, None, None]
+        scales = self.deviations[:, None, None] + 1e-300
+        bodies = (tables.bodies - self.averages[:, None, None]) / scales
         influence = self._resolvent(1j * self.rate)(bodies, is_transposed=True)
         for index, axis in enumerate(mesh.axes):
             flux = np.abs(tables.coefficients[index] * self.masses)

@@ -143,7 +143,7 @@ def reduce(found: Stationary, top: float, rtol: float, further: int) -> Reduced:
     space.grow(further)
     memory, inputs, outputs = space.system(bodies)
     inputs, outputs = inputs[:, :reads], outputs[: len(found.averages)]
-    sizes = np.outer(found.deviations + 1e-6 * found.sizes, np.linalg.norm(inputs, axis=0))
+    sizes = np.outer(found.deviations, np.linalg.norm(inputs, axis=0))
     negligible = rtol * _NEGLIGIBLE[len(mesh.axes)] * sizes
     is_real = len(mesh.axes) == 1 and not mesh.is_spectral
     return _stable(memory, inputs, outputs, space.remainder(), negligible, is_real)

@@ -65,6 +65,15 @@ class Conditions(NamedTuple):
         return np.asarray(directions[values < _SOFT] * self.scales)
 
     @property
+    def least_rate(self) -> float:
+        """The smallest modulus of the scaled Jacobian's eigenvalues."""
+        return float(np.abs(np.linalg.eigvals(self.scaled)).min())
+
+    @property
+    def is_clear(self) -> bool:
+        return self.least_rate > _SOFT
+
+    @property
     def miss(self) -> float:
         return float(np.abs(self.residual / self.rows).max())
 
@@ -143,7 +152,7 @@ class Search:
 
     def _add(self, new: Conditions) -> Conditions:
         """A symmetry leaves the Jacobian singular, and keeps the `_marks` of a state."""
-        is_family = bool(np.abs(np.linalg.eigvals(new.scaled)).min() <= 10 * self._tolerance)
+        is_family = new.least_rate <= 10 * self._tolerance
         families = (
             x for x, y in zip(self.found, self.are_families, strict=True) if y and is_family
         )

@@ -163,7 +163,5 @@ class Survey:
         samples = []
         for each, is_family in zip(search.found, search.are_families, strict=True):
             inputs, own = equations.constant(each.state, parameters), profiles[id(each.jacobian)]
-            samples.append(
-                Sample(inputs, own, each.scales, is_family, not each.soft_directions.size)
-            )
+            samples.append(Sample(inputs, own, each.scales, is_family, each.is_clear))
         return samples
