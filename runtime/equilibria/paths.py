@@ -11,6 +11,7 @@ import numpy as np
 
 from popc.runtime.arrays import Complexes, Floats, Integers
 from popc.runtime.native.jit import Driver, helper, merged
+from popc.runtime.native.pivots import pivot_of
 
 # A path that stalls past the first mark nears a singular end.
 NEAR_THE_END, END = math.log(1e-6), math.log(1e-13)
@@ -139,11 +140,7 @@ def _solve(work: Complexes) -> bool:
     """In place, for the last two columns. False if the matrix is singular."""
     size = len(work)
     for j in range(size):
-        best, largest = j, 0.0
-        for i in range(j, size):
-            length = abs(work[i, j].real) + abs(work[i, j].imag)
-            if not length <= largest:
-                best, largest = i, length
+        best, largest = pivot_of(work, j, size)
         if largest == 0:
             return False
         pivot = work[best, j] * (1 / largest)

@@ -10,6 +10,7 @@ import numpy as np
 
 from popc.runtime.arrays import Complexes, Floats, Integers
 from popc.runtime.native.jit import Driver, helper
+from popc.runtime.native.pivots import pivot_of
 from popc.runtime.spectrum.delay_terms import DelayTerms
 
 _MOST_STEPS, _MOST_POWERS = 40, 12
@@ -90,11 +91,7 @@ def _factorise(
                 work[size + i, j] += term * delays[k]
     phase = 1 + 0j
     for j in range(size):
-        best, largest = j, 0.0
-        for i in range(j, size):
-            length = abs(work[i, j].real) + abs(work[i, j].imag)
-            if not length <= largest:
-                best, largest = i, length
+        best, largest = pivot_of(work, j, size)
         if largest == 0:
             return 0j
         pivots[j] = best
