@@ -25,6 +25,7 @@ from popc.runtime.density.steady.errors import Check
 from popc.runtime.density.steady.matrix import Setting
 from popc.runtime.density.steady.misfits import OutgrownError
 from popc.runtime.density.steady.probes import AIM, Gaps, gaps_of, hardest
+from popc.runtime.density.steady.reduction import Reducer
 from popc.runtime.density.steady.survey import Sample, Survey
 from popc.runtime.density.steady.system import DensitySystem
 from popc.runtime.errors import ArgumentError, ComputationError, collecting_warnings, warn
@@ -193,8 +194,9 @@ class Discretiser:
                 raise TooWeakError(unit, finding, gaps.parameters)
 
     def _system(self, grids: Sequence[Grid], further: int) -> DensitySystem:
+        reducers = [Reducer(self.rtol, further) for _ in grids]
         setting = Setting(
-            self._equations, self._scales, self._rate, self._varied, self.rtol, further
+            self._equations, self._scales, self._rate, self._varied, self.rtol, further, reducers
         )
         populations = self._populations(grids, self._varied)
         return DensitySystem(self._survey, setting, populations, self.rtol, self._options)

@@ -5,7 +5,7 @@ At single points it is exact for the grid. Its roots are sought in a reduced cop
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from popc.runtime.density.inputs import Inputs
 from popc.runtime.density.loop import Loop
 from popc.runtime.density.stationary import Stationary
 from popc.runtime.density.steady.reduced_loop import ReducedLoop
-from popc.runtime.density.steady.reduction import Reduced, reduce
+from popc.runtime.density.steady.reduction import Reducer
 from popc.runtime.errors import ComputationError
 from popc.runtime.native.dual import derivative, seeded
 from popc.runtime.spectrum.matrix import CharacteristicMatrix, Mode
@@ -33,6 +33,8 @@ class Setting(NamedTuple):
     rtol: float
     # The further blocks of a reduced susceptibility, for roots that no coupling reaches.
     further: int
+    # By population.
+    reducers: Sequence[Reducer]
 
 
 class _Move(NamedTuple):
@@ -80,27 +82,25 @@ class DensityMatrix(CharacteristicMatrix):
     @cached_property
     def _reduced(self) -> ReducedLoop:
         """Accurate up to the highest frequency at which an unstable root can lie."""
-        setting, top = self._setting, 2 * self._setting.rate
+        setting, least = self._setting, 2 * self._setting.rate
         if not np.isfinite(self.at(0.0)).all():
             raise ComputationError(
                 "the equations have no derivative at this equilibrium, so it has no characteristic "
                 "roots. Move a parameter slightly."
             )
 
-        def reduced(each: Stationary) -> Reduced:
-            if top not in each.reductions:
-                each.reductions[top] = reduce(each, top, setting.rtol, setting.further)
-            return cast(Reduced, each.reductions[top])
-
-        top = max(top, *(x for each in self._densities for x in (top, *each.reductions)))
+        reducers, known = setting.reducers, [x for y in self._densities for x in y.reductions]
+        top = max(least, *known, *(min(each.needed, 4 * least) for each in reducers))
         while True:
-            found = ReducedLoop(
-                self.loop, list(map(reduced, self._densities)), 12 + setting.further
-            )
+            parts = [x(each, top) for x, each in zip(reducers, self._densities, strict=True)]
+            found = ReducedLoop(self.loop, parts, 12 + setting.further)
             bound = min(found.frequency_bound(0.0), 1e6 * setting.rate)
-            if bound <= 1.25 * top:
+            needed = least * 2 ** np.ceil(np.log2(max(bound / (1.25 * least), 1)))
+            if needed <= top:
+                for each in reducers:
+                    each.needed = needed
                 return found
-            top *= 2 ** np.ceil(np.log2(bound / (1.25 * top)))
+            top = needed
 
     @property
     def factors(self) -> Sequence[CharacteristicMatrix]:

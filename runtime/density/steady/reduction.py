@@ -6,7 +6,7 @@ space grows until χ has stopped changing up to some frequency. The inner produc
 which every Fokker–Planck operator with the stationary masses m is dissipative.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -106,13 +106,51 @@ class _Arnoldi:
         return self._projected[:size, :size], self._starts[:size], rows @ self._basis[:size].T
 
 
-def reduce(found: Stationary, top: float, rtol: float, further: int) -> Reduced:
-    """Accurate up to the frequency `top`. With `further` blocks more, it also has the slowest
-    modes that the averages do not take part in.
+class Reducer:
+    """For the states of one population, which mostly come in the order of a branch.
+
+    With `further` blocks more, a reduction also has the slowest modes that the averages do not
+    take part in.
     """
-    mesh, masses, reads = found.mesh, found.masses, len(found.population.reads)
-    tolerance = max(_TOLERANCE * rtol, 1e-11)
-    forcing, bodies = found.forcing[:reads], found.tables.bodies
+
+    def __init__(self, rtol: float, further: int) -> None:
+        self._rtol, self._further = rtol, further
+        self._last: tuple[float, list[Floats], Reduced] | None = None
+        # The frequency that the last state needed, which the next one is likely to need too.
+        self.needed = 0.0
+
+    def __call__(self, found: Stationary, top: float) -> Reduced:
+        """Accurate up to the frequency `top`."""
+        if top not in found.reductions:
+            forcing = found.forcing[: len(found.population.reads)]
+            sizes = np.abs(forcing).max(axis=(1, 2))
+            sizes[sizes == 0] = 1.0
+            own = self._of_unit_forcing(found, forcing / sizes[:, None, None], top)
+            found.reductions[top] = own._replace(
+                inputs=own.inputs * sizes, residues=own.residues * sizes
+            )
+        return cast(Reduced, found.reductions[top])
+
+    def _of_unit_forcing(self, found: Stationary, forcing: Floats, top: float) -> Reduced:
+        """Along a symmetric branch, the strength of a coupling changes only the size of B."""
+        tables = [*found.tables.coefficients, *found.tables.bodies, *forcing]
+        if self._last and self._last[0] == top:
+            pairs = zip(tables, self._last[1], strict=True)
+            if all(_is_alike(x, y, found.masses) for x, y in pairs):
+                return self._last[2]
+        last = self._last = top, tables, _reduce(found, forcing, top, self._rtol, self._further)
+        return last[2]
+
+
+def _is_alike(table: Floats, other: Floats, masses: Floats) -> bool:
+    """To within the rounding of its values where the mass is. Far out they may be huge."""
+    usual = np.abs(table * masses).sum(axis=-1, keepdims=True)
+    return bool((np.abs(table - other) <= 1e-13 * (np.abs(table) + usual)).all())
+
+
+def _reduce(found: Stationary, forcing: Floats, top: float, rtol: float, further: int) -> Reduced:
+    mesh, masses, reads = found.mesh, found.masses, len(forcing)
+    tolerance, bodies = max(_TOLERANCE * rtol, 1e-11), found.tables.bodies
     if masses.size <= _FEW_CELLS and mesh.is_spectral and not mesh.unit.spreads:
         # Differences between neighbouring cells, made orthonormal, span all that has no mass.
         basis = np.linalg.qr(np.diff(np.eye(masses.size), axis=1)).Q.T
