@@ -47,12 +47,11 @@ def with_populations() -> Iterator[Row]:
     for count in (2, 20, 50):
         model = popc.loads(ring(count))
         derive = seconds(partial(model._bound.compiled.field_layout, REDUCED))
-        first = seconds(partial(model.reduced.simulate, 1)) + seconds(model.reduced.stability)
+        first = seconds(partial(model.reduced.simulate, 1))
         roots, exact = seconds(model.reduced.stability), seconds(partial(model.exact.simulate, 1))
         yield Row(
             f"A ring of {count} populations, from text to roots and a run of each system: seconds",
-            f"derive {derive:.1f}, compile {first - roots:.1f}, "
-            f"roots {roots:.2f}, exact {exact:.1f}",
-            derive + first + exact,
+            f"derive {derive:.1f}, reduced {first:.1f}, roots {roots:.1f}, exact {exact:.1f}",
+            derive + first + roots + exact,
             most=60 if count <= 20 else None,
         )
