@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any, cast
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 
 from popc.runtime.abi import DensityLayout, Statistic
 from popc.runtime.arrays import Complexes, Floats
@@ -140,6 +139,9 @@ def _approached(
 
 def _period(run: Integration) -> float | None:
     """The shortest shift in time that lays the end of the run onto itself, if one nearly does."""
+    # It is slow to load, and the cycles of a closure import this module too.
+    from scipy.optimize import minimize_scalar
+
     past, end = run.past, run.past.now
     phases, scales = list(run.problem.equations.layout.plain_phases), run.method.scales[:, None]
 
