@@ -27,24 +27,25 @@ DEPTH, GREATEST_DEPTH = 1, 10
 
 
 @dataclass(frozen=True)
-class Equilibrium:
+class JudgedState:
+    """What every analysis says of an equilibrium."""
+
     state: dict[str, float]
     observables: dict[str, float]
     stable: bool
     unstable_roots: int
     # The roots at 0 that a whole family of equilibria has. They do not count against `stable`.
     neutral_roots: int
+
+
+@dataclass(frozen=True)
+class Equilibrium(JudgedState):
     # Rightmost first, both members of a pair, with multiplicity.
     roots: Complexes
 
 
 @dataclass(frozen=True)
-class EquilibriumResponse:
-    state: dict[str, float]
-    observables: dict[str, float]
-    stable: bool
-    unstable_roots: int
-    neutral_roots: int
+class EquilibriumResponse(JudgedState):
     omega: Floats
     # For each quantity, its complex amplitude per unit of the parameter's. NaN where there is none.
     response: dict[str, Complexes]

@@ -13,7 +13,7 @@ from popc.core.densities import EQUILIBRIA, TIMES, densities_in
 from popc.core.plot_kinds import no_distribution
 from popc.io.stored_names import read_statistic
 from popc.plots import bulk
-from popc.plots.style import COLOURS, GREEN, ORANGE, VERMILION, literal
+from popc.plots.style import COLOURS, GREEN, ORANGE, VERMILION, broken_at_wraps, literal
 from popc.runtime.abi import Statistic, Variable
 from popc.runtime.arrays import Floats
 from popc.runtime.errors import ArgumentError
@@ -174,10 +174,8 @@ def _draw_history(part: SubFigure, dataset: "Dataset", density: Density) -> None
     extend = "max" if values.max() > 1.05 * top else "neither"
     part.colorbar(cells, ax=axis, label=f"density of {variable.name}", extend=extend, pad=0.02)
     if (mean := _mean(dataset, variable, nodes)) is not None:
-        is_phase = bulk.is_circle(nodes)
-        # The line breaks where the phase wraps around.
-        wraps = np.flatnonzero(is_phase & (np.abs(np.diff(mean)) > np.pi)) + 1
-        line = (np.insert(each, wraps, np.nan) for each in (dataset["t"].values, mean))
+        is_phase, t = bulk.is_circle(nodes), dataset["t"].values
+        line = broken_at_wraps(t, mean) if is_phase else (t, mean)
         axis.plot(*line, color=VERMILION, label="mean phase" if is_phase else "mean")
         axis.legend(loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
     _scale(axis, "y", density)

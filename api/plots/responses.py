@@ -74,10 +74,7 @@ def _draw_one(gains: Axes, phases: Axes, each: EquilibriumResponse, names: list[
         gain = np.where(is_seen | (largest == 0), gain, np.nan)
         gains.plot(omega, gain, line, label=name, **look)
         phase = np.where(is_seen, each.phase[name][order], np.nan)
-        # The line breaks where the phase wraps around.
-        wraps = np.flatnonzero(np.abs(np.diff(phase)) > np.pi) + 1
-        broken = np.insert(omega, wraps, np.nan), np.insert(phase, wraps, np.nan)
-        phases.plot(*broken, line, **look)
+        phases.plot(*style.broken_at_wraps(omega, phase), line, **look)
     if largest:
         gains.set_yscale("log")
         gains.set_ylim(bottom=max(gains.get_ylim()[0], 1e-8 * largest))

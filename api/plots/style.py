@@ -6,12 +6,14 @@ from contextlib import contextmanager
 from typing import Any
 
 import matplotlib
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from popc.core.bound_model import BoundModel
 from popc.io.files import PLOT_SUFFIXES, PathLike, check_writable, well_formed, writing
 from popc.runtime.abi import SystemKind
+from popc.runtime.arrays import Floats
 from popc.runtime.runs.stages import stage
 
 # Okabe and Ito's palette, which all kinds of colour vision tell apart.
@@ -88,3 +90,9 @@ def legend(made: Figure, *axes: Axes) -> None:
         entries |= dict(zip(labels, handles, strict=True))
     if entries:
         made.legend(entries.values(), entries.keys(), loc="outside right center")
+
+
+def broken_at_wraps(x: Floats, angles: Floats) -> tuple[Floats, Floats]:
+    """A line of angles, with a gap wherever they wrap around."""
+    wraps = np.flatnonzero(np.abs(np.diff(angles)) > np.pi) + 1
+    return np.insert(x, wraps, np.nan), np.insert(angles, wraps, np.nan)

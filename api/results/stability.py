@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from popc.core.densities import as_entry
 from popc.core.plot_kinds import DISTRIBUTION, check_kind
-from popc.core.records import Equilibrium, EquilibriumResponse, Unphysical
+from popc.core.records import Equilibrium, JudgedState, Unphysical
 from popc.io.files import PathLike
 from popc.io.tables import Table, plain, shown_pair
 from popc.results.result import Record, Result
@@ -75,7 +75,7 @@ def completeness(is_complete: bool) -> Table:
     return Table(_COMPLETE if is_complete else _INCOMPLETE)
 
 
-def verdict(equilibrium: Equilibrium | EquilibriumResponse) -> str:
+def verdict(equilibrium: JudgedState) -> str:
     count = equilibrium.unstable_roots
     said = "stable" if equilibrium.stable else "marginal, with a root on the imaginary axis"
     if count:

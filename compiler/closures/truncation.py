@@ -1,6 +1,5 @@
 """Which closures drop something that the units' equations or an average needs."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 from popc.compiler.closures.cumulants import (
@@ -10,9 +9,9 @@ from popc.compiler.closures.cumulants import (
     equation_count,
 )
 from popc.compiler.closures.fourier import MOST_MODES
-from popc.compiler.ir.atoms import GLOBAL, ZERO, Average, Draw, Expr, Local
+from popc.compiler.ir.atoms import GLOBAL, ZERO, Draw, Expr, Local
 from popc.compiler.ir.network import ClosureChoice, Network, Population
-from popc.compiler.ir.queries import atoms_of, degree_in, undelayed
+from popc.compiler.ir.queries import atoms_of, degree_in, reachable, undelayed
 
 
 def truncated_closures(network: Network) -> tuple[str, ...]:
@@ -81,17 +80,11 @@ def _bodies(population: Population, network: Network) -> list[Expr]:
     read = [each.value for each in network.observables.values()]
     for variable in (x for each in network.populations for x in each.variables):
         read += [variable.drift, *variable.noise.values()]
-    return [each.body for each in _averages_in(*read) if each.population == population.name]
+    return [each.body for each in reachable(read) if each.population == population.name]
 
 
 def _degree(expression: Expr, population: Population) -> float:
     return degree_in(undelayed(expression), population.coordinates)
-
-
-def _averages_in(*expressions: Expr) -> Iterator[Average]:
-    for average in atoms_of(Average, *expressions):
-        yield average
-        yield from _averages_in(average.body)
 
 
 def _is_linear(population: Population) -> bool:

@@ -71,3 +71,8 @@ class DensityLayout:
     draws: tuple[DrawLayout, ...]
     history_varies: bool
     timing: Timing
+
+    @property
+    def dimension(self) -> int:
+        """The most variables that a unit has."""
+        return max(len(each.variables) for each in self.populations)

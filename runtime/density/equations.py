@@ -14,8 +14,12 @@ from popc.runtime.native.dual import derivative
 
 def with_slopes(points: Points, items: Sequence[Any], count: int) -> tuple[Floats, Floats]:
     """A table of values, and one for each of `count` directions."""
-    values = points.table(items, 0, 1).real
-    return values, np.broadcast_to(points.table(items, 1, 1).real, (count, *values.shape))
+    return points.table(items, 0, 1).real, _slope_tables(points, items, count)
+
+
+def _slope_tables(points: Points, items: Sequence[Any], count: int) -> Floats:
+    shape = count, len(items), points.shape[0], points.size
+    return np.broadcast_to(points.table(items, 1, 1).real, shape)
 
 
 class Tables(NamedTuple):
@@ -36,7 +40,7 @@ class Tables(NamedTuple):
         unit, count = mesh.unit, len(mesh.unit.reads) + len(varied)
         arguments = inputs.varying(unit.reads, varied)
         items = mesh.called(unit.coefficients, *arguments)
-        coefficients, slopes = mesh.coefficients(items, 1), with_slopes(mesh, items, count)[1]
+        coefficients, slopes = mesh.coefficients(items, 1), _slope_tables(mesh, items, count)
         bodies, body_slopes = with_slopes(mesh, mesh.called(unit.bodies, *arguments), count)
         own = mesh.dissipation(coefficients) if dissipation is None else dissipation
         return Tables(coefficients, own, bodies, slopes, body_slopes)

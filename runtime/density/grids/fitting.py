@@ -53,7 +53,7 @@ class TooWeakError(ComputationError):
 
 
 def tolerance_of(layout: DensityLayout, options: GridOptions) -> float:
-    return options.rtol or _DEFAULT_RTOL[max(len(x.variables) for x in layout.populations)]
+    return options.rtol or _DEFAULT_RTOL[layout.dimension]
 
 
 def names_of(unit: UnitLayout) -> list[str]:

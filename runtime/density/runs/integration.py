@@ -10,7 +10,7 @@ from popc.runtime.density.grids.mesh import Mesh
 from popc.runtime.density.grids.profiles import smoothed
 from popc.runtime.density.grids.walls import refuse_crossing
 from popc.runtime.density.inputs import Inputs, coupled
-from popc.runtime.density.runs.past import NODES, Past
+from popc.runtime.density.runs.past import INSIDE, NODES, Past
 from popc.runtime.density.runs.problem import Problem
 from popc.runtime.density.runs.radau import Factors, Radau, State, between
 from popc.runtime.errors import BlowUpError
@@ -124,7 +124,7 @@ class Integration:
 
     def _accept(self, end: float, nodes: State, values: Floats) -> None:
         equations, begin = self.problem.equations, self.past.now
-        times = begin + (end - begin) * np.clip(NODES, 1e-9, 1 - 1e-9)
+        times = begin + (end - begin) * INSIDE
         tables = equations.record(self.meshes, nodes.masses, times, values, self.method.parameters)
         self.past.append(end, values.T)
         self.state = State(nodes.unknowns[-1], [each[-1] for each in nodes.masses])

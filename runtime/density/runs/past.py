@@ -9,6 +9,8 @@ from popc.runtime.density.equations import Equations
 
 # Of a step: its start, and the three nodes of the Radau IIA rule.
 NODES = np.array([0.0, (4 - np.sqrt(6)) / 10, (4 + np.sqrt(6)) / 10, 1.0])
+# The same with the ends moved inside the step, so that each sees its own side of a jump.
+INSIDE = np.clip(NODES, 1e-9, 1 - 1e-9)
 _BASIS = np.linalg.inv(np.vander(NODES, increasing=True))
 
 

@@ -62,4 +62,4 @@ class Problem:
 
     @property
     def dimension(self) -> int:
-        return max(len(each.variables) for each in self.equations.layout.populations)
+        return self.equations.layout.dimension

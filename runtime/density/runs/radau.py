@@ -16,7 +16,7 @@ from popc.runtime.density.equations import Equations, Tables, spread_out
 from popc.runtime.density.grids.mesh import Mesh
 from popc.runtime.density.inputs import Inputs
 from popc.runtime.density.loop import Loop
-from popc.runtime.density.runs.past import NODES, Past, cubic_weights
+from popc.runtime.density.runs.past import INSIDE, NODES, Past, cubic_weights
 
 _POWERS = np.arange(1, 4)
 # The slopes of the cubic at the nodes, from its increments there.
@@ -26,8 +26,6 @@ _ROOTS, _VECTORS = np.linalg.eig(_SLOPES)
 _KEPT = np.argsort(_ROOTS.imag)[1:]
 _GAMMAS, _INTO, _BACK = _ROOTS[_KEPT], np.linalg.inv(_VECTORS)[_KEPT], _VECTORS[:, _KEPT] * [1, 2]
 _ERROR = np.array([-13 - 7 * np.sqrt(6), -13 + 7 * np.sqrt(6), -1]) / 3
-# The nodes, with the ends moved inside the step, so that each sees its own side of a jump.
-_INSIDE = np.clip(NODES, 1e-9, 1 - 1e-9)
 # Errors in the masses count through cos(kπξ)/(1 + k)², up to this k, so that those of short waves
 # count for little. They decay fast, and no smooth average sees them.
 _TEST_WAVES, _RIPPLE = 10, 5e-3
@@ -113,14 +111,14 @@ class Radau:
         and the weights on the unknowns at this step's own nodes.
         """
         equations, now = self.equations, past.now
-        shares = np.where(self.lags[:, None] > 0, _INSIDE - self.lags[:, None] / length, NODES)
+        shares = np.where(self.lags[:, None] > 0, INSIDE - self.lags[:, None] / length, NODES)
         is_past, known = shares < 0, np.zeros(shares.shape)
         if is_past.any():
             rows = past.unknowns(now + length * shares[is_past])
             known[is_past] = rows[
                 equations.sources[np.nonzero(is_past)[0]], np.arange(rows.shape[1])
             ]
-        return now + length * _INSIDE, known, cubic_weights(shares) * ~is_past[..., None]
+        return now + length * INSIDE, known, cubic_weights(shares) * ~is_past[..., None]
 
     def _values(self, known: Floats, weights: Floats, unknowns: Floats) -> Floats:
         """`unknowns` are by node."""

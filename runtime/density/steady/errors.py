@@ -40,7 +40,7 @@ class Check:
 
     @property
     def _dimension(self) -> int:
-        return max(len(each.mesh.axes) for each in self.system.populations)
+        return self.system.equations.layout.dimension
 
     @property
     def _safety(self) -> float:

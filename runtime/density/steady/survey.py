@@ -69,7 +69,7 @@ class Survey:
         for index, unit in enumerate(layout.populations):
             warn_of_other_side(unit, self.walls[index], *start.positions(index))
         self._settling = [Settling(x, z, y) for (x, y), z in zip(pairs, self.walls, strict=True)]
-        self.dimension = max(len(each.variables) for each in layout.populations)
+        self.dimension = layout.dimension
         read = {x for each in layout.populations for x in each.parameters}
         self._read = sorted(read.union(layout.rate_parameters))
         self._found: dict[bytes, list[Sample]] = {}

@@ -41,15 +41,14 @@ def turned_towards(
 
 def _independent_groups(system: FieldSystem, parameters: Floats) -> list[set[int]]:
     """Unknowns that no equation ties to those of another group."""
+    from scipy.sparse.csgraph import connected_components
+
     general = 0.3 + 0.2 * np.cos(np.arange(system.size))
     slopes = np.abs(system.jacobian(general[system.sources], parameters)) @ system.gather
     owners = np.array([each.variable.population for each in system.unknowns])
-    ties = (slopes != 0) | (slopes.T != 0) | (owners[:, None] == owners) & (owners != "")
-    groups: list[set[int]] = []
-    for index, row in enumerate(ties):
-        own = {index, *np.flatnonzero(row).tolist()}
-        groups = [x for x in groups if not x & own] + [own.union(*(x for x in groups if x & own))]
-    return groups
+    ties = (slopes != 0) | (owners[:, None] == owners) & (owners != "")
+    count, labels = connected_components(ties, directed=False)
+    return [set(np.flatnonzero(labels == each).tolist()) for each in range(count)]
 
 
 def _turned(system: FieldSystem, group: set[int], states: Floats, angles: Floats) -> Floats:
