@@ -13,7 +13,7 @@ from popc.io.progress import ProgressOption, reporting, showing
 from popc.runtime.abi import SystemKind
 from popc.runtime.errors import ArgumentError
 from popc.runtime.runs.grid_options import GridOptions
-from popc.runtime.runs.options import OPTIONS
+from popc.runtime.runs.options import OPTIONS, XOSHIRO
 from popc.runtime.runs.stages import stage
 from popc.tasks.simulation import run_system
 
@@ -54,6 +54,7 @@ class System:
         cumulants: bool = False,
         cells: Any = None,
         domain: Any = None,
+        generator: str = XOSHIRO,
         progress: ProgressOption = False,
     ) -> "xarray.Dataset":
         """A run from t = 0 to `time`, with one variable for each statistic and observable.

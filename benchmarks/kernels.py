@@ -18,8 +18,8 @@ def firing(size: int) -> popc.Model:
 
 
 def run(model: popc.Model, steps: int, dt: float = DT, **options: Any) -> Any:
-    options = {"method": "euler", "threads": 1, "every": steps * dt / 10} | options
-    return model.exact.simulate(steps * dt, dt=dt, seed=1, **options)
+    options = {"method": "euler", "threads": 1, "every": steps * dt / 10, "seed": 1} | options
+    return model.exact.simulate(steps * dt, dt=dt, **options)
 
 
 def nanoseconds(times: list[float], unit_steps: int) -> str:
@@ -29,9 +29,13 @@ def nanoseconds(times: list[float], unit_steps: int) -> str:
 def against_the_baseline() -> Iterator[Row]:
     for size, steps, goal in ((200, 200_000, 5), (10**4, 5000, 8), (10**6, 400, 5)):
         model, random = firing(size), np.random.default_rng(1)
-        ours, theirs = run(model, 150), baselines.two_populations(size, 150, DT, random)
-        require_same("mean(A.x)", float(ours["mean(A.x)"][-1]), theirs[0], 0.05 / size**0.5)
-        require_same("var(A.y)", float(ours["var(A.y)"][-1]), theirs[1], 7 / size**0.5)
+        # A variance of few units is far from normal, so their runs are repeated.
+        seeds = range(max(1, 10**4 // size))
+        runs = [run(model, 150, seed=seed) for seed in seeds]
+        theirs = np.mean([baselines.two_populations(size, 150, DT, random) for _ in seeds], axis=0)
+        for name, other, spread in (("mean(A.x)", theirs[0], 0.05), ("var(A.y)", theirs[1], 7)):
+            ours = float(np.mean([each[name][-1] for each in runs]))
+            require_same(name, ours, other, spread / (size * len(seeds)) ** 0.5)
         loop = partial(baselines.two_populations, size, steps, DT, random)
         times = race(partial(run, model, steps), loop, rounds=3)
         yield Row(

@@ -84,11 +84,13 @@ class _ExactWriter:
         recorded = tuple(self._sums(level, reported) for level in plan.recorded_levels)
         is_driven = any(TIME in each.free_symbols for each in self._equations)
         sizes = [each.size for each in network.populations]
+        read = set().union(*(each.free_symbols for each in shared))
         layout = ExactLayout(
             populations=populations,
             averages=tuple(map(_name_in_messages, plan.present)),
             stepped_averages=plan.stepped_count,
             delayed=self._indexed(plan.delayed, plan.present),
+            read_in_steps=tuple(i for i, x in enumerate(plan.present + plan.delayed) if x in read),
             stepped_passes=stepped,
             recorded_passes=recorded,
             prepare=reference(f"{self._name}_prepare"),

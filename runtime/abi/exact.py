@@ -64,6 +64,8 @@ class ExactLayout:
     averages: tuple[str, ...]
     stepped_averages: int
     delayed: tuple[Delayed, ...]
+    # The `values` on which the coefficients of a step depend.
+    read_in_steps: tuple[int, ...]
     # The sums that read other averages, by level and then by population.
     stepped_passes: tuple[tuple[Pass | None, ...], ...]
     recorded_passes: tuple[tuple[Pass | None, ...], ...]

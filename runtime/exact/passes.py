@@ -1,215 +1,133 @@
-"""Passes over all units, and the averages and delayed values that follow from them.
+"""A thread's blocks, each taken through a whole batch of stages while it is in the cache."""
 
-Every thread runs the same code. Blocks are dealt out between two barriers, and thread 0 alone does
-what is shared. Block sums are added in a fixed order, so the thread count changes no bit.
-"""
-
-from typing import NamedTuple
-
-from popc.runtime import abi
-from popc.runtime.arrays import Floats, Integers
+from popc.runtime.exact import buffers, stages
 from popc.runtime.exact import workspace as at
-from popc.runtime.exact.workspace import Workspace
-from popc.runtime.native import intrinsics
-from popc.runtime.native.intrinsics import call_block, call_point, pointer
-from popc.runtime.native.jit import inlined, jitable, merged
+from popc.runtime.exact.workspace import Blocks, Chunk, StepChecks
+from popc.runtime.native.intrinsics import call_block, call_noise, pointer, prefetch
+from popc.runtime.native.jit import merged
 from popc.runtime.native.scalar import ROW
-from popc.runtime.random.noise import GROUP, write_normals
+from popc.runtime.stepping.fixed_step import MOST_SQUARE
 
-# What a pass does with the units' own delay buffers.
-LEAVE, LOOK_AHEAD, COMMIT = range(3)
-# In place of a pass: only the sums that the recording needs.
-RECORD = -1
 # In doubles: a cache line, and a state that stays close to the core from step to step.
 _CACHE_LINE, _CACHED = 8, 2**17
-_SPINS_BEFORE_YIELDING = 2000
-
-
-class Piece(NamedTuple):
-    """A step or a piece of one, as in `Chunk`."""
-
-    step: int
-    noise_key: int
-    progress: float
-
-
-@inlined
-def barrier(w: Workspace) -> None:
-    if w.threads > 1:
-        arrivals = pointer(w.control, at.ARRIVALS)
-        everyone = (intrinsics.atomic_add(arrivals, 1) // w.threads + 1) * w.threads
-        spins = 0
-        while intrinsics.atomic_read(arrivals) < everyone:
-            spins += 1
-            if spins > _SPINS_BEFORE_YIELDING:
-                if intrinsics.atomic_read(pointer(w.control, at.ABANDONED)):
-                    break
-                intrinsics.call_plain(w.yield_processor)
-
-
-@inlined
-def prepare(w: Workspace, kernel: int, t: float) -> None:
-    call_point(kernel, t, pointer(w.values, 0), pointer(w.parameters, 0), pointer(w.shared, 0))
-
-
-@jitable
-def _feed_buffer(
-    buffer: Integers,
-    fraction: float,
-    past: Floats,
-    step: int,
-    progress: float,
-    first: int,
-    count: int,
-    data: Floats,
-    source: int,
-    target: int,
-    commit: bool,
-) -> None:
-    """Give a delay buffer data[source:] as the values at `step`, and read it into data[target:].
-
-    With τ = (lag + φ)·dt, the reader at step n + lag gets (1 − φ)·xₙ + φ·xₙ₋₁. A buffer has lag + 1
-    slots, indexed by the reader's step, and one more that carries φ·xₙ₋₁. Before the step's end
-    nothing is stored, and the value read lies on the line from the one at the step's start.
-    """
-    lag, width, start = buffer[at.LAG], buffer[at.WIDTH], buffer[at.START] + first
-    slot = step % (lag + 1)
-    read, carry = start + slot * width, start + (lag + 1) * width
-    write = read - width if slot else start + lag * width
-    if progress < 1:
-        weight = progress if lag else progress / (progress + fraction)
-        for i in range(count):
-            ahead = past[read + i] if lag else data[source + i]
-            data[target + i] = (1 - weight) * past[write + i] + weight * ahead
-        return
-    for i in range(count):
-        value = data[source + i]
-        past[write + i] = past[carry + i] + (1 - fraction) * value
-        data[target + i] = past[read + i]
-        if commit:
-            past[carry + i] = fraction * value
+# An increment this small beside the variable is rounding, and says nothing about the step.
+_NEGLIGIBLE = 1e-10
+_NO_KEY = -(2**63)
 
 
 @merged
-def _feed_unit_buffers(
-    w: Workspace, population: int, block: int, piece: Piece, commit: bool
-) -> None:
-    kind = w.populations[population]
-    first, count = w.blocks[block, at.FIRST_UNIT], w.blocks[block, at.COUNT]
-    offset = w.blocks[block, at.OFFSET]
-    for index in range(kind[at.BUFFERS]):
-        buffer = kind[at.FIRST_BUFFER] + index
-        source = offset + (w.buffers[buffer, at.SOURCE] + (0 if commit else kind[at.MOVING])) * ROW
-        target = offset + (kind[at.ROWS] - kind[at.BUFFERS] + index) * ROW
-        row, fraction, since = w.buffers[buffer], w.fractions[buffer], piece.step + 1 - w.origin
-        _feed_buffer(
-            row,
-            fraction,
-            w.past,
-            since,
-            piece.progress,
-            first,
-            count,
-            w.units,
-            source,
-            target,
-            commit,
-        )
-
-
-@merged
-def _run_pass(
-    w: Workspace, thread: int, which: int, piece: Piece, buffers: int, predicted: bool
-) -> None:
-    """Run pass `which` on every block, and turn its sums into averages."""
-    barrier(w)
-    noise = thread * w.noise.shape[1]
-    for population in range(len(w.populations)):
-        kind, job = w.populations[population], w.passes[which, population]
-        if job[at.ADDRESS] == 0:
-            continue
-        is_noisy = which < at.CORRECT or (which == at.CORRECT and kind[at.NOISY_CORRECTOR] != 0)
-        rows = kind[at.MOVING] * (1 if which == at.EULER else 2) if len(w.units) > _CACHED else 0
-        begin, end = 0, kind[at.BLOCKS]
-        if w.threads > 1:
-            begin, end = end * thread // w.threads, end * (thread + 1) // w.threads
-        for block in range(kind[at.FIRST_BLOCK] + begin, kind[at.FIRST_BLOCK] + end):
-            first, count = w.blocks[block, at.FIRST_UNIT], w.blocks[block, at.COUNT]
-            offset = w.blocks[block, at.OFFSET]
-            for source in range(kind[at.NOISES] if is_noisy else 0):
-                stream = (population << 16) + source
-                for group in range(0, count, GROUP):
-                    # The units come in from memory while the processor is busy with their noise.
-                    for row in range(rows if source == 0 else 0):
-                        for part in range(0, GROUP, _CACHE_LINE):
-                            intrinsics.prefetch(pointer(w.units, offset + row * ROW + group + part))
-                    target = pointer(w.noise, noise + source * ROW + group)
-                    write_normals(target, (first + group) >> 2, piece.noise_key, stream, w.seed)
-            units, start = pointer(w.units, offset), kind[at.MOVING] * ROW if predicted else 0
-            shared, weights = pointer(w.shared, job[at.COEFFICIENTS]), pointer(w.weights, 0)
-            normals, sums = (
-                pointer(w.noise, noise),
-                pointer(w.block_sums, block * w.block_sums.shape[1]),
+def run_batch(b: Blocks, checks: StepChecks, chunk: Chunk, origin: int, thread: int) -> None:
+    size, noise = b.control[at.BATCH_SIZE], thread * b.noise.shape[1]
+    for dealt in range(b.first_dealt[thread], b.first_dealt[thread + 1]):
+        block = b.dealt[dealt]
+        population, first = b.blocks[block, at.POPULATION], b.blocks[block, at.FIRST_UNIT]
+        count, offset = b.blocks[block, at.COUNT], b.blocks[block, at.OFFSET]
+        moving = b.populations[population, at.MOVING] * ROW
+        # The next block comes in from memory while the processor is busy with this one.
+        ahead = offset + b.populations[population, at.ROWS] * ROW
+        lines = moving // (_CACHE_LINE * size) + 1 if len(b.units) > _CACHED else 0
+        drawn = _NO_KEY
+        for number in range(size):
+            for line in range(number * lines, (number + 1) * lines):
+                prefetch(pointer(b.units, ahead + line * _CACHE_LINE))
+            stage, piece = b.batch[number, at.STAGE], b.batch[number, at.PIECE]
+            task, kernel = b.stages[stage, stages.TASK], b.passes[stage, population, at.ADDRESS]
+            if kernel == 0 or (task >= stages.IF_SAMPLED and b.blocks[block, at.SAMPLES] == 0):
+                continue
+            key, units, width = chunk.noise_keys[piece], pointer(b.units, offset), count
+            generator, draws = b.generator, b.passes[stage, population, at.IS_NOISY] != 0
+            normals, first_drawn, draws = noise, first, draws and key != drawn
+            if task >= stages.EARLY:
+                _gather(b, checks, block, task == stages.LATE, thread)
+                units = pointer(checks.scratch, thread * checks.scratch.shape[1])
+                width, drawn = b.blocks[block, at.SAMPLES], _NO_KEY
+                generator, draws = (
+                    checks.generator,
+                    chunk.checks[piece] % at.WITHIN_INPUT == at.STRENGTH,
+                )
+                first_block = b.populations[population, at.FIRST_BLOCK]
+                normals += b.blocks[block, at.FIRST_SAMPLE] - b.blocks[first_block, at.FIRST_SAMPLE]
+                first_drawn = 0
+            elif draws:
+                drawn = key
+            for source in range(b.populations[population, at.NOISES] if draws else 0):
+                state = (b.blocks[block, at.FIRST_STATE] + source) * b.states.shape[1]
+                call_noise(
+                    generator,
+                    pointer(b.noise, noise + source * ROW),
+                    pointer(b.states, state),
+                    first_drawn,
+                    normals - noise + width,
+                    key,
+                    (population << 16) + source,
+                    b.seed,
+                )
+            coefficients = number * b.shared.shape[1] + b.passes[stage, population, at.COEFFICIENTS]
+            call_block(
+                kernel,
+                units,
+                width,
+                moving if b.stages[stage, stages.POINT] >= stages.AT_PREDICTION else 0,
+                pointer(b.shared, coefficients),
+                pointer(b.noise, normals),
+                pointer(b.weights, number * b.weights.shape[1]),
+                pointer(b.sums, (number * b.sums.shape[1] + block) * b.sums.shape[2]),
             )
-            call_block(job[at.ADDRESS], units, count, start, shared, normals, weights, sums)
-            if buffers != LEAVE and kind[at.BUFFERS]:
-                _feed_unit_buffers(w, population, block, piece, buffers == COMMIT)
-    barrier(w)
-    if thread == 0:
-        for population in range(len(w.populations)):
-            kind, job = w.populations[population], w.passes[which, population]
-            for index in range(job[at.AVERAGES]):
-                total = 0.0
-                for block in range(kind[at.FIRST_BLOCK], kind[at.FIRST_BLOCK] + kind[at.BLOCKS]):
-                    total += w.block_sums[block, index]
-                w.values[job[at.FIRST_AVERAGE] + index] = total * w.unit_shares[population]
+            if task >= stages.EARLY:
+                _compare(b, checks, block, task == stages.LATE, chunk.checks[piece], thread)
+            elif stages.LOOK_AHEAD <= task <= stages.COMMIT:
+                step = chunk.steps[piece] + 1 - origin
+                _feed_buffers(b, block, step, chunk.progress[piece], task == stages.COMMIT)
 
 
 @merged
-def move(w: Workspace, thread: int, which: int, piece: Piece, t: float, buffers: int) -> None:
-    """Run a pass, then those for the averages that read its results, level by level.
-
-    After an update, averages, delayed values and coefficients are those of the step's end at `t`.
-    For RECORD there is no update, and the coefficients are the recorded quantities.
-    """
-    is_update = which != RECORD
-    first = at.FIRST_SUMS if is_update else w.first_recorded_pass
-    end = w.first_recorded_pass if is_update else len(w.passes)
-    for level in range(first - 1, end):
-        if level >= first or is_update:
-            is_sum = level >= first
-            is_predicted = is_sum and is_update and buffers != COMMIT
-            own, use = level if is_sum else which, LEAVE if is_sum else buffers
-            _run_pass(w, thread, own, piece, use, is_predicted)
-        if thread == 0:
-            commit = buffers == COMMIT and level == end - 1
-            first_delayed = len(w.values) - w.average_buffers
-            for index in range(w.average_buffers if is_update else 0):
-                buffer, since = w.buffers[index], piece.step + 1 - w.origin
-                fraction, source, target = (
-                    w.fractions[index],
-                    buffer[at.SOURCE],
-                    first_delayed + index,
-                )
-                _feed_buffer(
-                    buffer,
-                    fraction,
-                    w.past,
-                    since,
-                    piece.progress,
-                    0,
-                    1,
-                    w.values,
-                    source,
-                    target,
-                    commit,
-                )
-            prepare(w, w.prepare if is_update else w.report, t)
+def _feed_buffers(b: Blocks, block: int, step: int, progress: float, commit: bool) -> None:
+    """Read the units' own delayed variables, and store the present ones if the step is complete."""
+    population, offset = b.blocks[block, at.POPULATION], b.blocks[block, at.OFFSET]
+    first, count = b.blocks[block, at.FIRST_UNIT], b.populations[population, at.BUFFERS]
+    for index in range(count):
+        buffer = b.populations[population, at.FIRST_BUFFER] + index
+        row = b.buffers[buffer, at.SOURCE] + (0 if commit else b.populations[population, at.MOVING])
+        source = offset + row * ROW - first
+        target = offset + (b.populations[population, at.ROWS] - count + index) * ROW - first
+        read, before, carried = buffers.slots(b.buffers, buffer, step)
+        has_lag, fraction = b.buffers[buffer, at.LAG] > 0, b.fractions[buffer]
+        for i in range(first, first + b.blocks[block, at.COUNT]):
+            present = b.units[source + i]
+            b.units[target + i] = buffers.delayed(
+                b.past, read + i, before + i, carried + i, has_lag, fraction, progress, present
+            )
+            if commit and progress == 1:
+                buffers.store(b.past, before + i, carried + i, fraction, present)
 
 
-@inlined
-def set_weights(
-    weights: Floats, drift: float, noise: float, kept_drift: float, trapezoid: float, kept: float
+@merged
+def _gather(b: Blocks, checks: StepChecks, block: int, is_late: bool, thread: int) -> None:
+    """Copy the sampled units, as they are at the trial step's start or at its end."""
+    population, first = b.blocks[block, at.POPULATION], b.blocks[block, at.FIRST_SAMPLE]
+    moving = b.populations[population, at.MOVING]
+    for row in range(b.populations[population, at.ROWS]):
+        start = b.blocks[block, at.OFFSET] + (row + is_late * moving * (row < moving)) * ROW
+        for i in range(b.blocks[block, at.SAMPLES]):
+            checks.scratch[thread, row * ROW + i] = b.units[start + checks.samples[first + i]]
+
+
+@merged
+def _compare(
+    b: Blocks, checks: StepChecks, block: int, is_late: bool, kind: int, thread: int
 ) -> None:
-    weights[abi.DRIFT], weights[abi.NOISE], weights[abi.KEPT_DRIFT] = drift, noise, kept_drift
-    weights[abi.KEPT_TRAPEZOID], weights[abi.KEPT_NOISE] = trapezoid, kept
+    """Keep the early increments of the sampled units, or set the late ones against them."""
+    population, first = b.blocks[block, at.POPULATION], b.blocks[block, at.FIRST_SAMPLE]
+    shift = is_late * b.populations[population, at.MOVING] * ROW
+    for row in range(b.populations[population, at.VARIABLES]):
+        changes, sizes = 0.0, 0.0
+        for i in range(b.blocks[block, at.SAMPLES]):
+            place = b.blocks[block, at.OFFSET] + row * ROW + checks.samples[first + i]
+            increment = checks.scratch[thread, row * ROW + i] - b.units[place + shift]
+            early, rounding = checks.early[first + i, row], _NEGLIGIBLE * b.units[place]
+            checks.early[first + i, row] = increment
+            changes += (increment - early) * (increment - early)
+            sizes += (early * early + increment * increment) / 2 + rounding * rounding
+        if is_late and changes + sizes < MOST_SQUARE:
+            checks.sums[kind, block, row, 0] += changes
+            checks.sums[kind, block, row, 1] += sizes

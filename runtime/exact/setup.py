@@ -1,24 +1,26 @@
 """The exact system's workspace at the start of a run: blocks, passes, and filled delay buffers."""
 
-import ctypes
 import math
-import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from popc.runtime import abi
-from popc.runtime.abi import ExactLayout, Pass
+from popc.runtime.abi import ExactLayout
 from popc.runtime.arrays import Floats, Integers, stacked
 from popc.runtime.errors import ArgumentError
 from popc.runtime.exact import workspace as at
-from popc.runtime.exact.workspace import StepChecks, Workspace
+from popc.runtime.exact.stages import stage_table
+from popc.runtime.exact.threads import deal, yield_address
+from popc.runtime.exact.workspace import Blocks, StepChecks, Workspace
 from popc.runtime.native.scalar import BLOCK_SIZE, ROW
 from popc.runtime.random.draws import standard_draws
+from popc.runtime.random.noise import GENERATORS
+from popc.runtime.random.xoshiro import STATE_SIZE
 from popc.runtime.runs.cores import available_cores
-from popc.runtime.runs.options import RunOptions
+from popc.runtime.runs.options import PHILOX, RunOptions
 from popc.runtime.stepping.methods import HEUN, Method
 
 MOST_STATE_BYTES = 16 * 2**30
@@ -30,6 +32,10 @@ NUDGE = 1e-9
 
 _ELEMENTS_AT_ONCE = 2**21
 _LINE_BYTES = 64
+# The sums of a batch's blocks are all kept until its end, which limits its stages.
+_MOST_SUMS, _STAGES_IN_A_BATCH = 2**21, (16, 256)
+# The generators write whole groups, and each thread's normals begin on a cache line.
+_NOISE_ROW = ROW + 8
 # In half-widths. A Lorentzian's far tails turn too fast for any step, and must not choose it.
 _LORENTZIAN_BULK = 40
 
@@ -71,61 +77,78 @@ class Ensemble:
         places: Integers = self._starts[population] + (block * self._rows[population] + row) * ROW
         return places + column
 
-    def workspace(self, method: Method, dt: float, origin: int, steps: int) -> Workspace:
-        layout = self.layout
-        scheme = at.EULER_HEUN_SCHEME if layout.is_stratonovich else at.EULER_SCHEME
-        scheme = at.HEUN_SCHEME if method is HEUN else scheme
-        cores = self.options.threads or available_cores()
-        threads = max(1, min(cores, sum(self.sizes) // UNITS_PER_THREAD))
-        passes = self._passes(scheme)
+    def workspace(
+        self, method: Method, dt: float, origin: int, steps: int
+    ) -> tuple[Workspace, Blocks, StepChecks]:
+        layout, options = self.layout, self.options
+        cores = options.threads or available_cores()
+        threads = int(max(1, min(cores, sum(self.sizes) // UNITS_PER_THREAD)))
         buffers, fractions, past = self._delay_buffers(dt, origin, steps)
-        values = np.zeros(len(layout.averages) + len(layout.delayed))
+        lags = [*[0] * len(layout.averages), *buffers[: len(layout.delayed), at.LAG]]
+        horizon = int(min((lags[each] for each in layout.read_in_steps), default=steps))
+        table = stage_table(layout, method is HEUN, is_coupled_at_once=horizon == 0)
+        values = np.zeros((2, len(lags)))
         for average in range(layout.stepped_averages):
-            values[average] = np.ravel(self._average_history(average, np.zeros(1)))[0]
-        first_delayed = past[buffers[: len(layout.delayed), at.START]]
-        values[len(layout.averages) :] = first_delayed
-        most_noises = max(kind.private_noises for kind in self.populations)
-        return Workspace(
-            scheme=scheme,
-            seed=int(self.options.seed),
-            threads=int(threads),
+            values[:, average] = np.ravel(self._average_history(average, np.zeros(1)))[0]
+        samples = [self._sample(index) for index in range(len(self.populations))]
+        block_table = self._block_table(samples)
+        sums = len(block_table), int(table.passes[..., at.AVERAGES].max())
+        longest = int(np.clip(_MOST_SUMS // math.prod(sums), *_STAGES_IN_A_BATCH)) if horizon else 1
+        noises = [kind.private_noises for kind in self.populations]
+        states = int(np.dot(noises, self._blocks))
+        workspace = Workspace(
             origin=origin,
+            horizon=horizon,
             prepare=layout.prepare.address,
             report=layout.report.address,
-            yield_processor=_yield_address() if threads > 1 else 0,
             stepped_averages=layout.stepped_averages,
-            first_recorded_pass=at.FIRST_SUMS + len(layout.stepped_passes),
-            average_buffers=len(layout.delayed),
-            populations=self._population_table(),
-            blocks=self._block_table(),
-            passes=passes,
+            first_checking=table.first_checking,
+            first_stepping=table.first_stepping,
             parameters=self.parameters.copy(),
-            units=self._initial_units(buffers, past),
-            noise=_aligned_zeros(threads * max(1, most_noises) * ROW, np.float32).reshape(
-                threads, -1
-            ),
-            block_sums=np.zeros((sum(self._blocks), int(passes[..., at.AVERAGES].max()))),
             unit_shares=1 / np.array(self.sizes, dtype=np.float64),
             values=values,
-            shared=np.zeros(max(1, layout.shared)),
-            weights=np.zeros(abi.COMMON_NOISES + layout.common_noises),
-            control=np.array([0, 0, -1, 0], dtype=np.int64),
+            average_buffers=len(layout.delayed),
+        )
+        dealt = deal(self._blocks, block_table[:, at.COUNT], threads)
+        blocks = Blocks(
+            seed=int(options.seed),
+            threads=threads,
+            generator=GENERATORS[options.generator].address if states else 0,
+            yield_processor=yield_address() if threads > 1 else 0,
+            populations=self._population_table(),
+            blocks=block_table,
+            dealt=np.concatenate(dealt),
+            first_dealt=np.cumsum([0, *map(len, dealt)]),
+            passes=table.passes,
+            stages=table.stages,
+            control=np.array([0, 0, 0, -1, 0], dtype=np.int64),
+            units=self._initial_units(buffers, past),
+            noise=_aligned_zeros((threads, (max(noises) + 1) * _NOISE_ROW), np.float32),
+            states=_aligned_zeros((states, STATE_SIZE), np.int64),
             buffers=buffers,
             fractions=fractions,
             past=past,
+            batch=np.zeros((longest, 2), dtype=np.int64),
+            shared=np.zeros((longest, max(1, layout.shared))),
+            weights=np.zeros((longest, abi.COMMON_NOISES + layout.common_noises)),
+            sums=np.zeros((longest, *sums)),
         )
+        variables = max(len(kind.variables) for kind in self.populations)
+        is_varying = any(kind.noise_varies for kind in self.populations)
+        checks = StepChecks(
+            generator=GENERATORS[PHILOX].address if is_varying else 0,
+            samples=np.concatenate(samples) % BLOCK_SIZE,
+            early=np.zeros((sum(map(len, samples)), variables)),
+            scratch=_aligned_zeros((threads, max(self._rows) * ROW), np.float64),
+            sums=np.zeros((2 * at.WITHIN_INPUT, len(block_table), variables, 2)),
+        )
+        return workspace, blocks, checks
 
-    def checks(self, workspace: Workspace) -> StepChecks:
-        samples = [
-            self.places(index, self._sample(index)) for index in range(len(self.populations))
-        ]
-        return StepChecks(
-            samples=np.concatenate(samples),
-            scratch=np.zeros(2 * max(self._rows) * ROW),
-            values=workspace.values.copy(),
-            shared=workspace.shared.copy(),
-            sums=np.zeros((2 * at.WITHIN_INPUT, len(self.variables), 2)),
-        )
+    def by_variable(self, sums: Floats) -> Floats:
+        """The sums of the step checks, added over each population's blocks."""
+        totals = np.add.reduceat(sums, np.cumsum([0, *self._blocks[:-1]]), axis=1)
+        own = [totals[:, k, : len(kind.variables)] for k, kind in enumerate(self.populations)]
+        return np.concatenate(own, axis=1)
 
     def start_of(self, population: int) -> list[Any]:
         """The variables at t = 0, the carried terms, and the spread arguments."""
@@ -154,44 +177,31 @@ class Ensemble:
         return units
 
     def _population_table(self) -> Integers:
-        rows, block, buffer, sample, variable = [], 0, len(self.layout.delayed), 0, 0
-        for index, kind in enumerate(self.populations):
-            variables, blocks = len(kind.variables), self._blocks[index]
-            buffers, samples = len(kind.delayed), len(self._sample(index))
-            shape = (
-                kind.moving_rows,
-                self._rows[index],
-                kind.private_noises,
-                kind.corrector_needs_noise,
-            )
-            rows.append(
-                [*shape, block, blocks, buffer, buffers, sample, samples, variable, variables]
-            )
-            block, buffer = block + blocks, buffer + buffers
-            sample, variable = sample + samples, variable + variables
+        rows, block, buffer = [], 0, len(self.layout.delayed)
+        for kind, height, blocks in zip(self.populations, self._rows, self._blocks, strict=True):
+            shape = len(kind.variables), kind.moving_rows, height, kind.private_noises
+            rows.append([*shape, block, blocks, buffer, len(kind.delayed)])
+            block, buffer = block + blocks, buffer + len(kind.delayed)
         return np.array(rows, dtype=np.int64)
 
-    def _block_table(self) -> Integers:
-        tables = []
-        for population, size in enumerate(self.sizes):
+    def _block_table(self, samples: list[Integers]) -> Integers:
+        tables, state, sample = [], 0, 0
+        for population, (size, sampled) in enumerate(zip(self.sizes, samples, strict=True)):
             first = np.arange(0, size, BLOCK_SIZE, dtype=np.int64)
-            counts = np.minimum(size - first, BLOCK_SIZE)
-            tables.append(np.column_stack([first, counts, self.places(population, first)]))
+            noises = self.populations[population].private_noises
+            before = np.searchsorted(sampled, first)
+            columns = (
+                np.full(len(first), population),
+                first,
+                np.minimum(size - first, BLOCK_SIZE),
+                self.places(population, first),
+                state + noises * np.arange(len(first)),
+                sample + before,
+                np.diff(before, append=len(sampled)),
+            )
+            tables.append(np.column_stack(columns))
+            state, sample = state + noises * len(first), sample + len(sampled)
         return np.concatenate(tables)
-
-    def _passes(self, scheme: int) -> Integers:
-        passes: list[Sequence[Pass | None]] = [
-            [each.euler for each in self.populations],
-            [each.predict for each in self.populations],
-            [None if scheme == at.EULER_SCHEME else each.correct for each in self.populations],
-            *self.layout.stepped_passes,
-            *self.layout.recorded_passes,
-        ]
-        table = np.zeros((len(passes), len(self.populations), len(Pass._fields)), dtype=np.int64)
-        for which, population in np.ndindex(table.shape[:2]):
-            if job := passes[which][population]:
-                table[which, population] = job.kernel.address, *job[1:]
-        return table
 
     def _average_history(self, average: int, times: Floats) -> Any:
         return self.layout.average_history(average, times, self.parameters, self._draws)
@@ -231,7 +241,7 @@ class Ensemble:
         return buffers, fractions, past
 
     def _initial_units(self, buffers: Integers, past: Floats) -> Floats:
-        units: Floats = _aligned_zeros(self._starts[-1], np.float64)
+        units: Floats = _aligned_zeros((self._starts[-1],), np.float64)
         buffer = len(self.layout.delayed)
         for index, (kind, size) in enumerate(zip(self.populations, self.sizes, strict=True)):
             blocks = units[self._starts[index] : self._starts[index + 1]]
@@ -256,11 +266,11 @@ class Ensemble:
         return units
 
 
-def _aligned_zeros(count: int, kind: type) -> Any:
+def _aligned_zeros(shape: tuple[int, ...], kind: type) -> Any:
     """numpy aligns to 16 bytes, where every vector load and store would span two cache lines."""
-    memory = np.zeros(count * np.dtype(kind).itemsize + _LINE_BYTES, dtype=np.uint8)
+    memory = np.zeros(math.prod(shape) * np.dtype(kind).itemsize + _LINE_BYTES, dtype=np.uint8)
     skipped = -memory.ctypes.data % _LINE_BYTES
-    return memory[skipped : skipped + memory.size - _LINE_BYTES].view(kind)
+    return memory[skipped : skipped + memory.size - _LINE_BYTES].view(kind).reshape(shape)
 
 
 def evenly_spaced(size: int, most: int) -> Integers:
@@ -276,11 +286,3 @@ def _tabulate(history: Callable[[Floats], Any], times: Floats, table: Floats, un
     rows = max(1, _ELEMENTS_AT_ONCE // units)
     for first in range(0, len(times), rows):
         table[first : first + rows] = history(times[first : first + rows, None])
-
-
-def _yield_address() -> int:
-    if sys.platform == "win32":
-        function = ctypes.windll.kernel32.SwitchToThread
-    else:
-        function = ctypes.CDLL(None).sched_yield
-    return ctypes.cast(function, ctypes.c_void_p).value or 0

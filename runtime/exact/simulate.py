@@ -66,9 +66,9 @@ class _Run:
         whole, fraction = in_steps(ensemble.lead, dt)
         self._origin = -(whole + (fraction > 0))
         steps = self._recorder.last_step - self._origin
-        self._workspace = ensemble.workspace(method, dt, self._origin, steps)
-        self._checks = ensemble.checks(self._workspace)
-        self._overall = np.zeros_like(self._checks.sums[: at.WITHIN_INPUT])
+        arrays = ensemble.workspace(method, dt, self._origin, steps)
+        self._workspace, self._blocks, self._checks = arrays
+        self._overall = np.zeros((at.WITHIN_INPUT, len(ensemble.variables), 2))
         self._schedule = Schedule(ensemble, limits, self._recorder, dt, self._origin)
 
     def to_the_end(self, progress: Progress, earlier: Recording | None) -> Recording:
@@ -77,7 +77,7 @@ class _Run:
         longest = _UNIT_STEPS_PER_CHUNK // sum(self._ensemble.sizes)
         longest = max(1, min(longest, _MOST_RECORDS_PER_CHUNK // self._recorder.columns))
         try:
-            with ThreadPoolExecutor(self._workspace.threads) as pool:
+            with ThreadPoolExecutor(self._blocks.threads) as pool:
                 while step < last:
                     reviewed = min(origin + fixed_step.next_review(step - origin), last)
                     end = min(step + longest, reviewed, 0 if step < 0 else last)
@@ -96,8 +96,8 @@ class _Run:
         return self._recording(step)
 
     def _state(self) -> dict[str, Floats]:
-        w = self._workspace
-        return {"units": w.units, "past": w.past, "values": w.values}
+        blocks = self._blocks
+        return {"units": blocks.units, "past": blocks.past, "values": self._workspace.values[0]}
 
     def _recording(self, step: int) -> Recording:
         recording = self._recorder.recording(self._method.name)
@@ -123,20 +123,20 @@ class _Run:
         return int(stored["steps"][0])
 
     def _advance(self, first: int, end: int, pool: ThreadPoolExecutor) -> None:
-        workspace, chunk = self._workspace, self._schedule.chunk(first, end)
+        workspace, blocks, chunk = self._workspace, self._blocks, self._schedule.chunk(first, end)
         workspace.parameters[-1] = first >= 0
-        averages = workspace.values.copy()
-        take_steps = partial(advance, workspace, self._checks, chunk)
+        averages = workspace.values[0].copy()
+        take_steps = partial(advance, workspace, blocks, self._checks, chunk)
         try:
-            others = [pool.submit(take_steps, thread) for thread in range(1, workspace.threads)]
+            others = [pool.submit(take_steps, thread) for thread in range(1, blocks.threads)]
             take_steps(0)
             for other in others:
                 other.result()
         except BaseException:
             # The other threads must not wait at a barrier for one that will never come.
-            workspace.control[at.ABANDONED] = 1
+            blocks.control[at.ABANDONED] = 1
             raise
-        average, index = workspace.control[[at.FAILED_AVERAGE, at.FAILED_STEP]]
+        average, index = blocks.control[[at.FAILED_AVERAGE, at.FAILED_STEP]]
         if average >= 0:
             name = self._ensemble.layout.averages[average]
             raise fixed_step.DivergenceError(name, chunk.times[index], fixed_step.SMALLER_STEP)
@@ -144,7 +144,7 @@ class _Run:
 
     def _review(self, step: int) -> None:
         count = step - self._origin
-        recent = self._schedule.for_all_steps(self._checks.sums, count)
+        recent = self._schedule.for_all_steps(self._ensemble.by_variable(self._checks.sums), count)
         self._checks.sums[:] = 0
         self._overall += recent
         is_settled = count >= fixed_step.SETTLING_STEPS or step == self._recorder.last_step

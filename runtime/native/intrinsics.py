@@ -6,7 +6,7 @@ from typing import Any, cast
 from llvmlite import ir
 from numba import extending, types
 
-from popc.runtime.native.jit import BLOCK, POINT
+from popc.runtime.native.jit import BLOCK, NOISE, POINT
 from popc.runtime.native.numba_internals import element_pointer
 
 
@@ -53,6 +53,21 @@ def call_block(
 
 
 @intrinsic
+def call_noise(
+    typing: Any,
+    address: Any,
+    normals: Any,
+    state: Any,
+    first: Any,
+    count: Any,
+    step: Any,
+    stream: Any,
+    seed: Any,
+) -> Any:
+    return _call_by_address(NOISE)
+
+
+@intrinsic
 def call_plain(typing: Any, address: Any) -> Any:
     return _call_by_address(types.void())
 
@@ -65,6 +80,17 @@ def accumulate(typing: Any, total: Any, term: Any) -> Any:
         return builder.fadd(*arguments, flags=("reassoc", "nsz"))
 
     return types.float64(types.float64, types.float64), generate
+
+
+@intrinsic
+def multiply_add(typing: Any, a: Any, b: Any, c: Any) -> Any:
+    """a·b + c, fused wherever the processor can, and not only where the optimiser sees fit."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(ir.DoubleType(), [ir.DoubleType()] * 3)
+        return builder.call(declared(builder, kind, "llvm.fmuladd.f64"), arguments)
+
+    return types.float64(*[types.float64] * 3), generate
 
 
 @intrinsic

@@ -48,6 +48,8 @@ POINT = types.void(types.float64, _DOUBLES, _DOUBLES, _DOUBLES)
 BLOCK = types.void(
     _DOUBLES, types.intp, types.intp, _DOUBLES, types.CPointer(types.float32), _DOUBLES, _DOUBLES
 )
+# (normals, state, first unit, count, step, stream, seed)
+NOISE = types.void(types.CPointer(types.float32), types.CPointer(types.int64), *[types.int64] * 5)
 # A generated module holds its own text under this name.
 SOURCE = "__source__"
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000

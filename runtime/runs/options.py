@@ -11,6 +11,7 @@ from popc.runtime.errors import ArgumentError, check_choice, check_whole, is_rea
 from popc.runtime.runs.grid_options import GridOptions
 
 MOST_STEPS = 10**12
+XOSHIRO, PHILOX = "xoshiro", "philox"
 
 
 def _option(default: Any, kind: Any, meaning: str, metavar: str | None = None) -> Any:
@@ -56,6 +57,9 @@ class RunOptions:
     domain: str | None = _option(
         None, list[str], "A density's domain. Repeatable.", "NAME=LOW:HIGH"
     )
+    generator: str = _option(
+        XOSHIRO, str, "The units' private noise: xoshiro, or the slower philox.", "NAME"
+    )
 
     def __post_init__(self) -> None:
         if self.seed is None:
@@ -77,6 +81,7 @@ class RunOptions:
             check_whole("threads", self.threads, 1)
         check_choice("history", self.history, ("init", "uncoupled"))
         check_choice("sampling", self.sampling, ("quantile", "random"))
+        check_choice("generator", self.generator, (XOSHIRO, PHILOX))
         cells, domain = GridOptions.of(None, self.cells, self.domain).as_text()
         object.__setattr__(self, "cells", cells)
         object.__setattr__(self, "domain", domain)

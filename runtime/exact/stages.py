@@ -1,0 +1,100 @@
+"""The stages of a step, as a table. A stage is one pass over the units.
+
+Heun's step is x̃ = x + f(x) h + g(x) ΔW, then x + ½ (f(x) + f(x̃)) h + ḡ ΔW. The strength ḡ is g(x)
+for Itô noise, and the mean of g(x) and g(x̃) for Stratonovich noise. It has order 2 without noise,
+and strong order 1 and weak order 2 with additive noise. Euler's method takes Stratonovich noise in
+the same two stages, with all of the drift in the first.
+
+A step check takes a trial step, which leaves the run as it was, and compares the increments of some
+units at its start and at its end.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from popc.runtime.abi import ExactLayout, Pass
+from popc.runtime.arrays import Integers
+from popc.runtime.exact import workspace as at
+
+# Columns of the table: the fields of `Stage` after its passes.
+TASK, POINT, WEIGHTS, RESULT, WAITS = range(5)
+# What a block does: its pass alone; that, and then look ahead in its delay buffers or add to them;
+# that only if it has sampled units; or take their increments at a trial step's start or end.
+PLAIN, LOOK_AHEAD, COMMIT, IF_SAMPLED, EARLY, LATE = range(6)
+# Where the coefficients are taken: at the start, for the units or for the recording; or at the end
+# of the step, of its prediction, or of a trial step. The last two read the predicted state.
+AT_START, AT_RECORD, AT_END, AT_PREDICTION, AT_TRIAL = range(5)
+NO_WEIGHTS, WHOLE_STEP, FIRST_HALF, SECOND_HALF, EULER_HALF, TRIAL, COMPARISON = range(7)
+# What the sums become: nothing; the averages of a prediction or of the state; or those, with which
+# the record or the step is complete.
+UNUSED, PREDICTED, PRESENT, RECORDED, STEPPED = range(5)
+
+
+class Stage(NamedTuple):
+    passes: Sequence[Pass | None]
+    task: int
+    point: int
+    weights: int
+    result: int
+    # Whether it needs the sums of all stages before it, whatever the delays.
+    waits: bool = False
+
+
+class StageTable(NamedTuple):
+    stages: Integers
+    passes: Integers
+    first_checking: int
+    first_stepping: int
+
+
+def stage_table(layout: ExactLayout, is_heun: bool, is_coupled_at_once: bool) -> StageTable:
+    """Unless units are `coupled_at_once`, nothing reads the averages of a prediction."""
+    kinds, levels = layout.populations, layout.stepped_passes
+    euler, predict = [x.euler for x in kinds], [x.predict for x in kinds]
+    correct = [x.correct for x in kinds]
+    predicted = PREDICTED if is_coupled_at_once else UNUSED
+
+    def sums(point: int, result: int) -> list[Stage]:
+        return [Stage(x, PLAIN, point, NO_WEIGHTS, result) for x in levels if result != UNUSED]
+
+    recording = [
+        Stage(level, PLAIN, AT_RECORD, NO_WEIGHTS, PRESENT, waits=True)
+        for level in layout.recorded_passes or [[None] * len(kinds)]
+    ]
+    recording[-1] = recording[-1]._replace(result=RECORDED)
+    checking = [
+        Stage(predict, PLAIN if is_coupled_at_once else IF_SAMPLED, AT_START, TRIAL, predicted),
+        *sums(AT_TRIAL, predicted),
+        Stage(euler, EARLY, AT_START, COMPARISON, UNUSED),
+        Stage(euler, LATE, AT_TRIAL, COMPARISON, UNUSED),
+    ]
+    stepping = [Stage(euler, COMMIT, AT_START, WHOLE_STEP, PRESENT)]
+    if is_heun or layout.is_stratonovich:
+        first, second = (FIRST_HALF, SECOND_HALF) if is_heun else (WHOLE_STEP, EULER_HALF)
+        stepping = [
+            Stage(predict, LOOK_AHEAD, AT_START, first, predicted),
+            *sums(AT_PREDICTION, predicted),
+            Stage(correct, COMMIT, AT_PREDICTION, second, PRESENT),
+        ]
+    stepping += sums(AT_END, PRESENT)
+    stepping[-1] = stepping[-1]._replace(result=STEPPED)
+    stages = [*recording, *checking, *stepping]
+    return StageTable(
+        np.array([each[1:] for each in stages], dtype=np.int64),
+        np.array([_pass_rows(layout, each) for each in stages], dtype=np.int64),
+        len(recording),
+        len(recording) + len(checking),
+    )
+
+
+def _pass_rows(layout: ExactLayout, stage: Stage) -> Integers:
+    rows = np.zeros((len(layout.populations), at.IS_NOISY + 1), dtype=np.int64)
+    for row, job, kind in zip(rows, stage.passes, layout.populations, strict=True):
+        is_noisy = stage.weights in (WHOLE_STEP, FIRST_HALF, TRIAL) or (
+            stage.weights in (SECOND_HALF, EULER_HALF) and kind.corrector_needs_noise
+        )
+        if job:
+            row[:] = job.kernel.address, *job[1:], is_noisy
+    return rows

@@ -1,0 +1,51 @@
+"""Which thread takes which blocks, and how threads wait for each other."""
+
+import ctypes
+import sys
+
+import numpy as np
+
+from popc.runtime.arrays import Integers
+from popc.runtime.exact import workspace as at
+from popc.runtime.native import intrinsics
+from popc.runtime.native.intrinsics import pointer
+from popc.runtime.native.jit import inlined
+
+_SPINS_BEFORE_YIELDING = 2000
+
+
+def deal(blocks: list[int], counts: Integers, threads: int) -> list[Integers]:
+    """Each thread's blocks, from the number in each population and the units in each block.
+
+    Every population is shared, since its units may cost more than others. The largest share goes to
+    the thread that has the least so far.
+    """
+    dealt: list[list[Integers]] = [[] for _ in range(threads)]
+    loads = np.zeros(threads, dtype=np.int64)
+    for own in np.split(np.arange(sum(blocks)), np.cumsum(blocks[:-1])):
+        for thread, share in zip(np.argsort(loads), np.array_split(own, threads), strict=True):
+            dealt[thread].append(share)
+            loads[thread] += counts[share].sum()
+    return [np.concatenate(each) for each in dealt]
+
+
+def yield_address() -> int:
+    if sys.platform == "win32":
+        function = ctypes.windll.kernel32.SwitchToThread
+    else:
+        function = ctypes.CDLL(None).sched_yield
+    return ctypes.cast(function, ctypes.c_void_p).value or 0
+
+
+@inlined
+def barrier(control: Integers, threads: int, yield_processor: int) -> None:
+    if threads > 1:
+        arrivals = pointer(control, at.ARRIVALS)
+        everyone = (intrinsics.atomic_add(arrivals, 1) // threads + 1) * threads
+        spins = 0
+        while intrinsics.atomic_read(arrivals) < everyone:
+            spins += 1
+            if spins > _SPINS_BEFORE_YIELDING:
+                if intrinsics.atomic_read(pointer(control, at.ABANDONED)):
+                    break
+                intrinsics.call_plain(yield_processor)

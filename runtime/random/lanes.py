@@ -1,0 +1,66 @@
+"""LLVM's vector instructions, sixteen lanes wide, and the kernels that are written in them.
+
+The generators use them so that their speed does not hang on what the loop vectoriser makes of
+numba's widened integers. A processor with shorter vectors takes several for each, to the same bits.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from llvmlite import ir
+
+from popc.runtime.native.intrinsics import declared
+
+LANES = 16
+
+I32, I64 = ir.IntType(32), ir.IntType(64)
+WORDS = ir.VectorType(I32, LANES)
+REALS = ir.VectorType(ir.FloatType(), LANES)
+
+
+def constant(kind: Any, value: float) -> Any:
+    return ir.Constant(kind, [value] * LANES)
+
+
+def call(builder: Any, name: str, *arguments: Any) -> Any:
+    kind = arguments[0].type
+    full_name = f"llvm.{name}.v{LANES}{'f32' if kind == REALS else 'i32'}"
+    function = declared(builder, ir.FunctionType(kind, [kind] * len(arguments)), full_name)
+    return builder.call(function, arguments)
+
+
+def polynomial(builder: Any, x: Any, coefficients: Sequence[float]) -> Any:
+    value = constant(REALS, coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        value = call(builder, "fmuladd", value, x, constant(REALS, coefficient))
+    return value
+
+
+def load(builder: Any, address: Any, count: int) -> list[Any]:
+    """Consecutive vectors of words."""
+    first = builder.bitcast(address, WORDS.as_pointer())
+    return [builder.load(builder.gep(first, [I64(k)]), align=4, typ=WORDS) for k in range(count)]
+
+
+def store(builder: Any, address: Any, vectors: Sequence[Any]) -> None:
+    first = builder.bitcast(address, vectors[0].type.as_pointer())
+    for index, vector in enumerate(vectors):
+        builder.store(vector, builder.gep(first, [I64(index)]), align=4)
+
+
+def repeat(
+    builder: Any, end: Any, stride: int, state: list[Any], body: Callable[..., list[Any]]
+) -> list[Any]:
+    """`state = body(i, state)` for i = 0, stride, … below `end` > 0, with the state in registers."""
+    before, loop, after = builder.block, builder.append_basic_block(), builder.append_basic_block()
+    builder.branch(loop)
+    builder.position_at_end(loop)
+    first = [I64(0), *state]
+    index, *present = carried = [builder.phi(each.type) for each in first]
+    following = [builder.add(index, I64(stride)), *body(index, present)]
+    for each, early, late in zip(carried, first, following, strict=True):
+        each.add_incoming(early, before)
+        each.add_incoming(late, builder.block)
+    builder.cbranch(builder.icmp_signed("<", following[0], end), loop, after)
+    builder.position_at_end(after)
+    return following[1:]
