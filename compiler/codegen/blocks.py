@@ -91,7 +91,7 @@ class BlockWriter:
         self.hoist = Hoister()
         # By name: where each weight is in the runtime's array.
         self._weights: dict[str, int] = {}
-        self._population = population
+        self._population, self._reads_past = population, bool(delayed)
         self._carried = {
             each: Spread(population.name, f"(carried {i})") for i, each in enumerate(carried)
         }
@@ -120,13 +120,14 @@ class BlockWriter:
         kept_drift = self._weight("kept_drift", abi.KEPT_DRIFT)
         kept_trapezoid = self._weight("kept_trapezoid", abi.KEPT_TRAPEZOID)
         kept_noise = self._weight("kept_noise", abi.KEPT_NOISE)
+        late_drift = self._weight("late_drift", abi.LATE_DRIFT)
         normals = {
             x: self._weight(f"common{i}", abi.COMMON_NOISES + i) for i, x in enumerate(common)
         }
         for index, noise in enumerate(self._population.noises):
             normals[noise] = self._local(f"normal{index}")
         count = len(self._variables)
-        euler, predict, correct = [], [], []
+        euler, predict, correct, ends = [], [], [], []
         for row, variable in enumerate(self._population.variables):
             drift = self.hoist(variable.drift.xreplace(self._carried) / variable.factor)
             parts = {True: ZERO, False: ZERO}
@@ -140,12 +141,36 @@ class BlockWriter:
             predict.append((row, variable.symbol + kept))
             partial = self._local(f"partial{row}")
             correct.append((row, partial + drift_weight * drift + noise_weight * parts[True]))
+            ends.append(late_drift * drift + kept_trapezoid * parts[True])
         sums = [self.hoist(body) for body in (*fused, *self._carried)]
-        return {
+        loops = {
             "euler": self._loop(euler, euler, sums, ""),
             "predict": self._loop(predict, predict[::2], sums, ""),
             "correct": self._loop(correct, correct, sums, f"{count} * ROW + "),
         }
+        if not self._reads_past:
+            loops["heun"] = self._both_halves([x for _, x in predict], ends, sums, len(fused))
+        return loops
+
+    def _both_halves(
+        self, first_half: list[Expr], ends: list[Expr], sums: list[Expr], summed: int
+    ) -> list[str]:
+        """Heun's step with the prediction in registers, where no unit waits for its averages.
+
+        `first_half` has each variable's prediction and then its partial step, which `ends` complete.
+        """
+        guesses = {x: self._local(f"guess{row}") for row, x in enumerate(self._variables)}
+        partials = [self._local(f"kept{row}") for row in range(len(ends))]
+        late = {x: self._local(f"late{i}") for i, x in enumerate(self.hoist.coefficients.values())}
+        predicted = list(guesses.values())
+        moved = [x for pair in zip(predicted, partials, strict=False) for x in pair]
+        carried = [x.xreplace(guesses | late) for x in sums[summed:]]
+        earlier = [
+            list(zip(moved, first_half, strict=True)),
+            list(zip(predicted[len(ends) :], carried, strict=True)),
+        ]
+        stores = [(row, partials[row] + x.xreplace(guesses | late)) for row, x in enumerate(ends)]
+        return self._loop(stores, stores, sums, "", earlier)
 
     def _weight(self, name: str, index: int) -> Expr:
         self._weights[name] = index
@@ -162,12 +187,17 @@ class BlockWriter:
         produced: list[tuple[int, Expr]],
         sums: list[Expr],
         origin: str,
+        earlier: Sequence[list[tuple[Expr, Expr]]] = (),
     ) -> list[str]:
+        """`earlier` are groups of local values, each of which may read those before it."""
         coefficients = {symbol: i for i, symbol in enumerate(self.hoist.coefficients.values())}
         code = _LoopCode(self._names | {symbol: f"c{i}" for symbol, i in coefficients.items()})
-        expressions = [value for _, value in stores] + sums
+        expressions = [value for group in (*earlier, stores) for _, value in group] + sums
         used = {code.names[each] for value in expressions for each in value.free_symbols}
         before = [f"c{i} = shared[{i}]" for i in coefficients.values() if f"c{i}" in used]
+        before += [
+            f"late{i} = shared[start + {i}]" for i in coefficients.values() if f"late{i}" in used
+        ]
         before += [f"{name} = weights[{i}]" for name, i in self._weights.items() if name in used]
         places = {
             code.names[s]: f"units[{origin}{_at(row)}]" for row, s in enumerate(self._variables)
@@ -176,6 +206,8 @@ class BlockWriter:
         places |= {f"partial{row}": f"units[{_at(row)}]" for row in range(len(self._variables))}
         places |= {f"normal{i}": f"noise[{_at(i)}]" for i in range(len(self._population.noises))}
         loop = [f"{name} = {place}" for name, place in places.items() if name in used]
+        for group in earlier:
+            loop += code.assignments([(code.names[symbol], value) for symbol, value in group])
         loop += code.assignments([(f"row{row}", value) for row, value in stores])
         loop += [f"units[{_at(row)}] = row{row}" for row, _ in stores]
         for symbol, (row, _) in zip(self._variables, produced, strict=False):

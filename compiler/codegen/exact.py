@@ -24,6 +24,7 @@ _PURPOSES = {
     "euler": "An Euler-Maruyama step of a block of units.",
     "predict": "The first half of Heun's step.",
     "correct": "The second half of Heun's step.",
+    "heun": "Both halves of Heun's step.",
     "sums": "Sums over a block of units.",
 }
 
@@ -170,7 +171,10 @@ class _ExactWriter:
             start=self._setup.list_function(
                 f"start_{index}", "t, p, draws", said, self._parameters | self._draws, start
             ),
-            **passes,
+            euler=passes["euler"],
+            predict=passes["predict"],
+            correct=passes["correct"],
+            heun=passes.get("heun"),
         )
 
     def _indexed(self, delayed: Sequence[Expr], present: Sequence[Expr]) -> tuple[Delayed, ...]:

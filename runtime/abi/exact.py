@@ -8,7 +8,7 @@ from popc.runtime.abi.common import CompiledFunction, Delayed, DrawLayout, Funct
 from popc.runtime.abi.statistics import Statistic, Variable
 
 # The entries of a block kernel's `weights`. The values of the common noises follow them.
-DRIFT, NOISE, KEPT_DRIFT, KEPT_TRAPEZOID, KEPT_NOISE, COMMON_NOISES = range(6)
+DRIFT, NOISE, KEPT_DRIFT, KEPT_TRAPEZOID, KEPT_NOISE, LATE_DRIFT, COMMON_NOISES = range(7)
 
 
 class Pass(NamedTuple):
@@ -36,6 +36,9 @@ class PopulationLayout:
     euler: Pass
     predict: Pass
     correct: Pass
+    # Both halves in one loop, unless the units read their own past. The coefficients at the step's
+    # end are `start` further on.
+    heun: Pass | None
     # (t, p, draws): the variables for t ≤ 0, the carried terms, and the spread arguments.
     start: Function
 

@@ -1,50 +1,60 @@
 """Delay buffers, of the population averages and of the units' own variables.
 
-With τ = (lag + φ)·dt, the reader at step n + lag gets (1 − φ)·xₙ + φ·xₙ₋₁. A buffer has lag + 1
-slots, indexed by the reader's step, and one more that carries φ·xₙ₋₁. Steps count from the first.
+With τ = (lag + φ)·dt, the reader at step n + lag gets (1 − φ)·xₙ + φ·xₙ₋₁. A buffer is a ring of at
+least lag + 1 slots, indexed by the reader's step, and one more slot that carries φ·xₙ₋₁. Steps count
+from the run's first.
 """
 
-from popc.runtime.arrays import Floats, Integers
+from typing import Any
+
 from popc.runtime.exact import workspace as at
 from popc.runtime.native.intrinsics import multiply_add
 from popc.runtime.native.jit import jitable
 
+# In slots. A ring up to this length is rounded up to a power of 2, which spares the divisions.
+_MOST_ROUNDED = 2**16
+
+
+def ring_length(lag: int, width: int) -> int:
+    return 1 << lag.bit_length() if width == 1 and lag < _MOST_ROUNDED else lag + 1
+
 
 @jitable
-def slots(buffers: Integers, index: int, step: int) -> tuple[int, int, int]:
-    """Where these begin: the slot that `step` reads, the one before it, and the carried one.
+def _slot(buffer: Any, step: int) -> int:
+    length = buffer[at.LENGTH]
+    index = step % length if length & (length - 1) else step & (length - 1)
+    return int(buffer[at.START] + index * buffer[at.WIDTH])
 
-    The one before it is also where the values at `step` go.
-    """
-    lag, width, start = buffers[index, at.LAG], buffers[index, at.WIDTH], buffers[index, at.START]
-    slot = step % (lag + 1)
-    read = start + slot * width
-    return read, read - width if slot else start + lag * width, start + (lag + 1) * width
+
+@jitable
+def slots(buffer: Any, step: int) -> tuple[int, int, int, int]:
+    """Where slots begin: those that `step` and the step before it read, then those that it writes."""
+    carried = buffer[at.START] + buffer[at.LENGTH] * buffer[at.WIDTH]
+    written = _slot(buffer, step + buffer[at.LAG])
+    return _slot(buffer, step), _slot(buffer, step - 1), written, carried
 
 
 @jitable
 def delayed(
-    past: Floats,
-    read: int,
-    before: int,
-    carried: int,
+    early: float,
+    late: float,
+    carried: float,
+    present: float,
     has_lag: bool,
     fraction: float,
     progress: float,
-    present: float,
 ) -> float:
-    """The delayed value at a step's end, before the `present` one is stored.
+    """The delayed value within a step, from its slots, before the `present` value is stored.
 
-    Short of its end, the value lies on the line from the one at the step's start.
+    Short of the step's end, it lies on the line from the value at its start.
     """
     if progress < 1:
         weight = progress if has_lag else progress / (progress + fraction)
-        ahead = past[read] if has_lag else present
-        return float(multiply_add(weight, ahead, (1 - weight) * past[before]))
-    return float(past[read] if has_lag else multiply_add(1 - fraction, present, past[carried]))
+        return float(multiply_add(weight, late if has_lag else present, (1 - weight) * early))
+    return float(late if has_lag else multiply_add(1 - fraction, present, carried))
 
 
 @jitable
-def store(past: Floats, before: int, carried: int, fraction: float, present: float) -> None:
-    past[before] = multiply_add(1 - fraction, present, past[carried])
+def store(past: Any, written: int, carried: int, fraction: float, present: float) -> None:
+    past[written] = multiply_add(1 - fraction, present, past[carried])
     past[carried] = fraction * present

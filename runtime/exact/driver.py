@@ -1,21 +1,21 @@
 """The steps of a chunk, in batches of stages.
 
-Coupling arrives late. If the shortest delay of an average is K steps, the coefficients of the next K
-steps are known at once, and a block of units takes them all while it stays in the first-level cache.
-The first thread plans such a batch, all threads take their blocks through it, and the first takes in
-the sums. Those are added in a fixed order, so neither threads nor batches change a bit.
+Coupling arrives late. If the shortest delay of an average is K steps, the coefficients of the next
+K steps are known at once, and a block of units takes them all while it stays in the first-level
+cache. The first thread plans such a batch, all threads take their blocks through it, and the first
+takes in the sums. Those are added in a fixed order, so neither threads nor batches change a bit.
 """
 
 import math
+from typing import Any
 
 from popc.runtime import abi
-from popc.runtime.arrays import Floats
 from popc.runtime.exact import buffers, passes, stages
 from popc.runtime.exact import workspace as at
 from popc.runtime.exact.threads import barrier
 from popc.runtime.exact.workspace import Blocks, Chunk, StepChecks, Workspace
-from popc.runtime.native.intrinsics import call_point, pointer
-from popc.runtime.native.jit import Driver, merged
+from popc.runtime.native.intrinsics import address, call_point, entries, row
+from popc.runtime.native.jit import Driver, inlined, merged
 
 # A step check looks a little past the step's end, to see a drive whose period divides the step.
 CHECK_OVERSHOOT = 1.06
@@ -24,124 +24,131 @@ CHECK_OVERSHOOT = 1.06
 @Driver
 def advance(w: Workspace, b: Blocks, checks: StepChecks, chunk: Chunk, thread: int) -> None:
     """Take the chunk's steps, or those before an average stops being finite."""
-    piece, stage, row = 0, 0, 0
+    piece, stage, record, control = 0, 0, 0, entries(b.control)
     while True:
         if thread == 0:
-            piece, stage = _plan(w, b, chunk, piece, stage, row)
-        barrier(b.control, b.threads, b.yield_processor)
-        if b.control[at.BATCH_SIZE] == 0 or b.control[at.ABANDONED]:
+            piece, stage = _plan(w, b, chunk, piece, stage, record)
+        barrier(control, b.threads, b.yield_processor)
+        if control[at.BATCH_SIZE] == 0 or control[at.ABANDONED]:
             break
         passes.run_batch(b, checks, chunk, w.origin, thread)
-        barrier(b.control, b.threads, b.yield_processor)
+        barrier(control, b.threads, b.yield_processor)
         if thread == 0:
-            row = _take_in(w, b, chunk, row)
+            record = _take_in(w, b, chunk, record)
 
 
 @merged
 def _plan(
-    w: Workspace, b: Blocks, chunk: Chunk, piece: int, stage: int, row: int
+    w: Workspace, b: Blocks, chunk: Chunk, piece: int, index: int, record: int
 ) -> tuple[int, int]:
-    """Fill the next batch, from a stage of a piece on. Returns where the one after it begins."""
-    size, last = 0, len(chunk.spans)
-    beyond = chunk.steps[piece] + w.horizon
-    while size < len(b.batch) and b.control[at.FAILED_AVERAGE] < 0:
-        if stage == 0 and not chunk.is_recorded[piece]:
-            stage = w.first_checking
-        if stage == w.first_checking:
-            if piece == last:
+    """Fill the next batch, from a piece's stage `index` on. Returns where the one after it begins."""
+    control, steps = entries(b.control), entries(chunk.steps)
+    size, beyond, looks_ahead = 0, steps[piece] + w.horizon, False
+    while size < len(b.batch) and control[at.FAILED_AVERAGE] < 0:
+        if index == 0 and not chunk.is_recorded[piece]:
+            index = w.first_checking
+        if index == w.first_checking:
+            if piece == len(chunk.spans):
                 break
-            if chunk.checks[piece] == at.NO_CHECK:
-                stage = w.first_stepping
-        if size and (b.stages[stage, stages.WAITS] or chunk.steps[piece] >= beyond):
+            if entries(chunk.checks)[piece] == at.NO_CHECK:
+                index = w.first_stepping
+        stage, planned = row(b.stages, index), row(b.batch, size)
+        if size and (stage[stages.WAITS] or steps[piece] >= beyond):
             break
-        b.batch[size, at.STAGE], b.batch[size, at.PIECE] = stage, piece
-        _coefficients(w, b, chunk, piece, b.stages[stage, stages.POINT], size)
-        if stage >= w.first_checking:
-            _weigh(b.weights, chunk, piece, b.stages[stage, stages.WEIGHTS], size)
-        elif b.stages[stage, stages.RESULT] == stages.RECORDED:
-            quantities = chunk.records.shape[1] - len(chunk.watched)
-            for index in range(len(chunk.watched)):
-                chunk.records[row, quantities + index] = b.units[chunk.watched[index]]
-        size, stage = size + 1, stage + 1
-        if stage == len(b.stages):
-            piece, stage = piece + 1, 0
-    b.control[at.BATCH_SIZE] = size
-    return piece, stage
+        planned[at.STAGE], planned[at.PIECE] = index, piece
+        _coefficients(w, b, chunk, piece, stage[stages.POINT], size)
+        if index >= w.first_checking:
+            _weigh(row(b.weights, size), chunk, piece, stage[stages.WEIGHTS])
+        elif stage[stages.RESULT] == stages.RECORDED:
+            columns, units = row(chunk.records, record), entries(b.units)
+            for each in range(len(chunk.watched)):
+                columns[w.quantities + each] = units[entries(chunk.watched)[each]]
+        size, index, looks_ahead = size + 1, index + 1, stage[stages.TASK] == stages.BOTH_HALVES
+        if index == len(b.stages):
+            piece, index = piece + 1, 0
+    if looks_ahead:
+        _coefficients(w, b, chunk, row(b.batch, size - 1)[at.PIECE], stages.AT_END, size)
+    control[at.BATCH_SIZE] = size
+    return piece, index
 
 
-@merged
+@inlined
 def _coefficients(
     w: Workspace, b: Blocks, chunk: Chunk, piece: int, point: int, number: int
 ) -> None:
     """What all units share at a point of a piece, or what is recorded there."""
-    state, t = int(point >= stages.AT_PREDICTION), chunk.times[piece]
+    values, past = row(w.values, int(point >= stages.AT_PREDICTION)), entries(b.past)
+    times, step = entries(chunk.times), entries(chunk.steps)[piece] - w.origin
     if point >= stages.AT_END:
-        is_trial = point == stages.AT_TRIAL
-        t = t + CHECK_OVERSHOOT * chunk.spans[piece] if is_trial else chunk.times[piece + 1]
-        step, progress, is_stored = chunk.steps[piece] + 1, chunk.progress[piece], False
+        t, step, progress = times[piece + 1], step + 1, entries(chunk.progress)[piece]
+        if point == stages.AT_TRIAL:
+            t = times[piece] + CHECK_OVERSHOOT * entries(chunk.spans)[piece]
+        is_stored = False
     else:
-        progress = chunk.progress[piece - 1] if piece else 1.0
-        step, is_stored = chunk.steps[piece] + (progress < 1), progress == 1
-    first_delayed = w.values.shape[1] - w.average_buffers
+        t, progress = times[piece], entries(chunk.progress)[piece - 1] if piece else 1.0
+        step, is_stored = step + (progress < 1), progress == 1
     for index in range(w.average_buffers):
-        read, before, carried = buffers.slots(b.buffers, index, step - w.origin)
-        has_lag, fraction = is_stored or b.buffers[index, at.LAG] > 0, b.fractions[index]
-        present = w.values[state, b.buffers[index, at.SOURCE]]
-        w.values[state, first_delayed + index] = buffers.delayed(
-            b.past, read, before, carried, has_lag, fraction, progress, present
+        buffer, fraction = row(b.buffers, index), entries(b.fractions)[index]
+        late, early, _, carried = buffers.slots(buffer, step)
+        has_lag, present = is_stored or buffer[at.LAG] > 0, values[buffer[at.SOURCE]]
+        values[w.averages + index] = buffers.delayed(
+            past[early], past[late], past[carried], present, has_lag, fraction, progress
         )
-    kernel = w.report if point == stages.AT_RECORD else w.prepare
-    values, shared = state * w.values.shape[1], number * b.shared.shape[1]
-    call_point(
-        kernel, t, pointer(w.values, values), pointer(w.parameters, 0), pointer(b.shared, shared)
-    )
+    kernel, shared = w.report if point == stages.AT_RECORD else w.prepare, row(b.shared, number)
+    call_point(kernel, t, address(values, 0), address(entries(w.parameters), 0), address(shared, 0))
 
 
 @merged
-def _weigh(weights: Floats, chunk: Chunk, piece: int, kind: int, number: int) -> None:
-    h, root, share = chunk.spans[piece], math.sqrt(chunk.spans[piece]), chunk.shares[piece]
-    drift, noise, check = h, root, chunk.checks[piece] % at.WITHIN_INPUT
-    if kind == stages.SECOND_HALF or kind == stages.EULER_HALF:
-        drift, noise = (1 - share) * h if kind == stages.SECOND_HALF else 0.0, root / 2
-    elif kind == stages.COMPARISON:
-        drift, noise = (0.0, root) if check == at.STRENGTH else (h, 0.0)
-    elif kind == stages.TRIAL:
-        h, noise, root = 0.0, 0.0 if check == at.QUIET_DRIFT else root, 0.0
-    weights[number, abi.DRIFT], weights[number, abi.NOISE] = drift, noise
-    weights[number, abi.KEPT_DRIFT] = share * h if kind == stages.FIRST_HALF else h
-    weights[number, abi.KEPT_TRAPEZOID], weights[number, abi.KEPT_NOISE] = root / 2, root
+def _weigh(weights: Any, chunk: Chunk, piece: int, kind: int) -> None:
+    h = entries(chunk.spans)[piece]
+    root, share = math.sqrt(h), entries(chunk.shares)[piece]
+    drift, noise, kept, kept_noise = h, root, share * h, root
+    if kind >= stages.TRIAL:
+        check = entries(chunk.checks)[piece] % at.WITHIN_INPUT
+        if kind == stages.TRIAL:
+            noise = 0.0 if check == at.QUIET_DRIFT else root
+        else:
+            drift, noise = (0.0, root) if check == at.STRENGTH else (h, 0.0)
+        kept, kept_noise = 0.0, 0.0
+    elif kind == stages.SECOND_HALF:
+        drift, noise = (1 - share) * h, root / 2
+    weights[abi.DRIFT], weights[abi.NOISE], weights[abi.KEPT_DRIFT] = drift, noise, kept
+    weights[abi.KEPT_TRAPEZOID], weights[abi.KEPT_NOISE] = kept_noise / 2, kept_noise
+    weights[abi.LATE_DRIFT] = (1 - share) * h
     for source in range(chunk.common.shape[1]):
-        weights[number, abi.COMMON_NOISES + source] = chunk.common[piece, source]
+        weights[abi.COMMON_NOISES + source] = row(chunk.common, piece)[source]
 
 
 @merged
-def _take_in(w: Workspace, b: Blocks, chunk: Chunk, row: int) -> int:
+def _take_in(w: Workspace, b: Blocks, chunk: Chunk, record: int) -> int:
     """Turn a batch's sums into averages, and record or store them. Returns the next record's row."""
-    for number in range(b.control[at.BATCH_SIZE]):
-        stage, piece = b.batch[number, at.STAGE], b.batch[number, at.PIECE]
-        result = b.stages[stage, stages.RESULT]
-        state = int(result == stages.PREDICTED)
+    control = entries(b.control)
+    for number in range(control[at.BATCH_SIZE]):
+        planned, sums = row(b.batch, number), row(b.sums, number)
+        result, piece = row(b.stages, planned[at.STAGE])[stages.RESULT], planned[at.PIECE]
+        values = row(w.values, int(result == stages.PREDICTED))
         for population in range(0 if result == stages.UNUSED else len(b.populations)):
-            first = b.populations[population, at.FIRST_BLOCK]
-            for index in range(b.passes[stage, population, at.AVERAGES]):
+            kind, share = row(b.populations, population), entries(w.unit_shares)[population]
+            job = row(b.passes, planned[at.STAGE] * len(b.populations) + population)
+            for index in range(job[at.AVERAGES]):
                 total = 0.0
-                for block in range(first, first + b.populations[population, at.BLOCKS]):
-                    total += b.sums[number, block, index]
-                average = b.passes[stage, population, at.FIRST_AVERAGE] + index
-                w.values[state, average] = total * w.unit_shares[population]
+                for block in range(kind[at.FIRST_BLOCK], kind[at.FIRST_BLOCK] + kind[at.BLOCKS]):
+                    total += sums[block * b.sums_per_block + index]
+                values[job[at.FIRST_AVERAGE] + index] = total * share
         if result == stages.RECORDED:
             _coefficients(w, b, chunk, piece, stages.AT_RECORD, number)
-            for column in range(chunk.records.shape[1] - len(chunk.watched)):
-                chunk.records[row, column] = b.shared[number, column]
-            row += 1
+            for column in range(w.quantities):
+                row(chunk.records, record)[column] = row(b.shared, number)[column]
+            record += 1
         elif result == stages.STEPPED:
-            for index in range(w.average_buffers if chunk.progress[piece] == 1 else 0):
-                _, before, carried = buffers.slots(
-                    b.buffers, index, chunk.steps[piece] + 1 - w.origin
+            step = entries(chunk.steps)[piece] + 1 - w.origin
+            for index in range(w.average_buffers if entries(chunk.progress)[piece] == 1 else 0):
+                buffer, fraction = row(b.buffers, index), entries(b.fractions)[index]
+                _, _, written, carried = buffers.slots(buffer, step)
+                buffers.store(
+                    entries(b.past), written, carried, fraction, values[buffer[at.SOURCE]]
                 )
-                present = w.values[0, b.buffers[index, at.SOURCE]]
-                buffers.store(b.past, before, carried, b.fractions[index], present)
             for average in range(w.stepped_averages):
-                if b.control[at.FAILED_AVERAGE] < 0 and not math.isfinite(w.values[0, average]):
-                    b.control[at.FAILED_AVERAGE], b.control[at.FAILED_STEP] = average, piece + 1
-    return row
+                if not math.isfinite(values[average]) and control[at.FAILED_AVERAGE] < 0:
+                    control[at.FAILED_AVERAGE], control[at.FAILED_STEP] = average, piece + 1
+    return record

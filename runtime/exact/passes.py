@@ -1,9 +1,11 @@
 """A thread's blocks, each taken through a whole batch of stages while it is in the cache."""
 
+from typing import Any
+
 from popc.runtime.exact import buffers, stages
 from popc.runtime.exact import workspace as at
 from popc.runtime.exact.workspace import Blocks, Chunk, StepChecks
-from popc.runtime.native.intrinsics import call_block, call_noise, pointer, prefetch
+from popc.runtime.native.intrinsics import address, call_block, call_noise, entries, prefetch, row
 from popc.runtime.native.jit import merged
 from popc.runtime.native.scalar import ROW
 from popc.runtime.stepping.fixed_step import MOST_SQUARE
@@ -12,122 +14,141 @@ from popc.runtime.stepping.fixed_step import MOST_SQUARE
 _CACHE_LINE, _CACHED = 8, 2**17
 # An increment this small beside the variable is rounding, and says nothing about the step.
 _NEGLIGIBLE = 1e-10
-_NO_KEY = -(2**63)
 
 
 @merged
 def run_batch(b: Blocks, checks: StepChecks, chunk: Chunk, origin: int, thread: int) -> None:
-    size, noise = b.control[at.BATCH_SIZE], thread * b.noise.shape[1]
-    for dealt in range(b.first_dealt[thread], b.first_dealt[thread + 1]):
-        block = b.dealt[dealt]
-        population, first = b.blocks[block, at.POPULATION], b.blocks[block, at.FIRST_UNIT]
-        count, offset = b.blocks[block, at.COUNT], b.blocks[block, at.OFFSET]
-        moving = b.populations[population, at.MOVING] * ROW
+    size, keys = entries(b.control)[at.BATCH_SIZE], entries(chunk.noise_keys)
+    noise, scratch = row(b.noise, thread), row(checks.scratch, thread)
+    last_piece, first_dealt = row(b.batch, size - 1)[at.PIECE], entries(b.first_dealt)
+    for dealt in range(first_dealt[thread], first_dealt[thread + 1]):
+        index = entries(b.dealt)[dealt]
+        block = row(b.blocks, index)
+        population, count = block[at.POPULATION], block[at.COUNT]
+        kind, units = row(b.populations, population), address(entries(b.units), block[at.OFFSET])
         # The next block comes in from memory while the processor is busy with this one.
-        ahead = offset + b.populations[population, at.ROWS] * ROW
+        ahead, moving = block[at.OFFSET] + kind[at.ROWS] * ROW, kind[at.MOVING] * ROW
         lines = moving // (_CACHE_LINE * size) + 1 if len(b.units) > _CACHED else 0
-        drawn = _NO_KEY
+        # The noise of these steps is at hand.
+        first_drawn = end_drawn = 0
         for number in range(size):
             for line in range(number * lines, (number + 1) * lines):
-                prefetch(pointer(b.units, ahead + line * _CACHE_LINE))
-            stage, piece = b.batch[number, at.STAGE], b.batch[number, at.PIECE]
-            task, kernel = b.stages[stage, stages.TASK], b.passes[stage, population, at.ADDRESS]
-            if kernel == 0 or (task >= stages.IF_SAMPLED and b.blocks[block, at.SAMPLES] == 0):
+                prefetch(address(entries(b.units), ahead + line * _CACHE_LINE))
+            planned = row(b.batch, number)
+            stage, piece = row(b.stages, planned[at.STAGE]), planned[at.PIECE]
+            job = row(b.passes, planned[at.STAGE] * len(b.populations) + population)
+            task, key = stage[stages.TASK], keys[piece]
+            if job[at.ADDRESS] == 0 or (task >= stages.IF_SAMPLED and block[at.SAMPLES] == 0):
                 continue
-            key, units, width = chunk.noise_keys[piece], pointer(b.units, offset), count
-            generator, draws = b.generator, b.passes[stage, population, at.IS_NOISY] != 0
-            normals, first_drawn, draws = noise, first, draws and key != drawn
+            moved, width, normals = units, count, 0
             if task >= stages.EARLY:
-                _gather(b, checks, block, task == stages.LATE, thread)
-                units = pointer(checks.scratch, thread * checks.scratch.shape[1])
-                width, drawn = b.blocks[block, at.SAMPLES], _NO_KEY
-                generator, draws = (
-                    checks.generator,
-                    chunk.checks[piece] % at.WITHIN_INPUT == at.STRENGTH,
-                )
-                first_block = b.populations[population, at.FIRST_BLOCK]
-                normals += b.blocks[block, at.FIRST_SAMPLE] - b.blocks[first_block, at.FIRST_SAMPLE]
-                first_drawn = 0
-            elif draws:
-                drawn = key
-            for source in range(b.populations[population, at.NOISES] if draws else 0):
-                state = (b.blocks[block, at.FIRST_STATE] + source) * b.states.shape[1]
-                call_noise(
-                    generator,
-                    pointer(b.noise, noise + source * ROW),
-                    pointer(b.states, state),
-                    first_drawn,
-                    normals - noise + width,
-                    key,
-                    (population << 16) + source,
-                    b.seed,
-                )
-            coefficients = number * b.shared.shape[1] + b.passes[stage, population, at.COEFFICIENTS]
+                _gather(b, checks, block, kind, task == stages.LATE, scratch)
+                moved, width = address(scratch, 0), block[at.SAMPLES]
+                if entries(chunk.checks)[piece] % at.WITHIN_INPUT == at.STRENGTH:
+                    normals = block[at.FIRST_SAMPLE] - kind[at.FIRST_OF_SAMPLES]
+                    _draw(b, checks.generator, block, kind, noise, 0, normals + width, key, 1)
+                    end_drawn = first_drawn
+            elif job[at.IS_NOISY]:
+                if not first_drawn <= key < end_drawn:
+                    first, most = block[at.FIRST_UNIT], last_piece - piece + 1
+                    drawn = _draw(b, b.generator, block, kind, noise, first, count, key, most)
+                    first_drawn, end_drawn = key, key + drawn
+                normals = (key - first_drawn) * block[at.NOISE_STRIDE]
             call_block(
-                kernel,
-                units,
+                job[at.ADDRESS],
+                moved,
                 width,
-                moving if b.stages[stage, stages.POINT] >= stages.AT_PREDICTION else 0,
-                pointer(b.shared, coefficients),
-                pointer(b.noise, normals),
-                pointer(b.weights, number * b.weights.shape[1]),
-                pointer(b.sums, (number * b.sums.shape[1] + block) * b.sums.shape[2]),
+                job[at.START_OF_PASS],
+                address(row(b.shared, number), job[at.COEFFICIENTS]),
+                address(noise, normals),
+                address(row(b.weights, number), 0),
+                address(row(b.sums, number), index * b.sums_per_block),
             )
             if task >= stages.EARLY:
-                _compare(b, checks, block, task == stages.LATE, chunk.checks[piece], thread)
-            elif stages.LOOK_AHEAD <= task <= stages.COMMIT:
-                step = chunk.steps[piece] + 1 - origin
-                _feed_buffers(b, block, step, chunk.progress[piece], task == stages.COMMIT)
+                sums = row(checks.sums, entries(chunk.checks)[piece] * len(b.blocks) + index)
+                _compare(b, checks, block, kind, task == stages.LATE, scratch, sums)
+            elif kind[at.BUFFERS] and stages.LOOK_AHEAD <= task <= stages.COMMIT:
+                step, progress = entries(chunk.steps)[piece], entries(chunk.progress)[piece]
+                _feed_buffers(b, block, kind, step + 1 - origin, progress, task == stages.COMMIT)
 
 
 @merged
-def _feed_buffers(b: Blocks, block: int, step: int, progress: float, commit: bool) -> None:
+def _draw(
+    b: Blocks,
+    generator: int,
+    block: Any,
+    kind: Any,
+    noise: Any,
+    first: int,
+    count: int,
+    key: int,
+    most: int,
+) -> int:
+    """Fill a row for each source with the normals of some steps. Returns how many steps."""
+    for source in range(kind[at.NOISES]):
+        normals = address(noise, source * ROW)
+        state = address(row(b.states, block[at.FIRST_STATE] + source), 0)
+        stream = (block[at.POPULATION] << 16) + source
+        most = call_noise(generator, normals, state, first, count, key, most, stream, b.seed)
+    return most
+
+
+@merged
+def _feed_buffers(
+    b: Blocks, block: Any, kind: Any, step: int, progress: float, commit: bool
+) -> None:
     """Read the units' own delayed variables, and store the present ones if the step is complete."""
-    population, offset = b.blocks[block, at.POPULATION], b.blocks[block, at.OFFSET]
-    first, count = b.blocks[block, at.FIRST_UNIT], b.populations[population, at.BUFFERS]
-    for index in range(count):
-        buffer = b.populations[population, at.FIRST_BUFFER] + index
-        row = b.buffers[buffer, at.SOURCE] + (0 if commit else b.populations[population, at.MOVING])
-        source = offset + row * ROW - first
-        target = offset + (b.populations[population, at.ROWS] - count + index) * ROW - first
-        read, before, carried = buffers.slots(b.buffers, buffer, step)
-        has_lag, fraction = b.buffers[buffer, at.LAG] > 0, b.fractions[buffer]
-        for i in range(first, first + b.blocks[block, at.COUNT]):
-            present = b.units[source + i]
-            b.units[target + i] = buffers.delayed(
-                b.past, read + i, before + i, carried + i, has_lag, fraction, progress, present
+    units, past, first = entries(b.units), entries(b.past), block[at.FIRST_UNIT]
+    for index in range(kind[at.BUFFERS]):
+        number = kind[at.FIRST_BUFFER] + index
+        buffer, fraction = row(b.buffers, number), entries(b.fractions)[number]
+        source = (buffer[at.SOURCE] + (0 if commit else kind[at.MOVING])) * ROW
+        target = (kind[at.ROWS] - kind[at.BUFFERS] + index) * ROW
+        late, early, written, carried = buffers.slots(buffer, step)
+        has_lag, offset = buffer[at.LAG] > 0, block[at.OFFSET] - first
+        for i in range(first, first + block[at.COUNT]):
+            present = units[offset + source + i]
+            units[offset + target + i] = buffers.delayed(
+                past[early + i],
+                past[late + i],
+                past[carried + i],
+                present,
+                has_lag,
+                fraction,
+                progress,
             )
             if commit and progress == 1:
-                buffers.store(b.past, before + i, carried + i, fraction, present)
+                buffers.store(past, written + i, carried + i, fraction, present)
 
 
 @merged
-def _gather(b: Blocks, checks: StepChecks, block: int, is_late: bool, thread: int) -> None:
+def _gather(
+    b: Blocks, checks: StepChecks, block: Any, kind: Any, is_late: bool, scratch: Any
+) -> None:
     """Copy the sampled units, as they are at the trial step's start or at its end."""
-    population, first = b.blocks[block, at.POPULATION], b.blocks[block, at.FIRST_SAMPLE]
-    moving = b.populations[population, at.MOVING]
-    for row in range(b.populations[population, at.ROWS]):
-        start = b.blocks[block, at.OFFSET] + (row + is_late * moving * (row < moving)) * ROW
-        for i in range(b.blocks[block, at.SAMPLES]):
-            checks.scratch[thread, row * ROW + i] = b.units[start + checks.samples[first + i]]
+    units, samples, moving = entries(b.units), entries(checks.samples), kind[at.MOVING]
+    for number in range(kind[at.ROWS]):
+        start = block[at.OFFSET] + (number + is_late * moving * (number < moving)) * ROW
+        for i in range(block[at.SAMPLES]):
+            scratch[number * ROW + i] = units[start + samples[block[at.FIRST_SAMPLE] + i]]
 
 
 @merged
 def _compare(
-    b: Blocks, checks: StepChecks, block: int, is_late: bool, kind: int, thread: int
+    b: Blocks, checks: StepChecks, block: Any, kind: Any, is_late: bool, scratch: Any, sums: Any
 ) -> None:
     """Keep the early increments of the sampled units, or set the late ones against them."""
-    population, first = b.blocks[block, at.POPULATION], b.blocks[block, at.FIRST_SAMPLE]
-    shift = is_late * b.populations[population, at.MOVING] * ROW
-    for row in range(b.populations[population, at.VARIABLES]):
-        changes, sizes = 0.0, 0.0
-        for i in range(b.blocks[block, at.SAMPLES]):
-            place = b.blocks[block, at.OFFSET] + row * ROW + checks.samples[first + i]
-            increment = checks.scratch[thread, row * ROW + i] - b.units[place + shift]
-            early, rounding = checks.early[first + i, row], _NEGLIGIBLE * b.units[place]
-            checks.early[first + i, row] = increment
+    units, samples, first = entries(b.units), entries(checks.samples), block[at.FIRST_SAMPLE]
+    shift = is_late * kind[at.MOVING] * ROW
+    for variable in range(kind[at.VARIABLES]):
+        changes, sizes, kept = 0.0, 0.0, row(checks.early, variable)
+        for i in range(block[at.SAMPLES]):
+            place = block[at.OFFSET] + variable * ROW + samples[first + i]
+            increment = scratch[variable * ROW + i] - units[place + shift]
+            early, rounding = kept[first + i], _NEGLIGIBLE * units[place]
+            kept[first + i] = increment
             changes += (increment - early) * (increment - early)
             sizes += (early * early + increment * increment) / 2 + rounding * rounding
         if is_late and changes + sizes < MOST_SQUARE:
-            checks.sums[kind, block, row, 0] += changes
-            checks.sums[kind, block, row, 1] += sizes
+            sums[2 * variable] += changes
+            sums[2 * variable + 1] += sizes

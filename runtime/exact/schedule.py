@@ -24,8 +24,15 @@ _JUST_BEGUN, _ALL_BUT_DONE = 1e-300, 1 - 2**-53
 
 class Schedule:
     def __init__(
-        self, ensemble: Ensemble, limits: StepLimits, recorder: Recorder, dt: float, origin: int
+        self,
+        ensemble: Ensemble,
+        limits: StepLimits,
+        recorder: Recorder,
+        dt: float,
+        origin: int,
+        is_heun: bool,
     ) -> None:
+        self._is_heun = is_heun
         self._ensemble, self._recorder, self._dt, self._origin = ensemble, recorder, dt, origin
         self.cuts = Cuts(limits.drive, dt)
         # When the jumps of the history arrive through each delay. The run goes on from the value
@@ -61,6 +68,8 @@ class Schedule:
             spans = np.where(is_whole, spans[own[:-1]], np.diff(times))
         checks = self._checks(times, counts[:-1] - self._origin, self._stride(first - self._origin))
         shares = self._meet_arrivals(times, steps, progress, checks)
+        if not self._is_heun:
+            shares[:] = 1.0
         common = np.empty((len(spans), ensemble.layout.common_noises))
         for source in range(common.shape[1]):
             common[:, source] = piece_normals(ensemble.options.seed, source, grid, times, dt)

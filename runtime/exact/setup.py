@@ -12,13 +12,14 @@ from popc.runtime.abi import ExactLayout
 from popc.runtime.arrays import Floats, Integers, stacked
 from popc.runtime.errors import ArgumentError
 from popc.runtime.exact import workspace as at
+from popc.runtime.exact.buffers import ring_length
 from popc.runtime.exact.stages import stage_table
 from popc.runtime.exact.threads import deal, yield_address
 from popc.runtime.exact.workspace import Blocks, StepChecks, Workspace
 from popc.runtime.native.scalar import BLOCK_SIZE, ROW
 from popc.runtime.random.draws import standard_draws
 from popc.runtime.random.noise import GENERATORS
-from popc.runtime.random.xoshiro import STATE_SIZE
+from popc.runtime.random.xoshiro import GROUP, STATE_SIZE
 from popc.runtime.runs.cores import available_cores
 from popc.runtime.runs.options import PHILOX, RunOptions
 from popc.runtime.stepping.methods import HEUN, Method
@@ -86,7 +87,8 @@ class Ensemble:
         buffers, fractions, past = self._delay_buffers(dt, origin, steps)
         lags = [*[0] * len(layout.averages), *buffers[: len(layout.delayed), at.LAG]]
         horizon = int(min((lags[each] for each in layout.read_in_steps), default=steps))
-        table = stage_table(layout, method is HEUN, is_coupled_at_once=horizon == 0)
+        # Stored runs with Philox's noise are repeated bit for bit.
+        table = stage_table(layout, method is HEUN, horizon == 0, options.generator != PHILOX)
         values = np.zeros((2, len(lags)))
         for average in range(layout.stepped_averages):
             values[:, average] = np.ravel(self._average_history(average, np.zeros(1)))[0]
@@ -101,7 +103,9 @@ class Ensemble:
             horizon=horizon,
             prepare=layout.prepare.address,
             report=layout.report.address,
+            averages=len(layout.averages),
             stepped_averages=layout.stepped_averages,
+            quantities=len(layout.quantities),
             first_checking=table.first_checking,
             first_stepping=table.first_stepping,
             parameters=self.parameters.copy(),
@@ -115,7 +119,8 @@ class Ensemble:
             threads=threads,
             generator=GENERATORS[options.generator].address if states else 0,
             yield_processor=yield_address() if threads > 1 else 0,
-            populations=self._population_table(),
+            sums_per_block=sums[1],
+            populations=self._population_table(samples),
             blocks=block_table,
             dealt=np.concatenate(dealt),
             first_dealt=np.cumsum([0, *map(len, dealt)]),
@@ -129,23 +134,24 @@ class Ensemble:
             fractions=fractions,
             past=past,
             batch=np.zeros((longest, 2), dtype=np.int64),
-            shared=np.zeros((longest, max(1, layout.shared))),
+            shared=np.zeros((longest + 1, layout.shared)),
             weights=np.zeros((longest, abi.COMMON_NOISES + layout.common_noises)),
-            sums=np.zeros((longest, *sums)),
+            sums=np.zeros((longest, math.prod(sums))),
         )
         variables = max(len(kind.variables) for kind in self.populations)
         is_varying = any(kind.noise_varies for kind in self.populations)
         checks = StepChecks(
             generator=GENERATORS[PHILOX].address if is_varying else 0,
             samples=np.concatenate(samples) % BLOCK_SIZE,
-            early=np.zeros((sum(map(len, samples)), variables)),
+            early=np.zeros((variables, sum(map(len, samples)))),
             scratch=_aligned_zeros((threads, max(self._rows) * ROW), np.float64),
-            sums=np.zeros((2 * at.WITHIN_INPUT, len(block_table), variables, 2)),
+            sums=np.zeros((2 * at.WITHIN_INPUT * len(block_table), 2 * variables)),
         )
         return workspace, blocks, checks
 
     def by_variable(self, sums: Floats) -> Floats:
         """The sums of the step checks, added over each population's blocks."""
+        sums = sums.reshape(2 * at.WITHIN_INPUT, sum(self._blocks), -1, 2)
         totals = np.add.reduceat(sums, np.cumsum([0, *self._blocks[:-1]]), axis=1)
         own = [totals[:, k, : len(kind.variables)] for k, kind in enumerate(self.populations)]
         return np.concatenate(own, axis=1)
@@ -176,12 +182,13 @@ class Ensemble:
         units = np.union1d(units, np.array(extremes[: BLOCK_SIZE // 2], dtype=np.int64))
         return units
 
-    def _population_table(self) -> Integers:
-        rows, block, buffer = [], 0, len(self.layout.delayed)
-        for kind, height, blocks in zip(self.populations, self._rows, self._blocks, strict=True):
-            shape = len(kind.variables), kind.moving_rows, height, kind.private_noises
-            rows.append([*shape, block, blocks, buffer, len(kind.delayed)])
+    def _population_table(self, samples: list[Integers]) -> Integers:
+        rows, block, buffer, sample = [], 0, len(self.layout.delayed), 0
+        for index, (kind, blocks) in enumerate(zip(self.populations, self._blocks, strict=True)):
+            shape = len(kind.variables), kind.moving_rows, self._rows[index], kind.private_noises
+            rows.append([*shape, block, blocks, buffer, len(kind.delayed), sample])
             block, buffer = block + blocks, buffer + len(kind.delayed)
+            sample += len(samples[index])
         return np.array(rows, dtype=np.int64)
 
     def _block_table(self, samples: list[Integers]) -> Integers:
@@ -189,13 +196,14 @@ class Ensemble:
         for population, (size, sampled) in enumerate(zip(self.sizes, samples, strict=True)):
             first = np.arange(0, size, BLOCK_SIZE, dtype=np.int64)
             noises = self.populations[population].private_noises
-            before = np.searchsorted(sampled, first)
+            before, counts = np.searchsorted(sampled, first), np.minimum(size - first, BLOCK_SIZE)
             columns = (
                 np.full(len(first), population),
                 first,
-                np.minimum(size - first, BLOCK_SIZE),
+                counts,
                 self.places(population, first),
                 state + noises * np.arange(len(first)),
+                -(-counts // GROUP) * GROUP,
                 sample + before,
                 np.diff(before, append=len(sampled)),
             )
@@ -219,25 +227,26 @@ class Ensemble:
                 (variable, self.delays[delay], size, partial(self._unit_history, index, variable))
                 for variable, delay in kind.delayed
             ]
-        buffers, fractions = np.zeros((len(delayed), 4), dtype=np.int64), np.zeros(len(delayed))
+        buffers, fractions = np.zeros((len(delayed), 5), dtype=np.int64), np.zeros(len(delayed))
         length = 0
         for buffer, (source, delay, width, _) in enumerate(delayed):
             # What is written more than a whole run ahead is never read.
             lag, fractions[buffer] = in_steps(min(delay, (steps + 1) * dt), dt)
-            buffers[buffer] = source, lag, length, width
-            length += (lag + 2) * width
+            buffers[buffer] = source, lag, length, width, ring_length(lag, width)
+            length += (ring_length(lag, width) + 1) * width
             if 8 * length > MOST_DELAY_BYTES:
                 raise ArgumentError(
                     f"at dt = {dt:g} the delay {delay:g} needs {8 * length / 2**30:.3g} GiB of "
                     f"history, and the limit is {MOST_DELAY_BYTES // 2**30} GiB. Raise dt, or "
                     "use fewer units."
                 )
-        past = np.empty(length)
-        for (_, lag, start, width), fraction, each in zip(buffers, fractions, delayed, strict=True):
-            slots = past[start : start + (lag + 2) * width].reshape(lag + 2, width)
-            times = self.history_times(origin + np.arange(lag + 1), each[1], dt)
-            _tabulate(each[3], np.append(times, 0.0), slots, max(self.sizes))
-            slots[-1] *= fraction
+        past = np.zeros(length)
+        for row, fraction, (_, delay, _, history) in zip(buffers, fractions, delayed, strict=True):
+            _, lag, start, width, ring = row
+            slots = past[start : start + (ring + 1) * width].reshape(ring + 1, width)
+            times = self.history_times(origin + np.arange(lag + 1), delay, dt)
+            _tabulate(history, np.append(times, 0.0), slots[: lag + 2], max(self.sizes))
+            slots[-1] = fraction * slots[lag + 1]
         return buffers, fractions, past
 
     def _initial_units(self, buffers: Integers, past: Floats) -> Floats:

@@ -69,7 +69,9 @@ class _Run:
         arrays = ensemble.workspace(method, dt, self._origin, steps)
         self._workspace, self._blocks, self._checks = arrays
         self._overall = np.zeros((at.WITHIN_INPUT, len(ensemble.variables), 2))
-        self._schedule = Schedule(ensemble, limits, self._recorder, dt, self._origin)
+        self._schedule = Schedule(
+            ensemble, limits, self._recorder, dt, self._origin, method is HEUN
+        )
 
     def to_the_end(self, progress: Progress, earlier: Recording | None) -> Recording:
         origin, last = self._origin, self._recorder.last_step
@@ -97,7 +99,8 @@ class _Run:
 
     def _state(self) -> dict[str, Floats]:
         blocks = self._blocks
-        return {"units": blocks.units, "past": blocks.past, "values": self._workspace.values[0]}
+        lags, values = blocks.buffers[:, at.LAG].astype(np.float64), self._workspace.values[0]
+        return {"units": blocks.units, "past": blocks.past, "values": values, "lags": lags}
 
     def _recording(self, step: int) -> Recording:
         recording = self._recorder.recording(self._method.name)
@@ -114,7 +117,7 @@ class _Run:
         stored, state = earlier.checkpoint, self._state()
         if self._schedule.cuts.reach_past(float(earlier.times[-1])):
             return self._origin
-        if any(stored[name].shape != each.shape for name, each in state.items()):
+        if not np.array_equal(stored["lags"], state["lags"]):
             return self._origin
         if not self._recorder.take_up(earlier):
             return self._origin

@@ -17,16 +17,18 @@ import numpy as np
 from popc.runtime.abi import ExactLayout, Pass
 from popc.runtime.arrays import Integers
 from popc.runtime.exact import workspace as at
+from popc.runtime.native.scalar import ROW
 
 # Columns of the table: the fields of `Stage` after its passes.
 TASK, POINT, WEIGHTS, RESULT, WAITS = range(5)
-# What a block does: its pass alone; that, and then look ahead in its delay buffers or add to them;
-# that only if it has sampled units; or take their increments at a trial step's start or end.
-PLAIN, LOOK_AHEAD, COMMIT, IF_SAMPLED, EARLY, LATE = range(6)
+# What a block does: its pass alone, which may be both halves of Heun's step; that, and then look
+# ahead in its delay buffers or add to them; that only if it has sampled units; or take their
+# increments at a trial step's start or end.
+PLAIN, BOTH_HALVES, LOOK_AHEAD, COMMIT, IF_SAMPLED, EARLY, LATE = range(7)
 # Where the coefficients are taken: at the start, for the units or for the recording; or at the end
 # of the step, of its prediction, or of a trial step. The last two read the predicted state.
 AT_START, AT_RECORD, AT_END, AT_PREDICTION, AT_TRIAL = range(5)
-NO_WEIGHTS, WHOLE_STEP, FIRST_HALF, SECOND_HALF, EULER_HALF, TRIAL, COMPARISON = range(7)
+NO_WEIGHTS, WHOLE_STEP, SECOND_HALF, TRIAL, COMPARISON = range(5)
 # What the sums become: nothing; the averages of a prediction or of the state; or those, with which
 # the record or the step is complete.
 UNUSED, PREDICTED, PRESENT, RECORDED, STEPPED = range(5)
@@ -49,11 +51,16 @@ class StageTable(NamedTuple):
     first_stepping: int
 
 
-def stage_table(layout: ExactLayout, is_heun: bool, is_coupled_at_once: bool) -> StageTable:
-    """Unless units are `coupled_at_once`, nothing reads the averages of a prediction."""
+def stage_table(
+    layout: ExactLayout, is_heun: bool, is_coupled_at_once: bool, may_merge: bool
+) -> StageTable:
+    """Unless units are `coupled_at_once`, nothing reads the averages of a prediction.
+
+    If it then `may_merge` them, both halves of Heun's step are one stage, which rounds differently.
+    """
     kinds, levels = layout.populations, layout.stepped_passes
     euler, predict = [x.euler for x in kinds], [x.predict for x in kinds]
-    correct = [x.correct for x in kinds]
+    correct, heun = [x.correct for x in kinds], [x.heun for x in kinds]
     predicted = PREDICTED if is_coupled_at_once else UNUSED
 
     def sums(point: int, result: int) -> list[Stage]:
@@ -70,20 +77,22 @@ def stage_table(layout: ExactLayout, is_heun: bool, is_coupled_at_once: bool) ->
         Stage(euler, EARLY, AT_START, COMPARISON, UNUSED),
         Stage(euler, LATE, AT_TRIAL, COMPARISON, UNUSED),
     ]
-    stepping = [Stage(euler, COMMIT, AT_START, WHOLE_STEP, PRESENT)]
-    if is_heun or layout.is_stratonovich:
-        first, second = (FIRST_HALF, SECOND_HALF) if is_heun else (WHOLE_STEP, EULER_HALF)
+    if not (is_heun or layout.is_stratonovich):
+        stepping = [Stage(euler, COMMIT, AT_START, WHOLE_STEP, PRESENT)]
+    elif may_merge and all(heun) and not is_coupled_at_once:
+        stepping = [Stage(heun, BOTH_HALVES, AT_START, WHOLE_STEP, PRESENT)]
+    else:
         stepping = [
-            Stage(predict, LOOK_AHEAD, AT_START, first, predicted),
+            Stage(predict, LOOK_AHEAD, AT_START, WHOLE_STEP, predicted),
             *sums(AT_PREDICTION, predicted),
-            Stage(correct, COMMIT, AT_PREDICTION, second, PRESENT),
+            Stage(correct, COMMIT, AT_PREDICTION, SECOND_HALF, PRESENT),
         ]
     stepping += sums(AT_END, PRESENT)
     stepping[-1] = stepping[-1]._replace(result=STEPPED)
     stages = [*recording, *checking, *stepping]
     return StageTable(
         np.array([each[1:] for each in stages], dtype=np.int64),
-        np.array([_pass_rows(layout, each) for each in stages], dtype=np.int64),
+        np.concatenate([_pass_rows(layout, each) for each in stages]),
         len(recording),
         len(recording) + len(checking),
     )
@@ -92,9 +101,11 @@ def stage_table(layout: ExactLayout, is_heun: bool, is_coupled_at_once: bool) ->
 def _pass_rows(layout: ExactLayout, stage: Stage) -> Integers:
     rows = np.zeros((len(layout.populations), at.IS_NOISY + 1), dtype=np.int64)
     for row, job, kind in zip(rows, stage.passes, layout.populations, strict=True):
-        is_noisy = stage.weights in (WHOLE_STEP, FIRST_HALF, TRIAL) or (
-            stage.weights in (SECOND_HALF, EULER_HALF) and kind.corrector_needs_noise
+        is_noisy = stage.weights in (WHOLE_STEP, TRIAL) or (
+            stage.weights == SECOND_HALF and kind.corrector_needs_noise
         )
+        start = kind.moving_rows * ROW if stage.point >= AT_PREDICTION else 0
+        start = layout.shared if stage.task == BOTH_HALVES else start
         if job:
-            row[:] = job.kernel.address, *job[1:], is_noisy
+            row[:] = job.kernel.address, *job[1:], start, is_noisy and kind.private_noises > 0
     return rows

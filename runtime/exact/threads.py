@@ -2,13 +2,14 @@
 
 import ctypes
 import sys
+from typing import Any
 
 import numpy as np
 
 from popc.runtime.arrays import Integers
 from popc.runtime.exact import workspace as at
 from popc.runtime.native import intrinsics
-from popc.runtime.native.intrinsics import pointer
+from popc.runtime.native.intrinsics import address
 from popc.runtime.native.jit import inlined
 
 _SPINS_BEFORE_YIELDING = 2000
@@ -38,14 +39,14 @@ def yield_address() -> int:
 
 
 @inlined
-def barrier(control: Integers, threads: int, yield_processor: int) -> None:
+def barrier(control: Any, threads: int, yield_processor: int) -> None:
     if threads > 1:
-        arrivals = pointer(control, at.ARRIVALS)
+        arrivals = address(control, at.ARRIVALS)
         everyone = (intrinsics.atomic_add(arrivals, 1) // threads + 1) * threads
         spins = 0
         while intrinsics.atomic_read(arrivals) < everyone:
             spins += 1
             if spins > _SPINS_BEFORE_YIELDING:
-                if intrinsics.atomic_read(pointer(control, at.ABANDONED)):
+                if intrinsics.atomic_read(address(control, at.ABANDONED)):
                     break
                 intrinsics.call_plain(yield_processor)

@@ -5,13 +5,15 @@ from typing import NamedTuple
 from popc.runtime.arrays import Flags, Floats, Integers, Singles
 
 # Columns of `populations`. The moving rows are the variables and the terms carried with them.
-VARIABLES, MOVING, ROWS, NOISES, FIRST_BLOCK, BLOCKS, FIRST_BUFFER, BUFFERS = range(8)
-# Columns of `blocks`. Its sampled units are those on which the step is checked.
-POPULATION, FIRST_UNIT, COUNT, OFFSET, FIRST_STATE, FIRST_SAMPLE, SAMPLES = range(7)
-# Columns of `passes`: the fields of abi.Pass, and whether it reads private noise.
-ADDRESS, COEFFICIENTS, FIRST_AVERAGE, AVERAGES, IS_NOISY = range(5)
+VARIABLES, MOVING, ROWS, NOISES, FIRST_BLOCK, BLOCKS = range(6)
+FIRST_BUFFER, BUFFERS, FIRST_OF_SAMPLES = range(6, 9)
+# Columns of `blocks`. The stride is that between the normals of two steps. The sampled units are
+# those on which the step is checked.
+POPULATION, FIRST_UNIT, COUNT, OFFSET, FIRST_STATE, NOISE_STRIDE, FIRST_SAMPLE, SAMPLES = range(8)
+# Columns of `passes`: the fields of abi.Pass, the kernel's `start`, and whether it reads noise.
+ADDRESS, COEFFICIENTS, FIRST_AVERAGE, AVERAGES, START_OF_PASS, IS_NOISY = range(6)
 # Columns of `buffers`.
-SOURCE, LAG, START, WIDTH = range(4)
+SOURCE, LAG, START, WIDTH, LENGTH = range(5)
 # Columns of `batch`.
 STAGE, PIECE = range(2)
 # Entries of `control`.
@@ -32,7 +34,9 @@ class Workspace(NamedTuple):
     horizon: int
     prepare: int
     report: int
+    averages: int
     stepped_averages: int
+    quantities: int
     # Where the stages of a step check and of the step itself begin, after those of the recording.
     first_checking: int
     first_stepping: int
@@ -53,14 +57,16 @@ class Blocks(NamedTuple):
     threads: int
     generator: int
     yield_processor: int
+    sums_per_block: int
 
     populations: Integers
     blocks: Integers
     # The blocks in the order of their threads, and where those of each thread begin.
     dealt: Integers
     first_dealt: Integers
-    passes: Integers
     stages: Integers
+    # A row for each stage and population.
+    passes: Integers
     control: Integers
 
     # Blocks, one after the other.
@@ -72,7 +78,7 @@ class Blocks(NamedTuple):
     fractions: Floats
     past: Floats
 
-    # Each of these has a row for each stage of a batch. That of `sums` has one for each block.
+    # Each of these has a row for each stage of a batch, and `shared` one more for its end.
     batch: Integers
     shared: Floats
     weights: Floats
@@ -82,12 +88,13 @@ class Blocks(NamedTuple):
 class StepChecks(NamedTuple):
     # The generator of the numbers by which the noise's strength is compared.
     generator: int
-    # For each sampled unit: its column in its block, and its increments at a step's start.
+    # Each sampled unit's column in its block, and by variable its increment at a step's start.
     samples: Integers
     early: Floats
     # For each thread, a block.
     scratch: Floats
-    # By kind, block and variable: the sums of the squared change of the increment, and of its square.
+    # A row for each kind and block. It has two sums for each variable: of the squared change of the
+    # increment, and of its square.
     sums: Floats
 
 
@@ -106,7 +113,8 @@ class Chunk(NamedTuple):
     positions: Floats
     times: Floats
     spans: Floats
-    # The weight of a step's start in the trapezoid rule: ½, or where a delayed value jumps in it.
+    # The weight of the drift at a step's start: 1 for Euler's method. For the trapezoid rule it is ½,
+    # or where a delayed value jumps in the step.
     shares: Floats
     common: Floats
     checks: Integers

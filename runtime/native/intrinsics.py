@@ -7,7 +7,7 @@ from llvmlite import ir
 from numba import extending, types
 
 from popc.runtime.native.jit import BLOCK, NOISE, POINT
-from popc.runtime.native.numba_internals import element_pointer
+from popc.runtime.native.numba_internals import element_pointer, plain_views
 
 
 def intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
@@ -20,16 +20,22 @@ def declared(builder: Any, kind: Any, name: str) -> Any:
 
 
 pointer = element_pointer()
+row, entries, address = plain_views()
 
 
 def _call_by_address(target: Any) -> Any:
-    """The signature and code of a call to a C function whose address is the first argument."""
+    """The signature and code of a call to a C function whose address is the first argument.
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        kind = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments[1:]])
-        builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), arguments[1:])
+    It returns nothing, or an int64.
+    """
 
-    return types.void(types.intp, *target.args), generate
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        returned = ir.VoidType() if target.return_type == types.void else ir.IntType(64)
+        kind = ir.FunctionType(returned, [argument.type for argument in arguments[1:]])
+        result = builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), arguments[1:])
+        return None if target.return_type == types.void else result
+
+    return target.return_type(types.intp, *target.args), generate
 
 
 @intrinsic
@@ -61,6 +67,7 @@ def call_noise(
     first: Any,
     count: Any,
     step: Any,
+    most: Any,
     stream: Any,
     seed: Any,
 ) -> Any:

@@ -48,8 +48,8 @@ POINT = types.void(types.float64, _DOUBLES, _DOUBLES, _DOUBLES)
 BLOCK = types.void(
     _DOUBLES, types.intp, types.intp, _DOUBLES, types.CPointer(types.float32), _DOUBLES, _DOUBLES
 )
-# (normals, state, first unit, count, step, stream, seed)
-NOISE = types.void(types.CPointer(types.float32), types.CPointer(types.int64), *[types.int64] * 5)
+# (normals, state, first unit, count, step, most steps, stream, seed), to the number of steps drawn
+NOISE = types.int64(types.CPointer(types.float32), types.CPointer(types.int64), *[types.int64] * 6)
 # A generated module holds its own text under this name.
 SOURCE = "__source__"
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
@@ -142,7 +142,7 @@ class Kernel:
     """
 
     def __init__(
-        self, function: Callable[..., None], signature: Any, calls: Sequence["Kernel"]
+        self, function: Callable[..., Any], signature: Any, calls: Sequence["Kernel"]
     ) -> None:
         self.function, self._signature, self._calls = function, signature, calls
         self.symbol = f"popc.{function.__module__}.{function.__name__}"
@@ -202,7 +202,7 @@ def _keep(folder: Path | None, code: bytes) -> None:
             _cache.report_failure(failure)
 
 
-def numba_kernel(signature: Any, *calls: Kernel) -> Callable[[Callable[..., None]], Kernel]:
+def numba_kernel(signature: Any, *calls: Kernel) -> Callable[[Callable[..., Any]], Kernel]:
     return lambda function: Kernel(function, signature, calls)
 
 

@@ -94,3 +94,39 @@ def element_pointer() -> Any:
         return typed(array, numba.intp(array.ctypes.data) + index * array.itemsize)
 
     return extending.register_jitable(pointer)
+
+
+def _row_from_fields(typing: Any, table: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array = context.make_array(table)(context, builder, arguments[0])
+        width = builder.extract_value(array.shape, 1)
+        return builder.gep(array.data, [builder.mul(arguments[1], width)])
+
+    return types.CPointer(table.dtype)(table, types.intp), generate
+
+
+def _entries_from_fields(typing: Any, array: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return context.make_array(array)(context, builder, arguments[0]).data
+
+    return types.CPointer(array.dtype)(array), generate
+
+
+def _moved_pointer(typing: Any, pointer: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.gep(arguments[0], [arguments[1]])
+
+    return pointer(pointer, types.intp), generate
+
+
+def plain_views() -> tuple[Any, Any, Any]:
+    """Compiled functions for a table's row, a vector's entries, and an address in either.
+
+    The first two give pointers, which take no negative index. numba compiles an access through one
+    ten times as fast as one to an array. Where bounds are checked, they give arrays.
+    """
+    if _internal("core.base.BaseContext.make_array") and not checks_bounds():
+        row, entries, address = _row_from_fields, _entries_from_fields, _moved_pointer
+        return extending.intrinsic(row), extending.intrinsic(entries), extending.intrinsic(address)
+    jitable = extending.register_jitable
+    return jitable(lambda table, index: table[index]), jitable(lambda x: x), element_pointer()

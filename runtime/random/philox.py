@@ -126,10 +126,13 @@ _write_normals = _group_writer(
 
 
 @numba_kernel(NOISE)
-def fill(out: Any, state: Any, first: int, count: int, step: int, stream: int, seed: int) -> None:
+def fill(
+    out: Any, state: Any, first: int, count: int, step: int, most: int, stream: int, seed: int
+) -> int:
     """The normals of `count` units from the unit `first` on, which is a multiple of GROUP.
 
-    They are written in whole groups. There is no state.
+    They are written in whole groups, for one step. There is no state.
     """
     for offset in range(0, count, GROUP):
         _write_normals(out, offset, (first + offset) >> 2, step, stream, seed)
+    return 1

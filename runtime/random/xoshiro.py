@@ -37,8 +37,8 @@ STEPS_PER_SEEDING = 16
 # The noise of a step's later pieces has numbers above this, and is seeded for each.
 MOST_WHOLE_STEPS = 2**40
 
-# In int64s. A block keeps the lanes as they are before an even and before an odd step, since a step
-# may be drawn twice. A piece's lanes follow, and then the numbers of the two steps.
+# In int64s. A block keeps the lanes as they are before and after its last draw, since a step may be
+# drawn twice. A piece's lanes follow, and then the steps for which the first two are ready.
 _SLOT = 2 * LANES
 _STEP_NUMBERS = 3 * _SLOT
 STATE_SIZE = _STEP_NUMBERS + 8
@@ -125,20 +125,29 @@ draw_words = _drawer(lambda builder, *words: words)
 
 
 @numba_kernel(NOISE)
-def fill(out: Any, state: Any, first: int, count: int, step: int, stream: int, seed: int) -> None:
+def fill(
+    out: Any, state: Any, first: int, count: int, step: int, most: int, stream: int, seed: int
+) -> int:
     """The normals of the block of `count` units that begins with the unit `first`.
 
+    A small block gets those of up to `most` steps, one after the other, each in whole groups.
     `state` is STATE_SIZE numbers that serve this block, stream and seed alone, and are 0 at first.
     """
+    width = (count + GROUP - 1) // GROUP * GROUP
     source = target = 2 * _SLOT
-    done, is_ready = 0, False
+    done, steps, is_ready = 0, 1, False
     if step < MOST_WHOLE_STEPS:
-        parity, done = step & 1, step % STEPS_PER_SEEDING
-        source, target = parity * _SLOT, (1 - parity) * _SLOT
-        is_ready = done > 0 and state[_STEP_NUMBERS + parity] == step
-        state[_STEP_NUMBERS + parity], state[_STEP_NUMBERS + 1 - parity] = step, step + 1
+        done, slot = step % STEPS_PER_SEEDING, int(state[_STEP_NUMBERS + 1] == step)
+        while (
+            steps < most and done + steps < STEPS_PER_SEEDING and (steps + 1) * width <= BLOCK_SIZE
+        ):
+            steps += 1
+        source, target = slot * _SLOT, (1 - slot) * _SLOT
+        is_ready = done > 0 and state[_STEP_NUMBERS + slot] == step
+        state[_STEP_NUMBERS + slot], state[_STEP_NUMBERS + 1 - slot] = step, step + steps
     if not is_ready:
         write_words(state, source, first // BLOCK_SIZE * LANES, step - done, stream, seed)
-        for _ in range(done):
-            _skip(out, count, state, source, source)
-    draw_normals(out, count, state, source, target)
+        if done:
+            _skip(out, done * width, state, source, source)
+    draw_normals(out, steps * width, state, source, target)
+    return steps
