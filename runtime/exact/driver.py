@@ -15,7 +15,7 @@ from popc.runtime.exact import workspace as at
 from popc.runtime.exact.threads import barrier
 from popc.runtime.exact.workspace import Blocks, Chunk, StepChecks, Workspace
 from popc.runtime.native.intrinsics import address, call_point, entries, row
-from popc.runtime.native.jit import Driver, inlined, merged
+from popc.runtime.native.jit import Driver, jitable, merged
 
 # A step check looks a little past the step's end, to see a drive whose period divides the step.
 CHECK_OVERSHOOT = 1.06
@@ -72,7 +72,7 @@ def _plan(
     return piece, index
 
 
-@inlined
+@jitable
 def _coefficients(
     w: Workspace, b: Blocks, chunk: Chunk, piece: int, point: int, number: int
 ) -> None:

@@ -5,7 +5,15 @@ from typing import Any
 from popc.runtime.exact import buffers, stages
 from popc.runtime.exact import workspace as at
 from popc.runtime.exact.workspace import Blocks, Chunk, StepChecks
-from popc.runtime.native.intrinsics import address, call_block, call_noise, entries, prefetch, row
+from popc.runtime.native.intrinsics import (
+    accumulate,
+    address,
+    call_block,
+    call_noise,
+    entries,
+    prefetch,
+    row,
+)
 from popc.runtime.native.jit import merged
 from popc.runtime.native.scalar import ROW
 from popc.runtime.stepping.fixed_step import MOST_SQUARE
@@ -66,7 +74,7 @@ def run_batch(b: Blocks, checks: StepChecks, chunk: Chunk, origin: int, thread: 
             )
             if task >= stages.EARLY:
                 sums = row(checks.sums, entries(chunk.checks)[piece] * len(b.blocks) + index)
-                _compare(b, checks, block, kind, task == stages.LATE, scratch, sums)
+                _compare(checks, block, kind, task == stages.LATE, scratch, sums)
             elif kind[at.BUFFERS] and stages.LOOK_AHEAD <= task <= stages.COMMIT:
                 step, progress = entries(chunk.steps)[piece], entries(chunk.progress)[piece]
                 _feed_buffers(b, block, kind, step + 1 - origin, progress, task == stages.COMMIT)
@@ -125,30 +133,34 @@ def _feed_buffers(
 def _gather(
     b: Blocks, checks: StepChecks, block: Any, kind: Any, is_late: bool, scratch: Any
 ) -> None:
-    """Copy the sampled units, as they are at the trial step's start or at its end."""
+    """Copy the sampled units, as they are at the trial step's start or at its end.
+
+    A second copy follows the rows, which the Euler step leaves alone.
+    """
     units, samples, moving = entries(b.units), entries(checks.samples), kind[at.MOVING]
+    first, copy = block[at.FIRST_SAMPLE], kind[at.ROWS] * ROW
     for number in range(kind[at.ROWS]):
-        start = block[at.OFFSET] + (number + is_late * moving * (number < moving)) * ROW
-        for i in range(block[at.SAMPLES]):
-            scratch[number * ROW + i] = units[start + samples[block[at.FIRST_SAMPLE] + i]]
+        if not moving <= number < 2 * moving:
+            start = block[at.OFFSET] + (number + is_late * moving * (number < moving)) * ROW
+            for i in range(block[at.SAMPLES]):
+                value = units[start + samples[first + i]]
+                scratch[number * ROW + i] = scratch[copy + number * ROW + i] = value
 
 
 @merged
 def _compare(
-    b: Blocks, checks: StepChecks, block: Any, kind: Any, is_late: bool, scratch: Any, sums: Any
+    checks: StepChecks, block: Any, kind: Any, is_late: bool, scratch: Any, sums: Any
 ) -> None:
     """Keep the early increments of the sampled units, or set the late ones against them."""
-    units, samples, first = entries(b.units), entries(checks.samples), block[at.FIRST_SAMPLE]
-    shift = is_late * kind[at.MOVING] * ROW
+    first, copy = block[at.FIRST_SAMPLE], kind[at.ROWS] * ROW
     for variable in range(kind[at.VARIABLES]):
         changes, sizes, kept = 0.0, 0.0, row(checks.early, variable)
         for i in range(block[at.SAMPLES]):
-            place = block[at.OFFSET] + variable * ROW + samples[first + i]
-            increment = scratch[variable * ROW + i] - units[place + shift]
-            early, rounding = kept[first + i], _NEGLIGIBLE * units[place]
-            kept[first + i] = increment
-            changes += (increment - early) * (increment - early)
-            sizes += (early * early + increment * increment) / 2 + rounding * rounding
+            value, early = scratch[copy + variable * ROW + i], kept[first + i]
+            kept[first + i] = late = scratch[variable * ROW + i] - value
+            rounding = _NEGLIGIBLE * value
+            changes = accumulate(changes, (late - early) * (late - early))
+            sizes = accumulate(sizes, (early * early + late * late) / 2 + rounding * rounding)
         if is_late and changes + sizes < MOST_SQUARE:
             sums[2 * variable] += changes
             sums[2 * variable + 1] += sizes

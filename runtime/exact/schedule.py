@@ -45,12 +45,13 @@ class Schedule:
 
     def chunk(self, first: int, end: int) -> Chunk:
         ensemble, dt = self._ensemble, self._dt
-        grid = np.maximum(np.arange(first, end + 1) * dt, -ensemble.lead)
+        steps = np.arange(first, end + 1)
+        grid = steps * dt
+        grid[0] = max(grid[0], -ensemble.lead)
         times, spans = self.cuts.times(grid), np.full(end - first, dt)
         if first == self._origin < 0:
             spans[0] = grid[1] - grid[0]
-        steps, progress = np.arange(first, end + 1), np.ones(len(times))
-        flags = self._recorder.wanted(first, end)
+        progress, flags = np.ones(len(times)), self._recorder.wanted(first, end)
         if len(times) == len(grid):
             keys, counts, positions = steps, steps, steps.astype(np.float64)
         else:
@@ -73,7 +74,7 @@ class Schedule:
         common = np.empty((len(spans), ensemble.layout.common_noises))
         for source in range(common.shape[1]):
             common[:, source] = piece_normals(ensemble.options.seed, source, grid, times, dt)
-        records = np.empty((int(flags.sum()), self._recorder.columns))
+        records = np.empty((np.count_nonzero(flags), self._recorder.columns))
         watched = self._recorder.watched
         return Chunk(
             steps,
@@ -92,7 +93,7 @@ class Schedule:
 
     def for_all_steps(self, sums: Floats, count: int) -> Floats:
         """The sums of the checks up to the step `count`, as if every step had been checked."""
-        usual, within_inputs = np.split(sums, 2)
+        usual, within_inputs = sums[: at.WITHIN_INPUT], sums[at.WITHIN_INPUT :]
         return np.asarray(usual * self._stride(count - 1) + within_inputs * _INPUT_STRIDE)
 
     def _meet_arrivals(
@@ -120,13 +121,14 @@ class Schedule:
         is_watched = self.cuts.is_watched(times[:-1])
 
         def choose(where: Flags, stride: int, offset: int) -> None:
-            chosen = np.flatnonzero(where)
-            chosen = chosen[counts[chosen] % stride == stride - 1]
+            # numpy divides by one number many times as fast as it takes the remainders.
+            chosen = np.flatnonzero(where & (counts // stride * stride + (stride - 1) == counts))
             starts = times[chosen]
             ends = starts + CHECK_OVERSHOOT * (times[chosen + 1] - starts)
             chosen = chosen[~self.cuts.meets_jump(starts, ends)]
             checks[chosen] = offset + counts[chosen] // stride % self._check_kinds
 
         choose(~is_watched, stride, 0)
-        choose(is_watched, _INPUT_STRIDE, at.WITHIN_INPUT)
+        if is_watched.any():
+            choose(is_watched, _INPUT_STRIDE, at.WITHIN_INPUT)
         return checks

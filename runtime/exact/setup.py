@@ -144,7 +144,7 @@ class Ensemble:
             generator=GENERATORS[PHILOX].address if is_varying else 0,
             samples=np.concatenate(samples) % BLOCK_SIZE,
             early=np.zeros((variables, sum(map(len, samples)))),
-            scratch=_aligned_zeros((threads, max(self._rows) * ROW), np.float64),
+            scratch=_aligned_zeros((threads, 2 * max(self._rows) * ROW), np.float64),
             sums=np.zeros((2 * at.WITHIN_INPUT * len(block_table), 2 * variables)),
         )
         return workspace, blocks, checks

@@ -91,7 +91,7 @@ class StepChecks(NamedTuple):
     # Each sampled unit's column in its block, and by variable its increment at a step's start.
     samples: Integers
     early: Floats
-    # For each thread, a block.
+    # For each thread, two blocks.
     scratch: Floats
     # A row for each kind and block. It has two sums for each variable: of the squared change of the
     # increment, and of its square.
