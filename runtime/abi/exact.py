@@ -46,6 +46,11 @@ class PopulationLayout:
     def moving_rows(self) -> int:
         return len(self.variables) + self.carried
 
+    @property
+    def rows(self) -> int:
+        """Of a block: the moving ones, their predictions, the spreads and the delayed values."""
+        return 2 * self.moving_rows + len(self.spreads) + len(self.delayed)
+
 
 class MeanPhase(NamedTuple):
     """A recorded angle, which has to be unwrapped in time."""

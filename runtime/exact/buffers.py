@@ -11,13 +11,6 @@ from popc.runtime.exact import workspace as at
 from popc.runtime.native.intrinsics import multiply_add
 from popc.runtime.native.jit import jitable
 
-# In slots. A ring up to this length is rounded up to a power of 2, which spares the divisions.
-_MOST_ROUNDED = 2**16
-
-
-def ring_length(lag: int, width: int) -> int:
-    return 1 << lag.bit_length() if width == 1 and lag < _MOST_ROUNDED else lag + 1
-
 
 @jitable
 def _slot(buffer: Any, step: int) -> int:

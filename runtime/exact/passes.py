@@ -35,8 +35,8 @@ def run_batch(b: Blocks, checks: StepChecks, chunk: Chunk, origin: int, thread: 
         population, count = block[at.POPULATION], block[at.COUNT]
         kind, units = row(b.populations, population), address(entries(b.units), block[at.OFFSET])
         # The next block comes in from memory while the processor is busy with this one.
-        ahead, moving = block[at.OFFSET] + kind[at.ROWS] * ROW, kind[at.MOVING] * ROW
-        lines = moving // (_CACHE_LINE * size) + 1 if len(b.units) > _CACHED else 0
+        ahead = row(b.blocks, min(index + 1, len(b.blocks) - 1))[at.OFFSET]
+        lines = kind[at.MOVING] * ROW // (_CACHE_LINE * size) + 1 if len(b.units) > _CACHED else 0
         # The noise of these steps is at hand.
         first_drawn = end_drawn = 0
         for number in range(size):

@@ -7,7 +7,7 @@ import numpy as np
 
 from popc.runtime.abi import Variable
 from popc.runtime.arrays import Flags, Floats, Integers
-from popc.runtime.exact.setup import Ensemble, evenly_spaced
+from popc.runtime.exact.ensemble import Ensemble, evenly_spaced
 from popc.runtime.runs.recording import Recording, sample_times
 
 # A mean phase is followed this closely, so that no turn is lost between distant samples.
@@ -24,13 +24,15 @@ class Recorder:
         self._quantities = ensemble.layout.quantities
         self._units: dict[Variable, list[int]] = {}
         self._ensemble, self._spreads = ensemble, {}
-        places = [np.empty(0, dtype=np.int64)]
+        # The populations, units and rows whose values follow the quantities in a record.
+        self.watched: list[tuple[int, Integers, int]] = []
+        self.columns = len(self._quantities)
         for population, kind in enumerate(ensemble.populations):
             most = ensemble.options.units if kind.name else 0
             units = evenly_spaced(ensemble.sizes[population], most)
             for row, each in enumerate(kind.variables if units.size else ()):
                 self._units[each] = units.tolist()
-                places.append(ensemble.places(population, units, row))
+                self._watch(population, units, row)
             if units.size:
                 values = ensemble.start_of(population)[kind.moving_rows :]
                 for each, value in zip(kind.spreads, values, strict=True):
@@ -39,11 +41,8 @@ class Recorder:
         self._turn_counters: list[Integers] = []
         for angle in ensemble.layout.mean_phases:
             units = evenly_spaced(ensemble.sizes[angle.population], _TURN_COUNTERS)
-            first = len(self._quantities) + sum(map(len, places))
-            self._turn_counters.append(first + np.arange(units.size))
-            places.append(ensemble.places(angle.population, units, angle.variable))
-        self.watched = np.concatenate(places)
-        self.columns = len(self._quantities) + len(self.watched)
+            self._turn_counters.append(self.columns + np.arange(units.size))
+            self._watch(angle.population, units, angle.variable)
         self._times = sample_times(ensemble.options.time, every, self.columns)
         positions = self._times / dt
         is_on_grid = np.abs(positions - np.round(positions)) <= 1e-12 * np.maximum(positions, 1)
@@ -55,6 +54,10 @@ class Recorder:
         self._last: tuple[int, Floats] | None = None
         # A phase's arithmetic mean at the start says which turn its circular mean is on.
         self._plain_means = [each.average for each in ensemble.layout.mean_phases]
+
+    def _watch(self, population: int, units: Integers, row: int) -> None:
+        self.watched.append((population, units, row))
+        self.columns += len(units)
 
     def wanted(self, first: int, last: int) -> Flags:
         """Which of the steps first … last have to be recorded."""

@@ -5,8 +5,8 @@ import numpy as np
 from popc.runtime.arrays import Flags, Floats, Integers
 from popc.runtime.exact import workspace as at
 from popc.runtime.exact.driver import CHECK_OVERSHOOT
+from popc.runtime.exact.ensemble import NUDGE, Ensemble
 from popc.runtime.exact.recorder import Recorder
-from popc.runtime.exact.setup import NUDGE, Ensemble
 from popc.runtime.exact.workspace import Chunk
 from popc.runtime.random.brownian import piece_normals
 from popc.runtime.stepping.cuts import Cuts
@@ -43,7 +43,7 @@ class Schedule:
         self._check_kinds = 1 + any(kind.is_noisy for kind in ensemble.populations)
         self._check_kinds += any(kind.noise_varies for kind in ensemble.populations)
 
-    def chunk(self, first: int, end: int) -> Chunk:
+    def chunk(self, first: int, end: int, watched: Integers) -> Chunk:
         ensemble, dt = self._ensemble, self._dt
         steps = np.arange(first, end + 1)
         grid = steps * dt
@@ -75,7 +75,6 @@ class Schedule:
         for source in range(common.shape[1]):
             common[:, source] = piece_normals(ensemble.options.seed, source, grid, times, dt)
         records = np.empty((np.count_nonzero(flags), self._recorder.columns))
-        watched = self._recorder.watched
         return Chunk(
             steps,
             keys,

@@ -11,9 +11,10 @@ from popc.runtime.abi import ExactLayout
 from popc.runtime.arrays import Floats
 from popc.runtime.exact import workspace as at
 from popc.runtime.exact.driver import advance
+from popc.runtime.exact.ensemble import Ensemble, in_steps
 from popc.runtime.exact.recorder import Recorder
 from popc.runtime.exact.schedule import Schedule
-from popc.runtime.exact.setup import Ensemble, in_steps
+from popc.runtime.exact.setup import set_up
 from popc.runtime.runs.interrupts import Interrupted, undivided
 from popc.runtime.runs.options import RunOptions
 from popc.runtime.runs.recording import Progress, Recording, thinned, warn_if_thinned
@@ -66,8 +67,10 @@ class _Run:
         whole, fraction = in_steps(ensemble.lead, dt)
         self._origin = -(whole + (fraction > 0))
         steps = self._recorder.last_step - self._origin
-        arrays = ensemble.workspace(method, dt, self._origin, steps)
-        self._workspace, self._blocks, self._checks = arrays
+        arrays = set_up(ensemble, method is HEUN, dt, self._origin, steps)
+        self._workspace, self._blocks, self._checks, self._tables = arrays
+        places = [self._tables.places(*each) for each in self._recorder.watched]
+        self._watched = np.concatenate([np.empty(0, dtype=np.int64), *places])
         self._overall = np.zeros((at.WITHIN_INPUT, len(ensemble.variables), 2))
         self._schedule = Schedule(
             ensemble, limits, self._recorder, dt, self._origin, method is HEUN
@@ -126,7 +129,8 @@ class _Run:
         return int(stored["steps"][0])
 
     def _advance(self, first: int, end: int, pool: ThreadPoolExecutor) -> None:
-        workspace, blocks, chunk = self._workspace, self._blocks, self._schedule.chunk(first, end)
+        workspace, blocks = self._workspace, self._blocks
+        chunk = self._schedule.chunk(first, end, self._watched)
         workspace.parameters[-1] = first >= 0
         averages = workspace.values[0].copy()
         take_steps = partial(advance, workspace, blocks, self._checks, chunk)
@@ -147,7 +151,7 @@ class _Run:
 
     def _review(self, step: int) -> None:
         count = step - self._origin
-        recent = self._schedule.for_all_steps(self._ensemble.by_variable(self._checks.sums), count)
+        recent = self._schedule.for_all_steps(self._tables.by_variable(self._checks.sums), count)
         self._checks.sums[:] = 0
         self._overall += recent
         is_settled = count >= fixed_step.SETTLING_STEPS or step == self._recorder.last_step

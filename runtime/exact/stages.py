@@ -49,6 +49,8 @@ class StageTable(NamedTuple):
     passes: Integers
     first_checking: int
     first_stepping: int
+    # Whether all blocks hold a prediction at some stage, and not only those with sampled units.
+    predicts_all: bool
 
 
 def stage_table(
@@ -95,6 +97,7 @@ def stage_table(
         np.concatenate([_pass_rows(layout, each) for each in stages]),
         len(recording),
         len(recording) + len(checking),
+        is_coupled_at_once or stepping[0].task == LOOK_AHEAD,
     )
 
 

@@ -11,8 +11,15 @@ from popc.runtime.exact import workspace as at
 from popc.runtime.native import intrinsics
 from popc.runtime.native.intrinsics import address
 from popc.runtime.native.jit import inlined
+from popc.runtime.runs.cores import available_cores
 
+# With fewer, a thread's share of a step is not worth waiting for.
+UNITS_PER_THREAD = 8192
 _SPINS_BEFORE_YIELDING = 2000
+
+
+def thread_count(most: int | None, units: int) -> int:
+    return int(max(1, min(most or available_cores(), units // UNITS_PER_THREAD)))
 
 
 def deal(blocks: list[int], counts: Integers, threads: int) -> list[Integers]:

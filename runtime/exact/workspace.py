@@ -37,6 +37,8 @@ class Workspace(NamedTuple):
     averages: int
     stepped_averages: int
     quantities: int
+    # How many of `buffers` are the averages'. They come first.
+    average_buffers: int
     # Where the stages of a step check and of the step itself begin, after those of the recording.
     first_checking: int
     first_stepping: int
@@ -46,8 +48,6 @@ class Workspace(NamedTuple):
     unit_shares: Floats
     # The present averages and then the delayed ones: for the units' state, and for a prediction.
     values: Floats
-    # How many of `buffers` are the averages'. They come first.
-    average_buffers: int
 
 
 class Blocks(NamedTuple):

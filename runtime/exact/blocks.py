@@ -1,0 +1,102 @@
+"""Where each block of units lies in memory, and its state at the start."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from popc.runtime.arrays import Floats, Integers
+from popc.runtime.errors import ArgumentError
+from popc.runtime.exact import workspace as at
+from popc.runtime.exact.ensemble import Ensemble
+from popc.runtime.native.scalar import BLOCK_SIZE, ROW
+from popc.runtime.random.xoshiro import GROUP
+
+_LINE_BYTES = 64
+
+
+def aligned_zeros(shape: tuple[int, ...], kind: type) -> Any:
+    """numpy aligns to 16 bytes, where every vector load and store would span two cache lines."""
+    memory = np.zeros(math.prod(shape) * np.dtype(kind).itemsize + _LINE_BYTES, dtype=np.uint8)
+    skipped = -memory.ctypes.data % _LINE_BYTES
+    return memory[skipped : skipped + memory.size - _LINE_BYTES].view(kind).reshape(shape)
+
+
+class BlockTables:
+    """Unless the method `predicts_all` units, only the step checks need the predicted rows.
+
+    A block without sampled units then ends before those rows, if it has no others after them.
+    """
+
+    def __init__(self, ensemble: Ensemble, predicts_all: bool) -> None:
+        self._ensemble = ensemble
+        populations, tables, samples = [], [], []
+        block = offset = state = sample = 0
+        buffer = len(ensemble.layout.delayed)
+        for index, (kind, size) in enumerate(
+            zip(ensemble.populations, ensemble.sizes, strict=True)
+        ):
+            first, sampled = np.arange(0, size, BLOCK_SIZE, dtype=np.int64), ensemble.sample(index)
+            before, counts = np.searchsorted(sampled, first), np.minimum(size - first, BLOCK_SIZE)
+            own_samples = np.diff(before, append=len(sampled))
+            is_whole = (own_samples > 0) | (predicts_all or kind.rows > 2 * kind.moving_rows)
+            lengths = ROW * np.where(is_whole, kind.rows, kind.moving_rows)
+            columns = (
+                np.full(len(first), index),
+                first,
+                counts,
+                offset + np.cumsum(lengths) - lengths,
+                state + kind.private_noises * np.arange(len(first)),
+                -(-counts // GROUP) * GROUP,
+                sample + before,
+                own_samples,
+            )
+            shape = len(kind.variables), kind.moving_rows, kind.rows, kind.private_noises
+            populations.append([*shape, block, len(first), buffer, len(kind.delayed), sample])
+            tables.append(np.column_stack(columns))
+            samples.append(sampled % BLOCK_SIZE)
+            block, offset = block + len(first), offset + int(lengths.sum())
+            state, sample = state + kind.private_noises * len(first), sample + len(sampled)
+            buffer += len(kind.delayed)
+        self.populations = np.array(populations, dtype=np.int64)
+        self.blocks, self.samples = np.concatenate(tables), np.concatenate(samples)
+        # The generator's states, one for each block and source of noise.
+        self.states = state
+        self._length = offset
+
+    def places(self, population: int, units: Integers, row: int) -> Integers:
+        """Where one row of some units is."""
+        block, column = np.divmod(units, BLOCK_SIZE)
+        offsets = self.blocks[self.populations[population, at.FIRST_BLOCK] + block, at.OFFSET]
+        return np.asarray(offsets + row * ROW + column)
+
+    def initial_units(self, buffers: Integers, past: Floats) -> Floats:
+        units: Floats = aligned_zeros((self._length,), np.float64)
+        rows, ensemble = units.reshape(-1, ROW)[:, :BLOCK_SIZE], self._ensemble
+        for index, (kind, size) in enumerate(
+            zip(ensemble.populations, ensemble.sizes, strict=True)
+        ):
+            values = ensemble.start_of(index)
+            for variable, value in zip(kind.variables, values, strict=False):
+                if not np.isfinite(value).all():
+                    raise ArgumentError(
+                        f"the initial value of {variable.name} is not a finite number"
+                    )
+            buffer = self.populations[index, at.FIRST_BUFFER]
+            for start in buffers[buffer : buffer + len(kind.delayed), at.START]:
+                values.append(past[start : start + size])
+            first_rows = self.places(index, np.arange(0, size, BLOCK_SIZE), 0) // ROW
+            whole, rest = divmod(size, BLOCK_SIZE)
+            for number, value in enumerate(values):
+                own = first_rows + number + (kind.moving_rows if number >= kind.moving_rows else 0)
+                flat = np.broadcast_to(value, size)
+                rows[own[:whole]] = flat[: size - rest].reshape(whole, BLOCK_SIZE)
+                rows[own[whole:], :rest] = flat[size - rest :]
+        return units
+
+    def by_variable(self, sums: Floats) -> Floats:
+        """The sums of the step checks, by kind and variable."""
+        sums = sums.reshape(2 * at.WITHIN_INPUT, len(self.blocks), -1, 2)
+        totals = np.add.reduceat(sums, self.populations[:, at.FIRST_BLOCK], axis=1)
+        is_variable = np.arange(sums.shape[2]) < self.populations[:, at.VARIABLES, None]
+        return np.asarray(totals[:, is_variable])
