@@ -15,11 +15,11 @@ from popc.runtime.native.intrinsics import (
     row,
 )
 from popc.runtime.native.jit import merged
-from popc.runtime.native.scalar import ROW
+from popc.runtime.native.scalar import CACHE_LINE, ROW
 from popc.runtime.stepping.fixed_step import MOST_SQUARE
 
-# In doubles: a cache line, and a state that stays close to the core from step to step.
-_CACHE_LINE, _CACHED = 8, 2**17
+# In doubles: a state that stays close to the core from step to step.
+_CACHED = 2**17
 # An increment this small beside the variable is rounding, and says nothing about the step.
 _NEGLIGIBLE = 1e-10
 
@@ -34,34 +34,50 @@ def run_batch(b: Blocks, checks: StepChecks, chunk: Chunk, origin: int, thread: 
         block = row(b.blocks, index)
         population, count = block[at.POPULATION], block[at.COUNT]
         kind, units = row(b.populations, population), address(entries(b.units), block[at.OFFSET])
-        # The next block comes in from memory while the processor is busy with this one.
+        # A large state comes in from memory while the processor is busy: the next block during a
+        # batch of stages, and this one during the noise of a single stage.
+        rows = kind[at.MOVING] if len(b.units) > _CACHED else 0
         ahead = row(b.blocks, min(index + 1, len(b.blocks) - 1))[at.OFFSET]
-        lines = kind[at.MOVING] * ROW // (_CACHE_LINE * size) + 1 if len(b.units) > _CACHED else 0
+        lines = (rows * ROW // CACHE_LINE + size - 1) // size if size > 1 else 0
         # The noise of these steps is at hand.
         first_drawn = end_drawn = 0
         for number in range(size):
             for line in range(number * lines, (number + 1) * lines):
-                prefetch(address(entries(b.units), ahead + line * _CACHE_LINE))
+                prefetch(address(entries(b.units), ahead + line * CACHE_LINE))
             planned = row(b.batch, number)
             stage, piece = row(b.stages, planned[at.STAGE]), planned[at.PIECE]
             job = row(b.passes, planned[at.STAGE] * len(b.populations) + population)
             task, key = stage[stages.TASK], keys[piece]
             if job[at.ADDRESS] == 0 or (task >= stages.IF_SAMPLED and block[at.SAMPLES] == 0):
                 continue
-            moved, width, normals = units, count, 0
+            moved, width, normals, generator = units, count, 0, 0
+            first, most = block[at.FIRST_UNIT], last_piece - piece + 1
             if task >= stages.EARLY:
                 _gather(b, checks, block, kind, task == stages.LATE, scratch)
                 moved, width = address(scratch, 0), block[at.SAMPLES]
                 if entries(chunk.checks)[piece] % at.WITHIN_INPUT == at.STRENGTH:
+                    generator, first = checks.generator, 0
                     normals = block[at.FIRST_SAMPLE] - kind[at.FIRST_OF_SAMPLES]
-                    _draw(b, checks.generator, block, kind, noise, 0, normals + width, key, 1)
-                    end_drawn = first_drawn
             elif job[at.IS_NOISY]:
-                if not first_drawn <= key < end_drawn:
-                    first, most = block[at.FIRST_UNIT], last_piece - piece + 1
-                    drawn = _draw(b, b.generator, block, kind, noise, first, count, key, most)
-                    first_drawn, end_drawn = key, key + drawn
-                normals = (key - first_drawn) * block[at.NOISE_STRIDE]
+                if first_drawn <= key < end_drawn:
+                    normals = (key - first_drawn) * block[at.NOISE_STRIDE]
+                else:
+                    generator = b.generator
+            for source in range(kind[at.NOISES] if generator else 0):
+                most = call_noise(
+                    generator,
+                    address(noise, source * ROW),
+                    address(row(b.states, block[at.FIRST_STATE] + source), 0),
+                    first,
+                    normals + width,
+                    key,
+                    most,
+                    (population << 16) + source,
+                    b.seed,
+                    units,
+                    rows * (1 if task == stages.COMMIT else 2) if size + source == 1 else 0,
+                )
+                first_drawn, end_drawn = key, key + most * (task < stages.EARLY)
             call_block(
                 job[at.ADDRESS],
                 moved,
@@ -78,27 +94,6 @@ def run_batch(b: Blocks, checks: StepChecks, chunk: Chunk, origin: int, thread: 
             elif kind[at.BUFFERS] and stages.LOOK_AHEAD <= task <= stages.COMMIT:
                 step, progress = entries(chunk.steps)[piece], entries(chunk.progress)[piece]
                 _feed_buffers(b, block, kind, step + 1 - origin, progress, task == stages.COMMIT)
-
-
-@merged
-def _draw(
-    b: Blocks,
-    generator: int,
-    block: Any,
-    kind: Any,
-    noise: Any,
-    first: int,
-    count: int,
-    key: int,
-    most: int,
-) -> int:
-    """Fill a row for each source with the normals of some steps. Returns how many steps."""
-    for source in range(kind[at.NOISES]):
-        normals = address(noise, source * ROW)
-        state = address(row(b.states, block[at.FIRST_STATE] + source), 0)
-        stream = (block[at.POPULATION] << 16) + source
-        most = call_noise(generator, normals, state, first, count, key, most, stream, b.seed)
-    return most
 
 
 @merged

@@ -70,6 +70,8 @@ def call_noise(
     most: Any,
     stream: Any,
     seed: Any,
+    units: Any,
+    rows: Any,
 ) -> Any:
     return _call_by_address(NOISE)
 
@@ -100,15 +102,18 @@ def multiply_add(typing: Any, a: Any, b: Any, c: Any) -> Any:
     return types.float64(*[types.float64] * 3), generate
 
 
+def emit_prefetch(builder: Any, address: Any) -> None:
+    """Start to bring a line into the second-level cache. Any address will do."""
+    byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+    kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
+    function = declared(builder, kind, "llvm.prefetch.p0")
+    builder.call(function, [builder.bitcast(address, byte), word(0), word(2), word(1)])
+
+
 @intrinsic
 def prefetch(typing: Any, address: Any) -> Any:
-    """Start to bring a line into the second-level cache. Any address will do."""
-
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
-        function = declared(builder, kind, "llvm.prefetch.p0")
-        builder.call(function, [builder.bitcast(arguments[0], byte), word(0), word(2), word(1)])
+        emit_prefetch(builder, arguments[0])
 
     return types.void(address), generate
 

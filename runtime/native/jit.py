@@ -48,8 +48,15 @@ POINT = types.void(types.float64, _DOUBLES, _DOUBLES, _DOUBLES)
 BLOCK = types.void(
     _DOUBLES, types.intp, types.intp, _DOUBLES, types.CPointer(types.float32), _DOUBLES, _DOUBLES
 )
-# (normals, state, first unit, count, step, most steps, stream, seed), to the number of steps drawn
-NOISE = types.int64(types.CPointer(types.float32), types.CPointer(types.int64), *[types.int64] * 6)
+# (normals, state, first unit, count, step, most steps, stream, seed, units, rows), to the number of
+# steps drawn. That many rows of the units come in from memory while their noise is computed.
+NOISE = types.int64(
+    types.CPointer(types.float32),
+    types.CPointer(types.int64),
+    *[types.int64] * 6,
+    _DOUBLES,
+    types.int64,
+)
 # A generated module holds its own text under this name.
 SOURCE = "__source__"
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000

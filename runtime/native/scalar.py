@@ -11,6 +11,8 @@ BLOCK_SIZE = 512
 # The distance between a block's rows. Rows a multiple of 4096 bytes apart would make the processor
 # take each store for a conflict with the loads that follow it.
 ROW = BLOCK_SIZE + 24
+# In doubles.
+CACHE_LINE = 8
 
 
 @jitable

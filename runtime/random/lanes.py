@@ -9,7 +9,8 @@ from typing import Any
 
 from llvmlite import ir
 
-from popc.runtime.native.intrinsics import declared
+from popc.runtime.native.intrinsics import declared, emit_prefetch
+from popc.runtime.native.scalar import CACHE_LINE, ROW
 
 LANES = 16
 
@@ -64,3 +65,16 @@ def repeat(
     builder.cbranch(builder.icmp_signed("<", following[0], end), loop, after)
     builder.position_at_end(after)
     return following[1:]
+
+
+def prefetch_units(builder: Any, units: Any, first: Any, count: int, rows: Any) -> None:
+    """Start to bring some rows of `count` units of a block into the cache."""
+
+    def fetch(start: Any, state: list[Any]) -> list[Any]:
+        for column in range(0, count, CACHE_LINE):
+            place = builder.add(builder.add(start, first), I64(column))
+            emit_prefetch(builder, builder.gep(units, [place]))
+        return state
+
+    with builder.if_then(builder.icmp_signed(">", rows, I64(0))):
+        repeat(builder, builder.mul(rows, I64(ROW)), ROW, [], fetch)

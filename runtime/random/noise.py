@@ -15,7 +15,7 @@ DRAW_STREAMS = 1 << 31
 
 GENERATORS = {XOSHIRO: xoshiro.fill, PHILOX: philox.fill}
 
-filler_at = cache(ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 2, *[ctypes.c_int64] * 6))
+filler_at = cache(ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 2, *[ctypes.c_int64] * 8))
 
 
 def normals(seed: int, stream: int, step: int, count: int, first: int = 0) -> Floats:
@@ -23,5 +23,5 @@ def normals(seed: int, stream: int, step: int, count: int, first: int = 0) -> Fl
     skipped = first % philox.GROUP
     out = np.empty(skipped + count + philox.GROUP, dtype=np.float32)
     fill = filler_at(philox.fill.address)
-    fill(out.ctypes.data, None, first - skipped, skipped + count, step, 1, stream, seed)
+    fill(out.ctypes.data, None, first - skipped, skipped + count, step, 1, stream, seed, 0, 0)
     return out[skipped : skipped + count].astype(np.float64)

@@ -27,6 +27,7 @@ from popc.runtime.random.lanes import (
     call,
     constant,
     polynomial,
+    prefetch_units,
     store,
 )
 
@@ -125,14 +126,32 @@ _write_normals = _group_writer(
 )
 
 
+@intrinsic
+def _prefetch(typing: Any, units: Any, first: Any, rows: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        prefetch_units(builder, arguments[0], arguments[1], GROUP, arguments[2])
+
+    return types.void(units, types.int64, types.int64), generate
+
+
 @numba_kernel(NOISE)
 def fill(
-    out: Any, state: Any, first: int, count: int, step: int, most: int, stream: int, seed: int
+    out: Any,
+    state: Any,
+    first: int,
+    count: int,
+    step: int,
+    most: int,
+    stream: int,
+    seed: int,
+    units: Any,
+    rows: int,
 ) -> int:
     """The normals of `count` units from the unit `first` on, which is a multiple of GROUP.
 
     They are written in whole groups, for one step. There is no state.
     """
     for offset in range(0, count, GROUP):
+        _prefetch(units, offset, rows)
         _write_normals(out, offset, (first + offset) >> 2, step, stream, seed)
     return 1

@@ -27,6 +27,7 @@ from popc.runtime.random.lanes import (
     constant,
     load,
     polynomial,
+    prefetch_units,
     repeat,
     store,
 )
@@ -100,14 +101,24 @@ def _drawer(transform: Any) -> Any:
     It reads the lanes from state[source] on, and leaves them from state[target] on.
     """
 
-    def draw(typing: Any, out: Any, count: Any, state: Any, source: Any, target: Any) -> Any:
+    def draw(
+        typing: Any,
+        out: Any,
+        count: Any,
+        state: Any,
+        source: Any,
+        target: Any,
+        units: Any,
+        rows: Any,
+    ) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-            out, count, state, source, target = arguments
+            out, count, state, source, target, units, rows = arguments
 
             def group(first: Any, lanes: list[Any]) -> list[Any]:
                 radial, lanes = _next(builder, lanes)
                 angular, lanes = _next(builder, lanes)
                 if transform:
+                    prefetch_units(builder, units, first, GROUP, rows)
                     store(builder, builder.gep(out, [first]), transform(builder, radial, angular))
                 return lanes
 
@@ -115,7 +126,9 @@ def _drawer(transform: Any) -> Any:
             lanes = repeat(builder, count, GROUP, lanes, group)
             store(builder, builder.gep(state, [target]), lanes)
 
-        return types.void(out, types.int64, state, types.int64, types.int64), generate
+        return types.void(
+            out, types.int64, state, types.int64, types.int64, units, types.int64
+        ), generate
 
     return intrinsic(draw)
 
@@ -126,7 +139,16 @@ draw_words = _drawer(lambda builder, *words: words)
 
 @numba_kernel(NOISE)
 def fill(
-    out: Any, state: Any, first: int, count: int, step: int, most: int, stream: int, seed: int
+    out: Any,
+    state: Any,
+    first: int,
+    count: int,
+    step: int,
+    most: int,
+    stream: int,
+    seed: int,
+    units: Any,
+    rows: int,
 ) -> int:
     """The normals of the block of `count` units that begins with the unit `first`.
 
@@ -148,6 +170,6 @@ def fill(
     if not is_ready:
         write_words(state, source, first // BLOCK_SIZE * LANES, step - done, stream, seed)
         if done:
-            _skip(out, done * width, state, source, source)
-    draw_normals(out, steps * width, state, source, target)
+            _skip(out, done * width, state, source, source, units, 0)
+    draw_normals(out, steps * width, state, source, target, units, rows)
     return steps
