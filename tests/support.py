@@ -10,6 +10,11 @@ import sympy
 
 import popc
 from popc.runtime.abi import SYSTEMS
+from popc.runtime.native.intrinsics import call_noise, pointer
+from popc.runtime.native.jit import Driver
+from popc.runtime.native.scalar import BLOCK_SIZE
+from popc.runtime.random.noise import GENERATORS
+from popc.runtime.random.xoshiro import STATE_SIZE
 
 ROOT = Path(__file__).parent.parent
 
@@ -71,3 +76,34 @@ def population(unit, parameters="", coupling="", rest="", spread=""):
         f"{declared}\nunit U{argument} {{\n{inputs}noise xi\n{unit}\n}}\n"
         f"population A[N] = U{spread and f'({spread})'}\n{couple}\n{rest}"
     )
+
+
+@Driver
+def _draw(out, states, generator, size, first_step, stream, seed, units):
+    for row in range(len(out)):
+        for block in range(len(states)):
+            first = block * BLOCK_SIZE
+            normals, state = pointer(out[row], first), pointer(states[block], 0)
+            count, unread = min(BLOCK_SIZE, size - first), pointer(units, 0)
+            call_noise(
+                generator,
+                normals,
+                state,
+                first,
+                count,
+                first_step + row,
+                1,
+                stream,
+                seed,
+                unread,
+                0,
+            )
+
+
+def private_normals(generator, seed, stream, steps, size):
+    """The noise of a population, by step and unit, for a range of steps."""
+    blocks = -(-size // BLOCK_SIZE)
+    out = np.empty((len(steps), blocks * BLOCK_SIZE), dtype=np.float32)
+    states = np.zeros((blocks, STATE_SIZE), dtype=np.int64)
+    _draw(out, states, GENERATORS[generator].address, size, steps.start, stream, seed, np.zeros(1))
+    return out[:, :size]

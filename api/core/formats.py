@@ -2,6 +2,8 @@
 
 1   A run's option `history` is in the attribute of that name alone.
 2   It is in `initial_history`, since NetCDF's tools add their own lines to `history`.
+
+In either, a result with a seed and no `generator` has Philox's noise.
 """
 
 import re
@@ -11,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from popc.runtime.errors import ArgumentError
-from popc.runtime.runs.options import DECIDING
+from popc.runtime.runs.options import DECIDING, PHILOX
 
 if TYPE_CHECKING:
     import xarray
@@ -47,6 +49,8 @@ def up_to_date(dataset: "xarray.Dataset", name: object) -> "xarray.Dataset":
         dataset = dataset.assign_attrs(popc_format=FORMAT_VERSION)
         if history := _history_in(dataset.attrs.get("history", "")):
             dataset.attrs[_INITIAL_HISTORY] = history
+    if "seed" in dataset.attrs and "generator" not in dataset.attrs:
+        dataset = dataset.assign_attrs(generator=PHILOX)
     return dataset
 
 

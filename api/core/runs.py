@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 Summary = dict[str, dict[str, float | None]]
 # What a summary says of how its run was made.
-CHOICES = ("system", "method", "dt", "rtol", "seed", "time", "every", "discard")
+CHOICES = ("system", "method", "dt", "rtol", "seed", "generator", "time", "every", "discard")
 
 
 @dataclass(frozen=True)

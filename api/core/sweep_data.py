@@ -67,7 +67,7 @@ def points_of(sweep: "xarray.Dataset") -> Iterator[dict[str, Any]]:
 
 
 def sweep_to_dict(sweep: "xarray.Dataset") -> dict[str, Any]:
-    choices = {key: sweep.attrs[key] for key in ("system", "seed", "time", "discard")}
+    choices = {key: sweep.attrs[key] for key in ("system", "seed", "generator", "time", "discard")}
     points, whole = list(points_of(sweep)), {}
     if GRID in sweep.data_vars:
         points = [each | {GRID: json.loads(each[GRID] or "null")} for each in points]

@@ -21,7 +21,8 @@ from popc.tasks.simulation import check_run, run_system
 
 _VALUES = v.mapping_of(v.real)
 _READERS: dict[str, v.Reader] = dict.fromkeys(("time", "discard", "dt"), v.real)
-_READERS |= {"at": v.mapping_of(_VALUES), "set": _VALUES, "seed": v.whole, "quantity": v.text}
+_READERS |= {"at": v.mapping_of(_VALUES), "set": _VALUES, "seed": v.whole}
+_READERS |= {"generator": v.text, "quantity": v.text}
 read_trials = v.record(_READERS, ("at", "time"))
 # In one parameter the runs stand in a row, at this share of the panel's height.
 _ROW = 0.93
@@ -93,7 +94,7 @@ def _models(model: BoundModel, options: Mapping[str, Any]) -> Iterator[tuple[str
 
 
 def _run_options(options: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: options[name] for name in ("time", "dt", "seed") if name in options}
+    return {name: options[name] for name in ("time", "dt", "seed", "generator") if name in options}
 
 
 def check_trials(

@@ -1,6 +1,6 @@
 """Elementary functions with no branch and no call, so that a loop over units vectorises.
 
-Each reduces its argument with fused multiply-adds, and sums a Taylor series whose remainder is
+Each reduces its argument with exact products, and sums a Taylor series whose remainder is
 below a hundredth of the last place. All are within 4 ulp, and treat NaN, infinities and subnormal
 numbers as libm does. For sin, cos and tan that holds up to |x| = 10¹⁴, where neighbouring numbers
 are already 0.016 apart; further out, sin and cos are some number in [−1, 1], or NaN.
@@ -15,6 +15,7 @@ from llvmlite import ir
 from numba import types
 
 from popc.runtime.native.intrinsics import declared, intrinsic
+from popc.runtime.native.objects import can_fuse
 
 _DOUBLE, _INTEGER = ir.DoubleType(), ir.IntType(64)
 # Adding it rounds to a whole number, which the low bits then hold.
@@ -22,6 +23,8 @@ _ROUNDING = 1.5 * 2**52
 # Each part is what the sum of those before it lacks.
 _PI = (math.pi, 1.2246467991473532e-16, -2.9947698097183397e-33)
 _LN2 = (math.log(2), 2.3190468138462996e-17)
+# The first part has 32 bits, so its product with an exponent is exact even if it is not fused.
+_SHORT_LN2 = (0.6931471803691238, 1.9082149292705877e-10)
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,23 @@ class _Real:
         return self.of(self.builder.call(function, [self.value, *map(self._plain, others)]))
 
     def fma(self, factor: "_Real | float", term: "_Real | float") -> "_Real":
-        return self.call("fma", factor, term)
+        """Fused where the processor can. Elsewhere the library's would be a slow call."""
+        return self.call("fma", factor, term) if can_fuse() else self * factor + term
+
+    def less_multiple(self, whole: "_Real", part: float) -> "_Real":
+        """self − whole·part with the product exact, so that the two may cancel.
+
+        Without a fused multiply-add, the product's rounding error comes from the halves of its
+        factors (Dekker 1971).
+        """
+        if can_fuse():
+            return whole.fma(-part, self)
+        high = (whole + _ROUNDING * 2**26) - _ROUNDING * 2**26
+        scaled = part * (2**27 + 1)
+        low, first = whole - high, scaled - (scaled - part)
+        product, second = whole * part, part - first
+        error = ((high * first - product) + high * second + low * first) + low * second
+        return (self - product) - error
 
     def choose(
         self, sign: str, bound: float, then: "_Real | float", otherwise: "_Real | float"
@@ -90,9 +109,7 @@ class _Real:
 
 def _sine_beside(x: _Real, turns: _Real, rounded: _Real) -> _Real:
     """± sin(x − turns·π), with the minus where `rounded` is odd."""
-    rest = x
-    for part in _PI:
-        rest = turns.fma(-part, rest)
+    rest = turns.fma(-_PI[2], x.less_multiple(turns, _PI[0]).less_multiple(turns, _PI[1]))
     square = rest * rest
     tail = square.series([(-1) ** k / math.factorial(2 * k + 1) for k in range(1, 11)])
     sine = (rest * square).fma(tail, rest).clipped(-1.0, 1.0)
@@ -112,7 +129,8 @@ def _cos(x: _Real) -> _Real:
 def _split(x: _Real) -> tuple[_Real, _Real]:
     """k and p, with eˣ = 2ᵏ (1 + p)."""
     power = x.fma(1 / _LN2[0], _ROUNDING) - _ROUNDING
-    rest = power.fma(-_LN2[1], power.fma(-_LN2[0], x))
+    first, second = _LN2 if can_fuse() else _SHORT_LN2
+    rest = power.fma(-second, power.fma(-first, x))
     tail = rest.series([1 / math.factorial(k) for k in range(2, 14)])
     return power, (rest * rest).fma(tail, rest)
 
@@ -164,7 +182,8 @@ def _log(x: _Real) -> _Real:
     s = f / (f + 2.0)
     square = s * s
     small = s.fma(square.fma(square.series([2 / (2 * k + 3) for k in range(10)]), f * -1.0), f)
-    value = power.fma(_LN2[0], power.fma(_LN2[1], small))
+    first, second = _LN2 if can_fuse() else _SHORT_LN2
+    value = power.fma(first, power.fma(second, small))
     return x.choose(
         ">", 0.0, x.choose("<", math.inf, value, x), x.choose("==", 0.0, -math.inf, math.nan)
     )

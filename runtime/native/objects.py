@@ -3,6 +3,7 @@
 import hashlib
 import os
 import platform
+import re
 import sys
 import tempfile
 from contextlib import suppress
@@ -35,6 +36,21 @@ _machine = cache(_new_machine)
 def _linker() -> Any:
     # It takes over the machine that it is given.
     return llvm.create_mcjit_compiler(llvm.parse_assembly(""), _new_machine())
+
+
+@cache
+def can_fuse() -> bool:
+    """Whether LLVM has an instruction for a fused multiply-add, and calls no library for one."""
+    intermediate = """
+        declare double @llvm.fma.f64(double, double, double)
+        define double @probe(double %x, double %y, double %z) {
+            %result = call double @llvm.fma.f64(double %x, double %y, double %z)
+            ret double %result
+        }
+    """
+    with llvm.parse_assembly(intermediate) as module:
+        module.triple = _machine().triple
+        return not re.search(r"(?<![a-z])fma\b", _machine().emit_assembly(module))
 
 
 def built(intermediate: str) -> bytes:

@@ -4,6 +4,7 @@ import subprocess
 import sys
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -50,6 +51,13 @@ def test_a_continued_run_is_the_one_that_never_stopped(options, first, tmp_path)
     exact, options = popc.loads(MODEL).exact, {"dt": 0.01, "every": 0.1, "seed": 0} | options
     popc.save(exact.simulate(first, **options), tmp_path / "a.nc")
     xarray.testing.assert_identical(popc.resume(tmp_path / "a.nc", 9), exact.simulate(9, **options))
+
+
+def test_a_delay_that_outlasted_the_earlier_run_is_not_cut_to_its_length():
+    """Both runs' buffers have 128 slots."""
+    system = popc.loads("noise xi\nx' = -x(t - 1.2) + xi\ninit x = 1 + t").exact
+    run = partial(system.simulate, dt=0.01, every=0.1, seed=1)
+    assert popc.resume(run(0.9), 3).equals(run(3))
 
 
 def test_it_goes_on_from_the_stored_state_and_not_from_the_start(tmp_path):
@@ -138,6 +146,7 @@ def again_up_to_rounding(compute, *arguments):
 def test_the_files_of_format_1_open_whole(cli):
     shutil.copytree(ROOT / "tests/formats/1", "old")
     run, sweep, points = (popc.read(f"old/{name}.nc") for name in ("run", "sweep", "hopf"))
+    assert run.attrs["generator"] == sweep.attrs["generator"] == "philox"
     assert popc.model_of(run).params == {"N": 20, "a": 1.5, "tau": 1}
     assert popc.summary(run)["mean(A.x)"]["final"] == run["mean(A.x)"][-1]
     again, longer = (

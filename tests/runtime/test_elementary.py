@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 
 from popc.runtime.native import elementary
-from support import python
+from support import ROOT, python
 
+NAMES = ["sin", "cos", "tan", "exp", "log", "atan", "sinh", "cosh", "tanh"]
 SPECIAL = [0.0, math.inf, -math.inf, math.nan, 5e-324, 1e-310, 709.7, 710.4, 711, -745, -746, -1]
 
 
@@ -30,9 +31,7 @@ def arguments(name):
     return np.concatenate(x)
 
 
-@pytest.mark.parametrize(
-    "name", ["sin", "cos", "tan", "exp", "log", "atan", "sinh", "cosh", "tanh"]
-)
+@pytest.mark.parametrize("name", NAMES)
 def test_within_four_ulp_and_like_libm_at_special_values(name):
     function = getattr(elementary, name)
 
@@ -74,7 +73,7 @@ unit U {
 population A[1000] = U
 ''')
 for kernel in model._bound.compiled.module(SystemKey(EXACT)).values():
-    if isinstance(kernel, jit.Kernel) and re.search("euler|predict|correct", kernel.symbol):
+    if isinstance(kernel, jit.Kernel) and re.search("euler|predict|correct|heun", kernel.symbol):
         code = numba.cfunc(jit.BLOCK, **jit._OPTIONS)(kernel.function)._library.get_asm_str()
         assert re.search(r"vfn?m(add|sub)\d+pd.*[yz]mm", code), kernel.symbol
         assert not re.search(r"\b(sin|cos|exp|log|tanh|cosh|atan)\b", code), kernel.symbol
@@ -89,3 +88,25 @@ def test_unit_loops_are_vectorised_and_agree_with_avx2_alone():
     native, plain = python("-c", VECTORISED), python("-c", VECTORISED, **features)
     assert native.returncode == plain.returncode == 0, native.stderr + plain.stderr
     assert float(native.stdout) == pytest.approx(float(plain.stdout), rel=1e-9)
+
+
+WITHOUT_FMA = r"""
+import re, numba, popc
+from popc.runtime.native import elementary, objects
+from test_elementary import NAMES, test_within_four_ulp_and_like_libm_at_special_values as check
+assert not objects.can_fuse()
+for name in NAMES:
+    check(name)
+total = numba.njit(lambda x: elementary.tan(x) + elementary.log(elementary.sinh(x)))
+total(1.0)
+assert not re.search(r"\bfma\b", total.inspect_asm(total.signatures[0]))
+"""
+
+
+@pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="all others have it")
+def test_without_fused_multiply_add_they_are_as_accurate_and_call_no_library():
+    tests = ROOT / "tests"
+    done = python(
+        "-c", WITHOUT_FMA, cwd=tests / "runtime", PYTHONPATH=tests, NUMBA_CPU_NAME="generic"
+    )
+    assert done.returncode == 0, done.stderr

@@ -1,12 +1,14 @@
 """Noise, seeds, threads and the choice of step in the exact system."""
 
+from functools import partial
+
 import numpy as np
 import pytest
+import xarray
 
 import popc
-from popc.runtime.exact import simulate
-from popc.runtime.random.noise import normals
-from support import compiled, final, orders
+from popc.runtime.exact import setup, simulate, threads
+from support import compiled, final, orders, private_normals
 
 RELAXING = """
     param N = 200000, D = 0.3, k = 1
@@ -30,6 +32,7 @@ def test_the_stationary_variance_does_not_depend_on_the_step(method, dt):
     assert popc.summary(run, discard=4)["var(P.x)"]["mean"] == pytest.approx(0.3, rel=0.015)
 
 
+@pytest.mark.filterwarnings("ignore:dt = .* is coarse")
 @pytest.mark.parametrize(("method", "order"), [("euler", 1), ("heun", 2)])
 def test_weak_order(method, order):
     """The scheme is linear in the noise, so its own stationary variance can be read off one
@@ -41,32 +44,36 @@ def test_weak_order(method, order):
         x = model.exact.simulate(20 * dt, dt=dt, method=method, seed=3, every=dt)[
             "mean(P.x)"
         ].values
-        kicks = [normals(3, 0, step, 1)[0] for step in range(20)]
+        kicks = private_normals("xoshiro", 3, 0, range(20), 1)
         decay, strength = np.linalg.lstsq(np.column_stack([x[:-1], kicks]), x[1:])[0]
         errors.append(strength**2 / (1 - decay**2) - 0.3)
     assert orders(errors) == pytest.approx([order] * 2, abs=0.1)
 
 
-def test_the_kernel_is_the_papers_scheme():
+@pytest.mark.parametrize("generator", ["xoshiro", "philox"])
+def test_the_kernel_is_the_papers_scheme(generator):
     """Euler–Maruyama for two populations, written out plainly."""
     size, dt, steps = 700, 0.002, 300
     model = (
         popc.load("two_populations").with_params(N=size, D=0.01, tau_c=0.1405).with_init("A.x=0")
     )
-    run = model.exact.simulate(steps * dt, dt=dt, method="euler", seed=9, every=dt, units=2)
+    run = model.exact.simulate(
+        steps * dt, dt=dt, method="euler", seed=9, every=0.2, units=2, generator=generator
+    )
+    noises = [private_normals(generator, 9, k << 16, range(steps), size) for k in (0, 1)]
     x = np.array([[0.0], [-1.05]]) + np.zeros(size)
     y = np.full((2, size), -1.05 + 1.05**3 / 3)
     means = [x.mean(axis=1)] * 151
     for step in range(steps):
         across = 0.75 * means[-71] + 0.25 * means[-72]
         drive = 0.1 * (means[-151][:, None] - x) + 0.16 * np.arctan(across[::-1] + 1.05)[:, None]
-        noise = np.array([normals(9, population << 16, step, size) for population in (0, 1)])
+        noise = np.array([each[step] for each in noises], dtype=float)
         x, y = (
             x + dt * (x - x**3 / 3 - y + drive) / 0.01,
             y + dt * (x + 1.05) + np.sqrt(0.02 * dt) * noise,
         )
         means.append(x.mean(axis=1))
-    assert run["mean(B.x)"].values == pytest.approx(np.array(means)[150:, 1], abs=1e-9)
+    assert run["mean(B.x)"].values == pytest.approx(np.array(means)[150::100, 1], abs=1e-9)
     assert final(run, "var(A.x)") == pytest.approx(x[0].var(), rel=1e-8)
     assert final(run, "cov(B.x,B.y)") == pytest.approx(
         np.cov(x[1], y[1], bias=True)[0, 1], rel=1e-8
@@ -77,11 +84,71 @@ def test_the_kernel_is_the_papers_scheme():
 def test_threads_chunks_and_recording_change_no_bit(monkeypatch):
     system = popc.load("two_populations").with_params(N=15001, tau_c=0.01).with_init("A.x=0").exact
     alone = system.simulate(0.3, seed=0, threads=1, every=0.01)
-    for threads in (2, 3):
-        assert same_bytes(alone, system.simulate(0.3, seed=0, threads=threads, every=0.01))
+    for count in (2, 3):
+        assert same_bytes(alone, system.simulate(0.3, seed=0, threads=count, every=0.01))
     monkeypatch.setattr(simulate, "_UNIT_STEPS_PER_CHUNK", 200_000)
     dense = system.simulate(0.3, seed=0, every=0.002, units=3)
     assert same_bytes(alone, dense.isel(t=slice(None, None, 5)))
+
+
+# Pulses cut some steps, the delays are off the grid, and the history jumps.
+AWKWARD = """
+    param N = 700, a = 0.0513, b = 0.1
+    noise eta
+    unit U(w) {{
+        input I
+        noise xi
+        noise zeta stratonovich
+        x' = -{own} + w*cos(y) + I + 0.2*x*xi + 0.1*eta + if(t > 0.3137 and t < 0.3171, 3, 0)
+        y' = -y + x*sin(9*t) + 0.3*(1 + y)*zeta + exp(-((t - 0.6)/0.002)^2)
+        init x ~ Normal(1, 0.1), y = if(t > -0.0207, 1, 0)
+    }}
+    population A[N] = U(w ~ Normal(1, 0.1))
+    population B[40] = U(w = 2)
+    couple A -> B, B -> A: I += mean(cos(pre.y(t - a))) + mean(pre.y(t - b)*cos(t))
+    observe early = mean(A.x(t - 0.003))
+"""
+
+
+@pytest.mark.parametrize("own", ["x", "x(t - 0.033)"])
+@pytest.mark.parametrize("options", [{}, {"method": "euler", "history": "uncoupled", "dt": 0.001}])
+def test_batches_and_threads_change_no_bit(own, options, monkeypatch):
+    """With one stage in a batch, every block waits for all others, as if there were no delay."""
+    run = partial(popc.loads(AWKWARD.format(own=own)).exact.simulate, 0.7, seed=1, **options)
+    batched = run(every=0.1, units=2)
+    monkeypatch.setattr(threads, "UNITS_PER_THREAD", 300)
+    for stages, count in ((1, 1), (2, 1), (7, 2)):
+        monkeypatch.setattr(setup, "_STAGES_IN_A_BATCH", (stages, stages))
+        assert same_bytes(batched, run(every=0.1, units=2, threads=count))
+
+
+@pytest.mark.parametrize("method", ["heun", "euler"])
+def test_both_halves_in_one_loop_are_the_two_passes(method, monkeypatch):
+    system = popc.loads(AWKWARD.format(own="x")).exact
+    run = partial(system.simulate, 0.7, seed=1, dt=0.001, method=method, units=2)
+    merged, table = run(), setup.stage_table
+    monkeypatch.setattr(setup, "stage_table", lambda *given, may_merge: table(*given, False))
+    xarray.testing.assert_allclose(merged, run(), rtol=1e-11, atol=1e-13)
+
+
+def test_every_thread_gets_its_share_of_many_small_populations():
+    blocks, counts = [1] * 50 + [9], np.array([200] * 50 + [512] * 9)
+    dealt = threads.deal(blocks, counts, 3)
+    assert sorted(np.concatenate(dealt)) == list(range(59))
+    assert np.ptp([counts[each].sum() for each in dealt]) <= 200
+
+
+def test_a_run_records_its_generator_and_repeats_with_it(cli):
+    finals = set()
+    for generator, flag in (("xoshiro", ""), ("philox", "--generator philox")):
+        found = cli(f"simulate one_population --time 1 --seed 1 -o run.nc --json {flag}").json
+        assert found["generator"] == popc.read("run.nc").attrs["generator"] == generator
+        again = cli("repeat run.nc --json")
+        assert again.json["summary"] == found["summary"] and not again.err
+        finals.add(found["summary"]["mean(A.x)"]["final"])
+    assert len(finals) == 2
+    refused = cli("simulate one_population --time 1 --generator mersenne")
+    assert refused.status == 2 and "philox" in refused.err
 
 
 def test_seeds():
