@@ -26,18 +26,22 @@ def nanoseconds(times: list[float], unit_steps: int) -> str:
     return " and ".join(f"{1e9 * each / unit_steps:.3g}" for each in times) + " ns"
 
 
+def race_the_baseline(size: int, steps: int) -> list[float]:
+    model, random = firing(size), np.random.default_rng(1)
+    # A variance of few units is far from normal, so their runs are repeated.
+    seeds = range(max(1, 10**4 // size))
+    runs = [run(model, 150, seed=seed) for seed in seeds]
+    theirs = np.mean([baselines.two_populations(size, 150, DT, random) for _ in seeds], axis=0)
+    for name, other, spread in (("mean(A.x)", theirs[0], 0.05), ("var(A.y)", theirs[1], 7)):
+        ours = float(np.mean([each[name][-1] for each in runs]))
+        require_same(name, ours, other, spread / (size * len(seeds)) ** 0.5)
+    loop = partial(baselines.two_populations, size, steps, DT, random)
+    return race(partial(run, model, steps), loop, rounds=3)
+
+
 def against_the_baseline() -> Iterator[Row]:
-    for size, steps, goal in ((200, 200_000, 5), (10**4, 5000, 8), (10**6, 400, 5)):
-        model, random = firing(size), np.random.default_rng(1)
-        # A variance of few units is far from normal, so their runs are repeated.
-        seeds = range(max(1, 10**4 // size))
-        runs = [run(model, 150, seed=seed) for seed in seeds]
-        theirs = np.mean([baselines.two_populations(size, 150, DT, random) for _ in seeds], axis=0)
-        for name, other, spread in (("mean(A.x)", theirs[0], 0.05), ("var(A.y)", theirs[1], 7)):
-            ours = float(np.mean([each[name][-1] for each in runs]))
-            require_same(name, ours, other, spread / (size * len(seeds)) ** 0.5)
-        loop = partial(baselines.two_populations, size, steps, DT, random)
-        times = race(partial(run, model, steps), loop, rounds=3)
+    for size, steps, goal in ((200, 200_000, 7), (10**4, 5000, 9), (10**6, 400, 8)):
+        times = race_the_baseline(size, steps)
         yield Row(
             f"Two populations, Euler, N = {size}: times as fast as a numba loop",
             nanoseconds(times, 2 * size * steps),
@@ -61,9 +65,11 @@ def against_itself() -> Iterator[Row]:
     ]
     euler, floor, heun = race(*works)
     shown = partial(nanoseconds, unit_steps=2 * 10**4 * steps)
-    yield Row("N = 10⁴, over the same with no noise", shown([euler, floor]), euler / floor, most=3)
+    yield Row(
+        "N = 10⁴, over the same with no noise", shown([euler, floor]), euler / floor, most=2.5
+    )
     yield Row("Heun's step over Euler's", shown([heun, euler]), heun / euler, most=1.6)
-    for size, steps, goal in ((10**6, 400, 1.7), (10**4, 10_000, 0.97), (200, 200_000, 0.97)):
+    for size, steps, goal in ((10**6, 400, 1.8), (10**4, 10_000, 1.7), (200, 200_000, 0.97)):
         one, two = (partial(run, firing(size), steps, threads=count) for count in (1, 2))
         if not one().equals(two()):
             raise RuntimeError("the threads changed the result")

@@ -30,7 +30,7 @@ def against_brian() -> Iterator[Row]:
     require_same("mean(A.x)", float(ours()["mean(A.x)"][-1]), theirs["mean"], 0.01)
     times = [race(ours)[0], theirs["seconds"]]
     work = "N = 10⁴ with no delays: times as fast as Brian2 standalone"
-    yield Row(work, nanoseconds(times, 2 * size * steps), times[1] / times[0], least=30)
+    yield Row(work, nanoseconds(times, 2 * size * steps), times[1] / times[0], least=32)
 
 
 def period_error(samples: Any) -> float:

@@ -7,6 +7,7 @@ import diagrams
 import growth
 import kernels
 import others
+import processors
 import starting
 import stiff
 import sweeps
@@ -15,6 +16,8 @@ GROUPS = {
     "baseline": kernels.against_the_baseline,
     "itself": kernels.against_itself,
     "libm": kernels.against_libm,
+    "avx2": processors.with_avx2,
+    "generic": processors.without_fma,
     "brian": others.against_brian,
     "jitcdde": others.against_jitcdde,
     "stiff": stiff.against_scipy,

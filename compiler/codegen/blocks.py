@@ -157,7 +157,7 @@ class BlockWriter:
     ) -> list[str]:
         """Heun's step with the prediction in registers, where no unit waits for its averages.
 
-        `first_half` has each variable's prediction and then its partial step, which `ends` complete.
+        `first_half` has each variable's prediction and its partial step, which `ends` complete.
         """
         guesses = {x: self._local(f"guess{row}") for row, x in enumerate(self._variables)}
         partials = [self._local(f"kept{row}") for row in range(len(ends))]

@@ -1,8 +1,8 @@
 """Delay buffers, of the population averages and of the units' own variables.
 
 With τ = (lag + φ)·dt, the reader at step n + lag gets (1 − φ)·xₙ + φ·xₙ₋₁. A buffer is a ring of at
-least lag + 1 slots, indexed by the reader's step, and one more slot that carries φ·xₙ₋₁. Steps count
-from the run's first.
+least lag + 1 slots, indexed by the reader's step, and one more slot that carries φ·xₙ₋₁. Steps
+count from the run's first.
 """
 
 from typing import Any
@@ -21,7 +21,7 @@ def _slot(buffer: Any, step: int) -> int:
 
 @jitable
 def slots(buffer: Any, step: int) -> tuple[int, int, int, int]:
-    """Where slots begin: those that `step` and the step before it read, then those that it writes."""
+    """Where slots begin: those that `step` and the one before it read, and those it writes."""
     carried = buffer[at.START] + buffer[at.LENGTH] * buffer[at.WIDTH]
     written = _slot(buffer, step + buffer[at.LAG])
     return _slot(buffer, step), _slot(buffer, step - 1), written, carried

@@ -41,7 +41,7 @@ def advance(w: Workspace, b: Blocks, checks: StepChecks, chunk: Chunk, thread: i
 def _plan(
     w: Workspace, b: Blocks, chunk: Chunk, piece: int, index: int, record: int
 ) -> tuple[int, int]:
-    """Fill the next batch, from a piece's stage `index` on. Returns where the one after it begins."""
+    """Fill the next batch, from a piece's stage `index` on. Returns where the one after begins."""
     control, steps = entries(b.control), entries(chunk.steps)
     size, beyond, looks_ahead = 0, steps[piece] + w.horizon, False
     while size < len(b.batch) and control[at.FAILED_AVERAGE] < 0:
@@ -121,7 +121,7 @@ def _weigh(weights: Any, chunk: Chunk, piece: int, kind: int) -> None:
 
 @merged
 def _take_in(w: Workspace, b: Blocks, chunk: Chunk, record: int) -> int:
-    """Turn a batch's sums into averages, and record or store them. Returns the next record's row."""
+    """Turn a batch's sums into averages, and record or store them. Returns the next record."""
     control = entries(b.control)
     for number in range(control[at.BATCH_SIZE]):
         planned, sums = row(b.batch, number), row(b.sums, number)

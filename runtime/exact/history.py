@@ -14,7 +14,7 @@ MOST_DELAY_BYTES = 4 * 2**30
 
 _ELEMENTS_AT_ONCE = 2**21
 # In slots. A ring up to this length is rounded up to a power of 2, which spares the divisions.
-_MOST_ROUNDED = 2**16
+_MOST_ROUNDED = 2**20
 
 
 def _ring_length(lag: int, width: int) -> int:

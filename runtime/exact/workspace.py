@@ -113,8 +113,8 @@ class Chunk(NamedTuple):
     positions: Floats
     times: Floats
     spans: Floats
-    # The weight of the drift at a step's start: 1 for Euler's method. For the trapezoid rule it is ½,
-    # or where a delayed value jumps in the step.
+    # The weight of the drift at a step's start: 1 for Euler's method. For the trapezoid rule it is
+    # ½, or where a delayed value jumps in the step.
     shares: Floats
     common: Floats
     checks: Integers

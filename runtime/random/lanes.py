@@ -52,7 +52,7 @@ def store(builder: Any, address: Any, vectors: Sequence[Any]) -> None:
 def repeat(
     builder: Any, end: Any, stride: int, state: list[Any], body: Callable[..., list[Any]]
 ) -> list[Any]:
-    """`state = body(i, state)` for i = 0, stride, … below `end` > 0, with the state in registers."""
+    """`state = body(i, state)` for i = 0, stride, … below `end` > 0. Returns the last state."""
     before, loop, after = builder.block, builder.append_basic_block(), builder.append_basic_block()
     builder.branch(loop)
     builder.position_at_end(loop)

@@ -1,9 +1,10 @@
 """The private noise of a block of units, from sixteen lanes of xoshiro128++ that Philox seeds.
 
 xoshiro128++ (Blackman and Vigna 2021) takes nine cheap operations for a word. Each block of units
-gets new states at every step that is a multiple of 16: lane l of block b takes the words of Philox's
-counter (16b + l, step, stream). In each step, the lanes then give two words for every 32 units,
-which a Box–Muller transform in float32 turns into the normals of the units 32g + l and 32g + 16 + l.
+gets new states at every step that is a multiple of 16: lane l of block b takes the words of
+Philox's counter (16b + l, step, stream). In each step, the lanes then give two words for every 32
+units, which a Box–Muller transform in float32 turns into the normals of the units 32g + l and
+32g + 16 + l.
 
 So a number is a pure function of the seed, the stream, the step, the unit and its block's size. The
 state that is kept between calls only saves time: where it does not fit, it is computed again.
