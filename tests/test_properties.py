@@ -144,7 +144,7 @@ def test_memory_does_not_grow_with_the_duration(system, dt):
 
 
 def test_the_kernels_pass_their_tests_with_bounds_checking():
-    chosen = "papers_scheme or change_no_bit or shorter_than_a_step or never_stopped or uncoupled"
+    chosen = "papers_scheme or change_no_bit or shorter_than_a_step or never_stopped or an_uncoupled"
     files = [
         "tests/runtime/test_exact.py",
         "tests/runtime/test_integrators.py",

@@ -128,5 +128,6 @@ def plain_views() -> tuple[Any, Any, Any]:
     if _internal("core.base.BaseContext.make_array") and not checks_bounds():
         row, entries, address = _row_from_fields, _entries_from_fields, _moved_pointer
         return extending.intrinsic(row), extending.intrinsic(entries), extending.intrinsic(address)
-    jitable = extending.register_jitable
-    return jitable(lambda table, index: table[index]), jitable(lambda x: x), element_pointer()
+    # Without reference counts, no function of its own may return a view.
+    merged = numba.njit(inline="always")
+    return merged(lambda table, index: table[index]), merged(lambda x: x), element_pointer()
