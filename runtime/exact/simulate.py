@@ -24,7 +24,7 @@ from popc.runtime.stepping.methods import EULER, HEUN, Method
 
 METHODS = {each.name: each for each in (HEUN, EULER)}
 # About a tenth of a second of work, so that progress shows and Ctrl-C is heard.
-_UNIT_STEPS_PER_CHUNK = 4 * 10**7
+_UNIT_STEPS_PER_CHUNK = 10**8
 MOST_CHECKPOINT_BYTES = 2**27
 _MOST_RECORDS_PER_CHUNK = 2**22
 
