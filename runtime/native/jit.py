@@ -27,6 +27,8 @@ from popc.runtime.native.numba_internals import (
     checks_bounds,
     is_jit_disabled,
     known_options,
+    linked_only,
+    optimised_once,
     target_cpu,
 )
 from popc.runtime.runs.stages import stage
@@ -40,6 +42,7 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
 # Drivers allocate nothing, so they can do without reference counts in their inner loops.
 _DRIVER_OPTIONS: dict[str, Any] = _OPTIONS | known_options(_nrt=False, no_cfunc_wrapper=True)
 _NO_WRAPPERS = known_options(no_cpython_wrapper=True, no_cfunc_wrapper=True)
+_LINKED_ONLY = linked_only()
 
 _DOUBLES = types.CPointer(types.float64)
 # (t, values, parameters, out)
@@ -214,27 +217,28 @@ def compile_kernels(items: Iterable[object]) -> None:
 class Driver(Generic[P, R]):
     """A function called from Python that releases the GIL, compiled for its first arguments."""
 
-    def __init__(self, function: Callable[P, R]) -> None:
-        self._function = function
+    def __init__(self, function: Callable[P, R], has_short_loops: bool = False) -> None:
+        self._function, self._has_short_loops = function, has_short_loops
         self._compiled: Callable[P, R] | None = None
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
         with _compiling:
             if self._compiled is None:
                 signature = tuple(numba.typeof(argument) for argument in args)
-                declare = partial(numba.njit, [signature], nogil=True, **_DRIVER_OPTIONS)
+                options = _DRIVER_OPTIONS | optimised_once(self._has_short_loops)
+                declare = partial(numba.njit, [signature], nogil=True, **options)
                 self._compiled = _compile(self._function, declare)
         return self._compiled(*args, **kwargs)
 
 
 def helper(function: F) -> F:
     """Mark a function that only compiled code calls."""
-    return cast(F, numba.njit(**_DRIVER_OPTIONS | _NO_WRAPPERS)(function))
+    return cast(F, numba.njit(**_DRIVER_OPTIONS | _NO_WRAPPERS | _LINKED_ONLY)(function))
 
 
 def inlined(function: F) -> F:
     """The same for a function whose call would cost more than its work."""
-    return cast(F, numba.njit(forceinline=True, **_DRIVER_OPTIONS | _NO_WRAPPERS)(function))
+    return cast(F, numba.njit(forceinline=True, **_DRIVER_OPTIONS | _NO_WRAPPERS | _LINKED_ONLY)(function))
 
 
 def merged(function: F) -> F:
@@ -248,7 +252,7 @@ def jitable(function: F) -> F:
     Unlike the others, it is not compiled anew for each constant that it is called with, and a
     closure that holds it can be cached.
     """
-    return cast(F, extending.register_jitable(forceinline=True, **_OPTIONS)(function))
+    return cast(F, extending.register_jitable(forceinline=True, **_OPTIONS | _LINKED_ONLY)(function))
 
 
 def allocating(function: F) -> F:

@@ -5,7 +5,10 @@ A step longer than a delay reads its own polynomial, and is repeated until that 
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from popc.runtime.arrays import Flags, Floats, Integers
 from popc.runtime.field.runs import evaluation
@@ -19,7 +22,8 @@ from popc.runtime.field.runs.evaluation import (
     value_at,
 )
 from popc.runtime.field.runs.stepper import Attempt, Step, allowed_error
-from popc.runtime.native.jit import Driver, jitable, merged
+from popc.runtime.native.jit import Driver, inlined, jitable
+from popc.runtime.native.numba_internals import by_reference
 from popc.runtime.stepping.fixed_step import MOST_SQUARE
 
 # Entries of `clock`, of `counters`, and the outcomes of `take_steps`.
@@ -38,8 +42,11 @@ _MOST_TURN, _MOST_APPROACH = 0.4, 1.5
 _JUMP = 1e-5
 # In tolerances. A step with a smaller error, and no failure before it, was kept short by a limit.
 _STRAINED = 0.02
+# In tolerances, times 2^DEGREE: how far the middle of a repeated step may still move.
+_SETTLED = 0.05 * 2**DEGREE
 
 
+@by_reference
 class Control(NamedTuple):
     # 0 for fixed steps, which run from stop to stop.
     rtol: float
@@ -53,7 +60,7 @@ class Control(NamedTuple):
     horizon: float
     clock: Floats
     counters: Integers
-    # For each variable, the sums of the rate's squared change within a step, and of its square.
+    # For each variable, the sums of the rate's squared change within a fixed step, and of its square.
     rate_change: Floats
     # For each variable, its largest magnitude, and the largest error of a step.
     peaks: Floats
@@ -63,6 +70,7 @@ class Control(NamedTuple):
     limiters: Floats
 
 
+@by_reference
 class Stops(NamedTuple):
     """Times that no step passes."""
 
@@ -73,7 +81,7 @@ class Stops(NamedTuple):
     noise: Floats
 
 
-def driver_for(attempt: Attempt) -> Callable[..., int]:
+def driver_for(attempt: Attempt, has_short_loops: bool = False) -> Callable[..., int]:
     """The control, compiled around one method."""
 
     def take_steps(own: Any, e: Equations, past: Past, step: Step, c: Control, stops: Stops) -> int:
@@ -95,32 +103,28 @@ def driver_for(attempt: Attempt) -> Callable[..., int]:
             # The first steps of a long run may be far shorter than the rounding of its end.
             margin = _MARGIN * min(c.horizon, 1e3 * (abs(t) + h + c.longest_delay))
             error = _try_step(attempt, own, e, past, step, c, segment, t, h, min(margin, h / 4))
+            factor = 0.9 * _rough_power(error, exponent)
             if not 0 <= error <= 1:
                 if c.rtol == 0 or h <= max(1e-3 * margin, _SHORTEST * abs(t), 1e-60 * c.horizon):
                     return (
                         BRANCH_LOST if error < 0 else STEP_VANISHED if error < 1e300 else NOT_FINITE
                     )
-                c.clock[STEP] = h * (max(0.2, 0.9 * error**exponent) if 0 < error < 1e300 else 0.25)
+                c.clock[STEP] = h * (max(0.2, factor) if 0 < error < 1e300 else 0.25)
                 may_grow = False
                 continue
-            is_strained = not may_grow
-            # A piece of a fixed step counts by its length, and one across a jump not at all.
-            weight = (h / c.longest) ** 2 if h > 1e-13 * (abs(t) + c.longest) else 0.0
+            is_strained, peak = not may_grow, c.clock[PEAK]
             for u in range(e.size):
-                made = h * abs(step.error[u])
-                is_strained |= made > _STRAINED * allowed_error(step, u, e.values[u])
-                c.errors[u], c.peaks[u] = max(c.errors[u], made), max(c.peaks[u], abs(e.values[u]))
-                step.state[u] = e.values[u]
-                c.clock[PEAK] = max(c.clock[PEAK], abs(step.state[u]))
-                first, second = step.rate[u], step.predicted_rate[u]
-                size = (first**2 + second**2) / 2 + (1e-10 * step.state[u] / h) ** 2
-                if size < MOST_SQUARE:
-                    c.rate_change[u, 0] += weight * (second - first) ** 2
-                    c.rate_change[u, 1] += weight * size
-                step.rate[u] = step.end_rate[u]
+                value, made = e.values[u], h * abs(step.error[u])
+                is_strained |= made > _STRAINED * allowed_error(step, u, value)
+                c.errors[u], c.peaks[u] = max(c.errors[u], made), max(c.peaks[u], abs(value))
+                peak = max(peak, abs(value))
+                if c.rtol == 0:
+                    _add_rate_change(step, c, u, value, t, h)
+                step.state[u], step.rate[u] = value, step.end_rate[u]
+            c.clock[PEAK] = peak
             for index in range(c.limiters.shape[1]):
                 c.limiters[0, index] = c.limiters[1, index]
-            proposal = h * min(5.0 if may_grow else 1.0, 0.9 * (error + 1e-30) ** exponent)
+            proposal = h * min(5.0 if may_grow else 1.0, factor)
             c.clock[STEP] = max(proposal, c.clock[STEP]) if arrives and error < 0.5 else proposal
             c.clock[NOW], may_grow = stops.times[stop] if arrives else t + h, True
             c.counters[SEGMENTS] += 1
@@ -129,7 +133,24 @@ def driver_for(attempt: Attempt) -> Callable[..., int]:
             c.counters[NEEDS_RESTART] = arrives and stops.is_jump[stop]
         return ARRIVED
 
-    return Driver(take_steps)
+    return Driver(take_steps, has_short_loops)
+
+
+@inlined
+def _rough_power(error: float, exponent: float) -> float:
+    """Single precision is quicker, and the next step has to wait for this."""
+    return float(np.float32(min(error + 1e-30, 1e30)) ** np.float32(exponent))
+
+
+@inlined
+def _add_rate_change(step: Step, c: Control, u: int, value: float, t: float, h: float) -> None:
+    # A piece of a fixed step counts by its length, and one across a jump not at all.
+    share = h / c.longest if h > 1e-13 * (abs(t) + c.longest) else 0.0
+    first, second, least = step.rate[u], step.predicted_rate[u], 1e-10 * value / h
+    size = (first * first + second * second) / 2 + least * least
+    if size < MOST_SQUARE:
+        c.rate_change[u, 0] += share * share * ((second - first) * (second - first))
+        c.rate_change[u, 1] += share * share * size
 
 
 @jitable
@@ -138,7 +159,7 @@ def floor_below(peak: Any, rtol: float) -> Any:
     return max(1e-6 * rtol, 1e-15) * peak + 1e-100
 
 
-@merged
+@inlined
 def _try_step(
     attempt: Attempt,
     own: Any,
@@ -201,18 +222,18 @@ def _try_step(
                 polynomial[u, power + 1] = step.dense[u, power] * h
             if c.rtol > 0 and abs(estimate) * scale > error:
                 error, c.counters[CULPRIT] = abs(estimate) * scale, u
-            change = max(change, abs(moved) / 2**DEGREE * scale / h)
+            change = max(change, abs(moved) * scale)
         if e.limiters:
             call(e, e.limiters, t + h - margin, c.limiters, c.limiters.shape[1])
-            error = max(error, _leap(c) ** c.error_order if h > _JUMP * c.longest else 0.0)
+            error = max(error, _leap(c) ** float(c.error_order) if h > _JUMP * c.longest else 0.0)
         if e.size > e.differential and not fit_algebraic(e, past, segment, margin):
             return -1.0
-        if c.rtol == 0 or h <= c.shortest_delay or change < 0.05:
+        if c.rtol == 0 or h <= c.shortest_delay or change < _SETTLED * h:
             return error
     return max(error, 30.0)
 
 
-@merged
+@inlined
 def _reach_of_reading(e: Equations, past: Past, segment: int, t: float, most_read: int) -> float:
     """The longest step that cannot leap over the echo of a brief event, which took many steps."""
     reach = math.inf
@@ -225,7 +246,7 @@ def _reach_of_reading(e: Equations, past: Past, segment: int, t: float, most_rea
     return max(reach, 100 * _MARGIN * abs(t))
 
 
-@merged
+@inlined
 def _leap(c: Control) -> float:
     """The largest move of a limiter within the step, over what is allowed."""
     largest = 0.0
@@ -240,7 +261,7 @@ def _leap(c: Control) -> float:
     return min(largest, 100.0)
 
 
-@Driver
+@partial(Driver, has_short_loops=True)
 def sample(
     e: Equations, past: Past, last: int, times: Floats, values: Floats, quantities: Floats
 ) -> None:

@@ -9,6 +9,7 @@ from popc.runtime.arrays import Floats, Integers
 from popc.runtime.field.runs.linear import solve_in_place
 from popc.runtime.native.intrinsics import call_point, pointer
 from popc.runtime.native.jit import helper, inlined, merged
+from popc.runtime.native.numba_internals import by_reference
 
 # Of the polynomial that describes a step.
 DEGREE = 4
@@ -17,6 +18,7 @@ FIT = np.linalg.inv(np.vander(np.linspace(0, 1, DEGREE + 1), increasing=True)).c
 _NEWTON_STEPS = 30
 
 
+@by_reference
 class Past(NamedTuple):
     """The solution as polynomial segments: u(start + θ·span) = Σ_j coefficients[·, u, j] θʲ."""
 
@@ -27,6 +29,7 @@ class Past(NamedTuple):
     cursors: Integers
 
 
+@by_reference
 class Equations(NamedTuple):
     rates: int
     jacobian: int
@@ -93,7 +96,7 @@ def complete(e: Equations, past: Past, last: int, t: float, inner: float) -> boo
     return is_solved
 
 
-@merged
+@inlined
 def rates_at(
     e: Equations, past: Past, last: int, t: float, latest: float, out: Floats, at: int
 ) -> bool:

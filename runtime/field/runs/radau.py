@@ -32,6 +32,7 @@ from popc.runtime.field.runs.evaluation import (
 from popc.runtime.field.runs.linear import factorise, solve_factorised, solve_in_place
 from popc.runtime.field.runs.stepper import Step, allowed_error, error_floor
 from popc.runtime.native.jit import helper, inlined, jitable, merged
+from popc.runtime.native.numba_internals import by_reference
 from popc.runtime.stepping.methods import Method
 
 _STAGES = 3
@@ -51,6 +52,7 @@ _NEWTON_TOLERANCE = 1e-3
 _UNSOLVED = 16.0
 
 
+@by_reference
 class _Work(NamedTuple):
     """The index 3u + s stands for stage s of the differential variable u."""
 

@@ -11,9 +11,11 @@ from popc.runtime.field.runs.control import driver_for
 from popc.runtime.field.runs.evaluation import DEGREE, Equations, Past, rates_at
 from popc.runtime.field.runs.stepper import Step
 from popc.runtime.native.jit import jitable
+from popc.runtime.native.numba_internals import by_reference
 from popc.runtime.stepping.methods import EULER, HEUN, Method
 
 
+@by_reference
 class Tableau(NamedTuple):
     nodes: Floats
     # The last row holds the weights of the step itself.
@@ -101,7 +103,7 @@ def _attempt(
     return True
 
 
-_take_steps = driver_for(_attempt)
+_take_steps = driver_for(_attempt, has_short_loops=True)
 
 
 class RungeKutta(NamedTuple):

@@ -13,9 +13,11 @@ from typing import Any, NamedTuple, Protocol
 from popc.runtime.arrays import Floats
 from popc.runtime.field.runs.evaluation import Equations, Past
 from popc.runtime.native.jit import inlined
+from popc.runtime.native.numba_internals import by_reference
 from popc.runtime.stepping.methods import Method
 
 
+@by_reference
 class Tolerance(NamedTuple):
     """An unknown may be in error by rtol·|u|, plus a floor for where it is close to 0."""
 
@@ -30,6 +32,7 @@ class Tolerance(NamedTuple):
     lateness: Floats
 
 
+@by_reference
 class Step(NamedTuple):
     """The arrays of one step, by unknown. A method reads the first three, and fills the others."""
 
