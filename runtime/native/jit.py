@@ -6,6 +6,7 @@ they go to LLVM directly.
 """
 
 import gc
+import hashlib
 import os
 import shutil
 import tempfile
@@ -31,6 +32,7 @@ from popc.runtime.native.numba_internals import (
     optimised_once,
     target_cpu,
 )
+from popc.runtime.native.passes import as_one_function
 from popc.runtime.runs.stages import stage
 
 P = ParamSpec("P")
@@ -147,6 +149,7 @@ class Kernel:
     ) -> None:
         self.function, self._signature, self._calls = function, signature, calls
         self.symbol = f"popc.{function.__module__}.{function.__name__}"
+        self._callers: dict[str, int | None] = {}
 
     @cached_property
     def _compiled(self) -> Any:
@@ -163,22 +166,67 @@ class Kernel:
         llvmlite.binding.add_symbol(self.symbol, self.address)
         return self.symbol
 
+    def written_into(self, key: object, caller: Callable[[str, str], str]) -> int | None:
+        """The address of a function that holds this kernel's code in place of calls to it, or None
+        if the kernel is more than formulas.
+
+        `caller` gives its intermediate code, from its symbol and that of the kernel. `key` has to
+        tell it from every other.
+        """
+        name = hashlib.sha256(repr(key).encode()).hexdigest()[:16]
+        with _compiling:
+            if name not in self._callers:
+                self._callers[name] = self._caller_address(name, caller)
+        return self._callers[name]
+
+    def _caller_address(self, name: str, caller: Callable[[str, str], str]) -> int | None:
+        if (called := self._called_by_formulas()) is None:
+            return None
+        symbol = f"{self.symbol}.{name}"
+
+        def build() -> bytes | None:
+            shared = {x: _inlinable(f) for x, f in called.items() if f not in formulas.LIBRARY}
+            callees = {x: formulas.LIBRARY.get(f) or shared[x].native_name for x, f in called.items()}
+            if not (own := self._translated(callees)):
+                return None
+            parts = [own, *(each.inspect_llvm() for each in shared.values())]
+            return objects.built(as_one_function([caller(symbol, self.symbol), *parts], symbol, target_cpu()))
+
+        return _loaded((_cache_key(self.function), name), symbol, build)
+
     def _without_numba(self) -> int | None:
         """The address of a generated point kernel, if it is only formulas."""
-        known, name = self.function.__globals__, self.function.__name__
-        called = {each: known.get(each) for each in self.function.__code__.co_names}
-        is_plain = self._signature is POINT and all(map(_is_of_doubles, called.values()))
-        if not (is_plain and SOURCE in known and objects.CAN_LINK):
+        if (called := self._called_by_formulas()) is None:
             return None
         callees = {each: _symbol_of(function) for each, function in called.items()}
-        with _at_work():
-            folder = _cache.folder_for(_cache_key(self.function)) if _cache else None
-            if (code := objects.kept_in(folder) if folder else None) is None:
-                if not (text := formulas.translated(known[SOURCE], name, self.symbol, callees)):
-                    return None
-                code = objects.built(text)
-                _keep(folder, code)
-            return objects.loaded(code, self.symbol)
+
+        def build() -> bytes | None:
+            text = self._translated(callees)
+            return objects.built(text) if text else None
+
+        return _loaded(_cache_key(self.function), self.symbol, build)
+
+    def _called_by_formulas(self) -> dict[str, Any] | None:
+        """The functions that a generated point kernel calls, if all are functions of doubles."""
+        known = self.function.__globals__
+        called = {each: known.get(each) for each in self.function.__code__.co_names}
+        is_plain = self._signature is POINT and all(map(_is_of_doubles, called.values()))
+        return called if is_plain and SOURCE in known and objects.CAN_LINK else None
+
+    def _translated(self, callees: dict[str, str]) -> str | None:
+        source, name = self.function.__globals__[SOURCE], self.function.__name__
+        return formulas.translated(source, name, self.symbol, callees)
+
+
+def _loaded(key: object, symbol: str, build: Callable[[], bytes | None]) -> int | None:
+    """The address of a function in machine code that the cache has, or else that can be built."""
+    with _at_work():
+        folder = _cache.folder_for(key) if _cache else None
+        if (code := objects.kept_in(folder) if folder else None) is None:
+            if (code := build()) is None:
+                return None
+            _keep(folder, code)
+        return objects.loaded(code, symbol)
 
 
 def _is_of_doubles(function: Any) -> bool:
@@ -188,7 +236,16 @@ def _is_of_doubles(function: Any) -> bool:
 
 @cache
 def _shared_kernel(function: Any) -> Kernel:
-    return Kernel(function, types.float64(*[types.float64] * function.__code__.co_argcount), ())
+    return Kernel(function, _of_doubles(function), ())
+
+
+def _inlinable(function: Any) -> Any:
+    """Compiled anew, since what numba loads from its cache has no intermediate code to show."""
+    return numba.cfunc(_of_doubles(function), **_OPTIONS)(function)
+
+
+def _of_doubles(function: Any) -> Any:
+    return types.float64(*[types.float64] * function.__code__.co_argcount)
 
 
 def _symbol_of(function: Any) -> str:

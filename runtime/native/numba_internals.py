@@ -4,7 +4,7 @@ Each use has a test of its own, and a fallback that gives the same results more 
 bound on numba's version in pyproject.toml is the last one for which those tests have passed.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
@@ -106,12 +106,17 @@ def target_cpu() -> tuple[str, str]:
     """
     features = _internal("config.CPU_FEATURES")
     if features is None:
-        of_host = _internal("core.codegen.get_host_cpu_features") or _host_features
-        try:
-            features = of_host()
-        except (RuntimeError, OSError):
-            features = ""
+        features = _asked(_internal("core.codegen.get_host_cpu_features") or _host_features)
     return _internal("config.CPU_NAME") or llvmlite.binding.get_host_cpu_name(), features
+
+
+@cache
+def _asked(of_host: Callable[[], str]) -> str:
+    """Once, since a virtual machine takes half a millisecond to answer."""
+    try:
+        return of_host()
+    except (RuntimeError, OSError):
+        return ""
 
 
 def _host_features() -> str:

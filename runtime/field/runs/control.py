@@ -204,7 +204,7 @@ def _try_step(
             for u in range(e.differential):
                 reached = max(reached, abs(e.values[u]))
             step.tolerance.shared_floor[0] = floor_below(reached, c.rtol)
-        error, change = 0.0, 0.0
+        error, change, worst = 0.0, 0.0, c.counters[CULPRIT]
         for u in range(e.differential):
             if not (math.isfinite(e.values[u]) and math.isfinite(step.end_rate[u])):
                 c.counters[CULPRIT] = u
@@ -221,8 +221,9 @@ def _try_step(
                 moved = moved * 2 + step.dense[u, power] * h - polynomial[u, power + 1]
                 polynomial[u, power + 1] = step.dense[u, power] * h
             if c.rtol > 0 and abs(estimate) * scale > error:
-                error, c.counters[CULPRIT] = abs(estimate) * scale, u
+                error, worst = abs(estimate) * scale, u
             change = max(change, abs(moved) * scale)
+        c.counters[CULPRIT] = worst
         if e.limiters:
             call(e, e.limiters, t + h - margin, c.limiters, c.limiters.shape[1])
             error = max(error, _leap(c) ** float(c.error_order) if h > _JUMP * c.longest else 0.0)

@@ -8,7 +8,7 @@ import numpy as np
 from popc.runtime.arrays import Floats, Integers
 from popc.runtime.field.runs.linear import solve_in_place
 from popc.runtime.native.intrinsics import call_point, pointer
-from popc.runtime.native.jit import helper, inlined, merged
+from popc.runtime.native.jit import helper, inlined
 from popc.runtime.native.numba_internals import by_reference
 
 # Of the polynomial that describes a step.
@@ -89,8 +89,11 @@ def call(e: Equations, kernel: int, t: float, out: Floats, at: int) -> None:
 def complete(e: Equations, past: Past, last: int, t: float, inner: float) -> bool:
     """Given the differential variables, fill in the rest of the values. False if that fails."""
     read_delayed(e, past, last, t, inner)
-    if e.size == e.differential:
-        return True
+    return e.size == e.differential or _complete_algebraic(e, past, last, t, inner)
+
+
+@helper
+def _complete_algebraic(e: Equations, past: Past, last: int, t: float, inner: float) -> bool:
     is_solved = _solve_algebraic(e, inner)
     read_delayed(e, past, last, t, inner)
     return is_solved

@@ -34,6 +34,8 @@ class Regrowth:
         if count < 1:
             return
         times, _, states = solution.last_steps(min(count, solution.segments))
+        if self._is_far_from_floors(np.abs(states.reshape(-1))):
+            return
         sizes = np.abs(np.ascontiguousarray(states.T))
         peaks = np.maximum(np.maximum.accumulate(sizes.max(axis=0)), self._peak)
         self._peak = float(peaks[-1])
@@ -60,6 +62,15 @@ class Regrowth:
                 self._marks = np.where(grown, np.inf, self._marks)
             first += step + 1
             marks[self.found] = np.inf
+
+    def _is_far_from_floors(self, sizes: Floats) -> bool:
+        """A quick test of all values at once, which most runs pass. If so, their peak is noted."""
+        rtol, peak = self._solution.control.rtol, max(float(sizes.max()), self._peak)
+        least = sizes.min() or sizes.min(initial=np.inf, where=sizes > 0)
+        if np.isfinite(self._marks).any() or _LOST_ACCURACY * rtol * least < floor_below(peak, rtol):
+            return False
+        self._peak = peak
+        return True
 
     def _self_driven(self, time: float, candidates: Flags) -> Flags:
         """The largest set of the candidates whose rates all but vanish when they all do."""

@@ -6,77 +6,40 @@ from typing import NamedTuple
 
 import numpy as np
 
-from popc.runtime.arrays import Floats
+from popc.runtime.arrays import Floats, Integers
+from popc.runtime.field.runs import tableaux
 from popc.runtime.field.runs.control import driver_for
-from popc.runtime.field.runs.evaluation import DEGREE, Equations, Past, rates_at
+from popc.runtime.field.runs.evaluation import DEGREE, Equations, Past, find_segment, rates_at
 from popc.runtime.field.runs.stepper import Step
-from popc.runtime.native.jit import jitable
+from popc.runtime.field.runs.unrolled import call_step, unrolled_step
+from popc.runtime.field.system import FieldSystem
+from popc.runtime.native.intrinsics import pointer
+from popc.runtime.native.jit import Kernel, inlined, jitable
 from popc.runtime.native.numba_internals import by_reference
 from popc.runtime.stepping.methods import EULER, HEUN, Method
 
+# Unknowns and delayed values. With more, the rates outweigh the loops, and take long to compile.
+_MOST_UNROLLED = 24
+
 
 @by_reference
-class Tableau(NamedTuple):
-    nodes: Floats
-    # The last row holds the weights of the step itself.
-    weights: Floats
-    # All 0 for a method with fixed steps.
-    errors: Floats
-    # u(t + θh) = u + h Σ_s k_s Σ_j dense[s, j] θ^(j+1).
-    dense: Floats
-
-
-def _padded(rows: list[list[float]], width: int) -> Floats:
-    return np.array([row + [0.0] * (width - len(row)) for row in rows])
-
-
-def _tableau(weights: list[list[float]], errors: list[float], dense: list[list[float]]) -> Tableau:
-    matrix = _padded([[], *weights], len(weights) + 1)
-    nodes = np.minimum(np.round(matrix.sum(axis=1), 15), 1.0)
-    return Tableau(nodes, matrix, _padded([errors], len(matrix))[0], _padded(dense, DEGREE))
-
-
-def _dormand_prince() -> Tableau:
-    """Order 5 with an estimate of order 4, and Shampine's dense output of order 4.
-
-    The dense output is the cubic Hermite interpolant plus θ²(1 − θ)² h Σ d_s k_s (Hairer, Nørsett
-    and Wanner, Solving Ordinary Differential Equations I, sections II.5 and II.6).
-    """
-    weights = [
-        [1 / 5],
-        [3 / 40, 9 / 40],
-        [44 / 45, -56 / 15, 32 / 9],
-        [19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729],
-        [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656],
-        [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84],
-    ]
-    errors = [71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40]
-    bump = [
-        -12715105075 / 11282082432,
-        0,
-        87487479700 / 32700410799,
-        -10690763975 / 1880347072,
-        701980252875 / 199316789632,
-        -1453857185 / 822651844,
-        69997945 / 29380423,
-    ]
-    dense = np.outer([*weights[-1], 0], [0, 3, -2, 0]) + np.outer(bump, [0, 1, -2, 1])
-    dense[0] += [1, -2, 1, 0]
-    dense[-1] += [0, -1, 1, 0]
-    return _tableau(weights, errors, dense.tolist())
+class _Work(NamedTuple):
+    tableau: tableaux.Tableau
+    stages: Floats
+    # The address of an unrolled step, or 0, and where it reads the past, by delay and stage.
+    unrolled: int
+    segments: Integers
+    thetas: Floats
 
 
 @jitable
 def _attempt(
-    own: tuple[Tableau, Floats],
-    e: Equations,
-    past: Past,
-    step: Step,
-    segment: int,
-    h: float,
-    margin: float,
+    work: _Work, e: Equations, past: Past, step: Step, segment: int, h: float, margin: float
 ) -> bool:
-    (tableau, stages), t = own, past.starts[segment]
+    if work.unrolled:
+        _attempt_unrolled(work, e, past, step, segment, h, margin)
+        return True
+    tableau, stages, t = work.tableau, work.stages, past.starts[segment]
     count = len(tableau.nodes)
     for u in range(e.differential):
         stages[0, u] = step.rate[u]
@@ -103,18 +66,67 @@ def _attempt(
     return True
 
 
+@inlined
+def _attempt_unrolled(
+    work: _Work, e: Equations, past: Past, step: Step, segment: int, h: float, margin: float
+) -> None:
+    t, nodes = past.starts[segment], work.tableau.nodes
+    latest = t + h - margin
+    for index in range(len(e.delays)):
+        delay = e.delays[index]
+        read = find_segment(past, index, segment, min(t + nodes[1] * h, latest) - delay)
+        # The last stage is at the time of the one before it.
+        for stage in range(1, len(nodes) - 1):
+            when = t + nodes[stage] * h
+            while read < segment and past.starts[read + 1] <= min(when, latest) - delay:
+                read += 1
+            work.segments[index, stage] = read
+            work.thetas[index, stage] = (when - delay - past.starts[read]) / past.spans[read]
+        past.cursors[index] = read
+    arguments = (
+        t,
+        h,
+        latest,
+        pointer(work.segments, 0),
+        pointer(work.thetas, 0),
+        pointer(past.coefficients, 0),
+        pointer(e.parameters, 0),
+        pointer(step.state, 0),
+        pointer(step.rate, 0),
+        pointer(step.end_rate, 0),
+        pointer(step.predicted_rate, 0),
+        pointer(step.error, 0),
+        pointer(step.dense, 0),
+        pointer(e.values, 0),
+    )
+    call_step(work.unrolled, arguments)
+
+
 _take_steps = driver_for(_attempt, has_short_loops=True)
 
 
 class RungeKutta(NamedTuple):
     method: Method
-    tableau: Tableau
+    tableau: tableaux.Tableau
+    # The address of the step for one system, if it has been written out.
+    unrolled: int = 0
 
     def driver(self, equations: Equations) -> Callable[..., int]:
-        stages = np.zeros((len(self.tableau.nodes), equations.size))
-        return partial(_take_steps, (self.tableau, stages))
+        count = len(self.tableau.nodes)
+        stages, thetas = np.zeros((count, equations.size)), np.zeros((len(equations.delays), count))
+        segments = np.zeros(thetas.shape, dtype=np.int64)
+        return partial(_take_steps, _Work(self.tableau, stages, self.unrolled, segments, thetas))
 
 
-DORMAND_PRINCE = RungeKutta(Method("dopri5", error_order=5), _dormand_prince())
-HEUN_STEPPER = RungeKutta(HEUN, _tableau([[1], [1 / 2, 1 / 2]], [], [[1, -1 / 2], [0, 1 / 2], []]))
-EULER_STEPPER = RungeKutta(EULER, _tableau([[1]], [], [[1], []]))
+DORMAND_PRINCE = RungeKutta(Method("dopri5", error_order=5), tableaux.DORMAND_PRINCE)
+HEUN_STEPPER, EULER_STEPPER = RungeKutta(HEUN, tableaux.HEUN), RungeKutta(EULER, tableaux.EULER)
+
+
+def dormand_prince_for(system: FieldSystem, delays: Floats) -> RungeKutta:
+    """With its step written out for the system, if that is small and has no algebraic equations."""
+    rates, is_small = system.layout.rates, len(system.sources) <= _MOST_UNROLLED
+    if not (is_small and system.size == system.differential and isinstance(rates, Kernel)):
+        return DORMAND_PRINCE
+    reads = tuple((x.source, x.delay if delays[x.delay] else None) for x in system.layout.delayed)
+    address = unrolled_step(rates, DORMAND_PRINCE.tableau, system.size, reads)
+    return DORMAND_PRINCE._replace(unrolled=address or 0)

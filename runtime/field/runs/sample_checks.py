@@ -32,23 +32,34 @@ class SampleChecks:
             each.check(solution)
         if not len(times):
             return
-        self._peaks = np.fmax(self._peaks, np.fmax.reduce(quantities, axis=0))
+        # numpy is slow to reduce along the columns of a narrow table.
+        columns = np.ascontiguousarray(quantities.T)
+        highest, lowest = np.fmax.reduce(columns, axis=1), columns.min(axis=1)
+        self._peaks = np.fmax(self._peaks, highest)
         floors = -1e-7 * self._peaks - 1e-12 * np.abs(values).max()
-        for row in np.flatnonzero(self._is_off_branch(quantities, floors))[:1]:
-            raise self._branch_end(solution, times[max(row - 1, 0)], times[row], floors)
-        for row, column in np.argwhere((quantities < floors)[:, self._variances])[:1]:
-            self.negative_variance = self.negative_variance or (
-                f"{system.quantities[self._variances[column]].name} turns negative at "
-                f"t = {times[row]:.6g}: no distribution of units has these moments. The closure "
-                "has broken down there, or the step is too coarse. The value is not clipped."
-            )
-        self._check_signs(times, values)
+        if not (np.isfinite([lowest, highest]).all() and (lowest >= floors)[self._variances].all()):
+            self._check_variances(solution, times, quantities, floors)
+        if len(self._signs):
+            self._check_signs(times, values)
         some = slice(None, None, max(1, len(times) // _GROWTH_CHECKS_AT_ONCE))
         growth = system.eliminated_growth(values[some], self._parameters, times[some])
         for t in times[some][growth > 1e-7][:1]:
             self.unstable_elimination = self.unstable_elimination or (
                 f"at t = {t:.6g} the stationary values of the eliminated variables are unstable, "
                 "so the adiabatic reduction does not hold there. Use the moments system."
+            )
+
+    def _check_variances(
+        self, solution: Solution, times: Floats, quantities: Floats, floors: Floats
+    ) -> None:
+        for row in np.flatnonzero(self._is_off_branch(quantities, floors))[:1]:
+            raise self._branch_end(solution, times[max(row - 1, 0)], times[row], floors)
+        for row, column in np.argwhere((quantities < floors)[:, self._variances])[:1]:
+            name = self._system.quantities[self._variances[column]].name
+            self.negative_variance = self.negative_variance or (
+                f"{name} turns negative at t = {times[row]:.6g}: no distribution of units has "
+                "these moments. The closure has broken down there, or the step is too coarse. The "
+                "value is not clipped."
             )
 
     def _check_signs(self, times: Floats, values: Floats) -> None:

@@ -214,7 +214,11 @@ class Solution:
         count = self.segments
         first = int(np.searchsorted(self._past.starts[:count], time - self.longest_delay)) - 2
         if first > count // 2:
-            self._store(*(array[first:count] for array in self._past[:3]))
+            # The arrays are kept, since the first touch of new ones costs as much as many steps.
+            for array in self._past[:3]:
+                array[: count - first] = array[first:count]
+            self._past.cursors[:] = 0
+            self.control.counters[control.SEGMENTS] = count - first
 
     def _store(self, *segments: Floats) -> None:
         starts, spans, coefficients = (np.ascontiguousarray(each).copy() for each in segments)

@@ -19,7 +19,7 @@ from popc.runtime.field.runs.control import Stops
 from popc.runtime.field.runs.evaluation import Equations
 from popc.runtime.field.runs.growth import follow_growth
 from popc.runtime.field.runs.radau import RADAU
-from popc.runtime.field.runs.runge_kutta import DORMAND_PRINCE
+from popc.runtime.field.runs.runge_kutta import DORMAND_PRINCE, dormand_prince_for
 from popc.runtime.field.runs.solution import Solution
 from popc.runtime.field.runs.stepper import Stepper
 from popc.runtime.stepping.methods import Method
@@ -46,6 +46,8 @@ _HELD_STEPS, _HELD_ERROR, _STIFF_SHARE = 48, 10, 0.6
 _MOST_PLACES = 32
 # Steps still to go: a long wait, and no end.
 _SLOW_RUN, _ENDLESS_RUN = 10**7, 10**10
+# With fewer to go, a run is not worth the compilation of an explicit step of the model's own.
+_LEAST_UNROLLED = 20_000
 
 
 def adaptive_steps(solution: Solution, stops: Stops, stepper: Stepper) -> Iterator[Solution]:
@@ -84,6 +86,7 @@ class _MethodChoice:
         # Reviews to pass over, now and after the next trial of the implicit method that fails.
         self._wait, self._penalty = 0, 1
         self._peak = solution.control.clock[control.PEAK]
+        self._explicit, self._may_unroll = DORMAND_PRINCE, True
 
     def review(self, count: int, strained: int) -> None:
         """After `count` steps, of which the error has limited the `strained` ones."""
@@ -110,6 +113,10 @@ class _MethodChoice:
                 f"the equations are stiff at t = {solution.now:.3g}, so {solution.method.name} may "
                 f"need {to_go:.0e} more steps. Leave the method out, or use {RADAU.method.name}."
             )
+        if self._may_unroll and to_go > _LEAST_UNROLLED and solution.method == DORMAND_PRINCE.method:
+            self._explicit = dormand_prince_for(solution.system, solution.delays)
+            self._may_unroll = False
+            solution.use(self._explicit)
         if solution.steps > 10**6 and to_go > _ENDLESS_RUN:
             raise ComputationError(
                 f"at t = {solution.now:.6g} the steps are only {step:.1e} long, so the run to "
@@ -122,7 +129,7 @@ class _MethodChoice:
         """Go on with the explicit method, if popc itself has left it."""
         if not (self._may_switch and self._solution.method.needs_jacobian):
             return False
-        self._solution.use(DORMAND_PRINCE)
+        self._solution.use(self._explicit)
         self._wait, self._penalty = self._penalty - 1, 2 * self._penalty
         return True
 
