@@ -21,6 +21,7 @@ from popc.compiler.algebra.elimination import (
 )
 from popc.compiler.ir.atoms import Expr, State
 from popc.compiler.ir.delay_system import DelaySystem, FieldVariable
+from popc.compiler.ir.likeness import OncePerForm
 from popc.compiler.ir.network import AdiabaticChoice
 from popc.compiler.ir.queries import atoms_of, has_any
 from popc.dsl.diagnostics import error, suggestion
@@ -34,9 +35,11 @@ def eliminate(moments: DelaySystem, choice: AdiabaticChoice | None) -> DelaySyst
         return moments
     closed_forms: dict[State, Expr] = {}
     algebraic: list[FieldVariable] = []
+    closed_form = OncePerForm(_closed_form)
     for block in _blocks(fast):
         _refuse_unfit(block, choice)
-        if solution := _closed_form(block):
+        parts = (sympy.Tuple(each.symbol, each.factor, each.rate) for each in block)
+        if _may_have_closed_form(block) and (solution := closed_form(*parts)):
             closed_forms |= solution
         else:
             algebraic += block
@@ -95,18 +98,22 @@ def _refuse_unfit(block: list[FieldVariable], choice: AdiabaticChoice) -> None:
             )
 
 
-def _closed_form(block: list[FieldVariable]) -> dict[State, Expr] | None:
+def _may_have_closed_form(block: list[FieldVariable]) -> bool:
     symbols = [variable.symbol for variable in block]
     read = atoms_of(State, *(variable.rate for variable in block))
-    if len(block) > _LARGEST_CLOSED_BLOCK or any(s.delay != 0 and s.now in symbols for s in read):
-        return None
-    elimination = Elimination({each.symbol: each.rate for each in block}, symbols)
+    reads_own_past = any(each.delay != 0 and each.now in symbols for each in read)
+    return len(block) <= _LARGEST_CLOSED_BLOCK and not reads_own_past
+
+
+def _closed_form(*block: Expr) -> dict[State, Expr] | None:
+    """Each variable is given as (symbol, factor, rate)."""
+    elimination = Elimination({symbol: rate for symbol, _, rate in block})
     elimination.solve_linear()
     if len(elimination.unknowns) > 1:
         return None
     if elimination.unknowns:
         ((key, equation),), (unknown,) = elimination.equations.items(), elimination.unknowns
-        factors = sympy.Mul(*(variable.factor for variable in block))
+        factors = sympy.Mul(*(factor for _, factor, _ in block))
         # With this sign, the equation falls at a stable root.
         sign = sign_carrier((-1) ** (len(block) - 1) * elimination.determinant_factor / factors)
         terms = coefficients(sign * equation, unknown, 2)

@@ -3,29 +3,56 @@
 Every step is a substitution of bounded size, so unlike a general solver this cannot hang.
 """
 
-from dataclasses import dataclass, field
-from functools import lru_cache
+from typing import NamedTuple
 
 import sympy
 
 from popc.compiler.ir.atoms import ONE, ZERO, Expr
 from popc.compiler.ir.functions import QuadraticRoot
+from popc.compiler.ir.likeness import OncePerForm
 from popc.compiler.ir.queries import degree_in, has_any, symbols_in
 
 # In operations. Past it, a closed form is no longer one that anybody would read.
 LARGEST_FORM = 400
 
 
-@dataclass
-class Elimination:
-    """Equations `0 = equations[u]`, each keyed by the unknown whose rate it is, being solved."""
+class _Step(NamedTuple):
+    """An equation holds the unknown with a coefficient that is free of all unknowns."""
 
-    equations: dict[Expr, Expr]
-    unknowns: list[Expr]
-    # In the order found; each value may hold unknowns that were solved after it.
-    solved: dict[Expr, Expr] = field(default_factory=dict)
-    # The Jacobian's determinant is this times that of the remaining equations.
-    determinant_factor: Expr = ONE
+    key: Expr
+    unknown: Expr
+    coefficient: Expr
+    length: int
+
+
+class Elimination:
+    """Equations `0 = equations[u]`, each keyed by the unknown whose rate it is, being solved.
+
+    A step changes few of a network's equations, so what is known of the others is kept.
+    """
+
+    def __init__(self, equations: dict[Expr, Expr]) -> None:
+        self.equations = dict(equations)
+        # In the order found; each value may hold unknowns that were solved after it.
+        self.solved: dict[Expr, Expr] = {}
+        # The Jacobian's determinant is this times that of the remaining equations.
+        self.determinant_factor: Expr = ONE
+        self._places = {unknown: place for place, unknown in enumerate(equations)}
+        # By key: the unknowns that the equation holds, and the steps that it offers.
+        self._present: dict[Expr, list[Expr]] = {}
+        self._steps: dict[Expr, list[_Step]] = {}
+        # By unknown and key: its degree in each equation that holds it.
+        self._degrees: dict[Expr, dict[Expr, float]] = {unknown: {} for unknown in equations}
+        self._coefficient, self._simplest = OncePerForm(_linear_coefficient), OncePerForm(simplest)
+        for key in equations:
+            self._examine(key)
+
+    @property
+    def unknowns(self) -> list[Expr]:
+        return list(self._degrees)
+
+    def unknowns_of(self, key: Expr) -> list[Expr]:
+        return self._present[key]
 
     def solve_linear(self) -> None:
         while self.take_linear_step():
@@ -33,64 +60,81 @@ class Elimination:
 
     def take_linear_step(self, most_unknowns: int | None = None) -> bool:
         """Eliminate an unknown that an equation holds with a coefficient free of all unknowns."""
-        steps = self._linear_steps(most_unknowns or len(self.unknowns))
+        steps = self._linear_steps(most_unknowns or len(self._degrees))
         if not steps:
             return False
-        degrees = self._highest_degrees({unknown for _, unknown, _ in steps})
-        # Keep the degree down, and avoid dividing by what may be 0 for some parameters.
-        costs = [(degrees[x], not slope.is_number, sympy.count_ops(slope)) for _, x, slope in steps]
-        key, unknown, coefficient = steps[costs.index(min(costs))]
+        key, unknown, coefficient, _ = min(steps, key=self._cost)
         parity = list(self.equations).index(key) + self.unknowns.index(unknown)
         self.determinant_factor *= (-1) ** parity * coefficient
         rest = self.equations[key].xreplace({unknown: ZERO})
-        self.assign(key, unknown, simplest(-rest / coefficient))
+        self.assign(key, unknown, self._simplest(-rest / coefficient))
         return True
 
-    def unknowns_in(self, equation: Expr) -> list[Expr]:
-        present = symbols_in(equation)
-        return [unknown for unknown in self.unknowns if unknown in present]
-
     def assign(self, key: Expr, unknown: Expr, value: Expr) -> None:
-        del self.equations[key]
-        self.unknowns.remove(unknown)
         self.solved[unknown] = value
-        self.equations = {
-            other: each.xreplace({unknown: value}) if unknown in symbols_in(each) else each
-            for other, each in self.equations.items()
-        }
+        for other in self._degrees[unknown].keys() - {key}:
+            self.equations[other] = self.equations[other].xreplace({unknown: value})
+        self.take_out([key], [unknown])
 
-    def _linear_steps(self, most_unknowns: int) -> list[tuple[Expr, Expr, Expr]]:
-        """The steps from the equations with the fewest unknowns that offer any."""
-        by_size: dict[int, list[Expr]] = {}
-        unknowns = set(self.unknowns)
-        for key, equation in self.equations.items():
-            by_size.setdefault(len(symbols_in(equation) & unknowns), []).append(key)
-        for size in sorted(size for size in by_size if size <= most_unknowns):
-            steps = [
-                (key, unknown, coefficient)
-                for key in by_size[size]
-                for unknown in self.unknowns_in(self.equations[key])
-                if (coefficient := _linear_coefficient(self.equations[key], unknown)) is not None
-                and not has_any(coefficient, self.unknowns)
-            ]
-            if steps:
-                return steps
-        return []
-
-    def _highest_degrees(self, unknowns: set[Expr]) -> dict[Expr, float]:
-        degrees = dict.fromkeys(unknowns, 0.0)
-        for equation in self.equations.values():
-            for unknown in symbols_in(equation) & unknowns:
-                degrees[unknown] = max(degrees[unknown], degree_in(equation, [unknown]))
-        return degrees
+    def take_out(self, keys: list[Expr], unknowns: list[Expr]) -> None:
+        """These equations fix these unknowns, which count as known from now on."""
+        for key in keys:
+            self._forget(key)
+            del self.equations[key], self._present[key]
+        changed = {key: None for unknown in unknowns for key in self._degrees[unknown]}
+        for key in changed:
+            self._forget(key)
+        for unknown in unknowns:
+            del self._degrees[unknown]
+        for key in changed:
+            self._examine(key)
 
     def in_dependency_order(self) -> dict[Expr, Expr]:
         return dict(reversed(self.solved.items()))
 
+    def _examine(self, key: Expr) -> None:
+        equation = self.equations[key]
+        present = (each for each in symbols_in(equation) if each in self._degrees)
+        self._present[key] = sorted(present, key=self._places.__getitem__)
+        for unknown in self._present[key]:
+            self._degrees[unknown][key] = degree_in(equation, [unknown])
 
-@lru_cache(maxsize=2**14)
+    def _forget(self, key: Expr) -> None:
+        self._steps.pop(key, None)
+        for unknown in self._present[key]:
+            del self._degrees[unknown][key]
+
+    def _cost(self, step: _Step) -> tuple[float, bool, int]:
+        """Keep the degree down, and avoid dividing by what may be 0 for some parameters."""
+        degree = max(self._degrees[step.unknown].values())
+        return degree, not step.coefficient.is_number, step.length
+
+    def _linear_steps(self, most_unknowns: int) -> list[_Step]:
+        """The steps from the equations with the fewest unknowns that offer any."""
+        by_size: dict[int, list[Expr]] = {}
+        for key, present in self._present.items():
+            by_size.setdefault(len(present), []).append(key)
+        for size in sorted(size for size in by_size if size <= most_unknowns):
+            if steps := [step for key in by_size[size] for step in self._steps_of(key)]:
+                return steps
+        return []
+
+    def _steps_of(self, key: Expr) -> list[_Step]:
+        if key not in self._steps:
+            equation, present = self.equations[key], self._present[key]
+            self._steps[key] = [
+                _Step(key, unknown, coefficient, sympy.count_ops(coefficient))
+                for unknown in present
+                if self._degrees[unknown][key] == 1
+                and (coefficient := self._coefficient(equation, unknown)) is not None
+                and not has_any(coefficient, present)
+            ]
+        return self._steps[key]
+
+
 def _linear_coefficient(equation: Expr, unknown: Expr) -> Expr | None:
-    if sympy.count_ops(equation) > LARGEST_FORM or degree_in(equation, [unknown]) != 1:
+    """For an equation of the first degree in the unknown."""
+    if sympy.count_ops(equation) > LARGEST_FORM:
         return None
     coefficient = equation.diff(unknown)
     return coefficient if sympy.expand(coefficient) != 0 else None

@@ -18,6 +18,7 @@ from popc.compiler.algebra.elimination import (
 )
 from popc.compiler.ir.atoms import TIME, Expr, State
 from popc.compiler.ir.delay_system import DelaySystem
+from popc.compiler.ir.likeness import OncePerForm
 from popc.compiler.ir.queries import degree_in, has_any, undelayed
 from popc.compiler.ir.special import ComplexPower, Unevaluated
 from popc.runtime.abi import Kind
@@ -64,7 +65,7 @@ def solve_equilibria(moments: DelaySystem) -> Equilibria:
     is_chain = any(each.modes > _MOST_MODES for each in moments.truncations)
     if is_driven or is_chain or (is_numerical and len(rates) > _MOST_WITH_QUADRATURE):
         return Equilibria((), rates, {}, {})
-    elimination = Elimination(rates, symbols)
+    elimination = Elimination(rates)
     steps = []
     while elimination.unknowns:
         if elimination.take_linear_step(most_unknowns=1):
@@ -84,8 +85,10 @@ def solve_equilibria(moments: DelaySystem) -> Equilibria:
     variances = {x.symbol for x in moments.unknowns if x.statistic.kind is Kind.VARIANCE}
     closed: dict[State, Expr] = {}
     open_unknowns = set(symbols)
+    only_positive_root = OncePerForm(_only_positive_root)
     for step in steps:
-        root = _only_positive_root(step) if set(step.unknowns) <= variances else None
+        is_of_variance = len(step.unknowns) == 1 and step.unknowns[0] in variances
+        root = only_positive_root(*step.equations, *step.unknowns) if is_of_variance else None
         if root is not None and not has_any(root, open_unknowns - set(closed)):
             closed[step.unknowns[0]] = root
     open_unknowns = {unknown for unknown in symbols if unknown not in closed}
@@ -97,20 +100,17 @@ def solve_equilibria(moments: DelaySystem) -> Equilibria:
 def _take_polynomial_step(elimination: Elimination) -> PolynomialStep | None:
     """Take out an equation that is a polynomial in one unknown, which is then known."""
     for key, equation in elimination.equations.items():
-        present = elimination.unknowns_in(equation)
+        present = elimination.unknowns_of(key)
         is_solvable = len(present) == 1 and degree_in(equation, present) <= _HIGHEST_DEGREE
         if is_solvable and sympy.count_ops(equation) <= LARGEST_FORM:
-            del elimination.equations[key]
-            elimination.unknowns.remove(present[0])
+            elimination.take_out([key], present)
             return PolynomialStep(tuple(present), (equation,))
     return None
 
 
 def _take_polynomial_system(elimination: Elimination) -> PolynomialStep | None:
     """Take out as many polynomial equations as they have unknowns, if they have few solutions."""
-    present = {
-        key: set(elimination.unknowns_in(each)) for key, each in elimination.equations.items()
-    }
+    present = {key: set(elimination.unknowns_of(key)) for key in elimination.equations}
     for group in sorted([*present.values(), set(elimination.unknowns)], key=len):
         unknowns = [each for each in elimination.unknowns if each in group]
         keys = [key for key, own in present.items() if own <= group]
@@ -120,25 +120,22 @@ def _take_polynomial_system(elimination: Elimination) -> PolynomialStep | None:
             and math.prod(max(degree_in(each, unknowns), 1) for each in equations) <= _MOST_PATHS
             and sum(map(sympy.count_ops, equations)) <= 4 * LARGEST_FORM
         ):
-            for key, unknown in zip(keys, unknowns, strict=True):
-                del elimination.equations[key]
-                elimination.unknowns.remove(unknown)
+            elimination.take_out(keys, unknowns)
             return PolynomialStep(tuple(unknowns), tuple(equations))
     return None
 
 
 def _back_substituted(values: dict[State, Expr]) -> dict[State, Expr]:
     done: dict[State, Expr] = {}
+    simplified = OncePerForm(simplest)
     for symbol, value in values.items():
-        done[symbol] = simplest(value.xreplace(done))
+        done[symbol] = simplified(value.xreplace(done))
     return {symbol: done[symbol] for symbol in reversed(done)}
 
 
-def _only_positive_root(step: PolynomialStep) -> Expr | None:
+def _only_positive_root(equation: Expr, unknown: Expr) -> Expr | None:
     """The root of a quadratic whose other root is negative, for positive parameters."""
-    terms = (
-        coefficients(step.equations[0], step.unknowns[0], 2) if len(step.unknowns) == 1 else None
-    )
+    terms = coefficients(equation, unknown, 2)
     if terms is None or len(terms) != 3:
         return None
     monic = [simplest(sympy.cancel(term / terms[2])) for term in terms]

@@ -1,14 +1,18 @@
 """What a closure is given, and what it hands back."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from popc.compiler.ir.atoms import Expr, Label, Local
 from popc.compiler.ir.delay_system import FieldVariable
-from popc.compiler.ir.network import Population, Requirement
+from popc.compiler.ir.network import Requirement
 from popc.compiler.ir.queries import atoms_of
 from popc.compiler.notation.latex import name_in_latex, subscripted
 from popc.runtime.abi import Truncation
+
+# What a closure writes for the population's name in labels and sentences, which all populations of
+# one kind share. No name of the user's can hold it.
+NAME = "<population>"
 
 
 @dataclass(frozen=True)
@@ -26,6 +30,23 @@ class ClosedPopulation:
     # By population: the squared size of the start's part that is dropped and need not decay.
     start_misfits: tuple[tuple[str, Expr], ...] = ()
     truncations: tuple[Truncation, ...] = ()
+
+    def named(self, name: str) -> "ClosedPopulation":
+        """With the population's name in the place of NAME."""
+
+        def filled(text: str) -> str:
+            return text.replace(NAME, name)
+
+        def label(x: Label) -> Label:
+            return Label(filled(x.text), x.latex.replace(NAME, name_in_latex(name)), x.rank)
+
+        return replace(
+            self,
+            variables=tuple(replace(x, label=label(x.label)) for x in self.variables),
+            assumptions=tuple(map(filled, self.assumptions)),
+            kept_signs=tuple((filled(text), value) for text, value in self.kept_signs),
+            start_misfits=tuple((filled(text), value) for text, value in self.start_misfits),
+        )
 
 
 class NoAverageError(Exception):
@@ -46,10 +67,10 @@ def refuse_own_past(body: Expr) -> None:
         )
 
 
-def short_label(stem: str, latex: str, names: list[str], population: Population | None) -> Label:
-    """A symbol such as s_xy. `population` is given where the model has several."""
+def short_label(stem: str, latex: str, names: list[str], is_alone: bool) -> Label:
+    """A symbol such as s_xy. It names the population too, where the model has several."""
     joint = "" if all(len(name) == 1 for name in names) else "_"
-    suffix = [population.name] if population else []
+    suffix = [] if is_alone else [NAME]
     text = "_".join([stem, *filter(None, [joint.join(names)]), *suffix])
     subscripts = [" ".join(f"{{{name_in_latex(name)}}}" for name in names)] if names else []
-    return Label(text, subscripted(latex, subscripts + [name_in_latex(each) for each in suffix]))
+    return Label(text, subscripted(latex, subscripts + suffix))

@@ -8,6 +8,7 @@ from sympy.simplify.fu import TR8
 from popc.compiler.closures.base import ClosedPopulation, NoAverageError
 from popc.compiler.closures.cumulants import close_by_cumulants
 from popc.compiler.closures.fourier import close_by_fourier
+from popc.compiler.closures.kinds import Kinds
 from popc.compiler.closures.ott_antonsen import close_by_ott_antonsen
 from popc.compiler.ir.atoms import COUPLED, GLOBAL, ONE, ZERO, Atom, Average, Expr, Label, State
 from popc.compiler.ir.delay_system import DelaySystem, FieldVariable
@@ -31,10 +32,14 @@ def close(network: Network, coupled: bool = True) -> DelaySystem:
     is_alone = sum(each.name != GLOBAL for each in network.populations) == 1
     closed: dict[str, ClosedPopulation] = {}
     findings, switch = Findings(), {COUPLED: ONE if coupled else ZERO}
+    by_kind = Kinds(lambda each: CLOSURES[each.closure.method](each, is_alone))
     for population in network.populations:
         with findings.gathering():
             switched = population.rewritten(lambda each: each.xreplace(switch))
-            closed[population.name] = _close_one(switched, is_alone)
+            if switched.stays_as_it_is:
+                closed[population.name] = _as_it_is(switched, is_alone)
+            else:
+                closed[population.name] = by_kind(switched).named(population.name)
     findings.raise_any()
 
     # The populations of which a pulse has been averaged.
@@ -114,12 +119,6 @@ def _with_additive_noise_as_stratonovich(network: Network) -> Network:
         populations=tuple(map(renamed, network.populations)),
         common_noises=tuple(senses.get(noise, noise) for noise in network.common_noises),
     )
-
-
-def _close_one(population: Population, is_alone: bool) -> ClosedPopulation:
-    if population.stays_as_it_is:
-        return _as_it_is(population, is_alone)
-    return CLOSURES[population.closure.method](population, is_alone)
 
 
 def _as_it_is(population: Population, is_alone: bool) -> ClosedPopulation:

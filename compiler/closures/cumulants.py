@@ -188,7 +188,7 @@ class _CumulantClosure:
         names = names[:1] if len(names) == 2 and names[0] == names[1] else names
         return FieldVariable(
             self._symbols[indices],
-            base.short_label(stem, latex, names, None if self._is_alone else population),
+            base.short_label(stem, latex, names, self._is_alone),
             factor,
             (self._transport(drifts, indices, factor) + diffusion).xreplace(self._constants),
             start,
@@ -287,7 +287,7 @@ class _CumulantClosure:
             "units are taken to be normally distributed",
         }.get(order, f"keeps the joint cumulants up to order {order}, and drops all higher ones")
         name = "Gaussian closure" if order == 2 else f"closure cumulants({order})"
-        said = [f"Population {population.name}: the {name} {kept}."]
+        said = [f"Population {base.NAME}: the {name} {kept}."]
         count = len(population.variables) if order > 1 else 0
         diffusions = [self._diffusion(i, j) for i in range(count) for j in range(i, count)]
         if all(degree_in(each, self._coordinates) <= 1 for each in drifts) and all(
@@ -296,18 +296,18 @@ class _CumulantClosure:
             normal = ", and for all averages while the units are distributed normally"
             also = normal if order > 1 else ""
             said.append(
-                f"The units of {population.name} are linear, so no dropped cumulant enters their "
+                f"The units of {base.NAME} are linear, so no dropped cumulant enters their "
                 "own terms: the closure is exact for averages of polynomials up to degree "
                 f"{order}{also}."
             )
         if any(noise.stratonovich for noise in population.noises):
             said.append(
-                f"The Stratonovich noise of {population.name} is converted to Itô form, which "
+                f"The Stratonovich noise of {base.NAME} is converted to Itô form, which "
                 "adds the noise-induced drift."
             )
         if any(each.is_phase for each in population.variables) and order > 1:
             said.append(
-                f"A phase of {population.name} is treated as a number on the line, wrapped around "
+                f"A phase of {base.NAME} is treated as a number on the line, wrapped around "
                 "the circle only where sines and cosines are averaged."
             )
         if population.spreads:

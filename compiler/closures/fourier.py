@@ -114,13 +114,13 @@ class _Fourier:
         return _scaled(1 / self._variable.factor, _total(terms))
 
     def _variables(self, k: int, rate: Pair) -> list[FieldVariable]:
-        variable, owner = self._variable, None if self._is_alone else self._population
+        variable = self._variable
         strengths = {noise: _transport(h, k, self._mode) for noise, h in self._common.items()}
         symbols, start = self._mode(k), self._phase.start(k)
         return [
             FieldVariable(
                 symbols[part],
-                base.short_label(stem, stem, [str(k)], owner),
+                base.short_label(stem, stem, [str(k)], self._is_alone),
                 variable.factor,
                 rate[part],
                 start[part],
@@ -191,10 +191,10 @@ class _Fourier:
             )
 
     def _assumptions(self, variables: list[FieldVariable]) -> tuple[str, ...]:
-        population, n = self._population, self._count
+        n = self._count
         x, y = (each.label.text for each in variables[:2])
         said = [
-            f"Population {population.name}: the closure fourier({n}) keeps the Fourier modes of "
+            f"Population {base.NAME}: the closure fourier({n}) keeps the Fourier modes of "
             f"the density of {self._phase.theta.label} up to harmonic {n}, of which the first is "
             f"Z = {x} + i {y}. It sets all higher ones to 0, in the average of a pulse too. That "
             "is accurate while the highest modes kept are small, and tends to the truth as more "
@@ -202,7 +202,7 @@ class _Fourier:
         ]
         if any(noise.stratonovich for noise in self._intensities):
             said.append(
-                f"The Stratonovich noise of {population.name} is converted to Itô form, which "
+                f"The Stratonovich noise of {base.NAME} is converted to Itô form, which "
                 "adds the noise-induced drift."
             )
         if self._has_pole:

@@ -60,7 +60,7 @@ class _OttAntonsen:
         variables = tuple(
             FieldVariable(
                 symbol,
-                base.short_label(stem, stem, [], None if self._is_alone else self._population),
+                base.short_label(stem, stem, [], self._is_alone),
                 phase.factor,
                 rates[part],
                 start[part],
@@ -75,7 +75,7 @@ class _OttAntonsen:
             self._assumptions(variables),
             requirements=tuple(self._phase.requirements),
             kept_signs=tuple(self._phase.kept_signs),
-            start_misfits=((self._population.name, self._lasting_misfit(start)),),
+            start_misfits=((base.NAME, self._lasting_misfit(start)),),
         )
 
     def _velocity(self, rate: Expr) -> Pair:
@@ -142,7 +142,7 @@ class _OttAntonsen:
         population = self._population
         x, y = (each.label.text for each in variables)
         said = (
-            f"Population {population.name}: the Ott–Antonsen ansatz takes the phases to follow a "
+            f"Population {base.NAME}: the Ott–Antonsen ansatz takes the phases to follow a "
             f"Poisson kernel, whose nth harmonic is the nth power of Z = {x} + i {y}. Such "
             "densities stay so, and for them the closure is exact. Any other part of the initial "
             "density is dropped."

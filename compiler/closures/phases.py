@@ -182,7 +182,7 @@ class OnePhase:
             )
             self.requirements.append(Requirement(margin, "nonnegative", self.variable.place, what))
         if not is_constant(a):
-            self.kept_signs.append((f"{self._population.name}.{name}", a))
+            self.kept_signs.append((f"{base.NAME}.{name}", a))
         return If(CONDITIONS[">="](a * self.variable.factor, ZERO), ONE, -ONE)
 
     def expectation(

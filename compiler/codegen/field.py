@@ -8,6 +8,7 @@ from typing import Any
 
 import sympy
 
+from popc.compiler.algebra.derivatives import Differentiator, numbered
 from popc.compiler.algebra.equilibria import Equilibria
 from popc.compiler.closures.truncation import higher_closures, suits_density, truncated_closures
 from popc.compiler.codegen.graph import write_graph
@@ -42,19 +43,22 @@ def generate_field(
     parameters = Inputs.of_parameters(system.parameters, *noise_inputs)
     kernels = KernelWriter(name, field_inputs(system, values) | parameters)
     setup, by_parameters = SetupWriter(name), list(map(parameter, system.parameters))
+    differentiator = Differentiator()
 
     def listing(kernel: str, docstring: str, outputs: Iterable[Expr]) -> Any:
-        numbered = dict(enumerate(outputs))
-        return kernels.add(kernel, docstring, numbered) if numbered else None
+        by_index = dict(enumerate(outputs))
+        return kernels.add(kernel, docstring, by_index) if by_index else None
 
     def slopes(kernel: str, what: str, symbols: list[Expr]) -> Any:
         said = f"The nonzero derivatives of the rates by the {what}, row after row."
-        return kernels.add(kernel, said, _derivatives(rates, symbols))
+        return kernels.add(kernel, said, _derivatives(differentiator, rates, symbols))
 
     def of_the_start(function: str, docstring: str, outputs: list[Expr]) -> Any:
         return setup.list_function(function, "t, p, draws", docstring, parameters | draws, outputs)
 
-    response_source, response = write_response(setup, system, network, values[len(unknowns) :])
+    response_source, response = write_response(
+        setup, system, network, values[len(unknowns) :], differentiator
+    )
     layout = FieldLayout(
         parameters=system.parameters,
         unknowns=tuple(each.statistic for each in system.unknowns),
@@ -75,7 +79,7 @@ def generate_field(
         report=listing(
             "report", "The recorded quantities.", map(system.resolved, quantities.values())
         ),
-        relaxation=_write_relaxation(kernels, system),
+        relaxation=_write_relaxation(kernels, system, differentiator),
         step_limiters=listing("step_limiters", "What a step may not leap over.", angles + levels),
         limiter_counts=(len(angles), len(levels)),
         lorentzian_factors=listing(
@@ -120,9 +124,13 @@ def generate_field(
     return Generated(module(*kernels.source(), *response_source), setup.source(layout))
 
 
-def _write_relaxation(kernels: KernelWriter, system: DelaySystem) -> Any:
+def _write_relaxation(
+    kernels: KernelWriter, system: DelaySystem, differentiator: Differentiator
+) -> Any:
     fast = system.algebraic + system.solved
-    slopes = _derivatives([x.rate / x.factor for x in fast], [x.symbol for x in fast])
+    slopes = _derivatives(
+        differentiator, [x.rate / x.factor for x in fast], [x.symbol for x in fast]
+    )
     outputs = {index: system.resolved(slope) for index, slope in slopes.items()}
     said = "The Jacobian of the eliminated variables: they relax if it is stable."
     return kernels.add("relaxation", said, outputs) if fast else None
@@ -144,13 +152,15 @@ def field_inputs(system: DelaySystem, values: list[Expr]) -> Inputs:
     return Inputs.of("u", "values", values, texts)
 
 
-def _derivatives(rates: list[Expr], symbols: list[Expr]) -> dict[int, Expr]:
+def _derivatives(
+    differentiator: Differentiator, rates: list[Expr], symbols: list[Expr]
+) -> dict[int, Expr]:
+    columns = numbered(symbols)
     return {
         row * len(symbols) + column: slope
         for row, rate in enumerate(rates)
-        for present in [rate.free_symbols]
-        for column, symbol in enumerate(symbols)
-        if symbol in present and (slope := rate.diff(symbol)) != 0
+        for column, slope in differentiator.slopes(rate, columns)
+        if slope != 0
     }
 
 
@@ -182,7 +192,8 @@ def _write_algebra(
     if equilibria is None or not equilibria.is_explicit:
         return None
     states = [each.symbol for each in system.variables]
-    inputs = Inputs.of("u", "known", states, (system.labels[s].text for s in states)) | parameters
+    labels, places = system.labels, numbered(states)
+    inputs = Inputs.of("u", "known", states, (labels[s].text for s in states)) | parameters
     code = VectorCode(inputs.names)
     body = []
     for index, step in enumerate(equilibria.steps):
@@ -195,7 +206,7 @@ def _write_algebra(
         )
         lines.append(f"return [{', '.join(f'{{{each}}}' for each in written)}]")
         body += [f"if step == {index}:", *(f"    {line}" for line in lines)]
-    steps = tuple(tuple(map(states.index, step.unknowns)) for step in equilibria.steps)
+    steps = tuple(tuple(places[each] for each in step.unknowns) for step in equilibria.steps)
     said = "The coefficients, by powers, of the polynomials that fix this step's unknowns."
     by_step = setup.function("equilibrium_polynomials", "step, known, p", said, body)
     values = [equilibria.linear.get(each.symbol, each.symbol) for each in system.unknowns]

@@ -3,12 +3,16 @@
 They are a module of their own, so that a simulation does not wait for them.
 """
 
+from functools import partial
+
+from popc.compiler.algebra.derivatives import Differentiator, numbered
 from popc.compiler.codegen.field import field_inputs, field_values
 from popc.compiler.codegen.integrals import KernelWriter
 from popc.compiler.codegen.modules import Generated, SetupWriter, module
 from popc.compiler.codegen.python import Inputs
 from popc.compiler.ir.atoms import Expr, parameter
 from popc.compiler.ir.delay_system import DelaySystem
+from popc.compiler.ir.queries import symbols_in
 from popc.runtime.abi import DerivativeLayout, SparseDerivatives
 
 # By (row, column, …), with columns that do not decrease.
@@ -21,9 +25,10 @@ def generate_higher_derivatives(name: str, system: DelaySystem) -> Generated:
     symbols = [parameter(each) for each in system.parameters]
     parameters = Inputs.of_parameters(system.parameters)
     pairs = enumerate(zip(system.rates, system.unknowns, strict=True))
-    first = _raised({(row,): rate / each.factor for row, (rate, each) in pairs}, values)
-    second = _raised(first, values + symbols)
-    third = _raised(second, values)
+    raised = partial(_raised, Differentiator())
+    first = raised({(row,): rate / each.factor for row, (rate, each) in pairs}, values)
+    second = raised(first, values + symbols)
+    third = raised(second, values)
 
     kernels = KernelWriter(name, field_inputs(system, values) | parameters)
     setup = SetupWriter(name)
@@ -40,11 +45,14 @@ def generate_higher_derivatives(name: str, system: DelaySystem) -> Generated:
     return Generated(module(*kernels.source()), setup.source(layout))
 
 
-def _raised(derivatives: Derivatives, symbols: list[Expr]) -> Derivatives:
-    columns = {symbol: column for column, symbol in enumerate(symbols)}
+def _raised(
+    differentiator: Differentiator, derivatives: Derivatives, symbols: list[Expr]
+) -> Derivatives:
+    columns = numbered(symbols)
     return {
         (*key, column): slope
         for key, value in derivatives.items()
-        for column in sorted(columns[each] for each in value.free_symbols if each in columns)
-        if column >= max(key[1:], default=0) and (slope := value.diff(symbols[column])) != 0
+        for column in sorted(columns[each] for each in symbols_in(value) if each in columns)
+        if column >= max(key[1:], default=0)
+        and (slope := differentiator(value, symbols[column])) != 0
     }

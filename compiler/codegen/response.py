@@ -8,18 +8,23 @@ from typing import Any
 
 import sympy
 
+from popc.compiler.algebra.derivatives import Differentiator, numbered
 from popc.compiler.codegen.integrals import KernelWriter
 from popc.compiler.codegen.modules import SetupWriter
 from popc.compiler.codegen.python import Inputs
 from popc.compiler.ir.atoms import TIME, Expr, State, parameter
 from popc.compiler.ir.delay_system import DelaySystem
 from popc.compiler.ir.network import Network
-from popc.compiler.ir.queries import atoms_of, has_any, symbols_in
+from popc.compiler.ir.queries import atoms_of, has_any
 from popc.runtime.abi import Delayed
 
 
 def write_response(
-    setup: SetupWriter, system: DelaySystem, network: Network, delayed: list[Expr]
+    setup: SetupWriter,
+    system: DelaySystem,
+    network: Network,
+    delayed: list[Expr],
+    differentiator: Differentiator,
 ) -> tuple[list[str], dict[str, Any]]:
     """The source of a kernel, and fields of the FieldLayout. `delayed` is what the rates read."""
     variables = system.unknowns + system.solved
@@ -28,12 +33,11 @@ def write_response(
     if system.solved:
         delayed = [each for each in atoms_of(State, *rows) if each.delay != 0]
     columns, delays = [*states, *delayed, *symbols], [each.delay for each in delayed]
+    places = numbered(columns)
     slopes = {
-        row * len(columns) + column: rows[row].diff(symbol)
-        / (variables[row].factor if row < len(variables) else 1)
+        row * len(columns) + column: slope / (variables[row].factor if row < len(variables) else 1)
         for row in range(0 if system.solved else len(variables), len(rows))
-        for column, symbol in enumerate(columns)
-        if symbol in symbols_in(rows[row])
+        for column, slope in differentiator.slopes(rows[row], places)
     }
     parameters, labels = Inputs.of_parameters(system.parameters), system.labels
     texts = [labels[x.now].text + ("_past" if x.delay != 0 else "") for x in states + delayed]
@@ -48,7 +52,7 @@ def write_response(
     observables = system.observables.items()
     return kernels.source(), {
         "response_slopes": kernel,
-        "response_delayed": tuple(Delayed(states.index(x.now), i) for i, x in enumerate(delayed)),
+        "response_delayed": tuple(Delayed(places[x.now], i) for i, x in enumerate(delayed)),
         "response_delays": setup.list_function(
             "response_delays", "p", "The delay of each delayed value.", parameters, delays
         ),

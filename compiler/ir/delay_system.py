@@ -73,7 +73,8 @@ class DelaySystem:
 
     @property
     def variables(self) -> list[FieldVariable]:
-        return sorted(self.unknowns + self.solved, key=lambda each: self.names.index(each.name))
+        places = {name: place for place, name in enumerate(self.names)}
+        return sorted(self.unknowns + self.solved, key=lambda each: places[each.name])
 
     @property
     def labels(self) -> dict[Expr, Label]:

@@ -186,11 +186,15 @@ class Kernel:
 
         def build() -> bytes | None:
             shared = {x: _inlinable(f) for x, f in called.items() if f not in formulas.LIBRARY}
-            callees = {x: formulas.LIBRARY.get(f) or shared[x].native_name for x, f in called.items()}
+            callees = {
+                x: formulas.LIBRARY.get(f) or shared[x].native_name for x, f in called.items()
+            }
             if not (own := self._translated(callees)):
                 return None
             parts = [own, *(each.inspect_llvm() for each in shared.values())]
-            return objects.built(as_one_function([caller(symbol, self.symbol), *parts], symbol, target_cpu()))
+            return objects.built(
+                as_one_function([caller(symbol, self.symbol), *parts], symbol, target_cpu())
+            )
 
         return _loaded((_cache_key(self.function), name), symbol, build)
 
@@ -295,7 +299,9 @@ def helper(function: F) -> F:
 
 def inlined(function: F) -> F:
     """The same for a function whose call would cost more than its work."""
-    return cast(F, numba.njit(forceinline=True, **_DRIVER_OPTIONS | _NO_WRAPPERS | _LINKED_ONLY)(function))
+    return cast(
+        F, numba.njit(forceinline=True, **_DRIVER_OPTIONS | _NO_WRAPPERS | _LINKED_ONLY)(function)
+    )
 
 
 def merged(function: F) -> F:
@@ -309,7 +315,9 @@ def jitable(function: F) -> F:
     Unlike the others, it is not compiled anew for each constant that it is called with, and a
     closure that holds it can be cached.
     """
-    return cast(F, extending.register_jitable(forceinline=True, **_OPTIONS | _LINKED_ONLY)(function))
+    return cast(
+        F, extending.register_jitable(forceinline=True, **_OPTIONS | _LINKED_ONLY)(function)
+    )
 
 
 def allocating(function: F) -> F:

@@ -78,7 +78,10 @@ def _set_data_layout(library: Any, module: Any) -> None:
 
 def _with_library(**replaced: Any) -> dict[str, Any]:
     """Options that change methods of the library which holds a function's code."""
-    compiler, library = _internal("core.compiler.Compiler"), _internal("core.codegen.JITCodeLibrary")
+    compiler, library = (
+        _internal("core.compiler.Compiler"),
+        _internal("core.codegen.JITCodeLibrary"),
+    )
     if compiler is None or not all(hasattr(library, name) for name in replaced):
         return {}
     changed = type("Library", (library,), replaced)

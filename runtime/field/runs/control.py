@@ -60,7 +60,7 @@ class Control(NamedTuple):
     horizon: float
     clock: Floats
     counters: Integers
-    # For each variable, the sums of the rate's squared change within a fixed step, and of its square.
+    # For each variable, the sums over fixed steps of the rate's squared change, and of its square.
     rate_change: Floats
     # For each variable, its largest magnitude, and the largest error of a step.
     peaks: Floats

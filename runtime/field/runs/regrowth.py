@@ -67,7 +67,9 @@ class Regrowth:
         """A quick test of all values at once, which most runs pass. If so, their peak is noted."""
         rtol, peak = self._solution.control.rtol, max(float(sizes.max()), self._peak)
         least = sizes.min() or sizes.min(initial=np.inf, where=sizes > 0)
-        if np.isfinite(self._marks).any() or _LOST_ACCURACY * rtol * least < floor_below(peak, rtol):
+        if np.isfinite(self._marks).any() or _LOST_ACCURACY * rtol * least < floor_below(
+            peak, rtol
+        ):
             return False
         self._peak = peak
         return True

@@ -113,7 +113,11 @@ class _MethodChoice:
                 f"the equations are stiff at t = {solution.now:.3g}, so {solution.method.name} may "
                 f"need {to_go:.0e} more steps. Leave the method out, or use {RADAU.method.name}."
             )
-        if self._may_unroll and to_go > _LEAST_UNROLLED and solution.method == DORMAND_PRINCE.method:
+        if (
+            self._may_unroll
+            and to_go > _LEAST_UNROLLED
+            and solution.method == DORMAND_PRINCE.method
+        ):
             self._explicit = dormand_prince_for(solution.system, solution.delays)
             self._may_unroll = False
             solution.use(self._explicit)

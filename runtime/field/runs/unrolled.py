@@ -118,7 +118,9 @@ class _Writer:
     def _past(self, unknown: int, delay: int, stage: int) -> Any:
         builder, given = self._builder, self._given
         place = [_INDEX(delay * len(self._tableau.nodes) + stage)]
-        segment, theta = (builder.load(builder.gep(x, place)) for x in (given.segments, given.thetas))
+        segment, theta = (
+            builder.load(builder.gep(x, place)) for x in (given.segments, given.thetas)
+        )
         row = builder.add(builder.mul(segment, _INDEX(self._size)), _INDEX(unknown))
         polynomial = builder.gep(given.coefficients, [builder.mul(row, _INDEX(DEGREE + 1))])
         *lower, value = self._load(polynomial, DEGREE + 1)
@@ -128,7 +130,9 @@ class _Writer:
 
     def _sum(self, weights: Iterable[float], terms: Sequence[Any]) -> Any:
         """A weight of 0 stays, so that a stage which is not finite shows as it does elsewhere."""
-        total, *rest = (self._times(_DOUBLE(float(w)), x) for w, x in zip(weights, terms, strict=True))
+        total, *rest = (
+            self._times(_DOUBLE(float(w)), x) for w, x in zip(weights, terms, strict=True)
+        )
         for product in rest:
             total = self._plus(total, product)
         return total
