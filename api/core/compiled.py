@@ -24,6 +24,7 @@ from popc.runtime.abi import (
     SystemKind,
 )
 from popc.runtime.errors import check_choice
+from popc.runtime.runs.garbage import collecting_seldom
 from popc.runtime.runs.stages import stage
 
 if TYPE_CHECKING:
@@ -48,7 +49,7 @@ class Compiled:
 
     def _remembered(self, part: str, doing: str, generate: Callable[[], Any]) -> Any:
         key = part, self.source.text, self.inits, sorted(self.constants.items())
-        return cache.remembered(key, stage(doing)(generate))
+        return cache.remembered(key, stage(doing)(collecting_seldom()(generate)))
 
     @cached_property
     def derivation(self) -> "Derivation":

@@ -12,33 +12,38 @@ from popc.compiler.report.document import as_latex, as_markdown, as_text
 from popc.compiler.report.sections import describe, preliminaries
 from popc.core.bound_model import BoundModel
 from popc.core.formats import FORMAT_VERSION
-from popc.core.loading import from_source
-from popc.dsl.diagnostics import Source
 from popc.io import cache
 from popc.io.files import check_writable, make_folder, write_text
 from popc.io.processes import default_workers, local_workers
-from popc.runtime.abi import CLOSURES, DENSITY, EXACT, MOMENTS, REDUCED, Part, SystemKind
-from popc.runtime.errors import collecting_warnings
+from popc.runtime.abi import CLOSURES, DENSITY, EXACT, MOMENTS, REDUCED, Part
 from popc.runtime.native.jit import compile_kernels, require_compiler
-from popc.tasks.analysis import Analysis
-from popc.tasks.simulation import run_system
-from popc.tasks.stability import analyse_stability
+from popc.runtime.runs.garbage import collecting_seldom
+from popc.tasks.drivers import (
+    compile_analyses,
+    compile_exact_runs,
+    compile_field_runs,
+    smallest_model,
+)
 
 _FILES = ("kernels.py", "derivation.md", "derivation.tex", "manifest.yaml")
 _DENSITY_FILES = ("density.md", "density.tex")
 _MOST_UNKNOWNS_AHEAD = 6
 
 
+@collecting_seldom()
 def build(bound: BoundModel, folder: Path) -> str:
     require_compiler()
-    # Compiling the drivers takes longer than all the rest, so a worker takes the mean fields'.
+    # A worker that finds the equations in the cache need not import the compiler.
+    smallest_model().compiled.field_layout(MOMENTS)
+    # Compiling the drivers takes longer than all the rest, so a worker takes the longest.
     with local_workers(1 if default_workers() > 1 else 0) as worker:
-        drivers = worker.submit(compile_drivers, MOMENTS)
+        runs = worker.submit(compile_field_runs)
         text = _write_all(bound, folder)
-        compile_drivers(EXACT)
+        compile_exact_runs()
+        compile_analyses()
         # A lost worker costs only time: a driver that is not in the cache is compiled on first use.
         with suppress(BrokenExecutor):
-            drivers.result()
+            runs.result()
     return text
 
 
@@ -102,12 +107,3 @@ def _manifest(bound: BoundModel) -> dict[str, object]:
         "systems": systems,
         "files": list(_FILES),
     }
-
-
-def compile_drivers(system: SystemKind) -> None:
-    """All models share the drivers, so the smallest one serves to leave them in the cache."""
-    with collecting_warnings():
-        bound = from_source("decay", Source("decay", "x' = -x(t - 1)\ninit x ~ Normal(0, 1)"))
-        run_system(bound, system, 1.0)
-        if system.can_be_linearised:
-            analyse_stability(Analysis(bound, system), 10)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from popc.runtime.arrays import Flags, Floats
-from popc.runtime.native.jit import Driver, merged
+from popc.runtime.native.jit import Driver, inlined
 
 # Relative. A smaller singular value counts as 0.
 _RANK = 1e-13
@@ -54,7 +54,7 @@ def _by_elimination(matrices: Floats, work: Floats, right: Floats, is_open: Flag
         is_open[index] = not is_regular
 
 
-@merged
+@inlined
 def _invert(work: Floats) -> None:
     """Gauss and Jordan's method. It leaves the inverse's columns in some order, then the solution.
 

@@ -5,7 +5,6 @@ for all models, and a new model compiles only its own equations. Where those are
 they go to LLVM directly.
 """
 
-import gc
 import hashlib
 import os
 import shutil
@@ -33,6 +32,7 @@ from popc.runtime.native.numba_internals import (
     target_cpu,
 )
 from popc.runtime.native.passes import as_one_function
+from popc.runtime.runs.garbage import collecting_seldom
 from popc.runtime.runs.stages import stage
 
 P = ParamSpec("P")
@@ -55,7 +55,6 @@ BLOCK = types.void(
 )
 # A generated module holds its own text under this name.
 SOURCE = "__source__"
-_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 
 class CodeCache(NamedTuple):
@@ -92,17 +91,9 @@ def _cache_key(function: Callable[..., Any]) -> object:
 
 @contextmanager
 def _at_work() -> Iterator[None]:
-    """For one thread at a time. Python would go through numba's many objects again and again in
-    search of garbage, so it does that seldom meanwhile.
-    """
-    with _compiling, stage("compiling"):
-        young, *older = gc.get_threshold()
-        # 0 means that the user has turned collection off.
-        gc.set_threshold(young and max(young, _OBJECTS_BETWEEN_COLLECTIONS), *older)
-        try:
-            yield
-        finally:
-            gc.set_threshold(young, *older)
+    """For one thread at a time."""
+    with _compiling, stage("compiling"), collecting_seldom():
+        yield
 
 
 def _compile(function: Callable[..., Any], declare: Callable[..., Any]) -> Any:

@@ -5,6 +5,7 @@ The matrices are small, so a call to LAPACK for each would cost far more than it
 
 import cmath
 import math
+from functools import partial
 
 import numpy as np
 
@@ -37,7 +38,7 @@ def _workspace(terms: DelayTerms) -> tuple[Floats, Floats, Complexes, Integers]:
     return next(arrays), next(arrays), work, np.empty(size, dtype=np.int64)
 
 
-@Driver
+@partial(Driver, has_short_loops=True)
 def _eliminate(
     delays: Floats,
     matrices: Floats,
@@ -49,21 +50,19 @@ def _eliminate(
 ) -> None:
     """`work` holds the rows of Δ and of Δ′, and two vectors. A `floor` below 0 asks for phases."""
     size = len(pivots)
-    vector, image = 2 * size, 2 * size + 1
+    vector, wants_phases = 2 * size, floor < 0
     for index in range(len(points)):
         root = points[index]
-        for i in range(size):
+        for i in range(0 if wants_phases else size):
             work[vector, i] = complex(math.cos(1.0 + 2.3 * i * i), math.sin(0.4 + 1.7 * i))
-        for _ in range(1 if floor < 0 else _MOST_STEPS):
-            phase = _factorise(delays, matrices, work, pivots, root)
-            if floor < 0:
-                trace = 0j
-                for column in range(size):
-                    for i in range(size):
-                        work[image, i] = work[size + i, column]
-                    _solve(work, pivots)
-                    trace += work[image, column]
-                root, out[index] = phase, trace if phase != 0 else complex(math.inf)
+        for _ in range(_MOST_STEPS):
+            _fill(delays, matrices, work, root)
+            phase = _factorise(work, pivots, wants_phases)
+            if wants_phases:
+                slope = 0j
+                for j in range(size):
+                    slope += work[size + j, j] * work[j, j]
+                root, out[index] = phase, slope if phase != 0 else complex(math.inf)
                 break
             step = _smallest_shift(work, pivots) if phase != 0 else 0j
             root -= step
@@ -74,37 +73,53 @@ def _eliminate(
 
 
 @helper
-def _factorise(
-    delays: Floats, matrices: Floats, work: Complexes, pivots: Integers, root: complex
-) -> complex:
-    """Δ = LU in place, with U's diagonal inverted. Returns the determinant's phase, or 0."""
-    size = len(pivots)
+def _fill(delays: Floats, matrices: Floats, work: Complexes, root: complex) -> None:
+    size = work.shape[1]
     for i in range(size):
         for j in range(size):
-            work[i, j], work[size + i, j] = root * (i == j), 1.0 * (i == j)
+            work[i, j] = work[size + i, j] = 0
+        work[i, i], work[size + i, i] = root, 1
     for k in range(len(delays)):
         factor = cmath.exp(-root * delays[k])
         for i in range(size):
             for j in range(size):
-                term = factor * matrices[k, i, j]
-                work[i, j] -= term
-                work[size + i, j] += term * delays[k]
-    phase = 1 + 0j
+                if matrices[k, i, j] != 0:
+                    term = factor * matrices[k, i, j]
+                    work[i, j] -= term
+                    work[size + i, j] += term * delays[k]
+
+
+@helper
+def _factorise(work: Complexes, pivots: Integers, with_slopes: bool) -> complex:
+    """Δ = LU in place, with U's diagonal inverted. Returns the determinant's phase, or 0.
+
+    `with_slopes`, each operation is differentiated by λ, which turns the upper triangle of Δ′ into
+    U′. Then d ln det Δ/dλ = Σ U′_jj/U_jj, and the zeros of a sparse network cost nothing.
+    """
+    size, phase = len(pivots), 1 + 0j
     for j in range(size):
         best, largest = pivot_of(work, j, size)
         if largest == 0:
             return 0j
         pivots[j] = best
-        for column in range(size):
-            work[j, column], work[best, column] = work[best, column], work[j, column]
+        for first in range(0, (1 + with_slopes) * size if best != j else 0, size):
+            one, other = first + j, first + best
+            for column in range(size):
+                work[one, column], work[other, column] = work[other, column], work[one, column]
         shrink = 1 / abs(work[j, j])
         phase *= work[j, j] * (shrink if best == j else -shrink)
-        work[j, j] = work[j, j].conjugate() * shrink * shrink
+        work[j, j] = inverse = work[j, j].conjugate() * shrink * shrink
         for i in range(j + 1, size):
-            multiple = work[i, j] * work[j, j]
-            work[i, j] = multiple
-            for column in range(j + 1, size if multiple != 0 else 0):
+            if work[i, j] == 0 and not (with_slopes and work[size + i, j] != 0):
+                continue
+            work[i, j] = multiple = work[i, j] * inverse
+            for column in range(j + 1, size):
                 work[i, column] -= multiple * work[j, column]
+            if with_slopes:
+                slope = (work[size + i, j] - multiple * work[size + j, j]) * inverse
+                for column in range(j + 1, size):
+                    change = slope * work[j, column] + multiple * work[size + j, column]
+                    work[size + i, column] -= change
     return phase
 
 
@@ -137,7 +152,7 @@ def _smallest_shift(work: Complexes, pivots: Integers) -> complex:
         overlap, square = 0j, 0.0
         for i in range(size):
             overlap += work[image, i].conjugate() * work[vector, i]
-            square += work[image, i].real ** 2 + work[image, i].imag ** 2
+            square += (work[image, i].conjugate() * work[image, i]).real
         if square == math.inf:
             return 0j
         before, shift = shift, overlap * (1 / square)

@@ -31,7 +31,7 @@ from popc.runtime.field.runs.evaluation import (
 )
 from popc.runtime.field.runs.linear import factorise, solve_factorised, solve_in_place
 from popc.runtime.field.runs.stepper import Step, allowed_error, error_floor
-from popc.runtime.native.jit import helper, inlined, jitable, merged
+from popc.runtime.native.jit import helper, inlined, jitable
 from popc.runtime.native.numba_internals import by_reference
 from popc.runtime.stepping.methods import Method
 
@@ -121,7 +121,7 @@ def _attempt(
     return True
 
 
-@merged
+@inlined
 def _guess(work: _Work, past: Past, segment: int, count: int) -> None:
     """The last step's polynomial, carried on unless it is much shorter than this one."""
     ratio = past.spans[segment] / past.spans[segment - 1]
@@ -132,7 +132,7 @@ def _guess(work: _Work, past: Past, segment: int, count: int) -> None:
             work.increments[_STAGES * u + stage] = increment if ratio < 6 else 0.0
 
 
-@merged
+@inlined
 def _write_cubic(work: _Work, past: Past, segment: int, count: int) -> None:
     for u in range(count):
         for power in range(_STAGES):
@@ -188,7 +188,7 @@ def _linearise(work: _Work, e: Equations, t: float) -> None:
                     slopes[row, column] -= weight * constraints[algebraic, count + column]
 
 
-@merged
+@inlined
 def _fill_rows(work: _Work, e: Equations, stage: int, h: float) -> None:
     """One stage's rows of Newton's matrix: minus the derivatives of its defects."""
     for u in range(e.differential):
@@ -214,7 +214,7 @@ def _basis_at(stage: int, theta: float) -> float:
     return float(theta * (_BASIS[0, stage] + theta * (_BASIS[1, stage] + theta * _BASIS[2, stage])))
 
 
-@merged
+@inlined
 def _correct(work: _Work, step: Step) -> tuple[float, float]:
     """Apply Newton's corrections. Returns the largest in tolerances, with floors and without."""
     largest, largest_own = 0.0, 0.0
@@ -238,7 +238,7 @@ def _has_converged(change: float, before: float) -> bool:
     return change == 0 or change**2 < _NEWTON_TOLERANCE * (before - change) < math.inf
 
 
-@merged
+@inlined
 def _estimate_error(
     work: _Work, e: Equations, past: Past, step: Step, segment: int, margin: float
 ) -> bool:
@@ -269,7 +269,7 @@ def _estimate_error(
     return True
 
 
-@merged
+@inlined
 def _factorise_error_matrix(work: _Work, e: Equations, h: float) -> None:
     """A delayed value counts as a present one to the extent that it lies within the step."""
     for u in range(e.differential):

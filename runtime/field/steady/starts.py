@@ -9,6 +9,8 @@ from popc.runtime.equilibria.system import kronecker_sequence
 from popc.runtime.field.system import FieldSystem
 
 _MOST_CANDIDATES = 4096
+# In a variance's own unit: far beyond rounding.
+_CLEARLY_NEGATIVE = 1e-6
 
 
 def furthest_reach(system: FieldSystem) -> float:
@@ -79,22 +81,36 @@ def far_starts(system: FieldSystem, centre: Floats) -> Floats:
     return starts
 
 
-def from_polynomials(system: FieldSystem, parameters: Floats) -> tuple[Floats, bool]:
-    """Candidates, and whether they are all. Special parameter values can void an elimination."""
+def from_polynomials(
+    system: FieldSystem, parameters: Floats, quantity_units: Floats
+) -> tuple[Floats, bool]:
+    """Candidates, and whether they are all. Special parameter values can void an elimination.
+
+    Each population's variance may double their number by a negative root. Where that makes too
+    many, those are left out, and "all" means all that are physical.
+    """
     algebra = system.layout.algebra
     if algebra is None:
         return np.empty((0, system.size)), False
-    partial, is_complete = [np.zeros(len(system.quantities))], True
+    variances = np.array(system.inequalities.variances, dtype=np.int64)
+    floors = -_CLEARLY_NEGATIVE * quantity_units[variances]
+    partial, is_complete, are_many = [np.zeros(len(system.quantities))], True, False
+    # Candidates that differ only in other populations have the same polynomials.
+    solved: dict[object, tuple[Floats, bool]] = {}
     for step, indices in enumerate(algebra.steps):
         extended = []
         for known in partial:
             polynomials = algebra.polynomials(step, known, parameters)
-            solutions, is_regular = real_solutions(polynomials)
+            key = tuple(tuple((x, float(c)) for x, c in each.items()) for each in polynomials)
+            if key not in solved:
+                solved[key] = real_solutions(polynomials)
+            solutions, is_regular = solved[key]
             is_complete &= is_regular
             for solution in solutions:
                 extended.append(known.copy())
                 extended[-1][list(indices)] = solution
-        partial = extended
+        are_many |= len(extended) > _MOST_CANDIDATES
+        partial = [x for x in extended if not (are_many and (x[variances] < floors).any())]
         if len(partial) > _MOST_CANDIDATES:
             return np.empty((0, system.size)), False
     states = [stacked(algebra.state(known, parameters)) for known in partial]

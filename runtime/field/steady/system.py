@@ -161,7 +161,7 @@ class SteadyField(FieldSystem, SteadySystem):
 
     def candidates(self, parameters: Floats) -> tuple[Floats, bool]:
         self.refuse_drives("equilibria")
-        states, is_complete = from_polynomials(self, parameters)
+        states, is_complete = from_polynomials(self, parameters, self.quantity_units)
         return states / self.units, is_complete
 
     def enclosed(self, parameters: Floats, effort: int) -> tuple[Floats, bool]:
