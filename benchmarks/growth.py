@@ -53,5 +53,5 @@ def with_populations() -> Iterator[Row]:
             f"A ring of {count} populations, from text to roots and a run of each system: seconds",
             f"derive {derive:.1f}, reduced {first:.1f}, roots {roots:.1f}, exact {exact:.1f}",
             derive + first + roots + exact,
-            most=60 if count <= 20 else None,
+            most=60 if count <= 20 else 12,
         )

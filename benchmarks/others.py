@@ -56,7 +56,7 @@ def against_jitcdde() -> Iterator[Row]:
         f"1000 reduced time units, period within {allowed:.0e}: times as fast as JiTCDDE",
         f"{seconds:.3f} and {theirs['seconds']:.2f} s",
         theirs["seconds"] / seconds,
-        least=8,
+        least=10,
     )
     # New names make new kernels, and not only new text.
     fresh = model.text.replace("g_in", f"g{time.time_ns()}")

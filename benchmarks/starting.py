@@ -13,7 +13,7 @@ def starting() -> Iterator[Row]:
         cache = Path(folder, "cache")
         popc = partial(python, "-m", "popc.cli", POPC_CACHE_DIR=str(cache))
         first = seconds(partial(popc, "compile", "two_populations", "-o", Path(folder, "build")))
-        yield Row("The first `popc compile`, with an empty cache: seconds", "", first, most=20)
+        yield Row("The first `popc compile`, with an empty cache: seconds", "", first, most=8)
         for line in (
             "hopf two_populations --vary tau_c=0:0.7",
             "simulate two_populations --time 10",

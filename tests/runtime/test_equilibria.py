@@ -65,3 +65,15 @@ def test_a_coefficient_of_zero_does_not_void_the_elimination():
 def test_a_driven_model_has_none():
     with pytest.raises(popc.ArgumentError, match="depends on time"):
         popc.loads("x' = sin(t) - x").moments.stability()
+
+
+def test_the_negative_variances_of_many_populations_hide_no_equilibrium():
+    # Each population's variance solves 3s² + s = D at m = 0, which makes 2¹³ solutions for each z.
+    unit = "unit U {\nnoise xi\ndx/dt = y - x - x^3 + sqrt(2*D)*xi\ndy/dt = -x\n}"
+    populations = [f"population P{k}[100] = U" for k in range(13)]
+    text = "\n".join(["param D = 0.5", unit, *populations, "z' = z - z^3"])
+    found = popc.loads(text).moments.stability()
+    assert found.complete
+    assert [each.state["z"] for each in found.equilibria] == pytest.approx([-1, 0, 1])
+    variances = [x.state[f"var(P{k}.x)"] for x in found.equilibria for k in range(13)]
+    assert variances == pytest.approx([(7**0.5 - 1) / 6] * 39)

@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+from typing import NamedTuple
 
 import llvmlite.binding
 import numba
@@ -85,6 +86,26 @@ def test_numba_still_exposes_the_data_of_an_array():
     assert internals._internal("core.base.BaseContext.make_array")
     pointer = internals.element_pointer()
     assert numba.njit(lambda table: pointer(table, 4)[1])(np.arange(6.0).reshape(2, 3)) == 5
+
+
+@internals.by_reference
+class Weighted(NamedTuple):
+    weight: float
+    values: np.ndarray
+
+
+def test_numba_still_links_a_helper_that_has_no_machine_code_and_passes_it_an_address():
+    @numba.njit(no_cpython_wrapper=True, **internals.linked_only())
+    def weighted(given, index):
+        return given.weight * given.values[index]
+
+    driver = numba.njit(**internals.optimised_once(True))(lambda given: weighted(given, 2) + 1)
+    assert [driver(Weighted(x, np.arange(3.0) + x)) for x in (0.5, 3.0)] == [2.25, 16]
+    (helper,), (code,) = weighted.overloads.values(), driver.inspect_llvm().values()
+    assert not helper.library.get_pointer_to_function(helper.fndesc.llvm_func_name)
+    assert str(driver.signatures[0][0]).startswith("&") and "!invariant.load" in code
+    # The fields count as constants, so the wrapper that stores them must stay a function apart.
+    assert re.search(r"call \w+ @_ZN(?!7cpython)\w*lambda", code) and "optnone" in code
 
 
 def test_the_fallbacks_give_the_same_numbers_and_cache_nothing(tmp_path):

@@ -98,3 +98,17 @@ def test_a_slow_root_keeps_its_sign_beside_a_fast_one(growth):
     (rest,) = model.reduced.stability().equilibria
     assert rest.roots == pytest.approx([growth, -1e4])
     assert (rest.stable, rest.unstable_roots) == (growth < 0, int(growth > 0))
+
+
+@pytest.mark.parametrize("filled", [0.15, 1])
+def test_the_determinants_phase_and_slope_are_lapacks(filled):
+    random, size = np.random.default_rng(0), 12
+    matrices = 3 * random.normal(size=(3, size, size)) * (random.random((3, size, size)) < filled)
+    # At λ = 0 this entry of Δ vanishes, and its slope does not.
+    matrices[:, 5, 0] = 1, -1, 0
+    matrix = DelayMatrix(np.array([0, 0.4, 1.1]), matrices + np.eye(size))
+    points = np.append(0, random.normal(size=20) + 3j * random.normal(size=20))
+    phases, slopes = matrix.determinants(points)
+    traces = np.trace(np.linalg.solve(matrix.at(points), matrix.slope(points)), axis1=1, axis2=2)
+    assert phases == pytest.approx(np.linalg.slogdet(matrix.at(points)).sign, abs=1e-11)
+    assert slopes == pytest.approx(traces, rel=1e-10)
