@@ -84,14 +84,13 @@ def solve_equilibria(moments: DelaySystem) -> Equilibria:
         return Equilibria((), rates, {}, {})
     variances = {x.symbol for x in moments.unknowns if x.statistic.kind is Kind.VARIANCE}
     closed: dict[State, Expr] = {}
-    open_unknowns = set(symbols)
+    open_unknowns = set(remaining)
     only_positive_root = OncePerForm(_only_positive_root)
     for step in steps:
         is_of_variance = len(step.unknowns) == 1 and step.unknowns[0] in variances
         root = only_positive_root(*step.equations, *step.unknowns) if is_of_variance else None
-        if root is not None and not has_any(root, open_unknowns - set(closed)):
+        if root is not None and not has_any(root, open_unknowns):
             closed[step.unknowns[0]] = root
-    open_unknowns = {unknown for unknown in symbols if unknown not in closed}
     known = {key: value for key, value in linear.items() if not has_any(value, open_unknowns)}
     first = {key: value for key, value in known.items() if not has_any(value, closed)}
     return Equilibria(tuple(steps), remaining, linear, {**first, **closed, **known})
