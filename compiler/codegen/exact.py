@@ -24,6 +24,7 @@ _PURPOSES = {
     "euler": "An Euler-Maruyama step of a block of units.",
     "predict": "The first half of Heun's step.",
     "correct": "The second half of Heun's step.",
+    "heun": "Both halves of Heun's step.",
     "sums": "Sums over a block of units.",
 }
 
@@ -84,11 +85,13 @@ class _ExactWriter:
         recorded = tuple(self._sums(level, reported) for level in plan.recorded_levels)
         is_driven = any(TIME in each.free_symbols for each in self._equations)
         sizes = [each.size for each in network.populations]
+        read = set().union(*(each.free_symbols for each in shared))
         layout = ExactLayout(
             populations=populations,
             averages=tuple(map(_name_in_messages, plan.present)),
             stepped_averages=plan.stepped_count,
             delayed=self._indexed(plan.delayed, plan.present),
+            read_in_steps=tuple(i for i, x in enumerate(plan.present + plan.delayed) if x in read),
             stepped_passes=stepped,
             recorded_passes=recorded,
             prepare=reference(f"{self._name}_prepare"),
@@ -168,7 +171,10 @@ class _ExactWriter:
             start=self._setup.list_function(
                 f"start_{index}", "t, p, draws", said, self._parameters | self._draws, start
             ),
-            **passes,
+            euler=passes["euler"],
+            predict=passes["predict"],
+            correct=passes["correct"],
+            heun=passes.get("heun"),
         )
 
     def _indexed(self, delayed: Sequence[Expr], present: Sequence[Expr]) -> tuple[Delayed, ...]:

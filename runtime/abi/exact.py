@@ -8,7 +8,7 @@ from popc.runtime.abi.common import CompiledFunction, Delayed, DrawLayout, Funct
 from popc.runtime.abi.statistics import Statistic, Variable
 
 # The entries of a block kernel's `weights`. The values of the common noises follow them.
-DRIFT, NOISE, KEPT_DRIFT, KEPT_TRAPEZOID, KEPT_NOISE, COMMON_NOISES = range(6)
+DRIFT, NOISE, KEPT_DRIFT, KEPT_TRAPEZOID, KEPT_NOISE, LATE_DRIFT, COMMON_NOISES = range(7)
 
 
 class Pass(NamedTuple):
@@ -36,12 +36,20 @@ class PopulationLayout:
     euler: Pass
     predict: Pass
     correct: Pass
+    # Both halves in one loop, unless the units read their own past. The coefficients at the step's
+    # end are `start` further on.
+    heun: Pass | None
     # (t, p, draws): the variables for t ≤ 0, the carried terms, and the spread arguments.
     start: Function
 
     @property
     def moving_rows(self) -> int:
         return len(self.variables) + self.carried
+
+    @property
+    def rows(self) -> int:
+        """Of a block: the moving ones, their predictions, the spreads and the delayed values."""
+        return 2 * self.moving_rows + len(self.spreads) + len(self.delayed)
 
 
 class MeanPhase(NamedTuple):
@@ -64,6 +72,8 @@ class ExactLayout:
     averages: tuple[str, ...]
     stepped_averages: int
     delayed: tuple[Delayed, ...]
+    # The `values` on which the coefficients of a step depend.
+    read_in_steps: tuple[int, ...]
     # The sums that read other averages, by level and then by population.
     stepped_passes: tuple[tuple[Pass | None, ...], ...]
     recorded_passes: tuple[tuple[Pass | None, ...], ...]

@@ -1,215 +1,161 @@
-"""Passes over all units, and the averages and delayed values that follow from them.
+"""A thread's blocks, each taken through a whole batch of stages while it is in the cache."""
 
-Every thread runs the same code. Blocks are dealt out between two barriers, and thread 0 alone does
-what is shared. Block sums are added in a fixed order, so the thread count changes no bit.
-"""
+from typing import Any
 
-from typing import NamedTuple
-
-from popc.runtime import abi
-from popc.runtime.arrays import Floats, Integers
+from popc.runtime.exact import buffers, stages
 from popc.runtime.exact import workspace as at
-from popc.runtime.exact.workspace import Workspace
-from popc.runtime.native import intrinsics
-from popc.runtime.native.intrinsics import call_block, call_point, pointer
-from popc.runtime.native.jit import inlined, jitable, merged
-from popc.runtime.native.scalar import ROW
-from popc.runtime.random.noise import GROUP, write_normals
+from popc.runtime.exact.workspace import Blocks, Chunk, StepChecks
+from popc.runtime.native.intrinsics import (
+    accumulate,
+    address,
+    call_block,
+    call_noise,
+    entries,
+    prefetch,
+    row,
+)
+from popc.runtime.native.jit import merged
+from popc.runtime.native.scalar import CACHE_LINE, ROW
+from popc.runtime.stepping.fixed_step import MOST_SQUARE
 
-# What a pass does with the units' own delay buffers.
-LEAVE, LOOK_AHEAD, COMMIT = range(3)
-# In place of a pass: only the sums that the recording needs.
-RECORD = -1
-# In doubles: a cache line, and a state that stays close to the core from step to step.
-_CACHE_LINE, _CACHED = 8, 2**17
-_SPINS_BEFORE_YIELDING = 2000
-
-
-class Piece(NamedTuple):
-    """A step or a piece of one, as in `Chunk`."""
-
-    step: int
-    noise_key: int
-    progress: float
-
-
-@inlined
-def barrier(w: Workspace) -> None:
-    if w.threads > 1:
-        arrivals = pointer(w.control, at.ARRIVALS)
-        everyone = (intrinsics.atomic_add(arrivals, 1) // w.threads + 1) * w.threads
-        spins = 0
-        while intrinsics.atomic_read(arrivals) < everyone:
-            spins += 1
-            if spins > _SPINS_BEFORE_YIELDING:
-                if intrinsics.atomic_read(pointer(w.control, at.ABANDONED)):
-                    break
-                intrinsics.call_plain(w.yield_processor)
-
-
-@inlined
-def prepare(w: Workspace, kernel: int, t: float) -> None:
-    call_point(kernel, t, pointer(w.values, 0), pointer(w.parameters, 0), pointer(w.shared, 0))
-
-
-@jitable
-def _feed_buffer(
-    buffer: Integers,
-    fraction: float,
-    past: Floats,
-    step: int,
-    progress: float,
-    first: int,
-    count: int,
-    data: Floats,
-    source: int,
-    target: int,
-    commit: bool,
-) -> None:
-    """Give a delay buffer data[source:] as the values at `step`, and read it into data[target:].
-
-    With τ = (lag + φ)·dt, the reader at step n + lag gets (1 − φ)·xₙ + φ·xₙ₋₁. A buffer has lag + 1
-    slots, indexed by the reader's step, and one more that carries φ·xₙ₋₁. Before the step's end
-    nothing is stored, and the value read lies on the line from the one at the step's start.
-    """
-    lag, width, start = buffer[at.LAG], buffer[at.WIDTH], buffer[at.START] + first
-    slot = step % (lag + 1)
-    read, carry = start + slot * width, start + (lag + 1) * width
-    write = read - width if slot else start + lag * width
-    if progress < 1:
-        weight = progress if lag else progress / (progress + fraction)
-        for i in range(count):
-            ahead = past[read + i] if lag else data[source + i]
-            data[target + i] = (1 - weight) * past[write + i] + weight * ahead
-        return
-    for i in range(count):
-        value = data[source + i]
-        past[write + i] = past[carry + i] + (1 - fraction) * value
-        data[target + i] = past[read + i]
-        if commit:
-            past[carry + i] = fraction * value
+# In doubles: a state that stays close to the core from step to step.
+_CACHED = 2**17
+# An increment this small beside the variable is rounding, and says nothing about the step.
+_NEGLIGIBLE = 1e-10
 
 
 @merged
-def _feed_unit_buffers(
-    w: Workspace, population: int, block: int, piece: Piece, commit: bool
-) -> None:
-    kind = w.populations[population]
-    first, count = w.blocks[block, at.FIRST_UNIT], w.blocks[block, at.COUNT]
-    offset = w.blocks[block, at.OFFSET]
-    for index in range(kind[at.BUFFERS]):
-        buffer = kind[at.FIRST_BUFFER] + index
-        source = offset + (w.buffers[buffer, at.SOURCE] + (0 if commit else kind[at.MOVING])) * ROW
-        target = offset + (kind[at.ROWS] - kind[at.BUFFERS] + index) * ROW
-        row, fraction, since = w.buffers[buffer], w.fractions[buffer], piece.step + 1 - w.origin
-        _feed_buffer(
-            row,
-            fraction,
-            w.past,
-            since,
-            piece.progress,
-            first,
-            count,
-            w.units,
-            source,
-            target,
-            commit,
-        )
-
-
-@merged
-def _run_pass(
-    w: Workspace, thread: int, which: int, piece: Piece, buffers: int, predicted: bool
-) -> None:
-    """Run pass `which` on every block, and turn its sums into averages."""
-    barrier(w)
-    noise = thread * w.noise.shape[1]
-    for population in range(len(w.populations)):
-        kind, job = w.populations[population], w.passes[which, population]
-        if job[at.ADDRESS] == 0:
-            continue
-        is_noisy = which < at.CORRECT or (which == at.CORRECT and kind[at.NOISY_CORRECTOR] != 0)
-        rows = kind[at.MOVING] * (1 if which == at.EULER else 2) if len(w.units) > _CACHED else 0
-        begin, end = 0, kind[at.BLOCKS]
-        if w.threads > 1:
-            begin, end = end * thread // w.threads, end * (thread + 1) // w.threads
-        for block in range(kind[at.FIRST_BLOCK] + begin, kind[at.FIRST_BLOCK] + end):
-            first, count = w.blocks[block, at.FIRST_UNIT], w.blocks[block, at.COUNT]
-            offset = w.blocks[block, at.OFFSET]
-            for source in range(kind[at.NOISES] if is_noisy else 0):
-                stream = (population << 16) + source
-                for group in range(0, count, GROUP):
-                    # The units come in from memory while the processor is busy with their noise.
-                    for row in range(rows if source == 0 else 0):
-                        for part in range(0, GROUP, _CACHE_LINE):
-                            intrinsics.prefetch(pointer(w.units, offset + row * ROW + group + part))
-                    target = pointer(w.noise, noise + source * ROW + group)
-                    write_normals(target, (first + group) >> 2, piece.noise_key, stream, w.seed)
-            units, start = pointer(w.units, offset), kind[at.MOVING] * ROW if predicted else 0
-            shared, weights = pointer(w.shared, job[at.COEFFICIENTS]), pointer(w.weights, 0)
-            normals, sums = (
-                pointer(w.noise, noise),
-                pointer(w.block_sums, block * w.block_sums.shape[1]),
+def run_batch(b: Blocks, checks: StepChecks, chunk: Chunk, origin: int, thread: int) -> None:
+    size, keys = entries(b.control)[at.BATCH_SIZE], entries(chunk.noise_keys)
+    noise, scratch = row(b.noise, thread), row(checks.scratch, thread)
+    last_piece, first_dealt = row(b.batch, size - 1)[at.PIECE], entries(b.first_dealt)
+    for dealt in range(first_dealt[thread], first_dealt[thread + 1]):
+        index = entries(b.dealt)[dealt]
+        block = row(b.blocks, index)
+        population, count = block[at.POPULATION], block[at.COUNT]
+        kind, units = row(b.populations, population), address(entries(b.units), block[at.OFFSET])
+        # A large state comes in from memory while the processor is busy: the next block during a
+        # batch of stages, and this one during the noise of a single stage.
+        rows = kind[at.MOVING] if len(b.units) > _CACHED else 0
+        ahead = row(b.blocks, min(index + 1, len(b.blocks) - 1))[at.OFFSET]
+        lines = (rows * ROW // CACHE_LINE + size - 1) // size if size > 1 else 0
+        # The noise of these steps is at hand.
+        first_drawn = end_drawn = 0
+        for number in range(size):
+            for line in range(number * lines, (number + 1) * lines):
+                prefetch(address(entries(b.units), ahead + line * CACHE_LINE))
+            planned = row(b.batch, number)
+            stage, piece = row(b.stages, planned[at.STAGE]), planned[at.PIECE]
+            job = row(b.passes, planned[at.STAGE] * len(b.populations) + population)
+            task, key = stage[stages.TASK], keys[piece]
+            if job[at.ADDRESS] == 0 or (task >= stages.IF_SAMPLED and block[at.SAMPLES] == 0):
+                continue
+            moved, width, normals, generator = units, count, 0, 0
+            first, most = block[at.FIRST_UNIT], last_piece - piece + 1
+            if task >= stages.EARLY:
+                _gather(b, checks, block, kind, task == stages.LATE, scratch)
+                moved, width = address(scratch, 0), block[at.SAMPLES]
+                if entries(chunk.checks)[piece] % at.WITHIN_INPUT == at.STRENGTH:
+                    generator, first = checks.generator, 0
+                    normals = block[at.FIRST_SAMPLE] - kind[at.FIRST_OF_SAMPLES]
+            elif job[at.IS_NOISY]:
+                if first_drawn <= key < end_drawn:
+                    normals = (key - first_drawn) * block[at.NOISE_STRIDE]
+                else:
+                    generator = b.generator
+            for source in range(kind[at.NOISES] if generator else 0):
+                most = call_noise(
+                    generator,
+                    address(noise, source * ROW),
+                    address(row(b.states, block[at.FIRST_STATE] + source), 0),
+                    first,
+                    normals + width,
+                    key,
+                    most,
+                    (population << 16) + source,
+                    b.seed,
+                    units,
+                    rows * (1 if task == stages.COMMIT else 2) if size + source == 1 else 0,
+                )
+                first_drawn, end_drawn = key, key + most * (task < stages.EARLY)
+            call_block(
+                job[at.ADDRESS],
+                moved,
+                width,
+                job[at.START_OF_PASS],
+                address(row(b.shared, number), job[at.COEFFICIENTS]),
+                address(noise, normals),
+                address(row(b.weights, number), 0),
+                address(row(b.sums, number), index * b.sums_per_block),
             )
-            call_block(job[at.ADDRESS], units, count, start, shared, normals, weights, sums)
-            if buffers != LEAVE and kind[at.BUFFERS]:
-                _feed_unit_buffers(w, population, block, piece, buffers == COMMIT)
-    barrier(w)
-    if thread == 0:
-        for population in range(len(w.populations)):
-            kind, job = w.populations[population], w.passes[which, population]
-            for index in range(job[at.AVERAGES]):
-                total = 0.0
-                for block in range(kind[at.FIRST_BLOCK], kind[at.FIRST_BLOCK] + kind[at.BLOCKS]):
-                    total += w.block_sums[block, index]
-                w.values[job[at.FIRST_AVERAGE] + index] = total * w.unit_shares[population]
+            if task >= stages.EARLY:
+                sums = row(checks.sums, entries(chunk.checks)[piece] * len(b.blocks) + index)
+                _compare(checks, block, kind, task == stages.LATE, scratch, sums)
+            elif kind[at.BUFFERS] and stages.LOOK_AHEAD <= task <= stages.COMMIT:
+                step, progress = entries(chunk.steps)[piece], entries(chunk.progress)[piece]
+                _feed_buffers(b, block, kind, step + 1 - origin, progress, task == stages.COMMIT)
 
 
 @merged
-def move(w: Workspace, thread: int, which: int, piece: Piece, t: float, buffers: int) -> None:
-    """Run a pass, then those for the averages that read its results, level by level.
-
-    After an update, averages, delayed values and coefficients are those of the step's end at `t`.
-    For RECORD there is no update, and the coefficients are the recorded quantities.
-    """
-    is_update = which != RECORD
-    first = at.FIRST_SUMS if is_update else w.first_recorded_pass
-    end = w.first_recorded_pass if is_update else len(w.passes)
-    for level in range(first - 1, end):
-        if level >= first or is_update:
-            is_sum = level >= first
-            is_predicted = is_sum and is_update and buffers != COMMIT
-            own, use = level if is_sum else which, LEAVE if is_sum else buffers
-            _run_pass(w, thread, own, piece, use, is_predicted)
-        if thread == 0:
-            commit = buffers == COMMIT and level == end - 1
-            first_delayed = len(w.values) - w.average_buffers
-            for index in range(w.average_buffers if is_update else 0):
-                buffer, since = w.buffers[index], piece.step + 1 - w.origin
-                fraction, source, target = (
-                    w.fractions[index],
-                    buffer[at.SOURCE],
-                    first_delayed + index,
-                )
-                _feed_buffer(
-                    buffer,
-                    fraction,
-                    w.past,
-                    since,
-                    piece.progress,
-                    0,
-                    1,
-                    w.values,
-                    source,
-                    target,
-                    commit,
-                )
-            prepare(w, w.prepare if is_update else w.report, t)
-
-
-@inlined
-def set_weights(
-    weights: Floats, drift: float, noise: float, kept_drift: float, trapezoid: float, kept: float
+def _feed_buffers(
+    b: Blocks, block: Any, kind: Any, step: int, progress: float, commit: bool
 ) -> None:
-    weights[abi.DRIFT], weights[abi.NOISE], weights[abi.KEPT_DRIFT] = drift, noise, kept_drift
-    weights[abi.KEPT_TRAPEZOID], weights[abi.KEPT_NOISE] = trapezoid, kept
+    """Read the units' own delayed variables, and store the present ones if the step is complete."""
+    units, past, first = entries(b.units), entries(b.past), block[at.FIRST_UNIT]
+    for index in range(kind[at.BUFFERS]):
+        number = kind[at.FIRST_BUFFER] + index
+        buffer, fraction = row(b.buffers, number), entries(b.fractions)[number]
+        source = (buffer[at.SOURCE] + (0 if commit else kind[at.MOVING])) * ROW
+        target = (kind[at.ROWS] - kind[at.BUFFERS] + index) * ROW
+        late, early, written, carried = buffers.slots(buffer, step)
+        has_lag, offset = buffer[at.LAG] > 0, block[at.OFFSET] - first
+        for i in range(first, first + block[at.COUNT]):
+            present = units[offset + source + i]
+            units[offset + target + i] = buffers.delayed(
+                past[early + i],
+                past[late + i],
+                past[carried + i],
+                present,
+                has_lag,
+                fraction,
+                progress,
+            )
+            if commit and progress == 1:
+                buffers.store(past, written + i, carried + i, fraction, present)
+
+
+@merged
+def _gather(
+    b: Blocks, checks: StepChecks, block: Any, kind: Any, is_late: bool, scratch: Any
+) -> None:
+    """Copy the sampled units, as they are at the trial step's start or at its end.
+
+    A second copy follows the rows, which the Euler step leaves alone.
+    """
+    units, samples, moving = entries(b.units), entries(checks.samples), kind[at.MOVING]
+    first, copy = block[at.FIRST_SAMPLE], kind[at.ROWS] * ROW
+    for number in range(kind[at.ROWS]):
+        if not moving <= number < 2 * moving:
+            start = block[at.OFFSET] + (number + is_late * moving * (number < moving)) * ROW
+            for i in range(block[at.SAMPLES]):
+                value = units[start + samples[first + i]]
+                scratch[number * ROW + i] = scratch[copy + number * ROW + i] = value
+
+
+@merged
+def _compare(
+    checks: StepChecks, block: Any, kind: Any, is_late: bool, scratch: Any, sums: Any
+) -> None:
+    """Keep the early increments of the sampled units, or set the late ones against them."""
+    first, copy = block[at.FIRST_SAMPLE], kind[at.ROWS] * ROW
+    for variable in range(kind[at.VARIABLES]):
+        changes, sizes, kept = 0.0, 0.0, row(checks.early, variable)
+        for i in range(block[at.SAMPLES]):
+            value, early = scratch[copy + variable * ROW + i], kept[first + i]
+            kept[first + i] = late = scratch[variable * ROW + i] - value
+            rounding = _NEGLIGIBLE * value
+            changes = accumulate(changes, (late - early) * (late - early))
+            sizes = accumulate(sizes, (early * early + late * late) / 2 + rounding * rounding)
+        if is_late and changes + sizes < MOST_SQUARE:
+            sums[2 * variable] += changes
+            sums[2 * variable + 1] += sizes

@@ -5,8 +5,8 @@ import numpy as np
 from popc.runtime.arrays import Flags, Floats, Integers
 from popc.runtime.exact import workspace as at
 from popc.runtime.exact.driver import CHECK_OVERSHOOT
+from popc.runtime.exact.ensemble import NUDGE, Ensemble
 from popc.runtime.exact.recorder import Recorder
-from popc.runtime.exact.setup import NUDGE, Ensemble
 from popc.runtime.exact.workspace import Chunk
 from popc.runtime.random.brownian import piece_normals
 from popc.runtime.stepping.cuts import Cuts
@@ -24,8 +24,15 @@ _JUST_BEGUN, _ALL_BUT_DONE = 1e-300, 1 - 2**-53
 
 class Schedule:
     def __init__(
-        self, ensemble: Ensemble, limits: StepLimits, recorder: Recorder, dt: float, origin: int
+        self,
+        ensemble: Ensemble,
+        limits: StepLimits,
+        recorder: Recorder,
+        dt: float,
+        origin: int,
+        is_heun: bool,
     ) -> None:
+        self._is_heun = is_heun
         self._ensemble, self._recorder, self._dt, self._origin = ensemble, recorder, dt, origin
         self.cuts = Cuts(limits.drive, dt)
         # When the jumps of the history arrive through each delay. The run goes on from the value
@@ -36,14 +43,15 @@ class Schedule:
         self._check_kinds = 1 + any(kind.is_noisy for kind in ensemble.populations)
         self._check_kinds += any(kind.noise_varies for kind in ensemble.populations)
 
-    def chunk(self, first: int, end: int) -> Chunk:
+    def chunk(self, first: int, end: int, watched: Integers) -> Chunk:
         ensemble, dt = self._ensemble, self._dt
-        grid = np.maximum(np.arange(first, end + 1) * dt, -ensemble.lead)
+        steps = np.arange(first, end + 1)
+        grid = steps * dt
+        grid[0] = max(grid[0], -ensemble.lead)
         times, spans = self.cuts.times(grid), np.full(end - first, dt)
         if first == self._origin < 0:
             spans[0] = grid[1] - grid[0]
-        steps, progress = np.arange(first, end + 1), np.ones(len(times))
-        flags = self._recorder.wanted(first, end)
+        progress, flags = np.ones(len(times)), self._recorder.wanted(first, end)
         if len(times) == len(grid):
             keys, counts, positions = steps, steps, steps.astype(np.float64)
         else:
@@ -61,11 +69,12 @@ class Schedule:
             spans = np.where(is_whole, spans[own[:-1]], np.diff(times))
         checks = self._checks(times, counts[:-1] - self._origin, self._stride(first - self._origin))
         shares = self._meet_arrivals(times, steps, progress, checks)
+        if not self._is_heun:
+            shares[:] = 1.0
         common = np.empty((len(spans), ensemble.layout.common_noises))
         for source in range(common.shape[1]):
             common[:, source] = piece_normals(ensemble.options.seed, source, grid, times, dt)
-        records = np.empty((int(flags.sum()), self._recorder.columns))
-        watched = self._recorder.watched
+        records = np.empty((np.count_nonzero(flags), self._recorder.columns))
         return Chunk(
             steps,
             keys,
@@ -83,7 +92,7 @@ class Schedule:
 
     def for_all_steps(self, sums: Floats, count: int) -> Floats:
         """The sums of the checks up to the step `count`, as if every step had been checked."""
-        usual, within_inputs = np.split(sums, 2)
+        usual, within_inputs = sums[: at.WITHIN_INPUT], sums[at.WITHIN_INPUT :]
         return np.asarray(usual * self._stride(count - 1) + within_inputs * _INPUT_STRIDE)
 
     def _meet_arrivals(
@@ -111,13 +120,14 @@ class Schedule:
         is_watched = self.cuts.is_watched(times[:-1])
 
         def choose(where: Flags, stride: int, offset: int) -> None:
-            chosen = np.flatnonzero(where)
-            chosen = chosen[counts[chosen] % stride == stride - 1]
+            # numpy divides by one number many times as fast as it takes the remainders.
+            chosen = np.flatnonzero(where & (counts // stride * stride + (stride - 1) == counts))
             starts = times[chosen]
             ends = starts + CHECK_OVERSHOOT * (times[chosen + 1] - starts)
             chosen = chosen[~self.cuts.meets_jump(starts, ends)]
             checks[chosen] = offset + counts[chosen] // stride % self._check_kinds
 
         choose(~is_watched, stride, 0)
-        choose(is_watched, _INPUT_STRIDE, at.WITHIN_INPUT)
+        if is_watched.any():
+            choose(is_watched, _INPUT_STRIDE, at.WITHIN_INPUT)
         return checks

@@ -11,9 +11,10 @@ from popc.runtime.abi import ExactLayout
 from popc.runtime.arrays import Floats
 from popc.runtime.exact import workspace as at
 from popc.runtime.exact.driver import advance
+from popc.runtime.exact.ensemble import Ensemble, in_steps
 from popc.runtime.exact.recorder import Recorder
 from popc.runtime.exact.schedule import Schedule
-from popc.runtime.exact.setup import Ensemble, in_steps
+from popc.runtime.exact.setup import set_up
 from popc.runtime.runs.interrupts import Interrupted, undivided
 from popc.runtime.runs.options import RunOptions
 from popc.runtime.runs.recording import Progress, Recording, thinned, warn_if_thinned
@@ -66,10 +67,14 @@ class _Run:
         whole, fraction = in_steps(ensemble.lead, dt)
         self._origin = -(whole + (fraction > 0))
         steps = self._recorder.last_step - self._origin
-        self._workspace = ensemble.workspace(method, dt, self._origin, steps)
-        self._checks = ensemble.checks(self._workspace)
-        self._overall = np.zeros_like(self._checks.sums[: at.WITHIN_INPUT])
-        self._schedule = Schedule(ensemble, limits, self._recorder, dt, self._origin)
+        arrays = set_up(ensemble, method is HEUN, dt, self._origin, steps)
+        self._workspace, self._blocks, self._checks, self._tables = arrays
+        places = [self._tables.places(*each) for each in self._recorder.watched]
+        self._watched = np.concatenate([np.empty(0, dtype=np.int64), *places])
+        self._overall = np.zeros((at.WITHIN_INPUT, len(ensemble.variables), 2))
+        self._schedule = Schedule(
+            ensemble, limits, self._recorder, dt, self._origin, method is HEUN
+        )
 
     def to_the_end(self, progress: Progress, earlier: Recording | None) -> Recording:
         origin, last = self._origin, self._recorder.last_step
@@ -77,7 +82,7 @@ class _Run:
         longest = _UNIT_STEPS_PER_CHUNK // sum(self._ensemble.sizes)
         longest = max(1, min(longest, _MOST_RECORDS_PER_CHUNK // self._recorder.columns))
         try:
-            with ThreadPoolExecutor(self._workspace.threads) as pool:
+            with ThreadPoolExecutor(self._blocks.threads) as pool:
                 while step < last:
                     reviewed = min(origin + fixed_step.next_review(step - origin), last)
                     end = min(step + longest, reviewed, 0 if step < 0 else last)
@@ -96,8 +101,9 @@ class _Run:
         return self._recording(step)
 
     def _state(self) -> dict[str, Floats]:
-        w = self._workspace
-        return {"units": w.units, "past": w.past, "values": w.values}
+        blocks = self._blocks
+        lags, values = blocks.buffers[:, at.LAG].astype(np.float64), self._workspace.values[0]
+        return {"units": blocks.units, "past": blocks.past, "values": values, "lags": lags}
 
     def _recording(self, step: int) -> Recording:
         recording = self._recorder.recording(self._method.name)
@@ -114,7 +120,7 @@ class _Run:
         stored, state = earlier.checkpoint, self._state()
         if self._schedule.cuts.reach_past(float(earlier.times[-1])):
             return self._origin
-        if any(stored[name].shape != each.shape for name, each in state.items()):
+        if not np.array_equal(stored["lags"], state["lags"]):
             return self._origin
         if not self._recorder.take_up(earlier):
             return self._origin
@@ -123,20 +129,21 @@ class _Run:
         return int(stored["steps"][0])
 
     def _advance(self, first: int, end: int, pool: ThreadPoolExecutor) -> None:
-        workspace, chunk = self._workspace, self._schedule.chunk(first, end)
+        workspace, blocks = self._workspace, self._blocks
+        chunk = self._schedule.chunk(first, end, self._watched)
         workspace.parameters[-1] = first >= 0
-        averages = workspace.values.copy()
-        take_steps = partial(advance, workspace, self._checks, chunk)
+        averages = workspace.values[0].copy()
+        take_steps = partial(advance, workspace, blocks, self._checks, chunk)
         try:
-            others = [pool.submit(take_steps, thread) for thread in range(1, workspace.threads)]
+            others = [pool.submit(take_steps, thread) for thread in range(1, blocks.threads)]
             take_steps(0)
             for other in others:
                 other.result()
         except BaseException:
             # The other threads must not wait at a barrier for one that will never come.
-            workspace.control[at.ABANDONED] = 1
+            blocks.control[at.ABANDONED] = 1
             raise
-        average, index = workspace.control[[at.FAILED_AVERAGE, at.FAILED_STEP]]
+        average, index = blocks.control[[at.FAILED_AVERAGE, at.FAILED_STEP]]
         if average >= 0:
             name = self._ensemble.layout.averages[average]
             raise fixed_step.DivergenceError(name, chunk.times[index], fixed_step.SMALLER_STEP)
@@ -144,7 +151,7 @@ class _Run:
 
     def _review(self, step: int) -> None:
         count = step - self._origin
-        recent = self._schedule.for_all_steps(self._checks.sums, count)
+        recent = self._schedule.for_all_steps(self._tables.by_variable(self._checks.sums), count)
         self._checks.sums[:] = 0
         self._overall += recent
         is_settled = count >= fixed_step.SETTLING_STEPS or step == self._recorder.last_step

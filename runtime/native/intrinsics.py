@@ -6,8 +6,8 @@ from typing import Any, cast
 from llvmlite import ir
 from numba import extending, types
 
-from popc.runtime.native.jit import BLOCK, POINT
-from popc.runtime.native.numba_internals import element_pointer
+from popc.runtime.native.jit import BLOCK, NOISE, POINT
+from popc.runtime.native.numba_internals import element_pointer, plain_views
 
 
 def intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
@@ -20,16 +20,22 @@ def declared(builder: Any, kind: Any, name: str) -> Any:
 
 
 pointer = element_pointer()
+row, entries, address = plain_views()
 
 
 def _call_by_address(target: Any) -> Any:
-    """The signature and code of a call to a C function whose address is the first argument."""
+    """The signature and code of a call to a C function whose address is the first argument.
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        kind = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments[1:]])
-        builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), arguments[1:])
+    It returns nothing, or an int64.
+    """
 
-    return types.void(types.intp, *target.args), generate
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        returned = ir.VoidType() if target.return_type == types.void else ir.IntType(64)
+        kind = ir.FunctionType(returned, [argument.type for argument in arguments[1:]])
+        result = builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), arguments[1:])
+        return None if target.return_type == types.void else result
+
+    return target.return_type(types.intp, *target.args), generate
 
 
 @intrinsic
@@ -53,6 +59,24 @@ def call_block(
 
 
 @intrinsic
+def call_noise(
+    typing: Any,
+    address: Any,
+    normals: Any,
+    state: Any,
+    first: Any,
+    count: Any,
+    step: Any,
+    most: Any,
+    stream: Any,
+    seed: Any,
+    units: Any,
+    rows: Any,
+) -> Any:
+    return _call_by_address(NOISE)
+
+
+@intrinsic
 def call_plain(typing: Any, address: Any) -> Any:
     return _call_by_address(types.void())
 
@@ -68,14 +92,28 @@ def accumulate(typing: Any, total: Any, term: Any) -> Any:
 
 
 @intrinsic
-def prefetch(typing: Any, address: Any) -> Any:
-    """Start to bring a line into the second-level cache. Any address will do."""
+def multiply_add(typing: Any, a: Any, b: Any, c: Any) -> Any:
+    """a·b + c, fused wherever the processor can, and not only where the optimiser sees fit."""
 
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(ir.DoubleType(), [ir.DoubleType()] * 3)
+        return builder.call(declared(builder, kind, "llvm.fmuladd.f64"), arguments)
+
+    return types.float64(*[types.float64] * 3), generate
+
+
+def emit_prefetch(builder: Any, address: Any) -> None:
+    """Start to bring a line into the second-level cache. Any address will do."""
+    byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+    kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
+    function = declared(builder, kind, "llvm.prefetch.p0")
+    builder.call(function, [builder.bitcast(address, byte), word(0), word(2), word(1)])
+
+
+@intrinsic
+def prefetch(typing: Any, address: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
-        function = declared(builder, kind, "llvm.prefetch.p0")
-        builder.call(function, [builder.bitcast(arguments[0], byte), word(0), word(2), word(1)])
+        emit_prefetch(builder, arguments[0])
 
     return types.void(address), generate
 

@@ -53,6 +53,15 @@ POINT = types.void(types.float64, _DOUBLES, _DOUBLES, _DOUBLES)
 BLOCK = types.void(
     _DOUBLES, types.intp, types.intp, _DOUBLES, types.CPointer(types.float32), _DOUBLES, _DOUBLES
 )
+# (normals, state, first unit, count, step, most steps, stream, seed, units, rows), to the number of
+# steps drawn. That many rows of the units come in from memory while their noise is computed.
+NOISE = types.int64(
+    types.CPointer(types.float32),
+    types.CPointer(types.int64),
+    *[types.int64] * 6,
+    _DOUBLES,
+    types.int64,
+)
 # A generated module holds its own text under this name.
 SOURCE = "__source__"
 
@@ -136,7 +145,7 @@ class Kernel:
     """
 
     def __init__(
-        self, function: Callable[..., None], signature: Any, calls: Sequence["Kernel"]
+        self, function: Callable[..., Any], signature: Any, calls: Sequence["Kernel"]
     ) -> None:
         self.function, self._signature, self._calls = function, signature, calls
         self.symbol = f"popc.{function.__module__}.{function.__name__}"
@@ -255,7 +264,7 @@ def _keep(folder: Path | None, code: bytes) -> None:
             _cache.report_failure(failure)
 
 
-def numba_kernel(signature: Any, *calls: Kernel) -> Callable[[Callable[..., None]], Kernel]:
+def numba_kernel(signature: Any, *calls: Kernel) -> Callable[[Callable[..., Any]], Kernel]:
     return lambda function: Kernel(function, signature, calls)
 
 
