@@ -24,7 +24,7 @@ from popc.runtime.abi import (
     SystemKind,
 )
 from popc.runtime.errors import check_choice
-from popc.runtime.runs.garbage import collecting_seldom
+from popc.runtime.runs.memory import collecting_seldom, on_roomy_stack
 from popc.runtime.runs.stages import stage
 
 if TYPE_CHECKING:
@@ -49,7 +49,12 @@ class Compiled:
 
     def _remembered(self, part: str, doing: str, generate: Callable[[], Any]) -> Any:
         key = part, self.source.text, self.inits, sorted(self.constants.items())
-        return cache.remembered(key, stage(doing)(collecting_seldom()(generate)))
+
+        def generated() -> Any:
+            with stage(doing), collecting_seldom():
+                return on_roomy_stack(generate)
+
+        return cache.remembered(key, generated)
 
     @cached_property
     def derivation(self) -> "Derivation":

@@ -3,6 +3,7 @@
 from concurrent.futures import BrokenExecutor
 from contextlib import suppress
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import yaml
 
@@ -17,13 +18,8 @@ from popc.io.files import check_writable, make_folder, write_text
 from popc.io.processes import default_workers, local_workers
 from popc.runtime.abi import CLOSURES, DENSITY, EXACT, MOMENTS, REDUCED, Part
 from popc.runtime.native.jit import compile_kernels, require_compiler
-from popc.runtime.runs.garbage import collecting_seldom
-from popc.tasks.drivers import (
-    compile_analyses,
-    compile_exact_runs,
-    compile_field_runs,
-    smallest_model,
-)
+from popc.runtime.runs.memory import collecting_seldom
+from popc.tasks.drivers import compile_drivers, smallest_model
 
 _FILES = ("kernels.py", "derivation.md", "derivation.tex", "manifest.yaml")
 _DENSITY_FILES = ("density.md", "density.tex")
@@ -35,15 +31,14 @@ def build(bound: BoundModel, folder: Path) -> str:
     require_compiler()
     # A worker that finds the equations in the cache need not import the compiler.
     smallest_model().compiled.field_layout(MOMENTS)
-    # Compiling the drivers takes longer than all the rest, so a worker takes the longest.
-    with local_workers(1 if default_workers() > 1 else 0) as worker:
-        runs = worker.submit(compile_field_runs)
+    # Compiling the drivers takes longer than all the rest, so a worker starts on them.
+    with TemporaryDirectory() as claims, local_workers(1 if default_workers() > 1 else 0) as worker:
+        drivers = worker.submit(compile_drivers, Path(claims), False)
         text = _write_all(bound, folder)
-        compile_exact_runs()
-        compile_analyses()
+        compile_drivers(Path(claims), from_the_end=True)
         # A lost worker costs only time: a driver that is not in the cache is compiled on first use.
         with suppress(BrokenExecutor):
-            runs.result()
+            drivers.result()
     return text
 
 

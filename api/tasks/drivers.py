@@ -1,34 +1,53 @@
 """The drivers' machine code, made ahead of need. All models share it, so the smallest serves."""
 
+from pathlib import Path
+
+import numpy as np
+
 from popc.core.bound_model import BoundModel
 from popc.core.loading import from_source
 from popc.dsl.diagnostics import Source
 from popc.runtime.abi import EXACT, MOMENTS
+from popc.runtime.equilibria.search import find_equilibria
 from popc.runtime.errors import collecting_warnings
-from popc.runtime.runs.garbage import collecting_seldom
-from popc.tasks.analysis import Analysis
+from popc.runtime.runs.memory import collecting_seldom
+from popc.runtime.spectrum.delay_matrix import DelayMatrix
+from popc.runtime.spectrum.roots import spectrum
 from popc.tasks.simulation import run_system
-from popc.tasks.stability import analyse_stability
 
 
 def smallest_model(start: str = "= 1") -> BoundModel:
     return from_source("decay", Source("decay", f"x' = -x(t - 1)\ninit x {start}"))
 
 
-@collecting_seldom()
-def compile_field_runs() -> None:
-    with collecting_warnings():
-        run_system(smallest_model(), MOMENTS, 1.0)
+def _field_runs() -> None:
+    run_system(smallest_model(), MOMENTS, 1.0)
 
 
-@collecting_seldom()
-def compile_analyses() -> None:
-    with collecting_warnings():
-        analyse_stability(Analysis(smallest_model(), MOMENTS), 10)
-
-
-@collecting_seldom()
-def compile_exact_runs() -> None:
+def _exact_runs() -> None:
     """With a start that is drawn, which takes a driver too."""
-    with collecting_warnings():
-        run_system(smallest_model("~ Normal(0, 1)"), EXACT, 1.0)
+    run_system(smallest_model("~ Normal(0, 1)"), EXACT, 1.0)
+
+
+def _equilibria() -> None:
+    bound = smallest_model()
+    find_equilibria(bound.compiled.field(MOMENTS), bound.values)
+
+
+def _roots() -> None:
+    spectrum(DelayMatrix(np.array([0.0, 1.0]), np.array([[[0.0]], [[-1.0]]])))
+
+
+# The longest are at the two ends.
+_PARTS = _field_runs, _roots, _equilibria, _exact_runs
+
+
+def compile_drivers(claims: Path, from_the_end: bool) -> None:
+    """Two processes share the parts by starting from opposite ends, with one folder of claims."""
+    with collecting_warnings(), collecting_seldom():
+        for part in reversed(_PARTS) if from_the_end else _PARTS:
+            try:
+                (claims / part.__name__).touch(exist_ok=False)
+            except FileExistsError:
+                return
+            part()

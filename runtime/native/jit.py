@@ -32,7 +32,7 @@ from popc.runtime.native.numba_internals import (
     target_cpu,
 )
 from popc.runtime.native.passes import as_one_function
-from popc.runtime.runs.garbage import collecting_seldom
+from popc.runtime.runs.memory import collecting_seldom, on_roomy_stack
 from popc.runtime.runs.stages import stage
 
 P = ParamSpec("P")
@@ -111,7 +111,7 @@ def _compile(function: Callable[..., Any], declare: Callable[..., Any]) -> Any:
         has_file = os.path.exists(function.__code__.co_filename)
         folder = _cache.folder_for(_cache_key(function)) if _cache and has_file else None
         if _cache is None or folder is None:
-            return declare(cache=False)(function)
+            return on_roomy_stack(declare(cache=False), function)
         try:
             return _compile_in(folder, function, declare)
         except Exception as failure:
@@ -127,7 +127,7 @@ def _compile_in(folder: Path, function: Callable[..., Any], declare: Callable[..
         # numba would turn from a folder that it cannot write to one of its own.
         tempfile.TemporaryFile(dir=folder).close()
         with caching_in(folder) as is_cached:
-            return declare(cache=is_cached)(function)
+            return on_roomy_stack(declare(cache=is_cached), function)
 
     if any(folder.iterdir()):
         try:

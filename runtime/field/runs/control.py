@@ -19,11 +19,14 @@ from popc.runtime.field.runs.evaluation import (
     call,
     complete,
     fit_algebraic,
+    polynomial_of,
     value_at,
 )
 from popc.runtime.field.runs.stepper import Attempt, Step, allowed_error
+from popc.runtime.native.intrinsics import entries, pointer, prefetch, row
 from popc.runtime.native.jit import Driver, inlined, jitable
 from popc.runtime.native.numba_internals import by_reference
+from popc.runtime.native.scalar import CACHE_LINE
 from popc.runtime.stepping.fixed_step import MOST_SQUARE
 
 # Entries of `clock`, of `counters`, and the outcomes of `take_steps`.
@@ -32,6 +35,8 @@ SEGMENTS, NEXT_STOP, CULPRIT, NEEDS_RESTART, STRAINED_STEPS = range(5)
 PAUSED, ARRIVED, NOT_FINITE, STEP_VANISHED, BRANCH_LOST = range(5)
 
 _MOST_REPEATS = 8
+# While sampling: how many segments ahead, and how many lines there, are fetched into the cache.
+_READ_AHEAD = 16
 # Relative to the time: a few units in the last place.
 _MARGIN = 4e-15
 # Relative to the time: the shortest step. In margins: the time that counts as just after a jump.
@@ -173,12 +178,13 @@ def _try_step(
     margin: float,
 ) -> float:
     """Write the segment of one step. Returns its error in tolerances, or −1 if a branch is lost."""
-    past.starts[segment], past.spans[segment] = t, h
-    polynomial = past.coefficients[segment]
+    entries(past.starts)[segment], entries(past.spans)[segment] = t, h
+    values, state = entries(e.values), entries(step.state)
+    rate, end_rate = entries(step.rate), entries(step.end_rate)
     for u in range(e.size):
-        e.values[u] = polynomial[u, 0] = step.state[u]
-        for power in range(1, DEGREE + 1):
-            polynomial[u, power] = 0.0
+        polynomial = polynomial_of(past, segment, u)
+        values[u] = polynomial[0] = state[u]
+        polynomial[1] = polynomial[2] = polynomial[3] = polynomial[DEGREE] = 0.0
     if c.counters[NEEDS_RESTART]:
         # The rate is kept if the step has to shrink, so its time must not depend on h.
         after = t + min(margin, _MARGIN * (1e3 * (abs(t) + c.longest_delay) + 1e-12 * c.horizon))
@@ -188,12 +194,13 @@ def _try_step(
         if e.limiters:
             call(e, e.limiters, after, c.limiters, 0)
         for u in range(e.differential, e.size):
-            step.state[u] = polynomial[u, 0] = e.values[u]
+            state[u] = values[u]
+            polynomial_of(past, segment, u)[0] = values[u]
         c.counters[NEEDS_RESTART], c.clock[RESTARTED] = 0, t
     is_after_jump = t - c.clock[RESTARTED] < _JUST_AFTER * margin
     step.tolerance.lateness[0] = margin if is_after_jump or c.clock[PEAK] == 0 else 0.0
     for u in range(e.differential):
-        polynomial[u, 1] = h * step.rate[u]
+        polynomial_of(past, segment, u)[1] = h * rate[u]
     step.tolerance.shared_floor[0] = floor_below(c.clock[PEAK], c.rtol)
     for _ in range(_MOST_REPEATS):
         if not attempt(own, e, past, step, segment, h, margin):
@@ -202,26 +209,24 @@ def _try_step(
             # A state of zeros has no scale but that of the step which leaves it.
             reached = 0.0
             for u in range(e.differential):
-                reached = max(reached, abs(e.values[u]))
+                reached = max(reached, abs(values[u]))
             step.tolerance.shared_floor[0] = floor_below(reached, c.rtol)
         error, change, worst = 0.0, 0.0, c.counters[CULPRIT]
         for u in range(e.differential):
-            if not (math.isfinite(e.values[u]) and math.isfinite(step.end_rate[u])):
+            if not (math.isfinite(values[u]) and math.isfinite(end_rate[u])):
                 c.counters[CULPRIT] = u
                 return math.inf
-            allowed = allowed_error(step, u, e.values[u])
+            allowed = allowed_error(step, u, values[u])
             # A rate that sets in at a kink is known only as well as the time since then. One that
             # points back is a stiff variable's, which has overshot.
-            if h < _JUST_AFTER * margin and (e.values[u] > step.state[u]) == (step.end_rate[u] > 0):
-                rise = max(abs(step.end_rate[u]) - abs(step.rate[u]), 0.0)
+            if h < _JUST_AFTER * margin and (values[u] > state[u]) == (end_rate[u] > 0):
+                rise = max(abs(end_rate[u]) - abs(rate[u]), 0.0)
                 allowed += step.tolerance.lateness[0] * rise
             scale = h / allowed
-            estimate, moved = step.error[u], 0.0
-            for power in range(DEGREE):
-                moved = moved * 2 + step.dense[u, power] * h - polynomial[u, power + 1]
-                polynomial[u, power + 1] = step.dense[u, power] * h
-            if c.rtol > 0 and abs(estimate) * scale > error:
-                error, worst = abs(estimate) * scale, u
+            estimate = abs(entries(step.error)[u]) * scale
+            if c.rtol > 0 and estimate > error:
+                error, worst = estimate, u
+            moved = _rewrite(polynomial_of(past, segment, u), row(step.dense, u), h)
             change = max(change, abs(moved) * scale)
         c.counters[CULPRIT] = worst
         if e.limiters:
@@ -232,6 +237,16 @@ def _try_step(
         if c.rtol == 0 or h <= c.shortest_delay or change < _SETTLED * h:
             return error
     return max(error, 30.0)
+
+
+@inlined
+def _rewrite(polynomial: Any, dense: Any, h: float) -> float:
+    """Returns how far its value at θ = ½ has moved, times 2^DEGREE."""
+    first, second, third, fourth = dense[0] * h, dense[1] * h, dense[2] * h, dense[3] * h
+    moved = 8 * (first - polynomial[1]) + 4 * (second - polynomial[2])
+    moved += 2 * (third - polynomial[3]) + (fourth - polynomial[DEGREE])
+    polynomial[1], polynomial[2], polynomial[3], polynomial[DEGREE] = first, second, third, fourth
+    return float(moved)
 
 
 @inlined
@@ -267,15 +282,19 @@ def sample(
     e: Equations, past: Past, last: int, times: Floats, values: Floats, quantities: Floats
 ) -> None:
     """Fill a row of `values` and of `quantities` for each time."""
-    for row in range(len(times)):
-        t = times[row]
+    for place in range(len(times)):
+        t = times[place]
         segment = evaluation.find_segment(past, len(e.delays), last, t)
+        # The steps were stored long ago, and the processor cannot guess how far ahead to read.
+        ahead = (segment + _READ_AHEAD) * e.size * (DEGREE + 1)
+        for offset in range(0, _READ_AHEAD * CACHE_LINE, CACHE_LINE):
+            prefetch(pointer(past.coefficients, ahead + offset))
         theta = (t - past.starts[segment]) / past.spans[segment]
         for u in range(e.size):
             e.values[u] = value_at(past, segment, u, theta)
         if not complete(e, past, last, t, t):
             for u in range(e.differential, e.size):
                 e.values[u] = value_at(past, segment, u, theta)
-        call(e, e.report, t, quantities, row * quantities.shape[1])
+        call(e, e.report, t, quantities, place * quantities.shape[1])
         for index in range(values.shape[1]):
-            values[row, index] = e.values[index]
+            values[place, index] = e.values[index]

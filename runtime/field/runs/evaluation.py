@@ -1,17 +1,17 @@
 """A mean field's values in compiled code: delayed ones from the past, algebraic by Newton."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from popc.runtime.arrays import Floats, Integers
 from popc.runtime.field.runs.linear import solve_in_place
-from popc.runtime.native.intrinsics import call_point, pointer
+from popc.runtime.native.intrinsics import call_point, entries, pointer
 from popc.runtime.native.jit import helper, inlined
 from popc.runtime.native.numba_internals import by_reference
 
-# Of the polynomial that describes a step.
+# Of the polynomial that describes a step. The inner loops write its five terms out.
 DEGREE = 4
 # Takes values at θ = 0, ¼, ½, ¾, 1 to the coefficients of the quartic through them.
 FIT = np.linalg.inv(np.vander(np.linspace(0, 1, DEGREE + 1), increasing=True)).copy()
@@ -50,21 +50,28 @@ class Equations(NamedTuple):
 
 @inlined
 def find_segment(past: Past, cursor: int, last: int, t: float) -> int:
-    segment = min(past.cursors[cursor], last)
-    while segment > 0 and past.starts[segment] > t:
+    starts, cursors = entries(past.starts), entries(past.cursors)
+    segment = min(cursors[cursor], last)
+    while segment > 0 and starts[segment] > t:
         segment -= 1
-    while segment < last and past.starts[segment + 1] <= t:
+    while segment < last and starts[segment + 1] <= t:
         segment += 1
-    past.cursors[cursor] = segment
+    cursors[cursor] = segment
     return int(segment)
 
 
 @inlined
+def polynomial_of(past: Past, segment: int, unknown: int) -> Any:
+    """The address of its coefficients."""
+    return pointer(
+        past.coefficients, (segment * past.coefficients.shape[1] + unknown) * (DEGREE + 1)
+    )
+
+
+@inlined
 def value_at(past: Past, segment: int, unknown: int, theta: float) -> float:
-    value = past.coefficients[segment, unknown, DEGREE]
-    for power in range(DEGREE - 1, -1, -1):
-        value = value * theta + past.coefficients[segment, unknown, power]
-    return float(value)
+    c = polynomial_of(past, segment, unknown)
+    return float(c[0] + theta * (c[1] + theta * (c[2] + theta * (c[3] + theta * c[DEGREE]))))
 
 
 @inlined

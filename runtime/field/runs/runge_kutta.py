@@ -13,7 +13,7 @@ from popc.runtime.field.runs.evaluation import DEGREE, Equations, Past, find_seg
 from popc.runtime.field.runs.stepper import Step
 from popc.runtime.field.runs.unrolled import call_step, unrolled_step
 from popc.runtime.field.system import FieldSystem
-from popc.runtime.native.intrinsics import pointer
+from popc.runtime.native.intrinsics import entries, pointer, row
 from popc.runtime.native.jit import Kernel, inlined, jitable
 from popc.runtime.native.numba_internals import by_reference
 from popc.runtime.stepping.methods import EULER, HEUN, Method
@@ -70,19 +70,23 @@ def _attempt(
 def _attempt_unrolled(
     work: _Work, e: Equations, past: Past, step: Step, segment: int, h: float, margin: float
 ) -> None:
-    t, nodes = past.starts[segment], work.tableau.nodes
+    starts, spans, nodes = entries(past.starts), entries(past.spans), entries(work.tableau.nodes)
+    t = starts[segment]
     latest = t + h - margin
     for index in range(len(e.delays)):
-        delay = e.delays[index]
+        delay, segments, thetas = (
+            e.delays[index],
+            row(work.segments, index),
+            row(work.thetas, index),
+        )
         read = find_segment(past, index, segment, min(t + nodes[1] * h, latest) - delay)
         # The last stage is at the time of the one before it.
-        for stage in range(1, len(nodes) - 1):
+        for stage in range(1, len(work.tableau.nodes) - 1):
             when = t + nodes[stage] * h
-            while read < segment and past.starts[read + 1] <= min(when, latest) - delay:
+            while read < segment and starts[read + 1] <= min(when, latest) - delay:
                 read += 1
-            work.segments[index, stage] = read
-            work.thetas[index, stage] = (when - delay - past.starts[read]) / past.spans[read]
-        past.cursors[index] = read
+            segments[stage], thetas[stage] = read, (when - delay - starts[read]) / spans[read]
+        entries(past.cursors)[index] = read
     arguments = (
         t,
         h,
