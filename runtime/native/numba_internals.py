@@ -182,13 +182,13 @@ def by_reference(record: T) -> T:
     numba would pass seven words or more for each of its arrays, at every call of a helper. Writing
     those and optimising them away takes much of the time of a compilation.
     """
+
+    def type_of(value: Any, context: Any) -> _Reference:
+        fields = [extending.typeof_impl(each, context) for each in value]
+        return _Reference(types.BaseTuple.from_types(fields, record))
+
     if _register_references():
-
-        @extending.typeof_impl.register(record)
-        def _(value: Any, context: Any) -> Any:
-            fields = [extending.typeof_impl(each, context) for each in value]
-            return _Reference(types.BaseTuple.from_types(fields, record))
-
+        extending.typeof_impl.register(record, type_of)
     return record
 
 

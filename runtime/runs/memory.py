@@ -1,4 +1,4 @@
-"""Python's memory, during the work of sympy and numba, which make many objects and recurse deeply."""
+"""Python's memory while sympy and numba work, which make many objects and recurse deeply."""
 
 import gc
 from collections.abc import Callable, Iterator

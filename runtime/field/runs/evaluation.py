@@ -63,9 +63,8 @@ def find_segment(past: Past, cursor: int, last: int, t: float) -> int:
 @inlined
 def polynomial_of(past: Past, segment: int, unknown: int) -> Any:
     """The address of its coefficients."""
-    return pointer(
-        past.coefficients, (segment * past.coefficients.shape[1] + unknown) * (DEGREE + 1)
-    )
+    place = segment * past.coefficients.shape[1] + unknown
+    return pointer(past.coefficients, place * (DEGREE + 1))
 
 
 @inlined

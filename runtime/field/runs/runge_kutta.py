@@ -74,11 +74,8 @@ def _attempt_unrolled(
     t = starts[segment]
     latest = t + h - margin
     for index in range(len(e.delays)):
-        delay, segments, thetas = (
-            e.delays[index],
-            row(work.segments, index),
-            row(work.thetas, index),
-        )
+        delay = e.delays[index]
+        segments, thetas = row(work.segments, index), row(work.thetas, index)
         read = find_segment(past, index, segment, min(t + nodes[1] * h, latest) - delay)
         # The last stage is at the time of the one before it.
         for stage in range(1, len(work.tableau.nodes) - 1):
