@@ -5,9 +5,9 @@ from typing import Any
 
 import sympy
 
-from popc.compiler.codegen.modules import point_kernel, reference
+from popc.compiler.codegen.modules import function, point_kernel, reference
 from popc.compiler.codegen.overflow import without_overflow
-from popc.compiler.codegen.python import Entry, Inputs, Table
+from popc.compiler.codegen.python import Entry, Inputs, ScalarCode, Table
 from popc.compiler.ir.atoms import Expr
 from popc.compiler.ir.special import (
     VARIABLES,
@@ -15,8 +15,15 @@ from popc.compiler.ir.special import (
     Integrand,
     integrand_constant,
 )
+from popc.runtime.abi import POINTS
 
-_IMPORTS = "from popc.runtime.native.quadrature import averager, smooth\n"
+_IMPORTS = "from popc.runtime.native.quadrature import averager, gaussian_average\n"
+_ELEMENTARY = ("sin", "cos", "tan", "exp", "log", "atan", "sinh", "cosh", "tanh")
+
+
+class _RowCode(ScalarCode):
+    def spelled(self, function: str) -> str:
+        return f"elementary.{function}" if function in _ELEMENTARY else function
 
 
 class KernelWriter:
@@ -53,7 +60,7 @@ class KernelWriter:
 
         called = sorted({f"integrand_{self._integrands[each]}" for each, _ in highest})
         written = {index: looked_up(value) if called else value for index, value in outputs.items()}
-        calls = ["smooth", *called] if called else []
+        calls = ["gaussian_average", *called] if called else []
         self._kernels.append(
             point_kernel(f"{self._system}_{name}", docstring, self._inputs, written, calls)
         )
@@ -69,10 +76,17 @@ def _integrand_source(integrand: Integrand, name: str) -> list[str]:
         (int(each.name[2:-1]) for each in integrand.body.free_symbols - set(VARIABLES)), default=0
     )
     constants = [integrand_constant(index) for index in range(count)]
-    inputs = Inputs.of("u", "values", VARIABLES, "123")
-    inputs |= Inputs.of("k", "p", constants, map(str, range(count)))
-    body = without_overflow(integrand.body)
-    return [
-        point_kernel(f"integrand_{name}", "A function to be averaged.", inputs, {0: body}),
-        f"average_{name} = averager(integrand_{name}, {list(integrand.limits)})\n",
-    ]
+    variables = Inputs.of("u", "values", VARIABLES, "123")
+    fixed = Inputs.of("k", "p", constants, map(str, range(count)))
+    body, said = without_overflow(integrand.body), "A function to be averaged."
+    if len(integrand.limits) == 1:
+        kernel = point_kernel(f"integrand_{name}", said, variables | fixed, {0: body})
+    else:
+        # A loop that vectorises is slower to compile, which pays only where the nodes are many.
+        places = {each: f"values[{POINTS * row} + i]" for row, each in enumerate(VARIABLES)}
+        loop = Inputs(variables.names, places).reads([body])
+        loop += _RowCode((variables | fixed).names).assignments([("out[i]", body)])
+        lines = [*fixed.reads([body]), "for i in range(int(count)):", *(f"    {x}" for x in loop)]
+        header = f"integrand_{name}(count, values, p, out)"
+        kernel = function(header, said, lines, "@numba_kernel(POINT)")
+    return [kernel, f"average_{name} = averager(integrand_{name}, {list(integrand.limits)})\n"]

@@ -96,7 +96,7 @@ class ScalarCode(Notation):
         if isinstance(node, ComplexPower):
             return f"{self.call('complex_power', *node.args)}.{node.part}", ATOM
         if isinstance(node, Table):
-            arguments = "".join(f"float({self(each)}), " for each in node.args[2:])
+            arguments = "".join(f"{self(each)}, " for each in node.args[2:])
             return f"average_{node.args[0]}({node.args[1]}, ({arguments[:-1]}))", ATOM
         if isinstance(node, Entry):
             return f"{self(node.args[0])}[{node.args[1]}]", ATOM

@@ -27,6 +27,7 @@ from popc.runtime.abi.exact import (
     PopulationLayout,
 )
 from popc.runtime.abi.field import (
+    POINTS,
     DerivativeLayout,
     EquilibriumAlgebra,
     ExpressionGraph,
@@ -62,6 +63,7 @@ __all__ = [
     "KEPT_TRAPEZOID",
     "MOMENTS",
     "NOISE",
+    "POINTS",
     "REDUCED",
     "SYSTEMS",
     "Bound",

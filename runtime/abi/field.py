@@ -7,6 +7,11 @@ from popc.runtime.abi.common import CompiledFunction, Delayed, DrawLayout, Funct
 from popc.runtime.abi.outline import Requirements
 from popc.runtime.abi.statistics import Statistic, Variable
 
+# The nodes of a quadrature's rule. An even number, so that none falls on a mean, where a rate like
+# u/(1 − e⁻ᵘ) may be 0/0. An integrand of several variables reads a row of this length for each, and
+# takes the number of nodes to evaluate in the place of the time.
+POINTS = 32
+
 
 class Truncation(NamedTuple):
     """A phase whose density is held as its first Fourier modes."""

@@ -28,16 +28,22 @@ LIBRARY: dict[Callable[..., float], str] = {
         getattr(math, x): x for x in ("atan", "atan2", "cosh", "erf", "erfc", "sinh", "tan", "tanh")
     },
 }
+# A function that returns a table has this attribute, which writes a call to it.
+TABLE_WRITER = "write_table"
+# (builder, order, arguments), to the table's address.
+TableWriter = Callable[[Any, int, list[Any]], Any]
+Callees = Mapping[str, str | TableWriter]
 
 
 class _NoFormulaError(Exception):
     pass
 
 
-def translated(source: str, name: str, symbol: str, callees: Mapping[str, str]) -> str | None:
+def translated(source: str, name: str, symbol: str, callees: Callees) -> str | None:
     """A module that defines a function of the source as `symbol`, or None if it takes numba.
 
-    `callees` has the symbol for each name that it calls: all are pure functions of doubles.
+    `callees` has the symbol for each name that it calls: all are pure functions of doubles. For
+    one that returns a table, it has the writer.
     """
     module = ir.Module()
     try:
@@ -47,13 +53,18 @@ def translated(source: str, name: str, symbol: str, callees: Mapping[str, str]) 
     return str(module)
 
 
+def point_function(module: Any, symbol: str) -> Any:
+    """Another point kernel, declared in this module."""
+    return module.globals.get(symbol) or ir.Function(module, _POINT, symbol)
+
+
 @lru_cache(maxsize=2)
 def _definitions(source: str) -> dict[str, ast.FunctionDef]:
     return {each.name: each for each in ast.parse(source).body if isinstance(each, ast.FunctionDef)}
 
 
 class _Writer:
-    def __init__(self, function: Any, callees: Mapping[str, str]) -> None:
+    def __init__(self, function: Any, callees: Callees) -> None:
         self._function, self._callees = function, callees
         self._builder = ir.IRBuilder(function.append_basic_block())
         self._locals: dict[str, Any] = {}
@@ -75,8 +86,8 @@ class _Writer:
 
     def _element(self, node: ast.expr) -> Any:
         match node:
-            case ast.Subscript(ast.Name(name), ast.Constant(int(index))) if name in self._locals:
-                return self._builder.gep(self._locals[name], [_INDEX(index)])
+            case ast.Subscript(table, ast.Constant(int(index))):
+                return self._builder.gep(self._value(table), [_INDEX(index)])
         raise _NoFormulaError
 
     def _number(self, node: ast.expr) -> Any:
@@ -113,8 +124,12 @@ class _Writer:
                 return self._compared(_RELATIONS[type(relation)], *sides)
             case ast.IfExp(test, then, otherwise):
                 return self._chosen(self._value(test), then, otherwise)
-            case ast.Call(ast.Name(name), arguments, []) if name in self._callees:
-                return self._call(self._callees[name], list(map(self._number, arguments)))
+            case ast.Call(ast.Name(name), [ast.Constant(int(order)), ast.Tuple(arguments)], []):
+                if callable(write := self._callees.get(name)):
+                    return write(self._builder, order, list(map(self._number, arguments)))
+            case ast.Call(ast.Name(name), arguments, []):
+                if isinstance(symbol := self._callees.get(name), str):
+                    return self._call(symbol, list(map(self._number, arguments)))
         raise _NoFormulaError
 
     def _combined(self, operator: type[ast.operator], left: Any, right: Any) -> Any:

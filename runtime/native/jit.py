@@ -167,7 +167,9 @@ class Kernel:
         is_plain = self._signature is POINT and all(map(_is_of_doubles, called.values()))
         if not (is_plain and SOURCE in known and objects.CAN_LINK):
             return None
-        callees = {each: _symbol_of(function) for each, function in called.items()}
+        callees = {each: _callee(function) for each, function in called.items()}
+        for each in self._calls:
+            each.link()
         with _at_work():
             folder = _cache.folder_for(_cache_key(self.function)) if _cache else None
             if (code := objects.kept_in(folder) if folder else None) is None:
@@ -180,7 +182,8 @@ class Kernel:
 
 def _is_of_doubles(function: Any) -> bool:
     kinds = set(getattr(function, "__annotations__", {}).values())
-    return kinds == {float} or function in formulas.LIBRARY
+    is_table = hasattr(function, formulas.TABLE_WRITER)
+    return is_table or kinds == {float} or function in formulas.LIBRARY
 
 
 @cache
@@ -188,8 +191,9 @@ def _shared_kernel(function: Any) -> Kernel:
     return Kernel(function, types.float64(*[types.float64] * function.__code__.co_argcount), ())
 
 
-def _symbol_of(function: Any) -> str:
-    return formulas.LIBRARY.get(function) or _shared_kernel(function).link()
+def _callee(function: Any) -> str | formulas.TableWriter:
+    writer: formulas.TableWriter | None = getattr(function, formulas.TABLE_WRITER, None)
+    return writer or formulas.LIBRARY.get(function) or _shared_kernel(function).link()
 
 
 def _keep(folder: Path | None, code: bytes) -> None:
