@@ -10,7 +10,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from popc.runtime.arrays import Floats
+from popc.runtime.arrays import Floats, Integers
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +36,14 @@ class DelayTerms:
     @cached_property
     def longest_delay(self) -> float:
         return float(self.delays.max())
+
+    @cached_property
+    def entries(self) -> tuple[Integers, Floats]:
+        """Of the matrices' entries that are not 0, delay after delay: the three indices, and the
+        values.
+        """
+        places = np.nonzero(self.matrices)
+        return np.ascontiguousarray(np.transpose(places), dtype=np.int64), self.matrices[places]
 
     @cached_property
     def blocks(self) -> list["DelayTerms"]:

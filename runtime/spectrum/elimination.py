@@ -1,6 +1,6 @@
 """Compiled loops over the characteristic matrix Δ(λ) = λ − Σ A_k e^(−λτ_k), at many points.
 
-The matrices are small, so a call to LAPACK for each would cost far more than its work.
+The matrices are small or mostly 0, so a call to LAPACK for each would cost far more than its work.
 """
 
 import cmath
@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from popc.runtime.arrays import Complexes, Floats, Integers
-from popc.runtime.native.jit import Driver, helper
+from popc.runtime.native.jit import Driver, helper, inlined
 from popc.runtime.native.pivots import pivot_of
 from popc.runtime.spectrum.delay_terms import DelayTerms
 
@@ -30,17 +30,17 @@ def determinants(terms: DelayTerms, points: Complexes) -> tuple[Complexes, Compl
     return phases, slopes
 
 
-def _workspace(terms: DelayTerms) -> tuple[Floats, Floats, Complexes, Integers]:
+def _workspace(terms: DelayTerms) -> tuple[Floats, Integers, Floats, Complexes, Integers]:
     size = terms.size
     work = np.empty((2 * size + 2, size), dtype=np.complex128)
-    arrays = (np.ascontiguousarray(each) for each in (terms.delays, terms.matrices))
-    return next(arrays), next(arrays), work, np.empty(size, dtype=np.int64)
+    return np.ascontiguousarray(terms.delays), *terms.entries, work, np.empty(size, dtype=np.int64)
 
 
 @Driver
 def _eliminate(
     delays: Floats,
-    matrices: Floats,
+    places: Integers,
+    entries: Floats,
     work: Complexes,
     pivots: Integers,
     points: Complexes,
@@ -49,21 +49,15 @@ def _eliminate(
 ) -> None:
     """`work` holds the rows of Δ and of Δ′, and two vectors. A `floor` below 0 asks for phases."""
     size = len(pivots)
-    vector, image = 2 * size, 2 * size + 1
+    vector = 2 * size
     for index in range(len(points)):
         root = points[index]
         for i in range(size):
             work[vector, i] = complex(math.cos(1.0 + 2.3 * i * i), math.sin(0.4 + 1.7 * i))
         for _ in range(1 if floor < 0 else _MOST_STEPS):
-            phase = _factorise(delays, matrices, work, pivots, root)
+            phase = _factorise(delays, places, entries, work, pivots, root)
             if floor < 0:
-                trace = 0j
-                for column in range(size):
-                    for i in range(size):
-                        work[image, i] = work[size + i, column]
-                    _solve(work, pivots)
-                    trace += work[image, column]
-                root, out[index] = phase, trace if phase != 0 else complex(math.inf)
+                root, out[index] = phase, _trace(work, pivots) if phase != 0 else complex(math.inf)
                 break
             step = _smallest_shift(work, pivots) if phase != 0 else 0j
             root -= step
@@ -75,20 +69,22 @@ def _eliminate(
 
 @helper
 def _factorise(
-    delays: Floats, matrices: Floats, work: Complexes, pivots: Integers, root: complex
+    delays: Floats, places: Integers, entries: Floats, work: Complexes, pivots: Integers, root: complex
 ) -> complex:
     """Δ = LU in place, with U's diagonal inverted. Returns the determinant's phase, or 0."""
     size = len(pivots)
     for i in range(size):
         for j in range(size):
-            work[i, j], work[size + i, j] = root * (i == j), 1.0 * (i == j)
-    for k in range(len(delays)):
-        factor = cmath.exp(-root * delays[k])
-        for i in range(size):
-            for j in range(size):
-                term = factor * matrices[k, i, j]
-                work[i, j] -= term
-                work[size + i, j] += term * delays[k]
+            work[i, j] = work[size + i, j] = 0
+        work[i, i], work[size + i, i] = root, 1.0
+    k, factor = 0, 1 + 0j
+    for index in range(len(entries)):
+        if places[index, 0] != k:
+            k = places[index, 0]
+            factor = cmath.exp(-root * delays[k])
+        i, j, term = places[index, 1], places[index, 2], factor * entries[index]
+        work[i, j] -= term
+        work[size + i, j] += term * delays[k]
     phase = 1 + 0j
     for j in range(size):
         best, largest = pivot_of(work, j, size)
@@ -100,12 +96,49 @@ def _factorise(
         shrink = 1 / abs(work[j, j])
         phase *= work[j, j] * (shrink if best == j else -shrink)
         work[j, j] = work[j, j].conjugate() * shrink * shrink
+        end = size
+        while end > j + 1 and work[j, end - 1] == 0:
+            end -= 1
         for i in range(j + 1, size):
             multiple = work[i, j] * work[j, j]
             work[i, j] = multiple
-            for column in range(j + 1, size if multiple != 0 else 0):
+            for column in range(j + 1, end if multiple != 0 else 0):
                 work[i, column] -= multiple * work[j, column]
     return phase
+
+
+@helper
+def _trace(work: Complexes, pivots: Integers) -> complex:
+    """tr Δ⁻¹Δ′. Row by row, Δ′ gives way to the lower triangle of Δ⁻¹Δ′."""
+    size, trace = len(pivots), 0j
+    for i in range(size):
+        own, other = size + i, size + pivots[i]
+        for column in range(size):
+            work[own, column], work[other, column] = work[other, column], work[own, column]
+        for j in range(i):
+            _subtract(work, own, size + j, work[i, j], size)
+    for i in range(size - 1, -1, -1):
+        for j in range(i + 1, size):
+            _subtract(work, size + i, size + j, work[i, j], i + 1)
+        for column in range(i + 1):
+            work[size + i, column] *= work[i, i]
+        trace += work[size + i, i]
+    return trace
+
+
+@inlined
+def _subtract(work: Complexes, row: int, other: int, multiple: complex, count: int) -> None:
+    for column in range(count if multiple != 0 else 0):
+        work[row, column] -= multiple * work[other, column]
+
+
+@inlined
+def _product(work: Complexes, row: int, other: int, start: int, end: int) -> complex:
+    total = 0j
+    for column in range(start, end):
+        if work[row, column] != 0:
+            total += work[row, column] * work[other, column]
+    return total
 
 
 @helper
@@ -116,12 +149,9 @@ def _solve(work: Complexes, pivots: Integers) -> None:
     for i in range(size):
         work[last, i], work[last, pivots[i]] = work[last, pivots[i]], work[last, i]
     for i in range(size):
-        for j in range(i):
-            work[last, i] -= work[i, j] * work[last, j]
+        work[last, i] -= _product(work, i, last, 0, i)
     for i in range(size - 1, -1, -1):
-        for j in range(i + 1, size):
-            work[last, i] -= work[i, j] * work[last, j]
-        work[last, i] *= work[i, i]
+        work[last, i] = (work[last, i] - _product(work, i, last, i + 1, size)) * work[i, i]
 
 
 @helper
@@ -130,9 +160,7 @@ def _smallest_shift(work: Complexes, pivots: Integers) -> complex:
     vector, image, shift = 2 * size, 2 * size + 1, 0j
     for _ in range(_MOST_POWERS):
         for i in range(size):
-            work[image, i] = 0
-            for j in range(size):
-                work[image, i] += work[size + i, j] * work[vector, j]
+            work[image, i] = _product(work, size + i, vector, 0, size)
         _solve(work, pivots)
         overlap, square = 0j, 0.0
         for i in range(size):
