@@ -9,6 +9,8 @@ from popc.runtime.native.jit import Driver, merged
 _RANK = 1e-13
 # A row that is only rounding, as that of a free phase, must not be scaled up to an equation.
 _ONLY_ROUNDING = 1e-15
+# From this many unknowns on, LAPACK's factors are cheaper than the compiled loop's inverse.
+_LARGE = 64
 
 
 def shortest_steps(jacobians: Floats, rates: Floats) -> Floats:
@@ -17,7 +19,10 @@ def shortest_steps(jacobians: Floats, rates: Floats) -> Floats:
         return _by_singular_values(jacobians, rates)
     count, size = rates.shape
     steps, is_open = np.negative(rates, order="C"), np.empty(count, dtype=bool)
-    _by_elimination(np.ascontiguousarray(jacobians), np.empty((size, size + 1)), steps, is_open)
+    if size < _LARGE:
+        _by_elimination(np.ascontiguousarray(jacobians), np.empty((size, size + 1)), steps, is_open)
+    else:
+        is_open[:] = [not _by_factors(*each) for each in zip(jacobians, steps, strict=True)]
     if is_open.any():
         steps[is_open] = _by_singular_values(jacobians[is_open], rates[is_open])
     return steps
@@ -28,6 +33,21 @@ def _by_singular_values(jacobians: Floats, rates: Floats) -> Floats:
     fastest = np.abs(np.diagonal(jacobians, axis1=-2, axis2=-1)).max(axis=-1)[..., None, None]
     rows = np.where(rows > _ONLY_ROUNDING * fastest, rows, np.inf)
     return -(np.linalg.pinv(jacobians / rows, rcond=_RANK) @ (rates[..., None] / rows))[..., 0]
+
+
+def _by_factors(matrix: Floats, right: Floats) -> bool:
+    """Solves in place, unless the system is nearly singular."""
+    from scipy.linalg import lapack
+
+    rows = np.maximum(matrix.max(axis=1), -matrix.min(axis=1))
+    if not rows.min() > _ONLY_ROUNDING * np.abs(matrix.diagonal()).max():
+        return False
+    factors, pivots, _ = lapack.dgetrf(np.divide(matrix, rows[:, None], order="F"), overwrite_a=1)
+    # Given a norm of 1, this estimates the reciprocal of the inverse's norm.
+    if not lapack.dgecon(factors, 1.0)[0] > 100 * len(rows) * _RANK:
+        return False
+    right[:] = lapack.dgetrs(factors, pivots, right / rows)[0]
+    return True
 
 
 @Driver

@@ -119,7 +119,10 @@ class SteadyField(FieldSystem, SteadySystem):
         return self.rates(states[..., self.sources], parameters)
 
     def residual_jacobian(self, states: Floats, parameters: Floats) -> Floats:
-        return self.jacobian(states[..., self.sources], parameters) @ self.gather
+        slopes, size = self.jacobian(states[..., self.sources], parameters), self.size
+        total = slopes[..., size:] @ self.gather[size:]
+        total += slopes[..., :size]
+        return total
 
     def parameter_slopes(self, state: Floats, parameters: Floats) -> Floats:
         return self.sensitivity(state[self.sources], parameters)
