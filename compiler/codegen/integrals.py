@@ -9,6 +9,8 @@ from popc.compiler.codegen.modules import function, point_kernel, reference
 from popc.compiler.codegen.overflow import without_overflow
 from popc.compiler.codegen.python import Entry, Inputs, ScalarCode, Table
 from popc.compiler.ir.atoms import Expr
+from popc.compiler.ir.differences import DividedDifference
+from popc.compiler.ir.queries import has_any
 from popc.compiler.ir.special import (
     VARIABLES,
     GaussianIntegral,
@@ -19,6 +21,9 @@ from popc.runtime.abi import POINTS
 
 _IMPORTS = "from popc.runtime.native.quadrature import averager, gaussian_average\n"
 _ELEMENTARY = ("sin", "cos", "tan", "exp", "log", "atan", "sinh", "cosh", "tanh")
+_ANALYTIC = {sympy.Add, sympy.Mul} | {
+    getattr(sympy, name) for name in ("exp", "log", "atan", "sinh", "cosh", "tanh", "erf")
+}
 
 
 class _RowCode(ScalarCode):
@@ -89,4 +94,16 @@ def _integrand_source(integrand: Integrand, name: str) -> list[str]:
         lines = [*fixed.reads([body]), "for i in range(int(count)):", *(f"    {x}" for x in loop)]
         header = f"integrand_{name}(count, values, p, out)"
         kernel = function(header, said, lines, "@numba_kernel(POINT)")
-    return [kernel, f"average_{name} = averager(integrand_{name}, {list(integrand.limits)})\n"]
+    arguments = f"integrand_{name}, {list(integrand.limits)}, {_is_analytic(integrand.body)}"
+    return [kernel, f"average_{name} = averager({arguments})\n"]
+
+
+def _is_analytic(node: Expr) -> bool:
+    """Whether it has no switch and no root, nor a wave that equally spaced nodes could alias."""
+    if node.is_Symbol or not has_any(node, VARIABLES):
+        return True
+    if node.is_Pow:
+        is_fit = node.exp.is_Integer or not has_any(node.base, VARIABLES)
+    else:
+        is_fit = (node.function if isinstance(node, DividedDifference) else node.func) in _ANALYTIC
+    return is_fit and all(map(_is_analytic, node.args))

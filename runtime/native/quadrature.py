@@ -39,6 +39,7 @@ from popc.runtime.native.smoothing import (
     ROOM,
     SINGULAR,
     SLOPES,
+    SUITS_GRID,
     TOLERANCE,
     VARIABLE,
     VARIANCE,
@@ -133,19 +134,20 @@ def _by_variables(job: Floats, table: Floats, out: Floats) -> None:
 def gaussian_average(order: float, request: Any, _: Any, result: Any) -> None:
     """The table of derivatives, up to this order by each mean.
 
-    The request holds the integrand's address, the dimension, each variable's two limits, the means,
-    the covariances of the upper triangle, and the integrand's constants.
+    The request holds the integrand's address, the dimension, whether the integrand is analytic,
+    each variable's two limits, the means, the covariances of the upper triangle, and the
+    integrand's constants.
     """
     dimension, base = int(request[1]), int(order) + 1
     size = base**dimension
     job = np.empty(JOB_SIZE + dimension * room_for(size // base) + 2 * size)
     job[:JOB_SIZE] = 0.0
-    table, integrand, read = job[len(job) - 2 * size :], int(request[0]), 2 + 3 * dimension
+    table, integrand, read = job[len(job) - 2 * size :], int(request[0]), 3 + 3 * dimension
     job[INTEGRAND], job[ITSELF] = integrand, _smooth_address()
-    job[DIMENSION], job[ORDER] = dimension, order
+    job[DIMENSION], job[ORDER], job[SUITS_GRID] = dimension, order, request[2] * (dimension > 1)
     for i in range(dimension):
-        job[LOW + i], job[HIGH + i] = request[2 + 2 * i], request[3 + 2 * i]
-        job[MEAN + i] = request[2 + 2 * dimension + i]
+        job[LOW + i], job[HIGH + i] = request[3 + 2 * i], request[4 + 2 * i]
+        job[MEAN + i] = request[3 + 2 * dimension + i]
         job[ROOM + i] = JOB_SIZE + i * room_for(size // base)
         for j in range(i, dimension):
             job[COVARIANCE + 3 * i + j] = job[COVARIANCE + 3 * j + i] = request[read]
@@ -166,7 +168,9 @@ def gaussian_average(order: float, request: Any, _: Any, result: Any) -> None:
     atomic_add(counter_at(_nodes_address()), int(job[NODES]))
 
 
-def averager(integrand: Kernel, limits: list[tuple[float, float]]) -> Callable[..., Any]:
+def averager(
+    integrand: Kernel, limits: list[tuple[float, float]], is_analytic: bool
+) -> Callable[..., Any]:
     """A function for kernels that list `gaussian_average` and `integrand` among their calls.
 
     It takes the highest order of derivative, as a literal, and a tuple of the means, the
@@ -174,7 +178,8 @@ def averager(integrand: Kernel, limits: list[tuple[float, float]]) -> Callable[.
     flat table on the kernel's stack. The call is written in place, so it compiles nothing.
     """
     double = ir.DoubleType()
-    fixed = [double(float(each)) for each in (len(limits), *(x for ends in limits for x in ends))]
+    ends = (end for pair in limits for end in pair)
+    fixed = [double(float(each)) for each in (len(limits), is_analytic, *ends)]
 
     def write(builder: Any, order: int, arguments: Sequence[Any]) -> Any:
         function = formulas.point_function(builder.module, integrand.symbol)

@@ -1,12 +1,14 @@
 """A Gaussian average over one variable, with its derivatives by the mean.
 
 What is averaged is the integrand, or the table that the levels inside this one give. Only its
-values are used, in one of two ways:
+values are used, in one of three ways:
 
 - Where one Chebyshev series holds the function over nine standard deviations, the series is
   averaged and differentiated exactly. This covers small variances, and 0.
-- Otherwise, adaptive Clenshaw–Curtis panels integrate it against the density's derivatives,
-  Heₖ(z) φ(z)/σᵏ. This covers steep functions, kinks and jumps.
+- An analytic function of several variables is integrated against the density's derivatives,
+  Heₖ(z) φ(z)/σᵏ, by the trapezoid rule, which takes several times fewer nodes than the next way.
+- Otherwise, adaptive Clenshaw–Curtis panels integrate it against the same. This covers steep
+  functions, kinks and jumps.
 
 Every value comes with an estimate of its error, which tells the next level what is only noise.
 """
@@ -31,13 +33,13 @@ _MOST_PANELS = 600
 
 # A job's entries. Those from MEAN on have room for three variables, and from POSITION on each has
 # a row of nodes. The levels' own rooms follow the job, and ROOM says where each starts.
-INTEGRAND, ITSELF, DIMENSION, ORDER, REFERENCE, SINGULAR, NODES, FAILURES = range(8)
-MEAN, LOW, HIGH, VARIABLE, VARIANCE, INNOVATION, ROOM = range(8, 29, 3)
-COVARIANCE, SLOPES, POSITION = 29, 38, 48
+INTEGRAND, ITSELF, DIMENSION, ORDER, REFERENCE, SINGULAR, SUITS_GRID, NODES, FAILURES = range(9)
+MEAN, LOW, HIGH, VARIABLE, VARIANCE, INNOVATION, ROOM, _TOOK_GRID = range(9, 33, 3)
+COVARIANCE, SLOPES, POSITION = 33, 42, 56
 JOB_SIZE = POSITION + 3 * POINTS
 
 # The rows of a level's work. After them come the samples: values, then as many errors.
-_PLACES, _DENSITY, _PREVIOUS, _HERMITE, _POWERS, _MOMENTS, _SAMPLES = range(7)
+_PLACES, _Z, _DENSITY, _PREVIOUS, _HERMITE, _POWERS, _MOMENTS, _SAMPLES = range(8)
 
 _NODES = -np.cos(np.pi * np.arange(POINTS) / (POINTS - 1))
 _TO_SERIES = np.linalg.inv(np.polynomial.chebyshev.chebvander(_NODES, POINTS - 1)).copy()
@@ -46,11 +48,24 @@ _TO_POWERS = np.zeros((POINTS, POINTS))
 for _degree in range(POINTS):
     _TO_POWERS[_degree, : _degree + 1] = np.polynomial.chebyshev.cheb2poly(np.eye(POINTS)[_degree])
 
+# The trapezoid rule is made of combs with this pitch. Each new set falls between those before it.
+_PITCH, _MOST_COMBS = 2 * REACH / (POINTS - 1), 16
+_OFFSETS = np.array([int(f"{comb:04b}"[::-1], 2) / _MOST_COMBS for comb in range(_MOST_COMBS)])
+# In cycles for each pitch: how far below the Nyquist frequency the spectrum is tested.
+_DETUNINGS = np.array([1 / 16, 3 / 16])
+_PHASES = -2 * np.pi * np.outer(_DETUNINGS, np.arange(POINTS))
+_COSINES, _SINES = np.cos(_PHASES), np.sin(_PHASES)
+# By half the number of combs, the detuning and the comb: the phase of its first node.
+_TURNS = np.exp(
+    2j * np.pi * (np.arange(_MOST_COMBS // 2 + 1)[:, None] - _DETUNINGS)[..., None] * _OFFSETS
+)
+_NEGLIGIBLE_SPECTRUM = 1e-10
+
 
 @inlined
 def room_for(width: int) -> int:
     """The numbers that a level works in, if each of its samples has this many values."""
-    return (_SAMPLES + 2 * width) * POINTS + 4 * width + 2 * _MOST_PANELS
+    return (_SAMPLES + 2 * width) * POINTS + (4 + 4 * _MOST_COMBS) * width + 2 * _MOST_PANELS
 
 
 @inlined
@@ -100,6 +115,19 @@ def _sample(
         _evaluate(job, constants, level, mean, rows[_PLACES, node], found)
         for column in range(len(found)):
             rows[_SAMPLES + column, node] = found[column]
+
+
+@helper
+def _sample_weighted(
+    job: Floats, constants: Any, level: int, mean: float, rows: Floats, found: Floats
+) -> None:
+    """The same, times the standard normal density at the row _Z."""
+    for node in range(POINTS):
+        z = rows[_Z, node]
+        rows[_DENSITY, node] = elementary.exp(-z * z / 2) * (1 / math.sqrt(2 * math.pi))
+    _sample(job, constants, level, mean, rows, found)
+    for column in range(len(found)):
+        multiply(_row(rows, _SAMPLES + column), _row(rows, _DENSITY))
 
 
 @helper
@@ -195,6 +223,94 @@ def _average_series(
 
 
 @helper
+def _by_grid(
+    job: Floats, constants: Any, level: int, mean: float, rows: Floats, spare: Floats, out: Floats
+) -> bool:
+    """The trapezoid rule's error is the spectrum at twice the Nyquist frequency. For an analytic
+    function that falls exponentially, so it is about the square of what is found just below the
+    Nyquist frequency. The nodes are doubled until that is negligible itself.
+    """
+    spread, width = math.sqrt(job[VARIANCE + level]), out.shape[2]
+    found, scales, errors = spare[: 2 * width], spare[2 * width :], spare[3 * width :]
+    sums, variable = spare[4 * width :], int(job[VARIABLE + level])
+    # One node falls where the function's argument is 0, since a narrow peak could hide there.
+    anchor = -mean / spread if abs(mean) < 2 * REACH * spread else 0.0
+    anchor += 0.47 * _PITCH * job[SINGULAR]
+    centre, start, comb, has_moved = 0.0, 0.0, 0, False
+    while True:
+        if not comb:
+            start = anchor + _PITCH * math.floor((centre - REACH - anchor) / _PITCH + 0.5)
+            ends = mean + spread * start, mean + spread * (start + _PITCH * POINTS)
+            if ends[0] < job[LOW + variable] or ends[1] > job[HIGH + variable]:
+                return False
+            _fill(out, 0.0)
+            _fill(scales[:width], 0.0)
+        for node in range(POINTS):
+            z = start + _PITCH * (node + _OFFSETS[comb])
+            rows[_Z, node], rows[_PLACES, node] = z, mean + spread * z
+            rows[_HERMITE, node] = _PITCH
+        _sample_weighted(job, constants, level, mean, rows, found)
+        _note_comb(rows, comb, scales, errors, sums)
+        if max(abs(rows[_SAMPLES, 0]), abs(rows[_SAMPLES, POINTS - 1])) > 1e-14 * scales[0]:
+            # A function that grows exponentially moves the weight away from the mean.
+            if has_moved or comb:
+                return False
+            for node in range(POINTS):
+                centre = rows[_Z, node] if abs(rows[_SAMPLES, node]) == scales[0] else centre
+            has_moved = True
+            continue
+        _add_rule(rows, errors, spread, out)
+        comb += 1
+        if comb == 1 or comb & (comb - 1):
+            continue
+        spectrum = _spectrum(comb, scales, sums, out)
+        if spectrum <= _NEGLIGIBLE_SPECTRUM:
+            break
+        # A function that is too steep for the most combs is left to the panels early.
+        if comb == _MOST_COMBS or not spectrum ** (_MOST_COMBS // comb) < 1e-8:
+            return False
+    entries = pointer(out, 0)
+    for index in range(out.size):
+        entries[index] *= 1 / comb
+    job[FAILURES] += out[1, 0, 0] > TOLERANCE * (scales[0] + job[REFERENCE])
+    return True
+
+
+@helper
+def _note_comb(rows: Floats, comb: int, scales: Floats, errors: Floats, sums: Floats) -> None:
+    """Each column's size and noise, and its Fourier sums at the detunings."""
+    width = (len(rows) - _SAMPLES) // 2
+    for column in range(width):
+        values = _row(rows, _SAMPLES + column)
+        scales[column] = max(scales[column], greatest(values), -least(values))
+        noise = greatest(_row(rows, _SAMPLES + width + column))
+        errors[column] = _PANEL * (2 * noise + 1e-15 * scales[column])
+        for each in range(2):
+            index = 4 * (column * _MOST_COMBS + comb) + 2 * each
+            sums[index] = dot(_row(_COSINES, each), values)
+            sums[index + 1] = dot(_row(_SINES, each), values)
+
+
+@helper
+def _spectrum(combs: int, scales: Floats, sums: Floats, out: Floats) -> float:
+    """The most by which a column's spectrum exceeds its noise, over its size. It may be NaN."""
+    most = 0.0
+    for column in range(out.shape[2]):
+        size = 0.0
+        for each in range(2):
+            total = 0j
+            for comb in range(combs):
+                index = 4 * (column * _MOST_COMBS + comb) + 2 * each
+                total += _TURNS[combs // 2, each, comb] * complex(sums[index], sums[index + 1])
+            size += abs(total.real) + abs(total.imag)
+        excess = (size * _PITCH - out[1, 0, column]) / combs
+        if not math.isfinite(excess):
+            return math.nan
+        most = max(most, excess / (scales[column] + 1e-300))
+    return most
+
+
+@helper
 def _by_panels(
     job: Floats, constants: Any, level: int, mean: float, rows: Floats, spare: Floats, out: Floats
 ) -> None:
@@ -209,7 +325,7 @@ def _by_panels(
     if job[SINGULAR]:
         anchor += 0.47 * _PANEL
     lower, upper = max(low, min(-REACH, high - _PANEL)), min(high, max(REACH, low + _PANEL))
-    count, done, start = 0, 0, lower
+    count, done, start, beyond = 0, 0, lower, 0.0
     while start < upper:
         following = anchor + _PANEL * (math.floor((start - anchor) / _PANEL + 1e-9) + 1)
         lefts[count], rights[count] = start, min(following, upper)
@@ -223,11 +339,9 @@ def _by_panels(
         centre, half = (left + right) / 2, (right - left) / 2
         for node in range(POINTS):
             z = centre + half * _NODES[node]
+            rows[_Z, node], rows[_HERMITE, node] = z, half * _WEIGHTS[node]
             rows[_PLACES, node] = min(max(mean + spread * z, first), last)
-            rows[_DENSITY, node] = elementary.exp(-z * z / 2) * (1 / math.sqrt(2 * math.pi))
-        _sample(job, constants, level, mean, rows, found)
-        for column in range(2 * width):
-            multiply(_row(rows, _SAMPLES + column), _row(rows, _DENSITY))
+        _sample_weighted(job, constants, level, mean, rows, found)
         is_resolved, position = True, (abs(mean) / spread + abs(centre)) / half
         for column in range(width):
             values = _row(rows, _SAMPLES + column)
@@ -239,33 +353,35 @@ def _by_panels(
             rights[count] = lefts[count + 1] = centre
             rights[count + 1], count = right, count + 2
             continue
-        _add_panel(rows, errors, centre, half, spread, out)
+        _add_rule(rows, errors, spread, out)
         # A function that grows fast carries weight beyond the usual reach.
         if left == lower and abs(rows[_SAMPLES, 0]) > 1e-14 * scales[0]:
             if abs(left) == _FURTHEST:
-                out[1, 0, 0] = math.inf
+                beyond = max(beyond, abs(rows[_SAMPLES, 0]))
             elif left != low:
                 lower = max(left - _PANEL, low)
                 lefts[count], rights[count], count = lower, left, count + 1
         if right == upper and abs(rows[_SAMPLES, POINTS - 1]) > 1e-14 * scales[0]:
             if abs(right) == _FURTHEST:
-                out[1, 0, 0] = math.inf
+                beyond = max(beyond, abs(rows[_SAMPLES, POINTS - 1]))
             elif right != high:
                 upper = min(right + _PANEL, high)
                 lefts[count], rights[count], count = right, upper, count + 1
+    # A slab that lies far out in the tail may be cut off there too, but then all of it is nothing.
+    if beyond > 1e-14 * job[REFERENCE]:
+        out[1, 0, 0] = math.inf
     job[FAILURES] += out[1, 0, 0] > TOLERANCE * (scales[0] + job[REFERENCE])
 
 
 @helper
-def _add_panel(
-    rows: Floats, errors: Floats, centre: float, half: float, spread: float, out: Floats
-) -> None:
+def _add_rule(rows: Floats, errors: Floats, spread: float, out: Floats) -> None:
+    """The row _HERMITE comes with the rule's weights."""
     inverse, growth = 1 / spread, 1.0
     for node in range(POINTS):
-        rows[_PREVIOUS, node], rows[_HERMITE, node] = 0.0, half * _WEIGHTS[node]
+        rows[_PREVIOUS, node] = 0.0
     for k in range(out.shape[1]):
         for node in range(POINTS if k else 0):
-            z, own = centre + half * _NODES[node], rows[_HERMITE, node]
+            z, own = rows[_Z, node], rows[_HERMITE, node]
             rows[_HERMITE, node] = (z * own - (k - 1) * inverse * rows[_PREVIOUS, node]) * inverse
             rows[_PREVIOUS, node] = own
         for column in range(out.shape[2]):
@@ -293,16 +409,27 @@ def smooth(depth: float, job_data: Any, constants: Any, result: Any) -> None:
     mean, margin = job[MEAN + variable], REACH * math.sqrt(job[VARIANCE + level])
     for earlier in range(level):
         mean += job[SLOPES + 3 * variable + earlier] * job[INNOVATION + earlier]
-    _fill(out, 0.0 if math.isfinite(mean + margin) else math.nan)
     if not math.isfinite(mean + margin):
+        _fill(out, math.nan)
         return
     is_inside = job[LOW + variable] <= mean - margin and mean + margin <= job[HIGH + variable]
     suits_series = is_inside and (margin > 0 or base > 1)
+    # What was too wide for a series at the last node of the outer level mostly is at this one too.
+    took_grid = job[_TOOK_GRID + level] > 0
+    if took_grid and _by_grid(job, constants, level, mean, rows, spare, out):
+        return
+    job[_TOOK_GRID + level] = False
     if suits_series and _by_series(job, constants, level, mean, rows, spare, out):
         return
     if margin > 1e-14 * abs(mean):
+        may_take_grid = job[SUITS_GRID] > 0 and not took_grid
+        if may_take_grid and _by_grid(job, constants, level, mean, rows, spare, out):
+            job[_TOOK_GRID + level] = True
+            return
         _by_panels(job, constants, level, mean, rows, spare, out)
-    elif is_inside:
+        return
+    _fill(out, 0.0)
+    if is_inside:
         # No derivative is found. Right on a kink there is none; anywhere else that is a failure.
         job[FAILURES] += base > 1 and abs(mean) > 1e-6 and abs(mean - 1) > 1e-6
         _evaluate(job, constants, level, mean, mean, spare)

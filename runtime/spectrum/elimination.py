@@ -69,7 +69,12 @@ def _eliminate(
 
 @helper
 def _factorise(
-    delays: Floats, places: Integers, entries: Floats, work: Complexes, pivots: Integers, root: complex
+    delays: Floats,
+    places: Integers,
+    entries: Floats,
+    work: Complexes,
+    pivots: Integers,
+    root: complex,
 ) -> complex:
     """Δ = LU in place, with U's diagonal inverted. Returns the determinant's phase, or 0."""
     size = len(pivots)
