@@ -11,7 +11,7 @@ import sympy
 from popc.compiler.algebra.equilibria import Equilibria
 from popc.compiler.closures.truncation import higher_closures, suits_density, truncated_closures
 from popc.compiler.codegen.graph import write_graph
-from popc.compiler.codegen.integrals import KernelWriter
+from popc.compiler.codegen.integrals import KernelWriter, average_dimensions
 from popc.compiler.codegen.modules import Generated, SetupWriter, module
 from popc.compiler.codegen.outline import write_requirements
 from popc.compiler.codegen.python import Inputs, VectorCode
@@ -86,9 +86,7 @@ def generate_field(
         lorentzian_arguments=tuple(argument for argument, _ in system.kept_signs),
         # This is known only once all kernels are written.
         uses_quadrature=kernels.uses_quadrature,
-        has_nested_quadrature=any(
-            len(each.orders) > 1 for rate in rates for each in rate.atoms(GaussianIntegral)
-        ),
+        average_dimensions=average_dimensions(rates),
         needs_variances=any(rate.has(NormalStep, WrappedPulse, GaussianIntegral) for rate in rates),
         draws=draw_rows,
         timing=write_timing(

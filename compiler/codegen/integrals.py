@@ -1,6 +1,6 @@
 """Kernels that call the quadrature, and the integrands that it calls back."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import sympy
@@ -74,6 +74,12 @@ class KernelWriter:
     def source(self) -> list[str]:
         parts = [part for item in self._integrands.items() for part in _integrand_source(*item)]
         return [_IMPORTS, *parts, *self._kernels] if parts else self._kernels
+
+
+def average_dimensions(values: Iterable[Expr]) -> tuple[int, ...]:
+    """Of each quadrature, which gives an average along with its derivatives."""
+    distinct = {(x.integrand, x.args) for value in values for x in value.atoms(GaussianIntegral)}
+    return tuple(sorted(len(integrand.limits) for integrand, _ in distinct))
 
 
 def _integrand_source(integrand: Integrand, name: str) -> list[str]:

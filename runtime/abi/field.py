@@ -71,7 +71,8 @@ class FieldLayout:
     # For each common noise, whether it is read in Stratonovich's sense.
     common_noises: tuple[bool, ...]
     uses_quadrature: bool
-    has_nested_quadrature: bool
+    # For each average by quadrature in the rates, the number of its variables.
+    average_dimensions: tuple[int, ...]
     # Whether the rates mean nothing at a negative variance.
     needs_variances: bool
 
@@ -124,6 +125,10 @@ class FieldLayout:
     # The spread arguments with their laws, and (p): each one's width, then its slopes by p.
     spreads: tuple[tuple[Variable, str], ...]
     spread_widths: Function
+
+    @property
+    def has_nested_quadrature(self) -> bool:
+        return max(self.average_dimensions, default=0) > 1
 
 
 class SparseDerivatives(NamedTuple):

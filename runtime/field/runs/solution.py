@@ -13,6 +13,7 @@ from popc.runtime.field.runs.history import History, Segments, fit_history
 from popc.runtime.field.runs.relaxation import relaxed
 from popc.runtime.field.runs.stepper import Step, Stepper, Tolerance
 from popc.runtime.field.system import FieldSystem
+from popc.runtime.field.workload import RunWork
 from popc.runtime.stepping.fixed_step import OWN_BLOW_UP, SMALLER_STEP, DivergenceError
 
 MOST_PAST_BYTES = 2 * 2**30
@@ -87,6 +88,7 @@ class Solution:
             limiters=np.zeros((2, angles + levels)),
         )
         self.steps = 0
+        self._work = RunWork(system.layout, end) if system.layout.has_nested_quadrature else None
         self._past = Past(
             np.empty(0), np.empty(0), np.empty((0, size, DEGREE + 1)), np.zeros(0, np.int64)
         )
@@ -168,10 +170,7 @@ class Solution:
         counters, before = self.control.counters, self.segments
         room = self._steps_at_once()
         self._reserve(room)
-        starts, spans, coefficients, cursors = self._past
-        end = before + room
-        window = Past(starts[:end], spans[:end], coefficients[:end], cursors)
-        outcome = self._take_steps(self._equations, window, self._step, self.control, stops)
+        outcome = self._fill_up_to(before + room, stops)
         self.steps += self.segments - before
         if outcome == control.ARRIVED:
             counters[control.NEXT_STOP] = 0
@@ -180,6 +179,19 @@ class Solution:
         elif outcome != control.PAUSED:
             raise self._failure(outcome)
         return outcome == control.ARRIVED
+
+    def _fill_up_to(self, limit: int, stops: Stops) -> int:
+        """Take steps until there are so many segments, in smaller lots if their work is watched."""
+        starts, spans, coefficients, cursors = self._past
+        while True:
+            first, work = self.segments, self._work
+            end = min(limit, first + work.steps_at_once) if work else limit
+            window = Past(starts[:end], spans[:end], coefficients[:end], cursors)
+            outcome = self._take_steps(self._equations, window, self._step, self.control, stops)
+            if work and self.segments > first:
+                work.review(self.now, spans[first : self.segments])
+            if outcome != control.PAUSED or end == limit or self.segments < end:
+                return outcome
 
     def _steps_at_once(self) -> int:
         size = self.system.size

@@ -5,6 +5,7 @@ is larger. A cumulant's unit is the product of those of its variables, and an an
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -16,15 +17,18 @@ from popc.runtime.field.steady.conserved import warn_of_totals, with_totals_fixe
 from popc.runtime.field.steady.dimensions import natural_units
 from popc.runtime.field.steady.starts import initial_state
 from popc.runtime.field.steady.system import SteadyField, Units
+from popc.runtime.field.workload import check_analysis
 
 # Units are powers of this, so scaling rounds nothing, and leaves a model of order one as it is.
 _BASE = 16.0
 
 
 @np.errstate(all="ignore")
-def prepared(field: SteadyField, samples: Floats, fixes_totals: bool = True) -> SteadyField:
+def prepared(
+    field: SteadyField, samples: Floats, fixes_totals: bool = True, varied: int = 0
+) -> SteadyField:
     """In its own units, and with conserved totals fixed. `samples` are rows of parameters from
-    across the range that will be analysed, the most typical first.
+    across the range that will be analysed, the most typical first. `varied` of them change.
     """
     variables = _variables(field.unknowns, field.layout.phases)
     powers = _powers(field.unknowns, variables)
@@ -33,6 +37,9 @@ def prepared(field: SteadyField, samples: Floats, fixes_totals: bool = True) -> 
 
     def in_units(sizes: Floats, rate: float) -> SteadyField:
         scaled = SteadyField(field.code, _units(field, variables, sizes, rate, samples[0]))
+        if field.is_costly:
+            rates = partial(scaled.residual, parameters=samples[0])
+            check_analysis(field.layout, rates, scaled.starts(samples[0], 8)[1:], varied)
         return with_totals_fixed(scaled, samples) if fixes_totals else scaled
 
     system = in_units(sizes, rate)
