@@ -6,6 +6,7 @@ model's own, and a term is refused only if it fails for all of them.
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 from itertools import pairwise
 from typing import Any
 
@@ -25,6 +26,7 @@ Limits = tuple[tuple[float, float], ...]
 Line = Callable[[Any], Any]
 
 
+@lru_cache(maxsize=256)
 def why_no_average(body: Expr, limits: Limits) -> str | None:
     variables = list(VARIABLES[: len(limits)])
     divisors = [

@@ -55,7 +55,13 @@ def attempts(
     last_step: float = 1e-13,
 ) -> tuple[Floats, Flags]:
     """Where each start leads, and whether that is an equilibrium. `last_step` is relative."""
-    best, least = _best_visits(system, starts, parameters, relaxing, last_step)
+    if system.visits is None or relaxing is None:
+        best, least = _best_visits(system, starts, parameters, relaxing, last_step)
+    else:
+        key = b"".join(np.asarray(x).tobytes() for x in (starts, parameters, relaxing, last_step))
+        if key not in system.visits:
+            system.visits[key] = _best_visits(system, starts, parameters, relaxing, last_step)
+        best, least = (each.copy() for each in system.visits[key])
     has_arrived = (least < _NEARLY_CONVERGED) & (np.abs(best).max(axis=1, initial=0) <= _FAR)
     is_sharp = least[has_arrived] <= max(_CONVERGED, last_step)
     tolerances = np.where(is_sharp, AT_REST, _AT_MULTIPLE_ROOT)

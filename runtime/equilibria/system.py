@@ -46,6 +46,8 @@ class SteadySystem(Protocol):
     # Where the rounding of F does not vanish with the unknowns, it smears a branch point over about
     # its cube root. Nothing is told apart from one within this scaled distance.
     blur: float = 0.0
+    # Where a search's starts have led, by the starts and the parameters, if it may be repeated.
+    visits: dict[bytes, tuple[Floats, Floats]] | None = None
 
     @abstractmethod
     def residual(self, states: Floats, parameters: Floats) -> Floats:

@@ -44,6 +44,7 @@ def prepared(
 
     system = in_units(sizes, rate)
     if not (field.is_costly or field.layout.driven):
+        first, system.visits = system, None if varied else {}
         with collecting_warnings():
             found = [(x, p) for p in samples for x in find_equilibria(system, p).physical]
         if found:
@@ -52,6 +53,9 @@ def prepared(
             typical = float(np.median(rates))
             sizes = np.maximum(sizes, _typical_sizes(states, powers))
             system = in_units(sizes, typical if 1e-9 * rate < typical < np.inf else rate)
+        is_same = np.array_equal(first.units, system.units)
+        if is_same and not (first.conserved_totals or system.conserved_totals):
+            system.visits = first.visits
     warn_of_totals(system)
     return system
 
