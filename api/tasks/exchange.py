@@ -7,7 +7,7 @@ import numpy as np
 from popc._version import __version__
 from popc.compiler.codegen.field import field_values
 from popc.compiler.derivation import Derivation
-from popc.compiler.export.common import Numbers
+from popc.compiler.export.common import Numbers, check_averages
 from popc.compiler.export.ddebiftool import export_ddebiftool
 from popc.compiler.export.xpp import export_xpp
 from popc.core.bound_model import BoundModel
@@ -34,6 +34,7 @@ def exported(bound: BoundModel, system: SystemKind, to: str, time: float) -> str
         raise ArgumentError(f"time must be a positive number, and is {time!r}")
     compiled, values = bound.compiled, bound.values
     field, equations = compiled.field(system), compiled.derivation.field(system)
+    check_averages(equations, "XPPAUT" if to == "xpp" else "DDE-BifTool")
     title = f"The {system.name} system of {bound.name}, from popc {__version__}."
     parameters = dict(zip(field.parameter_names, values.tolist(), strict=True))
     delays = field.delays(values).tolist()

@@ -164,14 +164,28 @@ class ForeignCode(Notation):
 _OTHER_CLOSURE = "Export a closure whose averages have a closed form, such as cumulants(1)."
 
 
-def _at_a_node(average: special.GaussianIntegral) -> Expr:
-    """For an analytic function the trapezoid rule converges exponentially."""
-    means, variances, body = average.parts
+def check_averages(system: DelaySystem, tool: str) -> None:
+    """Before the run or the search that an export needs, which such averages would make long."""
+    for variable, rate in zip(system.unknowns, system.rates, strict=True):
+        try:
+            for average in rate.atoms(special.GaussianIntegral):
+                _check_average(average)
+        except UnwritableError as failure:
+            raise failure.at(variable.place, tool) from None
+
+
+def _check_average(average: special.GaussianIntegral) -> None:
     (low, high), *others = average.integrand.limits
-    if others or low > -1e300 or high < 1e300 or body.has(Kinked, If):
+    if others or low > -1e300 or high < 1e300 or average.parts[2].has(Kinked, If):
         raise UnwritableError(
             "a Gaussian average over a kink, or over several variables", _OTHER_CLOSURE
         )
+
+
+def _at_a_node(average: special.GaussianIntegral) -> Expr:
+    """For an analytic function the trapezoid rule converges exponentially."""
+    _check_average(average)
+    means, variances, body = average.parts
     place = means[0] + sympy.sqrt(sympy.Abs(variances[0], evaluate=False)) * NODE
     value = body.diff(special.VARIABLES[0], average.orders[0]).xreplace(
         {special.VARIABLES[0]: place}
