@@ -7,6 +7,7 @@ import diagrams
 import growth
 import kernels
 import others
+import quadrature
 import starting
 import stiff
 import sweeps
@@ -23,6 +24,7 @@ GROUPS = {
     "start": starting.starting,
     "diagrams": diagrams.diagrams,
     "densities": densities.densities,
+    "quadrature": quadrature.first_commands,
     "sweeps": sweeps.sweeps,
 }
 

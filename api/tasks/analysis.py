@@ -77,9 +77,7 @@ def steady_system(
     samples = np.tile(bound.values, (len(_SAMPLE_PLACES) if ranges else 1, 1))
     for axis, (name, (low, high)) in enumerate((ranges or {}).items()):
         samples[:, list(bound.params).index(name)] = low + (high - low) * _SAMPLE_PLACES[:, axis]
-    return prepared(
-        bound.compiled.field(system), samples, varied=len(ranges or {})
-    )
+    return prepared(bound.compiled.field(system), samples, varied=len(ranges or {}))
 
 
 def named(system: SteadySystem, quantities: Any) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -21,11 +21,11 @@ _MOST_NODES = 4e9
 _DEAR_STEP = 1e-3
 # The share after which a run's steps are taken to be typical, since the first ones are short.
 _TELLING = 1 / 8
-# The share between two reviews of a run.
+# The share that is spent on an estimate, and between two reviews of a run.
 _AT_ONCE = 1 / 80
 # By the number of varied parameters: about the least work of an analysis, in evaluations of the
 # rates at the starts of its search.
-_EVALUATIONS = (3000, 16_000, 50_000)
+_EVALUATIONS = (3000, 30_000, 100_000)
 
 
 def _nodes_so_far() -> int:
@@ -54,7 +54,7 @@ def _refusal(layout: FieldLayout, work: str, total: float, each: str, less: str)
         f"{_most_nodes():g}. The closure has {len(layout.unknowns)} equations with Gaussian "
         f"averages ({averages}), which take {each}. {less}Do without averages: with closure "
         f"cumulants(1) in the model, by simulating with --system exact{density}. Or set "
-        f"{_SETTING}=inf and wait: 1e9 nodes take about 5 s."
+        f"{_SETTING}=inf and wait: 1e9 nodes take 5 to 10 s."
     )
 
 
@@ -66,8 +66,9 @@ def check_analysis(
     for done, state in enumerate(states, 1):
         rates(state)
         used = _nodes_so_far() - before
-        # The other states cannot bring the mean down again.
-        if used / len(states) * count > most:
+        # A few more states make the estimate better, but cannot bring it below the limit again.
+        is_enough = done == len(states) or used > _AT_ONCE * most
+        if is_enough and used / len(states) * count > most:
             each = f"{used / done:.0e} nodes for each evaluation of the rates"
             raise _refusal(layout, "this analysis", used / done * count, each, "")
 

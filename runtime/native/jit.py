@@ -164,7 +164,8 @@ class Kernel:
         """The address of a generated point kernel, if it is only formulas."""
         known, name = self.function.__globals__, self.function.__name__
         called = {each: known.get(each) for each in self.function.__code__.co_names}
-        is_plain = self._signature is POINT and all(map(_is_of_doubles, called.values()))
+        others = (each for each in called.values() if not hasattr(each, formulas.TABLE_WRITER))
+        is_plain = self._signature is POINT and all(map(_is_of_doubles, others))
         if not (is_plain and SOURCE in known and objects.CAN_LINK):
             return None
         callees = {each: _callee(function) for each, function in called.items()}
@@ -182,8 +183,7 @@ class Kernel:
 
 def _is_of_doubles(function: Any) -> bool:
     kinds = set(getattr(function, "__annotations__", {}).values())
-    is_table = hasattr(function, formulas.TABLE_WRITER)
-    return is_table or kinds == {float} or function in formulas.LIBRARY
+    return kinds == {float} or function in formulas.LIBRARY
 
 
 @cache

@@ -3,6 +3,7 @@ import pytest
 import sympy
 
 import popc
+from popc.runtime.equilibria.steps import shortest_steps
 
 
 def states(text):
@@ -65,3 +66,12 @@ def test_a_coefficient_of_zero_does_not_void_the_elimination():
 def test_a_driven_model_has_none():
     with pytest.raises(popc.ArgumentError, match="depends on time"):
         popc.loads("x' = sin(t) - x").moments.stability()
+
+
+def test_steps_for_many_unknowns_are_the_shortest_also_where_the_jacobian_is_singular():
+    random = np.random.default_rng(0)
+    jacobians = random.normal(size=(3, 70, 70)) * 10 ** random.uniform(-1, 1, (3, 70, 1))
+    jacobians[1, 5], jacobians[2, 5] = jacobians[1, 6] - jacobians[1, 7], 0
+    rates = (jacobians @ random.normal(size=(3, 70, 1)))[..., 0]
+    expected = [np.linalg.lstsq(a, -b, 1e-12)[0] for a, b in zip(jacobians, rates, strict=True)]
+    assert shortest_steps(jacobians, rates) == pytest.approx(np.array(expected), abs=1e-9)

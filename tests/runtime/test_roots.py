@@ -98,3 +98,13 @@ def test_a_slow_root_keeps_its_sign_beside_a_fast_one(growth):
     (rest,) = model.reduced.stability().equilibria
     assert rest.roots == pytest.approx([growth, -1e4])
     assert (rest.stable, rest.unstable_roots) == (growth < 0, int(growth > 0))
+
+
+def test_determinants_of_a_sparse_matrix_with_many_delays_against_lapack():
+    random = np.random.default_rng(0)
+    matrices = 5 * random.normal(size=(12, 40, 40)) * (random.random((12, 40, 40)) < 0.01)
+    matrix, points = DelayMatrix(np.arange(12) / 7, matrices), np.array([0.3 + 2j, -0.1 + 0.2j, 1])
+    phases, slopes = matrix.determinants(points)
+    traces = np.trace(np.linalg.solve(matrix.at(points), matrix.slope(points)), axis1=1, axis2=2)
+    assert phases == pytest.approx(np.linalg.slogdet(matrix.at(points)).sign, abs=1e-10)
+    assert slopes == pytest.approx(traces, rel=1e-10)
