@@ -50,7 +50,7 @@ def _refusal(layout: FieldLayout, work: str, total: float, each: str, less: str)
     averages = ", ".join(f"{n} over {size} variable{'s' * (size > 1)}" for size, n in counts)
     density = ", or with --system density" if layout.suits_density else ""
     return ArgumentError(
-        f"{work} would take about {total:.0e} nodes of quadrature, and the limit is "
+        f"{work} would take about {total:.0e} nodes of quadrature or more, and the limit is "
         f"{_most_nodes():g}. The closure has {len(layout.unknowns)} equations with Gaussian "
         f"averages ({averages}), which take {each}. {less}Do without averages: with closure "
         f"cumulants(1) in the model, by simulating with --system exact{density}. Or set "
@@ -62,14 +62,19 @@ def check_analysis(
     layout: FieldLayout, rates: Callable[[Floats], object], states: Floats, varied: int
 ) -> None:
     """For one that varies so many parameters, and whose search starts at states like these."""
+    from popc.runtime.native.quadrature import giving_up_after
+
     count, most, before = _EVALUATIONS[varied], _most_nodes(), _nodes_so_far()
+    if most == math.inf:
+        return
     for done, state in enumerate(states, 1):
-        rates(state)
+        with giving_up_after(_AT_ONCE * most):
+            rates(state)
         used = _nodes_so_far() - before
         # A few more states make the estimate better, but cannot bring it below the limit again.
         is_enough = done == len(states) or used > _AT_ONCE * most
         if is_enough and used / len(states) * count > most:
-            each = f"{used / done:.0e} nodes for each evaluation of the rates"
+            each = f"{used / done:.0e} nodes or more for each evaluation of the rates"
             raise _refusal(layout, "this analysis", used / done * count, each, "")
 
 

@@ -19,7 +19,14 @@ from popc.runtime.abi import POINTS
 from popc.runtime.arrays import Floats
 from popc.runtime.errors import warn
 from popc.runtime.native import formulas
-from popc.runtime.native.intrinsics import address_of, atomic_add, call_point, counter_at, pointer
+from popc.runtime.native.intrinsics import (
+    address_of,
+    atomic_add,
+    atomic_read,
+    call_point,
+    counter_at,
+    pointer,
+)
 from popc.runtime.native.jit import POINT, Kernel, allocating, numba_kernel
 from popc.runtime.native.smoothing import (
     COVARIANCE,
@@ -31,6 +38,7 @@ from popc.runtime.native.smoothing import (
     JOB_SIZE,
     LOW,
     MEAN,
+    MOST_NODES,
     NODES,
     ORDER,
     POSITION,
@@ -49,17 +57,34 @@ from popc.runtime.native.smoothing import (
 
 # The most that an inner variable may move for each unit of an outer one.
 _STEEPEST = 100.0
+_NO_LIMIT = 2**62
 
-_failures, _nodes = ctypes.c_int64(0), ctypes.c_int64(0)
-llvmlite.binding.add_symbol("popc.quadrature_failures", ctypes.addressof(_failures))
-llvmlite.binding.add_symbol("popc.quadrature_nodes", ctypes.addressof(_nodes))
-_failures_address = address_of("popc.quadrature_failures")
-_nodes_address = address_of("popc.quadrature_nodes")
+
+def _shared(name: str, value: int) -> tuple[ctypes.c_int64, Callable[[], int]]:
+    """A number that Python and kernels both reach, and a compiled function for its address."""
+    number, symbol = ctypes.c_int64(value), f"popc.quadrature_{name}"
+    llvmlite.binding.add_symbol(symbol, ctypes.addressof(number))
+    return number, address_of(symbol)
+
+
+_failures, _failures_address = _shared("failures", 0)
+_nodes, _nodes_address = _shared("nodes", 0)
+_most_nodes, _most_nodes_address = _shared("most_nodes", _NO_LIMIT)
 _smooth_address = address_of(smooth.symbol)
 
 
 def nodes_so_far() -> int:
     return _nodes.value
+
+
+@contextmanager
+def giving_up_after(nodes: float) -> Iterator[None]:
+    """Meanwhile an average that takes more is NaN."""
+    _most_nodes.value = int(min(nodes, _NO_LIMIT))
+    try:
+        yield
+    finally:
+        _most_nodes.value = _NO_LIMIT
 
 
 @contextmanager
@@ -143,6 +168,7 @@ def gaussian_average(order: float, request: Any, _: Any, result: Any) -> None:
     job = np.empty(JOB_SIZE + dimension * room_for(size // base) + 2 * size)
     job[:JOB_SIZE] = 0.0
     table, integrand, read = job[len(job) - 2 * size :], int(request[0]), 3 + 3 * dimension
+    job[MOST_NODES] = atomic_read(counter_at(_most_nodes_address()))
     job[INTEGRAND], job[ITSELF] = integrand, _smooth_address()
     job[DIMENSION], job[ORDER], job[SUITS_GRID] = dimension, order, request[2] * (dimension > 1)
     for i in range(dimension):

@@ -33,9 +33,10 @@ _MOST_PANELS = 600
 
 # A job's entries. Those from MEAN on have room for three variables, and from POSITION on each has
 # a row of nodes. The levels' own rooms follow the job, and ROOM says where each starts.
-INTEGRAND, ITSELF, DIMENSION, ORDER, REFERENCE, SINGULAR, SUITS_GRID, NODES, FAILURES = range(9)
-MEAN, LOW, HIGH, VARIABLE, VARIANCE, INNOVATION, ROOM, _TOOK_GRID = range(9, 33, 3)
-COVARIANCE, SLOPES, POSITION = 33, 42, 56
+INTEGRAND, ITSELF, DIMENSION, ORDER, REFERENCE, SINGULAR, SUITS_GRID = range(7)
+NODES, MOST_NODES, FAILURES = range(7, 10)
+MEAN, LOW, HIGH, VARIABLE, VARIANCE, INNOVATION, ROOM, _TOOK_GRID = range(10, 34, 3)
+COVARIANCE, SLOPES, POSITION = 34, 43, 56
 JOB_SIZE = POSITION + 3 * POINTS
 
 # The rows of a level's work. After them come the samples: values, then as many errors.
@@ -409,7 +410,7 @@ def smooth(depth: float, job_data: Any, constants: Any, result: Any) -> None:
     mean, margin = job[MEAN + variable], REACH * math.sqrt(job[VARIANCE + level])
     for earlier in range(level):
         mean += job[SLOPES + 3 * variable + earlier] * job[INNOVATION + earlier]
-    if not math.isfinite(mean + margin):
+    if not math.isfinite(mean + margin) or job[NODES] > job[MOST_NODES]:
         _fill(out, math.nan)
         return
     is_inside = job[LOW + variable] <= mean - margin and mean + margin <= job[HIGH + variable]

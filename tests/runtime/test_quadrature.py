@@ -138,10 +138,19 @@ def test_numba_calls_an_average_as_llvm_does():
 def test_too_much_work_is_refused_early_with_its_size(work, monkeypatch):
     monkeypatch.setenv("POPC_MAX_NODES", "1e6")
     before = nodes_so_far()
-    said = r"limit is 1e\+06.* 5 equations .*1 over 2 variables.*\de\+\d+ nodes for each.*cumulants"
+    said = r"limit is 1e\+06.* 5 equations .*1 over 2 variables.*\de\+\d+ nodes .*each.*cumulants"
     with pytest.raises(popc.ArgumentError, match=said):
         work(popc.loads(TWO))
     assert nodes_so_far() - before < 1e6
+
+
+def test_an_estimate_gives_up_on_a_single_long_average(monkeypatch):
+    monkeypatch.setenv("POPC_MAX_NODES", "1e6")
+    model = popc.loads("unit U {\n x' = erf(x*y + z)\n y' = 0\n z' = 0\n}\npopulation P[9] = U")
+    before = nodes_so_far()
+    with pytest.raises(popc.ArgumentError, match="1 over 3 variables"):
+        model.moments.stability()
+    assert nodes_so_far() - before < 32**3
 
 
 def test_the_remedies_work_and_the_limit_changes_no_number(monkeypatch):
