@@ -5,7 +5,7 @@ for all models, and a new model compiles only its own equations. Where those are
 they go to LLVM directly.
 """
 
-import gc
+import hashlib
 import os
 import shutil
 import tempfile
@@ -27,8 +27,12 @@ from popc.runtime.native.numba_internals import (
     checks_bounds,
     is_jit_disabled,
     known_options,
+    linked_only,
+    optimised_once,
     target_cpu,
 )
+from popc.runtime.native.passes import as_one_function
+from popc.runtime.runs.garbage import collecting_seldom
 from popc.runtime.runs.stages import stage
 
 P = ParamSpec("P")
@@ -40,6 +44,7 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
 # Drivers allocate nothing, so they can do without reference counts in their inner loops.
 _DRIVER_OPTIONS: dict[str, Any] = _OPTIONS | known_options(_nrt=False, no_cfunc_wrapper=True)
 _NO_WRAPPERS = known_options(no_cpython_wrapper=True, no_cfunc_wrapper=True)
+_LINKED_ONLY = linked_only()
 
 _DOUBLES = types.CPointer(types.float64)
 # (t, values, parameters, out)
@@ -50,7 +55,6 @@ BLOCK = types.void(
 )
 # A generated module holds its own text under this name.
 SOURCE = "__source__"
-_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 
 class CodeCache(NamedTuple):
@@ -87,17 +91,9 @@ def _cache_key(function: Callable[..., Any]) -> object:
 
 @contextmanager
 def _at_work() -> Iterator[None]:
-    """For one thread at a time. Python would go through numba's many objects again and again in
-    search of garbage, so it does that seldom meanwhile.
-    """
-    with _compiling, stage("compiling"):
-        young, *older = gc.get_threshold()
-        # 0 means that the user has turned collection off.
-        gc.set_threshold(young and max(young, _OBJECTS_BETWEEN_COLLECTIONS), *older)
-        try:
-            yield
-        finally:
-            gc.set_threshold(young, *older)
+    """For one thread at a time."""
+    with _compiling, stage("compiling"), collecting_seldom():
+        yield
 
 
 def _compile(function: Callable[..., Any], declare: Callable[..., Any]) -> Any:
@@ -144,6 +140,7 @@ class Kernel:
     ) -> None:
         self.function, self._signature, self._calls = function, signature, calls
         self.symbol = f"popc.{function.__module__}.{function.__name__}"
+        self._callers: dict[str, int | None] = {}
 
     @cached_property
     def _compiled(self) -> Any:
@@ -160,25 +157,74 @@ class Kernel:
         llvmlite.binding.add_symbol(self.symbol, self.address)
         return self.symbol
 
+    def written_into(self, key: object, caller: Callable[[str, str], str]) -> int | None:
+        """The address of a function that holds this kernel's code in place of calls to it, or None
+        if the kernel is more than formulas.
+
+        `caller` gives its intermediate code, from its symbol and that of the kernel. `key` has to
+        tell it from every other.
+        """
+        name = hashlib.sha256(repr(key).encode()).hexdigest()[:16]
+        with _compiling:
+            if name not in self._callers:
+                self._callers[name] = self._caller_address(name, caller)
+        return self._callers[name]
+
+    def _caller_address(self, name: str, caller: Callable[[str, str], str]) -> int | None:
+        if self._calls or (called := self._called_by_formulas()) is None:
+            return None
+        symbol = f"{self.symbol}.{name}"
+
+        def build() -> bytes | None:
+            shared = {x: _inlinable(f) for x, f in called.items() if f not in formulas.LIBRARY}
+            callees = {
+                x: formulas.LIBRARY.get(f) or shared[x].native_name for x, f in called.items()
+            }
+            if not (own := self._translated(callees)):
+                return None
+            parts = [own, *(each.inspect_llvm() for each in shared.values())]
+            return objects.built(
+                as_one_function([caller(symbol, self.symbol), *parts], symbol, target_cpu())
+            )
+
+        return _loaded((_cache_key(self.function), name), symbol, build)
+
     def _without_numba(self) -> int | None:
         """The address of a generated point kernel, if it is only formulas."""
-        known, name = self.function.__globals__, self.function.__name__
-        called = {each: known.get(each) for each in self.function.__code__.co_names}
-        others = (each for each in called.values() if not hasattr(each, formulas.TABLE_WRITER))
-        is_plain = self._signature is POINT and all(map(_is_of_doubles, others))
-        if not (is_plain and SOURCE in known and objects.CAN_LINK):
+        if (called := self._called_by_formulas()) is None:
             return None
         callees = {each: _callee(function) for each, function in called.items()}
         for each in self._calls:
             each.link()
-        with _at_work():
-            folder = _cache.folder_for(_cache_key(self.function)) if _cache else None
-            if (code := objects.kept_in(folder) if folder else None) is None:
-                if not (text := formulas.translated(known[SOURCE], name, self.symbol, callees)):
-                    return None
-                code = objects.built(text)
-                _keep(folder, code)
-            return objects.loaded(code, self.symbol)
+
+        def build() -> bytes | None:
+            text = self._translated(callees)
+            return objects.built(text) if text else None
+
+        return _loaded(_cache_key(self.function), self.symbol, build)
+
+    def _called_by_formulas(self) -> dict[str, Any] | None:
+        """The functions that a generated point kernel calls, if all are of doubles or tables."""
+        known = self.function.__globals__
+        called = {each: known.get(each) for each in self.function.__code__.co_names}
+        others = (each for each in called.values() if not hasattr(each, formulas.TABLE_WRITER))
+        is_plain = self._signature is POINT and all(map(_is_of_doubles, others))
+        return called if is_plain and SOURCE in known and objects.CAN_LINK else None
+
+    def _translated(self, callees: formulas.Callees) -> str | None:
+        source, name = self.function.__globals__[SOURCE], self.function.__name__
+        return formulas.translated(source, name, self.symbol, callees)
+
+
+def _loaded(key: object, symbol: str, build: Callable[[], bytes | None]) -> int | None:
+    """The address of a function in machine code that the cache has, or else that can be built."""
+    with _at_work():
+        folder = _cache.folder_for(key) if _cache else None
+        if (code := objects.kept_in(folder) if folder else None) is None:
+            if (code := build()) is None:
+                return None
+            _keep(folder, code)
+        return objects.loaded(code, symbol)
 
 
 def _is_of_doubles(function: Any) -> bool:
@@ -188,7 +234,16 @@ def _is_of_doubles(function: Any) -> bool:
 
 @cache
 def _shared_kernel(function: Any) -> Kernel:
-    return Kernel(function, types.float64(*[types.float64] * function.__code__.co_argcount), ())
+    return Kernel(function, _of_doubles(function), ())
+
+
+def _inlinable(function: Any) -> Any:
+    """Compiled anew, since what numba loads from its cache has no intermediate code to show."""
+    return numba.cfunc(_of_doubles(function), **_OPTIONS)(function)
+
+
+def _of_doubles(function: Any) -> Any:
+    return types.float64(*[types.float64] * function.__code__.co_argcount)
 
 
 def _callee(function: Any) -> str | formulas.TableWriter:
@@ -218,27 +273,30 @@ def compile_kernels(items: Iterable[object]) -> None:
 class Driver(Generic[P, R]):
     """A function called from Python that releases the GIL, compiled for its first arguments."""
 
-    def __init__(self, function: Callable[P, R]) -> None:
-        self._function = function
+    def __init__(self, function: Callable[P, R], has_short_loops: bool = False) -> None:
+        self._function, self._has_short_loops = function, has_short_loops
         self._compiled: Callable[P, R] | None = None
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
         with _compiling:
             if self._compiled is None:
                 signature = tuple(numba.typeof(argument) for argument in args)
-                declare = partial(numba.njit, [signature], nogil=True, **_DRIVER_OPTIONS)
+                options = _DRIVER_OPTIONS | optimised_once(self._has_short_loops)
+                declare = partial(numba.njit, [signature], nogil=True, **options)
                 self._compiled = _compile(self._function, declare)
         return self._compiled(*args, **kwargs)
 
 
 def helper(function: F) -> F:
     """Mark a function that only compiled code calls."""
-    return cast(F, numba.njit(**_DRIVER_OPTIONS | _NO_WRAPPERS)(function))
+    return cast(F, numba.njit(**_DRIVER_OPTIONS | _NO_WRAPPERS | _LINKED_ONLY)(function))
 
 
 def inlined(function: F) -> F:
     """The same for a function whose call would cost more than its work."""
-    return cast(F, numba.njit(forceinline=True, **_DRIVER_OPTIONS | _NO_WRAPPERS)(function))
+    return cast(
+        F, numba.njit(forceinline=True, **_DRIVER_OPTIONS | _NO_WRAPPERS | _LINKED_ONLY)(function)
+    )
 
 
 def merged(function: F) -> F:
@@ -252,7 +310,9 @@ def jitable(function: F) -> F:
     Unlike the others, it is not compiled anew for each constant that it is called with, and a
     closure that holds it can be cached.
     """
-    return cast(F, extending.register_jitable(forceinline=True, **_OPTIONS)(function))
+    return cast(
+        F, extending.register_jitable(forceinline=True, **_OPTIONS | _LINKED_ONLY)(function)
+    )
 
 
 def allocating(function: F) -> F:

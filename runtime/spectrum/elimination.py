@@ -5,6 +5,7 @@ The matrices are small or mostly 0, so a call to LAPACK for each would cost far 
 
 import cmath
 import math
+from functools import partial
 
 import numpy as np
 
@@ -36,7 +37,7 @@ def _workspace(terms: DelayTerms) -> tuple[Floats, Integers, Floats, Complexes, 
     return np.ascontiguousarray(terms.delays), *terms.entries, work, np.empty(size, dtype=np.int64)
 
 
-@Driver
+@partial(Driver, has_short_loops=True)
 def _eliminate(
     delays: Floats,
     places: Integers,
@@ -49,15 +50,19 @@ def _eliminate(
 ) -> None:
     """`work` holds the rows of Δ and of Δ′, and two vectors. A `floor` below 0 asks for phases."""
     size = len(pivots)
-    vector = 2 * size
+    vector, wants_phases = 2 * size, floor < 0
     for index in range(len(points)):
         root = points[index]
-        for i in range(size):
+        for i in range(0 if wants_phases else size):
             work[vector, i] = complex(math.cos(1.0 + 2.3 * i * i), math.sin(0.4 + 1.7 * i))
-        for _ in range(1 if floor < 0 else _MOST_STEPS):
-            phase = _factorise(delays, places, entries, work, pivots, root)
-            if floor < 0:
-                root, out[index] = phase, _trace(work, pivots) if phase != 0 else complex(math.inf)
+        for _ in range(_MOST_STEPS):
+            _fill(delays, places, entries, work, root)
+            phase = _factorise(work, pivots, wants_phases)
+            if wants_phases:
+                slope = 0j
+                for j in range(size):
+                    slope += work[size + j, j] * work[j, j]
+                root, out[index] = phase, slope if phase != 0 else complex(math.inf)
                 break
             step = _smallest_shift(work, pivots) if phase != 0 else 0j
             root -= step
@@ -68,20 +73,14 @@ def _eliminate(
 
 
 @helper
-def _factorise(
-    delays: Floats,
-    places: Integers,
-    entries: Floats,
-    work: Complexes,
-    pivots: Integers,
-    root: complex,
-) -> complex:
-    """Δ = LU in place, with U's diagonal inverted. Returns the determinant's phase, or 0."""
-    size = len(pivots)
+def _fill(
+    delays: Floats, places: Integers, entries: Floats, work: Complexes, root: complex
+) -> None:
+    size = work.shape[1]
     for i in range(size):
         for j in range(size):
             work[i, j] = work[size + i, j] = 0
-        work[i, i], work[size + i, i] = root, 1.0
+        work[i, i], work[size + i, i] = root, 1
     k, factor = 0, 1 + 0j
     for index in range(len(entries)):
         if places[index, 0] != k:
@@ -90,51 +89,40 @@ def _factorise(
         i, j, term = places[index, 1], places[index, 2], factor * entries[index]
         work[i, j] -= term
         work[size + i, j] += term * delays[k]
-    phase = 1 + 0j
+
+
+@helper
+def _factorise(work: Complexes, pivots: Integers, with_slopes: bool) -> complex:
+    """Δ = LU in place, with U's diagonal inverted. Returns the determinant's phase, or 0.
+
+    `with_slopes`, each operation is differentiated by λ, which turns the upper triangle of Δ′ into
+    U′. Then d ln det Δ/dλ = Σ U′_jj/U_jj, and the zeros of a sparse network cost nothing.
+    """
+    size, phase = len(pivots), 1 + 0j
     for j in range(size):
         best, largest = pivot_of(work, j, size)
         if largest == 0:
             return 0j
         pivots[j] = best
-        for column in range(size):
-            work[j, column], work[best, column] = work[best, column], work[j, column]
+        for first in range(0, (1 + with_slopes) * size if best != j else 0, size):
+            one, other = first + j, first + best
+            for column in range(size):
+                work[one, column], work[other, column] = work[other, column], work[one, column]
         shrink = 1 / abs(work[j, j])
         phase *= work[j, j] * (shrink if best == j else -shrink)
-        work[j, j] = work[j, j].conjugate() * shrink * shrink
-        end = size
-        while end > j + 1 and work[j, end - 1] == 0:
-            end -= 1
+        work[j, j] = inverse = work[j, j].conjugate() * shrink * shrink
         for i in range(j + 1, size):
-            multiple = work[i, j] * work[j, j]
-            work[i, j] = multiple
-            for column in range(j + 1, end if multiple != 0 else 0):
+            if work[i, j] == 0 and not (with_slopes and work[size + i, j] != 0):
+                continue
+            work[i, j] = multiple = work[i, j] * inverse
+            for column in range(j + 1, size):
                 work[i, column] -= multiple * work[j, column]
+            if with_slopes:
+                slope = (work[size + i, j] - multiple * work[size + j, j]) * inverse
+                for column in range(j + 1, size):
+                    change = slope * work[j, column] + multiple * work[size + j, column]
+                    work[size + i, column] -= change
     return phase
-
-
-@helper
-def _trace(work: Complexes, pivots: Integers) -> complex:
-    """tr Δ⁻¹Δ′. Row by row, Δ′ gives way to the lower triangle of Δ⁻¹Δ′."""
-    size, trace = len(pivots), 0j
-    for i in range(size):
-        own, other = size + i, size + pivots[i]
-        for column in range(size):
-            work[own, column], work[other, column] = work[other, column], work[own, column]
-        for j in range(i):
-            _subtract(work, own, size + j, work[i, j], size)
-    for i in range(size - 1, -1, -1):
-        for j in range(i + 1, size):
-            _subtract(work, size + i, size + j, work[i, j], i + 1)
-        for column in range(i + 1):
-            work[size + i, column] *= work[i, i]
-        trace += work[size + i, i]
-    return trace
-
-
-@inlined
-def _subtract(work: Complexes, row: int, other: int, multiple: complex, count: int) -> None:
-    for column in range(count if multiple != 0 else 0):
-        work[row, column] -= multiple * work[other, column]
 
 
 @inlined
@@ -170,7 +158,7 @@ def _smallest_shift(work: Complexes, pivots: Integers) -> complex:
         overlap, square = 0j, 0.0
         for i in range(size):
             overlap += work[image, i].conjugate() * work[vector, i]
-            square += work[image, i].real ** 2 + work[image, i].imag ** 2
+            square += (work[image, i].conjugate() * work[image, i]).real
         if square == math.inf:
             return 0j
         before, shift = shift, overlap * (1 / square)
