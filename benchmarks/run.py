@@ -8,6 +8,7 @@ import growth
 import kernels
 import others
 import processors
+import quadrature
 import starting
 import stiff
 import sweeps
@@ -26,6 +27,7 @@ GROUPS = {
     "start": starting.starting,
     "diagrams": diagrams.diagrams,
     "densities": densities.densities,
+    "quadrature": quadrature.first_commands,
     "sweeps": sweeps.sweeps,
 }
 

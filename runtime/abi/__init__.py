@@ -28,6 +28,7 @@ from popc.runtime.abi.exact import (
     PopulationLayout,
 )
 from popc.runtime.abi.field import (
+    POINTS,
     DerivativeLayout,
     EquilibriumAlgebra,
     ExpressionGraph,
@@ -64,6 +65,7 @@ __all__ = [
     "LATE_DRIFT",
     "MOMENTS",
     "NOISE",
+    "POINTS",
     "REDUCED",
     "SYSTEMS",
     "Bound",

@@ -7,6 +7,11 @@ from popc.runtime.abi.common import CompiledFunction, Delayed, DrawLayout, Funct
 from popc.runtime.abi.outline import Requirements
 from popc.runtime.abi.statistics import Statistic, Variable
 
+# The nodes of a quadrature's rule. An even number, so that none falls on a mean, where a rate like
+# u/(1 − e⁻ᵘ) may be 0/0. An integrand of several variables reads a row of this length for each, and
+# takes the number of nodes to evaluate in the place of the time.
+POINTS = 32
+
 
 class Truncation(NamedTuple):
     """A phase whose density is held as its first Fourier modes."""
@@ -66,7 +71,8 @@ class FieldLayout:
     # For each common noise, whether it is read in Stratonovich's sense.
     common_noises: tuple[bool, ...]
     uses_quadrature: bool
-    has_nested_quadrature: bool
+    # For each average by quadrature in the rates, the number of its variables.
+    average_dimensions: tuple[int, ...]
     # Whether the rates mean nothing at a negative variance.
     needs_variances: bool
 
@@ -119,6 +125,10 @@ class FieldLayout:
     # The spread arguments with their laws, and (p): each one's width, then its slopes by p.
     spreads: tuple[tuple[Variable, str], ...]
     spread_widths: Function
+
+    @property
+    def has_nested_quadrature(self) -> bool:
+        return max(self.average_dimensions, default=0) > 1
 
 
 class SparseDerivatives(NamedTuple):

@@ -180,7 +180,7 @@ class Kernel:
         return self._callers[name]
 
     def _caller_address(self, name: str, caller: Callable[[str, str], str]) -> int | None:
-        if (called := self._called_by_formulas()) is None:
+        if self._calls or (called := self._called_by_formulas()) is None:
             return None
         symbol = f"{self.symbol}.{name}"
 
@@ -202,7 +202,9 @@ class Kernel:
         """The address of a generated point kernel, if it is only formulas."""
         if (called := self._called_by_formulas()) is None:
             return None
-        callees = {each: _symbol_of(function) for each, function in called.items()}
+        callees = {each: _callee(function) for each, function in called.items()}
+        for each in self._calls:
+            each.link()
 
         def build() -> bytes | None:
             text = self._translated(callees)
@@ -211,13 +213,14 @@ class Kernel:
         return _loaded(_cache_key(self.function), self.symbol, build)
 
     def _called_by_formulas(self) -> dict[str, Any] | None:
-        """The functions that a generated point kernel calls, if all are functions of doubles."""
+        """The functions that a generated point kernel calls, if all are of doubles or tables."""
         known = self.function.__globals__
         called = {each: known.get(each) for each in self.function.__code__.co_names}
-        is_plain = self._signature is POINT and all(map(_is_of_doubles, called.values()))
+        others = (each for each in called.values() if not hasattr(each, formulas.TABLE_WRITER))
+        is_plain = self._signature is POINT and all(map(_is_of_doubles, others))
         return called if is_plain and SOURCE in known and objects.CAN_LINK else None
 
-    def _translated(self, callees: dict[str, str]) -> str | None:
+    def _translated(self, callees: formulas.Callees) -> str | None:
         source, name = self.function.__globals__[SOURCE], self.function.__name__
         return formulas.translated(source, name, self.symbol, callees)
 
@@ -252,8 +255,9 @@ def _of_doubles(function: Any) -> Any:
     return types.float64(*[types.float64] * function.__code__.co_argcount)
 
 
-def _symbol_of(function: Any) -> str:
-    return formulas.LIBRARY.get(function) or _shared_kernel(function).link()
+def _callee(function: Any) -> str | formulas.TableWriter:
+    writer: formulas.TableWriter | None = getattr(function, formulas.TABLE_WRITER, None)
+    return writer or formulas.LIBRARY.get(function) or _shared_kernel(function).link()
 
 
 def _keep(folder: Path | None, code: bytes) -> None:

@@ -1,6 +1,6 @@
 """Compiled loops over the characteristic matrix Δ(λ) = λ − Σ A_k e^(−λτ_k), at many points.
 
-The matrices are small, so a call to LAPACK for each would cost far more than its work.
+The matrices are small or mostly 0, so a call to LAPACK for each would cost far more than its work.
 """
 
 import cmath
@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from popc.runtime.arrays import Complexes, Floats, Integers
-from popc.runtime.native.jit import Driver, helper
+from popc.runtime.native.jit import Driver, helper, inlined
 from popc.runtime.native.pivots import pivot_of
 from popc.runtime.spectrum.delay_terms import DelayTerms
 
@@ -31,17 +31,17 @@ def determinants(terms: DelayTerms, points: Complexes) -> tuple[Complexes, Compl
     return phases, slopes
 
 
-def _workspace(terms: DelayTerms) -> tuple[Floats, Floats, Complexes, Integers]:
+def _workspace(terms: DelayTerms) -> tuple[Floats, Integers, Floats, Complexes, Integers]:
     size = terms.size
     work = np.empty((2 * size + 2, size), dtype=np.complex128)
-    arrays = (np.ascontiguousarray(each) for each in (terms.delays, terms.matrices))
-    return next(arrays), next(arrays), work, np.empty(size, dtype=np.int64)
+    return np.ascontiguousarray(terms.delays), *terms.entries, work, np.empty(size, dtype=np.int64)
 
 
 @partial(Driver, has_short_loops=True)
 def _eliminate(
     delays: Floats,
-    matrices: Floats,
+    places: Integers,
+    entries: Floats,
     work: Complexes,
     pivots: Integers,
     points: Complexes,
@@ -56,7 +56,7 @@ def _eliminate(
         for i in range(0 if wants_phases else size):
             work[vector, i] = complex(math.cos(1.0 + 2.3 * i * i), math.sin(0.4 + 1.7 * i))
         for _ in range(_MOST_STEPS):
-            _fill(delays, matrices, work, root)
+            _fill(delays, places, entries, work, root)
             phase = _factorise(work, pivots, wants_phases)
             if wants_phases:
                 slope = 0j
@@ -73,20 +73,22 @@ def _eliminate(
 
 
 @helper
-def _fill(delays: Floats, matrices: Floats, work: Complexes, root: complex) -> None:
+def _fill(
+    delays: Floats, places: Integers, entries: Floats, work: Complexes, root: complex
+) -> None:
     size = work.shape[1]
     for i in range(size):
         for j in range(size):
             work[i, j] = work[size + i, j] = 0
         work[i, i], work[size + i, i] = root, 1
-    for k in range(len(delays)):
-        factor = cmath.exp(-root * delays[k])
-        for i in range(size):
-            for j in range(size):
-                if matrices[k, i, j] != 0:
-                    term = factor * matrices[k, i, j]
-                    work[i, j] -= term
-                    work[size + i, j] += term * delays[k]
+    k, factor = 0, 1 + 0j
+    for index in range(len(entries)):
+        if places[index, 0] != k:
+            k = places[index, 0]
+            factor = cmath.exp(-root * delays[k])
+        i, j, term = places[index, 1], places[index, 2], factor * entries[index]
+        work[i, j] -= term
+        work[size + i, j] += term * delays[k]
 
 
 @helper
@@ -123,6 +125,15 @@ def _factorise(work: Complexes, pivots: Integers, with_slopes: bool) -> complex:
     return phase
 
 
+@inlined
+def _product(work: Complexes, row: int, other: int, start: int, end: int) -> complex:
+    total = 0j
+    for column in range(start, end):
+        if work[row, column] != 0:
+            total += work[row, column] * work[other, column]
+    return total
+
+
 @helper
 def _solve(work: Complexes, pivots: Integers) -> None:
     """In place, on the last row of `work`."""
@@ -131,12 +142,9 @@ def _solve(work: Complexes, pivots: Integers) -> None:
     for i in range(size):
         work[last, i], work[last, pivots[i]] = work[last, pivots[i]], work[last, i]
     for i in range(size):
-        for j in range(i):
-            work[last, i] -= work[i, j] * work[last, j]
+        work[last, i] -= _product(work, i, last, 0, i)
     for i in range(size - 1, -1, -1):
-        for j in range(i + 1, size):
-            work[last, i] -= work[i, j] * work[last, j]
-        work[last, i] *= work[i, i]
+        work[last, i] = (work[last, i] - _product(work, i, last, i + 1, size)) * work[i, i]
 
 
 @helper
@@ -145,9 +153,7 @@ def _smallest_shift(work: Complexes, pivots: Integers) -> complex:
     vector, image, shift = 2 * size, 2 * size + 1, 0j
     for _ in range(_MOST_POWERS):
         for i in range(size):
-            work[image, i] = 0
-            for j in range(size):
-                work[image, i] += work[size + i, j] * work[vector, j]
+            work[image, i] = _product(work, size + i, vector, 0, size)
         _solve(work, pivots)
         overlap, square = 0j, 0.0
         for i in range(size):

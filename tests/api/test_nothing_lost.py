@@ -228,6 +228,7 @@ def test_a_run_is_kept_where_the_processors_features_cannot_be_read(tmp_path):
         "model = popc.load('mackey_glass').reduced\n"
         "model.simulate(1)\n"
         "llvmlite.binding.get_host_cpu_features = fail\n"
+        "popc.runtime.native.numba_internals._asked.cache_clear()\n"
         "popc.save(model.simulate(1), 'a.nc')\n"
     )
     assert python("-c", script, cwd=tmp_path).stderr == ""

@@ -3,6 +3,7 @@ import pytest
 import sympy
 
 import popc
+from popc.runtime.equilibria.steps import shortest_steps
 
 
 def states(text):
@@ -77,3 +78,12 @@ def test_the_negative_variances_of_many_populations_hide_no_equilibrium():
     assert [each.state["z"] for each in found.equilibria] == pytest.approx([-1, 0, 1])
     variances = [x.state[f"var(P{k}.x)"] for x in found.equilibria for k in range(13)]
     assert variances == pytest.approx([(7**0.5 - 1) / 6] * 39)
+
+
+def test_steps_for_many_unknowns_are_the_shortest_also_where_the_jacobian_is_singular():
+    random = np.random.default_rng(0)
+    jacobians = random.normal(size=(3, 70, 70)) * 10 ** random.uniform(-1, 1, (3, 70, 1))
+    jacobians[1, 5], jacobians[2, 5] = jacobians[1, 6] - jacobians[1, 7], 0
+    rates = (jacobians @ random.normal(size=(3, 70, 1)))[..., 0]
+    expected = [np.linalg.lstsq(a, -b, 1e-12)[0] for a, b in zip(jacobians, rates, strict=True)]
+    assert shortest_steps(jacobians, rates) == pytest.approx(np.array(expected), abs=1e-9)
