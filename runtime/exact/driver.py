@@ -69,6 +69,8 @@ def _plan(
     if looks_ahead:
         _coefficients(w, b, chunk, row(b.batch, size - 1)[at.PIECE], stages.AT_END, size)
     control[at.BATCH_SIZE] = size
+    for thread in range(b.threads):
+        row(b.shares, thread)[at.NEXT] = row(b.shares, thread)[at.FIRST]
     return piece, index
 
 

@@ -4,6 +4,7 @@ from typing import Any
 
 from popc.runtime.exact import buffers, stages
 from popc.runtime.exact import workspace as at
+from popc.runtime.exact.threads import claimed
 from popc.runtime.exact.workspace import Blocks, Chunk, StepChecks
 from popc.runtime.native.intrinsics import (
     accumulate,
@@ -26,74 +27,89 @@ _NEGLIGIBLE = 1e-10
 
 @merged
 def run_batch(b: Blocks, checks: StepChecks, chunk: Chunk, origin: int, thread: int) -> None:
+    """A thread that has finished its own blocks helps the others, since cores differ in speed.
+
+    For a single stage that would not repay moving a block from one core's cache to another's.
+    """
+    for turn in range(b.threads if entries(b.control)[at.BATCH_SIZE] > 1 else 1):
+        share = row(b.shares, thread + turn - (b.threads if thread + turn >= b.threads else 0))
+        while True:
+            place = claimed(share, b.threads)
+            if place >= share[at.END]:
+                break
+            _run_block(b, checks, chunk, origin, thread, entries(b.dealt)[place])
+
+
+@merged
+def _run_block(
+    b: Blocks, checks: StepChecks, chunk: Chunk, origin: int, thread: int, index: int
+) -> None:
     size, keys = entries(b.control)[at.BATCH_SIZE], entries(chunk.noise_keys)
     noise, scratch = row(b.noise, thread), row(checks.scratch, thread)
-    last_piece, first_dealt = row(b.batch, size - 1)[at.PIECE], entries(b.first_dealt)
-    for dealt in range(first_dealt[thread], first_dealt[thread + 1]):
-        index = entries(b.dealt)[dealt]
-        block = row(b.blocks, index)
-        population, count = block[at.POPULATION], block[at.COUNT]
-        kind, units = row(b.populations, population), address(entries(b.units), block[at.OFFSET])
-        # A large state comes in from memory while the processor is busy: the next block during a
-        # batch of stages, and this one during the noise of a single stage.
-        rows = kind[at.MOVING] if len(b.units) > _CACHED else 0
-        ahead = row(b.blocks, min(index + 1, len(b.blocks) - 1))[at.OFFSET]
-        lines = (rows * ROW // CACHE_LINE + size - 1) // size if size > 1 else 0
-        # The noise of these steps is at hand.
-        first_drawn = end_drawn = 0
-        for number in range(size):
-            for line in range(number * lines, (number + 1) * lines):
-                prefetch(address(entries(b.units), ahead + line * CACHE_LINE))
-            planned = row(b.batch, number)
-            stage, piece = row(b.stages, planned[at.STAGE]), planned[at.PIECE]
-            job = row(b.passes, planned[at.STAGE] * len(b.populations) + population)
-            task, key = stage[stages.TASK], keys[piece]
-            if job[at.ADDRESS] == 0 or (task >= stages.IF_SAMPLED and block[at.SAMPLES] == 0):
-                continue
-            moved, width, normals, generator = units, count, 0, 0
-            first, most = block[at.FIRST_UNIT], last_piece - piece + 1
-            if task >= stages.EARLY:
-                _gather(b, checks, block, kind, task == stages.LATE, scratch)
-                moved, width = address(scratch, 0), block[at.SAMPLES]
-                if entries(chunk.checks)[piece] % at.WITHIN_INPUT == at.STRENGTH:
-                    generator, first = checks.generator, 0
-                    normals = block[at.FIRST_SAMPLE] - kind[at.FIRST_OF_SAMPLES]
-            elif job[at.IS_NOISY]:
-                if first_drawn <= key < end_drawn:
-                    normals = (key - first_drawn) * block[at.NOISE_STRIDE]
-                else:
-                    generator = b.generator
-            for source in range(kind[at.NOISES] if generator else 0):
-                most = call_noise(
-                    generator,
-                    address(noise, source * ROW),
-                    address(row(b.states, block[at.FIRST_STATE] + source), 0),
-                    first,
-                    normals + width,
-                    key,
-                    most,
-                    (population << 16) + source,
-                    b.seed,
-                    units,
-                    rows * (1 if task == stages.COMMIT else 2) if size + source == 1 else 0,
-                )
-                first_drawn, end_drawn = key, key + most * (task < stages.EARLY)
-            call_block(
-                job[at.ADDRESS],
-                moved,
-                width,
-                job[at.START_OF_PASS],
-                address(row(b.shared, number), job[at.COEFFICIENTS]),
-                address(noise, normals),
-                address(row(b.weights, number), 0),
-                address(row(b.sums, number), index * b.sums_per_block),
+    last_piece = row(b.batch, size - 1)[at.PIECE]
+    block = row(b.blocks, index)
+    population, count = block[at.POPULATION], block[at.COUNT]
+    kind, units = row(b.populations, population), address(entries(b.units), block[at.OFFSET])
+    # A large state comes in from memory while the processor is busy: the next block during a
+    # batch of stages, and this one during the noise of a single stage.
+    rows = kind[at.MOVING] if len(b.units) > _CACHED else 0
+    ahead = row(b.blocks, min(index + 1, len(b.blocks) - 1))[at.OFFSET]
+    lines = (rows * ROW // CACHE_LINE + size - 1) // size if size > 1 else 0
+    # The noise of these steps is at hand.
+    first_drawn = end_drawn = 0
+    for number in range(size):
+        for line in range(number * lines, (number + 1) * lines):
+            prefetch(address(entries(b.units), ahead + line * CACHE_LINE))
+        planned = row(b.batch, number)
+        stage, piece = row(b.stages, planned[at.STAGE]), planned[at.PIECE]
+        job = row(b.passes, planned[at.STAGE] * len(b.populations) + population)
+        task, key = stage[stages.TASK], keys[piece]
+        if job[at.ADDRESS] == 0 or (task >= stages.IF_SAMPLED and block[at.SAMPLES] == 0):
+            continue
+        moved, width, normals, generator = units, count, 0, 0
+        first, most = block[at.FIRST_UNIT], last_piece - piece + 1
+        if task >= stages.EARLY:
+            _gather(b, checks, block, kind, task == stages.LATE, scratch)
+            moved, width = address(scratch, 0), block[at.SAMPLES]
+            if entries(chunk.checks)[piece] % at.WITHIN_INPUT == at.STRENGTH:
+                generator, first = checks.generator, 0
+                normals = block[at.FIRST_SAMPLE] - kind[at.FIRST_OF_SAMPLES]
+        elif job[at.IS_NOISY]:
+            if first_drawn <= key < end_drawn:
+                normals = (key - first_drawn) * block[at.NOISE_STRIDE]
+            else:
+                generator = b.generator
+        for source in range(kind[at.NOISES] if generator else 0):
+            most = call_noise(
+                generator,
+                address(noise, source * ROW),
+                address(row(b.states, block[at.FIRST_STATE] + source), 0),
+                first,
+                normals + width,
+                key,
+                most,
+                (population << 16) + source,
+                b.seed,
+                units,
+                rows * (1 if task == stages.COMMIT else 2) if size + source == 1 else 0,
             )
-            if task >= stages.EARLY:
-                sums = row(checks.sums, entries(chunk.checks)[piece] * len(b.blocks) + index)
-                _compare(checks, block, kind, task == stages.LATE, scratch, sums)
-            elif kind[at.BUFFERS] and stages.LOOK_AHEAD <= task <= stages.COMMIT:
-                step, progress = entries(chunk.steps)[piece], entries(chunk.progress)[piece]
-                _feed_buffers(b, block, kind, step + 1 - origin, progress, task == stages.COMMIT)
+            first_drawn, end_drawn = key, key + most * (task < stages.EARLY)
+        call_block(
+            job[at.ADDRESS],
+            moved,
+            width,
+            job[at.START_OF_PASS],
+            address(row(b.shared, number), job[at.COEFFICIENTS]),
+            address(noise, normals),
+            address(row(b.weights, number), 0),
+            address(row(b.sums, number), index * b.sums_per_block),
+        )
+        if task >= stages.EARLY:
+            sums = row(checks.sums, entries(chunk.checks)[piece] * len(b.blocks) + index)
+            _compare(checks, block, kind, task == stages.LATE, scratch, sums)
+        elif kind[at.BUFFERS] and stages.LOOK_AHEAD <= task <= stages.COMMIT:
+            step, progress = entries(chunk.steps)[piece], entries(chunk.progress)[piece]
+            _feed_buffers(b, block, kind, step + 1 - origin, progress, task == stages.COMMIT)
 
 
 @merged

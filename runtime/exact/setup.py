@@ -12,7 +12,7 @@ from popc.runtime.exact.history import filled_buffers
 from popc.runtime.exact.stages import stage_table
 from popc.runtime.exact.threads import deal, thread_count, yield_address
 from popc.runtime.exact.workspace import Blocks, StepChecks, Workspace
-from popc.runtime.native.scalar import ROW
+from popc.runtime.native.scalar import CACHE_LINE, ROW
 from popc.runtime.random.noise import GENERATORS
 from popc.runtime.random.xoshiro import STATE_SIZE
 from popc.runtime.runs.options import PHILOX
@@ -58,6 +58,9 @@ def set_up(ensemble: Ensemble, is_heun: bool, dt: float, origin: int, steps: int
     tables = BlockTables(ensemble, table.predicts_all)
     threads = thread_count(options.threads, sum(ensemble.sizes))
     dealt = deal(ensemble.blocks, tables.blocks[:, at.COUNT], threads)
+    shares = aligned_zeros((threads, CACHE_LINE), np.int64)
+    shares[:, at.END] = np.cumsum([len(each) for each in dealt])
+    shares[1:, at.FIRST] = shares[:-1, at.END]
     sums_per_block = int(table.passes[:, at.AVERAGES].max())
     sums = sums_per_block * len(tables.blocks)
     longest = int(np.clip(_MOST_SUMS // sums, *_STAGES_IN_A_BATCH)) if horizon else 1
@@ -71,7 +74,7 @@ def set_up(ensemble: Ensemble, is_heun: bool, dt: float, origin: int, steps: int
         populations=tables.populations,
         blocks=tables.blocks,
         dealt=np.concatenate(dealt),
-        first_dealt=np.cumsum([0, *map(len, dealt)]),
+        shares=shares,
         stages=table.stages,
         passes=table.passes,
         control=np.array([0, 0, 0, -1, 0], dtype=np.int64),

@@ -57,3 +57,12 @@ def barrier(control: Any, threads: int, yield_processor: int) -> None:
                 if intrinsics.atomic_read(address(control, at.ABANDONED)):
                     break
                 intrinsics.call_plain(yield_processor)
+
+
+@inlined
+def claimed(share: Any, threads: int) -> int:
+    """The place of a share's next block, which no other thread gets."""
+    if threads > 1:
+        return int(intrinsics.atomic_add(address(share, at.NEXT), 1))
+    share[at.NEXT] += 1
+    return int(share[at.NEXT] - 1)

@@ -14,6 +14,8 @@ POPULATION, FIRST_UNIT, COUNT, OFFSET, FIRST_STATE, NOISE_STRIDE, FIRST_SAMPLE, 
 ADDRESS, COEFFICIENTS, FIRST_AVERAGE, AVERAGES, START_OF_PASS, IS_NOISY = range(6)
 # Columns of `buffers`.
 SOURCE, LAG, START, WIDTH, LENGTH = range(5)
+# Columns of `shares`, whose rows fill a cache line each.
+FIRST, NEXT, END = range(3)
 # Columns of `batch`.
 STAGE, PIECE = range(2)
 # Entries of `control`.
@@ -61,9 +63,9 @@ class Blocks(NamedTuple):
 
     populations: Integers
     blocks: Integers
-    # The blocks in the order of their threads, and where those of each thread begin.
+    # The blocks in the order of their threads, and the range of each thread's share in that.
     dealt: Integers
-    first_dealt: Integers
+    shares: Integers
     stages: Integers
     # A row for each stage and population.
     passes: Integers
