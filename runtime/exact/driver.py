@@ -15,7 +15,7 @@ from popc.runtime.exact import workspace as at
 from popc.runtime.exact.threads import barrier
 from popc.runtime.exact.workspace import Blocks, Chunk, StepChecks, Workspace
 from popc.runtime.native.intrinsics import address, call_point, entries, row
-from popc.runtime.native.jit import Driver, jitable, merged
+from popc.runtime.native.jit import Driver, jitable
 
 # A step check looks a little past the step's end, to see a drive whose period divides the step.
 CHECK_OVERSHOOT = 1.06
@@ -37,7 +37,7 @@ def advance(w: Workspace, b: Blocks, checks: StepChecks, chunk: Chunk, thread: i
             record = _take_in(w, b, chunk, record)
 
 
-@merged
+@jitable
 def _plan(
     w: Workspace, b: Blocks, chunk: Chunk, piece: int, index: int, record: int
 ) -> tuple[int, int]:
@@ -100,7 +100,7 @@ def _coefficients(
     call_point(kernel, t, address(values, 0), address(entries(w.parameters), 0), address(shared, 0))
 
 
-@merged
+@jitable
 def _weigh(weights: Any, chunk: Chunk, piece: int, kind: int) -> None:
     h = entries(chunk.spans)[piece]
     root, share = math.sqrt(h), entries(chunk.shares)[piece]
@@ -121,7 +121,7 @@ def _weigh(weights: Any, chunk: Chunk, piece: int, kind: int) -> None:
         weights[abi.COMMON_NOISES + source] = row(chunk.common, piece)[source]
 
 
-@merged
+@jitable
 def _take_in(w: Workspace, b: Blocks, chunk: Chunk, record: int) -> int:
     """Turn a batch's sums into averages, and record or store them. Returns the next record."""
     control = entries(b.control)

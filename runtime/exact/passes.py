@@ -15,7 +15,7 @@ from popc.runtime.native.intrinsics import (
     prefetch,
     row,
 )
-from popc.runtime.native.jit import merged
+from popc.runtime.native.jit import jitable
 from popc.runtime.native.scalar import CACHE_LINE, ROW
 from popc.runtime.stepping.fixed_step import MOST_SQUARE
 
@@ -25,7 +25,7 @@ _CACHED = 2**17
 _NEGLIGIBLE = 1e-10
 
 
-@merged
+@jitable
 def run_batch(b: Blocks, checks: StepChecks, chunk: Chunk, origin: int, thread: int) -> None:
     """A thread that has finished its own blocks helps the others, since cores differ in speed.
 
@@ -40,7 +40,7 @@ def run_batch(b: Blocks, checks: StepChecks, chunk: Chunk, origin: int, thread: 
             _run_block(b, checks, chunk, origin, thread, entries(b.dealt)[place])
 
 
-@merged
+@jitable
 def _run_block(
     b: Blocks, checks: StepChecks, chunk: Chunk, origin: int, thread: int, index: int
 ) -> None:
@@ -112,7 +112,7 @@ def _run_block(
             _feed_buffers(b, block, kind, step + 1 - origin, progress, task == stages.COMMIT)
 
 
-@merged
+@jitable
 def _feed_buffers(
     b: Blocks, block: Any, kind: Any, step: int, progress: float, commit: bool
 ) -> None:
@@ -140,7 +140,7 @@ def _feed_buffers(
                 buffers.store(past, written + i, carried + i, fraction, present)
 
 
-@merged
+@jitable
 def _gather(
     b: Blocks, checks: StepChecks, block: Any, kind: Any, is_late: bool, scratch: Any
 ) -> None:
@@ -158,7 +158,7 @@ def _gather(
                 scratch[number * ROW + i] = scratch[copy + number * ROW + i] = value
 
 
-@merged
+@jitable
 def _compare(
     checks: StepChecks, block: Any, kind: Any, is_late: bool, scratch: Any, sums: Any
 ) -> None:

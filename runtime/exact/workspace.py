@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from popc.runtime.arrays import Flags, Floats, Integers, Singles
+from popc.runtime.native.numba_internals import by_reference
 
 # Columns of `populations`. The moving rows are the variables and the terms carried with them.
 VARIABLES, MOVING, ROWS, NOISES, FIRST_BLOCK, BLOCKS = range(6)
@@ -27,6 +28,7 @@ NO_CHECK = -1
 WITHIN_INPUT = 3
 
 
+@by_reference
 class Workspace(NamedTuple):
     """What the first thread alone needs, to plan a batch of stages and to take in its sums."""
 
@@ -52,6 +54,7 @@ class Workspace(NamedTuple):
     values: Floats
 
 
+@by_reference
 class Blocks(NamedTuple):
     """What every thread needs, to take its blocks through a batch."""
 
@@ -87,6 +90,7 @@ class Blocks(NamedTuple):
     sums: Floats
 
 
+@by_reference
 class StepChecks(NamedTuple):
     # The generator of the numbers by which the noise's strength is compared.
     generator: int
@@ -100,6 +104,7 @@ class StepChecks(NamedTuple):
     sums: Floats
 
 
+@by_reference
 class Chunk(NamedTuple):
     """Consecutive steps, or pieces of them where they are cut.
 
