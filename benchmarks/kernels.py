@@ -36,7 +36,7 @@ def race_the_baseline(size: int, steps: int) -> list[float]:
         ours = float(np.mean([each[name][-1] for each in runs]))
         require_same(name, ours, other, spread / (size * len(seeds)) ** 0.5)
     loop = partial(baselines.two_populations, size, steps, DT, random)
-    return race(partial(run, model, steps), loop, rounds=3)
+    return race(partial(run, model, steps), loop)
 
 
 def against_the_baseline() -> Iterator[Row]:
@@ -73,7 +73,7 @@ def against_itself() -> Iterator[Row]:
         one, two = (partial(run, firing(size), steps, threads=count) for count in (1, 2))
         if not one().equals(two()):
             raise RuntimeError("the threads changed the result")
-        times = race(one, two, rounds=3)
+        times = race(one, two, rounds=10)
         measured = nanoseconds(times, 2 * size * steps)
         yield Row(
             f"N = {size}, two threads: times as fast as one",

@@ -9,21 +9,12 @@ from collections.abc import Sequence
 
 import sympy
 
-from popc.compiler.codegen.python import ScalarCode, identifiers
+from popc.compiler.codegen.python import ELEMENTARY, LoopCode, identifiers
 from popc.compiler.ir.atoms import COUPLED, ONE, TIME, ZERO, Atom, Expr, Noise, PerUnit, Spread
 from popc.compiler.ir.functions import Condition, Pulse
 from popc.compiler.ir.network import Population
 from popc.compiler.ir.queries import atoms_of
 from popc.runtime import abi
-
-_INLINE = ("sin", "cos", "tan", "exp", "log", "atan", "sinh", "cosh", "tanh")
-
-
-class _LoopCode(ScalarCode):
-    """A call to libm would keep the loop from vectorising."""
-
-    def call(self, name: str, *arguments: Expr) -> str:
-        return super().call(f"elementary.{name}" if name in _INLINE else name, *arguments)
 
 
 class Hoister:
@@ -77,7 +68,7 @@ def carried_terms(population: Population, fused: Sequence[Expr]) -> list[Expr]:
     read = {
         each for variable in population.variables for each in variable.drift.atoms(sympy.Function)
     }
-    inline = (each for each in summed & read if each.func.__name__ in _INLINE)
+    inline = (each for each in summed & read if each.func.__name__ in ELEMENTARY)
     shared = (x for x in inline if atoms_of(PerUnit, x) and COUPLED not in x.free_symbols)
     return sorted(shared, key=sympy.default_sort_key)
 
@@ -191,7 +182,7 @@ class BlockWriter:
     ) -> list[str]:
         """`earlier` are groups of local values, each of which may read those before it."""
         coefficients = {symbol: i for i, symbol in enumerate(self.hoist.coefficients.values())}
-        code = _LoopCode(self._names | {symbol: f"c{i}" for symbol, i in coefficients.items()})
+        code = LoopCode(self._names | {symbol: f"c{i}" for symbol, i in coefficients.items()})
         expressions = [value for group in (*earlier, stores) for _, value in group] + sums
         used = {code.names[each] for value in expressions for each in value.free_symbols}
         before = [f"c{i} = shared[{i}]" for i in coefficients.values() if f"c{i}" in used]

@@ -7,7 +7,7 @@ import sympy
 
 from popc.compiler.codegen.modules import function, point_kernel, reference
 from popc.compiler.codegen.overflow import without_overflow
-from popc.compiler.codegen.python import Entry, Inputs, ScalarCode, Table
+from popc.compiler.codegen.python import Entry, Inputs, LoopCode, Table
 from popc.compiler.ir.atoms import Expr
 from popc.compiler.ir.differences import DividedDifference
 from popc.compiler.ir.queries import has_any
@@ -20,15 +20,9 @@ from popc.compiler.ir.special import (
 from popc.runtime.abi import POINTS
 
 _IMPORTS = "from popc.runtime.native.quadrature import averager, gaussian_average\n"
-_ELEMENTARY = ("sin", "cos", "tan", "exp", "log", "atan", "sinh", "cosh", "tanh")
 _ANALYTIC = {sympy.Add, sympy.Mul} | {
     getattr(sympy, name) for name in ("exp", "log", "atan", "sinh", "cosh", "tanh", "erf")
 }
-
-
-class _RowCode(ScalarCode):
-    def spelled(self, function: str) -> str:
-        return f"elementary.{function}" if function in _ELEMENTARY else function
 
 
 class KernelWriter:
@@ -96,7 +90,7 @@ def _integrand_source(integrand: Integrand, name: str) -> list[str]:
         # A loop that vectorises is slower to compile, which pays only where the nodes are many.
         places = {each: f"values[{POINTS * row} + i]" for row, each in enumerate(VARIABLES)}
         loop = Inputs(variables.names, places).reads([body])
-        loop += _RowCode((variables | fixed).names).assignments([("out[i]", body)])
+        loop += LoopCode((variables | fixed).names).assignments([("out[i]", body)])
         lines = [*fixed.reads([body]), "for i in range(int(count)):", *(f"    {x}" for x in loop)]
         header = f"integrand_{name}(count, values, p, out)"
         kernel = function(header, said, lines, "@numba_kernel(POINT)")

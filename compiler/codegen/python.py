@@ -14,6 +14,8 @@ from popc.compiler.ir.functions import Ceil, Condition, Floor, If, Kinked, Pulse
 from popc.compiler.ir.special import ComplexPower, NormalStep, OverDraws, Unevaluated, WrappedPulse
 from popc.compiler.notation.text import ATOM, POWER, Notation, Written, function_name
 
+# Those that the runtime can write into a loop.
+ELEMENTARY = ("sin", "cos", "tan", "exp", "log", "atan", "sinh", "cosh", "tanh")
 _SPELLINGS = {
     QuadraticRoot: "quadratic_root",
     NormalStep: "normal_step",
@@ -126,6 +128,13 @@ class ScalarCode(Notation):
             self.names[symbol] = f"w{index}"
         pairs = zip(targets, values, strict=True)
         return lines + [f"{target} = {self(value)}" for (target, _), value in pairs]
+
+
+class LoopCode(ScalarCode):
+    """Source for a loop, which a call to libm would keep from vectorising."""
+
+    def spelled(self, function: str) -> str:
+        return f"elementary.{function}" if function in ELEMENTARY else function
 
 
 class VectorCode(ScalarCode):

@@ -95,8 +95,8 @@ CLAIMS = {
         ("It oscillates at c", *TOO_QUICK),
         ("It rests at d", "rest", True),
         ("It rests at f", "rest", True),
-        # It fails in a run of full length, and a quick one ends on the way there.
-        ("The mean field describes the units at f", "doubtful", False),
+        # It fails in a run of full length. With other seeds, a quick one may end on the way there.
+        ("The mean field describes the units at f", "fails", False),
     ],
     "franovic-2013": [
         ("The Hopf point g₀", approx(0.083059874, abs=1e-9), True),
