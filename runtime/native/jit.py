@@ -31,7 +31,7 @@ from popc.runtime.native.numba_internals import (
     optimised_once,
     target_cpu,
 )
-from popc.runtime.native.passes import as_one_function
+from popc.runtime.native.passes import CAN_OPTIMISE, as_one_function
 from popc.runtime.runs.memory import collecting_seldom, on_roomy_stack
 from popc.runtime.runs.stages import stage
 
@@ -180,7 +180,7 @@ class Kernel:
         return self._callers[name]
 
     def _caller_address(self, name: str, caller: Callable[[str, str], str]) -> int | None:
-        if self._calls or (called := self._called_by_formulas()) is None:
+        if self._calls or not CAN_OPTIMISE or (called := self._called_by_formulas()) is None:
             return None
         symbol = f"{self.symbol}.{name}"
 

@@ -16,7 +16,7 @@ import numba
 from llvmlite import ir
 from numba import extending, types
 
-from popc.runtime.native.passes import optimise_module
+from popc.runtime.native.passes import CAN_OPTIMISE, optimise_module
 
 T = TypeVar("T", bound=type)
 
@@ -82,7 +82,7 @@ def _with_library(**replaced: Any) -> dict[str, Any]:
         _internal("core.compiler.Compiler"),
         _internal("core.codegen.JITCodeLibrary"),
     )
-    if compiler is None or not all(hasattr(library, name) for name in replaced):
+    if not (CAN_OPTIMISE and compiler and all(hasattr(library, name) for name in replaced)):
         return {}
     changed = type("Library", (library,), replaced)
 

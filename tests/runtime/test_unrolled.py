@@ -5,9 +5,11 @@ import pytest
 
 import popc
 from popc.runtime.field.runs import runge_kutta, stiffness
-from popc.runtime.native import objects
+from popc.runtime.native import objects, passes
 
-pytestmark = pytest.mark.skipif(not objects.CAN_LINK, reason="only the general step runs here")
+pytestmark = pytest.mark.skipif(
+    not (objects.CAN_LINK and passes.CAN_OPTIMISE), reason="only the general step runs here"
+)
 
 
 @pytest.fixture
