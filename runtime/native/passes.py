@@ -7,7 +7,7 @@ from typing import Any
 import llvmlite.binding as llvm
 
 # The first version on which these passes were tested. llvmlite 0.44, for one, puts a function's
-# attributes on its return value. Older ones get numba's passes, and no kernel written into a caller.
+# attributes on its return value. Older ones get numba's passes, and no unrolled steps.
 CAN_OPTIMISE = llvm.llvm_version_info >= (22,)
 
 _OF_DOUBLES = re.compile(r"^(declare double @\w+\(double(, double)*\)).*$", re.MULTILINE)
