@@ -9,10 +9,12 @@ from popc.runtime.arrays import Floats, Integers
 from popc.runtime.errors import ArgumentError
 from popc.runtime.exact import workspace as at
 from popc.runtime.exact.ensemble import Ensemble
-from popc.runtime.native.scalar import BLOCK_SIZE, ROW
+from popc.runtime.native.scalar import BLOCK_SIZE, CACHE_LINE, ROW
 from popc.runtime.random.xoshiro import GROUP
 
-_LINE_BYTES = 64
+# Drawn at once for a block with one source of noise. Those of several sources lie a row apart.
+MOST_NORMALS = 4 * BLOCK_SIZE
+_LINE_BYTES = 8 * CACHE_LINE
 
 
 def aligned_zeros(shape: tuple[int, ...], kind: type) -> Any:
@@ -41,13 +43,15 @@ class BlockTables:
             own_samples = np.diff(before, append=len(sampled))
             is_whole = (own_samples > 0) | (predicts_all or kind.rows > 2 * kind.moving_rows)
             lengths = ROW * np.where(is_whole, kind.rows, kind.moving_rows)
+            strides = -(-counts // GROUP) * GROUP
             columns = (
                 np.full(len(first), index),
                 first,
                 counts,
                 offset + np.cumsum(lengths) - lengths,
                 state + kind.private_noises * np.arange(len(first)),
-                -(-counts // GROUP) * GROUP,
+                strides,
+                (MOST_NORMALS if kind.private_noises == 1 else BLOCK_SIZE) // strides,
                 sample + before,
                 own_samples,
             )

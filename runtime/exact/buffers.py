@@ -8,23 +8,22 @@ count from the run's first.
 from typing import Any
 
 from popc.runtime.exact import workspace as at
-from popc.runtime.native.intrinsics import multiply_add
+from popc.runtime.exact.workspace import Blocks
+from popc.runtime.native.intrinsics import entries, multiply_add, row
 from popc.runtime.native.jit import jitable
+from popc.runtime.native.scalar import ROW
 
 
 @jitable
-def _slot(buffer: Any, step: int) -> int:
-    length = buffer[at.LENGTH]
-    index = step % length if length & (length - 1) else step & (length - 1)
-    return int(buffer[at.START] + index * buffer[at.WIDTH])
+def average_slot(buffer: Any, step: int) -> int:
+    """The one that `step` reads. An average's ring has a power of 2 of them."""
+    return int(buffer[at.START] + (step & (buffer[at.LENGTH] - 1)))
 
 
 @jitable
-def slots(buffer: Any, step: int) -> tuple[int, int, int, int]:
-    """Where slots begin: those that `step` and the one before it read, and those it writes."""
-    carried = buffer[at.START] + buffer[at.LENGTH] * buffer[at.WIDTH]
-    written = _slot(buffer, step + buffer[at.LAG])
-    return _slot(buffer, step), _slot(buffer, step - 1), written, carried
+def _unit_slot(buffer: Any, step: int) -> int:
+    """Where the one begins that `step` reads. It has an entry for each unit."""
+    return int(buffer[at.START] + step % buffer[at.LENGTH] * buffer[at.WIDTH])
 
 
 @jitable
@@ -51,3 +50,31 @@ def delayed(
 def store(past: Any, written: int, carried: int, fraction: float, present: float) -> None:
     past[written] = multiply_add(1 - fraction, present, past[carried])
     past[carried] = fraction * present
+
+
+@jitable
+def feed(b: Blocks, block: Any, kind: Any, step: int, progress: float, commit: bool) -> None:
+    """Read the units' own delayed variables, and store the present ones if the step is complete."""
+    units, past, first = entries(b.units), entries(b.past), block[at.FIRST_UNIT]
+    for index in range(kind[at.BUFFERS]):
+        number = kind[at.FIRST_BUFFER] + index
+        buffer, fraction = row(b.buffers, number), entries(b.fractions)[number]
+        source = (buffer[at.SOURCE] + (0 if commit else kind[at.MOVING])) * ROW
+        target = (kind[at.ROWS] - kind[at.BUFFERS] + index) * ROW
+        late, early = _unit_slot(buffer, step), _unit_slot(buffer, step - 1)
+        written = _unit_slot(buffer, step + buffer[at.LAG])
+        carried = buffer[at.START] + buffer[at.LENGTH] * buffer[at.WIDTH]
+        has_lag, offset = buffer[at.LAG] > 0, block[at.OFFSET] - first
+        for i in range(first, first + block[at.COUNT]):
+            present = units[offset + source + i]
+            units[offset + target + i] = delayed(
+                past[early + i],
+                past[late + i],
+                past[carried + i],
+                present,
+                has_lag,
+                fraction,
+                progress,
+            )
+            if commit and progress == 1:
+                store(past, written + i, carried + i, fraction, present)

@@ -55,7 +55,7 @@ def _plan(
         stage, planned = row(b.stages, index), row(b.batch, size)
         if size and (stage[stages.WAITS] or steps[piece] >= beyond):
             break
-        planned[at.STAGE], planned[at.PIECE] = index, piece
+        planned[at.STAGE], planned[at.PIECE], planned[at.TASK] = index, piece, stage[stages.TASK]
         _coefficients(w, b, chunk, piece, stage[stages.POINT], size)
         if index >= w.first_checking:
             _weigh(row(b.weights, size), chunk, piece, stage[stages.WEIGHTS])
@@ -90,12 +90,15 @@ def _coefficients(
         t, progress = times[piece], entries(chunk.progress)[piece - 1] if piece else 1.0
         step, is_stored = step + (progress < 1), progress == 1
     for index in range(w.average_buffers):
-        buffer, fraction = row(b.buffers, index), entries(b.fractions)[index]
-        late, early, _, carried = buffers.slots(buffer, step)
-        has_lag, present = is_stored or buffer[at.LAG] > 0, values[buffer[at.SOURCE]]
-        values[w.averages + index] = buffers.delayed(
-            past[early], past[late], past[carried], present, has_lag, fraction, progress
-        )
+        buffer = row(b.buffers, index)
+        has_lag = is_stored or buffer[at.LAG] > 0
+        value = past[buffers.average_slot(buffer, step)]
+        if not (has_lag and progress == 1):
+            early = past[buffers.average_slot(buffer, step - 1)]
+            carried, present = past[buffer[at.START] + buffer[at.LENGTH]], values[buffer[at.SOURCE]]
+            fraction = entries(b.fractions)[index]
+            value = buffers.delayed(early, value, carried, present, has_lag, fraction, progress)
+        values[w.averages + index] = value
     kernel, shared = w.report if point == stages.AT_RECORD else w.prepare, row(b.shared, number)
     call_point(kernel, t, address(values, 0), address(entries(w.parameters), 0), address(shared, 0))
 
@@ -126,17 +129,11 @@ def _take_in(w: Workspace, b: Blocks, chunk: Chunk, record: int) -> int:
     """Turn a batch's sums into averages, and record or store them. Returns the next record."""
     control = entries(b.control)
     for number in range(control[at.BATCH_SIZE]):
-        planned, sums = row(b.batch, number), row(b.sums, number)
+        planned = row(b.batch, number)
         result, piece = row(b.stages, planned[at.STAGE])[stages.RESULT], planned[at.PIECE]
         values = row(w.values, int(result == stages.PREDICTED))
-        for population in range(0 if result == stages.UNUSED else len(b.populations)):
-            kind, share = row(b.populations, population), entries(w.unit_shares)[population]
-            job = row(b.passes, planned[at.STAGE] * len(b.populations) + population)
-            for index in range(job[at.AVERAGES]):
-                total = 0.0
-                for block in range(kind[at.FIRST_BLOCK], kind[at.FIRST_BLOCK] + kind[at.BLOCKS]):
-                    total += sums[block * b.sums_per_block + index]
-                values[job[at.FIRST_AVERAGE] + index] = total * share
+        if result != stages.UNUSED:
+            _average(w, b, planned[at.STAGE], row(b.sums, number), values)
         if result == stages.RECORDED:
             _coefficients(w, b, chunk, piece, stages.AT_RECORD, number)
             for column in range(w.quantities):
@@ -146,7 +143,8 @@ def _take_in(w: Workspace, b: Blocks, chunk: Chunk, record: int) -> int:
             step = entries(chunk.steps)[piece] + 1 - w.origin
             for index in range(w.average_buffers if entries(chunk.progress)[piece] == 1 else 0):
                 buffer, fraction = row(b.buffers, index), entries(b.fractions)[index]
-                _, _, written, carried = buffers.slots(buffer, step)
+                written = buffers.average_slot(buffer, step + buffer[at.LAG])
+                carried = buffer[at.START] + buffer[at.LENGTH]
                 buffers.store(
                     entries(b.past), written, carried, fraction, values[buffer[at.SOURCE]]
                 )
@@ -154,3 +152,18 @@ def _take_in(w: Workspace, b: Blocks, chunk: Chunk, record: int) -> int:
                 if not math.isfinite(values[average]) and control[at.FAILED_AVERAGE] < 0:
                     control[at.FAILED_AVERAGE], control[at.FAILED_STEP] = average, piece + 1
     return record
+
+
+@jitable
+def _average(w: Workspace, b: Blocks, stage: int, sums: Any, values: Any) -> None:
+    """Each population's averages, from the sums of its blocks in their order."""
+    width = b.sums_per_block
+    for population in range(len(b.populations)):
+        kind, share = row(b.populations, population), entries(w.unit_shares)[population]
+        job = row(b.passes, stage * len(b.populations) + population)
+        first, blocks, target = kind[at.FIRST_BLOCK] * width, kind[at.BLOCKS], job[at.FIRST_AVERAGE]
+        for index in range(job[at.AVERAGES]):
+            total = 0.0 + sums[first + index]
+            for block in range(1, blocks):
+                total += sums[first + block * width + index]
+            values[target + index] = total * share

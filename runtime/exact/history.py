@@ -13,12 +13,6 @@ from popc.runtime.exact.ensemble import Ensemble, in_steps
 MOST_DELAY_BYTES = 4 * 2**30
 
 _ELEMENTS_AT_ONCE = 2**21
-# In slots. A ring up to this length is rounded up to a power of 2, which spares the divisions.
-_MOST_ROUNDED = 2**20
-
-
-def _ring_length(lag: int, width: int) -> int:
-    return 1 << lag.bit_length() if width == 1 and lag < _MOST_ROUNDED else lag + 1
 
 
 def filled_buffers(
@@ -40,15 +34,17 @@ def filled_buffers(
             for variable, delay in kind.delayed
         ]
     buffers, fractions = np.zeros((len(delayed), 5), dtype=np.int64), np.zeros(len(delayed))
-    length = 0
+    length = needed = 0
     for buffer, (source, delay, width, _) in enumerate(delayed):
         # What is written more than a whole run ahead is never read.
         lag, fractions[buffer] = in_steps(min(delay, (steps + 1) * dt), dt)
-        buffers[buffer] = source, lag, length, width, _ring_length(lag, width)
-        length += (_ring_length(lag, width) + 1) * width
-        if 8 * length > MOST_DELAY_BYTES:
+        # A power of 2 spares the divisions, which would count for one number a step.
+        ring = 1 << lag.bit_length() if buffer < len(ensemble.layout.delayed) else lag + 1
+        buffers[buffer] = source, lag, length, width, ring
+        length, needed = length + (ring + 1) * width, needed + 8 * (lag + 2) * width
+        if needed > MOST_DELAY_BYTES:
             raise ArgumentError(
-                f"at dt = {dt:g} the delay {delay:g} needs {8 * length / 2**30:.3g} GiB of "
+                f"at dt = {dt:g} the delay {delay:g} needs {needed / 2**30:.3g} GiB of "
                 f"history, and the limit is {MOST_DELAY_BYTES // 2**30} GiB. Raise dt, or "
                 "use fewer units."
             )

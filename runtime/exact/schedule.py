@@ -101,6 +101,8 @@ class Schedule:
         """The shares of the trapezoid rule. Alters the others where a delayed value jumps."""
         shares = np.full(len(times) - 1, 0.5)
         arrivals = self._arrivals[(self._arrivals > times[0]) & (self._arrivals <= times[-1])]
+        if not arrivals.size:
+            return shares
         pieces = np.searchsorted(times, arrivals) - 1
         shares[pieces] = (arrivals - times[pieces]) / (times[pieces + 1] - times[pieces])
         for piece in pieces:
@@ -117,11 +119,14 @@ class Schedule:
 
     def _checks(self, times: Floats, counts: Integers, stride: int) -> Integers:
         checks = np.full(len(counts), at.NO_CHECK)
+        if self.cuts.are_none:
+            evenly = slice((stride - 1 - counts[0]) % stride, None, stride)
+            checks[evenly] = counts[evenly] // stride % self._check_kinds
+            return checks
         is_watched = self.cuts.is_watched(times[:-1])
 
         def choose(where: Flags, stride: int, offset: int) -> None:
-            # numpy divides by one number many times as fast as it takes the remainders.
-            chosen = np.flatnonzero(where & (counts // stride * stride + (stride - 1) == counts))
+            chosen = np.flatnonzero(where & (counts % stride == stride - 1))
             starts = times[chosen]
             ends = starts + CHECK_OVERSHOOT * (times[chosen + 1] - starts)
             chosen = chosen[~self.cuts.meets_jump(starts, ends)]

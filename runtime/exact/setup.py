@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from popc.runtime import abi
+from popc.runtime.arrays import Singles
 from popc.runtime.exact import workspace as at
-from popc.runtime.exact.blocks import BlockTables, aligned_zeros
+from popc.runtime.exact.blocks import MOST_NORMALS, BlockTables, aligned_zeros
 from popc.runtime.exact.ensemble import Ensemble
 from popc.runtime.exact.history import filled_buffers
 from popc.runtime.exact.stages import stage_table
@@ -64,7 +65,6 @@ def set_up(ensemble: Ensemble, is_heun: bool, dt: float, origin: int, steps: int
     sums_per_block = int(table.passes[:, at.AVERAGES].max())
     sums = sums_per_block * len(tables.blocks)
     longest = int(np.clip(_MOST_SUMS // sums, *_STAGES_IN_A_BATCH)) if horizon else 1
-    noise_rows = max(1, tables.populations[:, at.NOISES].max())
     blocks = Blocks(
         seed=int(options.seed),
         threads=threads,
@@ -79,12 +79,12 @@ def set_up(ensemble: Ensemble, is_heun: bool, dt: float, origin: int, steps: int
         passes=table.passes,
         control=np.array([0, 0, 0, -1, 0], dtype=np.int64),
         units=tables.initial_units(buffers, past),
-        noise=aligned_zeros((threads, noise_rows * _NOISE_ROW), np.float32),
+        noise=_room_for_normals(tables, threads),
         states=aligned_zeros((tables.states, STATE_SIZE), np.int64),
         buffers=buffers,
         fractions=fractions,
         past=past,
-        batch=np.zeros((longest, 2), dtype=np.int64),
+        batch=np.zeros((longest, 3), dtype=np.int64),
         shared=np.zeros((longest + 1, layout.shared)),
         weights=np.zeros((longest, abi.COMMON_NOISES + layout.common_noises)),
         sums=np.zeros((longest, sums)),
@@ -100,5 +100,12 @@ def _step_checks(ensemble: Ensemble, tables: BlockTables, threads: int) -> StepC
         samples=tables.samples,
         early=np.zeros((variables, len(tables.samples))),
         scratch=aligned_zeros((threads, 2 * rows * ROW), np.float64),
+        noise=_room_for_normals(tables, threads),
         sums=np.zeros((2 * at.WITHIN_INPUT * len(tables.blocks), 2 * variables)),
     )
+
+
+def _room_for_normals(tables: BlockTables, threads: int) -> Singles:
+    length = max(MOST_NORMALS, _NOISE_ROW * tables.populations[:, at.NOISES].max())
+    room: Singles = aligned_zeros((threads, length), np.float32)
+    return room

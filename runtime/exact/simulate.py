@@ -25,6 +25,8 @@ from popc.runtime.stepping.methods import EULER, HEUN, Method
 METHODS = {each.name: each for each in (HEUN, EULER)}
 # About a tenth of a second of work, so that progress shows and Ctrl-C is heard.
 _UNIT_STEPS_PER_CHUNK = 10**8
+# A longer chunk's tables would no longer stay in the cache.
+_MOST_STEPS_PER_CHUNK = 2**14
 MOST_CHECKPOINT_BYTES = 2**27
 _MOST_RECORDS_PER_CHUNK = 2**22
 
@@ -79,12 +81,12 @@ class _Run:
     def to_the_end(self, progress: Progress, earlier: Recording | None) -> Recording:
         origin, last = self._origin, self._recorder.last_step
         start = step = self._taken_up(earlier) if earlier and earlier.checkpoint else origin
-        longest = _UNIT_STEPS_PER_CHUNK // sum(self._ensemble.sizes)
+        longest = min(_UNIT_STEPS_PER_CHUNK // sum(self._ensemble.sizes), _MOST_STEPS_PER_CHUNK)
         longest = max(1, min(longest, _MOST_RECORDS_PER_CHUNK // self._recorder.columns))
         try:
             with ThreadPoolExecutor(self._blocks.threads) as pool:
                 while step < last:
-                    reviewed = min(origin + fixed_step.next_review(step - origin), last)
+                    reviewed = self._next_review(step)
                     end = min(step + longest, reviewed, 0 if step < 0 else last)
                     end = self._schedule.cuts.last_step(step, end)
                     # The first chunk may have to compile, which Ctrl-C must not wait for.
@@ -99,6 +101,13 @@ class _Run:
                 raise
             raise Interrupted(self._recording(step)) from None
         return self._recording(step)
+
+    def _next_review(self, step: int) -> int:
+        """Once it has settled, a run that cannot be refined needs a review only at its end."""
+        count, last = step - self._origin, self._recorder.last_step
+        if count >= fixed_step.SETTLING_STEPS and not self._monitor.may_refine:
+            return last
+        return min(self._origin + fixed_step.next_review(count), last)
 
     def _state(self) -> dict[str, Floats]:
         blocks = self._blocks

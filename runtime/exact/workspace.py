@@ -8,9 +8,10 @@ from popc.runtime.native.numba_internals import by_reference
 # Columns of `populations`. The moving rows are the variables and the terms carried with them.
 VARIABLES, MOVING, ROWS, NOISES, FIRST_BLOCK, BLOCKS = range(6)
 FIRST_BUFFER, BUFFERS, FIRST_OF_SAMPLES = range(6, 9)
-# Columns of `blocks`. The stride is that between the normals of two steps. The sampled units are
-# those on which the step is checked.
-POPULATION, FIRST_UNIT, COUNT, OFFSET, FIRST_STATE, NOISE_STRIDE, FIRST_SAMPLE, SAMPLES = range(8)
+# Columns of `blocks`. The normals of up to NOISE_STEPS steps are drawn at once, a stride apart. The
+# sampled units are those on which the step is checked.
+POPULATION, FIRST_UNIT, COUNT, OFFSET, FIRST_STATE, NOISE_STRIDE, NOISE_STEPS = range(7)
+FIRST_SAMPLE, SAMPLES = range(7, 9)
 # Columns of `passes`: the fields of abi.Pass, the kernel's `start`, and whether it reads noise.
 ADDRESS, COEFFICIENTS, FIRST_AVERAGE, AVERAGES, START_OF_PASS, IS_NOISY = range(6)
 # Columns of `buffers`.
@@ -18,7 +19,7 @@ SOURCE, LAG, START, WIDTH, LENGTH = range(5)
 # Columns of `shares`, whose rows fill a cache line each.
 FIRST, NEXT, END = range(3)
 # Columns of `batch`.
-STAGE, PIECE = range(2)
+STAGE, PIECE, TASK = range(3)
 # Entries of `control`.
 ARRIVALS, ABANDONED, BATCH_SIZE, FAILED_AVERAGE, FAILED_STEP = range(5)
 # What a step check compares: the drift without and with noise, or the noise's strength.
@@ -97,8 +98,9 @@ class StepChecks(NamedTuple):
     # Each sampled unit's column in its block, and by variable its increment at a step's start.
     samples: Integers
     early: Floats
-    # For each thread, two blocks.
+    # For each thread, two blocks, and the normals of one.
     scratch: Floats
+    noise: Singles
     # A row for each kind and block. It has two sums for each variable: of the squared change of the
     # increment, and of its square.
     sums: Floats

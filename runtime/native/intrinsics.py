@@ -102,6 +102,19 @@ def multiply_add(typing: Any, a: Any, b: Any, c: Any) -> Any:
     return types.float64(*[types.float64] * 3), generate
 
 
+def emit_load(builder: Any, address: Any, kind: Any, index: int = 0) -> Any:
+    """One of the vectors of a kind that begin at an address, which need not be aligned to them."""
+    return builder.load(_vector_at(builder, address, kind, index), align=4, typ=kind)
+
+
+def emit_store(builder: Any, vector: Any, address: Any, index: int = 0) -> None:
+    builder.store(vector, _vector_at(builder, address, vector.type, index), align=4)
+
+
+def _vector_at(builder: Any, address: Any, kind: Any, index: int) -> Any:
+    return builder.gep(builder.bitcast(address, kind.as_pointer()), [ir.IntType(64)(index)])
+
+
 def emit_prefetch(builder: Any, address: Any) -> None:
     """Start to bring a line into the second-level cache. Any address will do."""
     byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)

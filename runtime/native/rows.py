@@ -10,18 +10,14 @@ from llvmlite import ir
 from numba import types
 
 from popc.runtime.abi import POINTS
-from popc.runtime.native.intrinsics import intrinsic
+from popc.runtime.native.intrinsics import emit_load, emit_store, intrinsic
 
 _ROW, _INDEX = ir.VectorType(ir.DoubleType(), POINTS), ir.IntType(32)
 _CONTRACT = ("contract",)
 
 
 def _load(builder: Any, address: Any) -> Any:
-    return builder.load(builder.bitcast(address, _ROW.as_pointer()), align=8)
-
-
-def _store(builder: Any, row: Any, address: Any) -> None:
-    builder.store(row, builder.bitcast(address, _ROW.as_pointer()), align=8)
+    return emit_load(builder, address, _ROW)
 
 
 def _picked(builder: Any, row: Any, indices: list[int]) -> Any:
@@ -65,7 +61,7 @@ least, greatest = _extreme("<"), _extreme(">")
 @intrinsic
 def copy(typing: Any, target: Any, source: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        _store(builder, _load(builder, arguments[1]), arguments[0])
+        emit_store(builder, _load(builder, arguments[1]), arguments[0])
 
     return types.void(target, source), generate
 
@@ -73,7 +69,9 @@ def copy(typing: Any, target: Any, source: Any) -> Any:
 @intrinsic
 def multiply(typing: Any, target: Any, factors: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        _store(builder, builder.fmul(*(_load(builder, each) for each in arguments)), arguments[0])
+        emit_store(
+            builder, builder.fmul(*(_load(builder, each) for each in arguments)), arguments[0]
+        )
 
     return types.void(target, factors), generate
 
@@ -85,6 +83,6 @@ def add_multiple(typing: Any, target: Any, factor: Any, source: Any) -> Any:
         first = builder.insert_element(_ROW(ir.Undefined), number, _INDEX(0))
         factors = _picked(builder, first, [0] * POINTS)
         terms = builder.fmul(factors, _load(builder, added), flags=_CONTRACT)
-        _store(builder, builder.fadd(_load(builder, into), terms, flags=_CONTRACT), into)
+        emit_store(builder, builder.fadd(_load(builder, into), terms, flags=_CONTRACT), into)
 
     return types.void(target, types.float64, source), generate

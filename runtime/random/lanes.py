@@ -4,17 +4,18 @@ The generators use them so that their speed does not hang on what the loop vecto
 numba's widened integers. A processor with shorter vectors takes several for each, to the same bits.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from llvmlite import ir
 
-from popc.runtime.native.intrinsics import declared, emit_prefetch
+from popc.runtime.native.intrinsics import declared, emit_load, emit_prefetch, emit_store
+from popc.runtime.native.loops import I64, repeat
 from popc.runtime.native.scalar import CACHE_LINE, ROW
 
 LANES = 16
 
-I32, I64 = ir.IntType(32), ir.IntType(64)
+I32 = ir.IntType(32)
 WORDS = ir.VectorType(I32, LANES)
 REALS = ir.VectorType(ir.FloatType(), LANES)
 
@@ -39,32 +40,12 @@ def polynomial(builder: Any, x: Any, coefficients: Sequence[float]) -> Any:
 
 def load(builder: Any, address: Any, count: int) -> list[Any]:
     """Consecutive vectors of words."""
-    first = builder.bitcast(address, WORDS.as_pointer())
-    return [builder.load(builder.gep(first, [I64(k)]), align=4, typ=WORDS) for k in range(count)]
+    return [emit_load(builder, address, WORDS, index) for index in range(count)]
 
 
 def store(builder: Any, address: Any, vectors: Sequence[Any]) -> None:
-    first = builder.bitcast(address, vectors[0].type.as_pointer())
     for index, vector in enumerate(vectors):
-        builder.store(vector, builder.gep(first, [I64(index)]), align=4)
-
-
-def repeat(
-    builder: Any, end: Any, stride: int, state: list[Any], body: Callable[..., list[Any]]
-) -> list[Any]:
-    """`state = body(i, state)` for i = 0, stride, … below `end` > 0. Returns the last state."""
-    before, loop, after = builder.block, builder.append_basic_block(), builder.append_basic_block()
-    builder.branch(loop)
-    builder.position_at_end(loop)
-    first = [I64(0), *state]
-    index, *present = carried = [builder.phi(each.type) for each in first]
-    following = [builder.add(index, I64(stride)), *body(index, present)]
-    for each, early, late in zip(carried, first, following, strict=True):
-        each.add_incoming(early, before)
-        each.add_incoming(late, builder.block)
-    builder.cbranch(builder.icmp_signed("<", following[0], end), loop, after)
-    builder.position_at_end(after)
-    return following[1:]
+        emit_store(builder, vector, address, index)
 
 
 def prefetch_units(builder: Any, units: Any, first: Any, count: int, rows: Any) -> None:

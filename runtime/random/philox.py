@@ -18,9 +18,9 @@ from numba import types
 
 from popc.runtime.native.intrinsics import intrinsic
 from popc.runtime.native.jit import NOISE, numba_kernel
+from popc.runtime.native.loops import I64
 from popc.runtime.random.lanes import (
     I32,
-    I64,
     LANES,
     REALS,
     WORDS,

@@ -13,12 +13,14 @@ Stored runs are repeated from these numbers, so no rounding here may change.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 from numba import types
 
 from popc.runtime.native.intrinsics import intrinsic
 from popc.runtime.native.jit import NOISE, numba_kernel
+from popc.runtime.native.loops import pipeline
 from popc.runtime.native.scalar import BLOCK_SIZE
 from popc.runtime.random.lanes import (
     LANES,
@@ -29,7 +31,6 @@ from popc.runtime.random.lanes import (
     load,
     polynomial,
     prefetch_units,
-    repeat,
     store,
 )
 from popc.runtime.random.philox import write_words
@@ -65,29 +66,32 @@ def _next(builder: Any, state: list[Any]) -> tuple[Any, list[Any]]:
     return word, [builder.xor(a, d), builder.xor(b, c), builder.xor(c, shifted), rotated(d, 11)]
 
 
-def _radius(builder: Any, word: Any) -> Any:
-    """√(−ln u²) with the sign of the word w, for u² = (w² + 1/16)/2⁶².
+def _logarithm_parts(builder: Any, radial: Any, angular: Any) -> list[Any]:
+    """The radius is √(−ln u²) with the sign of its word w, for u² = (w² + 1/16)/2⁶².
 
     So u is the middle of one of 2³² cells of [0, 1], and the largest radius is √(66 ln 2) ≈ 6.76.
-    With u² = m·2ᵉ and m in [√½, √2), −ln m = 2 artanh s for s = (1 − m)/(1 + m).
+    With u² = m·2ᵉ and m in [√½, √2), the parts are s = (1 − m)/(1 + m) and −e ln 2.
     """
-    signed, one = builder.sitofp(word, REALS), constant(REALS, 2.0**62)
+    signed, one = builder.sitofp(radial, REALS), constant(REALS, 2.0**62)
     bits = builder.bitcast(call(builder, "fmuladd", signed, signed, constant(REALS, 1 / 16)), WORDS)
     above = builder.sub(bits, constant(WORDS, _ROOT_HALF_BITS + (62 << _FRACTION_BITS)))
     exponent = builder.and_(above, constant(WORDS, -1 << _FRACTION_BITS))
     mantissa = builder.bitcast(builder.sub(bits, exponent), REALS)
     s = builder.fdiv(builder.fsub(one, mantissa), builder.fadd(one, mantissa))
     per_bit = constant(REALS, -math.log(2) / 2**_FRACTION_BITS)
-    whole = builder.fmul(builder.sitofp(exponent, REALS), per_bit)
+    return [s, builder.fmul(builder.sitofp(exponent, REALS), per_bit), radial, angular]
+
+
+def _radius(builder: Any, s: Any, whole: Any, radial: Any, angular: Any) -> list[Any]:
+    """Its size, from −ln m = 2 artanh s."""
     square = call(builder, "fmuladd", s, polynomial(builder, builder.fmul(s, s), _ARTANH), whole)
-    sign = builder.and_(word, constant(WORDS, -1 << 31))
-    size = builder.bitcast(call(builder, "sqrt", square), WORDS)
-    return builder.bitcast(builder.xor(size, sign), REALS)
+    return [call(builder, "sqrt", square), radial, angular]
 
 
-def _box_muller(builder: Any, radial: Any, angular: Any) -> list[Any]:
-    """Two normals from two words. The angle covers half the circle, and the radius has a sign."""
-    radius = _radius(builder, radial)
+def _normals(builder: Any, size: Any, radial: Any, angular: Any) -> list[Any]:
+    """The angle covers half the circle, since the radius has a sign."""
+    sign = builder.and_(radial, constant(WORDS, -1 << 31))
+    radius = builder.bitcast(builder.xor(builder.bitcast(size, WORDS), sign), REALS)
     angle = builder.fmul(builder.sitofp(angular, REALS), constant(REALS, 2.0**-31))
     square = builder.fmul(angle, angle)
     return [
@@ -96,8 +100,9 @@ def _box_muller(builder: Any, radial: Any, angular: Any) -> list[Any]:
     ]
 
 
-def _drawer(transform: Any) -> Any:
-    """An intrinsic that stores `transform` of the words for `count` units, in whole groups.
+def _drawer(*parts: Callable[..., list[Any]]) -> Any:
+    """An intrinsic that stores what the `parts` of a transform, in turn, make of the words for
+    `count` units, in whole groups. With no parts it stores nothing.
 
     It reads the lanes from state[source] on, and leaves them from state[target] on.
     """
@@ -115,16 +120,18 @@ def _drawer(transform: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
             out, count, state, source, target, units, rows = arguments
 
-            def group(first: Any, lanes: list[Any]) -> list[Any]:
+            def words(lanes: list[Any]) -> tuple[list[Any], list[Any]]:
                 radial, lanes = _next(builder, lanes)
                 angular, lanes = _next(builder, lanes)
-                if transform:
+                return [radial, angular], lanes
+
+            def write(first: Any, vectors: list[Any]) -> None:
+                if parts:
                     prefetch_units(builder, units, first, GROUP, rows)
-                    store(builder, builder.gep(out, [first]), transform(builder, radial, angular))
-                return lanes
+                    store(builder, builder.gep(out, [first]), vectors)
 
             lanes = load(builder, builder.gep(state, [source]), 4)
-            lanes = repeat(builder, count, GROUP, lanes, group)
+            lanes = pipeline(builder, count, GROUP, lanes, words, parts, write)
             store(builder, builder.gep(state, [target]), lanes)
 
         return types.void(
@@ -134,8 +141,8 @@ def _drawer(transform: Any) -> Any:
     return intrinsic(draw)
 
 
-_skip, draw_normals = _drawer(None), _drawer(_box_muller)
-draw_words = _drawer(lambda builder, *words: words)
+_skip, draw_normals = _drawer(), _drawer(_logarithm_parts, _radius, _normals)
+draw_words = _drawer(lambda builder, *words: list(words))
 
 
 @numba_kernel(NOISE)
@@ -153,7 +160,7 @@ def fill(
 ) -> int:
     """The normals of the block of `count` units that begins with the unit `first`.
 
-    A small block gets those of up to `most` steps, one after the other, each in whole groups.
+    It gets those of up to `most` steps, one after the other, each in whole groups.
     `state` is STATE_SIZE numbers that serve this block, stream and seed alone, and are 0 at first.
     """
     width = (count + GROUP - 1) // GROUP * GROUP
@@ -161,10 +168,7 @@ def fill(
     done, steps, is_ready = 0, 1, False
     if step < MOST_WHOLE_STEPS:
         done, slot = step % STEPS_PER_SEEDING, int(state[_STEP_NUMBERS + 1] == step)
-        while (
-            steps < most and done + steps < STEPS_PER_SEEDING and (steps + 1) * width <= BLOCK_SIZE
-        ):
-            steps += 1
+        steps = min(most, STEPS_PER_SEEDING - done)
         source, target = slot * _SLOT, (1 - slot) * _SLOT
         is_ready = done > 0 and state[_STEP_NUMBERS + slot] == step
         state[_STEP_NUMBERS + slot], state[_STEP_NUMBERS + 1 - slot] = step, step + steps

@@ -36,6 +36,8 @@ class Cuts:
             _shorter(stretches, _WATCHED * _SHORT_STRETCH * dt),
             _shorter(drive.cells, _WATCHED * _SHORT_CELL * dt),
         ]
+        # With no jump and no short input, every step is whole, and none needs watching.
+        self.are_none = not (self._jumps.size or self._watched[1].size)
 
     def reach_past(self, time: float) -> bool:
         """Whether the cuts before this time may depend on what the drive does after it.
@@ -54,6 +56,8 @@ class Cuts:
 
     def times(self, grid: Floats) -> Floats:
         """Consecutive times of the steps, with the cuts between them."""
+        if self.are_none:
+            return grid
         start, end, dt = grid[0], grid[-1], self._dt
         first, last = np.searchsorted(self._jumps, [start - dt, end + dt])
         jumps = self._jumps[first:last]

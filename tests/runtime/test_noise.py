@@ -129,18 +129,19 @@ def test_the_stream_of_xoshiro_is_the_one_that_is_documented(step, seeded_at):
     )
 
 
-@pytest.mark.parametrize("size", [1, 70, 200, 512])
+@pytest.mark.parametrize("size", [1, 33, 70, 200, 512])
 def test_xoshiros_numbers_do_not_depend_on_what_was_drawn_before(size):
     expected, random = (
         private_normals("xoshiro", 4, 0, range(-20, 400), size),
         np.random.default_rng(0),
     )
     fill, state = filler_at(xoshiro.fill.address), np.zeros(xoshiro.STATE_SIZE, dtype=np.int64)
-    out, step, stride = np.full(600, 9, dtype=np.float32), -20, -(-size // 32) * 32
+    out, step, stride = np.full(20 * 512, 9, dtype=np.float32), -20, -(-size // 32) * 32
     while step < 380:
         most, key = int(random.integers(1, 20)), step + 2**41 * (random.random() < 0.2)
+        out[:] = 9
         drawn = fill(out.ctypes.data, state.ctypes.data, 0, size, key, most, 0, 4, 0, 0)
-        assert 1 <= drawn <= most and (out[512:] == 9).all()
+        assert 1 <= drawn <= most and (out[drawn * stride :] == 9).all()
         if key == step:
             found = out[: drawn * stride].reshape(drawn, stride)[:, :size]
             assert np.array_equal(found, expected[step + 20 :][:drawn])
