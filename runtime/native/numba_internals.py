@@ -110,7 +110,7 @@ def target_cpu() -> tuple[str, str]:
     features = _internal("config.CPU_FEATURES")
     if features is None:
         features = _asked(_internal("core.codegen.get_host_cpu_features") or _host_features)
-    return _internal("config.CPU_NAME") or llvmlite.binding.get_host_cpu_name(), features
+    return _internal("config.CPU_NAME") or _asked(llvmlite.binding.get_host_cpu_name), features
 
 
 @cache

@@ -46,16 +46,17 @@ class Inputs(NamedTuple):
 
 
 def find_inputs(functions: TimeFunctions, parameters: Floats, start: float, end: float) -> Inputs:
-    if end <= start:
+    switches = _Functions(functions.switches, parameters)
+    shapes = _Functions(functions.shapes, parameters)
+    if end <= start or not (switches.count or shapes.count):
         return Inputs(np.empty(0), np.empty((0, 2)), math.inf, math.inf)
     shortest = _RESOLUTION * max(abs(start), abs(end))
     # Cells with round ends are the same in a longer run.
     width = 2.0 ** math.floor(math.log2((end - start) / _FIRST_CELLS))
     inner = width * np.arange(math.floor(start / width) + 1, math.ceil(end / width))
     grid = np.concatenate([[start], inner, [end]])
-    switches = _Functions(functions.switches, parameters)
     jumps = _find_jumps(switches, grid, shortest)
-    cells = _find_cells(_Functions(functions.shapes, parameters), grid, jumps, shortest)
+    cells = _find_cells(shapes, grid, jumps, shortest)
     stretches, lengths = np.diff(jumps), np.diff(cells)[:, 0]
     for t in _unresolvable(switches, jumps)[:1]:
         _warn_too_short(t)

@@ -161,15 +161,14 @@ class _Integration:
         time, every = self.options.time, self.options.every
         times = sampling.sample_times(time, every, len(system.quantities)) if every else None
         wanted, taken = every, 0
-        parts: list[Floats] = []
+        table = np.empty((0 if times is None else len(times), len(system.quantities)))
         checks = SampleChecks(system, self.parameters)
 
         def recording() -> Recording:
             assert times is not None and every is not None
-            table = np.concatenate(parts)
             return Recording(
-                times[: len(table)],
-                dict(zip(system.quantities, table.T, strict=True)),
+                times[:taken],
+                dict(zip(system.quantities, table[:taken].T, strict=True)),
                 "+".join(solution.methods),
                 self.dt,
                 every,
@@ -191,10 +190,10 @@ class _Integration:
                     wanted = self._default_every(solution)
                     every = sampling.thinned(time, wanted)
                     times = sampling.sample_times(time, every, len(system.quantities))
+                    table = np.empty((len(times), len(system.quantities)))
                 end = len(times) if is_done else int(np.searchsorted(times, solution.now))
-                values, quantities = solution.sample(times[taken:end])
+                values, quantities = solution.sample(times[taken:end], table[taken:end])
                 checks.check(solution, times[taken:end], values, quantities)
-                parts.append(quantities)
                 taken = end
                 if self.scales:
                     self.scales.review(solution, is_done)

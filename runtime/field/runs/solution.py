@@ -213,10 +213,11 @@ class Solution:
         counters[control.NEEDS_RESTART] = 1
         self.steps -= count
 
-    def sample(self, times: Floats) -> tuple[Floats, Floats]:
-        """The values and the quantities, a row for each time."""
+    def sample(self, times: Floats, quantities: Floats | None = None) -> tuple[Floats, Floats]:
+        """The values and the quantities, a row for each time. The second table may be given."""
         values = np.empty((len(times), len(self.system.sources)))
-        quantities = np.empty((len(times), len(self.system.quantities)))
+        if quantities is None:
+            quantities = np.empty((len(times), len(self.system.quantities)))
         times = np.array(times, dtype=np.float64)
         control.sample(self._equations, self._past, self.segments - 1, times, values, quantities)
         return values, quantities
