@@ -24,7 +24,7 @@ ONLY_FROM_POPC = {
 }
 # What a command's start would be slowed by. The quadrature builds its tables when imported.
 SLOW = {"distributed", "lark", "loky", "matplotlib", "numba", "pygments", "rich", "scipy", "sympy"}
-SLOW |= {"xarray", "yaml", "popc.runtime.native.quadrature"}
+SLOW |= {"xarray", "yaml", "popc.runtime.quadrature.averages"}
 MOST_LOOSE_FILES = 7
 
 PATHS = {

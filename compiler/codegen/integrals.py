@@ -19,7 +19,7 @@ from popc.compiler.ir.special import (
 )
 from popc.runtime.abi import POINTS
 
-_IMPORTS = "from popc.runtime.native.quadrature import averager, gaussian_average\n"
+_IMPORTS = "from popc.runtime.quadrature.averages import averager, gaussian_average\n"
 _ANALYTIC = {sympy.Add, sympy.Mul} | {
     getattr(sympy, name) for name in ("exp", "log", "atan", "sinh", "cosh", "tanh", "erf")
 }

@@ -104,6 +104,6 @@ class FieldSystem:
         """Warns at the end if a Gaussian average missed its tolerance meanwhile."""
         if not self.layout.uses_quadrature:
             return nullcontext()
-        from popc.runtime.native.quadrature import checking_quadrature
+        from popc.runtime.quadrature.averages import checking_quadrature
 
         return checking_quadrature()

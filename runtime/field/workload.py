@@ -29,7 +29,7 @@ _EVALUATIONS = (3000, 30_000, 100_000)
 
 
 def _nodes_so_far() -> int:
-    from popc.runtime.native.quadrature import nodes_so_far
+    from popc.runtime.quadrature.averages import nodes_so_far
 
     return nodes_so_far()
 
@@ -62,7 +62,7 @@ def check_analysis(
     layout: FieldLayout, rates: Callable[[Floats], object], states: Floats, varied: int
 ) -> None:
     """For one that varies so many parameters, and whose search starts at states like these."""
-    from popc.runtime.native.quadrature import giving_up_after
+    from popc.runtime.quadrature.averages import giving_up_after
 
     count, most, before = _EVALUATIONS[varied], _most_nodes(), _nodes_so_far()
     if most == math.inf:

@@ -8,7 +8,7 @@ import scipy.special
 
 import popc
 from popc.runtime.native.calls import evaluate
-from popc.runtime.native.quadrature import nodes_so_far
+from popc.runtime.quadrature.averages import nodes_so_far
 from support import field_of, final
 
 TERMS = {

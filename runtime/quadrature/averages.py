@@ -1,6 +1,6 @@
 """Gaussian averages of any function of up to three variables, with their derivatives by the means.
 
-The variables are made independent, and are then averaged one inside the other by `smoothing`.
+The variables are made independent, and are then averaged one inside the other by `level.smooth`.
 """
 
 import ctypes
@@ -28,7 +28,7 @@ from popc.runtime.native.intrinsics import (
     pointer,
 )
 from popc.runtime.native.jit import POINT, Kernel, allocating, numba_kernel
-from popc.runtime.native.smoothing import (
+from popc.runtime.quadrature.layout import (
     COVARIANCE,
     DIMENSION,
     FAILURES,
@@ -52,8 +52,8 @@ from popc.runtime.native.smoothing import (
     VARIABLE,
     VARIANCE,
     room_for,
-    smooth,
 )
+from popc.runtime.quadrature.level import smooth
 
 # The most that an inner variable may move for each unit of an outer one.
 _STEEPEST = 100.0

@@ -1,0 +1,1 @@
+"""Gaussian averages of functions that have no closed form."""
