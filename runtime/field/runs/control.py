@@ -224,11 +224,14 @@ def _try_step(
                 allowed += step.tolerance.lateness[0] * rise
             scale = h / allowed
             estimate = abs(entries(step.error)[u]) * scale
-            if c.rtol > 0 and estimate > error:
-                error, worst = estimate, u
+            worst = u if estimate > error else worst
+            error = estimate if estimate > error else error
             moved = _rewrite(polynomial_of(past, segment, u), row(step.dense, u), h)
             change = max(change, abs(moved) * scale)
-        c.counters[CULPRIT] = worst
+        if c.rtol > 0:
+            c.counters[CULPRIT] = worst
+        else:
+            error = 0.0
         if e.limiters:
             call(e, e.limiters, t + h - margin, c.limiters, c.limiters.shape[1])
             error = max(error, _leap(c) ** float(c.error_order) if h > _JUMP * c.longest else 0.0)
