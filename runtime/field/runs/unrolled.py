@@ -113,7 +113,12 @@ class _Writer:
         builder.ret_void()
 
     def _advanced(self, start: Any, weights: Iterable[float], rates: Sequence[Any]) -> Any:
-        return self._plus(start, self._times(self._given.h, self._sum(weights, rates)))
+        """The latest rate is added last, in one operation, since the next stage waits for it."""
+        h, (*earlier, latest) = self._given.h, weights
+        if earlier:
+            start = self._plus(start, self._times(h, self._sum(earlier, rates[:-1])))
+        weight = self._builder.fmul(h, _DOUBLE(float(latest)))
+        return self._plus(start, self._times(weight, rates[-1]))
 
     def _past(self, unknown: int, delay: int, stage: int) -> Any:
         builder, given = self._builder, self._given
