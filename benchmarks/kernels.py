@@ -1,6 +1,7 @@
 """The exact system, through the public API. Times are per unit and step, set-up included."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -50,6 +51,14 @@ def against_the_baseline() -> Iterator[Row]:
         )
 
 
+def twice_at_once(work: Callable[[], object]) -> None:
+    """Work that shares nothing shows how much the machine's second core can give."""
+    with ThreadPoolExecutor(1) as pool:
+        other = pool.submit(work)
+        work()
+        other.result()
+
+
 def against_itself() -> Iterator[Row]:
     model, steps = firing(10**4), 10_000
     text = (
@@ -73,8 +82,9 @@ def against_itself() -> Iterator[Row]:
         one, two = (partial(run, firing(size), steps, threads=count) for count in (1, 2))
         if not one().equals(two()):
             raise RuntimeError("the threads changed the result")
-        times = race(one, two, rounds=10)
+        *times, pair = race(one, two, partial(twice_at_once, one), rounds=10)
         measured = nanoseconds(times, 2 * size * steps)
+        measured += f"; two separate runs: {2 * times[0] / pair:.3g}"
         yield Row(
             f"N = {size}, two threads: times as fast as one",
             measured,

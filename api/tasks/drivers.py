@@ -38,8 +38,8 @@ def _roots() -> None:
     spectrum(DelayMatrix(np.array([0.0, 1.0]), np.array([[[0.0]], [[-1.0]]])))
 
 
-# The longest are at the two ends.
-_PARTS = _field_runs, _roots, _equilibria, _exact_runs
+# The longest are at the two ends, and the shortest is where the two processes meet.
+_PARTS = _field_runs, _equilibria, _roots, _exact_runs
 
 
 def compile_drivers(claims: Path, from_the_end: bool) -> None:
