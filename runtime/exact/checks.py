@@ -42,6 +42,7 @@ def draw_for_samples(
     first = block[at.FIRST_SAMPLE] - kind[at.FIRST_OF_SAMPLES]
     for source in range(kind[at.NOISES]):
         out, stream = address(noise, source * ROW), (block[at.POPULATION] << 16) + source
+        # This generator keeps no state and fetches no units, so any addresses will do.
         state, units = address(entries(b.control), 0), address(entries(b.units), 0)
         count = first + block[at.SAMPLES]
         call_noise(checks.generator, out, state, 0, count, key, 1, stream, b.seed, units, 0)

@@ -211,3 +211,21 @@ def test_an_average_of_the_units_present_and_past_together():
     )
     run = model.exact.simulate(1, dt=0.01)
     assert final(run, "y") == pytest.approx(1 / 12 + 0.01**2 / 6, abs=1e-10)
+
+
+@pytest.mark.parametrize("drive", ["0", "if(t > 5, 1e-9, 0)"])
+def test_a_long_run_with_a_given_step_is_judged_over_all_its_length(drive):
+    """In a step of h, cos(y) changes by 2 sin(h/2) of its size. It sets in after 10⁴ steps."""
+    model = popc.loads(f"x' = cos(y)*(1 + tanh((y - 9000)/500)) + 1e-3 + {drive}\ny' = 1")
+    with pytest.warns(popc.PopcWarning, match="is coarse") as caught:
+        model.exact.simulate(0.7 * 10**5, dt=0.7, every=7000)
+    change = float(str(caught[0].message).split("changes by ")[1].split("%")[0])
+    assert change == pytest.approx(200 * np.sin(0.35), rel=0.1)
+
+
+@pytest.mark.parametrize("size", [5, 64, 200, 700])
+def test_noise_that_is_drawn_for_many_steps_at_once_is_that_of_each_step(size):
+    run = popc.loads(RELAXING).with_params(N=size, k=0, D=0.5).exact.simulate
+    found = run(100, dt=1, method="euler", seed=3, every=100, units=size)["P.x"][-1]
+    expected = private_normals("xoshiro", 3, 0, range(100), size).astype(float).sum(axis=0)
+    assert found.values == pytest.approx(expected, abs=1e-12)
