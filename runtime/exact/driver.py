@@ -127,43 +127,48 @@ def _weigh(weights: Any, chunk: Chunk, piece: int, kind: int) -> None:
 @jitable
 def _take_in(w: Workspace, b: Blocks, chunk: Chunk, record: int) -> int:
     """Turn a batch's sums into averages, and record or store them. Returns the next record."""
-    control = entries(b.control)
-    for number in range(control[at.BATCH_SIZE]):
+    size = entries(b.control)[at.BATCH_SIZE]
+    _add_blocks(b, size * b.sums_per_stage)
+    for number in range(size):
         planned = row(b.batch, number)
-        result, piece = row(b.stages, planned[at.STAGE])[stages.RESULT], planned[at.PIECE]
+        stage, piece = row(b.stages, planned[at.STAGE]), planned[at.PIECE]
+        result = stage[stages.RESULT]
         values = row(w.values, int(result == stages.PREDICTED))
-        if result != stages.UNUSED:
-            _average(w, b, planned[at.STAGE], row(b.sums, number), values)
+        for average in range(stage[stages.FIRST_AVERAGE], stage[stages.END_AVERAGE]):
+            place = row(w.places, average)
+            total = row(b.sums, place[at.BLOCK])[number * b.sums_per_stage + place[at.COLUMN]]
+            values[average] = (0.0 + total) * entries(w.unit_shares)[average]
         if result == stages.RECORDED:
             _coefficients(w, b, chunk, piece, stages.AT_RECORD, number)
             for column in range(w.quantities):
                 row(chunk.records, record)[column] = row(b.shared, number)[column]
             record += 1
         elif result == stages.STEPPED:
-            step = entries(chunk.steps)[piece] + 1 - w.origin
-            for index in range(w.average_buffers if entries(chunk.progress)[piece] == 1 else 0):
-                buffer, fraction = row(b.buffers, index), entries(b.fractions)[index]
-                written = buffers.average_slot(buffer, step + buffer[at.LAG])
-                carried = buffer[at.START] + buffer[at.LENGTH]
-                buffers.store(
-                    entries(b.past), written, carried, fraction, values[buffer[at.SOURCE]]
-                )
-            for average in range(w.stepped_averages):
-                if not math.isfinite(values[average]) and control[at.FAILED_AVERAGE] < 0:
-                    control[at.FAILED_AVERAGE], control[at.FAILED_STEP] = average, piece + 1
+            _complete_step(w, b, chunk, piece, values)
     return record
 
 
 @jitable
-def _average(w: Workspace, b: Blocks, stage: int, sums: Any, values: Any) -> None:
-    """Each population's averages, from the sums of its blocks in their order."""
-    width = b.sums_per_block
+def _add_blocks(b: Blocks, count: int) -> None:
+    """Add the sums of each population's blocks, in their order, to those of its first."""
     for population in range(len(b.populations)):
-        kind, share = row(b.populations, population), entries(w.unit_shares)[population]
-        job = row(b.passes, stage * len(b.populations) + population)
-        first, blocks, target = kind[at.FIRST_BLOCK] * width, kind[at.BLOCKS], job[at.FIRST_AVERAGE]
-        for index in range(job[at.AVERAGES]):
-            total = 0.0 + sums[first + index]
-            for block in range(1, blocks):
-                total += sums[first + block * width + index]
-            values[target + index] = total * share
+        kind = row(b.populations, population)
+        totals = row(b.sums, kind[at.FIRST_BLOCK])
+        for block in range(1, kind[at.BLOCKS]):
+            sums = row(b.sums, kind[at.FIRST_BLOCK] + block)
+            for index in range(count):
+                totals[index] += sums[index]
+
+
+@jitable
+def _complete_step(w: Workspace, b: Blocks, chunk: Chunk, piece: int, values: Any) -> None:
+    """Store the averages at a piece's end, if that ends its step, and see that they are finite."""
+    control, step = entries(b.control), entries(chunk.steps)[piece] + 1 - w.origin
+    for index in range(w.average_buffers if entries(chunk.progress)[piece] == 1 else 0):
+        buffer, fraction = row(b.buffers, index), entries(b.fractions)[index]
+        written = buffers.average_slot(buffer, step + buffer[at.LAG])
+        carried = buffer[at.START] + buffer[at.LENGTH]
+        buffers.store(entries(b.past), written, carried, fraction, values[buffer[at.SOURCE]])
+    for average in range(w.stepped_averages):
+        if not math.isfinite(values[average]) and control[at.FAILED_AVERAGE] < 0:
+            control[at.FAILED_AVERAGE], control[at.FAILED_STEP] = average, piece + 1

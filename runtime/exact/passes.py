@@ -78,7 +78,7 @@ def _pass(b: Blocks, job: Any, number: int, index: int, units: Any, count: int, 
         address(row(b.shared, number), job[at.COEFFICIENTS]),
         noise,
         address(row(b.weights, number), 0),
-        address(row(b.sums, number), index * b.sums_per_block),
+        address(row(b.sums, index), number * b.sums_per_stage),
     )
 
 

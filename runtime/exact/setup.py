@@ -10,7 +10,7 @@ from popc.runtime.exact import workspace as at
 from popc.runtime.exact.blocks import MOST_NORMALS, BlockTables, aligned_zeros
 from popc.runtime.exact.ensemble import Ensemble
 from popc.runtime.exact.history import filled_buffers
-from popc.runtime.exact.stages import stage_table
+from popc.runtime.exact.stages import places_of_averages, stage_table
 from popc.runtime.exact.threads import deal, thread_count, yield_address
 from popc.runtime.exact.workspace import Blocks, StepChecks, Workspace
 from popc.runtime.native.scalar import CACHE_LINE, ROW
@@ -41,6 +41,8 @@ def set_up(ensemble: Ensemble, is_heun: bool, dt: float, origin: int, steps: int
     values = np.zeros((2, len(lags)))
     for average in range(layout.stepped_averages):
         values[:, average] = np.ravel(ensemble.average_history(average, np.zeros(1)))[0]
+    tables = BlockTables(ensemble, table.predicts_all)
+    owners, columns = places_of_averages(layout).T
     workspace = Workspace(
         origin=origin,
         horizon=horizon,
@@ -53,24 +55,24 @@ def set_up(ensemble: Ensemble, is_heun: bool, dt: float, origin: int, steps: int
         first_checking=table.first_checking,
         first_stepping=table.first_stepping,
         parameters=ensemble.parameters.copy(),
-        unit_shares=1 / np.array(ensemble.sizes, dtype=np.float64),
+        places=np.column_stack([tables.populations[owners, at.FIRST_BLOCK], columns]),
+        unit_shares=1 / np.array(ensemble.sizes, dtype=np.float64)[owners],
         values=values,
     )
-    tables = BlockTables(ensemble, table.predicts_all)
     threads = thread_count(options.threads, sum(ensemble.sizes))
     dealt = deal(ensemble.blocks, tables.blocks[:, at.COUNT], threads)
     shares = aligned_zeros((threads, CACHE_LINE), np.int64)
     shares[:, at.END] = np.cumsum([len(each) for each in dealt])
     shares[1:, at.FIRST] = shares[:-1, at.END]
-    sums_per_block = int(table.passes[:, at.AVERAGES].max())
-    sums = sums_per_block * len(tables.blocks)
+    sums_per_stage = int(columns.max()) + 1
+    sums = sums_per_stage * len(tables.blocks)
     longest = int(np.clip(_MOST_SUMS // sums, *_STAGES_IN_A_BATCH)) if horizon else 1
     blocks = Blocks(
         seed=int(options.seed),
         threads=threads,
         generator=GENERATORS[options.generator].address if tables.states else 0,
         yield_processor=yield_address() if threads > 1 else 0,
-        sums_per_block=sums_per_block,
+        sums_per_stage=sums_per_stage,
         populations=tables.populations,
         blocks=tables.blocks,
         dealt=np.concatenate(dealt),
@@ -87,7 +89,7 @@ def set_up(ensemble: Ensemble, is_heun: bool, dt: float, origin: int, steps: int
         batch=np.zeros((longest, 3), dtype=np.int64),
         shared=np.zeros((longest + 1, layout.shared)),
         weights=np.zeros((longest, abi.COMMON_NOISES + layout.common_noises)),
-        sums=np.zeros((longest, sums)),
+        sums=np.empty((len(tables.blocks), longest * sums_per_stage)),
     )
     return Setup(workspace, blocks, _step_checks(ensemble, tables, threads), tables)
 

@@ -19,8 +19,8 @@ from popc.runtime.arrays import Integers
 from popc.runtime.exact import workspace as at
 from popc.runtime.native.scalar import ROW
 
-# Columns of the table: the fields of `Stage` after its passes.
-TASK, POINT, WEIGHTS, RESULT, WAITS = range(5)
+# Columns of the table: the fields of `Stage` after its passes, and the averages that it gives.
+TASK, POINT, WEIGHTS, RESULT, WAITS, FIRST_AVERAGE, END_AVERAGE = range(7)
 # What a block does: its pass alone, which may be both halves of Heun's step; that, and then look
 # ahead in its delay buffers or add to them; that only if it has sampled units; or take their
 # increments at a trial step's start or end.
@@ -93,12 +93,30 @@ def stage_table(
     stepping[-1] = stepping[-1]._replace(result=STEPPED)
     stages = [*recording, *checking, *stepping]
     return StageTable(
-        np.array([each[1:] for each in stages], dtype=np.int64),
+        np.array([(*each[1:], *_averages_of(each)) for each in stages], dtype=np.int64),
         np.concatenate([_pass_rows(layout, each) for each in stages]),
         len(recording),
         len(recording) + len(checking),
         is_coupled_at_once or stepping[0].task == LOOK_AHEAD,
     )
+
+
+def _averages_of(stage: Stage) -> tuple[int, int]:
+    """Those of one stage are consecutive, in the order of the populations."""
+    jobs = [each for each in stage.passes if each and stage.result != UNUSED]
+    return (jobs[0].first_average, jobs[-1].first_average + jobs[-1].averages) if jobs else (0, 0)
+
+
+def places_of_averages(layout: ExactLayout) -> Integers:
+    """For each average: its population, and its place among the sums of that one's pass."""
+    places = np.zeros((len(layout.averages), 2), dtype=np.int64)
+    fused = [kind.euler for kind in layout.populations]
+    for level in (fused, *layout.stepped_passes, *layout.recorded_passes):
+        for population, job in enumerate(level):
+            if job:
+                own = places[job.first_average : job.first_average + job.averages]
+                own[:, 0], own[:, 1] = population, range(job.averages)
+    return places
 
 
 def _pass_rows(layout: ExactLayout, stage: Stage) -> Integers:
@@ -107,8 +125,9 @@ def _pass_rows(layout: ExactLayout, stage: Stage) -> Integers:
         is_noisy = stage.weights in (WHOLE_STEP, TRIAL) or (
             stage.weights == SECOND_HALF and kind.corrector_needs_noise
         )
+        is_noisy &= kind.private_noises > 0
         start = kind.moving_rows * ROW if stage.point >= AT_PREDICTION else 0
         start = layout.shared if stage.task == BOTH_HALVES else start
         if job:
-            row[:] = job.kernel.address, *job[1:], start, is_noisy and kind.private_noises > 0
+            row[:] = job.kernel.address, job.first_coefficient, start, is_noisy
     return rows

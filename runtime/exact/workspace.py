@@ -12,8 +12,10 @@ FIRST_BUFFER, BUFFERS, FIRST_OF_SAMPLES = range(6, 9)
 # sampled units are those on which the step is checked.
 POPULATION, FIRST_UNIT, COUNT, OFFSET, FIRST_STATE, NOISE_STRIDE, NOISE_STEPS = range(7)
 FIRST_SAMPLE, SAMPLES = range(7, 9)
-# Columns of `passes`: the fields of abi.Pass, the kernel's `start`, and whether it reads noise.
-ADDRESS, COEFFICIENTS, FIRST_AVERAGE, AVERAGES, START_OF_PASS, IS_NOISY = range(6)
+# Columns of `passes`: the kernel, its first coefficient, its `start`, and whether it reads noise.
+ADDRESS, COEFFICIENTS, START_OF_PASS, IS_NOISY = range(4)
+# Columns of `places`.
+BLOCK, COLUMN = range(2)
 # Columns of `buffers`.
 SOURCE, LAG, START, WIDTH, LENGTH = range(5)
 # Columns of `shares`, whose rows fill a cache line each.
@@ -49,7 +51,8 @@ class Workspace(NamedTuple):
     first_stepping: int
 
     parameters: Floats
-    # For each population, 1/N.
+    # For each average: where its total is in `sums`, and 1/N.
+    places: Integers
     unit_shares: Floats
     # The present averages and then the delayed ones: for the units' state, and for a prediction.
     values: Floats
@@ -63,7 +66,7 @@ class Blocks(NamedTuple):
     threads: int
     generator: int
     yield_processor: int
-    sums_per_block: int
+    sums_per_stage: int
 
     populations: Integers
     blocks: Integers
@@ -88,6 +91,7 @@ class Blocks(NamedTuple):
     batch: Integers
     shared: Floats
     weights: Floats
+    # A row for each block, so that threads write to different cache lines. It runs over the stages.
     sums: Floats
 
 
