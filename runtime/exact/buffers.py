@@ -8,14 +8,14 @@ count from the run's first.
 from typing import Any
 
 from popc.runtime.exact import workspace as at
-from popc.runtime.exact.workspace import Blocks
+from popc.runtime.exact.workspace import Blocks, Workspace
 from popc.runtime.native.intrinsics import entries, multiply_add, row
 from popc.runtime.native.jit import jitable
 from popc.runtime.native.scalar import ROW
 
 
 @jitable
-def average_slot(buffer: Any, step: int) -> int:
+def _average_slot(buffer: Any, step: int) -> int:
     """The one that `step` reads. An average's ring has a power of 2 of them."""
     return int(buffer[at.START] + (step & (buffer[at.LENGTH] - 1)))
 
@@ -27,7 +27,7 @@ def _unit_slot(buffer: Any, step: int) -> int:
 
 
 @jitable
-def delayed(
+def _delayed(
     early: float,
     late: float,
     carried: float,
@@ -47,9 +47,36 @@ def delayed(
 
 
 @jitable
-def store(past: Any, written: int, carried: int, fraction: float, present: float) -> None:
+def _store(past: Any, written: int, carried: int, fraction: float, present: float) -> None:
     past[written] = multiply_add(1 - fraction, present, past[carried])
     past[carried] = fraction * present
+
+
+@jitable
+def read_averages(
+    w: Workspace, b: Blocks, step: int, progress: float, is_stored: bool, values: Any
+) -> None:
+    """Put the delayed averages after the present `values`, which may not yet be stored."""
+    past = entries(b.past)
+    for index in range(w.average_buffers):
+        buffer = row(b.buffers, index)
+        has_lag = is_stored or buffer[at.LAG] > 0
+        value = past[_average_slot(buffer, step)]
+        if not (has_lag and progress == 1):
+            early = past[_average_slot(buffer, step - 1)]
+            carried, present = past[buffer[at.START] + buffer[at.LENGTH]], values[buffer[at.SOURCE]]
+            fraction = entries(b.fractions)[index]
+            value = _delayed(early, value, carried, present, has_lag, fraction, progress)
+        values[w.averages + index] = value
+
+
+@jitable
+def store_averages(w: Workspace, b: Blocks, step: int, values: Any) -> None:
+    for index in range(w.average_buffers):
+        buffer, fraction = row(b.buffers, index), entries(b.fractions)[index]
+        written = _average_slot(buffer, step + buffer[at.LAG])
+        carried = buffer[at.START] + buffer[at.LENGTH]
+        _store(entries(b.past), written, carried, fraction, values[buffer[at.SOURCE]])
 
 
 @jitable
@@ -67,7 +94,7 @@ def feed(b: Blocks, block: Any, kind: Any, step: int, progress: float, commit: b
         has_lag, offset = buffer[at.LAG] > 0, block[at.OFFSET] - first
         for i in range(first, first + block[at.COUNT]):
             present = units[offset + source + i]
-            units[offset + target + i] = delayed(
+            units[offset + target + i] = _delayed(
                 past[early + i],
                 past[late + i],
                 past[carried + i],
@@ -77,4 +104,4 @@ def feed(b: Blocks, block: Any, kind: Any, step: int, progress: float, commit: b
                 progress,
             )
             if commit and progress == 1:
-                store(past, written + i, carried + i, fraction, present)
+                _store(past, written + i, carried + i, fraction, present)

@@ -19,9 +19,9 @@ _CACHED = 2**17
 def run_batch(b: Blocks, checks: StepChecks, chunk: Chunk, origin: int, thread: int) -> None:
     """A thread that has finished its own blocks helps the others, since cores differ in speed.
 
-    For a single stage that would not repay moving a block from one core's cache to another's.
+    For a single pass that would not repay moving a block from one core's cache to another's.
     """
-    for turn in range(b.threads if entries(b.control)[at.BATCH_SIZE] > 1 else 1):
+    for turn in range(b.threads if entries(b.control)[at.PASSES] > 1 else 1):
         share = row(b.shares, thread + turn - (b.threads if thread + turn >= b.threads else 0))
         while True:
             place = claimed(share, b.threads)
@@ -34,51 +34,79 @@ def run_batch(b: Blocks, checks: StepChecks, chunk: Chunk, origin: int, thread: 
 def _run_block(
     b: Blocks, checks: StepChecks, chunk: Chunk, origin: int, thread: int, index: int
 ) -> None:
-    size, block = entries(b.control)[at.BATCH_SIZE], row(b.blocks, index)
-    population, noise = block[at.POPULATION], row(b.noise, thread)
-    kind, units = row(b.populations, population), address(entries(b.units), block[at.OFFSET])
-    # A large state comes in from memory while the processor is busy: the next block during a
-    # batch of stages, and this one during the noise of a single stage.
-    rows = kind[at.MOVING] if len(b.units) > _CACHED else 0
-    last_piece = row(b.batch, size - 1)[at.PIECE]
+    block = row(b.blocks, index)
     # The noise of these steps is at hand.
     first_drawn = end_drawn = 0
-    for number in range(size):
-        if rows and size > 1:
-            _fetch_next_block(b, index, rows, number, size)
+    for number in range(entries(b.control)[at.BATCH_SIZE]):
         planned = row(b.batch, number)
-        task, piece = planned[at.TASK], planned[at.PIECE]
-        job = row(b.passes, planned[at.STAGE] * len(b.populations) + population)
-        if job[at.ADDRESS] == 0 or (task >= stages.IF_SAMPLED and block[at.SAMPLES] == 0):
+        job = row(b.passes, planned[at.STAGE] * len(b.populations) + block[at.POPULATION])
+        if job[at.ADDRESS] == 0 or (
+            planned[at.TASK] >= stages.IF_SAMPLED and not block[at.SAMPLES]
+        ):
             continue
-        if task >= stages.EARLY:
+        if planned[at.TASK] >= stages.EARLY:
             _check(b, checks, chunk, thread, index, job, number)
-            continue
-        key, normals = entries(chunk.noise_keys)[piece], 0
-        if job[at.IS_NOISY]:
-            if not first_drawn <= key < end_drawn:
-                fetched = rows * (1 if task == stages.COMMIT else 2) if size == 1 else 0
-                drawn = _draw(b, block, kind, noise, key, last_piece - piece + 1, fetched)
-                first_drawn, end_drawn = key, key + drawn
-            normals = (key - first_drawn) * block[at.NOISE_STRIDE]
-        _pass(b, job, number, index, units, block[at.COUNT], address(noise, normals))
-        if kind[at.BUFFERS] and stages.LOOK_AHEAD <= task <= stages.COMMIT:
-            step, progress = entries(chunk.steps)[piece], entries(chunk.progress)[piece]
-            buffers.feed(b, block, kind, step + 1 - origin, progress, task == stages.COMMIT)
+        else:
+            first_drawn, end_drawn = _run_stage(
+                b, chunk, origin, thread, index, job, number, first_drawn, end_drawn
+            )
 
 
 @jitable
-def _pass(b: Blocks, job: Any, number: int, index: int, units: Any, count: int, noise: Any) -> None:
+def _run_stage(
+    b: Blocks,
+    chunk: Chunk,
+    origin: int,
+    thread: int,
+    index: int,
+    job: Any,
+    number: int,
+    first_drawn: int,
+    end_drawn: int,
+) -> tuple[int, int]:
+    """A stage's passes over a block. Takes and returns the steps whose noise is at hand."""
+    block, planned, noise = row(b.blocks, index), row(b.batch, number), row(b.noise, thread)
+    kind, units = row(b.populations, block[at.POPULATION]), entries(b.units)
+    task, piece, passes = planned[at.TASK], planned[at.PIECE], entries(b.control)[at.PASSES]
+    step = entries(chunk.steps)[piece] + planned[at.TAKEN]
+    key, first = entries(chunk.noise_keys)[piece] + planned[at.TAKEN], planned[at.FIRST_PASS]
+    # A large state comes in from memory while the processor is busy: the next block during a
+    # batch of passes, and this one during the noise of a single pass.
+    rows = kind[at.MOVING] * (len(b.units) > _CACHED)
+    ahead, fetched = rows * (passes > 1), rows * (passes == 1) * (1 + (task != stages.COMMIT))
+    is_fed = (kind[at.BUFFERS] > 0) & (task >= stages.LOOK_AHEAD) & (task <= stages.COMMIT)
+    start, normals = address(units, block[at.OFFSET]), 0
+    for repeat in range(planned[at.REPEATS]):
+        if ahead:
+            _fetch_next_block(b, index, ahead, first + repeat, passes)
+        if job[at.IS_NOISY]:
+            if (key < first_drawn) | (key >= end_drawn):
+                most = entries(b.control)[at.LAST_STEP] - step + 1
+                first_drawn, end_drawn = key, key + _draw(b, block, kind, noise, key, most, fetched)
+            normals = (key - first_drawn) * block[at.NOISE_STRIDE]
+        _pass(b, job, number, repeat, index, start, block[at.COUNT], address(noise, normals))
+        step, key = step + 1, key + 1
+        if is_fed:
+            progress = entries(chunk.progress)[piece]
+            buffers.feed(b, block, kind, step - origin, progress, task == stages.COMMIT)
+    return first_drawn, end_drawn
+
+
+@jitable
+def _pass(
+    b: Blocks, job: Any, number: int, repeat: int, index: int, units: Any, count: int, noise: Any
+) -> None:
     """A kernel's loop over some units, as the block `index` in the stage `number` of the batch."""
+    place = row(b.batch, number)[at.FIRST_PASS] + repeat
     call_block(
         job[at.ADDRESS],
         units,
         count,
         job[at.START_OF_PASS],
-        address(row(b.shared, number), job[at.COEFFICIENTS]),
+        address(row(b.shared, place), job[at.COEFFICIENTS]),
         noise,
         address(row(b.weights, number), 0),
-        address(row(b.sums, index), number * b.sums_per_stage),
+        address(row(b.sums, index), place * b.sums_per_pass),
     )
 
 
@@ -124,5 +152,5 @@ def _check(
     if check % at.WITHIN_INPUT == at.STRENGTH:
         key = entries(chunk.noise_keys)[planned[at.PIECE]]
         first = draw_for_samples(b, checks, block, kind, key, noise)
-    _pass(b, job, number, index, address(scratch, 0), block[at.SAMPLES], address(noise, first))
+    _pass(b, job, number, 0, index, address(scratch, 0), block[at.SAMPLES], address(noise, first))
     compare(checks, block, kind, is_late, scratch, row(checks.sums, check * len(b.blocks) + index))

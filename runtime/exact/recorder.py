@@ -51,6 +51,8 @@ class Recorder:
         self._samples: Floats = np.empty((len(self._times), self.columns))
         self._taken = 0
         self._angles = [each.quantity for each in ensemble.layout.mean_phases]
+        # About how far apart the records are, in steps.
+        self.spacing = min(every / dt, _STEPS_BETWEEN_PHASES if self._angles else math.inf)
         self._last: tuple[int, Floats] | None = None
         # A phase's arithmetic mean at the start says which turn its circular mean is on.
         self._plain_means = [each.average for each in ensemble.layout.mean_phases]

@@ -4,8 +4,8 @@ import numpy as np
 
 from popc.runtime.arrays import Flags, Floats, Integers
 from popc.runtime.exact import workspace as at
-from popc.runtime.exact.driver import CHECK_OVERSHOOT
 from popc.runtime.exact.ensemble import NUDGE, Ensemble
+from popc.runtime.exact.planning import CHECK_OVERSHOOT
 from popc.runtime.exact.recorder import Recorder
 from popc.runtime.exact.workspace import Chunk
 from popc.runtime.random.brownian import piece_normals
@@ -20,6 +20,8 @@ _EARLY_STRIDE, _CHOOSING_STRIDE, _CHECKING_STRIDE, _INPUT_STRIDE = 7, 61, 251, 3
 _KEYS_PER_PIECE = 2**41
 # For a piece that does not end its step: the least and the most of it that is read.
 _JUST_BEGUN, _ALL_BUT_DONE = 1e-300, 1 - 2**-53
+# A longer chunk's tables would no longer stay in the cache, and its records would take much memory.
+_MOST_PIECES, _MOST_RECORDED_NUMBERS = 2**14, 2**22
 
 
 class Schedule:
@@ -42,16 +44,24 @@ class Schedule:
         self._arrivals = np.sort(np.add.outer(early, delays - ensemble.lead).ravel())
         self._check_kinds = 1 + any(kind.is_noisy for kind in ensemble.populations)
         self._check_kinds += any(kind.noise_varies for kind in ensemble.populations)
+        # Unless steps are cut or have a common noise, most of them repeat the one before.
+        self._may_repeat = self.cuts.are_none and not ensemble.layout.common_noises
+
+    def last_step(self, first: int, end: int) -> int:
+        """`end`, or an earlier step up to which the pieces are not too many to hold."""
+        apart = min(self._recorder.spacing / 2, _CHOOSING_STRIDE) if self._may_repeat else 1
+        pieces = max(1, min(_MOST_PIECES, _MOST_RECORDED_NUMBERS // self._recorder.columns))
+        return self.cuts.last_step(first, min(end, first + pieces * max(int(apart), 1)))
 
     def chunk(self, first: int, end: int, watched: Integers) -> Chunk:
-        ensemble, dt = self._ensemble, self._dt
-        steps = np.arange(first, end + 1)
+        ensemble, dt, is_recorded = self._ensemble, self._dt, self._recorder.wanted(first, end)
+        steps = self._distinct_steps(first, is_recorded)
         grid = steps * dt
         grid[0] = max(grid[0], -ensemble.lead)
-        times, spans = self.cuts.times(grid), np.full(end - first, dt)
+        times, spans = self.cuts.times(grid), np.full(len(steps) - 1, dt)
         if first == self._origin < 0:
             spans[0] = grid[1] - grid[0]
-        progress, flags = np.ones(len(times)), self._recorder.wanted(first, end)
+        progress, flags = np.ones(len(times)), is_recorded[steps - first]
         if len(times) == len(grid):
             keys, counts, positions = steps, steps, steps.astype(np.float64)
         else:
@@ -81,6 +91,7 @@ class Schedule:
             progress,
             positions,
             times,
+            np.maximum(np.diff(steps, append=end), 1),
             spans,
             shares,
             common,
@@ -94,6 +105,19 @@ class Schedule:
         """The sums of the checks up to the step `count`, as if every step had been checked."""
         usual, within_inputs = sums[: at.WITHIN_INPUT], sums[at.WITHIN_INPUT :]
         return np.asarray(usual * self._stride(count - 1) + within_inputs * _INPUT_STRIDE)
+
+    def _distinct_steps(self, first: int, is_recorded: Flags) -> Integers:
+        """Those that do not merely repeat the step before them, and the chunk's end."""
+        is_distinct, end = is_recorded | (not self._may_repeat), first + len(is_recorded) - 1
+        stride = self._stride(first - self._origin)
+        is_distinct[(self._origin - first - 1) % stride :: stride] = True
+        # The first step of a run may be shorter, and those around an arrival have other weights.
+        is_distinct[[0, 1, -1]] = True
+        low, high = np.searchsorted(self._arrivals, [(first - 1) * self._dt, (end + 1) * self._dt])
+        if low < high:
+            arriving = np.floor(self._arrivals[low:high] / self._dt).astype(np.int64) - first
+            is_distinct[np.clip(np.add.outer(arriving, np.arange(-2, 3)), 0, end - first)] = True
+        return first + np.flatnonzero(is_distinct)
 
     def _meet_arrivals(
         self, times: Floats, steps: Integers, progress: Floats, checks: Integers
@@ -119,10 +143,6 @@ class Schedule:
 
     def _checks(self, times: Floats, counts: Integers, stride: int) -> Integers:
         checks = np.full(len(counts), at.NO_CHECK)
-        if self.cuts.are_none:
-            evenly = slice((stride - 1 - counts[0]) % stride, None, stride)
-            checks[evenly] = counts[evenly] // stride % self._check_kinds
-            return checks
         is_watched = self.cuts.is_watched(times[:-1])
 
         def choose(where: Flags, stride: int, offset: int) -> None:

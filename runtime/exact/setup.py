@@ -18,8 +18,8 @@ from popc.runtime.random.noise import GENERATORS
 from popc.runtime.random.xoshiro import STATE_SIZE
 from popc.runtime.runs.options import PHILOX
 
-# The sums of a batch's blocks are all kept until its end, which limits its stages.
-_MOST_SUMS, _STAGES_IN_A_BATCH = 2**21, (16, 256)
+# The sums of a batch's blocks are all kept until its end, which limits its passes.
+_MOST_SUMS, _PASSES_IN_A_BATCH = 2**21, (16, 256)
 # In floats, so that each thread's normals begin on a cache line.
 _NOISE_ROW = ROW + 8
 
@@ -45,6 +45,7 @@ def set_up(ensemble: Ensemble, is_heun: bool, dt: float, origin: int, steps: int
     owners, columns = places_of_averages(layout).T
     workspace = Workspace(
         origin=origin,
+        dt=dt,
         horizon=horizon,
         prepare=layout.prepare.address,
         report=layout.report.address,
@@ -64,32 +65,34 @@ def set_up(ensemble: Ensemble, is_heun: bool, dt: float, origin: int, steps: int
     shares = aligned_zeros((threads, CACHE_LINE), np.int64)
     shares[:, at.END] = np.cumsum([len(each) for each in dealt])
     shares[1:, at.FIRST] = shares[:-1, at.END]
-    sums_per_stage = int(columns.max()) + 1
-    sums = sums_per_stage * len(tables.blocks)
-    longest = int(np.clip(_MOST_SUMS // sums, *_STAGES_IN_A_BATCH)) if horizon else 1
+    sums_per_pass = int(columns.max()) + 1
+    sums = sums_per_pass * len(tables.blocks)
+    longest = int(np.clip(_MOST_SUMS // sums, *_PASSES_IN_A_BATCH)) if horizon else 1
+    control = np.zeros(at.FAILED_REPEAT + 1, dtype=np.int64)
+    control[at.FAILED_AVERAGE] = -1
     blocks = Blocks(
         seed=int(options.seed),
         threads=threads,
         generator=GENERATORS[options.generator].address if tables.states else 0,
         yield_processor=yield_address() if threads > 1 else 0,
-        sums_per_stage=sums_per_stage,
+        sums_per_pass=sums_per_pass,
         populations=tables.populations,
         blocks=tables.blocks,
         dealt=np.concatenate(dealt),
         shares=shares,
         stages=table.stages,
         passes=table.passes,
-        control=np.array([0, 0, 0, -1, 0], dtype=np.int64),
+        control=control,
         units=tables.initial_units(buffers, past),
         noise=_room_for_normals(tables, threads),
         states=aligned_zeros((tables.states, STATE_SIZE), np.int64),
         buffers=buffers,
         fractions=fractions,
         past=past,
-        batch=np.zeros((longest, 3), dtype=np.int64),
+        batch=np.zeros((longest, at.REPEATS + 1), dtype=np.int64),
         shared=np.zeros((longest + 1, layout.shared)),
         weights=np.zeros((longest, abi.COMMON_NOISES + layout.common_noises)),
-        sums=np.empty((len(tables.blocks), longest * sums_per_stage)),
+        sums=np.empty((len(tables.blocks), longest * sums_per_pass)),
     )
     return Setup(workspace, blocks, _step_checks(ensemble, tables, threads), tables)
 

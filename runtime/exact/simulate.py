@@ -25,10 +25,9 @@ from popc.runtime.stepping.methods import EULER, HEUN, Method
 METHODS = {each.name: each for each in (HEUN, EULER)}
 # About a tenth of a second of work, so that progress shows and Ctrl-C is heard.
 _UNIT_STEPS_PER_CHUNK = 10**8
-# A longer chunk's tables would no longer stay in the cache.
-_MOST_STEPS_PER_CHUNK = 2**14
+# A step takes a block as long as this many units, however few it has.
+_LEAST_UNITS = 256
 MOST_CHECKPOINT_BYTES = 2**27
-_MOST_RECORDS_PER_CHUNK = 2**22
 
 
 def simulate_exact(
@@ -81,14 +80,14 @@ class _Run:
     def to_the_end(self, progress: Progress, earlier: Recording | None) -> Recording:
         origin, last = self._origin, self._recorder.last_step
         start = step = self._taken_up(earlier) if earlier and earlier.checkpoint else origin
-        longest = min(_UNIT_STEPS_PER_CHUNK // sum(self._ensemble.sizes), _MOST_STEPS_PER_CHUNK)
-        longest = max(1, min(longest, _MOST_RECORDS_PER_CHUNK // self._recorder.columns))
+        units = sum(max(size, _LEAST_UNITS) for size in self._ensemble.sizes)
+        longest = max(1, _UNIT_STEPS_PER_CHUNK // units)
         try:
             with ThreadPoolExecutor(self._blocks.threads) as pool:
                 while step < last:
                     reviewed = self._next_review(step)
                     end = min(step + longest, reviewed, 0 if step < 0 else last)
-                    end = self._schedule.cuts.last_step(step, end)
+                    end = self._schedule.last_step(step, end)
                     # The first chunk may have to compile, which Ctrl-C must not wait for.
                     with undivided() if step > start else nullcontext():
                         self._advance(step, end, pool)
@@ -152,10 +151,11 @@ class _Run:
             # The other threads must not wait at a barrier for one that will never come.
             blocks.control[at.ABANDONED] = 1
             raise
-        average, index = blocks.control[[at.FAILED_AVERAGE, at.FAILED_STEP]]
+        average, piece, taken = blocks.control[at.FAILED_AVERAGE : at.FAILED_REPEAT + 1]
         if average >= 0:
-            name = self._ensemble.layout.averages[average]
-            raise fixed_step.DivergenceError(name, chunk.times[index], fixed_step.SMALLER_STEP)
+            name, time = self._ensemble.layout.averages[average], chunk.times[piece]
+            time += taken * chunk.spans[piece]
+            raise fixed_step.DivergenceError(name, time, fixed_step.SMALLER_STEP)
         self._recorder.add(chunk.positions[chunk.is_recorded], chunk.records, averages)
 
     def _review(self, step: int) -> None:

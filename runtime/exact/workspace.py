@@ -20,10 +20,11 @@ BLOCK, COLUMN = range(2)
 SOURCE, LAG, START, WIDTH, LENGTH = range(5)
 # Columns of `shares`, whose rows fill a cache line each.
 FIRST, NEXT, END = range(3)
-# Columns of `batch`.
-STAGE, PIECE, TASK = range(3)
+# Columns of `batch`. A stage takes a pass for each repeat, after those that have been TAKEN.
+STAGE, TASK, PIECE, TAKEN, FIRST_PASS, REPEATS = range(6)
 # Entries of `control`.
-ARRIVALS, ABANDONED, BATCH_SIZE, FAILED_AVERAGE, FAILED_STEP = range(5)
+ARRIVALS, ABANDONED, BATCH_SIZE, PASSES, LAST_STEP = range(5)
+FAILED_AVERAGE, FAILED_PIECE, FAILED_REPEAT = range(5, 8)
 # What a step check compares: the drift without and with noise, or the noise's strength.
 QUIET_DRIFT, NOISY_DRIFT, STRENGTH = range(3)
 NO_CHECK = -1
@@ -37,6 +38,7 @@ class Workspace(NamedTuple):
 
     # The number of the first step. It is negative where the history is a run of its own.
     origin: int
+    dt: float
     # How many steps a block can take before it needs the sums of the others. It may be 0.
     horizon: int
     prepare: int
@@ -66,7 +68,7 @@ class Blocks(NamedTuple):
     threads: int
     generator: int
     yield_processor: int
-    sums_per_stage: int
+    sums_per_pass: int
 
     populations: Integers
     blocks: Integers
@@ -87,11 +89,12 @@ class Blocks(NamedTuple):
     fractions: Floats
     past: Floats
 
-    # Each of these has a row for each stage of a batch, and `shared` one more for its end.
+    # A row for each stage of a batch.
     batch: Integers
-    shared: Floats
     weights: Floats
-    # A row for each block, so that threads write to different cache lines. It runs over the stages.
+    # A row for each pass, and one more for the batch's end.
+    shared: Floats
+    # A row for each block, so that threads write to different cache lines. It runs over the passes.
     sums: Floats
 
 
@@ -114,7 +117,10 @@ class StepChecks(NamedTuple):
 class Chunk(NamedTuple):
     """Consecutive steps, or pieces of them where they are cut.
 
-    The first five arrays and `is_recorded` have one more entry, for the last one's end.
+    A whole step is repeated for those after it that differ only in their time and their private
+    noise. Its record and its check come before the first of them.
+
+    The first six arrays and `is_recorded` have one more entry, for the last one's end.
     """
 
     # The step that each belongs to, and the number by which its noise is drawn.
@@ -125,6 +131,7 @@ class Chunk(NamedTuple):
     # Where it starts, in steps and in time.
     positions: Floats
     times: Floats
+    repeats: Integers
     spans: Floats
     # The weight of the drift at a step's start: 1 for Euler's method. For the trapezoid rule it is
     # ½, or where a delayed value jumps in the step.

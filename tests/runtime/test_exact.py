@@ -118,7 +118,7 @@ def test_batches_and_threads_change_no_bit(own, options, monkeypatch):
     batched = run(every=0.1, units=2)
     monkeypatch.setattr(threads, "UNITS_PER_THREAD", 300)
     for stages, count in ((1, 1), (2, 1), (7, 2)):
-        monkeypatch.setattr(setup, "_STAGES_IN_A_BATCH", (stages, stages))
+        monkeypatch.setattr(setup, "_PASSES_IN_A_BATCH", (stages, stages))
         assert same_bytes(batched, run(every=0.1, units=2, threads=count))
 
 
