@@ -17,7 +17,6 @@ from popc.io import cache
 from popc.io.files import check_writable, make_folder, write_text
 from popc.io.processes import default_workers, local_workers
 from popc.runtime.abi import CLOSURES, DENSITY, EXACT, MOMENTS, REDUCED, Part
-from popc.runtime.native.jit import compile_kernels, require_compiler
 from popc.runtime.runs.memory import collecting_seldom
 from popc.tasks.drivers import compile_drivers, smallest_model
 
@@ -28,12 +27,11 @@ _MOST_UNKNOWNS_AHEAD = 6
 
 @collecting_seldom()
 def build(bound: BoundModel, folder: Path) -> str:
-    require_compiler()
-    # A worker that finds the equations in the cache need not import the compiler.
-    smallest_model().compiled.field_layout(MOMENTS)
     # Compiling the drivers takes longer than all the rest, so a worker starts on them.
     with TemporaryDirectory() as claims, local_workers(1 if default_workers() > 1 else 0) as worker:
         drivers = worker.submit(compile_drivers, Path(claims), False)
+        # A worker that finds the equations in the cache need not import the compiler.
+        smallest_model().compiled.field_layout(MOMENTS)
         text = _write_all(bound, folder)
         compile_drivers(Path(claims), from_the_end=True)
         # A lost worker costs only time: a driver that is not in the cache is compiled on first use.
@@ -56,6 +54,9 @@ def build_density(bound: BoundModel, folder: Path) -> str:
 
 
 def _write_all(bound: BoundModel, folder: Path) -> str:
+    from popc.runtime.native.jit import compile_kernels, require_compiler
+
+    require_compiler()
     compiled = bound.compiled
     bound.check(REDUCED)
     make_folder(folder)

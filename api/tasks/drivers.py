@@ -1,4 +1,7 @@
-"""The drivers' machine code, made ahead of need. All models share it, so the smallest serves."""
+"""The drivers' machine code, made ahead of need. All models share it, so the smallest serves.
+
+Nothing here imports numba before it is needed, so that a worker can be started first.
+"""
 
 from pathlib import Path
 
@@ -8,11 +11,8 @@ from popc.core.bound_model import BoundModel
 from popc.core.loading import from_source
 from popc.dsl.diagnostics import Source
 from popc.runtime.abi import EXACT, MOMENTS
-from popc.runtime.equilibria.search import find_equilibria
 from popc.runtime.errors import collecting_warnings
 from popc.runtime.runs.memory import collecting_seldom
-from popc.runtime.spectrum.delay_matrix import DelayMatrix
-from popc.runtime.spectrum.roots import spectrum
 from popc.tasks.simulation import run_system
 
 
@@ -26,20 +26,25 @@ def _field_runs() -> None:
 
 def _exact_runs() -> None:
     """With a start that is drawn, which takes a driver too."""
-    run_system(smallest_model("~ Normal(0, 1)"), EXACT, 1.0)
+    run_system(smallest_model("~ Normal(0, 1)"), EXACT, 1.0, method="euler")
 
 
 def _equilibria() -> None:
+    from popc.runtime.equilibria.search import find_equilibria
+
     bound = smallest_model()
     find_equilibria(bound.compiled.field(MOMENTS), bound.values)
 
 
 def _roots() -> None:
+    from popc.runtime.spectrum.delay_matrix import DelayMatrix
+    from popc.runtime.spectrum.roots import spectrum
+
     spectrum(DelayMatrix(np.array([0.0, 1.0]), np.array([[[0.0]], [[-1.0]]])))
 
 
-# The longest are at the two ends, and the shortest is where the two processes meet.
-_PARTS = _field_runs, _equilibria, _roots, _exact_runs
+# The first needs no model, which takes a while to derive. The shortest is where the processes meet.
+_PARTS = _roots, _field_runs, _equilibria, _exact_runs
 
 
 def compile_drivers(claims: Path, from_the_end: bool) -> None:

@@ -14,13 +14,12 @@ _OF_DOUBLES = re.compile(r"^(declare double @\w+\(double(, double)*\)).*$", re.M
 
 
 def optimise_module(module: Any, machine: Any, has_short_loops: bool) -> None:
-    """Short loops stay as they are written. Vectorising and unrolling one makes several copies of
-    it, and tests that choose among them, which for a few passages cost more than they save.
+    """No loop is unrolled, and short ones are not vectorised. Both make several copies of a loop,
+    and tests that choose among them, which for a few passages cost more than they save.
     """
     tuning = llvm.create_pipeline_tuning_options(speed_level=2 if has_short_loops else 3)
     tuning.loop_vectorization = not has_short_loops
-    tuning.loop_unrolling = tuning.loop_interleaving = not has_short_loops
-    tuning.slp_vectorization = False
+    tuning.loop_unrolling = tuning.loop_interleaving = tuning.slp_vectorization = False
     builder = llvm.create_pass_builder(machine, tuning)
     builder.getModulePassManager().run(module, builder)
 
