@@ -124,15 +124,18 @@ class Schedule:
     ) -> Floats:
         """The shares of the trapezoid rule. Alters the others where a delayed value jumps."""
         shares = np.full(len(times) - 1, 0.5)
-        arrivals = self._arrivals[(self._arrivals > times[0]) & (self._arrivals <= times[-1])]
-        if not arrivals.size:
+        edges = [times[0], times[-1], times[-1] + self._dt]
+        low, high, beyond = np.searchsorted(self._arrivals, edges, side="right")
+        # A jump is no sign of a coarse step. A step check also looks a little into the next one.
+        if high < beyond:
+            checks[-1] = at.NO_CHECK
+        if not (arrivals := self._arrivals[low:high]).size:
             return shares
         pieces = np.searchsorted(times, arrivals) - 1
         shares[pieces] = (arrivals - times[pieces]) / (times[pieces + 1] - times[pieces])
         for piece in pieces:
             first, end = np.searchsorted(steps, [steps[piece], steps[piece] + 1])
             progress[first:piece], progress[piece : end - 1] = _JUST_BEGUN, _ALL_BUT_DONE
-        # A jump is no sign of a coarse step. A step check also looks a little into the next one.
         checks[pieces] = checks[np.maximum(pieces - 1, 0)] = at.NO_CHECK
         return shares
 

@@ -8,6 +8,7 @@ import xarray
 
 import popc
 from popc.runtime.exact import setup, simulate, threads
+from popc.runtime.exact.schedule import Schedule
 from support import compiled, final, orders, private_normals
 
 RELAXING = """
@@ -120,6 +121,47 @@ def test_batches_and_threads_change_no_bit(own, options, monkeypatch):
     for stages, count in ((1, 1), (2, 1), (7, 2)):
         monkeypatch.setattr(setup, "_PASSES_IN_A_BATCH", (stages, stages))
         assert same_bytes(batched, run(every=0.1, units=2, threads=count))
+
+
+# No step is cut and no noise is common, so most steps repeat the one before.
+REGULAR = (
+    AWKWARD.replace("0.1*eta + if(t > 0.3137 and t < 0.3171, 3, 0)", "cos(3*t)")
+    .replace(" + exp(-((t - 0.6)/0.002)^2)", "")
+    .replace("noise eta", "")
+)
+ONE_STAGE = REGULAR.replace(" stratonovich", "").replace("*cos(t))", ")*cos(t)")
+
+
+@pytest.mark.parametrize(
+    ("text", "own"), [(REGULAR, "x"), (ONE_STAGE, "x"), (ONE_STAGE, "x(t - 0.033)")]
+)
+@pytest.mark.parametrize("options", [{}, {"method": "euler", "history": "uncoupled", "dt": 0.0007}])
+def test_repeated_steps_change_no_bit(text, own, options, monkeypatch):
+    run = partial(popc.loads(text.format(own=own)).exact.simulate, 0.7, seed=1, units=2, **options)
+    longest, chunk = [], Schedule.chunk
+
+    def noted(schedule, *given):
+        found = chunk(schedule, *given)
+        longest.append(found.repeats.max())
+        return found
+
+    monkeypatch.setattr(Schedule, "chunk", noted)
+    repeated = run(every=0.1)
+    assert max(longest) >= 7
+    monkeypatch.setattr(setup, "_PASSES_IN_A_BATCH", (5, 5))
+    assert same_bytes(repeated, run(every=0.1))
+    monkeypatch.setattr(simulate, "_UNIT_STEPS_PER_CHUNK", 1)
+    longest.clear()
+    assert same_bytes(repeated, run(every=0.1))
+    assert max(longest) == 1
+
+
+def test_a_blow_up_among_repeated_steps_is_given_its_own_time():
+    x, steps = 1.0, 0
+    while x < np.inf:
+        x, steps = x + 0.001 * x * x, steps + 1
+    with pytest.raises(popc.ComputationError, match=rf"no longer finite at t = {steps / 1000}\. "):
+        popc.loads("x' = x^2\ninit x = 1").exact.simulate(5, dt=0.001, method="euler", every=1)
 
 
 @pytest.mark.parametrize("method", ["heun", "euler"])
