@@ -11,8 +11,10 @@ from popc.core.bound_model import BoundModel
 from popc.core.loading import from_source
 from popc.dsl.diagnostics import Source
 from popc.runtime.abi import EXACT, MOMENTS
+from popc.runtime.equilibria.search import find_equilibria
 from popc.runtime.errors import collecting_warnings
 from popc.runtime.runs.memory import collecting_seldom
+from popc.runtime.spectrum.roots import spectrum
 from popc.tasks.simulation import run_system
 
 
@@ -30,15 +32,12 @@ def _exact_runs() -> None:
 
 
 def _equilibria() -> None:
-    from popc.runtime.equilibria.search import find_equilibria
-
     bound = smallest_model()
     find_equilibria(bound.compiled.field(MOMENTS), bound.values)
 
 
 def _roots() -> None:
     from popc.runtime.spectrum.delay_matrix import DelayMatrix
-    from popc.runtime.spectrum.roots import spectrum
 
     spectrum(DelayMatrix(np.array([0.0, 1.0]), np.array([[[0.0]], [[-1.0]]])))
 
