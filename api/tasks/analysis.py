@@ -1,6 +1,7 @@
 """What the analyses share: their system, on a grid if it needs one, and the names of its states."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -14,6 +15,8 @@ from popc.runtime.equilibria.search import Equilibria, find_equilibria
 from popc.runtime.equilibria.system import SteadySystem, wrapped
 from popc.runtime.errors import ComputationError, check_whole, warn
 from popc.runtime.field.steady.units import prepared
+from popc.runtime.field.workload import searches_in
+from popc.runtime.runs.blas import blas_threads_for
 from popc.runtime.runs.grid_options import NO_GRID_OPTIONS, Discretisation, GridOptions
 from popc.runtime.runs.stages import stage
 from popc.runtime.spectrum.matrix import CharacteristicMatrix
@@ -33,6 +36,7 @@ class Analysis:
     system: SystemKind
     resolution: int = 1
     grid: GridOptions = NO_GRID_OPTIONS
+    follows_cycles: bool = False
 
     def __post_init__(self) -> None:
         check_whole("resolution", self.resolution, 1, 100)
@@ -56,11 +60,24 @@ class Analysis:
         """
         bound, ranges = self.bound, ranges or {}
         if not self.system.has_grid:
-            return work(steady_system(bound, self.system, ranges), ranges), None
+            with self.closure(ranges) as field:
+                return work(field, ranges), None
         from popc.runtime.density.steady.ranges import Request, solved_where_resolved
 
         request = Request(bound.values, ranges, driven, self.grid, self.resolution, roots)
         return solved_where_resolved(bound.compiled.density(), request, work, checked)
+
+    @contextmanager
+    def closure(self, ranges: Ranges) -> Iterator[SteadySystem]:
+        """The system, while it is analysed over these ranges of parameters."""
+        bound, field = self.bound, self.bound.compiled.field(self.system)
+        samples = np.tile(bound.values, (len(_SAMPLE_PLACES) if ranges else 1, 1))
+        for axis, (name, (low, high)) in enumerate(ranges.items()):
+            places = low + (high - low) * _SAMPLE_PLACES[:, axis]
+            samples[:, list(bound.params).index(name)] = places
+        searches = searches_in(len(ranges), self.follows_cycles, self.resolution)
+        with blas_threads_for(field.size):
+            yield prepared(field, samples, searches=searches)
 
     def equilibria(self, field: SteadySystem) -> Equilibria:
         with stage("searching for equilibria"):
@@ -68,16 +85,6 @@ class Analysis:
         if not found.physical:
             raise no_equilibrium(found, "at these parameters")
         return found
-
-
-def steady_system(
-    bound: BoundModel, system: SystemKind, ranges: Mapping[str, tuple[float, float]] | None = None
-) -> SteadySystem:
-    """A closure's. `ranges` are those of the parameters that it will change."""
-    samples = np.tile(bound.values, (len(_SAMPLE_PLACES) if ranges else 1, 1))
-    for axis, (name, (low, high)) in enumerate((ranges or {}).items()):
-        samples[:, list(bound.params).index(name)] = low + (high - low) * _SAMPLE_PLACES[:, axis]
-    return prepared(bound.compiled.field(system), samples, varied=len(ranges or {}))
 
 
 def named(system: SteadySystem, quantities: Any) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -15,7 +15,7 @@ from popc.runtime.density.runs.cycle import find_density_cycle
 from popc.runtime.errors import ComputationError, check_whole, warn
 from popc.runtime.field.steady.system import SteadyField
 from popc.runtime.spectrum.roots import spectrum
-from popc.tasks.analysis import Analysis, steady_system
+from popc.tasks.analysis import Analysis
 from popc.tasks.orbits import with_orbits
 
 _MOST_STEPS = 400_000
@@ -27,9 +27,9 @@ def find_cycle(analysis: Analysis, multipliers: int) -> Cycle:
     bound, system, resolution = analysis.bound, analysis.system, analysis.resolution
     if system.has_grid:
         return _of_density(analysis, multipliers)
-    field = with_orbits(steady_system(bound, system))
-    with field.checking_accuracy():
-        return _described(bound, system, _approached(field, bound.values, resolution), multipliers)
+    with analysis.closure({}) as field, field.checking_accuracy():
+        orbit = _approached(with_orbits(field), bound.values, resolution)
+        return _described(bound, system, orbit, multipliers)
 
 
 def _of_density(analysis: Analysis, multipliers: int) -> Cycle:

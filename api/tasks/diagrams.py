@@ -44,7 +44,7 @@ def find_diagram(
     depth: int = DEPTH,
     grid: GridOptions = NO_GRID_OPTIONS,
 ) -> Diagram:
-    analysis = Analysis(bound, system, resolution, grid)
+    analysis = Analysis(bound, system, resolution, grid, cycles)
     check_whole("depth", depth, 0, GREATEST_DEPTH)
     refuse_cycles_on_a_grid(system, cycles)
     if depth != DEPTH and not cycles:

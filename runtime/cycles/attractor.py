@@ -15,11 +15,14 @@ from popc.runtime.field.runs.history import History
 from popc.runtime.field.runs.simulate import solve_freely
 from popc.runtime.field.runs.solution import Solution
 from popc.runtime.field.steady.system import SteadyField
+from popc.runtime.field.workload import GrowingRuns
 from popc.runtime.measures.summary import upward_crossings
 
 ACCURACY = 1e-6
 _RTOL = 1e-8
 _MOST_RETURNS = 32
+# From one run to the next.
+_GROWTH = 4
 # In the system's typical times.
 _LONGEST_RUN = 1e10
 # Relative to the ranges: how closely a run must repeat itself, and follow the orbit found.
@@ -51,6 +54,7 @@ def destination(
     time = 20 * float(system.delays(parameters).max(initial=0)) or 1 / system.typical_rate
     longest = _LONGEST_RUN / system.typical_rate
     unscaled = history and (lambda times: system.units[:, None] * history(times))
+    runs = GrowingRuns(system.layout)
     while True:
         for solution in solve_freely(system.unscaled, parameters, unscaled, time, _RTOL):
             if solution.steps > most_steps:
@@ -66,7 +70,8 @@ def destination(
             )
             if rest is not None or orbit or solution.steps > most_steps or time > longest:
                 return Destination(solution.now, orbit, rest)
-        time *= 4
+        runs.check_next(time, _GROWTH)
+        time *= _GROWTH
 
 
 def _values(system: SteadyField, solution: Solution, times: Floats) -> Floats:

@@ -144,6 +144,32 @@ def test_too_much_work_is_refused_early_with_its_size(work, monkeypatch):
     assert nodes_so_far() - before < 1e6
 
 
+def test_the_estimate_of_a_diagram_is_close_to_its_work(monkeypatch):
+    system, before = popc.loads(TWO).moments, nodes_so_far()
+    system.hopf({"a": (1, 2)})
+    work, before = nodes_so_far() - before, nodes_so_far()
+    monkeypatch.setenv("POPC_MAX_NODES", str(work / 2))
+    with pytest.raises(popc.ArgumentError, match="this analysis would take"):
+        system.hopf({"a": (1, 2)})
+    assert nodes_so_far() - before < work / 10
+    monkeypatch.setenv("POPC_MAX_NODES", str(2 * work))
+    system.hopf({"a": (1, 2)})
+    for more in ({"cycles": True}, {"resolution": 8}):
+        with pytest.raises(popc.ArgumentError, match="this analysis would take"):
+            system.bifurcations({"a": (1, 2)}, **more)
+
+
+def test_the_search_for_a_cycle_is_refused_before_a_run_that_is_too_long(monkeypatch):
+    """The oscillation dies out so slowly that no run settles."""
+    slow = "x' = -y + 1e-4*(tanh(x)*tanh(y) - x)\n y' = x\n init x ~ Normal(1, 0.1)"
+    model = popc.loads(f"unit U {{\n {slow}, y ~ Normal(0, 0.1)\n}}\npopulation P[9] = U")
+    monkeypatch.setenv("POPC_MAX_NODES", "1e8")
+    before = nodes_so_far()
+    with pytest.raises(popc.ArgumentError, match=r"search for the cycle .* not yet settled"):
+        model.moments.cycle()
+    assert nodes_so_far() - before < 1e8
+
+
 def test_an_estimate_gives_up_on_a_single_long_average(monkeypatch):
     monkeypatch.setenv("POPC_MAX_NODES", "1e6")
     model = popc.loads("unit U {\n x' = erf(x*y + z)\n y' = 0\n z' = 0\n}\npopulation P[9] = U")

@@ -5,7 +5,6 @@ is larger. A cumulant's unit is the product of those of its variables, and an an
 """
 
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 
@@ -25,10 +24,11 @@ _BASE = 16.0
 
 @np.errstate(all="ignore")
 def prepared(
-    field: SteadyField, samples: Floats, fixes_totals: bool = True, varied: int = 0
+    field: SteadyField, samples: Floats, fixes_totals: bool = True, searches: int = 1
 ) -> SteadyField:
     """In its own units, and with conserved totals fixed. `samples` are rows of parameters from
-    across the range that will be analysed, the most typical first. `varied` of them change.
+    across the range that will be analysed, the most typical first. The analysis is as
+    much work as so many `searches` for equilibria.
     """
     variables = _variables(field.unknowns, field.layout.phases)
     powers = _powers(field.unknowns, variables)
@@ -38,13 +38,12 @@ def prepared(
     def in_units(sizes: Floats, rate: float) -> SteadyField:
         scaled = SteadyField(field.code, _units(field, variables, sizes, rate, samples[0]))
         if field.is_costly:
-            rates = partial(scaled.residual, parameters=samples[0])
-            check_analysis(field.layout, rates, scaled.starts(samples[0], 8)[1:], varied)
+            check_analysis(scaled, field.layout, samples, searches)
         return with_totals_fixed(scaled, samples) if fixes_totals else scaled
 
     system = in_units(sizes, rate)
     if not (field.is_costly or field.layout.driven):
-        first, system.visits = system, None if varied else {}
+        first, system.visits = system, None if len(samples) > 1 else {}
         with collecting_warnings():
             found = [(x, p) for p in samples for x in find_equilibria(system, p).physical]
         if found:
