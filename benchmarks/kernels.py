@@ -7,7 +7,7 @@ from typing import Any
 
 import baselines
 import numpy as np
-from rows import Row, race, require_same
+from rows import LONG_RACE, Row, race, require_same
 
 import popc
 
@@ -37,7 +37,7 @@ def race_the_baseline(size: int, steps: int) -> list[float]:
         ours = float(np.mean([each[name][-1] for each in runs]))
         require_same(name, ours, other, spread / (size * len(seeds)) ** 0.5)
     loop = partial(baselines.two_populations, size, steps, DT, random)
-    return race(partial(run, model, steps), loop)
+    return race(partial(run, model, steps), loop, duration=LONG_RACE)
 
 
 def against_the_baseline() -> Iterator[Row]:
@@ -72,21 +72,34 @@ def against_itself() -> Iterator[Row]:
         partial(run, quiet, steps),
         partial(run, model, steps, method="heun"),
     ]
-    euler, floor, heun = race(*works)
+    euler, floor, heun = race(*works, duration=LONG_RACE / 2)
     shown = partial(nanoseconds, unit_steps=2 * 10**4 * steps)
     yield Row(
         "N = 10⁴, over the same with no noise", shown([euler, floor]), euler / floor, most=2.5
     )
     yield Row("Heun's step over Euler's", shown([heun, euler]), heun / euler, most=1.6)
-    for size, steps, goal in ((10**6, 400, 1.8), (10**4, 10_000, 1.7), (200, 200_000, 0.97)):
-        one, two = (partial(run, firing(size), steps, threads=count) for count in (1, 2))
+
+
+def with_threads() -> Iterator[Row]:
+    """Without delays, 16384 units in each population are the fewest that get a second thread."""
+    cases = (
+        (10**6, 400, True, 1.8),
+        (10**4, 10_000, True, 1.7),
+        (200, 200_000, True, 0.97),
+        (16384, 5000, False, 1),
+    )
+    for size, steps, has_delays, goal in cases:
+        model, name = firing(size), f"N = {size}"
+        if not has_delays:
+            model, name = model.with_params(tau_in=0, tau_c=0), f"{name} with no delays"
+        one, two = (partial(run, model, steps, threads=count) for count in (1, 2))
         if not one().equals(two()):
             raise RuntimeError("the threads changed the result")
-        *times, pair = race(one, two, partial(twice_at_once, one), rounds=10)
+        *times, pair = race(one, two, partial(twice_at_once, one), rounds=10, duration=LONG_RACE)
         measured = nanoseconds(times, 2 * size * steps)
         measured += f"; two separate runs: {2 * times[0] / pair:.3g}"
         yield Row(
-            f"N = {size}, two threads: times as fast as one",
+            f"{name}, two threads: times as fast as one",
             measured,
             times[0] / times[1],
             least=goal,

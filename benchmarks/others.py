@@ -3,7 +3,7 @@
 import json
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -23,12 +23,18 @@ def peer(script: str, *arguments: object) -> Any:
     return json.loads(printed.splitlines()[-1])
 
 
+def best_of_turns(ours: Callable[[], object], script: str, *arguments: object) -> list[float]:
+    """popc's best time and the peer's, which times its own run."""
+    turns = [(race(ours)[0], peer(script, *arguments)["seconds"]) for _ in range(5)]
+    return [min(each) for each in zip(*turns, strict=True)]
+
+
 def against_brian() -> Iterator[Row]:
     size, steps = 10**4, 5000
     ours = partial(run, firing(size).with_params(tau_in=0, tau_c=0), steps)
     theirs = peer("brian.py", size, steps, DT)
     require_same("mean(A.x)", float(ours()["mean(A.x)"][-1]), theirs["mean"], 0.01)
-    times = [race(ours)[0], theirs["seconds"]]
+    times = best_of_turns(ours, "brian.py", size, steps, DT)
     work = "N = 10⁴ with no delays: times as fast as Brian2 standalone"
     yield Row(work, nanoseconds(times, 2 * size * steps), times[1] / times[0], least=32)
 
@@ -51,11 +57,11 @@ def against_jitcdde() -> Iterator[Row]:
             <= allowed
         ):
             break
-    seconds = race(ours)[0]
+    seconds, their_seconds = best_of_turns(ours, "jitcdde_run.py", 1e-6)
     yield Row(
         f"1000 reduced time units, period within {allowed:.0e}: times as fast as JiTCDDE",
-        f"{seconds:.3f} and {theirs['seconds']:.2f} s",
-        theirs["seconds"] / seconds,
+        f"{seconds:.3f} and {their_seconds:.2f} s",
+        their_seconds / seconds,
         least=10,
     )
     # New names make new kernels, and not only new text.

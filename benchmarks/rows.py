@@ -7,6 +7,9 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
+# In seconds. On a shared machine, a spell of others' load can outlast several rounds.
+LONG_RACE = 20
+
 
 @dataclass(frozen=True)
 class Row:
@@ -30,9 +33,13 @@ def seconds(work: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
-def race(*works: Callable[[], object], rounds: int = 5) -> list[float]:
-    """The best time of each, taken in turns so that all meet the same load."""
-    times = [[seconds(work) for work in works] for _ in range(rounds)]
+def race(*works: Callable[[], object], rounds: int = 5, duration: float = 0) -> list[float]:
+    """The best time of each, taken in turns so that all meet the same load. The rounds go on for at
+    least `duration` seconds.
+    """
+    times, end = [], time.perf_counter() + duration
+    while len(times) < rounds or time.perf_counter() < end:
+        times.append([seconds(work) for work in works])
     return [min(each) for each in zip(*times, strict=True)]
 
 

@@ -16,6 +16,7 @@ import sweeps
 GROUPS = {
     "baseline": kernels.against_the_baseline,
     "itself": kernels.against_itself,
+    "threads": kernels.with_threads,
     "libm": kernels.against_libm,
     "avx2": processors.with_avx2,
     "generic": processors.without_fma,

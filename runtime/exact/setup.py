@@ -31,7 +31,10 @@ class Setup(NamedTuple):
     tables: BlockTables
 
 
-def set_up(ensemble: Ensemble, is_heun: bool, dt: float, origin: int, steps: int) -> Setup:
+def set_up(
+    ensemble: Ensemble, is_heun: bool, dt: float, origin: int, steps: int, spacing: float
+) -> Setup:
+    """For so many `steps` from the step `origin` on, with records `spacing` steps apart."""
     layout, options = ensemble.layout, ensemble.options
     buffers, fractions, past = filled_buffers(ensemble, dt, origin, steps)
     lags = [*[0] * len(layout.averages), *buffers[: len(layout.delayed), at.LAG]]
@@ -60,7 +63,7 @@ def set_up(ensemble: Ensemble, is_heun: bool, dt: float, origin: int, steps: int
         unit_shares=1 / np.array(ensemble.sizes, dtype=np.float64)[owners],
         values=values,
     )
-    threads = thread_count(options.threads, sum(ensemble.sizes))
+    threads = thread_count(ensemble, min(horizon, spacing))
     dealt = deal(ensemble.blocks, tables.blocks[:, at.COUNT], threads)
     shares = aligned_zeros((threads, CACHE_LINE), np.int64)
     shares[:, at.END] = np.cumsum([len(each) for each in dealt])

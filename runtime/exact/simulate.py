@@ -68,7 +68,7 @@ class _Run:
         whole, fraction = in_steps(ensemble.lead, dt)
         self._origin = -(whole + (fraction > 0))
         steps = self._recorder.last_step - self._origin
-        arrays = set_up(ensemble, method is HEUN, dt, self._origin, steps)
+        arrays = set_up(ensemble, method is HEUN, dt, self._origin, steps, self._recorder.spacing)
         self._workspace, self._blocks, self._checks, self._tables = arrays
         places = [self._tables.places(*each) for each in self._recorder.watched]
         self._watched = np.concatenate([np.empty(0, dtype=np.int64), *places])

@@ -8,18 +8,24 @@ import numpy as np
 
 from popc.runtime.arrays import Integers
 from popc.runtime.exact import workspace as at
+from popc.runtime.exact.ensemble import Ensemble
 from popc.runtime.native import intrinsics
 from popc.runtime.native.intrinsics import address
 from popc.runtime.native.jit import inlined
 from popc.runtime.runs.cores import available_cores
 
-# With fewer, a thread's share of a step is not worth waiting for.
-UNITS_PER_THREAD = 8192
+# With fewer units, or fewer updates of each of those between two meetings, a thread's share is not
+# worth waiting for.
+UNITS_PER_THREAD, _UPDATES_PER_MEETING = 8192, 8
 _SPINS_BEFORE_YIELDING = 2000
 
 
-def thread_count(most: int | None, units: int) -> int:
-    return int(max(1, min(most or available_cores(), units // UNITS_PER_THREAD)))
+def thread_count(ensemble: Ensemble, steps_in_a_batch: float) -> int:
+    """An update is that of one variable in one step. A normal number takes as long as two."""
+    kinds = zip(ensemble.sizes, ensemble.populations, strict=True)
+    updates = sum(size * (kind.moving_rows + 2 * kind.private_noises) for size, kind in kinds)
+    units = min(sum(ensemble.sizes), updates * max(steps_in_a_batch, 1) / _UPDATES_PER_MEETING)
+    return int(max(1, min(ensemble.options.threads or available_cores(), units / UNITS_PER_THREAD)))
 
 
 def deal(blocks: list[int], counts: Integers, threads: int) -> list[Integers]:

@@ -180,6 +180,25 @@ def test_every_thread_gets_its_share_of_many_small_populations():
     assert np.ptp([counts[each].sum() for each in dealt]) <= 200
 
 
+@pytest.mark.parametrize(
+    ("size", "delay", "every", "expected"),
+    [
+        (4000, 0.3, 1, 1),
+        (10**4, 0.3, 1, 2),
+        (10**4, 0, 1, 1),
+        (10**4, 0.3, 0.002, 1),
+        (2 * 10**4, 0, 1, 2),
+        (10**5, 0, 1, 3),
+    ],
+)
+def test_threads_that_meet_at_every_step_need_more_units(size, delay, every, expected, monkeypatch):
+    counts, deal = [], setup.deal
+    monkeypatch.setattr(setup, "deal", lambda *given: counts.append(given[-1]) or deal(*given))
+    model = popc.load("two_populations").with_params(N=size, tau_c=delay)
+    model.exact.simulate(0.02, dt=0.002, every=min(every, 0.02), seed=1, threads=3)
+    assert counts == [expected]
+
+
 def test_a_run_records_its_generator_and_repeats_with_it(cli):
     finals = set()
     for generator, flag in (("xoshiro", ""), ("philox", "--generator philox")):
