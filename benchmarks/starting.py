@@ -1,5 +1,6 @@
 """Whole processes: the first compilation, and warm commands."""
 
+import shutil
 import tempfile
 from collections.abc import Iterator
 from functools import partial
@@ -12,8 +13,12 @@ def starting() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         cache = Path(folder, "cache")
         popc = partial(python, "-m", "popc.cli", POPC_CACHE_DIR=str(cache))
-        first = seconds(partial(popc, "compile", "two_populations", "-o", Path(folder, "build")))
-        yield Row("The first `popc compile`, with an empty cache: seconds", "", first, most=8)
+        firsts = []
+        for _ in range(5):
+            shutil.rmtree(cache, ignore_errors=True)
+            firsts.append(seconds(partial(popc, "compile", "two_populations", "-o", folder)))
+        work = "The first `popc compile`, with an empty cache: seconds"
+        yield Row(work, f"the slowest of five: {max(firsts):.1f}", min(firsts), most=8)
         for line in (
             "hopf two_populations --vary tau_c=0:0.7",
             "simulate two_populations --time 10",

@@ -23,7 +23,7 @@ from popc.runtime.stepping.limits import StepLimits
 from popc.runtime.stepping.methods import EULER, HEUN, Method
 
 METHODS = {each.name: each for each in (HEUN, EULER)}
-# About a tenth of a second of work, so that progress shows and Ctrl-C is heard.
+# For each thread. About a tenth of a second of work, so that progress shows and Ctrl-C is heard.
 _UNIT_STEPS_PER_CHUNK = 10**8
 # A step takes a block as long as this many units, however few it has.
 _LEAST_UNITS = 256
@@ -81,7 +81,7 @@ class _Run:
         origin, last = self._origin, self._recorder.last_step
         start = step = self._taken_up(earlier) if earlier and earlier.checkpoint else origin
         units = sum(max(size, _LEAST_UNITS) for size in self._ensemble.sizes)
-        longest = max(1, _UNIT_STEPS_PER_CHUNK // units)
+        longest = max(1, _UNIT_STEPS_PER_CHUNK * self._blocks.threads // units)
         try:
             with ThreadPoolExecutor(self._blocks.threads) as pool:
                 while step < last:
