@@ -29,7 +29,7 @@ _SHORT_LN2 = (0.6931471803691238, 1.9082149292705877e-10)
 
 @dataclass(frozen=True)
 class _Real:
-    """A double in the code that is being generated."""
+    """A double, or a vector of them, in the code that is being generated."""
 
     builder: Any
     value: Any
@@ -38,7 +38,7 @@ class _Real:
         return _Real(self.builder, value)
 
     def _plain(self, other: "_Real | float") -> Any:
-        return other.value if isinstance(other, _Real) else _DOUBLE(float(other))
+        return other.value if isinstance(other, _Real) else self.value.type(float(other))
 
     def __add__(self, other: "_Real | float") -> "_Real":
         return self.of(self.builder.fadd(self.value, self._plain(other)))
@@ -56,8 +56,10 @@ class _Real:
         return self.of(self._plain(other)) / self
 
     def call(self, name: str, *others: "_Real | float") -> "_Real":
-        kind = ir.FunctionType(_DOUBLE, [_DOUBLE] * (1 + len(others)))
-        function = declared(self.builder, kind, f"llvm.{name}.f64")
+        own = self.value.type
+        kind = ir.FunctionType(own, [own] * (1 + len(others)))
+        lanes = "" if own == _DOUBLE else f"v{own.count}"
+        function = declared(self.builder, kind, f"llvm.{name}.{lanes}f64")
         return self.of(self.builder.call(function, [self.value, *map(self._plain, others)]))
 
     def fma(self, factor: "_Real | float", term: "_Real | float") -> "_Real":
@@ -83,7 +85,7 @@ class _Real:
         self, sign: str, bound: float, then: "_Real | float", otherwise: "_Real | float"
     ) -> "_Real":
         """A NaN takes `otherwise`."""
-        holds = self.builder.fcmp_ordered(sign, self.value, _DOUBLE(bound))
+        holds = self.builder.fcmp_ordered(sign, self.value, self._plain(bound))
         return self.of(self.builder.select(holds, self._plain(then), self._plain(otherwise)))
 
     def clipped(self, low: float, high: float) -> "_Real":
@@ -91,15 +93,21 @@ class _Real:
         return above.choose(">", high, high, above)
 
     @property
+    def integer(self) -> Any:
+        """The type of as many 64-bit integers."""
+        own = self.value.type
+        return _INTEGER if own == _DOUBLE else ir.VectorType(_INTEGER, own.count)
+
+    @property
     def bits(self) -> Any:
-        return self.builder.bitcast(self.value, _INTEGER)
+        return self.builder.bitcast(self.value, self.integer)
 
     def with_bits(self, bits: Any) -> "_Real":
-        return self.of(self.builder.bitcast(bits, _DOUBLE))
+        return self.of(self.builder.bitcast(bits, self.value.type))
 
     def series(self, coefficients: Sequence[float]) -> "_Real":
         """Estrin's scheme, whose chain of dependence is far shorter than Horner's."""
-        terms, power = [self.of(_DOUBLE(each)) for each in coefficients], self
+        terms, power = [self.of(self._plain(each)) for each in coefficients], self
         while len(terms) > 1:
             pairs = (terms[i : i + 2] for i in range(0, len(terms), 2))
             terms = [power.fma(pair[1], pair[0]) if pair[1:] else pair[0] for pair in pairs]
@@ -113,7 +121,7 @@ def _sine_beside(x: _Real, turns: _Real, rounded: _Real) -> _Real:
     square = rest * rest
     tail = square.series([(-1) ** k / math.factorial(2 * k + 1) for k in range(1, 11)])
     sine = (rest * square).fma(tail, rest).clipped(-1.0, 1.0)
-    return x.with_bits(x.builder.xor(sine.bits, x.builder.shl(rounded.bits, _INTEGER(63))))
+    return x.with_bits(x.builder.xor(sine.bits, x.builder.shl(rounded.bits, x.integer(63))))
 
 
 def _sin(x: _Real) -> _Real:
@@ -136,7 +144,7 @@ def _split(x: _Real) -> tuple[_Real, _Real]:
 
 
 def _two_to(power: _Real) -> _Real:
-    return power.with_bits(power.builder.shl((power + (_ROUNDING + 1023)).bits, _INTEGER(52)))
+    return power.with_bits(power.builder.shl((power + (_ROUNDING + 1023)).bits, power.integer(52)))
 
 
 def _exp(x: _Real, halvings: float = 0.0) -> _Real:
@@ -173,12 +181,14 @@ def _sinh(x: _Real) -> _Real:
 
 def _log(x: _Real) -> _Real:
     """With x = 2ᵏ (1 + f), √½ ≤ 1 + f < √2 and s = f/(2 + f): ln(1 + f) = 2 artanh s."""
-    builder, root_half = x.builder, _INTEGER(0x3FE6A09E667F3BCD)
+    builder, root_half = x.builder, x.integer(0x3FE6A09E667F3BCD)
     normal = x.choose("<", 2.0**-1022, x * 2.0**54, x)
-    shifted = builder.add(builder.sub(normal.bits, root_half), _INTEGER(1024 << 52))
-    exponent = x.with_bits(builder.or_(builder.lshr(shifted, _INTEGER(52)), _INTEGER(0x433 << 52)))
+    shifted = builder.add(builder.sub(normal.bits, root_half), x.integer(1024 << 52))
+    exponent = x.with_bits(
+        builder.or_(builder.lshr(shifted, x.integer(52)), x.integer(0x433 << 52))
+    )
     power = exponent - x.choose("<", 2.0**-1022, 2.0**52 + 1024 + 54, 2.0**52 + 1024)
-    f = x.with_bits(builder.add(builder.and_(shifted, _INTEGER(2**52 - 1)), root_half)) - 1.0
+    f = x.with_bits(builder.add(builder.and_(shifted, x.integer(2**52 - 1)), root_half)) - 1.0
     s = f / (f + 2.0)
     square = s * s
     small = s.fma(square.fma(square.series([2 / (2 * k + 3) for k in range(10)]), f * -1.0), f)
@@ -200,16 +210,33 @@ def _atan(x: _Real) -> _Real:
     return share.fma(_PI[0], angle).call("copysign", x)
 
 
-def _inline(function: Callable[[_Real], _Real]) -> Callable[[float], float]:
+_FUNCTIONS: dict[str, Callable[[_Real], _Real]] = {
+    "sin": _sin,
+    "cos": _cos,
+    "tan": lambda x: _sin(x) / _cos(x),
+    "exp": _exp,
+    "log": _log,
+    "atan": _atan,
+    "sinh": _sinh,
+    "cosh": _cosh,
+    "tanh": _tanh,
+}
+NAMES = tuple(_FUNCTIONS)
+
+
+def emit(builder: Any, name: str, x: Any) -> Any:
+    """The function of this name, of a double or of each in a vector."""
+    return _FUNCTIONS[name](_Real(builder, x)).value
+
+
+def _inline(name: str) -> Callable[[float], float]:
     def signature(typing: Any, x: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return function(_Real(builder, arguments[0])).value
+            return emit(builder, name, arguments[0])
 
         return types.float64(types.float64), generate
 
     return intrinsic(signature)
 
 
-sin, cos, tan = _inline(_sin), _inline(_cos), _inline(lambda x: _sin(x) / _cos(x))
-exp, log, atan = _inline(_exp), _inline(_log), _inline(_atan)
-sinh, cosh, tanh = _inline(_sinh), _inline(_cosh), _inline(_tanh)
+sin, cos, tan, exp, log, atan, sinh, cosh, tanh = map(_inline, NAMES)

@@ -39,15 +39,15 @@ class _NoFormulaError(Exception):
     pass
 
 
-def translated(source: str, name: str, symbol: str, callees: Callees) -> str | None:
-    """A module that defines a function of the source as `symbol`, or None if it takes numba.
+def translated(definition: ast.FunctionDef, symbol: str, callees: Callees) -> str | None:
+    """A module that defines a generated function as `symbol`, or None if it takes numba.
 
     `callees` has the symbol for each name that it calls: all are pure functions of doubles. For
     one that returns a table, it has the writer.
     """
     module = ir.Module()
     try:
-        _Writer(ir.Function(module, _POINT, symbol), callees).write(_definitions(source)[name])
+        _Writer(ir.Function(module, _POINT, symbol), callees).write(definition)
     except (_NoFormulaError, RecursionError):
         return None
     return str(module)
@@ -59,7 +59,7 @@ def point_function(module: Any, symbol: str) -> Any:
 
 
 @lru_cache(maxsize=2)
-def _definitions(source: str) -> dict[str, ast.FunctionDef]:
+def definitions(source: str) -> dict[str, ast.FunctionDef]:
     return {each.name: each for each in ast.parse(source).body if isinstance(each, ast.FunctionDef)}
 
 

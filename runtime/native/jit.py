@@ -5,12 +5,13 @@ for all models, and a new model compiles only its own equations. Where those are
 they go to LLVM directly.
 """
 
+import ast
 import hashlib
 import os
 import shutil
 import tempfile
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cache, cached_property, partial
 from pathlib import Path
@@ -64,6 +65,9 @@ NOISE = types.int64(
 )
 # A generated module holds its own text under this name.
 SOURCE = "__source__"
+# From its own symbol and a kernel's definition: a function's intermediate code, and the kernels,
+# made of that one's formulas, which it calls by their names.
+Caller = Callable[[str, ast.FunctionDef], tuple[str, Sequence[ast.FunctionDef]]]
 
 
 class CodeCache(NamedTuple):
@@ -166,35 +170,33 @@ class Kernel:
         llvmlite.binding.add_symbol(self.symbol, self.address)
         return self.symbol
 
-    def written_into(self, key: object, caller: Callable[[str, str], str]) -> int | None:
+    def written_into(self, key: object, caller: Caller, own: Mapping[Any, str]) -> int | None:
         """The address of a function that holds this kernel's code in place of calls to it, or None
         if the kernel is more than formulas.
 
-        `caller` gives its intermediate code, from its symbol and that of the kernel. `key` has to
-        tell it from every other.
+        `key` has to tell the `caller` from every other. For some of the library's functions, the
+        caller's module may have its `own`, whose symbols are given.
         """
         name = hashlib.sha256(repr(key).encode()).hexdigest()[:16]
         with _compiling:
             if name not in self._callers:
-                self._callers[name] = self._caller_address(name, caller)
+                self._callers[name] = self._caller_address(name, caller, own)
         return self._callers[name]
 
-    def _caller_address(self, name: str, caller: Callable[[str, str], str]) -> int | None:
+    def _caller_address(self, name: str, caller: Caller, own: Mapping[Any, str]) -> int | None:
         if self._calls or not CAN_OPTIMISE or (called := self._called_by_formulas()) is None:
             return None
-        symbol = f"{self.symbol}.{name}"
+        symbol, library = f"{self.symbol}.{name}", {**formulas.LIBRARY, **own}
 
         def build() -> bytes | None:
-            shared = {x: _inlinable(f) for x, f in called.items() if f not in formulas.LIBRARY}
-            callees = {
-                x: formulas.LIBRARY.get(f) or shared[x].native_name for x, f in called.items()
-            }
-            if not (own := self._translated(callees)):
+            shared = {x: _inlinable(f) for x, f in called.items() if f not in library}
+            callees = {x: library.get(f) or shared[x].native_name for x, f in called.items()}
+            if not formulas.translated(self._definition, self.symbol, callees):
                 return None
-            parts = [own, *(each.inspect_llvm() for each in shared.values())]
-            return objects.built(
-                as_one_function([caller(symbol, self.symbol), *parts], symbol, target_cpu())
-            )
+            text, kernels = caller(symbol, self._definition)
+            parts = [formulas.translated(each, each.name, callees) or "" for each in kernels]
+            parts += [each.inspect_llvm() for each in shared.values()]
+            return objects.built(as_one_function([text, *parts], symbol, target_cpu()))
 
         return _loaded((_cache_key(self.function), name), symbol, build)
 
@@ -207,7 +209,7 @@ class Kernel:
             each.link()
 
         def build() -> bytes | None:
-            text = self._translated(callees)
+            text = formulas.translated(self._definition, self.symbol, callees)
             return objects.built(text) if text else None
 
         return _loaded(_cache_key(self.function), self.symbol, build)
@@ -220,9 +222,9 @@ class Kernel:
         is_plain = self._signature is POINT and all(map(_is_of_doubles, others))
         return called if is_plain and SOURCE in known and objects.CAN_LINK else None
 
-    def _translated(self, callees: formulas.Callees) -> str | None:
-        source, name = self.function.__globals__[SOURCE], self.function.__name__
-        return formulas.translated(source, name, self.symbol, callees)
+    @property
+    def _definition(self) -> ast.FunctionDef:
+        return formulas.definitions(self.function.__globals__[SOURCE])[self.function.__name__]
 
 
 def _loaded(key: object, symbol: str, build: Callable[[], bytes | None]) -> int | None:

@@ -3,9 +3,12 @@
 The driver that serves all models calls the rates once for each stage, with loops around each call.
 Here the rates are written in, and the sizes and weights are constants. So values stay in registers,
 and what depends only on parameters, or on the past at a time that two stages share, is computed
-once. The results differ only in their rounding.
+once. A function of the past alone is taken for all stages in one vector. The results differ only in
+their rounding.
 """
 
+import ast
+import math
 from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -14,13 +17,19 @@ from llvmlite import ir
 from numba import types
 
 from popc.runtime.field.runs.evaluation import DEGREE
+from popc.runtime.field.runs.known_calls import Split, split
 from popc.runtime.field.runs.tableaux import Tableau
+from popc.runtime.native import elementary
+from popc.runtime.native.formulas import point_function
 from popc.runtime.native.intrinsics import intrinsic
 from popc.runtime.native.jit import Kernel
 
 _DOUBLE, _INDEX = ir.DoubleType(), ir.IntType(64)
 _DOUBLES, _INDICES = _DOUBLE.as_pointer(), _INDEX.as_pointer()
 _CONTRACT = ("contract",)
+
+# These are written in wherever they stand, since the library's are slow.
+_INLINE = {x: f"inline.{x.__name__}" for x in (math.atan, math.tanh, math.cosh, math.sinh)}
 
 
 class Arguments(NamedTuple):
@@ -47,7 +56,6 @@ class Arguments(NamedTuple):
 
 
 _STEP = ir.FunctionType(ir.VoidType(), [*[_DOUBLE] * 3, _INDICES, *[_DOUBLES] * 10])
-_RATES = ir.FunctionType(ir.VoidType(), [_DOUBLE, *[_DOUBLES] * 3])
 
 # For each delayed value: its unknown, and the index of its delay, or None if that delay is 0.
 Reads = tuple[tuple[int, int | None], ...]
@@ -56,7 +64,7 @@ Reads = tuple[tuple[int, int | None], ...]
 def unrolled_step(rates: Kernel, tableau: Tableau, size: int, reads: Reads) -> int | None:
     """Its address, or None if the rates are more than formulas."""
     key = "step", [each.tolist() for each in tableau], size, reads
-    return rates.written_into(key, partial(_module, tableau, size, reads))
+    return rates.written_into(key, partial(_module, tableau, size, reads), _INLINE)
 
 
 @intrinsic
@@ -70,40 +78,41 @@ def call_step(typing: Any, address: Any, arguments: Any) -> Any:
     return types.void(types.intp, arguments), generate
 
 
-def _module(tableau: Tableau, size: int, reads: Reads, symbol: str, rates: str) -> str:
-    module = ir.Module()
+def _module(
+    tableau: Tableau, size: int, reads: Reads, symbol: str, rates: ast.FunctionDef
+) -> tuple[str, Sequence[ast.FunctionDef]]:
+    known = [size + index for index, (_, delay) in enumerate(reads) if delay is not None]
+    module, kernels = ir.Module(), split(rates, size + len(reads), known, elementary.NAMES)
     function = ir.Function(module, _STEP, symbol)
     for argument in function.args[3:]:
         argument.add_attribute("noalias")
-    _Writer(function, ir.Function(module, _RATES, rates), tableau, size, reads).write()
-    return str(module)
+    _Writer(function, kernels, tableau, size, reads).write()
+    for replaced, name in _INLINE.items():
+        inline = ir.Function(module, ir.FunctionType(_DOUBLE, [_DOUBLE]), name)
+        builder = ir.IRBuilder(inline.append_basic_block())
+        builder.ret(elementary.emit(builder, replaced.__name__, inline.args[0]))
+    return str(module), (kernels.arguments, kernels.rates)
 
 
 class _Writer:
-    def __init__(self, step: Any, rates: Any, tableau: Tableau, size: int, reads: Reads) -> None:
+    def __init__(
+        self, step: Any, kernels: Split, tableau: Tableau, size: int, reads: Reads
+    ) -> None:
         self._builder, self._given = ir.IRBuilder(step.append_basic_block()), Arguments(*step.args)
-        self._rates, self._tableau, self._size, self._reads = rates, tableau, size, reads
+        self._kernels, self._tableau, self._size, self._reads = kernels, tableau, size, reads
 
     def write(self) -> None:
         builder, given, tableau, size = self._builder, self._given, self._tableau, self._size
-        inputs, outputs = (builder.alloca(_DOUBLE, n) for n in (size + len(self._reads), size))
         nodes = tableau.nodes.tolist()
+        results = self._known_calls(list(dict.fromkeys(nodes[1:])))
         state, stages = self._load(given.state, size), [self._load(given.rate, size)]
-        for stage in range(1, len(nodes)):
-            values = [
+        for stage, node in enumerate(nodes[1:], 1):
+            present = [
                 self._advanced(state[u], tableau.weights[stage, :stage], [k[u] for k in stages])
                 for u in range(size)
             ]
-            first_there = nodes.index(nodes[stage], 1)
-            values += [
-                values[unknown] if delay is None else self._past(unknown, delay, first_there)
-                for unknown, delay in self._reads
-            ]
-            self._store(inputs, values)
-            when = self._plus(given.t, self._times(given.h, _DOUBLE(nodes[stage])))
-            when = builder.select(builder.fcmp_ordered("<", given.latest, when), given.latest, when)
-            builder.call(self._rates, [when, inputs, given.parameters, outputs])
-            stages.append(self._load(outputs, size))
+            values = self._values(present, node)
+            stages.append(self._called(self._kernels.rates, node, values + results[node], size))
         by_unknown = list(zip(*stages, strict=True))
         self._store(given.error, (self._sum(tableau.errors, each) for each in by_unknown))
         self._store(given.dense, (self._sum(x, k) for k in by_unknown for x in tableau.dense.T))
@@ -111,6 +120,44 @@ class _Writer:
         self._store(given.end_rate, stages[-1])
         self._store(given.values, values)
         builder.ret_void()
+
+    def _known_calls(self, nodes: list[float]) -> dict[float, list[Any]]:
+        """At each node, the results of the calls that need no stage."""
+        builder, functions = self._builder, self._kernels.functions
+        unread = [_DOUBLE(math.nan)] * self._size
+        table = {
+            x: self._called(self._kernels.arguments, x, self._values(unread, x), len(functions))
+            for x in nodes
+        }
+        for name in dict.fromkeys(functions):
+            places = [(x, i) for x in nodes for i, each in enumerate(functions) if each == name]
+            vector = ir.VectorType(_DOUBLE, 1 << (len(places) - 1).bit_length())(1.0)
+            for lane, (node, index) in enumerate(places):
+                vector = builder.insert_element(vector, table[node][index], _INDEX(lane))
+            vector = elementary.emit(builder, name, vector)
+            for lane, (node, index) in enumerate(places):
+                table[node][index] = builder.extract_element(vector, _INDEX(lane))
+        return table
+
+    def _values(self, present: list[Any], node: float) -> list[Any]:
+        stage = self._tableau.nodes.tolist().index(node, 1)
+        return present + [
+            present[unknown] if delay is None else self._past(unknown, delay, stage)
+            for unknown, delay in self._reads
+        ]
+
+    def _called(
+        self, kernel: ast.FunctionDef, node: float, values: list[Any], count: int
+    ) -> list[Any]:
+        """The `count` numbers that a kernel gives at a node."""
+        builder, given = self._builder, self._given
+        inputs, outputs = (builder.alloca(_DOUBLE, n) for n in (len(values), count))
+        self._store(inputs, values)
+        when = self._plus(given.t, self._times(given.h, _DOUBLE(node)))
+        when = builder.select(builder.fcmp_ordered("<", given.latest, when), given.latest, when)
+        function = point_function(builder.module, kernel.name)
+        builder.call(function, [when, inputs, given.parameters, outputs])
+        return self._load(outputs, count)
 
     def _advanced(self, start: Any, weights: Iterable[float], rates: Sequence[Any]) -> Any:
         """The latest rate is added last, in one operation, since the next stage waits for it."""
