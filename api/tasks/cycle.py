@@ -19,7 +19,8 @@ from popc.tasks.analysis import Analysis
 from popc.tasks.orbits import with_orbits
 
 _MOST_STEPS = 400_000
-_TOLERANCE = 3e-6
+# Of the leading multipliers.
+_TOLERANCE = 1e-6
 
 
 def find_cycle(analysis: Analysis, multipliers: int) -> Cycle:
