@@ -27,6 +27,8 @@ METHODS = {each.name: each for each in (HEUN, EULER)}
 _UNIT_STEPS_PER_CHUNK = 10**8
 # A step takes a block as long as this many units, however few it has.
 _LEAST_UNITS = 256
+# A run that is quickly done still reports its progress a few times, unless its steps are few.
+_FEWEST_CHUNKS, _SHORT_CHUNK = 4, 2**14
 MOST_CHECKPOINT_BYTES = 2**27
 
 
@@ -80,8 +82,7 @@ class _Run:
     def to_the_end(self, progress: Progress, earlier: Recording | None) -> Recording:
         origin, last = self._origin, self._recorder.last_step
         start = step = self._taken_up(earlier) if earlier and earlier.checkpoint else origin
-        units = sum(max(size, _LEAST_UNITS) for size in self._ensemble.sizes)
-        longest = max(1, _UNIT_STEPS_PER_CHUNK * self._blocks.threads // units)
+        longest = self._longest_chunk(last - start)
         try:
             with ThreadPoolExecutor(self._blocks.threads) as pool:
                 while step < last:
@@ -100,6 +101,11 @@ class _Run:
                 raise
             raise Interrupted(self._recording(step)) from None
         return self._recording(step)
+
+    def _longest_chunk(self, steps: int) -> int:
+        units = sum(max(size, _LEAST_UNITS) for size in self._ensemble.sizes)
+        by_work = max(1, _UNIT_STEPS_PER_CHUNK * self._blocks.threads // units)
+        return min(by_work, max(steps // _FEWEST_CHUNKS + 1, _SHORT_CHUNK))
 
     def _next_review(self, step: int) -> int:
         """Once it has settled, a run that cannot be refined needs a review only at its end."""
