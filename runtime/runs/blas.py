@@ -3,11 +3,22 @@
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import cache
+from typing import Any
 
 # With more unknowns, one factorisation is long enough to be shared.
 _MOST_UNKNOWNS = 1000
 
 _lock, _limits, _users = threading.Lock(), ExitStack(), 0
+
+
+@cache
+def _libraries() -> Any:
+    # Only a library that is loaded can be found, and the search takes some milliseconds.
+    import scipy.linalg  # noqa: F401
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
 
 
 @contextmanager
@@ -21,13 +32,9 @@ def blas_threads_for(unknowns: int) -> Iterator[None]:
     if unknowns > _MOST_UNKNOWNS:
         yield
         return
-    # Only a library that is loaded can be limited.
-    import scipy.linalg  # noqa: F401
-    from threadpoolctl import threadpool_limits
-
     with _lock:
         if not _users:
-            _limits.enter_context(threadpool_limits(1, user_api="blas"))
+            _limits.enter_context(_libraries().limit(limits=1, user_api="blas"))
         _users += 1
     try:
         yield
