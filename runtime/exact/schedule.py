@@ -16,6 +16,8 @@ from popc.runtime.stepping.limits import StepLimits
 # Steps between step checks: at first, with popc's own step, with the user's, and within a short
 # input. All are prime.
 _EARLY_STRIDE, _CHOOSING_STRIDE, _CHECKING_STRIDE, _INPUT_STRIDE = 7, 61, 251, 3
+# How long the first of these holds. A review falls there.
+EARLY_STEPS = SETTLING_STEPS // 4
 # A piece's noise is keyed by its step, plus this much for each piece before it in that step.
 _KEYS_PER_PIECE = 2**41
 # For a piece that does not end its step: the least and the most of it that is read.
@@ -140,7 +142,7 @@ class Schedule:
         return shares
 
     def _stride(self, count: int) -> int:
-        if count < SETTLING_STEPS // 4:
+        if count < EARLY_STEPS:
             return _EARLY_STRIDE
         return _CHOOSING_STRIDE if self._ensemble.options.dt is None else _CHECKING_STRIDE
 

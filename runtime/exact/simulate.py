@@ -13,7 +13,7 @@ from popc.runtime.exact import workspace as at
 from popc.runtime.exact.driver import advance
 from popc.runtime.exact.ensemble import Ensemble, in_steps
 from popc.runtime.exact.recorder import Recorder
-from popc.runtime.exact.schedule import Schedule
+from popc.runtime.exact.schedule import EARLY_STEPS, Schedule
 from popc.runtime.exact.setup import set_up
 from popc.runtime.runs.interrupts import Interrupted, undivided
 from popc.runtime.runs.options import RunOptions
@@ -113,11 +113,11 @@ class _Run:
         return min(by_work, max(steps // _FEWEST_CHUNKS + 1, _SHORT_CHUNK))
 
     def _next_review(self, step: int) -> int:
-        """Once it has settled, a run that cannot be refined needs a review only at its end."""
+        """A run that cannot be refined needs one only where its checks thin out, and at its end."""
         count, last = step - self._origin, self._recorder.last_step
-        if count >= fixed_step.SETTLING_STEPS and not self._monitor.may_refine:
-            return last
-        return min(self._origin + fixed_step.next_review(count), last)
+        if self._monitor.may_refine:
+            return min(self._origin + fixed_step.next_review(count), last)
+        return min(self._origin + EARLY_STEPS, last) if count < EARLY_STEPS else last
 
     def _state(self) -> dict[str, Floats]:
         blocks = self._blocks

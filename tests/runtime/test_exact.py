@@ -151,6 +151,7 @@ def test_repeated_steps_change_no_bit(text, own, options, monkeypatch):
     monkeypatch.setattr(setup, "_PASSES_IN_A_BATCH", (5, 5))
     assert same_bytes(repeated, run(every=0.1))
     monkeypatch.setattr(simulate, "_UNIT_STEPS_PER_CHUNK", 1)
+    monkeypatch.setattr(simulate, "_STEPS_PER_FETCH", 1)
     longest.clear()
     assert same_bytes(repeated, run(every=0.1))
     assert max(longest) == 1
