@@ -27,6 +27,7 @@ METHODS = {each.name: each for each in (HEUN, EULER)}
 _UNIT_STEPS_PER_CHUNK = 10**8
 # A step takes a block as long as this many units, however few it has.
 _LEAST_UNITS = 256
+# Every chunk fetches the whole state from memory, so it takes this many steps if delays allow.
 _STEPS_PER_FETCH = 16
 # A run that is quickly done still reports its progress a few times, unless its steps are few.
 _FEWEST_CHUNKS, _SHORT_CHUNK = 4, 2**14
@@ -105,11 +106,8 @@ class _Run:
 
     def _longest_chunk(self, steps: int) -> int:
         units = sum(max(size, _LEAST_UNITS) for size in self._ensemble.sizes)
-        by_work = max(1, _UNIT_STEPS_PER_CHUNK * self._blocks.threads // units)
-        # Every chunk fetches the whole state from memory, however few its steps.
-        by_work = max(
-            by_work, min(self._workspace.horizon, len(self._blocks.batch), _STEPS_PER_FETCH)
-        )
+        least = min(self._workspace.horizon, len(self._blocks.batch), _STEPS_PER_FETCH)
+        by_work = max(1, least, _UNIT_STEPS_PER_CHUNK * self._blocks.threads // units)
         return min(by_work, max(steps // _FEWEST_CHUNKS + 1, _SHORT_CHUNK))
 
     def _next_review(self, step: int) -> int:
