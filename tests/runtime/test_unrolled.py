@@ -99,6 +99,17 @@ def test_only_calls_that_vary_and_need_no_stage_are_taken_ahead():
     assert arguments == ["past", "w + sin(t)", "past"]
 
 
+def test_a_sum_of_hundreds_of_terms(written):
+    """Beside the oscillation, which has the amplitude 0.1, they are all negligible."""
+    terms = [f"x^{i % 20 + 6}*y^{i // 20 + 6}/{1000 + i}" for i in range(300)]
+    parts = {f"s{i}": " + ".join(terms[i : i + 20]) for i in range(0, 300, 20)}
+    text = "".join(f"let {name} = {part}\n" for name, part in parts.items())
+    model = popc.loads(f"{text}x' = y + {' + '.join(parts)}\ny' = -x\ninit x = 0.1")
+    run = model.moments.simulate(300, rtol=1e-10)
+    assert written and all(written)
+    assert run["x"].values == pytest.approx(0.1 * np.cos(run.t.values), abs=1e-7)
+
+
 def test_a_blow_up_is_still_reported(written):
     model = popc.loads("x' = x^2\ny' = cos(300*t)*x\ninit x = 0.1")
     with pytest.raises(popc.ComputationError, match=r"t = (10|9\.9999)"):

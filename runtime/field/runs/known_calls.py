@@ -5,7 +5,7 @@ Their arguments are known for all stages before a step begins, so one vector ope
 
 import ast
 from collections.abc import Collection
-from copy import deepcopy
+from copy import copy, deepcopy
 from typing import NamedTuple
 
 
@@ -25,6 +25,23 @@ def split(
     """For a kernel of `count` values, of which some are `known`, and for the calls of these
     `functions`. Of a call within a call, the outer one is taken.
     """
+    try:
+        return _split(rates, count, known, functions)
+    except RecursionError:
+        # A sum of some hundred terms is too deep a tree to copy. Its calls stay where they are.
+        return Split(_kernel_beside(rates), rates, [])
+
+
+def _kernel_beside(rates: ast.FunctionDef) -> ast.FunctionDef:
+    """An empty one, for the arguments."""
+    kernel = copy(rates)
+    kernel.name, kernel.body = f"{rates.name}_arguments", []
+    return kernel
+
+
+def _split(
+    rates: ast.FunctionDef, count: int, known: Collection[int], functions: Collection[str]
+) -> Split:
     time, values, _, out = (each.arg for each in rates.args.args)
     # The local names that depend on a value which is not known, and those that vary at all.
     waiting: set[str] = set()
@@ -51,8 +68,7 @@ def split(
                 return entry(values, count + len(calls) - 1)
             return self.generic_visit(call)
 
-    first, second = deepcopy(rates), deepcopy(rates)
-    first.name, first.body = f"{rates.name}_arguments", []
+    first, second = _kernel_beside(rates), deepcopy(rates)
     for statement in second.body:
         match statement:
             case ast.Assign([ast.Name(name)], value):
