@@ -54,9 +54,8 @@ def build_density(bound: BoundModel, folder: Path) -> str:
 
 
 def _write_all(bound: BoundModel, folder: Path) -> str:
-    from popc.runtime.native.jit import compile_kernels, require_compiler
+    from popc.runtime.native.jit import compile_kernels
 
-    require_compiler()
     compiled = bound.compiled
     bound.check(REDUCED)
     make_folder(folder)

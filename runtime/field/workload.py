@@ -65,7 +65,7 @@ def _refusal(layout: FieldLayout, work: str, total: float, each: str, less: str)
     )
 
 
-def searches_in(varied: int = 0, follows_cycles: bool = False, resolution: int = 1) -> int:
+def searches_in(varied: int, follows_cycles: bool, resolution: int) -> int:
     """The work of an analysis that varies so many parameters, in searches for equilibria."""
     return resolution * _SEARCHES[varied] * (_WITH_CYCLES if follows_cycles else 1)
 
