@@ -115,6 +115,28 @@ class Assignment(Node):
 
 
 @dataclass(frozen=True, eq=False)
+class Jump(Node):
+    """`name = value` or `name += value`, at an event."""
+
+    name: Name
+    value: Expression
+    adds: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Event(Declaration):
+    condition: Expression
+    jumps: tuple[Jump, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Refractory(Node):
+    value: Expression
+    # None stands for the unit's only event.
+    event: Name | None
+
+
+@dataclass(frozen=True, eq=False)
 class Unit(Declaration):
     formals: tuple[Formal, ...]
     body: tuple[Node, ...]

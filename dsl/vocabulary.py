@@ -4,6 +4,8 @@ TOP_KEYWORDS = ("param", "const", "unit", "population", "couple", "observe", "cl
 UNIT_KEYWORDS = ("phase", "input")
 KEYWORDS = (*TOP_KEYWORDS, *UNIT_KEYWORDS, "let", "noise", "init")
 RESERVED = (*KEYWORDS, "t", "pre")
+# These are keywords only in their own statements, and names everywhere else.
+EVENT_KEYWORDS = ("event", "when", "refractory", "after")
 
 # The least and the most arguments; None for no limit.
 Arity = tuple[int, int | None]
@@ -24,7 +26,7 @@ DISTRIBUTIONS = {
     "Uniform": "Uniform(low, high)",
     "Lorentzian": "Lorentzian(centre, half_width)",
 }
-CLOSURES = ("gaussian", "cumulants", "ott_antonsen", "fourier")
+CLOSURES = ("gaussian", "cumulants", "ott_antonsen", "fourier", "lorentzian")
 CLOSURES_WITH_ORDER = ("cumulants", "fourier")
 NOISE_SENSES = ("ito", "stratonovich")
 

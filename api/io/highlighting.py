@@ -8,6 +8,7 @@ from pygments.lexer import RegexLexer, words
 
 from popc.dsl import vocabulary
 
+_KEYWORDS = (*vocabulary.KEYWORDS, *vocabulary.EVENT_KEYWORDS)
 _BUILT_IN = (*vocabulary.FUNCTIONS, *vocabulary.STATISTICS, *vocabulary.DISTRIBUTIONS)
 
 
@@ -19,7 +20,7 @@ class PopLexer(RegexLexer):
         "root": [
             (r"#.*", token.Comment.Single),
             (r"(?<=\bunit )\w+|(?<=\bpopulation )\w+", token.Name.Class),
-            (words(vocabulary.KEYWORDS, suffix=r"\b"), token.Keyword),
+            (words(_KEYWORDS, suffix=r"\b"), token.Keyword),
             (
                 words(
                     (*vocabulary.CLOSURES, *vocabulary.NOISE_SENSES, "for", "pre", "t", "pi"),

@@ -13,7 +13,7 @@ from popc.compiler.closures.ott_antonsen import close_by_ott_antonsen
 from popc.compiler.ir.atoms import COUPLED, GLOBAL, ONE, ZERO, Atom, Average, Expr, Label, State
 from popc.compiler.ir.delay_system import DelaySystem, FieldVariable
 from popc.compiler.ir.functions import Pulse
-from popc.compiler.ir.network import Network, Population
+from popc.compiler.ir.network import Network, Population, refuse_events_for_now
 from popc.compiler.ir.queries import atoms_of, shifted, substituted
 from popc.compiler.notation.latex import name_in_latex
 from popc.compiler.notation.text import Notation
@@ -28,6 +28,7 @@ CLOSURES = {
 
 def close(network: Network, coupled: bool = True) -> DelaySystem:
     """The mean field as N → ∞; with all inputs 0 if not `coupled`."""
+    refuse_events_for_now(network)
     network = _with_additive_noise_as_stratonovich(network)
     is_alone = sum(each.name != GLOBAL for each in network.populations) == 1
     closed: dict[str, ClosedPopulation] = {}

@@ -31,7 +31,7 @@ from popc.compiler.ir.atoms import (
 from popc.compiler.ir.delay_system import FieldVariable
 from popc.compiler.ir.fokker_planck import DensityEquation, FokkerPlanck
 from popc.compiler.ir.functions import Absolute
-from popc.compiler.ir.network import Network, Population, SpreadArgument
+from popc.compiler.ir.network import Network, Population, SpreadArgument, refuse_events_for_now
 from popc.compiler.ir.queries import (
     atoms_of,
     degree_in,
@@ -54,6 +54,7 @@ def as_ensembles(network: Network) -> Network:
 
 def derive_densities(network: Network, recorded: dict[Statistic, Expr]) -> FokkerPlanck:
     """`recorded` is what the exact system records, in population averages."""
+    refuse_events_for_now(network)
     refuse_unfit_network(network)
     resolved = _resolver(network)
     populations = [each.rewritten(resolved) for each in network.populations]

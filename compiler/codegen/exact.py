@@ -14,7 +14,7 @@ from popc.compiler.codegen.python import Inputs, VectorCode
 from popc.compiler.codegen.statistics import recorded_statistics
 from popc.compiler.codegen.timing import draw_table, write_timing
 from popc.compiler.ir.atoms import COUPLED, TIME, Atom, Average, Expr, Local, Spread
-from popc.compiler.ir.network import Network, Population
+from popc.compiler.ir.network import Network, Population, refuse_events_for_now
 from popc.compiler.ir.queries import atoms_of, shifted
 from popc.compiler.notation.text import Notation
 from popc.runtime.abi import Delayed, ExactLayout, MeanPhase, Pass, PopulationLayout
@@ -30,6 +30,7 @@ _PURPOSES = {
 
 
 def generate_exact(name: str, network: Network, with_shape: bool) -> Generated:
+    refuse_events_for_now(network)
     populations = tuple(map(_reading_own_past_as_average, network.populations))
     return _ExactWriter(name, replace(network, populations=populations), with_shape).generate()
 

@@ -14,7 +14,7 @@ _HIGHEST_RECORDED_ORDER = 8
 
 
 def recorded_statistics(network: Network, with_shape: bool) -> dict[Statistic, Expr]:
-    """Every mean, variance and covariance, and whatever else a population's closure keeps."""
+    """Every mean, variance, covariance and rate, and whatever else a population's closure keeps."""
     recorded: dict[Statistic, Expr] = {}
     for population in network.populations:
         recorded |= _of_population(population)
@@ -50,7 +50,7 @@ def _of_population(population: Population) -> dict[Statistic, Expr]:
     for angle in (sources[index] for index in phases):
         for multiple in range(1, _kept_modes(population) + 1):
             recorded |= _harmonics(angle, multiple)
-    return recorded
+    return recorded | {each.statistic: each.rate for each in population.events if name != GLOBAL}
 
 
 def _kept_modes(population: Population) -> int:

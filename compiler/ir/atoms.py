@@ -97,6 +97,17 @@ class Local(PerUnit, Delayable):
         return cls._make(name, population=population, label=label, delay=delay, source=source)
 
 
+class Train(PerUnit, Delayable):
+    """Σ δ(t − t_k) over the times t_k at which a unit's event fires.
+
+    In a Network it stands only as the whole body of an Average, which is then a firing rate.
+    """
+
+    def __new__(cls, population: str, label: str, delay: Expr = ZERO, source: str = "") -> Self:
+        name = qualified(population, label)
+        return cls._make(name, population=population, label=label, delay=delay, source=source)
+
+
 class Spread(PerUnit):
     """A unit's argument that is spread over the population."""
 
@@ -113,6 +124,10 @@ class Average(Delayable):
 
     def __new__(cls, population: str, body: Expr, delay: Expr = ZERO) -> Self:
         return cls._make(f"mean({body})", population=population, body=body, delay=delay)
+
+    @property
+    def is_rate(self) -> bool:
+        return isinstance(self.body, Train)
 
 
 class Noise(Atom):

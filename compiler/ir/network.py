@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from popc.compiler.ir.atoms import Expr, Local, Noise, PerUnit, Spread
-from popc.dsl.diagnostics import Diagnostic, Place
+from popc.compiler.ir.atoms import GLOBAL, Average, Expr, Local, Noise, PerUnit, Spread, Train
+from popc.compiler.ir.functions import Maximum, Minimum
+from popc.dsl.diagnostics import Diagnostic, Place, error
 from popc.runtime.abi import Bound, Statistic, Variable
 
 
@@ -47,6 +48,56 @@ class SpreadArgument:
 
 
 @dataclass(frozen=True)
+class Jump:
+    """A variable's value just after an event, in terms of the state just before."""
+
+    variable: Local
+    value: Expr
+    # Whether it is set with `=`, and so is held for the refractory time.
+    is_reset: bool
+
+
+@dataclass(frozen=True)
+class Event:
+    """What fires when its condition turns true, but not within `refractory` of its last firing."""
+
+    train: Train
+    condition: Expr
+    jumps: tuple[Jump, ...]
+    # In parameters and spread arguments.
+    refractory: Expr
+    place: Place
+
+    @property
+    def level(self) -> Expr:
+        """A function that is positive where the condition holds, and negative where it does not."""
+        return _level(self.condition)
+
+    @property
+    def rate(self) -> Average:
+        return Average(self.train.population, self.train)
+
+    @property
+    def statistic(self) -> Statistic:
+        return Statistic.cumulant(self.train.variable)
+
+    def rewritten(self, rewrite: Callable[[Expr], Expr]) -> "Event":
+        jumps = tuple(replace(each, value=rewrite(each.value)) for each in self.jumps)
+        return replace(self, condition=rewrite(self.condition), jumps=jumps)
+
+
+def _level(condition: Expr) -> Expr:
+    if condition.is_number:
+        return 2 * condition - 1
+    if condition.sign == "not":
+        return -_level(condition.args[0])
+    left, right = condition.args
+    if condition.sign in ("and", "or"):
+        return (Minimum if condition.sign == "and" else Maximum)(_level(left), _level(right))
+    return left - right if condition.sign.startswith(">") else right - left
+
+
+@dataclass(frozen=True)
 class ClosureChoice:
     method: str
     order: int
@@ -62,6 +113,7 @@ class Population:
     spreads: tuple[SpreadArgument, ...]
     noises: tuple[Noise, ...]
     closure: ClosureChoice
+    events: tuple[Event, ...] = ()
 
     @property
     def is_single(self) -> bool:
@@ -69,8 +121,9 @@ class Population:
 
     @property
     def stays_as_it_is(self) -> bool:
-        """One unit with no noise of its own has nothing to average over."""
-        return self.is_single and not self.noises
+        """One unit with no noise of its own and no reset has nothing to average over."""
+        resets = self.name != GLOBAL and any(each.jumps for each in self.events)
+        return self.is_single and not self.noises and not resets
 
     @property
     def coordinates(self) -> list[PerUnit]:
@@ -78,12 +131,13 @@ class Population:
         return [each.symbol for each in self.variables] + [each.symbol for each in self.spreads]
 
     def rewritten(self, rewrite: Callable[[Expr], Expr]) -> "Population":
-        """With every drift and every noise's strength passed through a function."""
+        """With every drift, noise's strength, condition and jump passed through a function."""
         variables = []
         for each in self.variables:
             drift, noise = rewrite(each.drift), {key: rewrite(x) for key, x in each.noise.items()}
             variables.append(replace(each, drift=drift, noise=noise))
-        return replace(self, variables=tuple(variables))
+        events = tuple(each.rewritten(rewrite) for each in self.events)
+        return replace(self, variables=tuple(variables), events=events)
 
     def statistic(self, indices: tuple[int, ...]) -> Statistic:
         """The joint cumulant of the coordinates with these (sorted) indices."""
@@ -121,3 +175,8 @@ class Network:
     @property
     def phases(self) -> tuple[Variable, ...]:
         return tuple(x.symbol.variable for p in self.populations for x in p.variables if x.is_phase)
+
+
+def refuse_events_for_now(network: Network) -> None:
+    for event in (x for each in network.populations for x in each.events):
+        raise error(event.place, "this system does not take events")

@@ -9,6 +9,7 @@ from typing import TypeVar
 import sympy
 
 from popc.compiler.ir.atoms import TIME, Atom, Average, Delayable, Expr
+from popc.compiler.ir.functions import If
 
 A = TypeVar("A")
 
@@ -47,6 +48,18 @@ def degree_in(expression: Expr, symbols: Sequence[Expr]) -> float:
     if expression.is_Pow and expression.exp.is_Integer and expression.exp > 0:
         return int(expression.exp) * degree_in(expression.base, symbols)
     return 1 if expression.is_Symbol else math.inf
+
+
+def is_linear(value: Expr, symbols: Sequence[Expr]) -> bool:
+    """Whether each term has at most one of the symbols, as a factor. `if` may choose the terms."""
+    if value.is_Symbol or not has_any(value, symbols):
+        return True
+    holding = [argument for argument in value.args if has_any(argument, symbols)]
+    if isinstance(value, If):
+        combines_linearly = not has_any(value.args[0], symbols)
+    else:
+        combines_linearly = isinstance(value, sympy.Add) or (value.is_Mul and len(holding) == 1)
+    return combines_linearly and all(is_linear(argument, symbols) for argument in holding)
 
 
 def outer_expansion(expression: Expr) -> Expr:

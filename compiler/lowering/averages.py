@@ -7,7 +7,7 @@ from itertools import product
 import sympy
 from sympy.utilities.iterables import multiset_partitions
 
-from popc.compiler.ir.atoms import ONE, ZERO, Average, Delayable, Expr, Local, Noise, PerUnit
+from popc.compiler.ir.atoms import ONE, ZERO, Average, Delayable, Expr, Noise, PerUnit
 from popc.compiler.ir.functions import If
 from popc.compiler.ir.queries import atoms_of, has_any, shifted
 
@@ -77,7 +77,7 @@ def _average(population: str, body: Expr) -> Expr:
 
 def _common_delay(body: Expr) -> Expr | None:
     """The delay that can be taken out of an average, so that only the average needs a history."""
-    delays = {atom.delay for atom in atoms_of(Local, body)} or {ZERO}
+    delays = {x.delay for x in atoms_of(Delayable, body) if isinstance(x, PerUnit)} or {ZERO}
     if len(delays) > 1:
         return None
     (delay,) = delays

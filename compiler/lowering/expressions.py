@@ -15,6 +15,7 @@ from popc.compiler.ir.atoms import (
     Noise,
     PerUnit,
     Spread,
+    Train,
     parameter,
 )
 from popc.compiler.ir.functions import CONDITIONS, If
@@ -216,6 +217,8 @@ class Evaluator:
             case syntax.Equation():
                 local = Local(population, name)
                 return Average(GLOBAL, local) if population == GLOBAL else local
+            case syntax.Event():
+                return Train(population, name)
             case syntax.Noise():
                 sense = declaration.sense.text if declaration.sense else "ito"
                 return Noise(population, name, sense == "stratonovich")

@@ -15,9 +15,10 @@ from popc.compiler.ir.atoms import (
     Local,
     Noise,
     Spread,
+    Train,
     parameter,
 )
-from popc.compiler.ir.functions import PERIODIC, If, Mod
+from popc.compiler.ir.functions import PERIODIC, Mod
 from popc.compiler.ir.network import (
     AdiabaticChoice,
     ClosureChoice,
@@ -28,7 +29,8 @@ from popc.compiler.ir.network import (
     SpreadArgument,
     UnitVariable,
 )
-from popc.compiler.ir.queries import atoms_of, has_any, is_constant, shifted
+from popc.compiler.ir.queries import atoms_of, is_constant, is_linear, shifted
+from popc.compiler.lowering.events import Events, refuse_trains
 from popc.compiler.lowering.expressions import Context, Evaluator
 from popc.compiler.lowering.singularities import coincidences
 from popc.dsl import syntax
@@ -47,6 +49,7 @@ class _Lowering:
         self._top = program.top
         self._evaluator = Evaluator(program, constants)
         self._findings = Findings()
+        self._events = Events(self._evaluator, self._findings)
         self._starting: list[Local] = []
 
     def network(self) -> Network:
@@ -66,7 +69,11 @@ class _Lowering:
                         populations.append(self._population(declaration))
         if equations := self._top.all(syntax.Equation):
             unchanged = ClosureChoice("cumulants", 1, equations[0].place, is_stated=False)
-            populations.append(Population(GLOBAL, ONE, self._variables(top), (), (), unchanged))
+            variables, events = self._variables(top), self._events.of(top)
+            populations.append(Population(GLOBAL, ONE, variables, (), (), unchanged, events))
+        elif unheard := self._top.all(syntax.Event):
+            cause = "there is no global variable for this event to act on"
+            self._findings.add(unheard[0].place, cause, "Move it into a unit.")
         self._findings.raise_any()
         return Network(
             parameters,
@@ -88,6 +95,7 @@ class _Lowering:
         if atoms_of(Noise, value):
             cause = "white noise has no value to record"
             raise error(observe.value.place, cause, "Observe a variable that it drives.")
+        refuse_trains(value, observe.value.place)
         return Observable(value, observe.place)
 
     def _population(self, declaration: syntax.Population) -> Population:
@@ -98,9 +106,8 @@ class _Lowering:
             Requirement(size, "whole", declaration.size.place, f"the size of {name}")
         )
         variables, spreads = self._variables(context), tuple(self._spreads(name).values())
-        return Population(
-            name, size, variables, spreads, self._noises(context), self._closure(declaration)
-        )
+        noises, closure = self._noises(context), self._closure(declaration)
+        return Population(name, size, variables, spreads, noises, closure, self._events.of(context))
 
     def _noises(self, context: Context) -> tuple[Noise, ...]:
         declared = context.scope.all(syntax.Noise)
@@ -162,8 +169,9 @@ class _Lowering:
                 raise error(equation.factor.place, f"{what} is 0", remedy, Fault.SECONDARY)
             if not is_constant(factor):
                 factor, value = ONE, value / factor
+        value = self._events.without_trains(symbol, factor, value, equation.value.place)
         noises = atoms_of(Noise, value)
-        if not _is_linear(value, noises):
+        if not is_linear(value, noises):
             raise error(
                 equation.value.place,
                 f"the noise must enter linearly, and '{noises[0].label}' does not"
@@ -213,10 +221,10 @@ class _Lowering:
         for spread in atoms_of(Spread, value):
             known[spread] = self._spreads(spread.population)[spread.label].value
         value = value.xreplace(known)
-        if atoms_of(Average, value) or atoms_of(Noise, value):
+        if any(atoms_of(kind, value) for kind in (Average, Noise, Train)):
             raise error(
                 place,
-                "an initial value cannot depend on averages, inputs or noise",
+                "an initial value cannot depend on averages, inputs, events or noise",
                 "Use parameters, t, the unit's arguments and its other variables, or a draw "
                 "such as x ~ Normal(0, 1).",
             )
@@ -264,17 +272,6 @@ def _statistic_name(node: syntax.Expression, populations: list[Population]) -> s
             if names and population.name != GLOBAL and set(names) <= set(known):
                 return population.statistic(tuple(sorted(map(known.index, names)))).name
     return node.place.text.replace(" ", "")
-
-
-def _is_linear(value: Expr, noises: list[Noise]) -> bool:
-    if value.is_Symbol or not has_any(value, noises):
-        return True
-    noisy = [argument for argument in value.args if has_any(argument, noises)]
-    if isinstance(value, If):
-        combines_linearly = not has_any(value.args[0], noises)
-    else:
-        combines_linearly = isinstance(value, sympy.Add) or (value.is_Mul and len(noisy) == 1)
-    return combines_linearly and all(_is_linear(argument, noises) for argument in noisy)
 
 
 def _limits_not_taken(

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import sympy
 
-from popc.compiler.ir.atoms import GLOBAL, Expr, Noise
-from popc.compiler.ir.queries import degree_in
+from popc.compiler.ir.atoms import GLOBAL, Average, Expr, Noise, Train
+from popc.compiler.ir.queries import atoms_of, degree_in
 from popc.compiler.ir.special import Unevaluated
 from popc.compiler.lowering import averages
 from popc.compiler.lowering.singularities import Singularities
@@ -75,6 +75,7 @@ class Statistics:
                 "Write it with means, as in mean(u^2) - mean(u)^2.",
             )
         value = self._computed(call, list(values.xreplace(fixed)))
+        _refuse_weighted_trains(call, value)
         return value.xreplace({stand_in: atom for atom, stand_in in fixed.items()})
 
     def _own_indices(self, call: Call, values: Expr, outer: set[str]) -> set[str]:
@@ -145,6 +146,18 @@ class Statistics:
         remedy = "Give each mean a name of its own, as in mean(mean(pre.x * A.x))."
         warning = Diagnostic(call.place, cause, remedy, "warning")
         self.warnings += [] if warning in self.warnings else [warning]
+
+
+def _refuse_weighted_trains(call: Call, value: Expr) -> None:
+    for average in (each for each in atoms_of(Average, value) if not each.is_rate):
+        for train in atoms_of(Train, average.body):
+            raise error(
+                call.place,
+                f"the event '{train.label}' is a train of delta functions, which can be averaged "
+                "only by itself",
+                f"Write mean({train.variable.name}) for the firing rate. To weight the events, "
+                "let each add to a variable of the unit, and average that.",
+            )
 
 
 def _separated(call: Call, population: str, value: Expr) -> Expr:

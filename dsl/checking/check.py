@@ -66,6 +66,7 @@ class _StatementChecker:
                 with self._findings.gathering():
                     self._check(statement, scope)
             self._once_each((item.name for item in scope.all(Assignment)), "an initial value")
+            self._one_refractory_time_each(scope)
         for override in self._program.overrides:
             with self._findings.gathering():
                 self._init(override, top)
@@ -110,6 +111,11 @@ class _StatementChecker:
                 _require_among(statement.sense, vocabulary.NOISE_SENSES, "sense of noise")
             case syntax.Phase():
                 _require_variable(statement.name, scope)
+            case syntax.Event():
+                self._event(statement, scope)
+            case syntax.Refractory():
+                names.value(statement.value, Site(scope))
+                _require_event(statement, scope)
             case Assignment():
                 self._init(statement, scope)
             case syntax.Unit() if not any(isinstance(s, syntax.Equation) for s in statement.body):
@@ -160,6 +166,26 @@ class _StatementChecker:
         _require_variable(item.name, scope)
         self._names.assignment(item, Site(self._program.top if owner else scope))
 
+    def _event(self, event: syntax.Event, scope: Scope) -> None:
+        self._names.condition(event.condition, Site(scope))
+        self._once_each((jump.name for jump in event.jumps), "a jump")
+        for jump in event.jumps:
+            self._names.value(jump.value, Site(scope))
+            found = scope.find(jump.name.text)
+            if jump.name.owner or (found and found[1] is not scope):
+                raise error(
+                    jump.name.place,
+                    "an event sets only the variables of the unit, or the top level, that it "
+                    "stands in",
+                    "Others can read a unit's events as a rate, as in ds/dt = -s + mean(A.spike).",
+                )
+            _require_variable(jump.name, scope)
+
+    def _one_refractory_time_each(self, scope: Scope) -> None:
+        for event in scope.all(syntax.Event):
+            names = (Name(x.place, event.name.text) for x in scope.refractory_times(event))
+            self._once_each(names, "a refractory time")
+
     def _population(self, population: syntax.Population) -> None:
         site = Site(self._program.top)
         self._names.value(population.size, site)
@@ -204,7 +230,7 @@ class _StatementChecker:
             raise error(
                 closure.method.place,
                 f"'{closure.method.text}' takes {'no' if closure.order else 'an'} order",
-                "Write gaussian, cumulants(4), fourier(16) or ott_antonsen.",
+                "Write gaussian, cumulants(4), fourier(16), ott_antonsen or lorentzian.",
             )
         if closure.order:
             self._names.value(closure.order, Site(self._program.top))
@@ -264,6 +290,18 @@ def _require_among(name: Name, known: Sequence[str], what: str) -> None:
     if name.text not in known:
         remedy = suggestion(name.text, known) or f"Choose from: {', '.join(known)}."
         raise error(name.place, f"unknown {what} '{name.text}'", remedy, missing=name.text)
+
+
+def _require_event(line: syntax.Refractory, scope: Scope) -> None:
+    events = [each.name.text for each in scope.all(syntax.Event)]
+    if not events:
+        remedy = "Add one, as in event spike when v >= 20: v = 10."
+        raise error(line.place, "this unit has no event to follow", remedy, Fault.SECONDARY)
+    if line.event:
+        _require_among(line.event, events, "event")
+    elif len(events) > 1:
+        remedy = f"Name it, as in {line.place.text} after {events[0]}."
+        raise error(line.place, "the unit has several events that this could follow", remedy)
 
 
 def _require_variable(name: Name, scope: Scope) -> None:

@@ -34,6 +34,7 @@ _KINDS: dict[type, str] = {
     syntax.Equation: "a variable",
     syntax.Input: "an input",
     syntax.Noise: "a noise",
+    syntax.Event: "an event",
     syntax.Unit: "a unit",
     syntax.Population: "a population",
 }
@@ -104,17 +105,17 @@ class NameChecker:
         for argument in value.arguments:
             self.value(argument, site)
 
-    def _condition(self, expression: Expression, site: Site) -> None:
+    def condition(self, expression: Expression, site: Site) -> None:
         if not isinstance(expression, Unary | Binary) or not _is_condition(expression):
             self._findings.add(
                 expression.place, "a condition is needed here", "Compare two values, as in x > 0."
             )
         elif isinstance(expression, Unary):
-            self._condition(expression.operand, site)
+            self.condition(expression.operand, site)
         else:
             compares = expression.operator in vocabulary.COMPARISONS
             for operand in (expression.left, expression.right):
-                (self.value if compares else self._condition)(operand, site)
+                (self.value if compares else self.condition)(operand, site)
 
     def _resolve(self, name: Name, site: Site) -> Declaration | None:
         """The user's declaration of a name; None for a built-in one."""
@@ -209,7 +210,7 @@ class NameChecker:
         callee, count = call.callee, len(call.arguments)
         is_choice = callee.text == "if" and not (callee.owner or site.scope.find("if"))
         for index, argument in enumerate(call.arguments):
-            (self._condition if is_choice and index == 0 else self.value)(argument, site)
+            (self.condition if is_choice and index == 0 else self.value)(argument, site)
         declaration = self._resolve(callee, site)
         arity = _arity(callee, declaration)
         if arity is None:

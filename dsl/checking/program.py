@@ -33,6 +33,12 @@ class Scope:
             self._by_kind[kind] = [each for each in self.statements if isinstance(each, kind)]
         return self._by_kind[kind]
 
+    def refractory_times(self, event: syntax.Event) -> list[syntax.Refractory]:
+        """The statements that follow an event: by its name, or because it is the only one."""
+        is_only = len(self.all(syntax.Event)) == 1
+        lines = self.all(syntax.Refractory)
+        return [x for x in lines if (x.event.text == event.name.text if x.event else is_only)]
+
 
 @dataclass(frozen=True)
 class Program:

@@ -88,7 +88,7 @@ class _TreeBuilder(Transformer_NonRecursive[Token, Any]):
     def _items(self, meta: Meta, *items: Any) -> list[Any]:
         return _flatten(items)
 
-    model = init_only = let = noise = init = formals = actuals = pairs = arguments = _items
+    model = init_only = let = noise = init = jumps = formals = actuals = pairs = arguments = _items
 
     def names(self, meta: Meta, *tokens: Token) -> list[Name]:
         return [self._name(token) for token in tokens]
@@ -127,6 +127,17 @@ class _TreeBuilder(Transformer_NonRecursive[Token, Any]):
 
     def assignment(self, meta: Meta, name: Name, sign: Token, value: Expression) -> Node:
         return Assignment(self._at(meta), name, value, drawn=sign == "~")
+
+    def event(
+        self, meta: Meta, name: Token, condition: Expression, jumps: list[syntax.Jump] | None
+    ) -> Node:
+        return syntax.Event(self._at(meta), self._name(name), condition, tuple(jumps or ()))
+
+    def jump(self, meta: Meta, name: Name, sign: Token, value: Expression) -> Node:
+        return syntax.Jump(self._at(meta), name, value, adds=sign == "+=")
+
+    def refractory(self, meta: Meta, value: Expression, event: Token | None) -> Node:
+        return syntax.Refractory(self._at(meta), value, self._name(event) if event else None)
 
     def actual(self, meta: Meta, name: Token, sign: Token, value: Expression) -> Node:
         return Assignment(self._at(meta), self._name(name), value, drawn=sign == "~")

@@ -22,7 +22,11 @@ _FORMS = {
     "observe": "observe name = expression",
     "closure": "closure gaussian, or closure cumulants(4) for A, B",
     "adiabatic": "adiabatic, or adiabatic var(A.x), cov(A.x, A.y)",
+    "event": "event spike when v >= 20: v = 10, w += b",
+    "refractory": "refractory 2, or refractory 2 after spike",
 }
+# How other simulators start a threshold or a reset.
+_OTHER_EVENT_WORDS = ("when", "reset", "threshold", "if", "on", "global", "spike")
 _EQUATION_FORM = "An equation reads dx/dt = ... or eps * dx/dt = ..."
 
 
@@ -73,13 +77,13 @@ def unexpected_token(source: Source, token: Token, seen: list[Token]) -> ModelEr
     if not statement and token.value in TOP_KEYWORDS and open_brace:
         remedy = "Move it to the top level, or close the unit with '}' before it."
         return error(place, f"'{token}' cannot stand inside a unit", remedy)
-    if not statement and token.value in UNIT_KEYWORDS:
+    if not statement and token.value in (*UNIT_KEYWORDS, "refractory"):
         return error(place, f"'{token}' can stand only inside a unit")
     if len(statement) == 1 and statement[0].type == "NAME" and token.type in ("NAME", "_END"):
         return error(
             place_of(source, statement[0]),
             f"no statement starts with '{statement[0]}'",
-            suggestion(statement[0], KEYWORDS) or f"Statements: {', '.join(KEYWORDS)}.",
+            suggestion(statement[0], _FORMS) or f"Statements: {', '.join(_FORMS)}.",
         )
     fault = Fault.EARLY_END if token.type in ("_END", "$END") else None
     return error(place, *_cause_and_remedy(token, statement), fault)
@@ -93,9 +97,11 @@ def _in_another_notation(source: Source, token: Token, statement: list[Token]) -
             cause = f"{found[0]} has a decimal comma"
             return error(Place(source, start, end), cause, f"Write {found[0].replace(',', '.')}.")
     first = statement[0].value if statement else ""
-    if first.lower() in KEYWORDS and first not in KEYWORDS and len(statement) == 1:
+    if first.lower() in _FORMS and first not in _FORMS and len(statement) == 1:
         cause = f"'{first}' is in the wrong letter case"
         return error(place_of(source, statement[0]), cause, f"Write {first.lower()}.")
+    if foreign := _event_in_another_notation(source, token, statement):
+        return foreign
     right = text[place.end : place.end + 1000].split("\n")[0]
     follows_d = token.value == "=" and statement and statement[-1].startswith("d")
     if follows_d and re.search(r"(\b|\d)dt\b", right):
@@ -115,8 +121,32 @@ def _in_another_notation(source: Source, token: Token, statement: list[Token]) -
     return None
 
 
+def _event_in_another_notation(
+    source: Source, token: Token, statement: list[Token]
+) -> ModelError | None:
+    if not statement or any(each.type == "DERIVATIVE" for each in (*statement, token)):
+        return None
+    first, form = statement[0], f"The form is: {_FORMS['event']}"
+    if first.type == "NAME" and first.lower() in (*_OTHER_EVENT_WORDS, "event"):
+        cause = f"a threshold and its reset are one event statement, which '{first}' does not start"
+        if first == "event":
+            cause = "an event needs a name and a condition"
+        return error(place_of(source, first), cause, form)
+    if first == "refractory" and token.value in ("=", ":") and len(statement) == 1:
+        cause = f"no '{token}' stands before a refractory time"
+        return error(place_of(source, token), cause, f"The form is: {_FORMS['refractory']}")
+    if first.type != "_EVENT":
+        return None
+    if len(statement) == 2 and statement[1] == "when":
+        return error(place_of(source, statement[1]), "this event has no name", form)
+    if token.type in ("MINUS", "STAR", "SLASH") and source.text.startswith("=", token.end_pos):
+        remedy = "Write w += -b for w -= b, and w = w * c for w *= c."
+        return error(place_of(source, token), "an event sets with = or adds with +=", remedy)
+    return None
+
+
 def _cause_and_remedy(token: Token, statement: list[Token]) -> tuple[str, str]:
-    keyword = statement[0].value if statement and statement[0].value in KEYWORDS else None
+    keyword = statement[0].value if statement and statement[0].type.startswith("_") else None
     form = f"The form is: {_FORMS[keyword]}" if keyword else _EQUATION_FORM
     last = statement[-1] if statement else None
     in_expression = any(earlier.value in ("=", "+=", "~") for earlier in statement)

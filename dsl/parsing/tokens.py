@@ -26,6 +26,10 @@ def _retyped(token: Token, kind: str) -> Token:
     return Token.new_borrow_pos(kind, token.value, token)
 
 
+def _as_keyword(token: Token) -> Token:
+    return _retyped(token, f"_{token.value.upper()}")
+
+
 @dataclass(frozen=True)
 class Statements:
     """Splits a token stream into statements, and marks the special words in each."""
@@ -95,15 +99,32 @@ def _goes_on(last: Token, following: Token) -> bool:
 
 
 def _mark_start(statement: list[Token]) -> list[Token]:
+    if positions := _event_keywords(statement):
+        return [_as_keyword(x) if index in positions else x for index, x in enumerate(statement)]
     if not statement or statement[0].value not in KEYWORDS:
         return _mark_derivative(statement)
-    marked = [_retyped(statement[0], f"_{statement[0].value.upper()}"), *statement[1:]]
+    marked = [_as_keyword(statement[0]), *statement[1:]]
     if statement[0].value == "closure":
         for index, token in enumerate(marked[2:], 2):
             if token.value == "for" and marked[index - 1].type in _OPERAND_ENDS:
-                marked[index] = _retyped(token, "_FOR")
+                marked[index] = _as_keyword(token)
                 break
     return marked
+
+
+def _event_keywords(statement: list[Token]) -> list[int]:
+    """Their positions in an `event` or `refractory` statement.
+
+    An equation may start with either word too, as a variable or a factor. But no name follows it
+    there, and an equation holds a `=`.
+    """
+    words = [token.value for token in statement]
+    if words[:1] == ["event"] and len(words) > 1 and statement[1].type == "NAME":
+        return [0, 2] if words[2:3] == ["when"] else [0]
+    if words[:1] == ["refractory"] and "=" not in words:
+        afters = (index for index in range(2, len(words)) if words[index] == "after")
+        return [0, *(index for index in afters if statement[index - 1].type in _OPERAND_ENDS)]
+    return []
 
 
 def _mark_derivative(statement: list[Token]) -> list[Token]:
@@ -145,4 +166,6 @@ def _negates(before: list[Token], following: list[Token]) -> bool:
     if not following or following[0].type not in ("NAME", "NUMBER", "LPAR", "MINUS"):
         return False
     opener = next((token for token in reversed(before) if token.type != "LPAR"), None)
-    return opener is not None and (opener.value == "if" or opener.type in ("AND", "OR", "NOT"))
+    if opener is None:
+        return False
+    return opener.value == "if" or opener.type in ("AND", "OR", "NOT", "_WHEN")

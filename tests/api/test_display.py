@@ -39,6 +39,7 @@ def test_pygments_finds_the_lexer_and_the_textmate_grammar_knows_every_word():
     patterns = [re.compile(each["match"]) for each in grammar["patterns"]]
     for word in (
         *vocabulary.KEYWORDS,
+        *vocabulary.EVENT_KEYWORDS,
         *vocabulary.FUNCTIONS,
         *vocabulary.STATISTICS,
         *vocabulary.CLOSURES,
