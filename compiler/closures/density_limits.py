@@ -53,6 +53,24 @@ def refuse_unfit_network(network: Network) -> None:
     findings.raise_any()
 
 
+def refuse_unfit_rates(network: Network) -> None:
+    """Only an event that resets has a flux. Under white noise, a level that absorbs nothing is
+    crossed infinitely often.
+    """
+    read = [each.value for each in network.observables.values()]
+    for population in network.populations:
+        read += [x for each in population.variables for x in (each.drift, *each.noise.values())]
+    averages = {each.now for each in reachable(read)}
+    for event in (x for each in network.populations for x in each.events):
+        if not event.jumps and event.rate in averages:
+            raise error(
+                event.place,
+                f"the model reads the rate of '{event.train.label}', which only detects, and the "
+                "density system has a rate only for an event that resets",
+                f"Give the event a reset, or average a function of the state. {_ONLY_EXACT}",
+            )
+
+
 def refuse_unfit_terms(value: Expr, place: Place, phases: list[Local]) -> None:
     """`value` is a part of an equation, or an observable."""
     for expression in (value, *(each.body for each in reachable([value]))):
@@ -105,7 +123,9 @@ def _refuse_unfit_spreads(equation: DensityEquation) -> None:
                 spread.place,
                 "a Lorentzian spread sends some units further out than any grid reaches, so the "
                 "density system takes it only for a unit that is one phase",
-                f"Use a Normal or a Uniform spread. {_ONLY_EXACT}",
+                f"Use a Normal or a Uniform spread. {_ONLY_EXACT}"
+                + " A quadratic unit with no noise has closure lorentzian."
+                * (equation.threshold is not None),
             )
         if index == _MOST_SPREADS:
             raise error(
@@ -148,6 +168,9 @@ def _refuse_without_noise(equation: DensityEquation) -> None:
             )
         raise error(population.variables[0].place, cause, f"Add a noise to the unit. {_OTHERWISE}")
     noisy = [x for i, x in enumerate(equation.variables) if (i, i) in equation.diffusion]
+    # Jumps at noisy times spread a variable too.
+    jumps = equation.threshold.event.jumps if equation.threshold else ()
+    noisy += [each.variable for each in jumps if equation.variables[0] in noisy]
     for variable in population.variables:
         if variable.symbol not in noisy and not has_any(variable.drift, noisy):
             raise error(

@@ -14,9 +14,11 @@ import sympy
 from popc.compiler.closures.density_limits import (
     refuse_unfit_equation,
     refuse_unfit_network,
+    refuse_unfit_rates,
     refuse_unfit_terms,
 )
 from popc.compiler.closures.harmonics import NotHarmonicError, harmonics
+from popc.compiler.closures.thresholds import with_threshold
 from popc.compiler.ir.atoms import (
     COUPLED,
     GLOBAL,
@@ -54,19 +56,25 @@ def as_ensembles(network: Network) -> Network:
 
 def derive_densities(network: Network, recorded: dict[Statistic, Expr]) -> FokkerPlanck:
     """`recorded` is what the exact system records, in population averages."""
-    refuse_events_for_now(network)
+    refuse_events_for_now(
+        replace(network, populations=tuple(x for x in network.populations if x.name == GLOBAL))
+    )
     refuse_unfit_network(network)
+    refuse_unfit_rates(network)
     resolved = _resolver(network)
     populations = [each.rewritten(resolved) for each in network.populations]
     plain = tuple(x for each in populations if each.stays_as_it_is for x in _plain(each))
     populations = [each for each in populations if not each.stays_as_it_is]
     phases = [x.symbol for each in populations for x in each.variables if x.is_phase]
     angles = {each.variable for each in phases}
+    events = [x for each in network.populations for x in each.events if each.name != GLOBAL]
+    detected = {each.statistic for each in events if not each.jumps}
     quantities = {
         statistic: resolved(value)
         for statistic, value in recorded.items()
         # The mean and the variance of an angle are undefined where the phases fill the circle.
         if statistic.kind in (Kind.COSINE, Kind.SINE) or angles.isdisjoint(statistic.variables)
+        if statistic not in detected
     }
     uses = [(x.rate, x.place) for x in plain]
     for variable in (x for each in populations for x in each.variables):
@@ -78,6 +86,7 @@ def derive_densities(network: Network, recorded: dict[Statistic, Expr]) -> Fokke
     bodies = [each.body for each in reachable([*equations, *quantities.values()])]
     # A mode is told by each population's first variable.
     read = [quantities[x] for each in populations for x in _first_means(each)]
+    read += [each.rate for each in events if each.jumps]
     read += [each for each in reachable(list(quantities.values())) if each.delay != 0]
     averages = dict.fromkeys(each.now for each in reachable([*equations, *read]))
     densities = tuple(_equation(each, bodies) for each in populations)
@@ -124,6 +133,7 @@ def _plain(population: Population) -> list[FieldVariable]:
 
 
 def _equation(population: Population, bodies: list[Expr]) -> DensityEquation:
+    population, threshold = with_threshold(population)
     variables = population.variables
     strengths = {
         noise: [each.noise.get(noise, ZERO) / each.factor for each in variables]
@@ -146,7 +156,9 @@ def _equation(population: Population, bodies: list[Expr]) -> DensityEquation:
     centres = {each.symbol: each.centre for each in poles}
     spreads = tuple(each for each in population.spreads if each not in poles)
     drifts = tuple(each.xreplace(centres) for each in drift)
-    equation = DensityEquation(population, drifts, diffusion, spreads, poles, damping, tuple(added))
+    equation = DensityEquation(
+        population, drifts, diffusion, spreads, poles, damping, tuple(added), threshold
+    )
     refuse_unfit_equation(equation)
     return equation
 

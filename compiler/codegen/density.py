@@ -5,6 +5,7 @@ ones, and then the averages that are only recorded.
 """
 
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from typing import Any
 
 import sympy
@@ -15,8 +16,8 @@ from popc.compiler.codegen.overflow import without_overflow
 from popc.compiler.codegen.python import Inputs, VectorCode
 from popc.compiler.codegen.switches import GridCode, blended
 from popc.compiler.codegen.timing import draw_table, write_timing
-from popc.compiler.ir.atoms import COUPLED, TIME, ZERO, Average, Draw, Expr, State, parameter
-from popc.compiler.ir.fokker_planck import DensityEquation, FokkerPlanck
+from popc.compiler.ir.atoms import COUPLED, ONE, TIME, ZERO, Average, Draw, Expr, State, parameter
+from popc.compiler.ir.fokker_planck import DensityEquation, FokkerPlanck, Threshold
 from popc.compiler.ir.functions import Absolute, Power, with_roots_by_branch
 from popc.compiler.ir.network import Network, Population, UnitVariable
 from popc.compiler.ir.queries import (
@@ -27,7 +28,7 @@ from popc.compiler.ir.queries import (
     reachable,
     symbols_in,
 )
-from popc.runtime.abi import Delayed, DensityLayout, UnitLayout
+from popc.runtime.abi import Delayed, DensityLayout, ThresholdLayout, UnitLayout
 
 
 def generate_density(name: str, system: FokkerPlanck, network: Network) -> Generated:
@@ -129,7 +130,7 @@ class _Writer:
         return tuple(i for i, each in symbols if any(each in symbols_in(x) for x in expressions))
 
     def _unit(self, index: int) -> UnitLayout:
-        equation = self._system.densities[index]
+        equation, own_units = _from_reset_to_threshold(self._system.densities[index])
         population = equation.population
         spreads = {each.symbol: each.value for each in equation.spreads}
         draws = [Draw(population.name, each.symbol.label, each.kind) for each in equation.spreads]
@@ -138,7 +139,13 @@ class _Writer:
         averages = [x for x in self._system.averages if x.population == population.name]
         recorded = [x for x in self._recorded if x.population == population.name]
         coefficients = [each.xreplace(spreads) for each in equation.coefficients]
-        bodies = [each.body.xreplace(spreads) for each in averages]
+
+        def body(average: Average) -> Expr:
+            return ZERO if average.is_rate else average.body.xreplace(own_units).xreplace(spreads)
+
+        bodies = list(map(body, averages))
+        threshold = equation.threshold and self._threshold(index, equation.threshold, averages)
+        moving = (*threshold.parameters, *threshold.landing_parameters) if threshold else ()
 
         def write(name: str, docstring: str, values: list[Expr], *nonnegative: int) -> Any:
             name = f"{name}_{index}"
@@ -165,13 +172,44 @@ class _Writer:
             recorded_bodies=write(
                 "recorded_bodies",
                 "What is averaged only to be recorded.",
-                [each.body.xreplace(spreads) for each in recorded],
+                list(map(body, recorded)),
             ),
             reads=tuple(i for i, each in enumerate(self._values) if each in read),
-            parameters=self._indices([*coefficients, *bodies]),
+            parameters=tuple(sorted({*self._indices([*coefficients, *bodies]), *moving})),
             singular_points=self._singular_points(index, equation),
             start=start,
             start_draws=tuple(each.law for each in own_draws),
+            threshold=threshold,
+        )
+
+    def _threshold(
+        self, index: int, threshold: Threshold, averages: list[Average]
+    ) -> ThresholdLayout:
+        equation, event = self._system.densities[index], threshold.event
+        (x, *others), name = equation.variables, equation.population.name
+        spreads = {each.symbol: each.value for each in equation.spreads}
+        draws = [Draw(name, each.symbol.label, each.kind) for each in equation.spreads]
+        level = event.level.xreplace({x: threshold.reset})
+        places = [threshold.reset, threshold.place, level, event.refractory]
+        landings = [] if threshold.landing in (None, *others) else [threshold.landing]
+
+        def write(name: str, said: str, given: list[Expr], values: list[Expr]) -> Any:
+            inputs = Inputs.of("x", "x", given, (each.name for each in given)) | self._parameters
+            values = [each.xreplace(spreads) for each in values]
+            return self._setup.list_function(f"{name}_{index}", "p, x", said, inputs, values)
+
+        said = "The reset, the threshold, the level at the reset, and the refractory time."
+        return ThresholdLayout(
+            event=event.train.variable,
+            rate=averages.index(event.rate),
+            places=write("places", said, draws, places),
+            has_refractory_time=event.refractory != 0,
+            landing=write("landing", "The second variable after a spike.", others, landings)
+            if landings
+            else None,
+            holds_second=threshold.holds_second,
+            parameters=self._indices([each.xreplace(spreads) for each in places]),
+            landing_parameters=self._indices(landings),
         )
 
     def _start(
@@ -199,6 +237,28 @@ class _Writer:
         body.append("return [[x for x in each if abs(x) < 1e999] for each in found]")
         said = "For each variable, the values that it may be unable to pass."
         return self._setup.function(f"singular_points_{index}", "p", said, body)
+
+
+def _from_reset_to_threshold(equation: DensityEquation) -> tuple[DensityEquation, dict[Expr, Expr]]:
+    """In z = (x − reset)/(threshold − reset), which takes the symbol of x; and x in terms of z."""
+    if not (threshold := equation.threshold):
+        return equation, {}
+    first, *others = equation.population.variables
+    span = threshold.place - threshold.reset
+    spans, own = (span, ONE), {first.symbol: threshold.reset + span * first.symbol}
+    spreads = {each.symbol: each.value for each in equation.spreads}
+    start = first.start - threshold.reset.xreplace(spreads)
+    first = replace(first, start=start / span.xreplace(spreads))
+    scaled = replace(
+        equation,
+        population=replace(equation.population, variables=(first, *others)),
+        drift=tuple(each.xreplace(own) / spans[i] for i, each in enumerate(equation.drift)),
+        diffusion={
+            (i, j): each.xreplace(own) / (spans[i] * spans[j])
+            for (i, j), each in equation.diffusion.items()
+        },
+    )
+    return scaled, own
 
 
 def _depth(averages: Sequence[Expr]) -> int:
@@ -231,6 +291,9 @@ def _singular_points(equation: DensityEquation, axis: int) -> list[Expr]:
     parts = [equation.diffusion.get((axis, axis), ZERO)]
     parts += [each.args[0] for each in (*powers, *coefficients.atoms(sympy.log))]
     points = {ZERO}
+    if (threshold := equation.threshold) and axis == 0:
+        zero = threshold.reset / (threshold.reset - threshold.place)
+        points = {zero} if is_constant(zero) else set()
     for total in sympy.Tuple(*parts).atoms(sympy.Add):
         if has_any(total, [x]) and degree_in(total, [x]) <= 2:
             roots = sympy.roots(sympy.Poly(total, x, domain="EX"))

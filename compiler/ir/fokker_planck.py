@@ -4,8 +4,21 @@ from dataclasses import dataclass
 
 from popc.compiler.ir.atoms import Average, Expr, Local
 from popc.compiler.ir.delay_system import FieldVariable
-from popc.compiler.ir.network import Population, SpreadArgument
+from popc.compiler.ir.network import Event, Population, SpreadArgument
 from popc.runtime.abi import Statistic
+
+
+@dataclass(frozen=True)
+class Threshold:
+    """Of the first variable. Its place and the reset are in parameters and spread arguments."""
+
+    event: Event
+    place: Expr
+    reset: Expr
+    # The second variable just after the event, in itself and parameters; None if there is none.
+    landing: Expr | None
+    # Whether the second variable too is held for the refractory time.
+    holds_second: bool
 
 
 @dataclass(frozen=True)
@@ -28,6 +41,7 @@ class DensityEquation:
     damping: Expr
     # The part of each drift that Stratonovich noises add: ½ Σⱼ gⱼ ∂ⱼgᵢ for each.
     noise_drift: tuple[Expr, ...]
+    threshold: Threshold | None
 
     @property
     def variables(self) -> list[Local]:
@@ -48,7 +62,7 @@ class FokkerPlanck:
     densities: tuple[DensityEquation, ...]
     # The global variables, and those of single units with no noise.
     plain: tuple[FieldVariable, ...]
-    # The averages at the present time that the equations read, delayed or not. Each comes after
-    # those that it reads itself.
+    # The firing rates, and the averages at the present time that the equations read, delayed or
+    # not. Each comes after those that it reads itself.
     averages: tuple[Average, ...]
     quantities: dict[Statistic, Expr]

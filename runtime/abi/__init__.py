@@ -13,7 +13,7 @@ from popc.runtime.abi.common import (
     TimeFunctions,
     Timing,
 )
-from popc.runtime.abi.density import DensityLayout, UnitLayout
+from popc.runtime.abi.density import DensityLayout, ThresholdLayout, UnitLayout
 from popc.runtime.abi.exact import (
     COMMON_NOISES,
     DRIFT,
@@ -92,6 +92,7 @@ __all__ = [
     "Statistic",
     "SystemKey",
     "SystemKind",
+    "ThresholdLayout",
     "TimeFunctions",
     "Timing",
     "Truncation",

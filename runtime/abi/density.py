@@ -8,6 +8,29 @@ from popc.runtime.abi.outline import Span
 from popc.runtime.abi.statistics import Statistic, Variable
 
 
+class ThresholdLayout(NamedTuple):
+    """Where the first variable fires.
+
+    Every function of the unit takes and gives that variable as z = (x − reset)/(threshold − reset).
+    So one grid, with the reset at 0 and the threshold at 1, serves all values of the two.
+    """
+
+    event: Variable
+    # The position of the firing rate among the unit's averages. Its body is given as 0, and it is
+    # the grid that supplies the flux.
+    rate: int
+    # (p, z), for the standard draws of the spread arguments: the reset, the threshold, the event's
+    # level at the reset, which has to be negative, and the refractory time.
+    places: Function
+    has_refractory_time: bool
+    # (p, y): the second variable just after the event; None if the event leaves it as it is.
+    landing: Function | None
+    holds_second: bool
+    # The indices of the parameters that `places` reads, and of those that `landing` reads.
+    parameters: tuple[int, ...]
+    landing_parameters: tuple[int, ...]
+
+
 class UnitLayout(NamedTuple):
     """A population that has a density.
 
@@ -42,6 +65,7 @@ class UnitLayout(NamedTuple):
     # arguments, and then those with the laws `start_draws`.
     start: Function
     start_draws: tuple[str, ...]
+    threshold: ThresholdLayout | None
 
 
 @dataclass(frozen=True)
@@ -76,3 +100,8 @@ class DensityLayout:
     def dimension(self) -> int:
         """The most variables that a unit has."""
         return max(len(each.variables) for each in self.populations)
+
+    @property
+    def firing_rates(self) -> list[int]:
+        """Their indices among the unknowns."""
+        return [x.averages[x.threshold.rate] for x in self.populations if x.threshold]

@@ -39,10 +39,10 @@ class Tables(NamedTuple):
         """Left out, the dissipation is what these coefficients need."""
         unit, count = mesh.unit, len(mesh.unit.reads) + len(varied)
         arguments = inputs.varying(unit.reads, varied)
-        items = mesh.called(unit.coefficients, *arguments)
+        items = mesh.coefficient_items(*arguments)
         coefficients, slopes = mesh.coefficients(items, 1), _slope_tables(mesh, items, count)
-        bodies, body_slopes = with_slopes(mesh, mesh.called(unit.bodies, *arguments), count)
         own = mesh.dissipation(coefficients) if dissipation is None else dissipation
+        bodies, body_slopes = with_slopes(mesh, mesh.body_items(arguments, items, own), count)
         return Tables(coefficients, own, bodies, slopes, body_slopes)
 
 

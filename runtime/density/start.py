@@ -106,5 +106,9 @@ class Start:
             first, *second = (
                 x.interpolation(y[node]) for x, y in zip(mesh.axes, variables, strict=True)
             )
+            if mesh.unit.threshold:
+                # What has passed the threshold is put just before it, so that its spikes count.
+                last = mesh.axes[0].free - 1
+                first[:, last], first[:, last + 1] = first[:, last] + first[:, last + 1], 0
             rows.append(((first.T * units.masses) @ second[0]) if second else units.masses @ first)
         return np.broadcast_to(np.reshape(rows, (-1, mesh.size)), (mesh.shape[0], mesh.size)).copy()

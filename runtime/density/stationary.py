@@ -16,6 +16,7 @@ from popc.runtime.arrays import Complexes, Floats
 from popc.runtime.density.equations import Tables, usual_sizes
 from popc.runtime.density.grids.mesh import Mesh
 from popc.runtime.density.grids.resolvents import Resolvent
+from popc.runtime.density.grids.thresholds import SILENT, SLOW
 from popc.runtime.density.inputs import Inputs
 
 T = TypeVar("T")
@@ -108,6 +109,10 @@ class Stationary:
         spread = tables.bodies - self.averages[:, None, None]
         # What is averaged may be all but constant, or 0, wherever the mass lies.
         self.deviations = np.abs(mesh.averages(np.abs(spread), masses)) + 1e-6 * self.sizes
+        if threshold := mesh.unit.threshold:
+            firing = abs(self.averages[threshold.rate])
+            self.sizes[threshold.rate] = max(firing, SILENT * self.rate)
+            self.deviations[threshold.rate] = firing + SLOW * self.rate
         # What a unit of mass in each cell adds to each average, over all the time that it lasts.
         influence = centred(resolvent(centred(tables.bodies), is_transposed=True).real)
         influence = (influence * mesh.weights[:, None]).reshape(len(influence), -1)
@@ -169,7 +174,7 @@ class Stationary:
         for index, axis in enumerate(mesh.axes):
             flux = np.abs(tables.coefficients[index] * self.masses)
             sources = flux * mesh.roughness(influence, index).max(axis=0)
-            found.append(mesh.marginals(sources)[index] / axis.widths)
+            found.append((mesh.marginals(sources)[index] / axis.widths)[: axis.free])
         return found
 
     @property

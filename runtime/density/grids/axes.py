@@ -34,6 +34,26 @@ class Axis:
     # For a stencil: what turns the central derivative into the upwind one of the next lower order,
     # at a speed of one cell in unit time. If spectral, −|n| on the harmonic n.
     damping: Any
+    # At a threshold, the last cells are those of the units that have fired. The first of them also
+    # stands for the threshold in the stencils.
+    held: int = 0
+
+    @property
+    def free(self) -> int:
+        """The cells that lie along the variable."""
+        return len(self.nodes) - self.held
+
+    @property
+    def edges(self) -> Floats:
+        """Of those, on a line."""
+        assert self.stretch
+        shares = np.append(np.arange(self.free) / self._length, 1)
+        return np.asarray(self.stretch.coordinate.at(self.stretch.at(shares)[0]))
+
+    @property
+    def _length(self) -> float:
+        """In cells. A threshold lies at the centre of one, and any other end at an edge."""
+        return self.free + 0.5 * bool(self.held)
 
     @property
     def domain(self) -> tuple[float, float]:
@@ -46,21 +66,25 @@ class Axis:
             waves = np.exp(-1j * np.outer(x - self.nodes[0], np.arange(count // 2 + 1)))
             return np.fft.irfft(waves, count)
         places = self.stretch.of(x) if self.stretch else (x + np.pi) / (2 * np.pi)
-        places = places * count - 0.5
+        places = places * self._length - 0.5
         offsets = np.arange(1 - self.reach, 1 + self.reach)
         gaps = (places % 1)[:, None] - offsets
         weights = np.zeros((len(x), count))
         for index, offset in enumerate(offsets):
             share = np.delete(gaps, index, 1).prod(1) / np.delete(offset - offsets, index).prod()
-            cells = _folded(np.floor(places).astype(np.int64) + offset, count, not self.stretch)
+            cells = np.floor(places).astype(np.int64) + offset
+            cells = _folded(cells, self._length, not self.stretch)
             weights[np.arange(len(x)), cells] += share
         return weights
 
 
-def _folded(cells: Integers, count: int, is_circle: bool) -> Integers:
-    """A function is mirrored at the ends of a line, which therefore reflect."""
-    mirrored = cells % (2 * count)
-    return cells % count if is_circle else np.minimum(mirrored, 2 * count - 1 - mirrored)
+def _folded(cells: Integers, length: float, is_circle: bool) -> Integers:
+    """A function is mirrored at the ends of a line, which therefore reflect. At a threshold, where
+    x turns back with the cells, that asks nothing of the function.
+    """
+    period = int(2 * length)
+    mirrored = cells % period
+    return cells % int(length) if is_circle else np.minimum(mirrored, period - 1 - mirrored)
 
 
 @cache
@@ -74,20 +98,24 @@ def _stencils(reach: int) -> Floats:
     return np.array([shares / apart, second, shares / reach])
 
 
-def _matrix(weights: Floats, is_circle: bool) -> Any:
-    """From a stencil for each cell."""
+def _matrix(weights: Floats, is_circle: bool, held: int = 0) -> Any:
+    """From a stencil for each cell but the held ones."""
     count, width = weights.shape
-    cells = _folded(np.arange(count)[:, None] + np.arange(width) - width // 2, count, is_circle)
+    cells = np.arange(count)[:, None] + np.arange(width) - width // 2
+    cells = _folded(cells, count + 0.5 * bool(held), is_circle)
     rows = np.repeat(np.arange(count), width)
-    return sparse.coo_array((weights.ravel(), (rows, cells.ravel())), shape=(count, count))
+    return sparse.coo_array((weights.ravel(), (rows, cells.ravel())), shape=(count + held,) * 2)
 
 
-def line_axis(stretch: Stretch, count: int, reach: int) -> Axis:
+def line_axis(stretch: Stretch, count: int, reach: int, held: int = 0) -> Axis:
     """The stencils also give dx/dξ, which makes them exact for x itself. Only where the cells grow
     too fast for that, far out in a tail, do the formulas take over.
+
+    The `held` cells follow the others, and lie at the reset.
     """
-    u, slope, bend = stretch.at((np.arange(-reach, count + reach) + 0.5) / count)
-    slope, bend = slope / count, bend / count**2
+    length = count + 0.5 * bool(held)
+    u, slope, bend = stretch.at((np.arange(-reach, count + reach) + 0.5) / length)
+    slope, bend = slope / length, bend / length**2
     mapped = stretch.coordinate.at(Dual(Dual(u, slope), Dual(slope, bend)))
     x, widths, bends = (derivative(mapped, chosen, 2) for chosen in (0, 1, 3))
     nodes, widths, bends = (each[reach:-reach] for each in (x, widths, bends))
@@ -98,8 +126,10 @@ def line_axis(stretch: Stretch, count: int, reach: int) -> Axis:
     widths, bends, leaks = np.where(is_close, own, formulas)[..., None]
     slopes = first / widths
     weights = slopes, (second - bends * slopes) / widths**2, damping - leaks * slopes
-    matrices = map(partial(_matrix, is_circle=False), weights)
-    return Axis(stretch, reach, nodes, widths[:, 0], bends[:, 0], *matrices)
+    first, second, damping = map(partial(_matrix, is_circle=False, held=held), weights)
+    nodes, bends = (np.pad(each.ravel(), (0, held)) for each in (nodes, bends))
+    widths = np.append(widths, np.ones(held))
+    return Axis(stretch, reach, nodes, widths, bends, first, second, damping, held)
 
 
 def circle_axis(count: int, reach: int) -> Axis:

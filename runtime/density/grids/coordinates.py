@@ -1,7 +1,8 @@
 """Where the cells of a variable on a line lie: x = coordinate(u), and u = stretch(ξ) for 0 ≤ ξ ≤ 1.
 
 The coordinate takes care of the ends. It turns tails that fall as a power into exponential ones,
-and is quadratic or exponential at a wall. The stretch then gathers the cells where the mass is.
+and is quadratic or exponential at a wall, and quadratic at a threshold. The stretch then gathers
+the cells where the mass is.
 """
 
 from collections.abc import Callable
@@ -18,6 +19,8 @@ _FAR, _NEAR = 14.0, 150.0
 _POINTS, _HARMONICS = 513, np.arange(1, 49)
 # In ξ: the width of the Gaussian that smooths a stretch. High orders need a smooth one.
 _SMOOTHING = 0.04
+# In u: over what length the cells shrink towards a threshold.
+_APPROACH = 0.4
 
 
 class Wall(NamedTuple):
@@ -27,6 +30,12 @@ class Wall(NamedTuple):
     # Whether the diffusion vanishes linearly there, so that the density may be singular. At any
     # other wall it has to fade.
     is_reached: bool
+    # Only at a threshold: the parameters for which its grid is made.
+    parameters: tuple[float, ...] | None = None
+
+    @property
+    def is_threshold(self) -> bool:
+        return self.parameters is not None
 
 
 Walls = tuple[Wall | None, Wall | None]
@@ -46,9 +55,17 @@ class Coordinate:
     centre: float
     scale: float
 
+    @property
+    def threshold(self) -> Wall | None:
+        high = self.walls[1]
+        return high if high and high.is_threshold else None
+
     @cached_property
     def _formulas(self) -> _Formulas:
         (low, high), c, s = self.walls, self.centre, self.scale
+        if self.threshold:
+            below = Coordinate((low, None), c, s)._formulas
+            return _folded_at(below, self.threshold.place, bool(low and low.is_reached))
         if low is None and high is None:
             return _Formulas(
                 lambda u: c + s * np.sinh(u), lambda x: np.arcsinh((x - c) / s), (-_FAR, _FAR)
@@ -101,6 +118,30 @@ class Coordinate:
         low, high = self.walls
         inside = np.clip(x, low.place if low else -np.inf, high.place if high else np.inf)
         return np.clip(self._formulas.inward(inside), *self.limits)
+
+
+def _folded_at(formulas: _Formulas, place: float, is_even_below: bool) -> _Formulas:
+    """Up to a place, which lies at u = 0 and about which x is even in u.
+
+    So cells gather there as Chebyshev's points do, and a mirrored stencil keeps its order.
+    """
+    (f, g, (least, _)), a = formulas, _APPROACH
+    top = float(g(np.float64(place)))
+    if is_even_below:
+        return _Formulas(
+            lambda u: f(top * np.cos(u)),
+            lambda x: -np.arccos(np.minimum(g(x) / top, 1)),
+            (-np.pi / 2, 0.0),
+        )
+
+    def inward(gap: Any) -> Any:
+        return -np.sqrt(np.maximum(gap * (gap + 2 * a), 0))
+
+    return _Formulas(
+        lambda u: f(top + a - np.sqrt(u * u + a * a)),
+        lambda x: inward(top - g(x)),
+        (float(inward(top - least)), 0.0),
+    )
 
 
 def _depth(place: float, scale: float) -> float:

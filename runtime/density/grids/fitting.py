@@ -16,6 +16,7 @@ from popc.runtime.arrays import Floats
 from popc.runtime.density.grids.coordinates import Coordinate, Stretch, Walls
 from popc.runtime.density.grids.mesh import Grid, Mesh
 from popc.runtime.density.grids.profiles import Profile
+from popc.runtime.density.grids.thresholds import domain_from, domain_of
 from popc.runtime.density.inputs import Inputs
 from popc.runtime.errors import ArgumentError, ComputationError, warn
 from popc.runtime.runs.grid_options import Discretisation, GridOptions
@@ -32,6 +33,8 @@ FINER = 1.4
 _MOST_ON_A_LINE, _MOST_ON_A_CIRCLE, _MOST_CELLS, _MOST_DENSE = 3000, 401, 64_000, 4e6
 # The share by which the domain is wider than the support at each end.
 _MARGIN, _PLACES = {1: 0.04, 2: 0.08}, 257
+# With a threshold: the least crowding above the reset, and the length below it, as shares.
+_ON_THE_WAY, _BELOW_RESET = 0.5, 0.25
 # Below this, an estimate of the error says nothing about the rounding.
 _LEAST_ERROR = 1e-10
 
@@ -97,6 +100,9 @@ def _crowding(coordinate: Coordinate, profiles: Sequence[Profile], u: Floats, co
         # On its way from one of them to another, a density passes all that lies between.
         between = np.minimum(np.maximum.accumulate(most), np.maximum.accumulate(most[::-1])[::-1])
         most = np.maximum(most, between * (0.7 if count == 1 else 0.0))
+    if coordinate.threshold:
+        # However few units get far, the rate rests on all their way from the reset.
+        most = np.maximum(most, _ON_THE_WAY * most.max() * (u > coordinate.of(0.0)))
     most = most + _FLOOR[count] * most.max()
     return np.asarray(most / most.sum() + rough / max(rough.sum(), 1.0))
 
@@ -106,6 +112,8 @@ def stretch_around(walls: Walls, profiles: Sequence[Profile], count: int) -> Str
     cores, supports = (np.array([getattr(x, key) for x in profiles]) for key in ("core", "support"))
     coordinate = Coordinate(walls, (cores.min() + cores.max()) / 2, 1.5 * np.ptp(cores))
     low, high = coordinate.of(np.array([supports.min(), supports.max()]))
+    if coordinate.threshold:
+        low, high = min(low, (1 + _BELOW_RESET) * coordinate.of(0.0)), 0.0
     even = Stretch.even(coordinate, low, high).widened(_MARGIN[count], _MARGIN[count])
     places = np.linspace(even.low, even.high, _PLACES)
     return replace(even, places=places, crowding=_crowding(coordinate, profiles, places, count))
@@ -121,7 +129,7 @@ def _are_alike(first: Floats, second: Floats, share: float) -> bool:
 
 def _with_mirror_images(walls: Walls, profiles: list[Profile], count: int) -> list[Profile]:
     """If that changes little. The centre of a symmetry is 0, or taken to be a round number."""
-    if (walls[0] is None) != (walls[1] is None):
+    if (walls[0] is None) != (walls[1] is None) or (walls[1] and walls[1].is_threshold):
         return profiles
     stretch = stretch_around(walls, profiles, count)
     cells, middle = _cells_at(stretch), stretch.coordinate.centre
@@ -207,9 +215,10 @@ def overridden(unit: UnitLayout, grid: Grid, options: GridOptions) -> Grid:
     stretches = list(grid.stretches)
     for axis, (variable, stretch) in enumerate(zip(unit.variables, stretches, strict=True)):
         if stretch and variable.name in options.domain:
-            low, high = stretch.coordinate.of(np.array(options.domain[variable.name]))
+            given = np.array(options.domain[variable.name])
+            low, high = stretch.coordinate.of(domain_from(unit, stretch, given))
             if not max(low, stretch.low) < min(high, stretch.high):
-                ends = " to ".join(f"{x:.3g}" for x in stretch.domain)
+                ends = " to ".join(f"{x:.3g}" for x in domain_of(unit, stretch))
                 raise ArgumentError(
                     f"the units never reach this domain of {variable.name}: they lie from {ends}"
                 )
@@ -247,7 +256,7 @@ def dissipations(meshes: Sequence[Mesh], samples: Sequence[Inputs]) -> list[Floa
     """Enough for each of the samples. Being fixed, they leave L linear in the coefficients."""
     found = []
     for mesh in meshes:
-        items = (mesh.called(mesh.unit.coefficients, x.t, x.values, x.parameters) for x in samples)
+        items = (mesh.coefficient_items(x.t, x.values, x.parameters) for x in samples)
         most = np.fmax.reduce([mesh.dissipation(mesh.coefficients(each)) for each in items])
         most = most.reshape(len(most), *mesh.shape)
         for flips in product((1, -1), repeat=3) if most.any() else ():
@@ -281,5 +290,6 @@ def described(meshes: Sequence[Mesh], error: float) -> Discretisation:
     domain: dict[str, tuple[float, float]] = {}
     for mesh in meshes:
         cells |= zip(names_of(mesh.unit), mesh.grid.cells, strict=True)
-        domain |= zip(names_of(mesh.unit), (each.domain for each in mesh.axes), strict=False)
+        for name, axis in zip(names_of(mesh.unit), mesh.axes, strict=False):
+            domain[name] = domain_of(mesh.unit, axis.stretch) if axis.stretch else axis.domain
     return Discretisation(cells, domain, float(np.maximum(error, _LEAST_ERROR)))

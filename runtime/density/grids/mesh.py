@@ -6,6 +6,9 @@ The last terms damp what the grid cannot resolve, as an upwind scheme does.
 
 Masses are by spread node and cell, and add up to 1 for each node. Coefficients are by term, spread
 node and cell. Further axes may come first.
+
+With a threshold, the first variable has further cells for the units that have fired, and their
+ageing is one more term.
 """
 
 import math
@@ -19,7 +22,7 @@ from scipy import sparse, special
 
 from popc.runtime.abi import Function, UnitLayout
 from popc.runtime.arrays import Complexes, Floats
-from popc.runtime.density.grids import resolvents
+from popc.runtime.density.grids import resolvents, thresholds
 from popc.runtime.density.grids.axes import Axis, circle_axis, line_axis, product_rule
 from popc.runtime.density.grids.coordinates import Stretch
 from popc.runtime.density.grids.profiles import cut_masses
@@ -83,9 +86,10 @@ class Mesh(Points):
     def __init__(self, unit: UnitLayout, grid: Grid) -> None:
         count = len(unit.variables)
         self.grid, reach = grid, _REACH[count]
+        held = thresholds.held_cells(unit, grid.cells[0]), 0
         self.axes: list[Axis] = [
-            line_axis(stretch, cells, reach) if stretch else circle_axis(cells, reach * (count > 1))
-            for stretch, cells in zip(grid.stretches, grid.cells, strict=False)
+            line_axis(x, cells, reach, own) if x else circle_axis(cells, reach * (count > 1))
+            for x, cells, own in zip(grid.stretches, grid.cells, held, strict=False)
         ]
         super().__init__(unit, [each.nodes for each in self.axes], grid.cells[count:])
         self.is_spectral = not self.axes[0].reach
@@ -95,6 +99,8 @@ class Mesh(Points):
     def _along(self, matrices: dict[int, Any]) -> Any:
         if len(self.axes) == 1:
             return matrices[0]
+        if self.unit.threshold:
+            return thresholds.in_the_plane(self.unit, self.axes, matrices)
         first, second = (matrices.get(i, sparse.eye_array(self.shape[1 + i])) for i in range(2))
         return sparse.kron(first, second, format="coo")
 
@@ -106,6 +112,9 @@ class Mesh(Points):
         for i, j in self.unit.diffusion:
             mixed = {i: 2 * axes[i].first, j: axes[j].first}
             terms.append(self._along({i: axes[i].second} if i == j else mixed))
+        if self.unit.threshold:
+            ageing = thresholds.ageing(self.unit, axes[0])
+            terms.append(sparse.kron(ageing, sparse.eye_array(self.shape[2]), format="coo"))
         if self.unit.has_pole or not self.is_spectral:
             terms += [self._along({i: axis.damping}) for i, axis in enumerate(axes)]
         return terms
@@ -129,7 +138,8 @@ class Mesh(Points):
     @cached_property
     def _assembly(self) -> tuple[resolvents.Storage, Any]:
         values, rows, columns, sources = self._entries
-        kind = resolvents.Dense if self.is_spectral else resolvents.Banded
+        kind: type[resolvents.Storage] = resolvents.Dense if self.is_spectral else resolvents.Banded
+        kind = resolvents.Ring if self.unit.threshold else kind
         storage = (resolvents.Sparse if len(self.axes) > 1 else kind)(rows, columns, self.size)
         shape = storage.length, len(self._terms) * self.size
         return storage, sparse.csr_array((values, (storage.places, sources)), shape=shape)
@@ -140,12 +150,45 @@ class Mesh(Points):
         if not ((plain < 0).any() and (plain >= 0).any()):
             return sharp(u)
         along = [i for i in (-3, -2, -1)[len(self.draws) > 1 :] if plain.shape[i] > 1]
-        change = np.sqrt(sum(np.gradient(plain, axis=i) ** 2 for i in along))
+        # The units that have fired sit at one point, which is no neighbour of the threshold.
+        free = plain[..., : self.axes[0].free, :]
+        change = np.sqrt(sum((np.gradient(free, axis=i) ** 2 for i in along), 0 * free))
+        if free.shape != plain.shape:
+            change = np.concatenate([change, 0 * plain[..., self.axes[0].free :, :]], axis=-2)
         z = u / (_BLENDING[len(self.axes)] * change + 1e-300)
         is_near = abs(primal(z)) < 10
         z = np.where(is_near, z, 0.0)
         bump = np.exp(z * z / -2) * z * (7 - z * z) / (8 * math.sqrt(2 * math.pi))
         return np.where(is_near, special.erfc(z / -math.sqrt(2)) / 2 + bump, sharp(u))
+
+    def coefficient_items(self, t: Any, values: Any, parameters: Any) -> list[Any]:
+        """The model's, and then the speed of the ageing if there is a threshold."""
+        items = self.called(self.unit.coefficients, t, values, parameters)
+        if self.unit.threshold:
+            items.append(thresholds.ageing_speed(self.unit, parameters, self.draws, items))
+        return items
+
+    def body_items(
+        self, arguments: Sequence[Any], coefficients: Sequence[Any], dissipation: Floats
+    ) -> list[Any]:
+        """What is averaged. For the firing rate, that is the rate at which each cell's mass passes
+        the threshold, which is linear in the `coefficient_items`.
+        """
+        items = self.called(self.unit.bodies, *arguments)
+        if self.unit.threshold:
+            own = dissipation[0].reshape(self.shape)
+            first, second, damping = self._threshold_weights
+            flux = coefficients[0] * first + own * damping
+            if 0 in self._diffusions:
+                flux = coefficients[self._diffusions[0]] * second + flux
+            items[self.unit.threshold.rate] = flux
+        return items
+
+    @cached_property
+    def _threshold_weights(self) -> list[Floats]:
+        """Of the value at the threshold, in each cell's three stencils."""
+        axis = self.axes[0]
+        return [x.toarray()[:, [axis.free]] for x in (axis.first, axis.second, axis.damping)]
 
     def coefficients(self, items: Sequence[Any], depth: int = 0) -> Floats:
         """The values of the model's. Blending may leave a diffusion slightly negative."""
@@ -206,6 +249,13 @@ class Mesh(Points):
 
     def density(self, masses: Floats) -> Density:
         """For several sets of masses."""
-        widths = [each.widths for each in self.axes]
-        nodes = dict(zip(self.unit.variables, (each.nodes for each in self.axes), strict=True))
-        return Density(nodes, self.pooled(masses) / reduce(np.multiply.outer, widths))
+        nodes = [each.nodes for each in self.axes]
+        sizes = reduce(np.multiply.outer, [each.widths for each in self.axes])
+        if self.unit.threshold:
+            each = masses.reshape(-1, *self.shape) / sizes.reshape(self.shape[1:])
+            nodes[0], own = thresholds.in_own_units(self.unit, self.axes[0], self.draws, each)
+            values = np.tensordot(own, self.weights, (1, 0))
+            values = values.reshape(len(values), *map(len, nodes))
+        else:
+            values = self.pooled(masses) / sizes
+        return Density(dict(zip(self.unit.variables, nodes, strict=True)), values)

@@ -33,6 +33,8 @@ def box(low: float, high: float, walls: Walls = (None, None)) -> Profile:
     left, right = walls
     if left and low <= left.place:
         low = left.place + 1e-2 * (high - left.place) * (not left.is_reached)
+    if right and right.is_threshold:
+        low = min(low, 0.0)
     if right and high >= right.place:
         high = right.place - 1e-2 * (right.place - low) * (not right.is_reached)
     return Profile(np.linspace(low, high, 9), np.ones(9), (low, high), (low, high))
@@ -53,15 +55,13 @@ def smoothed(marginal: Floats) -> Floats:
 
 def profile_on(axis: Axis, masses: Floats, tail: float) -> Profile:
     """From positive masses. The support leaves out the mass `tail` on each side."""
-    assert axis.stretch
-    count = len(masses)
-    edges = axis.stretch.coordinate.at(axis.stretch.at(np.arange(count + 1) / count)[0])
+    count, edges, masses = axis.free, axis.edges, masses[: axis.free]
 
     def between(share: float) -> tuple[float, float]:
         first, last = (int(np.searchsorted(np.cumsum(x), share)) for x in (masses, masses[::-1]))
         return float(edges[first]), float(edges[count - last])
 
-    return Profile(axis.nodes, masses, between(tail), between(0.02 * masses.sum()))
+    return Profile(axis.nodes[:count], masses, between(tail), between(0.02 * masses.sum()))
 
 
 def cut_masses(axis: Axis, marginal: Floats) -> Floats:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from scipy.linalg import get_lapack_funcs
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 from popc.runtime.arrays import Complexes, Floats, Integers
@@ -54,6 +55,9 @@ class Storage(ABC):
     # At λ = 0 the diagonal is raised by this share of itself, so that no pivot is exactly 0.
     _raised = 1e-14
 
+    @abstractmethod
+    def __init__(self, rows: Integers, columns: Integers, size: int) -> None: ...
+
     def resolvent(self, entries: Floats, shift: complex) -> Resolvent:
         """Of L with these entries, by spread node."""
         matrix = np.negative(entries, dtype=complex if shift.imag else float, order="C")
@@ -85,6 +89,25 @@ class Banded(Storage):
             columns = rows.reshape(len(rows), -1).T
             found = substitute(factors, reach, reach, columns, pivots, trans=int(is_transposed))
             return np.asarray(found[0].T.reshape(rows.shape))
+
+        return Resolvent(solve, diagonal)
+
+
+class Ring(Banded):
+    """For a line whose threshold leads back to the reset. In another order it is a band too."""
+
+    def __init__(self, rows: Integers, columns: Integers, size: int) -> None:
+        pattern = sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(size, size))
+        self._order = reverse_cuthill_mckee(pattern + pattern.T, symmetric_mode=True)
+        self._ranks = np.argsort(self._order)
+        super().__init__(self._ranks[rows], self._ranks[columns], size)
+        self.diagonal = self.diagonal[self._ranks]
+
+    def _factorised(self, matrix: Complexes, diagonal: Complexes) -> Resolvent:
+        ordered = super()._factorised(matrix, diagonal)
+
+        def solve(rows: Complexes, is_transposed: bool) -> Complexes:
+            return ordered(rows[..., self._order], is_transposed)[..., self._ranks]
 
         return Resolvent(solve, diagonal)
 

@@ -6,6 +6,7 @@ from popc.runtime.abi import UnitLayout
 from popc.runtime.arrays import Floats, stacked
 from popc.runtime.density.grids.coordinates import Wall, Walls
 from popc.runtime.density.grids.mesh import Mesh, sharp
+from popc.runtime.density.grids.thresholds import in_units_of, threshold_wall
 from popc.runtime.density.inputs import Inputs
 from popc.runtime.errors import ArgumentError, ComputationError, warn
 
@@ -31,8 +32,13 @@ def generic(inputs: Inputs) -> Inputs:
 
 @np.errstate(all="ignore")
 def find_walls(unit: UnitLayout, inputs: Inputs, typical: Floats) -> list[Walls]:
-    """For each variable, the nearest on either side of a unit's `typical` initial state."""
+    """For each variable, the nearest on either side of a unit's `typical` initial state.
+
+    Units that fire come back to their reset, wherever they have started.
+    """
     found: list[Walls] = []
+    threshold = unit.threshold and threshold_wall(unit, inputs.parameters)
+    typical = np.append(0.0, typical[1:]) if threshold else typical
     for axis, places in enumerate(unit.singular_points(inputs.parameters)):
         sides: dict[int, list[Wall]] = {1: [], -1: []}
         for place in () if unit.is_phase[axis] else filter(np.isfinite, map(float, places)):
@@ -42,6 +48,15 @@ def find_walls(unit: UnitLayout, inputs: Inputs, typical: Floats) -> list[Walls]
                     sides[side].append(wall)
                     break
         found.append((max(sides[1], default=None), min(sides[-1], default=None)))
+    if threshold:
+        low, high = found[0]
+        if high and high.place <= threshold.place:
+            name, place = unit.variables[0].name, in_units_of(unit, threshold, high.place)
+            raise ComputationError(
+                f"no unit passes {name} = {place:g}, where its noise vanishes, and so none gets "
+                "from the reset to the threshold. Leave the event out, or use the exact system."
+            )
+        found[0] = low, threshold
     return found
 
 
@@ -77,7 +92,8 @@ def _wall_at(
 def _beyond(walls: Walls, x: Floats, shares: Floats) -> list[Floats]:
     """For each end: where units start beyond its wall, if more than a negligible share does."""
     low, high = walls
-    sides = x < (low.place if low else -np.inf), x > (high.place if high else np.inf)
+    top = high.place if high and not high.is_threshold else np.inf
+    sides = x < (low.place if low else -np.inf), x > top
     return [x[each & (shares[each].sum() > _NEGLIGIBLE)] for each in sides]
 
 
@@ -124,7 +140,7 @@ def refuse_crossing(mesh: Mesh, coefficients: Floats, masses: Floats) -> None:
     """Where the noise vanishes linearly, only the drift keeps the units on their side."""
     for index, axis in enumerate(mesh.axes):
         for end, side in ((0, 1), (1, -1)):
-            if not axis.stretch or axis.stretch.open_ends[end]:
+            if not axis.stretch or axis.stretch.open_ends[end] or (end and axis.held):
                 continue
             drift, weights, x = (
                 np.moveaxis(each.reshape(mesh.shape), 1 + index, 0)[::side][:2]

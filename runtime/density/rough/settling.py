@@ -11,6 +11,7 @@ from popc.runtime.density.inputs import Inputs
 from popc.runtime.density.rough.line import settle_on_a_line
 from popc.runtime.density.rough.outcome import Rough, spread_nodes
 from popc.runtime.density.rough.plane import first_boxes, settle_in_the_plane
+from popc.runtime.density.rough.threshold import settle_below_threshold
 from popc.runtime.density.stationary import Population
 
 
@@ -31,6 +32,8 @@ class Settling:
             found = settle_in_the_plane(unit, walls, boxes, inputs)
             self._last = found.profiles
             return found
+        if unit.threshold:
+            return settle_below_threshold(unit, walls[0], inputs)
         if unit.is_phase[0]:
             return self._on_a_circle(inputs)
         return settle_on_a_line(unit, walls[0], float(typical[0]), inputs)

@@ -148,10 +148,10 @@ class Radau:
         found[: layout.plain] = stacked(layout.rates(times, values, parameters), times.shape)
         arguments = spread_out(times), spread_out(values), parameters
         for mesh, tables, own in zip(self.meshes, factors.tables, masses, strict=True):
-            coefficients = mesh.coefficients(mesh.called(mesh.unit.coefficients, *arguments))
-            fluxes = [each * own[:, None] for each in (coefficients, tables.dissipation)]
+            items = mesh.coefficient_items(*arguments)
+            fluxes = [x * own[:, None] for x in (mesh.coefficients(items), tables.dissipation)]
             rates.append(mesh.carried(np.concatenate(fluxes, axis=1)).real)
-            bodies = mesh.table(mesh.called(mesh.unit.bodies, *arguments))
+            bodies = mesh.table(mesh.body_items(arguments, items, tables.dissipation))
             found[list(mesh.unit.averages)] = mesh.averages(bodies, own).real.T
         return State(found.T, rates)
 

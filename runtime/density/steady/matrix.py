@@ -14,6 +14,7 @@ from popc.runtime.density.equations import Equations, slopes_of, spread_out
 from popc.runtime.density.inputs import Inputs
 from popc.runtime.density.loop import Loop
 from popc.runtime.density.stationary import Stationary
+from popc.runtime.density.steady.gains import refuse_lasting_gain
 from popc.runtime.density.steady.reduced_loop import ReducedLoop
 from popc.runtime.density.steady.reduction import Reducer
 from popc.runtime.errors import ComputationError
@@ -89,11 +90,12 @@ class DensityMatrix(CharacteristicMatrix):
                 "roots. Move a parameter slightly."
             )
 
+        refuse_lasting_gain(self.loop)
         reducers, known = setting.reducers, [x for y in self._densities for x in y.reductions]
         top = max(least, *known, *(min(each.needed, 4 * least) for each in reducers))
         while True:
             parts = [x(each, top) for x, each in zip(reducers, self._densities, strict=True)]
-            found = ReducedLoop(self.loop, parts, 12 + setting.further)
+            found = ReducedLoop(self.loop, parts, top, 12 + setting.further)
             bound = min(found.frequency_bound(0.0), 1e6 * setting.rate)
             needed = least * 2 ** np.ceil(np.log2(max(bound / (1.25 * least), 1)))
             if needed <= top:
@@ -169,9 +171,8 @@ class DensityMatrix(CharacteristicMatrix):
             found[:, index] = np.ravel(derivative(item, every, depth))
         for each in self._densities:
             mesh, unit = each.mesh, each.mesh.unit
-            items, bodies = (
-                mesh.called(x, 0.0, values, parameters) for x in (unit.coefficients, unit.bodies)
-            )
+            items = mesh.coefficient_items(0.0, values, parameters)
+            bodies = mesh.body_items((0.0, values, parameters), items, each.tables.dissipation)
             changes = {x: mesh.table(items, x, depth) for x in range(1, every + 1)}
             masses: dict[int, Complexes] = {0: each.masses}
             for chosen in changes:

@@ -60,7 +60,7 @@ def _shortcoming(found: Stationary, sample: Sample, rtol: float) -> float:
     if len(mesh.axes) > 1:
         return 0.0
     if not mesh.is_spectral:
-        return -20 * float(marginal[[0, 1, -2, -1]].min())
+        return -20 * float(marginal[[0, 1] if mesh.unit.threshold else [0, 1, -2, -1]].min())
     excess = last_harmonics(marginal) / _LAST_HARMONICS
     if sample.is_family:
         return float(AIM[1] * rtol * excess ** (0.4 if excess < 1e3 else 0.8))

@@ -1,4 +1,9 @@
-"""The roots of a density system, sought and counted with its susceptibilities reduced."""
+"""The roots of a density system, sought and counted with its susceptibilities reduced.
+
+A firing rate answers a change of the noise at once. A delayed rate in the noise therefore makes a
+neutral equation: its gain G does not fade with the frequency, and infinitely many roots lie along
+Re λ = ln|G| / delay.
+"""
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -8,6 +13,7 @@ from scipy import linalg
 
 from popc.runtime.arrays import Complexes, Floats
 from popc.runtime.density.loop import Loop
+from popc.runtime.density.steady import gains
 from popc.runtime.density.steady.reduction import Reduced
 from popc.runtime.spectrum import collocation
 from popc.runtime.spectrum.delay_terms import DelayTerms
@@ -18,11 +24,11 @@ from popc.runtime.spectrum.matrix import (
     logarithmic_derivative,
 )
 
-# The gain around the loop, in moduli, below which there is taken to be no root.
-_SAFE_GAIN = 0.85
 _MOST_NEWTON_STEPS = 40
 # The stable roots that are watched, and the damping ratio up to which all others are too.
 _LEADING, _WEAK_DAMPING = 3, 0.2
+# Relative to the highest frequency: how fast a firing rate follows its flux in the guesses.
+_FOLLOWING = 30.0
 
 
 class ReducedLoop(CharacteristicMatrix):
@@ -30,8 +36,11 @@ class ReducedLoop(CharacteristicMatrix):
     a mode which no coupling reaches is a root like any other.
     """
 
-    def __init__(self, loop: Loop, parts: Sequence[Reduced], most_roots: int) -> None:
-        """Without delays, `most_roots` stable ones are listed."""
+    def __init__(self, loop: Loop, parts: Sequence[Reduced], top: float, most_roots: int) -> None:
+        """The `parts` are accurate up to the frequency `top`. Without delays, `most_roots` stable
+        ones are listed.
+        """
+        self._top, self._firing = top, loop.equations.layout.firing_rates
         self._loop, self._parts, self._most_roots = loop, parts, most_roots
         self._poles = np.concatenate([each.poles for each in parts])
         self._bounds: dict[float, float] = {}
@@ -96,13 +105,15 @@ class ReducedLoop(CharacteristicMatrix):
             active = active[last[active] > 1e-11]
         return roots, last
 
-    @cached_property
-    def _pencil(self) -> tuple[Floats, dict[float, Floats], Floats]:
-        """E x′ = Σ A_τ x(t − τ), for the plain variables and the reduced states: E, the A by their
-        delays, and the rows that give the unknowns' own parts.
+    def _pencil(self, lag: float) -> tuple[Floats, dict[float, Floats], Floats]:
+        """E x′ = Σ A_τ x(t − τ), for the plain variables, the reduced states and the firing rates:
+        E, the A by their delays, and the rows that give the unknowns' own parts.
+
+        A firing rate follows its flux with the time constant `lag`.
         """
         loop, equations, plain = self._loop, self._loop.equations, self._loop.equations.plain
-        memory = linalg.block_diag(np.eye(plain), *(each.memory for each in self._parts))
+        parts, firing = (each.memory for each in self._parts), self._firing
+        memory = linalg.block_diag(np.eye(plain), *parts, lag * np.eye(len(firing)))
         outputs, inputs = (
             np.zeros((equations.size, len(memory))),
             np.zeros((len(memory), equations.count)),
@@ -126,16 +137,20 @@ class ReducedLoop(CharacteristicMatrix):
             return total
 
         nested = loop.direct * (np.arange(equations.size) >= plain)[:, None]
+        decay = -np.diag(1.0 * (np.arange(len(memory)) >= plain))
+        units = loop.units[firing, None]
+        decay[first:] += outputs[firing] / units
+        inputs[first:] = nested[firing] / units
+        nested[firing], outputs[firing] = 0, np.eye(len(memory))[first:] * units
         unknowns: dict[float, Floats] = {0.0: outputs}
         for _ in range(equations.layout.levels[0]):
             unknowns = through(nested, unknowns, outputs)
-        decay = -np.diag(1.0 * (np.arange(len(memory)) >= plain))
         return memory, through(inputs, unknowns, decay), outputs
 
     @cached_property
     def _terms(self) -> DelayTerms:
         """Turned so that only the first few variables are read delayed, and need a past."""
-        memory, matrices, outputs = self._pencil
+        memory, matrices, outputs = self._pencil(1 / (_FOLLOWING * self._top))
         turn = np.linalg.qr(outputs.T, mode="complete").Q
         turned = turn.T @ np.linalg.solve(memory, np.array(list(matrices.values()))) @ turn
         turned[1:, :, len(outputs) :] = 0
@@ -145,7 +160,7 @@ class ReducedLoop(CharacteristicMatrix):
         """But for those far to the left, which are the projection's own."""
         if self.memory_time:
             return None
-        memory, matrices, _ = self._pencil
+        memory, matrices, _ = self._pencil(0.0)
         # Inverted about a point that is no root, the slow roots are the large and accurate ones.
         shift = np.sqrt(2) * self._loop.rate
         inverses = np.linalg.eigvals(
@@ -166,7 +181,11 @@ class ReducedLoop(CharacteristicMatrix):
         return np.asarray(roots[~is_beside.any(axis=0)])
 
     def guesses(self, effort: int) -> Iterator[tuple[Complexes, float]]:
-        return collocation.guesses(self._terms, effort)
+        for batch, reached in collocation.guesses(self._terms, effort):
+            yield batch, reached
+            # Further up, a neutral equation has only more of its endless chain of roots.
+            if self._firing and reached > 2 * self._top:
+                return
 
     @cached_property
     def _own_rates(self) -> Floats:
@@ -176,8 +195,8 @@ class ReducedLoop(CharacteristicMatrix):
 
     @np.errstate(all="ignore")
     def frequency_bound(self, sigma: float) -> float:
-        """Above it, the moduli of the gains have a Perron root below 1. That is tested along the
-        line, beside each pole, and further right.
+        """Above it, the gain around the loop is below 1. That is tested along the line, beside
+        each pole, and further right.
         """
         if sigma not in self._bounds:
             loop, poles, size = self._loop, self._poles, len(self._loop.units)
@@ -185,17 +204,11 @@ class ReducedLoop(CharacteristicMatrix):
                 self.rate * 1.25 ** np.arange(-36.0, 50.0), poles.imag[poles.imag > 0]
             )
             points = sigma + np.array([[1j], [0.3 + 1j], [1.5 + 1j]]) * omegas
-            slopes = np.abs(
-                self._slopes(points) - np.eye(size, len(loop.lags)) * self._own_rates[:, None]
+            slopes = self._slopes(points) - np.eye(size, len(loop.lags)) * self._own_rates[:, None]
+            slopes = slopes * np.exp(-points.real[..., None, None] * loop.lags)
+            is_unsafe = gains.may_reach_one(
+                loop, slopes / (loop.diagonal(points) - self._own_rates)[..., None]
             )
-            gains = (
-                slopes * np.exp(-points.real[..., None, None] * loop.lags) @ loop.equations.gather
-            )
-            gains /= _SAFE_GAIN * np.abs(loop.diagonal(points) - self._own_rates)[..., None]
-            margins = np.linalg.solve(
-                np.eye(size) - np.nan_to_num(gains, nan=2, posinf=2), np.ones((size, 1))
-            )
-            is_unsafe = np.asarray(~(margins > 0).all(axis=(0, 2, 3)))
             highest = max(
                 omegas[is_unsafe].max(initial=omegas[0]),
                 poles.imag[poles.real >= sigma].max(initial=0),

@@ -183,7 +183,7 @@ def _reduce(found: Stationary, forcing: Floats, top: float, rtol: float, further
     inputs, outputs = inputs[:, :reads], outputs[: len(found.averages)]
     sizes = np.outer(found.deviations, np.linalg.norm(inputs, axis=0))
     negligible = rtol * _NEGLIGIBLE[len(mesh.axes)] * sizes
-    is_real = len(mesh.axes) == 1 and not mesh.is_spectral
+    is_real = len(mesh.axes) == 1 and not (mesh.is_spectral or mesh.unit.threshold)
     return _stable(memory, inputs, outputs, space.remainder(), negligible, is_real)
 
 
@@ -196,8 +196,8 @@ def _stable(
     is_real: bool,
 ) -> Reduced:
     """The projection has modes of its own, which would pass for roots. Those whose part in χ is
-    `negligible` are made fast. L has no unstable mode, so any such is reflected. On a line all its
-    modes are real, which `is_real` says.
+    `negligible` are made fast. L has no unstable mode, so any such is reflected. On a line with no
+    reset all its modes are real, which `is_real` says.
     """
     times, vectors = np.linalg.eig(memory)
     inverse = np.linalg.inv(vectors)

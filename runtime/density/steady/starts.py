@@ -41,6 +41,7 @@ def bounds_of(
         )
         is_bound = np.abs(far - close) <= 0.1 * np.ptp(close, axis=0)
         bounds[:, list(unit.averages)] = np.where(is_bound, far, [[-np.inf], [np.inf]])
+    bounds[:, equations.layout.firing_rates] = [[0.0], [np.inf]]
     bounds[:, list(equations.layout.plain_phases)] = [[-np.pi], [np.pi]]
     return bounds
 

@@ -11,6 +11,7 @@ from popc.runtime.arrays import Floats
 from popc.runtime.density.equations import Equations
 from popc.runtime.density.grids.fitting import TooWeakError
 from popc.runtime.density.grids.profiles import Profile
+from popc.runtime.density.grids.thresholds import refuse_unfit_ranges
 from popc.runtime.density.grids.walls import find_walls, generic, warn_of_other_side
 from popc.runtime.density.inputs import Inputs
 from popc.runtime.density.rough.outcome import NoDensityError, Rough
@@ -80,11 +81,12 @@ class Survey:
     def refuse_moving_walls(self, rows: Sequence[Floats]) -> None:
         """A grid ends at a wall, and stays the same for all these parameters."""
         for unit, walls in zip(self.equations.layout.populations, self.walls, strict=True):
+            refuse_unfit_ranges(unit, rows)
             for row in rows:
                 for name, own, places in zip(
                     unit.variables, walls, unit.singular_points(row), strict=True
                 ):
-                    if any(each and each.place not in places for each in own):
+                    if any(x and not x.is_threshold and x.place not in places for x in own):
                         raise ArgumentError(
                             f"a varied parameter moves an end of the range of {name.name}, and the "
                             f"grid with it. Measure {name.name} from that end, and in units of "
