@@ -16,7 +16,7 @@ _SAFE = 0.85
 # By the number of delays whose phases matter: the combinations that are tried.
 _PHASES = {0: 1, 1: 16, 2: 96, 3: 400}
 # A gain at the highest frequencies from which on the roots are not counted.
-_MOST_LASTING = 0.995
+_MOST_LASTING = 0.99
 
 
 def may_reach_one(loop: Loop, gains: Complexes) -> Flags:
@@ -27,7 +27,9 @@ def may_reach_one(loop: Loop, gains: Complexes) -> Flags:
     """
     if not loop.equations.layout.firing_rates:
         return np.asarray(_exceeds(loop, gains, _SAFE).any(axis=0))
-    limit = max(_SAFE, (1 + min(_radii(loop, gains[0, -1:])[0], 1)) / 2)
+    if (lasting := _radii(loop, gains[0, -1:])[0]) >= 1:
+        return np.ones(gains.shape[1], dtype=bool)
+    limit = max(_SAFE, (1 + lasting) / 2)
     is_unsafe = _exceeds(loop, gains, limit)
     is_unsafe[is_unsafe] = ~(_radii(loop, gains[is_unsafe]) < limit)
     return np.asarray(is_unsafe.any(axis=0))

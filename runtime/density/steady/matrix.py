@@ -15,7 +15,7 @@ from popc.runtime.density.inputs import Inputs
 from popc.runtime.density.loop import Loop
 from popc.runtime.density.stationary import Stationary
 from popc.runtime.density.steady.gains import refuse_lasting_gain
-from popc.runtime.density.steady.reduced_loop import ReducedLoop
+from popc.runtime.density.steady.reduced_loop import TAIL, ReducedLoop
 from popc.runtime.density.steady.reduction import Reducer
 from popc.runtime.errors import ComputationError
 from popc.runtime.native.dual import derivative, seeded
@@ -83,7 +83,9 @@ class DensityMatrix(CharacteristicMatrix):
     @cached_property
     def _reduced(self) -> ReducedLoop:
         """Accurate up to the highest frequency at which an unstable root can lie."""
-        setting, least = self._setting, 2 * self._setting.rate
+        setting, fires = self._setting, self._setting.equations.layout.firing_rates
+        # A firing rate's gain fades slowly, and more so on the way to the stable roots.
+        least = setting.rate * (2 if not fires else 32 if setting.further > 1 else 8)
         if not np.isfinite(self.at(0.0)).all():
             raise ComputationError(
                 "the equations have no derivative at this equilibrium, so it has no characteristic "
@@ -95,8 +97,9 @@ class DensityMatrix(CharacteristicMatrix):
         top = max(least, *known, *(min(each.needed, 4 * least) for each in reducers))
         while True:
             parts = [x(each, top) for x, each in zip(reducers, self._densities, strict=True)]
-            found = ReducedLoop(self.loop, parts, top, 12 + setting.further)
-            bound = min(found.frequency_bound(0.0), 1e6 * setting.rate)
+            tail = self._slopes(1j * top * TAIL) if fires else None
+            found = ReducedLoop(self.loop, parts, top, tail, 12 + setting.further)
+            bound = min(found.needed_frequency, 1e6 * setting.rate)
             needed = least * 2 ** np.ceil(np.log2(max(bound / (1.25 * least), 1)))
             if needed <= top:
                 for each in reducers:

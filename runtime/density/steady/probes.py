@@ -49,7 +49,8 @@ def _probes(found: Stationary, like: Stationary, scales: Floats) -> Complexes:
             width = shares @ (2 * np.abs(other.nodes - centre) + other.widths)
             numbers.append(np.atleast_1d(own @ np.tanh((axis.nodes - centre) / width) ** 2))
     for point in (0, 1j * like.rate):
-        gains, usual = (each.susceptibility(point) * scales for each in (found, like))
+        # The direct part of a firing rate changes with the cells, and the rest makes up for it.
+        gains, usual = ((x.susceptibility(point) + x.direct) * scales for x in (found, like))
         numbers.append(gains.ravel() / max(1.0, np.abs(usual).max(initial=0)))
     return np.concatenate(numbers)
 

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from popc.runtime.arrays import Complexes, Floats
+from popc.runtime.arrays import Complexes, Flags, Floats
 from popc.runtime.density.loop import Loop
 from popc.runtime.density.steady import gains
 from popc.runtime.density.steady.reduction import Reduced
@@ -29,6 +29,11 @@ _MOST_NEWTON_STEPS = 40
 _LEADING, _WEAK_DAMPING = 3, 0.2
 # Relative to the highest frequency: how fast a firing rate follows its flux in the guesses.
 _FOLLOWING = 30.0
+# In which the gain is tested, from a point on the real axis.
+_DIRECTIONS = np.array([[1j], [0.3 + 1j], [1.5 + 1j]])
+# Multiples of the highest frequency. A firing rate's susceptibility fades only as 1/√ω, which no
+# reduction follows, so at these it is taken from the grid.
+TAIL = 2 ** np.array([0.5, 1, 2, 3, 5, 8, 12, 24])
 
 
 class ReducedLoop(CharacteristicMatrix):
@@ -36,12 +41,21 @@ class ReducedLoop(CharacteristicMatrix):
     a mode which no coupling reaches is a root like any other.
     """
 
-    def __init__(self, loop: Loop, parts: Sequence[Reduced], top: float, most_roots: int) -> None:
-        """The `parts` are accurate up to the frequency `top`. Without delays, `most_roots` stable
-        ones are listed.
+    def __init__(
+        self,
+        loop: Loop,
+        parts: Sequence[Reduced],
+        top: float,
+        tail: Complexes | None,
+        most_roots: int,
+    ) -> None:
+        """The `parts` are accurate up to the frequency `top`. With firing rates, `tail` holds the
+        loop's slopes beyond it. Without delays, `most_roots` stable ones are listed.
         """
-        self._top, self._firing = top, loop.equations.layout.firing_rates
+        self._top, self._tail, self._firing = top, tail, loop.equations.layout.firing_rates
         self._loop, self._parts, self._most_roots = loop, parts, most_roots
+        # Above this frequency, the roots of a reduced firing rate are the reduction's own.
+        self._highest = 1.3 * top if self._firing else np.inf
         self._poles = np.concatenate([each.poles for each in parts])
         self._bounds: dict[float, float] = {}
 
@@ -103,7 +117,7 @@ class ReducedLoop(CharacteristicMatrix):
             ratios[active], moves[active] = own[is_defined], steps
             last[active] = np.abs(steps) / (np.abs(roots[active]) + 1e-3 * self.rate)
             active = active[last[active] > 1e-11]
-        return roots, last
+        return roots, np.where(np.abs(roots.imag) > self._highest, np.inf, last)
 
     def _pencil(self, lag: float) -> tuple[Floats, dict[float, Floats], Floats]:
         """E x′ = Σ A_τ x(t − τ), for the plain variables, the reduced states and the firing rates:
@@ -169,6 +183,8 @@ class ReducedLoop(CharacteristicMatrix):
         roots = shift + 1 / inverses[inverses != 0] + 0j
         # The fastest modes of the projection are lost in that, and may come out on either side.
         roots = roots[np.abs(roots) < 1e7 * self.rate]
+        if self._firing:
+            roots = roots[(roots.real < 0) | (np.abs(roots.imag) <= self._highest)]
         parts = np.sort(roots.real[roots.real < 0])[::-1][: self._most_roots]
         return np.asarray(roots[roots.real >= parts.min(initial=0) * (1 + 1e-6)])
 
@@ -182,9 +198,8 @@ class ReducedLoop(CharacteristicMatrix):
 
     def guesses(self, effort: int) -> Iterator[tuple[Complexes, float]]:
         for batch, reached in collocation.guesses(self._terms, effort):
-            yield batch, reached
-            # Further up, a neutral equation has only more of its endless chain of roots.
-            if self._firing and reached > 2 * self._top:
+            yield batch[batch.imag <= self._highest], min(reached, self._highest)
+            if reached >= self._highest:
                 return
 
     @cached_property
@@ -193,28 +208,43 @@ class ReducedLoop(CharacteristicMatrix):
         own = np.diag(self._loop.direct)
         return np.where(np.arange(len(own)) < self._loop.equations.plain, own, 0.0)
 
-    @np.errstate(all="ignore")
     def frequency_bound(self, sigma: float) -> float:
         """Above it, the gain around the loop is below 1. That is tested along the line, beside
         each pole, and further right.
         """
         if sigma not in self._bounds:
-            loop, poles, size = self._loop, self._poles, len(self._loop.units)
-            omegas = np.union1d(
-                self.rate * 1.25 ** np.arange(-36.0, 50.0), poles.imag[poles.imag > 0]
+            poles = self._poles[self._poles.imag > 0]
+            omegas = np.union1d(self.rate * 1.25 ** np.arange(-36.0, 50.0), poles.imag)
+            if self._tail is None:
+                points = sigma + _DIRECTIONS * omegas
+                slopes = self._slopes(points)
+            else:
+                poles, omegas = poles[poles.imag <= self._top], omegas[omegas <= self._top]
+                beyond = np.broadcast_to(self._tail, (len(_DIRECTIONS), *self._tail.shape))
+                slopes = np.concatenate([self._slopes(sigma + _DIRECTIONS * omegas), beyond], 1)
+                omegas = np.append(omegas, self._top * TAIL)
+                points = sigma + _DIRECTIONS * omegas
+            is_unsafe = self._may_reach_one(points, slopes)
+            last = np.flatnonzero(is_unsafe).max(initial=0)
+            highest = max(omegas[last], poles.imag[poles.real >= sigma].max(initial=0))
+            self._bounds[sigma] = (
+                np.inf if is_unsafe[-1] else float(max(1.25 * highest, omegas[last + 1]))
             )
-            points = sigma + np.array([[1j], [0.3 + 1j], [1.5 + 1j]]) * omegas
-            slopes = self._slopes(points) - np.eye(size, len(loop.lags)) * self._own_rates[:, None]
-            slopes = slopes * np.exp(-points.real[..., None, None] * loop.lags)
-            is_unsafe = gains.may_reach_one(
-                loop, slopes / (loop.diagonal(points) - self._own_rates)[..., None]
-            )
-            highest = max(
-                omegas[is_unsafe].max(initial=omegas[0]),
-                poles.imag[poles.real >= sigma].max(initial=0),
-            )
-            self._bounds[sigma] = np.inf if is_unsafe[-1] else 1.25 * float(highest)
         return self._bounds[sigma]
+
+    @np.errstate(all="ignore")
+    def _may_reach_one(self, points: Complexes, slopes: Complexes) -> Flags:
+        loop, own = self._loop, self._own_rates
+        slopes = slopes - np.eye(len(own), len(loop.lags)) * own[:, None]
+        slopes = slopes * np.exp(-points.real[..., None, None] * loop.lags)
+        return gains.may_reach_one(loop, slopes / (loop.diagonal(points) - own)[..., None])
+
+    @property
+    def needed_frequency(self) -> float:
+        """Up to which the parts have to be accurate, for the unstable roots to be counted."""
+        has_delays = self._firing and self.memory_time
+        # The count is taken along a line that lies a little to the left.
+        return self.frequency_bound(-0.003 / self.memory_time if has_delays else 0.0)
 
     def phase_past_bound(self, point: complex) -> float:
         diagonal = self._loop.diagonal(np.asarray(point)) - self._own_rates

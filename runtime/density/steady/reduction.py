@@ -3,7 +3,8 @@
 With M = (−L)⁻¹, χ(λ) = C (1 + λM)⁻¹ M B. Arnoldi's method projects M onto the Krylov space of M B
 (Grimme 1997, Krylov projection methods for model reduction). The result is exact at λ = 0, and the
 space grows until χ has stopped changing up to some frequency. The inner product is Σ u v / m, in
-which every Fokker–Planck operator with the stationary masses m is dissipative.
+which every Fokker–Planck operator with the stationary masses m is dissipative. Units with a
+threshold get their space from `interpolation` instead.
 """
 
 from typing import NamedTuple, cast
@@ -12,6 +13,7 @@ import numpy as np
 
 from popc.runtime.arrays import Complexes, Floats
 from popc.runtime.density.stationary import Stationary
+from popc.runtime.density.steady.interpolation import Interpolation
 from popc.runtime.errors import ComputationError
 
 _MOST_STATES, _FIRST_BLOCKS = 400, 6
@@ -56,12 +58,17 @@ def _further_functions(found: Stationary) -> list[Floats]:
     return list(mesh.table(functions).real)
 
 
+def _roots_of_weights(found: Stationary) -> Floats:
+    """Those of the inner product."""
+    masses = np.abs(found.masses)
+    floor = _LEAST_MASS[len(found.mesh.axes)] * masses.max(axis=1, keepdims=True)
+    return np.sqrt(found.mesh.weights[:, None] / (masses + floor)).ravel()
+
+
 class _Arnoldi:
     def __init__(self, found: Stationary, starts: Floats) -> None:
-        self._found, self._shape = found, found.masses.shape
-        masses = np.abs(found.masses)
-        floor = _LEAST_MASS[len(found.mesh.axes)] * masses.max(axis=1, keepdims=True)
-        self._roots = np.sqrt(found.mesh.weights[:, None] / (masses + floor)).ravel()
+        masses, self._roots = found.masses, _roots_of_weights(found)
+        self._found, self._shape = found, masses.shape
         most = min(_MOST_STATES, masses.size) + 2 * len(starts)
         # The vectors are kept times those roots, so that they are orthonormal as they stand.
         self._basis, self._count, self.size = np.empty((most, masses.size)), 0, 0
@@ -157,11 +164,45 @@ def _reduce(found: Stationary, forcing: Floats, top: float, rtol: float, further
         memory = basis @ found.solved(0, basis[:, None]).real[:, 0].T
         inputs, outputs = memory @ basis @ forcing[:, 0].T, bodies[:, 0] @ basis.T
         return _stable(memory, inputs, outputs, memory[:0], 0.0, False)
-    if (further and not mesh.unit.spreads) or not forcing.any():
+    # A firing rate takes part in every mode.
+    if (further and not (mesh.unit.spreads or mesh.unit.threshold)) or not forcing.any():
         bodies = np.concatenate([bodies, _further_functions(found)])
         extra = bodies[len(found.averages) :] * masses
         forcing = np.concatenate([forcing, extra - extra.sum(axis=-1, keepdims=True) * masses])
     bodies = bodies - (bodies * masses).sum(axis=-1, keepdims=True)
+    project = _interpolated if mesh.unit.threshold else _expanded
+    memory, inputs, outputs, remainder = project(found, forcing, bodies, top, tolerance, further)
+    inputs, outputs = inputs[:, :reads], outputs[: len(found.averages)]
+    sizes = np.outer(found.deviations, np.linalg.norm(inputs, axis=0))
+    negligible = rtol * _NEGLIGIBLE[len(mesh.axes)] * sizes
+    is_real = len(mesh.axes) == 1 and not (mesh.is_spectral or mesh.unit.threshold)
+    return _stable(memory, inputs, outputs, remainder, negligible, is_real)
+
+
+def _interpolated(
+    found: Stationary, forcing: Floats, bodies: Floats, top: float, tolerance: float, further: int
+) -> tuple[Floats, Floats, Floats, Floats]:
+    space = Interpolation(found, forcing, bodies, _roots_of_weights(found))
+    space.expand(further // 2)
+    tolerance = max(tolerance, 1e-9)
+    scales = np.append(found.deviations, np.ones(len(bodies) - len(found.deviations)))
+    if space.grow(top, tolerance, scales, _MOST_STATES) > max(1e3 * tolerance, 1e-5):
+        raise _too_many_modes(found)
+    return *space.system(), space.remainder()
+
+
+def _too_many_modes(found: Stationary) -> ComputationError:
+    unit = found.mesh.unit
+    better = "a run of the exact system" if unit.threshold else "--system moments"
+    return ComputationError(
+        f"the density of {unit.name} has too many weakly damped modes for its roots to be found. "
+        f"That comes of weak noise, for which {better} is the better tool."
+    )
+
+
+def _expanded(
+    found: Stationary, forcing: Floats, bodies: Floats, top: float, tolerance: float, further: int
+) -> tuple[Floats, Floats, Floats, Floats]:
     space, before, change = _Arnoldi(found, found.solved(0, forcing).real), None, np.inf
     points = 1j * top * np.array([0.0, 0.06, 0.15, 0.3, 0.45, 0.6, 0.8, 1.0])[:, None, None]
     space.grow(_FIRST_BLOCKS)
@@ -174,17 +215,9 @@ def _reduce(found: Stationary, forcing: Floats, top: float, rtol: float, further
         before = values
         space.grow(0 if change <= tolerance else 3 + space.size // (6 * len(forcing)))
     if change > 1e3 * tolerance and not space.is_exhausted:
-        raise ComputationError(
-            f"the density of {mesh.unit.name} has too many weakly damped modes for its roots to be "
-            "found. That comes of weak noise, for which --system moments is the better tool."
-        )
+        raise _too_many_modes(found)
     space.grow(further)
-    memory, inputs, outputs = space.system(bodies)
-    inputs, outputs = inputs[:, :reads], outputs[: len(found.averages)]
-    sizes = np.outer(found.deviations, np.linalg.norm(inputs, axis=0))
-    negligible = rtol * _NEGLIGIBLE[len(mesh.axes)] * sizes
-    is_real = len(mesh.axes) == 1 and not (mesh.is_spectral or mesh.unit.threshold)
-    return _stable(memory, inputs, outputs, space.remainder(), negligible, is_real)
+    return *space.system(bodies), space.remainder()
 
 
 def _stable(
