@@ -27,15 +27,18 @@ class AveragePlan:
     recorded_levels: list[list[Average]]
 
 
-def plan_averages(network: Network, equations: list[Expr], recorded: list[Expr]) -> AveragePlan:
+def plan_averages(
+    network: Network, equations: list[Expr], recorded: list[Expr], tallies: list[Average]
+) -> AveragePlan:
+    """The `tallies` of a population's events come before its other averages."""
     read = _reachable([*equations, *recorded])
     delayed = [average for average in read if average.delay != 0]
     # Every variable's mean is summed at each step: it shows at once which variable diverges.
     means = [Average(p.name, each.symbol) for p in network.populations for each in p.variables]
-    stepped = dict.fromkeys(each.now for each in _reachable([*means, *equations, *delayed]))
+    stepped = dict.fromkeys(x.now for x in _reachable([*tallies, *means, *equations, *delayed]))
     only_recorded = [each for each in read if each.delay == 0 and each not in stepped]
     names = [population.name for population in network.populations]
-    rank = {average: index for index, average in enumerate(means)}
+    rank = {average: index for index, average in enumerate([*tallies, *means])}
 
     def by_level(averages: list[Average]) -> list[list[Average]]:
         def order(each: Average) -> tuple[int, int, int]:

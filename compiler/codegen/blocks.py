@@ -24,17 +24,17 @@ class Hoister:
         self.coefficients: dict[Expr, Expr] = {}
 
     def __call__(self, expression: Expr) -> Expr:
-        terms = self._collect(expression)
+        terms = self.collect(expression)
         keys = sorted(terms, key=sympy.default_sort_key)
-        return sympy.Add(*(self._shared(terms[key]) * self._inside(key) for key in keys))
+        return sympy.Add(*(self.shared(terms[key]) * self._inside(key) for key in keys))
 
-    def _shared(self, value: Expr) -> Expr:
+    def shared(self, value: Expr) -> Expr:
         if value.is_number:
             return value
         symbol = sympy.Symbol(f"(c{len(self.coefficients)})", real=True)
         return self.coefficients.setdefault(value, symbol)
 
-    def _collect(self, expression: Expr) -> dict[Expr, Expr]:
+    def collect(self, expression: Expr) -> dict[Expr, Expr]:
         """The shared coefficient of each per-unit term. Powers and products are not expanded."""
         own = atoms_of(PerUnit, expression)
         if not own:
@@ -42,12 +42,12 @@ class Hoister:
         if expression.is_Add:
             total: dict[Expr, Expr] = {}
             for term in expression.args:
-                for key, coefficient in self._collect(term).items():
+                for key, coefficient in self.collect(term).items():
                     total[key] = total.get(key, ZERO) + coefficient
             return total
         shared, rest = expression.as_independent(*own, as_Add=False)
         if rest.is_Add:
-            return {key: shared * each for key, each in self._collect(rest).items()}
+            return {key: shared * each for key, each in self.collect(rest).items()}
         return {rest: shared}
 
     def _inside(self, term: Expr) -> Expr:
@@ -74,10 +74,17 @@ def carried_terms(population: Population, fused: Sequence[Expr]) -> list[Expr]:
 
 
 class BlockWriter:
-    """Writes the bodies of one population's loops for one set of shared coefficients."""
+    """Writes the bodies of one population's loops for one set of shared coefficients.
+
+    The rows of `kept` follow those of the variables and the carried terms.
+    """
 
     def __init__(
-        self, population: Population, delayed: Sequence[Expr], carried: Sequence[Expr]
+        self,
+        population: Population,
+        delayed: Sequence[Expr],
+        carried: Sequence[Expr],
+        kept: Sequence[Expr] = (),
     ) -> None:
         self.hoist = Hoister()
         # By name: where each weight is in the runtime's array.
@@ -87,7 +94,7 @@ class BlockWriter:
             each: Spread(population.name, f"(carried {i})") for i, each in enumerate(carried)
         }
         moving = [variable.symbol for variable in population.variables]
-        self._variables = [*moving, *self._carried.values()]
+        self._variables = [*moving, *self._carried.values(), *kept]
         count = len(self._variables)
         self._fixed_rows = {
             symbol: 2 * count + index
@@ -112,12 +119,7 @@ class BlockWriter:
         kept_trapezoid = self._weight("kept_trapezoid", abi.KEPT_TRAPEZOID)
         kept_noise = self._weight("kept_noise", abi.KEPT_NOISE)
         late_drift = self._weight("late_drift", abi.LATE_DRIFT)
-        normals = {
-            x: self._weight(f"common{i}", abi.COMMON_NOISES + i) for i, x in enumerate(common)
-        }
-        for index, noise in enumerate(self._population.noises):
-            normals[noise] = self._local(f"normal{index}")
-        count = len(self._variables)
+        normals, count = self._normals(common), len(self._variables)
         euler, predict, correct, ends = [], [], [], []
         for row, variable in enumerate(self._population.variables):
             drift = self.hoist(variable.drift.xreplace(self._carried) / variable.factor)
@@ -163,6 +165,12 @@ class BlockWriter:
         stores = [(row, partials[row] + x.xreplace(guesses | late)) for row, x in enumerate(ends)]
         return self._loop(stores, stores, sums, "", earlier)
 
+    def _normals(self, common: Sequence[Noise]) -> dict[Noise, Expr]:
+        private = {x: self._local(f"normal{i}") for i, x in enumerate(self._population.noises)}
+        return private | {
+            x: self._weight(f"common{i}", abi.COMMON_NOISES + i) for i, x in enumerate(common)
+        }
+
     def _weight(self, name: str, index: int) -> Expr:
         self._weights[name] = index
         return self._local(name)
@@ -181,32 +189,16 @@ class BlockWriter:
         earlier: Sequence[list[tuple[Expr, Expr]]] = (),
     ) -> list[str]:
         """`earlier` are groups of local values, each of which may read those before it."""
-        coefficients = {symbol: i for i, symbol in enumerate(self.hoist.coefficients.values())}
-        code = LoopCode(self._names | {symbol: f"c{i}" for symbol, i in coefficients.items()})
         expressions = [value for group in (*earlier, stores) for _, value in group] + sums
-        used = {code.names[each] for value in expressions for each in value.free_symbols}
-        before = [f"c{i} = shared[{i}]" for i in coefficients.values() if f"c{i}" in used]
-        before += [
-            f"late{i} = shared[start + {i}]" for i in coefficients.values() if f"late{i}" in used
-        ]
-        before += [f"{name} = weights[{i}]" for name, i in self._weights.items() if name in used]
-        places = {
-            code.names[s]: f"units[{origin}{_at(row)}]" for row, s in enumerate(self._variables)
-        }
-        places |= {code.names[s]: f"units[{_at(row)}]" for s, row in self._fixed_rows.items()}
-        places |= {f"partial{row}": f"units[{_at(row)}]" for row in range(len(self._variables))}
-        places |= {f"normal{i}": f"noise[{_at(i)}]" for i in range(len(self._population.noises))}
-        loop = [f"{name} = {place}" for name, place in places.items() if name in used]
-        for group in earlier:
-            loop += code.assignments([(code.names[symbol], value) for symbol, value in group])
+        code, before, loop = self._opening(expressions, origin, earlier)
         loop += code.assignments([(f"row{row}", value) for row, value in stores])
-        loop += [f"units[{_at(row)}] = row{row}" for row, _ in stores]
+        loop += [f"units[{in_row(row)}] = row{row}" for row, _ in stores]
         for symbol, (row, _) in zip(self._variables, produced, strict=False):
             code.names[symbol] = f"row{row}"
         loop += code.assignments([(f"term{index}", value) for index, value in enumerate(sums)])
         indices = range(len(sums) - (len(self._carried) if produced else 0))
         for after, index in enumerate(range(len(indices), len(sums)), 1):
-            loop.append(f"units[{_at(produced[-1][0] + after)}] = term{index}")
+            loop.append(f"units[{in_row(produced[-1][0] + after)}] = term{index}")
         return [
             *before,
             *(f"total{index} = 0.0" for index in indices),
@@ -216,8 +208,31 @@ class BlockWriter:
             *(f"sums[{index}] = total{index}" for index in indices),
         ]
 
+    def _opening(
+        self, expressions: list[Expr], origin: str, earlier: Sequence[list[tuple[Expr, Expr]]]
+    ) -> tuple[LoopCode, list[str], list[str]]:
+        """The lines before a loop and at its top, which read what the `expressions` need."""
+        coefficients = {symbol: i for i, symbol in enumerate(self.hoist.coefficients.values())}
+        code = LoopCode(self._names | {symbol: f"c{i}" for symbol, i in coefficients.items()})
+        used = {code.names[each] for value in expressions for each in value.free_symbols}
+        before = [f"c{i} = shared[{i}]" for i in coefficients.values() if f"c{i}" in used]
+        before += [
+            f"late{i} = shared[start + {i}]" for i in coefficients.values() if f"late{i}" in used
+        ]
+        before += [f"{name} = weights[{i}]" for name, i in self._weights.items() if name in used]
+        places = {
+            code.names[s]: f"units[{origin}{in_row(row)}]" for row, s in enumerate(self._variables)
+        }
+        places |= {code.names[s]: f"units[{in_row(row)}]" for s, row in self._fixed_rows.items()}
+        places |= {f"partial{row}": f"units[{in_row(row)}]" for row in range(len(self._variables))}
+        places |= {f"normal{i}": f"noise[{in_row(i)}]" for i in range(len(self._population.noises))}
+        loop = [f"{name} = {place}" for name, place in places.items() if name in used]
+        for group in earlier:
+            loop += code.assignments([(code.names[symbol], value) for symbol, value in group])
+        return code, before, loop
 
-def _at(row: int) -> str:
+
+def in_row(row: int) -> str:
     return "i" if row == 0 else "ROW + i" if row == 1 else f"{row} * ROW + i"
 
 

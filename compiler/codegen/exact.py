@@ -9,15 +9,18 @@ import sympy
 from popc.compiler.codegen import modules
 from popc.compiler.codegen.averages import plan_averages
 from popc.compiler.codegen.blocks import BlockWriter, carried_terms, takes_trapezoid
+from popc.compiler.codegen.events import StepWriter, kept_rows
 from popc.compiler.codegen.modules import Generated, SetupWriter, point_kernel, reference
 from popc.compiler.codegen.python import Inputs, VectorCode
+from popc.compiler.codegen.rates import RateWriter, Tally, as_arriving, refuse_unfit_rates
 from popc.compiler.codegen.statistics import recorded_statistics
 from popc.compiler.codegen.timing import draw_table, write_timing
-from popc.compiler.ir.atoms import COUPLED, TIME, Atom, Average, Expr, Local, Spread
-from popc.compiler.ir.network import Network, Population, refuse_events_for_now
+from popc.compiler.ir.atoms import COUPLED, TIME, ZERO, Atom, Average, Expr, Local, Spread
+from popc.compiler.ir.network import Network, Population
 from popc.compiler.ir.queries import atoms_of, shifted
 from popc.compiler.notation.text import Notation
-from popc.runtime.abi import Delayed, ExactLayout, MeanPhase, Pass, PopulationLayout
+from popc.runtime.abi import Delayed, ExactLayout, MeanPhase, Pass, PopulationLayout, StepLayout
+from popc.runtime.abi.events import WHOLE_RATE
 
 _BLOCK_HEADER = "(units, count, start, shared, noise, weights, sums)"
 _PURPOSES = {
@@ -26,11 +29,15 @@ _PURPOSES = {
     "correct": "The second half of Heun's step.",
     "heun": "Both halves of Heun's step.",
     "sums": "Sums over a block of units.",
+    "sweep": "A step of a block of units as if none fired, with each one's margin from firing.",
+    "slopes": "One unit's drifts, their steepness, and the strengths of its noise.",
+    "levels": "Where one unit stands to the condition of each event.",
+    "jumps": "One unit after each event, and after the spikes that arrive at one instant.",
 }
 
 
 def generate_exact(name: str, network: Network, with_shape: bool) -> Generated:
-    refuse_events_for_now(network)
+    refuse_unfit_rates(network)
     populations = tuple(map(_reading_own_past_as_average, network.populations))
     return _ExactWriter(name, replace(network, populations=populations), with_shape).generate()
 
@@ -56,17 +63,24 @@ class _ExactWriter:
         self._name, self._network, self._setup = name, network, SetupWriter(name)
         self._variables = [each for p in network.populations for each in p.variables]
         self._equations = [
-            value for each in self._variables for value in (each.drift, *each.noise.values())
+            as_arriving(value, WHOLE_RATE)
+            for each in self._variables
+            for value in (each.drift, *each.noise.values())
         ]
+        for event in (each for p in network.populations for each in p.events):
+            self._equations += [event.condition, *(each.value for each in event.jumps)]
         self._recorded = recorded_statistics(network, with_shape)
-        self._plan = plan_averages(network, self._equations, list(self._recorded.values()))
+        self._rates = rates = RateWriter(network, self._recorded)
+        self._has_events = bool(rates.tallies)
+        self._plan = plan_averages(network, self._equations, rates.reported, rates.tallies)
+        self._values = [*self._plan.present, *self._plan.delayed, *rates.values]
         self._equations += [average.body for average in self._plan.present]
         self._own_pasts = [each for each in atoms_of(Local, *self._equations) if each.delay != 0]
-        delayed: list[Expr] = [*self._plan.delayed, *self._own_pasts]
+        delayed: list[Expr] = [*self._plan.delayed, *self._own_pasts, *rates.arrivals]
         self._delays = list(dict.fromkeys(each.delay for each in delayed))
         self._parameters = Inputs.of_parameters(network.parameters, COUPLED)
         self._carried = {
-            p.name: carried_terms(p, [x.body for x in self._plan.fused if x.population == p.name])
+            p.name: [] if self._has_events else carried_terms(p, [x.body for x in self._fused(p)])
             for p in network.populations
         }
         self._spreads = {x.symbol: x.value for p in network.populations for x in p.spreads}
@@ -74,6 +88,8 @@ class _ExactWriter:
         self._drawn = [*self._starts.values(), *self._spreads.values()]
         self._draws, self._draw_rows = draw_table(network, self._drawn)
         self._loops: dict[tuple[str, ...], tuple[str, str]] = {}
+        # By their source with no name.
+        self._points: dict[str, str] = {}
 
     def generate(self) -> Generated:
         plan, network = self._plan, self._network
@@ -82,7 +98,7 @@ class _ExactWriter:
             self._population(*each, shared) for each in enumerate(network.populations)
         )
         stepped = tuple(self._sums(level, shared) for level in plan.stepped_levels)
-        reported = list(self._recorded.values())
+        reported = list(self._rates.reported)
         recorded = tuple(self._sums(level, reported) for level in plan.recorded_levels)
         is_driven = any(TIME in each.free_symbols for each in self._equations)
         sizes = [each.size for each in network.populations]
@@ -92,7 +108,7 @@ class _ExactWriter:
             averages=tuple(map(_name_in_messages, plan.present)),
             stepped_averages=plan.stepped_count,
             delayed=self._indexed(plan.delayed, plan.present),
-            read_in_steps=tuple(i for i, x in enumerate(plan.present + plan.delayed) if x in read),
+            read_in_steps=tuple(i for i, x in enumerate(self._values) if x in read),
             stepped_passes=stepped,
             recorded_passes=recorded,
             prepare=reference(f"{self._name}_prepare"),
@@ -123,13 +139,15 @@ class _ExactWriter:
                 "sizes", "p", "Units in each population.", self._parameters, sizes
             ),
             average_history=self._average_history(),
+            rates=self._rates.layout(self._setup, self._parameters, self._delays),
         )
         return Generated(self._kernels(shared, reported), self._setup.source(layout))
 
     def _kernels(self, shared: list[Expr], reported: list[Expr]) -> str:
         values = self._plan.present + self._plan.delayed
-        labels = [Notation()(each.now) + ("_past" if each.delay != 0 else "") for each in values]
-        inputs = Inputs.of("a", "values", values, labels) | self._parameters
+        labels = [_label(each.now) + ("_past" if each.delay != 0 else "") for each in values]
+        labels += [each.name for each in self._rates.values]
+        inputs = Inputs.of("a", "values", self._values, labels) | self._parameters
         prepare = "The coefficients that all units of a population share during a step."
         report = "The recorded quantities, then the coefficients of the sums that they need."
         return modules.module(
@@ -141,6 +159,7 @@ class _ExactWriter:
                 )
                 for body, (name, kind) in self._loops.items()
             ),
+            *self._points.values(),
         )
 
     def _population(
@@ -148,11 +167,17 @@ class _ExactWriter:
     ) -> PopulationLayout:
         symbols = [variable.symbol for variable in population.variables]
         terms = [term for each in population.variables for term in each.noise.items()]
-        carried, writer = self._carried[population.name], self._writer(population)
-        fused = [each for each in self._plan.fused if each.population == population.name]
-        bodies = writer.updates([each.body for each in fused], self._network.common_noises)
+        fused, common = self._fused(population), self._network.common_noises
+        summed = [ZERO if isinstance(each.body, Tally) else each.body for each in fused]
+        writer, step = self._writer(population), None
+        if self._has_events:
+            writer = StepWriter(population, self._own_pasts_of(population), common)
+            bodies, step = writer.checks(summed), self._step(writer, summed, population)
+        else:
+            bodies = writer.updates(summed, common)
         passes = {kind: self._pass(kind, body, fused, shared) for kind, body in bodies.items()}
         shared += writer.hoist.coefficients
+        carried = [*self._carried[population.name], *self._kept(population).values()]
         start = [
             *(each.start for each in population.variables),
             *(each.xreplace(self._starts | self._spreads) for each in carried),
@@ -174,9 +199,39 @@ class _ExactWriter:
             ),
             euler=passes["euler"],
             predict=passes["predict"],
-            correct=passes["correct"],
+            correct=passes.get("correct"),
             heun=passes.get("heun"),
+            step=step,
         )
+
+    def _step(self, writer: StepWriter, summed: list[Expr], population: Population) -> StepLayout:
+        sums = self._loop("sums", writer.sums(summed))
+        points: dict[str, Any] = {}
+        for kind, outputs in writer.point_outputs().items():
+            points[kind] = (
+                self._point(kind, writer.inputs(), outputs) if population.events else None
+            )
+        pushed = self._loop("sweep", writer.sweep(True)) if writer.has_impulses else None
+        return StepLayout(
+            sweep=self._loop("sweep", writer.sweep(False)),
+            sweep_with_impulse=pushed,
+            sums=sums,
+            **points,
+            **writer.description(),
+        )
+
+    def _point(self, kind: str, inputs: Inputs, outputs: list[Expr]) -> Any:
+        nameless = point_kernel("", _PURPOSES[kind], inputs, dict(enumerate(outputs)))
+        number = [*self._points, nameless].index(nameless)
+        name = f"{self._name}_{kind}_{number}"
+        self._points[nameless] = nameless.replace("def (", f"def {name}(", 1)
+        return reference(name)
+
+    def _fused(self, population: Population) -> list[Average]:
+        return [each for each in self._plan.fused if each.population == population.name]
+
+    def _kept(self, population: Population) -> dict[Expr, Expr]:
+        return kept_rows(population, self._own_pasts_of(population)) if self._has_events else {}
 
     def _indexed(self, delayed: Sequence[Expr], present: Sequence[Expr]) -> tuple[Delayed, ...]:
         return tuple(Delayed(present.index(x.now), self._delays.index(x.delay)) for x in delayed)
@@ -185,9 +240,8 @@ class _ExactWriter:
         return [each for each in self._own_pasts if each.population == population.name]
 
     def _writer(self, population: Population) -> BlockWriter:
-        return BlockWriter(
-            population, self._own_pasts_of(population), self._carried[population.name]
-        )
+        carried, kept = self._carried[population.name], list(self._kept(population))
+        return BlockWriter(population, self._own_pasts_of(population), carried, kept)
 
     def _mean_phases(self) -> Iterator[MeanPhase]:
         for index, population in enumerate(self._network.populations):
@@ -208,9 +262,13 @@ class _ExactWriter:
         return tuple(passes)
 
     def _pass(self, kind: str, body: list[str], summed: list[Average], shared: list[Expr]) -> Pass:
+        first = self._plan.present.index(summed[0])
+        return Pass(self._loop(kind, body), len(shared), first, len(summed))
+
+    def _loop(self, kind: str, body: list[str]) -> Any:
         number = sum(other == kind for _, other in self._loops.values())
         name, _ = self._loops.setdefault(tuple(body), (f"{self._name}_{kind}_{number}", kind))
-        return Pass(reference(name), len(shared), self._plan.present.index(summed[0]), len(summed))
+        return reference(name)
 
     def _average_history(self) -> Any:
         """Time runs along an array's first axis, and units along its last."""
@@ -221,6 +279,7 @@ class _ExactWriter:
                 inner
                 | {x: shifted(self._starts[x.now], x.delay) for x in atoms_of(Local, average.body)}
                 | {each: self._spreads[each] for each in atoms_of(Spread, average.body)}
+                | dict.fromkeys(atoms_of(Tally, average.body), ZERO)
             )
             code = VectorCode(inputs.names)
             for each, stand_in in inner.items():
@@ -236,4 +295,9 @@ class _ExactWriter:
 def _name_in_messages(average: Average) -> str:
     """Where a variable's mean diverges, it is the variable that does."""
     is_variable = isinstance(average.body, Local) and average.body.delay == 0
-    return str(average.body.name if is_variable else Notation()(average))
+    return str(average.body.name if is_variable else _label(average))
+
+
+def _label(average: Average) -> str:
+    body = average.body
+    return f"the firing of {body.variable.name}" if isinstance(body, Tally) else Notation()(average)

@@ -14,6 +14,7 @@ from popc.runtime.abi.common import (
     Timing,
 )
 from popc.runtime.abi.density import DensityLayout, ThresholdLayout, UnitLayout
+from popc.runtime.abi.events import EventLayout, NoiseTerm, RateLayout, StepLayout
 from popc.runtime.abi.exact import (
     COMMON_NOISES,
     DRIFT,
@@ -75,21 +76,25 @@ __all__ = [
     "DerivativeLayout",
     "DrawLayout",
     "EquilibriumAlgebra",
+    "EventLayout",
     "ExactLayout",
     "ExpressionGraph",
     "FieldLayout",
     "Function",
     "Kind",
     "MeanPhase",
+    "NoiseTerm",
     "Outline",
     "Part",
     "Pass",
     "PopulationLayout",
+    "RateLayout",
     "Remark",
     "Requirements",
     "Span",
     "SparseDerivatives",
     "Statistic",
+    "StepLayout",
     "SystemKey",
     "SystemKind",
     "ThresholdLayout",

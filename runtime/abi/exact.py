@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import count
 from typing import Any, NamedTuple
 
 from popc.runtime.abi.common import CompiledFunction, Delayed, DrawLayout, Function, Timing
+from popc.runtime.abi.events import TALLIES, RateLayout, StepLayout
 from popc.runtime.abi.statistics import Statistic, Variable
 
 # The entries of a block kernel's `weights`. The values of the common noises follow them.
@@ -25,7 +27,7 @@ class PopulationLayout:
     name: str
     variables: tuple[Variable, ...]
     spreads: tuple[Variable, ...]
-    # Functions of the variables that are stored beside them, such as a phase's cosine.
+    # What is stored beside the variables, such as a phase's cosine or a refractory clock.
     carried: int
     private_noises: int
     is_noisy: bool
@@ -35,12 +37,14 @@ class PopulationLayout:
     delayed: tuple[Delayed, ...]
     euler: Pass
     predict: Pass
-    correct: Pass
+    correct: Pass | None
     # Both halves in one loop, unless the units read their own past. The coefficients at the step's
     # end are `start` further on.
     heun: Pass | None
     # (t, p, draws): the variables for t ≤ 0, the carried terms, and the spread arguments.
     start: Function
+    # In a model with events this takes the steps, and `euler` and `predict` serve the step checks.
+    step: StepLayout | None
 
     @property
     def moving_rows(self) -> int:
@@ -60,6 +64,13 @@ class MeanPhase(NamedTuple):
     variable: int
     # The phase's arithmetic mean, among the population averages.
     average: int
+
+
+class EventPlace(NamedTuple):
+    train: Variable
+    population: int
+    # Where its tallies begin among the population averages.
+    first_tally: int
 
 
 @dataclass(frozen=True)
@@ -94,3 +105,20 @@ class ExactLayout:
     sizes: Function
     # (index, t, p, draws): a population average for t ≤ 0.
     average_history: Callable[..., Any]
+    # None in a model without events.
+    rates: RateLayout | None
+
+    @property
+    def reported(self) -> int:
+        """How many numbers a record takes from the report."""
+        return len(self.quantities) + (
+            len(self.rates.counts) + self.rates.averages if self.rates else 0
+        )
+
+    @property
+    def events(self) -> list[EventPlace]:
+        return [
+            EventPlace(Variable(kind.name, each.label), index, kind.euler.first_average + tally)
+            for index, kind in enumerate(self.populations)
+            for tally, each in zip(count(0, TALLIES), kind.step.events if kind.step else ())
+        ]

@@ -5,6 +5,7 @@ from typing import Any
 
 from popc.runtime.exact import buffers, stages
 from popc.runtime.exact import workspace as at
+from popc.runtime.exact.arrivals import send
 from popc.runtime.exact.planning import coefficients
 from popc.runtime.exact.workspace import Blocks, Chunk, Workspace
 from popc.runtime.native.intrinsics import entries, row
@@ -30,7 +31,7 @@ def take_in(w: Workspace, b: Blocks, chunk: Chunk, record: int) -> int:
             if result == stages.STEPPED:
                 _end_piece(w, b, chunk, piece, planned[at.TAKEN] + repeat + 1, values)
         if result == stages.RECORDED:
-            coefficients(w, b, chunk, piece, 0, stages.AT_RECORD, first, 1)
+            coefficients(w, b, chunk, piece, 0, stages.AT_RECORD, first, 1, 0)
             for column in range(w.quantities):
                 row(chunk.records, record)[column] = row(b.shared, first)[column]
             record += 1
@@ -52,9 +53,11 @@ def _add_blocks(b: Blocks, count: int) -> None:
 @jitable
 def _end_piece(w: Workspace, b: Blocks, chunk: Chunk, piece: int, taken: int, values: Any) -> None:
     """Store the averages, if the piece ends its step, and see that they are finite."""
-    control = entries(b.control)
+    control, step = entries(b.control), entries(chunk.steps)[piece] + taken - w.origin
     if entries(chunk.progress)[piece] == 1:
-        buffers.store_averages(w, b, entries(chunk.steps)[piece] + taken - w.origin, values)
+        buffers.store_averages(w, b, step, values)
+    if w.late:
+        send(w, chunk, piece, step - 1, values)
     for average in range(w.stepped_averages):
         if not math.isfinite(values[average]) and control[at.FAILED_AVERAGE] < 0:
             control[at.FAILED_AVERAGE], control[at.FAILED_PIECE] = average, piece

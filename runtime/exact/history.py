@@ -8,6 +8,7 @@ import numpy as np
 
 from popc.runtime.arrays import Floats, Integers
 from popc.runtime.errors import ArgumentError
+from popc.runtime.exact import arrivals
 from popc.runtime.exact.ensemble import Ensemble, in_steps
 
 MOST_DELAY_BYTES = 4 * 2**30
@@ -42,12 +43,7 @@ def filled_buffers(
         ring = 1 << lag.bit_length() if buffer < len(ensemble.layout.delayed) else lag + 1
         buffers[buffer] = source, lag, length, width, ring
         length, needed = length + (ring + 1) * width, needed + 8 * (lag + 2) * width
-        if needed > MOST_DELAY_BYTES:
-            raise ArgumentError(
-                f"at dt = {dt:g} the delay {delay:g} needs {needed / 2**30:.3g} GiB of "
-                f"history, and the limit is {MOST_DELAY_BYTES // 2**30} GiB. Raise dt, or "
-                "use fewer units."
-            )
+        _require_room(needed, delay, dt)
     past = np.zeros(length)
     for row, fraction, (_, delay, _, history) in zip(buffers, fractions, delayed, strict=True):
         _, lag, start, width, ring = row
@@ -56,6 +52,33 @@ def filled_buffers(
         _tabulate(history, np.append(times, 0.0), slots[: lag + 2], max(ensemble.sizes))
         slots[-1] = fraction * slots[lag + 1]
     return buffers, fractions, past
+
+
+def empty_arrivals(ensemble: Ensemble, dt: float, steps: int) -> tuple[Integers, Floats, Floats]:
+    """The same for the rates. No spike is on its way at the start."""
+    layout, length = ensemble.layout, 0
+    read, events = layout.rates.arrivals if layout.rates else (), layout.events
+    table, fractions = (
+        np.zeros((len(read), arrivals.LENGTH + 1), dtype=np.int64),
+        np.zeros(len(read)),
+    )
+    for index, (source, number) in enumerate(read):
+        event, delay = events[source], ensemble.delays[number]
+        # What is sent more than a whole run ahead never arrives.
+        lag, fractions[index] = in_steps(min(delay, (steps + 1) * dt), dt)
+        ring = 1 << (lag + 2).bit_length()
+        table[index] = event.first_tally, ensemble.sizes[event.population], lag, length, ring
+        length += ring
+        _require_room(8 * arrivals.SLOT * length, delay, dt)
+    return table, fractions, np.zeros((length, arrivals.SLOT))
+
+
+def _require_room(needed: int, delay: float, dt: float) -> None:
+    if needed > MOST_DELAY_BYTES:
+        raise ArgumentError(
+            f"at dt = {dt:g} the delay {delay:g} needs {needed / 2**30:.3g} GiB of history, and "
+            f"the limit is {MOST_DELAY_BYTES // 2**30} GiB. Raise dt, or use fewer units."
+        )
 
 
 def _tabulate(history: Callable[[Floats], Any], times: Floats, table: Floats, units: int) -> None:

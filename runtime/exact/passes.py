@@ -7,7 +7,15 @@ from popc.runtime.exact import workspace as at
 from popc.runtime.exact.checks import compare, draw_for_samples, gather
 from popc.runtime.exact.threads import claimed
 from popc.runtime.exact.workspace import Blocks, Chunk, StepChecks
-from popc.runtime.native.intrinsics import address, call_block, call_noise, entries, prefetch, row
+from popc.runtime.native.intrinsics import (
+    address,
+    call_block,
+    call_eventful,
+    call_noise,
+    entries,
+    prefetch,
+    row,
+)
 from popc.runtime.native.jit import jitable
 from popc.runtime.native.scalar import CACHE_LINE, ROW
 
@@ -84,7 +92,10 @@ def _run_stage(
                 most = entries(b.control)[at.LAST_STEP] - step + 1
                 first_drawn, end_drawn = key, key + _draw(b, block, kind, noise, key, most, fetched)
             normals = (key - first_drawn) * block[at.NOISE_STRIDE]
-        _pass(b, job, number, repeat, index, start, block[at.COUNT], address(noise, normals))
+        if job[at.IS_EVENTFUL]:
+            _eventful_pass(b, job, number, repeat, index, thread, key, address(noise, normals))
+        else:
+            _pass(b, job, number, repeat, index, start, block[at.COUNT], address(noise, normals))
         step, key = step + 1, key + 1
         if is_fed:
             progress = entries(chunk.progress)[piece]
@@ -107,6 +118,28 @@ def _pass(
         noise,
         address(row(b.weights, number), 0),
         address(row(b.sums, index), place * b.sums_per_pass),
+    )
+
+
+@jitable
+def _eventful_pass(
+    b: Blocks, job: Any, number: int, repeat: int, index: int, thread: int, key: int, noise: Any
+) -> None:
+    block, planned = row(b.blocks, index), row(b.batch, number)
+    place = planned[at.FIRST_PASS] + repeat
+    call_eventful(
+        job[at.ADDRESS],
+        address(row(b.events, block[at.POPULATION]), 0),
+        address(entries(b.units), block[at.OFFSET]),
+        block[at.COUNT],
+        address(row(b.shared, place), job[at.COEFFICIENTS]),
+        noise,
+        address(row(b.weights, number), 0),
+        address(row(b.sums, index), place * b.sums_per_pass),
+        address(row(b.scratch, thread), 0),
+        key,
+        index,
+        int(planned[at.TASK] == stages.LOOK_AHEAD),
     )
 
 

@@ -6,6 +6,7 @@ from typing import Any
 from popc.runtime import abi
 from popc.runtime.exact import buffers, stages
 from popc.runtime.exact import workspace as at
+from popc.runtime.exact.arrivals import receive
 from popc.runtime.exact.workspace import Blocks, Chunk, Workspace
 from popc.runtime.native.intrinsics import address, call_point, entries, row
 from popc.runtime.native.jit import jitable
@@ -36,7 +37,9 @@ def plan(
             count = max(1, min(repeats[piece] - taken, beyond - step, len(b.batch) - passes))
         planned[at.STAGE], planned[at.TASK], planned[at.PIECE] = index, stage[stages.TASK], piece
         planned[at.TAKEN], planned[at.FIRST_PASS], planned[at.REPEATS] = taken, passes, count
-        coefficients(w, b, chunk, piece, taken, stage[stages.POINT], passes, count)
+        for end in range(1 + (stage[stages.LATE_POINT] != stages.NOWHERE)):
+            point = stage[stages.LATE_POINT if end else stages.POINT]
+            coefficients(w, b, chunk, piece, taken, point, passes, count, end * w.late)
         if index >= w.first_checking:
             _weigh(row(b.weights, size), chunk, piece, stage[stages.WEIGHTS])
         elif stage[stages.RESULT] == stages.RECORDED:
@@ -72,7 +75,7 @@ def _close(w: Workspace, b: Blocks, chunk: Chunk, size: int, passes: int) -> Non
     last, control = row(b.batch, max(size - 1, 0)), entries(b.control)
     if size and last[at.TASK] == stages.BOTH_HALVES:
         taken = last[at.TAKEN] + last[at.REPEATS] - 1
-        coefficients(w, b, chunk, last[at.PIECE], taken, stages.AT_END, passes, 1)
+        coefficients(w, b, chunk, last[at.PIECE], taken, stages.AT_END, passes, 1, 0)
     control[at.BATCH_SIZE], control[at.PASSES] = size, passes
     for thread in range(b.threads):
         row(b.shares, thread)[at.NEXT] = row(b.shares, thread)[at.FIRST]
@@ -88,13 +91,16 @@ def coefficients(
     point: int,
     first: int,
     count: int,
+    offset: int,
 ) -> None:
     """What all units share at a point of a piece, or what is recorded there.
 
-    They are for `count` passes from the `first` on, each one repeat of the piece later.
+    They are for `count` passes from the `first` on, each one repeat of the piece later, and go
+    into their rows from `offset` on.
     """
     values, times = row(w.values, int(point >= stages.AT_PREDICTION)), entries(chunk.times)
     step, is_whole = entries(chunk.steps)[piece] + taken, entries(chunk.repeats)[piece] > 1
+    own_step = step - w.origin
     if point >= stages.AT_END:
         t, step, progress = times[piece + 1], step + 1, entries(chunk.progress)[piece]
         if point == stages.AT_TRIAL:
@@ -106,8 +112,10 @@ def coefficients(
     kernel, parameters = w.report if point == stages.AT_RECORD else w.prepare, entries(w.parameters)
     for repeat in range(count):
         buffers.read_averages(w, b, step + repeat - w.origin, progress, is_stored, values)
+        if w.late and point != stages.AT_RECORD:
+            receive(w, chunk, piece, own_step + repeat, values)
         t, shared = (step + repeat) * w.dt if is_whole else t, row(b.shared, first + repeat)
-        call_point(kernel, t, address(values, 0), address(parameters, 0), address(shared, 0))
+        call_point(kernel, t, address(values, 0), address(parameters, 0), address(shared, offset))
 
 
 @jitable

@@ -17,16 +17,19 @@ _TURN_COUNTERS = 5
 
 
 class Recorder:
-    """A sample between two steps is interpolated linearly, which is within the methods' order."""
+    """A sample between two steps is interpolated linearly, which is within the methods' order.
+
+    A firing rate is the count in the interval that ends at a sample, and 0 in the first sample.
+    """
 
     def __init__(self, ensemble: Ensemble, dt: float, every: float) -> None:
         self._dt, self._every = dt, every
         self._quantities = ensemble.layout.quantities
         self._units: dict[Variable, list[int]] = {}
         self._ensemble, self._spreads = ensemble, {}
-        # The populations, units and rows whose values follow the quantities in a record.
+        # The populations, units and rows whose values follow the report in a record.
         self.watched: list[tuple[int, Integers, int]] = []
-        self.columns = len(self._quantities)
+        self.columns = ensemble.layout.reported
         for population, kind in enumerate(ensemble.populations):
             most = ensemble.options.units if kind.name else 0
             units = evenly_spaced(ensemble.sizes[population], most)
@@ -108,12 +111,36 @@ class Recorder:
         with np.errstate(all="ignore"):
             samples[between] += shares[:, None] * (records[after] - records[before])
         self._samples[self._taken : end] = samples
+        self._count_rates(self._taken, end)
         self._taken = end
+
+    def _count_rates(self, first: int, end: int) -> None:
+        """Fill in the quantities that read a rate, in some samples."""
+        layout, sizes = self._ensemble.layout, self._ensemble.sizes
+        if layout.rates is None or first == end:
+            return
+        samples, before = self._samples[first:end], np.maximum(np.arange(first, end) - 1, 0)
+        counts = slice(len(self._quantities), len(self._quantities) + len(layout.rates.counts))
+        spans = (self._positions[first:end] - self._positions[before]) * self._dt
+        units = [sizes[layout.events[each].population] for each in layout.rates.counts]
+        spikes = samples[:, counts] - self._samples[before, counts]
+        rates = spikes / np.outer(np.where(spans > 0, spans, 1.0), units)
+        averages, parameters = samples[:, counts.stop : layout.reported], self._ensemble.parameters
+        values = layout.rates.values(self._times[first:end], parameters, rates.T, averages.T)
+        for column, value in zip(layout.rates.quantities, values, strict=True):
+            samples[:, column] = value
+
+    @property
+    def _unlisted(self) -> Floats:
+        """The columns of the report that are no quantities, in the last two samples."""
+        columns = slice(len(self._quantities), self._ensemble.layout.reported)
+        return self._samples[max(self._taken - 2, 0) : self._taken, columns]
 
     def position(self, step: int) -> dict[str, Floats]:
         """What `take_up` needs beside the samples."""
         assert self._last is not None
-        return {"steps": np.array([step, self._last[0]], dtype=np.float64), "record": self._last[1]}
+        steps = np.array([step, self._last[0]], dtype=np.float64)
+        return {"steps": steps, "record": self._last[1], "unlisted": self._unlisted.ravel()}
 
     def take_up(self, earlier: Recording) -> bool:
         """False if a sample that is still to come would need a step that has passed."""
@@ -127,15 +154,19 @@ class Recorder:
             earlier.times[count - 1] - self._times[count - 1]
         ) > 1e-9 * self._dt:
             return False
+        self._taken, reported = len(earlier.times), self._ensemble.layout.reported
+        self._unlisted[:] = earlier.checkpoint["unlisted"].reshape(self._unlisted.shape)
         columns = [*earlier.quantities.values(), *(values for _, values in earlier.units.values())]
         table = np.column_stack(columns)
-        self._samples[:count, : table.shape[1]], self._taken = table[:count], count
+        places = np.arange(table.shape[1])
+        places[len(self._quantities) :] += reported - len(self._quantities)
+        self._samples[:count, places], self._taken = table[:count], count
         self._last = recorded, earlier.checkpoint["record"]
         return True
 
     def recording(self, method: str) -> Recording:
         samples = self._samples[: self._taken]
-        column, units = len(self._quantities), {}
+        column, units = self._ensemble.layout.reported, {}
         for each, indices in self._units.items():
             units[each] = indices, samples[:, column : column + len(indices)]
             column += len(indices)

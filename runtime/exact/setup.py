@@ -5,14 +5,17 @@ from typing import NamedTuple
 import numpy as np
 
 from popc.runtime import abi
+from popc.runtime.abi.events import ARRIVAL_PARTS, TALLIES, TOTALS
 from popc.runtime.arrays import Singles
 from popc.runtime.exact import workspace as at
+from popc.runtime.exact.arrivals import LAG
 from popc.runtime.exact.blocks import MOST_NORMALS, BlockTables, aligned_zeros
 from popc.runtime.exact.ensemble import Ensemble
-from popc.runtime.exact.history import filled_buffers
+from popc.runtime.exact.history import empty_arrivals, filled_buffers
 from popc.runtime.exact.stages import places_of_averages, stage_table
 from popc.runtime.exact.threads import deal, thread_count, yield_address
 from popc.runtime.exact.workspace import Blocks, StepChecks, Workspace
+from popc.runtime.firing.tables import event_tables, scratch_length
 from popc.runtime.native.scalar import CACHE_LINE, ROW
 from popc.runtime.random.noise import GENERATORS
 from popc.runtime.random.xoshiro import STATE_SIZE
@@ -37,15 +40,23 @@ def set_up(
     """For so many `steps` from the step `origin` on, with records `spacing` steps apart."""
     layout, options = ensemble.layout, ensemble.options
     buffers, fractions, past = filled_buffers(ensemble, dt, origin, steps)
+    arrivals, arrival_fractions, spikes = empty_arrivals(ensemble, dt, steps)
+    tallies = np.array([each.first_tally for each in layout.events], dtype=np.int64)
     lags = [*[0] * len(layout.averages), *buffers[: len(layout.delayed), at.LAG]]
+    # No spike arrives within its own step.
+    lags += [0] * TOTALS * len(tallies) + [*np.maximum(arrivals[:, LAG], 1).repeat(ARRIVAL_PARTS)]
     horizon = int(min((lags[each] for each in layout.read_in_steps), default=steps))
+    owners, columns = places_of_averages(layout).T
+    sources = [*range(len(layout.averages)), *(each.source for each in layout.delayed)]
+    read_at_once = {owners[sources[each]] for each in layout.read_in_steps if lags[each] == 0}
     # Stored runs with Philox's noise are repeated bit for bit.
-    table = stage_table(layout, is_heun, horizon == 0, may_merge=options.generator != PHILOX)
+    table = stage_table(layout, is_heun, read_at_once, may_merge=options.generator != PHILOX)
     values = np.zeros((2, len(lags)))
     for average in range(layout.stepped_averages):
         values[:, average] = np.ravel(ensemble.average_history(average, np.zeros(1)))[0]
     tables = BlockTables(ensemble, table.predicts_all)
-    owners, columns = places_of_averages(layout).T
+    unit_shares = 1 / np.array(ensemble.sizes, dtype=np.float64)[owners]
+    unit_shares[np.add.outer(tallies, np.arange(TALLIES))] = 1.0
     workspace = Workspace(
         origin=origin,
         dt=dt,
@@ -54,14 +65,20 @@ def set_up(
         report=layout.report.address,
         averages=len(layout.averages),
         stepped_averages=layout.stepped_averages,
-        quantities=len(layout.quantities),
+        quantities=layout.reported,
         average_buffers=len(layout.delayed),
         first_checking=table.first_checking,
         first_stepping=table.first_stepping,
+        late=layout.shared if layout.rates else 0,
+        first_total=len(sources),
         parameters=ensemble.parameters.copy(),
         places=np.column_stack([tables.populations[owners, at.FIRST_BLOCK], columns]),
-        unit_shares=1 / np.array(ensemble.sizes, dtype=np.float64)[owners],
+        unit_shares=unit_shares,
         values=values,
+        tallies=tallies,
+        arrivals=arrivals,
+        arrival_fractions=arrival_fractions,
+        spikes=spikes,
     )
     threads = thread_count(ensemble, min(horizon, spacing))
     dealt = deal(ensemble.blocks, tables.blocks[:, at.COUNT], threads)
@@ -73,6 +90,7 @@ def set_up(
     longest = int(np.clip(_MOST_SUMS // sums, *_PASSES_IN_A_BATCH)) if horizon else 1
     control = np.zeros(at.FAILED_REPEAT + 1, dtype=np.int64)
     control[at.FAILED_AVERAGE] = -1
+    events = event_tables(layout, options.seed, tables.populations[:, at.FIRST_BLOCK])
     blocks = Blocks(
         seed=int(options.seed),
         threads=threads,
@@ -92,8 +110,10 @@ def set_up(
         buffers=buffers,
         fractions=fractions,
         past=past,
+        events=events,
+        scratch=aligned_zeros((threads, scratch_length(events)), np.float64),
         batch=np.zeros((longest, at.REPEATS + 1), dtype=np.int64),
-        shared=np.zeros((longest + 1, layout.shared)),
+        shared=np.zeros((longest + 1, layout.shared + workspace.late)),
         weights=np.zeros((longest, abi.COMMON_NOISES + layout.common_noises)),
         sums=np.empty((len(tables.blocks), longest * sums_per_pass)),
     )

@@ -9,9 +9,11 @@ import numpy as np
 
 from popc.runtime.abi import ExactLayout
 from popc.runtime.arrays import Floats
+from popc.runtime.exact import arrivals, event_reviews
 from popc.runtime.exact import workspace as at
 from popc.runtime.exact.driver import advance
 from popc.runtime.exact.ensemble import Ensemble, in_steps
+from popc.runtime.exact.firing_log import FiringLog
 from popc.runtime.exact.recorder import Recorder
 from popc.runtime.exact.schedule import EARLY_STEPS, Schedule
 from popc.runtime.exact.setup import set_up
@@ -45,12 +47,16 @@ def simulate_exact(
     method = METHODS[options.method or HEUN.name]
     ensemble = Ensemble(layout, parameters, options)
     limits = StepLimits(layout.timing, ensemble.parameters, options)
+    limits.largest = min(limits.largest, event_reviews.longest_step(ensemble))
 
     def run(dt: float, monitor: fixed_step.StepMonitor) -> Recording:
         return _Run(ensemble, method, dt, monitor, limits).to_the_end(progress, earlier)
 
     has_twin = not any(each.name or each.is_noisy for each in layout.populations)
-    recording = fixed_step.run_with_fixed_step(run, method, options, limits, has_twin)
+    try:
+        recording = fixed_step.run_with_fixed_step(run, method, options, limits, has_twin)
+    except fixed_step.DivergenceError as failure:
+        raise event_reviews.endless_firing(ensemble, failure) or failure from None
     if options.every is None and recording.dt is not None:
         warn_if_thinned(options.time, fixed_step.default_every(options.time, recording.dt))
     return recording
@@ -74,6 +80,8 @@ class _Run:
         steps = self._recorder.last_step - self._origin
         arrays = set_up(ensemble, method is HEUN, dt, self._origin, steps, self._recorder.spacing)
         self._workspace, self._blocks, self._checks, self._tables = arrays
+        self._log = FiringLog(ensemble, self._blocks.events)
+        self._totals = self._workspace.values[0, self._workspace.first_total :]
         places = [self._tables.places(*each) for each in self._recorder.watched]
         self._watched = np.concatenate([np.empty(0, dtype=np.int64), *places])
         self._overall = np.zeros((at.WITHIN_INPUT, len(ensemble.variables), 2))
@@ -102,13 +110,16 @@ class _Run:
             if step <= max(start, 0):
                 raise
             raise Interrupted(self._recording(step)) from None
+        event_reviews.warn_of_events(self._ensemble, self._totals, last - origin, self._dt)
         return self._recording(step)
 
     def _longest_chunk(self, steps: int) -> int:
         units = sum(max(size, _LEAST_UNITS) for size in self._ensemble.sizes)
         least = min(self._workspace.horizon, len(self._blocks.batch), _STEPS_PER_FETCH)
         by_work = max(1, least, _UNIT_STEPS_PER_CHUNK * self._blocks.threads // units)
-        return min(by_work, max(steps // _FEWEST_CHUNKS + 1, _SHORT_CHUNK))
+        return min(
+            by_work, max(steps // _FEWEST_CHUNKS + 1, _SHORT_CHUNK), self._log.most_steps or steps
+        )
 
     def _next_review(self, step: int) -> int:
         """A run that cannot be refined needs one only where its checks thin out, and at its end."""
@@ -118,15 +129,24 @@ class _Run:
         return min(self._origin + EARLY_STEPS, last) if count < EARLY_STEPS else last
 
     def _state(self) -> dict[str, Floats]:
-        blocks = self._blocks
-        lags, values = blocks.buffers[:, at.LAG].astype(np.float64), self._workspace.values[0]
-        return {"units": blocks.units, "past": blocks.past, "values": values, "lags": lags}
+        workspace, blocks = self._workspace, self._blocks
+        lags = np.append(blocks.buffers[:, at.LAG], workspace.arrivals[:, arrivals.LAG])
+        return {
+            "units": blocks.units,
+            "past": blocks.past,
+            "spikes": workspace.spikes.ravel(),
+            "values": workspace.values[0],
+            "lags": lags.astype(np.float64),
+        }
 
     def _recording(self, step: int) -> Recording:
         recording = self._recorder.recording(self._method.name)
-        state = self._state() | self._recorder.position(step)
+        end = float(recording.times[-1])
+        state = self._state() | self._recorder.position(step) | {"firings": self._log.after(end)}
         is_kept = sum(each.nbytes for each in state.values()) <= MOST_CHECKPOINT_BYTES
-        return replace(recording, checkpoint=state if is_kept else {})
+        return replace(
+            recording, firings=self._log.firings(end), checkpoint=state if is_kept else {}
+        )
 
     def _taken_up(self, earlier: Recording) -> int:
         """The step to go on from.
@@ -143,6 +163,7 @@ class _Run:
             return self._origin
         for name, each in state.items():
             each[:] = stored[name]
+        self._log.take_up(earlier.firings, stored["firings"])
         return int(stored["steps"][0])
 
     def _advance(self, first: int, end: int, pool: ThreadPoolExecutor) -> None:
@@ -165,6 +186,9 @@ class _Run:
             name, time = self._ensemble.layout.averages[average], chunk.times[piece]
             time += taken * chunk.spans[piece]
             raise fixed_step.DivergenceError(name, time, fixed_step.SMALLER_STEP)
+        if self._log.has_overflowed and self._monitor.may_refine:
+            event_reviews.refine_for_firings(self._ensemble, self._totals, end - self._origin)
+        self._log.empty()
         self._recorder.add(chunk.positions[chunk.is_recorded], chunk.records, averages)
 
     def _review(self, step: int) -> None:
@@ -175,6 +199,8 @@ class _Run:
         is_settled = count >= fixed_step.SETTLING_STEPS or step == self._recorder.last_step
         changes = _rate_change(self._overall), _rate_change(recent)
         self._monitor.check(self._ensemble.variables, *changes, is_settled)
+        if self._monitor.may_refine and is_settled:
+            event_reviews.refine_for_firings(self._ensemble, self._totals, count)
 
 
 def _rate_change(sums: Floats) -> Floats:

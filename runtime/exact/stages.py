@@ -5,11 +5,14 @@ for Itô noise, and the mean of g(x) and g(x̃) for Stratonovich noise. It has o
 and strong order 1 and weak order 2 with additive noise. Euler's method takes Stratonovich noise in
 the same two stages, with all of the drift in the first.
 
+In a model with events, one stage takes the whole step, with the coefficients of both its ends. If
+those at the end need averages, a stage before it predicts them by a whole step, events included.
+
 A step check takes a trial step, which leaves the run as it was, and compares the increments of some
 units at its start and at its end.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,17 +20,18 @@ import numpy as np
 from popc.runtime.abi import ExactLayout, Pass
 from popc.runtime.arrays import Integers
 from popc.runtime.exact import workspace as at
+from popc.runtime.firing.block import step_block
 from popc.runtime.native.scalar import ROW
 
 # Columns of the table: the fields of `Stage` after its passes, and the averages that it gives.
-TASK, POINT, WEIGHTS, RESULT, WAITS, FIRST_AVERAGE, END_AVERAGE = range(7)
+TASK, POINT, WEIGHTS, RESULT, WAITS, LATE_POINT, FIRST_AVERAGE, END_AVERAGE = range(8)
 # What a block does: its pass alone, which may be both halves of Heun's step; that, and then look
 # ahead in its delay buffers or add to them; that only if it has sampled units; or take their
 # increments at a trial step's start or end.
 PLAIN, BOTH_HALVES, LOOK_AHEAD, COMMIT, IF_SAMPLED, EARLY, LATE = range(7)
 # Where the coefficients are taken: at the start, for the units or for the recording; or at the end
 # of the step, of its prediction, or of a trial step. The last two read the predicted state.
-AT_START, AT_RECORD, AT_END, AT_PREDICTION, AT_TRIAL = range(5)
+AT_START, AT_RECORD, AT_END, AT_PREDICTION, AT_TRIAL, NOWHERE = range(6)
 NO_WEIGHTS, WHOLE_STEP, SECOND_HALF, TRIAL, COMPARISON = range(5)
 # What the sums become: nothing; the averages of a prediction or of the state; or those, with which
 # the record or the step is complete.
@@ -42,6 +46,8 @@ class Stage(NamedTuple):
     result: int
     # Whether it needs the sums of all stages before it, whatever the delays.
     waits: bool = False
+    # Where a step with events takes its second set of coefficients.
+    late_point: int = NOWHERE
 
 
 class StageTable(NamedTuple):
@@ -54,13 +60,18 @@ class StageTable(NamedTuple):
 
 
 def stage_table(
-    layout: ExactLayout, is_heun: bool, is_coupled_at_once: bool, may_merge: bool
+    layout: ExactLayout, is_heun: bool, read_at_once: Collection[int], may_merge: bool
 ) -> StageTable:
-    """Unless units are `coupled_at_once`, nothing reads the averages of a prediction.
+    """The averages of a prediction are needed only if some populations are `read_at_once`.
 
-    If it then `may_merge` them, both halves of Heun's step are one stage, which rounds differently.
+    With none, and if it `may_merge` them, both halves of Heun's step are one stage, which rounds
+    differently.
     """
-    kinds, levels = layout.populations, layout.stepped_passes
+    kinds, levels, is_coupled_at_once = (
+        layout.populations,
+        layout.stepped_passes,
+        bool(read_at_once),
+    )
     euler, predict = [x.euler for x in kinds], [x.predict for x in kinds]
     correct, heun = [x.correct for x in kinds], [x.heun for x in kinds]
     predicted = PREDICTED if is_coupled_at_once else UNUSED
@@ -79,7 +90,19 @@ def stage_table(
         Stage(euler, EARLY, AT_START, COMPARISON, UNUSED),
         Stage(euler, LATE, AT_TRIAL, COMPARISON, UNUSED),
     ]
-    if not (is_heun or layout.is_stratonovich):
+    if layout.rates:
+        steps = [each._replace(kernel=step_block) for each in predict]
+        ahead = [
+            job if index in read_at_once or kind.delayed or (levels and read_at_once) else None
+            for index, (job, kind) in enumerate(zip(steps, kinds, strict=True))
+        ]
+        stepping = [Stage(steps, COMMIT, AT_START, WHOLE_STEP, PRESENT, late_point=AT_PREDICTION)]
+        if any(ahead):
+            prediction = Stage(
+                ahead, LOOK_AHEAD, AT_START, WHOLE_STEP, predicted, late_point=AT_END
+            )
+            stepping = [prediction, *sums(AT_PREDICTION, predicted), *stepping]
+    elif not (is_heun or layout.is_stratonovich):
         stepping = [Stage(euler, COMMIT, AT_START, WHOLE_STEP, PRESENT)]
     elif may_merge and all(heun) and not is_coupled_at_once:
         stepping = [Stage(heun, BOTH_HALVES, AT_START, WHOLE_STEP, PRESENT)]
@@ -120,7 +143,7 @@ def places_of_averages(layout: ExactLayout) -> Integers:
 
 
 def _pass_rows(layout: ExactLayout, stage: Stage) -> Integers:
-    rows = np.zeros((len(layout.populations), at.IS_NOISY + 1), dtype=np.int64)
+    rows = np.zeros((len(layout.populations), at.IS_EVENTFUL + 1), dtype=np.int64)
     for row, job, kind in zip(rows, stage.passes, layout.populations, strict=True):
         is_noisy = stage.weights in (WHOLE_STEP, TRIAL) or (
             stage.weights == SECOND_HALF and kind.corrector_needs_noise
@@ -129,5 +152,6 @@ def _pass_rows(layout: ExactLayout, stage: Stage) -> Integers:
         start = kind.moving_rows * ROW if stage.point >= AT_PREDICTION else 0
         start = layout.shared if stage.task == BOTH_HALVES else start
         if job:
-            row[:] = job.kernel.address, job.first_coefficient, start, is_noisy
+            is_eventful = stage.late_point != NOWHERE
+            row[:] = job.kernel.address, job.first_coefficient, start, is_noisy, is_eventful
     return rows

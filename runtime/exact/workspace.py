@@ -12,8 +12,9 @@ FIRST_BUFFER, BUFFERS, FIRST_OF_SAMPLES = range(6, 9)
 # sampled units are those on which the step is checked.
 POPULATION, FIRST_UNIT, COUNT, OFFSET, FIRST_STATE, NOISE_STRIDE, NOISE_STEPS = range(7)
 FIRST_SAMPLE, SAMPLES = range(7, 9)
-# Columns of `passes`: the kernel, its first coefficient, its `start`, and whether it reads noise.
-ADDRESS, COEFFICIENTS, START_OF_PASS, IS_NOISY = range(4)
+# Columns of `passes`: the kernel, its first coefficient, its `start`, whether it reads noise, and
+# whether it is the step of a model with events.
+ADDRESS, COEFFICIENTS, START_OF_PASS, IS_NOISY, IS_EVENTFUL = range(5)
 # Columns of `places`.
 BLOCK, COLUMN = range(2)
 # Columns of `buffers`.
@@ -51,13 +52,22 @@ class Workspace(NamedTuple):
     # Where the stages of a step check and of the step itself begin, after those of the recording.
     first_checking: int
     first_stepping: int
+    # In a model with events: how much further on in a row of `shared` those of a step's end are.
+    late: int
+    # Where the totals of the events begin in `values`.
+    first_total: int
 
     parameters: Floats
-    # For each average: where its total is in `sums`, and 1/N.
+    # For each average: where its total is in `sums`, and 1/N, or 1 for the tally of an event.
     places: Integers
     unit_shares: Floats
     # The present averages and then the delayed ones: for the units' state, and for a prediction.
     values: Floats
+    # Where each event's tallies are among the averages, and the delay buffers of the rates.
+    tallies: Integers
+    arrivals: Integers
+    arrival_fractions: Floats
+    spikes: Floats
 
 
 @by_reference
@@ -88,6 +98,9 @@ class Blocks(NamedTuple):
     buffers: Integers
     fractions: Floats
     past: Floats
+    # In a model with events: a table for each population, and room for each thread.
+    events: Integers
+    scratch: Floats
 
     # A row for each stage of a batch.
     batch: Integers

@@ -6,7 +6,7 @@ from typing import Any, cast
 from llvmlite import ir
 from numba import extending, types
 
-from popc.runtime.native.jit import BLOCK, NOISE, POINT
+from popc.runtime.native.jit import BLOCK, EVENTFUL, NOISE, POINT
 from popc.runtime.native.numba_internals import element_pointer, plain_views
 
 
@@ -56,6 +56,25 @@ def call_block(
     sums: Any,
 ) -> Any:
     return _call_by_address(BLOCK)
+
+
+@intrinsic
+def call_eventful(
+    typing: Any,
+    address: Any,
+    table: Any,
+    units: Any,
+    count: Any,
+    shared: Any,
+    noise: Any,
+    weights: Any,
+    sums: Any,
+    scratch: Any,
+    key: Any,
+    block: Any,
+    is_prediction: Any,
+) -> Any:
+    return _call_by_address(EVENTFUL)
 
 
 @intrinsic
@@ -170,3 +189,45 @@ def counter_at(typing: Any, address: Any) -> Any:
         return builder.inttoptr(arguments[0], ir.IntType(64).as_pointer())
 
     return types.CPointer(types.int64)(types.intp), generate
+
+
+@intrinsic
+def doubles_at(typing: Any, address: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], ir.DoubleType().as_pointer())
+
+    return types.CPointer(types.float64)(types.intp), generate
+
+
+@intrinsic
+def bits_not_above(typing: Any, address: Any, bound: Any) -> Any:
+    """A bit for each of 64 doubles, which is set if it is at most `bound`, or is not a number."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind, lanes = ir.VectorType(ir.DoubleType(), 64), ir.VectorType(ir.IntType(32), 64)
+        first = builder.insert_element(kind(ir.Undefined), arguments[1], ir.IntType(32)(0))
+        bounds = builder.shuffle_vector(first, first, lanes([0] * 64))
+        flags = builder.fcmp_unordered("<=", emit_load(builder, arguments[0], kind), bounds)
+        return builder.bitcast(flags, ir.IntType(64))
+
+    return types.int64(address, types.float64), generate
+
+
+@intrinsic
+def lowest_bit(typing: Any, bits: Any) -> Any:
+    """The place of the lowest bit that is set. There has to be one."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.cttz(arguments[0], ir.IntType(1)(1))
+
+    return types.int64(types.int64), generate
+
+
+@intrinsic
+def as_integers(typing: Any, address: Any) -> Any:
+    """The same memory, as int64s."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], ir.IntType(64).as_pointer())
+
+    return types.CPointer(types.int64)(address), generate

@@ -63,6 +63,17 @@ NOISE = types.int64(
     _DOUBLES,
     types.int64,
 )
+# (the population's table, units, count, shared, noise, weights, sums, scratch, key of the random
+# numbers, number of the block, whether it is a prediction)
+EVENTFUL = types.void(
+    types.CPointer(types.int64),
+    _DOUBLES,
+    types.intp,
+    _DOUBLES,
+    types.CPointer(types.float32),
+    *[_DOUBLES] * 3,
+    *[types.int64] * 3,
+)
 # A generated module holds its own text under this name.
 SOURCE = "__source__"
 # From its own symbol and a kernel's definition: a function's intermediate code, and the kernels,

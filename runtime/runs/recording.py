@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from popc.runtime.abi import Statistic, Truncation, Variable
-from popc.runtime.arrays import Floats
+from popc.runtime.arrays import Floats, Integers
 from popc.runtime.errors import ArgumentError, warn
 from popc.runtime.runs.grid_options import Discretisation
 
@@ -33,6 +33,15 @@ class Density(NamedTuple):
     drift: tuple[Floats, ...] = ()
 
 
+class Firings(NamedTuple):
+    """Of one event of a population, in the order of time."""
+
+    # The indices of the units recorded, of which some may never fire.
+    recorded: list[int]
+    units: Integers
+    times: Floats
+
+
 @dataclass(frozen=True)
 class Recording:
     times: Floats
@@ -46,6 +55,9 @@ class Recording:
     units: dict[Variable, tuple[list[int], Floats]] = field(default_factory=dict)
     # The recorded units' spread arguments.
     spreads: dict[Variable, Floats] = field(default_factory=dict)
+    # The events of the populations, whose means are firing rates, and the recorded units' firings.
+    events: tuple[Variable, ...] = ()
+    firings: dict[Variable, Firings] = field(default_factory=dict)
     # By population. A mean field has none.
     sizes: dict[str, int] = field(default_factory=dict)
     phases: tuple[Variable, ...] = ()
