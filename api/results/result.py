@@ -68,6 +68,9 @@ class Result(Tabular):
         if not self._kind.has_formulas:
             return grid_note(self.discretisation)
         layout = self._bound.compiled.field_layout(self._kind)
+        if layout.firing_rates:
+            said = "This rests on closure lorentzian, whose threshold and reset are at infinity"
+            return [Table(f"{said}: check it with popc compare.")]
         if not (names := layout.truncated_closures):
             return []
         check = "--system density" if layout.suits_density else "popc compare, or a higher order"

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 
 from popc.core.bound_model import BoundModel
+from popc.dsl.diagnostics import error
 from popc.runtime.abi import Kind, SystemKind
 from popc.runtime.arrays import Floats
 from popc.runtime.continuation.modes import mode_name, relative_phases
@@ -28,6 +29,7 @@ T = TypeVar("T")
 Ranges = dict[str, tuple[float, float]]
 # Shares of the ranges at which the model's units are judged. None is a round, special value.
 _SAMPLE_PLACES = np.array([[0.53, 0.43], [0.11, 0.17], [0.89, 0.83]])
+_WITH_EVENTS = "Simulate or sweep the model, or remove the event to analyse what lies between."
 
 
 @dataclass(frozen=True)
@@ -43,8 +45,10 @@ class Analysis:
         if not self.system.has_grid:
             self.grid.refuse_without_grid(self.system.name)
         self.bound.check(self.system)
-        if self.system.has_formulas and self.bound.compiled.field_layout(self.system).common_noises:
-            warn("this analysis leaves the common noise out")
+        if self.system.has_formulas:
+            refuse_events(self.bound, self.system, "this analysis", _WITH_EVENTS)
+            if self.bound.compiled.field_layout(self.system).common_noises:
+                warn("this analysis leaves the common noise out")
 
     def solved(
         self,
@@ -85,6 +89,14 @@ class Analysis:
         if not found.physical:
             raise no_equilibrium(found, "at these parameters")
         return found
+
+
+def refuse_events(bound: BoundModel, system: SystemKind, who: str, remedy: str) -> None:
+    """For what takes only the equations of a closure, and would drop the jumps."""
+    if events := bound.compiled.field_layout(system).events:
+        event = events.each[0]
+        cause = f"{who} cannot take the event '{event.name}', at which the state jumps"
+        raise error(bound.compiled.place(event.place), cause, remedy)
 
 
 def named(system: SteadySystem, quantities: Any) -> tuple[dict[str, Any], dict[str, Any]]:

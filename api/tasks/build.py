@@ -1,5 +1,6 @@
 """What `compile` writes, and the machine code that it leaves in the cache."""
 
+from collections.abc import Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import suppress
 from pathlib import Path
@@ -16,7 +17,16 @@ from popc.core.formats import FORMAT_VERSION
 from popc.io import cache
 from popc.io.files import check_writable, make_folder, write_text
 from popc.io.processes import default_workers, local_workers
-from popc.runtime.abi import CLOSURES, DENSITY, EXACT, MOMENTS, REDUCED, Part
+from popc.runtime.abi import (
+    CLOSURES,
+    DENSITY,
+    EXACT,
+    MOMENTS,
+    REDUCED,
+    FieldLayout,
+    Part,
+    SystemKind,
+)
 from popc.runtime.runs.memory import collecting_seldom
 from popc.tasks.drivers import compile_drivers, smallest_model
 
@@ -56,34 +66,40 @@ def build_density(bound: BoundModel, folder: Path) -> str:
 def _write_all(bound: BoundModel, folder: Path) -> str:
     from popc.runtime.native.jit import compile_kernels
 
-    compiled = bound.compiled
-    bound.check(REDUCED)
+    compiled, derivation = bound.compiled, bound.compiled.derivation
+    systems = (EXACT,) if derivation.lacks_closure else (EXACT, *CLOSURES)
+    bound.check(None if derivation.lacks_closure else REDUCED)
     make_folder(folder)
     paths = [check_writable(folder / name) for name in _FILES]
-    sections = describe(compiled.derivation)
+    sections = describe(derivation)
+    if derivation.lacks_closure and derivation.has_only_density:
+        sections += describe_densities(derivation)
     title = f"The mean field of {bound.name}"
     texts = (
-        compiled.derivation.listing(),
+        derivation.listing(systems),
         as_markdown(title, sections),
         as_latex(title, sections),
-        yaml.safe_dump(_manifest(bound), sort_keys=False, allow_unicode=True),
+        yaml.safe_dump(_manifest(bound, systems), sort_keys=False, allow_unicode=True),
     )
     for path, text in zip(paths, texts, strict=True):
         write_text(path, text)
-    keys = [compiled.key(each) for each in (EXACT, *CLOSURES)]
-    # Higher derivatives of a large system can wait until a diagram needs them.
-    reduced = compiled.field_layout(REDUCED)
-    if len(reduced.unknowns) <= _MOST_UNKNOWNS_AHEAD and not reduced.uses_quadrature:
+    keys = [compiled.key(each) for each in systems]
+    if REDUCED in systems and _is_small(compiled.field_layout(REDUCED)):
         keys.append(compiled.key(REDUCED, Part.HIGHER_DERIVATIVES))
     for key in keys:
         compile_kernels(compiled.module(key).values())
     return as_text(sections)
 
 
-def _manifest(bound: BoundModel) -> dict[str, object]:
+def _is_small(layout: FieldLayout) -> bool:
+    """Higher derivatives of a large system can wait until a diagram needs them."""
+    return len(layout.unknowns) <= _MOST_UNKNOWNS_AHEAD and not layout.uses_quadrature
+
+
+def _manifest(bound: BoundModel, written: Sequence[SystemKind]) -> dict[str, object]:
     compiled = bound.compiled
     systems: dict[str, object] = {}
-    for system in (EXACT, *CLOSURES):
+    for system in written:
         entry: dict[str, object] = {"prefix": compiled.key(system).prefix}
         if system.has_formulas:
             layout = compiled.field_layout(system)

@@ -23,7 +23,7 @@ from popc.runtime.field.runs.simulate import solve_freely
 from popc.runtime.field.steady.units import prepared
 from popc.runtime.field.system import FieldSystem
 from popc.runtime.stepping.limits import step_without_cuts
-from popc.tasks.analysis import no_equilibrium
+from popc.tasks.analysis import no_equilibrium, refuse_events
 
 _MOST_PILOT_STEPS = 20_000
 
@@ -34,7 +34,10 @@ def exported(bound: BoundModel, system: SystemKind, to: str, time: float) -> str
         raise ArgumentError(f"time must be a positive number, and is {time!r}")
     compiled, values = bound.compiled, bound.values
     field, equations = compiled.field(system), compiled.derivation.field(system)
-    check_averages(equations, "XPPAUT" if to == "xpp" else "DDE-BifTool")
+    tool = "XPPAUT" if to == "xpp" else "DDE-BifTool"
+    remedy = "Remove the event to export the equations between the jumps."
+    refuse_events(bound, system, f"the export to {tool}", remedy)
+    check_averages(equations, tool)
     title = f"The {system.name} system of {bound.name}, from popc {__version__}."
     parameters = dict(zip(field.parameter_names, values.tolist(), strict=True))
     delays = field.delays(values).tolist()

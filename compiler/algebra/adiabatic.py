@@ -20,7 +20,7 @@ from popc.compiler.algebra.elimination import (
     simplest,
 )
 from popc.compiler.ir.atoms import Expr, State
-from popc.compiler.ir.delay_system import DelaySystem, FieldVariable
+from popc.compiler.ir.delay_system import DelaySystem, FieldVariable, changed_state
 from popc.compiler.ir.likeness import OncePerForm
 from popc.compiler.ir.network import AdiabaticChoice
 from popc.compiler.ir.queries import atoms_of, has_any
@@ -33,6 +33,7 @@ def eliminate(moments: DelaySystem, choice: AdiabaticChoice | None) -> DelaySyst
     fast = _fast_variables(moments, choice) if choice else {}
     if choice is None or not fast:
         return moments
+    _refuse_jumps(moments, fast, choice)
     closed_forms: dict[State, Expr] = {}
     algebraic: list[FieldVariable] = []
     closed_form = OncePerForm(_closed_form)
@@ -80,6 +81,19 @@ def _blocks(fast: dict[State, FieldVariable]) -> list[list[FieldVariable]]:
     edges = [(position[reader], position[state]) for reader, state in read if state in fast]
     groups = strongly_connected_components((list(range(len(fast))), edges))
     return [[variables[index] for index in sorted(group)] for group in groups]
+
+
+def _refuse_jumps(
+    moments: DelaySystem, fast: dict[State, FieldVariable], choice: AdiabaticChoice
+) -> None:
+    for event in moments.events:
+        for state in (each for each in map(changed_state, event.jumps) if each in fast):
+            raise error(
+                choice.place,
+                f"the event '{event.train.label}' makes {state.label} jump, so it does not keep "
+                "its stationary value",
+                f"Use the moments system, or leave {state.label} out of the adiabatic line.",
+            )
 
 
 def _refuse_unfit(block: list[FieldVariable], choice: AdiabaticChoice) -> None:

@@ -1,6 +1,7 @@
 """From a Network to its moment equations: each population by its closure, then the averages."""
 
 from dataclasses import replace
+from functools import partial
 
 import sympy
 from sympy.simplify.fu import TR8
@@ -9,26 +10,29 @@ from popc.compiler.closures.base import ClosedPopulation, NoAverageError
 from popc.compiler.closures.cumulants import close_by_cumulants
 from popc.compiler.closures.fourier import close_by_fourier
 from popc.compiler.closures.kinds import Kinds
+from popc.compiler.closures.lorentzian import close_by_lorentzian
 from popc.compiler.closures.ott_antonsen import close_by_ott_antonsen
+from popc.compiler.closures.truncation import closure_name
 from popc.compiler.ir.atoms import COUPLED, GLOBAL, ONE, ZERO, Atom, Average, Expr, Label, State
 from popc.compiler.ir.delay_system import DelaySystem, FieldVariable
 from popc.compiler.ir.functions import Pulse
-from popc.compiler.ir.network import Network, Population, refuse_events_for_now
+from popc.compiler.ir.network import Network, Population
 from popc.compiler.ir.queries import atoms_of, shifted, substituted
 from popc.compiler.notation.latex import name_in_latex
 from popc.compiler.notation.text import Notation
 from popc.dsl.diagnostics import Findings, Place, error
+from popc.runtime.abi import Statistic
 
 CLOSURES = {
     "cumulants": close_by_cumulants,
     "ott_antonsen": close_by_ott_antonsen,
     "fourier": close_by_fourier,
+    "lorentzian": close_by_lorentzian,
 }
 
 
 def close(network: Network, coupled: bool = True) -> DelaySystem:
     """The mean field as N → ∞; with all inputs 0 if not `coupled`."""
-    refuse_events_for_now(network)
     network = _with_additive_noise_as_stratonovich(network)
     is_alone = sum(each.name != GLOBAL for each in network.populations) == 1
     closed: dict[str, ClosedPopulation] = {}
@@ -40,6 +44,7 @@ def close(network: Network, coupled: bool = True) -> DelaySystem:
             if switched.stays_as_it_is:
                 closed[population.name] = _as_it_is(switched, is_alone)
             else:
+                _refuse_jumps(switched)
                 closed[population.name] = by_kind(switched).named(population.name)
     findings.raise_any()
 
@@ -50,6 +55,9 @@ def close(network: Network, coupled: bool = True) -> DelaySystem:
         expression = expression.xreplace(switch)
         values = {}
         for average in atoms_of(Average, expression):
+            if average.is_rate:
+                values[average] = _firing_rate(average, closed[average.population], place)
+                continue
             try:
                 value = closed[average.population].expectation(average.body.xreplace(switch))
             except NoAverageError as failure:
@@ -70,6 +78,12 @@ def close(network: Network, coupled: bool = True) -> DelaySystem:
         name: with_states(observable.value, observable.place)
         for name, observable in network.observables.items()
     }
+    events = tuple(
+        event.rewritten(partial(with_states, place=event.place)).rewritten(top.expectation)
+        for top in filter(None, [closed.get(GLOBAL)])
+        for event in network.population(GLOBAL).events
+        if event.jumps
+    )
     return DelaySystem(
         parameters=tuple(network.parameters),
         differential=_with_distinct_labels(variables, {*network.parameters, *network.observables}),
@@ -77,6 +91,7 @@ def close(network: Network, coupled: bool = True) -> DelaySystem:
         assumptions=tuple(said for each in closed.values() for said in each.assumptions),
         names=tuple(variable.name for variable in variables),
         common_noises=network.common_noises,
+        events=events,
         requirements=tuple(need for each in closed.values() for need in each.requirements),
         start_misfits=tuple(pair for each in closed.values() for pair in each.start_misfits),
         truncations=tuple(
@@ -90,6 +105,35 @@ def close(network: Network, coupled: bool = True) -> DelaySystem:
             for name, factor in each.kept_signs
         ),
     )
+
+
+def _refuse_jumps(population: Population) -> None:
+    """An event that only detects changes no distribution, so every closure takes it."""
+    if population.closure.method == "lorentzian":
+        return
+    for event in (each for each in population.events if each.jumps):
+        changed = " and ".join(each.variable.label for each in event.jumps)
+        default = "" if population.closure.is_stated else ", which is the default,"
+        raise error(
+            event.place,
+            f"the event '{event.train.label}' makes {changed} jump, and closure "
+            f"{closure_name(population.closure)}{default} cannot follow a jump",
+            "Use the density system (--system density) for units with noise, or write closure "
+            "lorentzian for quadratic units with a Lorentzian spread. The exact system runs as it "
+            "is.",
+        )
+
+
+def _firing_rate(rate: Average, source: ClosedPopulation, place: Place) -> Expr:
+    statistic = Statistic.cumulant(rate.body.variable)
+    if all(each.statistic != statistic for each in source.variables):
+        raise error(
+            place,
+            f"this reads {statistic.name}, the rate of an event that only detects, and no closure "
+            "holds such a rate",
+            "Average a steep function of the variable instead, or use the exact system.",
+        )
+    return State(statistic, rate.delay)
 
 
 def _with_phase_differences(rate: Expr, phases: set[State]) -> Expr:

@@ -1,7 +1,8 @@
 """Populations of one kind, whose closure is derived for the first and renamed for the others.
 
-They are of one kind if they have the same closure, and the same equations, starts and spreads but
-for the population's name and for which averages come in. To a closure, an average is a constant.
+They are of one kind if they have the same closure, and the same equations, starts, spreads and
+events but for the population's name and for which averages come in. To a closure, an average is a
+constant.
 """
 
 from collections.abc import Callable, Hashable
@@ -59,6 +60,10 @@ def _kind_of(population: Population) -> tuple[Hashable, tuple[Atom, ...]]:
     for spread in population.spreads:
         expressions += [spread.symbol, spread.centre, spread.width, spread.value]
         facts.append(spread.kind)
+    for event in population.events:
+        expressions += [event.train, event.condition, event.refractory]
+        expressions += [x for jump in event.jumps for x in (jump.variable, jump.value)]
+        facts.append((event.place, len(event.jumps)))
     key, atoms = form_of(expressions)
     owners = (
         getattr(each, "population", GLOBAL) for each in atoms if not isinstance(each, Average)

@@ -9,6 +9,7 @@ from popc.compiler.closures.cumulants import (
     equation_count,
 )
 from popc.compiler.closures.fourier import MOST_MODES
+from popc.compiler.closures.quadratic_units import QuadraticUnit
 from popc.compiler.ir.atoms import GLOBAL, ZERO, Draw, Expr, Local
 from popc.compiler.ir.network import ClosureChoice, Network, Population
 from popc.compiler.ir.queries import atoms_of, degree_in, reachable, undelayed
@@ -17,14 +18,14 @@ from popc.compiler.ir.queries import atoms_of, degree_in, reachable, undelayed
 def truncated_closures(network: Network) -> tuple[str, ...]:
     """Each once, as the model's `closure` line would name it."""
     found = (x.closure for x in network.populations if not _is_exact(x, network))
-    return tuple(dict.fromkeys(map(_name, found)))
+    return tuple(dict.fromkeys(map(closure_name, found)))
 
 
 def higher_closures(network: Network) -> tuple[str, ...]:
     """The next to try for each population whose closure drops something, if one suits its units."""
     truncated = (each for each in network.populations if not _is_exact(each, network))
     found = {each.name: _higher(each, network) for each in truncated}
-    names = {key: _name(choice) for key, choice in found.items() if choice}
+    names = {key: closure_name(choice) for key, choice in found.items() if choice}
     is_for_all = len(names) == sum(not each.stays_as_it_is for each in network.populations)
     if is_for_all and len(set(names.values())) == 1:
         return tuple(set(names.values()))
@@ -33,6 +34,8 @@ def higher_closures(network: Network) -> tuple[str, ...]:
 
 def _higher(population: Population, network: Network) -> ClosureChoice | None:
     choice = population.closure
+    if choice.method == "lorentzian":
+        return None
     if choice.method == "fourier":
         modes = min(2 * choice.order, MOST_MODES)
         return replace(choice, order=modes) if modes > choice.order else None
@@ -56,7 +59,10 @@ def suits_density(network: Network) -> bool:
     )
 
 
-def _name(choice: ClosureChoice) -> str:
+def closure_name(choice: ClosureChoice) -> str:
+    """As the model's `closure` line would have it."""
+    if choice.method not in ("cumulants", "fourier"):
+        return choice.method
     is_gaussian = (choice.method, choice.order) == ("cumulants", 2)
     return "gaussian" if is_gaussian else f"{choice.method}({choice.order})"
 
@@ -68,6 +74,8 @@ def _is_exact(population: Population, network: Network) -> bool:
     choice = population.closure
     if population.stays_as_it_is or choice.method == "ott_antonsen":
         return True
+    if choice.method == "lorentzian":
+        return not QuadraticUnit(population).approximated
     if choice.method != "cumulants" or not _is_linear(population):
         return False
     bodies = _bodies(population, network)
@@ -80,6 +88,8 @@ def _bodies(population: Population, network: Network) -> list[Expr]:
     read = [each.value for each in network.observables.values()]
     for variable in (x for each in network.populations for x in each.variables):
         read += [variable.drift, *variable.noise.values()]
+    for event in (x for each in network.populations for x in each.events):
+        read += [event.condition, *(each.value for each in event.jumps)]
     return [each.body for each in reachable(read) if each.population == population.name]
 
 

@@ -11,6 +11,7 @@ import sympy
 from popc.compiler.algebra.derivatives import Differentiator, numbered
 from popc.compiler.algebra.equilibria import Equilibria
 from popc.compiler.closures.truncation import higher_closures, suits_density, truncated_closures
+from popc.compiler.codegen.field_events import conditions_of, write_events
 from popc.compiler.codegen.graph import write_graph
 from popc.compiler.codegen.integrals import KernelWriter, average_dimensions
 from popc.compiler.codegen.modules import Generated, SetupWriter, module
@@ -36,7 +37,8 @@ def generate_field(
     quantities = {each.statistic: each.symbol for each in system.variables}
     quantities |= {Statistic.observable(key): value for key, value in system.observables.items()}
 
-    angles, levels = step_limiters(rates)
+    angles, levels = step_limiters([*rates, *(system.resolved(x.level) for x in system.events)])
+    firing_rates = [x.statistic for each in network.populations for x in each.events]
     values, delays = field_values(system)
     starts, misfits = [variable.start for variable in system.unknowns], dict(system.start_misfits)
     draws, draw_rows = draw_table(network, starts)
@@ -70,6 +72,7 @@ def generate_field(
         quantities=tuple(quantities),
         eliminated=tuple(each.statistic for each in system.algebraic + system.solved),
         phases=network.phases,
+        firing_rates=tuple(each for each in firing_rates if each in quantities),
         constant=tuple(index for index, rate in enumerate(rates) if rate == 0),
         driven=tuple(unknowns.index(each.symbol) for each in system.driven),
         common_noises=tuple(each.stratonovich for each in system.common_noises if noise_inputs),
@@ -88,6 +91,7 @@ def generate_field(
             (system.resolved(factor) for _, factor in system.kept_signs),
         ),
         lorentzian_arguments=tuple(argument for argument, _ in system.kept_signs),
+        events=write_events(kernels, system, rates),
         # This is known only once all kernels are written.
         uses_quadrature=kernels.uses_quadrature,
         average_dimensions=average_dimensions(rates),
@@ -99,7 +103,7 @@ def generate_field(
             network,
             delays,
             starts,
-            noisy_rates,
+            [*noisy_rates, *conditions_of(system)],
             bool(system.driven),
             dict(zip(unknowns, starts, strict=True)),
             dict(zip(unknowns, rates, strict=True)),
@@ -139,6 +143,8 @@ def field_values(system: DelaySystem) -> tuple[list[Expr], list[Expr]]:
     read = [*system.rates, *system.observables.values()]
     read += [strength for each in system.unknowns for strength in each.noise.values()]
     read += [value for each in system.solved for value in (each.symbol, each.rate)]
+    read += [each.condition for each in system.events]
+    read += [jump.value for each in system.events for jump in each.jumps]
     delayed = [each for each in atoms_of(State, *map(system.resolved, read)) if each.delay != 0]
     delays = list(dict.fromkeys(each.delay for each in delayed))
     return [*(variable.symbol for variable in system.unknowns), *delayed], delays

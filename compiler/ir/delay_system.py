@@ -5,7 +5,7 @@ from functools import cached_property
 
 from popc.compiler.ir.atoms import TIME, Expr, Label, Noise, State
 from popc.compiler.ir.functions import with_roots_by_branch
-from popc.compiler.ir.network import Requirement
+from popc.compiler.ir.network import Event, Jump, Requirement
 from popc.compiler.ir.queries import atoms_of, substituted
 from popc.dsl.diagnostics import Place
 from popc.runtime.abi import Statistic, Truncation
@@ -38,6 +38,11 @@ class FieldVariable:
         return self.statistic.variable.population
 
 
+def changed_state(jump: Jump) -> State:
+    """Of a global variable."""
+    return State(Statistic.cumulant(jump.variable.variable))
+
+
 @dataclass(frozen=True)
 class DelaySystem:
     """M u′ = f(u(t), u(t − τ₁), …, p).
@@ -56,6 +61,8 @@ class DelaySystem:
     # The names of all variables, in the order of the moment equations.
     names: tuple[str, ...]
     common_noises: tuple[Noise, ...] = ()
+    # The top level's events that have jumps, with their conditions and values in States.
+    events: tuple[Event, ...] = ()
     requirements: tuple[Requirement, ...] = ()
     # By Lorentzian argument: what it multiplies, which has to keep its sign as time goes on.
     kept_signs: tuple[tuple[str, Expr], ...] = ()

@@ -11,6 +11,7 @@ from popc.compiler.ir.special import GaussianIntegral, NormalStep, WrappedPulse
 from popc.compiler.notation.latex import name_in_latex
 from popc.compiler.report.abbreviations import Abbreviations
 from popc.compiler.report.document import Equation, Item, Legend, Listing, Section
+from popc.compiler.report.events import describe_event
 from popc.runtime.abi import MOMENTS, REDUCED, SystemKind
 
 # Unknowns in one population. A larger determinant is of no use on paper.
@@ -36,6 +37,8 @@ def preliminaries(derivation: Derivation) -> list[Section]:
 
 
 def describe(derivation: Derivation) -> list[Section]:
+    if derivation.lacks_closure:
+        return [*preliminaries(derivation), _without_closure(derivation)]
     moments, reduced = derivation.moments, derivation.reduced
     sections = [*preliminaries(derivation), _moments(moments, derivation.network)]
     if reduced is not moments:
@@ -43,6 +46,12 @@ def describe(derivation: Derivation) -> list[Section]:
     if moments.driven:
         said = (
             f"The equation of {moments.driven[0].name} depends on time itself, so there is no "
+            "equilibrium and no characteristic equation."
+        )
+        return [*sections, Section("Equilibrium", [said])]
+    if moments.events:
+        said = (
+            f"The state jumps at the event {moments.events[0].train.label}, so popc derives no "
             "equilibrium and no characteristic equation."
         )
         return [*sections, Section("Equilibrium", [said])]
@@ -74,7 +83,8 @@ def _units(network: Network) -> Section:
     labels: dict[Expr, Label] = {}
     is_alone = sum(each.name != GLOBAL for each in network.populations) == 1
     for population in network.populations:
-        for atom in (*population.coordinates, *population.noises):
+        trains = (each.train for each in population.events)
+        for atom in (*population.coordinates, *population.noises, *trains):
             text = (
                 atom.label if is_alone or not population.name else f"{atom.label}_{population.name}"
             )
@@ -83,6 +93,12 @@ def _units(network: Network) -> Section:
     items: list[Item] = [equations]
     if any(each.name != GLOBAL for each in network.populations):
         items.insert(0, "Each unit obeys the following. Angle brackets average over a population.")
+    events = [x for each in network.populations for x in each.events]
+    items += [describe_event(each, is_alone) for each in events]
+    if any(each.train.population != GLOBAL for each in events):
+        items.append(
+            "The average of an event is its firing rate, for one unit and one unit of time."
+        )
     noises = [*network.common_noises, *(n for each in network.populations for n in each.noises)]
     for name, sense, scope in dict.fromkeys(
         (n.label, n.stratonovich, n.population) for n in noises
@@ -92,7 +108,20 @@ def _units(network: Network) -> Section:
             f"{name} is Gaussian white noise of unit intensity, {whose}, read in the "
             f"{'Stratonovich' if sense else 'Itô'} sense."
         )
-    return Section("Exact system", items, labels, is_essential=False)
+    return Section("Exact system", items, labels, is_essential=bool(events))
+
+
+def _without_closure(derivation: Derivation) -> Section:
+    said = "The units jump, which no cumulant closure can follow, and the model names no other. "
+    if derivation.has_only_density:
+        said += "Their density needs none: ask for it with --system density."
+    else:
+        said += (
+            "The density system does not take them either, and popc compile --system density says "
+            "why. The exact system runs as it is. For quadratic units with a Lorentzian spread, "
+            "write closure lorentzian."
+        )
+    return Section("Mean field", [said])
 
 
 def _moments(moments: DelaySystem, network: Network) -> Section:
@@ -111,6 +140,7 @@ def _moments(moments: DelaySystem, network: Network) -> Section:
     items += [*moments.assumptions, names.shorten(field_equations(moments))]
     if definitions := names.shorten(observed, with_observables=False) + names.definitions:
         items += ["with", definitions]
+    items += [describe_event(each, True, in_mean_field=True) for each in moments.events]
     written = [*moments.rates, *moments.observables.values()]
     items += [said for kind, said in _SPECIAL.items() if any(each.has(kind) for each in written)]
     if meanings := {x.symbol: x.name for x in moments.variables if x.label.text != x.name}:

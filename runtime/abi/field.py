@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from popc.runtime.abi.common import CompiledFunction, Delayed, DrawLayout, Function, Timing
-from popc.runtime.abi.outline import Requirements
+from popc.runtime.abi.outline import Requirements, Span
 from popc.runtime.abi.statistics import Statistic, Variable
 
 # The nodes of a quadrature's rule. An even number, so that none falls on a mean, where a rate like
@@ -52,6 +52,29 @@ class ExpressionGraph(NamedTuple):
     constants: Function
 
 
+class FieldEvent(NamedTuple):
+    """An event of the top level that has jumps."""
+
+    name: str
+    place: Span
+    # The unknowns that jump, and the kernel that gives their new values.
+    changed: tuple[int, ...]
+    jumps: CompiledFunction
+    # Whether it sets, with `=`, a variable that its condition reads.
+    is_reset: bool
+    # Whether its condition reads a variable with noise in its equation.
+    is_noisy: bool
+
+
+class FieldEvents(NamedTuple):
+    each: tuple[FieldEvent, ...]
+    # Three rows, by event: the condition as 1 or 0; a level that is positive where it holds; and
+    # the size of that level's terms.
+    conditions: CompiledFunction
+    # The levels' derivatives in time, with the past and the algebraic variables held still.
+    level_rates: CompiledFunction
+
+
 @dataclass(frozen=True)
 class FieldLayout:
     """A kernel's `values` are the unknowns at one time, then the delayed values."""
@@ -65,6 +88,8 @@ class FieldLayout:
     # What `adiabatic` has eliminated: the algebraic unknowns, then those with a closed form.
     eliminated: tuple[Statistic, ...]
     phases: tuple[Variable, ...]
+    # The quantities that are firing rates.
+    firing_rates: tuple[Statistic, ...]
     # The unknowns whose rate is 0, and those whose rate holds t itself.
     constant: tuple[int, ...]
     driven: tuple[int, ...]
@@ -89,6 +114,7 @@ class FieldLayout:
     # What each of these Lorentzian arguments multiplies, which has to keep its sign.
     lorentzian_factors: CompiledFunction | None
     lorentzian_arguments: tuple[str, ...]
+    events: FieldEvents | None
 
     draws: tuple[DrawLayout, ...]
     timing: Timing

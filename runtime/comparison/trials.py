@@ -74,7 +74,9 @@ def try_field(
         return simulate_field(system, parameters, options, report, lambda _: start)
 
     is_known = set(system.unknowns) <= exact.recording.quantities.keys()
-    can_go_on = is_known and not (system.layout.driven or system.layout.common_noises)
+    can_go_on = is_known and not (
+        system.layout.driven or system.layout.common_noises or system.events
+    )
     onward = continued if can_go_on else None
     return trials_of(nudged, onward, any(sizes), exact, structure, progress)
 

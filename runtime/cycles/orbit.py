@@ -150,11 +150,12 @@ class Orbit:
 
     def why_inadmissible(self) -> str | None:
         system, limits = self.system, self.system.inequalities
-        if not (limits.variances or limits.order_parameters or system.size > system.differential):
+        never_negative = [*limits.variances, *limits.firing_rates]
+        if not (never_negative or limits.order_parameters or system.size > system.differential):
             return None
         values = self.values_at(self.mesh.edges)
         quantities = system.report(values, self.parameters)
-        for index in limits.variances:
+        for index in never_negative:
             slack = 1e-4 * quantities[:, index].max() + 1e-9 * system.quantity_units[index]
             if quantities[:, index].min() < -slack:
                 return f"it turns unphysical: {system.quantities[index].name} is negative"

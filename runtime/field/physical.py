@@ -25,13 +25,17 @@ class Inequalities:
     """Those that the statistics of every distribution satisfy. All indices are of quantities."""
 
     def __init__(
-        self, quantities: Sequence[Statistic], truncations: Sequence[Truncation] = ()
+        self,
+        quantities: Sequence[Statistic],
+        truncations: Sequence[Truncation] = (),
+        firing_rates: Sequence[Statistic] = (),
     ) -> None:
         self.fourier_modes = [FourierModes(each, quantities) for each in truncations]
         self._names = [each.name for each in quantities]
         self._of_units = np.array([not each.is_plain for each in quantities])
         places = {each: index for index, each in enumerate(quantities)}
         self.variances = [places[each] for each in quantities if each.kind is Kind.VARIANCE]
+        self.firing_rates = [places[each] for each in firing_rates]
         self.order_parameters = order_parameters(quantities)
         variables = [quantities[index].variable for index in self.variances]
         self._covariances: list[Integers] = []
@@ -49,6 +53,9 @@ class Inequalities:
         """The quantities are in units that make them of order one."""
         largest = float(np.abs(quantities[self._of_units]).max(initial=1.0))
         names, floor = self._names, 1e-14 * largest**2
+        for index in self.firing_rates:
+            if quantities[index] < -1e-12:
+                return f"{names[index]} is negative"
         for indices in self._covariances:
             matrix = quantities[indices]
             variances = np.diag(matrix)

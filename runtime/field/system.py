@@ -35,12 +35,13 @@ class FieldSystem:
         self.delay_indices = np.array([x.delay for x in layout.delayed], dtype=np.int64)
         # For each value, the unknown that it is a copy of.
         self.sources = np.concatenate([np.arange(self.size), self.delayed_unknowns])
-        self.inequalities = Inequalities(layout.quantities, layout.truncations)
+        self.inequalities = Inequalities(layout.quantities, layout.truncations, layout.firing_rates)
         # These are all indices of unknowns.
         angles = {Statistic.cumulant(each) for each in layout.phases}
         self.phases = [index for index, each in enumerate(self.unknowns) if each in angles]
         self.variances = [i for i, each in enumerate(self.unknowns) if each.kind is Kind.VARIANCE]
         self.order_parameters = order_parameters(layout.unknowns)
+        self.events = layout.events.each if layout.events else ()
         # After the parameters, the rates read two numbers for each common noise.
         self._no_noise = np.zeros(2 * len(layout.common_noises))
 

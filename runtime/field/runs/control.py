@@ -12,6 +12,7 @@ import numpy as np
 
 from popc.runtime.arrays import Flags, Floats, Integers
 from popc.runtime.field.runs import evaluation
+from popc.runtime.field.runs.crossings import Watch, find_firing
 from popc.runtime.field.runs.evaluation import (
     DEGREE,
     Equations,
@@ -32,7 +33,7 @@ from popc.runtime.stepping.fixed_step import MOST_SQUARE
 # Entries of `clock`, of `counters`, and the outcomes of `take_steps`.
 NOW, STEP, PEAK, RESTARTED = range(4)
 SEGMENTS, NEXT_STOP, CULPRIT, NEEDS_RESTART, STRAINED_STEPS = range(5)
-PAUSED, ARRIVED, NOT_FINITE, STEP_VANISHED, BRANCH_LOST = range(5)
+PAUSED, ARRIVED, NOT_FINITE, STEP_VANISHED, BRANCH_LOST, FIRED = range(6)
 
 _MOST_REPEATS = 8
 # While sampling: how many segments ahead, and how many lines there, are fetched into the cache.
@@ -73,6 +74,7 @@ class Control(NamedTuple):
     # The arguments that a step may not leap over, at its start and its end. Angles come first.
     angles: int
     limiters: Floats
+    watch: Watch
 
 
 @by_reference
@@ -90,7 +92,7 @@ def driver_for(attempt: Attempt, has_short_loops: bool = False) -> Callable[...,
     """The control, compiled around one method."""
 
     def take_steps(own: Any, e: Equations, past: Past, step: Step, c: Control, stops: Stops) -> int:
-        """Step until the last stop, or until the store of segments is full."""
+        """Step until the last stop or an event, or until the store of segments is full."""
         exponent = -1 / c.error_order if c.error_order else 0.0
         may_grow = True
         while c.counters[NEXT_STOP] < len(stops.times):
@@ -105,8 +107,7 @@ def driver_for(attempt: Attempt, has_short_loops: bool = False) -> Callable[...,
             for source in range(stops.noise.shape[1]):
                 slot = len(e.parameters) - 2 * (stops.noise.shape[1] - source)
                 e.parameters[slot] = stops.noise[stop, source]
-            # The first steps of a long run may be far shorter than the rounding of its end.
-            margin = _MARGIN * min(c.horizon, 1e3 * (abs(t) + h + c.longest_delay))
+            margin = margin_at(abs(t) + h + c.longest_delay, c.horizon)
             error = _try_step(attempt, own, e, past, step, c, segment, t, h, min(margin, h / 4))
             factor = 0.9 * _rough_power(error, exponent)
             if not 0 <= error <= 1:
@@ -136,9 +137,17 @@ def driver_for(attempt: Attempt, has_short_loops: bool = False) -> Callable[...,
             c.counters[STRAINED_STEPS] += is_strained
             c.counters[NEXT_STOP] += arrives
             c.counters[NEEDS_RESTART] = arrives and stops.is_jump[stop]
+            if c.watch.conditions and find_firing(c.watch, e, past, segment, min(margin, h / 4)):
+                return FIRED
         return ARRIVED
 
     return Driver(take_steps, has_short_loops)
+
+
+@jitable
+def margin_at(time: float, horizon: float) -> float:
+    """The first steps of a long run may be far shorter than the rounding of its end."""
+    return _MARGIN * min(horizon, 1e3 * time)
 
 
 @inlined

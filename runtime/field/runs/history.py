@@ -68,10 +68,15 @@ def history_edges(functions: TimeFunctions, parameters: Floats, length: float) -
     return distinct(np.append(inputs.jumps, inputs.edges(length / FIRST_PIECES)), -length, 0)
 
 
-def breakpoints(kinks: Floats, delays: Floats, start: float, end: float) -> Floats:
-    """The times in (start, end) that the `kinks` reach through the delays, and those given."""
+def breakpoints(
+    kinks: Floats, delays: Floats, start: float, end: float, most: int = _MOST_BREAKPOINTS
+) -> Floats:
+    """The times in (start, end) that the `kinks` reach through the delays, and those given.
+
+    Passages after the first are left out where they would make many more than `most`.
+    """
     delays = delays[delays > 0]
-    longest, most = delays.max(initial=0), max(_MOST_BREAKPOINTS, 8 * kinks.size)
+    longest, most = delays.max(initial=0), max(most, 8 * kinks.size)
     found = level = kinks
     for passage in range(_FELT_PASSAGES):
         if passage and found.size + level.size * delays.size > most:

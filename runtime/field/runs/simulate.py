@@ -9,6 +9,7 @@ import numpy as np
 from popc.runtime.arrays import Floats, stacked
 from popc.runtime.errors import ArgumentError, warn
 from popc.runtime.field.runs.control import Stops
+from popc.runtime.field.runs.events import SolutionWithEvents
 from popc.runtime.field.runs.history import History, breakpoints, distinct, history_edges
 from popc.runtime.field.runs.radau import RADAU
 from popc.runtime.field.runs.runge_kutta import DORMAND_PRINCE, EULER_STEPPER, HEUN_STEPPER
@@ -66,6 +67,12 @@ def simulate_field(
     if not method.is_adaptive and options.rtol is not None:
         raise ArgumentError(f"{method.name} takes fixed steps, so it has no rtol: set dt instead")
     longest = float(system.delays(parameters).max(initial=0))
+    for event in (x for x in system.events if x.is_noisy):
+        warn(
+            f"noise drives the condition of the event '{event.name}', and a mean field misses a "
+            "crossing that the noise takes back within one step. That error falls only as the "
+            "square root of dt, so check the result with a smaller one."
+        )
 
     limits = None if method.is_adaptive else StepLimits(system.layout.timing, parameters, options)
 
@@ -113,16 +120,27 @@ def _from_init(system: FieldSystem, parameters: Floats, seed: int, start: float)
     misfits = layout.start_misfits(0.0, parameters, draws)
     for population, misfit in zip(layout.misfit_populations, misfits, strict=True):
         if misfit > _LARGEST_MISFIT**2:
-            warn(
-                f"the phases of {population} start off the Ott–Antonsen manifold (by "
-                f"{math.sqrt(misfit):.2g} in their harmonics), and with no spread they need not "
-                "approach it, so the mean field may not describe them. Start them together, "
-                "uniform on the circle or from a Lorentzian, or simulate the exact system."
-            )
+            _warn_of_misfit(system, population, math.sqrt(misfit))
     if not system.layout.history_varies:
         return Start(history, None)
     longest = float(system.delays(parameters).max(initial=0))
     return Start(history, history_edges(layout.timing.history, parameters, longest) + start)
+
+
+def _warn_of_misfit(system: FieldSystem, population: str, misfit: float) -> None:
+    if any(each.variable.population == population for each in system.layout.firing_rates):
+        warn(
+            f"the units of {population} do not start in a Lorentzian distribution, and with no "
+            "spread they need not approach one, so the mean field may not describe them. Draw "
+            "their start from a Lorentzian, or simulate the exact system."
+        )
+    else:
+        warn(
+            f"the phases of {population} start off the Ott–Antonsen manifold (by {misfit:.2g} in "
+            "their harmonics), and with no spread they need not approach it, so the mean field may "
+            "not describe them. Start them together, uniform on the circle or from a Lorentzian, "
+            "or simulate the exact system."
+        )
 
 
 @dataclass(frozen=True)
@@ -154,8 +172,10 @@ class _Integration:
             return table
 
         if self.monitor and self.dt:
-            return Start(history, distinct(-self.dt * np.arange(lead / self.dt), -lead, 0))
-        return Start(history, history_edges(uncoupled.layout.timing.drive, self.parameters, lead))
+            edges = -self.dt * np.arange(lead / self.dt)
+        else:
+            edges = history_edges(uncoupled.layout.timing.drive, self.parameters, lead)
+        return Start(history, distinct(np.append(edges, solution.firing_times), -lead, 0))
 
     def record(self, system: FieldSystem, start: Start, progress: Progress) -> Recording:
         time, every = self.options.time, self.options.every
@@ -225,7 +245,7 @@ class _Integration:
             longest = longest_adaptive_step(timing, self.parameters, begin, end, longest)
         stepper = DORMAND_PRINCE if isinstance(self.stepper, Switching) else self.stepper
         floors = self.scales.floors_of(system) if self.scales else None
-        solution = Solution(
+        solution = (SolutionWithEvents if system.layout.events else Solution)(
             system, self.parameters, stepper, self.rtol or 0, longest, (begin, end), floors
         )
         pieces = solution.start_from(start.history, start.jumps)

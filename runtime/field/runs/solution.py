@@ -8,6 +8,7 @@ from popc.runtime.arrays import Floats
 from popc.runtime.errors import ArgumentError, BlowUpError, ComputationError
 from popc.runtime.field.runs import control
 from popc.runtime.field.runs.control import Control, Stops
+from popc.runtime.field.runs.crossings import watch_for
 from popc.runtime.field.runs.evaluation import DEGREE, Equations, Past
 from popc.runtime.field.runs.history import History, Segments, fit_history
 from popc.runtime.field.runs.relaxation import relaxed
@@ -86,6 +87,7 @@ class Solution:
             errors=np.zeros(size),
             angles=angles,
             limiters=np.zeros((2, angles + levels)),
+            watch=watch_for(0, 0),
         )
         self.steps = 0
         self._work = RunWork(system.layout, end) if system.layout.has_nested_quadrature else None
@@ -125,6 +127,11 @@ class Solution:
     @property
     def step_times(self) -> Floats:
         return self._past.starts[: self.segments]
+
+    @property
+    def firing_times(self) -> Floats:
+        """The latest ones, and all within the longest delay."""
+        return np.empty(0)
 
     @property
     def recent_step(self) -> float:

@@ -17,6 +17,7 @@ from popc.runtime.errors import ComputationError, warn
 from popc.runtime.field.runs import control
 from popc.runtime.field.runs.control import Stops
 from popc.runtime.field.runs.evaluation import Equations
+from popc.runtime.field.runs.events import FiringError
 from popc.runtime.field.runs.growth import follow_growth
 from popc.runtime.field.runs.radau import RADAU
 from popc.runtime.field.runs.runge_kutta import DORMAND_PRINCE, dormand_prince_for
@@ -58,6 +59,8 @@ def adaptive_steps(solution: Solution, stops: Stops, stepper: Stepper) -> Iterat
         before, strained = solution.steps, solution.control.counters[control.STRAINED_STEPS]
         try:
             has_arrived = solution.advance(stops)
+        except FiringError:
+            raise
         except ComputationError:
             if not (choice.fall_back() or choice.try_implicit(stops)):
                 raise
@@ -141,6 +144,7 @@ class _MethodChoice:
         """After a jump, the equations may be so stiff that no explicit step is short enough."""
         solution = self._solution
         is_at_jump = solution.now in stops.times or (solution.longest_delay and not solution.steps)
+        is_at_jump = is_at_jump or solution.now in solution.firing_times
         if not (self._may_switch and is_at_jump) or solution.now == self._tried_at:
             return False
         self._tried_at, self._explicit_step = solution.now, 0.0
