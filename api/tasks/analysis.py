@@ -69,7 +69,9 @@ class Analysis:
         from popc.runtime.density.steady.ranges import Request, solved_where_resolved
 
         request = Request(bound.values, ranges, driven, self.grid, self.resolution, roots)
-        return solved_where_resolved(bound.compiled.density(), request, work, checked)
+        layout = bound.compiled.density()
+        with blas_threads_for(len(layout.unknowns)):
+            return solved_where_resolved(layout, request, work, checked)
 
     @contextmanager
     def closure(self, ranges: Ranges) -> Iterator[SteadySystem]:

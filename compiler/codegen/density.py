@@ -4,7 +4,7 @@ Their `values` are the plain variables and the averages that the equations read,
 ones, and then the averages that are only recorded.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -56,6 +56,7 @@ class _Writer:
         own = {each.population.name for each in system.densities}
         shared = [x for x in atoms_of(Draw, *self._starts) if x.population not in own]
         self._draws, self._draw_rows = draw_table(network, shared)
+        self._first_by_form: dict[Hashable, int] = {}
 
     def source(self) -> str:
         system, setup, inputs = self._system, self._setup, self._inputs
@@ -180,6 +181,9 @@ class _Writer:
             start=start,
             start_draws=tuple(each.law for each in own_draws),
             threshold=threshold,
+            twin=self._first_by_form.setdefault(
+                _form(equation, [*coefficients, *bodies], coordinates), index
+            ),
         )
 
     def _threshold(
@@ -259,6 +263,24 @@ def _from_reset_to_threshold(equation: DensityEquation) -> tuple[DensityEquation
         },
     )
     return scaled, own
+
+
+def _form(equation: DensityEquation, functions: list[Expr], coordinates: list[Expr]) -> Hashable:
+    """All that a stationary density depends on, without the population's name."""
+    facts = [each.is_phase for each in equation.population.variables], list(equation.diffusion)
+    kinds: list[Any] = [len(equation.poles), *(each.kind for each in equation.spreads)]
+    if threshold := equation.threshold:
+        spreads = {each.symbol: each.value for each in equation.spreads}
+        own = (
+            threshold.event.refractory,
+            threshold.place,
+            threshold.reset,
+            threshold.landing or ZERO,
+        )
+        functions = [*functions, *(each.xreplace(spreads) for each in own)]
+        kinds += ["threshold", threshold.holds_second]
+    plain = {each: sympy.Symbol(f"({i})", real=True) for i, each in enumerate(coordinates)}
+    return repr((facts, kinds)), *(each.xreplace(plain) for each in functions)
 
 
 def _depth(averages: Sequence[Expr]) -> int:

@@ -66,6 +66,9 @@ class UnitLayout(NamedTuple):
     start: Function
     start_draws: tuple[str, ...]
     threshold: ThresholdLayout | None
+    # The first population that has the same equations and inputs, and so the same stationary
+    # density. It may be this one.
+    twin: int
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ averages are C m, so they move by χ(λ) δ with the susceptibility χ(λ) = C (
 is how the averaged functions themselves depend on the input.
 """
 
+import copy
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
@@ -69,6 +70,12 @@ class Population:
         self.resolvents, self.tables = Recent[Resolvent](most), Recent[Tables](most)
         self._states = Recent[Stationary](min(_KEPT_CELLS // cells, 2000))
 
+    def shared_with(self, mesh: Mesh) -> "Population":
+        """For a twin on the same grid, which then takes its states from this one's."""
+        twin = copy.copy(self)
+        twin.mesh, twin.unit = mesh, mesh.unit
+        return twin
+
     def tables_at(self, inputs: Inputs) -> Tables:
         return Tables.of(self.mesh, inputs, self.varied, self._dissipation)
 
@@ -79,7 +86,11 @@ class Population:
 
     def stationary(self, inputs: Inputs) -> "Stationary":
         read = np.append(inputs.values[self.reads], inputs.parameters[list(self.unit.parameters)])
-        return self._states.get((read + 0.0).tobytes(), lambda: Stationary(self, inputs))
+        found = self._states.get((read + 0.0).tobytes(), lambda: Stationary(self, inputs))
+        if found.population is not self:
+            found = copy.copy(found)
+            found.population, found.mesh = self, self.mesh
+        return found
 
 
 class Stationary:

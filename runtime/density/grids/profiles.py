@@ -34,7 +34,7 @@ def box(low: float, high: float, walls: Walls = (None, None)) -> Profile:
     if left and low <= left.place:
         low = left.place + 1e-2 * (high - left.place) * (not left.is_reached)
     if right and right.is_threshold:
-        low = min(low, 0.0)
+        low, high = min(low, 0.0), right.place
     if right and high >= right.place:
         high = right.place - 1e-2 * (right.place - low) * (not right.is_reached)
     return Profile(np.linspace(low, high, 9), np.ones(9), (low, high), (low, high))
@@ -61,7 +61,9 @@ def profile_on(axis: Axis, masses: Floats, tail: float) -> Profile:
         first, last = (int(np.searchsorted(np.cumsum(x), share)) for x in (masses, masses[::-1]))
         return float(edges[first]), float(edges[count - last])
 
-    return Profile(axis.nodes[:count], masses, between(tail), between(0.02 * masses.sum()))
+    low, high = between(tail)
+    support = (min(low, 0.0), 1.0) if axis.held else (low, high)
+    return Profile(axis.nodes[:count], masses, support, between(0.02 * masses.sum()))
 
 
 def cut_masses(axis: Axis, marginal: Floats) -> Floats:

@@ -61,7 +61,9 @@ def _reaches(unit: UnitLayout, inputs: Inputs, x: Floats, domain: Floats) -> Flo
 def with_excursions(
     mesh: Mesh, masses: Floats, inputs: Inputs, profiles: list[Profile | None]
 ) -> list[Profile | None]:
-    """With supports that hold every excursion which may matter."""
+    """With supports that hold every excursion which may matter. A threshold ends them all."""
+    if mesh.unit.threshold:
+        return profiles
     pooled, places = (
         np.abs(mesh.pooled(masses)),
         np.meshgrid(*(x.nodes for x in mesh.axes), indexing="ij"),

@@ -65,6 +65,11 @@ def first_boxes(
     `last` density if that lay there.
     """
     places, deviations = _rest_points(unit, inputs, typical, walls)
+    if unit.threshold and unit.threshold.landing:
+        # Units that keep firing have no rest point, and then only the jump gives a scale.
+        (landed,) = unit.threshold.landing(inputs.parameters, typical[1:])
+        places = np.column_stack([places, (0.0, landed)])
+        deviations = np.column_stack([deviations, (0.0, 0.4 * abs(landed - typical[1]))])
     found: list[Profile | None] = []
     for axis, (centre, before) in enumerate(zip(typical, last, strict=True)):
         reach = np.fmax(5 * deviations[axis], 1e-3 * np.abs(places[axis]))

@@ -33,7 +33,9 @@ class Settling:
             self._last = found.profiles
             return found
         if unit.threshold:
-            return settle_below_threshold(unit, walls[0], inputs)
+            found = settle_below_threshold(unit, walls[0], inputs, self._last[0])
+            self._last = found.profiles
+            return found
         if unit.is_phase[0]:
             return self._on_a_circle(inputs)
         return settle_on_a_line(unit, walls[0], float(typical[0]), inputs)

@@ -20,7 +20,7 @@ from popc.runtime.density.grids.thresholds import SLOW
 from popc.runtime.density.inputs import Inputs
 from popc.runtime.density.rough.outcome import MOST_ROUNDS, NoDensityError, Rough, spread_nodes
 
-_CELLS = 400
+_CELLS = 300
 # The mass below the support, that on each side of the core, and that which shows a cut.
 _TAIL, _CORE, _PILED = 1e-17, 0.02, 1e-6
 # Within one cell, q changes by at most this many powers of e.
@@ -29,10 +29,15 @@ _STEEPEST = 40.0
 _NUDGE = 1e-6
 
 
-def settle_below_threshold(unit: UnitLayout, walls: Walls, inputs: Inputs) -> Rough:
-    """The cells close in on the mass, but always reach from below the reset to the threshold."""
-    coordinate = Coordinate(walls, 0.5, 1.0)
-    low = max(coordinate.limits[0], float(coordinate.of(-3.0)))
+def settle_below_threshold(
+    unit: UnitLayout, walls: Walls, inputs: Inputs, last: Profile | None
+) -> Rough:
+    """The cells close in on the mass, from where the `last` density lay. They always reach from
+    the reset to the threshold.
+    """
+    core, least = (last.core, min(last.support[0], 0.0)) if last else ((0.0, 1.0), -2.0)
+    coordinate = Coordinate(walls, sum(core) / 2, core[1] - core[0])
+    low = max(coordinate.limits[0], 1.2 * float(coordinate.of(least)))
     for _ in range(MOST_ROUNDS):
         edges = coordinate.at(np.linspace(low, 0, _CELLS + 1))
         points = Points(unit, [(edges[1:] + edges[:-1]) / 2], spread_nodes(unit, 15, 5))

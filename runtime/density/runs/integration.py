@@ -19,6 +19,10 @@ from popc.runtime.errors import BlowUpError
 _FIRST_STEP, _SHORTEST_STEP = 1e-5, 1e-13
 # A change below this is rounding. Above it, a step has to follow even a tiny one, which may grow.
 _ROUNDING = 1e-11
+# The share of the units, firing in one step, to which the error of a low rate is relative.
+_COUNT = 0.02
+# For each unit in a whole run: the spikes to which the error of a silent population is relative.
+_FEW_SPIKES = 1e-2
 # By the number of variables: the times at which the densities are kept.
 _SNAPSHOTS = {1: 201, 2: 21}
 
@@ -113,6 +117,9 @@ class Integration:
             if not self._last:
                 scales[own] += 0.02 * usual_sizes(moduli)
             scales[own] = np.fmax(scales[own], self.sizes[own])
+        # A firing rate may be infinite for an instant. What matters then is the count in a step.
+        firing = equations.layout.firing_rates
+        scales[firing] = np.abs(self.state.unknowns[firing]) + _COUNT / factors.length
         plain, slopes = equations.plain, np.abs(factors.loop.direct) @ equations.gather
         if plain:
             own_rates = np.diag(slopes)[:plain]
@@ -156,16 +163,17 @@ class Integration:
     @np.errstate(all="ignore")
     def quantity_sizes(self) -> Floats:
         equations, values = self.problem.equations, self.past.values[-1, -1]
+        self.sizes[equations.layout.firing_rates] = _FEW_SPIKES / self.problem.end
         sizes = np.append(self.sizes[equations.sources], self.sizes[equations.count :])
         return equations.quantity_sizes(
             Inputs(values, self.problem.parameters, self.past.now), sizes
         )
 
 
-def quantities_along(method: Radau, past: Past, times: Floats) -> Floats:
-    """By quantity and time."""
+def quantities_along(method: Radau, past: Past, times: Floats, interval: float = 0.0) -> Floats:
+    """By quantity and time. Firing rates are the counts in the `interval` before each."""
     report, parts = method.equations.layout.report, np.array_split(times, 1 + len(times) // 2**15)
-    tables = (
-        stacked(report(x, past.at(x, method.lags), method.parameters), x.shape) for x in parts
-    )
+    values = (past.at(each, method.lags, interval) for each in parts)
+    pairs = zip(parts, values, strict=True)
+    tables = (stacked(report(x, own, method.parameters), x.shape) for x, own in pairs)
     return np.concatenate(list(tables), axis=1)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from popc.runtime.arrays import Floats
+from popc.runtime.arrays import Floats, Integers
 from popc.runtime.density.equations import Equations
 
 # Of a step: its start, and the three nodes of the Radau IIA rule.
@@ -48,11 +48,23 @@ class Past:
         self._values[self.steps], self._edges[self.steps + 1] = values, end
         self.steps += 1
 
-    def _stored(self, times: Floats) -> Floats:
+    def _located(self, times: Floats) -> tuple[Integers, Floats]:
+        """The step that each lies in, and its share of that step."""
         edges = self.edges
         steps = np.clip(np.searchsorted(edges, times) - 1, 0, self.steps - 1)
-        shares = (times - edges[steps]) / (edges[steps + 1] - edges[steps])
+        return steps, (times - edges[steps]) / (edges[steps + 1] - edges[steps])
+
+    def _stored(self, times: Floats) -> Floats:
+        steps, shares = self._located(times)
         return np.asarray((cubic_weights(shares)[:, None] @ self._values[steps])[:, 0].T)
+
+    def _count(self, index: int, times: Floats) -> Floats:
+        """The integral of a firing rate, which is 0 before the first step."""
+        rates, powers = self.values[..., index] * np.diff(self.edges)[:, None], np.arange(1, 5)
+        totals = np.append(0, np.cumsum(rates @ (_BASIS.T @ (1 / powers))))
+        steps, shares = self._located(np.maximum(times, self._edges[0]))
+        weights = (shares[:, None] ** powers / powers) @ _BASIS
+        return np.asarray(totals[steps] + (weights * rates[steps]).sum(axis=1))
 
     def unknowns(self, times: Floats) -> Floats:
         """By unknown and time."""
@@ -63,9 +75,17 @@ class Past:
             found[:, ~is_early] = self._stored(times[~is_early])[: len(found)]
         return found
 
-    def at(self, times: Floats, lags: Floats) -> Floats:
-        """All values, by value and time, within the steps."""
+    def at(self, times: Floats, lags: Floats, interval: float = 0.0) -> Floats:
+        """All values, by value and time, within the steps.
+
+        With an `interval`, a firing rate is its mean over that much time before.
+        """
         equations, values = self._equations, self._stored(times)
         for index in range(equations.size, equations.count):
             values[index] = self.unknowns(times - lags[index])[equations.sources[index]]
+        for index, source in enumerate(equations.sources.tolist() if interval else ()):
+            if source in equations.layout.firing_rates:
+                ends = times - lags[index]
+                counts = self._count(source, ends) - self._count(source, ends - interval)
+                values[index] = np.maximum(counts, 0) / interval
         return values

@@ -27,6 +27,9 @@ from popc.runtime.stepping.limits import observed_interval
 _STEP_TOLERANCE, _CUT = 0.3, 1e-3
 # Each finer run divides the tolerance of its steps by this.
 _TIGHTER = 2.5
+# A start that reaches the threshold makes the firing rate infinite for an instant, and the grids
+# then converge only at a low order.
+_RTOL_WITH_SPIKES = 1e-3
 _MOST_COMPARED, _MOST_RUNS = 4000, 7
 
 
@@ -51,12 +54,13 @@ def sample_times(run: Integration, options: RunOptions) -> tuple[Floats, float]:
 
 
 def _difference(coarse: Integration, fine: Integration, options: RunOptions) -> Difference:
-    times = sample_times(fine, options)[0][1:]
+    times, every = sample_times(fine, options)
+    times = times[1:]
     times = np.union1d(times[:: 1 + len(times) // _MOST_COMPARED], [*times[:20], fine.past.now])
-    own, other = (quantities_along(each.method, each.past, times) for each in (fine, coarse))
+    own, other = (quantities_along(x.method, x.past, times, every) for x in (fine, coarse))
     sizes = np.fmax(fine.quantity_sizes(), np.fmax.reduce(np.abs(own), axis=1))[:, None]
     gaps = np.nan_to_num(np.abs(own - other) / sizes)
-    before = quantities_along(fine.method, fine.past, times * (1 - 1e-7))
+    before = quantities_along(fine.method, fine.past, times * (1 - 1e-7), every)
     speeds = np.nan_to_num(np.abs(own - before) / sizes) / 1e-7
     # The speed vanishes at a peak, where a shift in time still shows.
     shaped = gaps / (1 + np.minimum(maximum_filter1d(speeds, 1 + len(times) // 8), 1e4) / 8)
@@ -79,6 +83,8 @@ class Refinement:
         self._problem, self._options, self._given = problem, options, given
         self._units, self._progress = problem.equations.layout.populations, progress
         self.rtol = fitting.tolerance_of(problem.equations.layout, given)
+        if problem.equations.layout.firing_rates and not given.rtol:
+            self.rtol = max(self.rtol, _RTOL_WITH_SPIKES)
         self._tolerance, self._count = min(_STEP_TOLERANCE * self.rtol, 2e-3), 0
         # The run that has come furthest, in case of an interrupt.
         self.furthest: Integration | None = None

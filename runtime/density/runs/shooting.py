@@ -258,4 +258,9 @@ def _transferred(old: Mesh, new: Mesh, masses: Floats) -> Floats:
         np.abs(x.ravel()[:, None] - y.ravel()) for x, y in zip(new.draws, old.draws, strict=True)
     )
     nearest = np.argmin(gaps, axis=1) if new.draws else [0]
-    return np.asarray(masses[nearest] @ new.axes[0].interpolation(old.axes[0].nodes))
+    before, after = old.axes[0], new.axes[0]
+    weights = after.interpolation(before.nodes)
+    if before.held:
+        ages = ((np.arange(before.held) + 0.5) * after.held / before.held).astype(int)
+        weights[before.free :] = np.eye(len(after.nodes))[after.free + ages]
+    return np.asarray(masses[nearest] @ weights)

@@ -67,7 +67,7 @@ def _judge(run: Integration, drift: float, rtol: float, options: GridOptions) ->
 
 def _recording(run: Integration, options: RunOptions, rtol: float, error: float) -> Recording:
     problem, (times, every) = run.problem, sample_times(run, options)
-    layout, table = problem.equations.layout, quantities_along(run.method, run.past, times)
+    layout, table = problem.equations.layout, quantities_along(run.method, run.past, times, every)
     if not problem.begin:
         values = problem.start.values()
         delayed = slice(problem.equations.size, problem.equations.count)
@@ -90,6 +90,7 @@ def _recording(run: Integration, options: RunOptions, rtol: float, error: float)
         every,
         rtol,
         phases=(*phases, *(each.variable for each in plain if each)),
+        events=tuple(x.threshold.event for x in layout.populations if x.threshold),
         late_step=float(np.diff(run.past.edges[-17:]).mean()),
         discretisation=fitting.described(run.meshes, error),
         density_times=kept,

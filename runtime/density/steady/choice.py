@@ -158,9 +158,15 @@ class Discretiser:
         dissipations = fitting.dissipations(meshes, [each.inputs for each in self._samples])
         for each in self._in_use:
             each.forget()
-        self._in_use = [
-            Population(*each, varied) for each in zip(meshes, dissipations, strict=True)
-        ]
+        self._in_use = []
+        for index, (mesh, dissipation) in enumerate(zip(meshes, dissipations, strict=True)):
+            twin = mesh.unit.twin
+            is_shared = twin < index and grids[twin] == mesh.grid
+            self._in_use.append(
+                self._in_use[twin].shared_with(mesh)
+                if is_shared
+                else Population(mesh, dissipation, varied)
+            )
         return self._in_use
 
     def _probed(self, unit: UnitLayout, grid: Grid) -> Gaps:
@@ -194,7 +200,9 @@ class Discretiser:
                 raise TooWeakError(unit, finding, gaps.parameters)
 
     def _system(self, grids: Sequence[Grid], further: int) -> DensitySystem:
-        reducers = [Reducer(self.rtol, further) for _ in grids]
+        # In a plane the roots only start the curves, and those of firing rates are dear.
+        is_rough = self._is_plane and self._equations.layout.firing_rates
+        reducers = [Reducer(max(self.rtol, 1e-2 * bool(is_rough)), further) for _ in grids]
         setting = Setting(
             self._equations, self._scales, self._rate, self._varied, self.rtol, further, reducers
         )

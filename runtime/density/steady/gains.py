@@ -29,7 +29,7 @@ def may_reach_one(loop: Loop, gains: Complexes) -> Flags:
         return np.asarray(_exceeds(loop, gains, _SAFE).any(axis=0))
     if (lasting := _radii(loop, gains[0, -1:])[0]) >= 1:
         return np.ones(gains.shape[1], dtype=bool)
-    limit = max(_SAFE, (1 + lasting) / 2)
+    limit = max(_SAFE, 1 - (1 - lasting) / 4)
     is_unsafe = _exceeds(loop, gains, limit)
     is_unsafe[is_unsafe] = ~(_radii(loop, gains[is_unsafe]) < limit)
     return np.asarray(is_unsafe.any(axis=0))

@@ -28,6 +28,8 @@ class Interpolation:
         self._basis, self._images = np.empty((2, 0, len(roots)))
         self._starts = self._flat(found.solved(0, forcing)).real
         self._add(self._starts)
+        # Where χ has been made exact.
+        self.frequencies: list[float] = []
 
     @property
     def size(self) -> int:
@@ -57,8 +59,9 @@ class Interpolation:
         outside = self._images - self._images @ self._basis.T @ self._basis
         return np.asarray(np.linalg.qr(outside.T, mode="r"))
 
-    def _match(self, omega: float) -> Complexes:
+    def match(self, omega: float) -> Complexes:
         """Makes χ exact at this frequency, and gives it."""
+        self.frequencies.append(omega)
         moves = self._flat(self._found.solved(1j * omega, self._forcing))
         self._add(np.concatenate([moves.real, moves.imag]))
         return np.asarray(self._rows @ moves.T)
@@ -70,14 +73,16 @@ class Interpolation:
             first, images = self.size, self._images[first:]
             self._add(images)
 
-    def grow(self, top: float, tolerance: float, scales: Floats, most: int) -> float:
+    def grow(self, top: float, tolerance: float, most: int) -> float:
         """Until χ is within the tolerance up to the frequency `top`. It gives the last error.
 
-        That is relative to each entry's largest modulus, with a small part of `scales`, which are
-        by averaged function.
+        That is relative to each entry's largest modulus, but to no less than a small part of what
+        its forcing could do.
         """
         for omega in top * _FIRST:
-            self._match(omega)
+            self.match(omega)
+        scales = np.ones(len(self._rows))
+        scales[: len(self._found.deviations)] = self._found.deviations
         errors, lengths = [np.inf, np.inf], np.linalg.norm(self._starts, axis=1)
         while max(errors[-2:]) > tolerance and self.size < most:
             (memory, inputs, outputs), size = self.system(), self.size
@@ -90,7 +95,7 @@ class Interpolation:
             worst = int((misses / (np.linalg.norm(states, axis=1) + 1e-300)).max(axis=1).argmax())
             sizes = np.abs(outputs @ states).max(axis=0) + 1e-3 * np.outer(scales, lengths)
             guess = outputs @ np.linalg.solve(np.eye(size) + 1j * omegas[worst] * memory, inputs)
-            errors.append((np.abs(self._match(omegas[worst]) - guess) / (sizes + 1e-300)).max())
+            errors.append((np.abs(self.match(omegas[worst]) - guess) / (sizes + 1e-300)).max())
             if self.size == size:
                 return errors[-1]
         return max(errors[-2:])

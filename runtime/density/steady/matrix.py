@@ -84,8 +84,11 @@ class DensityMatrix(CharacteristicMatrix):
     def _reduced(self) -> ReducedLoop:
         """Accurate up to the highest frequency at which an unstable root can lie."""
         setting, fires = self._setting, self._setting.equations.layout.firing_rates
-        # A firing rate's gain fades slowly, and more so on the way to the stable roots.
-        least = setting.rate * (2 if not fires else 32 if setting.further > 1 else 8)
+        least = 2 * setting.rate
+        if fires:
+            # Their gain fades slowly, and more so on the way to the stable roots.
+            own = 2 ** np.round(np.log2(max(each.rate for each in self._densities)))
+            least = own * (32 if setting.further > 1 else 8)
         if not np.isfinite(self.at(0.0)).all():
             raise ComputationError(
                 "the equations have no derivative at this equilibrium, so it has no characteristic "
@@ -94,7 +97,8 @@ class DensityMatrix(CharacteristicMatrix):
 
         refuse_lasting_gain(self.loop)
         reducers, known = setting.reducers, [x for y in self._densities for x in y.reductions]
-        top = max(least, *known, *(min(each.needed, 4 * least) for each in reducers))
+        most = least * (64 if fires else 4)
+        top = max(least, *known, *(min(each.needed, most) for each in reducers))
         while True:
             parts = [x(each, top) for x, each in zip(reducers, self._densities, strict=True)]
             tail = self._slopes(1j * top * TAIL) if fires else None

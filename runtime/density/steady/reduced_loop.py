@@ -199,7 +199,8 @@ class ReducedLoop(CharacteristicMatrix):
     def guesses(self, effort: int) -> Iterator[tuple[Complexes, float]]:
         for batch, reached in collocation.guesses(self._terms, effort):
             yield batch[batch.imag <= self._highest], min(reached, self._highest)
-            if reached >= self._highest:
+            # Further up, a neutral equation has only more of its endless chain of roots.
+            if self._firing and reached >= min(self._highest, 3 * self.needed_frequency):
                 return
 
     @cached_property

@@ -7,6 +7,7 @@ which every Fokker–Planck operator with the stationary masses m is dissipative
 threshold get their space from `interpolation` instead.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -25,6 +26,8 @@ _FEW_CELLS = 45
 _DEPENDENT = 1e-8
 # Relative: the residual from which on a mode of the projection is none of the grid's.
 _UNSETTLED = 1e-3
+# Relative: the change of the coefficients up to which the same frequencies serve.
+_NEAR = 0.02
 # Relative to rtol: the error of χ, and by the number of variables the part of χ that such a
 # mode may carry.
 _TOLERANCE, _NEGLIGIBLE = 1e-2, {1: 0.1, 2: 1e-3}
@@ -41,6 +44,8 @@ class Reduced(NamedTuple):
     residues: Complexes
     # The poles that stand for many of the grid's, and move erratically.
     unsettled: Complexes
+    # With a threshold: those at which it is exact.
+    frequencies: Sequence[float] = ()
 
 
 def _further_functions(found: Stationary) -> list[Floats]:
@@ -141,21 +146,33 @@ class Reducer:
     def _of_unit_forcing(self, found: Stationary, forcing: Floats, top: float) -> Reduced:
         """Along a symmetric branch, the strength of a coupling changes only the size of B."""
         tables = [*found.tables.coefficients, *found.tables.bodies, *forcing]
+        accuracy = top, self._rtol, self._further
         if self._last and self._last[0] == top:
-            pairs = zip(tables, self._last[1], strict=True)
-            if all(_is_alike(x, y, found.masses) for x, y in pairs):
-                return self._last[2]
-        last = self._last = top, tables, _reduce(found, forcing, top, self._rtol, self._further)
-        return last[2]
+            pairs, last = list(zip(tables, self._last[1], strict=True)), self._last[2]
+            if all(_is_alike(x, y, found.masses, 1e-13) for x, y in pairs):
+                return last
+            near = pairs[: len(found.tables.coefficients)]
+            if last.frequencies and all(_is_alike(x, y, found.masses, _NEAR) for x, y in near):
+                return _reduce(found, forcing, *accuracy, last.frequencies)
+        self._last = top, tables, _reduce(found, forcing, *accuracy)
+        return self._last[2]
 
 
-def _is_alike(table: Floats, other: Floats, masses: Floats) -> bool:
-    """To within the rounding of its values where the mass is. Far out they may be huge."""
+def _is_alike(table: Floats, other: Floats, masses: Floats, share: float) -> bool:
+    """To within a share of its values where the mass is. Far out they may be huge."""
     usual = np.abs(table * masses).sum(axis=-1, keepdims=True)
-    return bool((np.abs(table - other) <= 1e-13 * (np.abs(table) + usual)).all())
+    return bool((np.abs(table - other) <= share * (np.abs(table) + usual)).all())
 
 
-def _reduce(found: Stationary, forcing: Floats, top: float, rtol: float, further: int) -> Reduced:
+def _reduce(
+    found: Stationary,
+    forcing: Floats,
+    top: float,
+    rtol: float,
+    further: int,
+    frequencies: Sequence[float] = (),
+) -> Reduced:
+    """`frequencies` are those that a state nearby has been made exact at."""
     mesh, masses, reads = found.mesh, found.masses, len(forcing)
     tolerance, bodies = max(_TOLERANCE * rtol, 1e-11), found.tables.bodies
     if masses.size <= _FEW_CELLS and mesh.is_spectral and not mesh.unit.spreads:
@@ -170,25 +187,28 @@ def _reduce(found: Stationary, forcing: Floats, top: float, rtol: float, further
         extra = bodies[len(found.averages) :] * masses
         forcing = np.concatenate([forcing, extra - extra.sum(axis=-1, keepdims=True) * masses])
     bodies = bodies - (bodies * masses).sum(axis=-1, keepdims=True)
-    project = _interpolated if mesh.unit.threshold else _expanded
-    memory, inputs, outputs, remainder = project(found, forcing, bodies, top, tolerance, further)
+    space: _Arnoldi | Interpolation
+    if mesh.unit.threshold:
+        space = Interpolation(found, forcing, bodies, _roots_of_weights(found))
+        space.expand(further // 2)
+        for omega in frequencies:
+            space.match(omega)
+        if (
+            not frequencies
+            and space.grow(top, max(tolerance, 1e-9), _MOST_STATES) > 1e3 * tolerance
+        ):
+            raise _too_many_modes(found)
+        (memory, inputs, outputs), frequencies = space.system(), space.frequencies
+    else:
+        space = _expanded(found, forcing, bodies, top, tolerance)
+        space.grow(further)
+        memory, inputs, outputs = space.system(bodies)
     inputs, outputs = inputs[:, :reads], outputs[: len(found.averages)]
     sizes = np.outer(found.deviations, np.linalg.norm(inputs, axis=0))
     negligible = rtol * _NEGLIGIBLE[len(mesh.axes)] * sizes
     is_real = len(mesh.axes) == 1 and not (mesh.is_spectral or mesh.unit.threshold)
-    return _stable(memory, inputs, outputs, remainder, negligible, is_real)
-
-
-def _interpolated(
-    found: Stationary, forcing: Floats, bodies: Floats, top: float, tolerance: float, further: int
-) -> tuple[Floats, Floats, Floats, Floats]:
-    space = Interpolation(found, forcing, bodies, _roots_of_weights(found))
-    space.expand(further // 2)
-    tolerance = max(tolerance, 1e-9)
-    scales = np.append(found.deviations, np.ones(len(bodies) - len(found.deviations)))
-    if space.grow(top, tolerance, scales, _MOST_STATES) > max(1e3 * tolerance, 1e-5):
-        raise _too_many_modes(found)
-    return *space.system(), space.remainder()
+    reduced = _stable(memory, inputs, outputs, space.remainder(), negligible, is_real)
+    return reduced._replace(frequencies=frequencies)
 
 
 def _too_many_modes(found: Stationary) -> ComputationError:
@@ -201,8 +221,8 @@ def _too_many_modes(found: Stationary) -> ComputationError:
 
 
 def _expanded(
-    found: Stationary, forcing: Floats, bodies: Floats, top: float, tolerance: float, further: int
-) -> tuple[Floats, Floats, Floats, Floats]:
+    found: Stationary, forcing: Floats, bodies: Floats, top: float, tolerance: float
+) -> _Arnoldi:
     space, before, change = _Arnoldi(found, found.solved(0, forcing).real), None, np.inf
     points = 1j * top * np.array([0.0, 0.06, 0.15, 0.3, 0.45, 0.6, 0.8, 1.0])[:, None, None]
     space.grow(_FIRST_BLOCKS)
@@ -216,8 +236,7 @@ def _expanded(
         space.grow(0 if change <= tolerance else 3 + space.size // (6 * len(forcing)))
     if change > 1e3 * tolerance and not space.is_exhausted:
         raise _too_many_modes(found)
-    space.grow(further)
-    return *space.system(bodies), space.remainder()
+    return space
 
 
 def _stable(

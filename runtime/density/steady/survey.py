@@ -103,7 +103,9 @@ class Survey:
             read = np.append(
                 inputs.values[list(unit.reads)], inputs.parameters[list(unit.parameters)]
             )
-            if (key := (index, read.tobytes())) not in self._rough:
+            # A twin may still start on the other side of a wall, or in another well.
+            is_alike = unit.threshold and self.walls[index] == self.walls[unit.twin]
+            if (key := (unit.twin if is_alike else index, read.tobytes())) not in self._rough:
                 self._rough[key] = self._settling[index].at(inputs)
             found.append(self._rough[key])
         return found
