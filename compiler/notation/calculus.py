@@ -24,7 +24,14 @@ class Applied(Operator):
     """(name, argument, …): a function with its arguments shown."""
 
     def standard(self, plain: Callable[[Expr], Expr]) -> Expr:
-        return plain(self.args[0])
+        return plain(self.args[0]).func(*map(plain, self.args[1:]))
+
+
+class Delta(Operator):
+    """(u): Dirac's δ(u)."""
+
+    def standard(self, plain: Callable[[Expr], Expr]) -> Expr:
+        return sympy.DiracDelta(plain(self.args[0]))
 
 
 class Partial(Operator):

@@ -107,7 +107,7 @@ class Latex(Notation):
 
     def integral(self, node: Integrated) -> str:
         signs = (
-            r"\int" if high == sympy.oo else rf"\int_{{{self(low)}}}^{{{self(high)}}}"
+            r"\int" if high == -low == sympy.oo else rf"\int_{{{self(low)}}}^{{{self(high)}}}"
             for _, low, high in reversed(node.args[1:])
         )
         factors = (self.operand(each, PRODUCT) for each in node.factors)

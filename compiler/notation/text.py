@@ -31,7 +31,14 @@ from popc.compiler.ir.special import (
     NormalStep,
     WrappedPulse,
 )
-from popc.compiler.notation.calculus import Applied, HarmonicDecay, InOrder, Integrated, Partial
+from popc.compiler.notation.calculus import (
+    Applied,
+    Delta,
+    HarmonicDecay,
+    InOrder,
+    Integrated,
+    Partial,
+)
 
 CONDITION, SUM, PRODUCT, POWER, ATOM = range(5)
 # Text, and how tightly its outermost operation binds.
@@ -72,6 +79,8 @@ class Notation:
             return self._sum(node)
         if isinstance(node, Applied):
             return self(node.args[0]) + self.bracket(", ".join(map(self, node.args[1:]))), ATOM
+        if isinstance(node, Delta):
+            return self(sympy.Symbol("δ")) + self.bracket(self(node.args[0])), ATOM
         if isinstance(node, Partial):
             return self._partial(node), POWER
         if isinstance(node, Integrated):

@@ -48,11 +48,17 @@ def _population(equation: DensityEquation, written: DensityEquations) -> list[It
     whose = "the unit" if population.is_single else "the units of"
     said = f"The density @ of {whose} {population.name}"
     said += f" with given {_listed(given)}" if given else ""
-    said += f" is periodic in {_listed(phases)}, integrates to 1," if phases else " integrates to 1"
+    if equation.threshold:
+        said += " ends at the threshold,"
+    elif phases:
+        said += f" is periodic in {_listed(phases)}, integrates to 1,"
+    else:
+        said += " integrates to 1"
     density = written.applied(written.density(equation))
     evolution, *named = written.evolution(equation)
     items: list[Item] = [Sentence(f"{said} and obeys", (density, *given, *phases)), [evolution]]
     items += ["with", named] if named else []
+    items += _threshold(equation, written) if equation.threshold else []
     for x, added in zip(equation.variables, equation.noise_drift, strict=True):
         if added != 0:
             said = "The drift of @ is Itô's. It includes the term @, which Stratonovich noise adds."
@@ -67,6 +73,28 @@ def _population(equation: DensityEquation, written: DensityEquations) -> list[It
     if equation.damping != 0:
         said = "The operator @ multiplies the n-th Fourier harmonic by the modulus of n."
         items.append(Sentence(said, (HarmonicDecay(ONE, ONE, ONE, phases[0]),)))
+    return items
+
+
+def _threshold(equation: DensityEquation, written: DensityEquations) -> list[Item]:
+    assert equation.threshold
+    (flux, held, returning), threshold = (
+        written.boundaries[equation.population.name],
+        equation.threshold,
+    )
+    others = equation.variables[1:]
+    said = "The threshold absorbs. The flux @ through it is the firing rate, and comes back at @."
+    items: list[Item] = [Sentence(said, (flux, threshold.reset)), written.boundary(equation)]
+    if returning:
+        said = "Here @ is that flux after each unit has gone from @ to @"
+        if held:
+            moving = "with both variables held" if threshold.holds_second else "while @ moves on"
+            said += f", and has then waited for the refractory time {moving}"
+        formulas = returning, *others, threshold.landing, *others * said.endswith("on")
+        items.append(Sentence(f"{said}.", formulas))
+    if held:
+        said = "The units that are held at the reset make up @, which with @ integrates to 1."
+        items.append(Sentence(said, (held, written.density(equation))))
     return items
 
 

@@ -1,14 +1,22 @@
 """The Fokker–Planck system as equations on paper, with a short symbol for each of its parts."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import sympy
 
-from popc.compiler.ir.atoms import COUPLED, ONE, TIME, Atom, Average, Expr, Label, parameter
+from popc.compiler.ir.atoms import COUPLED, ONE, TIME, ZERO, Atom, Average, Expr, Label, parameter
 from popc.compiler.ir.fokker_planck import DensityEquation, FokkerPlanck
 from popc.compiler.ir.network import SpreadArgument
 from popc.compiler.ir.queries import is_constant, reachable, symbols_in
-from popc.compiler.notation.calculus import Applied, HarmonicDecay, InOrder, Integrated, Partial
+from popc.compiler.notation.calculus import (
+    Applied,
+    Delta,
+    HarmonicDecay,
+    InOrder,
+    Integrated,
+    Partial,
+)
 from popc.compiler.notation.latex import name_in_latex
 from popc.compiler.notation.text import Kept, Notation
 from popc.compiler.report.document import Equation
@@ -18,6 +26,16 @@ from popc.runtime.abi import Kind
 # In characters. A line cannot break inside a derivative, so a longer coefficient gets a name.
 _LONGEST_COEFFICIENT = 56
 _STEMS = {sympy.cos: "C", sympy.sin: "S"}
+
+
+class Boundary(NamedTuple):
+    """The functions that a threshold brings."""
+
+    flux: Expr
+    # The density of the units that are held. Without a refractory time there is none.
+    held: Expr | None
+    # With two variables: the rate at which units come back, by the second.
+    returning: Expr | None
 
 
 class DensityEquations:
@@ -33,12 +51,16 @@ class DensityEquations:
         observed = {x.name: value for x, value in recorded if x.kind is Kind.OBSERVABLE}
         read = [x for each in system.densities for x in each.coefficients]
         read += [each.rate for each in system.plain]
+        firing = {x.population.name: x for x in system.densities if x.threshold}
+        read += [each.threshold.event.rate for each in firing.values() if each.threshold]
         self._read = list(dict.fromkeys(each.now for each in reachable(read)))
         shown = dict.fromkeys(each.now for each in reachable(list(observed.values())))
         self._shown = [each for each in shown if each not in self._read]
         self._taken = {name_in_latex(name) for name in (*observed, *self._parameters(), TIME.name)}
         self._name_variables()
         self._densities = {name: self._density(each) for name, each in self._owners.items()}
+        # Of the populations that fire.
+        self.boundaries = {name: self._boundary(each) for name, each in firing.items()}
         spreads = [x for each in system.densities for x in each.population.spreads]
         self._laws = {each.symbol: self._law(each) for each in spreads}
         self._observed = self._name_averages(observed)
@@ -48,6 +70,8 @@ class DensityEquations:
         values = [*system.quantities.values(), *(x.rate / x.factor for x in system.plain)]
         for each in system.densities:
             values += [*each.coefficients, *(x.value for x in each.population.spreads)]
+            if own := each.threshold:
+                values += [own.place, own.reset, own.event.refractory, own.landing or ONE]
         values += [each.body for each in reachable(values)]
         return {x.name for each in values for x in symbols_in(each) if not isinstance(x, Atom)}
 
@@ -82,6 +106,17 @@ class DensityEquations:
         arguments = *equation.variables, *(each.symbol for each in equation.spreads), TIME
         return self._function(arguments, "p rho f", self._suffix(equation.population.name))
 
+    def _boundary(self, equation: DensityEquation) -> Boundary:
+        assert equation.threshold
+        suffix = self._suffix(equation.population.name)
+        arguments = self.arguments[self.density(equation)]
+        is_held, is_plane = equation.threshold.event.refractory != 0, len(equation.variables) > 1
+        return Boundary(
+            self._function(arguments, "S j F", suffix),
+            self._function(arguments[1:], "h R", suffix) if is_held else None,
+            self._function(arguments[1:], "q b", suffix) if is_plane else None,
+        )
+
     def _law(self, spread: SpreadArgument) -> Expr:
         symbol = spread.symbol
         is_alone = len(self._owners[symbol.population].population.spreads) == 1
@@ -99,6 +134,8 @@ class DensityEquations:
             if name := next((key for key, value in others.items() if value == average), None):
                 del others[name]
                 self.labels[average] = Label(name, name_in_latex(name), len(self.labels))
+            elif average.is_rate:
+                self._name(average, f"r{suffix}", f"nu{suffix}")
             elif body in own:
                 self._name(average, f"m_{body.label}{suffix}")
             elif body in centred:
@@ -153,7 +190,45 @@ class DensityEquations:
             terms.append(term(Partial, both, "B Q", variables[i], variables[j]))
         if equation.damping != 0:
             terms.append(-term(HarmonicDecay, equation.damping, "Gamma", variables[0]))
+        if threshold := equation.threshold:
+            source = Delta(
+                InOrder(variables[0], -threshold.reset) if threshold.reset else variables[0]
+            )
+            terms.append(self.returning(equation) * source)
         return [Equation(Partial(ONE, ONE, density, TIME), InOrder(*terms)), *named]
+
+    def _at_threshold(self, equation: DensityEquation, function: Expr, delay: Expr = ZERO) -> Expr:
+        assert equation.threshold
+        _, *others, _ = self.arguments[function]
+        return Applied(function, equation.threshold.place, *others, TIME - delay)
+
+    def returning(self, equation: DensityEquation) -> Expr:
+        """The flux that comes back at the reset."""
+        assert equation.threshold
+        flux, _, returning = self.boundaries[equation.population.name]
+        if returning:
+            return self.applied(returning)
+        return self._at_threshold(equation, flux, equation.threshold.event.refractory)
+
+    def boundary(self, equation: DensityEquation) -> list[Equation]:
+        """The flux towards the threshold, the condition there, and the units that are held."""
+        assert equation.threshold
+        (flux, held, returning), density = (
+            self.boundaries[equation.population.name],
+            self.density(equation),
+        )
+        side = sympy.sign(equation.threshold.event.level.diff(equation.variables[0]))
+        terms = [side * _coupled(equation.drift[0]) * density]
+        for (i, j), value in equation.diffusion.items():
+            weight, rest = _constant_apart(_coupled(value))
+            terms += [-side * Partial(weight, rest, density, equation.variables[j])] * (i == 0)
+        written = [Equation(self.applied(flux), InOrder(*terms))]
+        if (0, 0) in equation.diffusion:
+            written.append(Equation(self._at_threshold(equation, density), ZERO))
+        if held and not returning:
+            change = InOrder(self._at_threshold(equation, flux), -self.returning(equation))
+            written.append(Equation(Partial(ONE, ONE, held, TIME), change))
+        return written
 
     @property
     def plain(self) -> list[Equation]:
@@ -178,8 +253,22 @@ class DensityEquations:
         ]
         limits += [(each.symbol, *support(each)) for each in equation.spreads]
         laws = [self.applied(self._laws[each.symbol]) for each in equation.spreads]
-        factors = _coupled(average.body), self.applied(self.density(equation)), *laws
-        return Equation(Applied(average, TIME), Integrated(factors, *limits))
+        body, density = _coupled(average.body), self.applied(self.density(equation))
+        if not (threshold := equation.threshold):
+            return Equation(Applied(average, TIME), Integrated((body, density, *laws), *limits))
+        (flux, held, _), (first, *others) = self.boundaries[average.population], limits
+
+        def over_others(*factors: Expr) -> Expr:
+            return Integrated((*factors, *laws), *others) if others else sympy.Mul(*factors)
+
+        if average.is_rate:
+            return Equation(Applied(average, TIME), over_others(self._at_threshold(equation, flux)))
+        is_upper = threshold.event.level.diff(first[0]).is_negative is not True
+        ends = (-sympy.oo, threshold.place) if is_upper else (threshold.place, sympy.oo)
+        parts = [Integrated((body, density, *laws), (first[0], *ends), *others)]
+        if held and (at_reset := body.xreplace({first[0]: threshold.reset})) != 0:
+            parts.append(over_others(at_reset, self.applied(held)))
+        return Equation(Applied(average, TIME), InOrder(*parts))
 
 
 def support(spread: SpreadArgument) -> tuple[Expr, Expr]:

@@ -53,6 +53,7 @@ def density_equations(system: FokkerPlanck) -> Equations:
     """The densities' equations, the plain variables', the averages, and the laws of the spreads."""
     paper = DensityEquations(system, in_full=True)
     written = [x for each in system.densities for x in paper.evolution(each)]
+    written += [x for each in system.densities if each.threshold for x in paper.boundary(each)]
     written += [*paper.plain, *paper.conditions]
     written += [paper.law(x) for each in system.densities for x in each.spreads]
 

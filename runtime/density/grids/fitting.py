@@ -48,7 +48,9 @@ class TooWeakError(ComputationError):
             "Closures are at their best for weak noise, so use --system moments, or the exact "
             "system."
         )
-        if not unit.diffusion:
+        if unit.threshold:
+            remedy = "Use the exact system."
+        elif not unit.diffusion:
             cause = f"the spread of {unit.name} is too narrow"
             remedy = "With no noise, closure ott_antonsen is exact for it: use --system moments."
         super().__init__(f"{cause} for the density system: {finding}. {remedy}")

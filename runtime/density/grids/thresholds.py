@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse, special
 
-from popc.runtime.abi import UnitLayout
+from popc.runtime.abi import DensityLayout, UnitLayout
 from popc.runtime.arrays import Floats
 from popc.runtime.density.grids.axes import Axis
 from popc.runtime.density.grids.coordinates import Stretch, Wall
@@ -71,6 +71,17 @@ def refuse_unfit_ranges(unit: UnitLayout, rows: Sequence[Floats]) -> None:
             f"a varied parameter changes the jump of {unit.variables[1].name}, which is built into "
             "the grid. Measure that variable in units of its jump, or take one value at a time."
         )
+
+
+def refuse_driven(layout: DensityLayout, driven: Sequence[int]) -> None:
+    """z is measured from a reset and a threshold that are at rest."""
+    for threshold in filter(None, (each.threshold for each in layout.populations)):
+        for index in {*threshold.parameters, *threshold.landing_parameters}.intersection(driven):
+            raise ArgumentError(
+                f"{layout.parameters[index]} is part of the event {threshold.event.name}, and the "
+                "density system has no response to a threshold, a jump or a refractory time that "
+                "oscillates. If it also stands in an equation, give that a parameter of its own."
+            )
 
 
 def held_cells(unit: UnitLayout, cells: int) -> int:

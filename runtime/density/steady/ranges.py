@@ -15,6 +15,7 @@ from popc.runtime.continuation.line import SEED_VALUES
 from popc.runtime.continuation.plane import grid_nodes
 from popc.runtime.density.equations import Equations
 from popc.runtime.density.grids.fitting import TooWeakError
+from popc.runtime.density.grids.thresholds import refuse_driven
 from popc.runtime.density.grids.walls import functions_at, generic
 from popc.runtime.density.start import Start
 from popc.runtime.density.steady.choice import Discretiser
@@ -47,6 +48,7 @@ def solved_where_resolved(
     checked: Callable[[T, Check], tuple[T, float]],
 ) -> tuple[T, Discretisation]:
     """The end of a range where the noise is too weak is left out, with a warning."""
+    refuse_driven(layout, request.driven)
     ranges, resolution = request.ranges, request.resolution
     varied = [layout.parameters.index(name) for name in ranges]
     while True:

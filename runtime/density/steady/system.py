@@ -134,6 +134,10 @@ class DensitySystem(SteadySystem):
     def measured(self, state: Floats, parameters: Floats) -> tuple[Floats, Floats]:
         """The quantities, and the size of each, to which its error is relative."""
         inputs, sizes, lost = self._recorded(state, parameters)
+        # A firing rate so far below its size has not one digit that could be trusted.
+        is_firing = np.isin(self.equations.sources, self.equations.layout.firing_rates)
+        read, own_sizes = inputs.values[: len(is_firing)], sizes[: len(is_firing)]
+        read[is_firing & (read < min(self.rtol, 1e-3) * own_sizes)] = 0.0
         sizes = self.equations.quantity_sizes(inputs, sizes)
         inputs.values[lost] = np.nan
         found = np.array(
