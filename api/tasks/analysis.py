@@ -9,7 +9,7 @@ import numpy as np
 
 from popc.core.bound_model import BoundModel
 from popc.dsl.diagnostics import error
-from popc.runtime.abi import Kind, SystemKind
+from popc.runtime.abi import FieldEvent, Kind, PlainEvent, SystemKind
 from popc.runtime.arrays import Floats
 from popc.runtime.continuation.modes import mode_name, relative_phases
 from popc.runtime.equilibria.search import Equilibria, find_equilibria
@@ -45,10 +45,9 @@ class Analysis:
         if not self.system.has_grid:
             self.grid.refuse_without_grid(self.system.name)
         self.bound.check(self.system)
-        if self.system.has_formulas:
-            refuse_events(self.bound, self.system, "this analysis", _WITH_EVENTS)
-            if self.bound.compiled.field_layout(self.system).common_noises:
-                warn("this analysis leaves the common noise out")
+        refuse_events(self.bound, self.system, "this analysis", _WITH_EVENTS)
+        if self.system.has_formulas and self.bound.compiled.field_layout(self.system).common_noises:
+            warn("this analysis leaves the common noise out")
 
     def solved(
         self,
@@ -94,9 +93,14 @@ class Analysis:
 
 
 def refuse_events(bound: BoundModel, system: SystemKind, who: str, remedy: str) -> None:
-    """For what takes only the equations of a closure, and would drop the jumps."""
-    if events := bound.compiled.field_layout(system).events:
-        event = events.each[0]
+    """For what takes only the equations of a mean field, and would drop the top level's jumps."""
+    events: Sequence[FieldEvent | PlainEvent]
+    if system.has_grid:
+        events = bound.compiled.density().events
+    else:
+        own = bound.compiled.field_layout(system).events
+        events = own.each if own else ()
+    for event in events:
         cause = f"{who} cannot take the event '{event.name}', at which the state jumps"
         raise error(bound.compiled.place(event.place), cause, remedy)
 

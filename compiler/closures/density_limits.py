@@ -60,6 +60,7 @@ def refuse_unfit_rates(network: Network) -> None:
     read = [each.value for each in network.observables.values()]
     for population in network.populations:
         read += [x for each in population.variables for x in (each.drift, *each.noise.values())]
+        read += [x for each in population.events for x in each.expressions]
     averages = {each.now for each in reachable(read)}
     for event in (x for each in network.populations for x in each.events):
         if not event.jumps and event.rate in averages:

@@ -33,7 +33,7 @@ from popc.compiler.ir.atoms import (
 from popc.compiler.ir.delay_system import FieldVariable
 from popc.compiler.ir.fokker_planck import DensityEquation, FokkerPlanck
 from popc.compiler.ir.functions import Absolute
-from popc.compiler.ir.network import Network, Population, SpreadArgument, refuse_events_for_now
+from popc.compiler.ir.network import Network, Population, SpreadArgument
 from popc.compiler.ir.queries import (
     atoms_of,
     degree_in,
@@ -56,14 +56,12 @@ def as_ensembles(network: Network) -> Network:
 
 def derive_densities(network: Network, recorded: dict[Statistic, Expr]) -> FokkerPlanck:
     """`recorded` is what the exact system records, in population averages."""
-    refuse_events_for_now(
-        replace(network, populations=tuple(x for x in network.populations if x.name == GLOBAL))
-    )
     refuse_unfit_network(network)
     refuse_unfit_rates(network)
     resolved = _resolver(network)
     populations = [each.rewritten(resolved) for each in network.populations]
     plain = tuple(x for each in populations if each.stays_as_it_is for x in _plain(each))
+    jumping = tuple(x for y in populations if y.name == GLOBAL for x in y.events if x.jumps)
     populations = [each for each in populations if not each.stays_as_it_is]
     phases = [x.symbol for each in populations for x in each.variables if x.is_phase]
     angles = {each.variable for each in phases}
@@ -77,6 +75,7 @@ def derive_densities(network: Network, recorded: dict[Statistic, Expr]) -> Fokke
         if statistic not in detected
     }
     uses = [(x.rate, x.place) for x in plain]
+    uses += [(value, x.place) for x in jumping for value in x.expressions]
     for variable in (x for each in populations for x in each.variables):
         uses += [(value, variable.place) for value in (variable.drift, *variable.noise.values())]
     observed = [(resolved(each.value), each.place) for each in network.observables.values()]
@@ -90,7 +89,7 @@ def derive_densities(network: Network, recorded: dict[Statistic, Expr]) -> Fokke
     read += [each for each in reachable(list(quantities.values())) if each.delay != 0]
     averages = dict.fromkeys(each.now for each in reachable([*equations, *read]))
     densities = tuple(_equation(each, bodies) for each in populations)
-    return FokkerPlanck(densities, plain, tuple(averages), quantities)
+    return FokkerPlanck(densities, plain, jumping, tuple(averages), quantities)
 
 
 def _first_means(population: Population) -> tuple[Statistic, ...]:

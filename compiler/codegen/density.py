@@ -17,9 +17,10 @@ from popc.compiler.codegen.python import Inputs, VectorCode
 from popc.compiler.codegen.switches import GridCode, blended
 from popc.compiler.codegen.timing import draw_table, write_timing
 from popc.compiler.ir.atoms import COUPLED, ONE, TIME, ZERO, Average, Draw, Expr, State, parameter
-from popc.compiler.ir.fokker_planck import DensityEquation, FokkerPlanck, Threshold
-from popc.compiler.ir.functions import Absolute, Power, with_roots_by_branch
-from popc.compiler.ir.network import Network, Population, UnitVariable
+from popc.compiler.ir.delay_system import changed_state
+from popc.compiler.ir.fokker_planck import DensityEquation, FokkerPlanck
+from popc.compiler.ir.functions import Absolute, If, Power, with_roots_by_branch
+from popc.compiler.ir.network import Event, Network, Population, UnitVariable
 from popc.compiler.ir.queries import (
     atoms_of,
     degree_in,
@@ -28,7 +29,7 @@ from popc.compiler.ir.queries import (
     reachable,
     symbols_in,
 )
-from popc.runtime.abi import Delayed, DensityLayout, ThresholdLayout, UnitLayout
+from popc.runtime.abi import Delayed, DensityLayout, PlainEvent, ThresholdLayout, UnitLayout
 
 
 def generate_density(name: str, system: FokkerPlanck, network: Network) -> Generated:
@@ -41,6 +42,8 @@ class _Writer:
         self._rates = [each.rate / each.factor for each in system.plain]
         self._equations = [*self._rates, *(x for y in system.densities for x in y.coefficients)]
         self._equations += [each.body for each in system.averages]
+        self._conditions = [If(each.condition, ONE, ZERO) for each in system.events]
+        self._equations += [*self._conditions, *(x.value for y in system.events for x in y.jumps)]
         read = [*self._equations, *system.quantities.values()]
         averages = reachable(read)
         read += [each.body for each in averages]
@@ -88,11 +91,28 @@ class _Writer:
             report=self._function(
                 "report", "The recorded quantities.", inputs, list(system.quantities.values())
             ),
+            events=tuple(self._event(*each) for each in enumerate(system.events)),
+            conditions=self._function(
+                "conditions",
+                "Of the top level's events, and then their levels.",
+                inputs,
+                [*self._conditions, *(each.level for each in system.events)],
+            ),
             draws=self._draw_rows,
             history_varies=any(TIME in symbols_in(each) for each in self._starts),
             timing=self._timing(delays),
         )
         return setup.source(layout)
+
+    def _event(self, index: int, event: Event) -> PlainEvent:
+        values, said = [x.value for x in event.jumps], "The values that this event gives."
+        return PlainEvent(
+            name=event.train.label,
+            place=span_of(event.place),
+            changed=tuple(self._unknowns.index(changed_state(each)) for each in event.jumps),
+            jumps=self._function(f"jumps_{index}", said, self._inputs, values),
+            is_reset=has_any(event.level, [changed_state(x) for x in event.jumps if x.is_reset]),
+        )
 
     def _timing(self, delays: list[Expr]) -> Any:
         system, equations = self._system, self._equations
@@ -145,7 +165,7 @@ class _Writer:
             return ZERO if average.is_rate else average.body.xreplace(own_units).xreplace(spreads)
 
         bodies = list(map(body, averages))
-        threshold = equation.threshold and self._threshold(index, equation.threshold, averages)
+        threshold = self._threshold(index, averages)
         moving = (*threshold.parameters, *threshold.landing_parameters) if threshold else ()
 
         def write(name: str, docstring: str, values: list[Expr], *nonnegative: int) -> Any:
@@ -186,10 +206,11 @@ class _Writer:
             ),
         )
 
-    def _threshold(
-        self, index: int, threshold: Threshold, averages: list[Average]
-    ) -> ThresholdLayout:
-        equation, event = self._system.densities[index], threshold.event
+    def _threshold(self, index: int, averages: list[Average]) -> ThresholdLayout | None:
+        equation = self._system.densities[index]
+        if not (threshold := equation.threshold):
+            return None
+        event = threshold.event
         (x, *others), name = equation.variables, equation.population.name
         spreads = {each.symbol: each.value for each in equation.spreads}
         draws = [Draw(name, each.symbol.label, each.kind) for each in equation.spreads]

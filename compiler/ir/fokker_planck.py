@@ -62,6 +62,8 @@ class FokkerPlanck:
     densities: tuple[DensityEquation, ...]
     # The global variables, and those of single units with no noise.
     plain: tuple[FieldVariable, ...]
+    # The top level's events that have jumps.
+    events: tuple[Event, ...]
     # The firing rates, and the averages at the present time that the equations read, delayed or
     # not. Each comes after those that it reads itself.
     averages: tuple[Average, ...]

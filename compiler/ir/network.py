@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from popc.compiler.ir.atoms import GLOBAL, Average, Expr, Local, Noise, PerUnit, Spread, Train
 from popc.compiler.ir.functions import Maximum, Minimum
-from popc.dsl.diagnostics import Diagnostic, Place, error
+from popc.dsl.diagnostics import Diagnostic, Place
 from popc.runtime.abi import Bound, Statistic, Variable
 
 
@@ -72,6 +72,11 @@ class Event:
     def level(self) -> Expr:
         """A function that is positive where the condition holds, and negative where it does not."""
         return _level(self.condition)
+
+    @property
+    def expressions(self) -> list[Expr]:
+        """All that it reads of the state."""
+        return [self.condition, *(each.value for each in self.jumps)]
 
     @property
     def rate(self) -> Average:
@@ -175,8 +180,3 @@ class Network:
     @property
     def phases(self) -> tuple[Variable, ...]:
         return tuple(x.symbol.variable for p in self.populations for x in p.variables if x.is_phase)
-
-
-def refuse_events_for_now(network: Network) -> None:
-    for event in (x for each in network.populations for x in each.events):
-        raise error(event.place, "this system does not take events")

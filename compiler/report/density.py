@@ -7,6 +7,7 @@ from popc.compiler.ir.network import SpreadArgument
 from popc.compiler.notation.calculus import HarmonicDecay
 from popc.compiler.report.density_equations import DensityEquations, support
 from popc.compiler.report.document import Equation, Item, Section, Sentence
+from popc.compiler.report.events import describe_event
 
 _LIMIT = (
     "As the number of units grows without bound, population averages stop fluctuating, and given "
@@ -26,7 +27,8 @@ def describe_densities(derivation: Derivation) -> list[Section]:
     if system.plain:
         single = dict.fromkeys(x.population for x in system.plain if x.population != GLOBAL)
         said = [f"{x} is one unit with no noise of its own, so it stays as it is." for x in single]
-        parts["Variables without a density"] = [*said, written.plain]
+        events = [describe_event(each, True, in_mean_field=True) for each in system.events]
+        parts["Variables without a density"] = [*said, written.plain, *events]
     parts["Self-consistency"] = (
         ["The averages above are integrals over the densities:", written.conditions]
         if written.conditions

@@ -51,6 +51,7 @@ class DensityEquations:
         observed = {x.name: value for x, value in recorded if x.kind is Kind.OBSERVABLE}
         read = [x for each in system.densities for x in each.coefficients]
         read += [each.rate for each in system.plain]
+        read += [x for each in system.events for x in each.expressions]
         firing = {x.population.name: x for x in system.densities if x.threshold}
         read += [each.threshold.event.rate for each in firing.values() if each.threshold]
         self._read = list(dict.fromkeys(each.now for each in reachable(read)))

@@ -13,7 +13,7 @@ from popc.runtime.abi.common import (
     TimeFunctions,
     Timing,
 )
-from popc.runtime.abi.density import DensityLayout, ThresholdLayout, UnitLayout
+from popc.runtime.abi.density import DensityLayout, PlainEvent, ThresholdLayout, UnitLayout
 from popc.runtime.abi.events import EventLayout, NoiseTerm, RateLayout, StepLayout
 from popc.runtime.abi.exact import (
     COMMON_NOISES,
@@ -91,6 +91,7 @@ __all__ = [
     "Outline",
     "Part",
     "Pass",
+    "PlainEvent",
     "PopulationLayout",
     "RateLayout",
     "Remark",

@@ -71,6 +71,18 @@ class UnitLayout(NamedTuple):
     twin: int
 
 
+class PlainEvent(NamedTuple):
+    """An event of the top level that has jumps."""
+
+    name: str
+    place: Span
+    # The plain variables that jump, and (t, values, p): their new values.
+    changed: tuple[int, ...]
+    jumps: Function
+    # Whether it sets, with `=`, a variable that its condition reads.
+    is_reset: bool
+
+
 @dataclass(frozen=True)
 class DensityLayout:
     """`values` are the unknowns, the delayed values, and then the averages that are only recorded.
@@ -93,6 +105,9 @@ class DensityLayout:
     rates: Function
     rate_parameters: tuple[int, ...]
     report: Function
+    events: tuple[PlainEvent, ...]
+    # (t, values, p): each event's condition as 1 or 0, and then each one's level.
+    conditions: Function
     # (t, p, draws): the plain variables for t ≤ 0.
     start: Function
     draws: tuple[DrawLayout, ...]

@@ -80,6 +80,11 @@ class CharacteristicMatrix(Protocol):
         return np.empty(0, dtype=np.complex128)
 
     @property
+    def leftmost_line(self) -> float:
+        """Right of this real part the roots are finitely many, and can be counted."""
+        return self.abscissa
+
+    @property
     def factors(self) -> "Sequence[CharacteristicMatrix]":
         """Smaller matrices that have the same roots between them, which are sought in each."""
         return [self]

@@ -108,16 +108,16 @@ def _dividing_line(
     matrix: CharacteristicMatrix, roots: Complexes, stable: int, tolerance: float
 ) -> float:
     """A real part that keeps clear of the roots, with `stable` stable ones or more to its right."""
-    parts = np.sort(roots.real[roots.real < -tolerance])[::-1]
-    step = 0.25 / matrix.memory_time
+    least, step = matrix.leftmost_line, 0.25 / matrix.memory_time
+    parts = np.sort(roots.real[(roots.real < -tolerance) & (roots.real > least)])[::-1]
     if stable == 0 or not parts.size:
-        return max(float(parts.max(initial=matrix.abscissa)) / 2, -step / 100)
+        return max(float(parts.max(initial=least)) / 2, -step / 100)
     last = float(parts[min(stable, len(parts)) - 1])
     for following in parts[parts < last].tolist():
         if last - following > 1e-7 * matrix.rate:
             return max((last + following) / 2, last - step)
         last = following
-    return max((last + matrix.abscissa) / 2, last - step)
+    return max((last + least) / 2, last - step)
 
 
 def _with_conjugates(upper: Complexes) -> Complexes:

@@ -254,7 +254,7 @@ class Mesh(Points):
         if self.unit.threshold:
             each = masses.reshape(-1, *self.shape) / sizes.reshape(self.shape[1:])
             nodes[0], own = thresholds.in_own_units(self.unit, self.axes[0], self.draws, each)
-            values = np.tensordot(own, self.weights, (1, 0))
+            values: Floats = np.tensordot(own, self.weights, (1, 0))
             values = values.reshape(len(values), *map(len, nodes))
         else:
             values = self.pooled(masses) / sizes

@@ -154,7 +154,7 @@ def _parameters(stretch: Stretch | None) -> Floats:
 
 def in_units_of(unit: UnitLayout, threshold: Wall, z: Any) -> Any:
     """The variable itself, for the median of each spread."""
-    reset, place, *_ = _places(unit, np.array(threshold.parameters), np.zeros(len(unit.spreads)))
+    reset, place, *_ = _places(unit, np.array(threshold.parameters), [0.0] * len(unit.spreads))
     return reset + (place - reset) * z
 
 

@@ -4,19 +4,21 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from popc.runtime.arrays import Floats, stacked
+from popc.runtime.arrays import Flags, Floats, stacked
 from popc.runtime.density.equations import usual_sizes
 from popc.runtime.density.grids.mesh import Mesh
 from popc.runtime.density.grids.profiles import smoothed
 from popc.runtime.density.grids.walls import refuse_crossing
 from popc.runtime.density.inputs import Inputs, coupled
+from popc.runtime.density.runs.events import Watch
 from popc.runtime.density.runs.past import INSIDE, NODES, Past
 from popc.runtime.density.runs.problem import Problem
 from popc.runtime.density.runs.radau import Factors, Radau, State, between
 from popc.runtime.errors import BlowUpError
+from popc.runtime.field.runs.history import breakpoints, distinct
 
 # Relative to the length of the run.
-_FIRST_STEP, _SHORTEST_STEP = 1e-5, 1e-13
+_FIRST_STEP, _STEP_AFTER_EVENT, _SHORTEST_STEP = 1e-5, 1e-6, 1e-13
 # A change below this is rounding. Above it, a step has to follow even a tiny one, which may grow.
 _ROUNDING = 1e-11
 # The share of the units, firing in one step, to which the error of a low rate is relative.
@@ -36,6 +38,7 @@ class Integration:
         self.state = State(start.inputs().values[: equations.size], list(map(start.masses, meshes)))
         self._length = _FIRST_STEP * (problem.end - begin)
         self._factors: Factors | None = None
+        self._watch, self._stops = Watch(equations, problem.end - begin), problem.stops
         # The last step, from which the next is guessed.
         self._last: tuple[State, float] | None = None
         # The size of each value, which is the largest so far.
@@ -47,21 +50,51 @@ class Integration:
 
     def steps(self) -> Iterator[float]:
         """The time after each."""
-        problem = self.problem
-        for stop in problem.stops.tolist():
+        problem, past = self.problem, self.past
+        if problem.equations.layout.events:
+            values = problem.start.inputs().values
+            self._fire(self._watch.at_start(past.now, values, problem.parameters), values)
+        while past.now < problem.end:
+            stop = float(self._stops[self._stops.searchsorted(past.now, "right")])
             self.method.parameters = coupled(problem.parameters[:-1], float(stop > 0))
-            while self.past.now < stop:
-                with np.errstate(all="ignore"):
-                    self._step(stop)
-                yield self.past.now
-            self._factors = None
+            with np.errstate(all="ignore"):
+                self._advance(stop)
+            yield past.now
+            if past.now == stop:
+                self._factors = None
+
+    def _advance(self, stop: float) -> None:
+        """By one step, or up to an event within it."""
+        end, nodes, values = self._step(stop)
+        watch, now, parameters = self._watch, self.past.now, self.method.parameters
+        has_events = self.problem.equations.layout.events
+        if not (found := has_events and watch.first_firing(now, end, values, parameters)):
+            self._accept(end, nodes, values)
+            return
+        time, firing = found
+        while self.past.now < time:
+            self._accept(*self._step(time))
+        self._fire(firing, self.past.values[-1, -1].copy())
+
+    def _fire(self, firing: Flags, values: Floats) -> None:
+        """The steps start anew, and stop wherever the jump comes back through the delays."""
+        problem, now, lags = self.problem, self.past.now, self.method.lags
+        self._watch.fire(now, firing, values, self.method.parameters, lags)
+        self.state = State(values[: problem.equations.size], self.state.masses)
+        self._last, self._factors = None, None
+        self._length = _STEP_AFTER_EVENT * (problem.end - problem.begin)
+        echoes = breakpoints(np.array([now]), np.unique(lags), now, problem.end)
+        self._stops = np.union1d(
+            problem.stops, distinct(np.append(self._stops, echoes), now, problem.end)
+        )
 
     def _guess(self, length: float) -> State:
         if self._last and length < 3 * self._last[1]:
             return between(self._last[0], 1 + NODES * length / self._last[1])
         return self.state.repeated()
 
-    def _step(self, stop: float) -> None:
+    def _step(self, stop: float) -> tuple[float, State, Floats]:
+        """Its end, its nodes, and the values there."""
         problem, method, past = self.problem, self.method, self.past
         shortest = _SHORTEST_STEP * (problem.end - problem.begin)
         while True:
@@ -97,7 +130,7 @@ class Integration:
         is_kept = solved[2] <= most_iterations and growth < most_growth
         if growth < 0.9 or not is_kept:
             self._factors, self._length = None, max(length * growth, self._length * (growth > 1))
-        self._accept(stop if length == left else past.now + length, nodes, solved[0])
+        return stop if length == left else past.now + length, nodes, solved[0]
 
     def _allowed(self, nodes: State) -> float:
         moved = State(nodes.unknowns[1:] - nodes.unknowns[0], [x[1:] - x[0] for x in nodes.masses])
@@ -106,7 +139,7 @@ class Integration:
 
     def _rescale(self, factors: Factors) -> None:
         """An average's scale is the size of what it averages. A plain variable's is its own size,
-        but at least a little of what the others move it by.
+        but at least a little of what the others, or its own rate, move it by.
         """
         equations, scales = self.problem.equations, self.method.scales
         for mesh, tables, masses in zip(
@@ -114,7 +147,7 @@ class Integration:
         ):
             own, moduli = list(mesh.unit.averages), np.abs(tables.bodies)
             self.sizes[own] = np.fmax(self.sizes[own], mesh.averages(moduli, np.abs(masses)).real)
-            if not self._last:
+            if not self.past.steps:
                 scales[own] += 0.02 * usual_sizes(moduli)
             scales[own] = np.fmax(scales[own], self.sizes[own])
         # A firing rate may be infinite for an instant. What matters then is the count in a step.
@@ -123,7 +156,11 @@ class Integration:
         plain, slopes = equations.plain, np.abs(factors.loop.direct) @ equations.gather
         if plain:
             own_rates = np.diag(slopes)[:plain]
-            moved = (slopes @ scales)[:plain] / (own_rates + 1 / self.problem.end)
+            times = self.past.now + factors.length * NODES
+            inputs = equations.constant(self.state.unknowns, self.method.parameters)
+            rates = stacked(equations.layout.rates(times, inputs.values, inputs.parameters), (4,))
+            pushed = np.fmax((slopes @ scales)[:plain], np.abs(rates).max(axis=1))
+            moved = pushed / (own_rates + 1 / self.problem.end)
             sizes = np.fmax(np.abs(self.state.unknowns[:plain]), 1e-3 * moved)
             scales[:plain] = np.fmax(scales[:plain], sizes)
             scales[list(equations.layout.plain_phases)] = 1.0

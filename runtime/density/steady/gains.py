@@ -4,10 +4,13 @@ Where the eigenvalues of the gain stay inside the unit circle, there is no chara
 Gains are by unknown and by value, with the modulus of each delay's factor but not its phase.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from popc.runtime.arrays import Complexes, Flags, Floats
 from popc.runtime.density.loop import Loop
+from popc.runtime.density.stationary import Stationary
 from popc.runtime.equilibria.system import kronecker_sequence
 from popc.runtime.errors import ComputationError
 
@@ -16,7 +19,7 @@ _SAFE = 0.85
 # By the number of delays whose phases matter: the combinations that are tried.
 _PHASES = {0: 1, 1: 16, 2: 96, 3: 400}
 # A gain at the highest frequencies from which on the roots are not counted.
-_MOST_LASTING = 0.99
+_MOST_LASTING = 0.999
 
 
 def may_reach_one(loop: Loop, gains: Complexes) -> Flags:
@@ -27,9 +30,9 @@ def may_reach_one(loop: Loop, gains: Complexes) -> Flags:
     """
     if not loop.equations.layout.firing_rates:
         return np.asarray(_exceeds(loop, gains, _SAFE).any(axis=0))
-    if (lasting := _radii(loop, gains[0, -1:])[0]) >= 1:
+    if (last := _radii(loop, gains[0, -1:])[0]) >= 1:
         return np.ones(gains.shape[1], dtype=bool)
-    limit = max(_SAFE, 1 - (1 - lasting) / 4)
+    limit = max(_SAFE, 1 - (1 - last) / 4)
     is_unsafe = _exceeds(loop, gains, limit)
     is_unsafe[is_unsafe] = ~(_radii(loop, gains[is_unsafe]) < limit)
     return np.asarray(is_unsafe.any(axis=0))
@@ -56,13 +59,28 @@ def _radii(loop: Loop, gains: Complexes) -> Floats:
     return np.asarray(np.abs(np.linalg.eigvals(turned @ loop.equations.gather)).max(axis=(0, 2)))
 
 
-def refuse_lasting_gain(loop: Loop) -> None:
-    """Of the firing rates, at frequencies so high that only the direct part is left."""
-    if not (firing := loop.equations.layout.firing_rates):
-        return
+def lasting(loop: Loop, direct: Floats | None = None) -> float:
+    """The gain at frequencies so high that only the firing rates' direct part is left."""
+    firing = loop.equations.layout.firing_rates
     gains = np.zeros((1, *loop.direct.shape), dtype=np.complex128)
-    gains[0, firing] = (loop.direct * loop.scales)[firing] / loop.rate
-    if (gain := _radii(loop, gains)[0]) > _MOST_LASTING:
+    gains[0, firing] = ((loop.direct if direct is None else direct) * loop.scales)[firing]
+    return float(_radii(loop, gains / loop.rate)[0])
+
+
+def refuse_lasting_gain(loop: Loop, densities: Sequence[Stationary]) -> None:
+    """At the threshold the density's slope cannot change at once, so the rate follows the diffusion
+    there. The grid's own direct part has that only to the first order in its cells.
+    """
+    direct = np.zeros(loop.direct.shape)
+    for each in densities:
+        unit, tables = each.mesh.unit, each.tables
+        if unit.threshold and (0, 0) in unit.diffusion:
+            own = len(unit.variables) + unit.diffusion.index((0, 0))
+            shares = tables.coefficient_slopes[:, own] / (tables.coefficients[own] + 1e-300)
+            slopes = each.mesh.averages(shares * tables.bodies[unit.threshold.rate], each.masses)
+            row = unit.averages[unit.threshold.rate]
+            direct[row, list(unit.reads)] = slopes.real[: len(unit.reads)]
+    if direct.any() and (gain := max(lasting(loop, direct), lasting(loop))) > _MOST_LASTING:
         raise ComputationError(
             f"a change of the firing rates comes back {gain:.3g} times as large at every "
             "frequency, however high, so the stability cannot be told. That happens where all "

@@ -3,6 +3,7 @@
 At single points it is exact for the grid. Its roots are sought in a reduced copy.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -87,7 +88,7 @@ class DensityMatrix(CharacteristicMatrix):
         least = 2 * setting.rate
         if fires:
             # Their gain fades slowly, and more so on the way to the stable roots.
-            own = 2 ** np.round(np.log2(max(each.rate for each in self._densities)))
+            own = 2.0 ** round(math.log2(max(each.rate for each in self._densities)))
             least = own * (32 if setting.further > 1 else 8)
         if not np.isfinite(self.at(0.0)).all():
             raise ComputationError(
@@ -95,7 +96,7 @@ class DensityMatrix(CharacteristicMatrix):
                 "roots. Move a parameter slightly."
             )
 
-        refuse_lasting_gain(self.loop)
+        refuse_lasting_gain(self.loop, self._densities)
         reducers, known = setting.reducers, [x for y in self._densities for x in y.reductions]
         most = least * (64 if fires else 4)
         top = max(least, *known, *(min(each.needed, most) for each in reducers))

@@ -245,7 +245,15 @@ class ReducedLoop(CharacteristicMatrix):
         """Up to which the parts have to be accurate, for the unstable roots to be counted."""
         has_delays = self._firing and self.memory_time
         # The count is taken along a line that lies a little to the left.
-        return self.frequency_bound(-0.003 / self.memory_time if has_delays else 0.0)
+        line = max(-0.003 / self.memory_time, self.leftmost_line / 2) if has_delays else 0.0
+        return self.frequency_bound(line)
+
+    @cached_property
+    def leftmost_line(self) -> float:
+        """No chain of roots lies further right."""
+        if not (self._firing and (gain := gains.lasting(self._loop))):
+            return -np.inf
+        return float(np.log(gain) / self.memory_time)
 
     def phase_past_bound(self, point: complex) -> float:
         diagonal = self._loop.diagonal(np.asarray(point)) - self._own_rates

@@ -67,7 +67,7 @@ def _roots_of_weights(found: Stationary) -> Floats:
     """Those of the inner product."""
     masses = np.abs(found.masses)
     floor = _LEAST_MASS[len(found.mesh.axes)] * masses.max(axis=1, keepdims=True)
-    return np.sqrt(found.mesh.weights[:, None] / (masses + floor)).ravel()
+    return np.asarray(np.sqrt(found.mesh.weights[:, None] / (masses + floor)).ravel())
 
 
 class _Arnoldi:
