@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from popc.core import densities
+from popc.core import densities, firings
 from popc.core.bound_model import BoundModel
 from popc.core.checkpoints import CHECKPOINT, checkpoint_dataset
 from popc.core.formats import as_attributes
@@ -16,7 +16,7 @@ from popc.io.stored_names import read_statistic, read_variable
 from popc.io.tables import Table
 from popc.runtime.abi import Statistic, SystemKind
 from popc.runtime.arrays import Floats
-from popc.runtime.errors import ArgumentError
+from popc.runtime.errors import ArgumentError, warn
 from popc.runtime.measures.named import summaries
 from popc.runtime.measures.summary import MEASURES
 from popc.runtime.measures.window import Window
@@ -67,11 +67,15 @@ class Run:
             variables[each.name], coordinates[dimension] = (("t", dimension), values), indices
         for each, values in recording.spreads.items():
             coordinates[each.name] = f"{each.population}.unit", values
+        variables |= firings.as_variables(recording.firings)
+        coordinates |= firings.as_coordinates(recording.firings)
         attributes = self.bound.provenance("run", self.system)
         attributes |= as_attributes({key: used[key] for key in (*CHOICES, *DECIDING)})
         attributes |= {"noisy": int(recording.is_noisy), "sizes": json.dumps(recording.sizes)}
         attributes |= as_attributes({"late_step": recording.late_step})
         attributes["phases"] = json.dumps([each.name for each in recording.phases])
+        if recording.events:
+            attributes["events"] = json.dumps([each.name for each in recording.events])
         attributes["partial"] = int(recording.times[-1] < self.options.time)
         attributes |= densities.as_attribute(recording.discretisation)
         dataset = xarray.Dataset(variables, coordinates, attributes)
@@ -112,6 +116,8 @@ def recording_of(run: "xarray.Dataset") -> Recording:
             for name, each in run.data_vars.items()
             if is_of_units(each)
         },
+        events=firings.events_in(run),
+        firings=firings.firings_in(run),
         sizes=json.loads(attributes.get("sizes", "{}")),
         phases=tuple(map(read_variable, json.loads(attributes.get("phases", "[]")))),
         is_noisy=bool(attributes.get("noisy", True)),
@@ -145,6 +151,8 @@ def save_run(run: "xarray.Dataset", path: PathLike) -> None:
         stored = {CHECKPOINT: run.encoding[CHECKPOINT]} if CHECKPOINT in run.encoding else {}
         write_netcdf(path, run, stored)
         return
+    if firings.firings_in(run):
+        warn(f"{path} holds no firing times. Save the run as a .nc file to keep them.")
     for name, each in run.data_vars.items():
         if is_of_units(each):
             units = each[each.dims[1]].values

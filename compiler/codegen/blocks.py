@@ -20,7 +20,8 @@ from popc.runtime import abi
 class Hoister:
     """Replaces what does not differ between units by numbered coefficients."""
 
-    def __init__(self) -> None:
+    def __init__(self, prefix: str = "c") -> None:
+        self._prefix = prefix
         self.coefficients: dict[Expr, Expr] = {}
 
     def __call__(self, expression: Expr) -> Expr:
@@ -31,7 +32,7 @@ class Hoister:
     def shared(self, value: Expr) -> Expr:
         if value.is_number:
             return value
-        symbol = sympy.Symbol(f"(c{len(self.coefficients)})", real=True)
+        symbol = sympy.Symbol(f"({self._prefix}{len(self.coefficients)})", real=True)
         return self.coefficients.setdefault(value, symbol)
 
     def collect(self, expression: Expr) -> dict[Expr, Expr]:

@@ -9,11 +9,12 @@ import sympy
 from popc.compiler.codegen import modules
 from popc.compiler.codegen.averages import plan_averages
 from popc.compiler.codegen.blocks import BlockWriter, carried_terms, takes_trapezoid
-from popc.compiler.codegen.events import StepWriter, kept_rows
+from popc.compiler.codegen.events import kept_rows
 from popc.compiler.codegen.modules import Generated, SetupWriter, point_kernel, reference
 from popc.compiler.codegen.python import Inputs, VectorCode
 from popc.compiler.codegen.rates import RateWriter, Tally, as_arriving, refuse_unfit_rates
 from popc.compiler.codegen.statistics import recorded_statistics
+from popc.compiler.codegen.sweeps import SweepWriter
 from popc.compiler.codegen.timing import draw_table, write_timing
 from popc.compiler.ir.atoms import COUPLED, TIME, ZERO, Atom, Average, Expr, Local, Spread
 from popc.compiler.ir.network import Network, Population
@@ -39,6 +40,8 @@ _PURPOSES = {
 def generate_exact(name: str, network: Network, with_shape: bool) -> Generated:
     refuse_unfit_rates(network)
     populations = tuple(map(_reading_own_past_as_average, network.populations))
+    if any(each.events for each in populations):
+        populations = tuple(map(_reading_own_mean_as_variable, populations))
     return _ExactWriter(name, replace(network, populations=populations), with_shape).generate()
 
 
@@ -52,6 +55,12 @@ def _reading_own_past_as_average(population: Population) -> Population:
         return value.xreplace({x: Average(x.population, x.now, x.delay) for x in past})
 
     return population.rewritten(rewritten)
+
+
+def _reading_own_mean_as_variable(population: Population) -> Population:
+    """Unlike its mean, one unit's variable is known between the events of a step."""
+    own = {Average(population.name, each.symbol): each.symbol for each in population.variables}
+    return population.rewritten(lambda x: x.xreplace(own)) if population.is_single else population
 
 
 def _readings(variable: Local) -> tuple[Expr, Expr]:
@@ -171,7 +180,7 @@ class _ExactWriter:
         summed = [ZERO if isinstance(each.body, Tally) else each.body for each in fused]
         writer, step = self._writer(population), None
         if self._has_events:
-            writer = StepWriter(population, self._own_pasts_of(population), common)
+            writer = SweepWriter(population, self._own_pasts_of(population), common)
             bodies, step = writer.checks(summed), self._step(writer, summed, population)
         else:
             bodies = writer.updates(summed, common)
@@ -204,17 +213,18 @@ class _ExactWriter:
             step=step,
         )
 
-    def _step(self, writer: StepWriter, summed: list[Expr], population: Population) -> StepLayout:
+    def _step(self, writer: SweepWriter, summed: list[Expr], population: Population) -> StepLayout:
         sums = self._loop("sums", writer.sums(summed))
         points: dict[str, Any] = {}
         for kind, outputs in writer.point_outputs().items():
             points[kind] = (
                 self._point(kind, writer.inputs(), outputs) if population.events else None
             )
-        pushed = self._loop("sweep", writer.sweep(True)) if writer.has_impulses else None
+        sweep = self._loop("sweep", writer.whole_sweep())
+        divided = self._loop("sweep", writer.divided_sweep()) if writer.can_be_divided else sweep
         return StepLayout(
-            sweep=self._loop("sweep", writer.sweep(False)),
-            sweep_with_impulse=pushed,
+            sweep=sweep,
+            divided_sweep=divided,
             sums=sums,
             **points,
             **writer.description(),

@@ -16,7 +16,7 @@ from popc.runtime.native import elementary
 from popc.runtime.native.intrinsics import accumulate
 from popc.runtime.native.jit import BLOCK, POINT, numba_kernel
 from popc.runtime.native.scalar import ROW, ceil, complex_power, floor, mod, normal_step
-from popc.runtime.native.scalar import quadratic_root, single_root, wrapped_pulse
+from popc.runtime.native.scalar import quadratic_root, wrapped_pulse
 """
 SETUP_IMPORTS = "from popc.runtime import abi\nfrom popc.runtime.native import vector as np\n"
 _WIDTH = 100

@@ -19,6 +19,7 @@ def generate_outline(network: Network) -> str:
         latex={name: name_in_latex(name) for name in network.parameters},
         has_adiabatic=network.adiabatic is not None,
         sizes=_parameters_in(*(each.size for each in network.populations)),
+        events=tuple(x.train.variable for p in network.populations if p.name for x in p.events),
         warnings=tuple(Remark(span_of(x.place), x.cause, x.remedy) for x in network.warnings),
         requirements=write_requirements(setup, inputs, network.requirements),
     )

@@ -25,7 +25,7 @@ SAME_TIME = 1e-9
 # The most |∂f/∂x|·h of one step, for a variable that runs away towards its threshold.
 STEEPEST = 0.1
 # A crossing between the ends of a step has the probability e^(−margin). From here on it has none.
-SAFE_MARGIN = 12.0
+SAFE_MARGIN = 9.0
 
 
 class EventLayout(NamedTuple):
@@ -59,6 +59,9 @@ class StepLayout:
     """
 
     events: tuple[EventLayout, ...]
+    # Whether a unit has one event, which private noise sets off, and which leaves nothing of its
+    # state. No drift is steep then. Of the path up to a firing, only its duration matters.
+    is_renewed: bool
     sources: int
     noise_terms: tuple[NoiseTerm, ...]
     coefficients: int
@@ -66,8 +69,10 @@ class StepLayout:
     # The second is −1 if no drift reads a rate.
     time: int
     instant: int
+    # The second is for a step that an impulse divides, and for a unit to which the first gives the
+    # margin −∞, because its refractory time ends within the step.
     sweep: CompiledFunction
-    sweep_with_impulse: CompiledFunction | None
+    divided_sweep: CompiledFunction
     sums: CompiledFunction
     # Each variable's drift, each one's steepness, and the strength of each noise term.
     slopes: CompiledFunction | None

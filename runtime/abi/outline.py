@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Literal, NamedTuple
 
 from popc.runtime.abi.common import Function
+from popc.runtime.abi.statistics import Variable
 
 # The name that messages give to an `init` line from outside the model's file.
 INIT = "--init"
@@ -51,5 +52,7 @@ class Outline(NamedTuple):
     has_adiabatic: bool
     # The parameters that set the size of a population.
     sizes: tuple[str, ...]
+    # The events of the populations, whose means are firing rates.
+    events: tuple[Variable, ...]
     warnings: tuple[Remark, ...]
     requirements: Requirements

@@ -77,6 +77,7 @@ def endless_firing(ensemble: Ensemble, failure: DivergenceError) -> BlowUpError 
             return BlowUpError(
                 f"the event {each.train.name} fires without end at t = {failure.time:.6g}. Its "
                 "jump has to take the state away from the condition, by a distance that does not "
-                "shrink to 0. Check the jump, or give the event a refractory time."
+                "shrink to 0. Check the jump, or give the event a refractory time. If spikes set "
+                "each other off, weaken their coupling."
             )
     return None

@@ -184,7 +184,8 @@ class _Run:
         average, piece, taken = blocks.control[at.FAILED_AVERAGE : at.FAILED_REPEAT + 1]
         if average >= 0:
             name, time = self._ensemble.layout.averages[average], chunk.times[piece]
-            time += taken * chunk.spans[piece]
+            # An event that fires without end does so within the step, and not only at its end.
+            time += (taken - (average in workspace.tallies)) * chunk.spans[piece]
             raise fixed_step.DivergenceError(name, time, fixed_step.SMALLER_STEP)
         if self._log.has_overflowed and self._monitor.may_refine:
             event_reviews.refine_for_firings(self._ensemble, self._totals, end - self._origin)

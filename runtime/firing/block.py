@@ -1,33 +1,40 @@
 """The step of a block of units, in a model with events.
 
 A vector loop sweeps all units through the step as if none fired, and leaves each one's margin from
-firing. Only the few with a small margin draw a random number, and only those that may then have
-fired are taken through the step again, one by one.
+firing. A unit has crossed a level with the probability e^(−margin), which is to say if its margin
+is below an exponential random number, its reach. Only those few are looked at again, one by one.
 """
 
 import math
 from typing import Any
 
 from popc.runtime import abi
-from popc.runtime.abi.events import FIRINGS, NEVER, SAFE_MARGIN, SAME_TIME, TALLIES
+from popc.runtime.abi.events import FIRINGS, NEVER, SAFE_MARGIN, TALLIES
 from popc.runtime.firing import tables as at
 from popc.runtime.firing.path import follow
 from popc.runtime.firing.unit import Unit, copy, unit_in
-from popc.runtime.native import elementary
 from popc.runtime.native.intrinsics import (
     address,
+    as_integers,
     bits_not_above,
     call_block,
+    copy_doubles,
     counter_at,
+    doubles_at,
     lowest_bit,
 )
-from popc.runtime.native.jit import EVENTFUL, jitable, numba_kernel
+from popc.runtime.native.jit import EVENTFUL, Kernel, jitable
 from popc.runtime.native.scalar import BLOCK_SIZE, ROW
-from popc.runtime.random.splitmix import as_uniform, hashed
+from popc.runtime.random.splitmix import TABLE_SIZE, hashed
+
+# Units are compared with their reaches so many at once.
+_GROUP = 64
+# So many of each group are listed whether they exist or not, since a branch that depends on chance
+# costs more than that.
+_LISTED_AT_ONCE = 2
 
 
-@numba_kernel(EVENTFUL)
-def step_block(
+def _step_block(
     table: Any,
     units: Any,
     count: int,
@@ -44,51 +51,106 @@ def step_block(
     variables, moving, delayed = table[at.VARIABLES], table[at.MOVING], table[at.DELAYED]
     for index in range(delayed * is_prediction):
         earlier, present = moving - delayed + index, table[at.ROWS] - delayed + index
-        copy(address(units, earlier * ROW), address(units, present * ROW), count)
+        copy_doubles(address(units, earlier * ROW), address(units, present * ROW), count)
     instant = shared[table[at.INSTANT]] if table[at.INSTANT] >= 0 else NEVER
-    sweep = table[at.SWEEP_WITH_IMPULSE if instant < NEVER else at.SWEEP]
+    sweep = table[at.DIVIDED_SWEEP if instant < NEVER else at.SWEEP]
     call_block(sweep, units, count, table[at.LATE], shared, noise, weights, scratch)
-    u = unit_in(table, address(scratch, (variables + 1) * ROW), weights)
-    tallies = address(u.coefficients, (at.VECTORS - 1) * table[at.WIDTH])
-    for index in range(TALLIES * u.events):
-        tallies[index] = 0.0
-    first, is_ready, is_endless = (block - table[at.FIRST_BLOCK]) * BLOCK_SIZE, False, False
-    seed, instant = (
-        hashed(table[at.SEED], key),
-        instant if instant == NEVER else min(instant, 1 - SAME_TIME),
-    )
-    for group in range(0, count if u.events else 0, 64):
-        bits = bits_not_above(address(scratch, group), SAFE_MARGIN)
-        bits &= -1 if count - group >= 64 else (1 << (count - group)) - 1
-        while bits and not is_endless:
-            i, bits = group + lowest_bit(bits), bits & (bits - 1)
-            # Units that have only common noise also share its path within the step.
-            state = hashed(seed, first + i if table[at.PRIVATE_NOISES] else 0)
-            if as_uniform(hashed(state, 1)) >= elementary.exp(-scratch[i]):
-                continue
-            if not is_ready:
-                is_ready = _take_coefficients(u, shared)
-            u.stream[0], u.stream[1] = state, 0
-            _load(u, address(units, i), address(scratch, ROW + i), address(noise, i), weights)
-            is_logged = not is_prediction and _is_watched(table, block * BLOCK_SIZE + i)
-            is_done = follow(u, instant, tallies, first + i if is_logged else -1)
-            is_endless = not (is_done or is_prediction)
-            _store(u, address(units, i), is_prediction)
+    spare = address(scratch, (variables + 1) * ROW)
+    u = unit_in(table, address(spare, at.SPARE_ROWS * ROW), weights)
+    _begin(u, shared, key)
+    # Units that have only common noise also share its path within the step.
+    apart = int(table[at.PRIVATE_NOISES] > 0 or u.sources == 0)
+    first = (block - table[at.FIRST_BLOCK]) * BLOCK_SIZE
+    reaches, chosen = _reaches(u, first, apart, spare), as_integers(address(spare, ROW))
+    found = _within_reach(scratch, reaches, apart, count if u.events else 0, chosen)
+    is_endless = False
+    for index in range(_after_releases(u, units, shared, noise, weights, scratch, chosen, found)):
+        i = chosen[index]
+        column, u.stream[1] = address(units, i), apart * (first + i)
+        _load(u, column, address(scratch, ROW + i), address(noise, i), weights)
+        is_logged = not is_prediction and _is_watched(table, block * BLOCK_SIZE + i)
+        is_done = follow(u, instant, reaches[apart * i], first + i if is_logged else -1)
+        is_endless = not (is_done or is_prediction)
+        if is_endless:
+            break
+        _store(u, column, is_prediction)
     call_block(table[at.SUMS], units, count, 0, shared, noise, weights, sums)
-    copy(sums, tallies, TALLIES * u.events)
+    copy(sums, u.tallies, TALLIES * u.events)
     if is_endless:
         _give_up(u, units, count, sums)
     for row in range(variables * is_prediction):
-        copy(address(units, (moving + row) * ROW), address(units, row * ROW), count)
-        copy(address(units, row * ROW), address(scratch, (row + 1) * ROW), count)
+        copy_doubles(address(units, (moving + row) * ROW), address(units, row * ROW), count)
+        copy_doubles(address(units, row * ROW), address(scratch, (row + 1) * ROW), count)
+
+
+step_block = Kernel(_step_block, EVENTFUL, (), has_short_loops=True)
 
 
 @jitable
-def _take_coefficients(u: Unit, shared: Any) -> bool:
+def _begin(u: Unit, shared: Any, key: int) -> None:
+    u.stream[0] = hashed(u.table[at.SEED], key)
+    for index in range(TALLIES * u.events):
+        u.tallies[index] = 0.0
     for index in range(u.table[at.COEFFICIENTS]):
         u.coefficients[2 * index] = shared[index]
         u.coefficients[2 * index + 1] = shared[u.table[at.LATE] + index] - shared[index]
-    return True
+
+
+@jitable
+def _reaches(u: Unit, first: int, apart: int, room: Any) -> Any:
+    """A stretch of the table from a random place on. Unless they are `apart`, one for a group."""
+    place = hashed(u.stream[0], -1 - apart * first) & (TABLE_SIZE - 1)
+    drawn = address(doubles_at(u.table[at.EXPONENTIALS]), place)
+    for i in range(0 if apart else _GROUP):
+        room[i] = drawn[0]
+    return drawn if apart else room
+
+
+@jitable
+def _within_reach(margins: Any, reaches: Any, apart: int, count: int, chosen: Any) -> int:
+    """List the units whose margin is not above their reach, and return their number."""
+    found = 0
+    for group in range(0, count, _GROUP):
+        bits = bits_not_above(address(margins, group), address(reaches, apart * group))
+        bits &= -1 if count - group >= _GROUP else (1 << (count - group)) - 1
+        while True:
+            for _ in range(_LISTED_AT_ONCE):
+                chosen[found] = group + lowest_bit(bits)
+                found, bits = found + (bits != 0), bits & (bits - 1)
+            if not bits:
+                break
+    return found
+
+
+@jitable
+def _after_releases(
+    u: Unit,
+    units: Any,
+    shared: Any,
+    noise: Any,
+    weights: Any,
+    scratch: Any,
+    chosen: Any,
+    count: int,
+) -> int:
+    """Sweep those of the `chosen` again whose refractory time ends within the step.
+
+    They stay in the list only if they may then have fired. Returns its new length.
+    """
+    released, kept, releases = address(chosen, ROW), 0, 0
+    for index in range(count):
+        i = chosen[kept] = released[releases] = chosen[index]
+        kept, releases = kept + (scratch[i] != -math.inf), releases + (scratch[i] == -math.inf)
+    for index in range(releases):
+        i = chosen[kept] = released[index]
+        column, own, normals = address(units, i), address(scratch, i), address(noise, i)
+        for row in range(u.variables):
+            column[row * ROW] = own[(row + 1) * ROW]
+        sweep, late = u.table[at.DIVIDED_SWEEP], u.table[at.LATE]
+        call_block(sweep, column, 1, late, shared, normals, weights, own)
+        if not own[0] > SAFE_MARGIN:
+            kept += 1
+    return kept
 
 
 @jitable
@@ -98,10 +160,10 @@ def _is_watched(table: Any, place: int) -> bool:
 
 @jitable
 def _load(u: Unit, column: Any, before: Any, noise: Any, weights: Any) -> None:
-    """The unit at the step's start. `before` has its variables as they were before the sweep."""
+    """The unit at the step's start, whose variables are in `before`, and the end of its sweep."""
     moving, private = u.table[at.MOVING], u.table[at.PRIVATE_NOISES]
     for row in range(u.variables):
-        u.state[row] = before[row * ROW]
+        u.state[row], u.end[row] = before[row * ROW], column[row * ROW]
     for row in range(u.variables, moving):
         u.rows[row] = column[row * ROW]
     for row in range(2 * moving, u.table[at.ROWS]):

@@ -10,9 +10,9 @@ import math
 from popc.runtime.abi.events import DIRECTION, DISTANCE, HOLDS, IS_NOISY, LEVEL, NEVER, SAME_TIME
 from popc.runtime.firing import tables as at
 from popc.runtime.firing.unit import Unit, copy, evaluate, of_event, shake
-from popc.runtime.native import elementary
+from popc.runtime.native.intrinsics import doubles_at, either
 from popc.runtime.native.jit import jitable
-from popc.runtime.random.splitmix import normal, uniform
+from popc.runtime.random.splitmix import TABLE_SIZE, normal, uniform
 
 DUE = -1.0
 # A level that moves by so many standard deviations of its noise in a segment has none to speak of.
@@ -28,30 +28,29 @@ def may_fire(u: Unit, event: int, time: float) -> bool:
 
 
 @jitable
-def move_to_crossing(u: Unit, start: float, span: float, chance: float) -> float:
+def move_to_crossing(u: Unit, start: float, span: float, reach: float) -> float:
     """Move the state to the first crossing in the segment just taken, or else to its end.
 
     Returns the share of the segment that it has moved, and leaves the `levels` there. The events
-    that cross there are then due. All take the same random numbers, of which `chance` is one, so
+    that cross there are then due. All take the same random numbers, of which `reach` is one, so
     that two with one condition fire together.
     """
     evaluate(u, at.LEVELS, start + span, u.end, u.late_levels)
-    scale, first, noisy, drawn = 1 / math.sqrt(span * u.h), NEVER, -1, u.stream[1]
+    first, noisy, drawn, furthest = NEVER, -1, u.stream[1], u.stream[1]
     for event in range(u.events):
-        early, late = of_event(u, u.early_levels, event), of_event(u, u.late_levels, event)
-        before, after, share = -early[DISTANCE] * scale, late[DISTANCE] * scale, NEVER
-        is_noisy = early[IS_NOISY] * late[IS_NOISY] > 0 and abs(before + after) < _QUIET
+        share = NEVER
+        is_noisy = is_bridge(u, event, span)
         if may_fire(u, event, start):
-            if is_noisy and (late[HOLDS] or chance < elementary.exp(2 * before * after)):
+            if is_noisy:
                 u.stream[1] = drawn
-                share = _first_passage(
-                    max(before, 0.0), abs(after), normal(u.stream), uniform(u.stream)
-                )
-            elif late[HOLDS]:
+                share = passage(u, event, span, reach)
+                furthest = max(furthest, u.stream[1])
+            elif of_event(u, u.late_levels, event)[HOLDS]:
                 share = _root(u, event, start, span)
         u.crossings[event] = share
         if share < first:
             first, noisy = share, event if is_noisy else -1
+    u.stream[1] = furthest
     if first == NEVER:
         copy(u.state, u.end, u.variables)
         copy(u.levels, u.late_levels, u.events * (DIRECTION + u.sources))
@@ -65,18 +64,32 @@ def move_to_crossing(u: Unit, start: float, span: float, chance: float) -> float
 
 
 @jitable
-def _first_passage(before: float, after: float, normal: float, uniform: float) -> float:
-    """The share s of its time at which a standard Brownian bridge first reaches a level, given that
-    it does. Its ends are at the distances `before` and `after` from that, on either side.
+def is_bridge(u: Unit, event: int, span: float) -> bool:
+    """Whether white noise has a part in the level's path between its early and its late value."""
+    early, late = of_event(u, u.early_levels, event), of_event(u, u.late_levels, event)
+    move = late[DISTANCE] - early[DISTANCE]
+    return bool(early[IS_NOISY] * late[IS_NOISY] * _QUIET**2 * span * u.h > move * move)
 
-    s/(1 − s) is inverse Gaussian with the mean before/after and the shape before². It is drawn as
-    by Michael, Schucany and Haas (1976), in a form that allows either distance to be 0.
+
+@jitable
+def passage(u: Unit, event: int, span: float, reach: float) -> float:
+    """The share s of the segment at which that bridge first reaches the level, or NEVER.
+
+    With its ends at the distances a and b from the level, s/(1 − s) is inverse Gaussian with the
+    mean a/b and the shape a²/h, for a segment of the length h. It is drawn as by Michael, Schucany
+    and Haas (1976), in a form that allows either distance to be 0.
     """
-    product, half_square = before * after, normal * normal / 2
-    root = product + half_square + math.sqrt(half_square * (half_square + 2 * product))
-    if uniform * (root + product) <= root:
-        return before * before / (before * before + root)
-    return root / (root + after * after)
+    early, late = of_event(u, u.early_levels, event), of_event(u, u.late_levels, event)
+    a, b, h = max(-early[DISTANCE], 0.0), abs(late[DISTANCE]), span * u.h
+    if (late[HOLDS] == 0) & (2 * a * b > reach * h):
+        return NEVER
+    # The whole part chooses from the table, and the fraction is a uniform number of its own.
+    drawn = TABLE_SIZE * uniform(u.stream)
+    spread = h / 2 * doubles_at(u.table[at.SQUARED_NORMALS])[int(drawn)]
+    root = a * b + spread + math.sqrt(spread * (spread + 2 * a * b))
+    is_early = (drawn - int(drawn)) * (root + a * b) <= root
+    part, rest = either(is_early, a * a, root), either(is_early, root, b * b)
+    return float(part / (part + rest))
 
 
 @jitable
@@ -136,4 +149,5 @@ def _move_within(u: Unit, start: float, span: float, share: float, noisy: int) -
             u.remaining[source] -= u.deviation[source]
         shake(u, u.within, u.deviation)
     copy(u.state, u.within, u.variables)
-    evaluate(u, at.LEVELS, time, u.state, u.levels)
+    if u.events > 1:
+        evaluate(u, at.LEVELS, time, u.state, u.levels)

@@ -5,16 +5,15 @@ refractory. Any other has a memory, and fires only when the condition turns true
 """
 
 import math
-from typing import Any
 
 from popc.runtime.abi import events as abi
 from popc.runtime.abi.events import HOLDS, IS_NOISY, LEVEL, NEVER, SAME_TIME
 from popc.runtime.firing import tables as at
-from popc.runtime.firing.crossings import DUE, may_fire, move_to_crossing
+from popc.runtime.firing.crossings import DUE, is_bridge, may_fire, move_to_crossing, passage
 from popc.runtime.firing.unit import Unit, copy, evaluate, of_event, take_segment
 from popc.runtime.native.intrinsics import address, atomic_add, counter_at, doubles_at
 from popc.runtime.native.jit import jitable
-from popc.runtime.random.splitmix import uniform
+from popc.runtime.random.splitmix import exponential, normal
 
 # Past these, firing is taken to be endless: the segments in a step, and the firings at one time.
 _MOST_SEGMENTS, _MOST_AT_ONCE = 200_000, 1000
@@ -24,12 +23,19 @@ _LEAVING, _CLOSEST_BOUNCES = 2.0**-14, 2.0**-7
 
 
 @jitable
-def follow(u: Unit, instant: float, tallies: Any, logged_as: int) -> bool:
+def follow(u: Unit, instant: float, reach: float, logged_as: int) -> bool:
     """Take the state through the step, with an impulse at the share `instant`.
 
-    False if it fires without end. Its firing times are kept unless `logged_as` is negative.
+    False if it fires without end. The exponential random number `reach` serves its first segment.
+    Its firing times are kept unless `logged_as` is negative.
     """
     time, last_firing, at_once = 0.0, -1.0, 0
+    if u.table[at.IS_RENEWED] and instant == NEVER and u.releases[0] <= 0:
+        time = _renew(u, reach, logged_as)
+        if time == 1:
+            return True
+        reach = exponential(u.stream) if u.firings[0] >= 0 else reach
+    instant = min(instant, 1 - SAME_TIME) if instant < NEVER else NEVER
     for _ in range(_MOST_SEGMENTS):
         end = _note_holds(u, time)
         if instant <= time:
@@ -38,10 +44,10 @@ def follow(u: Unit, instant: float, tallies: Any, logged_as: int) -> bool:
         evaluate(u, at.LEVELS, time, u.state, u.early_levels)
         if not _finds_due(u, time):
             end = min(end, instant, time + _LEAVING if _is_on_level(u, time) else 1.0)
-            chance = uniform(u.stream)
             span = take_segment(u, time, end - time)
-            moved = span * move_to_crossing(u, time, span, chance)
-            _remember(u, time, tallies)
+            moved = span * move_to_crossing(u, time, span, reach)
+            reach = exponential(u.stream)
+            _remember(u, time)
             time = end if moved == end - time else time + moved
         for event in range(u.events):
             if u.crossings[event] == DUE:
@@ -49,13 +55,37 @@ def follow(u: Unit, instant: float, tallies: Any, logged_as: int) -> bool:
                 if at_once > _MOST_AT_ONCE or _bounces_too_soon(u, event, time):
                     return False
                 last_firing = time
-                _fire(u, event, time, address(tallies, abi.TALLIES * event), logged_as)
+                _fire(u, event, time, logged_as)
         # What a firing at the very end sets off still belongs to this step.
         if last_firing > 1 - SAME_TIME:
             time = last_firing = 1 - SAME_TIME
         elif time >= 1 or not _is_finite(u):
             return True
     return False
+
+
+@jitable
+def _renew(u: Unit, reach: float, logged_as: int) -> float:
+    """A quicker way to a firing that leaves nothing of the state, from the `end` of the sweep.
+
+    Returns the share of the step that is done. The noise after a first passage is independent of
+    that before it, so it is drawn anew.
+    """
+    _note_holds(u, 0.0)
+    evaluate(u, at.LEVELS, 0.0, u.state, u.early_levels)
+    evaluate(u, at.LEVELS, 1.0, u.end, u.late_levels)
+    if u.early_levels[HOLDS] or not is_bridge(u, 0, 1.0):
+        return 0.0
+    share = passage(u, 0, 1.0, reach)
+    if share == NEVER:
+        copy(u.state, u.end, u.variables)
+        return 1.0
+    _fire(u, 0, share, logged_as)
+    if u.releases[0] >= 1:
+        return 1.0
+    for source in range(u.sources):
+        u.remaining[source] = math.sqrt((1 - u.firings[0]) * u.h) * normal(u.stream)
+    return float(u.firings[0])
 
 
 @jitable
@@ -117,7 +147,7 @@ def _bounces_too_soon(u: Unit, event: int, time: float) -> bool:
 
 
 @jitable
-def _remember(u: Unit, start: float, tallies: Any) -> None:
+def _remember(u: Unit, start: float) -> None:
     """Note the conditions where a segment has ended. Those that have turned true are due too."""
     for event in range(u.events):
         found = of_event(u, u.levels, event)
@@ -128,7 +158,7 @@ def _remember(u: Unit, start: float, tallies: Any) -> None:
             holds = found[HOLDS] > 0 or u.crossings[event] == DUE
             is_free = u.releases[event] <= start + SAME_TIME
             if u.rows[memory] and not holds and is_free and found[IS_NOISY]:
-                tallies[abi.TALLIES * event + abi.RETURNS] += 1
+                u.tallies[abi.TALLIES * event + abi.RETURNS] += 1
             u.rows[memory] = holds
 
 
@@ -142,9 +172,10 @@ def _jump(u: Unit, event: int, time: float) -> float:
 
 
 @jitable
-def _fire(u: Unit, event: int, time: float, tallies: Any, logged_as: int) -> None:
+def _fire(u: Unit, event: int, time: float, logged_as: int) -> None:
     refractory, time = _jump(u, event, time), min(time, 1 - SAME_TIME)
     u.firings[event], u.releases[event] = time, time + max(refractory, 0.0) / u.h
+    tallies = address(u.tallies, abi.TALLIES * event)
     tallies[abi.FIRINGS] += 1
     tallies[abi.SHARES] += time
     tallies[abi.SQUARED_SHARES] += time * time

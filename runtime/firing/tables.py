@@ -6,23 +6,27 @@ from popc.runtime.abi import CompiledFunction, ExactLayout, PopulationLayout
 from popc.runtime.abi.events import DIRECTION
 from popc.runtime.arrays import Integers
 from popc.runtime.native.scalar import CACHE_LINE, ROW
+from popc.runtime.random.splitmix import exponentials, squared_normals
 
 # The addresses of its kernels.
-SWEEP, SWEEP_WITH_IMPULSE, SUMS, SLOPES, LEVELS, JUMPS = range(6)
+SWEEP, DIVIDED_SWEEP, SUMS, SLOPES, LEVELS, JUMPS = range(6)
 VARIABLES, MOVING, ROWS, DELAYED, PRIVATE_NOISES, SOURCES, TERMS, EVENTS = range(6, 14)
 # The number of its coefficients, how much further on they are for the step's end, and which of them
 # are the time and the instant of an impulse.
 COEFFICIENTS, LATE, TIME, INSTANT = range(14, 18)
 # Its seed, its first block, the number of its first event, and the room for each vector of a unit.
 SEED, FIRST_BLOCK, FIRST_EVENT, WIDTH = range(18, 22)
+# Whether a firing renews the unit, and the addresses of two tables of random numbers.
+IS_RENEWED, EXPONENTIALS, SQUARED_NORMALS = range(22, 25)
 # The addresses of the firing times, of their count, and of a bit for each unit that is recorded.
-LOG, LOGGED, WATCHED, LOG_SIZE = range(22, 26)
+LOG, LOGGED, WATCHED, LOG_SIZE = range(25, 29)
 # Then come three entries for each event, and three for each noise term.
-HEADER, ENTRIES = 26, 3
+HEADER, ENTRIES = 29, 3
 CLOCK, MEMORY, HAS_JUMPS = range(ENTRIES)
 VARIABLE, SOURCE, TAKES_TRAPEZOID = range(ENTRIES)
-# How many vectors a unit's path through a step takes.
-VECTORS = 20
+# A thread's scratch has a row for the margins, one for each variable as it was, spare ones for
+# lists of units, and then the vectors of one unit's path.
+SPARE_ROWS, VECTORS = 3, 20
 
 
 def event_tables(layout: ExactLayout, seed: int, first_blocks: Integers) -> Integers:
@@ -31,7 +35,7 @@ def event_tables(layout: ExactLayout, seed: int, first_blocks: Integers) -> Inte
     for index, kind in enumerate(layout.populations):
         if (step := kind.step) is None:
             return np.zeros((0, HEADER), dtype=np.int64)
-        kernels = step.sweep, step.sweep_with_impulse, step.sums, step.slopes, step.levels
+        kernels = step.sweep, step.divided_sweep, step.sums, step.slopes, step.levels
         shape = len(kind.variables), kind.moving_rows, kind.rows, len(kind.delayed)
         own = np.random.SeedSequence([seed, index]).generate_state(1, np.uint64)
         rows.append(
@@ -41,6 +45,7 @@ def event_tables(layout: ExactLayout, seed: int, first_blocks: Integers) -> Inte
                 *(kind.private_noises, step.sources, len(step.noise_terms), len(step.events)),
                 *(step.coefficients, layout.shared, step.time, step.instant),
                 *(own.view(np.int64)[0], first_blocks[index], first_event, _width(kind)),
+                *(step.is_renewed, exponentials().ctypes.data, squared_normals().ctypes.data),
                 *[0] * (HEADER - LOG),
                 *(x for each in step.events for x in (each.clock, each.memory, each.has_jumps)),
                 *(x for each in step.noise_terms for x in each),
@@ -52,8 +57,7 @@ def event_tables(layout: ExactLayout, seed: int, first_blocks: Integers) -> Inte
 
 
 def scratch_length(tables: Integers) -> int:
-    """For one thread: the margins, the variables as they were, and the vectors of one unit."""
-    lengths = (tables[:, VARIABLES] + 1) * ROW + VECTORS * tables[:, WIDTH]
+    lengths = (tables[:, VARIABLES] + 1 + SPARE_ROWS) * ROW + VECTORS * tables[:, WIDTH]
     # Whole cache lines, and one between threads.
     return int(lengths.max(initial=0) // CACHE_LINE + 2) * CACHE_LINE
 

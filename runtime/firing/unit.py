@@ -54,7 +54,9 @@ class Unit(NamedTuple):
     releases: Any
     firings: Any
     crossings: Any
+    # Its random numbers, and the block's sums for each event.
     stream: Any
+    tallies: Any
 
 
 @jitable
@@ -90,6 +92,7 @@ def unit_in(table: Any, room: Any, weights: Any) -> Unit:
         address(room, 16 * width),
         address(room, 17 * width),
         as_integers(address(room, 18 * width)),
+        address(room, 19 * width),
     )
 
 

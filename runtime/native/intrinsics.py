@@ -200,25 +200,22 @@ def doubles_at(typing: Any, address: Any) -> Any:
 
 
 @intrinsic
-def bits_not_above(typing: Any, address: Any, bound: Any) -> Any:
-    """A bit for each of 64 doubles, which is set if it is at most `bound`, or is not a number."""
+def bits_not_above(typing: Any, values: Any, bounds: Any) -> Any:
+    """A bit for each of 64 doubles, which is set if it is at most its bound, or is not a number."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        kind, lanes = ir.VectorType(ir.DoubleType(), 64), ir.VectorType(ir.IntType(32), 64)
-        first = builder.insert_element(kind(ir.Undefined), arguments[1], ir.IntType(32)(0))
-        bounds = builder.shuffle_vector(first, first, lanes([0] * 64))
-        flags = builder.fcmp_unordered("<=", emit_load(builder, arguments[0], kind), bounds)
-        return builder.bitcast(flags, ir.IntType(64))
+        sides = (emit_load(builder, x, ir.VectorType(ir.DoubleType(), 64)) for x in arguments)
+        return builder.bitcast(builder.fcmp_unordered("<=", *sides), ir.IntType(64))
 
-    return types.int64(address, types.float64), generate
+    return types.int64(values, bounds), generate
 
 
 @intrinsic
 def lowest_bit(typing: Any, bits: Any) -> Any:
-    """The place of the lowest bit that is set. There has to be one."""
+    """The place of the lowest bit that is set. It is 64 if there is none."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.cttz(arguments[0], ir.IntType(1)(1))
+        return builder.cttz(arguments[0], ir.IntType(1)(0))
 
     return types.int64(types.int64), generate
 
@@ -231,3 +228,28 @@ def as_integers(typing: Any, address: Any) -> Any:
         return builder.bitcast(arguments[0], ir.IntType(64).as_pointer())
 
     return types.CPointer(types.int64)(address), generate
+
+
+@intrinsic
+def copy_doubles(typing: Any, target: Any, source: Any, count: Any) -> Any:
+    """For many, in a function whose loops are not vectorised."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        target, source, count = arguments
+        byte, flag = ir.IntType(8).as_pointer(), ir.IntType(1)
+        kind = ir.FunctionType(ir.VoidType(), [byte, byte, count.type, flag])
+        ends = [builder.bitcast(each, byte) for each in (target, source)]
+        size = builder.mul(count, count.type(8))
+        builder.call(declared(builder, kind, "llvm.memcpy.p0.p0.i64"), [*ends, size, flag(0)])
+
+    return types.void(target, source, types.intp), generate
+
+
+@intrinsic
+def either(typing: Any, condition: Any, then: Any, otherwise: Any) -> Any:
+    """One of two doubles, with no branch that chance would make the processor mispredict."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.select(*arguments)
+
+    return types.float64(types.boolean, types.float64, types.float64), generate

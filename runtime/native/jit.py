@@ -160,8 +160,13 @@ class Kernel:
     """
 
     def __init__(
-        self, function: Callable[..., Any], signature: Any, calls: Sequence["Kernel"]
+        self,
+        function: Callable[..., Any],
+        signature: Any,
+        calls: Sequence["Kernel"],
+        has_short_loops: bool = False,
     ) -> None:
+        self._options = _OPTIONS | (optimised_once(True) if has_short_loops else {})
         self.function, self._signature, self._calls = function, signature, calls
         self.symbol = f"popc.{function.__module__}.{function.__name__}"
         self._callers: dict[str, int | None] = {}
@@ -170,7 +175,7 @@ class Kernel:
     def _compiled(self) -> Any:
         for callee in self._calls:
             callee.link()
-        declare = partial(numba.cfunc, self._signature, **_OPTIONS)
+        declare = partial(numba.cfunc, self._signature, **self._options)
         return _compile(self.function, declare)
 
     @cached_property

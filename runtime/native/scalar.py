@@ -41,12 +41,6 @@ def quadratic_root(a: float, k: float, d: float) -> float:
 
 
 @jitable
-def single_root(x: float) -> float:
-    """In the single precision of the normal numbers, where a vector takes a third of the time."""
-    return float(np.sqrt(np.float32(x)))
-
-
-@jitable
 def complex_power(x: float, y: float, n: float) -> complex:
     result, base, remaining = 1 + 0j, complex(x, y), int(n)
     while remaining:

@@ -1,0 +1,39 @@
+"""The firing times of a run's recorded units, in its dataset.
+
+Those of the event A.spike are the variable of that name, in the order of time along the dimension
+A.spike.firing. The coordinate A.spike.unit says which unit has fired.
+"""
+
+import json
+from typing import TYPE_CHECKING, Any
+
+from popc.io.stored_names import read_variable
+from popc.runtime.abi import Variable
+from popc.runtime.runs.recording import Firings
+
+if TYPE_CHECKING:
+    import xarray
+
+
+def as_variables(firings: dict[Variable, Firings]) -> dict[str, Any]:
+    return {x.name: (f"{x.name}.firing", each.times) for x, each in firings.items()}
+
+
+def as_coordinates(firings: dict[Variable, Firings]) -> dict[str, Any]:
+    return {f"{x.name}.unit": (f"{x.name}.firing", each.units) for x, each in firings.items()}
+
+
+def events_in(run: "xarray.Dataset") -> tuple[Variable, ...]:
+    return tuple(map(read_variable, json.loads(run.attrs.get("events", "[]"))))
+
+
+def firings_in(run: "xarray.Dataset") -> dict[Variable, Firings]:
+    return {
+        x: Firings(
+            run[f"{x.population}.unit"].values.tolist(),
+            run[f"{x.name}.unit"].values,
+            run[x.name].values,
+        )
+        for x in events_in(run)
+        if x.name in run.data_vars and f"{x.population}.unit" in run.coords
+    }
