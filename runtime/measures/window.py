@@ -166,7 +166,9 @@ class Window:
             return Noise(resolution, faint)
         averaged = self._averaged
         if quantity in averaged and (size := self.fluctuation(variable)):
-            return Noise(resolution, faint, ANY_FLUCTUATION * size, NORMAL_FLUCTUATION * size)
+            # The noise of a count of spikes reaches all units alike, through strong couplings.
+            most = math.inf if self.recording.events else NORMAL_FLUCTUATION * size
+            return Noise(resolution, faint, ANY_FLUCTUATION * size, most)
         if quantity.is_mean or not averaged:
             return Noise(resolution, faint, if_normal=math.inf, fewest_cycles=2)
         if any(self._own_kind(each) != "rest" for each in averaged):

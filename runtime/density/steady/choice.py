@@ -202,7 +202,7 @@ class Discretiser:
     def _system(self, grids: Sequence[Grid], further: int) -> DensitySystem:
         # In a plane the roots only start the curves, and those of firing rates are dear.
         is_rough = self._is_plane and self._equations.layout.firing_rates
-        reducers = [Reducer(max(self.rtol, 1e-2 * bool(is_rough)), further) for _ in grids]
+        reducers = [Reducer(max(self.rtol, 1e-3 * bool(is_rough)), further) for _ in grids]
         setting = Setting(
             self._equations, self._scales, self._rate, self._varied, self.rtol, further, reducers
         )

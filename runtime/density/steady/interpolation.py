@@ -6,74 +6,80 @@ expansion at λ = 0 reaches only with most of the grid. So the space holds the a
 Simoncini 2011, Systems Control Lett. 60, 546).
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from popc.runtime.arrays import Complexes, Floats
 from popc.runtime.density.stationary import Stationary
+from popc.runtime.density.steady.projection import (
+    MOST_STATES,
+    Projection,
+    are_alike,
+    roots_of_weights,
+    too_many_modes,
+)
 
 # Shares of the highest frequency: those that the space starts with, and those that are tried.
 _FIRST = np.array([1.0, 0.4, 0.1])
 _TRIED = np.union1d(np.geomspace(1e-4, 1, 50), np.linspace(0.02, 1, 50))
-# Relative: what is left of a vector that the others span.
-_DEPENDENT = 1e-11
+# Relative: what is left of a vector that the others span, and the least error that is aimed at.
+_DEPENDENT, _LEAST_ERROR = 1e-11, 1e-9
+# Relative changes of the coefficients: up to which the same space serves, and the same frequencies.
+_SAME_SPACE, _SAME_FREQUENCIES = 1e-5, 0.02
 
 
-class Interpolation:
-    """With M = (−L)⁻¹. Vectors are kept times `roots`, in which form they are orthonormal."""
+class _Space:
+    """Vectors are kept times `roots`, in which form they are orthonormal."""
 
     def __init__(self, found: Stationary, forcing: Floats, bodies: Floats, roots: Floats) -> None:
-        self._found, self._forcing, self._roots = found, forcing, roots
+        self._found, self._forcing, self.roots = found, forcing, roots
         self._rows = (bodies * found.mesh.weights[:, None]).reshape(len(bodies), -1) / roots
-        # The basis, and M times each of its vectors.
-        self._basis, self._images = np.empty((2, 0, len(roots)))
-        self._starts = self._flat(found.solved(0, forcing)).real
-        self._add(self._starts)
+        self.starts = self._flat(found.solved(0, forcing)).real
+        # With M times each of its vectors.
+        self.basis, self._images = np.empty((2, 0, len(roots)))
         # Where χ has been made exact.
         self.frequencies: list[float] = []
 
-    @property
-    def size(self) -> int:
-        return len(self._basis)
-
     def _flat(self, masses: Complexes) -> Complexes:
-        return np.asarray(masses.reshape(len(masses), len(self._roots)) * self._roots)
+        return np.asarray(masses.reshape(len(masses), len(self.roots)) * self.roots)
 
-    def _add(self, vectors: Floats) -> None:
-        first = self.size
+    def add(self, vectors: Floats) -> None:
+        basis = self.basis
         for vector in vectors:
             length = np.sqrt(vector @ vector)
             for _ in range(2):
-                vector = vector - (self._basis @ vector) @ self._basis
+                vector = vector - (basis @ vector) @ basis
             if (rest := np.sqrt(vector @ vector)) > _DEPENDENT * length:
-                self._basis = np.vstack([self._basis, vector / rest])
-        new = (self._basis[first:] / self._roots).reshape(-1, *self._found.masses.shape)
-        self._images = np.vstack([self._images, self._flat(self._found.solved(0, new)).real])
+                basis = np.vstack([basis, vector / rest])
+        self.extend(basis[len(self.basis) :])
 
-    def system(self) -> tuple[Floats, Floats, Floats]:
-        """The projections of M, of M B and of the averaged functions."""
-        basis = self._basis
-        return basis @ self._images.T, basis @ self._starts.T, self._rows @ basis.T
+    def extend(self, orthonormal: Floats) -> None:
+        masses = (orthonormal / self.roots).reshape(-1, *self._found.masses.shape)
+        self._images = np.vstack([self._images, self._flat(self._found.solved(0, masses)).real])
+        self.basis = np.vstack([self.basis, orthonormal])
 
-    def remainder(self) -> Floats:
-        """The part of M that leaves the space, as a square matrix that gives the same lengths."""
-        outside = self._images - self._images @ self._basis.T @ self._basis
-        return np.asarray(np.linalg.qr(outside.T, mode="r"))
+    def expand(self, blocks: int) -> None:
+        """By M B and further powers of M, which bring out the slowest modes."""
+        vectors = self.starts
+        for _ in range(1 + blocks):
+            first = len(self.basis)
+            self.add(vectors)
+            vectors = self._images[first:]
 
     def match(self, omega: float) -> Complexes:
         """Makes χ exact at this frequency, and gives it."""
         self.frequencies.append(omega)
         moves = self._flat(self._found.solved(1j * omega, self._forcing))
-        self._add(np.concatenate([moves.real, moves.imag]))
+        self.add(np.concatenate([moves.real, moves.imag]))
         return np.asarray(self._rows @ moves.T)
 
-    def expand(self, blocks: int) -> None:
-        """By powers of M, which bring out the slowest modes."""
-        first = 0
-        for _ in range(blocks):
-            first, images = self.size, self._images[first:]
-            self._add(images)
+    def projection(self) -> Projection:
+        basis, memory = self.basis, self.basis @ self._images.T
+        remainder = np.linalg.qr(self._images.T - basis.T @ memory).R
+        return Projection(memory, basis @ self.starts.T, self._rows @ basis.T, remainder)
 
-    def grow(self, top: float, tolerance: float, most: int) -> float:
+    def grow(self, top: float, tolerance: float) -> float:
         """Until χ is within the tolerance up to the frequency `top`. It gives the last error.
 
         That is relative to each entry's largest modulus, but to no less than a small part of what
@@ -83,19 +89,70 @@ class Interpolation:
             self.match(omega)
         scales = np.ones(len(self._rows))
         scales[: len(self._found.deviations)] = self._found.deviations
-        errors, lengths = [np.inf, np.inf], np.linalg.norm(self._starts, axis=1)
-        while max(errors[-2:]) > tolerance and self.size < most:
-            (memory, inputs, outputs), size = self.system(), self.size
+        errors, least = [np.inf], 1e-3 * np.outer(scales, np.linalg.norm(self.starts, axis=1))
+        while max(errors[-2:]) > tolerance and (size := len(self.basis)) < MOST_STATES:
+            memory, inputs, outputs, remainder = self.projection()
             times, vectors = np.linalg.eig(memory)
             peaks = (-1 / times).imag
             omegas = np.append(top * _TRIED, peaks[(peaks > 0) & (peaks < top)])
             weights = 1 / (1 + 1j * omegas[:, None, None] * times[:, None])
             states = vectors @ (weights * np.linalg.solve(vectors, inputs))
-            misses = omegas[:, None] * np.linalg.norm(self.remainder() @ states, axis=1)
-            worst = int((misses / (np.linalg.norm(states, axis=1) + 1e-300)).max(axis=1).argmax())
-            sizes = np.abs(outputs @ states).max(axis=0) + 1e-3 * np.outer(scales, lengths)
-            guess = outputs @ np.linalg.solve(np.eye(size) + 1j * omegas[worst] * memory, inputs)
-            errors.append((np.abs(self.match(omegas[worst]) - guess) / (sizes + 1e-300)).max())
-            if self.size == size:
+            misses = omegas[:, None] * np.linalg.norm(remainder @ states, axis=1)
+            worst = omegas[(misses / (np.linalg.norm(states, axis=1) + 1e-300)).max(1).argmax()]
+            guess = outputs @ np.linalg.solve(np.eye(size) + 1j * worst * memory, inputs)
+            sizes = np.abs(outputs @ states).max(axis=0) + least + 1e-300
+            errors.append((np.abs(self.match(worst) - guess) / sizes).max())
+            if len(self.basis) == size:
                 return errors[-1]
         return max(errors[-2:])
+
+
+class _Made(NamedTuple):
+    """A space, and what it was made for."""
+
+    top: float
+    coefficients: Floats
+    space: _Space
+
+    def serves(self, found: Stationary, forcing: Floats, top: float, share: float) -> bool:
+        is_same = (self.top, len(self.space.starts)) == (top, len(forcing))
+        return is_same and are_alike([found.tables.coefficients], [self.coefficients], found, share)
+
+
+class Interpolator:
+    """For the states of one population. Those nearby share their frequencies, which saves time.
+
+    Those very near share the space itself, so that a root moves smoothly between them.
+    """
+
+    def __init__(self) -> None:
+        self._searched: _Made | None = None
+        self._last: _Made | None = None
+
+    def __call__(
+        self,
+        found: Stationary,
+        forcing: Floats,
+        bodies: Floats,
+        top: float,
+        tolerance: float,
+        further: int,
+    ) -> Projection:
+        """Accurate up to the frequency `top`, and with `further` vectors for the slowest modes."""
+        last, searched = self._last, self._searched
+        if last and last.serves(found, forcing, top, _SAME_SPACE):
+            space = _Space(found, forcing, bodies, last.space.roots)
+            space.extend(last.space.basis)
+            return space.projection()
+        space = _Space(found, forcing, bodies, roots_of_weights(found))
+        space.expand(further // 2)
+        made = _Made(top, found.tables.coefficients, space)
+        if searched and searched.serves(found, forcing, top, _SAME_FREQUENCIES):
+            for omega in searched.space.frequencies:
+                space.match(omega)
+        elif space.grow(top, max(tolerance, _LEAST_ERROR)) > 1e3 * tolerance:
+            raise too_many_modes(found)
+        else:
+            self._searched = made
+        self._last = made
+        return space.projection()
