@@ -5,18 +5,20 @@ the time before `discard`, by default the run's own. Frequencies are in cycles f
 time.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from popc.core.compiled import Compiled
+from popc.core.firings import require_firings
 from popc.core.runs import recording_of, signals
 from popc.dsl.diagnostics import suggestion
-from popc.runtime.abi import Statistic
+from popc.runtime.abi import Statistic, SystemKind, Variable
 from popc.runtime.arrays import Floats
 from popc.runtime.errors import ArgumentError
 from popc.runtime.measures import rhythm, spectra
-from popc.runtime.measures.named import BY_NAME, NEED_CUMULANTS, measured
+from popc.runtime.measures.named import BY_NAME, NEED_CUMULANTS, OF_EVENTS, measured
 from popc.runtime.measures.window import Window
 
 if TYPE_CHECKING:
@@ -27,6 +29,7 @@ __all__ = [
     "amplitude",
     "autocorrelation",
     "classify",
+    "firing_times",
     "intervals",
     "joint_density",
     "measure",
@@ -39,6 +42,7 @@ __all__ = [
 ]
 
 NAMES = tuple(BY_NAME)
+_FEWEST_SAMPLES, _UNITS_FOR_CV = 8, 100
 
 
 def require_among(what: str, names: Iterable[str], known: Iterable[str]) -> None:
@@ -48,12 +52,43 @@ def require_among(what: str, names: Iterable[str], known: Iterable[str]) -> None
             raise ArgumentError(f"there is no {what} '{name}'. {remedy}")
 
 
-def need_cumulants(measures: Iterable[str]) -> bool:
-    return not set(measures).isdisjoint(NEED_CUMULANTS)
+def with_needs(
+    options: Mapping[str, Any], measures: Collection[str], compiled: Compiled, system: SystemKind
+) -> dict[str, Any]:
+    """The options of a run, with what it has to record for some measures."""
+    _require_events(measures, bool(compiled.outline.events))
+    if "cv" in measures and not system.has_units:
+        raise ArgumentError("a mean field has no single units: cv needs the exact system")
+    cumulants = bool(options.get("cumulants")) or not set(measures).isdisjoint(NEED_CUMULANTS)
+    units = {"units": _UNITS_FOR_CV} if "cv" in measures and not options.get("units") else {}
+    return {**options, "cumulants": cumulants, **units}
+
+
+def default_quantities(
+    measures: Collection[str], known: Collection[str], events: Iterable[Variable]
+) -> list[str]:
+    """For measures of events, the rates come first, and stand alone unless there are others."""
+    rates = [x for each in events if (x := Statistic.cumulant(each).name) in known]
+    if not set(measures) & set(OF_EVENTS):
+        return list(known)
+    return rates if set(measures) <= set(OF_EVENTS) else list(dict.fromkeys([*rates, *known]))
+
+
+def _require_events(measures: Collection[str], has_events: bool) -> None:
+    for name, other in OF_EVENTS.items():
+        if name in measures and not has_events:
+            raise ArgumentError(
+                f"the measure {name} is of a unit's event, and this model has none. For the spikes "
+                f"of a signal, use {other}."
+            )
 
 
 def _window(
-    run: "Dataset", names: Sequence[str], discard: float | None, threshold: float | None = None
+    run: "Dataset",
+    names: Sequence[str],
+    discard: float | None,
+    threshold: float | None = None,
+    fewest: int = _FEWEST_SAMPLES,
 ) -> Window:
     if not hasattr(run, "data_vars"):
         raise ArgumentError("a measure takes the whole run and a name, as in (run, 'mean(A.x)')")
@@ -61,8 +96,10 @@ def _window(
     require_among("quantity", names, signals(run))
     discard = run.attrs.get("discard", 0.0) if discard is None else discard
     window = Window(recording, discard, threshold)
-    if len(window.times) < 8:
-        raise ArgumentError("fewer than 8 samples are left to measure. Lower discard or every.")
+    if len(window.times) < fewest:
+        raise ArgumentError(
+            f"fewer than {fewest} samples are left to measure. Lower discard or every."
+        )
     return window
 
 
@@ -84,8 +121,13 @@ def measure(
     """Any of NAMES, as a sweep takes them: by quantity, then by measure."""
     measures, quantities = ([x] if isinstance(x, str) else x for x in (measures, quantities))
     require_among("measure", measures, NAMES)
-    window = _window(run, quantities, discard, threshold)
-    return measured(window, measures, quantities or list(window.by_name))
+    fewest = 2 if set(measures) <= set(OF_EVENTS) else _FEWEST_SAMPLES
+    window = _window(run, quantities, discard, threshold, fewest)
+    _require_events(measures, bool(window.recording.events))
+    if "cv" in measures:
+        require_firings(run)
+    quantities = quantities or default_quantities(measures, window.by_name, window.recording.events)
+    return measured(window, measures, quantities)
 
 
 def period(run: "Dataset", name: str, *, discard: float | None = None) -> float | None:
@@ -119,6 +161,13 @@ def intervals(
 ) -> Floats:
     """The times between spikes."""
     return np.diff(spike_times(run, name, threshold=threshold, discard=discard))
+
+
+def firing_times(run: "Dataset", event: str, *, discard: float | None = None) -> dict[int, Floats]:
+    """For an event such as "A.spike": the times at which each recorded unit fires, by its index."""
+    found = {each.name: firings for each, firings in require_firings(run).items()}
+    require_among("event", [event], found)
+    return found[event].by_unit(run.attrs.get("discard", 0.0) if discard is None else discard)
 
 
 def phase_relation(

@@ -32,9 +32,9 @@ def save(run: "Dataset", path: PathLike) -> None:
 def plot(run: "Dataset", path: PathLike | None = None, **options: Any) -> "Figure":
     """A figure of a run or a sweep. With a path (.png, .svg, .pdf), it is saved there.
 
-    For a run: `kind` (series, phase, density, autocorrelation, spectrum, frequencies, or for the
-    density system distribution), `quantities` and `discard`. For a sweep: `measure`, `quantity`,
-    and `below`, which leaves out the points where other measures exceed some bounds.
+    For a run: `kind` (series, phase, density, autocorrelation, spectrum, frequencies, raster, or
+    for the density system distribution), `quantities` and `discard`. For a sweep: `measure`,
+    `quantity`, and `below`, which leaves out the points where other measures exceed some bounds.
     """
     from popc.plots.style import drawn
 

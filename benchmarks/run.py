@@ -9,6 +9,7 @@ import kernels
 import others
 import processors
 import quadrature
+import spikes
 import starting
 import stiff
 import sweeps
@@ -22,6 +23,7 @@ GROUPS = {
     "generic": processors.without_fma,
     "brian": others.against_brian,
     "jitcdde": others.against_jitcdde,
+    "spikes": spikes.spikes,
     "stiff": stiff.against_scipy,
     "units": growth.with_units,
     "populations": growth.with_populations,

@@ -9,7 +9,8 @@ import popc
 from popc.cli import options as o
 from popc.cli.output import Targets, keeping_partial_run, save_run
 from popc.core.compiled import system_named
-from popc.core.plot_kinds import DISTRIBUTION, check_kind
+from popc.core.firings import check_firings
+from popc.core.plot_kinds import DISTRIBUTION, RASTER, check_kind
 from popc.core.sweep_data import sweep_tables, sweep_to_dict
 from popc.results.measured_run import MeasuredRun
 from popc.tasks.simulation import run_system
@@ -27,8 +28,8 @@ def simulate(
     kind: Annotated[
         str,
         typer.Option(
-            help="Of the plot: series, phase, density, autocorrelation, spectrum, frequencies, or "
-            "distribution for the density system."
+            help="Of the plot: series, phase, density, autocorrelation, spectrum, frequencies, "
+            "raster for spiking --units, or distribution for the density system."
         ),
     ] = "series",
     **options: Any,
@@ -38,10 +39,14 @@ def simulate(
     Example: popc simulate two_populations --time 50 --init A.x=0 --discard 20 --seed 1
     """
     bound, chosen = subject.bound(), system_named(system)
-    if targets.plot or kind == DISTRIBUTION:
+    if targets.plot or kind in (DISTRIBUTION, RASTER):
         check_kind("simulate", kind, chosen)
     popc.measures.require_among("measure", measure or (), popc.measures.NAMES)
-    options["cumulants"] |= popc.measures.need_cumulants(measure or ())
+    options = popc.measures.with_needs(options, measure or (), bound.compiled, chosen)
+    if kind == RASTER:
+        check_firings(
+            bool(bound.compiled.outline.events), chosen.has_units and options["units"] > 0
+        )
     if quantity and kind != "frequencies":
         recorded = bound.compiled.quantities(chosen, options["cumulants"])
         popc.measures.require_among("quantity", quantity, recorded)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from popc.io.stored_names import read_variable
 from popc.runtime.abi import Variable
+from popc.runtime.errors import ArgumentError
 from popc.runtime.runs.recording import Firings
 
 if TYPE_CHECKING:
@@ -37,3 +38,22 @@ def firings_in(run: "xarray.Dataset") -> dict[Variable, Firings]:
         for x in events_in(run)
         if x.name in run.data_vars and f"{x.population}.unit" in run.coords
     }
+
+
+def require_firings(run: "xarray.Dataset") -> dict[Variable, Firings]:
+    if not hasattr(run, "data_vars"):
+        raise ArgumentError("this is not a run: expected the dataset that simulate returns")
+    found = firings_in(run)
+    check_firings(bool(events_in(run)), bool(found))
+    return found
+
+
+def check_firings(has_events: bool, has_units: bool) -> None:
+    """That a run has firing times, or will have them."""
+    if not has_events:
+        raise ArgumentError("there are no firing times, since no unit of this model has an event")
+    if not has_units:
+        raise ArgumentError(
+            "firing times are kept only for the recorded units of the exact system. Simulate it "
+            "with --units K, or with units=K in Python."
+        )

@@ -3,11 +3,11 @@
 from popc.runtime.abi import SystemKind
 from popc.runtime.errors import ArgumentError, check_choice
 
-DISTRIBUTION = "distribution"
+DISTRIBUTION, RASTER = "distribution", "raster"
 _OF_MEASURES = ("phase", "density", "autocorrelation", "spectrum", "frequencies")
 # By command, with the default first.
 PLOT_KINDS = {
-    "simulate": ("series", *_OF_MEASURES, DISTRIBUTION),
+    "simulate": ("series", *_OF_MEASURES, RASTER, DISTRIBUTION),
     "stability": ("roots", DISTRIBUTION),
     "cycle": ("orbit", DISTRIBUTION),
 }

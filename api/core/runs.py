@@ -1,7 +1,7 @@
 """Runs as xarray datasets: made, read, summarised and saved."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -41,6 +41,11 @@ class Run:
     options: RunOptions
     discard: float
     recording: Recording
+
+    def __post_init__(self) -> None:
+        """Only the model says which of a system's means are firing rates."""
+        events = self.bound.compiled.outline.events
+        object.__setattr__(self, "recording", replace(self.recording, events=events))
 
     def _used(self) -> dict[str, Any]:
         """The options, with popc's own choice for those that were left to it."""

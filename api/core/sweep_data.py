@@ -3,7 +3,7 @@
 import json
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from popc.io.files import DATA_SUFFIXES, PathLike, check_writable, write_csv, write_netcdf
 from popc.io.tables import Table, plain
 from popc.runtime.abi import COMPARED
-from popc.runtime.measures.named import BY_NAME, coordinates
+from popc.runtime.measures.named import BY_NAME, OF_EVENTS, coordinates
 
 if TYPE_CHECKING:
     import xarray
@@ -31,12 +31,14 @@ OF_DENSITIES |= {"next_step_density": ""}
 GRID = "discretisation"
 _DIMENSIONS = ("start", "repeat", "quantity", *coordinates(1, 0))
 _TAKEN = {*OWN_VARIABLES, *OF_COMPARISONS, *OF_DENSITIES, GRID, *BY_NAME, *_DIMENSIONS}
+# Parameters of these names keep them, unless the sweep takes such a measure.
+_TAKEN -= set(OF_EVENTS)
 _MOST_ROWS = 40
 
 
-def dimension_of(key: str) -> str:
+def dimension_of(key: str, measures: Collection[str]) -> str:
     name = key.split(",")[0]
-    return f"model.{name}" if name in _TAKEN else name
+    return f"model.{name}" if name in _TAKEN or name in measures else name
 
 
 def varied_in(sweep: "xarray.Dataset") -> dict[str, str]:

@@ -11,8 +11,9 @@ from matplotlib.figure import Figure
 from popc import measures
 from popc.core.bound_model import BoundModel
 from popc.core.compiled import system_named
+from popc.core.firings import check_firings
 from popc.core.parameters import checked_ranges
-from popc.core.plot_kinds import check_kind
+from popc.core.plot_kinds import RASTER, check_kind
 from popc.core.records import DEPTH, GREATEST_DEPTH
 from popc.core.runs import save_run
 from popc.core.sweep_data import sweep_tables, sweep_to_dict
@@ -126,11 +127,13 @@ def _check_system(
         check_systems(model, options.get("density", False))
     else:
         model.check(system)
-    is_shaped = options.get("cumulants") or measures.need_cumulants(options.get("measures", ()))
-    known = model.compiled.quantities(system, is_shaped)
+    needed = measures.with_needs(options, options.get("measures", ()), model.compiled, system)
+    known = model.compiled.quantities(system, needed["cumulants"])
     for plot in plots:
         if "kind" in plot:
             check_kind(command, plot["kind"], system)
+        if plot.get("kind") == RASTER:
+            check_firings(bool(model.compiled.outline.events), bool(needed.get("units")))
         named = plot.get("quantities", [plot["quantity"]] if "quantity" in plot else [])
         measures.require_among(
             "quantity", () if plot.get("kind") == "frequencies" else named, known
@@ -209,8 +212,7 @@ def _simulate(
 ) -> Product:
     names, quantities = options.pop("measures", ()), options.pop("quantities", ())
     threshold = options.pop("threshold", None)
-    options["cumulants"] = options.get("cumulants") or measures.need_cumulants(names)
-    run = run_system(model, system, **options)
+    run = run_system(model, system, **measures.with_needs(options, names, model.compiled, system))
     dataset = run.dataset()
     save_run(dataset, output)
     found = MeasuredRun.of(run, names, quantities, threshold)

@@ -76,7 +76,9 @@ class Gathered:
         import xarray
 
         grid = self._grid
-        axes: dict[str, Any] = {dimension_of(key): values for key, values in grid.axes.items()}
+        axes: dict[str, Any] = {
+            dimension_of(key, self._job.measures): values for key, values in grid.axes.items()
+        }
         axes |= {"start": grid.starts} if attributes["has_starts"] else {}
         axes |= {"repeat": np.arange(grid.repeats)}
         variables, more = {}, {"quantity": list(self._job.quantities)}

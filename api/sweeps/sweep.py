@@ -14,7 +14,7 @@ from popc.io import cache
 from popc.io.files import DATA_SUFFIXES, PathLike, check_writable, read_netcdf
 from popc.io.processes import default_workers, local_workers
 from popc.io.progress import ProgressOption, reporting, stage
-from popc.measures import need_cumulants, require_among
+from popc.measures import default_quantities, require_among, with_needs
 from popc.runtime import errors
 from popc.runtime.abi import SYSTEMS, SystemKind
 from popc.runtime.measures.named import BY_NAME
@@ -135,7 +135,7 @@ def plan(
         raise errors.ArgumentError("unit_frequency needs units, the number of units to measure")
     if threshold is not None and not errors.is_real(threshold):
         raise errors.ArgumentError(f"threshold must be a number, and is {threshold!r}")
-    given["cumulants"] = bool(given.get("cumulants") or need_cumulants(measures))
+    given = with_needs(given, measures, compiled, system)
     options = RunOptions(time, **given)
     discard = (options.time / 2 if compare else 0.0) if discard is None else discard
     if compare:
@@ -156,7 +156,11 @@ def plan(
         {key: x for key, x in asdict(options).items() if key not in ("time", "seed", "threads")},
         int(options.seed),
         tuple(dict.fromkeys([*DEFAULT_MEASURES, *measures])),
-        tuple(dict.fromkeys(quantities or known)),
+        tuple(
+            dict.fromkeys(
+                quantities or default_quantities(measures, known, compiled.outline.events)
+            )
+        ),
         threshold,
         bool(compare),
         bool(density),

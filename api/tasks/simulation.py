@@ -1,7 +1,6 @@
 """A run of any system. The simulators import numba, so each is imported when it is used."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 from popc.core.bound_model import BoundModel
@@ -58,7 +57,6 @@ def run_system(
     options = RunOptions(time, **given)
 
     def run(recording: Recording) -> Run:
-        recording = replace(recording, events=bound.compiled.outline.events)
         return Run(bound, system, options, float(discard), recording)
 
     try:

@@ -6,13 +6,13 @@ import tempfile
 
 import brian2 as b
 
-size, time, dt, threshold = int(sys.argv[1]), *map(float, sys.argv[2:5])
+size, time, dt, mu, threshold = int(sys.argv[1]), *map(float, sys.argv[2:6])
 with tempfile.TemporaryDirectory() as folder:
     b.set_device("cpp_standalone", directory=folder)
     b.defaultclock.dt = dt * b.ms
     units = b.NeuronGroup(
         size,
-        "dv/dt = (25 - v)/(20*ms) + 4*xi/sqrt(20*ms) : 1 (unless refractory)",
+        f"dv/dt = ({mu} - v)/(20*ms) + 4*xi/sqrt(20*ms) : 1 (unless refractory)",
         threshold=f"v >= {threshold}",
         reset="v = 10",
         refractory=2 * b.ms,

@@ -9,12 +9,14 @@ import numpy as np
 
 from popc.runtime.abi import Kind, Statistic
 from popc.runtime.arrays import Floats
-from popc.runtime.measures import rhythm, spectra
+from popc.runtime.measures import firing, rhythm, spectra
 from popc.runtime.measures.summary import MEASURES, summarise
 from popc.runtime.measures.waveform import Waveform
 from popc.runtime.measures.window import Window
 
 NEED_CUMULANTS = ("cumulant3", "cumulant4", "skewness", "kurtosis")
+# The measures of a unit's event, each with its like for the crossings of a level by any signal.
+OF_EVENTS = {"rate": "spike_rate", "cv": "interval_cv"}
 _SPIKES, _LAGS, _BANDS, _BINS = 200, 512, 200, 32
 
 
@@ -153,6 +155,8 @@ BY_NAME = {
     "period": Measure(_period),
     "amplitude": Measure(_amplitude),
     "class": Measure(lambda window, quantity: window.kind(quantity), is_text=True),
+    "rate": Measure(firing.mean_rate),
+    "cv": Measure(firing.interval_variation),
     "spike_rate": Measure(_spike_rate),
     "interval_mean": Measure(partial(_of_intervals, np.mean)),
     "interval_std": Measure(partial(_of_intervals, np.std)),

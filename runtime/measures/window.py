@@ -48,6 +48,9 @@ class Window:
         self.signals = {
             quantity: values[first:] for quantity, values in recording.quantities.items()
         }
+        for each in filter(self.is_counted, self.signals) if first == 0 else ():
+            # No interval ends at the first sample, whose 0 would pass for a pause.
+            self.signals[each] = np.append(self.signals[each][1:2], self.signals[each][1:])
         self.units = {quantity: values[first:] for quantity, (_, values) in recording.units.items()}
         self.spacing = float(self.times[1] - self.times[0]) if len(self.times) > 1 else math.nan
         self.kind, self.spikes = cache(self._kind), cache(self._spikes)
@@ -62,6 +65,13 @@ class Window:
         """The settled signal, without a last sample that is off the grid."""
         is_off = not math.isclose(self.times[-1] - self.times[-2:][0], self.spacing, rel_tol=1e-6)
         return self.settled(quantity).signal[: -1 if is_off else None]
+
+    def is_rate(self, quantity: Statistic) -> bool:
+        return quantity.kind is Kind.MEAN and quantity.variable in self.recording.events
+
+    def is_counted(self, quantity: Statistic) -> bool:
+        """Whether it is the spikes of some units in the interval that ends at each sample."""
+        return self.is_rate(quantity) and bool(self.recording.sizes) and len(self.times) > 1
 
     def is_phase(self, variable: Variable) -> bool:
         return variable in self.recording.phases
@@ -130,7 +140,12 @@ class Window:
         return self.size(variable) < math.inf and self.spread(variable) > _IDENTICAL * size
 
     def fluctuation(self, variable: Variable) -> float:
-        """σ/√N: by how much the mean of so many independent units varies."""
+        """σ/√N: by how much the mean of so many independent units varies.
+
+        For a rate r that is counted over the time Δ, σ² is Poisson's r/Δ.
+        """
+        if self.is_counted(rate := Statistic.cumulant(variable)):
+            return math.sqrt(self.signals[rate].mean() / self.spacing / self.size(variable))
         return self.spread(variable) / math.sqrt(self.size(variable))
 
     def _peak(self, quantity: Statistic) -> float:

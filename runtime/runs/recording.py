@@ -41,6 +41,12 @@ class Firings(NamedTuple):
     units: Integers
     times: Floats
 
+    def by_unit(self, start: float) -> dict[int, Floats]:
+        """Each recorded unit's times from `start` on."""
+        order = np.argsort(self.units, kind="stable")
+        trains = np.split(self.times[order], np.searchsorted(self.units[order], self.recorded[1:]))
+        return {unit: x[x >= start] for unit, x in zip(self.recorded, trains, strict=True)}
+
 
 @dataclass(frozen=True)
 class Recording:
