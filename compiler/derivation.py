@@ -8,6 +8,7 @@ from popc.compiler.algebra.adiabatic import eliminate
 from popc.compiler.algebra.characteristic import Characteristic, linearise
 from popc.compiler.algebra.equilibria import Equilibria, solve_equilibria
 from popc.compiler.closures.close import close
+from popc.compiler.closures.far_thresholds import with_far_thresholds
 from popc.compiler.closures.fokker_planck import as_ensembles, derive_densities
 from popc.compiler.codegen.density import generate_density
 from popc.compiler.codegen.exact import generate_exact
@@ -90,6 +91,8 @@ class Derivation:
 
     def _generate(self, key: SystemKey) -> Generated:
         network, system = self.network, key.system
+        if key.part is Part.FAR_THRESHOLDS:
+            network = with_far_thresholds(network)
         if system.has_units:
             return generate_exact(key.prefix, network, with_shape=key.part is Part.CUMULANTS)
         if system.has_grid:

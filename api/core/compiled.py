@@ -91,6 +91,9 @@ class Compiled:
     def exact(self, cumulants: bool = False) -> ExactLayout:
         return self._layout(EXACT, Part.CUMULANTS if cumulants else Part.MAIN, ExactLayout)
 
+    def exact_with_far_thresholds(self) -> ExactLayout:
+        return self._layout(EXACT, Part.FAR_THRESHOLDS, ExactLayout)
+
     def density(self, cumulants: bool = False) -> DensityLayout:
         return self._layout(DENSITY, Part.CUMULANTS if cumulants else Part.MAIN, DensityLayout)
 

@@ -14,12 +14,18 @@ _LOOKS[DENSITY] = GREEN, "-."
 _CYCLES_SHOWN = 6
 
 
-def draw_comparison(made: Figure, windows: dict[SystemKind, Window], title: str) -> None:
-    """The first mean and its variance in time, their attractor and density, and the shape."""
+def draw_comparison(
+    made: Figure, windows: dict[SystemKind, Window], title: str, rates: list[Statistic]
+) -> None:
+    """The first mean and its variance in time, their attractor and density, and the shape.
+
+    Firing `rates` come before the other means.
+    """
     exact = windows[EXACT]
     if windows.get(REDUCED) is windows.get(MOMENTS):
         windows = {system: each for system, each in windows.items() if not system.is_adiabatic}
     shared = [x for x in exact.signals if all(x in each.signals for each in windows.values())]
+    shared.sort(key=lambda each: each not in rates)
     first, *others = [each for each in shared if each.is_plain or each.is_mean]
     variable, upright = first.variable, next(iter(others), first)
     variance = Statistic.cumulant(variable, variable)

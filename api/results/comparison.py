@@ -13,7 +13,8 @@ from popc.results.result import Record, Result
 from popc.runtime.abi import DENSITY, EXACT, MOMENTS, Kind, Statistic, SystemKind
 from popc.runtime.comparison.departures import departures
 from popc.runtime.comparison.errors import LARGE, SMALL, whole_cycles
-from popc.runtime.comparison.frames import Structure, as_compared
+from popc.runtime.comparison.frames import Structure, as_compared, with_spikes_as_compared
+from popc.runtime.comparison.thresholds import Thresholds
 from popc.runtime.comparison.trials import Trial
 from popc.runtime.comparison.verdict import Judgement
 from popc.runtime.measures.named import BY_NAME, measured
@@ -30,6 +31,7 @@ _ROWS = {
     "observable": "distance",
     "attractor": "class",
     "variance": "mean",
+    "rate": "mean",
     "rotation": "rate of turning",
 }
 _MEASURES = ("class", "period", "amplitude", "mean")
@@ -46,6 +48,8 @@ class ComparedRuns:
     # What to try, where the closure's verdict or the density's is not "holds".
     next_step: str | None = None
     next_step_density: str | None = None
+    # Under closure lorentzian.
+    thresholds: Thresholds | None = None
 
     @property
     def reasons(self) -> list[str]:
@@ -54,6 +58,12 @@ class ComparedRuns:
     @property
     def windows(self) -> dict[SystemKind, Window]:
         return {EXACT: self.exact} | {key: x.window for key, x in self.trials.items() if x.window}
+
+    @cached_property
+    def smooth_windows(self) -> dict[SystemKind, Window]:
+        """With the rates as they are compared. Systems that share a run still do."""
+        smooth = {x: with_spikes_as_compared(x, self.structure) for x in self.windows.values()}
+        return {system: smooth[each] for system, each in self.windows.items()}
 
 
 @dataclass(frozen=True, repr=False)
@@ -138,9 +148,27 @@ class Comparison(Result):
         return {each.name: each.size for each in found}
 
     @property
+    def thresholds(self) -> dict[str, Any] | None:
+        """Under closure lorentzian: what moving the thresholds and resets out does to the units."""
+        if not (found := self._found.thresholds):
+            return None
+        populations = {
+            each.rate.variable.population: {
+                "threshold": each.bounds.threshold,
+                "reset": each.bounds.reset,
+                "share_of_interval": each.share,
+                "means": dict(zip(each.names, each.near, strict=True)),
+                "far_means": each.far and dict(zip(each.names, each.far, strict=True)),
+            }
+            for each in found.effects
+        }
+        cause = None if self.verdicts[MOMENTS.name] == "holds" else found.cause.name.lower()
+        return {"populations": populations, "far_error": found.error, "cause": cause}
+
+    @property
     def measures(self) -> dict[str, dict[str, dict[str, Any]]]:
         """By system, then quantity: the class, period, amplitude and mean."""
-        windows, names = self._found.windows, self._found.exact.by_name
+        windows, names = self._found.smooth_windows, self._found.exact.by_name
         shared = [x for x in names if all(x in each.by_name for each in _deciding(windows))]
         found = {}
         for system, each in windows.items():
@@ -160,6 +188,7 @@ class Comparison(Result):
         keys = ("verdict", "reasons", "verdicts", "systems", "measures", "errors", "departures")
         choices = {key: x for key, x in self._choices.items() if key != "system"}
         own = {key: getattr(self, key) for key in (*keys, "partial")} | self._next_steps
+        own |= {"thresholds": self.thresholds} if self.thresholds else {}
         return dict(plain(own | choices)) | as_entry(self.discretisation)
 
     @cached_property
@@ -254,7 +283,7 @@ class Comparison(Result):
     def draw(self, made: "Figure") -> None:
         from popc.plots.comparisons import draw_comparison
 
-        verdicts, windows = self._found.judgement.verdicts, self._found.windows
+        verdicts, windows = self._found.judgement.verdicts, self._found.smooth_windows
         said = f"the mean field {_verb(self.verdict)}"
         if DENSITY in verdicts:
             said = f"the closure {_verb(self.verdict)}, and the density {_verb(verdicts[DENSITY])}"
@@ -262,7 +291,8 @@ class Comparison(Result):
             seen = {each: as_compared(each, Structure()) for each in windows.values()}
             windows = {system: seen[each] for system, each in windows.items()}
         title = f"{self._bound.name}: {said}"
-        draw_comparison(made, windows, title + " (incomplete)" * self.partial)
+        rates = list(filter(self._found.structure.is_rate, self._found.exact.signals))
+        draw_comparison(made, windows, title + " (incomplete)" * self.partial, rates)
 
     def _records(self) -> list[Record]:
         names, errors = self._names, self._error_names

@@ -1,5 +1,6 @@
 """The exact system and its mean fields, run from the same start."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
@@ -9,12 +10,14 @@ from popc.core.runs import Run
 from popc.dsl.diagnostics import ModelError
 from popc.io.progress import ProgressOption, reporting, showing
 from popc.results.comparison import ComparedRuns, Comparison
-from popc.runtime.abi import COMPARED, DENSITY, EXACT, MOMENTS, SystemKind
+from popc.runtime.abi import COMPARED, DENSITY, EXACT, MOMENTS, Statistic, SystemKind
 from popc.runtime.comparison.frames import Structure, free_rotation
 from popc.runtime.comparison.next_steps import Adviser, Alternatives
+from popc.runtime.comparison.rates import smoothing_of
+from popc.runtime.comparison.thresholds import Thresholds, voltages_of
 from popc.runtime.comparison.trials import Trial, try_field
 from popc.runtime.comparison.verdict import judge
-from popc.runtime.errors import ArgumentError, is_real
+from popc.runtime.errors import ArgumentError, ComputationError, collecting_warnings, is_real
 from popc.runtime.measures.window import Window
 from popc.runtime.runs.grid_options import NO_GRID_OPTIONS
 from popc.runtime.runs.interrupts import Interrupted
@@ -35,6 +38,7 @@ class _Finished:
     trials: dict[SystemKind, Trial] = field(default_factory=dict)
     with_density: bool = False
     refusals: dict[SystemKind, str] = field(default_factory=dict)
+    thresholds: Thresholds | None = None
 
     @cached_property
     def exact(self) -> Window:
@@ -49,9 +53,13 @@ class _Finished:
     @stage("judging")
     def judged(self) -> ComparedRuns:
         judgement = judge(self.exact, self.trials, self.with_density, self.refusals)
-        adviser = Adviser(self.exact, self.trials, judgement, self._alternatives())
+        if self.thresholds:
+            said = self.thresholds.reasons(judgement.verdicts[MOMENTS] == "holds")
+            judgement = replace(judgement, reasons=judgement.reasons + said)
+        adviser = Adviser(self.exact, self.trials, judgement, self._alternatives(), self.thresholds)
         steps = adviser.on_closure(), adviser.on_density()
-        return ComparedRuns(self.runs, self.exact, self.structure, self.trials, judgement, *steps)
+        found = self.runs, self.exact, self.structure, self.trials, judgement
+        return ComparedRuns(*found, *steps, self.thresholds)
 
     def _alternatives(self) -> Alternatives:
         bound, counts = self.runs[EXACT].bound, self.exact.recording.sizes.values()
@@ -117,9 +125,18 @@ def check_systems(bound: BoundModel, density: bool) -> dict[SystemKind, str]:
             bound.check(system)
         except ModelError as failure:
             if not density:
-                raise
+                raise _pointing_to_density(bound, failure) from None
             refusals[system] = failure.diagnostics[0].cause
     return dict.fromkeys(COMPARED, refusals[MOMENTS]) if MOMENTS in refusals else refusals
+
+
+def _pointing_to_density(bound: BoundModel, failure: ModelError) -> ModelError:
+    """The closure's own remedy names --system density, which a comparison does not take."""
+    derivation = bound.compiled.derivation
+    if not (derivation.lacks_closure and derivation.has_only_density):
+        return failure
+    remedy = "Compare with --density, which judges the density system and needs no closure."
+    return ModelError(*(replace(each, remedy=remedy) for each in failure.diagnostics))
 
 
 def _without_grid(options: RunOptions, **changes: Any) -> RunOptions:
@@ -145,7 +162,9 @@ def _run_all(
     asked = RunOptions(time, **given)
     check_options(bound, asked, discard, density)
     finished.with_density, finished.refusals = bool(density), check_systems(bound, density)
-    options, parts = _without_grid(asked, rtol=None), 3 if density else 2
+    has_closure = MOMENTS not in finished.refusals
+    has_thresholds = has_closure and bool(bound.compiled.field_layout(MOMENTS).firing_rates)
+    options, parts = _without_grid(asked, rtol=None), 2 + bool(density) + has_thresholds
     try:
         first = _part(progress, 0, parts)
         exact = run_system(bound, EXACT, discard=discard, progress=first, **vars(options))
@@ -156,11 +175,22 @@ def _run_all(
             finished.runs[EXACT] = Run(bound, EXACT, options, begin, stop.recording)
         raise
     finished.runs[EXACT] = exact
-    if MOMENTS not in finished.refusals:
+    finished.structure = Structure(
+        has_random_spreads=options.sampling == "random",
+        smoothing=smoothing_of(finished.exact, _reading_rates(bound)),
+    )
+    if has_closure:
         _run_fields(finished, exact, asked.rtol, _part(progress, 1, parts))
+    if has_thresholds:
+        _run_far_thresholds(finished, exact, _part(progress, 2, parts))
     if density:
-        _run_density(finished, exact, asked, _part(progress, 2, parts))
+        _run_density(finished, exact, asked, _part(progress, parts - 1, parts))
     return finished.judged()
+
+
+def _reading_rates(bound: BoundModel) -> list[Statistic]:
+    layout = bound.compiled.exact(cumulants=True)
+    return [layout.quantities[index] for index in layout.rates.quantities] if layout.rates else []
 
 
 def _run_fields(
@@ -178,7 +208,9 @@ def _run_fields(
         exact.options, every=recording.every, units=0, rtol=rtol, method=method, dt=dt
     )
     rate = free_rotation(compiled.field(MOMENTS), values, finished.exact)
-    structure = finished.structure = Structure(rate, options.sampling == "random")
+    voltages = voltages_of(layout, values, finished.exact)
+    structure = replace(finished.structure, free_rotation=rate, voltages=voltages)
+    finished.structure = structure
     # Systems that share their code share their run.
     systems = [each for each in COMPARED if each not in finished.refusals]
     distinct = dict.fromkeys(compiled.key(system).system for system in systems)
@@ -191,6 +223,20 @@ def _run_fields(
             )
             for trial in tried:
                 finished.add(alike, trial, options)
+
+
+def _run_far_thresholds(finished: _Finished, exact: Run, progress: ProgressOption) -> None:
+    """With the first run's step and seed. Its warnings would only repeat those of the first."""
+    from popc.runtime.exact.simulate import simulate_exact
+
+    compiled, values, first = exact.bound.compiled, exact.bound.values, exact.recording
+    options = replace(exact.options, dt=first.dt, every=first.every, units=0, cumulants=False)
+    far, doing = None, "simulating the units with their thresholds moved out"
+    with reporting(progress, doing) as report, collecting_warnings(), suppress(ComputationError):
+        layout = compiled.exact_with_far_thresholds()
+        far = Window(simulate_exact(layout, values, options, report, None), exact.discard)
+    compared = finished.exact, far, finished.trials[MOMENTS], finished.structure
+    finished.thresholds = Thresholds.of(compiled.field(MOMENTS), values, *compared)
 
 
 def _run_density(
@@ -207,7 +253,7 @@ def _run_density(
     options = replace(asked, every=exact.recording.every, units=0, rtol=rtol, method=None, dt=None)
     if MOMENTS in finished.refusals:
         rate = densities.free_rotation(layout, values, finished.exact)
-        finished.structure = Structure(rate, options.sampling == "random")
+        finished.structure = replace(finished.structure, free_rotation=rate)
     with reporting(progress, "simulating the density system") as report:
         for trial in densities.try_density(
             layout, values, options, finished.exact, finished.structure, report

@@ -18,9 +18,9 @@ import sympy
 from popc.compiler.closures import base
 from popc.compiler.closures.quadratic_units import ONLY_EXACT, QuadraticUnit
 from popc.compiler.closures.starts import start_cumulant
-from popc.compiler.ir.atoms import GLOBAL, ONE, TIME, ZERO, Atom, Average, Draw, Expr, State
+from popc.compiler.ir.atoms import GLOBAL, ONE, TIME, ZERO, Average, Draw, Expr, State
 from popc.compiler.ir.delay_system import FieldVariable
-from popc.compiler.ir.functions import CONDITIONS, Absolute, If, Maximum
+from popc.compiler.ir.functions import CONDITIONS, Absolute, If
 from popc.compiler.ir.network import Population, Requirement, UnitVariable
 from popc.compiler.ir.queries import atoms_of, degree_in, has_any, is_constant
 from popc.dsl.diagnostics import error
@@ -157,18 +157,16 @@ class _Lorentzian:
         unit, event = self._unit, self._unit.event
         if event.refractory == 0:
             return []
+        vertex, threshold, reset = unit.typical_bounds()
+        distances = (unit.direction * each for each in (threshold - vertex, vertex - reset))
+        inverses = (If(CONDITIONS[">"](x, ZERO), 1 / x, ZERO) for x in distances if x != 0)
+        beyond = unit.variable.factor / (unit.direction * unit.a) * sympy.Add(*inverses)
         what = (
             "closure lorentzian has no refractory time. It takes one only in place of the time "
-            "that a unit would spend beyond threshold and reset"
+            "that a unit would spend beyond threshold and reset, so twice that time less the "
+            "refractory time"
         )
-        slope = unit.b.xreplace(dict.fromkeys([TIME, *atoms_of(Atom, unit.b)], ZERO))
-        vertex, threshold = -slope / (2 * unit.a), unit.threshold
-        reset = unit.reset.xreplace({unit.v: threshold})
-        beyond = unit.variable.factor / unit.a * (1 / (threshold - vertex) + 1 / (vertex - reset))
-        margin = 2 * Maximum(beyond, ZERO) - event.refractory
-        if not is_constant(margin) or margin.has(sympy.zoo, sympy.nan):
-            raise error(event.place, f"{what}, which is not known here", f"Remove it. {ONLY_EXACT}")
-        what += ", so twice that time less the refractory time"
+        margin = 2 * beyond - unit.typical(event.refractory)
         return [Requirement(margin, "nonnegative", event.place, what)]
 
     def _assumptions(
@@ -185,7 +183,10 @@ class _Lorentzian:
             "how much that matters."
         ]
         if unit.event.refractory != 0:
-            said.append("The refractory time is taken to stand for that time, and is dropped.")
+            said.append(
+                f"The refractory time is taken to stand for that time, and is dropped. So {m} "
+                "leaves out the units that are held at the reset, unlike the exact system's mean."
+            )
         if names := " and ".join(each.symbol.label for each in self._spreads):
             kept = " What it multiplies is taken to keep its sign." if self._kept_signs else ""
             said.append(

@@ -3,7 +3,7 @@
 import sympy
 
 from popc.compiler.closures.base import NoAverageError
-from popc.compiler.ir.atoms import GLOBAL, ZERO, Draw, Expr, Local
+from popc.compiler.ir.atoms import COUPLED, GLOBAL, ONE, TIME, ZERO, Atom, Draw, Expr, Local
 from popc.compiler.ir.network import Event, Population, UnitVariable
 from popc.compiler.ir.queries import atoms_of, degree_in, has_any, is_constant, outer_expansion
 from popc.compiler.notation.text import in_model_terms
@@ -152,6 +152,8 @@ class QuadraticUnit:
                 )
             _refuse_own_past(jump.value, event.place)
             self._refuse_nonlinear(jump.value, self.averaged, event.place)
+        if event.refractory != 0 and any(has_any(each.drift, [self.v]) for each in self.further):
+            raise error(event.place, _HELD, _NO_REFRACTORY_TIME)
 
     @property
     def approximated(self) -> list[Local]:
@@ -164,10 +166,17 @@ class QuadraticUnit:
     def reset(self) -> Expr:
         return next(each.value for each in self.event.jumps if each.variable == self.v)
 
-    @property
-    def threshold(self) -> Expr:
+    def typical(self, value: Expr) -> Expr:
+        """In parameters alone: for the central unit, with all that varies in time at 0."""
+        value = value.xreplace({each.symbol: each.centre for each in self._population.spreads})
+        return value.xreplace({COUPLED: ONE} | dict.fromkeys([TIME, *atoms_of(Atom, value)], ZERO))
+
+    def typical_bounds(self) -> tuple[Expr, Expr, Expr]:
+        """The vertex of the parabola, the threshold and the reset."""
         level = self.event.level
-        return -level.xreplace({self.v: ZERO}) / level.diff(self.v)
+        threshold = self.typical(-level / level.diff(self.v))
+        reset = self.typical(self.reset.xreplace({self.v: threshold}))
+        return self.typical(-self.b / (2 * self.a)), threshold, reset
 
     def _coefficients(self) -> tuple[Expr, Expr, Expr]:
         drift, v, place = self.variable.drift, self.v, self.variable.place
@@ -201,12 +210,19 @@ class QuadraticUnit:
                 f"Use mean({self.event.train.variable.name}) or mean({self.v.variable.name}). "
                 + ONLY_EXACT,
             )
+        if self.event.refractory != 0 and has_any(body, [self.v]):
+            raise NoAverageError(body, _HELD, _NO_REFRACTORY_TIME)
 
 
 _OWN_PAST = (
     "closure lorentzian holds the units' distribution at one time, and this needs each unit's own "
     "past"
 )
+_HELD = (
+    "a refractory unit is held at its reset, far out, and closure lorentzian cannot give what "
+    "reads it there"
+)
+_NO_REFRACTORY_TIME = f"Remove the refractory time. {ONLY_EXACT}"
 _DELAY_AN_AVERAGE = f"Delay an average instead, as in mean(pre.v(t - tau)). {ONLY_EXACT}"
 
 

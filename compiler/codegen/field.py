@@ -10,6 +10,8 @@ import sympy
 
 from popc.compiler.algebra.derivatives import Differentiator, numbered
 from popc.compiler.algebra.equilibria import Equilibria
+from popc.compiler.closures.far_thresholds import is_lorentzian
+from popc.compiler.closures.quadratic_units import QuadraticUnit
 from popc.compiler.closures.truncation import higher_closures, suits_density, truncated_closures
 from popc.compiler.codegen.field_events import conditions_of, write_events
 from popc.compiler.codegen.graph import write_graph
@@ -38,7 +40,7 @@ def generate_field(
     quantities |= {Statistic.observable(key): value for key, value in system.observables.items()}
 
     angles, levels = step_limiters([*rates, *(system.resolved(x.level) for x in system.events)])
-    firing_rates = [x.statistic for each in network.populations for x in each.events]
+    quadratic = [QuadraticUnit(each) for each in network.populations if is_lorentzian(each)]
     values, delays = field_values(system)
     starts, misfits = [variable.start for variable in system.unknowns], dict(system.start_misfits)
     draws, draw_rows = draw_table(network, starts)
@@ -72,7 +74,9 @@ def generate_field(
         quantities=tuple(quantities),
         eliminated=tuple(each.statistic for each in system.algebraic + system.solved),
         phases=network.phases,
-        firing_rates=tuple(each for each in firing_rates if each in quantities),
+        firing_rates=tuple(each.event.statistic for each in quadratic),
+        voltages=tuple(Statistic.cumulant(each.v.variable) for each in quadratic),
+        bounds=_write_bounds(setup, parameters, quadratic),
         constant=tuple(index for index, rate in enumerate(rates) if rate == 0),
         driven=tuple(unknowns.index(each.symbol) for each in system.driven),
         common_noises=tuple(each.stratonovich for each in system.common_noises if noise_inputs),
@@ -124,6 +128,13 @@ def generate_field(
         **response,
     )
     return Generated(module(*kernels.source(), *response_source), setup.source(layout))
+
+
+def _write_bounds(setup: SetupWriter, parameters: Inputs, units: list[QuadraticUnit]) -> Any:
+    rows = ((x, (*x.typical_bounds(), x.event.refractory, x.variable.factor / x.a)) for x in units)
+    values = [unit.typical(value) for unit, row in rows for value in row]
+    said = "For each quadratic unit: vertex, threshold, reset, refractory time and tau/a."
+    return setup.list_function("bounds", "p", said, parameters, values)
 
 
 def _write_relaxation(

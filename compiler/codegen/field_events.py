@@ -55,6 +55,6 @@ def _write_event(
         place=span_of(event.place),
         changed=tuple(unknowns.index(changed_state(each)) for each in event.jumps),
         jumps=kernels.add(f"jumps_{index}", said, dict(enumerate(values))),
-        is_reset=has_any(level, [changed_state(each) for each in event.jumps if each.is_reset]),
+        is_reset=has_any(level, map(changed_state, event.jumps)),
         is_noisy=has_any(level, [each.symbol for each in system.unknowns if each.noise]),
     )

@@ -29,6 +29,7 @@ from popc.runtime.abi.exact import (
     PopulationLayout,
 )
 from popc.runtime.abi.field import (
+    FURTHER_OUT,
     POINTS,
     DerivativeLayout,
     EquilibriumAlgebra,
@@ -61,6 +62,7 @@ __all__ = [
     "DENSITY",
     "DRIFT",
     "EXACT",
+    "FURTHER_OUT",
     "INIT",
     "KEPT_DRIFT",
     "KEPT_NOISE",

@@ -11,6 +11,8 @@ from popc.runtime.abi.statistics import Statistic, Variable
 # u/(1 − e⁻ᵘ) may be 0/0. An integrand of several variables reads a row of this length for each, and
 # takes the number of nodes to evaluate in the place of the time.
 POINTS = 32
+# The factor by which a comparison moves the threshold and the reset of quadratic units out.
+FURTHER_OUT = 10
 
 
 class Truncation(NamedTuple):
@@ -60,7 +62,7 @@ class FieldEvent(NamedTuple):
     # The unknowns that jump, and the kernel that gives their new values.
     changed: tuple[int, ...]
     jumps: CompiledFunction
-    # Whether it sets, with `=`, a variable that its condition reads.
+    # Whether it changes a variable that its condition reads. It then fires whenever that holds.
     is_reset: bool
     # Whether its condition reads a variable with noise in its equation.
     is_noisy: bool
@@ -88,8 +90,11 @@ class FieldLayout:
     # What `adiabatic` has eliminated: the algebraic unknowns, then those with a closed form.
     eliminated: tuple[Statistic, ...]
     phases: tuple[Variable, ...]
-    # The quantities that are firing rates.
+    # For each population under closure lorentzian: its firing rate, and the mean of the variable
+    # that fires. (p): for each the vertex, the threshold, the reset, the refractory time, and τ/a.
     firing_rates: tuple[Statistic, ...]
+    voltages: tuple[Statistic, ...]
+    bounds: Function
     # The unknowns whose rate is 0, and those whose rate holds t itself.
     constant: tuple[int, ...]
     driven: tuple[int, ...]

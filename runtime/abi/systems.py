@@ -38,6 +38,8 @@ class Part(StrEnum):
     MAIN = "main"
     # The exact system that records third and fourth cumulants too.
     CUMULANTS = "cumulants"
+    # The exact system with the thresholds and resets of closure lorentzian moved out.
+    FAR_THRESHOLDS = "far"
     # A mean field with all inputs at 0, which builds a history.
     UNCOUPLED = "uncoupled"
     HIGHER_DERIVATIVES = "higher"

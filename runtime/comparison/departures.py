@@ -44,8 +44,13 @@ def _first_dropped_mode(exact: Window, field: Window | None, phase: Variable) ->
 
 def departures(exact: Window, field: Window | None) -> Iterator[Departure]:
     """For a phase, a `field` picks its own closure's assumption."""
+    firing = {each.population for each in exact.recording.events}
     for variable in exact.variables:
-        mean = Statistic.cumulant(variable)
+        mean, variance = Statistic.cumulant(variable), Statistic.cumulant(variable, variable)
+        # Units with a reset have no closure that takes them to be normal.
+        is_reset = variable.population in firing and not (field and variance in field.signals)
+        if is_reset and not exact.is_phase(variable):
+            continue
         if (dropped := _first_dropped_mode(exact, field, variable)) is not None:
             yield Departure(Assumption.FEW_MODES, variable, float(np.abs(dropped).mean()))
         elif (second := exact.harmonic(variable, 2)) is not None:

@@ -30,8 +30,8 @@ SHORT_RUN = "the units' variance swings too much for so short a run"
 
 @dataclass(frozen=True)
 class Error:
-    # "density", "observable", "amplitude", "period", "attractor", "variance", "modulus" or
-    # "rotation"
+    # "density", "observable", "amplitude", "period", "attractor", "variance", "modulus",
+    # "rotation" or "rate"
     kind: str
     quantity: Statistic
     exact: float | str
@@ -63,8 +63,7 @@ def errors_of(exact: Window, field: Window, structure: Structure) -> list[Error]
     found += _higher_modes(exact, field)
     for quantity in exact.signals:
         if quantity in field.signals and (quantity.is_mean or quantity.is_plain):
-            is_turned = bool(structure.free_rotation) and exact.is_phase(quantity.variable)
-            found += _Pair(quantity, exact, field, is_turned).errors()
+            found += _Pair(quantity, exact, field, structure).errors()
     return sorted(found, key=lambda x: (-x.size, -x.excess, x.quantity.name, x.kind))
 
 
@@ -89,14 +88,21 @@ def _standard_error(values: Floats) -> float:
 class _Pair:
     """A mean, a global variable or an observable, in the exact system and in a mean field."""
 
-    def __init__(self, quantity: Statistic, exact: Window, field: Window, is_turned: bool) -> None:
-        self.quantity, self.is_turned = quantity, is_turned
+    def __init__(
+        self, quantity: Statistic, exact: Window, field: Window, structure: Structure
+    ) -> None:
+        self.quantity, self.is_rate = quantity, structure.is_rate(quantity)
+        self.is_turned = bool(structure.free_rotation) and exact.is_phase(quantity.variable)
         self.exact, self.field = self.windows = exact, field
         self.kinds = exact.kind(quantity), field.kind(quantity)
         self.leftover = _LEFTOVER * float(np.ptp(exact.recording.quantities[quantity]))
         self.is_average = quantity.is_mean and exact.size(quantity.variable) > 1
         if self.is_average:
             self.spread = exact.spread(quantity.variable)
+            if voltage := structure.voltages.get(quantity):
+                self.spread = min(self.spread, voltage.half_width)
+            if self.is_rate:
+                self.spread = max(float(each.signals[quantity].mean()) for each in self.windows)
             self.fluctuation = exact.fluctuation(quantity.variable)
             return
         # With no spread over the units to go by, its size stands in.
@@ -108,6 +114,8 @@ class _Pair:
 
     def errors(self) -> Iterator[Error]:
         yield self._density()
+        if self.is_rate:
+            yield self._rate()
         if None in self.kinds or self.kinds == ("rest", "rest"):
             return
         yield self._amplitude()
@@ -141,6 +149,19 @@ class _Pair:
         kind = "observable" if self.quantity.kind is Kind.OBSERVABLE else "density"
         distance = transport_distance(ours, theirs)
         return self._error(kind, (ours.mean(), theirs.mean()), distance / scale, allowance / scale)
+
+    def _rate(self) -> Error:
+        """Its average in time is known far better than its course."""
+        ours, theirs = (whole_cycles(each, self.quantity) for each in self.windows)
+        scale = max(ours.mean(), abs(theirs.mean()))
+        if not scale:
+            return self._error("rate", (0.0, 0.0), 0.0, 0.0)
+        spikes = scale * self.exact.size(self.quantity.variable) * np.ptp(self.exact.times)
+        allowance = ANY_FLUCTUATION / math.sqrt(spikes)
+        if self.kinds != ("periodic", "periodic"):
+            allowance += 2 * math.hypot(_standard_error(ours), _standard_error(theirs)) / scale
+        gap = abs(ours.mean() - theirs.mean()) / scale
+        return self._error("rate", (ours.mean(), theirs.mean()), gap, allowance)
 
     def _amplitude(self) -> Error:
         values = self._measure("amplitude")

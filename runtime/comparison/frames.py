@@ -5,14 +5,30 @@ then seen from a frame that turns with the first one, and the kth Fourier mode f
 times as fast.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from popc.runtime.abi import Statistic
 from popc.runtime.arrays import Floats
+from popc.runtime.comparison.rates import with_smooth_rates
 from popc.runtime.field.system import FieldSystem
 from popc.runtime.measures.window import Window
+
+# Of the units. In a volley, the estimate from a smoothed rate may exceed them all.
+_MOST_HELD = 0.9
+
+
+class Voltage(NamedTuple):
+    """A variable that fires, under closure lorentzian."""
+
+    rate: Statistic
+    # Of its Lorentzian. Its variance is no scale, since that grows with the threshold.
+    half_width: float
+    refractory: float
+    reset: float
 
 
 @dataclass(frozen=True)
@@ -20,10 +36,34 @@ class Structure:
     # Where all phases can turn freely: the typical rate of the motion. Otherwise 0.
     free_rotation: float = 0.0
     has_random_spreads: bool = False
+    # For the firing rates and what reads them: over how many samples they are smoothed.
+    smoothing: Mapping[Statistic, int] = field(default_factory=dict)
+    # By their means.
+    voltages: Mapping[Statistic, Voltage] = field(default_factory=dict)
+
+    def is_rate(self, quantity: Statistic) -> bool:
+        return quantity in self.smoothing and quantity.is_mean
+
+
+def with_spikes_as_compared(window: Window, structure: Structure) -> Window:
+    """With the rates smoothed, and with no refractory units in a mean that a closure has without.
+
+    Those are the share rate × refractory time of all, and are held at the reset.
+    """
+    window = with_smooth_rates(window, structure.smoothing)
+    recording, free = window.recording, {}
+    for mean, voltage in structure.voltages.items() if recording.sizes else ():
+        if voltage.refractory:
+            held = np.minimum(recording.quantities[voltage.rate] * voltage.refractory, _MOST_HELD)
+            free[mean] = (recording.quantities[mean] - held * voltage.reset) / (1 - held)
+    if not free:
+        return window
+    return Window(replace(recording, quantities=recording.quantities | free), window.discard)
 
 
 def as_compared(window: Window, structure: Structure) -> Window:
-    """With the two parts of Z in place of each mean phase."""
+    """The same, with the two parts of Z in place of each mean phase."""
+    window = with_spikes_as_compared(window, structure)
     recording = window.recording
     if not recording.phases:
         return window

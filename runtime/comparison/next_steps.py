@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from popc.runtime.abi import DENSITY, MOMENTS, REDUCED, SystemKind
 from popc.runtime.comparison.departures import Assumption, departures
 from popc.runtime.comparison.errors import FINITE_SIZE, IRREGULAR, SHORT_RUN, SMALL
+from popc.runtime.comparison.thresholds import Cause, Thresholds
 from popc.runtime.comparison.trials import Trial
 from popc.runtime.comparison.verdict import FEWEST_UNITS, Judgement, too_few
 from popc.runtime.measures.fluctuation import ANY_FLUCTUATION
@@ -37,6 +38,7 @@ class Adviser:
     trials: Mapping[SystemKind, Trial]
     judgement: Judgement
     model: Alternatives
+    thresholds: Thresholds | None = None
 
     def on_closure(self) -> str | None:
         verdicts, refused = self.judgement.verdicts, self.judgement.refused
@@ -76,8 +78,16 @@ class Adviser:
         verdicts, model = self.judgement.verdicts, self.model
         if verdicts.get(DENSITY) == "holds":
             return self.on_density() or "Use --system density, which agrees with the units here."
+        cause = self.thresholds and self.thresholds.cause
+        if cause in (Cause.THRESHOLD, Cause.UNKNOWN):
+            return (
+                "Move the threshold and the reset further out, to equal distances from the vertex. "
+                "If they belong where they are, use --system exact."
+            )
         if advice := self._for_chance(trial):
             return advice
+        if cause is Cause.FINITE_SIZE and model.is_truncated:
+            return f"Compare again with {self._more_units()}, to tell the closure from finite N."
         if verdicts.get(DENSITY):
             # No closure can do better than the limit that it approximates.
             return self.on_density() or _AGAIN

@@ -15,7 +15,7 @@ import numpy as np
 from popc.runtime.abi import Variable
 from popc.runtime.arrays import Floats
 from popc.runtime.comparison.errors import SMALL, Error, errors_of
-from popc.runtime.comparison.frames import Structure
+from popc.runtime.comparison.frames import Structure, with_spikes_as_compared
 from popc.runtime.errors import ComputationError, collecting_warnings
 from popc.runtime.field.runs.simulate import Start, simulate_field
 from popc.runtime.field.system import FieldSystem
@@ -59,7 +59,9 @@ def try_field(
         # The units' step may be unstable for high modes. Common noise has one path at any step.
         options = replace(options, dt=None)
     sizes = [
-        early_fluctuation(exact, each.variable) if each.is_mean or each.harmonic > 1 else 0.0
+        early_fluctuation(exact, each.variable)
+        if (each.is_mean or each.harmonic > 1) and not structure.is_rate(each)
+        else 0.0
         for each in system.unknowns
     ]
     nudge = uneven(np.array(sizes))
@@ -70,7 +72,8 @@ def try_field(
         )
 
     def continued(report: Progress) -> Recording:
-        start = _where_the_units_ended(system, parameters, exact)
+        smooth = with_spikes_as_compared(exact, structure)
+        start = _where_the_units_ended(system, parameters, smooth)
         return simulate_field(system, parameters, options, report, lambda _: start)
 
     is_known = set(system.unknowns) <= exact.recording.quantities.keys()

@@ -21,6 +21,7 @@ _MEASURES = {
     "attractor": "class",
     "rotation": "rate of turning",
     "variance": "",
+    "rate": "average",
     "modulus": "modulus of the mode",
 }
 

@@ -166,7 +166,7 @@ def test_crossings_of_a_level_close_to_the_peak_of_an_oscillation():
     [
         ("x >= 1: x = 0", 3, 1),
         ("x >= 1: x = 0", 1, 1),
-        ("x >= 1: x += 1", 3, 0),
+        ("x >= 1: x += -1", 3.2, 3),
         ("t >= 0: x = 0", 3, 0),
     ],
 )

@@ -25,7 +25,7 @@ _FIRINGS_AT_ONCE, _STOPS_AT_ONCE = 256, 256
 # Of one jump, beyond its first passage through each delay.
 _MOST_ECHOES = 64
 # So many firings within this share of a run are taken to go on for ever.
-_ENDLESS_FIRINGS, _NO_TIME = 100, 1e-7
+_ENDLESS_FIRINGS, _NO_TIME = 1000, 1e-6
 # Relative to the time. A threshold that is reached within this counts as reached.
 _ALL_BUT_THERE = 1e-9
 
@@ -176,7 +176,7 @@ class SolutionWithEvents(Solution):
                 if is_kept_out and levels[index] >= -slack[index]:
                     depth = max(levels[index], 0.0) if is_turned_back[index] else 0.0
                     watch.holds[index], watch.bars[index] = True, depth + slack[index]
-                    self._is_left_there[index] = True
+                    self._is_left_there[index] = levels[index] <= watch.bars[index]
             self._add_echoes()
         self._step.state[:] = values[: self.system.size]
         self.control.counters[control.NEEDS_RESTART] = 1
