@@ -6,7 +6,8 @@ from matplotlib.figure import Figure
 
 from popc.plots.runs import envelope
 from popc.plots.style import BLACK, BLUE, GREEN, VERMILION, legend, literal
-from popc.runtime.abi import DENSITY, EXACT, MOMENTS, REDUCED, Statistic, SystemKind
+from popc.runtime.abi import DENSITY, EXACT, MOMENTS, REDUCED, Statistic, SystemKind, Variable
+from popc.runtime.arrays import Floats
 from popc.runtime.measures.window import Window
 
 _LOOKS = {EXACT: (BLACK, "-"), MOMENTS: (BLUE, "--"), REDUCED: (VERMILION, ":")}
@@ -32,8 +33,9 @@ def draw_comparison(
     second = variance if variance in shared else upright
     spikes = exact.spikes(first)
     begin = spikes[-_CYCLES_SHOWN - 1] if len(spikes) > _CYCLES_SHOWN else exact.times[0]
-    made.set_size_inches(10, 6)
-    axes = made.subplots(3, 2, width_ratios=[2, 1])
+    curves = _shape_curves(exact, variable, begin)
+    made.set_size_inches(10, 6 if curves else 4.5)
+    axes = made.subplots(3 if curves else 2, 2, width_ratios=[2, 1])
     for system, window in windows.items():
         colour, dashes = _LOOKS[system]
         look = {"color": colour, "linestyle": dashes, "linewidth": 1.1, "label": system.name}
@@ -55,26 +57,28 @@ def draw_comparison(
         _widen(axes[1, 0], "y", 1e-8 * size**2)
     if second == variance and variances.max() > 10 * variances.min() > 1e-9 * size**2:
         axes[1, 0].set_yscale("log")
-    late, shape = exact.times >= begin, exact.shape(variable)
-    curves = {}
-    if shape and np.isfinite(shape["kurtosis"][late]).any():
-        curves = {key: shape[key] for key in ("skewness", "kurtosis")}
-    if (harmonic := exact.harmonic(variable, 2)) is not None:
-        gaps = harmonic - exact.order_parameter(variable) ** 2
-        curves = {"$|Z_2 - Z^2|$": np.abs(gaps)}
-    for (key, values), colour in zip(curves.items(), (BLACK, "0.6"), strict=False):
-        axes[2, 0].plot(
-            *envelope(exact.times[late], values[late]), color=colour, label=key, linewidth=0.8
-        )
-    axes[2, 0].set(xlabel="$t$", ylabel=f"shape of {variable.name}")
-    axes[2, 1].axis("off")
     if curves:
+        late = exact.times >= begin
+        for (key, values), colour in zip(curves.items(), (BLACK, "0.6"), strict=False):
+            axes[2, 0].plot(
+                *envelope(exact.times[late], values[late]), color=colour, label=key, linewidth=0.8
+            )
+        axes[2, 0].set_ylabel(f"shape of {variable.name}")
+        axes[2, 1].axis("off")
         axes[2, 1].legend(*axes[2, 0].get_legend_handles_labels(), loc="center left")
-    else:
-        axes[2, 0].remove()
-        axes[1, 0].set_xlabel("$t$")
+    axes[-1, 0].set_xlabel("$t$")
     legend(made, axes[0, 0])
     made.suptitle(literal(title))
+
+
+def _shape_curves(exact: Window, variable: Variable, begin: float) -> dict[str, Floats]:
+    """What is 0 where the closure's assumption holds, by its label."""
+    if (harmonic := exact.harmonic(variable, 2)) is not None:
+        return {"$|Z_2 - Z^2|$": np.abs(harmonic - exact.order_parameter(variable) ** 2)}
+    shape = exact.shape(variable)
+    if shape and np.isfinite(shape["kurtosis"][exact.times >= begin]).any():
+        return {key: shape[key] for key in ("skewness", "kurtosis")}
+    return {}
 
 
 def _widen(axis: Axes, side: str, least: float) -> None:
