@@ -30,7 +30,7 @@ def draw_comparison(
     first, *others = [each for each in shared if each.is_plain or each.is_mean]
     variable, upright = first.variable, next(iter(others), first)
     variance = Statistic.cumulant(variable, variable)
-    second = variance if variance in shared else upright
+    second = variance if variance in shared and first not in rates else upright
     spikes = exact.spikes(first)
     begin = spikes[-_CYCLES_SHOWN - 1] if len(spikes) > _CYCLES_SHOWN else exact.times[0]
     curves = _shape_curves(exact, variable, begin)

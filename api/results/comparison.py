@@ -224,7 +224,8 @@ class Comparison(Result):
     def _is_shown(self, quantity: Statistic, key: str, cells: dict[str, Any]) -> bool:
         """A variance that the verdict cannot judge would seem to contradict it."""
         has_error = any(each in cells for each in self._error_names)
-        if quantity.kind is Kind.VARIANCE and len(self._found.windows) > 1:
+        is_recorded = quantity in self._found.exact.signals
+        if quantity.kind is Kind.VARIANCE and (len(self._found.windows) > 1 or not is_recorded):
             return has_error
         return has_error or key == "mean" or any(cells.values())
 

@@ -77,22 +77,40 @@ def _nudged(layout: DensityLayout, sizes: dict[Variable, float]) -> DensityLayou
         return x + 2 * sizes[variable] * sum(waves)
 
     def of_unit(unit: UnitLayout) -> UnitLayout:
-        def start(*arguments: Any) -> list[Any]:
-            return list(map(moved, unit.variables, unit.is_phase, unit.start(*arguments)))
+        def start(t: Any, parameters: Any, draws: Any, standard: list[Any]) -> list[Any]:
+            given = unit.start(t, parameters, draws, standard)
+            found = list(map(moved, unit.variables, unit.is_phase, given))
+            if unit.threshold:
+                # The nudge fades towards the threshold, so that it makes no unit fire.
+                z, (_, span) = given[0], _reset_and_span(unit, parameters, standard)
+                found[0] = z + (found[0] - z) / span * np.clip(1 - z, 0, 1)
+            return found
 
         return unit._replace(start=start)
 
     return replace(layout, populations=tuple(map(of_unit, layout.populations)))
 
 
+def _reset_and_span(unit: UnitLayout, parameters: Any, standard: list[Any]) -> tuple[Any, Any]:
+    """A variable that fires is given as its distance from the reset, over that of the threshold."""
+    assert unit.threshold
+    reset, threshold, *_ = unit.threshold.places(parameters, standard[: len(unit.spreads)])
+    return reset, threshold - reset
+
+
 def _started_normally(
     layout: DensityLayout, normal: _Normal, plain: Callable[[Any], list[Any]]
 ) -> DensityLayout:
     def of_unit(unit: UnitLayout) -> UnitLayout:
-        def start(t: Any, _parameters: Any, _draws: Any, standard: list[Any]) -> list[Any]:
+        def start(t: Any, parameters: Any, _draws: Any, standard: list[Any]) -> list[Any]:
             laws = (normal(each, t) for each in unit.variables)
             pairs = zip(laws, standard[len(unit.spreads) :], strict=True)
-            return [mean + deviation * z for (mean, deviation), z in pairs]
+            found = [mean + deviation * z for (mean, deviation), z in pairs]
+            if unit.threshold:
+                # The tail beyond the threshold is folded back.
+                reset, span = _reset_and_span(unit, parameters, standard)
+                found[0] = 1 - np.abs(1 - (found[0] - reset) / span)
+            return found
 
         return unit._replace(start=start, start_draws=("Normal",) * len(unit.variables))
 
