@@ -249,7 +249,7 @@ def _run_density(
     asked = replace(asked, cumulants=bool(exact.recording.phases))
     layout, values = exact.bound.compiled.density(asked.cumulants), exact.bound.values
     # A tolerance that suits a closure is out of a grid's reach, and no verdict needs it.
-    rtol = max(asked.rtol or 0.0, tolerance_of(layout, NO_GRID_OPTIONS))
+    rtol = asked.rtol if (asked.rtol or 0.0) > tolerance_of(layout, NO_GRID_OPTIONS) else None
     options = replace(asked, every=exact.recording.every, units=0, rtol=rtol, method=None, dt=None)
     if MOMENTS in finished.refusals:
         rate = densities.free_rotation(layout, values, finished.exact)
