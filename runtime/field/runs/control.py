@@ -89,8 +89,16 @@ class Stops(NamedTuple):
 
 
 def driver_for(attempt: Attempt, has_short_loops: bool = False) -> Callable[..., int]:
-    """The control, compiled around one method."""
+    """The control, compiled around one method. Only a system with events pays for their search."""
+    plain, watching = (Driver(_control(attempt, x), has_short_loops) for x in (False, True))
 
+    def take_steps(own: Any, e: Equations, past: Past, step: Step, c: Control, stops: Stops) -> int:
+        return (watching if c.watch.conditions else plain)(own, e, past, step, c, stops)
+
+    return take_steps
+
+
+def _control(attempt: Attempt, has_events: bool) -> Callable[..., int]:
     def take_steps(own: Any, e: Equations, past: Past, step: Step, c: Control, stops: Stops) -> int:
         """Step until the last stop or an event, or until the store of segments is full."""
         exponent = -1 / c.error_order if c.error_order else 0.0
@@ -137,11 +145,11 @@ def driver_for(attempt: Attempt, has_short_loops: bool = False) -> Callable[...,
             c.counters[STRAINED_STEPS] += is_strained
             c.counters[NEXT_STOP] += arrives
             c.counters[NEEDS_RESTART] = arrives and stops.is_jump[stop]
-            if c.watch.conditions and find_firing(c.watch, e, past, segment, min(margin, h / 4)):
+            if has_events and find_firing(c.watch, e, past, segment, min(margin, h / 4)):
                 return FIRED
         return ARRIVED
 
-    return Driver(take_steps, has_short_loops)
+    return take_steps
 
 
 @jitable
