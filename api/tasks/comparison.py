@@ -18,6 +18,7 @@ from popc.runtime.comparison.thresholds import Thresholds, voltages_of
 from popc.runtime.comparison.trials import Trial, try_field
 from popc.runtime.comparison.verdict import judge
 from popc.runtime.errors import ArgumentError, ComputationError, collecting_warnings, is_real
+from popc.runtime.exact.simulate import simulate_exact
 from popc.runtime.measures.window import Window
 from popc.runtime.runs.grid_options import NO_GRID_OPTIONS
 from popc.runtime.runs.interrupts import Interrupted
@@ -227,8 +228,6 @@ def _run_fields(
 
 def _run_far_thresholds(finished: _Finished, exact: Run, progress: ProgressOption) -> None:
     """With the first run's step and seed. Its warnings would only repeat those of the first."""
-    from popc.runtime.exact.simulate import simulate_exact
-
     compiled, values, first = exact.bound.compiled, exact.bound.values, exact.recording
     options = replace(exact.options, dt=first.dt, every=first.every, units=0, cumulants=False)
     far, doing = None, "simulating the units with their thresholds moved out"

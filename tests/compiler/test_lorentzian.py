@@ -277,6 +277,7 @@ def test_a_refractory_time_may_only_stand_for_the_way_through_infinity():
         ({"spread": "eta ~ Normal(eta0, Delta)"}, "population", "'eta' is Normal"),
         ({"coupling": "mean(tanh(pre.v))"}, "v' =", "no higher moments"),
         ({"rest": "observe s = var(A.v)"}, "observe", "no higher moments"),
+        ({"event": f"{SPIKE}\nrefractory 0.01", "coupling": "mean(pre.v)"}, "v' =", "is held"),
         ({"event": "event spike when v >= eta: v = 0"}, "population", "far out"),
         ({"event": "event spike when t >= 1: v = 0"}, "event", "reaches a threshold"),
         ({"event": "event spike when v >= 1"}, "closure", "fire and reset"),
@@ -317,11 +318,11 @@ def test_other_closures_refuse_a_jump_and_pass_over_a_detector(cli, unit, closur
 
 def test_events_are_printed_in_every_format():
     event = "event spike when v >= 100: v = -100, w += J\nrefractory 0.01"
-    rest = "x' = 1\nevent tick when x > mean(A.v): x = 0"
+    rest = "x' = 1\nevent tick when x > mean(A.w): x = 0"
     sections = describe(compiled(model(f"{QUADRATIC}; w' = -w", rest=rest, event=event)).derivation)
     text = " ".join(as_text(sections).split())
     assert "spike fires when v >= 100 turns true. It sets v to -100, and raises w by J." in text
     assert "refractory time 0.01 it then cannot fire again, and holds v." in text
-    assert "tick fires when x > m_v turns true. It sets x to 0." in text
+    assert "tick fires when x > m_w turns true. It sets x to 0." in text
     assert r"fires when $v \ge 100$" in as_latex("", sections)
     assert "The event spike fires when <math" in as_html(sections)
