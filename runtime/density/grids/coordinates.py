@@ -209,11 +209,14 @@ class Stretch:
             -length * sines @ (waves**2 * self._series),
         )
 
-    def of(self, x: Floats) -> Floats:
-        """ξ. A point outside counts as the nearer end."""
+    @cached_property
+    def _inverse(self) -> Callable[[Floats], Any]:
         from scipy.interpolate import CubicHermiteSpline
 
         table = np.linspace(0, 1, 4 * _POINTS)
         u, slopes, _ = self.at(table)
-        inverse = CubicHermiteSpline(u, table, 1 / slopes)
-        return np.asarray(inverse(np.clip(self.coordinate.of(x), self.low, self.high)))
+        return CubicHermiteSpline(u, table, 1 / slopes)
+
+    def of(self, x: Floats) -> Floats:
+        """ξ. A point outside counts as the nearer end."""
+        return np.asarray(self._inverse(np.clip(self.coordinate.of(x), self.low, self.high)))

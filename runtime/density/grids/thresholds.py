@@ -22,7 +22,7 @@ from scipy import sparse, special
 from popc.runtime.abi import DensityLayout, UnitLayout
 from popc.runtime.arrays import Floats
 from popc.runtime.density.grids.axes import Axis
-from popc.runtime.density.grids.coordinates import Stretch, Wall
+from popc.runtime.density.grids.coordinates import Stretch, Wall, Walls
 from popc.runtime.errors import ArgumentError
 from popc.runtime.native.dual import primal
 
@@ -152,24 +152,31 @@ def _parameters(stretch: Stretch | None) -> Floats:
     return np.array(stretch.coordinate.threshold.parameters)
 
 
-def in_units_of(unit: UnitLayout, threshold: Wall, z: Any) -> Any:
-    """The variable itself, for the median of each spread."""
-    reset, place, *_ = _places(unit, np.array(threshold.parameters), [0.0] * len(unit.spreads))
-    return reset + (place - reset) * z
+def reset_and_span(unit: UnitLayout, parameters: Floats) -> tuple[float, float]:
+    """For the median of each spread. The span leads from the reset to the threshold."""
+    reset, place, *_ = _places(unit, parameters, [0.0] * len(unit.spreads))
+    return reset, place - reset
+
+
+def place_of(unit: UnitLayout, walls: Walls, x: Any) -> Any:
+    """In the model's units, for a point on the grid of the variable that has these walls."""
+    if not (walls[1] and walls[1].is_threshold):
+        return x
+    reset, span = reset_and_span(unit, np.array(walls[1].parameters))
+    return reset + span * x
 
 
 def domain_of(unit: UnitLayout, stretch: Stretch) -> tuple[float, float]:
     """In the model's units."""
-    threshold, ends = stretch.coordinate.threshold, np.array(stretch.domain)
-    low, high = np.sort(in_units_of(unit, threshold, ends) if threshold else ends).tolist()
+    low, high = np.sort(place_of(unit, stretch.coordinate.walls, np.array(stretch.domain))).tolist()
     return low, high
 
 
 def domain_from(unit: UnitLayout, stretch: Stretch, ends: Floats) -> Floats:
     """From the model's units. What lies past a threshold is left out."""
-    if not (threshold := stretch.coordinate.threshold):
+    if not stretch.coordinate.threshold:
         return ends
-    reset, place = in_units_of(unit, threshold, np.arange(2))
+    reset, place = place_of(unit, stretch.coordinate.walls, np.arange(2))
     low, high = np.sort((ends - reset) / (place - reset))
     if not (low < 0 and high > 1 - 1e-12):
         raise ArgumentError(
@@ -185,7 +192,7 @@ def in_own_units(
     """The rising nodes of the variable itself, and the densities of the units that are not held.
 
     `densities` are those of z, by set, spread node and each variable. Spread nodes with places of
-    their own are interpolated to the nodes of the median unit, drawn out to the furthest threshold.
+    their own are interpolated to even nodes that hold them all.
     """
     z, densities = axis.nodes[: axis.free], densities[:, :, : axis.free]
     reset, place, *_ = (

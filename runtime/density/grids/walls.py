@@ -6,7 +6,7 @@ from popc.runtime.abi import UnitLayout
 from popc.runtime.arrays import Floats, stacked
 from popc.runtime.density.grids.coordinates import Wall, Walls
 from popc.runtime.density.grids.mesh import Mesh, sharp
-from popc.runtime.density.grids.thresholds import in_units_of, threshold_wall
+from popc.runtime.density.grids.thresholds import place_of, threshold_wall
 from popc.runtime.density.inputs import Inputs
 from popc.runtime.errors import ArgumentError, ComputationError, warn
 
@@ -51,7 +51,7 @@ def find_walls(unit: UnitLayout, inputs: Inputs, typical: Floats) -> list[Walls]
     if threshold:
         low, high = found[0]
         if high and high.place <= threshold.place:
-            name, place = unit.variables[0].name, in_units_of(unit, threshold, high.place)
+            name, place = unit.variables[0].name, place_of(unit, (low, threshold), high.place)
             raise ComputationError(
                 f"no unit passes {name} = {place:g}, where its noise vanishes, and so none gets "
                 "from the reset to the threshold. Leave the event out, or use the exact system."
@@ -113,9 +113,9 @@ def holding_the_start(
             table = functions_at(unit, inputs, x)
             noises = [len(x) + k for k, (i, j) in enumerate(unit.diffusion) if i == j]
             if (wall := own[end]) and not (np.isfinite(table).all() and (table[noises] >= 0).all()):
-                name = unit.variables[axis].name
+                name, place = unit.variables[axis].name, place_of(unit, own, wall.place)
                 raise ArgumentError(
-                    f"some units start beyond {name} = {wall.place:g}, where their equations are "
+                    f"some units start beyond {name} = {place:g}, where their equations are "
                     "undefined. Narrow the initial distribution, or cut it off with max or min."
                 )
             ends[end] = None if outside.size else own[end]
@@ -127,12 +127,14 @@ def warn_of_other_side(
     unit: UnitLayout, walls: list[Walls], positions: list[Floats], shares: Floats
 ) -> None:
     for name, own, x in zip(unit.variables, walls, positions, strict=True):
-        for wall, outside, side in zip(own, _beyond(own, x, shares), "><", strict=True):
+        for wall, outside, side in zip(own, _beyond(own, x, shares), (1, -1), strict=True):
             if wall and not wall.is_reached and outside.size:
+                place, inside = (place_of(unit, own, wall.place + each) for each in (0, side))
+                sign = ">" if inside > place else "<"
                 warn(
-                    f"no unit passes {name.name} = {wall.place:g}, and some start on each side. "
-                    f"Only states with {name.name} {side} {wall.place:g} are sought: start on the "
-                    "other side for the rest."
+                    f"no unit passes {name.name} = {place:g}, and some start on each side. Only "
+                    f"states with {name.name} {sign} {place:g} are sought: start on the other "
+                    "side for the rest."
                 )
 
 
@@ -155,6 +157,7 @@ def refuse_crossing(mesh: Mesh, coefficients: Floats, masses: Floats) -> None:
             is_outward = side * at_wall < -0.1 * np.abs(drift[1] - drift[0])
             if mesh.weights @ (weights[0] * is_outward).sum(axis=1) > 1e-4:
                 name = mesh.unit.variables[index].name
+                place = place_of(mesh.unit, axis.stretch.coordinate.walls, place)
                 raise ComputationError(
                     f"the drift takes units across {name} = {place:g}, where their noise vanishes, "
                     "and the grid ends there. Keep the drift inward, or use the exact system."

@@ -57,7 +57,7 @@ def settle_on_a_line(unit: UnitLayout, walls: Walls, centre: float, inputs: Inpu
         low, high = np.where(is_cut, coordinate.limits, coordinate.of(edges[[first, last]]))
         if not (low < high and np.isfinite(coordinate.at(np.array([low, high]))).all()):
             break
-    raise NoDensityError(unit, 0, walls[int(levels[-1] > levels[0])])
+    raise NoDensityError(unit, 0, walls, int(levels[-1] > levels[0]))
 
 
 def _hull(flags: Any, margin: int) -> tuple[int, int]:

@@ -4,20 +4,22 @@ from typing import NamedTuple
 
 from popc.runtime.abi import UnitLayout
 from popc.runtime.arrays import Floats
-from popc.runtime.density.grids.coordinates import Wall
+from popc.runtime.density.grids.coordinates import Walls
 from popc.runtime.density.grids.profiles import Profile
+from popc.runtime.density.grids.thresholds import place_of
 from popc.runtime.errors import ComputationError
 
 MOST_ROUNDS = 20
 
 
 class NoDensityError(ComputationError):
-    def __init__(self, unit: UnitLayout, axis: int, wall: Wall | None) -> None:
-        name = unit.variables[axis].name
-        cause = "spread without bound" if wall is None else f"gather at {name} = {wall.place:g}"
+    def __init__(self, unit: UnitLayout, axis: int, walls: Walls, side: int) -> None:
+        name, wall, cause = unit.variables[axis].name, walls[side], "spread without bound"
+        if wall:
+            cause = f"gather at {name} = {place_of(unit, walls, wall.place):g}"
         super().__init__(
             f"{name} has no stationary density, since the units {cause}. Simulate to see where "
-            "they go" + (". If it is an angle, declare it a phase." if wall is None else ".")
+            "they go." + " If it is an angle, declare it a phase." * (not (wall or unit.threshold))
         )
 
 

@@ -46,7 +46,7 @@ def settle_in_the_plane(
         if is_done:
             return Rough(found.averages, found.slopes, found.deviations, own)
     axis, side = map(int, np.unravel_index(cuts.argmax(), cuts.shape))
-    raise NoDensityError(unit, axis, walls[axis][side])
+    raise NoDensityError(unit, axis, walls[axis], side)
 
 
 def plane_profiles(found: Stationary) -> list[Profile | None]:

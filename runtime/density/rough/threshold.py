@@ -62,7 +62,7 @@ def settle_below_threshold(
         coordinate = Coordinate(walls, sum(core) / 2, core[1] - core[0])
         least = min(edges[max(first - 1, 0)], 0.0)
         low = coordinate.limits[0] if is_cut else float(coordinate.of(least))
-    raise NoDensityError(unit, 0, walls[0])
+    raise NoDensityError(unit, 0, walls, 0)
 
 
 def _undefined(unit: UnitLayout) -> Rough:

@@ -12,6 +12,7 @@ from popc.runtime.density.grids.coordinates import Stretch, Walls
 from popc.runtime.density.grids.fitting import TooWeakError
 from popc.runtime.density.grids.mesh import Grid, Mesh
 from popc.runtime.density.grids.profiles import Profile, box, cut_masses, profile_on
+from popc.runtime.density.grids.thresholds import place_of
 from popc.runtime.density.grids.walls import find_walls, functions_at, generic, holding_the_start
 from popc.runtime.density.inputs import Inputs
 from popc.runtime.density.rough.excursions import with_excursions
@@ -115,6 +116,7 @@ class Pilot:
         index = int(np.argmax([cuts(run, each).max() for each in range(len(grids))]))
         axis, side = np.unravel_index(cuts(run, index).argmax(), (len(meshes[index].axes), 2))
         unit, end = self._units[index], meshes[index].axes[axis].domain[side]
+        end = place_of(unit, self._walls[index][axis], end)
         raise BlowUpError(
             f"by t = {run.past.now:.6g} the units of {unit.name} have passed "
             f"{unit.variables[axis].name} = {end:.4g}, and no grid follows them further. They may "

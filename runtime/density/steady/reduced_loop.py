@@ -184,7 +184,7 @@ class ReducedLoop(CharacteristicMatrix):
         # The fastest modes of the projection are lost in that, and may come out on either side.
         roots = roots[np.abs(roots) < 1e7 * self.rate]
         if self._firing:
-            roots = roots[(roots.real < 0) | (np.abs(roots.imag) <= self._highest)]
+            roots = roots[np.abs(np.minimum(roots.real, 0) + 1j * roots.imag) <= self._highest]
         parts = np.sort(roots.real[roots.real < 0])[::-1][: self._most_roots]
         return np.asarray(roots[roots.real >= parts.min(initial=0) * (1 + 1e-6)])
 
