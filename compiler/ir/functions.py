@@ -49,7 +49,14 @@ class Comparison(Condition):
 
 
 class Connective(Condition):
-    pass
+    @classmethod
+    def eval(cls, *arguments: Expr) -> Expr:
+        """An operand that is known decides the whole, or drops out."""
+        known = [each for each in arguments if each.is_number]
+        if len(arguments) == 2 and len(known) == 1:
+            (other,) = (each for each in arguments if not each.is_number)
+            return known[0] if (known[0] == 1) == (cls.sign == "or") else other
+        return super().eval(*arguments)
 
 
 def _truth(value: Expr) -> Expr:

@@ -73,3 +73,12 @@ def test_they_are_written_as_typed_and_as_mathematics():
     t = sympy.Symbol("t")
     value = equations[0].rhs.subs(sympy.Function("x")(t), -4.5).subs(t, 5)
     assert float(value) == pytest.approx(-2 - 4 + 1 - 1 + math.atan2(-4.5, 2))
+
+
+@pytest.mark.parametrize(
+    ("condition", "area"),
+    [("n > 2 or t > 1", 2), ("n < 2 or t > 1", 3), ("t > 1 and n < 2", 2), ("t > 1 and n > 2", 0)],
+)
+def test_a_condition_may_have_a_part_that_is_known_beforehand(condition, area):
+    run = popc.loads(f"const n = 1\nx' = if({condition}, 1, 0)").moments.simulate(3)
+    assert float(run["x"][-1]) == pytest.approx(area)
