@@ -142,6 +142,7 @@ def test_an_uncoupled_history_has_its_jumps():
         ("sin(2*pi*x) > 0.999999", 100),
         ("cos(16*pi*t) < -0.999999", 800),
         ("mod(t, 2) > 1.999999", 50),
+        ("floor(x) > n", 100),
         ("x - t/3 > 1", 1),
         ("(x + 1e6) - 1e6 > 4.321", 1),
         ("x - t > 1e-9", 0),
@@ -229,6 +230,11 @@ def test_a_threshold_that_noise_crosses_is_warned_of():
     model = popc.loads("noise xi\nv' = 1 + 0.1*xi\nn' = 0\nevent e when v >= 1: v = 0, n += 1")
     with pytest.warns(popc.PopcWarning, match="noise drives the condition of the event 'e'"):
         assert final(model.moments.simulate(100, seed=1), "n") == pytest.approx(100, abs=4)
+
+
+def test_a_threshold_that_is_reached_by_less_than_the_tolerance_is_warned_of():
+    with pytest.warns(popc.PopcWarning, match="'spike' fires at so flat a crossing"):
+        popc.loads(LEAKY).with_params(mu=20 + 1e-7).moments.simulate(5000)
 
 
 def test_a_jump_to_no_number_is_reported():

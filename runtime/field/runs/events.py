@@ -10,10 +10,10 @@ import numpy as np
 
 from popc.runtime.abi import FieldEvent
 from popc.runtime.arrays import Floats
-from popc.runtime.errors import ComputationError
+from popc.runtime.errors import ComputationError, warn
 from popc.runtime.field.runs import control
 from popc.runtime.field.runs.control import Stops
-from popc.runtime.field.runs.crossings import LEVEL, SLACK, watch_for
+from popc.runtime.field.runs.crossings import LEVEL, SIZE, SLACK, watch_for
 from popc.runtime.field.runs.evaluation import DEGREE
 from popc.runtime.field.runs.history import History, breakpoints
 from popc.runtime.field.runs.relaxation import relaxed
@@ -28,6 +28,8 @@ _MOST_ECHOES = 64
 _ENDLESS_FIRINGS, _NO_TIME = 1000, 1e-6
 # Relative to the time. A threshold that is reached within this counts as reached.
 _ALL_BUT_THERE = 1e-9
+# Relative to the time. A crossing that the tolerance could move by more is reported.
+_UNCERTAIN = 1e-3
 
 
 class FiringError(ComputationError):
@@ -45,6 +47,7 @@ class SolutionWithEvents(Solution):
         self._firings: deque[float] = deque()
         # By event: whether its own jump has left it at its threshold.
         self._is_left_there = np.zeros(len(events.each), dtype=np.bool_)
+        self._doubt = ""
         values = self.sample(np.array([self.now]))[0][0]
         values[: self.system.size] = self._step.state
         self._arm(self._completed(values))
@@ -72,6 +75,8 @@ class SolutionWithEvents(Solution):
             elif outcome != control.ARRIVED and not self._leaps_to_threshold(outcome):
                 return outcome
             if self.now >= stops.times[-1]:
+                if self._doubt:
+                    warn(self._doubt)
                 return control.ARRIVED
         return control.PAUSED
 
@@ -134,6 +139,7 @@ class SolutionWithEvents(Solution):
         return readings
 
     def _level_rates(self, values: Floats) -> Floats:
+        """They are 0 for a level that only jumps, or moves with the past."""
         shape = self._watch.holds.shape
         return evaluate(self._events.level_rates, shape, values, self.parameters, self.now)
 
@@ -158,7 +164,8 @@ class SolutionWithEvents(Solution):
         while (firing := self._firing(readings)).size:
             before, rates_before = readings[LEVEL], self._level_rates(values)
             for index in firing:
-                self._count_firing(index)
+                self._count_firing(index, rates_before[index])
+                self._note_if_flat(index, rates_before[index], readings[SIZE, index] / SLACK)
                 self._jump(self._events.each[index], values)
             conditions, levels, slack = readings = self._read(values)
             has_moved, rates = levels != before, self._level_rates(values)
@@ -209,12 +216,21 @@ class SolutionWithEvents(Solution):
             echoes = breakpoints(now, self.delays, self.now, end, _MOST_ECHOES)
             self._echoes = np.sort(np.append(self._echoes, echoes), kind="stable")
 
-    def _count_firing(self, index: int) -> None:
+    def _note_if_flat(self, index: int, level_rate: float, size: float) -> None:
+        time = max(abs(self.now), _UNCERTAIN * self.control.horizon)
+        if not self._doubt and 0 < _UNCERTAIN * time * level_rate < self.control.rtol * size:
+            self._doubt = (
+                f"at t = {self.now:.6g}, the event '{self._events.each[index].name}' fires at so "
+                "flat a crossing that the tolerance decides its time, and perhaps whether it fires "
+                "at all. Check the run with a lower rtol."
+            )
+
+    def _count_firing(self, index: int, level_rate: float) -> None:
         firings, name = self._firings, self._events.each[index].name
         firings.append(self.now)
         while len(firings) > _ENDLESS_FIRINGS and firings[0] < self.now - self.longest_delay:
             firings.popleft()
-        is_back = self._is_left_there[index] and self._watch.holds[index]
+        is_back = self._is_left_there[index] and self._watch.holds[index] and level_rate > 0
         self._is_left_there[index] = False
         is_crowded = len(firings) >= _ENDLESS_FIRINGS and (
             self.now - firings[-_ENDLESS_FIRINGS] < _NO_TIME * self.control.horizon
