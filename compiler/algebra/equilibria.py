@@ -60,10 +60,10 @@ class Equilibria:
 def solve_equilibria(moments: DelaySystem) -> Equilibria:
     symbols = [variable.symbol for variable in moments.differential]
     rates = dict(zip(symbols, map(undelayed, moments.rates), strict=True))
-    is_driven = any(TIME in rate.free_symbols for rate in rates.values())
+    is_forced = bool(moments.events) or any(TIME in each.free_symbols for each in rates.values())
     is_numerical = any(rate.has(Unevaluated) for rate in rates.values())
     is_chain = any(each.modes > _MOST_MODES for each in moments.truncations)
-    if is_driven or is_chain or (is_numerical and len(rates) > _MOST_WITH_QUADRATURE):
+    if is_forced or is_chain or (is_numerical and len(rates) > _MOST_WITH_QUADRATURE):
         return Equilibria((), rates, {}, {})
     elimination = Elimination(rates)
     steps = []

@@ -108,7 +108,9 @@ def _units(network: Network) -> Section:
             f"{name} is Gaussian white noise of unit intensity, {whose}, read in the "
             f"{'Stratonovich' if sense else 'Itô'} sense."
         )
-    return Section("Exact system", items, labels, is_essential=bool(events))
+    # The mean field repeats the top level's events that have jumps, and no others.
+    is_essential = any(each.train.population != GLOBAL or not each.jumps for each in events)
+    return Section("Exact system", items, labels, is_essential)
 
 
 def _without_closure(derivation: Derivation) -> Section:

@@ -168,6 +168,8 @@ def test_crossings_of_a_level_close_to_the_peak_of_an_oscillation():
         ("x >= 1: x = 0", 3, 1),
         ("x >= 1: x = 0", 1, 1),
         ("x >= 1: x += -1", 3.2, 3),
+        ("x <= 1: x = 2", 1, 0),
+        ("n <= 0: x = 0", 1, 1),
         ("t >= 0: x = 0", 3, 0),
     ],
 )
@@ -261,6 +263,13 @@ def test_what_cannot_take_an_event_says_so_at_its_place(cli, command):
     outcome = cli(f"{name} leaky.pop", *options)
     assert outcome.status == 2
     assert "leaky.pop:5:1" in outcome.err and "cannot take the event 'spike'" in outcome.err
+
+
+def test_formulas_for_an_equilibrium_do_not_pass_over_an_event():
+    field = popc.loads(LEAKY).moments
+    assert field.equilibrium == {}
+    with pytest.raises(popc.ModelError, match="cannot take the event 'spike'"):
+        _ = field.characteristic
 
 
 def test_an_event_that_only_detects_stops_no_analysis():

@@ -51,6 +51,9 @@ class SolutionWithEvents(Solution):
         values = self.sample(np.array([self.now]))[0][0]
         values[: self.system.size] = self._step.state
         self._arm(self._completed(values))
+        # A start on the very threshold of a reset counts as past it, unless it moves away.
+        bars = self._watch.bars
+        bars[np.isfinite(bars) & (self._level_rates(values) >= 0)] = -np.inf
         self._fire(values)
         return pieces
 
