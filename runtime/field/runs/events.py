@@ -167,8 +167,9 @@ class SolutionWithEvents(Solution):
         while (firing := self._firing(readings)).size:
             before, rates_before = readings[LEVEL], self._level_rates(values)
             for index in firing:
-                self._count_firing(index, rates_before[index])
-                self._note_if_flat(index, rates_before[index], readings[SIZE, index] / SLACK)
+                level_rate = float(rates_before[index])
+                self._count_firing(index, level_rate)
+                self._note_if_flat(index, level_rate, float(readings[SIZE, index]) / SLACK)
                 self._jump(self._events.each[index], values)
             conditions, levels, slack = readings = self._read(values)
             has_moved, rates = levels != before, self._level_rates(values)
