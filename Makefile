@@ -36,10 +36,10 @@ build/lowest/installed: pyproject.toml .ci/lowest.py
 	build/lowest/bin/pip install --quiet --no-compile -r build/lowest/pins.txt --editable ".[test]"
 	touch $@
 
-# Brian2 needs an older numpy than popc may have. Both peers need a C++ compiler.
+# Brian2 needs an older numpy than popc may have. It and JiTCDDE need a C++ compiler.
 build/peers/installed:
 	$(PYTHON) -m venv build/peers
-	build/peers/bin/pip install --quiet brian2 "numpy<2.4" jitcdde sympy setuptools
+	build/peers/bin/pip install --quiet brian2 "numpy<2.4" jitcdde nnmt sympy setuptools
 	touch $@
 
 .venv/installed: pyproject.toml

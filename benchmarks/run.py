@@ -4,6 +4,7 @@ import sys
 
 import densities
 import diagrams
+import firing_rates
 import growth
 import kernels
 import others
@@ -30,6 +31,7 @@ GROUPS = {
     "start": starting.starting,
     "diagrams": diagrams.diagrams,
     "densities": densities.densities,
+    "rates": firing_rates.firing_rates,
     "quadrature": quadrature.first_commands,
     "sweeps": sweeps.sweeps,
 }

@@ -80,6 +80,7 @@ class _Writer:
             levels=(_depth(system.averages), _depth(self._recorded)),
             quantities=tuple(system.quantities),
             rates=self._function("rates", "Of the plain variables.", inputs, self._rates),
+            rate_reads=self._reads(self._rates),
             rate_parameters=self._indices(self._rates),
             start=setup.list_function(
                 "start",
@@ -145,6 +146,11 @@ class _Writer:
         arguments = "t, values, p, x, step" if coordinates else "t, values, p"
         return self._setup.function(name, arguments, docstring, body)
 
+    def _reads(self, expressions: Sequence[Expr]) -> tuple[int, ...]:
+        """The indices of the values that some expressions read."""
+        read = set().union(*map(symbols_in, expressions))
+        return tuple(index for index, each in enumerate(self._values) if each in read)
+
     def _indices(self, expressions: Sequence[Expr]) -> tuple[int, ...]:
         """Of the parameters that some expressions read."""
         symbols = enumerate(map(parameter, self._network.parameters))
@@ -174,7 +180,6 @@ class _Writer:
 
         entries = enumerate(equation.diffusion, len(equation.drift))
         diagonal = [place for place, (i, j) in entries if i == j]
-        read = set().union(*map(symbols_in, (*coefficients, *bodies)))
         start, own_draws = self._start(index, equation, draws)
         return UnitLayout(
             name=population.name,
@@ -195,7 +200,7 @@ class _Writer:
                 "What is averaged only to be recorded.",
                 list(map(body, recorded)),
             ),
-            reads=tuple(i for i, each in enumerate(self._values) if each in read),
+            reads=self._reads([*coefficients, *bodies]),
             parameters=tuple(sorted({*self._indices([*coefficients, *bodies]), *moving})),
             singular_points=self._singular_points(index, equation),
             start=start,

@@ -101,8 +101,10 @@ class DensityLayout:
     # How deeply averages are nested, among the unknowns and among the recorded ones.
     levels: tuple[int, int]
     quantities: tuple[Statistic, ...]
-    # (t, values, p): the rates of the plain variables, and the quantities.
+    # (t, values, p): the rates of the plain variables, with the indices of what they read; and
+    # the quantities.
     rates: Function
+    rate_reads: tuple[int, ...]
     rate_parameters: tuple[int, ...]
     report: Function
     events: tuple[PlainEvent, ...]

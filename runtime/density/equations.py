@@ -68,6 +68,9 @@ class Equations:
         self.sources = np.concatenate([np.arange(self.size), delayed])
         self.count, self.gather = len(self.sources), np.eye(self.size)[self.sources]
         self.total = self.count + sum(len(each.recorded) for each in layout.populations)
+        read = [*layout.rate_reads, *(x for each in layout.populations for x in each.reads)]
+        # The averages that no equation reads, which only tell states and modes apart.
+        self.unread = np.setdiff1d(np.arange(self.plain, self.size), self.sources[read])
         named = {each: index for index, each in enumerate(layout.unknowns) if each}
         self.order_parameters = [
             [index, named[each._replace(kind=Kind.SINE)]]

@@ -32,6 +32,8 @@ _LARGEST_ERROR = 1e-3
 _IDENTICAL = 1e-7
 # Squares of larger values overflow.
 _LARGEST = 1e140
+# From so many cycles on, the distribution alone can tell noise from an oscillation.
+_CYCLES_FOR_SHAPE = 12
 
 
 class Window:
@@ -182,16 +184,22 @@ class Window:
         averaged = self._averaged
         if quantity in averaged and (size := self.fluctuation(variable)):
             # The noise of a count of spikes reaches all units alike, through strong couplings.
-            most = math.inf if self.recording.events else NORMAL_FLUCTUATION * size
+            rates = [each for each in averaged if each.variable in self.recording.events]
+            is_driven = rates and quantity not in rates and self._all_rest(rates)
+            is_long = len(self.waveform(quantity).starts) >= _CYCLES_FOR_SHAPE
+            most = math.inf if is_driven and is_long else NORMAL_FLUCTUATION * size
             return Noise(resolution, faint, ANY_FLUCTUATION * size, most)
         if quantity.is_mean or not averaged:
             return Noise(resolution, faint, if_normal=math.inf, fewest_cycles=2)
-        if any(self._own_kind(each) != "rest" for each in averaged):
+        if not self._all_rest(averaged):
             return Noise(resolution, faint, if_normal=math.inf, fewest_cycles=3)
         # What follows from means that only fluctuate need not be distributed normally.
         is_derived = not self.recording.is_noisy or not quantity.is_plain
         is_small = self.signals[quantity].std() < 0.7 * abs(self.signals[quantity].mean())
         return Noise(resolution, faint, math.inf if is_derived and is_small else 0.0, math.inf)
+
+    def _all_rest(self, quantities: list[Statistic]) -> bool:
+        return all(self._own_kind(each) == "rest" for each in quantities)
 
     def _as_recorded(self, quantity: Statistic) -> Waveform:
         return Waveform.of(self.times, self.moving(quantity))

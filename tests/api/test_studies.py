@@ -89,6 +89,14 @@ TOO_QUICK = ANY, ANY
 # computed apart from popc from the papers' equations, by two methods or by DDE-BifTool. A claim
 # that was not checked in that way expects the paper's own value.
 CLAIMS = {
+    "brunel-2000": [
+        ("The rate in Hz at g = 6, η = 4", approx(55.84126, abs=1e-3), True),
+        ("The frequency of the fast oscillation", approx(1.195120, abs=1e-5), True),
+        ("The rate at g = 5, η = 2", approx(37.94970, abs=1e-3), True),
+        ("Its unstable roots", 0, True),
+        ("The rate at g = 4.5, η = 0.9", approx(6.516702, abs=1e-4), True),
+        ("The frequency of the slow oscillation", approx(0.182184, abs=1e-5), True),
+    ],
     "buric-2010": [
         *((f"Rest is stable at {x}", x in "bdfh", True) for x in "abcdefgh"),
         ("The mean of the units rests at b", "rest", True),
@@ -163,7 +171,9 @@ def test_the_bundled_studies_in_their_quick_setting(cli, name):
     analyses = [each for each in analyses if each.get("quick") != "skip"]
     assert sum(len(each.get("paper", [])) for each in analyses) == len(CLAIMS[name])
     figures = Page(report["path"]).tags.count("img")
-    assert report["failures"] == [] and figures >= (1 if name == "true-mean-field" else 5)
+    assert report["failures"] == [] and figures >= {"true-mean-field": 1, "brunel-2000": 3}.get(
+        name, 5
+    )
 
 
 # The mean obeys m' = -k m(t - tau), which is stable while k tau < π/2.

@@ -5,7 +5,11 @@ import popc
 from popc.runtime.measures.summary import upward_crossings
 
 
-@pytest.mark.parametrize("name", popc.bundled_models())
+# These have no closure, and tests/density/test_brunel.py has them.
+ONLY_DENSITY = "brunel", "brunel_hakim"
+
+
+@pytest.mark.parametrize("name", [x for x in popc.bundled_models() if x not in ONLY_DENSITY])
 def test_every_model_derives_runs_and_has_an_equilibrium(name, tmp_path):
     model = popc.load(name)
     model.compile(tmp_path)

@@ -56,6 +56,11 @@ def conditions(
         slopes[np.array(own)[:, None], list(unit.reads)] += found.slopes[:, : len(unit.reads)]
     if not (np.isfinite(residual).all() and np.isfinite(slopes).all()):
         return None
+    if layout.firing_rates:
+        # Far from a solution, the mean potential is off by so much that it would decide each step.
+        state = state.copy()
+        state[equations.unread] += residual[equations.unread]
+        residual[equations.unread] = 0
     return Conditions.of(plain, state, residual, slopes @ equations.gather, deviations)
 
 
@@ -125,10 +130,13 @@ class Survey:
     def _searched(self, parameters: Floats) -> list[Sample]:
         equations, units, self.obstacle = self.equations, self.equations.layout.populations, None
         profiles: dict[int, list[list[Profile | None]]] = {}
+        firing = equations.layout.firing_rates
         # For each evaluation, a population whose density was too narrow, if there was one.
         unresolved: list[UnitLayout | None] = []
 
         def evaluate(state: Floats) -> Conditions | None:
+            state = state.copy()
+            state[firing] = np.maximum(state[firing], 0)
             inputs = equations.constant(state, parameters)
             try:
                 rough = self.settled(inputs)
