@@ -7,8 +7,8 @@ A.spike.firing. The coordinate A.spike.unit says which unit has fired.
 import json
 from typing import TYPE_CHECKING, Any
 
-from popc.io.stored_names import read_variable
-from popc.runtime.abi import Variable
+from popc.io.stored_names import read_statistic, read_variable
+from popc.runtime.abi import Statistic, Variable
 from popc.runtime.errors import ArgumentError
 from popc.runtime.runs.recording import Firings
 
@@ -26,6 +26,10 @@ def as_coordinates(firings: dict[Variable, Firings]) -> dict[str, Any]:
 
 def events_in(run: "xarray.Dataset") -> tuple[Variable, ...]:
     return tuple(map(read_variable, json.loads(run.attrs.get("events", "[]"))))
+
+
+def counted_in(run: "xarray.Dataset") -> tuple[Statistic, ...]:
+    return tuple(map(read_statistic, json.loads(run.attrs.get("counted", "[]"))))
 
 
 def firings_in(run: "xarray.Dataset") -> dict[Variable, Firings]:

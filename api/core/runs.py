@@ -81,6 +81,7 @@ class Run:
         attributes["phases"] = json.dumps([each.name for each in recording.phases])
         if recording.events:
             attributes["events"] = json.dumps([each.name for each in recording.events])
+            attributes["counted"] = json.dumps([each.name for each in recording.counted])
         attributes["partial"] = int(recording.times[-1] < self.options.time)
         attributes |= densities.as_attribute(recording.discretisation)
         dataset = xarray.Dataset(variables, coordinates, attributes)
@@ -122,6 +123,7 @@ def recording_of(run: "xarray.Dataset") -> Recording:
             if is_of_units(each)
         },
         events=firings.events_in(run),
+        counted=firings.counted_in(run),
         firings=firings.firings_in(run),
         sizes=json.loads(attributes.get("sizes", "{}")),
         phases=tuple(map(read_variable, json.loads(attributes.get("phases", "[]")))),

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.figure import Figure
 
-from popc.core.firings import events_in, require_firings
+from popc.core.firings import counted_in, events_in, require_firings
 from popc.core.plot_kinds import DISTRIBUTION, PLOT_KINDS, RASTER
 from popc.core.runs import is_of_units, signals, statistics_in
 from popc.measures import require_among
 from popc.plots.distributions import draw_distribution
 from popc.plots.measures import KINDS
 from popc.plots.style import GREY, literal
-from popc.runtime.abi import EXACT, Kind, Statistic, Variable
+from popc.runtime.abi import Kind, Statistic, Variable
 from popc.runtime.arrays import Floats
 from popc.runtime.errors import check_choice
 
@@ -89,13 +89,9 @@ def _draw_series(
 def _line(run: "xarray.Dataset", quantity: Statistic, values: Floats) -> tuple[Floats, Floats]:
     """A count of spikes belongs to the middle of the interval that ends at its sample."""
     times = run["t"].values
-    if quantity.kind is Kind.MEAN and quantity.variable in events_in(run) and _has_units(run):
+    if quantity in counted_in(run):
         return envelope((times[:-1] + times[1:]) / 2, values[1:])
     return envelope(times, values)
-
-
-def _has_units(run: "xarray.Dataset") -> bool:
-    return bool(run.attrs.get("system") == EXACT.name)
 
 
 def _draw_raster(
@@ -112,12 +108,12 @@ def _draw_raster(
     sizes = {x.variable.population: len(firings[x].recorded) for x in shown}
     edges = np.cumsum([0, *sizes.values()])
     # In points: a mark is as high as its row, as far as it can then be seen.
-    height = np.clip(_RASTER_HEIGHT / edges[-1], 1, 12)
+    height = np.clip(_RASTER_HEIGHT / edges[-1], 1.5, 12)
     for each in shown:
         recorded, units, times = firings[each]
         rows = edges[list(sizes).index(each.variable.population)] + np.searchsorted(recorded, units)
         (line,) = below.plot(*_line(run, each, run[each.name].values), label=each.name, linewidth=1)
-        look = {"markersize": height, "markeredgewidth": 0.7, "color": line.get_color()}
+        look = {"markersize": height, "markeredgewidth": 1, "color": line.get_color()}
         raster.plot(times[times >= start], rows[times >= start], "|", rasterized=True, **look)
     raster.set_yticks((edges[:-1] + edges[1:] - 1) / 2, [f"{x}\n({n})" for x, n in sizes.items()])
     raster.set(ylabel="recorded units", ylim=(edges[-1] - 0.5, -0.5))

@@ -10,10 +10,9 @@ from popc.core.runs import Run
 from popc.dsl.diagnostics import ModelError
 from popc.io.progress import ProgressOption, reporting, showing
 from popc.results.comparison import ComparedRuns, Comparison
-from popc.runtime.abi import COMPARED, DENSITY, EXACT, MOMENTS, Statistic, SystemKind
+from popc.runtime.abi import COMPARED, DENSITY, EXACT, MOMENTS, SystemKind
 from popc.runtime.comparison.frames import Structure, free_rotation
 from popc.runtime.comparison.next_steps import Adviser, Alternatives
-from popc.runtime.comparison.rates import smoothing_of
 from popc.runtime.comparison.thresholds import Thresholds, voltages_of
 from popc.runtime.comparison.trials import Trial, try_field
 from popc.runtime.comparison.verdict import judge
@@ -178,7 +177,7 @@ def _run_all(
     finished.runs[EXACT] = exact
     finished.structure = Structure(
         has_random_spreads=options.sampling == "random",
-        smoothing=smoothing_of(finished.exact, _reading_rates(bound)),
+        smoothing=finished.exact.smoothing,
     )
     if has_closure:
         _run_fields(finished, exact, asked.rtol, _part(progress, 1, parts))
@@ -187,11 +186,6 @@ def _run_all(
     if density:
         _run_density(finished, exact, asked, _part(progress, parts - 1, parts))
     return finished.judged()
-
-
-def _reading_rates(bound: BoundModel) -> list[Statistic]:
-    layout = bound.compiled.exact(cumulants=True)
-    return [layout.quantities[index] for index in layout.rates.quantities] if layout.rates else []
 
 
 def _run_fields(

@@ -11,7 +11,8 @@ from popc.runtime.stepping.fixed_step import DivergenceError, TooCoarseError
 # The step checks see neither resets nor the rhythm of spikes. So popc's own step is also this much
 # shorter than the mean interval between a unit's spikes, and than the delay of a rate.
 _STEPS_PER_INTERVAL, _STEPS_PER_DELAY = 200, 10
-_MOST_STEPS_FOR_DELAYS = 10**6
+# Neither makes popc choose more steps than this.
+_MOST_STEPS = 10**6
 # With fewer steps for each interval, it matters that no spike arrives within its own step.
 _FEWEST_STEPS_PER_INTERVAL = 20
 
@@ -19,7 +20,7 @@ _FEWEST_STEPS_PER_INTERVAL = 20
 def longest_step(ensemble: Ensemble) -> float:
     """Of popc's own choice, before any run."""
     delays = (delay for _, delay in _rates_read(ensemble) if delay > 0)
-    least = ensemble.options.time / _MOST_STEPS_FOR_DELAYS
+    least = ensemble.options.time / _MOST_STEPS
     return max(min(delays, default=math.inf) / _STEPS_PER_DELAY, least)
 
 
@@ -36,14 +37,15 @@ def _firings_per_step(ensemble: Ensemble, totals: Floats, steps: int) -> list[fl
     ]
 
 
-def refine_for_firings(ensemble: Ensemble, totals: Floats, steps: int) -> None:
+def refine_for_firings(ensemble: Ensemble, totals: Floats, steps: int, dt: float) -> None:
     """An event that changes nothing asks for no shorter step."""
     read = {event for event, _ in _rates_read(ensemble)}
     events = (each for kind in ensemble.populations if kind.step for each in kind.step.events)
     loads = zip(events, _firings_per_step(ensemble, totals, steps), strict=True)
     load = max((x for i, (event, x) in enumerate(loads) if event.has_jumps or i in read), default=0)
-    if load * _STEPS_PER_INTERVAL > 1:
-        raise TooCoarseError(min(max(load * _STEPS_PER_INTERVAL, 1.5), 100), is_settled=True)
+    factor = min(load * _STEPS_PER_INTERVAL, _MOST_STEPS * dt / ensemble.options.time / 2)
+    if factor > 1:
+        raise TooCoarseError(factor, is_settled=True)
 
 
 def warn_of_events(ensemble: Ensemble, totals: Floats, steps: int, dt: float) -> None:
@@ -78,6 +80,6 @@ def endless_firing(ensemble: Ensemble, failure: DivergenceError) -> BlowUpError 
                 f"the event {each.train.name} fires without end at t = {failure.time:.6g}. Its "
                 "jump has to take the state away from the condition, by a distance that does not "
                 "shrink to 0. Check the jump, or give the event a refractory time. If spikes set "
-                "each other off, weaken their coupling."
+                "each other off, so that the rate runs away, weaken their coupling."
             )
     return None

@@ -177,6 +177,9 @@ class Recorder:
             x.name: n for x, n in zip(populations, self._ensemble.sizes, strict=True) if x.name
         }
         recording = Recording(times, quantities, method, self._dt, self._every, sizes=sizes)
+        if rates := self._ensemble.layout.rates:
+            counted = tuple(self._quantities[each] for each in rates.quantities)
+            recording = replace(recording, counted=counted)
         phases, is_noisy = self._ensemble.layout.phases, any(x.is_noisy for x in populations)
         return replace(
             recording, units=units, spreads=self._spreads, phases=phases, is_noisy=is_noisy

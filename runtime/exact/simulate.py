@@ -186,9 +186,14 @@ class _Run:
             name, time = self._ensemble.layout.averages[average], chunk.times[piece]
             # An event that fires without end does so within the step, and not only at its end.
             time += (taken - (average in workspace.tallies)) * chunk.spans[piece]
-            raise fixed_step.DivergenceError(name, time, fixed_step.SMALLER_STEP)
+            failure = fixed_step.DivergenceError(name, time, fixed_step.SMALLER_STEP)
+            # Once a step has passed a review, endless firing is not its fault, and dear to repeat.
+            is_reviewed = first - self._origin >= fixed_step.next_review(0)
+            raise (is_reviewed and event_reviews.endless_firing(self._ensemble, failure)) or failure
         if self._log.has_overflowed and self._monitor.may_refine:
-            event_reviews.refine_for_firings(self._ensemble, self._totals, end - self._origin)
+            event_reviews.refine_for_firings(
+                self._ensemble, self._totals, end - self._origin, self._dt
+            )
         self._log.empty()
         self._recorder.add(chunk.positions[chunk.is_recorded], chunk.records, averages)
 
@@ -201,7 +206,7 @@ class _Run:
         changes = _rate_change(self._overall), _rate_change(recent)
         self._monitor.check(self._ensemble.variables, *changes, is_settled)
         if self._monitor.may_refine and is_settled:
-            event_reviews.refine_for_firings(self._ensemble, self._totals, count)
+            event_reviews.refine_for_firings(self._ensemble, self._totals, count, self._dt)
 
 
 def _rate_change(sums: Floats) -> Floats:

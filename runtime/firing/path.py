@@ -15,8 +15,9 @@ from popc.runtime.native.intrinsics import address, atomic_add, counter_at, doub
 from popc.runtime.native.jit import jitable
 from popc.runtime.random.splitmix import exponential, normal
 
-# Past these, firing is taken to be endless: the segments in a step, and the firings at one time.
-_MOST_SEGMENTS, _MOST_AT_ONCE = 200_000, 1000
+# Past these, firing is taken to be endless: a unit's segments in a step, its firings at one time,
+# and an event's firings in a step of the whole block.
+_MOST_SEGMENTS, _MOST_AT_ONCE, _MOST_IN_A_BLOCK = 200_000, 1000, 50_000
 # A jump may leave the unit on the level, as a bounce does. A segment this short then shows whether
 # it moves away. Bounces that come closer than the second share would soon be too short to be seen.
 _LEAVING, _CLOSEST_BOUNCES = 2.0**-14, 2.0**-7
@@ -52,7 +53,8 @@ def follow(u: Unit, instant: float, reach: float, logged_as: int) -> bool:
         for event in range(u.events):
             if u.crossings[event] == DUE:
                 at_once = at_once + 1 if time - last_firing <= SAME_TIME else 0
-                if at_once > _MOST_AT_ONCE or _bounces_too_soon(u, event, time):
+                is_many = u.tallies[abi.TALLIES * event + abi.FIRINGS] > _MOST_IN_A_BLOCK
+                if at_once > _MOST_AT_ONCE or is_many or _bounces_too_soon(u, event, time):
                     return False
                 last_firing = time
                 _fire(u, event, time, logged_as)

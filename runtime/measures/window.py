@@ -8,7 +8,7 @@ import numpy as np
 from popc.runtime.abi import Kind, Statistic, Variable
 from popc.runtime.arrays import Complexes, Floats
 from popc.runtime.errors import ArgumentError
-from popc.runtime.measures import rhythm
+from popc.runtime.measures import counts, rhythm
 from popc.runtime.measures.baseline import without_baseline
 from popc.runtime.measures.fluctuation import (
     ANY_FLUCTUATION,
@@ -66,14 +66,26 @@ class Window:
     def even(self, quantity: Statistic) -> Floats:
         """The settled signal, without a last sample that is off the grid."""
         is_off = not math.isclose(self.times[-1] - self.times[-2:][0], self.spacing, rel_tol=1e-6)
-        return self.settled(quantity).signal[: -1 if is_off else None]
+        signal = self.settled(quantity).signal
+        if self.is_counted(quantity):
+            # A spectrum needs it as it was counted.
+            signal = self.signals[quantity][-len(signal) :]
+        return signal[: -1 if is_off else None]
 
     def is_rate(self, quantity: Statistic) -> bool:
         return quantity.kind is Kind.MEAN and quantity.variable in self.recording.events
 
     def is_counted(self, quantity: Statistic) -> bool:
-        """Whether it is the spikes of some units in the interval that ends at each sample."""
-        return self.is_rate(quantity) and bool(self.recording.sizes) and len(self.times) > 1
+        return quantity in self.recording.counted and len(self.times) > 1
+
+    @cached_property
+    def smoothing(self) -> dict[Statistic, int]:
+        """The kernel's half-width in samples, for the rates and the observables that read one."""
+        counted, widths = list(filter(self.is_counted, self.signals)), {}
+        for rate in filter(self.is_rate, counted):
+            spikes = self.size(rate.variable) * self.spacing * self.signals[rate].mean()
+            widths[rate] = counts.half_width(self.signals[rate], spikes)
+        return dict.fromkeys(counted, max(widths.values(), default=1)) | widths
 
     def is_phase(self, variable: Variable) -> bool:
         return variable in self.recording.phases
@@ -107,7 +119,12 @@ class Window:
         return self.recording.sizes.get(variable.population, math.inf)
 
     def moving(self, quantity: Statistic) -> Floats:
-        """A mean phase is unwrapped, so its motion shows in a part of Z."""
+        """A mean phase is unwrapped, so its motion shows in a part of Z.
+
+        A count is smoothed, unless it is one unit's own train.
+        """
+        if self.is_counted(quantity) and self.size(quantity.variable) > 1:
+            return counts.smoothed(self.signals[quantity], self.smoothing[quantity])
         if self.is_angle(quantity) or quantity not in self.signals:
             order = self.order_parameter(quantity.variable)
             return order.real if quantity.kind is Kind.COSINE else order.imag
@@ -144,10 +161,11 @@ class Window:
     def fluctuation(self, variable: Variable) -> float:
         """σ/√N: by how much the mean of so many independent units varies.
 
-        For a rate r that is counted over the time Δ, σ² is Poisson's r/Δ.
+        For a rate r that is counted over the time Δ, σ² is what smoothing leaves of r/Δ.
         """
         if self.is_counted(rate := Statistic.cumulant(variable)):
-            return math.sqrt(self.signals[rate].mean() / self.spacing / self.size(variable))
+            left = counts.noise_share(self.smoothing[rate]) * self.signals[rate].mean()
+            return math.sqrt(left / self.spacing / self.size(variable))
         return self.spread(variable) / math.sqrt(self.size(variable))
 
     def _peak(self, quantity: Statistic) -> float:

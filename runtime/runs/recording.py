@@ -64,6 +64,8 @@ class Recording:
     # The events of the populations, whose means are firing rates, and the recorded units' firings.
     events: tuple[Variable, ...] = ()
     firings: dict[Variable, Firings] = field(default_factory=dict)
+    # The quantities that read the spikes of N units, in the interval that ends at each sample.
+    counted: tuple[Statistic, ...] = ()
     # By population. A mean field has none.
     sizes: dict[str, int] = field(default_factory=dict)
     phases: tuple[Variable, ...] = ()

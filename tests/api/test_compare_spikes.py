@@ -11,7 +11,6 @@ import popc
 from popc.runtime.abi import Statistic, Variable
 from popc.runtime.comparison.errors import SMALL, errors_of
 from popc.runtime.comparison.frames import Structure
-from popc.runtime.comparison.rates import smoothing_of
 from popc.runtime.measures.window import Window
 from popc.runtime.runs.recording import Recording
 
@@ -122,8 +121,8 @@ def test_shot_noise_hides_no_error_and_makes_none(every, swing):
     true = 0.02 * (1 + swing * shape)
     counts = np.random.default_rng(1).poisson(5000 * every * true) / (5000 * every)
     recording = Recording(times, {rate: counts}, "", None, every, sizes={"A": 5000}, is_noisy=True)
-    exact = Window(recording, 0)
-    structure = Structure(smoothing=smoothing_of(exact, [rate]))
+    exact = Window(replace(recording, events=(rate.variable,), counted=(rate,)), 0)
+    structure = Structure(smoothing=exact.smoothing)
 
     def error(values):
         field = replace(recording, quantities={rate: values}, sizes={}, is_noisy=False)

@@ -68,6 +68,21 @@ def test_the_measures_of_a_signal_keep_their_meaning(run):
     assert found["mean(A.v)"]["rate"] is None
 
 
+@pytest.mark.parametrize("every", [0.002, 0.02])
+def test_the_rhythm_of_a_rate_shows_through_its_shot_noise(every):
+    """With a drift that is even over all v, the rate of evenly spread units is that drift."""
+    text = """unit U {
+            dv/dt = 1 + swing * sin(2*pi*t/0.7)
+            event spike when v >= 1: v = 0
+            init v ~ Uniform(0, 1)
+        }
+        param swing = 0.8
+        population A[1000] = U
+        observe hertz = 1000 * mean(A.spike)"""
+    found = popc.summary(popc.loads(text).exact.simulate(20, dt=0.002, every=every, seed=1))
+    assert [found[x]["period"] for x in (RATE, "hertz")] == pytest.approx([0.7, 0.7], rel=0.01)
+
+
 def test_the_first_sample_does_not_lower_the_mean_rate():
     run = MODEL.with_params(s=0, N=1000).exact.simulate(3, dt=0.01, every=1, seed=1)
     assert list(run[RATE].values) == [0, 1, 1, 1]

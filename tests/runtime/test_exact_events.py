@@ -418,6 +418,11 @@ def test_spikes_that_set_each_other_off_without_end_are_warned_of():
         leaky(N=2, J=15, d=0, hold=0, sigma=0, low=20).exact.simulate(10, dt=0.1)
 
 
+def test_a_rate_that_runs_away_stops_the_run():
+    with pytest.raises(BlowUpError, match="the rate runs away"):
+        leaky(N=500, J=30, d=1, hold=0).exact.simulate(1000, seed=1)
+
+
 def test_the_chosen_step_resolves_the_delay_and_the_intervals():
     assert leaky(N=100, mu=16, J=-1, d=1).exact.simulate(500, seed=1).attrs["dt"] <= 0.1
     run = leaky(mu=200, sigma=0, hold=0, d=0).exact.simulate(2000)
