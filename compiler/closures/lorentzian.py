@@ -68,7 +68,8 @@ class _Lorentzian:
             *map(self._further, unit.further),
         )
         is_lorentzian = all(each.law == "Lorentzian" for each in draws)
-        misfit = ZERO if is_lorentzian else If(CONDITIONS[">"](half_width, ZERO), ONE, ZERO)
+        # Identical units that start together stay so, and reach infinity all at once.
+        misfit = ZERO if draws and is_lorentzian else ONE
         for spread in self._spreads:
             misfit = If(CONDITIONS["=="](spread.width, ZERO), misfit, ZERO)
         return base.ClosedPopulation(

@@ -79,7 +79,7 @@ def whole_cycles(window: Window, quantity: Statistic) -> Floats:
     return signal[slice(*np.searchsorted(window.times, starts[[0, -1]]))]
 
 
-def _standard_error(values: Floats) -> float:
+def standard_error(values: Floats) -> float:
     """Of the mean, from the means of batches."""
     means = [part.mean() for part in np.array_split(values, min(_BATCHES, len(values)))]
     return float(np.std(means) / math.sqrt(max(len(means) - 1, 1)))
@@ -143,7 +143,7 @@ class _Pair:
         if self.kinds[0] == "rest":
             allowance += min(float(ours.std()), NORMAL_FLUCTUATION * self.fluctuation)
         elif self.kinds[0] != "periodic":
-            allowance += _standard_error(ours) + _standard_error(theirs)
+            allowance += standard_error(ours) + standard_error(theirs)
         # Both are 0 throughout if there is no scale.
         scale = scale or 1.0
         kind = "observable" if self.quantity.kind is Kind.OBSERVABLE else "density"
@@ -159,7 +159,7 @@ class _Pair:
         spikes = scale * self.exact.size(self.quantity.variable) * np.ptp(self.exact.times)
         allowance = ANY_FLUCTUATION / math.sqrt(spikes)
         if self.kinds != ("periodic", "periodic"):
-            allowance += 2 * math.hypot(_standard_error(ours), _standard_error(theirs)) / scale
+            allowance += 2 * math.hypot(standard_error(ours), standard_error(theirs)) / scale
         gap = abs(ours.mean() - theirs.mean()) / scale
         return self._error("rate", (ours.mean(), theirs.mean()), gap, allowance)
 
@@ -171,7 +171,7 @@ class _Pair:
         allowance = self._resolution + sum(
             wave.amplitude for wave, kind in zip(waves, self.kinds, strict=True) if kind == "rest"
         )
-        allowance += 2 * math.hypot(*(_standard_error(each.amplitudes) for each in waves))
+        allowance += 2 * math.hypot(*(standard_error(each.amplitudes) for each in waves))
         is_regular = not {"periodic", "bursting"}.isdisjoint(self.kinds)
         allowance += 0.0 if is_regular else SMALL * self.leftover
         for_finite_size = self._amplitude_fluctuation()
@@ -214,7 +214,7 @@ class _Pair:
         intervals = [each.settled(self.quantity).intervals for each in self.windows]
         allowance = gap
         if self._stands_out and min(map(len, intervals)) > 2:
-            allowance = 3 * math.hypot(*map(_standard_error, intervals)) / max(values)
+            allowance = 3 * math.hypot(*map(standard_error, intervals)) / max(values)
         yield self._error("period", values, gap, allowance, IRREGULAR)
 
     @property
@@ -254,11 +254,11 @@ def _variances(exact: Window, field: Window, structure: Structure) -> Iterator[E
         # Random values that are frozen into the units do not average out in time.
         allowance = (3 if structure.has_random_spreads else 1) * math.sqrt(2 / size)
         gap, why = abs(ours.mean() - theirs.mean()), ""
-        if (gap - 3 * _standard_error(ours)) / scale - allowance < LARGE:
+        if (gap - 3 * standard_error(ours)) / scale - allowance < LARGE:
             why = SHORT_RUN
         if not exact.is_phase(variable) and gap < SMALL * (scale + exact.signals[mean].var()):
             why = "the difference is small beside the motion of the mean"
-        allowance += min(2 * _standard_error(ours) / scale, math.sqrt(2 / size))
+        allowance += min(2 * standard_error(ours) / scale, math.sqrt(2 / size))
         yield Error("variance", quantity, ours.mean(), theirs.mean(), gap / scale, allowance, why)
 
 
@@ -278,7 +278,7 @@ def _higher_modes(exact: Window, field: Window) -> Iterator[Error]:
             modes = exact.harmonic(phase, k), field.harmonic(phase, k)
             ours, theirs = (np.abs(each) for each in modes if each is not None)
             allowance = ANY_FLUCTUATION / math.sqrt(2 * exact.size(phase))
-            allowance += _standard_error(ours) + _standard_error(theirs)
+            allowance += standard_error(ours) + standard_error(theirs)
             gap, scale = abs(ours.mean() - theirs.mean()), math.sqrt(1 / 2)
             values = ours.mean(), theirs.mean(), gap / scale, allowance / scale
             found.append(Error("modulus", Statistic.harmonics(phase, k)[0], *values))

@@ -14,7 +14,7 @@ import numpy as np
 
 from popc.runtime.abi import FURTHER_OUT, FieldLayout, Statistic
 from popc.runtime.arrays import Floats
-from popc.runtime.comparison.errors import SMALL, errors_of, whole_cycles
+from popc.runtime.comparison.errors import SMALL, errors_of, standard_error, whole_cycles
 from popc.runtime.comparison.frames import Structure, Voltage, as_compared
 from popc.runtime.comparison.trials import Trial
 from popc.runtime.field.system import FieldSystem
@@ -88,6 +88,8 @@ class Effect:
     # The units' averages in time of the rate and of the voltage, as they are and when moved out.
     near: tuple[float, float]
     far: tuple[float, float] | None
+    # The standard error of the second run's voltage, which grows with the threshold.
+    far_noise: float
     # The share of the rate that the missing tail of the spread takes away.
     tail: float
 
@@ -123,7 +125,7 @@ class Effect:
             yield (
                 f"With both {FURTHER_OUT} times as far out, the units' {self.rate.name} goes from "
                 f"{rate:.4g} to {far_rate:.4g}{change}, and {self.voltage.name} from "
-                f"{voltage:.4g} to {far_voltage:.4g}."
+                f"{voltage:.4g} to {far_voltage:.4g} ± {self.far_noise:.1g}."
             )
 
 
@@ -154,7 +156,8 @@ class Thresholds:
             missing = _MISSING_TAIL * math.sqrt(abs(growth) / exact.size(rate.variable))
             moved = _averages(far, of_far, rate, voltage) if far else None
             tail = missing / (near[0] + missing) if missing else 0.0
-            effects.append(Effect(rate, voltage, bounds, near, moved, tail))
+            noise = standard_error(whole_cycles(far, voltage)) if far else 0.0
+            effects.append(Effect(rate, voltage, bounds, near, moved, noise, tail))
         errors = errors_of(far, trial.window, of_far) if far and trial.window else []
         error = max((each.size for each in errors), default=None)
         return Thresholds(effects, error, bool(layout.truncated_closures))

@@ -202,8 +202,9 @@ def test_the_start_has_the_quartiles_of_the_units(start, centre, width):
     assert final(run, "n") == pytest.approx(0, abs=1e-12)
 
 
-def test_identical_units_that_start_otherwise_are_warned_of():
-    cells = model(f"{QUADRATIC}; init v ~ Normal(0, 1)").with_params(Delta=0)
+@pytest.mark.parametrize("start", ["= -2", "~ Normal(0, 1)"])
+def test_identical_units_that_start_otherwise_are_warned_of(start):
+    cells = model(f"{QUADRATIC}; init v {start}").with_params(Delta=0)
     with pytest.warns(popc.PopcWarning, match="do not start in a Lorentzian"):
         cells.moments.simulate(1)
 
