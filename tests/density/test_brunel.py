@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
+from leaky import Leaky
 from scipy import optimize
 
 import popc
-from leaky import Leaky
 
 NAMES = "mean(E.spike)", "mean(I.spike)"
 
@@ -47,8 +47,8 @@ def test_unlike_populations_with_a_delay_each():
 
 
 def test_the_density_and_the_units_oscillate_alike():
-    model = popc.load("brunel_hakim").with_params(N=100_000).with_init("A.v ~ Normal(16, 1)")
-    runs = model.density.simulate(45, rtol=3e-2), model.exact.simulate(45, dt=0.02, seed=1)
+    model = popc.load("brunel_hakim").with_params(N=10**6).with_init("A.v ~ Normal(16, 1)")
+    runs = model.density.simulate(45, rtol=3e-2), model.exact.simulate(45, dt=0.1, seed=1)
     late = (each.sel(t=slice(15, None)) for each in runs)
     first, second = (popc.measures.measure(x, ["period", "mean"], ["mean(A.v)"]) for x in late)
     assert first["mean(A.v)"] == pytest.approx(second["mean(A.v)"], rel=0.01)

@@ -4,7 +4,6 @@ import pytest
 import popc
 from popc.runtime.measures.summary import upward_crossings
 
-
 # These have no closure, and tests/density/test_brunel.py has them.
 ONLY_DENSITY = "brunel", "brunel_hakim"
 
