@@ -54,6 +54,15 @@ def test_the_density_and_the_units_oscillate_alike():
     assert first["mean(A.v)"] == pytest.approx(second["mean(A.v)"], rel=0.01)
 
 
+def test_a_volley_at_the_start_comes_back_through_the_noise():
+    """A sixth of the units start past the threshold, which after the delay kicks all of them."""
+    model = popc.load("brunel_hakim").with_params(N=10**6).with_init("A.v ~ Normal(18, 2)")
+    ours = model.density.simulate(3, every=1, rtol=1e-2)
+    units = model.exact.simulate(3, every=1, dt=0.02, seed=1)
+    assert float(ours["mean(A.v)"][-1]) == pytest.approx(float(units["mean(A.v)"][-1]), abs=0.3)
+    assert ours["mean(A.v)"][-1] < ours["mean(A.v)"][-2] - 10
+
+
 @pytest.mark.parametrize(("g", "eta", "rests"), [(5, 2, True), (3.1, 3, False)])
 def test_the_amplified_noise_of_a_balanced_network_is_no_oscillation(g, eta, rests):
     """The mean potential varies by 20 to 40 times σ/√N in both states."""

@@ -11,7 +11,7 @@ from popc.runtime.density.grids.profiles import smoothed
 from popc.runtime.density.grids.walls import refuse_crossing
 from popc.runtime.density.inputs import Inputs, coupled
 from popc.runtime.density.runs.events import Watch
-from popc.runtime.density.runs.past import INSIDE, NODES, Past
+from popc.runtime.density.runs.past import NODES, Past, inside
 from popc.runtime.density.runs.problem import Problem
 from popc.runtime.density.runs.radau import Factors, Radau, State, between
 from popc.runtime.errors import BlowUpError
@@ -120,11 +120,7 @@ class Integration:
                 self._length = length / 3
             self._factors = None
             if self._length < shortest:
-                raise BlowUpError(
-                    f"the density system cannot go on at t = {past.now:.6g}: its state grows "
-                    "without bound, or its equations stop being numbers. Check them, and the "
-                    "parameters."
-                )
+                raise _cannot_go_on(past.now, bool(problem.equations.layout.firing_rates))
         # With two variables, a factorisation costs as much as twenty iterations.
         most_iterations, most_growth = (5, 2.0) if problem.dimension > 1 else (2, 1.2)
         is_kept = solved[2] <= most_iterations and growth < most_growth
@@ -168,7 +164,7 @@ class Integration:
 
     def _accept(self, end: float, nodes: State, values: Floats) -> None:
         equations, begin = self.problem.equations, self.past.now
-        times = begin + (end - begin) * INSIDE
+        times = begin + (end - begin) * inside(begin, end - begin)
         tables = equations.record(self.meshes, nodes.masses, times, values, self.method.parameters)
         self.past.append(end, values.T)
         self.state = State(nodes.unknowns[-1], [each[-1] for each in nodes.masses])
@@ -205,6 +201,19 @@ class Integration:
         return equations.quantity_sizes(
             Inputs(values, self.problem.parameters, self.past.now), sizes
         )
+
+
+def _cannot_go_on(time: float, has_spikes: bool) -> BlowUpError:
+    remedy = "Check them, and the parameters."
+    if has_spikes:
+        remedy += (
+            " Under excitation with no delay, a share of all units can fire at one instant, which "
+            "no density follows: add a delay or a synapse."
+        )
+    return BlowUpError(
+        f"the density system cannot go on at t = {time:.6g}: its state grows without bound, or its "
+        f"equations stop being numbers. {remedy}"
+    )
 
 
 def quantities_along(method: Radau, past: Past, times: Floats, interval: float = 0.0) -> Floats:

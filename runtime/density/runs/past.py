@@ -9,9 +9,15 @@ from popc.runtime.density.equations import Equations
 
 # Of a step: its start, and the three nodes of the Radau IIA rule.
 NODES = np.array([0.0, (4 - np.sqrt(6)) / 10, (4 + np.sqrt(6)) / 10, 1.0])
-# The same with the ends moved inside the step, so that each sees its own side of a jump.
-INSIDE = np.clip(NODES, 1e-9, 1 - 1e-9)
 _BASIS = np.linalg.inv(np.vander(NODES, increasing=True))
+
+
+def inside(begin: float, length: float) -> Floats:
+    """The nodes with the ends moved into the step, so that each sees its own side of a jump. In a
+    very short step, they have to move by more than the rounding of the time.
+    """
+    margin = min(max(1e-9, 16 * np.spacing(abs(begin)) / length), 0.01)
+    return np.clip(NODES, margin, 1 - margin)
 
 
 def cubic_weights(shares: Floats) -> Floats:

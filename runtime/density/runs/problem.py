@@ -14,6 +14,9 @@ from popc.runtime.runs.options import RunOptions
 from popc.runtime.stepping.inputs import find_inputs
 from popc.runtime.stepping.limits import longest_adaptive_step
 
+# With firing rates: how often the stops are passed through the delays anew, up to so many stops.
+_MORE_PASSAGES, _MOST_STOPS = 12, 200
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -38,7 +41,12 @@ class Problem:
         kinks = [np.array([begin, 0.0]), drive.jumps, drive.edges(longest)]
         if equations.layout.history_varies:
             kinks.append(begin + history_edges(timing.history, parameters, lead))
-        stops = np.append(breakpoints(np.concatenate(kinks), delays, begin, end), end)
+        stops = breakpoints(np.concatenate(kinks), delays, begin, end)
+        # A firing rate hands on a kink with little smoothing, and through the noise with none.
+        for _ in range(_MORE_PASSAGES if equations.layout.firing_rates else 0):
+            if stops.size < _MOST_STOPS:
+                stops = breakpoints(stops, delays, begin, end)
+        stops = np.append(stops, end)
         start = Start(equations, parameters, options.seed)
         return Problem(equations, parameters, start, begin, stops, longest)
 

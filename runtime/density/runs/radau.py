@@ -16,7 +16,7 @@ from popc.runtime.density.equations import Equations, Tables, spread_out
 from popc.runtime.density.grids.mesh import Mesh
 from popc.runtime.density.inputs import Inputs
 from popc.runtime.density.loop import Loop
-from popc.runtime.density.runs.past import INSIDE, NODES, Past, cubic_weights
+from popc.runtime.density.runs.past import NODES, Past, cubic_weights, inside
 
 _POWERS = np.arange(1, 4)
 # The slopes of the cubic at the nodes, from its increments there.
@@ -110,15 +110,15 @@ class Radau:
         """The times of the nodes; and their values by value and node, as a part that the past fixes
         and the weights on the unknowns at this step's own nodes.
         """
-        equations, now = self.equations, past.now
-        shares = np.where(self.lags[:, None] > 0, INSIDE - self.lags[:, None] / length, NODES)
+        equations, now, nodes = self.equations, past.now, inside(past.now, length)
+        shares = np.where(self.lags[:, None] > 0, nodes - self.lags[:, None] / length, NODES)
         is_past, known = shares < 0, np.zeros(shares.shape)
         if is_past.any():
             rows = past.unknowns(now + length * shares[is_past])
             known[is_past] = rows[
                 equations.sources[np.nonzero(is_past)[0]], np.arange(rows.shape[1])
             ]
-        return now + length * INSIDE, known, cubic_weights(shares) * ~is_past[..., None]
+        return now + length * nodes, known, cubic_weights(shares) * ~is_past[..., None]
 
     def _values(self, known: Floats, weights: Floats, unknowns: Floats) -> Floats:
         """`unknowns` are by node."""
