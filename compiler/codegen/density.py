@@ -5,11 +5,14 @@ ones, and then the averages that are only recorded.
 """
 
 from collections.abc import Collection, Hashable, Sequence
-from dataclasses import replace
 from typing import Any
 
-import sympy
-
+from popc.compiler.codegen.grid_forms import (
+    from_reset_to_threshold,
+    singular_points,
+    stationary_form,
+    wrapped_start,
+)
 from popc.compiler.codegen.modules import Generated, SetupWriter
 from popc.compiler.codegen.outline import span_of
 from popc.compiler.codegen.overflow import without_overflow
@@ -19,13 +22,11 @@ from popc.compiler.codegen.timing import draw_table, write_timing
 from popc.compiler.ir.atoms import COUPLED, ONE, TIME, ZERO, Average, Draw, Expr, State, parameter
 from popc.compiler.ir.delay_system import changed_state
 from popc.compiler.ir.fokker_planck import DensityEquation, FokkerPlanck
-from popc.compiler.ir.functions import Absolute, If, Power, with_roots_by_branch
-from popc.compiler.ir.network import Event, Network, Population, UnitVariable
+from popc.compiler.ir.functions import If, with_roots_by_branch
+from popc.compiler.ir.network import Event, Network
 from popc.compiler.ir.queries import (
     atoms_of,
-    degree_in,
     has_any,
-    is_constant,
     reachable,
     symbols_in,
 )
@@ -157,7 +158,7 @@ class _Writer:
         return tuple(i for i, each in symbols if any(each in symbols_in(x) for x in expressions))
 
     def _unit(self, index: int) -> UnitLayout:
-        equation, own_units = _from_reset_to_threshold(self._system.densities[index])
+        equation, own_units = from_reset_to_threshold(self._system.densities[index])
         population = equation.population
         spreads = {each.symbol: each.value for each in equation.spreads}
         draws = [Draw(population.name, each.symbol.label, each.kind) for each in equation.spreads]
@@ -207,7 +208,7 @@ class _Writer:
             start_draws=tuple(each.law for each in own_draws),
             threshold=threshold,
             twin=self._first_by_form.setdefault(
-                _form(equation, [*coefficients, *bodies], coordinates), index
+                stationary_form(equation, [*coefficients, *bodies], coordinates), index
             ),
         )
 
@@ -228,15 +229,14 @@ class _Writer:
             values = [each.xreplace(spreads) for each in values]
             return self._setup.list_function(f"{name}_{index}", "p, x", said, inputs, values)
 
+        landing = write("landing", "Just after a spike.", others, landings) if landings else None
         said = "The reset, the threshold, the level at the reset, and the refractory time."
         return ThresholdLayout(
             event=event.train.variable,
             rate=averages.index(event.rate),
             places=write("places", said, draws, places),
             has_refractory_time=event.refractory != 0,
-            landing=write("landing", "The second variable after a spike.", others, landings)
-            if landings
-            else None,
+            landing=landing,
             holds_second=threshold.holds_second,
             parameters=self._indices([each.xreplace(spreads) for each in places]),
             landing_parameters=self._indices(landings),
@@ -247,7 +247,7 @@ class _Writer:
     ) -> tuple[Any, list[Draw]]:
         """The function, and the draws that it takes after those of the spread arguments."""
         population = equation.population
-        starts = [_wrapped_start(each, population) for each in population.variables]
+        starts = [wrapped_start(each, population) for each in population.variables]
         own = [x for x in atoms_of(Draw, *starts) if x.population == population.name]
         own = [each for each in own if each not in spreads]
         draws = [*spreads, *own]
@@ -259,7 +259,7 @@ class _Writer:
         return written, own
 
     def _singular_points(self, index: int, equation: DensityEquation) -> Any:
-        points = [_singular_points(equation, axis) for axis in range(len(equation.variables))]
+        points = [singular_points(equation, axis) for axis in range(len(equation.variables))]
         code = VectorCode(self._parameters.names)
         listed = ", ".join(f"[{', '.join(map(code, each))}]" for each in points)
         body = [*self._parameters.reads(x for each in points for x in each), f"found = [{listed}]"]
@@ -269,46 +269,6 @@ class _Writer:
         return self._setup.function(f"singular_points_{index}", "p", said, body)
 
 
-def _from_reset_to_threshold(equation: DensityEquation) -> tuple[DensityEquation, dict[Expr, Expr]]:
-    """In z = (x − reset)/(threshold − reset), which takes the symbol of x; and x in terms of z."""
-    if not (threshold := equation.threshold):
-        return equation, {}
-    first, *others = equation.population.variables
-    span = threshold.place - threshold.reset
-    spans, own = (span, ONE), {first.symbol: threshold.reset + span * first.symbol}
-    spreads = {each.symbol: each.value for each in equation.spreads}
-    start = first.start - threshold.reset.xreplace(spreads)
-    first = replace(first, start=start / span.xreplace(spreads))
-    scaled = replace(
-        equation,
-        population=replace(equation.population, variables=(first, *others)),
-        drift=tuple(each.xreplace(own) / spans[i] for i, each in enumerate(equation.drift)),
-        diffusion={
-            (i, j): each.xreplace(own) / (spans[i] * spans[j])
-            for (i, j), each in equation.diffusion.items()
-        },
-    )
-    return scaled, own
-
-
-def _form(equation: DensityEquation, functions: list[Expr], coordinates: list[Expr]) -> Hashable:
-    """All that a stationary density depends on, without the population's name."""
-    facts = [each.is_phase for each in equation.population.variables], list(equation.diffusion)
-    kinds: list[Any] = [len(equation.poles), *(each.kind for each in equation.spreads)]
-    if threshold := equation.threshold:
-        spreads = {each.symbol: each.value for each in equation.spreads}
-        own = (
-            threshold.event.refractory,
-            threshold.place,
-            threshold.reset,
-            threshold.landing or ZERO,
-        )
-        functions = [*functions, *(each.xreplace(spreads) for each in own)]
-        kinds += ["threshold", threshold.holds_second]
-    plain = {each: sympy.Symbol(f"({i})", real=True) for i, each in enumerate(coordinates)}
-    return repr((facts, kinds)), *(each.xreplace(plain) for each in functions)
-
-
 def _depth(averages: Sequence[Expr]) -> int:
     """The longest chain of these averages in which each reads the last."""
     depths: dict[Expr, int] = {}
@@ -316,34 +276,3 @@ def _depth(averages: Sequence[Expr]) -> int:
         inner = atoms_of(Average, each.body)
         depths[each] = 1 + max((depths.get(x.now, 0) for x in inner), default=0)
     return max(depths.values(), default=0)
-
-
-def _wrapped_start(variable: UnitVariable, population: Population) -> Expr:
-    """The start, with a phase's own Lorentzian draw wrapped onto the circle.
-
-    For a standard Lorentzian z, the angles b·z and 2 atan(z tanh(|b|/2)) are distributed alike.
-    They are not the same function of z, so a draw that another variable reads stays as it is.
-    """
-    start, draw = variable.start, Draw(population.name, variable.symbol.label, "Lorentzian")
-    is_shared = any(has_any(x.start, [draw]) for x in population.variables if x is not variable)
-    if is_shared or degree_in(start, [draw]) != 1:
-        return start
-    ratio = sympy.tanh(Absolute(start.diff(draw)) / 2)
-    return start.xreplace({draw: ZERO}) + 2 * sympy.atan(ratio * draw)
-
-
-def _singular_points(equation: DensityEquation, axis: int) -> list[Expr]:
-    """0, and the zeros of the simple polynomials in its noise, or under a root or a fraction."""
-    x, coefficients = equation.variables[axis], sympy.Tuple(*equation.coefficients)
-    powers = (y for y in coefficients.atoms(sympy.Pow, Power) if degree_in(y, [x]) == float("inf"))
-    parts = [equation.diffusion.get((axis, axis), ZERO)]
-    parts += [each.args[0] for each in (*powers, *coefficients.atoms(sympy.log))]
-    points = {ZERO}
-    if (threshold := equation.threshold) and axis == 0:
-        zero = threshold.reset / (threshold.reset - threshold.place)
-        points = {zero} if is_constant(zero) else set()
-    for total in sympy.Tuple(*parts).atoms(sympy.Add):
-        if has_any(total, [x]) and degree_in(total, [x]) <= 2:
-            roots = sympy.roots(sympy.Poly(total, x, domain="EX"))
-            points |= {y for y in roots if is_constant(y) and not y.has(sympy.I, sympy.Abs)}
-    return list(sympy.ordered(points))

@@ -33,8 +33,8 @@ SILENT, SLOW = 1e-6, 1e-3
 _ELEMENT, _CELLS_FOR_ELEMENT = {1: 5, 2: 3}, {1: 16, 2: 32}
 # Relative to the time that a unit takes from the reset: what stands for a refractory time of 0.
 _INSTANT = 1e-9
-# Standard draws, at which the places are checked and their range is taken.
-_FAR_DRAWS = {"Normal": 5.0, "Uniform": 1.0}
+# The standard draws up to which the places are checked. A millionth of the units lie beyond.
+_FAR_DRAWS = {"Normal": 4.75, "Uniform": 1.0}
 
 
 def _places(unit: UnitLayout, parameters: Any, draws: Sequence[Any]) -> list[Any]:
@@ -120,7 +120,8 @@ def ageing_speed(
     speeds = np.asarray(sum(np.abs(primal(coefficients[each])) for each in own))
     # The last cell lies at the reset.
     speed = speeds[..., -1:, :].max(axis=-1, keepdims=True) if speeds.ndim else speeds
-    return 1 / (_places(unit, parameters, draws)[-1] + _INSTANT / (speed + 1e-100))
+    time = _places(unit, parameters, draws)[-1]
+    return 1 / (time * (1.0 * (primal(time) >= 0)) + _INSTANT / (speed + 1e-100))
 
 
 def in_the_plane(unit: UnitLayout, axes: Sequence[Axis], matrices: dict[int, Any]) -> Any:

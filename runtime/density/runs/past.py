@@ -17,7 +17,7 @@ def inside(begin: float, length: float) -> Floats:
     very short step, they have to move by more than the rounding of the time.
     """
     margin = min(max(1e-9, 16 * np.spacing(abs(begin)) / length), 0.01)
-    return np.clip(NODES, margin, 1 - margin)
+    return np.asarray(np.clip(NODES, margin, 1 - margin))
 
 
 def cubic_weights(shares: Floats) -> Floats:
