@@ -13,7 +13,7 @@ KERNEL_IMPORTS = """\
 from math import atan, atan2, cos, cosh, erf, erfc, exp, inf, log, sin, sinh, sqrt, tan, tanh
 
 from popc.runtime.native import elementary
-from popc.runtime.native.intrinsics import accumulate
+from popc.runtime.native.intrinsics import accumulate, as_singles
 from popc.runtime.native.jit import BLOCK, POINT, numba_kernel
 from popc.runtime.native.scalar import ROW, ceil, complex_power, floor, mod, normal_step
 from popc.runtime.native.scalar import quadratic_root, wrapped_pulse

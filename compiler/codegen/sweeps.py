@@ -4,6 +4,7 @@ They are Heun's step, and give each unit's margin from firing. A Brownian bridge
 distances a and b from a level reaches it with the probability e^(−2ab/h), and the margin is 2ab/h.
 """
 
+import math
 from collections.abc import Callable, Iterable
 from functools import reduce
 
@@ -25,7 +26,7 @@ from popc.compiler.ir.queries import atoms_of, is_linear
 from popc.runtime import abi
 from popc.runtime.abi.events import SAFE_MARGIN, SAME_TIME, STEEPEST
 
-_LESS, _AT_MOST, _EQUAL, _UNEQUAL = (CONDITIONS[sign] for sign in ("<", "<=", "==", "!="))
+_LESS, _AT_MOST, _EQUAL, _UNEQUAL, _NOT = (CONDITIONS[x] for x in ("<", "<=", "==", "!=", "not"))
 # The symbols of a loop at one point of the step.
 _Point = dict[Expr, Expr]
 
@@ -53,14 +54,13 @@ class SweepWriter(EventWriter):
 
         def nearness(level: Level) -> Expr:
             scales = 2 / self._span * level.scale.xreplace(start) * level.scale.xreplace(end)
-            scale, before = (
-                self._name(f"scale{len(self._values)}", scales),
-                level.gap.xreplace(start),
-            )
+            scale = self._name(f"scale{len(self._values)}", scales)
+            before = level.gap.xreplace(start)
             return scale * If(_LESS(before, ZERO), before, ZERO) * level.gap.xreplace(end)
 
-        margin = self._margin([start, end], guess, is_free, nearness)
-        ending = (_all([_LESS(self._time, x), _LESS(x, self._end)]) for x in self._clocks)
+        is_past = {x: _AT_MOST(x, self._time) for x in self._clocks}
+        margin = self._margin([start, end], guess, is_free, is_past, nearness)
+        ending = (_all([_NOT(is_past[x]), _LESS(x, self._end)]) for x in self._clocks)
         return self._lines(ends, If(_any(ending), -sympy.oo, margin))
 
     def divided_sweep(self) -> list[str]:
@@ -93,10 +93,12 @@ class SweepWriter(EventWriter):
             points += [self._at_start(pushed(self._state, ONE)), self._at_end(pushed(ends, -ONE))]
 
         def nearness(level: Level) -> Expr:
-            nearest = Minimum(reduce(Maximum, [level.distance.xreplace(x) for x in points]), ZERO)
-            return If(_LESS(SAFE_MARGIN * self._span / 2, nearest**2), FAR, -1)
+            # Two such distances make a safe margin.
+            safe = -math.sqrt(SAFE_MARGIN / 2) * self._weight("root", abi.NOISE)
+            return If(_all(_LESS(level.distance.xreplace(x), safe) for x in points), FAR, -1)
 
-        return self._lines(ends, self._margin(points, guess, free, nearness))
+        is_past = {x: _LESS(x, self._end) for x in self._clocks}
+        return self._lines(ends, self._margin(points, guess, free, is_past, nearness))
 
     def _begin(self) -> None:
         self._values: list[tuple[Expr, Expr]] = []
@@ -180,9 +182,11 @@ class SweepWriter(EventWriter):
         points: list[_Point],
         guess: list[Expr],
         free: list[Expr],
+        is_past: dict[Expr, Expr],
         nearness: Callable[[Level], Expr],
     ) -> Expr:
         """The least of all events'. The `points` are the step's start, its end, and any others.
+        `is_past` says of each clock whether its event may fire in the step.
 
         It is −1 where a memory has to change, and where the drift is too steep for the step.
         """
@@ -193,7 +197,7 @@ class SweepWriter(EventWriter):
             if memory is not None:
                 margin = If(_EQUAL(memory, ZERO), margin, FAR)
             if clock_of(event) is not None:
-                margin = If(_LESS(clock_of(event), self._end), margin, FAR)
+                margin = If(is_past[clock_of(event)], margin, FAR)
             if memory is not None:
                 margin = If(_UNEQUAL(memory, If(holds[1], 1, 0)), -1, margin)
             margins.append(margin)
@@ -210,7 +214,8 @@ class SweepWriter(EventWriter):
         _, before, loop = self._opening(
             [*self._state, *ends, *(x for _, x in values)], "", [[x] for x in values]
         )
-        loop.append("sums[i] = margin")
+        before.append("margins = as_singles(sums)")
+        loop.append("margins[i] = margin")
         for row, (old, new) in enumerate(zip(self._state, ends, strict=True)):
             loop.append(f"sums[{in_row(row + 1)}] = {self._names[old]}")
             loop.append(f"units[{in_row(row)}] = {self._names[new]}")

@@ -50,8 +50,8 @@ class StepLayout:
     """The step of one population, in a model with events.
 
     A sweep takes all units of a block through the step as if none fired. Its `sums` get a row of
-    margins, negative for a unit that surely needs a closer look, and then the variables as they
-    were. The coefficients at the step's end are `start` further on.
+    margins in single precision, negative for a unit that surely needs a closer look, and then the
+    variables as they were. The coefficients at the step's end are `start` further on.
 
     The point kernels are for that closer look. They take (share of the step, one unit's rows, each
     coefficient at the start with its change in the step, out). In place of a clock, the unit has 1

@@ -8,6 +8,8 @@ is below an exponential random number, its reach. Only those few are looked at a
 import math
 from typing import Any
 
+import numpy as np
+
 from popc.runtime import abi
 from popc.runtime.abi.events import FIRINGS, NEVER, SAFE_MARGIN, TALLIES
 from popc.runtime.firing import tables as at
@@ -16,6 +18,7 @@ from popc.runtime.firing.unit import Unit, copy, unit_in
 from popc.runtime.native.intrinsics import (
     address,
     as_integers,
+    as_singles,
     bits_not_above,
     call_block,
     copy_doubles,
@@ -61,15 +64,15 @@ def _step_block(
     # Units that have only common noise also share its path within the step.
     apart = int(table[at.PRIVATE_NOISES] > 0 or u.sources == 0)
     first = (block - table[at.FIRST_BLOCK]) * BLOCK_SIZE
-    reaches, chosen = _reaches(u, first, apart, spare), as_integers(address(spare, ROW))
-    found = _within_reach(scratch, reaches, apart, count if u.events else 0, chosen)
+    reaches, chosen = _reaches(u, first, apart, as_singles(spare)), as_integers(address(spare, ROW))
+    found = _within_reach(as_singles(scratch), reaches, apart, count if u.events else 0, chosen)
     is_endless = False
     for index in range(_after_releases(u, units, shared, noise, weights, scratch, chosen, found)):
         i = chosen[index]
         column, u.stream[1] = address(units, i), apart * (first + i)
         _load(u, column, address(scratch, ROW + i), address(noise, i), weights)
         is_logged = not is_prediction and _is_watched(table, block * BLOCK_SIZE + i)
-        is_done = follow(u, instant, reaches[apart * i], first + i if is_logged else -1)
+        is_done = follow(u, instant, np.float64(reaches[apart * i]), first + i if is_logged else -1)
         is_endless = not (is_done or is_prediction)
         if is_endless:
             break
@@ -100,7 +103,7 @@ def _begin(u: Unit, shared: Any, key: int) -> None:
 def _reaches(u: Unit, first: int, apart: int, room: Any) -> Any:
     """A stretch of the table from a random place on. Unless they are `apart`, one for a group."""
     place = hashed(u.stream[0], -1 - apart * first) & (TABLE_SIZE - 1)
-    drawn = address(doubles_at(u.table[at.EXPONENTIALS]), place)
+    drawn = address(as_singles(doubles_at(u.table[at.EXPONENTIALS])), place)
     for i in range(0 if apart else _GROUP):
         room[i] = drawn[0]
     return drawn if apart else room
@@ -140,7 +143,8 @@ def _after_releases(
     released, kept, releases = address(chosen, ROW), 0, 0
     for index in range(count):
         i = chosen[kept] = released[releases] = chosen[index]
-        kept, releases = kept + (scratch[i] != -math.inf), releases + (scratch[i] == -math.inf)
+        is_released = as_singles(scratch)[i] == -math.inf
+        kept, releases = kept + (not is_released), releases + is_released
     for index in range(releases):
         i = chosen[kept] = released[index]
         column, own, normals = address(units, i), address(scratch, i), address(noise, i)
@@ -148,7 +152,7 @@ def _after_releases(
             column[row * ROW] = own[(row + 1) * ROW]
         sweep, late = u.table[at.DIVIDED_SWEEP], u.table[at.LATE]
         call_block(sweep, column, 1, late, shared, normals, weights, own)
-        if not own[0] > SAFE_MARGIN:
+        if not as_singles(own)[0] > SAFE_MARGIN:
             kept += 1
     return kept
 

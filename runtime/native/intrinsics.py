@@ -201,10 +201,10 @@ def doubles_at(typing: Any, address: Any) -> Any:
 
 @intrinsic
 def bits_not_above(typing: Any, values: Any, bounds: Any) -> Any:
-    """A bit for each of 64 doubles, which is set if it is at most its bound, or is not a number."""
+    """A bit for each of 64 singles, which is set if it is at most its bound, or is not a number."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        sides = (emit_load(builder, x, ir.VectorType(ir.DoubleType(), 64)) for x in arguments)
+        sides = (emit_load(builder, x, ir.VectorType(ir.FloatType(), 64)) for x in arguments)
         return builder.bitcast(builder.fcmp_unordered("<=", *sides), ir.IntType(64))
 
     return types.int64(values, bounds), generate
@@ -220,14 +220,19 @@ def lowest_bit(typing: Any, bits: Any) -> Any:
     return types.int64(types.int64), generate
 
 
-@intrinsic
-def as_integers(typing: Any, address: Any) -> Any:
-    """The same memory, as int64s."""
+def _reading_as(element: Any) -> Callable[..., Any]:
+    """A compiled function from an address to the same memory, as numbers of another type."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.bitcast(arguments[0], ir.IntType(64).as_pointer())
+    def signature(typing: Any, address: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return builder.bitcast(arguments[0], context.get_value_type(signature.return_type))
 
-    return types.CPointer(types.int64)(address), generate
+        return types.CPointer(element)(address), generate
+
+    return intrinsic(signature)
+
+
+as_integers, as_singles = _reading_as(types.int64), _reading_as(types.float32)
 
 
 @intrinsic

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from popc.runtime.arrays import Floats
+from popc.runtime.arrays import Floats, Singles
 from popc.runtime.native import elementary
 from popc.runtime.native.jit import jitable
 from popc.runtime.native.scalar import BLOCK_SIZE
@@ -57,7 +57,7 @@ def normal(stream: Any) -> float:
 
 
 @cache
-def exponentials() -> Floats:
+def exponentials() -> Singles:
     """The quantiles of the exponential distribution, shuffled, and then the first ones again.
 
     A block of units that reads it from a random place on gets a number for each at no cost. Each
@@ -65,7 +65,9 @@ def exponentials() -> Floats:
     """
     # Unlike numpy's newer generators, this one promises never to change.
     ranks = np.random.RandomState(0).permutation(TABLE_SIZE)
-    return np.resize(-np.log((ranks + 0.5) / TABLE_SIZE), TABLE_SIZE + BLOCK_SIZE)
+    return np.resize(-np.log((ranks + 0.5) / TABLE_SIZE), TABLE_SIZE + BLOCK_SIZE).astype(
+        np.float32
+    )
 
 
 @cache

@@ -334,6 +334,32 @@ def test_a_unit_may_read_its_own_past():
     assert found == pytest.approx([0.75 + math.sqrt(4 + 0.25**2)], abs=1e-4)
 
 
+@pytest.mark.parametrize("method", ["heun", "euler"])
+def test_an_event_that_never_fires_changes_nothing(method):
+    """With every kind of noise, average and delay that the step of other models takes."""
+    body = """input I
+        noise xi
+        noise zeta stratonovich
+        dx/dt = x - x^3 - y(t - 0.137) + I + 0.3*x*xi + 0.2*eta + a*step(t - 0.503)
+        dy/dt = (x - y)/2 + 0.3*sin(y + t)*zeta
+        init x ~ Normal(0, 1), y = step(t + 0.0512)
+        """
+    rest = """noise eta
+        couple A -> A: I += mean(tanh(pre.x - mean(A.y))) + mean(pre.y(t - 0.004)) - g
+        dg/dt = var(A.x) - g"""
+    spread = {"rest": rest, "arguments": "(a)", "given": "(a ~ Uniform(0, 1))"}
+    plain, with_event = (
+        units(body + more, **spread)
+        .with_params(N=700)
+        .exact.simulate(2, dt=0.01, method=method, seed=1)
+        for more in ("", "event spike when y > 50: y = 0\nrefractory 1")
+    )
+    # The averages at a step's end are predicted by another method, of the same order.
+    for name in plain.data_vars:
+        assert with_event[name].values == pytest.approx(plain[name].values, abs=2e-3)
+    assert not with_event[RATE].any()
+
+
 @pytest.mark.parametrize("delay", [0, 1.537])
 def test_threads_and_recording_change_no_bit(delay):
     model = leaky(N=40_000, J=-30, G=2, d=delay)
