@@ -71,6 +71,13 @@ Measure = Annotated[
 Quantity = Annotated[
     list[str] | None, typer.Option(metavar="NAME", help="Measure or plot only this. Repeatable.")
 ]
+RunKind = Annotated[
+    str,
+    typer.Option(
+        help="Of the plot: series, phase, density, autocorrelation, spectrum, frequencies, raster "
+        "for spiking --units, or distribution for the density system."
+    ),
+]
 Threshold = Annotated[float | None, typer.Option(help="A spike's level; mid-range if left out.")]
 LateDiscard = Annotated[
     float | None, typer.Option(metavar="T", help="Time left out; in a comparison, half by default.")

@@ -25,13 +25,7 @@ def simulate(
     measure: o.Measure = None,
     quantity: o.Quantity = None,
     threshold: o.Threshold = None,
-    kind: Annotated[
-        str,
-        typer.Option(
-            help="Of the plot: series, phase, density, autocorrelation, spectrum, frequencies, "
-            "raster for spiking --units, or distribution for the density system."
-        ),
-    ] = "series",
+    kind: o.RunKind = "series",
     **options: Any,
 ) -> None:
     """Run the exact system or a mean field, and summarise every statistic.

@@ -19,6 +19,11 @@ def check_kind(command: str, kind: str, system: SystemKind) -> None:
         raise ArgumentError(no_distribution(system.name))
 
 
+def check_run_kind(kind: str) -> None:
+    """For a run whose system is not yet known."""
+    check_choice("kind", kind, PLOT_KINDS["simulate"])
+
+
 def no_distribution(system: str) -> str:
     return (
         f"the kind distribution draws the density of the units, which the {system} system does not "

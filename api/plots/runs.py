@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from popc.core.firings import counted_in, events_in, require_firings
-from popc.core.plot_kinds import DISTRIBUTION, PLOT_KINDS, RASTER
+from popc.core.plot_kinds import DISTRIBUTION, RASTER, check_run_kind
 from popc.core.runs import is_of_units, signals, statistics_in
 from popc.measures import require_among
 from popc.plots.distributions import draw_distribution
@@ -15,7 +15,6 @@ from popc.plots.measures import KINDS
 from popc.plots.style import GREY, literal
 from popc.runtime.abi import Kind, Statistic, Variable
 from popc.runtime.arrays import Floats
-from popc.runtime.errors import check_choice
 
 if TYPE_CHECKING:
     import xarray
@@ -34,7 +33,7 @@ def draw_run(
     quantities: Sequence[str] = (),
     discard: float | None = None,
 ) -> None:
-    check_choice("kind", kind, PLOT_KINDS["simulate"])
+    check_run_kind(kind)
     if kind == DISTRIBUTION and hasattr(run, "data_vars"):
         require_among("quantity", quantities, list(map(str, run.data_vars)))
         draw_distribution(made, run, quantities, discard)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import sympy
@@ -9,8 +10,8 @@ import sympy
 from popc.compiler.codegen.blocks import BlockWriter, takes_trapezoid
 from popc.compiler.codegen.python import Inputs
 from popc.compiler.codegen.rates import Counted, as_arriving, rates_in
-from popc.compiler.ir.atoms import ONE, TIME, ZERO, Average, Expr, Local, Noise, Spread
-from popc.compiler.ir.functions import CONDITIONS, Absolute, If
+from popc.compiler.ir.atoms import ONE, TIME, ZERO, Atom, Average, Expr, Local, Noise, Spread
+from popc.compiler.ir.functions import CONDITIONS, Absolute, Connective, If
 from popc.compiler.ir.network import Event, Population
 from popc.compiler.ir.queries import atoms_of, has_any, is_constant
 from popc.runtime import abi
@@ -35,6 +36,17 @@ def kept_rows(population: Population, delayed: Sequence[Expr]) -> dict[Expr, Exp
         **dict.fromkeys(filter(None, map(memory_of, events)), _UNKNOWN),
         **{earlier(each): ZERO for each in delayed},
     }
+
+
+def compared_in(condition: Expr) -> list[Expr]:
+    """What the choice of steps has to know of a condition.
+
+    A comparison of time alone is a jump at which steps are cut. Any other is no input, and only
+    its sides may hold one.
+    """
+    if isinstance(condition, Connective):
+        return [part for each in condition.args for part in compared_in(each)]
+    return list(condition.args) if atoms_of(Atom, condition) else [condition]
 
 
 def clock_of(event: Event) -> Expr | None:
@@ -113,16 +125,13 @@ class EventWriter(BlockWriter):
     def description(self) -> dict[str, Any]:
         """The fields of the layout that are not kernels."""
         rows, symbols = self._rows(), list(self.hoist.coefficients.values())
+
+        def described(event: Event) -> abi.EventLayout:
+            clock, memory = (rows.get(of(event), -1) for of in (clock_of, memory_of))
+            return abi.EventLayout(event.train.label, clock, memory, bool(event.jumps))
+
         return {
-            "events": tuple(
-                abi.EventLayout(
-                    x.train.label,
-                    rows.get(clock_of(x), -1),
-                    rows.get(memory_of(x), -1),
-                    bool(x.jumps),
-                )
-                for x in self._events
-            ),
+            "events": tuple(map(described, self._events)),
             "is_renewed": self._is_renewed(),
             "sources": len(self._sources),
             "noise_terms": tuple(self._terms),
@@ -135,12 +144,8 @@ class EventWriter(BlockWriter):
         jumps = [each for event in self._events for each in event.jumps if each.is_reset]
         fresh = [each for each in jumps if not has_any(each.value, self._state)]
         is_plain = len(self._sources) == len(self._population.noises) and not any(self._steepness)
-        return (
-            len(self._events) == 1
-            and len(fresh) == len(self._state)
-            and is_plain
-            and self._levels[0].is_noisy != 0
-        )
+        is_one = len(self._levels) == 1 and self._levels[0].is_noisy != 0
+        return is_one and is_plain and len(fresh) == len(self._state)
 
     def _rows(self) -> dict[Expr, int]:
         return {each: row for row, each in enumerate(self._variables)} | self._fixed_rows
@@ -181,8 +186,8 @@ class EventWriter(BlockWriter):
         """A comparison that no noise moves is far from its level on either side, so that within
         `and` and `or` it only opens or closes the way for the others.
         """
-        holds = self._at_exact_time(condition)
-        level = self._at_exact_time(replace(event, condition=condition).level)
+        gap = replace(event, condition=condition).level
+        holds, level = self._at_exact_time(condition), self._at_exact_time(gap)
         quiet = Level(holds, level, If(holds, FAR, -FAR), ONE, ZERO, [ZERO] * len(self._sources))
         if is_constant(condition):
             return quiet
@@ -192,17 +197,11 @@ class EventWriter(BlockWriter):
             return Level(holds, level, -inner.gap, inner.scale, inner.is_noisy, direction)
         if condition.sign in ("and", "or"):
             first, second = (self._level_of(each, event) for each in condition.args)
-            is_first = CONDITIONS["<" if condition.sign == "and" else ">"](
-                first.distance, second.distance
-            )
-            direction = [
-                If(is_first, *x) for x in zip(first.direction, second.direction, strict=True)
-            ]
-            gap = If(is_first, first.distance, second.distance)
-            return Level(
-                holds, level, gap, ONE, If(is_first, first.is_noisy, second.is_noisy), direction
-            )
-        gap = replace(event, condition=condition).level
+            decides = CONDITIONS["<" if condition.sign == "and" else ">"]
+            pick = partial(If, decides(first.distance, second.distance))
+            direction = list(map(pick, first.direction, second.direction))
+            gap = pick(first.distance, second.distance)
+            return Level(holds, level, gap, ONE, pick(first.is_noisy, second.is_noisy), direction)
         slopes = [gap.diff(x) * sympy.Mul(*self._holders(x, event)) for x in self._state]
         loads = [
             sum(x * noise.get(key, ZERO) for x, noise in zip(slopes, self._noise, strict=True))
@@ -213,9 +212,8 @@ class EventWriter(BlockWriter):
         is_noisy = _LESS(ZERO, variance)
         scale = If(is_noisy, sympy.Pow(variance, -sympy.S.Half, evaluate=False), FAR)
         direction = [self.hoist(each * scale) for each in loads]
-        return Level(
-            holds, level, level, self.hoist(scale), self.hoist(If(is_noisy, 1, 0)), direction
-        )
+        scale, is_noisy = self.hoist(scale), self.hoist(If(is_noisy, 1, 0))
+        return Level(holds, level, level, scale, is_noisy, direction)
 
     def _holders(self, variable: Local, other_than: Event | None = None) -> list[Expr]:
         """The clocks of the events that hold a variable while they are refractory."""

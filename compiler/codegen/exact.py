@@ -9,7 +9,7 @@ import sympy
 from popc.compiler.codegen import modules
 from popc.compiler.codegen.averages import plan_averages
 from popc.compiler.codegen.blocks import BlockWriter, carried_terms, takes_trapezoid
-from popc.compiler.codegen.events import kept_rows
+from popc.compiler.codegen.events import compared_in, kept_rows
 from popc.compiler.codegen.modules import Generated, SetupWriter, point_kernel, reference
 from popc.compiler.codegen.python import Inputs, VectorCode
 from popc.compiler.codegen.rates import RateWriter, Tally, as_arriving, refuse_unfit_rates
@@ -77,7 +77,10 @@ class _ExactWriter:
             for value in (each.drift, *each.noise.values())
         ]
         for event in (each for p in network.populations for each in p.events):
-            self._equations += [event.condition, *(each.value for each in event.jumps)]
+            self._equations += [
+                *compared_in(event.condition),
+                *(each.value for each in event.jumps),
+            ]
         self._recorded = recorded_statistics(network, with_shape)
         self._rates = rates = RateWriter(network, self._recorded)
         self._has_events = bool(rates.tallies)
@@ -215,11 +218,10 @@ class _ExactWriter:
 
     def _step(self, writer: SweepWriter, summed: list[Expr], population: Population) -> StepLayout:
         sums = self._loop("sums", writer.sums(summed))
-        points: dict[str, Any] = {}
-        for kind, outputs in writer.point_outputs().items():
-            points[kind] = (
-                self._point(kind, writer.inputs(), outputs) if population.events else None
-            )
+        points: dict[str, Any] = {
+            kind: self._point(kind, writer.inputs(), outputs) if population.events else None
+            for kind, outputs in writer.point_outputs().items()
+        }
         sweep = self._loop("sweep", writer.whole_sweep())
         divided = self._loop("sweep", writer.divided_sweep()) if writer.can_be_divided else sweep
         return StepLayout(

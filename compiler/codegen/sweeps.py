@@ -211,9 +211,8 @@ class SweepWriter(EventWriter):
 
     def _lines(self, ends: list[Expr], margin: Expr) -> list[str]:
         values = [*self._values, (self._local("margin"), margin)]
-        _, before, loop = self._opening(
-            [*self._state, *ends, *(x for _, x in values)], "", [[x] for x in values]
-        )
+        read = [*self._state, *ends, *(x for _, x in values)]
+        _, before, loop = self._opening(read, "", [[each] for each in values])
         before.append("margins = as_singles(sums)")
         loop.append("margins[i] = margin")
         for row, (old, new) in enumerate(zip(self._state, ends, strict=True)):

@@ -67,11 +67,8 @@ def stage_table(
     With none, and if it `may_merge` them, both halves of Heun's step are one stage, which rounds
     differently.
     """
-    kinds, levels, is_coupled_at_once = (
-        layout.populations,
-        layout.stepped_passes,
-        bool(read_at_once),
-    )
+    kinds, levels = layout.populations, layout.stepped_passes
+    is_coupled_at_once = bool(read_at_once)
     euler, predict = [x.euler for x in kinds], [x.predict for x in kinds]
     correct, heun = [x.correct for x in kinds], [x.heun for x in kinds]
     predicted = PREDICTED if is_coupled_at_once else UNUSED

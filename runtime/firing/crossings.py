@@ -98,10 +98,8 @@ def _root(u: Unit, event: int, start: float, span: float) -> float:
 
     Every third step bisects, since a level may have kinks and jumps.
     """
-    below, above = (
-        of_event(u, u.early_levels, event)[LEVEL],
-        of_event(u, u.late_levels, event)[LEVEL],
-    )
+    below = of_event(u, u.early_levels, event)[LEVEL]
+    above = of_event(u, u.late_levels, event)[LEVEL]
     if below >= 0 or above == math.inf:
         return 0.0
     low, high, found = 0.0, 1.0, of_event(u, u.levels, event)

@@ -5,9 +5,10 @@ refractory. Any other has a memory, and fires only when the condition turns true
 """
 
 import math
+from typing import Any
 
 from popc.runtime.abi import events as abi
-from popc.runtime.abi.events import HOLDS, IS_NOISY, LEVEL, NEVER, SAME_TIME
+from popc.runtime.abi.events import DISTANCE, HOLDS, IS_NOISY, LEVEL, NEVER, SAME_TIME
 from popc.runtime.firing import tables as at
 from popc.runtime.firing.crossings import DUE, is_bridge, may_fire, move_to_crossing, passage
 from popc.runtime.firing.unit import Unit, copy, evaluate, of_event, take_segment
@@ -21,6 +22,8 @@ _MOST_SEGMENTS, _MOST_AT_ONCE, _MOST_IN_A_BLOCK = 200_000, 1000, 50_000
 # A jump may leave the unit on the level, as a bounce does. A segment this short then shows whether
 # it moves away. Bounces that come closer than the second share would soon be too short to be seen.
 _LEAVING, _CLOSEST_BOUNCES = 2.0**-14, 2.0**-7
+# Relative to the noise of a step.
+_ROUNDING = 1e-6
 
 
 @jitable
@@ -119,6 +122,8 @@ def _finds_due(u: Unit, time: float) -> bool:
         memory = u.event_table[at.ENTRIES * event + at.MEMORY]
         if memory >= 0 and 0 < u.rows[memory] < 1:
             u.rows[memory] = found[HOLDS]
+        elif memory >= 0 and _has_jumped_back(u, found, time):
+            u.rows[memory] = 0.0
         is_left_on_level = u.firings[event] == time and found[LEVEL] <= 0
         is_due = found[HOLDS] > 0 and may_fire(u, event, time) and not is_left_on_level
         u.crossings[event], is_any = DUE if is_due else NEVER, is_any or is_due
@@ -128,13 +133,18 @@ def _finds_due(u: Unit, time: float) -> bool:
 
 
 @jitable
+def _has_jumped_back(u: Unit, found: Any, time: float) -> bool:
+    """Whether a condition is false within the step, and by more than the rounding of a crossing."""
+    is_away = found[LEVEL] < 0 and found[DISTANCE] < -_ROUNDING * math.sqrt(u.h)
+    return bool(is_away and not found[HOLDS] and 0 < time < 1 - SAME_TIME)
+
+
+@jitable
 def _is_on_level(u: Unit, time: float) -> bool:
     """Whether a jump has just left the unit on a level that no noise moves."""
     for event in range(u.events):
-        found, entry = (
-            of_event(u, u.early_levels, event),
-            address(u.event_table, at.ENTRIES * event),
-        )
+        found = of_event(u, u.early_levels, event)
+        entry = address(u.event_table, at.ENTRIES * event)
         has_jumped = u.firings[event] == time and entry[at.HAS_JUMPS] and not found[IS_NOISY]
         if has_jumped and (entry[at.MEMORY] >= 0 or found[LEVEL] == 0):
             return True

@@ -204,9 +204,10 @@ def test_what_needs_firing_times_says_how_to_get_them(walk):
 
 def test_the_command_records_units_for_the_cv(walk):
     line = "simulate walk.pop --time 60 --dt 0.02 --seed 1 --measure cv --json"
-    found = walk(f"{line} --kind raster --plot a.png").json
+    found = walk(f"{line} -o run.nc").json
     assert found["measures"][RATE]["cv"] == pytest.approx(0.5, rel=0.05)
-    assert Path("a.png").exists()
+    assert walk("resume run.nc --time 61 --kind raster --plot a.svg").status == 0
+    assert "recorded units" in Path("a.svg").read_text()
 
 
 def test_a_sweep_measures_rates_and_keeps_a_parameter_of_that_name():

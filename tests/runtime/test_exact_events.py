@@ -198,6 +198,12 @@ def test_conditions_combine_and_events_set_each_other_off():
     assert run["A.burst"].values == pytest.approx(expected[2:3], abs=1e-7)
 
 
+def test_a_detector_sees_each_of_several_firings_in_a_step():
+    body = "dv/dt = 1\nevent spike when v >= 0.0123: v = 0\nevent rise when v > 0.01"
+    run = units(body).exact.simulate(1, dt=0.1, units=1)
+    assert run["A.rise"].values == pytest.approx(0.01 + 0.0123 * np.arange(81))
+
+
 def test_a_comparison_without_noise_does_not_hide_one_with_noise():
     """A walk from 0 first leaves (−1, 1) after the time 1, on average."""
     body = """noise xi
