@@ -41,8 +41,12 @@ class BlockTables:
             first, sampled = np.arange(0, size, BLOCK_SIZE, dtype=np.int64), ensemble.sample(index)
             before, counts = np.searchsorted(sampled, first), np.minimum(size - first, BLOCK_SIZE)
             own_samples = np.diff(before, append=len(sampled))
-            is_whole = (own_samples > 0) | (predicts_all or kind.rows > 2 * kind.moving_rows)
-            lengths = ROW * np.where(is_whole, kind.rows, kind.moving_rows)
+            is_whole = (own_samples > 0) | (kind.rows > 2 * kind.moving_rows)
+            # The clocks and the memories of events are never predicted.
+            predicted = len(kind.variables) if kind.step else kind.moving_rows
+            lengths = ROW * np.where(
+                is_whole, kind.rows, kind.moving_rows + predicts_all * predicted
+            )
             strides = -(-counts // GROUP) * GROUP
             columns = (
                 np.full(len(first), index),
