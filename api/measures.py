@@ -57,10 +57,11 @@ def with_needs(
 ) -> dict[str, Any]:
     """The options of a run, with what it has to record for some measures."""
     _require_events(measures, bool(compiled.outline.events))
-    if "cv" in measures and not system.has_units:
+    needs_units = "cv" in measures and bool(compiled.outline.events)
+    if needs_units and not system.has_units:
         raise ArgumentError("a mean field has no single units: cv needs the exact system")
     cumulants = bool(options.get("cumulants")) or not set(measures).isdisjoint(NEED_CUMULANTS)
-    units = {"units": _UNITS_FOR_CV} if "cv" in measures and not options.get("units") else {}
+    units = {"units": _UNITS_FOR_CV} if needs_units and not options.get("units") else {}
     return {**options, "cumulants": cumulants, **units}
 
 
@@ -75,12 +76,13 @@ def default_quantities(
 
 
 def _require_events(measures: Collection[str], has_events: bool) -> None:
-    for name, other in OF_EVENTS.items():
-        if name in measures and not has_events:
-            raise ArgumentError(
-                f"the measure {name} is of a unit's event, and this model has none. For the spikes "
-                f"of a signal, use {other}."
-            )
+    """Among others, as in all of NAMES, a measure that does not apply is only None."""
+    if measures and set(measures) <= set(OF_EVENTS) and not has_events:
+        name = next(iter(measures))
+        raise ArgumentError(
+            f"the measure {name} is of a unit's event, and this model has none. For the spikes of "
+            f"a signal, use {OF_EVENTS[name]}."
+        )
 
 
 def _window(
@@ -121,10 +123,10 @@ def measure(
     """Any of NAMES, as a sweep takes them: by quantity, then by measure."""
     measures, quantities = ([x] if isinstance(x, str) else x for x in (measures, quantities))
     require_among("measure", measures, NAMES)
-    fewest = 2 if set(measures) <= set(OF_EVENTS) else _FEWEST_SAMPLES
+    fewest = 2 if measures and set(measures) <= set(OF_EVENTS) else _FEWEST_SAMPLES
     window = _window(run, quantities, discard, threshold, fewest)
     _require_events(measures, bool(window.recording.events))
-    if "cv" in measures:
+    if "cv" in measures and window.recording.events:
         require_firings(run)
     quantities = quantities or default_quantities(measures, window.by_name, window.recording.events)
     return measured(window, measures, quantities)

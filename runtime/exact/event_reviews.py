@@ -6,7 +6,7 @@ from popc.runtime.abi.events import ALL_FIRINGS, ALL_RETURNS, TOTALS
 from popc.runtime.arrays import Floats
 from popc.runtime.errors import BlowUpError, warn
 from popc.runtime.exact.ensemble import Ensemble
-from popc.runtime.stepping.fixed_step import DivergenceError, TooCoarseError
+from popc.runtime.stepping.fixed_step import DivergenceError, TooCoarseError, default_every
 
 # The step checks see neither resets nor the rhythm of spikes. So popc's own step is also this much
 # shorter than the mean interval between a unit's spikes, and than the delay of a rate.
@@ -15,6 +15,7 @@ _STEPS_PER_INTERVAL, _STEPS_PER_DELAY = 200, 10
 _MOST_STEPS = 10**6
 # With fewer steps for each interval, it matters that no spike arrives within its own step.
 _FEWEST_STEPS_PER_INTERVAL = 20
+_SAMPLES_PER_DELAY = 3
 
 
 def longest_step(ensemble: Ensemble) -> float:
@@ -22,6 +23,13 @@ def longest_step(ensemble: Ensemble) -> float:
     delays = (delay for _, delay in _rates_read(ensemble) if delay > 0)
     least = ensemble.options.time / _MOST_STEPS
     return max(min(delays, default=math.inf) / _STEPS_PER_DELAY, least)
+
+
+def default_interval(ensemble: Ensemble, dt: float) -> float:
+    """Between samples. It is short enough for the fastest rhythm that a rate's delay can set."""
+    delay = min((x for _, x in _rates_read(ensemble) if x > dt), default=math.inf)
+    steps = next((x for x in (10, 5, 2) if _SAMPLES_PER_DELAY * x * dt <= delay * (1 + 1e-9)), 1)
+    return min(default_every(ensemble.options.time, dt), steps * dt)
 
 
 def _rates_read(ensemble: Ensemble) -> list[tuple[int, float]]:

@@ -58,7 +58,7 @@ def simulate_exact(
     except fixed_step.DivergenceError as failure:
         raise event_reviews.endless_firing(ensemble, failure) or failure from None
     if options.every is None and recording.dt is not None:
-        warn_if_thinned(options.time, fixed_step.default_every(options.time, recording.dt))
+        warn_if_thinned(options.time, event_reviews.default_interval(ensemble, recording.dt))
     return recording
 
 
@@ -73,7 +73,7 @@ class _Run:
     ) -> None:
         self._ensemble, self._method, self._dt, self._monitor = ensemble, method, dt, monitor
         options = ensemble.options
-        every = options.every or thinned(options.time, fixed_step.default_every(options.time, dt))
+        every = options.every or thinned(options.time, event_reviews.default_interval(ensemble, dt))
         self._recorder = Recorder(ensemble, dt, every)
         whole, fraction = in_steps(ensemble.lead, dt)
         self._origin = -(whole + (fraction > 0))

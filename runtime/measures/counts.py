@@ -5,6 +5,8 @@ triangular kernel smooths it until that noise is small, but no further than the 
 correlated.
 """
 
+import math
+
 import numpy as np
 
 from popc.runtime.arrays import Floats
@@ -14,6 +16,8 @@ from popc.runtime.measures.spectra import autocorrelation
 _ENOUGH_SPIKES, _FEWEST_KERNELS = 1000, 50
 # In standard errors: a correlation between samples that shot noise alone would not give.
 _SIGNIFICANT = 5
+# More than the negative correlation that regular units bring about when they fire out of step.
+_OPPOSED = 0.2
 
 
 def half_width(signal: Floats, spikes: float) -> int:
@@ -26,6 +30,8 @@ def half_width(signal: Floats, spikes: float) -> int:
     lags = np.arange(1, len(correlation) + 1)
     average = np.cumsum(correlation) / lags
     is_past = (correlation < average / 2) & (average * np.sqrt(lags * len(signal)) > _SIGNIFICANT)
+    # A rhythm of a few samples has no lasting correlation, and shows by a negative one.
+    is_past |= correlation < -max(_OPPOSED, _SIGNIFICANT / math.sqrt(len(signal)))
     lasting = lags[is_past].min(initial=2 * most) / 2
     return max(1, int(min(_ENOUGH_SPIKES / spikes, lasting, most)))
 

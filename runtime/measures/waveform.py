@@ -70,12 +70,17 @@ class Waveform:
     starts: Floats
 
     @staticmethod
-    def of(times: Floats, signal: Floats) -> "Waveform":
-        """Without the start, as far as that strays from the second half."""
+    def of(times: Floats, signal: Floats, has_volleys: bool = False) -> "Waveform":
+        """Without the start, as far as that strays from the second half.
+
+        Many of a rate's volleys stay below the middle of its range, so those count from its mean.
+        """
         first = settled_from(signal)
         smooth = denoised(signal[first:])
         # What is left of a transient would shift the middle of the whole range.
-        starts = cycle_starts(times[first:], smooth, len(signal) // 2 - first)
+        late = len(signal) // 2 - first
+        top = 2 * smooth[late:].mean() - smooth[late:].min() if has_volleys else np.inf
+        starts = cycle_starts(times[first:], np.minimum(smooth, top), late)
         if len(starts) >= MANY_CYCLES:
             return Waveform(times[first:], signal[first:], smooth, starts)
         if first:

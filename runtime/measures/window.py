@@ -220,7 +220,7 @@ class Window:
         return all(self._own_kind(each) == "rest" for each in quantities)
 
     def _as_recorded(self, quantity: Statistic) -> Waveform:
-        return Waveform.of(self.times, self.moving(quantity))
+        return Waveform.of(self.times, self.moving(quantity), self.is_counted(quantity))
 
     def _without_baseline(self, quantity: Statistic) -> Waveform | None:
         signal = self.moving(quantity)

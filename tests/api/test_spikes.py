@@ -68,7 +68,7 @@ def test_the_measures_of_a_signal_keep_their_meaning(run):
     assert found["mean(A.v)"]["rate"] is None
 
 
-@pytest.mark.parametrize("every", [0.002, 0.02])
+@pytest.mark.parametrize("every", [0.002, 0.02, 0.19])
 def test_the_rhythm_of_a_rate_shows_through_its_shot_noise(every):
     """With a drift that is even over all v, the rate of evenly spread units is that drift."""
     text = """unit U {
@@ -79,8 +79,17 @@ def test_the_rhythm_of_a_rate_shows_through_its_shot_noise(every):
         param swing = 0.8
         population A[1000] = U
         observe hertz = 1000 * mean(A.spike)"""
-    found = popc.summary(popc.loads(text).exact.simulate(20, dt=0.002, every=every, seed=1))
+    found = popc.summary(popc.loads(text).exact.simulate(60, dt=0.002, every=every, seed=1))
     assert [found[x]["period"] for x in (RATE, "hertz")] == pytest.approx([0.7, 0.7], rel=0.01)
+
+
+def test_low_volleys_count_as_cycles():
+    times = np.arange(0, 400, 0.1)
+    heights = np.random.default_rng(1).lognormal(0, 0.4, 81)[np.round(times / 5).astype(int)]
+    rate = heights * np.exp(4 * np.cos(2 * np.pi * times / 5))
+    attributes = {"events": '["A.spike"]', "counted": f'["{RATE}"]', "sizes": '{"A": 1000}'}
+    run = xarray.Dataset({RATE: ("t", rate)}, {"t": times}, attributes)
+    assert popc.measures.period(run, RATE) == pytest.approx(5, rel=0.01)
 
 
 def test_the_first_sample_does_not_lower_the_mean_rate():

@@ -456,7 +456,8 @@ def test_a_rate_that_runs_away_stops_the_run():
 
 
 def test_the_chosen_step_resolves_the_delay_and_the_intervals():
-    assert leaky(N=100, mu=16, J=-1, d=1).exact.simulate(500, seed=1).attrs["dt"] <= 0.1
+    chosen = leaky(N=100, mu=16, J=-1, d=1).exact.simulate(2000, seed=1).attrs
+    assert (chosen["dt"], chosen["every"]) == (0.1, 0.2)
     run = leaky(mu=200, sigma=0, hold=0, d=0).exact.simulate(2000)
     assert run[RATE][1:].mean() == pytest.approx(1 / (20 * math.log(190 / 180)), rel=1e-3)
     assert run.attrs["dt"] <= 0.01
