@@ -265,6 +265,28 @@ def test_a_second_variable_that_only_counts_the_spikes():
     assert found.unstable_roots == 2 and found.roots[0] == near(root, 0.01)
 
 
+def test_izhikevichs_units_ring_down_to_the_stationary_state_at_its_leading_root():
+    model = popc.loads(
+        "unit U {\nnoise xi\nu' = 0.02*(0.2*v - u)\nv' = 0.04*v^2 + 5*v + 145 - u + 2*xi\n"
+        "event spike when v >= 30: v = -65, u += 8\ninit v = -65, u = -13\n}\n"
+        "population A[40000] = U"
+    )
+    (found,) = model.density.stability(roots=1).equilibria
+    run = model.exact.simulate(800, dt=0.04, every=1, seed=1).sel(t=slice(300, None))
+
+    def ringing(t, level, along, across, decay, omega):
+        return level + np.exp(decay * t) * (along * np.cos(omega * t) + across * np.sin(omega * t))
+
+    guess = [-9, 0.5, 0.5, -0.01, 0.075]
+    level, *_, decay, omega = optimize.curve_fit(ringing, run["t"] - 300, run["mean(A.u)"], guess)[
+        0
+    ]
+    assert found.stable and found.roots[0] == near(decay + 1j * omega, 0.02)
+    assert found.state["mean(A.u)"] == near(level, 0.02)
+    periods = run.sel(t=slice(800 - 4 * 2 * np.pi / omega, None))
+    assert found.state[RATE] == near(float(periods[RATE].mean()), 0.02)
+
+
 def test_top_level_events_act_on_a_density():
     """The mean of linear units is 1 − e^(−t), up to where the drive is switched off."""
     model = unit(

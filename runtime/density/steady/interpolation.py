@@ -74,6 +74,15 @@ class _Space:
         self.add(np.concatenate([moves.real, moves.imag]))
         return np.asarray(self._rows @ moves.T)
 
+    def sharpen(self, count: int, top: float) -> None:
+        """By a step of inverse iteration for each of the slowest modes."""
+        poles = -1 / np.linalg.eigvals(self.projection().memory)
+        poles = poles[(poles.imag >= 0) & (poles.real < 0) & (np.abs(poles) < top)]
+        for pole in poles[np.argsort(-poles.real)][:count].tolist():
+            # At a pole that is right to the last digit, the solution would be all rounding.
+            moves = self._flat(self._found.solved(complex(pole) * (1 + 1e-6), self._forcing))
+            self.add(np.concatenate([moves.real, moves.imag]))
+
     def projection(self) -> Projection:
         basis, memory = self.basis, self.basis @ self._images.T
         remainder = np.linalg.qr(self._images.T - basis.T @ memory).R
@@ -154,5 +163,7 @@ class Interpolator:
             raise too_many_modes(found)
         else:
             self._searched = made
+        if further > 1:
+            space.sharpen(1 + further // 5, top)
         self._last = made
         return space.projection()
