@@ -28,7 +28,7 @@ _SYNCHRONOUS = 1 / 200
 
 @jitable
 def _slot(w: Workspace, arrival: Any, step: int) -> Any:
-    return row(w.spikes, arrival[START] + (step & (arrival[LENGTH] - 1)))
+    return address(row(w.spikes, arrival[START] + (step & (arrival[LENGTH] - 1))), 0)
 
 
 @jitable

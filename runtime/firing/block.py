@@ -16,7 +16,6 @@ from popc.runtime.firing import tables as at
 from popc.runtime.firing.path import follow
 from popc.runtime.firing.unit import Unit, copy, unit_in
 from popc.runtime.native.intrinsics import (
-    address,
     as_integers,
     as_singles,
     bits_not_above,
@@ -25,6 +24,7 @@ from popc.runtime.native.intrinsics import (
     counter_at,
     doubles_at,
     lowest_bit,
+    moved,
 )
 from popc.runtime.native.jit import EVENTFUL, Kernel, jitable
 from popc.runtime.native.scalar import BLOCK_SIZE, ROW
@@ -54,23 +54,23 @@ def _step_block(
     variables, moving, delayed = table[at.VARIABLES], table[at.MOVING], table[at.DELAYED]
     for index in range(delayed * is_prediction):
         earlier, present = moving - delayed + index, table[at.ROWS] - delayed + index
-        copy_doubles(address(units, earlier * ROW), address(units, present * ROW), count)
+        copy_doubles(moved(units, earlier * ROW), moved(units, present * ROW), count)
     instant = shared[table[at.INSTANT]] if table[at.INSTANT] >= 0 else NEVER
     sweep = table[at.DIVIDED_SWEEP if instant < NEVER else at.SWEEP]
     call_block(sweep, units, count, table[at.LATE], shared, noise, weights, scratch)
-    spare = address(scratch, (variables + 1) * ROW)
-    u = unit_in(table, address(spare, at.SPARE_ROWS * ROW), weights)
+    spare = moved(scratch, (variables + 1) * ROW)
+    u = unit_in(table, moved(spare, at.SPARE_ROWS * ROW), weights)
     _begin(u, shared, key)
     # Units that have only common noise also share its path within the step.
     apart = int(table[at.PRIVATE_NOISES] > 0 or u.sources == 0)
     first = (block - table[at.FIRST_BLOCK]) * BLOCK_SIZE
-    reaches, chosen = _reaches(u, first, apart, as_singles(spare)), as_integers(address(spare, ROW))
+    reaches, chosen = _reaches(u, first, apart, as_singles(spare)), as_integers(moved(spare, ROW))
     found = _within_reach(as_singles(scratch), reaches, apart, count if u.events else 0, chosen)
     is_endless = False
     for index in range(_after_releases(u, units, shared, noise, weights, scratch, chosen, found)):
         i = chosen[index]
-        column, u.stream[1] = address(units, i), apart * (first + i)
-        _load(u, column, address(scratch, ROW + i), address(noise, i), weights)
+        column, u.stream[1] = moved(units, i), apart * (first + i)
+        _load(u, column, moved(scratch, ROW + i), moved(noise, i), weights)
         is_logged = not is_prediction and _is_watched(table, block * BLOCK_SIZE + i)
         is_done = follow(u, instant, np.float64(reaches[apart * i]), first + i if is_logged else -1)
         is_endless = not (is_done or is_prediction)
@@ -82,8 +82,8 @@ def _step_block(
     if is_endless:
         _give_up(u, units, count, sums)
     for row in range(variables * is_prediction):
-        copy_doubles(address(units, (moving + row) * ROW), address(units, row * ROW), count)
-        copy_doubles(address(units, row * ROW), address(scratch, (row + 1) * ROW), count)
+        copy_doubles(moved(units, (moving + row) * ROW), moved(units, row * ROW), count)
+        copy_doubles(moved(units, row * ROW), moved(scratch, (row + 1) * ROW), count)
 
 
 step_block = Kernel(_step_block, EVENTFUL, (), has_short_loops=True)
@@ -103,7 +103,7 @@ def _begin(u: Unit, shared: Any, key: int) -> None:
 def _reaches(u: Unit, first: int, apart: int, room: Any) -> Any:
     """A stretch of the table from a random place on. Unless they are `apart`, one for a group."""
     place = hashed(u.stream[0], -1 - apart * first) & (TABLE_SIZE - 1)
-    drawn = address(as_singles(doubles_at(u.table[at.EXPONENTIALS])), place)
+    drawn = moved(as_singles(doubles_at(u.table[at.EXPONENTIALS])), place)
     for i in range(0 if apart else _GROUP):
         room[i] = drawn[0]
     return drawn if apart else room
@@ -114,7 +114,7 @@ def _within_reach(margins: Any, reaches: Any, apart: int, count: int, chosen: An
     """List the units whose margin is not above their reach, and return their number."""
     found = 0
     for group in range(0, count, _GROUP):
-        bits = bits_not_above(address(margins, group), address(reaches, apart * group))
+        bits = bits_not_above(moved(margins, group), moved(reaches, apart * group))
         bits &= -1 if count - group >= _GROUP else (1 << (count - group)) - 1
         while True:
             for _ in range(_LISTED_AT_ONCE):
@@ -140,14 +140,14 @@ def _after_releases(
 
     They stay in the list only if they may then have fired. Returns its new length.
     """
-    released, kept, releases = address(chosen, ROW), 0, 0
+    released, kept, releases = moved(chosen, ROW), 0, 0
     for index in range(count):
         i = chosen[kept] = released[releases] = chosen[index]
         is_released = as_singles(scratch)[i] == -math.inf
         kept, releases = kept + (not is_released), releases + is_released
     for index in range(releases):
         i = chosen[kept] = released[index]
-        column, own, normals = address(units, i), address(scratch, i), address(noise, i)
+        column, own, normals = moved(units, i), moved(scratch, i), moved(noise, i)
         for row in range(u.variables):
             column[row * ROW] = own[(row + 1) * ROW]
         sweep, late = u.table[at.DIVIDED_SWEEP], u.table[at.LATE]
@@ -189,7 +189,7 @@ def _store(u: Unit, column: Any, is_prediction: int) -> None:
         column[row * ROW] = u.state[row]
     start = u.coefficients[2 * u.table[at.TIME]]
     for event in range(0 if is_prediction else u.events):
-        entry = address(u.event_table, at.ENTRIES * event)
+        entry = moved(u.event_table, at.ENTRIES * event)
         if entry[at.CLOCK] >= 0 and u.firings[event] >= 0:
             column[entry[at.CLOCK] * ROW] = start + u.releases[event] * u.h
         if entry[at.MEMORY] >= 0:

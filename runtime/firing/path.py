@@ -12,7 +12,7 @@ from popc.runtime.abi.events import DISTANCE, HOLDS, IS_NOISY, LEVEL, NEVER, SAM
 from popc.runtime.firing import tables as at
 from popc.runtime.firing.crossings import DUE, is_bridge, may_fire, move_to_crossing, passage
 from popc.runtime.firing.unit import Unit, copy, evaluate, of_event, take_segment
-from popc.runtime.native.intrinsics import address, atomic_add, counter_at, doubles_at
+from popc.runtime.native.intrinsics import atomic_add, counter_at, doubles_at, moved
 from popc.runtime.native.jit import jitable
 from popc.runtime.random.splitmix import exponential, normal
 
@@ -49,10 +49,10 @@ def follow(u: Unit, instant: float, reach: float, logged_as: int) -> bool:
         if not _finds_due(u, time):
             end = min(end, instant, time + _LEAVING if _is_on_level(u, time) else 1.0)
             span = take_segment(u, time, end - time)
-            moved = span * move_to_crossing(u, time, span, reach)
+            taken = span * move_to_crossing(u, time, span, reach)
             reach = exponential(u.stream)
             _remember(u, time)
-            time = end if moved == end - time else time + moved
+            time = end if taken == end - time else time + taken
         for event in range(u.events):
             if u.crossings[event] == DUE:
                 at_once = at_once + 1 if time - last_firing <= SAME_TIME else 0
@@ -144,7 +144,7 @@ def _is_on_level(u: Unit, time: float) -> bool:
     """Whether a jump has just left the unit on a level that no noise moves."""
     for event in range(u.events):
         found = of_event(u, u.early_levels, event)
-        entry = address(u.event_table, at.ENTRIES * event)
+        entry = moved(u.event_table, at.ENTRIES * event)
         has_jumped = u.firings[event] == time and entry[at.HAS_JUMPS] and not found[IS_NOISY]
         if has_jumped and (entry[at.MEMORY] >= 0 or found[LEVEL] == 0):
             return True
@@ -153,7 +153,7 @@ def _is_on_level(u: Unit, time: float) -> bool:
 
 @jitable
 def _bounces_too_soon(u: Unit, event: int, time: float) -> bool:
-    entry = address(u.event_table, at.ENTRIES * event)
+    entry = moved(u.event_table, at.ENTRIES * event)
     is_bounce = entry[at.MEMORY] >= 0 and entry[at.HAS_JUMPS]
     return bool(is_bounce and SAME_TIME < time - u.firings[event] < _CLOSEST_BOUNCES)
 
@@ -178,7 +178,7 @@ def _remember(u: Unit, start: float) -> None:
 def _jump(u: Unit, event: int, time: float) -> float:
     """Returns the event's refractory time. The number after the last event's is the impulse's."""
     evaluate(u, at.JUMPS, time, u.state, u.jumps)
-    after = address(u.jumps, event * (u.variables + 1))
+    after = moved(u.jumps, event * (u.variables + 1))
     copy(u.state, after, u.variables)
     return float(after[u.variables])
 
@@ -187,13 +187,13 @@ def _jump(u: Unit, event: int, time: float) -> float:
 def _fire(u: Unit, event: int, time: float, logged_as: int) -> None:
     refractory, time = _jump(u, event, time), min(time, 1 - SAME_TIME)
     u.firings[event], u.releases[event] = time, time + max(refractory, 0.0) / u.h
-    tallies = address(u.tallies, abi.TALLIES * event)
+    tallies = moved(u.tallies, abi.TALLIES * event)
     tallies[abi.FIRINGS] += 1
     tallies[abi.SHARES] += time
     tallies[abi.SQUARED_SHARES] += time * time
     if logged_as >= 0:
         place = atomic_add(counter_at(u.table[at.LOGGED]), 1)
         if place < u.table[at.LOG_SIZE]:
-            entry = address(doubles_at(u.table[at.LOG]), 3 * place)
+            entry = moved(doubles_at(u.table[at.LOG]), 3 * place)
             entry[0], entry[1] = u.table[at.FIRST_EVENT] + event, logged_as
             entry[2] = u.coefficients[2 * u.table[at.TIME]] + time * u.h

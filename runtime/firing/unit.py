@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from popc.runtime import abi
 from popc.runtime.abi.events import DIRECTION, STEEPEST
 from popc.runtime.firing import tables as at
-from popc.runtime.native.intrinsics import address, as_integers, call_point
+from popc.runtime.native.intrinsics import as_integers, call_point, moved
 from popc.runtime.native.jit import jitable
 from popc.runtime.random.splitmix import normal
 
@@ -65,8 +65,8 @@ def unit_in(table: Any, room: Any, weights: Any) -> Unit:
     width, events = table[at.WIDTH], table[at.EVENTS]
     return Unit(
         table,
-        address(table, at.HEADER),
-        address(table, at.HEADER + at.ENTRIES * events),
+        moved(table, at.HEADER),
+        moved(table, at.HEADER + at.ENTRIES * events),
         table[at.VARIABLES],
         events,
         table[at.SOURCES],
@@ -74,25 +74,25 @@ def unit_in(table: Any, room: Any, weights: Any) -> Unit:
         weights[abi.DRIFT],
         weights[abi.KEPT_DRIFT] / weights[abi.DRIFT],
         room,
-        address(room, width),
-        address(room, 2 * width),
-        address(room, 3 * width),
-        address(room, 4 * width),
-        address(room, 5 * width),
-        address(room, 6 * width),
-        address(room, 7 * width),
-        address(room, 8 * width),
-        address(room, 9 * width),
-        address(room, 10 * width),
-        address(room, 11 * width),
-        address(room, 12 * width),
-        address(room, 13 * width),
-        address(room, 14 * width),
-        address(room, 15 * width),
-        address(room, 16 * width),
-        address(room, 17 * width),
-        as_integers(address(room, 18 * width)),
-        address(room, 19 * width),
+        moved(room, width),
+        moved(room, 2 * width),
+        moved(room, 3 * width),
+        moved(room, 4 * width),
+        moved(room, 5 * width),
+        moved(room, 6 * width),
+        moved(room, 7 * width),
+        moved(room, 8 * width),
+        moved(room, 9 * width),
+        moved(room, 10 * width),
+        moved(room, 11 * width),
+        moved(room, 12 * width),
+        moved(room, 13 * width),
+        moved(room, 14 * width),
+        moved(room, 15 * width),
+        moved(room, 16 * width),
+        moved(room, 17 * width),
+        as_integers(moved(room, 18 * width)),
+        moved(room, 19 * width),
     )
 
 
@@ -110,7 +110,7 @@ def copy(target: Any, source: Any, count: int) -> None:
 
 @jitable
 def of_event(u: Unit, levels: Any, event: int) -> Any:
-    return address(levels, event * (DIRECTION + u.sources))
+    return moved(levels, event * (DIRECTION + u.sources))
 
 
 @jitable
@@ -160,7 +160,7 @@ def _correct(u: Unit, late_weight: float) -> None:
     for i in range(u.variables):
         u.end[i] = u.guess[i] + late_weight * (u.late_slopes[i] - u.early_slopes[i])
     for index in range(u.terms):
-        term, place = address(u.term_table, at.ENTRIES * index), 2 * u.variables + index
+        term, place = moved(u.term_table, at.ENTRIES * index), 2 * u.variables + index
         if term[at.TAKES_TRAPEZOID]:
             change = u.late_slopes[place] - u.early_slopes[place]
             u.end[term[at.VARIABLE]] += change / 2 * u.increment[term[at.SOURCE]]
@@ -170,6 +170,6 @@ def _correct(u: Unit, late_weight: float) -> None:
 def shake(u: Unit, state: Any, increments: Any) -> None:
     """Add what some increments of the noise do, with its strengths at the segment's start."""
     for index in range(u.terms):
-        term = address(u.term_table, at.ENTRIES * index)
+        term = moved(u.term_table, at.ENTRIES * index)
         strength = u.early_slopes[2 * u.variables + index]
         state[term[at.VARIABLE]] += strength * increments[term[at.SOURCE]]

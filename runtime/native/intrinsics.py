@@ -23,6 +23,16 @@ pointer = element_pointer()
 row, entries, address = plain_views()
 
 
+@intrinsic
+def moved(typing: Any, address: Any, count: Any) -> Any:
+    """The address so many entries further on."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.gep(arguments[0], [arguments[1]])
+
+    return address(address, types.intp), generate
+
+
 def _call_by_address(target: Any) -> Any:
     """The signature and code of a call to a C function whose address is the first argument.
 
