@@ -60,6 +60,12 @@ def with_needs(
     needs_units = "cv" in measures and bool(compiled.outline.events)
     if needs_units and not system.has_units:
         raise ArgumentError("a mean field has no single units: cv needs the exact system")
+    is_only_rate = set(measures) == {"rate"}
+    if is_only_rate and not _rates_among(compiled.quantities(system), compiled.outline.events):
+        raise ArgumentError(
+            f"the {system.name} system has no rate for an event that only detects. Use the exact "
+            "system."
+        )
     cumulants = bool(options.get("cumulants")) or not set(measures).isdisjoint(NEED_CUMULANTS)
     units = {"units": _UNITS_FOR_CV} if needs_units and not options.get("units") else {}
     return {**options, "cumulants": cumulants, **units}
@@ -69,10 +75,14 @@ def default_quantities(
     measures: Collection[str], known: Collection[str], events: Iterable[Variable]
 ) -> list[str]:
     """For measures of events, the rates come first, and stand alone unless there are others."""
-    rates = [x for each in events if (x := Statistic.cumulant(each).name) in known]
+    rates = _rates_among(known, events)
     if not set(measures) & set(OF_EVENTS):
         return list(known)
     return rates if set(measures) <= set(OF_EVENTS) else list(dict.fromkeys([*rates, *known]))
+
+
+def _rates_among(known: Collection[str], events: Iterable[Variable]) -> list[str]:
+    return [x for each in events if (x := Statistic.cumulant(each).name) in known]
 
 
 def _require_events(measures: Collection[str], has_events: bool) -> None:

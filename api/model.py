@@ -20,6 +20,7 @@ from popc.systems import Closure, Density, MeanField, System
 from popc.tasks.several_systems import find_diagrams, options_for, systems_named
 
 if TYPE_CHECKING:
+    from popc.compiler.derivation import Derivation
     from popc.results.comparison import Comparison
 
 _CLOSURES = (MOMENTS.name, REDUCED.name)
@@ -136,7 +137,8 @@ class Model:
             network = derivation.network
             if network.adiabatic or any(each.closure.is_stated for each in network.populations):
                 raise
-            for found in failure.diagnostics:
+            jumps = derivation.lacks_closure
+            for found in _why_no_density(derivation) if jumps else failure.diagnostics:
                 cause = f"there is no mean field: {found.cause}"
                 warn(str(Diagnostic(found.place, cause, found.remedy, "warning")), is_located=True)
 
@@ -153,6 +155,15 @@ class Model:
         folder = Path("build", self.name) if output is None else Path(output)
         with reporting(progress, f"building {self.name}"):
             return write(self._bound, folder)
+
+
+def _why_no_density(derivation: "Derivation") -> Sequence[Diagnostic]:
+    """For units that jump, it is the density that stands for the mean field."""
+    try:
+        derivation.densities()
+    except ModelError as failure:
+        return failure.diagnostics
+    return ()
 
 
 def load(model: PathLike) -> Model:

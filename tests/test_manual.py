@@ -16,8 +16,6 @@ def blocks(page):
     return re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
 
 
-# A unit that is reset needs no closure for the exact and the density system.
-@pytest.mark.filterwarnings("ignore:.*the event 'spike' makes v jump")
 @pytest.mark.parametrize(
     "page",
     [page for page in PAGES if {"pop", "console", "python"} & dict(blocks(page)).keys()],

@@ -60,6 +60,12 @@ def _refuse_count(count: float) -> None:
 def analyse_response(analysis: Analysis, to: str, omega: Any) -> Response:
     bound, parameters = analysis.bound, analysis.bound.values
     varied, omegas = driven_parameter(bound, to), frequencies(omega)
+    system = analysis.system
+    if system.has_formulas and to in bound.compiled.field_layout(system).steady_parameters:
+        raise ArgumentError(
+            f"closure lorentzian holds only while {to} is at rest, since the rate is defined "
+            "through the time constant and the factor of the square. Take the response to an input."
+        )
 
     def work(field: SteadySystem, _: Ranges) -> _Found:
         found, asked = analysis.equilibria(field), (parameters, varied, omegas, analysis.resolution)

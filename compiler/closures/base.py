@@ -30,6 +30,8 @@ class ClosedPopulation:
     # By population: the squared size of the start's part that is dropped and need not decay.
     start_misfits: tuple[tuple[str, Expr], ...] = ()
     truncations: tuple[Truncation, ...] = ()
+    # The parameters in the definition of a variable, which holds only while they are at rest.
+    steady_parameters: tuple[str, ...] = ()
 
     def named(self, name: str) -> "ClosedPopulation":
         """With the population's name in the place of NAME."""

@@ -99,6 +99,7 @@ def close(network: Network, coupled: bool = True) -> DelaySystem:
             for name, each in closed.items()
             for cut in each.truncations
         ),
+        steady_parameters=tuple(x for each in closed.values() for x in each.steady_parameters),
         kept_signs=tuple(
             (name, with_states(factor, each.variables[0].place))
             for each in closed.values()

@@ -132,4 +132,5 @@ def _copied(
         tuple((name, rename(factor)) for name, factor in first.kept_signs),
         tuple((name, rename(misfit)) for name, misfit in first.start_misfits),
         tuple(x._replace(phase=rename.variable(x.phase)) for x in first.truncations),
+        first.steady_parameters,
     )

@@ -79,6 +79,10 @@ class _Lorentzian:
             requirements=self._requirements(),
             kept_signs=tuple(self._kept_signs),
             start_misfits=((base.NAME, misfit),),
+            # It is the half-width that is continuous in time, and r is a/(π τ) times that.
+            steady_parameters=tuple(
+                sorted(x.name for x in sympy.cancel(unit.a / tau).free_symbols)
+            ),
         )
 
     def _at_means(self, value: Expr) -> Expr:

@@ -33,9 +33,23 @@ def kept_rows(population: Population, delayed: Sequence[Expr]) -> dict[Expr, Exp
     events = population.events
     return {
         **dict.fromkeys(filter(None, map(clock_of, events)), -sympy.oo),
-        **dict.fromkeys(filter(None, map(memory_of, events)), _UNKNOWN),
+        **{memory_of(x): _first_memory(x.condition) for x in events if memory_of(x)},
         **{earlier(each): ZERO for each in delayed},
     }
+
+
+def _first_memory(condition: Expr) -> Expr:
+    """0 if time alone has kept the condition false until the start, as in t >= 0.
+
+    Otherwise a unit that finds it true at the start takes it to have held before.
+    """
+
+    def may_hold(part: Expr) -> Expr:
+        if not atoms_of(Atom, part):
+            return part.xreplace({TIME: TIME - sympy.Float(at.AN_INSTANT)})
+        return part.func(*map(may_hold, part.args)) if part.sign in ("and", "or") else ONE
+
+    return If(may_hold(condition), _UNKNOWN, ZERO)
 
 
 def compared_in(condition: Expr) -> list[Expr]:

@@ -95,6 +95,7 @@ def generate_field(
             (system.resolved(factor) for _, factor in system.kept_signs),
         ),
         lorentzian_arguments=tuple(argument for argument, _ in system.kept_signs),
+        steady_parameters=system.steady_parameters,
         events=write_events(kernels, system, rates),
         # This is known only once all kernels are written.
         uses_quadrature=kernels.uses_quadrature,

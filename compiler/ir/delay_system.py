@@ -69,6 +69,8 @@ class DelaySystem:
     # By population: the squared size of the start's part that is dropped and need not decay.
     start_misfits: tuple[tuple[str, Expr], ...] = ()
     truncations: tuple[Truncation, ...] = ()
+    # The parameters that the equations hold for only while they are at rest.
+    steady_parameters: tuple[str, ...] = ()
     algebraic: tuple[FieldVariable, ...] = ()
     solved: tuple[FieldVariable, ...] = ()
     # Each may use those before it.

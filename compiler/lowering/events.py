@@ -2,10 +2,12 @@
 
 from collections import defaultdict
 
+import sympy
+
 from popc.compiler.ir.atoms import GLOBAL, ZERO, Expr, Local, Noise, Spread, Train
-from popc.compiler.ir.functions import Connective
+from popc.compiler.ir.functions import PERIODIC, Connective, Mod
 from popc.compiler.ir.network import Event, Jump, Requirement
-from popc.compiler.ir.queries import atoms_of, is_constant, is_linear
+from popc.compiler.ir.queries import atoms_of, has_any, is_constant, is_linear
 from popc.compiler.lowering.expressions import Context, Evaluator
 from popc.dsl import syntax
 from popc.dsl.diagnostics import Findings, Place, error
@@ -62,6 +64,9 @@ class Events:
                 cause = f"'{train.label}' both sets {variable.label} and enters its equation"
                 raise error(place, cause, "Put this term into the value that the event sets.")
             jumps[variable] = Jump(variable, jump.value + size, is_reset=False)
+        phases = (Local(context.population, x.name.text) for x in context.scope.all(syntax.Phase))
+        for phase in (each for each in phases if each not in jumps):
+            _refuse_counted_turns(condition, phase, statement.condition.place)
         refractory = self._refractory_time(statement, context)
         return Event(train, condition, tuple(jumps.values()), refractory, statement.place)
 
@@ -99,6 +104,18 @@ def refuse_trains(value: Expr, place: Place) -> None:
             f"the event '{train.label}' is a train of delta functions, which can stand only in the "
             "equations beside it, and with no delay",
             remedy,
+        )
+
+
+def _refuse_counted_turns(condition: Expr, phase: Local, place: Place) -> None:
+    periodic = condition.atoms(*PERIODIC, Mod)
+    if has_any(condition.xreplace({each: sympy.Dummy() for each in periodic}), [phase]):
+        name = phase.label
+        raise error(
+            place,
+            f"this reads the phase {name} as a number, with all the turns that it has made, so the "
+            "event would fire in only one of them",
+            f"For each passage through pi, write sin({name}) <= 0. Or reset it: {name} = -pi.",
         )
 
 

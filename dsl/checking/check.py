@@ -220,6 +220,11 @@ class _StatementChecker:
         if couple.input.text not in inputs:
             name = couple.input.text
             remedy = suggestion(name, inputs) or f"Declare it in the unit: input {name}."
+            if isinstance(target.names.get(name), syntax.Equation):
+                remedy = (
+                    f"A coupling adds to an input, and not to a variable. Declare input I, add I "
+                    f"to the equation of {name}, and couple to I."
+                )
             cause = f"the units of {couple.target.text} have no input '{name}'"
             raise error(couple.input.place, cause, remedy, missing=name)
         self._fed.add(inputs[couple.input.text])

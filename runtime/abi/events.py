@@ -22,6 +22,8 @@ HOLDS, LEVEL, DISTANCE, IS_NOISY, DIRECTION = range(5)
 NEVER = 2.0
 # As a share of the step. Times closer than this are the same, whatever their rounding.
 SAME_TIME = 1e-9
+# So long before t = 0, a condition such as t >= 0 has not yet turned true.
+AN_INSTANT = 1e-300
 # The most |∂f/∂x|·h of one step, for a variable that runs away towards its threshold.
 STEEPEST = 0.1
 # A crossing between the ends of a step has the probability e^(−margin). From here on it has none.

@@ -119,6 +119,8 @@ class FieldLayout:
     # What each of these Lorentzian arguments multiplies, which has to keep its sign.
     lorentzian_factors: CompiledFunction | None
     lorentzian_arguments: tuple[str, ...]
+    # The parameters that the equations hold for only while they are at rest.
+    steady_parameters: tuple[str, ...]
     events: FieldEvents | None
 
     draws: tuple[DrawLayout, ...]

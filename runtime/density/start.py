@@ -9,6 +9,7 @@ from popc.runtime.arrays import Floats, stacked
 from popc.runtime.density.equations import Equations, spread_out
 from popc.runtime.density.grids.axes import product_rule
 from popc.runtime.density.grids.mesh import Mesh, Points
+from popc.runtime.density.grids.thresholds import refuse_unfit_places
 from popc.runtime.density.inputs import Inputs
 from popc.runtime.errors import ArgumentError
 from popc.runtime.random.draws import standard_draws
@@ -37,6 +38,8 @@ class _Units(Points):
 class Start:
     def __init__(self, equations: Equations, parameters: Floats, seed: int = 0) -> None:
         self._equations, self._parameters, layout = equations, parameters, equations.layout
+        for unit in (each for each in layout.populations if each.threshold):
+            refuse_unfit_places(unit, parameters)
         sizes = [1] * (1 + max((each.population for each in layout.draws), default=0))
         self._draws = [each[0] for each in standard_draws(layout.draws, sizes, seed, "")]
         self._units = [

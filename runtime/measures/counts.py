@@ -14,6 +14,8 @@ from popc.runtime.measures.spectra import autocorrelation
 
 # The spikes within the kernel that are enough, and the fewest kernels that fit into the window.
 _ENOUGH_SPIKES, _FEWEST_KERNELS = 1000, 50
+# By how much the variance of the rate itself has to exceed that of the shot noise that is left.
+_FAINT_NOISE = 100
 # In standard errors: a correlation between samples that shot noise alone would not give.
 _SIGNIFICANT = 5
 # More than the negative correlation that regular units bring about when they fire out of step.
@@ -33,7 +35,11 @@ def half_width(signal: Floats, spikes: float) -> int:
     # A rhythm of a few samples has no lasting correlation, and shows by a negative one.
     is_past |= correlation < -max(_OPPOSED, _SIGNIFICANT / math.sqrt(len(signal)))
     lasting = lags[is_past].min(initial=2 * most) / 2
-    return max(1, int(min(_ENOUGH_SPIKES / spikes, lasting, most)))
+    # Volleys that dwarf the shot noise need no smoothing, and a kernel as wide as their period
+    # would level them.
+    noise = signal.mean() ** 2 / spikes
+    needed = _FAINT_NOISE * noise / max(signal.var() - noise, 1e-300)
+    return max(1, int(min(_ENOUGH_SPIKES / spikes, needed, lasting, most)))
 
 
 def smoothed(signal: Floats, width: int) -> Floats:

@@ -32,8 +32,9 @@ _LARGEST_ERROR = 1e-3
 _IDENTICAL = 1e-7
 # Squares of larger values overflow.
 _LARGEST = 1e140
-# From so many cycles on, the distribution alone can tell noise from an oscillation.
-_CYCLES_FOR_SHAPE = 12
+# A firing rate is noise up to this multiple of its shot noise, whatever its shape. Beyond that, it
+# comes in volleys if it varies by more than this share of its mean.
+_ANY_SHOT_NOISE, _DEEPEST_NOISE = 2.0, 0.4
 
 
 class Window:
@@ -52,7 +53,7 @@ class Window:
         }
         for each in filter(self.is_counted, self.signals) if first == 0 else ():
             # No interval ends at the first sample, whose 0 would pass for a pause.
-            self.signals[each] = np.append(self.signals[each][1:2], self.signals[each][1:])
+            self.signals[each] = np.append(self.signals[each][1:].mean(), self.signals[each][1:])
         self.units = {quantity: values[first:] for quantity, (_, values) in recording.units.items()}
         self.spacing = float(self.times[1] - self.times[0]) if len(self.times) > 1 else math.nan
         self.kind, self.spikes = cache(self._kind), cache(self._spikes)
@@ -201,11 +202,14 @@ class Window:
             return Noise(resolution, faint)
         averaged = self._averaged
         if quantity in averaged and (size := self.fluctuation(variable)):
-            # The noise of a count of spikes reaches all units alike, through strong couplings.
             rates = [each for each in averaged if each.variable in self.recording.events]
-            is_driven = rates and quantity not in rates and self._all_rest(rates)
-            is_long = len(self.waveform(quantity).starts) >= _CYCLES_FOR_SHAPE
-            most = math.inf if is_driven and is_long else NORMAL_FLUCTUATION * size
+            if quantity in rates:
+                deepest = _DEEPEST_NOISE * float(self.signals[quantity].mean())
+                most = min(NORMAL_FLUCTUATION * size, deepest)
+                return Noise(resolution, faint, _ANY_SHOT_NOISE * size, most)
+            # The noise of a count of spikes reaches all units alike, through strong couplings.
+            is_driven = rates and self._all_rest(rates)
+            most = math.inf if is_driven else NORMAL_FLUCTUATION * size
             return Noise(resolution, faint, ANY_FLUCTUATION * size, most)
         if quantity.is_mean or not averaged:
             return Noise(resolution, faint, if_normal=math.inf, fewest_cycles=2)

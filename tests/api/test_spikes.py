@@ -234,3 +234,42 @@ def test_a_study_draws_a_raster(walk):
         assert walk("run study.yaml --workers 1 -o out --json").json["failures"] == []
     Path("study.yaml").write_text(STUDY.replace("cv", "rate"))
     assert "--units K" in walk("run study.yaml -o out").err
+
+
+def test_a_volley_at_the_start_counts_once_in_the_summary():
+    text = (
+        "unit U {\nv' = -v\nevent spike when v >= 20: v = 10\ninit v = 25\n}\npopulation A[9] = U"
+    )
+    assert popc.summary(popc.loads(text).exact.simulate(10))[RATE]["mean"] == pytest.approx(0.1)
+
+
+def test_units_that_fire_as_one_have_a_periodic_rate():
+    text = "unit U {\nv' = 1\nevent spike when v >= 15.86: v = 0\n}\npopulation A[1000] = U"
+    run = popc.loads(text).exact.simulate(800, dt=0.05, every=0.5)
+    found = popc.measures.measure(run, ["class", "period"])[RATE]
+    assert found == {"class": "periodic", "period": pytest.approx(15.86, rel=2e-3)}
+
+
+@pytest.mark.parametrize("system", ["exact", "moments", "density"])
+def test_an_onset_at_0_fires_and_an_earlier_one_does_not(system):
+    model = popc.loads(
+        "param t0 = 0\nunit U {\nnoise xi\nx' = -x + s + xi\n}\npopulation A[9] = U\n"
+        "s' = 0\nk' = 0\nj' = 0\nevent on when t >= t0: s += 1\nevent old when t >= -1: k += 1\n"
+        "event mixed when t - t0 >= 0 and mean(A.x) < 5: j += 1"
+    )
+    run = model.system(system).simulate(1)
+    assert [float(run[each][-1]) for each in "skj"] == [1, 0, 1]
+
+
+def test_check_is_silent_where_the_density_is_the_mean_field():
+    text = "unit U {{\nnoise xi\nv' = 1 + xi\nevent e when v >= {}: v = 0\n}}\npopulation A[9] = U"
+    popc.loads(text.format("1")).check()
+    with pytest.warns(popc.PopcWarning, match="no mean field: the density system needs a cond"):
+        popc.loads(text.format("1 + sin(t)")).check()
+
+
+def test_a_closure_says_that_it_has_no_rate_to_measure(cli, tmp_path):
+    path = tmp_path / "m.pop"
+    path.write_text("unit U {\nx' = 1 - x\nevent e when x >= 0.5\n}\npopulation A[9] = U")
+    done = cli("simulate", path, "--time", "1", "--system", "moments", "--measure", "rate")
+    assert done.status == 2 and "no rate for an event that only detects" in done.err

@@ -327,3 +327,15 @@ def test_events_are_printed_in_every_format():
     assert "tick fires when x > m_w turns true. It sets x to 0." in text
     assert r"fires when $v \ge 100$" in as_latex("", sections)
     assert "The event spike fires when <math" in as_html(sections)
+
+
+def test_a_response_to_what_defines_the_rate_is_refused():
+    model = popc.loads(
+        "param tau = 2, a = 1, I0 = 1\nunit Q(eta) {\ntau*v' = a*v^2 + eta + I0\n"
+        "event spike when v >= 100: v = -100\n}\npopulation A[9] = Q(eta ~ Lorentzian(0, 1))\n"
+        "closure lorentzian"
+    )
+    assert model.moments.response("I0", [1.0]).equilibria
+    for name in ("tau", "a"):
+        with pytest.raises(popc.ArgumentError, match=f"only while {name} is at rest"):
+            model.moments.response(name, [1.0])

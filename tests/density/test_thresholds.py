@@ -324,6 +324,7 @@ V, W = "v' = 1 - v + xi\n", "w' = -w + v\n"
         ("v' = 1 + xi\nphase v\nevent e when v >= 1: v = 0", "", "with the phase v"),
         (V + "event e when v >= 1", "observe r = mean(A.e)", "only detects"),
         (V + "event e when v >= 1: v = 2", "", "at or past their threshold"),
+        (V + "event e when v >= 1: v = 1", "", "at or past their threshold"),
         ("v' = -1 + xi\nevent e when v >= 1: v = 0", "", "no stationary density"),
     ],
 )

@@ -22,7 +22,7 @@ from scipy import sparse, special
 from popc.runtime.abi import DensityLayout, UnitLayout
 from popc.runtime.arrays import Floats
 from popc.runtime.density.grids.axes import Axis
-from popc.runtime.density.grids.coordinates import Stretch, Wall, Walls
+from popc.runtime.density.grids.coordinates import Stretch, Walls
 from popc.runtime.errors import ArgumentError
 from popc.runtime.native.dual import primal
 
@@ -42,7 +42,7 @@ def _places(unit: UnitLayout, parameters: Any, draws: Sequence[Any]) -> list[Any
     return unit.threshold.places(parameters, draws)
 
 
-def threshold_wall(unit: UnitLayout, parameters: Floats) -> Wall:
+def refuse_unfit_places(unit: UnitLayout, parameters: Floats) -> None:
     assert unit.threshold
     draws = np.meshgrid(*(_FAR_DRAWS[law] * np.linspace(-1, 1, 11) for _, law in unit.spreads))
     *_, level, refractory_time = _places(unit, parameters, draws)
@@ -57,7 +57,6 @@ def threshold_wall(unit: UnitLayout, parameters: Floats) -> Wall:
             f"the refractory time of {name} is negative for {some}the units. Narrow its spread, or "
             "cut it off with max."
         )
-    return Wall(1.0, True, tuple(parameters.tolist()))
 
 
 def refuse_unfit_ranges(unit: UnitLayout, rows: Sequence[Floats]) -> None:
@@ -65,7 +64,7 @@ def refuse_unfit_ranges(unit: UnitLayout, rows: Sequence[Floats]) -> None:
     if not unit.threshold:
         return
     for row in rows:
-        threshold_wall(unit, row)
+        refuse_unfit_places(unit, row)
     if np.ptp(np.array(rows)[:, list(unit.threshold.landing_parameters)], axis=0).any():
         raise ArgumentError(
             f"a varied parameter changes the jump of {unit.variables[1].name}, which is built into "

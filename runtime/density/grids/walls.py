@@ -6,7 +6,7 @@ from popc.runtime.abi import UnitLayout
 from popc.runtime.arrays import Floats, stacked
 from popc.runtime.density.grids.coordinates import Wall, Walls
 from popc.runtime.density.grids.mesh import Mesh, sharp
-from popc.runtime.density.grids.thresholds import place_of, threshold_wall
+from popc.runtime.density.grids.thresholds import place_of
 from popc.runtime.density.inputs import Inputs
 from popc.runtime.errors import ArgumentError, ComputationError, warn
 
@@ -37,7 +37,7 @@ def find_walls(unit: UnitLayout, inputs: Inputs, typical: Floats) -> list[Walls]
     Units that fire come back to their reset, wherever they have started.
     """
     found: list[Walls] = []
-    threshold = unit.threshold and threshold_wall(unit, inputs.parameters)
+    threshold = unit.threshold and Wall(1.0, True, tuple(inputs.parameters.tolist()))
     typical = np.append(0.0, typical[1:]) if threshold else typical
     for axis, places in enumerate(unit.singular_points(inputs.parameters)):
         sides: dict[int, list[Wall]] = {1: [], -1: []}

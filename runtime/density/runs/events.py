@@ -6,6 +6,7 @@ again, up to that time.
 
 import numpy as np
 
+from popc.runtime.abi.events import AN_INSTANT
 from popc.runtime.arrays import Flags, Floats, stacked
 from popc.runtime.density.equations import Equations
 from popc.runtime.density.runs.past import cubic_weights
@@ -23,6 +24,7 @@ class Watch:
     def __init__(self, equations: Equations, duration: float) -> None:
         self._layout, self._duration = equations.layout, duration
         self._events = equations.layout.events
+        self._is_reset = np.array([each.is_reset for each in self._events], dtype=np.bool_)
         self._sources = equations.sources
         # A condition that holds has to lapse before its event can fire again.
         self._holds = np.zeros(len(self._events), dtype=np.bool_)
@@ -34,9 +36,11 @@ class Watch:
         return table[: len(self._events)] > 0, table[len(self._events) :]
 
     def at_start(self, t: float, values: Floats, parameters: Floats) -> Flags:
-        """The events that fire at once: a reset allows no state beyond its threshold."""
-        self._holds = self._read(t, values, parameters)[0]
-        return self._holds & np.array([each.is_reset for each in self._events], dtype=np.bool_)
+        """The events that fire at once: those that time turns true just then, and resets, which
+        allow no state beyond their threshold.
+        """
+        before, self._holds = (self._read(x, values, parameters)[0] for x in (t - AN_INSTANT, t))
+        return self._holds & (self._is_reset | ~before)
 
     def first_firing(
         self, begin: float, end: float, values: Floats, parameters: Floats
@@ -75,8 +79,7 @@ class Watch:
             conditions, levels = self._read(t, values, parameters)
             # Where a level has not moved, rounding must not undo what the step has found.
             holds = np.where(levels == before, self._holds, conditions)
-            is_reset = np.array([each.is_reset for each in self._events])
-            firing, self._holds = holds & (~self._holds | (firing & is_reset)), holds
+            firing, self._holds = holds & (~self._holds | (firing & self._is_reset)), holds
 
     def _jump(self, index: int, t: float, values: Floats, parameters: Floats) -> None:
         event = self._events[index]

@@ -46,7 +46,8 @@ class Problem:
         for _ in range(_MORE_PASSAGES if equations.layout.firing_rates else 0):
             if stops.size < _MOST_STOPS:
                 stops = breakpoints(stops, delays, begin, end)
-        stops = np.append(stops, end)
+        # A switch at t = 0 may be located a rounding away from it, which is no step's length.
+        stops = np.append(stops[(stops == 0) | (np.abs(stops) > 1e-13 * end)], end)
         start = Start(equations, parameters, options.seed)
         return Problem(equations, parameters, start, begin, stops, longest)
 

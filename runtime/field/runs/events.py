@@ -9,6 +9,7 @@ from collections import deque
 import numpy as np
 
 from popc.runtime.abi import FieldEvent
+from popc.runtime.abi.events import AN_INSTANT
 from popc.runtime.arrays import Floats
 from popc.runtime.errors import ComputationError, warn
 from popc.runtime.field.runs import control
@@ -50,7 +51,7 @@ class SolutionWithEvents(Solution):
         self._doubt = ""
         values = self.sample(np.array([self.now]))[0][0]
         values[: self.system.size] = self._step.state
-        self._arm(self._completed(values))
+        self._arm(self._completed(values), AN_INSTANT)
         # A start on the very threshold of a reset counts as past it, unless it moves away.
         bars = self._watch.bars
         bars[np.isfinite(bars) & (self._level_rates(values) >= 0)] = -np.inf
@@ -134,10 +135,10 @@ class SolutionWithEvents(Solution):
         self.control.clock[control.STEP] = _ALL_BUT_THERE * abs(self.now)
         return True
 
-    def _read(self, values: Floats) -> Floats:
+    def _read(self, values: Floats, earlier: float = 0.0) -> Floats:
         """Rows by event: the conditions, the levels, and by how much those may waver."""
-        shape = self._watch.readings.shape
-        readings = evaluate(self._events.conditions, shape, values, self.parameters, self.now)
+        shape, time = self._watch.readings.shape, self.now - earlier
+        readings = evaluate(self._events.conditions, shape, values, self.parameters, time)
         readings[-1] = SLACK * np.where(np.isfinite(readings[-1]), readings[-1], 0.0)
         return readings
 
@@ -152,11 +153,12 @@ class SolutionWithEvents(Solution):
         watch = self._watch
         return np.flatnonzero(np.where(watch.holds, levels > watch.bars, conditions > 0))
 
-    def _arm(self, values: Floats) -> None:
-        """A condition that holds from the start has not turned true. But a reset allows no state
-        beyond its threshold.
+    def _arm(self, values: Floats, earlier: float = 0.0) -> None:
+        """A condition that held so much `earlier` too has not turned true. But a reset allows no
+        state beyond its threshold.
         """
         conditions, _, slack = self._read(values)
+        conditions = conditions * self._read(values, earlier)[0]
         is_reset = np.array([each.is_reset for each in self._events.each])
         self._watch.holds[:], self._is_left_there[:] = conditions > 0, False
         self._watch.bars[:] = np.where(self._watch.holds & is_reset, slack, np.inf)
