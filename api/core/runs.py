@@ -42,10 +42,13 @@ class Run:
     discard: float
     recording: Recording
 
-    def __post_init__(self) -> None:
+    @staticmethod
+    def of(
+        bound: BoundModel, system: SystemKind, options: RunOptions, discard: float, made: Recording
+    ) -> "Run":
         """Only the model says which of a system's means are firing rates."""
-        events = self.bound.compiled.outline.events
-        object.__setattr__(self, "recording", replace(self.recording, events=events))
+        recording = replace(made, events=bound.compiled.outline.events)
+        return Run(bound, system, options, discard, recording)
 
     def _used(self) -> dict[str, Any]:
         """The options, with popc's own choice for those that were left to it."""

@@ -48,7 +48,7 @@ class _Finished:
         self.trials |= dict.fromkeys(systems, trial)
         if trial.window:
             exact, made = self.runs[EXACT], trial.window.recording
-            self.runs |= {x: Run(exact.bound, x, options, exact.discard, made) for x in systems}
+            self.runs |= {x: Run.of(exact.bound, x, options, exact.discard, made) for x in systems}
 
     @stage("judging")
     def judged(self) -> ComparedRuns:
@@ -172,7 +172,7 @@ def _run_all(
         if stop.recording and (end := float(stop.recording.times[-1])) > 0:
             # A run that has not reached `discard` is measured over its second half.
             begin = discard if discard < end else end / 2
-            finished.runs[EXACT] = Run(bound, EXACT, options, begin, stop.recording)
+            finished.runs[EXACT] = Run.of(bound, EXACT, options, begin, stop.recording)
         raise
     finished.runs[EXACT] = exact
     finished.structure = Structure(

@@ -57,7 +57,7 @@ def run_system(
     options = RunOptions(time, **given)
 
     def run(recording: Recording) -> Run:
-        return Run(bound, system, options, float(discard), recording)
+        return Run.of(bound, system, options, float(discard), recording)
 
     try:
         with reporting(progress, f"simulating the {system.name} system") as report:

@@ -80,6 +80,11 @@ class _Writer:
             ),
             levels=(_depth(system.averages), _depth(self._recorded)),
             quantities=tuple(system.quantities),
+            counted=tuple(
+                key
+                for key, x in system.quantities.items()
+                if any(y.is_rate for y in reachable([x]))
+            ),
             rates=self._function("rates", "Of the plain variables.", inputs, self._rates),
             rate_reads=self._reads(self._rates),
             rate_parameters=self._indices(self._rates),

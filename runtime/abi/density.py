@@ -101,6 +101,8 @@ class DensityLayout:
     # How deeply averages are nested, among the unknowns and among the recorded ones.
     levels: tuple[int, int]
     quantities: tuple[Statistic, ...]
+    # Those that read a firing rate.
+    counted: tuple[Statistic, ...]
     # (t, values, p): the rates of the plain variables, with the indices of what they read; and
     # the quantities.
     rates: Function

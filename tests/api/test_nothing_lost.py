@@ -275,3 +275,14 @@ def test_a_stored_state_is_not_taken_for_that_of_another_run(tmp_path):
     with pytest.warns(popc.PopcWarning, match="differs from the stored run"):
         longer = popc.resume(edited, 2)
     xarray.testing.assert_equal(longer, exact.simulate(2, seed=1, **options))
+
+
+def test_a_spiking_run_of_format_2_goes_on_with_its_clocks_and_its_spikes_on_their_way():
+    run = popc.read(ROOT / "tests/formats/2/spikes.nc")
+    longer, whole = (
+        again_up_to_rounding(popc.resume, run, 30),
+        popc.model_of(run).exact.simulate(30, dt=0.1, every=1, seed=1, units=5),
+    )
+    assert run["A.spike"].size > 3
+    assert longer["A.spike"].values == pytest.approx(whole["A.spike"].values, abs=1e-4)
+    assert longer["mean(A.v)"].values == pytest.approx(whole["mean(A.v)"].values, abs=1e-4)

@@ -90,7 +90,7 @@ def _recording(run: Integration, options: RunOptions, rtol: float, error: float)
         every,
         rtol,
         phases=(*phases, *(each.variable for each in plain if each)),
-        events=tuple(x.threshold.event for x in layout.populations if x.threshold),
+        counted=layout.counted,
         late_step=float(np.diff(run.past.edges[-17:]).mean()),
         discretisation=fitting.described(run.meshes, error),
         density_times=kept,
