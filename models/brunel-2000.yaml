@@ -27,7 +27,7 @@ analyses:
   - name: inhibition
     title: Where inhibition prevails
     text: |
-      The asynchronous state is stable between two Hopf curves. Above the upper one, strong input and delayed inhibition make a fast oscillation. Inside the lower one, near η = 1, the network oscillates slowly. Below that it is all but silent. The neurons fire irregularly in all of these states.
+      Above the upper Hopf curve, strong input and delayed inhibition make a fast oscillation. Inside the two thin lobes near η = 0.9 the network oscillates slowly, and below them it is all but silent. The neurons fire irregularly in all of these states.
     hopf:
       system: density
       vary: {g: 4:8, eta: 0.7:4}
@@ -42,7 +42,7 @@ analyses:
           c: {g: 7.5, eta: 2}
           d: {g: 7.5, eta: 3.1}
           e: {g: 4.5, eta: 1.3}
-          f: {g: 4.5, eta: 0.9}
+          f: {g: 4.9, eta: 0.87}
           g: {g: 5.2, eta: 0.76}
     quick: skip
     paper:

@@ -177,6 +177,9 @@ class DensityEquations:
             weight, rest = _constant_apart(_coupled(value))
             if not self._in_full and len(Notation(self.labels)(rest)) > _LONGEST_COEFFICIENT:
                 indices = "".join(f"_{each.label}" for each in by if len(variables) > 1)
+                # With a subscript, a variable's own letter would read as that variable.
+                labels = [each.label for each in variables]
+                stems = " ".join(sorted(stems.split(), key=labels.__contains__))
                 symbol = self._function(self.arguments[density], stems, indices + suffix)
                 named.append(Equation(symbol, rest))
                 rest = symbol
