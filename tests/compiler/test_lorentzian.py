@@ -310,7 +310,7 @@ def test_other_closures_refuse_a_jump_and_pass_over_a_detector(cli, unit, closur
     outcome = cli("stability m.pop")
     assert outcome.status == 2 and f"m.pop:{5 + unit.count(';')}:1" in outcome.err
     assert "--system density" in outcome.err and "closure lorentzian" in outcome.err
-    detector = "event spike when v >= 1"
+    detector = "event spike when sin(v) >= 1/2"
     with_it, without = (model(unit, "J", event=x, **options).moments for x in (detector, ""))
     assert with_it.equations == without.equations
     with pytest.raises(popc.ModelError, match=r"reads mean\(A.spike\), the rate of an event"):

@@ -170,7 +170,9 @@ def test_crossings_of_a_level_close_to_the_peak_of_an_oscillation():
         ("x >= 1: x += -1", 3.2, 3),
         ("x <= 1: x = 2", 1, 0),
         ("n <= 0: x = 0", 1, 1),
-        ("t >= 0: x = 0", 3, 0),
+        ("t >= -1: x = 0", 3, 0),
+        # Time turns this one true just at the start.
+        ("t >= 0: x = 0", 3, 1),
     ],
 )
 def test_only_a_reset_fires_for_a_condition_that_holds_from_the_start(event, start, count):
