@@ -13,6 +13,8 @@ from popc.runtime.abi import Truncation
 # What a closure writes for the population's name in labels and sentences, which all populations of
 # one kind share. No name of the user's can hold it.
 NAME = "<population>"
+# The remedy where no mean field takes a model.
+ONLY_EXACT = "The exact system runs as it is."
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import sympy
 
+from popc.compiler.closures.base import ONLY_EXACT
 from popc.compiler.ir.atoms import GLOBAL, Draw, Expr, Local, PerUnit
 from popc.compiler.ir.differences import as_formulas
 from popc.compiler.ir.fokker_planck import DensityEquation
@@ -13,7 +14,6 @@ from popc.dsl.diagnostics import Findings, Place, error
 
 _MOST_VARIABLES, _MOST_SPREADS = 2, 2
 _OTHERWISE = "Use a closure (--system moments), or the exact system."
-_ONLY_EXACT = "The exact system runs as it is."
 
 
 def refuse_unfit_network(network: Network) -> None:
@@ -40,7 +40,7 @@ def refuse_unfit_network(network: Network) -> None:
                 variable.place,
                 f"this reads {name}, which is one unit with noise, so what it reads stays random "
                 "and is no average over a density",
-                f"Give {name} a size N for the limit of many such units. {_ONLY_EXACT}",
+                f"Give {name} a size N for the limit of many such units. {ONLY_EXACT}",
             )
     for each in populations:
         if len(each.variables) > _MOST_VARIABLES:
@@ -68,7 +68,7 @@ def refuse_unfit_rates(network: Network) -> None:
                 event.place,
                 f"the model reads the rate of '{event.train.label}', which only detects, and the "
                 "density system has a rate only for an event that resets",
-                f"Give the event a reset, or average a function of the state. {_ONLY_EXACT}",
+                f"Give the event a reset, or average a function of the state. {ONLY_EXACT}",
             )
 
 
@@ -80,7 +80,7 @@ def refuse_unfit_terms(value: Expr, place: Place, phases: list[Local]) -> None:
                 place,
                 f"{in_model_terms(past)}: a density holds the units' distribution at one time, and "
                 "this needs each unit's own past",
-                f"Delay an average instead, as in mean(pre.x(t - tau)). {_ONLY_EXACT}",
+                f"Delay an average instead, as in mean(pre.x(t - tau)). {ONLY_EXACT}",
             )
         for jump in sympy.ordered(expression.atoms(Rounding, Atan2)):
             if atoms_of(PerUnit, jump):
@@ -88,7 +88,7 @@ def refuse_unfit_terms(value: Expr, place: Place, phases: list[Local]) -> None:
                     place,
                     f"{in_model_terms(jump)}: the density system cannot place the jumps of floor, "
                     "ceil, mod or atan2 between its cells",
-                    f"Write it with step or if. {_ONLY_EXACT}",
+                    f"Write it with step or if. {ONLY_EXACT}",
                 )
         for phase in (each for each in phases if not _is_periodic(expression, each)):
             raise error(
@@ -96,7 +96,7 @@ def refuse_unfit_terms(value: Expr, place: Place, phases: list[Local]) -> None:
                 f"this changes when the phase {phase.label} makes a whole turn, and a density on "
                 "the circle does not count turns",
                 f"Use sines and cosines of whole multiples of {phase.label}, and declare a named "
-                f"multiple with const. {_ONLY_EXACT}",
+                f"multiple with const. {ONLY_EXACT}",
             )
 
 
@@ -124,7 +124,7 @@ def _refuse_unfit_spreads(equation: DensityEquation) -> None:
                 spread.place,
                 "a Lorentzian spread sends some units further out than any grid reaches, so the "
                 "density system takes it only for a unit that is one phase",
-                f"Use a Normal or a Uniform spread. {_ONLY_EXACT}"
+                f"Use a Normal or a Uniform spread. {ONLY_EXACT}"
                 + " A quadratic unit with no noise has closure lorentzian."
                 * (equation.threshold is not None),
             )

@@ -16,7 +16,8 @@ is replaced by its mean, whose rate gains r times the jump that a spike gives w.
 import sympy
 
 from popc.compiler.closures import base
-from popc.compiler.closures.quadratic_units import ONLY_EXACT, QuadraticUnit
+from popc.compiler.closures.base import ONLY_EXACT
+from popc.compiler.closures.quadratic_units import QuadraticUnit
 from popc.compiler.closures.starts import start_cumulant
 from popc.compiler.ir.atoms import GLOBAL, ONE, TIME, ZERO, Average, Draw, Expr, State
 from popc.compiler.ir.delay_system import FieldVariable

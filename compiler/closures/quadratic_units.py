@@ -2,14 +2,13 @@
 
 import sympy
 
-from popc.compiler.closures.base import NoAverageError
+from popc.compiler.closures.base import ONLY_EXACT, NoAverageError
 from popc.compiler.ir.atoms import COUPLED, GLOBAL, ONE, TIME, ZERO, Atom, Draw, Expr, Local
 from popc.compiler.ir.network import Event, Population, UnitVariable
 from popc.compiler.ir.queries import atoms_of, degree_in, has_any, is_constant, outer_expansion
 from popc.compiler.notation.text import in_model_terms
 from popc.dsl.diagnostics import Place, error
 
-ONLY_EXACT = "The exact system runs as it is."
 _OR_DENSITY = f"The density system (--system density) takes noisy units. {ONLY_EXACT}"
 
 

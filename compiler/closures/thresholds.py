@@ -7,13 +7,12 @@ which stay where they are.
 
 from dataclasses import replace
 
+from popc.compiler.closures.base import ONLY_EXACT
 from popc.compiler.ir.atoms import ZERO, Expr, Local, Spread
 from popc.compiler.ir.fokker_planck import Threshold
 from popc.compiler.ir.network import Event, Population
 from popc.compiler.ir.queries import atoms_of, degree_in, has_any, is_constant, symbols_in
 from popc.dsl.diagnostics import ModelError, error
-
-_ONLY_EXACT = "The exact system runs as it is."
 
 
 def with_threshold(population: Population) -> tuple[Population, Threshold | None]:
@@ -71,4 +70,4 @@ def _is_fixed_threshold(level: Expr, x: Local) -> bool:
 
 
 def _unfit(event: Event, need: str, remedy: str = "") -> ModelError:
-    return error(event.place, f"the density system {need}", f"{remedy} {_ONLY_EXACT}".strip())
+    return error(event.place, f"the density system {need}", f"{remedy} {ONLY_EXACT}".strip())

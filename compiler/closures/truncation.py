@@ -89,7 +89,7 @@ def _bodies(population: Population, network: Network) -> list[Expr]:
     for variable in (x for each in network.populations for x in each.variables):
         read += [variable.drift, *variable.noise.values()]
     for event in (x for each in network.populations for x in each.events):
-        read += [event.condition, *(each.value for each in event.jumps)]
+        read += event.expressions
     return [each.body for each in reachable(read) if each.population == population.name]
 
 

@@ -61,7 +61,7 @@ def refuse_unfit_rates(network: Network) -> None:
                 where = f"the strength of {noise.label} has a {what} that is not linear in"
                 raise _refusal(own.place, where, _culprit(product, rates))
     for event in (each for population in network.populations for each in population.events):
-        read = reachable([event.condition, *(each.value for each in event.jumps)])
+        read = reachable(event.expressions)
         for rate in rates_in(*read):
             raise _refusal(event.place, f"the event '{event.train.label}' reads", rate)
     for observable in network.observables.values():

@@ -8,8 +8,8 @@ from typing import TypeVar
 
 import sympy
 
-from popc.compiler.ir.atoms import TIME, Atom, Average, Delayable, Expr
-from popc.compiler.ir.functions import If
+from popc.compiler.ir.atoms import TIME, Atom, Average, Delayable, Expr, Local
+from popc.compiler.ir.functions import PERIODIC, If, Mod
 
 A = TypeVar("A")
 
@@ -60,6 +60,12 @@ def is_linear(value: Expr, symbols: Sequence[Expr]) -> bool:
     else:
         combines_linearly = isinstance(value, sympy.Add) or (value.is_Mul and len(holding) == 1)
     return combines_linearly and all(is_linear(argument, symbols) for argument in holding)
+
+
+def read_as_numbers(expression: Expr) -> list[Local]:
+    """The variables outside any periodic function. There a phase counts its whole turns."""
+    periodic = expression.atoms(*PERIODIC, Mod)
+    return atoms_of(Local, expression.xreplace({each: sympy.Dummy() for each in periodic}))
 
 
 def outer_expansion(expression: Expr) -> Expr:

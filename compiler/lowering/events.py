@@ -2,12 +2,10 @@
 
 from collections import defaultdict
 
-import sympy
-
 from popc.compiler.ir.atoms import GLOBAL, ZERO, Expr, Local, Noise, Spread, Train
-from popc.compiler.ir.functions import PERIODIC, Connective, Mod
+from popc.compiler.ir.functions import Connective
 from popc.compiler.ir.network import Event, Jump, Requirement
-from popc.compiler.ir.queries import atoms_of, has_any, is_constant, is_linear
+from popc.compiler.ir.queries import atoms_of, is_constant, is_linear, read_as_numbers
 from popc.compiler.lowering.expressions import Context, Evaluator
 from popc.dsl import syntax
 from popc.dsl.diagnostics import Findings, Place, error
@@ -108,8 +106,7 @@ def refuse_trains(value: Expr, place: Place) -> None:
 
 
 def _refuse_counted_turns(condition: Expr, phase: Local, place: Place) -> None:
-    periodic = condition.atoms(*PERIODIC, Mod)
-    if has_any(condition.xreplace({each: sympy.Dummy() for each in periodic}), [phase]):
+    if phase in read_as_numbers(condition):
         name = phase.label
         raise error(
             place,

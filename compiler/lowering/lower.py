@@ -18,7 +18,6 @@ from popc.compiler.ir.atoms import (
     Train,
     parameter,
 )
-from popc.compiler.ir.functions import PERIODIC, Mod
 from popc.compiler.ir.network import (
     AdiabaticChoice,
     ClosureChoice,
@@ -29,7 +28,7 @@ from popc.compiler.ir.network import (
     SpreadArgument,
     UnitVariable,
 )
-from popc.compiler.ir.queries import atoms_of, is_constant, is_linear, shifted
+from popc.compiler.ir.queries import atoms_of, is_constant, is_linear, read_as_numbers, shifted
 from popc.compiler.lowering.events import Events, refuse_trains
 from popc.compiler.lowering.expressions import Context, Evaluator
 from popc.compiler.lowering.singularities import coincidences
@@ -299,9 +298,7 @@ def _phases_on_the_line(
     uses = [(x.drift, x.place) for population in populations for x in population.variables]
     for value, place in [*uses, *((x.value, x.place) for x in observables.values())]:
         bodies = sympy.Tuple(*(each.body for each in atoms_of(Average, value) if phases))
-        periodic = bodies.atoms(*PERIODIC, Mod)
-        bare = atoms_of(Local, bodies.xreplace({x: sympy.Dummy() for x in periodic}))
-        for name in sorted({each.now.name for each in bare} & phases)[:1]:
+        for name in sorted({each.now.name for each in read_as_numbers(bodies)} & phases)[:1]:
             yield Diagnostic(
                 place,
                 f"this averages the phase {name} as a number, with all the turns that each unit "

@@ -17,6 +17,7 @@ from popc.runtime.comparison.frames import Structure
 from popc.runtime.comparison.trials import Trial, early_fluctuation, trials_of, uneven
 from popc.runtime.density.equations import Equations
 from popc.runtime.density.grids.mesh import sharp
+from popc.runtime.density.grids.thresholds import reset_and_span
 from popc.runtime.density.inputs import coupled
 from popc.runtime.density.runs.simulate import simulate_density
 from popc.runtime.density.start import Start
@@ -82,20 +83,13 @@ def _nudged(layout: DensityLayout, sizes: dict[Variable, float]) -> DensityLayou
             found = list(map(moved, unit.variables, unit.is_phase, given))
             if unit.threshold:
                 # The nudge fades towards the threshold, so that it makes no unit fire.
-                z, (_, span) = given[0], _reset_and_span(unit, parameters, standard)
+                z, (_, span) = given[0], reset_and_span(unit, parameters, standard)
                 found[0] = z + (found[0] - z) / span * np.clip(1 - z, 0, 1)
             return found
 
         return unit._replace(start=start)
 
     return replace(layout, populations=tuple(map(of_unit, layout.populations)))
-
-
-def _reset_and_span(unit: UnitLayout, parameters: Any, standard: list[Any]) -> tuple[Any, Any]:
-    """A variable that fires is given as its distance from the reset, over that of the threshold."""
-    assert unit.threshold
-    reset, threshold, *_ = unit.threshold.places(parameters, standard[: len(unit.spreads)])
-    return reset, threshold - reset
 
 
 def _started_normally(
@@ -108,7 +102,7 @@ def _started_normally(
             found = [mean + deviation * z for (mean, deviation), z in pairs]
             if unit.threshold:
                 # The tail beyond the threshold is folded back.
-                reset, span = _reset_and_span(unit, parameters, standard)
+                reset, span = reset_and_span(unit, parameters, standard)
                 found[0] = 1 - np.abs(1 - (found[0] - reset) / span)
             return found
 

@@ -152,9 +152,12 @@ def _parameters(stretch: Stretch | None) -> Floats:
     return np.array(stretch.coordinate.threshold.parameters)
 
 
-def reset_and_span(unit: UnitLayout, parameters: Floats) -> tuple[float, float]:
-    """For the median of each spread. The span leads from the reset to the threshold."""
-    reset, place, *_ = _places(unit, parameters, [0.0] * len(unit.spreads))
+def reset_and_span(unit: UnitLayout, parameters: Any, draws: Sequence[Any] = ()) -> tuple[Any, Any]:
+    """The span leads from the reset to the threshold.
+
+    `draws` start with those of the spread arguments. Left out, each is at its median.
+    """
+    reset, place, *_ = _places(unit, parameters, draws or [0.0] * len(unit.spreads))
     return reset, place - reset
 
 
@@ -195,11 +198,10 @@ def in_own_units(
     their own are interpolated to even nodes that hold them all.
     """
     z, densities = axis.nodes[: axis.free], densities[:, :, : axis.free]
-    reset, place, *_ = (
+    reset, spans = (
         np.broadcast_to(x, (densities.shape[1], 1, 1)).ravel()
-        for x in _places(unit, _parameters(axis.stretch), draws)
+        for x in reset_and_span(unit, _parameters(axis.stretch), draws)
     )
-    spans = place - reset
     own, densities = reset[:, None] + spans[:, None] * z, densities / np.abs(spans)[:, None, None]
     if spans[0] < 0:
         own, densities = own[:, ::-1], densities[:, :, ::-1]
