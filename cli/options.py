@@ -94,10 +94,9 @@ class Subject:
     init: Init = None
 
     def bound(self) -> BoundModel:
-        bound = read_model(self.model)
         values: dict[str, object] = dict(popc.read_params(self.params)) if self.params else {}
         values |= dict(assignment("--set", each, "NAME=VALUE") for each in self.set_ or ())
-        return bound.with_init(*self.init or ()).with_params(values)
+        return read_model(self.model, values).with_init(*self.init or ()).with_params(values)
 
     def load(self) -> popc.Model:
         return popc.Model(self.bound())

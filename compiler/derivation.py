@@ -49,6 +49,8 @@ class Derivation:
         return solve_equilibria(self.moments)
 
     def densities(self, with_shape: bool = False) -> FokkerPlanck:
+        if topology := self.network.topology:
+            raise error(topology.arrays[0].place, "the density system takes no network yet")
         recorded = recorded_statistics(as_ensembles(self.network), with_shape)
         return derive_densities(self.network, recorded)
 
@@ -91,6 +93,10 @@ class Derivation:
 
     def _generate(self, key: SystemKey) -> Generated:
         network, system = self.network, key.system
+        if network.tables:
+            raise error(network.tables[0].place, "tables cannot be computed yet")
+        if network.topology and system.has_units:
+            raise error(network.topology.arrays[0].place, "the exact system takes no network yet")
         if key.part is Part.FAR_THRESHOLDS:
             network = with_far_thresholds(network)
         if system.has_units:

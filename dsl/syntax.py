@@ -19,10 +19,11 @@ class Number(Node):
 
 @dataclass(frozen=True, eq=False)
 class Name(Node):
-    """`text`, or `owner.text` where the owner is a population or `pre`."""
+    """`text`, or `owner.text` where the owner is a population or `pre`, or `owner[node].text`."""
 
     text: str
     owner: "Name | None" = None
+    node: "Expression | None" = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +65,35 @@ class Param(Declaration):
 @dataclass(frozen=True, eq=False)
 class Const(Declaration):
     value: Expression
+
+
+@dataclass(frozen=True, eq=False)
+class File(Node):
+    path: str
+
+
+@dataclass(frozen=True, eq=False)
+class Numbers(Node):
+    """A list in square brackets."""
+
+    items: "tuple[Expression | Numbers, ...]"
+
+
+@dataclass(frozen=True, eq=False)
+class Data(Declaration):
+    """Numbers that can be replaced with no recompilation."""
+
+    value: File | Numbers | Expression
+
+
+@dataclass(frozen=True, eq=False)
+class Array(Data):
+    pass
+
+
+@dataclass(frozen=True, eq=False)
+class Table(Data):
+    pass
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,6 +177,8 @@ class Population(Declaration):
     size: Expression
     unit: Name
     arguments: tuple[Assignment, ...]
+    # The array at each of whose nodes there is a copy.
+    on: Name | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,6 +187,8 @@ class Couple(Node):
     target: Name
     input: Name
     value: Expression
+    # The matrix along whose edges it runs.
+    over: Name | None
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,6 +6,7 @@ KEYWORDS = (*TOP_KEYWORDS, *UNIT_KEYWORDS, "let", "noise", "init")
 RESERVED = (*KEYWORDS, "t", "pre")
 # These are keywords only in their own statements, and names everywhere else.
 EVENT_KEYWORDS = ("event", "when", "refractory", "after")
+NETWORK_KEYWORDS = ("array", "table", "on", "over")
 
 # The least and the most arguments; None for no limit.
 Arity = tuple[int, int | None]
@@ -26,6 +27,9 @@ DISTRIBUTIONS = {
     "Uniform": "Uniform(low, high)",
     "Lorentzian": "Lorentzian(centre, half_width)",
 }
+GRAPHS = {"ring": "ring(M, radius)", "random_graph": "random_graph(M, p, seed)"}
+# The number of a node, in a model with a network.
+NODE = "node"
 CLOSURES = ("gaussian", "cumulants", "ott_antonsen", "fourier", "lorentzian")
 CLOSURES_WITH_ORDER = ("cumulants", "fourier")
 NOISE_SENSES = ("ito", "stratonovich")

@@ -4,7 +4,7 @@ import json
 import platform
 import sys
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import cached_property
 from typing import Any
@@ -13,12 +13,16 @@ import numpy as np
 
 from popc._version import __version__
 from popc.core.compiled import Compiled
+from popc.core.data import Data, given_data, nodes_of, tables_of
 from popc.core.formats import FORMAT_VERSION
-from popc.core.parameters import check_name, check_values, number
+from popc.core.parameters import check_name, number
+from popc.core.requirements import check_values, checked_ranges
 from popc.io import cache
 from popc.runtime.abi import SystemKind
 from popc.runtime.arrays import Floats
 from popc.runtime.errors import ArgumentError
+from popc.runtime.nodes.data import Table
+from popc.runtime.nodes.network import Nodes
 
 
 @dataclass(frozen=True)
@@ -27,12 +31,24 @@ class BoundModel:
     compiled: Compiled
     # The parameters that do not have the value of their `param` line.
     changed: Mapping[str, float]
+    # The arrays and tables that come from files, or that the user has replaced.
+    data: Data = field(default_factory=dict)
 
     @cached_property
     def values(self) -> Floats:
-        """In the order of the model's parameters."""
-        defaults = self.compiled.outline.parameters
-        return np.array([self.changed.get(name, value) for name, value in defaults.items()])
+        """The `p` of generated code. Only at a node or on an edge do the slots have values."""
+        outline = self.compiled.outline
+        numbers = [self.changed.get(name, value) for name, value in outline.parameters.items()]
+        slots = [np.nan] * len(outline.nodes.slots if outline.nodes else ())
+        return np.array([*numbers, *(each.handle for each in self.tables.values()), *slots])
+
+    @cached_property
+    def tables(self) -> dict[str, Table]:
+        return tables_of(self.compiled, self.data)
+
+    @cached_property
+    def nodes(self) -> Nodes | None:
+        return nodes_of(self.compiled, self.data, self.values)
 
     @property
     def params(self) -> dict[str, float]:
@@ -40,20 +56,27 @@ class BoundModel:
         return {**outline.parameters, **self.changed, **outline.constants}
 
     def check(self, system: SystemKind | None = None) -> None:
-        check_values(self.compiled, self.values, system)
+        check_values(self.compiled, self.values, self.nodes, system)
+
+    def checked_ranges(
+        self, vary: Mapping[str, Any], system: SystemKind
+    ) -> dict[str, tuple[float, float]]:
+        return checked_ranges(self.compiled, self.values, self.nodes, vary, system)
 
     def with_params(self, values: Mapping[str, Any]) -> "BoundModel":
         compiled, changed = self.compiled, dict(self.changed)
-        constants = dict(compiled.constants)
+        constants, data = dict(compiled.constants), dict(self.data)
         for name, given in values.items():
-            check_name(name, self.params)
-            if name not in compiled.outline.constants:
+            check_name(name, {**self.params, **compiled.outline.data})
+            if name in compiled.outline.data:
+                data[name] = given_data(compiled, name, given)
+            elif name not in compiled.outline.constants:
                 changed[name] = number(name, given)
             elif number(name, given) != self.params[name]:
                 constants[name] = str(Fraction(repr(number(name, given))))
         if constants != compiled.constants:
             compiled = Compiled(compiled.source, compiled.inits, constants)
-        bound = BoundModel(self.name, compiled, changed)
+        bound = BoundModel(self.name, compiled, changed, data)
         bound.check()
         return bound
 
@@ -62,7 +85,7 @@ class BoundModel:
             raise ArgumentError("an initial state is text, such as 'A.x = 1.5'")
         old = self.compiled
         compiled = Compiled(old.source, (*old.inits, *lines), old.constants) if lines else old
-        return BoundModel(self.name, compiled, self.changed)
+        return BoundModel(self.name, compiled, self.changed, self.data)
 
     def provenance(self, kind: str, system: SystemKind) -> dict[str, Any]:
         """Attributes that say what a result is, and are enough to compute it again."""

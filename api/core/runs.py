@@ -68,8 +68,13 @@ class Run:
         import xarray
 
         recording, used = self.recording, self._used()
-        variables: dict[str, Any] = {x.name: ("t", v) for x, v in recording.quantities.items()}
+        variables: dict[str, Any] = {
+            each.name: (("t", "node")[: values.ndim], values)
+            for each, values in recording.quantities.items()
+        }
         coordinates: dict[str, Any] = {"t": recording.times}
+        if nodes := self.bound.nodes:
+            coordinates["node"] = list(nodes.labels or range(nodes.count))
         for each, (indices, values) in recording.units.items():
             dimension = f"{each.population}.unit"
             variables[each.name], coordinates[dimension] = (("t", dimension), values), indices

@@ -8,8 +8,9 @@ from pygments.lexer import RegexLexer, words
 
 from popc.dsl import vocabulary
 
-_KEYWORDS = (*vocabulary.KEYWORDS, *vocabulary.EVENT_KEYWORDS)
+_KEYWORDS = (*vocabulary.KEYWORDS, *vocabulary.EVENT_KEYWORDS, *vocabulary.NETWORK_KEYWORDS)
 _BUILT_IN = (*vocabulary.FUNCTIONS, *vocabulary.STATISTICS, *vocabulary.DISTRIBUTIONS)
+_BUILT_IN += tuple(vocabulary.GRAPHS)
 
 
 class PopLexer(RegexLexer):
@@ -19,6 +20,7 @@ class PopLexer(RegexLexer):
     tokens: ClassVar = {
         "root": [
             (r"#.*", token.Comment.Single),
+            (r'"[^"\n]*"', token.String),
             (r"(?<=\bunit )\w+|(?<=\bpopulation )\w+", token.Name.Class),
             (words(_KEYWORDS, suffix=r"\b"), token.Keyword),
             (

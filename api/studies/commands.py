@@ -12,7 +12,6 @@ from popc import measures
 from popc.core.bound_model import BoundModel
 from popc.core.compiled import system_named
 from popc.core.firings import check_firings
-from popc.core.parameters import checked_ranges
 from popc.core.plot_kinds import RASTER, check_kind
 from popc.core.records import DEPTH, GREATEST_DEPTH
 from popc.core.runs import save_run
@@ -160,7 +159,7 @@ def _check_system(
         if command == "portrait":
             refuse_portrait(system)
         if "vary" in options:
-            ranges = checked_ranges(model.compiled, model.values, options["vary"], system)
+            ranges = model.checked_ranges(options["vary"], system)
             if "runs" in options:
                 check_trials(model, options["runs"], ranges)
         if "to" in options:

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from popc.core.bound_model import BoundModel
-from popc.core.parameters import checked_ranges
 from popc.core.records import DEPTH, GREATEST_DEPTH, DiagramRequest
 from popc.io.progress import ProgressOption, reporting
 from popc.results.diagram import Diagram
@@ -71,7 +70,7 @@ def find_diagram(
     def checked(found: _Found, check: "Check") -> tuple[_Found, float]:
         return found, found[1].error(check)
 
-    ranges = checked_ranges(bound.compiled, bound.values, vary, system)
+    ranges = bound.checked_ranges(vary, system)
     with reporting(progress, "following the bifurcations") as report:
         (diagram, _), discretisation = analysis.solved(work, checked, ranges)
     return replace(diagram, discretisation=discretisation)

@@ -5,7 +5,6 @@ from typing import Any
 
 from popc.core.bound_model import BoundModel
 from popc.core.compiled import system_named
-from popc.core.parameters import checked_ranges
 from popc.io.progress import ProgressOption, showing
 from popc.results.diagram import Diagram
 from popc.results.diagrams import Diagrams
@@ -60,7 +59,7 @@ def find_diagrams(
     with showing(progress):
         for system in systems:
             bound.check(system)
-            checked_ranges(bound.compiled, bound.values, vary, system)
+            bound.checked_ranges(vary, system)
         try:
             for system in systems:
                 with stage(f"the {system.name} system"):

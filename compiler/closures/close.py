@@ -85,8 +85,8 @@ def close(network: Network, coupled: bool = True) -> DelaySystem:
         if event.jumps
     )
     return DelaySystem(
-        parameters=tuple(network.parameters),
-        differential=_with_distinct_labels(variables, {*network.parameters, *network.observables}),
+        parameters=network.inputs,
+        differential=_with_distinct_labels(variables, {*network.inputs, *network.observables}),
         observables=observables,
         assumptions=tuple(said for each in closed.values() for said in each.assumptions),
         names=tuple(variable.name for variable in variables),

@@ -53,7 +53,7 @@ class _Writer:
         self._recorded = [x for x in averages if x.delay == 0 and x not in system.averages]
         self._values = [*self._unknowns, *self._delayed, *self._recorded]
         labels = (each.name for each in self._values)
-        self._parameters = Inputs.of_parameters(network.parameters, COUPLED)
+        self._parameters = Inputs.of_parameters(network.inputs, COUPLED)
         self._inputs = Inputs.of("u", "values", self._values, labels) | self._parameters
         variables = [x for each in network.populations for x in each.variables]
         self._starts = [each.start for each in variables]
@@ -69,7 +69,7 @@ class _Writer:
         named = {value: statistic for statistic, value in reversed(system.quantities.items())}
         starts = [each.start for each in system.plain]
         layout = DensityLayout(
-            parameters=tuple(self._network.parameters),
+            parameters=self._network.inputs,
             populations=tuple(map(self._unit, range(len(system.densities)))),
             unknowns=tuple(named.get(each) for each in self._unknowns),
             plain=len(system.plain),
@@ -159,7 +159,7 @@ class _Writer:
 
     def _indices(self, expressions: Sequence[Expr]) -> tuple[int, ...]:
         """Of the parameters that some expressions read."""
-        symbols = enumerate(map(parameter, self._network.parameters))
+        symbols = enumerate(map(parameter, self._network.inputs))
         return tuple(i for i, each in symbols if any(each in symbols_in(x) for x in expressions))
 
     def _unit(self, index: int) -> UnitLayout:

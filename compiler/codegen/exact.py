@@ -90,7 +90,7 @@ class _ExactWriter:
         self._own_pasts = [each for each in atoms_of(Local, *self._equations) if each.delay != 0]
         delayed: list[Expr] = [*self._plan.delayed, *self._own_pasts, *rates.arrivals]
         self._delays = list(dict.fromkeys(each.delay for each in delayed))
-        self._parameters = Inputs.of_parameters(network.parameters, COUPLED)
+        self._parameters = Inputs.of_parameters(network.inputs, COUPLED)
         self._carried = {
             p.name: [] if self._has_events else carried_terms(p, [x.body for x in self._fused(p)])
             for p in network.populations

@@ -120,7 +120,7 @@ def generate_field(
         ),
         misfit_populations=tuple(misfits),
         truncations=system.truncations,
-        requirements=write_requirements(setup, parameters, system.requirements),
+        requirements=write_requirements(setup, network, system.requirements),
         algebra=_write_algebra(setup, system, equilibria, parameters),
         graph=write_graph(setup, unknowns, rates, parameters),
         truncated_closures=truncated_closures(network),

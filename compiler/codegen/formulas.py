@@ -20,7 +20,7 @@ def generate_formulas(names: Sequence[str], lets: Sequence[str], formulas: Seque
     text = "\n".join(" ".join(line.split()) for line in lines)
     network = lower(read_program(Source("formula", text)))
     values = [each.value for each in network.observables.values()]
-    inputs = Inputs.of_parameters(network.parameters)
+    inputs = Inputs.of_parameters(network.inputs)
     setup = SetupWriter("formulas")
     function = setup.list_function("values", "p, t=0.0", "Their values.", inputs, values)
     return SETUP_IMPORTS + setup.source(function)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from popc.compiler.ir.atoms import GLOBAL, Average, Expr, Local, Noise, PerUnit, Spread, Train
 from popc.compiler.ir.functions import Maximum, Minimum
+from popc.compiler.ir.nodes import DataLine, Topology
 from popc.dsl.diagnostics import Diagnostic, Place
 from popc.runtime.abi import Bound, Statistic, Variable
 
@@ -19,6 +20,8 @@ class Requirement:
     # The subject of the message, such as "the delay".
     what: str
     exact_only: bool = False
+    # The matrix on each of whose edges it has to hold, if the value differs between edges.
+    over: str | None = None
 
 
 @dataclass(frozen=True)
@@ -135,6 +138,12 @@ class Population:
         """What differs between units, in the order that statistics are named in."""
         return [each.symbol for each in self.variables] + [each.symbol for each in self.spreads]
 
+    @property
+    def expressions(self) -> list[Expr]:
+        """Every drift, noise's strength, condition and jump."""
+        own = [value for x in self.variables for value in (x.drift, *x.noise.values())]
+        return own + [value for each in self.events for value in each.expressions]
+
     def rewritten(self, rewrite: Callable[[Expr], Expr]) -> "Population":
         """With every drift, noise's strength, condition and jump passed through a function."""
         variables = []
@@ -173,6 +182,15 @@ class Network:
     adiabatic: AdiabaticChoice | None
     requirements: tuple[Requirement, ...]
     warnings: tuple[Diagnostic, ...]
+    tables: tuple[DataLine, ...] = ()
+    # None if no population is on a network of nodes.
+    topology: Topology | None = None
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """The names of the symbols that generated code reads from `p`, in that order."""
+        slots = self.topology.slots if self.topology else ()
+        return (*self.parameters, *(x.name for x in self.tables), *(x.name for x in slots))
 
     def population(self, name: str) -> Population:
         return next(each for each in self.populations if each.name == name)

@@ -20,6 +20,14 @@ def symbols_in(expression: Expr) -> frozenset[Expr]:
     return frozenset(expression.free_symbols)
 
 
+@lru_cache(maxsize=2**16)
+def symbols_within(expression: Expr) -> frozenset[Expr]:
+    """With those in the delays and in the bodies of its atoms."""
+    own = symbols_in(expression)
+    parts = (getattr(atom, name, None) for atom in own for name in ("delay", "body"))
+    return own.union(*(symbols_within(each) for each in parts if each is not None))
+
+
 def atoms_of(kind: type[A], *expressions: Expr) -> list[A]:
     """The atoms of one kind, in an order that is the same in every process."""
     found = {atom for each in expressions for atom in symbols_in(each) if isinstance(atom, kind)}

@@ -1,7 +1,7 @@
 """Population averages, with source and target separated so that a step costs O(N)."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import product
 
 import sympy
@@ -46,19 +46,24 @@ def targets_in(expression: Expr) -> list[Expr]:
 
 def mean_over(population: str, expression: Expr) -> Expr:
     """The mean over the source atoms in `expression`, which all belong to `population`."""
-    terms = _separate(expression)
+    terms = separate(expression)
     parts = [outer * _average(population, inner) for outer, inner in terms]
     return sympy.Add(*parts)
 
 
-def cumulant_over(population: str, arguments: Sequence[Expr]) -> Expr:
-    """A joint cumulant of order 2 or more, from central moments, which do not cancel."""
-    deviations = [each - mean_over(population, each) for each in arguments]
+def cumulant_over(
+    population: str, arguments: Sequence[Expr], pooled: Callable[[Expr], Expr] = lambda x: x
+) -> Expr:
+    """A joint cumulant of order 2 or more, from central moments, which do not cancel.
+
+    Over the units of all nodes, each average is `pooled` over the nodes.
+    """
+    deviations = [each - pooled(mean_over(population, each)) for each in arguments]
     total = ZERO
     for blocks in multiset_partitions(len(arguments)):
         if all(len(block) > 1 for block in blocks):
             moments = [
-                _average(population, sympy.Mul(*(deviations[index] for index in block)))
+                pooled(_average(population, sympy.Mul(*(deviations[index] for index in block))))
                 for block in blocks
             ]
             weight = (-1) ** (len(blocks) - 1) * math.factorial(len(blocks) - 1)
@@ -70,12 +75,12 @@ def _average(population: str, body: Expr) -> Expr:
     sources = sources_in(body)
     if not sources:
         return body
-    delay = _common_delay(body) or ZERO
+    delay = common_delay(body) or ZERO
     body = body.xreplace({atom: atom.changed(source="") for atom in sources})
     return Average(population, shifted(body, -delay), delay)
 
 
-def _common_delay(body: Expr) -> Expr | None:
+def common_delay(body: Expr) -> Expr | None:
     """The delay that can be taken out of an average, so that only the average needs a history."""
     delays = {x.delay for x in atoms_of(Delayable, body) if isinstance(x, PerUnit)} or {ZERO}
     if len(delays) > 1:
@@ -88,17 +93,17 @@ def _common_delay(body: Expr) -> Expr | None:
     return delay
 
 
-def _separate(expression: Expr) -> Terms:
+def separate(expression: Expr) -> Terms:
     sources = sources_in(expression)
     if not sources:
         return [(expression, ONE)]
     if expression.is_Add:
-        return [term for each in expression.args for term in _separate(each)]
+        return [term for each in expression.args for term in separate(each)]
     outside, inside = expression.as_independent(*sources, as_Add=False)
     if outside != 1:
-        return [(outside * outer, inner) for outer, inner in _separate(inside)]
+        return [(outside * outer, inner) for outer, inner in separate(inside)]
     has_targets = bool(targets_in(expression))
-    if not has_targets and _common_delay(expression) is not None:
+    if not has_targets and common_delay(expression) is not None:
         return [(ONE, expression)]
     try:
         return _take_apart(expression, sources)
@@ -111,16 +116,16 @@ def _separate(expression: Expr) -> Terms:
 
 def _take_apart(expression: Expr, sources: list[PerUnit]) -> Terms:
     if expression.is_Mul:
-        return _multiply([_separate(factor) for factor in expression.args])
+        return _multiply([separate(factor) for factor in expression.args])
     if expression.is_Pow and expression.exp.is_Integer and expression.exp > 0:
-        return _multiply([_separate(expression.base)] * int(expression.exp))
+        return _multiply([separate(expression.base)] * int(expression.exp))
     if expression.func in _ADDITION_THEOREMS:
         rest, own = sympy.expand_mul(expression.args[0]).as_independent(*sources, as_Add=True)
         if rest != 0:
-            return _separate(_ADDITION_THEOREMS[expression.func](own, rest))
+            return separate(_ADDITION_THEOREMS[expression.func](own, rest))
     if isinstance(expression, If):
         condition = expression.args[0]
-        then, otherwise = map(_separate, expression.args[1:])
+        then, otherwise = map(separate, expression.args[1:])
         if not has_any(condition, sources):
             return [(If(condition, outer, ZERO), inner) for outer, inner in then] + [
                 (If(condition, ZERO, outer), inner) for outer, inner in otherwise

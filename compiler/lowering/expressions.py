@@ -10,6 +10,7 @@ from popc.compiler.ir.atoms import (
     GLOBAL,
     TIME,
     Average,
+    Draw,
     Expr,
     Local,
     Noise,
@@ -20,16 +21,20 @@ from popc.compiler.ir.atoms import (
 )
 from popc.compiler.ir.functions import CONDITIONS, If
 from popc.compiler.ir.network import Requirement
-from popc.compiler.ir.queries import atoms_of, is_constant, shifted
+from popc.compiler.ir.queries import atoms_of, is_constant, shifted, symbols_within
+from popc.compiler.ir.tables import Interpolated
 from popc.compiler.lowering import averages, built_ins
 from popc.compiler.lowering.limits import Growth
+from popc.compiler.lowering.links import summed_over_edges
+from popc.compiler.lowering.node_statistics import NodeStatistics
 from popc.compiler.lowering.singularities import Singularities, with_limits
 from popc.compiler.lowering.statistics import Statistics
+from popc.compiler.lowering.topology import topology_of
 from popc.dsl import syntax
 from popc.dsl.checking.program import Program, Scope, spelled
 from popc.dsl.diagnostics import Fault, Place, error
 from popc.dsl.syntax import Binary, Call, Declaration, Expression, Name, Number, Unary
-from popc.dsl.vocabulary import STATISTICS
+from popc.dsl.vocabulary import NODE, STATISTICS
 
 
 @dataclass(frozen=True)
@@ -44,6 +49,12 @@ class Context:
     is_guarded: bool = False
     # While a limit is taken: by name and number, the symbols that stand for named numbers.
     stand_ins: dict[tuple[str, Expr], Expr] | None = None
+    # At a node of a network a statistic stays within that node, and elsewhere it takes in all.
+    is_on_node: bool = False
+    # Whether the value may differ between nodes though it stands at none, as an argument may.
+    takes_nodes: bool = False
+    # Whether `pre` is at the other end of an edge.
+    is_on_edge: bool = False
 
 
 class Evaluator:
@@ -54,7 +65,11 @@ class Evaluator:
         self._pending: list[tuple[str, Declaration, bool]] = []
         self._growth = Growth()
         self._singularities = Singularities()
-        self._statistics = Statistics(self.is_single, self._singularities, program.warnings)
+        self.topology = topology_of(program)
+        self._nodes = NodeStatistics(self.topology)
+        self._statistics = Statistics(
+            self.is_single, self._singularities, program.warnings, self._nodes
+        )
         self._requirements: dict[tuple[Expr, str], Requirement] = {}
 
     @property
@@ -62,7 +77,12 @@ class Evaluator:
         return tuple(map(self._singularities.relaxed, self._requirements.values()))
 
     def context(self, population: str = GLOBAL) -> Context:
-        return Context(self._program.unit_of(population) or self._program.top, population)
+        scope = self._program.unit_of(population) or self._program.top
+        return Context(scope, population, is_on_node=population in self.topology.populations)
+
+    def top_for(self, population: str) -> Context:
+        """The top level, where it gives a value to a population."""
+        return replace(self.context(), takes_nodes=population in self.topology.populations)
 
     def whole(self, node: Expression, context: Context) -> Expr:
         """An expression that is complete: nothing in it still waits for a `mean`."""
@@ -85,7 +105,24 @@ class Evaluator:
                     "Look for a division by zero, or the root or logarithm of a negative number.",
                     Fault.SECONDARY,
                 )
-        return value
+        if not context.is_on_edge:
+            self._nodes.refuse_edges(value, node.place)
+        is_by_node = context.is_on_node or context.takes_nodes
+        return value if is_by_node else self._nodes.off_the_nodes(value, node.place)
+
+    def distribution(
+        self, item: syntax.Assignment, population: str, context: Context
+    ) -> tuple[Draw, Expr, Expr]:
+        """Its standard draw, its centre and its width."""
+        call = item.value
+        assert isinstance(call, syntax.Call)
+        kind = call.callee.text
+        centre, width = (self.whole(each, context) for each in call.arguments)
+        if kind == "Uniform":
+            centre, width = (centre + width) / 2, (width - centre) / 2
+        what = f"the half-width of this {kind}"
+        self.require(Requirement(width, "nonnegative", call.place, what))
+        return Draw(population, item.name.text, kind), centre, width
 
     def constant(self, node: Expression, what: str) -> Expr:
         value = self.whole(node, self.context())
@@ -152,12 +189,12 @@ class Evaluator:
 
     def _name(self, name: Name, context: Context) -> Expr:
         if name.owner:
-            return self._as_source(name, self._member(name, context))
+            return self._as_source(name, self._member(name, context), context)
         if name.text in context.arguments:
             return context.arguments[name.text]
         found = self._find(name, context)
         if found is None:
-            return TIME if name.text == "t" else sympy.pi
+            return {"t": TIME, NODE: parameter(NODE)}.get(name.text, sympy.pi)
         return self.value_of(*found, name.place)
 
     def _find(self, name: Name, context: Context) -> tuple[Declaration, Context] | None:
@@ -177,7 +214,7 @@ class Evaluator:
         assert found is not None
         return self.value_of(*found, name.place)
 
-    def _as_source(self, name: Name, value: Expr) -> Expr:
+    def _as_source(self, name: Name, value: Expr, context: Context) -> Expr:
         if any(noise.population != GLOBAL for noise in atoms_of(Noise, value)):
             raise error(
                 name.place,
@@ -185,6 +222,10 @@ class Evaluator:
                 "Declare a noise at the top level to share it.",
             )
         assert name.owner is not None
+        if name.node:
+            return self._nodes.at_node(name, value, self.whole(name.node, self.context()))
+        if name.owner.text == "pre" and context.is_on_edge:
+            return self._nodes.at_source(name, value)
         own = (atom for atom in atoms_of(PerUnit, value) if not atom.source)
         return value.xreplace({atom: atom.changed(source=name.owner.text) for atom in own})
 
@@ -210,8 +251,10 @@ class Evaluator:
         match declaration:
             case syntax.Const() if name in self._constants:
                 return sympy.Rational(self._constants[name])
-            case syntax.Const() | syntax.Observe():
+            case syntax.Const():
                 return self.whole(declaration.value, home)
+            case syntax.Observe():
+                return self.whole(declaration.value, replace(home, takes_nodes=True))
             case syntax.Let():
                 return self._evaluate_or_limit(declaration.value, home)
             case syntax.Equation():
@@ -227,11 +270,17 @@ class Evaluator:
                 feeding = (
                     x for x in couples if (x.target.text, x.input.text) == (population, name)
                 )
-                terms = (self.whole(x.value, replace(home, pre=x.source.text)) for x in feeding)
-                return COUPLED * sympy.Add(*terms)
+                return COUPLED * sympy.Add(*(self._coupling(each, home) for each in feeding))
             case syntax.Formal():
                 return self._argument(declaration, home)
         return parameter(name)
+
+    def _coupling(self, couple: syntax.Couple, target: Context) -> Expr:
+        context = replace(target, pre=couple.source.text, is_on_edge=bool(couple.over))
+        value = self.whole(couple.value, context)
+        if not couple.over:
+            return value
+        return summed_over_edges(self.topology, couple, value, self.is_single(target.population))
 
     def _argument(self, formal: syntax.Formal, home: Context) -> Expr:
         name = formal.name.text
@@ -239,9 +288,13 @@ class Evaluator:
         assert isinstance(population, syntax.Population)
         for argument in population.arguments:
             if argument.name.text == name:
-                if argument.drawn:
+                top = self.top_for(home.population)
+                if not argument.drawn:
+                    return self.whole(argument.value, top)
+                if not self.is_spread_over_nodes(home.population):
                     return Spread(home.population, name)
-                return self.whole(argument.value, self.context())
+                draw, centre, width = self.distribution(argument, home.population, top)
+                return centre + width * parameter(draw.name)
         assert formal.default is not None
         others = {key: each for key, each in home.scope.names.items() if key != name}
         return self.whole(formal.default, replace(home, scope=replace(home.scope, names=others)))
@@ -256,24 +309,31 @@ class Evaluator:
         if found is None:
             return self._delayed(call, context) if is_argument else self._built_in(call, context)
         declaration, home = found
+        if isinstance(declaration, syntax.Table):
+            return Interpolated(parameter(callee.text), self._evaluate(call.arguments[0], context))
         if not (isinstance(declaration, syntax.Let) and declaration.formals):
             return self._delayed(call, context)
         self._growth.count_call(call.place)
         # The body is evaluated on stand-ins, so that `pre.S(x)` does not take the target's x for
         # one of the source's names.
         values = [self._evaluate(argument, context) for argument in call.arguments]
-        hidden = {
-            atom: sympy.Dummy(real=True)
-            for atom in (atoms_of(PerUnit, *values) if callee.owner else ())
-        }
+        own = atoms_of(PerUnit, *values) if callee.owner else []
+        if callee.node or (callee.owner and context.is_on_edge):
+            own += self.topology.by_node(*values)
+        hidden = {atom: sympy.Dummy(real=True) for atom in own}
         arguments = {
             formal.name.text: value.xreplace(hidden)
             for formal, value in zip(declaration.formals, values, strict=True)
         }
-        result = self._evaluate_or_limit(declaration.value, replace(home, arguments=arguments))
+        inner = replace(home, arguments=arguments, is_on_node=home.is_on_node or context.is_on_node)
+        result = self._evaluate_or_limit(declaration.value, inner)
         if callee.owner:
-            result = self._as_source(callee, result)
-        return result.xreplace({stand_in: atom for atom, stand_in in hidden.items()})
+            result = self._as_source(callee, result, context)
+        result = result.xreplace({stand_in: atom for atom, stand_in in hidden.items()})
+        if hidden and not symbols_within(result).isdisjoint(hidden.values()):
+            cause = f"{spelled(callee)} delays or averages an argument that is not the source's"
+            raise error(call.place, cause, "Write the function's formula out here.")
+        return result
 
     def _built_in(self, call: Call, context: Context) -> Expr:
         name = call.callee.text
@@ -283,7 +343,9 @@ class Evaluator:
             return If(condition, *(self._evaluate(each, guarded) for each in call.arguments[1:]))
         values = [self._evaluate(argument, context) for argument in call.arguments]
         if name in STATISTICS:
-            return self._statistics.of(call, values * 2 if name == "var" else values)
+            return self._statistics.of(
+                call, values * 2 if name == "var" else values, context.is_on_node
+            )
         return self._meeting(*built_ins.applied(call, values), context)
 
     def _delayed(self, call: Call, context: Context) -> Expr:
@@ -316,8 +378,13 @@ class Evaluator:
             raise error(
                 call.place, "white noise cannot be delayed", "Delay a variable that it drives."
             )
+        self._nodes.refuse_unfit_delay(value, delay, place)
         self.require(Requirement(delay, "nonnegative", place, "the delay"))
         return shifted(value, delay)
+
+    def is_spread_over_nodes(self, population: str) -> bool:
+        """Single units on a network share a spread out among the nodes."""
+        return population in self.topology.populations and self.is_single(population)
 
     def is_single(self, population: str) -> bool:
         declaration = self._program.top.names[population]

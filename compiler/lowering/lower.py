@@ -1,6 +1,7 @@
 """From a checked Program to a Network."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from fractions import Fraction
 
 import sympy
@@ -10,7 +11,6 @@ from popc.compiler.ir.atoms import (
     ONE,
     ZERO,
     Average,
-    Draw,
     Expr,
     Local,
     Noise,
@@ -28,10 +28,18 @@ from popc.compiler.ir.network import (
     SpreadArgument,
     UnitVariable,
 )
-from popc.compiler.ir.queries import atoms_of, is_constant, is_linear, read_as_numbers, shifted
+from popc.compiler.ir.queries import (
+    atoms_of,
+    is_constant,
+    is_linear,
+    reachable,
+    read_as_numbers,
+    shifted,
+)
 from popc.compiler.lowering.events import Events, refuse_trains
 from popc.compiler.lowering.expressions import Context, Evaluator
 from popc.compiler.lowering.singularities import coincidences
+from popc.compiler.lowering.topology import data_line, on_their_edges
 from popc.dsl import syntax
 from popc.dsl.checking.program import Program, spelled
 from popc.dsl.diagnostics import Diagnostic, Fault, Findings, Place, error
@@ -74,6 +82,12 @@ class _Lowering:
             cause = "there is no global variable for this event to act on"
             self._findings.add(unheard[0].place, cause, "Move it into a unit.")
         self._findings.raise_any()
+        lines = self._top.all(syntax.Data)
+        data = {each: data_line(self._program, each, evaluator.constant) for each in lines}
+        arrays = tuple(data[each] for each in self._top.all(syntax.Array))
+        topology = replace(evaluator.topology, arrays=arrays)
+        values = [x.value for x in observables.values()]
+        values += [x for each in populations for x in each.expressions]
         return Network(
             parameters,
             constants,
@@ -81,12 +95,14 @@ class _Lowering:
             self._noises(top),
             observables,
             self._adiabatic(populations),
-            evaluator.requirements,
+            on_their_edges(evaluator.requirements, topology, values),
             (
                 *self._program.warnings,
                 *_phases_on_the_line(populations, observables),
                 *dict.fromkeys(_limits_not_taken(populations, parameters)),
             ),
+            tuple(data[each] for each in self._top.all(syntax.Table)),
+            topology if topology.populations else None,
         )
 
     def _observable(self, observe: syntax.Observe) -> Observable:
@@ -105,6 +121,7 @@ class _Lowering:
             Requirement(size, "whole", declaration.size.place, f"the size of {name}")
         )
         variables, spreads = self._variables(context), tuple(self._spreads(name).values())
+        spreads = () if self._evaluator.is_spread_over_nodes(name) else spreads
         noises, closure = self._noises(context), self._closure(declaration)
         return Population(name, size, variables, spreads, noises, closure, self._events.of(context))
 
@@ -115,12 +132,12 @@ class _Lowering:
     def _spreads(self, population: str) -> dict[str, SpreadArgument]:
         declaration = self._top.names[population]
         assert isinstance(declaration, syntax.Population)
-        top = self._evaluator.context()
+        top = self._evaluator.top_for(population)
         drawn = {each.name.text: each for each in declaration.arguments if each.drawn}
         spreads = {}
         for formal in self._evaluator.context(population).scope.all(syntax.Formal):
             if argument := drawn.get(name := formal.name.text):
-                draw, centre, width = self._distribution(argument, population, top)
+                draw, centre, width = self._evaluator.distribution(argument, population, top)
                 if not is_constant(centre) or not is_constant(width):
                     raise error(
                         argument.value.place,
@@ -132,20 +149,6 @@ class _Lowering:
                     Spread(population, name), draw.law, centre, width, value, argument.place
                 )
         return spreads
-
-    def _distribution(
-        self, item: syntax.Assignment, population: str, context: Context
-    ) -> tuple[Draw, Expr, Expr]:
-        call = item.value
-        assert isinstance(call, syntax.Call)
-        kind = call.callee.text
-        centre, width = (self._evaluator.whole(each, context) for each in call.arguments)
-        if kind == "Uniform":
-            centre, width = (centre + width) / 2, (width - centre) / 2
-        self._evaluator.require(
-            Requirement(width, "nonnegative", call.place, f"the half-width of this {kind}")
-        )
-        return Draw(population, item.name.text, kind), centre, width
 
     def _variables(self, context: Context) -> tuple[UnitVariable, ...]:
         variables = []
@@ -187,7 +190,7 @@ class _Lowering:
     def _start(self, variable: Local) -> Expr:
         """The history, from the last word on it: an override, the top level, or the unit."""
         population = variable.population
-        unit, top = self._evaluator.context(population), self._evaluator.context()
+        unit, top = self._evaluator.context(population), self._evaluator.top_for(population)
         outside = [*self._top.all(syntax.Assignment), *self._program.overrides]
         lines = [
             (item, unit)
@@ -200,7 +203,7 @@ class _Lowering:
         if variable in self._starting:
             raise error(item.place, f"the initial value of '{variable.label}' depends on itself")
         if item.drawn:
-            draw, centre, width = self._distribution(item, population, context)
+            draw, centre, width = self._evaluator.distribution(item, population, context)
             value = centre + width * draw
         else:
             value = self._evaluator.whole(item.value, context)
@@ -297,7 +300,7 @@ def _phases_on_the_line(
     phases = {variable.symbol.name for variable in variables if variable.is_phase}
     uses = [(x.drift, x.place) for population in populations for x in population.variables]
     for value, place in [*uses, *((x.value, x.place) for x in observables.values())]:
-        bodies = sympy.Tuple(*(each.body for each in atoms_of(Average, value) if phases))
+        bodies = sympy.Tuple(*(each.body for each in reachable([value]) if phases))
         for name in sorted({each.now.name for each in read_as_numbers(bodies)} & phases)[:1]:
             yield Diagnostic(
                 place,

@@ -6,18 +6,20 @@ indices out from the outside in, so that two means give a double sum.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import sympy
 
-from popc.compiler.ir.atoms import GLOBAL, Average, Expr, Noise, Train
-from popc.compiler.ir.queries import atoms_of, degree_in
+from popc.compiler.ir.atoms import GLOBAL, Expr, Noise, Train
+from popc.compiler.ir.queries import atoms_of, degree_in, reachable
 from popc.compiler.ir.special import Unevaluated
 from popc.compiler.lowering import averages
+from popc.compiler.lowering.node_statistics import SOURCE_NODE, NodeStatistics
 from popc.compiler.lowering.singularities import Singularities
 from popc.compiler.notation.text import in_model_terms
 from popc.dsl import syntax
-from popc.dsl.diagnostics import Diagnostic, error
+from popc.dsl.diagnostics import Diagnostic, ModelError, error
 from popc.dsl.syntax import Call, Name
 from popc.dsl.vocabulary import FUNCTIONS, STATISTICS
 
@@ -33,16 +35,20 @@ class Statistics:
     is_single: Callable[[str], bool]
     singularities: Singularities
     warnings: list[Diagnostic]
+    nodes: NodeStatistics
 
     def __post_init__(self) -> None:
         self._calls: list[Call] = []
+        # For each call, whether it stands at a node of a network.
+        self._is_on_node: list[bool] = []
 
-    def of(self, call: Call, values: list[Expr]) -> Expr:
+    def of(self, call: Call, values: list[Expr], is_on_node: bool) -> Expr:
         if len(values) > _HIGHEST_CUMULANT:
             raise error(call.place, f"cumulants go up to order {_HIGHEST_CUMULANT}")
         if len(_indices(*values)) > 1:
             values = [self._averaging_singles(value) for value in values]
         self._calls.append(call)
+        self._is_on_node.append(is_on_node)
         node = _Waiting(len(self._calls) - 1, *values)
         return self._settled(node, set()) if len(_indices(node)) <= _depth(node) else node
 
@@ -53,7 +59,7 @@ class Statistics:
 
     def _averaging_singles(self, value: Expr) -> Expr:
         single = (atom for atom in averages.sources_in(value) if self.is_single(atom.population))
-        return value.xreplace({atom: averages.mean_over(atom.population, atom) for atom in single})
+        return value.xreplace({atom: self.nodes.of_single(atom) for atom in single})
 
     def _settled(self, node: Expr, outer: set[str]) -> Expr:
         """`outer` are the indices that enclosing statistics run over."""
@@ -74,7 +80,10 @@ class Statistics:
                 "to the statistic around it",
                 "Write it with means, as in mean(u^2) - mean(u)^2.",
             )
-        value = self._computed(call, list(values.xreplace(fixed)))
+        is_on_node = self._is_on_node[node.args[0]]
+        if fixed and not is_on_node:
+            self.nodes.refuse_double_sum(call, values)
+        value = self._computed(call, list(values.xreplace(fixed)), is_on_node)
         _refuse_weighted_trains(call, value)
         return value.xreplace({stand_in: atom for atom, stand_in in fixed.items()})
 
@@ -86,8 +95,8 @@ class Statistics:
         stand_ins = {each: sympy.Dummy() for each in nested}
         if direct := _indices(values.xreplace(stand_ins)) - outer:
             return direct
-        if "pre" in free:
-            return {"pre"}
+        if sources := free & {"pre", SOURCE_NODE}:
+            return sources
         if len(free) > 1 and not _is_plain_sum(values):
             first, second = sorted(free)[:2]
             raise error(
@@ -97,7 +106,7 @@ class Statistics:
             )
         return set(sorted(free)[:1])
 
-    def _computed(self, call: Call, values: list[Expr]) -> Expr:
+    def _computed(self, call: Call, values: list[Expr], is_on_node: bool) -> Expr:
         """The statistic over all the sources in `values`, as one index."""
         function = call.callee.text
         sources = averages.sources_in(sympy.Tuple(*values))
@@ -118,19 +127,25 @@ class Statistics:
                 f"'{label}' is this unit's own value, so {function} cannot run over it",
                 f"Name the population, as in pre.{label} or {targets[0].population}.{label}.",
             )
-        if not sources:
-            self._warn_if_idle(call)
         population = populations.pop() if populations else GLOBAL
+        frame = self.nodes.frame(call, population, values, is_on_node, _names_a_source(call))
+        if not sources and not frame.is_pooled:
+            self._warn_if_idle(call)
         merged = {atom: atom.changed(source=population) for atom in sources}
-        values = [value.xreplace(merged) for value in values]
-        regular = [self.singularities.removed(value) for value in values]
+        framed = [frame.entered(value.xreplace(merged)) for value in values]
+        regular = [self.singularities.removed(value) for value in framed]
         if len(values) > 1:
-            return averages.cumulant_over(population, regular)
-        try:
-            return averages.mean_over(population, regular[0])
-        except (averages.TooManyTermsError, averages.InseparableError):
-            # A limit can tie a source to the target, where the plain formula separates.
-            return _separated(call, population, values[0])
+            return frame.left(averages.cumulant_over(population, regular, frame.pooled))
+        # A limit can tie a source to the target, where the plain formula separates.
+        for value in (regular[0], framed[0]):
+            try:
+                return frame.left(frame.pooled(averages.mean_over(population, value)))
+            except (averages.TooManyTermsError, averages.InseparableError) as found:
+                failure = found
+        if population in self.nodes.topology.populations and self.is_single(population):
+            with suppress(averages.InseparableError):
+                return frame.pooled(self._averaging_singles(values[0]))
+        raise _inseparable(call, failure)
 
     def _warn_if_idle(self, call: Call) -> None:
         (first, *_) = call.arguments
@@ -149,7 +164,7 @@ class Statistics:
 
 
 def _refuse_weighted_trains(call: Call, value: Expr) -> None:
-    for average in (each for each in atoms_of(Average, value) if not each.is_rate):
+    for average in (each for each in reachable([value]) if not each.is_rate):
         for train in atoms_of(Train, average.body):
             raise error(
                 call.place,
@@ -160,20 +175,17 @@ def _refuse_weighted_trains(call: Call, value: Expr) -> None:
             )
 
 
-def _separated(call: Call, population: str, value: Expr) -> Expr:
-    try:
-        return averages.mean_over(population, value)
-    except averages.TooManyTermsError:
+def _inseparable(call: Call, failure: Exception) -> ModelError:
+    if not isinstance(failure, averages.InseparableError):
         cause = f"this separates into more than {averages.MOST_SEPARATED} averages"
-        raise error(call.place, cause, "Lower the power, or apply it to the mean.") from None
-    except averages.InseparableError as failure:
-        raise error(
-            call.place,
-            f"the term {in_model_terms(failure.term)} cannot be separated into source and "
-            "target, so it would cost O(N²) a step",
-            "Sums, products, whole powers, and sin, cos or exp of a difference separate. "
-            "Or apply the function to the mean instead.",
-        ) from None
+        return error(call.place, cause, "Lower the power, or apply it to the mean.")
+    return error(
+        call.place,
+        f"the term {in_model_terms(failure.term)} cannot be separated into source and "
+        "target, so it would cost O(N²) a step",
+        "Sums, products, whole powers, and sin, cos or exp of a difference separate. "
+        "Or apply the function to the mean instead.",
+    )
 
 
 def _indices(*values: Expr) -> set[str]:

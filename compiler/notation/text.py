@@ -22,8 +22,10 @@ from popc.compiler.ir.atoms import (
     Expr,
     Label,
     PerUnit,
+    parameter,
 )
 from popc.compiler.ir.differences import Removable, as_formulas
+from popc.compiler.ir.nodes import Link, Pool, Remote
 from popc.compiler.ir.special import (
     VARIABLES,
     ComplexPower,
@@ -309,6 +311,8 @@ class Notation:
             return f"{self.operand(node.now, ATOM)}{self.bracket(when)}"
         if node in self.labels:
             return self.labelled(self.labels[node])
+        if isinstance(node, Remote):
+            return self.remote(node)
         if isinstance(node, Average):
             return self(node.body) if node.population == GLOBAL else self.average(node)
         return self.unlabelled(node)
@@ -326,6 +330,15 @@ class Notation:
 
     def average(self, node: Average) -> str:
         return f"mean({self(node.body)})"
+
+    def remote(self, node: Remote) -> str:
+        """The node at hand is i, and j runs over the others."""
+        if isinstance(node, Link):
+            return f"sum_j({self(parameter(node.matrix) * node.body)})"
+        body = self.operand(node.body, ATOM)
+        if isinstance(node, Pool):
+            return f"mean_j({body}_j)" if node.node is None else f"{body}_{node.node}"
+        return f"{body}_j"
 
 
 def _sign_outside(term: Expr) -> Expr:

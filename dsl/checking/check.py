@@ -8,7 +8,8 @@ from collections.abc import Iterable, Sequence
 from graphlib import CycleError, TopologicalSorter
 
 from popc.dsl import syntax, vocabulary
-from popc.dsl.checking.names import NameChecker, Site, kind_of
+from popc.dsl.checking.arrays import ArrayChecker
+from popc.dsl.checking.names import NameChecker, Site, kind_of, require_number
 from popc.dsl.checking.program import Program, Scope, spelled
 from popc.dsl.diagnostics import Diagnostic, Fault, Findings, Place, Source, error, suggestion
 from popc.dsl.parsing.parser import parse_init, parse_model
@@ -57,6 +58,7 @@ class _StatementChecker:
         self._program = program
         self._findings = findings
         self._names = NameChecker(program, findings)
+        self._arrays = ArrayChecker(program, self._names, findings)
         self._fed: set[Declaration] = set()
 
     def check_all(self) -> None:
@@ -89,6 +91,7 @@ class _StatementChecker:
                 f"the model declares more than {MOST_DECLARATIONS} names",
                 "Make a population of what repeats.",
             )
+        self._arrays.tell_vectors_from_matrices()
         self._refuse_circles()
         self._warn_of_unused()
 
@@ -96,7 +99,11 @@ class _StatementChecker:
         names = self._names
         match statement:
             case syntax.Param() | syntax.Const():
-                self._number(statement, scope)
+                names.value(statement.value, Site(scope, statement))
+                remedy = f"For a derived quantity write let {statement.name.text} = ..."
+                require_number(statement.value, statement, scope, remedy)
+            case syntax.Data():
+                self._arrays.declaration(statement)
             case syntax.Observe():
                 names.value(statement.value, Site(scope, statement))
             case syntax.Let():
@@ -135,23 +142,14 @@ class _StatementChecker:
                 for statistic in statement.statistics:
                     names.value(statistic, Site(scope))
 
-    def _number(self, statement: syntax.Param | syntax.Const, scope: Scope) -> None:
-        self._names.value(statement.value, Site(scope, statement))
-        for node in syntax.walk(statement.value):
-            if not isinstance(node, Name):
-                continue
-            found = scope.names.get(node.text)
-            if node.owner or node.text == "t" or (found and not isinstance(found, syntax.Const)):
-                raise error(
-                    node.place,
-                    f"the value of {kind_of(statement)} cannot depend on '{spelled(node)}'",
-                    f"For a derived quantity write let {statement.name.text} = ...",
-                )
-
     def _init(self, item: Assignment, scope: Scope) -> None:
         owner = item.name.owner
         if owner and scope is not self._program.top:
             raise error(owner.place, "a unit sets only its own variables", "Move this to the top.")
+        if owner and item.name.node:
+            name = f"{owner.text}.{item.name.text}"
+            remedy = f"Write {name} = if(node == {item.name.node.place.text}, ..., ...)."
+            raise error(item.name.place, "an init line sets a variable at all nodes", remedy)
         if owner:
             scope = self._names.unit_of(owner.text, owner)
         elif scope is self._program.top and item.name.text not in scope.names:
@@ -189,6 +187,8 @@ class _StatementChecker:
     def _population(self, population: syntax.Population) -> None:
         site = Site(self._program.top)
         self._names.value(population.size, site)
+        if population.on:
+            self._arrays.named(population.on)
         unit = self._names.unit_of(population.name.text, population.name)
         formals = {formal.name.text: formal for formal in unit.all(syntax.Formal)}
         self._once_each((argument.name for argument in population.arguments), "a value")
@@ -215,7 +215,10 @@ class _StatementChecker:
     def _couple(self, couple: syntax.Couple) -> None:
         self._names.unit_of(couple.source.text, couple.source)
         target = self._names.unit_of(couple.target.text, couple.target)
-        self._names.value(couple.value, Site(target, pre=couple.source.text))
+        site = Site(target, pre=couple.source.text, is_on_edge=bool(couple.over))
+        self._names.value(couple.value, site)
+        if couple.over:
+            self._arrays.edges(couple, couple.over)
         inputs = {each.name.text: each for each in target.all(syntax.Input)}
         if couple.input.text not in inputs:
             name = couple.input.text
@@ -274,7 +277,7 @@ class _StatementChecker:
         found: list[tuple[Declaration, str]] = [
             (each, f"'{each.name.text}' is never used, so setting it changes nothing")
             for each in top.all(Declaration)
-            if isinstance(each, syntax.Param | syntax.Const) and each not in used
+            if isinstance(each, syntax.Param | syntax.Const | syntax.Data) and each not in used
         ]
         populated = {population.unit.text for population in top.all(syntax.Population)}
         for unit in top.all(syntax.Unit):

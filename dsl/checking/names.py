@@ -11,6 +11,7 @@ from popc.dsl.parsing.syntax_errors import DIFFERENTIAL_FORM, decimal_comma
 from popc.dsl.syntax import Binary, Call, Declaration, Expression, Name, Unary
 
 _BUILT_IN = {**vocabulary.FUNCTIONS, **vocabulary.STATISTICS}
+_NUMBERS = syntax.Param, syntax.Const, syntax.Array
 _OTHER_SPELLINGS = {
     "ln": "log(u)",
     "pow": "a^b",
@@ -28,6 +29,8 @@ _OTHER_SPELLINGS = {
 _KINDS: dict[type, str] = {
     syntax.Param: "a parameter",
     syntax.Const: "a constant",
+    syntax.Array: "an array",
+    syntax.Table: "a table",
     syntax.Observe: "an observable",
     syntax.Formal: "an argument",
     syntax.Let: "a named expression",
@@ -53,6 +56,8 @@ class Site:
     defines: Declaration | None = None
     # The population that `pre` means, in a `couple`.
     pre: str | None = None
+    # Whether that is a `couple` over a matrix.
+    is_on_edge: bool = False
 
 
 class NameChecker:
@@ -60,6 +65,9 @@ class NameChecker:
         self._program = program
         self._findings = findings
         self.uses: dict[Declaration | None, list[Declaration]] = defaultdict(list)
+        # Each mention of an array or a top-level `let`, by the `let` that it stands in. Those in a
+        # `couple` over a matrix are left out, and all others are under None.
+        self.off_edges: dict[Declaration | None, list[tuple[Declaration, Name]]] = defaultdict(list)
 
     def value(self, expression: Expression, site: Site) -> None:
         """Check an expression that has to give a number."""
@@ -131,6 +139,10 @@ class NameChecker:
                 return None
             declaration = found[0]
         self.uses[site.defines].append(declaration)
+        if not site.is_on_edge:
+            user = site.defines
+            is_named = isinstance(user, syntax.Let) and user in self._program.top.statements
+            self.off_edges[user if is_named else None].append((declaration, name))
         if isinstance(declaration, syntax.Unit | syntax.Population):
             cause = f"'{name.text}' is {kind_of(declaration)}, not a value"
             raise error(name.place, cause, "A population's variable is averaged as in mean(A.x).")
@@ -139,6 +151,11 @@ class NameChecker:
     def _require_built_in(self, name: Name, site: Site) -> None:
         if name.text in ("t", "pi", "π", *_BUILT_IN):
             return
+        if name.text == vocabulary.NODE and self._program.on_nodes:
+            return
+        if name.text in vocabulary.GRAPHS:
+            remedy = f"Write array W = {vocabulary.GRAPHS[name.text]}, and use W."
+            raise error(name.place, f"'{name.text}' can only define an array", remedy)
         if name.text in vocabulary.DISTRIBUTIONS:
             raise error(
                 name.place, "a distribution must follow '~'", f"Write x ~ {name.text}(...)."
@@ -169,7 +186,20 @@ class NameChecker:
             cause = "'pre' has a meaning only in a couple statement"
             raise error(owner.place, cause, f"Name the population, as in A.{name.text}.")
         population = site.pre if owner.text == "pre" and site.pre else owner.text
-        return self.member(population, owner, name)
+        declaration = self.member(population, owner, name)
+        if name.node and owner.text == "pre":
+            remedy = f"Name the population, as in {population}[{name.node.place.text}].{name.text}."
+            raise error(name.place, "the node of 'pre' is given by the coupling", remedy)
+        if name.node:
+            self.require_on_nodes(owner, "so it has no nodes to choose from")
+            self.value(name.node, Site(self._program.top))
+        return declaration
+
+    def require_on_nodes(self, population: Name, consequence: str) -> None:
+        if population.text not in self._program.on_nodes:
+            remedy = f"Put it on one, as in population {population.text}[N] on W = ..."
+            cause = f"{population.text} is on no network, {consequence}"
+            raise error(population.place, cause, remedy)
 
     def unit_of(self, population: str, written: Name) -> Scope:
         declaration = self._program.top.names.get(population)
@@ -226,7 +256,7 @@ class NameChecker:
 
     def _delay(self, call: Call, declaration: Declaration | None) -> None:
         name = spelled(call.callee)
-        if declaration is None or isinstance(declaration, syntax.Param | syntax.Const):
+        if declaration is None or isinstance(declaration, _NUMBERS):
             hidden = " that hides the function of that name" if name in _BUILT_IN else ""
             cause = f"'{name}' is a number{hidden}, so it cannot be called or delayed"
             raise error(call.place, cause, f"A product needs its '*': {name} * (...).")
@@ -236,6 +266,18 @@ class NameChecker:
                 f"'{name}' is {kind_of(declaration)}, not a function",
                 decimal_comma(call.place.text) or f"A delayed value reads {name}(t - tau).",
             )
+
+
+def require_number(value: Expression, statement: Declaration, top: Scope, remedy: str) -> None:
+    """It may hold constants, and nothing else of the user's."""
+    for node in syntax.walk(value):
+        if not isinstance(node, Name):
+            continue
+        found = top.names.get(node.text)
+        varies = not isinstance(found, syntax.Const) if found else node.text in ("t", "node")
+        if node.owner or varies:
+            cause = f"the value of {kind_of(statement)} cannot depend on '{spelled(node)}'"
+            raise error(node.place, cause, remedy)
 
 
 def _is_condition(expression: Unary | Binary) -> bool:
@@ -248,4 +290,4 @@ def _arity(name: Name, declaration: Declaration | None) -> vocabulary.Arity | No
         return _BUILT_IN.get(name.text)
     if isinstance(declaration, syntax.Let) and declaration.formals:
         return len(declaration.formals), len(declaration.formals)
-    return None
+    return (1, 1) if isinstance(declaration, syntax.Table) else None

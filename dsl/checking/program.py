@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from popc.dsl import syntax
-from popc.dsl.diagnostics import Diagnostic, Source
+from popc.dsl.diagnostics import Diagnostic, Place, Source
 from popc.dsl.syntax import Declaration, Name, Node
 
 N = TypeVar("N", bound=Node)
@@ -48,6 +48,15 @@ class Program:
     # `init` items given outside the file, which override the file's.
     overrides: tuple[syntax.Assignment, ...] = ()
     warnings: list[Diagnostic] = field(default_factory=list)
+    # The arrays that have to be vectors, and those that have to be matrices, each with a use that
+    # shows it. Any other may be either.
+    vectors: dict[str, Place] = field(default_factory=dict)
+    matrices: dict[str, Place] = field(default_factory=dict)
+
+    @property
+    def on_nodes(self) -> list[str]:
+        """The populations that have a copy at each node of the network."""
+        return [each.name.text for each in self.top.all(syntax.Population) if each.on]
 
     def unit_of(self, population: str) -> Scope | None:
         """The scope of a population's unit; None if either does not exist."""
@@ -58,4 +67,5 @@ class Program:
 
 
 def spelled(name: Name) -> str:
-    return f"{name.owner.text}.{name.text}" if name.owner else name.text
+    node = f"[{name.node.place.text}]" if name.node else ""
+    return f"{name.owner.text}{node}.{name.text}" if name.owner else name.text

@@ -105,6 +105,21 @@ class _TreeBuilder(Transformer_NonRecursive[Token, Any]):
     def observe(self, meta: Meta, *bindings: Any) -> list[Node]:
         return [syntax.Observe(*binding) for binding in bindings]
 
+    data = binding
+
+    def array(self, meta: Meta, *items: Any) -> list[Node]:
+        return [syntax.Array(*item) for item in items]
+
+    def table(self, meta: Meta, *items: Any) -> list[Node]:
+        return [syntax.Table(*item) for item in items]
+
+    def file(self, meta: Meta, _: Token) -> Node:
+        # The lexer has read pasted signs as plain ones, and a file's name has to keep them.
+        return syntax.File(self._at(meta), self._source.text[meta.start_pos + 1 : meta.end_pos - 1])
+
+    def numbers(self, meta: Meta, *items: Expression | syntax.Numbers) -> Node:
+        return syntax.Numbers(self._at(meta), items)
+
     def definition(
         self, meta: Meta, name: Token, formals: list[Name] | None, value: Expression
     ) -> Node:
@@ -155,20 +170,28 @@ class _TreeBuilder(Transformer_NonRecursive[Token, Any]):
         meta: Meta,
         name: Token,
         size: Expression,
+        on: Token | None,
         unit: Token,
         arguments: list[Assignment] | None,
     ) -> Node:
+        given, array = tuple(arguments or ()), self._name(on) if on else None
         return syntax.Population(
-            self._at(meta), self._name(name), size, self._name(unit), tuple(arguments or ())
+            self._at(meta), self._name(name), size, self._name(unit), given, array
         )
 
     def pair(self, meta: Meta, source: Token, target: Token) -> tuple[Name, Name]:
         return self._name(source), self._name(target)
 
     def couple(
-        self, meta: Meta, pairs: list[tuple[Name, Name]], name: Token, value: Expression
+        self,
+        meta: Meta,
+        pairs: list[tuple[Name, Name]],
+        over: Token | None,
+        name: Token,
+        value: Expression,
     ) -> list[Node]:
-        return [syntax.Couple(self._at(meta), *pair, self._name(name), value) for pair in pairs]
+        fed, matrix = self._name(name), self._name(over) if over else None
+        return [syntax.Couple(self._at(meta), *pair, fed, value, matrix) for pair in pairs]
 
     def closure(
         self, meta: Meta, method: Token, order: Expression | None, names: list[Name] | None
@@ -197,3 +220,6 @@ class _TreeBuilder(Transformer_NonRecursive[Token, Any]):
         if second is None:
             return self._name(first)
         return Name(self._at(meta), second.value, owner=self._name(first))
+
+    def at_node(self, meta: Meta, owner: Token, node: Expression, name: Token) -> Name:
+        return Name(self._at(meta), name.value, self._name(owner), node)

@@ -11,14 +11,16 @@ from popc.dsl.vocabulary import KEYWORDS, TOP_KEYWORDS, UNIT_KEYWORDS
 _FORMS = {
     "param": "param a = 1, b = 2",
     "const": "const n = 3",
+    "array": 'array W = "weights.txt", b = [1, 1.1], or array W = ring(10, 2)',
+    "table": 'table u = "stimulus.csv"',
     "let": "let name = expression, or let S(v) = expression",
     "unit": "unit Name(argument, other = default) { ... }",
     "phase": "phase theta",
     "input": "input I, J",
     "noise": "noise xi, or noise xi stratonovich",
     "init": "init x = 0, or init x ~ Normal(0, 1)",
-    "population": "population A[N] = Unit(argument = value)",
-    "couple": "couple A -> B: I += g * mean(pre.x)",
+    "population": "population A[N] = Unit(argument = value), or population A[N] on W = Unit",
+    "couple": "couple A -> B: I += g * mean(pre.x), or couple A -> B over W: I += ...",
     "observe": "observe name = expression",
     "closure": "closure gaussian, or closure cumulants(4) for A, B",
     "adiabatic": "adiabatic, or adiabatic var(A.x), cov(A.x, A.y)",
@@ -35,6 +37,7 @@ DIFFERENTIAL_FORM = (
 )
 _CHARACTERS = {
     ";": "Write one statement a line.",
+    '"': 'The name of a file stands between two quotes on one line, as in "weights.txt".',
     "√": "Write sqrt(...).",
     "%": "A comment starts with #.",
     "|": "Write abs(...), or the word or.",
@@ -74,7 +77,7 @@ def unexpected_token(source: Source, token: Token, seen: list[Token]) -> ModelEr
     statement, place = seen[next(ends, 0) :], place_of(source, token)
     if special := _in_another_notation(source, token, statement):
         return special
-    if not statement and token.value in TOP_KEYWORDS and open_brace:
+    if not statement and token.value in (*TOP_KEYWORDS, "array", "table") and open_brace:
         remedy = "Move it to the top level, or close the unit with '}' before it."
         return error(place, f"'{token}' cannot stand inside a unit", remedy)
     if not statement and token.value in (*UNIT_KEYWORDS, "refractory"):
@@ -154,6 +157,10 @@ def _cause_and_remedy(token: Token, statement: list[Token]) -> tuple[str, str]:
         return "the statement ends too early", form
     if token.value in KEYWORDS and last is not None:
         return f"'{token}' starts a statement, so it cannot stand here", form
+    if token.type == "PRIME" and keyword in ("array", "table"):
+        return "the name of a file stands between double quotes", form
+    if token.type == "STRING" and keyword not in ("array", "table"):
+        return "only array and table take the name of a file", f"The form is: {_FORMS['array']}"
     if token.type == "PRIME" or (token.value == "=" and not keyword and not in_expression):
         return (
             "the left side of an equation must be a first derivative, or a factor times one",
@@ -170,7 +177,11 @@ def _cause_and_remedy(token: Token, statement: list[Token]) -> tuple[str, str]:
                 f"A product needs its '*', as in {last}*{following}{comma}.",
             )
         if token.value == "[" and in_expression:
-            return "square brackets hold only a population's size", "A delay reads x(t - tau)."
+            return (
+                "square brackets hold only a population's size, or its node as in A[3].x",
+                "A delay reads x(t - tau). An array needs no index: it means the entry of the "
+                "node or the edge at hand.",
+            )
     if token.type == "COMPARE" and any(earlier.type == "COMPARE" for earlier in statement):
         return "comparisons cannot be chained", "Write a < x and x < b."
     follows_value = last is not None and last.type in ("NAME", "NUMBER", "RPAR")

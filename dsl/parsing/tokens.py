@@ -38,7 +38,7 @@ class Statements:
 
     def __call__(self, stream: Iterable[Token]) -> Iterator[Token]:
         for statement, end in self._split(stream):
-            yield from _mark_connectives(_mark_start(statement))
+            yield from _mark_connectives(_mark_nodes(_mark_start(statement)))
             yield end
 
     def _split(self, tokens: Iterable[Token]) -> Iterator[tuple[list[Token], Token]]:
@@ -99,7 +99,7 @@ def _goes_on(last: Token, following: Token) -> bool:
 
 
 def _mark_start(statement: list[Token]) -> list[Token]:
-    if positions := _event_keywords(statement):
+    if positions := _event_keywords(statement) or _network_keywords(statement):
         return [_as_keyword(x) if index in positions else x for index, x in enumerate(statement)]
     if not statement or statement[0].value not in KEYWORDS:
         return _mark_derivative(statement)
@@ -125,6 +125,33 @@ def _event_keywords(statement: list[Token]) -> list[int]:
         afters = (index for index in range(2, len(words)) if words[index] == "after")
         return [0, *(index for index in afters if statement[index - 1].type in _OPERAND_ENDS)]
     return []
+
+
+def _network_keywords(statement: list[Token]) -> list[int]:
+    """The positions of all keywords, in a statement that has one of those of networks."""
+    words = [token.value for token in statement]
+    if words[:1] in (["array"], ["table"]) and len(words) > 1 and statement[1].type == "NAME":
+        return [0]
+    for index, word in enumerate(words[3:], 3):
+        if word in ("=", ":"):
+            break
+        is_on = (words[0], words[index - 1], word) == ("population", "]", "on")
+        if is_on or (words[0], words[index - 2], word) == ("couple", "->", "over"):
+            return [0, index]
+    return []
+
+
+def _mark_nodes(statement: list[Token]) -> list[Token]:
+    """The bracket of `A[3].x`."""
+    marked, opened = list(statement), []
+    for index, token in enumerate(statement[:-1]):
+        if token.value == "[":
+            opened.append(index)
+        elif token.value == "]" and opened:
+            first = opened.pop()
+            if statement[index + 1].value == ".":
+                marked[first] = _retyped(statement[first], "_AT_NODE")
+    return marked
 
 
 def _mark_derivative(statement: list[Token]) -> list[Token]:

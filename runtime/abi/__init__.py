@@ -40,7 +40,18 @@ from popc.runtime.abi.field import (
     SparseDerivatives,
     Truncation,
 )
-from popc.runtime.abi.outline import INIT, Bound, Outline, Remark, Requirements, Span, ValueRule
+from popc.runtime.abi.outline import (
+    INIT,
+    Bound,
+    DataSource,
+    NodeOutline,
+    Outline,
+    Remark,
+    Requirements,
+    Slot,
+    Span,
+    ValueRule,
+)
 from popc.runtime.abi.statistics import Kind, Statistic, Variable
 from popc.runtime.abi.systems import (
     CLOSURES,
@@ -75,6 +86,7 @@ __all__ = [
     "SYSTEMS",
     "Bound",
     "CompiledFunction",
+    "DataSource",
     "Delayed",
     "DensityLayout",
     "DerivativeLayout",
@@ -89,6 +101,7 @@ __all__ = [
     "Function",
     "Kind",
     "MeanPhase",
+    "NodeOutline",
     "NoiseTerm",
     "Outline",
     "Part",
@@ -98,6 +111,7 @@ __all__ = [
     "RateLayout",
     "Remark",
     "Requirements",
+    "Slot",
     "Span",
     "SparseDerivatives",
     "Statistic",

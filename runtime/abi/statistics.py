@@ -9,10 +9,13 @@ class Variable(NamedTuple):
 
     population: str
     label: str
+    # On a network: the one node that is meant. A layout names none, and so means each.
+    node: int | None = None
 
     @property
     def name(self) -> str:
-        return f"{self.population}.{self.label}" if self.population else self.label
+        node = "" if self.node is None else f"[{self.node}]"
+        return f"{self.population}{node}.{self.label}" if self.population else self.label + node
 
 
 class Kind(StrEnum):
@@ -57,6 +60,10 @@ class Statistic(NamedTuple):
     @property
     def variable(self) -> Variable:
         return self.variables[0]
+
+    def at(self, node: int | None) -> "Statistic":
+        """At one node of a network, or with None at each."""
+        return self._replace(variables=tuple(x._replace(node=node) for x in self.variables))
 
     @property
     def order(self) -> int:

@@ -14,10 +14,10 @@ def standard_draws(
     rows: Sequence[DrawLayout], sizes: list[int], seed: int, sampling: str
 ) -> list[Floats]:
     """For each row of a layout's table: Normal(0, 1), Uniform(−1, 1) or Lorentzian(0, 1)."""
-    return [_draw(row, sizes[row.population], seed, sampling) for row in rows]
+    return [standard_draw(row, sizes[row.population], seed, sampling) for row in rows]
 
 
-def _draw(row: DrawLayout, size: int, seed: int, sampling: str) -> Floats:
+def standard_draw(row: DrawLayout, size: int, seed: int, sampling: str) -> Floats:
     import scipy.special
 
     law = row.law

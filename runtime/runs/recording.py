@@ -51,6 +51,7 @@ class Firings(NamedTuple):
 @dataclass(frozen=True)
 class Recording:
     times: Floats
+    # By time, and then by node for those that have a value at each node of a network.
     quantities: dict[Statistic, Floats]
     method: str
     # The fixed step; for an adaptive method, the bound that the user put on it.
