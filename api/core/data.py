@@ -4,8 +4,11 @@ import json
 import os
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from popc.core.compiled import Compiled
 from popc.dsl.diagnostics import Findings, error
@@ -75,6 +78,9 @@ def nodes_of(compiled: Compiled, data: Data, values: Floats) -> Nodes | None:
         with _located(compiled, source):
             array = data.get(source.name) or _from_line(source, values)
         assert isinstance(array, Array)
+        if array.size == 1 and source.as_vector and not isinstance(array.values, np.ndarray):
+            # A file with one number does not say which of the two it holds.
+            array = replace(array, values=array.values.toarray()[0])
         arrays[source.name] = array
     _check_arrays(compiled, outline, arrays)
     return Nodes(outline, len(values) - len(outline.slots), arrays)

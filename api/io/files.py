@@ -34,6 +34,10 @@ def read_text(path: PathLike) -> str:
         raise ArgumentError(f"cannot read {path}: {failure.strerror}") from None
     if len(data) > MOST_TEXT_BYTES:
         raise ArgumentError(f"{path} is larger than the limit of {MOST_TEXT_BYTES // 2**20} MiB")
+    return decoded(data, str(path))
+
+
+def decoded(data: bytes, origin: str) -> str:
     for encoding in _likely_encodings(data):
         try:
             text = data.decode(encoding)
@@ -41,7 +45,7 @@ def read_text(path: PathLike) -> str:
             continue
         if "\0" not in text:
             return plain_lines(text)
-    raise ArgumentError(f"{path} is not a text file. Save it as plain text, in UTF-8.")
+    raise ArgumentError(f"{origin} is not a text file. Save it as plain text, in UTF-8.")
 
 
 def _likely_encodings(data: bytes) -> list[str]:

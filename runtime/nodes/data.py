@@ -23,6 +23,8 @@ class Array:
     # What a message calls it, such as the name of its file.
     origin: str
     labels: tuple[str, ...] | None = None
+    # In a text file, the line of each row.
+    lines: tuple[int, ...] | None = None
 
     @property
     def is_matrix(self) -> bool:
@@ -33,14 +35,20 @@ class Array:
         return int(self.values.shape[0])
 
     def entry(self, row: int, column: int) -> str:
-        """Where a message finds an entry, which files count from 1."""
-        place = f"{self.origin}, row {row + 1}"
-        return f"{place}, column {column + 1}" if self.is_matrix else place
+        return place_in(self.origin, self.lines, row, column if self.is_matrix else None)
+
+
+def place_in(origin: str, lines: tuple[int, ...] | None, row: int, column: int | None) -> str:
+    """Where a message finds an entry, which files count from 1."""
+    if lines and len(lines) > 1 and lines[0] == lines[-1]:
+        return f"{origin}, line {lines[0]}, entry {row + 1}"
+    line = f" (line {lines[row]})" if lines and lines[row] != row + 1 else ""
+    return f"{origin}, row {row + 1}{line}" + ("" if column is None else f", column {column + 1}")
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """A function's values at increasing arguments."""
+    """A function's values at arguments that never fall. Two rows at one argument are a jump."""
 
     arguments: Floats
     values: Floats
