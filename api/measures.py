@@ -3,22 +3,27 @@
 Each takes the dataset that `simulate` returns, or any with an even coordinate `t`, and leaves out
 the time before `discard`, by default the run's own. Frequencies are in cycles for each unit of
 time.
+
+On a network, a name such as "mean(A.x)" gives a list with the result at each node. "mean(A[3].x)"
+is the signal of one node, and "mean(A[:].x)" the average over all.
 """
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from popc.core.compiled import Compiled
 from popc.core.firings import require_firings
-from popc.core.runs import recording_of, signals
-from popc.dsl.diagnostics import suggestion
+from popc.core.quantities import require_among as require_among
+from popc.core.quantities import statistics_named
+from popc.core.runs import NODE, nodes_in, windows_of
 from popc.runtime.abi import Statistic, SystemKind, Variable
 from popc.runtime.arrays import Floats
 from popc.runtime.errors import ArgumentError
 from popc.runtime.measures import rhythm, spectra
-from popc.runtime.measures.named import BY_NAME, NEED_CUMULANTS, OF_EVENTS, measured
+from popc.runtime.measures.named import BY_NAME, NEED_CUMULANTS, OF_EVENTS
+from popc.runtime.measures.nodes import Windows
 from popc.runtime.measures.window import Window
 
 if TYPE_CHECKING:
@@ -29,6 +34,7 @@ __all__ = [
     "amplitude",
     "autocorrelation",
     "classify",
+    "correlation",
     "firing_times",
     "intervals",
     "joint_density",
@@ -43,13 +49,9 @@ __all__ = [
 
 NAMES = tuple(BY_NAME)
 _FEWEST_SAMPLES, _UNITS_FOR_CV = 8, 100
+_MOST_CORRELATED = 5000
 
-
-def require_among(what: str, names: Iterable[str], known: Iterable[str]) -> None:
-    for name in names:
-        if name not in known:
-            remedy = suggestion(str(name), known) or f"There are: {', '.join(known)}."
-            raise ArgumentError(f"there is no {what} '{name}'. {remedy}")
+T = TypeVar("T")
 
 
 def with_needs(
@@ -95,31 +97,32 @@ def _require_events(measures: Collection[str], has_events: bool) -> None:
         )
 
 
-def _window(
+def _windows(
     run: "Dataset",
     names: Sequence[str],
     discard: float | None,
     threshold: float | None = None,
     fewest: int = _FEWEST_SAMPLES,
-) -> Window:
+) -> tuple[Windows, list[Statistic]]:
     if not hasattr(run, "data_vars"):
         raise ArgumentError("a measure takes the whole run and a name, as in (run, 'mean(A.x)')")
-    recording = recording_of(run)
-    require_among("quantity", names, signals(run))
-    discard = run.attrs.get("discard", 0.0) if discard is None else discard
-    window = Window(recording, discard, threshold)
-    if len(window.times) < fewest:
+    windows = windows_of(run, discard, threshold)
+    quantities = statistics_named(windows, names)
+    if len(windows.times) < fewest:
         raise ArgumentError(
             f"fewer than {fewest} samples are left to measure. Lower discard or every."
         )
-    return window
+    return windows, quantities
 
 
-def _of(
-    run: "Dataset", name: str, discard: float | None, threshold: float | None = None
-) -> tuple[Window, Statistic]:
-    window = _window(run, [name], discard, threshold)
-    return window, window.by_name[name]
+def _each(find: Callable[..., T], windows: Windows, quantities: list[Statistic]) -> T | list[T]:
+    """`find` takes a window and a statistic for each quantity."""
+    single = {x: windows.at(x.variable.node) for x in quantities if x not in windows.by_node}
+
+    def found(at_node: Window | None) -> T:
+        return find(*(part for x in quantities for part in (single.get(x, at_node), x.at(None))))
+
+    return found(None) if single.keys() == set(quantities) else windows.each_node(found)
 
 
 def measure(
@@ -134,45 +137,53 @@ def measure(
     measures, quantities = ([x] if isinstance(x, str) else x for x in (measures, quantities))
     require_among("measure", measures, NAMES)
     fewest = 2 if measures and set(measures) <= set(OF_EVENTS) else _FEWEST_SAMPLES
-    window = _window(run, quantities, discard, threshold, fewest)
-    _require_events(measures, bool(window.recording.events))
-    if "cv" in measures and window.recording.events:
+    windows, chosen = _windows(run, quantities, discard, threshold, fewest)
+    events = windows.recording.events
+    _require_events(measures, bool(events))
+    if "cv" in measures and events:
         require_firings(run)
-    quantities = quantities or default_quantities(measures, window.by_name, window.recording.events)
-    return measured(window, measures, quantities)
+    usual = (windows.by_name[x] for x in default_quantities(measures, windows.by_name, events))
+    return windows.measured(measures, chosen or usual)
 
 
-def period(run: "Dataset", name: str, *, discard: float | None = None) -> float | None:
+def period(
+    run: "Dataset", name: str, *, discard: float | None = None
+) -> float | list[float | None] | None:
     """The summary's period once a transient is left out, or None at rest."""
-    found: float | None = BY_NAME["period"].of(*_of(run, name, discard))
-    return found
+    return _each(BY_NAME["period"].of, *_windows(run, [name], discard))
 
 
-def amplitude(run: "Dataset", name: str, *, discard: float | None = None) -> float | None:
+def amplitude(
+    run: "Dataset", name: str, *, discard: float | None = None
+) -> float | list[float | None] | None:
     """Half the range within a cycle, or 0 at rest."""
-    found: float | None = BY_NAME["amplitude"].of(*_of(run, name, discard))
-    return found
+    return _each(BY_NAME["amplitude"].of, *_windows(run, [name], discard))
 
 
-def classify(run: "Dataset", name: str, *, discard: float | None = None) -> str | None:
+def classify(
+    run: "Dataset", name: str, *, discard: float | None = None
+) -> str | list[str | None] | None:
     """rest, periodic, bursting or irregular."""
-    window, quantity = _of(run, name, discard)
-    return window.kind(quantity)
+    return _each(BY_NAME["class"].of, *_windows(run, [name], discard))
 
 
 def spike_times(
     run: "Dataset", name: str, *, threshold: float | None = None, discard: float | None = None
-) -> Floats:
+) -> Floats | list[Floats]:
     """Upward crossings of the threshold, by default the middle of the range."""
-    window, quantity = _of(run, name, discard, threshold)
+    return _each(_spikes, *_windows(run, [name], discard, threshold))
+
+
+def _spikes(window: Window, quantity: Statistic) -> Floats:
     return window.spikes(quantity)
 
 
 def intervals(
     run: "Dataset", name: str, *, threshold: float | None = None, discard: float | None = None
-) -> Floats:
+) -> Floats | list[Floats]:
     """The times between spikes."""
-    return np.diff(spike_times(run, name, threshold=threshold, discard=discard))
+    found = spike_times(run, name, threshold=threshold, discard=discard)
+    return [np.diff(each) for each in found] if isinstance(found, list) else np.diff(found)
 
 
 def firing_times(run: "Dataset", event: str, *, discard: float | None = None) -> dict[int, Floats]:
@@ -189,65 +200,100 @@ def phase_relation(
     *,
     threshold: float | None = None,
     discard: float | None = None,
-) -> rhythm.PhaseRelation | None:
+) -> rhythm.PhaseRelation | list[rhythm.PhaseRelation | None] | None:
     """The `phase` by which the second lags, its `locking`, and their `relation` in a word."""
-    window = _window(run, [first, second], discard, threshold)
-    return rhythm.phase_relation(*(window.spikes(window.by_name[x]) for x in (first, second)))
+
+    def find(one: Window, x: Statistic, other: Window, y: Statistic) -> rhythm.PhaseRelation | None:
+        return rhythm.phase_relation(one.spikes(x), other.spikes(y))
+
+    return _each(find, *_windows(run, [first, second], discard, threshold))
 
 
-def autocorrelation(run: "Dataset", name: str, *, discard: float | None = None) -> "DataArray":
+def autocorrelation(
+    run: "Dataset", name: str, *, discard: float | None = None
+) -> "DataArray | list[DataArray]":
     """By `lag`. The attributes `peak` and `height` are those of its main peak, if it has one."""
     from xarray import DataArray
 
-    window, quantity = _of(run, name, discard)
-    values = spectra.autocorrelation(window.even(quantity))
-    peak = spectra.main_peak(values)
-    attributes = {"peak": peak[0] * window.spacing, "height": peak[1]} if peak else {}
-    lags = np.arange(len(values)) * window.spacing
-    return DataArray(values, {"lag": lags}, name=name, attrs=attributes)
+    def find(window: Window, quantity: Statistic) -> DataArray:
+        values = spectra.autocorrelation(window.even(quantity))
+        peak = spectra.main_peak(values)
+        attributes = {"peak": peak[0] * window.spacing, "height": peak[1]} if peak else {}
+        lags = np.arange(len(values)) * window.spacing
+        return DataArray(values, {"lag": lags}, name=name, attrs=attributes)
+
+    return _each(find, *_windows(run, [name], discard))
 
 
-def power_spectrum(run: "Dataset", name: str, *, discard: float | None = None) -> "DataArray":
+def power_spectrum(
+    run: "Dataset", name: str, *, discard: float | None = None
+) -> "DataArray | list[DataArray]":
     """The one-sided density by `frequency`. Its integral is the variance."""
     from xarray import DataArray
 
-    window, quantity = _of(run, name, discard)
-    frequencies, density = spectra.power_spectrum(window.even(quantity), window.spacing)
-    return DataArray(density, {"frequency": frequencies}, name=name)
+    def find(window: Window, quantity: Statistic) -> DataArray:
+        frequencies, density = spectra.power_spectrum(window.even(quantity), window.spacing)
+        return DataArray(density, {"frequency": frequencies}, name=name)
+
+    return _each(find, *_windows(run, [name], discard))
 
 
 def joint_density(
     run: "Dataset", first: str, second: str, *, bins: int = 64, discard: float | None = None
-) -> "DataArray":
+) -> "DataArray | list[DataArray]":
     """The density in time of two quantities."""
     from xarray import DataArray
 
+    def find(one: Window, x: Statistic, other: Window, y: Statistic) -> DataArray:
+        density, across, up = spectra.joint_density(one.signals[x], other.signals[y], bins)
+        return DataArray(density, {first: across, second: up}, name="density")
+
     if first == second:
         raise ArgumentError("a joint density needs two different quantities")
-    window = _window(run, [first, second], discard)
-    one, other = (window.signals[window.by_name[name]] for name in (first, second))
-    density, across, up = spectra.joint_density(one, other, bins)
-    return DataArray(density, {first: across, second: up}, name="density")
+    return _each(find, *_windows(run, [first, second], discard))
 
 
-def shape(run: "Dataset", variable: str, *, discard: float | None = None) -> "Dataset":
+def correlation(run: "Dataset", name: str, *, discard: float | None = None) -> "DataArray":
+    """Pearson's, by `node` and `other_node`. It is NaN at a node whose signal is constant."""
+    from xarray import DataArray
+
+    windows, (quantity,) = _windows(run, [name], discard)
+    if quantity not in windows.by_node:
+        raise ArgumentError(
+            f"a correlation between nodes needs a value at each node of a network, and {name} has "
+            "only one"
+        )
+    if windows.count > _MOST_CORRELATED:
+        raise ArgumentError(
+            f"a correlation matrix takes up to {_MOST_CORRELATED} nodes, and there are "
+            f"{windows.count}. Choose some, as with run.isel(node=slice(0, 1000))."
+        )
+    axes = [(each, nodes_in(run)) for each in (NODE, f"other_{NODE}")]
+    return DataArray(windows.correlation(quantity), axes, name=name)
+
+
+def shape(
+    run: "Dataset", variable: str, *, discard: float | None = None
+) -> "Dataset | list[Dataset]":
     """For a variable such as "A.x": `cumulant3`, `cumulant4`, `skewness` and excess `kurtosis`."""
     from xarray import Dataset
 
-    window, mean = _of(run, f"mean({variable})", discard)
-    if (found := window.shape(mean.variable)) is None:
-        raise ArgumentError(
-            f"the run holds no fourth cumulant of {variable}. Simulate the exact system with "
-            "cumulants=True. A phase has its second harmonic instead."
-        )
-    return Dataset({key: ("t", values) for key, values in found.items()}, {"t": window.times})
+    def find(window: Window, mean: Statistic) -> Dataset:
+        if (found := window.shape(mean.variable)) is None:
+            raise ArgumentError(
+                f"the run holds no fourth cumulant of {variable}. Simulate the exact system with "
+                "cumulants=True. A phase has its second harmonic instead."
+            )
+        return Dataset({key: ("t", values) for key, values in found.items()}, {"t": window.times})
+
+    return _each(find, *_windows(run, [f"mean({variable})"], discard))
 
 
 def unit_frequencies(
     run: "Dataset", variable: str, *, threshold: float | None = None, discard: float | None = None
 ) -> "DataArray":
     """Each recorded unit's turns or spikes in a unit of time, with its spread arguments."""
-    window = _window(run, [], discard, threshold)
+    window = _windows(run, [], discard, threshold)[0].whole
     recorded = {each.name: each for each in window.units}
     if variable not in recorded:
         raise ArgumentError(f"the run holds no single units of {variable}. Simulate with units=K.")

@@ -4,9 +4,12 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
+import numpy as np
+
 from popc.core.bound_model import BoundModel
 from popc.core.compiled import system_named
 from popc.core.loading import from_source, read_model
+from popc.core.runs import node_labels
 from popc.dsl.diagnostics import Diagnostic, ModelError, Source
 from popc.io.files import PathLike, check_writable, plain_lines, write_text
 from popc.io.progress import ProgressOption, reporting
@@ -52,6 +55,23 @@ class Model:
     def params(self) -> dict[str, float]:
         """The value of every `param` and `const`."""
         return self._bound.params
+
+    @property
+    def arrays(self) -> dict[str, Any]:
+        """A copy of each: a vector in numpy, or a scipy `csr_array` with a row for each target."""
+        nodes = self._bound.nodes
+        return {name: each.values.copy() for name, each in nodes.arrays.items()} if nodes else {}
+
+    @property
+    def tables(self) -> dict[str, Any]:
+        """A copy of each, with its arguments and its values as two columns."""
+        tables = self._bound.tables.items()
+        return {name: np.column_stack([x.arguments, x.values]) for name, x in tables}
+
+    @property
+    def nodes(self) -> list[Any]:
+        """The labels of a network's nodes, or their numbers if they have none."""
+        return node_labels(self._bound)
 
     def with_params(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> "Model":
         """With other values. A `param` compiles nothing, and a `const` derives again."""

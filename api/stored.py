@@ -1,16 +1,16 @@
 """Runs and sweeps as datasets: saved, plotted, read, repeated and continued."""
 
-from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from popc.core.checkpoints import CHECKPOINT, checkpoint_of
+from popc.core.checkpoints import checkpoint_of
 from popc.core.compiled import system_named
 from popc.core.formats import stored_options, up_to_date
 from popc.core.loading import stored_model
 from popc.core.runs import recording_of, save_run, signals
+from popc.core.stored_data import read_groups
 from popc.core.sweep_data import save_sweep
 from popc.io.files import PathLike, read_netcdf
 from popc.io.progress import ProgressOption
@@ -32,9 +32,10 @@ def save(run: "Dataset", path: PathLike) -> None:
 def plot(run: "Dataset", path: PathLike | None = None, **options: Any) -> "Figure":
     """A figure of a run or a sweep. With a path (.png, .svg, .pdf), it is saved there.
 
-    For a run: `kind` (series, phase, density, autocorrelation, spectrum, frequencies, raster, or
-    for the density system distribution), `quantities` and `discard`. For a sweep: `measure`,
-    `quantity`, and `below`, which leaves out the points where other measures exceed some bounds.
+    For a run: `kind` (series, phase, density, autocorrelation, spectrum, frequencies, raster, on a
+    network nodes or correlation, or for the density system distribution), `quantities` and
+    `discard`. For a sweep: `measure`, `quantity`, and `below`, which leaves out the points where
+    other measures exceed some bounds.
     """
     from popc.plots.style import drawn
 
@@ -71,8 +72,7 @@ def read(path: PathLike) -> "Dataset":
         cause = getattr(failure, "strerror", None) or "it is not a whole NetCDF-4 file"
         raise ArgumentError(f"cannot read {path}: {cause}") from None
     dataset = up_to_date(dataset, path)
-    with suppress(OSError, ValueError, KeyError):
-        dataset.encoding[CHECKPOINT] = read_netcdf(path, CHECKPOINT)
+    read_groups(path, dataset)
     return dataset
 
 

@@ -9,6 +9,7 @@ import typer
 import popc
 from popc.cli import options as o
 from popc.cli.output import print_json
+from popc.core.loading import copy_bundled, files_beside
 from popc.io.tables import Table
 
 _ONLY_DENSITY = "note: no closure is needed with --system density, which takes this model."
@@ -69,13 +70,25 @@ def check(subject: o.Subject, as_json: o.Json = False) -> None:
 
 def models(
     name: Annotated[str | None, typer.Argument(help="The model to print.")] = None,
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", metavar="DIR", help="Copy it there, with its data files."),
+    ] = None,
     as_json: o.Json = False,
 ) -> None:
-    """List the bundled models, or print one.
+    """List the bundled models, or print or copy one.
 
     Example: popc models one_population
     """
-    if name is None and as_json:
+    if output:
+        if name is None:
+            raise popc.ArgumentError("name the model to copy, as in popc models kuramoto -o .")
+        files = list(map(str, copy_bundled(name, output)))
+        if as_json:
+            print_json({"model": name, "files": files})
+        else:
+            print(*files, sep="\n")
+    elif name is None and as_json:
         print_json({"models": popc.bundled_models()})
     elif name is None:
         print(Table("", (), list(popc.bundled_models().items())))
@@ -83,6 +96,9 @@ def models(
         print_json({"model": name, "text": popc.load(name).text})
     else:
         print(popc.load(name).text, end="")
+        if name in popc.bundled_models() and (beside := files_beside(name)):
+            said = f"it reads {' and '.join(beside)}. popc models {name} -o DIR copies all."
+            print(f"note: {said}", file=sys.stderr)
 
 
 def cache(

@@ -75,7 +75,8 @@ RunKind = Annotated[
     str,
     typer.Option(
         help="Of the plot: series, phase, density, autocorrelation, spectrum, frequencies, raster "
-        "for spiking --units, or distribution for the density system."
+        "for spiking --units, nodes or correlation on a network, or distribution for the density "
+        "system."
     ),
 ]
 Threshold = Annotated[float | None, typer.Option(help="A spike's level; mid-range if left out.")]

@@ -12,7 +12,7 @@ from typing import Any
 import popc
 from popc.cli import options as o
 from popc.core.densities import as_entry, discretisation_in, grid_note
-from popc.core.runs import CHOICES, summary_table
+from popc.core.runs import CHOICES, Summarised, nodes_in, recording_of
 from popc.io.files import DATA_SUFFIXES, PLOT_SUFFIXES, check_writable
 from popc.io.progress import stage
 from popc.io.tables import Table, plain
@@ -79,12 +79,12 @@ def print_run(run: Any, as_json: bool) -> None:
     choices["time"] = float(run["t"][-1])
     if choices["discard"] >= choices["time"]:
         choices["discard"] = 0.0
-    summary = popc.summary(run, choices["discard"])
+    found = Summarised.of(choices, recording_of(run), nodes_in(run))
     grid = discretisation_in(run.attrs)
     if as_json:
-        print_json(choices | {"summary": summary} | as_entry(grid))
+        print_json(found.to_dict() | as_entry(grid))
     else:
-        print(summary_table(choices, summary), *grid_note(grid), sep="\n\n")
+        print(*found.tables(), *grid_note(grid), sep="\n\n")
 
 
 @contextmanager

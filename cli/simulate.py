@@ -10,8 +10,9 @@ from popc.cli import options as o
 from popc.cli.output import Targets, keeping_partial_run, save_run
 from popc.core.compiled import system_named
 from popc.core.firings import check_firings
-from popc.core.plot_kinds import DISTRIBUTION, RASTER, check_kind
-from popc.core.sweep_data import sweep_tables, sweep_to_dict
+from popc.core.plot_kinds import DISTRIBUTION, RASTER, check_kind, check_network
+from popc.core.quantities import Quantities
+from popc.core.sweep_data import scalar_measures, sweep_tables, sweep_to_dict
 from popc.results.measured_run import MeasuredRun
 from popc.tasks.simulation import run_system
 
@@ -35,6 +36,7 @@ def simulate(
     bound, chosen = subject.bound(), system_named(system)
     if targets.plot or kind in (DISTRIBUTION, RASTER):
         check_kind("simulate", kind, chosen)
+    check_network(kind, bound.nodes is not None)
     popc.measures.require_among("measure", measure or (), popc.measures.NAMES)
     options = popc.measures.with_needs(options, measure or (), bound.compiled, chosen)
     if kind == RASTER:
@@ -42,8 +44,7 @@ def simulate(
             bool(bound.compiled.outline.events), chosen.has_units and options["units"] > 0
         )
     if quantity and kind != "frequencies":
-        recorded = bound.compiled.quantities(chosen, options["cumulants"])
-        popc.measures.require_among("quantity", quantity, recorded)
+        Quantities.of_model(bound, chosen, options["cumulants"]).require(quantity)
     with keeping_partial_run(targets.output):
         run = run_system(bound, chosen, time, discard, **options)
     if targets.output:
@@ -134,5 +135,5 @@ def sweep(
     )
     targets.show(partial(sweep_to_dict, found), partial(sweep_tables, found))
     if targets.plot:
-        plain = [name for name in measure or () if found[name].dims[-1] == "quantity"]
+        plain = [name for name in measure or () if name in scalar_measures(found)]
         popc.plot(found, targets.plot, measure=next(iter(plain), None))

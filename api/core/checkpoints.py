@@ -7,6 +7,7 @@ this is no part of the stored format.
 from typing import TYPE_CHECKING
 
 from popc.core.formats import stored_options
+from popc.core.stored_data import CHECKPOINT
 from popc.io import cache
 from popc.runtime.arrays import Floats
 from popc.runtime.runs.recording import Recording
@@ -14,12 +15,9 @@ from popc.runtime.runs.recording import Recording
 if TYPE_CHECKING:
     import xarray
 
-# A group cannot share its name with a variable, and no name in a model has a hyphen.
-CHECKPOINT = "popc-checkpoint"
-
 
 def _owner(run: "xarray.Dataset") -> str:
-    model = [str(run.attrs.get(key)) for key in ("model", "parameters", "init")]
+    model = [str(run.attrs.get(key)) for key in ("model", "parameters", "init", "data")]
     # The samples so far are taken up by position, and other tools may sort a file's variables.
     shape = list(map(str, run.data_vars)), run.sizes["t"]
     return cache.digest(cache.code_digest(), model, stored_options(run.attrs), shape)

@@ -1,7 +1,7 @@
 """Models from files, from text, and from what a stored result keeps of them."""
 
 import json
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +9,9 @@ import popc.models
 from popc.core.bound_model import BoundModel
 from popc.core.compiled import Compiled
 from popc.core.data import read_files
+from popc.core.stored_data import data_in
 from popc.dsl.diagnostics import Diagnostic, Source, suggestion
-from popc.io.files import PathLike, read_text
+from popc.io.files import PathLike, make_folder, read_text, write_text
 from popc.runtime.errors import ArgumentError, warn
 
 BUNDLED = Path(popc.models.__path__[0])
@@ -37,9 +38,25 @@ def read_model(model: PathLike, replaced: Collection[str] = ()) -> BoundModel:
     return from_source(path.stem, Source(shown, read_text(path)), path.parent, replaced)
 
 
-def restored(name: str, text: str, inits: tuple[str, ...], params: Mapping[str, Any]) -> BoundModel:
-    """A model from what a file or another process keeps of it. Its warnings have been given."""
-    return BoundModel(name, Compiled(Source(name, text), inits, {}), {}).with_params(params)
+def files_beside(name: str) -> list[str]:
+    """Those from which a bundled model reads its arrays and tables."""
+    sources = read_model(BUNDLED / f"{name}.pop").compiled.outline.data.values()
+    return list(dict.fromkeys(each.file for each in sources if each.file))
+
+
+def copy_bundled(name: str, folder: PathLike) -> list[Path]:
+    """A bundled model with its files. A file that differs is not replaced, as it may be edited."""
+    if name not in bundled_models():
+        remedy = suggestion(name, bundled_models()) or "popc models lists them."
+        raise ArgumentError(f"'{name}' is no bundled model. {remedy}")
+    texts = {Path(folder, x): read_text(BUNDLED / x) for x in (f"{name}.pop", *files_beside(name))}
+    for path, text in texts.items():
+        if path.exists() and read_text(path) != text:
+            raise ArgumentError(f"{path} exists, and differs. Choose another folder.")
+    make_folder(folder)
+    for path, text in texts.items():
+        write_text(path, text)
+    return list(texts)
 
 
 def from_source(
@@ -54,8 +71,11 @@ def from_source(
 
 
 def stored_model(dataset: Any) -> BoundModel:
+    """Its warnings have been given."""
     stored = getattr(dataset, "attrs", {})
     if not {"model", "parameters", "init"} <= stored.keys():
         raise ArgumentError("this dataset does not come from popc: it holds no model")
     inits, values = tuple(json.loads(stored["init"])), json.loads(stored["parameters"])
-    return restored(Path(stored["model_name"]).name, stored["model"], inits, values)
+    name = Path(stored["model_name"]).name
+    compiled = Compiled(Source(name, stored["model"]), inits, {})
+    return BoundModel(name, compiled, {}, data_in(dataset)).with_params(values)

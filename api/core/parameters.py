@@ -2,9 +2,11 @@
 
 import math
 import numbers
+import os
 import re
 from collections.abc import Mapping
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from popc.core.compiled import Compiled
@@ -12,6 +14,9 @@ from popc.dsl.diagnostics import ModelError, Source, suggestion
 from popc.io.files import PathLike
 from popc.io.yaml_files import read_yaml
 from popc.runtime.errors import ArgumentError, warn
+
+# A suffix that is no exponent, and perhaps a member.
+_FILE_ENDING = re.compile(r"\.(?![eE]\d+$)[A-Za-z]\w*(:.+)?$")
 
 
 def number(name: str, value: Any) -> float:
@@ -51,14 +56,31 @@ def check_name(name: str, known: Mapping[str, Any]) -> None:
         )
 
 
-def read_params(path: PathLike) -> dict[str, float]:
-    """The values in a YAML file of `name: value` lines."""
+def setting(name: str, given: Any, folder: Path) -> Any:
+    """What a YAML file in a folder gives for a name: a number, a list of them, or a file's path."""
+    if isinstance(given, list):
+        return [setting(name, x, folder) if type(x) is list else number(name, x) for x in given]
+    if isinstance(given, str) and _FILE_ENDING.search(given):
+        return str(folder / os.path.expanduser(given))
+    try:
+        return number(name, given)
+    except ArgumentError:
+        if isinstance(given, str) and os.path.isfile(folder / given):
+            return str(folder / given)
+        raise
+
+
+def read_params(path: PathLike) -> dict[str, Any]:
+    """The values in a YAML file of `name: value` lines.
+
+    An array or a table takes a list, or the path of a file, which starts at the YAML file's folder.
+    """
     content = read_yaml(path) or {}
-    if not isinstance(content, dict) or not all(isinstance(v, str) for v in content.values()):
+    if not isinstance(content, dict) or any(isinstance(v, dict) for v in content.values()):
         raise ArgumentError(f"{path} must hold one line for each parameter, such as 'tau: 0.5'")
     if not content:
         warn(f"{path} sets no parameter")
     try:
-        return {name: number(name, value) for name, value in content.items()}
+        return {name: setting(name, value, Path(path).parent) for name, value in content.items()}
     except ArgumentError as failure:
         raise ArgumentError(f"{path}: {failure}") from None

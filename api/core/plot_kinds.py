@@ -3,11 +3,11 @@
 from popc.runtime.abi import SystemKind
 from popc.runtime.errors import ArgumentError, check_choice
 
-DISTRIBUTION, RASTER = "distribution", "raster"
+DISTRIBUTION, RASTER, NODES, CORRELATION = "distribution", "raster", "nodes", "correlation"
 _OF_MEASURES = ("phase", "density", "autocorrelation", "spectrum", "frequencies")
 # By command, with the default first.
 PLOT_KINDS = {
-    "simulate": ("series", *_OF_MEASURES, RASTER, DISTRIBUTION),
+    "simulate": ("series", *_OF_MEASURES, RASTER, NODES, CORRELATION, DISTRIBUTION),
     "stability": ("roots", DISTRIBUTION),
     "cycle": ("orbit", DISTRIBUTION),
 }
@@ -17,6 +17,11 @@ def check_kind(command: str, kind: str, system: SystemKind) -> None:
     check_choice("kind", kind, PLOT_KINDS[command])
     if kind == DISTRIBUTION and not system.has_grid:
         raise ArgumentError(no_distribution(system.name))
+
+
+def check_network(kind: str, has_nodes: bool) -> None:
+    if kind in (NODES, CORRELATION) and not has_nodes:
+        raise ArgumentError(f"the kind {kind} draws the nodes of a network, and there is none")
 
 
 def check_run_kind(kind: str) -> None:

@@ -9,17 +9,18 @@ import numpy as np
 
 from popc.core import densities, firings
 from popc.core.bound_model import BoundModel
-from popc.core.checkpoints import CHECKPOINT, checkpoint_dataset
+from popc.core.checkpoints import checkpoint_dataset
 from popc.core.formats import as_attributes
-from popc.io.files import DATA_SUFFIXES, PathLike, check_writable, write_csv, write_netcdf
+from popc.core.node_tables import Measured, rows_of
+from popc.core.stored_data import CHECKPOINT, with_data, write_dataset
+from popc.io.files import DATA_SUFFIXES, PathLike, check_writable, write_csv
 from popc.io.stored_names import read_statistic, read_variable
 from popc.io.tables import Table
 from popc.runtime.abi import Statistic, SystemKind
 from popc.runtime.arrays import Floats
 from popc.runtime.errors import ArgumentError, warn
-from popc.runtime.measures.named import summaries
+from popc.runtime.measures.nodes import MOST_CLASSIFIED, Windows
 from popc.runtime.measures.summary import MEASURES
-from popc.runtime.measures.window import Window
 from popc.runtime.runs.options import DECIDING, RunOptions
 from popc.runtime.runs.recording import Recording
 
@@ -27,9 +28,12 @@ if TYPE_CHECKING:
     import xarray
 
 
-Summary = dict[str, dict[str, float | None]]
+# By quantity and by measure: a number or None, or on a network a list of those.
+Summary = dict[str, dict[str, Any]]
+NODE = "node"
 # What a summary says of how its run was made.
 CHOICES = ("system", "method", "dt", "rtol", "seed", "generator", "time", "every", "discard")
+_CELLS_AT_ONCE = 2**16
 
 
 @dataclass(frozen=True)
@@ -62,19 +66,22 @@ class Run:
         return {key: used[key] for key in CHOICES}
 
     def summary(self) -> Summary:
-        return summaries(Window(self.recording, self.discard))
+        return Windows(self.recording, self.discard).summaries()
+
+    def summarised(self) -> "Summarised":
+        return Summarised.of(self.choices(), self.recording, node_labels(self.bound))
 
     def dataset(self) -> "xarray.Dataset":
         import xarray
 
         recording, used = self.recording, self._used()
         variables: dict[str, Any] = {
-            each.name: (("t", "node")[: values.ndim], values)
+            each.name: (("t", NODE)[: values.ndim], values)
             for each, values in recording.quantities.items()
         }
         coordinates: dict[str, Any] = {"t": recording.times}
-        if nodes := self.bound.nodes:
-            coordinates["node"] = list(nodes.labels or range(nodes.count))
+        if labels := node_labels(self.bound):
+            coordinates[NODE] = labels
         for each, (indices, values) in recording.units.items():
             dimension = f"{each.population}.unit"
             variables[each.name], coordinates[dimension] = (("t", dimension), values), indices
@@ -94,10 +101,60 @@ class Run:
         attributes |= densities.as_attribute(recording.discretisation)
         dataset = xarray.Dataset(variables, coordinates, attributes)
         snapshots = recording.densities, densities.TIMES, recording.density_times
-        dataset = densities.with_densities(dataset, *snapshots)
+        dataset = with_data(densities.with_densities(dataset, *snapshots), self.bound.data)
         if recording.checkpoint:
             dataset.encoding[CHECKPOINT] = checkpoint_dataset(recording, dataset)
         return dataset
+
+
+@dataclass(frozen=True)
+class Summarised:
+    """What a command prints of a run."""
+
+    choices: dict[str, Any]
+    summary: Summary
+    # On a network: the nodes' labels, and the summaries of the averages over them.
+    nodes: list[Any]
+    averages: Measured
+
+    @staticmethod
+    def of(choices: dict[str, Any], recording: Recording, nodes: list[Any]) -> "Summarised":
+        windows = Windows(recording, choices["discard"])
+        return Summarised(choices, windows.summaries(), nodes, windows.averages())
+
+    def to_dict(self) -> dict[str, Any]:
+        of_network = {"nodes": self.nodes, "node_averages": self.averages} if self.nodes else {}
+        return self.choices | {"summary": self.summary} | of_network
+
+    def tables(self) -> list[Table]:
+        choices, count = self.choices, len(self.nodes)
+        used = [f"{key} = {choices[key]:g}" for key in ("dt", "rtol") if choices[key] is not None]
+        where = f" on {count} node{'s' * (count > 1)}" if count else ""
+        caption = (
+            f"The {choices['system']} system{where} for t in [{choices['discard']:g}, "
+            f"{choices['time']:g}]: {', '.join([choices['method'], *used])}, "
+            f"seed = {choices['seed']}"
+        )
+        rows = rows_of(self.summary, self.averages)
+        tables = [Table(caption, ["", *MEASURES], rows, digits=6)]
+        if count > 1:
+            note = "[:] is the average over the nodes, and --json has the values at each."
+            if any(x["period"] is None for x in self.summary.values() if type(x["mean"]) is list):
+                note += (
+                    f"\nWith over {MOST_CLASSIFIED} signals, the nodes' own periods are left to "
+                    "--measure period."
+                )
+            tables.append(Table(note))
+        return tables
+
+
+def node_labels(bound: BoundModel) -> list[Any]:
+    """Their numbers if they have none. A model without a network has no nodes."""
+    return list(bound.nodes.labels or range(bound.nodes.count)) if bound.nodes else []
+
+
+def nodes_in(dataset: "xarray.Dataset") -> list[Any]:
+    return list(dataset[NODE].values.tolist()) if NODE in dataset.dims else []
 
 
 def statistics_in(run: "xarray.Dataset") -> dict[Statistic, Floats]:
@@ -105,14 +162,18 @@ def statistics_in(run: "xarray.Dataset") -> dict[Statistic, Floats]:
 
 
 def signals(run: "xarray.Dataset") -> dict[str, Floats]:
-    """The macroscopic variables of a run."""
+    """The macroscopic variables of a run: by time, and then by node if they have those."""
     if "t" not in getattr(run, "coords", ()) or not hasattr(run, "data_vars"):
         raise ArgumentError("this is not a run: expected the dataset that simulate returns")
-    return {str(name): each.values for name, each in run.data_vars.items() if each.dims == ("t",)}
+    return {
+        str(name): each.transpose("t", ...).values
+        for name, each in run.data_vars.variables.items()
+        if set(each.dims) in ({"t"}, {"t", NODE})
+    }
 
 
 def is_of_units(variable: "xarray.DataArray") -> bool:
-    return variable.ndim == 2 and not densities.is_on_grid(variable)
+    return variable.ndim == 2 and NODE not in variable.dims and not densities.is_on_grid(variable)
 
 
 def recording_of(run: "xarray.Dataset") -> Recording:
@@ -144,33 +205,37 @@ def recording_of(run: "xarray.Dataset") -> Recording:
 
 
 def summary(run: "xarray.Dataset", discard: float | None = None) -> Summary:
-    """Each variable's mean, std, min, max, final value and period, from `discard` on."""
+    """Each variable's mean, std, min, max, final value and period, from `discard` on.
+
+    On a network, each of those is a list by node.
+    """
+    return windows_of(run, discard).summaries()
+
+
+def windows_of(
+    run: "xarray.Dataset", discard: float | None, threshold: float | None = None
+) -> Windows:
+    """From `discard` on, which is by default the run's own."""
     recording = recording_of(run)
     discard = run.attrs.get("discard", 0.0) if discard is None else discard
-    return summaries(Window(recording, discard))
-
-
-def summary_table(choices: dict[str, Any], measures: Summary) -> Table:
-    used = [f"{key} = {choices[key]:g}" for key in ("dt", "rtol") if choices[key] is not None]
-    caption = (
-        f"The {choices['system']} system for t in [{choices['discard']:g}, {choices['time']:g}]: "
-        f"{', '.join([choices['method'], *used])}, seed = {choices['seed']}"
-    )
-    rows = [[name, *each.values()] for name, each in measures.items()]
-    return Table(caption, ["", *MEASURES], rows, digits=6)
+    return Windows(recording, discard, threshold)
 
 
 def save_run(run: "xarray.Dataset", path: PathLike) -> None:
     columns = signals(run)
     if check_writable(path, DATA_SUFFIXES).suffix.lower() == ".nc":
-        stored = {CHECKPOINT: run.encoding[CHECKPOINT]} if CHECKPOINT in run.encoding else {}
-        write_netcdf(path, run, stored)
+        write_dataset(path, run)
         return
     if firings.firings_in(run):
         warn(f"{path} holds no firing times. Save the run as a .nc file to keep them.")
-    for name, each in run.data_vars.items():
+    header, tables = ["t"], [run["t"].values, *columns.values()]
+    for name, values in columns.items():
+        nodes = range(values.shape[1]) if values.ndim == 2 else None
+        header += [x.name for x in map(read_statistic(name).at, nodes)] if nodes else [name]
+    for variable, each in run.data_vars.items():
         if is_of_units(each):
-            units = each[each.dims[1]].values
-            columns |= {f"{name}[{unit}]": x for unit, x in zip(units, each.values.T, strict=True)}
-    table = np.column_stack([run["t"].values, *columns.values()])
-    write_csv(Path(path), ["t", *columns], (row.tolist() for row in table))
+            header += [f"{variable}[{unit}]" for unit in each[each.dims[1]].values]
+            tables.append(each.values)
+    starts = range(0, run.sizes["t"], count := 1 + _CELLS_AT_ONCE // len(header))
+    blocks = (np.column_stack([each[i : i + count] for each in tables]) for i in starts)
+    write_csv(Path(path), header, (row for block in blocks for row in block.tolist()))

@@ -37,10 +37,11 @@ def default_workers() -> int:
 
 
 @contextmanager
-def local_workers(count: int) -> Iterator[Workers]:
+def local_workers(count: int, prepare: Callable[[], None] | None = None) -> Iterator[Workers]:
     """So many other processes. For 0, and in a worker that may start none, it is this one.
 
-    loky's processes need no `if __name__ == "__main__"` in the user's script.
+    Each other process calls `prepare` as it starts. loky's processes need no
+    `if __name__ == "__main__"` in the user's script.
     """
     if count == 0 or multiprocessing.current_process().daemon:
         yield Workers(_at_once, lambda: 1)
@@ -53,6 +54,7 @@ def local_workers(count: int) -> Iterator[Workers]:
     start = loky.get_reusable_executor if is_reused else loky.ProcessPoolExecutor
     environment = _ONE_THREAD | {"POPC_CACHE_DIR": str(cache.folder())}
     settings = {"timeout": _IDLE, "env": environment, "initializer": _prepare_worker}
+    settings["initargs"] = (prepare,)
     pool = start(count, **settings)
 
     def submit(*arguments: Any) -> Any:
@@ -77,8 +79,10 @@ def skip_last_collection() -> None:
     atexit.register(gc.freeze)
 
 
-def _prepare_worker() -> None:
+def _prepare_worker(prepare: Callable[[], None] | None) -> None:
     # An interrupt is for the client to act on.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     skip_last_collection()
     cache.leave_reports_to_client()
+    if prepare:
+        prepare()

@@ -6,11 +6,12 @@ part of a file is.
 
 import re
 
-from popc.runtime.abi import Kind, Statistic, Variable
+from popc.runtime.abi import ALL_NODES, Kind, Statistic, Variable
 
 _VARIABLE = r"\w+\.\w+"
 _CUMULANT = re.compile(rf"(mean|var|cov|cumulant)\(({_VARIABLE}(?:,{_VARIABLE})*)\)")
 _HARMONIC = re.compile(rf"mean\((cos|sin)\((?:(\d+)\*)?({_VARIABLE})\)\)")
+_NODE = re.compile(r"\[(:|[0-9]{1,9})\]")
 
 
 def read_variable(name: str) -> Variable:
@@ -21,7 +22,10 @@ def read_variable(name: str) -> Variable:
 def read_statistic(name: str) -> Statistic:
     """Any name that popc would not have given to an average is taken for an observable's."""
     found = Statistic.observable(name)
-    if match := _HARMONIC.fullmatch(name):
+    if match := _NODE.search(name):
+        node = ALL_NODES if match[1] == ":" else int(match[1])
+        found = read_statistic(_NODE.sub("", name)).at(node)
+    elif match := _HARMONIC.fullmatch(name):
         found = Statistic(Kind(match[1]), (read_variable(match[3]),), int(match[2] or 1))
     elif match := _CUMULANT.fullmatch(name):
         variables = [read_variable(each) for each in match[2].split(",")]

@@ -1,18 +1,24 @@
 """Figures of a run's measures. Each takes the quantities asked for, or chooses among the means."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from popc import measures
-from popc.core.runs import is_of_units, statistics_in
+from popc.core.quantities import statistics_named
+from popc.core.runs import is_of_units, nodes_in, statistics_in, windows_of
+from popc.plots.nodes import MOST_LINES, node_name
 from popc.plots.style import VERMILION
 from popc.runtime.errors import ArgumentError
+from popc.runtime.measures.spectra import joint_density
 
 if TYPE_CHECKING:
-    from xarray import Dataset
+    from xarray import DataArray, Dataset
+
+# Of more nodes, so many are drawn.
+_MOST_NODES = 100
 
 
 def _chosen(run: "Dataset", given: list[str], count: int) -> list[str]:
@@ -23,30 +29,68 @@ def _chosen(run: "Dataset", given: list[str], count: int) -> list[str]:
     return names
 
 
+def _curves(run: "Dataset", names: list[str]) -> Iterator[tuple[list[str], dict[str, Any]]]:
+    """The names for one curve, or for each node's, with its look. Many nodes share a colour."""
+    windows, labels = windows_of(run, None), nodes_in(run)
+    quantities = statistics_named(windows, names)
+    if not any(each in windows.by_node for each in quantities):
+        yield names, {}
+        return
+    shown = np.unique(np.linspace(0, windows.count - 1, _MOST_NODES).round().astype(int)).tolist()
+    some = f"{len(shown)} of the " * (len(shown) < windows.count) + f"{windows.count} nodes"
+    for node in shown:
+        look: dict[str, Any] = {"label": node_name(labels[node])}
+        if windows.count > MOST_LINES:
+            look = {"color": "C0", "alpha": 0.25, "label": None if node else some}
+        yield [(x.at(node) if x in windows.by_node else x).name for x in quantities], look
+
+
+def _signals(run: "Dataset", names: list[str]) -> list[Any]:
+    windows = windows_of(run, None)
+    return [windows.signal(x)[-len(windows.times) :] for x in statistics_named(windows, names)]
+
+
 def _phase(axis: Axes, run: "Dataset", given: list[str]) -> None:
-    late = run.sel(t=slice(run.attrs.get("discard"), None))
     across, up = _chosen(run, given, 2)
-    axis.plot(late[across], late[up], linewidth=0.8)
+    for names, look in _curves(run, [across, up]):
+        axis.plot(*_signals(run, names), linewidth=0.8, **look)
     axis.set(xlabel=across, ylabel=up)
+    if look:
+        axis.legend(loc="upper left", bbox_to_anchor=(1, 1))
 
 
 def _density(axis: Axes, run: "Dataset", given: list[str]) -> None:
+    """On a network, the nodes' samples are taken together."""
     across, up = _chosen(run, given, 2)
-    found = measures.joint_density(run, across, up)
-    cells = axis.pcolormesh(
-        found[across], found[up], found.where(found > 0).T, norm="log", rasterized=True
-    )
-    axis.figure.colorbar(cells, ax=axis, label="density")
+    curves = list(_curves(run, [across, up]))
+    if len(curves) == 1:
+        found = cast("DataArray", measures.joint_density(run, *curves[0][0]))
+        density, x, y = found.values, *(found[each].values for each in found.dims)
+    else:
+        first, second = np.hstack([_signals(run, names) for names, _ in curves])
+        density, x, y = joint_density(first, second, 64)
+    shown = np.where(density > 0, density, np.nan).T
+    cells = axis.pcolormesh(x, y, shown, norm="log", rasterized=True)
+    label = f"density at {len(curves)} nodes together" if len(curves) > 1 else "density"
+    axis.figure.colorbar(cells, ax=axis, label=label)
     axis.set(xlabel=across, ylabel=up)
 
 
+def _labelled(run: "Dataset", given: list[str]) -> Iterator[tuple[str, dict[str, Any]]]:
+    """The curves of several quantities, of which each has a colour if the nodes share one."""
+    for index, name in enumerate(_chosen(run, given, 1)):
+        for (own,), look in _curves(run, [name]):
+            label = look["label"] and f"{name}, {look['label']}" if look else name
+            yield own, look | {"label": label} | ({"color": f"C{index}"} if "color" in look else {})
+
+
 def _autocorrelation(axis: Axes, run: "Dataset", given: list[str]) -> None:
-    for name in _chosen(run, given, 1):
-        found = measures.autocorrelation(run, name)
+    for name, look in _labelled(run, given):
+        found = cast("DataArray", measures.autocorrelation(run, name))
         peak = found.attrs.get("peak")
         found = found.sel(lag=slice(0, peak and 4.5 * peak))
-        axis.plot(found["lag"], found, label=name, linewidth=1)
-        if peak:
+        axis.plot(found["lag"], found, linewidth=1, **look)
+        if peak and look["label"] == name:
             axis.plot(
                 peak, found.attrs["height"], "o", color=VERMILION, label=f"main peak, {peak:.5g}"
             )
@@ -55,11 +99,9 @@ def _autocorrelation(axis: Axes, run: "Dataset", given: list[str]) -> None:
 
 
 def _spectrum(axis: Axes, run: "Dataset", given: list[str]) -> None:
-    for name in _chosen(run, given, 1):
-        found = measures.power_spectrum(run, name)[1:]
-        axis.loglog(
-            found["frequency"], found + 1e-12 * found.max() + 1e-300, label=name, linewidth=0.8
-        )
+    for name, look in _labelled(run, given):
+        found = cast("DataArray", measures.power_spectrum(run, name))[1:]
+        axis.loglog(found["frequency"], found + 1e-12 * found.max() + 1e-300, linewidth=0.8, **look)
     axis.set(xlabel="frequency", ylabel="power density")
     axis.legend()
 

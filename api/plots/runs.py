@@ -1,25 +1,31 @@
 """A run against time."""
 
+import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from popc.core.firings import counted_in, events_in, require_firings
-from popc.core.plot_kinds import DISTRIBUTION, RASTER, check_run_kind
-from popc.core.runs import is_of_units, signals, statistics_in
-from popc.measures import require_among
+from popc.core.firings import require_firings
+from popc.core.plot_kinds import CORRELATION, DISTRIBUTION, NODES, RASTER, check_run_kind
+from popc.core.quantities import Quantities, require_among, statistics_named
+from popc.core.runs import nodes_in, windows_of
+from popc.io.stored_names import read_statistic
+from popc.plots import nodes
 from popc.plots.distributions import draw_distribution
 from popc.plots.measures import KINDS
 from popc.plots.style import GREY, literal
-from popc.runtime.abi import Kind, Statistic, Variable
+from popc.runtime.abi import ALL_NODES, Kind, Statistic, Variable
 from popc.runtime.arrays import Floats
+from popc.runtime.measures.nodes import Windows
 
 if TYPE_CHECKING:
     import xarray
 
 _MOST_PANELS = 8
+_MOST_IMAGES, _MOST_INCHES = 4, 16
 _MOST_IN_LEGEND = 6
 _COLUMNS_OF_PIXELS = 4000
 _MOST_SPIKING_UNITS = 3
@@ -35,60 +41,91 @@ def draw_run(
 ) -> None:
     check_run_kind(kind)
     if kind == DISTRIBUTION and hasattr(run, "data_vars"):
-        require_among("quantity", quantities, list(map(str, run.data_vars)))
+        plain = [read_statistic(name).at(None).name for name in quantities]
+        require_among("quantity", plain, list(map(str, run.data_vars)))
         draw_distribution(made, run, quantities, discard)
         return
     if kind != "frequencies":
-        require_among("quantity", quantities, signals(run))
-    title = literal(f"{run.attrs.get('model_name', 'run')}: {run.attrs.get('system', '')} system")
-    if kind == "series":
-        _draw_series(made, run.sel(t=slice(discard, None)), quantities, title)
-        return
-    if kind == RASTER:
+        Quantities.of_run(windows_of(run, -math.inf)).require(quantities)
+    if kind in ("series", NODES):
+        _draw_series(made, run.sel(t=slice(discard, None)), quantities, kind == NODES)
+    elif kind == RASTER:
         _draw_raster(made, run, quantities, discard)
-        made.suptitle(title)
-        return
-    if discard is not None:
-        run = run.assign_attrs(discard=discard)
-    made.set_size_inches(6, 4)
-    KINDS[kind](made.subplots(), run, list(quantities))
-    made.suptitle(title)
+    elif kind == CORRELATION:
+        nodes.draw_correlation(made, run, quantities, discard)
+    else:
+        run = run if discard is None else run.assign_attrs(discard=discard)
+        made.set_size_inches(6, 4)
+        KINDS[kind](made.subplots(), run, list(quantities))
+    title = f"{run.attrs.get('model_name', 'run')}: {run.attrs.get('system', '')} system"
+    made.suptitle(literal(title))
 
 
 def _draw_series(
-    made: Figure, run: "xarray.Dataset", quantities: Sequence[str], title: str
+    made: Figure, run: "xarray.Dataset", names: Sequence[str], only_images: bool
 ) -> None:
-    """One panel for each kind of statistic, which all populations share."""
-    panels: dict[Statistic, dict[Statistic, Floats]] = {}
-    for each, values in statistics_in(run).items():
-        is_telling = each.order == 1 or (each.kind is Kind.VARIANCE and values.any())
-        if each.name in quantities if quantities else is_telling:
-            anywhere = tuple(Variable("", variable.label) for variable in each.variables)
-            panels.setdefault(each._replace(variables=anywhere), {})[each] = values
+    """One panel for each kind of statistic, which all populations share unless it is by node."""
+    windows, labels = windows_of(run, -math.inf), nodes_in(run)
+    has_images = only_images or windows.count > nodes.MOST_LINES
+    chosen = nodes.by_node(windows, NODES, names) if only_images else _chosen(windows, names)
+    images = [each for each in chosen if each in windows.by_node and has_images]
+    height = nodes.image_height(labels)
+    left_out = [] if names else images[min(_MOST_IMAGES, int(_MOST_INCHES / height)) :]
+    panels: dict[Statistic, list[Statistic]] = {}
+    for each in (each for each in chosen if each not in left_out):
+        anywhere = each._replace(variables=tuple(Variable("", x.label) for x in each.variables))
+        panels.setdefault(each if each in windows.by_node else anywhere, []).append(each)
     shown = sorted(panels, key=lambda panel: panel.kind is Kind.VARIANCE)[:_MOST_PANELS]
-    times = run["t"].values
-    made.set_size_inches(8, 1.5 + 1.4 * len(shown))
-    axes = made.subplots(len(shown), sharex=True, squeeze=False)[:, 0]
+    heights = [height if panel in images else 1.4 for panel in shown]
+    made.set_size_inches(8 + bool(images), 1.5 + sum(heights))
+    axes = made.subplots(len(shown), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
     for axis, panel in zip(axes, shown, strict=True):
-        for each, values in panels[panel].items():
-            single = run.data_vars.get(each.variable.name) if each.kind is Kind.MEAN else None
-            if single is not None and is_of_units(single):
-                # Many resets would fill the panel.
-                for unit in single.values.T[: _MOST_SPIKING_UNITS if events_in(run) else None]:
-                    axis.plot(*envelope(times, unit), color=GREY, linewidth=0.4, zorder=1)
-            axis.plot(*_line(run, each, values), label=each.name, linewidth=1)
-        count = len(panels[panel])
-        axis.set_ylabel((panel if count > 1 else next(iter(panels[panel]))).name)
-        if 1 < count <= _MOST_IN_LEGEND:
-            axis.legend(loc="upper left", bbox_to_anchor=(1, 1))
-    axes[-1].set(xlabel="$t$", xlim=(times[0], times[-1]))
-    made.suptitle(title)
+        if panel in images:
+            nodes.draw_against_time(axis, windows, panel, labels)
+        else:
+            _draw_lines(axis, windows, panels[panel], labels)
+            axis.set_ylabel((panel if len(panels[panel]) > 1 else panels[panel][0]).name)
+    axes[-1].set(xlabel="$t$", xlim=(windows.times[0], windows.times[-1]))
 
 
-def _line(run: "xarray.Dataset", quantity: Statistic, values: Floats) -> tuple[Floats, Floats]:
+def _chosen(windows: Windows, names: Sequence[str]) -> list[Statistic]:
+    """By default, many nodes have no variances, and have the average of their first quantity."""
+    recorded = windows.recording.quantities
+    if names:
+        named = dict.fromkeys(statistics_named(windows, names))
+        return sorted(named, key=lambda each: list(recorded).index(each.at(None)))
+    if windows.count > nodes.MOST_LINES:
+        firsts = [each for each in recorded if each.order == 1]
+        averaged = (x for x in firsts if x in windows.by_node and not windows.whole.is_angle(x))
+        return firsts + [each.at(ALL_NODES) for each in averaged][:1]
+    return [x for x, y in recorded.items() if x.order == 1 or (x.kind is Kind.VARIANCE and y.any())]
+
+
+def _draw_lines(
+    axis: Axes, windows: Windows, quantities: list[Statistic], labels: list[Any]
+) -> None:
+    lines: dict[Statistic, str] = {}
+    for each in quantities:
+        if each in windows.by_node:
+            lines |= {each.at(i): nodes.node_name(label) for i, label in enumerate(labels)}
+            continue
+        lines[each], recording = each.name, windows.at(each.variable.node).recording
+        single = recording.units.get(each.at(None).variable) if each.kind is Kind.MEAN else None
+        # Many resets would fill the panel.
+        for unit in (
+            single[1].T[: _MOST_SPIKING_UNITS if recording.events else None] if single else ()
+        ):
+            axis.plot(*envelope(recording.times, unit), color=GREY, linewidth=0.4, zorder=1)
+    for each, label in lines.items():
+        axis.plot(*_line(windows, each), label=label, linewidth=1)
+    if 1 < len(lines) <= _MOST_IN_LEGEND:
+        axis.legend(loc="upper left", bbox_to_anchor=(1, 1))
+
+
+def _line(windows: Windows, quantity: Statistic) -> tuple[Floats, Floats]:
     """A count of spikes belongs to the middle of the interval that ends at its sample."""
-    times = run["t"].values
-    if quantity in counted_in(run):
+    times, values = windows.recording.times, windows.signal(quantity)
+    if quantity.at(None) in windows.recording.counted:
         return envelope((times[:-1] + times[1:]) / 2, values[1:])
     return envelope(times, values)
 
@@ -96,12 +133,16 @@ def _line(run: "xarray.Dataset", quantity: Statistic, values: Floats) -> tuple[F
 def _draw_raster(
     made: Figure, run: "xarray.Dataset", quantities: Sequence[str], discard: float | None
 ) -> None:
-    """A row for each recorded unit, with the first population at the top, above the rates."""
+    """A row for each recorded unit, with the first population at the top, above the rates.
+
+    On a network, a rate is that of all nodes together.
+    """
     firings = {Statistic.cumulant(x): each for x, each in require_firings(run).items()}
     require_among("firing rate", quantities, [each.name for each in firings])
     shown = [each for each in firings if each.name in quantities or not quantities]
     run = run.sel(t=slice(discard, None))
-    start, end = run["t"].values[[0, -1]]
+    windows, (start, end) = windows_of(run, -math.inf), run["t"].values[[0, -1]]
+    rates = {each: each.at(ALL_NODES) if each in windows.by_node else each for each in shown}
     made.set_size_inches(8, 5)
     raster, below = made.subplots(2, sharex=True, height_ratios=(3, 1))
     sizes = {x.variable.population: len(firings[x].recorded) for x in shown}
@@ -111,13 +152,14 @@ def _draw_raster(
     for each in shown:
         recorded, units, times = firings[each]
         rows = edges[list(sizes).index(each.variable.population)] + np.searchsorted(recorded, units)
-        (line,) = below.plot(*_line(run, each, run[each.name].values), label=each.name, linewidth=1)
+        (line,) = below.plot(*_line(windows, rates[each]), label=rates[each].name, linewidth=1)
         look = {"markersize": height, "markeredgewidth": 1, "color": line.get_color()}
         raster.plot(times[times >= start], rows[times >= start], "|", rasterized=True, **look)
     raster.set_yticks((edges[:-1] + edges[1:] - 1) / 2, [f"{x}\n({n})" for x, n in sizes.items()])
     raster.set(ylabel="recorded units", ylim=(edges[-1] - 0.5, -0.5))
     raster.tick_params(axis="y", length=0)
-    below.set(xlabel="$t$", ylabel=shown[0].name if len(shown) == 1 else "rate", xlim=(start, end))
+    label = rates[shown[0]].name if len(shown) == 1 else "rate"
+    below.set(xlabel="$t$", ylabel=label, xlim=(start, end))
     below.set_ylim(bottom=0)
     if 1 < len(shown) <= _MOST_IN_LEGEND:
         below.legend(loc="upper left", bbox_to_anchor=(1, 1))

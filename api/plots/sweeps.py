@@ -11,13 +11,16 @@ from matplotlib.figure import Figure
 
 from popc.core.bound_model import BoundModel
 from popc.core.loading import stored_model
+from popc.core.quantities import Quantities, require_among
 from popc.core.records import DiagramParts
-from popc.core.sweep_data import varied_in
+from popc.core.runs import NODE, nodes_in
+from popc.core.sweep_data import BY_NODE, varied_in
 from popc.dsl.diagnostics import ModelError
-from popc.measures import require_among
+from popc.io.stored_names import read_statistic
 from popc.plots.diagrams import draw_curves
+from popc.plots.nodes import image_height, mark_nodes
 from popc.plots.style import BLACK, legend, literal, symbol
-from popc.runtime.abi import COMPARED, REDUCED, SystemKind
+from popc.runtime.abi import ALL_NODES, COMPARED, REDUCED, SystemKind
 from popc.runtime.comparison.verdict import VERDICTS
 from popc.runtime.errors import ArgumentError, ComputationError, warn
 from popc.runtime.measures.rhythm import CLASSES
@@ -44,24 +47,32 @@ def draw_sweep(
     below: Mapping[str, float] | None = None,
 ) -> None:
     measure = measure or _default_measure(sweep)
-    quantities = sweep["quantity"].values.tolist()
-    quantity = quantity or quantities[0]
-    require_among("quantity", [quantity], quantities)
-    chosen = sweep.sel(quantity=quantity)
-    plain = [str(name) for name, x in chosen.data_vars.items() if x.dims == sweep["status"].dims]
+    quantity = quantity or sweep["quantity"].values.tolist()[0]
+    chosen = _of_quantity(sweep, quantity)
+    labels = nodes_in(chosen) if BY_NODE in chosen.coords else []
+    places = {*sweep["status"].dims, *[NODE] * bool(labels)}
+    plain = [str(name) for name, x in chosen.data_vars.items() if set(x.dims) <= places]
     require_among("measure to plot", [measure, *(below or ())], plain)
     values, categories = _as_numbers(chosen[measure])
     for name, bound in (below or {}).items():
         values = values.where(chosen[name] < bound)
     keys = varied_in(sweep)
     axes = [name for name in keys if sweep.sizes[name] > 1][:2] or ["repeat"]
+    label = f"{measure} of {quantity}" if "quantity" in sweep[measure].dims else measure
+    height = 4.0
+    if labels and NODE in values.dims:
+        if len(axes) == 1 and axes != ["repeat"] and len(labels) > 1:
+            axes, values = [*axes, NODE], values.assign_coords({NODE: np.arange(len(labels))})
+            height = max(height, image_height(labels))
+        else:
+            label += ", the most common" if categories else ", averaged over the nodes"
+            values = _over_nodes(values, categories)
     rest = [str(name) for name in values.dims if name not in (*axes, "repeat")]
     in_panels = [name for name in rest if len(axes) == 2 or name != "start"]
     panels = list(islice(product(*(sweep[name].values for name in in_panels)), _MOST_PANELS))
-    label = f"{measure} of {quantity}" if "quantity" in sweep[measure].dims else measure
     model, columns = stored_model(sweep), min(len(panels), 2)
     rows = -(-len(panels) // columns)
-    made.set_size_inches(3 + 4.5 * columns, 0.6 + 4 * rows)
+    made.set_size_inches(3 + 4.5 * columns, 0.6 + height * rows)
     grid = [made.add_subplot(rows, columns, index + 1) for index in range(len(panels))]
     for axis, panel in zip(grid, panels, strict=True):
         fixed = dict(zip(in_panels, panel, strict=True))
@@ -79,6 +90,10 @@ def draw_sweep(
         for name, own_axis in zip(axes, (axis.xaxis, axis.yaxis), strict=False):
             names = keys.get(name, name).split(",")
             own_axis.set_label_text(" = ".join(symbol(model, x) for x in names))
+        if labels and NODE in axes:
+            limits["ylim"] = len(labels) - 0.5, -0.5
+            axis.set_ylabel("")
+            mark_nodes(axis.yaxis, labels)
         said = (f"{x} = {v}" for x, v in fixed.items() if sweep.sizes[x] > 1)
         axis.set(title=literal(", ".join(said)), **limits)
     legend(made, *grid)
@@ -86,10 +101,33 @@ def draw_sweep(
     made.suptitle(literal(f"{title}, {label}" if categories else title))
 
 
+def _of_quantity(sweep: "Dataset", name: str) -> "Dataset":
+    """It has the dimension `node` only if the name stands for each node."""
+    kept = sweep["quantity"].values.tolist()
+    if BY_NODE not in sweep.coords:
+        require_among("quantity", [name], kept)
+        return sweep.sel(quantity=name)
+    by_node = [each for each, flag in zip(kept, sweep[BY_NODE].values, strict=True) if flag]
+    if name in kept:
+        return sweep.sel(quantity=name).isel({} if name in by_node else {NODE: 0})
+    Quantities(kept, by_node, sweep.sizes[NODE]).require([name])
+    if (statistic := read_statistic(name)).variable.node == ALL_NODES:
+        raise ArgumentError(f"the sweep has not measured {name}. Name it with --quantity.")
+    return sweep.sel(quantity=statistic.at(None).name).isel({NODE: statistic.variable.node})
+
+
+def _over_nodes(values: "DataArray", categories: list[str]) -> "DataArray":
+    if not categories:
+        return values.mean(NODE)
+    counts = np.array([(values == code).sum(NODE) for code in range(len(categories))])
+    commonest = np.where(counts.any(axis=0), counts.argmax(axis=0), np.nan)
+    return values.isel({NODE: 0}, drop=True).copy(data=commonest)
+
+
 def _default_measure(sweep: "Dataset") -> str:
     if "verdict_density" in sweep.data_vars and not any(sweep["verdict"].values.ravel()):
         return "verdict_density"
-    return "verdict" if "verdict" in sweep else "amplitude"
+    return next(each for each in ("verdict", "amplitude", "std") if each in sweep.data_vars)
 
 
 def _as_numbers(values: "DataArray") -> tuple["DataArray", list[str]]:
@@ -139,6 +177,8 @@ def _draw_map(
     values = (values.max if categories else values.mean)("repeat").sortby(names).transpose(*names)
     scales = [_scale(values[name].values) for name in names]
     edges = [_edges(values[name].values, scale) for name, scale in zip(names, scales, strict=True)]
+    if names[1] == NODE and BY_NODE in values.coords:
+        edges[1] = np.arange(values.sizes[NODE] + 1) - 0.5
     look: dict[str, Any] = {}
     if categories:
         colours = [_SHADES[index % len(_SHADES)] for index in range(len(categories))]

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from popc.core.densities import as_entry, grid_note
-from popc.core.runs import Run, summary_table
+from popc.core.node_tables import rows_of
+from popc.core.runs import Run
 from popc.io.tables import Table, plain
 from popc.measures import measure
 from popc.runtime.runs.stages import stage
@@ -28,12 +29,12 @@ class MeasuredRun:
         return MeasuredRun(run, found)
 
     def tables(self) -> list[Table]:
-        summary = summary_table(self.run.choices(), self.run.summary())
+        summary = self.run.summarised().tables()
         measures = [_measures_table(self.measures)] if self.measures else []
-        return [summary, *measures, *grid_note(self.run.recording.discretisation)]
+        return [*summary, *measures, *grid_note(self.run.recording.discretisation)]
 
     def to_dict(self) -> dict[str, Any]:
-        found = self.run.choices() | {"summary": self.run.summary()}
+        found = self.run.summarised().to_dict()
         found |= as_entry(self.run.recording.discretisation)
         return dict(plain(found | {"measures": self.measures} if self.measures else found))
 
@@ -47,5 +48,5 @@ def _measures_table(found: dict[str, dict[str, Any]]) -> Table:
         known = value[np.isfinite(value)]
         return " ".join(f"{each:.5g}" for each in known[:4]) + (" ..." if len(known) > 4 else "")
 
-    rows = [[name, *map(cell, each.values())] for name, each in found.items()]
+    rows = [list(map(cell, row)) for row in rows_of(found, {})]
     return Table("Measures", ["", *next(iter(found.values()))], rows, digits=6)

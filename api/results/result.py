@@ -9,7 +9,8 @@ import numpy as np
 
 from popc.core.bound_model import BoundModel
 from popc.core.densities import EQUILIBRIA, as_attribute, grid_note, with_densities
-from popc.io.files import DATA_SUFFIXES, PathLike, check_writable, write_csv, write_netcdf
+from popc.core.stored_data import with_data, write_dataset
+from popc.io.files import DATA_SUFFIXES, PathLike, check_writable, write_csv
 from popc.io.tables import Table, Tabular
 from popc.runtime.abi import SystemKind
 from popc.runtime.runs.grid_options import Discretisation
@@ -101,12 +102,13 @@ class Result(Tabular):
         if self.partial:
             attributes["partial"] = 1
         dataset = xarray.Dataset(variables, attrs=attributes)
-        return with_densities(dataset, self._densities, *self._density_axis())
+        dataset = with_densities(dataset, self._densities, *self._density_axis())
+        return with_data(dataset, self._bound.data)
 
     def save(self, path: PathLike) -> None:
         """Write the same table as NetCDF (.nc) or CSV (.csv)."""
         if check_writable(path, DATA_SUFFIXES).suffix.lower() == ".nc":
-            write_netcdf(path, self.to_xarray())
+            write_dataset(path, self.to_xarray())
         else:
             columns = self._columns()
             write_csv(path, list(columns), zip(*columns.values(), strict=True))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from decimal import Decimal, InvalidOperation
 from typing import Any
 
+from popc.io.stored_names import read_statistic
 from popc.io.tables import shown
 
 
@@ -44,8 +45,22 @@ def pick(data: Any, path: str) -> Any:
             data = data[int(step)] if -len(data) <= int(step) < len(data) else None
         else:
             data = data[0] if isinstance(data, list) and data else data
-            data = data.get(step) if isinstance(data, dict) else None
+            data = _entry(data, step) if isinstance(data, dict) else None
     return data
+
+
+def _entry(data: dict[str, Any], key: str) -> Any:
+    """A key such as mean(A[3].x) takes that node's from the lists under mean(A.x)."""
+    statistic = read_statistic(key)
+    if key in data or (node := statistic.variable.node) is None:
+        return data.get(key)
+
+    def at_node(values: Any) -> Any:
+        if isinstance(values, dict):
+            return {name: at_node(each) for name, each in values.items()}
+        return values[node] if isinstance(values, list) and 0 <= node < len(values) else None
+
+    return at_node(data.get(statistic.at(None).name))
 
 
 def _has(item: dict[str, Any], name: str, wanted: str) -> bool:

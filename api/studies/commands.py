@@ -12,7 +12,8 @@ from popc import measures
 from popc.core.bound_model import BoundModel
 from popc.core.compiled import system_named
 from popc.core.firings import check_firings
-from popc.core.plot_kinds import RASTER, check_kind
+from popc.core.plot_kinds import RASTER, check_kind, check_network
+from popc.core.quantities import Quantities
 from popc.core.records import DEPTH, GREATEST_DEPTH
 from popc.core.runs import save_run
 from popc.core.sweep_data import sweep_tables, sweep_to_dict
@@ -127,22 +128,21 @@ def _check_system(
     else:
         model.check(system)
     needed = measures.with_needs(options, options.get("measures", ()), model.compiled, system)
-    known = model.compiled.quantities(system, needed["cumulants"])
+    known = Quantities.of_model(model, system, needed["cumulants"])
     for plot in plots:
         if "kind" in plot:
             check_kind(command, plot["kind"], system)
+            check_network(plot["kind"], model.nodes is not None)
         if plot.get("kind") == RASTER:
             check_firings(bool(model.compiled.outline.events), bool(needed.get("units")))
         named = plot.get("quantities", [plot["quantity"]] if "quantity" in plot else [])
-        measures.require_among(
-            "quantity", () if plot.get("kind") == "frequencies" else named, known
-        )
+        known.require(() if plot.get("kind") == "frequencies" else named)
     if command == "sweep":
         options.pop("threads", None)
         plan(model, system, options.pop("vary", {}), **options)
     elif "time" in COMMANDS[command].options:
         measures.require_among("measure", options.pop("measures", ()), measures.NAMES)
-        measures.require_among("quantity", options.pop("quantities", ()), known)
+        known.require(options.pop("quantities", ()))
         discard, _ = options.pop("discard", 0.0), options.pop("threshold", None)
         density = options.pop("density", False)
         if command == "compare":

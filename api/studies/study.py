@@ -1,5 +1,6 @@
 """A study file, read and checked in full before anything runs."""
 
+import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,7 +17,7 @@ from popc.studies.commands import COMMANDS, check_case
 from popc.studies.overlays import read_overlay
 
 MOST_CASES = 1000
-_COMMON: dict[str, v.Reader] = {"model": v.located, "set": v.mapping_of(v.real)}
+_COMMON: dict[str, v.Reader] = {"model": v.located, "set": v.mapping_of(v.setting)}
 _COMMON |= {"init": v.list_of(v.text), "label": v.text}
 _CLAIM = dict.fromkeys(("what", "paper", "note", "case"), v.text)
 _PAPER = v.record({**_CLAIM, "popc": v.located, "within": v.real}, ("what", "paper", "popc"))
@@ -92,7 +93,7 @@ def read_study(study: PathLike, quick: bool) -> Study:
 class _Reader:
     def __init__(self, folder: Path, top: dict[str, Any], quick: bool) -> None:
         self._folder, self._top, self._quick = folder, top, quick
-        self._models: dict[str, BoundModel] = {}
+        self._models: dict[tuple[str, frozenset[str]], BoundModel] = {}
         self._count = 0
 
     def analysis(self, number: int, entry: dict[Text, Any], key: Text) -> Analysis:
@@ -150,9 +151,10 @@ class _Reader:
                 merged[key] = merged.get(key, {}) | layer[key] if is_joined else layer[key]
         if "model" not in merged:
             raise ArgumentError("no model is named, here or at the top of the study")
-        model = self._model(merged.pop("model")).with_init(*merged.pop("init", ()))
-        model = model.with_params(merged.pop("set", {}))
-        changes = ", ".join(f"{k} = {x:g}" for k, x in layers[2].get("set", {}).items())
+        values = merged.pop("set", {})
+        model = self._model(merged.pop("model"), values).with_init(*merged.pop("init", ()))
+        model = model.with_params(values)
+        changes = ", ".join(f"{k} = {self._shown(x)}" for k, x in layers[2].get("set", {}).items())
         label = merged.pop("label", changes)
         if "seed" in COMMANDS[command].options:
             merged.setdefault("seed", 0)
@@ -161,10 +163,19 @@ class _Reader:
         check_case(command, model, merged, plots)
         return Case(label, model, merged)
 
-    def _model(self, name: Text) -> BoundModel:
-        if name not in self._models:
+    def _shown(self, value: Any) -> str:
+        if isinstance(value, list):
+            return f"[{', '.join(map(self._shown, value))}]"
+        if isinstance(value, str):
+            return value.removeprefix(os.path.join(self._folder, ""))
+        return f"{value:g}"
+
+    def _model(self, name: Text, values: dict[str, Any]) -> BoundModel:
+        """Without the files that `values` replace."""
+        replaced = frozenset(key for key, x in values.items() if not isinstance(x, float))
+        if (name, replaced) not in self._models:
             is_bundled = name in bundled_models() and not (self._folder / name).is_file()
             with v.at(name.place):
                 path = BUNDLED / f"{name}.pop" if is_bundled else self._folder / name
-                self._models[name] = read_model(path)
-        return self._models[name]
+                self._models[name, replaced] = read_model(path, replaced)
+        return self._models[name, replaced]

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from popc import measures
 from popc.core.bound_model import BoundModel
+from popc.core.quantities import Quantities
 from popc.core.records import DiagramParts
 from popc.io.progress import stage
 from popc.io.tables import Table, plain
@@ -111,8 +112,7 @@ def check_trials(
     for _, each in _models(model, options):
         each.check(EXACT)
     if "quantity" in options:
-        known = model.compiled.quantities(EXACT, False)
-        measures.require_among("quantity", [options["quantity"]], known)
+        Quantities.of_model(model, EXACT).require([options["quantity"]])
     check_run(RunOptions(**_run_options(options)), EXACT, options.get("discard", 0.0))
 
 
@@ -130,10 +130,18 @@ def run_trials(
             found = measures.measure(run.dataset(), ["class", "std", "period"], [quantity])
         point = {key: options["at"][name][key] for key in next(iter(diagrams.values())).ranges}
         stable = {system: _is_stable(diagram, point) for system, diagram in diagrams.items()}
-        runs.append(Trial(name, point, found[quantity], stable))
+        runs.append(Trial(name, point, _liveliest(found[quantity]), stable))
     changes = "".join(f", {key} = {x:g}" for key, x in options.get("set", {}).items())
     span = f"t in [{discard:g}, {options['time']:g}]"
     return Trials(f"{quantity} of the exact system for {span}{changes}", runs)
+
+
+def _liveliest(found: dict[str, Any]) -> dict[str, Any]:
+    """A network rests only if all its nodes do. So the node that moves most stands for it."""
+    if not isinstance(found["class"], list):
+        return found
+    nodes = [dict(zip(found, each, strict=True)) for each in zip(*found.values(), strict=True)]
+    return max(nodes, key=lambda node: (node["class"] != "rest", node["std"] or 0.0))
 
 
 def _is_stable(diagram: DiagramParts, point: Mapping[str, float]) -> bool | None:

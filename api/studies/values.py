@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, cast
 
-from popc.core.parameters import number
+from popc.core import parameters
 from popc.dsl.diagnostics import Findings, Place, error, suggestion
 from popc.io.yaml_files import Text
 from popc.runtime.errors import ArgumentError
@@ -38,7 +39,13 @@ def located(value: Any, key: Text) -> Text:
 
 def real(value: Any, key: Text) -> float:
     with at(place_of(value, key)):
-        return number(key, text(value, key))
+        return parameters.number(key, text(value, key))
+
+
+def setting(value: Any, key: Text) -> Any:
+    """A parameter's number, or the list or the file of an array or a table."""
+    with at(place_of(value, key)):
+        return parameters.setting(key, value, Path(key.place.source.name).parent)
 
 
 def whole(value: Any, key: Text) -> int:

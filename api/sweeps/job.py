@@ -2,22 +2,24 @@
 
 import threading
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
 from popc.core.bound_model import BoundModel
+from popc.core.compiled import Compiled
+from popc.core.data import Data
 from popc.core.densities import as_attribute
-from popc.core.loading import restored
-from popc.dsl.diagnostics import ModelError
+from popc.core.quantities import statistics_named
+from popc.dsl.diagnostics import ModelError, Source
 from popc.io import cache
 from popc.io.tables import plain
 from popc.runtime.abi import COMPARED, EXACT, SYSTEMS, SystemKind
 from popc.runtime.errors import ArgumentError, BlowUpError, ComputationError, collecting_warnings
-from popc.runtime.measures.named import measured
-from popc.runtime.measures.window import Window
+from popc.runtime.measures.nodes import Windows
 from popc.runtime.native.jit import require_compiler
 from popc.sweeps.grid import DEFAULT_START, Point
+from popc.sweeps.shipments import received
 from popc.tasks.comparison import run_compared
 from popc.tasks.simulation import run_system
 
@@ -30,7 +32,11 @@ _loading = threading.Lock()
 class Job:
     text: str
     inits: tuple[str, ...]
+    constants: dict[str, str]
     params: dict[str, float]
+    # A task has only the digest, which is empty if there are no arrays or tables to send.
+    data: Data
+    data_digest: str
     # A key of SYSTEMS.
     system: str
     time: float
@@ -40,6 +46,9 @@ class Job:
     seed: int
     measures: tuple[str, ...]
     quantities: tuple[str, ...]
+    # Those of them that have a value at each node, and then the nodes' labels.
+    by_node: tuple[str, ...]
+    nodes: list[Any]
     threshold: float | None
     compare: bool
     # Whether a comparison judges the density system too.
@@ -53,12 +62,26 @@ class Job:
     def model_at(self, point: Point) -> BoundModel:
         with _loading:
             inits = self.inits if point.start == DEFAULT_START else (*self.inits, point.start)
-            return _model(self.text, inits, tuple(self.params.items())).with_params(point.values)
+            compiled = _compiled(self.text, inits, tuple(self.constants.items()))
+            model = BoundModel("model", compiled, {}, self.data)
+            return model.with_params(self.params | point.values)
+
+    def check_nodes(self, model: BoundModel) -> None:
+        """Values by node fit into one dataset only if all points have the same nodes."""
+        if self.by_node and model.nodes and model.nodes.count != len(self.nodes):
+            raise ArgumentError(
+                f"the sweep changes the number of nodes from {len(self.nodes)} to "
+                f"{model.nodes.count}, so it cannot keep {self.by_node[0]} for each. Use "
+                "--quantity to name only single signals, such as mean(A[:].x) for the average "
+                "over the nodes."
+            )
 
 
 @lru_cache(maxsize=16)
-def _model(text: str, inits: tuple[str, ...], params: tuple[tuple[str, float], ...]) -> BoundModel:
-    return restored("model", text, inits, dict(params))
+def _compiled(
+    text: str, inits: tuple[str, ...], constants: tuple[tuple[str, str], ...]
+) -> Compiled:
+    return Compiled(Source("model", text), inits, dict(constants))
 
 
 def run_points(
@@ -71,6 +94,8 @@ def run_points(
             "that were running while it changed."
         )
     require_compiler()
+    if job.data_digest:
+        job = replace(job, data=received(job.data_digest))
     started = time.perf_counter()
     try:
         outcomes = [{"index": index, **_run_point(job, point, threads)} for index, point in points]
@@ -89,6 +114,7 @@ def _run_point(job: Job, point: Point, threads: int) -> Outcome:
     with collecting_warnings() as warnings:
         try:
             model = job.model_at(point)
+            job.check_nodes(model)
             if job.compare:
                 found = run_compared(
                     model, job.time, density=job.density, discard=job.discard, **options
@@ -105,9 +131,10 @@ def _run_point(job: Job, point: Point, threads: int) -> Outcome:
                 runs = [run]
             for each in runs:
                 outcome |= as_attribute(each.recording.discretisation)
-            window = Window(run.recording, job.discard, job.threshold)
+            windows = Windows(run.recording, job.discard, job.threshold)
+            chosen = statistics_named(windows, job.quantities)
             outcome["dt"] = run.recording.dt
-            outcome["measures"] = measured(window, job.measures, job.quantities)
+            outcome["measures"] = windows.measured(job.measures, chosen)
         except (ComputationError, ArgumentError, ModelError) as failure:
             status = "diverged" if isinstance(failure, BlowUpError) else "failed"
             outcome |= {"status": status, "reason": str(failure)}

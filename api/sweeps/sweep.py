@@ -9,22 +9,26 @@ from typing import TYPE_CHECKING, Any
 
 from popc.core.bound_model import BoundModel
 from popc.core.formats import as_attributes
+from popc.core.quantities import Quantities
+from popc.core.runs import node_labels
+from popc.core.stored_data import digests
 from popc.core.sweep_data import save_sweep
 from popc.io import cache
 from popc.io.files import DATA_SUFFIXES, PathLike, check_writable, read_netcdf
-from popc.io.processes import default_workers, local_workers
+from popc.io.processes import default_workers
 from popc.io.progress import ProgressOption, reporting, stage
 from popc.measures import default_quantities, require_among, with_needs
 from popc.runtime import errors
 from popc.runtime.abi import SYSTEMS, SystemKind
 from popc.runtime.measures.named import BY_NAME
-from popc.runtime.measures.summary import MEASURES
+from popc.runtime.measures.nodes import MOST_CLASSIFIED
+from popc.runtime.measures.summary import MEASURES, MOMENTS_AND_EXTREMES
 from popc.runtime.runs.options import RunOptions
 from popc.sweeps.gathered import Gathered
 from popc.sweeps.grid import Grid, grid_of
 from popc.sweeps.job import Job
 from popc.sweeps.journal import Journal
-from popc.sweeps.workers import cluster_workers, outcomes
+from popc.sweeps.workers import outcomes, workers_for
 from popc.tasks.comparison import check_options, check_systems
 from popc.tasks.simulation import check_grid, check_run, run_system
 
@@ -82,8 +86,7 @@ def sweep(
             count = max(1, min(workers or default_workers(), len(pending)))
             if scheduler is None and count > 1:
                 _compile_once(job, grid)
-            others = count if count > 1 else 0
-            pool = local_workers(others) if scheduler is None else cluster_workers(scheduler)
+            pool = workers_for(job, count, scheduler)
             done = len(grid) - len(pending)
             for found in outcomes(job, grid, pending, stack.enter_context(pool), threads or 1):
                 keep(found)
@@ -144,32 +147,44 @@ def plan(
         check_run(options, system, discard)
     if system.has_grid:
         check_grid(bound, options)
-    known = compiled.quantities(system, options.cumulants)
-    require_among("quantity", quantities, known)
+    # The first point's nodes are the sweep's, since a graph's size may be among the parameters.
+    first = bound.with_params(grid.point(0).values) if bound.nodes else bound
+    known = Quantities.of_model(first, system, options.cumulants)
+    known.require(quantities)
+    chosen = quantities or default_quantities(measures, known.names, compiled.outline.events)
+    by_node = tuple(each for each in dict.fromkeys(chosen) if each in known.by_node)
+    is_large = len(by_node) * known.count > MOST_CLASSIFIED
     job = Job(
         compiled.source.text,
         compiled.inits,
+        compiled.constants,
         bound.params,
+        bound.data,
+        cache.digest(digests(bound.data)) if bound.data else "",
         system.name,
         options.time,
         float(discard),
         {key: x for key, x in asdict(options).items() if key not in ("time", "seed", "threads")},
         int(options.seed),
-        tuple(dict.fromkeys([*DEFAULT_MEASURES, *measures])),
         tuple(
-            dict.fromkeys(
-                quantities or default_quantities(measures, known, compiled.outline.events)
-            )
+            dict.fromkeys([*(MOMENTS_AND_EXTREMES if is_large else DEFAULT_MEASURES), *measures])
         ),
+        tuple(dict.fromkeys(chosen)),
+        by_node,
+        node_labels(first) if by_node else [],
         threshold,
         bool(compare),
         bool(density),
     )
     # Runs refuse what is left. A large grid is sampled, since bounds fail on whole rows.
-    stride = grid.repeats * (1 if len(grid) < 20_000 else 97)
+    entries = sum(each.values.size for each in first.nodes.arrays.values()) if first.nodes else 0
+    stride = grid.repeats * (1 if len(grid) * (1 + entries / 5000) < 20_000 else 97)
     for index in (*range(0, len(grid), stride), len(grid) - 1):
         own = job.model_at(grid.point(index))
         own.check(system)
+        job.check_nodes(own)
+        if own.nodes:
+            replace(known, count=own.nodes.count).require(chosen)
         if compare:
             check_systems(own, density)
     return job, grid
@@ -186,7 +201,7 @@ def _compile_once(job: Job, grid: Grid) -> None:
 
 
 def _fingerprint(job: Job, grid: Grid) -> str:
-    return cache.digest(asdict(job), asdict(grid), cache.code_digest())
+    return cache.digest(asdict(replace(job, data={})), asdict(grid), cache.code_digest())
 
 
 def _is_same(stored: Mapping[Any, Any], job: Job, grid: Grid) -> bool:

@@ -52,7 +52,7 @@ from popc.runtime.abi.outline import (
     Span,
     ValueRule,
 )
-from popc.runtime.abi.statistics import Kind, Statistic, Variable
+from popc.runtime.abi.statistics import ALL_NODES, Kind, Statistic, Variable
 from popc.runtime.abi.systems import (
     CLOSURES,
     COMPARED,
@@ -67,6 +67,7 @@ from popc.runtime.abi.systems import (
 )
 
 __all__ = [
+    "ALL_NODES",
     "CLOSURES",
     "COMMON_NOISES",
     "COMPARED",

@@ -3,6 +3,9 @@
 from enum import StrEnum
 from typing import NamedTuple
 
+# In place of a node's number: the average over the nodes.
+ALL_NODES = -1
+
 
 class Variable(NamedTuple):
     """A unit's variable or spread argument. A global one has the population ""."""
@@ -14,7 +17,7 @@ class Variable(NamedTuple):
 
     @property
     def name(self) -> str:
-        node = "" if self.node is None else f"[{self.node}]"
+        node = {None: "", ALL_NODES: "[:]"}.get(self.node, f"[{self.node}]")
         return f"{self.population}{node}.{self.label}" if self.population else self.label + node
 
 

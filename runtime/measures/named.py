@@ -181,14 +181,6 @@ BY_NAME = {
 }
 
 
-def summaries(window: Window) -> dict[str, dict[str, float | None]]:
-    """Each quantity in the six numbers of MEASURES, by its name."""
-    return {
-        quantity.name: summarise(signal) | {"period": _period(window, quantity)}
-        for quantity, signal in window.signals.items()
-    }
-
-
 def measured(
     window: Window, measures: Sequence[str], quantities: Sequence[str]
 ) -> dict[str, dict[str, Any]]:

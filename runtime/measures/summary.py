@@ -1,18 +1,27 @@
 """A recorded signal in six numbers."""
 
+import math
+
 import numpy as np
 
 from popc.runtime.arrays import Floats
 
-MEASURES = ("mean", "std", "min", "max", "final", "period")
+MOMENTS_AND_EXTREMES = ("mean", "std", "min", "max", "final")
+MEASURES = (*MOMENTS_AND_EXTREMES, "period")
 
 
 def summarise(signal: Floats) -> dict[str, float | None]:
     """All but the period."""
-    with np.errstate(all="ignore"):
-        numbers = (signal.mean(), signal.std(), signal.min(), signal.max(), signal[-1])
-    values = [float(number) if np.isfinite(number) else None for number in numbers]
-    return dict(zip(MEASURES, values, strict=False))
+    return {key: values[0] for key, values in summarise_columns(signal).items()}
+
+
+@np.errstate(all="ignore")
+def summarise_columns(table: Floats) -> dict[str, list[float | None]]:
+    numbers = table.mean(axis=0), table.std(axis=0), table.min(axis=0), table.max(axis=0), table[-1]
+    return {
+        key: [float(x) if math.isfinite(x) else None for x in np.ravel(row)]
+        for key, row in zip(MOMENTS_AND_EXTREMES, numbers, strict=True)
+    }
 
 
 def upward_crossings(times: Floats, signal: Floats, level: float, reset: float) -> Floats:

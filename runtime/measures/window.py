@@ -22,7 +22,7 @@ from popc.runtime.measures.waveform import Waveform
 from popc.runtime.runs.recording import Recording
 
 # Relative to a quantity's magnitude: its rounding, and what that and the like may add up to.
-_ROUNDING, _FAINT = 1e-11, 1e-6
+ROUNDING, _FAINT = 1e-11, 1e-6
 # At a stable focus, an explicit adaptive method keeps up a clean oscillation of its own. That has a
 # range of up to so many tolerances, and takes under so many steps a period.
 _TOLERANCES, _STEPS_A_PERIOD = 3000, 8
@@ -190,7 +190,7 @@ class Window:
         """A smaller range may be nothing but rounding and the integrator's error."""
         period, step = self.waveform(quantity).period, self.recording.late_step
         is_resolved = period and step and period > _STEPS_A_PERIOD * step
-        return max(_ROUNDING, 0.0 if is_resolved else self._wavering) * self.magnitude(quantity)
+        return max(ROUNDING, 0.0 if is_resolved else self._wavering) * self.magnitude(quantity)
 
     def _noise(self, quantity: Statistic) -> Noise:
         variable, resolution = quantity.variable, self.resolution(quantity)
@@ -268,7 +268,7 @@ class Window:
         """What could be noise or error on its own is not, if it follows something that moves."""
         kind, signal = self._own_kind(quantity), self.moving(quantity)
         if kind == "rest" and any(follows(signal, each) for each in self._leaders):
-            return self._classified(quantity, Noise(_ROUNDING * self.magnitude(quantity)))
+            return self._classified(quantity, Noise(ROUNDING * self.magnitude(quantity)))
         return kind
 
     def _spikes(self, quantity: Statistic) -> Floats:
