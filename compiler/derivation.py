@@ -93,8 +93,6 @@ class Derivation:
 
     def _generate(self, key: SystemKey) -> Generated:
         network, system = self.network, key.system
-        if network.tables:
-            raise error(network.tables[0].place, "tables cannot be computed yet")
         if network.topology and system.has_units:
             raise error(network.topology.arrays[0].place, "the exact system takes no network yet")
         if key.part is Part.FAR_THRESHOLDS:

@@ -34,6 +34,10 @@ class BoundModel:
     # The arrays and tables that come from files, or that the user has replaced.
     data: Data = field(default_factory=dict)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Without `values`, whose handles are addresses in this process."""
+        return BoundModel, (self.name, self.compiled, self.changed, self.data)
+
     @cached_property
     def values(self) -> Floats:
         """The `p` of generated code. Only at a node or on an edge do the slots have values."""

@@ -5,6 +5,7 @@ import os
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -62,10 +63,16 @@ def tables_of(compiled: Compiled, data: Data) -> dict[str, Table]:
     tables = {}
     for source in compiled.outline.tables:
         with _located(compiled, source):
-            table = data.get(source.name) or as_table(source.numbers, f"the table {source.name}")
+            table = data.get(source.name) or _written_table(source.name, source.numbers)
         assert isinstance(table, Table)
         tables[source.name] = table
     return tables
+
+
+@cache
+def _written_table(name: str, rows: Any) -> Table:
+    """One for all values of the parameters, so that its handle stays good."""
+    return as_table(rows, f"the table {name}")
 
 
 def nodes_of(compiled: Compiled, data: Data, values: Floats) -> Nodes | None:

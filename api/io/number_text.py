@@ -169,7 +169,7 @@ def _is_header_with_numbers(rows: Sequence[_Row], origin: str, is_table: bool) -
         return False
     column = [each[0] for each in others]
     if not first[0] and len(first) == len(others[0]):
-        return True
+        return not is_table or len(first) > 2
     if len(first) + 1 == len(others[0]):
         return first == column or (is_numbering(first) and is_numbering(column) and len(first) > 1)
     if not is_table:
@@ -289,5 +289,5 @@ def _values(rows: list[list[str]], separator: str, origin: str, lines: tuple[int
 
 def _fault(cell: str) -> str:
     if not cell:
-        return "is empty. Write 0 where there is no edge."
+        return "is empty. Write 0 if that is meant."
     return f"is '{cell[:40]}', which is {'complex' if _COMPLEX.fullmatch(cell) else 'not a number'}"

@@ -27,6 +27,7 @@ from popc.compiler.ir.special import (
     gaussian_integral,
     integrand_constant,
 )
+from popc.compiler.ir.tables import OfTable, TableAverage, TableSlope
 from popc.compiler.lowering.singularities import with_limits
 from popc.compiler.notation.text import function_name
 
@@ -137,6 +138,11 @@ class GaussianAverage:
             angle, r = rest.args
             if degree_in(angle, coordinates) == 1 and not has_any(r, coordinates):
                 return WrappedPulse(0, 0, angle.xreplace(at_means), self._cov(angle, angle), r)
+        if isinstance(rest, OfTable) and not slabs:
+            table, u = rest.args
+            if degree_in(u, coordinates) == 1:
+                order = int(isinstance(rest, TableSlope))
+                return TableAverage(table, order, u.xreplace(at_means), self._cov(u, u))
         if isinstance(rest, sympy.cosh | sympy.sinh) and not slabs:
             (u,) = rest.args
             if degree_in(u, coordinates) == 1:
@@ -275,6 +281,13 @@ def _refuse_unlisted_jumps(term: Expr, coordinates: list[Expr]) -> None:
         if has_any(node, coordinates):
             cause = f"the Gaussian closure cannot average over the jumps of {function_name(node)}"
             raise NoAverageError(node, cause, f"Write each jump with step. {_ANY_UNIT}")
+    for node in (x for x in sympy.ordered(term.atoms(OfTable)) if has_any(x, coordinates)):
+        raise NoAverageError(
+            term,
+            f"the Gaussian closure averages the table {node.args[0]} only at a linear argument, "
+            "and only times a polynomial",
+            f"Put the whole term into one table. {_ANY_UNIT}",
+        )
 
 
 def _refuse_moving_jump(node: Expr, body: Expr) -> None:

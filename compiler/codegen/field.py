@@ -27,6 +27,7 @@ from popc.compiler.ir.delay_system import DelaySystem
 from popc.compiler.ir.network import Network
 from popc.compiler.ir.queries import atoms_of
 from popc.compiler.ir.special import GaussianIntegral, NormalStep, WrappedPulse
+from popc.compiler.ir.tables import TableAverage
 from popc.runtime.abi import Delayed, EquilibriumAlgebra, FieldLayout, Statistic
 
 
@@ -100,7 +101,9 @@ def generate_field(
         # This is known only once all kernels are written.
         uses_quadrature=kernels.uses_quadrature,
         average_dimensions=average_dimensions(rates),
-        needs_variances=any(rate.has(NormalStep, WrappedPulse, GaussianIntegral) for rate in rates),
+        needs_variances=any(
+            rate.has(NormalStep, WrappedPulse, GaussianIntegral, TableAverage) for rate in rates
+        ),
         draws=draw_rows,
         timing=write_timing(
             setup,

@@ -33,6 +33,7 @@ from popc.compiler.ir.special import (
     Unevaluated,
     WrappedPulse,
 )
+from popc.compiler.ir.tables import Interpolated, TableAverage, TableSlope
 from popc.runtime.abi import ExpressionGraph
 
 # With more unknowns, Newton's method on boxes has no chance, and needs no slopes.
@@ -46,6 +47,8 @@ _NAMES = {
     Maximum: "max",
     Minimum: "min",
     If: "if",
+    Interpolated: "table",
+    TableSlope: "slope",
     CONDITIONS["and"]: "both",
     CONDITIONS["or"]: "either",
 } | {
@@ -155,6 +158,9 @@ def _enclosure(function: Expr) -> Expr | None:
         return function.args[1] * _ANY if isinstance(function, Mod) else function.quotient + _ANY
     if isinstance(function, GaussianIntegral) and not any(function.orders):
         return _integrand_nearby(function)
+    if isinstance(function, TableAverage) and function.args[1] == 0:
+        table, _, mean, variance = function.args
+        return Interpolated(table, mean + 9 * sympy.sqrt(Absolute(variance)) * _ANY)
     return None
 
 
@@ -164,6 +170,10 @@ def _of_like_size(function: Expr) -> list[Expr]:
         lengths = zip(function.parts[0], _deviations(function), function.orders, strict=True)
         divisor = sympy.Mul(*((Absolute(mean) + x) ** order for mean, x, order in lengths))
         return [_integrand_nearby(function) / divisor]
+    if isinstance(function, TableAverage):
+        table, order, mean, variance = function.args
+        length = Absolute(mean) + sympy.sqrt(Absolute(variance))
+        return [_enclosure(TableAverage(table, 0, mean, variance)) / length**order]
     return [ONE] if isinstance(function, WrappedPulse) else []
 
 

@@ -17,6 +17,7 @@ from popc.runtime.native.intrinsics import accumulate, as_singles
 from popc.runtime.native.jit import BLOCK, POINT, numba_kernel
 from popc.runtime.native.scalar import ROW, ceil, complex_power, floor, mod, normal_step
 from popc.runtime.native.scalar import quadratic_root, wrapped_pulse
+from popc.runtime.native.tables import interpolated, table_average, table_slope, table_variation
 """
 SETUP_IMPORTS = "from popc.runtime import abi\nfrom popc.runtime.native import vector as np\n"
 _WIDTH = 100

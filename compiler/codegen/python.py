@@ -12,6 +12,7 @@ from popc.compiler.codegen.series import with_series
 from popc.compiler.ir.atoms import ONE, TIME, Expr, parameter
 from popc.compiler.ir.functions import Ceil, Condition, Floor, If, Kinked, Pulse, QuadraticRoot
 from popc.compiler.ir.special import ComplexPower, NormalStep, OverDraws, Unevaluated, WrappedPulse
+from popc.compiler.ir.tables import TableAverage, TableSlope, TableVariation
 from popc.compiler.notation.text import ATOM, POWER, Notation, Written, function_name
 
 # Those that the runtime can write into a loop.
@@ -20,6 +21,9 @@ _SPELLINGS = {
     QuadraticRoot: "quadratic_root",
     NormalStep: "normal_step",
     WrappedPulse: "wrapped_pulse",
+    TableSlope: "table_slope",
+    TableVariation: "table_variation",
+    TableAverage: "table_average",
 }
 
 

@@ -32,8 +32,15 @@ from popc.compiler.ir.functions import (
     Sign,
     switching_functions,
 )
-from popc.compiler.ir.queries import atoms_of, symbols_in
+from popc.compiler.ir.queries import atoms_of, degree_in, symbols_in
+from popc.compiler.ir.special import Unevaluated
+from popc.compiler.ir.tables import Interpolated, TableAverage
 from popc.runtime.abi import TimeFunctions
+
+
+class _Repeated(Unevaluated):
+    """(a, b): a, once for each value of b."""
+
 
 _ELEMENTARY = ("exp", "log", "sin", "cos", "tan", "atan", "sinh", "cosh", "tanh", "erf")
 _OPERATIONS = {getattr(sympy, name): name for name in _ELEMENTARY} | {
@@ -45,6 +52,8 @@ _OPERATIONS = {getattr(sympy, name): name for name in _ELEMENTARY} | {
     Sign: "sign",
     Atan2: "atan2",
     If: "where",
+    _Repeated: "repeated",
+    Interpolated: "table",
     CONDITIONS["and"]: "minimum",
     CONDITIONS["or"]: "maximum",
 }
@@ -60,14 +69,23 @@ def write_time_functions(
 ) -> TimeFunctions:
     def write(kind: str, docstring: str, outputs: Sequence[Expr]) -> Any:
         code = _Operations(inputs)
-        kept = [each for each in dict.fromkeys(outputs) if _is_of_time(each)]
-        results = ", ".join(map(code.name, kept))
-        body = [*inputs.reads(kept), *code.lines, f"return [{results}]"]
+        results = ", ".join(map(code.name, outputs))
+        body = [*inputs.reads(outputs), *code.lines, f"return [{results}]"]
         return setup.function(f"{name}_{kind}", "f, t, p", docstring, body)
 
+    switches, shapes = (list(filter(_is_of_time, dict.fromkeys(x))) for x in (switches, shapes))
+    tables = [each for each in shapes if isinstance(each, Interpolated)]
+    shapes = [each for each in shapes if each not in tables]
+    arguments = [each.args[1] for each in tables]
+    speeds = [
+        _Repeated(x.diff(TIME) if degree_in(x, [TIME]) == 1 else sympy.nan, x) for x in arguments
+    ]
     return TimeFunctions(
         write("switches", "Functions of time that are constant between two jumps.", switches),
         write("shapes", "Functions of time that may change within a short while.", shapes),
+        write("tables", "The tables that are read.", [_Repeated(*each.args) for each in tables]),
+        write("arguments", "The arguments that they are read at.", arguments),
+        write("speeds", "How fast those move.", speeds),
     )
 
 
@@ -107,6 +125,8 @@ def _driven(expressions: Sequence[Expr]) -> list[Expr]:
 
 def _shapes_of(node: Expr) -> list[Expr]:
     argument = node.args[0]
+    if isinstance(node, Interpolated | TableAverage):
+        return [Interpolated(argument, node.args[1 if isinstance(node, Interpolated) else 2])]
     if isinstance(node, sympy.exp):
         # Neither overflows, and the second shows the tails, and pulses that are lower than others.
         clipped = Maximum(Minimum(argument, _EXPONENT_REACH), -_EXPONENT_REACH)

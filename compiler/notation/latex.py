@@ -8,6 +8,7 @@ import sympy
 from popc.compiler.ir.atoms import Average, Expr, Label
 from popc.compiler.ir.functions import Absolute, Ceil, Condition, Floor, If, Power, QuadraticRoot
 from popc.compiler.ir.special import ComplexPower, Unevaluated
+from popc.compiler.ir.tables import OfTable
 from popc.compiler.notation.calculus import Integrated
 from popc.compiler.notation.text import ATOM, POWER, PRODUCT, SUM, Notation, Written, function_name
 from popc.dsl.letters import greek_name
@@ -141,7 +142,7 @@ class Latex(Notation):
         return f" {_RELATIONS.get(node.sign, node.sign)} ".join(operands)
 
     def function(self, node: Expr) -> Written:
-        if isinstance(node, QuadraticRoot | Power | Unevaluated | ComplexPower):
+        if isinstance(node, QuadraticRoot | Power | Unevaluated | ComplexPower | OfTable):
             return super().function(node)
         arguments = [self(argument) for argument in node.args]
         if isinstance(node, If):

@@ -33,6 +33,7 @@ from popc.compiler.ir.special import (
     NormalStep,
     WrappedPulse,
 )
+from popc.compiler.ir.tables import OfTable, TableAverage, TableSlope
 from popc.compiler.notation.calculus import (
     Applied,
     Delta,
@@ -263,8 +264,13 @@ class Notation:
             radical = sympy.sqrt(Kept(k**2) + 4 * a * d)
             difference = Kept(Kept(radical) - Kept(k) if k != 0 else radical)
             return self.write(difference / (2 * a))
-        if isinstance(node, NormalStep | WrappedPulse | GaussianIntegral | ComplexPower):
+        if isinstance(
+            node, NormalStep | WrappedPulse | GaussianIntegral | ComplexPower | TableAverage
+        ):
             return self.special(node), ATOM
+        if isinstance(node, OfTable):
+            prime = "'" * isinstance(node, TableSlope)
+            return self(node.args[0]) + prime + self.bracket(self(node.args[1])), ATOM
         if isinstance(node, functions.Floor | functions.Ceil):
             return f"{function_name(node)}({self(node.quotient)})", ATOM
         return f"{function_name(node)}({', '.join(map(self, node.args))})", ATOM
@@ -277,6 +283,9 @@ class Notation:
         if isinstance(node, GaussianIntegral):
             means, covariances, body = node.parts
             name, orders, arguments = self.angled(body, node), node.orders, (*means, *covariances)
+        elif isinstance(node, TableAverage):
+            name = self.angle_brackets(self(node.args[0]))
+            orders, arguments = node.args[1:2], node.args[2:]
         elif isinstance(node, WrappedPulse):
             name, arguments = self.labelled(_WRAPPED), node.args[2:]
             orders = node.args[:2] if node.args[1] else node.args[:1]

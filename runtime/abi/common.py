@@ -30,12 +30,17 @@ class DrawLayout(NamedTuple):
 
 
 class TimeFunctions(NamedTuple):
-    """Both take (f, t, p), where `f` holds the operations: those on values, or those on bounds."""
+    """All take (f, t, p), where `f` holds the operations: those on values, or those on bounds."""
 
     # Functions with whole values, of which one changes at each jump or kink.
     switches: Function
     # The nonlinear functions, one of which changes as fast as any smooth pulse does.
     shapes: Function
+    # For each reading of a table: its handle, its argument, and the argument's speed if that is
+    # constant, or else NaN. Where one differs between nodes, all three have a value for each.
+    tables: Function
+    arguments: Function
+    speeds: Function
 
 
 class Timing(NamedTuple):

@@ -8,6 +8,9 @@ from typing import Any
 import numpy as np
 from numpy import atan, atan2, ceil, cos, cosh, exp, floor, log, sin, sinh, sqrt, tan, tanh, where  # noqa: F401
 
+from popc.runtime.native.dual import Dual, primal
+from popc.runtime.tables import table_at
+
 # The branch of an `if` that is not taken is evaluated too, and may be undefined.
 quiet = np.errstate(all="ignore")
 
@@ -32,6 +35,16 @@ def mod(a: Any, b: Any) -> Any:
 def quadratic_root(a: Any, k: Any, d: Any) -> Any:
     radical = sqrt(k * k + 4 * a * d)
     return where(k > 0, 2 * d / (radical + k), (radical - k) / (2 * a))
+
+
+def interpolated(handle: Any, x: Any) -> Any:
+    if isinstance(x, Dual):
+        return Dual(interpolated(handle, x.value), table_slope(handle, x) * x.slope)
+    return table_at(primal(handle))(x)
+
+
+def table_slope(handle: Any, x: Any) -> Any:
+    return table_at(primal(handle)).slope(primal(x))
 
 
 def blend(share: Any, first: Any, second: Any) -> Any:

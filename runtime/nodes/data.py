@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 
 from popc.runtime.arrays import Floats
+from popc.runtime.tables import Interpolant
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -55,10 +56,10 @@ class Table:
     origin: str
 
     @cached_property
-    def _packed(self) -> Floats:
-        return np.concatenate([[len(self.values)], self.arguments, self.values])
+    def _function(self) -> Interpolant:
+        return Interpolant(self.arguments, self.values)
 
     @property
     def handle(self) -> float:
-        """What stands for it among the parameters."""
-        return float(self._packed.ctypes.data)
+        """What stands for it among the parameters, in this process and for as long as it lives."""
+        return self._function.handle

@@ -10,6 +10,7 @@ import numpy as np
 
 from popc.runtime import intervals
 from popc.runtime.intervals import Interval
+from popc.runtime.tables import table_at
 
 # Bounds this close, relative to their size, differ only by rounding.
 _ROUNDING = 1e-14
@@ -54,6 +55,7 @@ _OPERATIONS: dict[str, tuple[Callable[..., Any], Callable[..., Interval]]] = {
     "power": (np.power, lambda base, exponent: intervals.power(base, float(exponent.low))),
     "where": (np.where, _where),
     "atan2": (np.arctan2, _atan2),
+    "table": (lambda handle, x: table_at(handle)(x), lambda h, x: table_at(h.low).bounds(x)),
     "sign": (_sign, _in_step(_sign)),
     **{x: (getattr(np, x), _in_step(getattr(np, x))) for x in ("floor", "minimum", "maximum")},
     **{name: (each, partial(intervals.rising, each)) for name, each in _RISING.items()},
@@ -84,7 +86,11 @@ def _without_rounding(
     return operation
 
 
-VALUES = SimpleNamespace(constant=np.float64, **{x: pair[0] for x, pair in _OPERATIONS.items()})
+VALUES = SimpleNamespace(
+    constant=np.float64,
+    repeated=lambda value, like: np.broadcast_arrays(value, like)[0],
+    **{name: pair[0] for name, pair in _OPERATIONS.items()},
+)
 BOUNDS = SimpleNamespace(
     constant=lambda value: Interval(np.float64(value), np.float64(value)),
     **{name: _without_rounding(*pair) for name, pair in _OPERATIONS.items()},

@@ -2,7 +2,8 @@
 
 A jump gets a piece of its own, a few roundings long, so that no other piece sees both its sides.
 Short pulses get many pieces, which grow back to the whole step gradually, since a smooth pulse has
-tails. The cuts depend on the drive and on dt alone, so all systems make the same.
+tails. A step also ends at each kink of a table. The cuts depend on the drive and on dt alone,
+so all systems make the same.
 """
 
 import math
@@ -36,8 +37,9 @@ class Cuts:
             _shorter(stretches, _WATCHED * _SHORT_STRETCH * dt),
             _shorter(drive.cells, _WATCHED * _SHORT_CELL * dt),
         ]
+        self._kinks = _apart_from_steps(drive.kinks, dt)
         # With no jump and no short input, every step is whole, and none needs watching.
-        self.are_none = not (self._jumps.size or self._watched[1].size)
+        self.are_none = not (self._jumps.size or self._watched[1].size or self._kinks.size)
 
     def reach_past(self, time: float) -> bool:
         """Whether the cuts before this time may depend on what the drive does after it.
@@ -48,7 +50,7 @@ class Cuts:
 
     def last_step(self, first: int, end: int) -> int:
         """`end`, or an earlier step up to which the pieces are not too many to hold."""
-        for times in (self._jumps, self._cells[:, 0]):
+        for times in (self._jumps, self._cells[:, 0], self._kinks):
             index = np.searchsorted(times, first * self._dt) + _MOST_INPUTS_AT_ONCE
             if index < len(times):
                 end = min(end, max(first + 1, math.floor(times[index] / self._dt)))
@@ -64,12 +66,13 @@ class Cuts:
         stretches = _overlapping(self._stretches, start, end)
         reach = 4 * _PIECES * dt
         cells = _overlapping(self._cells, start - reach, end + reach)
-        if not (jumps.size or stretches.size or cells.size):
+        kinks = self._kinks[slice(*np.searchsorted(self._kinks, [start, end]))]
+        if not (jumps.size or stretches.size or cells.size or kinks.size):
             return grid
         even = stretches[:, :1] + np.diff(stretches) * (np.arange(1, _PIECES) / _PIECES)
         clearance = self._clearance(jumps)
         cuts = np.concatenate(
-            [jumps - clearance, jumps + clearance, even.ravel(), dt * _graded(cells / dt)]
+            [jumps - clearance, jumps + clearance, even.ravel(), dt * _graded(cells / dt), kinks]
         )
         return np.union1d(grid, cuts[(cuts > start) & (cuts < end)])
 
@@ -90,6 +93,12 @@ class Cuts:
 
     def _clearance(self, times: Floats) -> Floats:
         return _CLEARANCE * np.maximum(np.abs(times), self._dt)
+
+
+def _apart_from_steps(times: Floats, dt: float) -> Floats:
+    """Those that no step ends at anyway, but for rounding."""
+    steps = times / dt
+    return np.compress(np.abs(steps - np.round(steps)) > 10 * _CLEARANCE * np.abs(steps), times)
 
 
 def _shorter(intervals: Floats, length: float) -> Floats:

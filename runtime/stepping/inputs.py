@@ -5,15 +5,18 @@ one is left alone only when interval arithmetic shows that nothing happens withi
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from popc.runtime.abi import Function, TimeFunctions
-from popc.runtime.arrays import Floats, stacked
+from popc.runtime.arrays import Flags, Floats, stacked
 from popc.runtime.errors import ArgumentError, warn
 from popc.runtime.intervals import Interval
 from popc.runtime.stepping.arithmetic import BOUNDS, VALUES
+from popc.runtime.tables import Interpolant, table_at
 
 # Relative to the largest time. In a shorter cell, bounds show little but rounding.
 _RESOLUTION = 1e-13
@@ -21,7 +24,7 @@ _RESOLUTION = 1e-13
 _SAME_JUMP, _TOO_CLOSE = 4e-15, 1e-10
 # Of a shape's whole range: the most that it moves in a cell, and the least in one that is kept.
 _MOST_MOVE, _LEAST_MOVE = 1 / 4, 1 / 32
-_FIRST_CELLS = 64
+_FIRST_CELLS, _CELLS_IN_A_ROW = 64, 32
 _MOST_CELLS, _MOST_JUMPS = 2**21, 2**23
 # Cells times functions, in one call of a generated function.
 _WORK_AT_ONCE = 2**18
@@ -39,16 +42,22 @@ class Inputs(NamedTuple):
     # The least time between two jumps, and the shortest cell that does not adjoin a pole.
     shortest_stretch: float
     shortest_cell: float
+    # Sorted: where a table passes a row. These may be very many, so a step only ends at each.
+    kinks: Floats = np.empty(0)
 
     def edges(self, longest_cell: float) -> Floats:
-        """The ends of the cells that are shorter than some length."""
-        return np.unique(self.cells[np.diff(self.cells)[:, 0] < longest_cell])
+        """The kinks, and the ends of the cells that are shorter than some length."""
+        return np.union1d(self.cells[np.diff(self.cells)[:, 0] < longest_cell], self.kinks)
 
 
-def find_inputs(functions: TimeFunctions, parameters: Floats, start: float, end: float) -> Inputs:
+def find_inputs(
+    functions: TimeFunctions, parameters: Floats, start: float, end: float, is_rough: bool = False
+) -> Inputs:
+    """If it `is_rough`, a table has only its `rough_kinks`."""
     switches = _Functions(functions.switches, parameters)
     shapes = _Functions(functions.shapes, parameters)
-    if end <= start or not (switches.count or shapes.count):
+    readings = _readings(functions, parameters)
+    if end <= start or not (switches.count or shapes.count or readings):
         return Inputs(np.empty(0), np.empty((0, 2)), math.inf, math.inf)
     shortest = _RESOLUTION * max(abs(start), abs(end))
     # Cells with round ends are the same in a longer run.
@@ -56,7 +65,9 @@ def find_inputs(functions: TimeFunctions, parameters: Floats, start: float, end:
     inner = width * np.arange(math.floor(start / width) + 1, math.ceil(end / width))
     grid = np.concatenate([[start], inner, [end]])
     jumps = _find_jumps(switches, grid, shortest)
-    cells = _find_cells(shapes, grid, jumps, shortest)
+    table_jumps, kinks, narrowest = _of_tables(readings, grid, shortest, is_rough)
+    jumps = _merged([jumps, *table_jumps], shortest)
+    cells = _unresolved_by(kinks, _find_cells(shapes, grid, jumps, shortest))
     stretches, lengths = np.diff(jumps), np.diff(cells)[:, 0]
     for t in _unresolvable(switches, jumps)[:1]:
         _warn_too_short(t)
@@ -64,8 +75,79 @@ def find_inputs(functions: TimeFunctions, parameters: Floats, start: float, end:
         jumps,
         cells,
         float(stretches[stretches > 1e3 * shortest].min(initial=math.inf)),
-        float(lengths[lengths > 1e3 * shortest].min(initial=math.inf)),
+        float(lengths[lengths > 1e3 * shortest].min(initial=narrowest / 2)),
+        kinks,
     )
+
+
+class _Reading(NamedTuple):
+    """One table, with its argument as a function of time."""
+
+    table: Interpolant
+    # (f, t)
+    argument: Callable[[Any, Any], Any]
+    at_zero: float
+    speed: float
+
+    @np.errstate(all="ignore")
+    def times_at(self, arguments: Floats, grid: Floats, shortest: float) -> Floats:
+        """Sorted: the times at which it passes one of these."""
+        if math.isnan(self.speed):
+            return self.search_for(arguments, grid, shortest)
+        times = np.sort((arguments - self.at_zero) / self.speed)
+        return np.asarray(times[(times > grid[0]) & (times <= grid[-1])])
+
+    def search_for(self, arguments: Floats, grid: Floats, shortest: float) -> Floats:
+        """The same for any argument, and with the very rounding that the equations have."""
+        count = partial(np.searchsorted, arguments, side="right")
+
+        def passed(f: Any, t: Any, _: Floats) -> list[Any]:
+            own = self.argument(f, t)
+            return [count(own) if f is VALUES else Interval(*map(count, own))]
+
+        return (
+            _find_jumps(_Functions(passed, grid), grid, shortest) if arguments.size else arguments
+        )
+
+
+def _readings(functions: TimeFunctions, parameters: Floats) -> list[_Reading]:
+    def argument(index: int, f: Any, t: Any) -> Any:
+        return functions.arguments(f, t, parameters)[index]
+
+    parts = (functions.tables, functions.arguments, functions.speeds)
+    rows = zip(*(_Functions(each, parameters).at(np.zeros(1))[:, 0] for each in parts), strict=True)
+    return [
+        _Reading(table_at(handle), partial(argument, index), at_zero, speed)
+        for index, (handle, at_zero, speed) in enumerate(rows)
+        if speed != 0
+    ]
+
+
+def _of_tables(
+    readings: list[_Reading], grid: Floats, shortest: float, is_rough: bool
+) -> tuple[list[Floats], Floats, float]:
+    """The jumps, the kinks, and the width of the narrowest pulse."""
+    jumps, kinks, narrowest = [], [np.empty(0)], math.inf
+    for each in readings:
+        table = each.table
+        jumps.append(each.search_for(table.jumps, grid, shortest))
+        kinks.append(each.times_at(table.rough_kinks if is_rough else table.kinks, grid, shortest))
+        widths = np.diff(each.times_at(table.flanks, grid, shortest))
+        narrowest = widths[widths > 1e3 * shortest].min(initial=narrowest)
+        if sum(map(len, kinks)) > _MOST_JUMPS:
+            raise ArgumentError(
+                f"the equations pass more than {_MOST_JUMPS} rows of tables between t = "
+                f"{grid[0]:g} and {grid[-1]:g}. Shorten the run, or give the tables fewer rows."
+            )
+    return jumps, np.unique(np.concatenate(kinks)), narrowest
+
+
+def _unresolved_by(kinks: Floats, cells: Floats) -> Floats:
+    """A function of a rough table moves at every row. Only much shorter moves need more steps."""
+    after = np.searchsorted(kinks, cells.mean(axis=1))
+    gaps = np.diff(kinks, prepend=-np.inf, append=np.inf)[after]
+    is_kept: Flags = np.diff(cells)[:, 0] < gaps / _CELLS_IN_A_ROW
+    return cells[is_kept]
 
 
 class _Functions:
@@ -126,6 +208,10 @@ def _find_jumps(switches: _Functions, grid: Floats, shortest: float) -> Floats:
             cells, trusts_bounds = cells[:0], False
         cells = np.concatenate([*beside, cells])
         cells = _cut(cells, _PIECES_OF_FEW if len(cells) < _FEW_CELLS else 2)
+    return _merged(found, shortest)
+
+
+def _merged(found: list[Floats], shortest: float) -> Floats:
     jumps = np.sort(np.concatenate(found))
     return jumps[np.diff(jumps, prepend=-np.inf) > _SAME_JUMP * np.maximum(np.abs(jumps), shortest)]
 

@@ -35,7 +35,7 @@ class StepLimits:
         lead = longest_delay if options.history == "uncoupled" else 0.0
         # The last step may end past the run.
         end = time + (options.dt or time / 1000)
-        self.drive = find_inputs(timing.drive, parameters, -lead, end)
+        self.drive = find_inputs(timing.drive, parameters, -lead, end, is_rough=True)
         history = find_inputs(timing.history, parameters, -longest_delay, 0.0)
         self.history_jumps = history.jumps
         if history.jumps.size and history.jumps[-1] < -1e-9 * longest_delay:

@@ -217,6 +217,7 @@ def test_what_unpacks_past_the_limit_is_refused(tmp_path, monkeypatch):
         ("1 0\n1 1\n1 2", "row 3 is the third row at 1"),
         ("0,1\n0.0,5.0\n1.0,6.0", "is ambiguous"),
         ("0 1 2\n5 1 2\n7 1 2", "needs two columns"),
+        (",0\n1,2\n3,4", "row 1, column 1 is empty"),
         ("0,x\n1,2\n3,4", "row 1, column 2 is 'x'"),
     ],
 )

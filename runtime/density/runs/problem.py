@@ -37,7 +37,7 @@ class Problem:
         begin = -lead if options.history == "uncoupled" else 0.0
         longest = options.dt or end / (200 if timing.is_driven else 10)
         longest = longest_adaptive_step(timing, parameters, begin, end, longest)
-        drive = find_inputs(timing.drive, parameters, begin, end)
+        drive = find_inputs(timing.drive, parameters, begin, end, is_rough=True)
         kinks = [np.array([begin, 0.0]), drive.jumps, drive.edges(longest)]
         if equations.layout.history_varies:
             kinks.append(begin + history_edges(timing.history, parameters, lead))

@@ -19,6 +19,7 @@ from popc.runtime.arrays import Flags, Floats, stacked
 from popc.runtime.field.steady.graph import Graph, Node, erf
 from popc.runtime.intervals import Interval
 from popc.runtime.native.bounds import add, factor_within, multiply
+from popc.runtime.tables import table_at
 
 # In the unknowns' units: what counts as a point near 0.
 _SMALLEST = 1e-20
@@ -65,6 +66,8 @@ _BOUNDS: dict[str, Callable[..., Interval]] = {
     "any": lambda: Interval(-1.0, 1.0),
     "other": lambda *_: Interval(-np.inf, np.inf),
     "erf": partial(intervals.rising, erf),
+    "table": lambda handle, x: table_at(handle.low).bounds(x),
+    "slope": lambda handle, x: table_at(handle.low).slope_bounds(x),
     **_TESTS,
     **{name: getattr(intervals, name) for name in ("exp", "log", "sin", "cos", "tan", "cosh")},
     **{name: partial(intervals.rising, getattr(np, name)) for name in ("atan", "sinh", "tanh")},

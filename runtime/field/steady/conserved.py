@@ -15,6 +15,7 @@ from popc.runtime.field.steady.boxes import Totals
 from popc.runtime.field.steady.starts import furthest_reach
 from popc.runtime.field.steady.system import SteadyField, Units
 from popc.runtime.field.system import FieldSystem
+from popc.runtime.tables import is_handle
 
 
 class _FixedTotals(SteadyField):
@@ -29,6 +30,7 @@ class _FixedTotals(SteadyField):
         rate = system.fastest_rate(system.initial_state(samples[0]), samples[0])
         self._pull = (10 * rate or self.typical_rate) * np.eye(self.size)[:, pivots] @ laws
         self._nudges = 1e-6 * np.abs(samples).max(axis=0)
+        self._nudges[list(map(is_handle, samples[0]))] = 0.0
 
     def rates(self, values: Floats, parameters: Floats, t: float = 0.0) -> Floats:
         gaps = values[..., : self.size] - self.initial_state(parameters)

@@ -12,6 +12,7 @@ import numpy as np
 
 from popc.runtime.arrays import Floats
 from popc.runtime.field.steady.graph import Graph
+from popc.runtime.tables import table_at
 
 # A size, as the coefficients of the units' logarithms and then a constant. None if it could be
 # anything, as for an exponential, or if it is 0.
@@ -72,6 +73,14 @@ def _sizes(
             size = alike(own[1:])
         elif operation == "multiply":
             size = np.sum(known, axis=0) if len(known) == len(own) else None
+        elif operation in ("table", "slope"):
+            table = table_at(constants[operands[0]])
+            width, height = (np.abs(each).max() for each in (table.arguments, table.values))
+            if width and own[1] is not None:
+                # A table may reach far beyond the arguments that it is read at.
+                wishes.append((own[1] - np.log(width) * one, 0.1))
+            height /= (width or 1.0) if operation == "slope" else 1.0
+            size = np.log(height) * one if height else None
         elif operation == "power":
             exponent = constants[operands[1]]
             size = exponent * own[0] if own[0] is not None and np.isfinite(exponent) else None

@@ -11,6 +11,7 @@ import numpy as np
 
 from popc.runtime.abi import ExpressionGraph
 from popc.runtime.arrays import Flags, Floats, stacked
+from popc.runtime.tables import table_at
 
 erf = np.vectorize(math.erf, otypes=[float])
 
@@ -28,6 +29,8 @@ _VALUES: dict[str, Callable[..., Any]] = {
     "positive": lambda gap: 1.0 * (gap > 0),
     "nonnegative": lambda gap: 1.0 * (gap >= 0),
     "erf": erf,
+    "table": lambda handle, x: table_at(handle)(x),
+    "slope": lambda handle, x: table_at(handle).slope(x),
     # These are functions that only a kernel can evaluate. An operand is of the function's size, and
     # that of "within" takes its value if "any" is the right number between −1 and 1.
     "within": lambda like: like,
@@ -106,6 +109,8 @@ class Graph:
                 size = np.where(values[operands[0]], *own[1:])
             elif operation in ("max", "min"):
                 size = np.where(value == values[operands[0]], *own)
+            elif operation == "table":
+                size = size + np.abs(_VALUES["slope"](*(values[x] for x in operands))) * own[1]
             elif operation in _WITH_ZEROS:
                 size = size + np.minimum(own[0], 1.0)
             sizes.append(size)
