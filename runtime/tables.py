@@ -26,7 +26,7 @@ _living: "weakref.WeakValueDictionary[float, Interpolant]" = weakref.WeakValueDi
 # Relative to their argument: two rows this close are a jump, since no step could part them.
 _SAME_ARGUMENT = 1e-12
 # Relative to the table's typical deviation: what a rough list of kinks may leave out.
-_ROUGHNESS = 1e-6
+_ROUGHNESS = 1e-4
 # A move across the whole range is cut into this many pieces, unless that adds too many in all.
 _PIECES_OF_RANGE, _MOST_PIECES = 32, 2**14
 # Of the range: a lower pulse has no width of its own.

@@ -127,7 +127,7 @@ def _of_tables(
     readings: list[_Reading], grid: Floats, shortest: float, is_rough: bool
 ) -> tuple[list[Floats], Floats, float]:
     """The jumps, the kinks, and the width of the narrowest pulse."""
-    jumps, kinks, narrowest = [], [np.empty(0)], math.inf
+    jumps, kinks, narrowest = list[Floats](), list[Floats]([np.empty(0)]), math.inf
     for each in readings:
         table = each.table
         jumps.append(each.search_for(table.jumps, grid, shortest))
