@@ -15,6 +15,7 @@ from popc.compiler.codegen.exact import generate_exact
 from popc.compiler.codegen.field import generate_field
 from popc.compiler.codegen.higher_derivatives import generate_higher_derivatives
 from popc.compiler.codegen.modules import KERNEL_IMPORTS, SETUP_IMPORTS, Generated, module
+from popc.compiler.codegen.node_field import generate_node_derivatives, generate_node_field
 from popc.compiler.codegen.outline import generate_outline
 from popc.compiler.codegen.statistics import recorded_statistics
 from popc.compiler.ir.delay_system import DelaySystem
@@ -42,7 +43,7 @@ class Derivation:
 
     @cached_property
     def reduced(self) -> DelaySystem:
-        return eliminate(self.moments, self.network.adiabatic)
+        return eliminate(self.moments, self.network.adiabatic, self.network.topology)
 
     @cached_property
     def equilibria(self) -> Equilibria:
@@ -101,14 +102,19 @@ class Derivation:
             return generate_exact(key.prefix, network, with_shape=key.part is Part.CUMULANTS)
         if system.has_grid:
             return generate_density(key.prefix, self.densities(key.part is Part.CUMULANTS), network)
+        if key.part is Part.HIGHER_DERIVATIVES and network.topology:
+            return generate_node_derivatives(key.prefix, self.field(system), network)
         if key.part is Part.HIGHER_DERIVATIVES:
             return generate_higher_derivatives(key.prefix, self.field(system))
-        if key.part is Part.UNCOUPLED:
+        if is_uncoupled := key.part is Part.UNCOUPLED:
             choice = network.adiabatic if system.is_adiabatic else None
-            uncoupled = eliminate(close(network, coupled=False), choice)
-            # It is only ever simulated, so it needs no equilibria.
-            return generate_field(key.prefix, uncoupled, network, None)
-        return generate_field(key.prefix, self.field(system), network, self.equilibria)
+            field = eliminate(close(network, coupled=False), choice, network.topology)
+        else:
+            field = self.field(system)
+        if network.topology:
+            return generate_node_field(key.prefix, field, network)
+        # The uncoupled system is only ever simulated, so it needs no equilibria.
+        return generate_field(key.prefix, field, network, None if is_uncoupled else self.equilibria)
 
     def modules(self, key: SystemKey) -> list[str]:
         """The source of the kernels, and that of the set-up."""

@@ -20,3 +20,22 @@ def stacked(items: Sequence[Any], shape: tuple[int, ...] = ()) -> Floats:
     for index, item in enumerate(items):
         table[index] = item
     return table
+
+
+def distinct_rows(table: NDArray[Any]) -> tuple[NDArray[Any], Integers]:
+    """In order, and for each row of the table which of them it is. NaN is equal to itself."""
+    order = np.lexsort(table.T[::-1]) if table.shape[1] else np.arange(len(table))
+    ordered = table[order]
+    early, late, is_new = ordered[:-1], ordered[1:], np.ones(len(table), dtype=np.bool_)
+    is_new[1:] = ((early != late) & ~(np.isnan(early) & np.isnan(late))).any(axis=1)
+    which = np.empty(len(table), dtype=np.int64)
+    which[order] = np.cumsum(is_new) - 1
+    return ordered[is_new], which
+
+
+def runs_of(keys: Integers, wanted: Integers) -> tuple[Integers, Integers]:
+    """All pairs of an index into `wanted` and one into the sorted `keys`, where the two agree."""
+    firsts = np.searchsorted(keys, wanted)
+    counts = np.searchsorted(keys, wanted, side="right") - firsts
+    which = np.repeat(np.arange(len(wanted)), counts)
+    return which, np.arange(len(which)) + (firsts - np.cumsum(counts) + counts)[which]

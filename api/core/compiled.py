@@ -17,6 +17,7 @@ from popc.runtime.abi import (
     DerivativeLayout,
     ExactLayout,
     FieldLayout,
+    NetworkDerivatives,
     Outline,
     Part,
     Span,
@@ -24,6 +25,7 @@ from popc.runtime.abi import (
     SystemKind,
 )
 from popc.runtime.errors import check_choice
+from popc.runtime.nodes.network import Nodes
 from popc.runtime.runs.memory import collecting_seldom, on_roomy_stack
 from popc.runtime.runs.stages import stage
 
@@ -107,13 +109,15 @@ class Compiled:
         layout = self.exact(cumulants) if system.has_units else self.density(cumulants)
         return [each.name for each in layout.quantities]
 
-    def field(self, system: SystemKind) -> "SteadyField":
+    def field(self, system: SystemKind, nodes: Nodes | None = None) -> "SteadyField":
+        """A model with a network needs its `nodes`."""
         from popc.runtime.field.steady.system import SteadyField
         from popc.runtime.field.system import FieldCode
 
         uncoupled = partial(self._layout, system, Part.UNCOUPLED, FieldLayout)
-        higher = partial(self._layout, system, Part.HIGHER_DERIVATIVES, DerivativeLayout)
-        return SteadyField(FieldCode(self.field_layout(system), uncoupled, higher))
+        record = NetworkDerivatives if nodes else DerivativeLayout
+        higher = partial(self._layout, system, Part.HIGHER_DERIVATIVES, record)
+        return SteadyField(FieldCode(self.field_layout(system), uncoupled, higher, nodes))
 
 
 def system_named(name: str, for_analysis: bool = False) -> SystemKind:

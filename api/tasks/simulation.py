@@ -101,4 +101,5 @@ def _record(
         return simulate_density(compiled.density(options.cumulants), values, options, report)
     from popc.runtime.field.runs.simulate import simulate_field
 
-    return simulate_field(compiled.field(system), values, options, report)
+    nodes = bound.nodes and bound.nodes.for_run(options.seed, options.sampling)
+    return simulate_field(compiled.field(system, nodes), values, options, report)

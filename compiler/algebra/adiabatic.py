@@ -7,6 +7,7 @@ Of a quadratic's two roots at most one can be stable: n stable fast variables ha
 determinant has the sign (−1)ⁿ, and the two roots give it opposite signs.
 """
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import sympy
@@ -23,17 +24,21 @@ from popc.compiler.ir.atoms import Expr, State
 from popc.compiler.ir.delay_system import DelaySystem, FieldVariable, changed_state
 from popc.compiler.ir.likeness import OncePerForm
 from popc.compiler.ir.network import AdiabaticChoice
-from popc.compiler.ir.queries import atoms_of, has_any
+from popc.compiler.ir.nodes import Remote, Sent, Topology
+from popc.compiler.ir.queries import atoms_of, has_any, reachable, symbols_within
 from popc.dsl.diagnostics import error, suggestion
 
 _LARGEST_CLOSED_BLOCK = 6
 
 
-def eliminate(moments: DelaySystem, choice: AdiabaticChoice | None) -> DelaySystem:
+def eliminate(
+    moments: DelaySystem, choice: AdiabaticChoice | None, topology: Topology | None = None
+) -> DelaySystem:
     fast = _fast_variables(moments, choice) if choice else {}
     if choice is None or not fast:
         return moments
     _refuse_jumps(moments, fast, choice)
+    _refuse_ties_between_nodes(moments, fast, choice)
     closed_forms: dict[State, Expr] = {}
     algebraic: list[FieldVariable] = []
     closed_form = OncePerForm(_closed_form)
@@ -56,6 +61,7 @@ def eliminate(moments: DelaySystem, choice: AdiabaticChoice | None) -> DelaySyst
         assumptions=_assumptions(fast, algebraic),
     )
     _refuse_neutral(reduced, choice)
+    _refuse_mixed_constraints(reduced, topology, choice)
     return reduced
 
 
@@ -94,6 +100,43 @@ def _refuse_jumps(
                 "its stationary value",
                 f"Use the moments system, or leave {state.label} out of the adiabatic line.",
             )
+
+
+def _refuse_ties_between_nodes(
+    moments: DelaySystem, fast: dict[State, FieldVariable], choice: AdiabaticChoice
+) -> None:
+    """Each node has to find its stationary values on its own, from the slow variables alone."""
+
+    def states_in(remote: Iterable[Remote]) -> list[State]:
+        within = symbols_within(sympy.Tuple(*(each.body for each in remote)))
+        return [each.now for each in atoms_of(State, sympy.Tuple(*within))]
+
+    inputs = {x: states_in(atoms_of(Remote, variable.rate)) for x, variable in fast.items()}
+    for block in _blocks(fast):
+        read = (x.now for variable in block for x in atoms_of(State, variable.rate))
+        own = [state for each in read for state in inputs.get(each, [])]
+        inputs |= {each.symbol: own + inputs[each.symbol] for each in block}
+    values = [*(each.rate for each in moments.differential), *moments.observables.values()]
+    sent = states_in(each for each in reachable(values) if isinstance(each, Sent))
+    for state, own in inputs.items():
+        if any(each in fast for each in own) or (own and state in sent):
+            raise error(
+                choice.place,
+                f"the stationary value of {state.label} depends on other nodes, and what they send "
+                "depends on eliminated variables, so no node can be reduced on its own",
+                f"Use the moments system, or leave {state.label} out of the adiabatic line.",
+            )
+
+
+def _refuse_mixed_constraints(
+    reduced: DelaySystem, topology: Topology | None, choice: AdiabaticChoice
+) -> None:
+    if topology and len({topology.is_at_node(each.symbol) for each in reduced.algebraic}) > 1:
+        raise error(
+            choice.place,
+            "this leaves algebraic equations both on the network and off it",
+            "Use the moments system, or eliminate variables of only one of the two.",
+        )
 
 
 def _refuse_unfit(block: list[FieldVariable], choice: AdiabaticChoice) -> None:

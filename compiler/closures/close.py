@@ -17,6 +17,7 @@ from popc.compiler.ir.atoms import COUPLED, GLOBAL, ONE, ZERO, Atom, Average, Ex
 from popc.compiler.ir.delay_system import DelaySystem, FieldVariable
 from popc.compiler.ir.functions import Pulse
 from popc.compiler.ir.network import Network, Population
+from popc.compiler.ir.nodes import Remote
 from popc.compiler.ir.queries import atoms_of, shifted, substituted
 from popc.compiler.notation.latex import name_in_latex
 from popc.compiler.notation.text import Notation
@@ -55,6 +56,9 @@ def close(network: Network, coupled: bool = True) -> DelaySystem:
         expression = expression.xreplace(switch)
         values = {}
         for average in atoms_of(Average, expression):
+            if isinstance(average, Remote):
+                values[average] = average.changed(body=with_states(average.body, place))
+                continue
             if average.is_rate:
                 values[average] = _firing_rate(average, closed[average.population], place)
                 continue

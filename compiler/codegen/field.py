@@ -19,7 +19,7 @@ from popc.compiler.codegen.integrals import KernelWriter, average_dimensions
 from popc.compiler.codegen.modules import Generated, SetupWriter, module
 from popc.compiler.codegen.outline import write_requirements
 from popc.compiler.codegen.python import Inputs, VectorCode
-from popc.compiler.codegen.response import write_response
+from popc.compiler.codegen.response import describe_response, write_response
 from popc.compiler.codegen.step_limiters import step_limiters
 from popc.compiler.codegen.timing import draw_table, write_timing
 from popc.compiler.ir.atoms import TIME, ZERO, Expr, State, parameter
@@ -37,14 +37,8 @@ def generate_field(
     unknowns = [variable.symbol for variable in system.unknowns]
     rates = [rate / each.factor for rate, each in zip(system.rates, system.unknowns, strict=True)]
     noisy_rates, noise_inputs = with_common_noise(system, rates)
-    quantities = {each.statistic: each.symbol for each in system.variables}
-    quantities |= {Statistic.observable(key): value for key, value in system.observables.items()}
-
     angles, levels = step_limiters([*rates, *(system.resolved(x.level) for x in system.events)])
-    quadratic = [QuadraticUnit(each) for each in network.populations if is_lorentzian(each)]
     values, delays = field_values(system)
-    starts, misfits = [variable.start for variable in system.unknowns], dict(system.start_misfits)
-    draws, draw_rows = draw_table(network, starts)
     parameters = Inputs.of_parameters(system.parameters, *noise_inputs)
     kernels = KernelWriter(name, field_inputs(system, values) | parameters)
     setup, by_parameters = SetupWriter(name), list(map(parameter, system.parameters))
@@ -58,36 +52,26 @@ def generate_field(
         said = f"The nonzero derivatives of the rates by the {what}, row after row."
         return kernels.add(kernel, said, _derivatives(differentiator, rates, symbols))
 
-    def of_the_start(function: str, docstring: str, outputs: list[Expr]) -> Any:
-        return setup.list_function(function, "t, p, draws", docstring, parameters | draws, outputs)
-
     response_source, response = write_response(
-        setup, system, network, values[len(unknowns) :], differentiator
+        setup, system, values[len(unknowns) :], differentiator
     )
+    timed, quantities = [*noisy_rates, *conditions_of(system)], quantities_of(system).values()
+    relaxing = "The Jacobian of the eliminated variables: they relax if it is stable."
     layout = FieldLayout(
-        parameters=system.parameters,
-        unknowns=tuple(each.statistic for each in system.unknowns),
-        differential=len(system.differential),
+        **described(setup, parameters, system, network, rates, timed, delays),
+        **describe_response(setup, system, network),
+        **response,
         delayed=tuple(
             Delayed(unknowns.index(each.now), delays.index(each.delay))
             for each in values[len(unknowns) :]
         ),
-        quantities=tuple(quantities),
-        eliminated=tuple(each.statistic for each in system.algebraic + system.solved),
-        phases=network.phases,
-        firing_rates=tuple(each.event.statistic for each in quadratic),
-        voltages=tuple(Statistic.cumulant(each.v.variable) for each in quadratic),
-        bounds=_write_bounds(setup, parameters, quadratic),
-        constant=tuple(index for index, rate in enumerate(rates) if rate == 0),
-        driven=tuple(unknowns.index(each.symbol) for each in system.driven),
-        common_noises=tuple(each.stratonovich for each in system.common_noises if noise_inputs),
         rates=listing("rates", "du/dt; for an algebraic variable, what has to be 0.", noisy_rates),
         jacobian=slopes("jacobian", "values", values),
         sensitivity=slopes("sensitivity", "parameters", by_parameters),
-        report=listing(
-            "report", "The recorded quantities.", map(system.resolved, quantities.values())
-        ),
-        relaxation=_write_relaxation(kernels, system, differentiator),
+        report=listing("report", "The recorded quantities.", map(system.resolved, quantities)),
+        relaxation=kernels.add("relaxation", relaxing, eliminated_slopes(system, differentiator))
+        if system.algebraic + system.solved
+        else None,
         step_limiters=listing("step_limiters", "What a step may not leap over.", angles + levels),
         limiter_counts=(len(angles), len(levels)),
         lorentzian_factors=listing(
@@ -95,43 +79,86 @@ def generate_field(
             "What the Lorentzian arguments multiply.",
             (system.resolved(factor) for _, factor in system.kept_signs),
         ),
-        lorentzian_arguments=tuple(argument for argument, _ in system.kept_signs),
-        steady_parameters=system.steady_parameters,
         events=write_events(kernels, system, rates),
         # This is known only once all kernels are written.
         uses_quadrature=kernels.uses_quadrature,
-        average_dimensions=average_dimensions(rates),
-        needs_variances=any(
-            rate.has(NormalStep, WrappedPulse, GaussianIntegral, TableAverage) for rate in rates
+        algebra=_write_algebra(setup, system, equilibria, parameters),
+        graph=write_graph(setup, unknowns, rates, parameters),
+    )
+    return Generated(module(*kernels.source(), *response_source), setup.source(layout))
+
+
+def quantities_of(system: DelaySystem) -> dict[Statistic, Expr]:
+    quantities = {each.statistic: each.symbol for each in system.variables}
+    return quantities | {Statistic.observable(key): x for key, x in system.observables.items()}
+
+
+def described(
+    setup: SetupWriter,
+    parameters: Inputs,
+    system: DelaySystem,
+    network: Network,
+    formulas: list[Expr],
+    timed: list[Expr],
+    delays: list[Expr],
+) -> dict[str, Any]:
+    """The fields of a FieldLayout that need no kernel.
+
+    `formulas` are the rates, and then the bodies of any sums that they read. The steps have to
+    follow the dependence on time of all that is `timed`.
+    """
+    unknowns, rates = [each.symbol for each in system.unknowns], formulas[: len(system.unknowns)]
+    quadratic = [QuadraticUnit(each) for each in network.populations if is_lorentzian(each)]
+    starts, misfits = [variable.start for variable in system.unknowns], dict(system.start_misfits)
+    draws, draw_rows = draw_table(network, starts)
+    is_noisy = any(variable.noise for variable in system.unknowns)
+
+    def of_the_start(function: str, docstring: str, outputs: list[Expr]) -> Any:
+        return setup.list_function(function, "t, p, draws", docstring, parameters | draws, outputs)
+
+    return {
+        "parameters": system.parameters,
+        "unknowns": tuple(each.statistic for each in system.unknowns),
+        "differential": len(system.differential),
+        "quantities": tuple(quantities_of(system)),
+        "eliminated": tuple(each.statistic for each in system.algebraic + system.solved),
+        "phases": network.phases,
+        "firing_rates": tuple(each.event.statistic for each in quadratic),
+        "voltages": tuple(Statistic.cumulant(each.v.variable) for each in quadratic),
+        "bounds": _write_bounds(setup, parameters, quadratic),
+        "constant": tuple(index for index, rate in enumerate(rates) if rate == 0),
+        "driven": tuple(unknowns.index(each.symbol) for each in system.driven),
+        "common_noises": tuple(each.stratonovich for each in system.common_noises if is_noisy),
+        "lorentzian_arguments": tuple(argument for argument, _ in system.kept_signs),
+        "steady_parameters": system.steady_parameters,
+        "average_dimensions": average_dimensions(formulas),
+        "needs_variances": any(
+            x.has(NormalStep, WrappedPulse, GaussianIntegral, TableAverage) for x in formulas
         ),
-        draws=draw_rows,
-        timing=write_timing(
+        "draws": draw_rows,
+        "timing": write_timing(
             setup,
             parameters,
             network,
             delays,
             starts,
-            [*noisy_rates, *conditions_of(system)],
+            timed,
             bool(system.driven),
             dict(zip(unknowns, starts, strict=True)),
             dict(zip(unknowns, rates, strict=True)),
         ),
-        history=of_the_start("history", "The unknowns for t <= 0.", starts),
-        history_varies=any(TIME in start.free_symbols for start in starts),
-        start_misfits=of_the_start(
+        "history": of_the_start("history", "The unknowns for t <= 0.", starts),
+        "history_varies": any(TIME in start.free_symbols for start in starts),
+        "start_misfits": of_the_start(
             "start_misfits", "What each closure drops from the start, squared.", [*misfits.values()]
         ),
-        misfit_populations=tuple(misfits),
-        truncations=system.truncations,
-        requirements=write_requirements(setup, network, system.requirements),
-        algebra=_write_algebra(setup, system, equilibria, parameters),
-        graph=write_graph(setup, unknowns, rates, parameters),
-        truncated_closures=truncated_closures(network),
-        suits_density=suits_density(network),
-        higher_closures=higher_closures(network),
-        **response,
-    )
-    return Generated(module(*kernels.source(), *response_source), setup.source(layout))
+        "misfit_populations": tuple(misfits),
+        "truncations": system.truncations,
+        "requirements": write_requirements(setup, network, system.requirements),
+        "truncated_closures": truncated_closures(network),
+        "suits_density": suits_density(network),
+        "higher_closures": higher_closures(network),
+    }
 
 
 def _write_bounds(setup: SetupWriter, parameters: Inputs, units: list[QuadraticUnit]) -> Any:
@@ -141,16 +168,13 @@ def _write_bounds(setup: SetupWriter, parameters: Inputs, units: list[QuadraticU
     return setup.list_function("bounds", "p", said, parameters, values)
 
 
-def _write_relaxation(
-    kernels: KernelWriter, system: DelaySystem, differentiator: Differentiator
-) -> Any:
+def eliminated_slopes(system: DelaySystem, differentiator: Differentiator) -> dict[int, Expr]:
+    """The Jacobian of the eliminated variables among themselves, row after row."""
     fast = system.algebraic + system.solved
     slopes = _derivatives(
         differentiator, [x.rate / x.factor for x in fast], [x.symbol for x in fast]
     )
-    outputs = {index: system.resolved(slope) for index, slope in slopes.items()}
-    said = "The Jacobian of the eliminated variables: they relax if it is stable."
-    return kernels.add("relaxation", said, outputs) if fast else None
+    return {index: system.resolved(slope) for index, slope in slopes.items()}
 
 
 def field_values(system: DelaySystem) -> tuple[list[Expr], list[Expr]]:

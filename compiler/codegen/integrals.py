@@ -37,7 +37,9 @@ class KernelWriter:
     def uses_quadrature(self) -> bool:
         return bool(self._integrands)
 
-    def add(self, name: str, docstring: str, outputs: Mapping[int, Expr]) -> Any:
+    def add(
+        self, name: str, docstring: str, outputs: Mapping[int, Expr], inputs: Inputs | None = None
+    ) -> Any:
         """An average is computed once, with derivatives up to the highest order that is needed."""
         outputs = {index: without_overflow(value) for index, value in outputs.items()}
         integrals = {each for value in outputs.values() for each in value.atoms(GaussianIntegral)}
@@ -61,7 +63,9 @@ class KernelWriter:
         written = {index: looked_up(value) if called else value for index, value in outputs.items()}
         calls = ["gaussian_average", *called] if called else []
         self._kernels.append(
-            point_kernel(f"{self._system}_{name}", docstring, self._inputs, written, calls)
+            point_kernel(
+                f"{self._system}_{name}", docstring, inputs or self._inputs, written, calls
+            )
         )
         return reference(f"{self._system}_{name}")
 

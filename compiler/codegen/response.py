@@ -15,14 +15,13 @@ from popc.compiler.codegen.python import Inputs
 from popc.compiler.ir.atoms import TIME, Expr, State, parameter
 from popc.compiler.ir.delay_system import DelaySystem
 from popc.compiler.ir.network import Network
-from popc.compiler.ir.queries import atoms_of, has_any
+from popc.compiler.ir.queries import atoms_of, has_any, reachable, symbols_within
 from popc.runtime.abi import Delayed
 
 
 def write_response(
     setup: SetupWriter,
     system: DelaySystem,
-    network: Network,
     delayed: list[Expr],
     differentiator: Differentiator,
 ) -> tuple[list[str], dict[str, Any]]:
@@ -45,19 +44,26 @@ def write_response(
     kernels = KernelWriter(f"{setup.prefix}_response", inputs)
     said = "The derivatives of the equations and observables, row after row."
     kernel = kernels.add("slopes", said, slopes) if slopes else None
-
-    spreads = [x for each in network.populations if not each.stays_as_it_is for x in each.spreads]
-    widths = [x for each in spreads for x in (each.width, *map(each.width.diff, symbols))]
-    right_sides = sympy.Tuple(*rows)
-    observables = system.observables.items()
     return kernels.source(), {
         "response_slopes": kernel,
         "response_delayed": tuple(Delayed(places[x.now], i) for i, x in enumerate(delayed)),
         "response_delays": setup.list_function(
             "response_delays", "p", "The delay of each delayed value.", parameters, delays
         ),
+    }
+
+
+def describe_response(setup: SetupWriter, system: DelaySystem, network: Network) -> dict[str, Any]:
+    """The fields of the FieldLayout that need no kernel."""
+    parameters, observables = Inputs.of_parameters(system.parameters), system.observables.items()
+    symbols = list(map(parameter, system.parameters))
+    spreads = [x for each in network.populations if not each.stays_as_it_is for x in each.spreads]
+    widths = [x for each in spreads for x in (each.width, *map(each.width.diff, symbols))]
+    rows = [*(each.rate for each in system.variables), *system.observables.values()]
+    right_sides = sympy.Tuple(*rows, *(each.body for each in reachable(rows)))
+    return {
         "on_right_sides": tuple(has_any(right_sides, [each]) for each in symbols),
-        "driven_observables": tuple(name for name, x in observables if has_any(x, [TIME])),
+        "driven_observables": tuple(name for name, x in observables if TIME in symbols_within(x)),
         "spreads": tuple((each.symbol.variable, each.kind) for each in spreads),
         "spread_widths": setup.list_function(
             "spread_widths", "p", "Each width, and then its derivatives.", parameters, widths

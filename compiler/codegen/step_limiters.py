@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import sympy
 
-from popc.compiler.ir.atoms import TIME, Expr, State
+from popc.compiler.ir.atoms import TIME, Atom, Expr
 from popc.compiler.ir.differences import as_formulas
 from popc.compiler.ir.functions import PERIODIC, rounded_quotients, switching_functions
 from popc.compiler.ir.queries import atoms_of
@@ -30,13 +30,13 @@ def step_limiters(rates: Sequence[Expr]) -> tuple[list[Expr], list[Expr]]:
     angles = [each.args[0] for each in whole.atoms(*PERIODIC)]
     angles += [each.args[2] for each in whole.atoms(WrappedPulse)]
     # A quotient that is rounded has a jump in each turn.
-    angles += [2 * sympy.pi * x for x in rounded_quotients(*rates) if atoms_of(State, x)]
+    angles += [2 * sympy.pi * x for x in rounded_quotients(*rates) if atoms_of(Atom, x)]
     looked_up = [each.args for each in whole.atoms(Interpolated)]
     looked_up += [each.args[::2] for each in whole.atoms(TableAverage)]
-    angles += [_TABLE_TURN * TableVariation(*x) for x in looked_up if atoms_of(State, x[1])]
+    angles += [_TABLE_TURN * TableVariation(*x) for x in looked_up if atoms_of(Atom, x[1])]
     levels = [each.args[0] for each in whole.atoms(*_SATURATING)]
     # Switches in time alone are found beforehand, and steps stop there.
-    levels += [x / _SWITCH_WIDTH for x in switching_functions(*rates) if atoms_of(State, x)]
+    levels += [x / _SWITCH_WIDTH for x in switching_functions(*rates) if atoms_of(Atom, x)]
     levels += [each.args[1] / _SWITCH_WIDTH for each in whole.atoms(NormalStep)]
     for average in whole.atoms(GaussianIntegral):
         means, _, body = average.parts
@@ -46,6 +46,6 @@ def step_limiters(rates: Sequence[Expr]) -> tuple[list[Expr], list[Expr]]:
 
 def _moving(arguments: list[Expr]) -> list[Expr]:
     """Those that hold an average by quadrature would cost as much as the rates."""
-    moving = (each for each in arguments if atoms_of(State, each) or TIME in each.free_symbols)
+    moving = (each for each in arguments if atoms_of(Atom, each) or TIME in each.free_symbols)
     kept = {each for each in moving if not each.has(GaussianIntegral, TableAverage)}
     return sorted(kept, key=sympy.default_sort_key)

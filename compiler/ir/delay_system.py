@@ -6,7 +6,8 @@ from functools import cached_property
 from popc.compiler.ir.atoms import TIME, Expr, Label, Noise, State
 from popc.compiler.ir.functions import with_roots_by_branch
 from popc.compiler.ir.network import Event, Jump, Requirement
-from popc.compiler.ir.queries import atoms_of, substituted
+from popc.compiler.ir.nodes import Remote
+from popc.compiler.ir.queries import atoms_of, substituted, symbols_within
 from popc.dsl.diagnostics import Place
 from popc.runtime.abi import Statistic, Truncation
 
@@ -41,6 +42,13 @@ class FieldVariable:
 def changed_state(jump: Jump) -> State:
     """Of a global variable."""
     return State(Statistic.cumulant(jump.variable.variable))
+
+
+def _throughout(expression: Expr, values: dict[Expr, Expr]) -> Expr:
+    """With States replaced, also in what comes from other nodes."""
+    remote = atoms_of(Remote, expression) if values else []
+    inner = {x: x.changed(body=with_roots_by_branch(_throughout(x.body, values))) for x in remote}
+    return substituted(expression.xreplace(inner), values)
 
 
 @dataclass(frozen=True)
@@ -96,12 +104,12 @@ class DelaySystem:
     def _resolved_forms(self) -> dict[Expr, Expr]:
         resolved: dict[Expr, Expr] = {}
         for symbol, value in self.closed_forms.items():
-            resolved[symbol] = substituted(value, resolved)
+            resolved[symbol] = _throughout(value, resolved)
         return resolved
 
     def resolved(self, expression: Expr) -> Expr:
         """The expression in the unknowns alone."""
-        return substituted(expression, self._resolved_forms)
+        return _throughout(expression, self._resolved_forms)
 
     @cached_property
     def rates(self) -> list[Expr]:
@@ -112,7 +120,7 @@ class DelaySystem:
     def driven(self) -> list[FieldVariable]:
         """The variables whose equations hold t itself."""
         pairs = zip(self.unknowns, self.rates, strict=True)
-        return [variable for variable, rate in pairs if TIME in rate.free_symbols]
+        return [variable for variable, rate in pairs if TIME in symbols_within(rate)]
 
     @property
     def delays(self) -> list[Expr]:

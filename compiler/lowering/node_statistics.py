@@ -11,7 +11,7 @@ import sympy
 
 from popc.compiler.ir.atoms import ONE, ZERO, Atom, Average, Delayable, Expr, Noise, PerUnit
 from popc.compiler.ir.nodes import Pool, Sent, Topology
-from popc.compiler.ir.queries import atoms_of, is_linear, shifted, symbols_within
+from popc.compiler.ir.queries import atoms_of, is_linear, reachable, shifted, symbols_within
 from popc.compiler.lowering import averages
 from popc.compiler.lowering.separation import as_targets, inverse, separated
 from popc.compiler.notation.text import Notation, in_model_terms
@@ -176,7 +176,7 @@ class NodeStatistics:
     def refuse_unfit_delay(self, value: Expr, delay: Expr, place: Place) -> None:
         if self.topology.by_edge(delay) or self.topology.by_node(delay):
             picked = [x for x in averages.sources_in(value) if x.source in self._nodes]
-            for each in (*atoms_of(Pool, value), *picked):
+            for each in (*(x for x in reachable([value]) if isinstance(x, Pool)), *picked):
                 raise error(
                     place,
                     f"the delay of {in_model_terms(each)} cannot differ between nodes or edges",

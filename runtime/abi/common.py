@@ -19,6 +19,14 @@ class Delayed(NamedTuple):
     delay: int
 
 
+class SparseDerivatives(NamedTuple):
+    """The nonzero derivatives of one order. Columns count the values, and then the parameters."""
+
+    kernel: CompiledFunction
+    # For each number that it writes: the rate's row, and then columns that do not decrease.
+    indices: tuple[tuple[int, ...], ...]
+
+
 class DrawLayout(NamedTuple):
     """A random number for each unit, identified in the same way in every system."""
 

@@ -3,7 +3,15 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from popc.runtime.abi.common import CompiledFunction, Delayed, DrawLayout, Function, Timing
+from popc.runtime.abi.common import (
+    CompiledFunction,
+    Delayed,
+    DrawLayout,
+    Function,
+    SparseDerivatives,
+    Timing,
+)
+from popc.runtime.abi.node_field import NetworkLayout
 from popc.runtime.abi.outline import Requirements, Span
 from popc.runtime.abi.statistics import Statistic, Variable
 
@@ -159,17 +167,13 @@ class FieldLayout:
     spreads: tuple[tuple[Variable, str], ...]
     spread_widths: Function
 
+    # With this, all else describes one node and what the nodes share, and each kernel is Formulas.
+    # The `graph` is then that of a network whose nodes are all in one state.
+    network: NetworkLayout | None = None
+
     @property
     def has_nested_quadrature(self) -> bool:
         return max(self.average_dimensions, default=0) > 1
-
-
-class SparseDerivatives(NamedTuple):
-    """The nonzero derivatives of one order. Columns count the values, and then the parameters."""
-
-    kernel: CompiledFunction
-    # For each number that it writes: the rate's row, and then columns that do not decrease.
-    indices: tuple[tuple[int, ...], ...]
 
 
 class DerivativeLayout(NamedTuple):

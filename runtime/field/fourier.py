@@ -25,13 +25,19 @@ _BROKEN = 2.0
 
 
 class FourierModes:
-    """One population's modes, in rows of a mean field's quantities."""
+    """One population's modes, in rows of a mean field's quantities. On a network, the worst node
+    counts.
+    """
 
     def __init__(self, truncation: Truncation, quantities: Sequence[Statistic]) -> None:
         self.phase, self._count, self._reach, self.has_pulse = truncation
         self._limit = _LARGEST_TAIL_IN_PULSE if self.has_pulse else _LARGEST_TAIL
+        places: dict[Statistic, list[int]] = {}
+        for index, each in enumerate(quantities):
+            places.setdefault(each.at(None), []).append(index)
         pairs = (Statistic.harmonics(self.phase, k) for k in range(1, self._count + 1))
-        self._indices = np.array([[quantities.index(each) for each in pair] for pair in pairs])
+        # By node, harmonic and part.
+        self._indices = np.array([[places[x] for x in pair] for pair in pairs]).transpose(2, 0, 1)
 
     def _modes(self, quantities: Floats) -> Complexes:
         return np.asarray(quantities[..., self._indices] @ np.array([1, 1j]))
@@ -42,11 +48,11 @@ class FourierModes:
         Small ones prove nothing if the harmonics that the equation drives directly are among them:
         at incoherence all modes are 0, and l1 still needs those of twice the order.
         """
-        tail = np.abs(self._modes(quantities)[..., -self._reach :]).max(axis=-1)
+        tail = np.abs(self._modes(quantities)[..., -self._reach :]).max(axis=(-2, -1))
         return np.asarray((tail > self._limit) | (self._count < 2 * self._reach))
 
     def has_broken_down(self, quantities: Floats) -> Flags:
-        return np.asarray(np.abs(self._modes(quantities)[..., 0]) > _BROKEN)
+        return np.asarray(np.abs(self._modes(quantities)[..., 0]).max(axis=-1) > _BROKEN)
 
     def may_hide_a_state(self, quantities: Floats) -> bool:
         """Of a solution that belongs to no density.
@@ -54,13 +60,13 @@ class FourierModes:
         A mean field that units can make has one stationary density, which enough modes would
         find. The false solutions that every truncation has need a field far stronger than that.
         """
-        lowest = np.abs(self._modes(quantities)[: self._reach])
+        lowest = np.abs(self._modes(quantities)[:, : self._reach])
         return bool(lowest.max() < _BROKEN and self.violation(quantities))
 
     def has_wrong_lower_half(self, quantities: Floats) -> Flags:
         """Whether the truncation's error has spread that far, as a negative density shows."""
         lower = self._modes(quantities)[..., : (self._count + 1) // 2]
-        return np.asarray(_least_eigenvalue(lower) < -_LARGEST_TAIL)
+        return np.asarray(_least_eigenvalue(lower).min(axis=-1) < -_LARGEST_TAIL)
 
     def violation(self, quantities: Floats) -> str | None:
         """For one row, or for some from among many."""

@@ -1,11 +1,11 @@
 """Whether some distribution of units has given statistics."""
 
 from collections.abc import Sequence
-from itertools import combinations_with_replacement, groupby
+from itertools import combinations_with_replacement
 
 import numpy as np
 
-from popc.runtime.abi import Kind, Statistic, Truncation
+from popc.runtime.abi import Kind, Statistic, Truncation, Variable
 from popc.runtime.arrays import Floats, Integers
 from popc.runtime.field.fourier import FourierModes
 
@@ -18,7 +18,8 @@ def order_parameters(statistics: Sequence[Statistic]) -> list[list[int]]:
     pairs = (
         Statistic.harmonics(x.variable, x.harmonic) for x in statistics if x.kind is Kind.COSINE
     )
-    return [list(map(statistics.index, pair)) for pair in pairs if pair[1] in statistics]
+    places = {each: index for index, each in enumerate(statistics)}
+    return [[places[x], places[y]] for x, y in pairs if y in places]
 
 
 class Inequalities:
@@ -39,8 +40,10 @@ class Inequalities:
         self.order_parameters = order_parameters(quantities)
         variables = [quantities[index].variable for index in self.variances]
         self._covariances: list[Integers] = []
-        for _, group in groupby(variables, key=lambda each: each.population):
-            own = list(group)
+        groups: dict[Variable, list[Variable]] = {}
+        for each in variables:
+            groups.setdefault(each._replace(label=""), []).append(each)
+        for own in groups.values():
             matrix = np.empty((len(own), len(own)), dtype=np.int64)
             for i, j in combinations_with_replacement(range(len(own)), 2):
                 matrix[i, j] = matrix[j, i] = places[Statistic.cumulant(own[i], own[j])]

@@ -6,14 +6,17 @@
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from popc.runtime.abi import DerivativeLayout, FieldLayout, Kind, Statistic
+from popc.runtime.abi import CompiledFunction, FieldLayout, Kind, Statistic
 from popc.runtime.arrays import Floats
+from popc.runtime.field.network.assembly import Assembly
 from popc.runtime.field.physical import Inequalities, order_parameters
 from popc.runtime.native.calls import evaluate
+from popc.runtime.nodes.network import Nodes
+from popc.runtime.random.draws import standard_draws
 
 
 class FieldCode(NamedTuple):
@@ -21,18 +24,39 @@ class FieldCode(NamedTuple):
 
     main: FieldLayout
     uncoupled: Callable[[], FieldLayout]
-    higher_derivatives: Callable[[], DerivativeLayout]
+    higher_derivatives: Callable[[], Any]
+    nodes: Nodes | None = None
+    # Whether a network is taken on constant states, with no delayed values.
+    is_steady: bool = False
+
+
+class Constraints(NamedTuple):
+    """The algebraic unknowns form `blocks` that do not read each other, each with `size` of them.
+
+    Unknown k of block b is number k · blocks + b. The kernel writes `length` numbers, and the slope
+    of its equation j by that unknown is number first + j · stride + k · blocks + b.
+    """
+
+    kernel: CompiledFunction
+    length: int
+    size: int
+    blocks: int
+    first: int
+    stride: int
 
 
 class FieldSystem:
     def __init__(self, code: FieldCode) -> None:
-        layout = self.layout = code.main
+        self.network = Assembly(code.main, code.nodes, code.is_steady) if code.nodes else None
+        layout = self.layout = self.network.layout if self.network else code.main
         self.code, self.parameter_names = code, layout.parameters
         self.unknowns, self.quantities = layout.unknowns, layout.quantities
         self.size, self.differential = len(layout.unknowns), layout.differential
         # For each delayed value, the unknown that it reads and the index of its delay.
         self.delayed_unknowns = np.array([x.source for x in layout.delayed], dtype=np.int64)
         self.delay_indices = np.array([x.delay for x in layout.delayed], dtype=np.int64)
+        if self.network:
+            self.delayed_unknowns, self.delay_indices = self.network.plan.delayed
         # For each value, the unknown that it is a copy of.
         self.sources = np.concatenate([np.arange(self.size), self.delayed_unknowns])
         self.inequalities = Inequalities(layout.quantities, layout.truncations, layout.firing_rates)
@@ -45,6 +69,32 @@ class FieldSystem:
         # After the parameters, the rates read two numbers for each common noise.
         self._no_noise = np.zeros(2 * len(layout.common_noises))
 
+    def inputs(self, parameters: Floats, *kernels: CompiledFunction | None) -> Floats:
+        """The `p` for some of its kernels."""
+        return self.network.inputs(parameters, *kernels) if self.network else parameters
+
+    def draws(self, seed: int) -> list[Floats]:
+        """For the single units that stay as they are."""
+        rows = self.layout.draws
+        sizes = [1] * (1 + max((each.population for each in rows), default=0))
+        return standard_draws(rows, self.network.copies if self.network else sizes, seed, "")
+
+    def recorded(self, table: Floats) -> dict[Statistic, Floats]:
+        """From a column for each quantity."""
+        if self.network:
+            return self.network.by_node(table)
+        return dict(zip(self.quantities, table.T, strict=True))
+
+    def _evaluated(
+        self,
+        kernel: CompiledFunction,
+        shape: tuple[int, ...],
+        values: Floats,
+        parameters: Floats,
+        t: float | Floats = 0.0,
+    ) -> Floats:
+        return evaluate(kernel, shape, values, self.inputs(parameters, kernel), t)
+
     def delays(self, parameters: Floats) -> Floats:
         return np.array(self.layout.timing.delays(parameters), dtype=np.float64)
 
@@ -54,47 +104,80 @@ class FieldSystem:
 
     def rates(self, values: Floats, parameters: Floats, t: float = 0.0) -> Floats:
         quiet = np.concatenate([parameters, self._no_noise])
-        return evaluate(self.layout.rates, (self.size,), values, quiet, t)
+        return self._evaluated(self.layout.rates, (self.size,), values, quiet, t)
 
     def jacobian(self, values: Floats, parameters: Floats, t: float = 0.0) -> Floats:
-        return evaluate(self.layout.jacobian, (self.size, len(self.sources)), values, parameters, t)
+        return self._evaluated(
+            self.layout.jacobian, (self.size, len(self.sources)), values, parameters, t
+        )
 
     def rates_along(self, values: Floats, parameters: Floats, times: Floats) -> Floats:
         """For a row of values at each time of a run."""
         quiet = np.concatenate([parameters, self._no_noise])
-        return evaluate(self.layout.rates, (self.size,), values, quiet, times)
+        return self._evaluated(self.layout.rates, (self.size,), values, quiet, times)
 
     def jacobians_along(self, values: Floats, parameters: Floats, times: Floats) -> Floats:
         """The same, with 0 for a slope that is not finite."""
         shape = self.size, len(self.sources)
-        slopes = evaluate(self.layout.jacobian, shape, values, parameters, times)
+        slopes = self._evaluated(self.layout.jacobian, shape, values, parameters, times)
         return np.nan_to_num(slopes, nan=0, posinf=0, neginf=0)
 
     def sensitivity(self, values: Floats, parameters: Floats) -> Floats:
         shape = self.size, len(self.parameter_names)
-        return evaluate(self.layout.sensitivity, shape, values, parameters)
+        return self._evaluated(self.layout.sensitivity, shape, values, parameters)
 
     def report(self, values: Floats, parameters: Floats) -> Floats:
-        return evaluate(self.layout.report, (len(self.quantities),), values, parameters)
+        return self._evaluated(self.layout.report, (len(self.quantities),), values, parameters)
 
     def kept_signs(self, values: Floats, parameters: Floats, t: float | Floats = 0.0) -> Floats:
         """For rows of values: the signs that the choice of the Lorentzians' poles rests on."""
         kernel, count = self.layout.lorentzian_factors, len(self.layout.lorentzian_arguments)
         if kernel is None:
             return np.empty((len(values), 0))
-        factors = evaluate(kernel, (count,), values, parameters, t)
+        factors = self._evaluated(kernel, (count,), values, parameters, t)
         return np.asarray(np.sign(factors) * (np.abs(factors) > 1e-9))
 
     def eliminated_growth(
         self, values: Floats, parameters: Floats, t: float | Floats = 0.0
     ) -> Floats:
         """The eliminated variables' fastest growth over their fastest rate: < 0 if they relax."""
-        kernel, count = self.layout.relaxation, len(self.layout.eliminated)
+        kernel, count = self.layout.relaxation, len(self.code.main.eliminated)
         if kernel is None:
             return np.full(values.shape[:-1], -1.0)
-        matrix = evaluate(kernel, (count, count), values, parameters, t)
-        rates = np.linalg.eigvals(np.nan_to_num(matrix, nan=0, posinf=0, neginf=0))
-        return np.asarray(rates.real.max(axis=-1) / (np.abs(rates).max(axis=-1) + 1e-300))
+        shape = count, count, self.code.nodes.count if self.code.nodes else 1
+        matrices = np.moveaxis(self._evaluated(kernel, shape, values, parameters, t), -1, -3)
+        rates = np.linalg.eigvals(np.nan_to_num(matrices, nan=0, posinf=0, neginf=0))
+        growth = rates.real.max(axis=-1) / (np.abs(rates).max(axis=-1) + 1e-300)
+        return np.asarray(growth.max(axis=-1))
+
+    @cached_property
+    def constraints(self) -> Constraints:
+        main, algebraic = self.code.main, self.size - self.differential
+        count, width = len(main.unknowns) - main.differential, len(self.sources)
+        if self.network and self.network.constraints:
+            kernel, blocks = self.network.constraints, algebraic // count
+            return Constraints(kernel, count * algebraic, count, blocks, 0, algebraic)
+        first = self.differential * (width + 1)
+        return Constraints(self.layout.jacobian, self.size * width, count, 1, first, width)
+
+    def constraint_slopes(self, values: Floats, parameters: Floats, t: float) -> Floats:
+        """Of the algebraic equations by their own unknowns, by block, row and column."""
+        kernel, length, count, blocks, first, stride = self.constraints
+        block, row, column = np.ogrid[:blocks, :count, :count]
+        slopes = self._evaluated(kernel, (length,), values, parameters, t)
+        return np.asarray(slopes[first + row * stride + column * blocks + block])
+
+    @property
+    def has_jacobian(self) -> bool:
+        """Whether it is small enough for a full matrix by all values, which implicit steps need."""
+        return self.network is None or self.network.has_jacobian
+
+    def slope_sizes(self, values: Floats, parameters: Floats, times: Floats) -> list[Any]:
+        """The moduli of the Jacobian at each time of a run, as a full or a sparse matrix."""
+        if self.network is None:
+            return list(np.abs(self.jacobians_along(values, parameters, times)))
+        pairs = zip(values, times.tolist(), strict=True)
+        return [abs(self.network.sparse_jacobian(x, parameters, t)) for x, t in pairs]
 
     @cached_property
     def gather(self) -> Floats:

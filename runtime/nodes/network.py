@@ -57,6 +57,11 @@ class Nodes:
         values = self.arrays[slot.array].values
         return values if isinstance(values, np.ndarray) else None
 
+    def slot(self, index: int) -> Floats:
+        """Its value at each node, which is NaN if it has one only on an edge."""
+        vector, is_at_source = self._vectors[index], self.outline.slots[index].at_source
+        return np.full(self.count, np.nan) if vector is None or is_at_source else vector
+
     def on_nodes(self, parameters: Floats) -> list[Any]:
         """`p` for a numpy function, with an array for each slot that has a value at the nodes."""
         values: list[Any] = list(parameters)

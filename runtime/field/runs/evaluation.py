@@ -43,8 +43,14 @@ class Equations(NamedTuple):
     delay_indices: Integers
     values: Floats
     out: Floats
-    # For Newton's method on the algebraic variables.
+    # Room for the Jacobian, if the method needs it.
     slopes: Floats
+    # For Newton's method on the algebraic variables, as a system's Constraints have it.
+    constraints: int
+    blocks: int
+    first_slope: int
+    stride: int
+    constraint_slopes: Floats
     system: Floats
 
 
@@ -145,28 +151,32 @@ def _solve_algebraic(e: Equations, t: float) -> bool:
 
     A stable branch has det(−J) > 0, which a fold turns over.
     """
-    first, count = e.differential, e.size - e.differential
+    first, count = e.differential, len(e.system)
     previous = math.inf
     for _ in range(_NEWTON_STEPS):
         call(e, e.rates, t, e.out, 0)
-        call(e, e.jacobian, t, e.slopes, 0)
-        is_exact = True
-        for row in range(count):
-            for column in range(count):
-                e.system[row, column] = -e.slopes[first + row, first + column]
-            e.system[row, count] = e.out[first + row]
-            is_exact &= e.out[first + row] == 0
-        sign = solve_in_place(e.system)
+        call(e, e.constraints, t, e.constraint_slopes, 0)
+        is_exact, is_stable, change, size = True, True, 0.0, 0.0
+        for block in range(e.blocks):
+            is_solved = True
+            for row in range(count):
+                start = e.first_slope + row * e.stride + block
+                for column in range(count):
+                    e.system[row, column] = -e.constraint_slopes[start + column * e.blocks]
+                e.system[row, count] = e.out[first + row * e.blocks + block]
+                is_solved &= e.system[row, count] == 0
+            sign = solve_in_place(e.system)
+            is_exact &= is_solved
+            is_stable &= sign > 0 or (is_solved and sign == 0)
+            for row in range(0 if is_solved else count):
+                e.values[first + row * e.blocks + block] += e.system[row, count]
+                change += abs(e.system[row, count])
+                size += abs(e.values[first + row * e.blocks + block])
         if is_exact:
-            return sign >= 0
-        change, size = 0.0, 0.0
-        for row in range(count):
-            e.values[first + row] += e.system[row, count]
-            change += abs(e.system[row, count])
-            size += abs(e.values[first + row])
+            return is_stable
         is_stalled = not change < 0.75 * previous
         if change <= (1e-8 if is_stalled else 1e-11) * size or change < 1e-30:
-            return sign > 0
+            return is_stable
         if is_stalled:
             return False
         previous = change

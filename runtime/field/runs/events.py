@@ -138,14 +138,18 @@ class SolutionWithEvents(Solution):
     def _read(self, values: Floats, earlier: float = 0.0) -> Floats:
         """Rows by event: the conditions, the levels, and by how much those may waver."""
         shape, time = self._watch.readings.shape, self.now - earlier
-        readings = evaluate(self._events.conditions, shape, values, self.parameters, time)
+        readings = evaluate(
+            self._events.conditions, shape, values, self._equations.parameters, time
+        )
         readings[-1] = SLACK * np.where(np.isfinite(readings[-1]), readings[-1], 0.0)
         return readings
 
     def _level_rates(self, values: Floats) -> Floats:
         """They are 0 for a level that only jumps, or moves with the past."""
         shape = self._watch.holds.shape
-        return evaluate(self._events.level_rates, shape, values, self.parameters, self.now)
+        return evaluate(
+            self._events.level_rates, shape, values, self._equations.parameters, self.now
+        )
 
     def _firing(self, readings: Floats) -> np.ndarray:
         """The indices of the events that fire at these readings."""
@@ -195,7 +199,9 @@ class SolutionWithEvents(Solution):
         self.control.counters[control.NEEDS_RESTART] = 1
 
     def _jump(self, event: FieldEvent, values: Floats) -> None:
-        after = evaluate(event.jumps, (len(event.changed),), values, self.parameters, self.now)
+        after = evaluate(
+            event.jumps, (len(event.changed),), values, self._equations.parameters, self.now
+        )
         if not np.isfinite(after).all():
             raise FiringError(
                 f"at t = {self.now:.6g}, the event '{event.name}' gives a variable a value that is "
@@ -219,7 +225,7 @@ class SolutionWithEvents(Solution):
     def _add_echoes(self) -> None:
         if self.longest_delay:
             now, end = np.array([self.now]), 2 * self.control.horizon
-            echoes = breakpoints(now, self.delays, self.now, end, _MOST_ECHOES)
+            echoes = breakpoints(now, self.echo_delays, self.now, end, _MOST_ECHOES)
             self._echoes = np.sort(np.append(self._echoes, echoes), kind="stable")
 
     def _note_if_flat(self, index: int, level_rate: float, size: float) -> None:

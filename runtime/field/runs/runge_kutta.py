@@ -126,7 +126,9 @@ HEUN_STEPPER, EULER_STEPPER = RungeKutta(HEUN, tableaux.HEUN), RungeKutta(EULER,
 def dormand_prince_for(system: FieldSystem, delays: Floats) -> RungeKutta:
     """With its step written out for the system, if that is small and has no algebraic equations."""
     rates, is_small = system.layout.rates, len(system.sources) <= _MOST_UNROLLED
-    if not (is_small and system.size == system.differential and isinstance(rates, Kernel)):
+    if system.network or not (
+        is_small and system.size == system.differential and isinstance(rates, Kernel)
+    ):
         return DORMAND_PRINCE
     reads = tuple((x.source, x.delay if delays[x.delay] else None) for x in system.layout.delayed)
     address = unrolled_step(rates, DORMAND_PRINCE.tableau, system.size, reads)

@@ -15,10 +15,9 @@ class SampleChecks:
     def __init__(self, system: FieldSystem, parameters: Floats) -> None:
         self._system, self._parameters = system, parameters
         self._variances = system.inequalities.variances
-        self._eliminated = [system.quantities.index(each) for each in system.layout.eliminated]
-        self._eliminated_variances = [
-            index for index in self._variances if index in self._eliminated
-        ]
+        eliminated = set(system.layout.eliminated)
+        self._eliminated = [i for i, each in enumerate(system.quantities) if each in eliminated]
+        self._eliminated_variances = np.intersect1d(self._variances, self._eliminated).astype(int)
         self._peaks = np.zeros(len(system.quantities))
         self._signs = np.zeros(len(system.layout.lorentzian_arguments))
         self._modes = [ModeChecks(each) for each in system.inequalities.fourier_modes]

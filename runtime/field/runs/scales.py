@@ -28,6 +28,7 @@ _STEP_FACTOR, _SPARE_STEPS = 100, 10**6
 # Relative to the terms of a rate: a hundred times their rounding.
 _ROUNDING = 2e-14
 _PLACES, _PASSAGES = 16, 6
+_MOST_LISTED = 8
 # For a variable that has no floor: a little above where double precision loses digits.
 _UNDERFLOW = 1e-290
 
@@ -108,19 +109,25 @@ def run_at_own_scales(run: Callable[[Scales], Recording]) -> Recording:
         may_improve = scales.note_regrowth()
     if scales.regrown:
         warn(
-            f"{', '.join(scales.regrown)} grew from a size that is lost in rounding, so the time "
+            f"{_listed(scales.regrown)} grew from a size that is lost in rounding, so the time "
             "at which that happened is not reliable. Start further from 0, add a small source, or "
             "write the equation for the logarithm."
         )
     if scales.too_small:
         warn(
-            f"{', '.join(scales.too_small)} could be followed only to a tolerance relative to the "
+            f"{_listed(scales.too_small)} could be followed only to a tolerance relative to the "
             "largest variable, which is far larger. If that is not enough, use units in which the "
             "variables are of like size."
         )
     return recording
 
 
+def _listed(names: list[str]) -> str:
+    more = f" and {len(names) - _MOST_LISTED} more" if len(names) > _MOST_LISTED else ""
+    return ", ".join(names[:_MOST_LISTED]) + more
+
+
+@np.errstate(all="ignore")
 def _rounding_noise(solution: Solution) -> Floats:
     """By unknown: the error in one step that rounding alone may cause.
 
@@ -131,10 +138,12 @@ def _rounding_noise(solution: Solution) -> Floats:
     times, spans, _ = solution.last_steps(min(solution.steps, solution.segments))
     chosen = np.linspace(0, len(times) - 1, _PLACES).astype(np.int64)
     values, steps = solution.sample(times[chosen])[0], spans[chosen, None]
-    slopes = np.abs(system.jacobians_along(values, solution.parameters, times[chosen]))
+    slopes = system.slope_sizes(values, solution.parameters, times[chosen])
     unknowns = np.arange(system.size)
-    damping = slopes[:, unknowns, unknowns] + (unknowns < system.differential) / steps
-    slopes[:, unknowns, unknowns] = 0
+    damping = np.array([x.diagonal() for x in slopes]) + (unknowns < system.differential) / steps
+    for each in slopes:
+        own = np.flatnonzero(each.diagonal())
+        each[own, own] = 0
     noise = _ROUNDING * np.abs(values)
     # Terms that cancel leave no slope, but their rounding shows in second differences.
     below, at, above = (
@@ -143,6 +152,7 @@ def _rounding_noise(solution: Solution) -> Floats:
     )
     roughness = 30 * np.nan_to_num(np.abs(below - 2 * at + above)).max(axis=0)
     for _ in range(_PASSAGES):
-        passed_on = ((slopes @ noise[..., None])[..., 0] + roughness) / (damping + 1e-300)
+        felt = np.array([x @ y for x, y in zip(slopes, noise, strict=True)])
+        passed_on = (felt + roughness) / (damping + 1e-300)
         noise = np.maximum(noise, passed_on[:, system.sources])
     return np.asarray(noise[:, : system.size].max(axis=0))

@@ -20,7 +20,6 @@ from popc.runtime.field.runs.stepper import Stepper
 from popc.runtime.field.runs.stiffness import SWITCHING, Switching, adaptive_steps
 from popc.runtime.field.system import FieldSystem
 from popc.runtime.random.brownian import piece_normals
-from popc.runtime.random.draws import standard_draws
 from popc.runtime.runs import recording as sampling
 from popc.runtime.runs.interrupts import Interrupted
 from popc.runtime.runs.options import RunOptions
@@ -38,6 +37,7 @@ STEPPERS: dict[str, Stepper] = {
 
 # Steps times unknowns that are kept before the default recording interval is chosen from them.
 _PILOT_WORK = 2**19
+_VALUES_AT_ONCE = 2**24
 # A search makes many runs, each with a budget of steps, and needs the Jacobian anyway.
 _IN_A_SEARCH = SWITCHING._replace(least_steps=10_000)
 # In the harmonics of the initial phases. A million units fluctuate by as much.
@@ -61,7 +61,14 @@ def simulate_field(
     is_noisy = bool(system.layout.common_noises)
     default = HEUN_STEPPER if is_noisy else SWITCHING
     stepper = STEPPERS[options.method] if options.method else default
+    if stepper is SWITCHING and not system.has_jacobian:
+        stepper = DORMAND_PRINCE
     method = stepper.method
+    if method.needs_jacobian and not system.has_jacobian:
+        raise ArgumentError(
+            f"{method.name} needs a full matrix, for which this network, with {system.size} "
+            "equations and their delayed values, is too large. Leave the method out."
+        )
     if method.is_adaptive and is_noisy:
         raise ArgumentError("common noise makes this mean field stochastic: use heun or euler")
     if not method.is_adaptive and options.rtol is not None:
@@ -111,8 +118,7 @@ def solve_freely(
 
 def _from_init(system: FieldSystem, parameters: Floats, seed: int, start: float) -> Start:
     """The `init` lines, with their t = 0 at `start`."""
-    layout, rows = system.layout, system.layout.draws
-    draws = standard_draws(rows, [1] * (1 + max((r.population for r in rows), default=0)), seed, "")
+    layout, draws = system.layout, system.draws(seed)
 
     def history(times: Floats) -> Floats:
         return stacked(layout.history(times - start, parameters, draws), times.shape)
@@ -163,7 +169,8 @@ class _Integration:
         uncoupled = FieldSystem(system.code._replace(main=system.code.uncoupled()))
         start = _from_init(uncoupled, self.parameters, self.options.seed, -lead)
         *_, solution = self.solve(uncoupled, start, -lead, 0.0)
-        columns = [uncoupled.quantities.index(each) for each in system.unknowns]
+        places = {each: index for index, each in enumerate(uncoupled.quantities)}
+        columns = [places[each] for each in system.unknowns]
 
         def history(times: Floats) -> Floats:
             order = np.argsort(times)
@@ -183,17 +190,18 @@ class _Integration:
         wanted, taken = every, 0
         table = np.empty((0 if times is None else len(times), len(system.quantities)))
         checks = SampleChecks(system, self.parameters)
+        rows_at_once = 1 + _VALUES_AT_ONCE // len(system.sources)
 
         def recording() -> Recording:
             assert times is not None and every is not None
             return Recording(
                 times[:taken],
-                dict(zip(system.quantities, table[:taken].T, strict=True)),
+                system.recorded(table[:taken]),
                 "+".join(solution.methods),
                 self.dt,
                 every,
                 self.rtol,
-                phases=system.layout.phases,
+                phases=system.code.main.phases,
                 truncations=system.layout.truncations,
                 is_noisy=bool(system.layout.common_noises),
                 is_unphysical=bool(checks.negative_variance),
@@ -212,8 +220,10 @@ class _Integration:
                     times = sampling.sample_times(time, every, len(system.quantities))
                     table = np.empty((len(times), len(system.quantities)))
                 end = len(times) if is_done else int(np.searchsorted(times, solution.now))
-                values, quantities = solution.sample(times[taken:end], table[taken:end])
-                checks.check(solution, times[taken:end], values, quantities)
+                for first in range(taken, max(end, taken + 1), rows_at_once):
+                    part = slice(first, min(first + rows_at_once, end))
+                    values, quantities = solution.sample(times[part], table[part])
+                    checks.check(solution, times[part], values, quantities)
                 taken = end
                 if self.scales:
                     self.scales.review(solution, is_done)
@@ -253,13 +263,13 @@ class _Integration:
             self.scales.watch(solution)
         kinks = np.array([begin, *(() if start.jumps is None else start.jumps)])
         if self.monitor:
-            jumps = np.add.outer(kinks if start.jumps is not None else [], solution.delays)
+            jumps = np.add.outer(kinks if start.jumps is not None else [], solution.echo_delays)
             yield from self._fixed_steps(solution, jumps.ravel(), begin, end)
             return
         drive = find_inputs(timing.drive, self.parameters, begin, end)
         kinks = np.concatenate([kinks, drive.jumps, drive.edges(longest)])
-        times = breakpoints(kinks, solution.delays, begin, end)
-        times = np.append(times, np.add.outer(pieces[::4], solution.delays))
+        times = breakpoints(kinks, solution.echo_delays, begin, end)
+        times = np.append(times, np.add.outer(pieces[::4], solution.echo_delays))
         times = distinct(times, begin, end, solution.longest_delay)
         stops = Stops(
             np.append(times, end), np.ones(len(times) + 1, np.bool_), np.empty((len(times) + 1, 0))
@@ -306,7 +316,7 @@ def _with_modes_pooled(system: FieldSystem, sums: Floats) -> Floats:
     """The Fourier modes of a phase are one density. A tiny one need not be accurate in itself."""
     sums, unknowns = sums.copy(), system.unknowns[: system.differential]
     for each in system.layout.truncations:
-        is_own = np.array([x.variable == each.phase for x in unknowns], dtype=np.bool_)
+        is_own = np.array([x.at(None).variable == each.phase for x in unknowns], dtype=np.bool_)
         sums[is_own] = sums[is_own].sum(axis=0)
     return sums
 

@@ -25,6 +25,7 @@ _IMPLICIT_STEPS_AT_ONCE = 256
 # At the start, and once they have been stiff, the equations are looked at this soon.
 _STEPS_BEFORE_REVIEW = 1024
 _MOST_STEPS_READ = 8
+_MOST_ECHOING = 500
 # Relative. An algebraic variable that moves less on finding another branch has not jumped.
 _CONTINUOUS = 1e-3
 
@@ -44,25 +45,37 @@ class Solution:
         self.system, self.parameters, layout = system, parameters, system.layout
         self.delays = system.delays(parameters)
         self.longest_delay = float(self.delays.max(initial=0))
-        size, algebraic = system.size, system.size - system.differential
+        # Steps stop where a jump comes back through these. With a delay for each of many edges that
+        # would cost as the square of their number, so those small echoes are left to the control.
+        self.echo_delays = self.delays if len(self.delays) <= _MOST_ECHOING else self.delays[:0]
+        size, constraints = system.size, system.constraints
+        algebraic = size > system.differential
         noise_inputs = np.zeros(2 * len(layout.common_noises))
         noise_inputs[1::2] = np.array(layout.common_noises) - float(stepper.method.is_stratonovich)
         angles, levels = layout.limiter_counts if rtol else (0, 0)
+        kernels = [layout.rates, layout.report, layout.step_limiters]
+        kernels += [constraints.kernel] if algebraic else []
+        kernels += [*layout.events[1:], *(x.jumps for x in system.events)] if layout.events else []
         self._equations = Equations(
             rates=layout.rates.address,
-            jacobian=layout.jacobian.address if algebraic else 0,
+            jacobian=0,
             report=layout.report.address,
             limiters=layout.step_limiters.address if rtol and layout.step_limiters else 0,
             size=size,
             differential=system.differential,
-            parameters=np.concatenate([parameters, noise_inputs]),
+            parameters=np.concatenate([system.inputs(parameters, *kernels), noise_inputs]),
             delays=self.delays,
             delayed_unknowns=system.delayed_unknowns,
             delay_indices=system.delay_indices,
             values=np.zeros(len(system.sources)),
             out=np.zeros((DEGREE + 1) * size),
-            slopes=np.zeros((size, len(system.sources))),
-            system=np.zeros((algebraic, algebraic + 1)),
+            slopes=np.zeros((0, 0)),
+            constraints=constraints.kernel.address if algebraic else 0,
+            blocks=constraints.blocks,
+            first_slope=constraints.first,
+            stride=constraints.stride,
+            constraint_slopes=np.zeros(constraints.length if algebraic else 0),
+            system=np.zeros((constraints.size, constraints.size + 1)),
         )
         start, end = span
         state, rate, end_rate, predicted_rate, error = np.zeros((5, size))
@@ -102,14 +115,19 @@ class Solution:
     def use(self, stepper: Stepper) -> None:
         """Take the next steps by this method."""
         self.method = stepper.method
+        if self.method.needs_jacobian:
+            system = self.system
+            slopes = np.zeros((system.size, len(system.sources)))
+            address = system.layout.jacobian.address
+            inputs = system.inputs(self.parameters, system.layout.jacobian)
+            self._equations.parameters[: len(inputs)] = inputs
+            self._equations = self._equations._replace(jacobian=address, slopes=slopes)
         self._take_steps = stepper.driver(self._equations)
         # Explicit steps are no longer than the time in which a variable can fall back from a pulse.
         most_read = _MOST_STEPS_READ if self.method.needs_jacobian and self.control.rtol else 0
         self.control = self.control._replace(
             error_order=self.method.error_order, most_read=most_read
         )
-        if self.method.needs_jacobian:
-            self._equations = self._equations._replace(jacobian=self.system.layout.jacobian.address)
         if self.method.name not in self.methods:
             self.methods.append(self.method.name)
 
@@ -269,7 +287,9 @@ class Solution:
             table = history(times)
             for column in np.flatnonzero(is_read | (times == start)):
                 t = times[column]
-                past = history(t - self.delays)[system.delayed_unknowns, system.delay_indices]
+                past = table[system.delayed_unknowns, column]
+                if not is_constant:
+                    past = history(t - self.delays)[system.delayed_unknowns, system.delay_indices]
                 values = relaxed(system, np.append(table[:, column], past), self.parameters, t)
                 if values is None:
                     raise ComputationError(
@@ -283,9 +303,8 @@ class Solution:
 
     @property
     def _eliminated_names(self) -> str:
-        return (
-            f"the eliminated variables ({', '.join(x.name for x in self.system.layout.eliminated)})"
-        )
+        names = ", ".join(each.name for each in self.system.code.main.eliminated)
+        return f"the eliminated variables ({names})"
 
     def _change_branch(self) -> None:
         """Go on where another stable branch takes over with no jump, as at a branch point."""

@@ -112,9 +112,12 @@ class _MethodChoice:
                 solution.use(RADAU)
                 return
             self._wait = sys.maxsize
+            remedy = f"Leave the method out, or use {RADAU.method.name}."
+            if not solution.system.has_jacobian:
+                remedy = "This network is too large for implicit steps."
             warn(
                 f"the equations are stiff at t = {solution.now:.3g}, so {solution.method.name} may "
-                f"need {to_go:.0e} more steps. Leave the method out, or use {RADAU.method.name}."
+                f"need {to_go:.0e} more steps. {remedy}"
             )
         if (
             self._may_unroll

@@ -57,13 +57,16 @@ class SteadyField(FieldSystem, SteadySystem):
         units = units or Units(np.ones(self.size), np.ones(len(self.quantities)), 1.0)
         self.units, self.quantity_units, self.typical_rate = units
         self._value_units = self.units[self.sources]
-        self._slope_units = self._value_units / self.units[:, None]
         self.is_costly = code.main.has_nested_quadrature
         self.lists_unphysical = not code.main.needs_variances
         self.encloses_physical_only = bool(self.variances or self.order_parameters)
         # Orthonormal rows: the sums of the unknowns that the analysis keeps fixed.
         self.conserved: Floats = np.empty((0, self.size))
         self.unresolved = UnresolvedStates(self.inequalities.fourier_modes, self.parameter_names)
+
+    @cached_property
+    def _slope_units(self) -> Floats:
+        return np.asarray(self._value_units / self.units[:, None])
 
     @cached_property
     def unscaled(self) -> FieldSystem:
