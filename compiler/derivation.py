@@ -12,6 +12,7 @@ from popc.compiler.closures.far_thresholds import with_far_thresholds
 from popc.compiler.closures.fokker_planck import as_ensembles, derive_densities
 from popc.compiler.codegen.density import generate_density
 from popc.compiler.codegen.exact import generate_exact
+from popc.compiler.codegen.exact_nodes import generate_exact_on_nodes
 from popc.compiler.codegen.field import generate_field
 from popc.compiler.codegen.higher_derivatives import generate_higher_derivatives
 from popc.compiler.codegen.modules import KERNEL_IMPORTS, SETUP_IMPORTS, Generated, module
@@ -94,12 +95,11 @@ class Derivation:
 
     def _generate(self, key: SystemKey) -> Generated:
         network, system = self.network, key.system
-        if network.topology and system.has_units:
-            raise error(network.topology.arrays[0].place, "the exact system takes no network yet")
         if key.part is Part.FAR_THRESHOLDS:
             network = with_far_thresholds(network)
         if system.has_units:
-            return generate_exact(key.prefix, network, with_shape=key.part is Part.CUMULANTS)
+            generate = generate_exact_on_nodes if network.topology else generate_exact
+            return generate(key.prefix, network, with_shape=key.part is Part.CUMULANTS)
         if system.has_grid:
             return generate_density(key.prefix, self.densities(key.part is Part.CUMULANTS), network)
         if key.part is Part.HIGHER_DERIVATIVES and network.topology:

@@ -17,13 +17,12 @@ from popc.runtime.comparison.thresholds import Thresholds, voltages_of
 from popc.runtime.comparison.trials import Trial, try_field
 from popc.runtime.comparison.verdict import judge
 from popc.runtime.errors import ArgumentError, ComputationError, collecting_warnings, is_real
-from popc.runtime.exact.simulate import simulate_exact
 from popc.runtime.measures.window import Window
 from popc.runtime.runs.grid_options import NO_GRID_OPTIONS
 from popc.runtime.runs.interrupts import Interrupted
 from popc.runtime.runs.options import RunOptions
 from popc.runtime.runs.stages import stage
-from popc.tasks.simulation import check_grid, check_run, run_system
+from popc.tasks.simulation import check_grid, check_run, record_units, run_system
 
 # For rates that each take milliseconds. A verdict turns on errors a thousand times larger.
 _RTOL_IF_COSTLY = 1e-5
@@ -227,7 +226,7 @@ def _run_far_thresholds(finished: _Finished, exact: Run, progress: ProgressOptio
     far, doing = None, "simulating the units with their thresholds moved out"
     with reporting(progress, doing) as report, collecting_warnings(), suppress(ComputationError):
         layout = compiled.exact_with_far_thresholds()
-        far = Window(simulate_exact(layout, values, options, report, None), exact.discard)
+        far = Window(record_units(layout, exact.bound, options, report, None), exact.discard)
     compared = finished.exact, far, finished.trials[MOMENTS], finished.structure
     finished.thresholds = Thresholds.of(compiled.field(MOMENTS), values, *compared)
 

@@ -6,7 +6,7 @@ from typing import Any
 from popc.core.bound_model import BoundModel
 from popc.core.runs import Run
 from popc.io.progress import ProgressOption, reporting
-from popc.runtime.abi import SystemKind
+from popc.runtime.abi import ExactLayout, SystemKind
 from popc.runtime.errors import ArgumentError, check_choice, is_real
 from popc.runtime.runs.grid_options import GridOptions
 from popc.runtime.runs.interrupts import Interrupted
@@ -83,6 +83,22 @@ def _methods(system: SystemKind) -> Mapping[str, Method]:
     return {name: each.method for name, each in STEPPERS.items()}
 
 
+def record_units(
+    layout: ExactLayout,
+    bound: BoundModel,
+    options: RunOptions,
+    report: Progress,
+    earlier: Recording | None,
+) -> Recording:
+    if bound.nodes:
+        from popc.runtime.exact_nodes.simulate import simulate_exact_on_nodes
+
+        return simulate_exact_on_nodes(layout, bound.values, bound.nodes, options, report, earlier)
+    from popc.runtime.exact.simulate import simulate_exact
+
+    return simulate_exact(layout, bound.values, options, report, earlier)
+
+
 def _record(
     bound: BoundModel,
     system: SystemKind,
@@ -92,9 +108,7 @@ def _record(
 ) -> Recording:
     compiled, values = bound.compiled, bound.values
     if system.has_units:
-        from popc.runtime.exact.simulate import simulate_exact
-
-        return simulate_exact(compiled.exact(options.cumulants), values, options, report, earlier)
+        return record_units(compiled.exact(options.cumulants), bound, options, report, earlier)
     if system.has_grid:
         from popc.runtime.density.runs.simulate import simulate_density
 

@@ -11,6 +11,7 @@ from itertools import groupby
 
 from popc.compiler.ir.atoms import TIME, Average, Expr, Local
 from popc.compiler.ir.network import Network
+from popc.compiler.ir.nodes import Remote
 from popc.compiler.ir.queries import atoms_of
 
 
@@ -33,9 +34,12 @@ def plan_averages(
     """The `tallies` of a population's events come before its other averages."""
     read = _reachable([*equations, *recorded])
     delayed = [average for average in read if average.delay != 0]
+    read = [each for each in read if not isinstance(each, Remote)]
     # Every variable's mean is summed at each step: it shows at once which variable diverges.
     means = [Average(p.name, each.symbol) for p in network.populations for each in p.variables]
-    stepped = dict.fromkeys(x.now for x in _reachable([*tallies, *means, *equations, *delayed]))
+    needed = _reachable([*tallies, *means, *equations, *delayed])
+    stepped = dict.fromkeys(each.now for each in needed if not isinstance(each, Remote))
+    delayed = [each for each in delayed if not isinstance(each, Remote)]
     only_recorded = [each for each in read if each.delay == 0 and each not in stepped]
     names = [population.name for population in network.populations]
     rank = {average: index for index, average in enumerate([*tallies, *means])}
@@ -67,5 +71,8 @@ def _reachable(expressions: list[Expr]) -> list[Average]:
 def _level(average: Average) -> int:
     body = average.body
     inner = [_level(each.now) for each in atoms_of(Average, body)]
+    if isinstance(average, Remote):
+        # It takes no pass over units.
+        return max(inner, default=0)
     reads_past = any(local.delay != 0 for local in atoms_of(Local, body))
     return 1 + max(inner, default=0) if inner or reads_past or TIME in body.free_symbols else 0

@@ -5,7 +5,7 @@ arguments, then the delayed variables. What all units share is taken out of the 
 coefficients, so populations of one kind of unit get the same source, whatever their couplings.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import sympy
 
@@ -77,7 +77,8 @@ def carried_terms(population: Population, fused: Sequence[Expr]) -> list[Expr]:
 class BlockWriter:
     """Writes the bodies of one population's loops for one set of shared coefficients.
 
-    The rows of `kept` follow those of the variables and the carried terms.
+    The rows of `kept` follow those of the variables and the carried terms. If each unit is a node,
+    the coefficients and the sums are rows, and `varying` says of a coefficient whether it differs.
     """
 
     def __init__(
@@ -86,8 +87,9 @@ class BlockWriter:
         delayed: Sequence[Expr],
         carried: Sequence[Expr],
         kept: Sequence[Expr] = (),
+        varying: Callable[[Expr], bool] | None = None,
     ) -> None:
-        self.hoist = Hoister()
+        self.hoist, self._varying = Hoister(), varying
         # By name: where each weight is in the runtime's array.
         self._weights: dict[str, int] = {}
         self._population, self._reads_past = population, bool(delayed)
@@ -200,6 +202,10 @@ class BlockWriter:
         indices = range(len(sums) - (len(self._carried) if produced else 0))
         for after, index in enumerate(range(len(indices), len(sums)), 1):
             loop.append(f"units[{in_row(produced[-1][0] + after)}] = term{index}")
+        if self._varying:
+            # The tallies of events, which stand here as 0, are written by those that fire.
+            loop += [f"sums[{in_row(i)}] = term{i}" for i in indices if sums[i] != 0]
+            return [*before, "for i in range(count):", *(f"    {line}" for line in loop)]
         return [
             *before,
             *(f"total{index} = 0.0" for index in indices),
@@ -216,10 +222,8 @@ class BlockWriter:
         coefficients = {symbol: i for i, symbol in enumerate(self.hoist.coefficients.values())}
         code = LoopCode(self._names | {symbol: f"c{i}" for symbol, i in coefficients.items()})
         used = {code.names[each] for value in expressions for each in value.free_symbols}
-        before = [f"c{i} = shared[{i}]" for i in coefficients.values() if f"c{i}" in used]
-        before += [
-            f"late{i} = shared[start + {i}]" for i in coefficients.values() if f"late{i}" in used
-        ]
+        outer, inner = self._coefficient_places()
+        before = [f"{name} = {place}" for name, place in outer.items() if name in used]
         before += [f"{name} = weights[{i}]" for name, i in self._weights.items() if name in used]
         places = {
             code.names[s]: f"units[{origin}{in_row(row)}]" for row, s in enumerate(self._variables)
@@ -227,10 +231,23 @@ class BlockWriter:
         places |= {code.names[s]: f"units[{in_row(row)}]" for s, row in self._fixed_rows.items()}
         places |= {f"partial{row}": f"units[{in_row(row)}]" for row in range(len(self._variables))}
         places |= {f"normal{i}": f"noise[{in_row(i)}]" for i in range(len(self._population.noises))}
-        loop = [f"{name} = {place}" for name, place in places.items() if name in used]
+        loop = [f"{name} = {place}" for name, place in (places | inner).items() if name in used]
         for group in earlier:
             loop += code.assignments([(code.names[symbol], value) for symbol, value in group])
         return code, before, loop
+
+    def _coefficient_places(self) -> tuple[dict[str, str], dict[str, str]]:
+        """By name: of those that are read before a loop, and of those that are read in it."""
+        outer, inner = {}, {}
+        for prefix, origin in (("c", ""), ("late", "start + ")):
+            for i, value in enumerate(self.hoist.coefficients):
+                if self._varying and self._varying(value):
+                    inner[f"{prefix}{i}"] = f"shared[{origin}{in_row(i)}]"
+                else:
+                    outer[f"{prefix}{i}"] = (
+                        f"shared[{origin}{i}{' * ROW' if self._varying else ''}]"
+                    )
+        return outer, inner
 
 
 def in_row(row: int) -> str:

@@ -1,6 +1,6 @@
 """A population's equations in a model with events, as the kernels of its `StepLayout` need them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -101,9 +101,13 @@ class EventWriter(BlockWriter):
     """All expressions are hoisted at once, so that every kernel has the same coefficients."""
 
     def __init__(
-        self, population: Population, delayed: Sequence[Expr], common: Sequence[Noise]
+        self,
+        population: Population,
+        delayed: Sequence[Expr],
+        common: Sequence[Noise],
+        varying: Callable[[Expr], bool] | None,
     ) -> None:
-        super().__init__(population, delayed, [], list(kept_rows(population, delayed)))
+        super().__init__(population, delayed, [], list(kept_rows(population, delayed)), varying)
         variables, self._delayed, self._events = population.variables, delayed, population.events
         self._state = [each.symbol for each in variables]
         self._clocks = list(filter(None, map(clock_of, self._events)))

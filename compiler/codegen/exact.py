@@ -1,6 +1,6 @@
 """The kernels of the exact system, and the layout by which the runtime drives them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -20,7 +20,15 @@ from popc.compiler.ir.atoms import COUPLED, TIME, ZERO, Atom, Average, Expr, Loc
 from popc.compiler.ir.network import Network, Population
 from popc.compiler.ir.queries import atoms_of, shifted
 from popc.compiler.notation.text import Notation
-from popc.runtime.abi import Delayed, ExactLayout, MeanPhase, Pass, PopulationLayout, StepLayout
+from popc.runtime.abi import (
+    Delayed,
+    ExactLayout,
+    MeanPhase,
+    Pass,
+    PopulationLayout,
+    Statistic,
+    StepLayout,
+)
 from popc.runtime.abi.events import WHOLE_RATE
 
 _BLOCK_HEADER = "(units, count, start, shared, noise, weights, sums)"
@@ -39,10 +47,16 @@ _PURPOSES = {
 
 def generate_exact(name: str, network: Network, with_shape: bool) -> Generated:
     refuse_unfit_rates(network)
+    network = with_own_readings(network)
+    recorded = recorded_statistics(network, with_shape)
+    return ExactWriter(name, network, recorded, RateWriter(network, recorded)).generate()
+
+
+def with_own_readings(network: Network) -> Network:
     populations = tuple(map(_reading_own_past_as_average, network.populations))
     if any(each.events for each in populations):
         populations = tuple(map(_reading_own_mean_as_variable, populations))
-    return _ExactWriter(name, replace(network, populations=populations), with_shape).generate()
+    return replace(network, populations=populations)
 
 
 def _reading_own_past_as_average(population: Population) -> Population:
@@ -67,8 +81,10 @@ def _readings(variable: Local) -> tuple[Expr, Expr]:
     return variable, Average(variable.population, variable)
 
 
-class _ExactWriter:
-    def __init__(self, name: str, network: Network, with_shape: bool) -> None:
+class ExactWriter:
+    def __init__(
+        self, name: str, network: Network, recorded: dict[Statistic, Expr], rates: RateWriter
+    ) -> None:
         self._name, self._network, self._setup = name, network, SetupWriter(name)
         self._variables = [each for p in network.populations for each in p.variables]
         self._equations = [
@@ -81,10 +97,10 @@ class _ExactWriter:
                 *compared_in(event.condition),
                 *(each.value for each in event.jumps),
             ]
-        self._recorded = recorded_statistics(network, with_shape)
-        self._rates = rates = RateWriter(network, self._recorded)
+        self._recorded, self._rates = recorded, rates
         self._has_events = bool(rates.tallies)
-        self._plan = plan_averages(network, self._equations, rates.reported, rates.tallies)
+        stepped = [*self._equations, *self._also_stepped()]
+        self._plan = plan_averages(network, stepped, rates.reported, rates.tallies)
         self._values = [*self._plan.present, *self._plan.delayed, *rates.values]
         self._equations += [average.body for average in self._plan.present]
         self._own_pasts = [each for each in atoms_of(Local, *self._equations) if each.delay != 0]
@@ -153,26 +169,36 @@ class _ExactWriter:
             average_history=self._average_history(),
             rates=self._rates.layout(self._setup, self._parameters, self._delays),
         )
-        return Generated(self._kernels(shared, reported), self._setup.source(layout))
+        return self._finished(layout, shared, reported)
 
-    def _kernels(self, shared: list[Expr], reported: list[Expr]) -> str:
+    def _also_stepped(self) -> list[Expr]:
+        """What every step computes, though no equation reads it."""
+        return []
+
+    def _varying(self, population: Population) -> Callable[[Expr], bool] | None:
+        """Where each unit of a population is a node, the test of which coefficients differ."""
+        return None
+
+    def _finished(self, layout: ExactLayout, shared: list[Expr], reported: list[Expr]) -> Generated:
         values = self._plan.present + self._plan.delayed
         labels = [_label(each.now) + ("_past" if each.delay != 0 else "") for each in values]
         labels += [each.name for each in self._rates.values]
         inputs = Inputs.of("a", "values", self._values, labels) | self._parameters
         prepare = "The coefficients that all units of a population share during a step."
         report = "The recorded quantities, then the coefficients of the sums that they need."
-        return modules.module(
+        kernels = modules.module(
             point_kernel(f"{self._name}_prepare", prepare, inputs, dict(enumerate(shared))),
             point_kernel(f"{self._name}_report", report, inputs, dict(enumerate(reported))),
-            *(
-                modules.function(
-                    name + _BLOCK_HEADER, _PURPOSES[kind], body, "@numba_kernel(BLOCK)"
-                )
-                for body, (name, kind) in self._loops.items()
-            ),
-            *self._points.values(),
+            *self._loop_sources(),
         )
+        return Generated(kernels, self._setup.source(layout))
+
+    def _loop_sources(self) -> list[str]:
+        loops = (
+            modules.function(name + _BLOCK_HEADER, _PURPOSES[kind], body, "@numba_kernel(BLOCK)")
+            for body, (name, kind) in self._loops.items()
+        )
+        return [*loops, *self._points.values()]
 
     def _population(
         self, index: int, population: Population, shared: list[Expr]
@@ -183,7 +209,8 @@ class _ExactWriter:
         summed = [ZERO if isinstance(each.body, Tally) else each.body for each in fused]
         writer, step = self._writer(population), None
         if self._has_events:
-            writer = SweepWriter(population, self._own_pasts_of(population), common)
+            pasts, varying = self._own_pasts_of(population), self._varying(population)
+            writer = SweepWriter(population, pasts, common, varying)
             bodies, step = writer.checks(summed), self._step(writer, summed, population)
         else:
             bodies = writer.updates(summed, common)
@@ -214,6 +241,7 @@ class _ExactWriter:
             correct=passes.get("correct"),
             heun=passes.get("heun"),
             step=step,
+            is_of_nodes=self._varying(population) is not None,
         )
 
     def _step(self, writer: SweepWriter, summed: list[Expr], population: Population) -> StepLayout:
@@ -253,7 +281,8 @@ class _ExactWriter:
 
     def _writer(self, population: Population) -> BlockWriter:
         carried, kept = self._carried[population.name], list(self._kept(population))
-        return BlockWriter(population, self._own_pasts_of(population), carried, kept)
+        pasts = self._own_pasts_of(population)
+        return BlockWriter(population, pasts, carried, kept, self._varying(population))
 
     def _mean_phases(self) -> Iterator[MeanPhase]:
         for index, population in enumerate(self._network.populations):
@@ -287,13 +316,7 @@ class _ExactWriter:
         inputs, present, body = self._parameters | self._draws, self._plan.present, []
         for index, average in enumerate(present[: self._plan.stepped_count]):
             inner = {each: sympy.Dummy(real=True) for each in atoms_of(Average, average.body)}
-            value = average.body.xreplace(
-                inner
-                | {x: shifted(self._starts[x.now], x.delay) for x in atoms_of(Local, average.body)}
-                | {each: self._spreads[each] for each in atoms_of(Spread, average.body)}
-                | dict.fromkeys(atoms_of(Tally, average.body), ZERO)
-            )
-            code = VectorCode(inputs.names)
+            value, code = self._at_start(average).xreplace(inner), VectorCode(inputs.names)
             for each, stand_in in inner.items():
                 number, when = present.index(each.now), code(TIME - each.delay)
                 code.names[stand_in] = f"{self._name}_average_history({number}, {when}, p, draws)"
@@ -302,6 +325,14 @@ class _ExactWriter:
             body += [f"if index == {index}:", *(f"    {line}" for line in lines)]
         said = "A population average for t <= 0."
         return self._setup.function("average_history", "index, t, p, draws", said, body)
+
+    def _at_start(self, average: Average) -> Expr:
+        """Its body for t ≤ 0, in draws and other averages."""
+        return average.body.xreplace(
+            {x: shifted(self._starts[x.now], x.delay) for x in atoms_of(Local, average.body)}
+            | {each: self._spreads[each] for each in atoms_of(Spread, average.body)}
+            | dict.fromkeys(atoms_of(Tally, average.body), ZERO)
+        )
 
 
 def _name_in_messages(average: Average) -> str:

@@ -7,12 +7,13 @@ each recording interval, so the quantities that read one are computed after the 
 
 from collections.abc import Mapping
 from itertools import combinations_with_replacement
-from typing import Self
+from typing import Any, Self
 
 from popc.compiler.codegen.modules import SetupWriter
 from popc.compiler.codegen.python import Inputs
 from popc.compiler.ir.atoms import ZERO, Atom, Average, Expr, PerUnit, Train
 from popc.compiler.ir.network import Network
+from popc.compiler.ir.nodes import Remote
 from popc.compiler.ir.queries import atoms_of, is_linear, reachable
 from popc.dsl.diagnostics import ModelError, Place, error
 from popc.runtime.abi import Delayed, RateLayout, Statistic
@@ -73,8 +74,12 @@ def _culprit(value: Expr, rates: list[Average]) -> Average:
 
 
 def _refuse_within_averages(expressions: list[Expr], place: Place) -> None:
-    for rate in rates_in(*(each.body for each in reachable(expressions))):
-        raise _refusal(place, "an average over units holds", rate)
+    for each in reachable(expressions):
+        where = "an average over units holds"
+        if isinstance(each, Remote):
+            where = "what comes from other nodes is no plain multiple of"
+        for rate in rates_in(each.body):
+            raise _refusal(place, where, rate)
 
 
 def _refusal(place: Place, where: str, rate: Average) -> ModelError:
@@ -97,7 +102,7 @@ class RateWriter:
         self._quantities = tuple(i for i, key in enumerate(recorded) if key in self._counting)
         self._rates = rates_in(*self._counting.values())
         self._averages = [x for x in atoms_of(Average, *self._counting.values()) if not x.is_rate]
-        self.arrivals = list(dict.fromkeys([*stepped, *(x for x in self._rates if x.delay != 0)]))
+        self.arrivals = list(dict.fromkeys([*stepped, *filter(self._travels, self._rates)]))
         self.tallies = [
             Average(each.population, Tally(each.population, each.label, part))
             for each in self._trains
@@ -110,7 +115,9 @@ class RateWriter:
         self.reported = [
             *(ZERO if key in self._counting else value for key, value in recorded.items()),
             *(
-                Counted(x, abi.ALL_ARRIVED) if x.delay != 0 else Counted(x.body, abi.ALL_FIRINGS)
+                Counted(x, abi.ALL_ARRIVED)
+                if self._travels(x)
+                else Counted(x.body, abi.ALL_FIRINGS)
                 for x in self._rates
             ),
             *self._averages,
@@ -123,7 +130,7 @@ class RateWriter:
             return None
         inputs = parameters | Inputs.of("r", "rates", self._rates, (x.name for x in self._rates))
         inputs |= Inputs.of("a", "averages", self._averages, (x.name for x in self._averages))
-        said, values = "The quantities that read a firing rate.", list(self._counting.values())
+        said = "The quantities that read a firing rate."
         return RateLayout(
             arrivals=tuple(
                 Delayed(self._trains.index(x.body), delays.index(x.delay)) for x in self.arrivals
@@ -131,8 +138,16 @@ class RateWriter:
             counts=tuple(self._trains.index(each.body) for each in self._rates),
             averages=len(self._averages),
             quantities=self._quantities,
-            values=setup.list_function("counted", "t, p, rates, averages", said, inputs, values),
-            nonlinear=tuple(
-                key.name for key, x in self._counting.items() if not is_linear(x, self._rates)
-            ),
+            values=self._counted(setup, "t, p, rates, averages", said, inputs),
+            nonlinear=tuple(each.name for each in self._counting if not self._is_linear(each)),
         )
+
+    def _travels(self, rate: Average) -> bool:
+        """Whether a record counts its spikes as they arrive, and not as they are fired."""
+        return bool(rate.delay != 0)
+
+    def _is_linear(self, quantity: Statistic) -> bool:
+        return is_linear(self._counting[quantity], self._rates)
+
+    def _counted(self, setup: SetupWriter, arguments: str, said: str, inputs: Inputs) -> Any:
+        return setup.list_function("counted", arguments, said, inputs, [*self._counting.values()])

@@ -24,7 +24,7 @@ from popc.compiler.ir.atoms import ONE, ZERO, Expr, PerUnit, Spread
 from popc.compiler.ir.functions import CONDITIONS, Absolute, If, Maximum, Minimum
 from popc.compiler.ir.queries import atoms_of, is_linear
 from popc.runtime import abi
-from popc.runtime.abi.events import SAFE_MARGIN, SAME_TIME, STEEPEST
+from popc.runtime.abi.events import NEVER, SAFE_MARGIN, SAME_TIME, STEEPEST
 
 _LESS, _AT_MOST, _EQUAL, _UNEQUAL, _NOT = (CONDITIONS[x] for x in ("<", "<=", "==", "!=", "not"))
 # The symbols of a loop at one point of the step.
@@ -40,7 +40,7 @@ class SweepWriter(EventWriter):
 
     def whole_sweep(self) -> list[str]:
         """For a step without an impulse. It is wrong for a unit whose refractory time ends within
-        the step, which it gives the margin −∞.
+        the step, which it gives the margin −∞. So it does for a node at which an impulse arrives.
         """
         self._begin()
         free = [_all(_AT_MOST(x, self._time) for x in self._holders(each)) for each in self._state]
@@ -60,7 +60,9 @@ class SweepWriter(EventWriter):
 
         is_past = {x: _AT_MOST(x, self._time) for x in self._clocks}
         margin = self._margin([start, end], guess, is_free, is_past, nearness)
-        ending = (_all([_NOT(is_past[x]), _LESS(x, self._end)]) for x in self._clocks)
+        ending = [_all([_NOT(is_past[x]), _LESS(x, self._end)]) for x in self._clocks]
+        if self._varying and self.has_impulses:
+            ending.append(_LESS(self._instant, sympy.Float(NEVER)))
         return self._lines(ends, If(_any(ending), -sympy.oo, margin))
 
     def divided_sweep(self) -> list[str]:

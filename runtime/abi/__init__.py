@@ -29,6 +29,7 @@ from popc.runtime.abi.exact import (
     Pass,
     PopulationLayout,
 )
+from popc.runtime.abi.exact_nodes import Row, RowFormulas, RowLayout, Spikes, Sum, Terms
 from popc.runtime.abi.field import (
     FURTHER_OUT,
     POINTS,
@@ -130,13 +131,19 @@ __all__ = [
     "Readable",
     "Remark",
     "Requirements",
+    "Row",
+    "RowFormulas",
+    "RowLayout",
     "Slot",
     "Span",
     "SparseDerivatives",
+    "Spikes",
     "Statistic",
     "StepLayout",
+    "Sum",
     "SystemKey",
     "SystemKind",
+    "Terms",
     "ThresholdLayout",
     "TimeFunctions",
     "Timing",

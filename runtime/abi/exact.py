@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from popc.runtime.abi.common import CompiledFunction, Delayed, DrawLayout, Function, Timing
 from popc.runtime.abi.events import TALLIES, RateLayout, StepLayout
+from popc.runtime.abi.exact_nodes import RowLayout
 from popc.runtime.abi.statistics import Statistic, Variable
 
 # The entries of a block kernel's `weights`. The values of the common noises follow them.
@@ -45,6 +46,8 @@ class PopulationLayout:
     start: Function
     # In a model with events this takes the steps, and `euler` and `predict` serve the step checks.
     step: StepLayout | None
+    # Whether each unit is a node of a network. Its coefficients and its sums are then rows.
+    is_of_nodes: bool
 
     @property
     def moving_rows(self) -> int:
@@ -107,6 +110,8 @@ class ExactLayout:
     average_history: Callable[..., Any]
     # None in a model without events.
     rates: RateLayout | None
+    # On a network, `prepare` and `report` are kernels of formulas, and nothing is `delayed`.
+    network: RowLayout | None = None
 
     @property
     def reported(self) -> int:

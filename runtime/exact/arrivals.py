@@ -23,7 +23,7 @@ TALLY, UNITS, LAG, START, LENGTH = range(5)
 # an impulse and the sum of their shares.
 _EVEN, _MADE_UP, _SUDDEN, _SHARES, SLOT = range(5)
 # The variance of the shares in a step, below which its spikes are an impulse. Even ones have 1/12.
-_SYNCHRONOUS = 1 / 200
+SYNCHRONOUS = 1 / 200
 
 
 @jitable
@@ -37,7 +37,7 @@ def _parts(w: Workspace, values: Any, index: int) -> Any:
 
 
 @jitable
-def _extent(w: Workspace, chunk: Chunk, piece: int) -> tuple[float, float]:
+def extent(w: Any, chunk: Chunk, piece: int) -> tuple[float, float]:
     """Where a piece begins and ends, as shares of its step."""
     times, start = entries(chunk.times), entries(chunk.steps)[piece] * w.dt
     is_last = entries(chunk.progress)[piece] == 1
@@ -52,7 +52,7 @@ def send(w: Workspace, chunk: Chunk, piece: int, step: int, values: Any) -> None
         totals = address(values, w.first_total + abi.TOTALS * event)
         totals[abi.ALL_FIRINGS] += tallies[abi.FIRINGS]
         totals[abi.ALL_RETURNS] += tallies[abi.RETURNS]
-    start, end = _extent(w, chunk, piece)
+    start, end = extent(w, chunk, piece)
     for index in range(len(w.arrivals)):
         arrival, fraction = row(w.arrivals, index), entries(w.arrival_fractions)[index]
         tallies, lag = address(values, arrival[TALLY]), arrival[LAG]
@@ -61,7 +61,7 @@ def send(w: Workspace, chunk: Chunk, piece: int, step: int, values: Any) -> None
             mean = tallies[abi.SHARES] / count
             if (tallies[abi.SQUARED_SHARES] / count - mean * mean) * (
                 end - start
-            ) ** 2 < _SYNCHRONOUS:
+            ) ** 2 < SYNCHRONOUS:
                 share = start + mean * (end - start) + fraction
                 later = max(lag + (share >= 1 - abi.SAME_TIME / 2), 1)
                 slot = _slot(w, arrival, step + later)
@@ -90,7 +90,7 @@ def receive(w: Workspace, chunk: Chunk, piece: int, step: int, values: Any) -> N
         parts[abi.WHOLE_RATE] = (slot[_EVEN] + slot[_SUDDEN]) / (units * w.dt)
         parts[abi.IMPULSE] = parts[abi.INSTANT] = 0.0
         if slot[_SUDDEN] > 0:
-            share, (start, end) = slot[_SHARES] / slot[_SUDDEN], _extent(w, chunk, piece)
+            share, (start, end) = slot[_SHARES] / slot[_SUDDEN], extent(w, chunk, piece)
             is_first = piece == 0 or entries(chunk.progress)[piece - 1] == 1
             is_last = entries(chunk.progress)[piece] == 1
             if (is_first or share >= start) and (is_last or share < end):

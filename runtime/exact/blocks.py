@@ -35,11 +35,13 @@ class BlockTables:
         populations, tables, samples = [], [], []
         block = offset = state = sample = 0
         buffer = len(ensemble.layout.delayed)
-        for index, (kind, size) in enumerate(
-            zip(ensemble.populations, ensemble.sizes, strict=True)
+        for index, (kind, (nodes, size)) in enumerate(
+            zip(ensemble.populations, ensemble.shapes, strict=True)
         ):
-            first, sampled = np.arange(0, size, BLOCK_SIZE, dtype=np.int64), ensemble.sample(index)
-            before, counts = np.searchsorted(sampled, first), np.minimum(size - first, BLOCK_SIZE)
+            first = BLOCK_SIZE * np.arange(ensemble.blocks[index], dtype=np.int64)
+            counts = np.tile(np.minimum(size - first[first < size], BLOCK_SIZE), nodes)
+            sampled = ensemble.padded(index, ensemble.sample(index))
+            before = np.searchsorted(sampled, first)
             own_samples = np.diff(before, append=len(sampled))
             is_whole = (own_samples > 0) | (kind.rows > 2 * kind.moving_rows)
             # The clocks and the memories of events are never predicted.
@@ -65,7 +67,7 @@ class BlockTables:
             samples.append(sampled % BLOCK_SIZE)
             block, offset = block + len(first), offset + int(lengths.sum())
             state, sample = state + kind.private_noises * len(first), sample + len(sampled)
-            buffer += len(kind.delayed)
+            buffer += nodes * len(kind.delayed)
         self.populations = np.array(populations, dtype=np.int64)
         self.blocks, self.samples = np.concatenate(tables), np.concatenate(samples)
         # The generator's states, one for each block and source of noise.
@@ -74,15 +76,15 @@ class BlockTables:
 
     def places(self, population: int, units: Integers, row: int) -> Integers:
         """Where one row of some units is."""
-        block, column = np.divmod(units, BLOCK_SIZE)
+        block, column = np.divmod(self._ensemble.padded(population, units), BLOCK_SIZE)
         offsets = self.blocks[self.populations[population, at.FIRST_BLOCK] + block, at.OFFSET]
         return np.asarray(offsets + row * ROW + column)
 
     def initial_units(self, buffers: Integers, past: Floats) -> Floats:
         units: Floats = aligned_zeros((self._length,), np.float64)
         rows, ensemble = units.reshape(-1, ROW)[:, :BLOCK_SIZE], self._ensemble
-        for index, (kind, size) in enumerate(
-            zip(ensemble.populations, ensemble.sizes, strict=True)
+        for index, (kind, (nodes, size)) in enumerate(
+            zip(ensemble.populations, ensemble.shapes, strict=True)
         ):
             values = ensemble.start_of(index)
             for variable, value in zip(kind.variables, values, strict=False):
@@ -90,16 +92,18 @@ class BlockTables:
                     raise ArgumentError(
                         f"the initial value of {variable.name} is not a finite number"
                     )
-            buffer = self.populations[index, at.FIRST_BUFFER]
-            for start in buffers[buffer : buffer + len(kind.delayed), at.START]:
-                values.append(past[start : start + size])
-            first_rows = self.places(index, np.arange(0, size, BLOCK_SIZE), 0) // ROW
+            block, buffer = self.populations[index, [at.FIRST_BLOCK, at.FIRST_BUFFER]]
+            starts = buffers[buffer : buffer + nodes * len(kind.delayed), at.START]
+            for own_starts in starts.reshape(nodes, -1).T:
+                values.append(np.stack([past[start : start + size] for start in own_starts]))
+            offsets = self.blocks[block : block + ensemble.blocks[index], at.OFFSET]
+            first_rows = offsets.reshape(nodes, -1) // ROW
             whole, rest = divmod(size, BLOCK_SIZE)
             for number, value in enumerate(values):
                 own = first_rows + number + (kind.moving_rows if number >= kind.moving_rows else 0)
-                flat = np.broadcast_to(value, size)
-                rows[own[:whole]] = flat[: size - rest].reshape(whole, BLOCK_SIZE)
-                rows[own[whole:], :rest] = flat[size - rest :]
+                each = np.broadcast_to(value, (nodes, size))
+                rows[own[:, :whole]] = each[:, : size - rest].reshape(nodes, whole, BLOCK_SIZE)
+                rows[own[:, whole:], :rest] = each[:, None, size - rest :]
         return units
 
     def by_variable(self, sums: Floats) -> Floats:

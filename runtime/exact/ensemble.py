@@ -28,24 +28,47 @@ def in_steps(delay: float, dt: float) -> tuple[int, float]:
     return math.floor(steps), steps % 1
 
 
+def all_in_steps(delays: Floats, dt: float) -> tuple[Integers, Floats]:
+    """The same for many."""
+    steps = delays / dt
+    is_whole = np.abs(steps - np.round(steps)) <= 1e-12 * np.maximum(steps, 1)
+    lags, fractions = np.divmod(np.where(is_whole, np.round(steps), steps), 1)
+    return lags.astype(np.int64), fractions
+
+
 def evenly_spaced(size: int, most: int) -> Integers:
     count = min(size, most)
     return ((np.arange(count) + 0.5) * size / count).astype(np.int64)
 
 
 class Ensemble:
-    """All units of a model, for one choice of parameters and seed."""
+    """All units of a model, for one choice of parameters and seed.
+
+    On a network, a population's units are numbered through its nodes. Each node begins a block,
+    unless it is a single unit.
+    """
 
     def __init__(self, layout: ExactLayout, parameters: Floats, options: RunOptions) -> None:
         self.layout, self.options = layout, options
         # The last one switches the couplings.
         self.parameters = np.append(parameters, 1.0)
-        self.sizes = [round(size) for size in layout.sizes(self.parameters)]
-        self.delays = stacked(layout.timing.delays(self.parameters))
-        self.lead = float(self.delays.max(initial=0)) if options.history == "uncoupled" else 0.0
         self.populations = self.layout.populations
+        self.node_counts = self._node_counts()
+        self.node_sizes = [round(size) for size in layout.sizes(self.parameters)]
+        by_node = list(zip(self.node_counts, self.node_sizes, strict=True))
+        self.sizes = [count * size for count, size in by_node]
+        # The stretches of units that begin a block: their number, and their length.
+        self.shapes = [
+            shape[::-1] if kind.is_of_nodes else shape
+            for kind, shape in zip(self.populations, by_node, strict=True)
+        ]
+        self.delays, self.distinct_delays = self._delays()
+        longest = float(self.distinct_delays.max(initial=0))
+        self.lead = longest if options.history == "uncoupled" else 0.0
+        # Of each number that a record takes from the report.
+        self.widths, self.is_by_node = [1] * layout.reported, [False] * layout.reported
         self.variables = [x.name for each in self.populations for x in each.variables]
-        self.blocks = [-(-size // BLOCK_SIZE) for size in self.sizes]
+        self.blocks = [count * -(-length // BLOCK_SIZE) for count, length in self.shapes]
         needed = (
             8 * ROW * sum(x.rows * n for x, n in zip(self.populations, self.blocks, strict=True))
         )
@@ -54,11 +77,38 @@ class Ensemble:
                 f"{sum(self.sizes):.3g} units would take {needed / 2**30:.3g} GiB, and "
                 f"the limit is {MOST_STATE_BYTES // 2**30} GiB. Use fewer, or the moments system."
             )
-        self._draws = standard_draws(self.layout.draws, self.sizes, options.seed, options.sampling)
+        self.draws = self._drawn()
+
+    def _node_counts(self) -> list[int]:
+        return [1] * len(self.populations)
+
+    def _delays(self) -> tuple[Floats, Floats]:
+        """By their numbers in the layout, and all that there are."""
+        delays = stacked(self.layout.timing.delays(self.parameters))
+        return delays, delays
+
+    def _drawn(self) -> list[Floats]:
+        options = self.options
+        return standard_draws(self.layout.draws, self.sizes, options.seed, options.sampling)
+
+    def on_nodes(self) -> Any:
+        """`p`, with the nodes along the last axis."""
+        return self.parameters
+
+    def delay_at(self, delay: int, node: int) -> float:
+        return float(self.delays[delay])
+
+    def padded(self, population: int, units: Integers) -> Integers:
+        """Their numbers, if all blocks were full."""
+        length = self.shapes[population][1]
+        return np.asarray(units + units // length * (-length % BLOCK_SIZE))
 
     def start_of(self, population: int) -> list[Any]:
-        """The variables at t = 0, the carried terms, and the spread arguments."""
-        return self.populations[population].start(np.float64(0), self.parameters, self._draws)
+        """The variables at t = 0, the carried terms, and the spread arguments.
+
+        Each can be broadcast to the population's shape.
+        """
+        return self.populations[population].start(np.float64(0), self.parameters, self.draws)
 
     def history_times(self, readers: Integers, delay: float, dt: float) -> Floats:
         """The times of `init` that a delayed value reads at some steps. They stop at 0."""
@@ -68,14 +118,17 @@ class Ensemble:
 
     def sample(self, population: int) -> Integers:
         """The units on which the step is reviewed: evenly spaced, and those drawn furthest out."""
-        units = evenly_spaced(self.sizes[population], BLOCK_SIZE // 2)
-        for row, draw in zip(self.layout.draws, self._draws, strict=True):
+        return self._sample_of(population, self.draws)
+
+    def _sample_of(self, population: int, draws: list[Floats]) -> Integers:
+        units = evenly_spaced(self.node_sizes[population], BLOCK_SIZE // 2)
+        for row, draw in zip(self.layout.draws, draws, strict=True):
             if row.population == population and row.law == "Lorentzian":
                 bulk = units[np.abs(draw[units]) < _LORENTZIAN_BULK]
                 units = bulk if bulk.size else units
         extremes = [
             pick(draw)
-            for row, draw in zip(self.layout.draws, self._draws, strict=True)
+            for row, draw in zip(self.layout.draws, draws, strict=True)
             if row.population == population and row.law != "Lorentzian"
             for pick in (np.argmin, np.argmax)
         ]
@@ -83,7 +136,7 @@ class Ensemble:
         return units
 
     def average_history(self, average: int, times: Floats) -> Any:
-        return self.layout.average_history(average, times, self.parameters, self._draws)
+        return self.layout.average_history(average, times, self.parameters, self.draws)
 
-    def unit_history(self, population: int, variable: int, times: Floats) -> Any:
-        return self.populations[population].start(times, self.parameters, self._draws)[variable]
+    def unit_history(self, population: int, node: int, variable: int, times: Floats) -> Any:
+        return self.populations[population].start(times, self.parameters, self.draws)[variable]

@@ -83,9 +83,11 @@ def warn_of_events(ensemble: Ensemble, totals: Floats, steps: int, dt: float) ->
 def endless_firing(ensemble: Ensemble, failure: DivergenceError) -> BlowUpError | None:
     """The failure in words of its own, if what has diverged is the count of an event."""
     for each in ensemble.layout.events:
-        if failure.variable == ensemble.layout.averages[each.first_tally]:
+        name, separator, node = failure.variable.partition(" at node ")
+        if name == ensemble.layout.averages[each.first_tally]:
             return BlowUpError(
-                f"the event {each.train.name} fires without end at t = {failure.time:.6g}. Its "
+                f"the event {each.train.name}{separator}{node} fires without end at "
+                f"t = {failure.time:.6g}. Its "
                 "jump has to take the state away from the condition, by a distance that does not "
                 "shrink to 0. Check the jump, or give the event a refractory time. If spikes set "
                 "each other off, so that the rate runs away, weaken their coupling."

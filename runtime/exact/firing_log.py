@@ -17,7 +17,7 @@ _FIRINGS_IN_A_STEP = 4
 
 
 class FiringLog:
-    """An entry is the number of an event, a unit and a time."""
+    """An entry is the number of an event, a unit's as if all blocks were full, and a time."""
 
     def __init__(self, ensemble: Ensemble, tables: Integers) -> None:
         """Puts its own addresses into the `tables`."""
@@ -34,8 +34,9 @@ class FiringLog:
         self._watched = np.zeros(sum(ensemble.blocks) * BLOCK_SIZE // 64 * bool(room), np.int64)
         self.most_steps = len(self._log) // room if room else None
         for number, units in self._units.items():
-            table = tables[ensemble.layout.events[number].population]
-            words, bits = np.divmod(table[at.FIRST_BLOCK] * BLOCK_SIZE + units, 64)
+            population = ensemble.layout.events[number].population
+            table, padded = tables[population], ensemble.padded(population, units)
+            words, bits = np.divmod(table[at.FIRST_BLOCK] * BLOCK_SIZE + padded, 64)
             np.bitwise_or.at(self._watched, words, 1 << bits)
             addresses = (each.ctypes.data for each in (self._log, self._count, self._watched))
             table[at.LOG : at.HEADER] = *addresses, len(self._log)
@@ -61,8 +62,9 @@ class FiringLog:
         entries = entries[(entries[:, 2] >= 0) & (entries[:, 2] <= end)]
         for number, recorded in self._units.items():
             _, units, times = entries[entries[:, 0] == number].T
-            train = self._ensemble.layout.events[number].train
-            found[train] = Firings(recorded.tolist(), units.astype(np.int64), times.copy())
+            train, population, _ = self._ensemble.layout.events[number]
+            own = np.searchsorted(self._ensemble.padded(population, recorded), units)
+            found[train] = Firings(recorded.tolist(), recorded[own], times.copy())
         return found
 
     def after(self, end: float) -> Floats:
@@ -73,8 +75,10 @@ class FiringLog:
     def take_up(self, firings: dict[Variable, Firings], later: Floats) -> None:
         self._kept = [later.reshape(-1, 3)]
         for number in self._units:
-            _, units, times = firings[self._ensemble.layout.events[number].train]
-            self._kept.append(np.column_stack([np.full(len(times), number), units, times]))
+            train, population, _ = self._ensemble.layout.events[number]
+            _, units, times = firings[train]
+            padded = self._ensemble.padded(population, units)
+            self._kept.append(np.column_stack([np.full(len(times), number), padded, times]))
 
     def _in_order(self) -> Floats:
         entries = np.concatenate(self._kept)

@@ -24,14 +24,17 @@ def filled_buffers(
         (average, ensemble.delays[delay], 1, partial(ensemble.average_history, average))
         for average, delay in ensemble.layout.delayed
     ]
-    for index, (kind, size) in enumerate(zip(ensemble.populations, ensemble.sizes, strict=True)):
+    for index, (kind, (nodes, size)) in enumerate(
+        zip(ensemble.populations, ensemble.shapes, strict=True)
+    ):
         delayed += [
             (
                 variable,
-                ensemble.delays[delay],
+                ensemble.delay_at(delay, node),
                 size,
-                partial(ensemble.unit_history, index, variable),
+                partial(ensemble.unit_history, index, node, variable),
             )
+            for node in range(nodes if kind.delayed else 0)
             for variable, delay in kind.delayed
         ]
     buffers, fractions = np.zeros((len(delayed), 5), dtype=np.int64), np.zeros(len(delayed))
@@ -43,13 +46,13 @@ def filled_buffers(
         ring = 1 << lag.bit_length() if buffer < len(ensemble.layout.delayed) else lag + 1
         buffers[buffer] = source, lag, length, width, ring
         length, needed = length + (ring + 1) * width, needed + 8 * (lag + 2) * width
-        _require_room(needed, delay, dt)
+        require_room(needed, delay, dt)
     past = np.zeros(length)
     for row, fraction, (_, delay, _, history) in zip(buffers, fractions, delayed, strict=True):
         _, lag, start, width, ring = row
         slots = past[start : start + (ring + 1) * width].reshape(ring + 1, width)
         times = ensemble.history_times(origin + np.arange(lag + 1), delay, dt)
-        _tabulate(history, np.append(times, 0.0), slots[: lag + 2], max(ensemble.sizes))
+        _tabulate(history, np.append(times, 0.0), slots[: lag + 2], max(ensemble.node_sizes))
         slots[-1] = fraction * slots[lag + 1]
     return buffers, fractions, past
 
@@ -69,11 +72,11 @@ def empty_arrivals(ensemble: Ensemble, dt: float, steps: int) -> tuple[Integers,
         ring = 1 << (lag + 2).bit_length()
         table[index] = event.first_tally, ensemble.sizes[event.population], lag, length, ring
         length += ring
-        _require_room(8 * arrivals.SLOT * length, delay, dt)
+        require_room(8 * arrivals.SLOT * length, delay, dt)
     return table, fractions, np.zeros((length, arrivals.SLOT))
 
 
-def _require_room(needed: int, delay: float, dt: float) -> None:
+def require_room(needed: float, delay: float, dt: float) -> None:
     if needed > MOST_DELAY_BYTES:
         raise ArgumentError(
             f"at dt = {dt:g} the delay {delay:g} needs {needed / 2**30:.3g} GiB of history, and "

@@ -90,7 +90,7 @@ def _run_stage(
         if job[at.IS_NOISY]:
             if (key < first_drawn) | (key >= end_drawn):
                 most = entries(b.control)[at.LAST_STEP] - step + 1
-                first_drawn, end_drawn = key, key + _draw(b, block, kind, noise, key, most, fetched)
+                first_drawn, end_drawn = key, key + draw(b, block, kind, noise, key, most, fetched)
             normals = (key - first_drawn) * block[at.NOISE_STRIDE]
         if job[at.IS_EVENTFUL]:
             _eventful_pass(b, job, number, repeat, index, thread, key, address(noise, normals))
@@ -144,7 +144,7 @@ def _eventful_pass(
 
 
 @jitable
-def _draw(b: Blocks, block: Any, kind: Any, noise: Any, key: int, most: int, fetched: int) -> int:
+def draw(b: Blocks, block: Any, kind: Any, noise: Any, key: int, most: int, fetched: int) -> int:
     """The normals of up to `most` steps. Returns how many. Meanwhile some rows are `fetched`."""
     most = min(most, block[at.NOISE_STEPS])
     for source in range(kind[at.NOISES]):

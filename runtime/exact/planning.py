@@ -26,7 +26,7 @@ def plan(
     control, steps, repeats = entries(b.control), entries(chunk.steps), entries(chunk.repeats)
     size, passes, beyond = 0, 0, steps[piece] + taken + w.horizon
     while passes < len(b.batch) and control[at.FAILED_AVERAGE] < 0:
-        index = _next_needed(w, chunk, piece, index)
+        index = next_needed(w, chunk, piece, index)
         if index < 0:
             break
         stage, planned, step = row(b.stages, index), row(b.batch, size), steps[piece] + taken
@@ -41,7 +41,7 @@ def plan(
             point = stage[stages.LATE_POINT if end else stages.POINT]
             coefficients(w, b, chunk, piece, taken, point, passes, count, end * w.late)
         if index >= w.first_checking:
-            _weigh(row(b.weights, size), chunk, piece, stage[stages.WEIGHTS])
+            weigh(row(b.weights, size), chunk, piece, stage[stages.WEIGHTS])
         elif stage[stages.RESULT] == stages.RECORDED:
             columns, units = row(chunk.records, record), entries(b.units)
             for each in range(len(chunk.watched)):
@@ -57,7 +57,7 @@ def plan(
 
 
 @jitable
-def _next_needed(w: Workspace, chunk: Chunk, piece: int, index: int) -> int:
+def next_needed(w: Any, chunk: Chunk, piece: int, index: int) -> int:
     """The stage `index`, or a later one if the piece has no record or no check. −1 at the end."""
     if index == 0 and not chunk.is_recorded[piece]:
         index = w.first_checking
@@ -65,7 +65,7 @@ def _next_needed(w: Workspace, chunk: Chunk, piece: int, index: int) -> int:
         if piece == len(chunk.spans):
             return -1
         if entries(chunk.checks)[piece] == at.NO_CHECK:
-            return w.first_stepping
+            return int(w.first_stepping)
     return index
 
 
@@ -119,7 +119,7 @@ def coefficients(
 
 
 @jitable
-def _weigh(weights: Any, chunk: Chunk, piece: int, kind: int) -> None:
+def weigh(weights: Any, chunk: Chunk, piece: int, kind: int) -> None:
     h = entries(chunk.spans)[piece]
     root, share = math.sqrt(h), entries(chunk.shares)[piece]
     drift, noise, kept, kept_noise = h, root, share * h, root

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from itertools import accumulate
 
 import numpy as np
 
@@ -29,7 +30,9 @@ class Recorder:
         self._ensemble, self._spreads = ensemble, {}
         # The populations, units and rows whose values follow the report in a record.
         self.watched: list[tuple[int, Integers, int]] = []
-        self.columns = ensemble.layout.reported
+        # Where each number of the report begins in a record, and where the last one ends.
+        self._firsts = [0, *accumulate(ensemble.widths)]
+        self._listed, self.columns = self._firsts[len(self._quantities)], self._firsts[-1]
         for population, kind in enumerate(ensemble.populations):
             most = ensemble.options.units if kind.name else 0
             units = evenly_spaced(ensemble.sizes[population], most)
@@ -39,26 +42,34 @@ class Recorder:
             if units.size:
                 values = ensemble.start_of(population)[kind.moving_rows :]
                 for each, value in zip(kind.spreads, values, strict=True):
-                    self._spreads[each] = np.broadcast_to(value, ensemble.sizes[population])[units]
-        # For each mean phase, the columns of the units that count its turns.
+                    whole = np.broadcast_to(value, ensemble.shapes[population])
+                    self._spreads[each] = whole[np.divmod(units, whole.shape[1])]
+        # A sample keeps the quantities and the recorded units.
+        self._of_units = slice(self._firsts[-1], self.columns)
+        kept = self._listed + self.columns - self._firsts[-1]
+        # For each mean phase and node, the columns of the units that count its turns.
         self._turn_counters: list[Integers] = []
         for angle in ensemble.layout.mean_phases:
-            units = evenly_spaced(ensemble.sizes[angle.population], _TURN_COUNTERS)
-            self._turn_counters.append(self.columns + np.arange(units.size))
-            self._watch(angle.population, units, angle.variable)
-        self._times = sample_times(ensemble.options.time, every, self.columns)
+            nodes, size = ensemble.shapes[angle.population]
+            units = np.add.outer(size * np.arange(nodes), evenly_spaced(size, _TURN_COUNTERS))
+            self._turn_counters.append(self.columns + np.arange(units.size).reshape(nodes, -1))
+            self._watch(angle.population, units.ravel(), angle.variable)
+        self._times = sample_times(ensemble.options.time, every, kept)
         positions = self._times / dt
         is_on_grid = np.abs(positions - np.round(positions)) <= 1e-12 * np.maximum(positions, 1)
         self._positions = np.where(is_on_grid, np.round(positions), positions)
         self.last_step = max(1, math.ceil(self._positions[-1]))
-        self._samples: Floats = np.empty((len(self._times), self.columns))
+        self._samples: Floats = np.empty((len(self._times), kept))
+        # The columns of the report that are no quantities, in the last two samples.
+        self._unlisted: Floats = np.empty((0, self._firsts[-1] - self._listed))
         self._taken = 0
-        self._angles = [each.quantity for each in ensemble.layout.mean_phases]
+        self._angles = [self._of(each.quantity) for each in ensemble.layout.mean_phases]
         # About how far apart the records are, in steps.
         self.spacing = min(every / dt, _STEPS_BETWEEN_PHASES if self._angles else math.inf)
         self._last: tuple[int, Floats] | None = None
-        # A phase's arithmetic mean at the start says which turn its circular mean is on.
-        self._plain_means = [each.average for each in ensemble.layout.mean_phases]
+
+    def _of(self, reported: int) -> slice:
+        return slice(*self._firsts[reported : reported + 2])
 
     def _watch(self, population: int, units: Integers, row: int) -> None:
         self.watched.append((population, units, row))
@@ -85,21 +96,24 @@ class Recorder:
         flags[following - 1] = flags[following] = True
         return flags & (positions % 1 > 0)
 
-    def add(self, steps: Floats, records: Floats, averages: Floats) -> None:
-        """`steps` are where the records were taken. `averages` are those at the chunk's start."""
+    def add(self, steps: Floats, records: Floats, turns: list[Floats]) -> None:
+        """`steps` are where the records were taken.
+
+        Each phase's arithmetic mean at the chunk's start says which turn its circular mean is on.
+        """
         if not len(records):
             return
-        turns = averages[self._plain_means]
         if self._last is not None:
             steps, records = np.append(self._last[0], steps), np.vstack([self._last[1], records])
-            turns = self._last[1][self._angles]
+            turns = [self._last[1][each] for each in self._angles]
         for column, counters, turn in zip(self._angles, self._turn_counters, turns, strict=True):
             moves = np.median(
-                np.diff(records[:, counters], axis=0, prepend=records[:1, counters]), axis=1
+                np.diff(records[:, counters], axis=0, prepend=records[:1, counters]), axis=2
             )
             # Whole turns are added at once, so that no rounding depends on the chunks.
-            missing = np.round((moves - np.diff(records[:, column], prepend=turn)) / (2 * np.pi))
-            records[:, column] += 2 * np.pi * np.cumsum(missing)
+            seen = np.diff(records[:, column], axis=0, prepend=turn[None])
+            missing = np.round((moves - seen) / (2 * np.pi))
+            records[:, column] += 2 * np.pi * np.cumsum(missing, axis=0)
         self._last = int(steps[-1]), records[-1].copy()
         end = int(np.searchsorted(self._positions, steps[-1], side="right"))
         positions = self._positions[self._taken : end]
@@ -110,31 +124,31 @@ class Recorder:
         shares = (positions[between] - steps[before]) / (steps[after] - steps[before])
         with np.errstate(all="ignore"):
             samples[between] += shares[:, None] * (records[after] - records[before])
-        self._samples[self._taken : end] = samples
-        self._count_rates(self._taken, end)
+        self._samples[self._taken : end, : self._listed] = samples[:, : self._listed]
+        self._samples[self._taken : end, self._listed :] = samples[:, self._of_units]
+        self._count_rates(self._taken, end, samples[:, self._listed : self._firsts[-1]])
         self._taken = end
 
-    def _count_rates(self, first: int, end: int) -> None:
+    def _count_rates(self, first: int, end: int, unlisted: Floats) -> None:
         """Fill in the quantities that read a rate, in some samples."""
-        layout, sizes = self._ensemble.layout, self._ensemble.sizes
+        ensemble, layout = self._ensemble, self._ensemble.layout
         if layout.rates is None or first == end:
             return
-        samples, before = self._samples[first:end], np.maximum(np.arange(first, end) - 1, 0)
-        counts = slice(len(self._quantities), len(self._quantities) + len(layout.rates.counts))
-        spans = (self._positions[first:end] - self._positions[before]) * self._dt
-        units = [sizes[layout.events[each].population] for each in layout.rates.counts]
-        spikes = samples[:, counts] - self._samples[before, counts]
-        rates = spikes / np.outer(np.where(spans > 0, spans, 1.0), units)
-        averages, parameters = samples[:, counts.stop : layout.reported], self._ensemble.parameters
-        values = layout.rates.values(self._times[first:end], parameters, rates.T, averages.T)
-        for column, value in zip(layout.rates.quantities, values, strict=True):
-            samples[:, column] = value
-
-    @property
-    def _unlisted(self) -> Floats:
-        """The columns of the report that are no quantities, in the last two samples."""
-        columns = slice(len(self._quantities), self._ensemble.layout.reported)
-        return self._samples[max(self._taken - 2, 0) : self._taken, columns]
+        whole = np.vstack([self._unlisted[-1:] if first else unlisted[:1], unlisted])
+        self._unlisted = whole[-min(end, 2) :].copy()
+        ends = np.array(self._firsts[len(self._quantities) + 1 : -1], dtype=np.int64)
+        parts = np.split(whole, ends - self._listed, axis=1)
+        before = np.maximum(np.arange(first, end) - 1, 0)
+        spans = (self._positions[first:end] - self._positions[before])[:, None] * self._dt
+        units = (ensemble.node_sizes[layout.events[x].population] for x in layout.rates.counts)
+        rates = [
+            np.diff(counts, axis=0) / (np.where(spans > 0, spans, 1.0) * size)
+            for counts, size in zip(parts, units, strict=False)
+        ]
+        averages, times = [each[1:] for each in parts[len(rates) :]], self._times[first:end, None]
+        values = layout.rates.values(times, ensemble.on_nodes(), rates, averages)
+        for quantity, value in zip(layout.rates.quantities, values, strict=True):
+            self._samples[first:end, self._of(quantity)] = value
 
     def position(self, step: int) -> dict[str, Floats]:
         """What `take_up` needs beside the samples."""
@@ -154,27 +168,28 @@ class Recorder:
             earlier.times[count - 1] - self._times[count - 1]
         ) > 1e-9 * self._dt:
             return False
-        self._taken, reported = len(earlier.times), self._ensemble.layout.reported
-        self._unlisted[:] = earlier.checkpoint["unlisted"].reshape(self._unlisted.shape)
+        if self._unlisted.shape[1]:
+            unlisted = earlier.checkpoint["unlisted"].reshape(-1, self._unlisted.shape[1])
+            self._unlisted = unlisted[: len(unlisted) - (len(earlier.times) - count)]
         columns = [*earlier.quantities.values(), *(values for _, values in earlier.units.values())]
-        table = np.column_stack(columns)
-        places = np.arange(table.shape[1])
-        places[len(self._quantities) :] += reported - len(self._quantities)
-        self._samples[:count, places], self._taken = table[:count], count
+        self._samples[:count], self._taken = np.column_stack(columns)[:count], count
         self._last = recorded, earlier.checkpoint["record"]
         return True
 
     def recording(self, method: str) -> Recording:
         samples = self._samples[: self._taken]
-        column, units = self._ensemble.layout.reported, {}
+        column, units = self._listed, {}
         for each, indices in self._units.items():
             units[each] = indices, samples[:, column : column + len(indices)]
             column += len(indices)
-        quantities = {each: samples[:, index] for index, each in enumerate(self._quantities)}
+        quantities = {
+            each: samples[:, self._of(i) if self._ensemble.is_by_node[i] else self._firsts[i]]
+            for i, each in enumerate(self._quantities)
+        }
         times = self._times[: self._taken]
         populations = self._ensemble.populations
         sizes = {
-            x.name: n for x, n in zip(populations, self._ensemble.sizes, strict=True) if x.name
+            x.name: n for x, n in zip(populations, self._ensemble.node_sizes, strict=True) if x.name
         }
         recording = Recording(times, quantities, method, self._dt, self._every, sizes=sizes)
         if rates := self._ensemble.layout.rates:

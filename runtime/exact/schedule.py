@@ -43,7 +43,7 @@ class Schedule:
         self.cuts = Cuts(limits.drive, dt)
         # When the jumps of the history arrive through each delay. The run goes on from the value
         # at 0, so a jump just there has not yet happened.
-        jumps, delays = limits.history_jumps, ensemble.delays[ensemble.delays > 0]
+        jumps, delays = limits.history_jumps, ensemble.distinct_delays[ensemble.distinct_delays > 0]
         early = jumps - dt * np.where(jumps < 0, NUDGE, NUDGE / 2)
         self._arrivals = np.sort(np.add.outer(early, delays - ensemble.lead).ravel())
         self._check_kinds = 1 + any(kind.is_noisy for kind in ensemble.populations)
@@ -136,8 +136,13 @@ class Schedule:
         if not (arrivals := self._arrivals[low:high]).size:
             return shares
         pieces = np.searchsorted(times, arrivals) - 1
-        shares[pieces] = (arrivals - times[pieces]) / (times[pieces + 1] - times[pieces])
-        for piece in pieces:
+        own_shares = (arrivals - times[pieces]) / (times[pieces + 1] - times[pieces])
+        shares[pieces] = own_shares
+        if self._ensemble.layout.network:
+            # Through the many delays of the edges, several arrive in one piece.
+            met, owners, counts = np.unique(pieces, return_inverse=True, return_counts=True)
+            shares[met] = np.bincount(owners, own_shares) / counts
+        for piece in np.unique(pieces):
             first, end = np.searchsorted(steps, [steps[piece], steps[piece] + 1])
             progress[first:piece], progress[piece : end - 1] = _JUST_BEGUN, _ALL_BUT_DONE
         checks[pieces] = checks[np.maximum(pieces - 1, 0)] = at.NO_CHECK

@@ -6,13 +6,13 @@ import numpy as np
 
 from popc.runtime import abi
 from popc.runtime.abi.events import ARRIVAL_PARTS, TALLIES, TOTALS
-from popc.runtime.arrays import Singles
+from popc.runtime.arrays import Floats, Integers, Singles
 from popc.runtime.exact import workspace as at
 from popc.runtime.exact.arrivals import LAG
 from popc.runtime.exact.blocks import MOST_NORMALS, BlockTables, aligned_zeros
 from popc.runtime.exact.ensemble import Ensemble
 from popc.runtime.exact.history import empty_arrivals, filled_buffers
-from popc.runtime.exact.stages import places_of_averages, stage_table
+from popc.runtime.exact.stages import StageTable, places_of_averages, stage_table
 from popc.runtime.exact.threads import deal, thread_count, yield_address
 from popc.runtime.exact.workspace import Blocks, StepChecks, Workspace
 from popc.runtime.firing.tables import event_tables, scratch_length
@@ -39,10 +39,10 @@ def set_up(
 ) -> Setup:
     """For so many `steps` from the step `origin` on, with records `spacing` steps apart."""
     layout, options = ensemble.layout, ensemble.options
-    buffers, fractions, past = filled_buffers(ensemble, dt, origin, steps)
+    buffers = filled_buffers(ensemble, dt, origin, steps)
     arrivals, arrival_fractions, spikes = empty_arrivals(ensemble, dt, steps)
     tallies = np.array([each.first_tally for each in layout.events], dtype=np.int64)
-    lags = [*[0] * len(layout.averages), *buffers[: len(layout.delayed), at.LAG]]
+    lags = [*[0] * len(layout.averages), *buffers[0][: len(layout.delayed), at.LAG]]
     # No spike arrives within its own step.
     lags += [0] * TOTALS * len(tallies) + [*np.maximum(arrivals[:, LAG], 1).repeat(ARRIVAL_PARTS)]
     horizon = int(min((lags[each] for each in layout.read_in_steps), default=steps))
@@ -81,17 +81,31 @@ def set_up(
         spikes=spikes,
     )
     threads = thread_count(ensemble, min(horizon, spacing))
+    blocks = set_up_blocks(ensemble, tables, table, buffers, threads, has_batches=horizon > 0)
+    return Setup(workspace, blocks, step_checks(ensemble, tables, threads), tables)
+
+
+def set_up_blocks(
+    ensemble: Ensemble,
+    tables: BlockTables,
+    table: StageTable,
+    filled: tuple[Integers, Floats, Floats],
+    threads: int,
+    has_batches: bool,
+) -> Blocks:
+    """With the buffers that have been `filled`."""
+    layout, options, (buffers, fractions, past) = ensemble.layout, ensemble.options, filled
     dealt = deal(ensemble.blocks, tables.blocks[:, at.COUNT], threads)
     shares = aligned_zeros((threads, CACHE_LINE), np.int64)
     shares[:, at.END] = np.cumsum([len(each) for each in dealt])
     shares[1:, at.FIRST] = shares[:-1, at.END]
-    sums_per_pass = int(columns.max()) + 1
+    sums_per_pass = int(places_of_averages(layout)[:, 1].max()) + 1
     sums = sums_per_pass * len(tables.blocks)
-    longest = int(np.clip(_MOST_SUMS // sums, *_PASSES_IN_A_BATCH)) if horizon else 1
+    longest = int(np.clip(_MOST_SUMS // sums, *_PASSES_IN_A_BATCH)) if has_batches else 1
     control = np.zeros(at.FAILED_REPEAT + 1, dtype=np.int64)
     control[at.FAILED_AVERAGE] = -1
     events = event_tables(layout, options.seed, tables.populations[:, at.FIRST_BLOCK])
-    blocks = Blocks(
+    return Blocks(
         seed=int(options.seed),
         threads=threads,
         generator=GENERATORS[options.generator].address if tables.states else 0,
@@ -113,14 +127,13 @@ def set_up(
         events=events,
         scratch=aligned_zeros((threads, scratch_length(events)), np.float64),
         batch=np.zeros((longest, at.REPEATS + 1), dtype=np.int64),
-        shared=np.zeros((longest + 1, layout.shared + workspace.late)),
+        shared=np.zeros((longest + 1, layout.shared * (2 if layout.rates else 1))),
         weights=np.zeros((longest, abi.COMMON_NOISES + layout.common_noises)),
         sums=np.empty((len(tables.blocks), longest * sums_per_pass)),
     )
-    return Setup(workspace, blocks, _step_checks(ensemble, tables, threads), tables)
 
 
-def _step_checks(ensemble: Ensemble, tables: BlockTables, threads: int) -> StepChecks:
+def step_checks(ensemble: Ensemble, tables: BlockTables, threads: int) -> StepChecks:
     variables, rows = tables.populations[:, [at.VARIABLES, at.ROWS]].max(axis=0)
     is_varying = any(kind.noise_varies for kind in ensemble.populations)
     return StepChecks(

@@ -1,9 +1,13 @@
 """A run of the exact system: chunk after chunk of steps, reviewed and recorded as it goes."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
+from itertools import compress
+from typing import Generic, TypeVar
 
 import numpy as np
 
@@ -11,18 +15,22 @@ from popc.runtime.abi import ExactLayout
 from popc.runtime.arrays import Floats
 from popc.runtime.exact import arrivals, event_reviews
 from popc.runtime.exact import workspace as at
+from popc.runtime.exact.blocks import BlockTables
 from popc.runtime.exact.driver import advance
 from popc.runtime.exact.ensemble import Ensemble, in_steps
 from popc.runtime.exact.firing_log import FiringLog
 from popc.runtime.exact.recorder import Recorder
 from popc.runtime.exact.schedule import EARLY_STEPS, Schedule
 from popc.runtime.exact.setup import set_up
+from popc.runtime.exact.workspace import Blocks, Chunk, StepChecks
 from popc.runtime.runs.interrupts import Interrupted, undivided
 from popc.runtime.runs.options import RunOptions
 from popc.runtime.runs.recording import Progress, Recording, thinned, warn_if_thinned
 from popc.runtime.stepping import fixed_step
 from popc.runtime.stepping.limits import StepLimits
 from popc.runtime.stepping.methods import EULER, HEUN, Method
+
+E = TypeVar("E", bound=Ensemble)
 
 METHODS = {each.name: each for each in (HEUN, EULER)}
 # For each thread. About a tenth of a second of work, so that progress shows and Ctrl-C is heard.
@@ -44,13 +52,24 @@ def simulate_exact(
     earlier: Recording | None,
 ) -> Recording:
     """An `earlier`, shorter run of the same options is taken up if its checkpoint fits."""
-    method = METHODS[options.method or HEUN.name]
     ensemble = Ensemble(layout, parameters, options)
     limits = StepLimits(layout.timing, ensemble.parameters, options)
+    return simulate_with(_PlainRun, ensemble, limits, progress, earlier)
+
+
+def simulate_with(
+    kind: "type[Run[E]]",
+    ensemble: E,
+    limits: StepLimits,
+    progress: Progress,
+    earlier: Recording | None,
+) -> Recording:
+    layout, options = ensemble.layout, ensemble.options
+    method = METHODS[options.method or HEUN.name]
     limits.largest = min(limits.largest, event_reviews.longest_step(ensemble))
 
     def run(dt: float, monitor: fixed_step.StepMonitor) -> Recording:
-        return _Run(ensemble, method, dt, monitor, limits).to_the_end(progress, earlier)
+        return kind(ensemble, method, dt, monitor, limits).to_the_end(progress, earlier)
 
     has_twin = not any(each.name or each.is_noisy for each in layout.populations)
     try:
@@ -58,14 +77,26 @@ def simulate_exact(
     except fixed_step.DivergenceError as failure:
         raise event_reviews.endless_firing(ensemble, failure) or failure from None
     if options.every is None and recording.dt is not None:
-        warn_if_thinned(options.time, event_reviews.default_interval(ensemble, recording.dt))
+        interval = event_reviews.default_interval(ensemble, recording.dt)
+        warn_if_thinned(options.time, interval, _node_columns(ensemble))
     return recording
 
 
-class _Run:
+def _node_columns(ensemble: Ensemble) -> int:
+    """Of the quantities that have a value at each node."""
+    return sum(compress(ensemble.widths[: len(ensemble.layout.quantities)], ensemble.is_by_node))
+
+
+class Run(ABC, Generic[E]):
+    """With one step. A subclass has the arrays of its driver."""
+
+    _blocks: Blocks
+    _checks: StepChecks
+    _tables: BlockTables
+
     def __init__(
         self,
-        ensemble: Ensemble,
+        ensemble: E,
         method: Method,
         dt: float,
         monitor: fixed_step.StepMonitor,
@@ -73,21 +104,47 @@ class _Run:
     ) -> None:
         self._ensemble, self._method, self._dt, self._monitor = ensemble, method, dt, monitor
         options = ensemble.options
-        every = options.every or thinned(options.time, event_reviews.default_interval(ensemble, dt))
+        interval = event_reviews.default_interval(ensemble, dt)
+        every = options.every or thinned(options.time, interval, _node_columns(ensemble))
         self._recorder = Recorder(ensemble, dt, every)
         whole, fraction = in_steps(ensemble.lead, dt)
         self._origin = -(whole + (fraction > 0))
-        steps = self._recorder.last_step - self._origin
-        arrays = set_up(ensemble, method is HEUN, dt, self._origin, steps, self._recorder.spacing)
-        self._workspace, self._blocks, self._checks, self._tables = arrays
+        self._set_up(method is HEUN, self._recorder.last_step - self._origin, limits)
+        self._units = sum(count * max(length, _LEAST_UNITS) for count, length in ensemble.shapes)
         self._log = FiringLog(ensemble, self._blocks.events)
-        self._totals = self._workspace.values[0, self._workspace.first_total :]
         places = [self._tables.places(*each) for each in self._recorder.watched]
         self._watched = np.concatenate([np.empty(0, dtype=np.int64), *places])
         self._overall = np.zeros((at.WITHIN_INPUT, len(ensemble.variables), 2))
         self._schedule = Schedule(
             ensemble, limits, self._recorder, dt, self._origin, method is HEUN
         )
+
+    @abstractmethod
+    def _set_up(self, is_heun: bool, steps: int, limits: StepLimits) -> None: ...
+
+    @abstractmethod
+    def _steps_by_work(self, work: int) -> int:
+        """Those that take as long as so many steps of one unit."""
+
+    @abstractmethod
+    def _stepper(self, chunk: Chunk, is_coupled: bool) -> Callable[[int], None]:
+        """What each thread calls with its number."""
+
+    @abstractmethod
+    def _average(self, index: int) -> Floats:
+        """At each node that has its own."""
+
+    @abstractmethod
+    def _totals(self) -> Floats:
+        """Of the events, over all units."""
+
+    @abstractmethod
+    def _state(self) -> dict[str, Floats]:
+        """The arrays of a checkpoint. It fits only a run with the same `lags`."""
+
+    def _where(self, average: int) -> str:
+        """The node at which it has failed, as words to follow its name."""
+        return ""
 
     def to_the_end(self, progress: Progress, earlier: Recording | None) -> Recording:
         origin, last = self._origin, self._recorder.last_step
@@ -110,13 +167,11 @@ class _Run:
             if step <= max(start, 0):
                 raise
             raise Interrupted(self._recording(step)) from None
-        event_reviews.warn_of_events(self._ensemble, self._totals, last - origin, self._dt)
+        event_reviews.warn_of_events(self._ensemble, self._totals(), last - origin, self._dt)
         return self._recording(step)
 
     def _longest_chunk(self, steps: int) -> int:
-        units = sum(max(size, _LEAST_UNITS) for size in self._ensemble.sizes)
-        least = min(self._workspace.horizon, len(self._blocks.batch), _STEPS_PER_FETCH)
-        by_work = max(1, least, _UNIT_STEPS_PER_CHUNK * self._blocks.threads // units)
+        by_work = max(1, self._steps_by_work(_UNIT_STEPS_PER_CHUNK * self._blocks.threads))
         return min(
             by_work, max(steps // _FEWEST_CHUNKS + 1, _SHORT_CHUNK), self._log.most_steps or steps
         )
@@ -127,17 +182,6 @@ class _Run:
         if self._monitor.may_refine:
             return min(self._origin + fixed_step.next_review(count), last)
         return min(self._origin + EARLY_STEPS, last) if count < EARLY_STEPS else last
-
-    def _state(self) -> dict[str, Floats]:
-        workspace, blocks = self._workspace, self._blocks
-        lags = np.append(blocks.buffers[:, at.LAG], workspace.arrivals[:, arrivals.LAG])
-        return {
-            "units": blocks.units,
-            "past": blocks.past,
-            "spikes": workspace.spikes.ravel(),
-            "values": workspace.values[0],
-            "lags": lags.astype(np.float64),
-        }
 
     def _recording(self, step: int) -> Recording:
         recording = self._recorder.recording(self._method.name)
@@ -167,11 +211,10 @@ class _Run:
         return int(stored["steps"][0])
 
     def _advance(self, first: int, end: int, pool: ThreadPoolExecutor) -> None:
-        workspace, blocks = self._workspace, self._blocks
+        layout, blocks = self._ensemble.layout, self._blocks
         chunk = self._schedule.chunk(first, end, self._watched)
-        workspace.parameters[-1] = first >= 0
-        averages = workspace.values[0].copy()
-        take_steps = partial(advance, workspace, blocks, self._checks, chunk)
+        plain_means = [self._average(each.average) for each in layout.mean_phases]
+        take_steps = self._stepper(chunk, first >= 0)
         try:
             others = [pool.submit(take_steps, thread) for thread in range(1, blocks.threads)]
             take_steps(0)
@@ -183,19 +226,21 @@ class _Run:
             raise
         average, piece, taken = blocks.control[at.FAILED_AVERAGE : at.FAILED_REPEAT + 1]
         if average >= 0:
-            name, time = self._ensemble.layout.averages[average], chunk.times[piece]
+            name, time = layout.averages[average] + self._where(average), chunk.times[piece]
             # An event that fires without end does so within the step, and not only at its end.
-            time += (taken - (average in workspace.tallies)) * chunk.spans[piece]
+            time += (taken - any(average == x.first_tally for x in layout.events)) * chunk.spans[
+                piece
+            ]
             failure = fixed_step.DivergenceError(name, time, fixed_step.SMALLER_STEP)
             # Once a step has passed a review, endless firing is not its fault, and dear to repeat.
             is_reviewed = first - self._origin >= fixed_step.next_review(0)
             raise (is_reviewed and event_reviews.endless_firing(self._ensemble, failure)) or failure
         if self._log.has_overflowed and self._monitor.may_refine:
             event_reviews.refine_for_firings(
-                self._ensemble, self._totals, end - self._origin, self._dt
+                self._ensemble, self._totals(), end - self._origin, self._dt
             )
         self._log.empty()
-        self._recorder.add(chunk.positions[chunk.is_recorded], chunk.records, averages)
+        self._recorder.add(chunk.positions[chunk.is_recorded], chunk.records, plain_means)
 
     def _review(self, step: int) -> None:
         count = step - self._origin
@@ -206,7 +251,39 @@ class _Run:
         changes = _rate_change(self._overall), _rate_change(recent)
         self._monitor.check(self._ensemble.variables, *changes, is_settled)
         if self._monitor.may_refine and is_settled:
-            event_reviews.refine_for_firings(self._ensemble, self._totals, count, self._dt)
+            event_reviews.refine_for_firings(self._ensemble, self._totals(), count, self._dt)
+
+
+class _PlainRun(Run[Ensemble]):
+    def _set_up(self, is_heun: bool, steps: int, limits: StepLimits) -> None:
+        spacing = self._recorder.spacing
+        arrays = set_up(self._ensemble, is_heun, self._dt, self._origin, steps, spacing)
+        self._workspace, self._blocks, self._checks, self._tables = arrays
+
+    def _steps_by_work(self, work: int) -> int:
+        least = min(self._workspace.horizon, len(self._blocks.batch), _STEPS_PER_FETCH)
+        return max(least, work // self._units)
+
+    def _stepper(self, chunk: Chunk, is_coupled: bool) -> Callable[[int], None]:
+        self._workspace.parameters[-1] = is_coupled
+        return partial(advance, self._workspace, self._blocks, self._checks, chunk)
+
+    def _average(self, index: int) -> Floats:
+        return self._workspace.values[0, [index]]
+
+    def _totals(self) -> Floats:
+        return self._workspace.values[0, self._workspace.first_total :]
+
+    def _state(self) -> dict[str, Floats]:
+        workspace, blocks = self._workspace, self._blocks
+        lags = np.append(blocks.buffers[:, at.LAG], workspace.arrivals[:, arrivals.LAG])
+        return {
+            "units": blocks.units,
+            "past": blocks.past,
+            "spikes": workspace.spikes.ravel(),
+            "values": workspace.values[0],
+            "lags": lags.astype(np.float64),
+        }
 
 
 def _rate_change(sums: Floats) -> Floats:

@@ -3,6 +3,8 @@
 A vector loop sweeps all units through the step as if none fired, and leaves each one's margin from
 firing. A unit has crossed a level with the probability e^(−margin), which is to say if its margin
 is below an exponential random number, its reach. Only those few are looked at again, one by one.
+
+Where each unit is a node of a network, it has its own entry in rows of coefficients and of sums.
 """
 
 import math
@@ -55,21 +57,27 @@ def _step_block(
     for index in range(delayed * is_prediction):
         earlier, present = moving - delayed + index, table[at.ROWS] - delayed + index
         copy_doubles(moved(units, earlier * ROW), moved(units, present * ROW), count)
-    instant = shared[table[at.INSTANT]] if table[at.INSTANT] >= 0 else NEVER
+    is_of_nodes = table[at.IS_OF_NODES]
+    instant = NEVER if is_of_nodes else _instant(table, shared, 1)
     sweep = table[at.DIVIDED_SWEEP if instant < NEVER else at.SWEEP]
     call_block(sweep, units, count, table[at.LATE], shared, noise, weights, scratch)
     spare = moved(scratch, (variables + 1) * ROW)
     u = unit_in(table, moved(spare, at.SPARE_ROWS * ROW), weights)
-    _begin(u, shared, key)
+    u.stream[0] = hashed(table[at.SEED], key)
+    if not is_of_nodes:
+        _begin(u, shared, 1)
     # Units that have only common noise also share its path within the step.
     apart = int(table[at.PRIVATE_NOISES] > 0 or u.sources == 0)
     first = (block - table[at.FIRST_BLOCK]) * BLOCK_SIZE
     reaches, chosen = _reaches(u, first, apart, as_singles(spare)), as_integers(moved(spare, ROW))
     found = _within_reach(as_singles(scratch), reaches, apart, count if u.events else 0, chosen)
-    is_endless = False
+    is_endless, i = False, 0
     for index in range(_after_releases(u, units, shared, noise, weights, scratch, chosen, found)):
         i = chosen[index]
         column, u.stream[1] = moved(units, i), apart * (first + i)
+        if is_of_nodes:
+            instant = _instant(table, moved(shared, i), ROW)
+            _begin(u, moved(shared, i), ROW)
         _load(u, column, moved(scratch, ROW + i), moved(noise, i), weights)
         is_logged = not is_prediction and _is_watched(table, block * BLOCK_SIZE + i)
         is_done = follow(u, instant, np.float64(reaches[apart * i]), first + i if is_logged else -1)
@@ -77,10 +85,12 @@ def _step_block(
         if is_endless:
             break
         _store(u, column, is_prediction)
+        for tally in range(TALLIES * u.events * is_of_nodes):
+            sums[tally * ROW + i] = u.tallies[tally]
     call_block(table[at.SUMS], units, count, 0, shared, noise, weights, sums)
-    copy(sums, u.tallies, TALLIES * u.events)
+    copy(sums, u.tallies, 0 if is_of_nodes else TALLIES * u.events)
     if is_endless:
-        _give_up(u, units, count, sums)
+        _give_up(u, units, count, moved(sums, i * is_of_nodes), ROW if is_of_nodes else 1)
     for row in range(variables * is_prediction):
         copy_doubles(moved(units, (moving + row) * ROW), moved(units, row * ROW), count)
         copy_doubles(moved(units, row * ROW), moved(scratch, (row + 1) * ROW), count)
@@ -90,13 +100,17 @@ step_block = Kernel(_step_block, EVENTFUL, (), has_short_loops=True)
 
 
 @jitable
-def _begin(u: Unit, shared: Any, key: int) -> None:
-    u.stream[0] = hashed(u.table[at.SEED], key)
+def _instant(table: Any, shared: Any, stride: int) -> float:
+    return float(shared[table[at.INSTANT] * stride] if table[at.INSTANT] >= 0 else NEVER)
+
+
+@jitable
+def _begin(u: Unit, shared: Any, stride: int) -> None:
     for index in range(TALLIES * u.events):
         u.tallies[index] = 0.0
     for index in range(u.table[at.COEFFICIENTS]):
-        u.coefficients[2 * index] = shared[index]
-        u.coefficients[2 * index + 1] = shared[u.table[at.LATE] + index] - shared[index]
+        early = u.coefficients[2 * index] = shared[index * stride]
+        u.coefficients[2 * index + 1] = shared[u.table[at.LATE] + index * stride] - early
 
 
 @jitable
@@ -136,7 +150,7 @@ def _after_releases(
     chosen: Any,
     count: int,
 ) -> int:
-    """Sweep those of the `chosen` again whose refractory time ends within the step.
+    """Sweep those of the `chosen` again whose step a release or their own impulse divides.
 
     They stay in the list only if they may then have fired. Returns its new length.
     """
@@ -151,7 +165,8 @@ def _after_releases(
         for row in range(u.variables):
             column[row * ROW] = own[(row + 1) * ROW]
         sweep, late = u.table[at.DIVIDED_SWEEP], u.table[at.LATE]
-        call_block(sweep, column, 1, late, shared, normals, weights, own)
+        coefficients = moved(shared, i * u.table[at.IS_OF_NODES])
+        call_block(sweep, column, 1, late, coefficients, normals, weights, own)
         if not as_singles(own)[0] > SAFE_MARGIN:
             kept += 1
     return kept
@@ -197,7 +212,7 @@ def _store(u: Unit, column: Any, is_prediction: int) -> None:
 
 
 @jitable
-def _give_up(u: Unit, units: Any, count: int, sums: Any) -> None:
+def _give_up(u: Unit, units: Any, count: int, sums: Any, stride: int) -> None:
     """The event that fired last gets an infinite count, which stops the run after this batch.
 
     Until then, units that are not a number take no time.
@@ -205,7 +220,7 @@ def _give_up(u: Unit, units: Any, count: int, sums: Any) -> None:
     last = 0
     for event in range(u.events):
         last = event if u.firings[event] > u.firings[last] else last
-    sums[TALLIES * last + FIRINGS] = math.inf
+    sums[(TALLIES * last + FIRINGS) * stride] = math.inf
     for row in range(u.variables):
         for i in range(count):
             units[row * ROW + i] = math.nan

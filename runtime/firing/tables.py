@@ -16,12 +16,12 @@ VARIABLES, MOVING, ROWS, DELAYED, PRIVATE_NOISES, SOURCES, TERMS, EVENTS = range
 COEFFICIENTS, LATE, TIME, INSTANT = range(14, 18)
 # Its seed, its first block, the number of its first event, and the room for each vector of a unit.
 SEED, FIRST_BLOCK, FIRST_EVENT, WIDTH = range(18, 22)
-# Whether a firing renews the unit, and the addresses of two tables of random numbers.
-IS_RENEWED, EXPONENTIALS, SQUARED_NORMALS = range(22, 25)
+# Whether each unit is a node, whether a firing renews it, and two tables of random numbers.
+IS_OF_NODES, IS_RENEWED, EXPONENTIALS, SQUARED_NORMALS = range(22, 26)
 # The addresses of the firing times, of their count, and of a bit for each unit that is recorded.
-LOG, LOGGED, WATCHED, LOG_SIZE = range(25, 29)
+LOG, LOGGED, WATCHED, LOG_SIZE = range(26, 30)
 # Then come three entries for each event, and three for each noise term.
-HEADER, ENTRIES = 29, 3
+HEADER, ENTRIES = 30, 3
 CLOCK, MEMORY, HAS_JUMPS = range(ENTRIES)
 VARIABLE, SOURCE, TAKES_TRAPEZOID = range(ENTRIES)
 # A thread's scratch has a row for the margins, one for each variable as it was, spare ones for
@@ -38,14 +38,16 @@ def event_tables(layout: ExactLayout, seed: int, first_blocks: Integers) -> Inte
         kernels = step.sweep, step.divided_sweep, step.sums, step.slopes, step.levels
         shape = len(kind.variables), kind.moving_rows, kind.rows, len(kind.delayed)
         own = np.random.SeedSequence([seed, index]).generate_state(1, np.uint64)
+        late = layout.shared * (ROW if kind.is_of_nodes else 1)
         rows.append(
             [
                 *map(_address, (*kernels, step.jumps)),
                 *shape,
                 *(kind.private_noises, step.sources, len(step.noise_terms), len(step.events)),
-                *(step.coefficients, layout.shared, step.time, step.instant),
+                *(step.coefficients, late, step.time, step.instant),
                 *(own.view(np.int64)[0], first_blocks[index], first_event, _width(kind)),
-                *(step.is_renewed, exponentials().ctypes.data, squared_normals().ctypes.data),
+                *(kind.is_of_nodes, step.is_renewed),
+                *(exponentials().ctypes.data, squared_normals().ctypes.data),
                 *[0] * (HEADER - LOG),
                 *(x for each in step.events for x in (each.clock, each.memory, each.has_jumps)),
                 *(x for each in step.noise_terms for x in each),

@@ -13,6 +13,8 @@ from popc.runtime.errors import ArgumentError, warn
 from popc.runtime.runs.grid_options import Discretisation
 
 MOST_DEFAULT_SAMPLES = 10**6
+# Of a network, whose quantities have one at each node.
+_MOST_DEFAULT_VALUES = 2**25
 MOST_RECORDED_BYTES = 4 * 2**30
 
 # Told the fraction of the work that is done.
@@ -92,16 +94,23 @@ def round_down(value: float) -> float:
     return next(rung for rung in ladder if rung <= value * (1 + 1e-12))
 
 
-def thinned(time: float, every: float) -> float:
+def thinned(time: float, every: float, columns: int = 0) -> float:
     """A default recording interval, or the multiple of it that keeps the recording small."""
-    return every * math.ceil(time / every / MOST_DEFAULT_SAMPLES * (1 - 1e-12))
+    return every * math.ceil(time / every / _most_samples(columns) * (1 - 1e-12))
 
 
-def warn_if_thinned(time: float, every: float) -> None:
-    if thinned(time, every) > every:
+def _most_samples(columns: int) -> int:
+    """With so many `columns` for the nodes of a network."""
+    return min(MOST_DEFAULT_SAMPLES, max(_MOST_DEFAULT_VALUES // max(columns, 1), 100))
+
+
+def warn_if_thinned(time: float, every: float, columns: int = 0) -> None:
+    if (apart := thinned(time, every, columns)) > every:
+        most = _most_samples(columns)
+        limit = "a million" if most == MOST_DEFAULT_SAMPLES else f"{most} of all nodes"
         warn(
-            f"samples are {thinned(time, every):g} apart instead of {every:g}, to keep to a "
-            "million. Set every to choose the interval yourself."
+            f"samples are {apart:g} apart instead of {every:g}, to keep to {limit}. "
+            "Set every to choose the interval yourself."
         )
 
 

@@ -148,9 +148,9 @@ def test_a_table_says_that_it_leaves_the_firing_times_out(run, tmp_path):
 
 def steps_taken(monkeypatch):
     """A list that gets the first step of each chunk."""
-    firsts, advance = [], exact._Run._advance
+    firsts, advance = [], exact.Run._advance
     monkeypatch.setattr(
-        exact._Run, "_advance", lambda run, *x: (firsts.append(x[0]), advance(run, *x))
+        exact.Run, "_advance", lambda run, *x: (firsts.append(x[0]), advance(run, *x))
     )
     return firsts
 

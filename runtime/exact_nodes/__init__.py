@@ -1,0 +1,1 @@
+"""The exact system on a network of nodes."""

@@ -1,0 +1,64 @@
+"""The rows of a network for t ≤ 0."""
+
+from typing import Any
+
+import numpy as np
+
+from popc.runtime.abi import Row, Sum
+from popc.runtime.abi.exact_nodes import NODES
+from popc.runtime.arrays import Floats, Integers, runs_of
+from popc.runtime.exact_nodes.ensemble import NodeEnsemble
+
+_ELEMENTS_AT_ONCE = 2**20
+
+
+class History:
+    def __init__(self, ensemble: NodeEnsemble) -> None:
+        self._ensemble, self._known = ensemble, dict(ensemble.constant_rows)
+        self._sums = {each.target: each for each in ensemble.operations if isinstance(each, Sum)}
+
+    def is_timed(self, row: Row) -> bool:
+        return row in self._ensemble.network.timed
+
+    def at(self, row: Row, times: Floats, entries: Integers) -> Floats:
+        """For each pair of a time and an entry."""
+        is_shared = row in self._sums and self._sums[row].terms.is_shared
+        if not self.is_timed(row):
+            if row not in self._known:
+                every = np.arange(1 if is_shared else self._ensemble.width(row.table))
+                self._known[row] = self._in_parts(row, np.zeros(len(every)), every)
+            return self._known[row][entries * (not is_shared)]
+        if not is_shared:
+            return self._in_parts(row, times, entries)
+        distinct, places = np.unique(times, return_inverse=True)
+        return self._in_parts(row, distinct, np.zeros(len(distinct), dtype=np.int64))[places]
+
+    def _in_parts(self, row: Row, times: Floats, entries: Integers) -> Floats:
+        if row in self._sums:
+            evaluate, terms = self._sum, np.bincount(self._ensemble.terms[row].targets)
+        else:
+            evaluate, terms = self._formula, np.array(self._ensemble.node_sizes)
+        length = max(1, _ELEMENTS_AT_ONCE // terms.max(initial=1))
+        parts = (slice(first, first + length) for first in range(0, len(times), length))
+        return np.concatenate([np.empty(0), *(evaluate(row, times[x], entries[x]) for x in parts)])
+
+    def _sum(self, row: Row, times: Floats, entries: Integers) -> Floats:
+        terms = self._ensemble.terms[row]
+        owners, chosen = runs_of(terms.targets, entries)
+        own = terms.where(chosen)
+        values = self.at(self._sums[row].source, times[owners] - own.delays, own.sources)
+        return own._replace(targets=owners).totals(values, len(entries))
+
+    def _formula(self, row: Row, times: Floats, entries: Integers) -> Floats:
+        def read(other: tuple[str, int], _: Any) -> Floats:
+            return self.at(Row(*other), times, entries)[:, None]
+
+        ensemble, draws = self._ensemble, None
+        if row.table == NODES:
+            p, draws = ensemble.at_nodes(entries)
+        else:
+            p = list(ensemble.parameters)
+            for own, slot in (x for x in ensemble.network.slots if x[0].table == row.table):
+                p[ensemble.nodes.first_slot + slot] = read(own, times)
+        values = ensemble.network.history(row, times[:, None], p, draws, read)
+        return np.broadcast_to(values, (len(times), 1))[:, 0].astype(np.float64)

@@ -1,0 +1,183 @@
+"""The spikes on their way along a network's edges. Only a node that fires does any work.
+
+Each target has a ring with a slot for each step. A spike adds its weight w there, and |w|, |w|·s
+and |w|·s² for the share s of the step at which it arrives. What comes at all but one instant, as a
+single spike does, is an impulse at its own time. Anything else arrives evenly over the step. The
+spikes of many units in a node leave it as `runtime/exact/arrivals.py` says.
+"""
+
+import math
+from typing import Any
+
+from popc.runtime.abi import events as abi
+from popc.runtime.exact.arrivals import SYNCHRONOUS
+from popc.runtime.exact_nodes import workspace as at
+from popc.runtime.exact_nodes.sums import share
+from popc.runtime.exact_nodes.vectors import add_four
+from popc.runtime.exact_nodes.workspace import Spikes, Workspace, place
+from popc.runtime.native.intrinsics import address, either, entries, moved, row
+from popc.runtime.native.jit import jitable
+from popc.runtime.native.scalar import BLOCK_SIZE, ROW
+
+# A target's entries in a slot of each ring.
+_WEIGHT, _SIZE, _SHARES, _SQUARED_SHARES, SUDDEN_ENTRIES = range(5)
+_EVEN, _MADE_UP, EVEN_ENTRIES = range(3)
+
+
+@jitable
+def send(w: Workspace, k: Spikes, step: int, start: float, end: float) -> int:
+    """Count the spikes of the piece between two shares of a step, and put them on their way.
+
+    Returns the row of an event that fires without end, or −1.
+    """
+    for number in range(len(k.events)):
+        event = row(k.events, number)
+        for first in range(0, event[at.SOURCES], BLOCK_SIZE):
+            values = address(row(w.values, 0), place(first, w.tile))
+            tallies, totals = (
+                moved(values, event[at.TALLIES] * ROW),
+                moved(values, event[at.TOTALS] * ROW),
+            )
+            for i in range(min(event[at.SOURCES] - first, BLOCK_SIZE)):
+                count, returns = tallies[abi.FIRINGS * ROW + i], tallies[abi.RETURNS * ROW + i]
+                if count + returns == 0:
+                    continue
+                if not math.isfinite(count):
+                    entries(w.failed_node)[0] = first + i
+                    return int(event[at.TALLIES])
+                totals[abi.ALL_FIRINGS * ROW + i] += count
+                totals[abi.ALL_RETURNS * ROW + i] += returns
+                for index in range(len(k.arrivals)):
+                    arrival = row(k.arrivals, index)
+                    if arrival[at.EVENT] == number and count:
+                        factor = arrival[at.FACTOR]
+                        size = count * (values[factor * ROW + i] if factor >= 0 else 1.0)
+                        _leave(k, arrival, first + i, moved(tallies, i), size, step, start, end)
+                for part in range(abi.TALLIES):
+                    tallies[part * ROW + i] = 0.0
+    return -1
+
+
+@jitable
+def _leave(
+    k: Spikes,
+    arrival: Any,
+    source: int,
+    tallies: Any,
+    size: float,
+    step: int,
+    start: float,
+    end: float,
+) -> None:
+    count, now = tallies[abi.FIRINGS * ROW], step % arrival[at.SLOTS]
+    mean = tallies[abi.SHARES * ROW] / count
+    variance = (tallies[abi.SQUARED_SHARES * ROW] / count - mean * mean) * (end - start) ** 2
+    first_runs = address(entries(k.first_runs), arrival[at.FIRST_SOURCE] + source)
+    for number in range(first_runs[0], first_runs[1]):
+        run, (weight, delay) = row(k.runs, number), _pair(row(k.run_values, number))
+        lag, weight = int(delay), weight * size
+        if variance < SYNCHRONOUS or arrival[at.EVEN_RING] < 0:
+            arrives = start + mean * (end - start) + (delay - lag)
+            later = max(lag + (arrives >= 1 - abi.SAME_TIME / 2), 1)
+            arrives, whole = arrives + (lag - later), abs(weight)
+            slot = _slot(k, arrival, at.SUDDEN_RING, SUDDEN_ENTRIES, now + later)
+            first, second = whole * arrives, whole * (arrives * arrives + variance)
+            for edge in range(run[0], run[1]):
+                own = moved(slot, SUDDEN_ENTRIES * entries(k.targets)[edge])
+                add_four(own, weight, whole, first, second)
+        else:
+            beyond = weight * min(max((end + (delay - lag) - 1) / (end - start), 0.0), 1.0)
+            _add_evenly(k, arrival, run, now + max(lag, 1), _EVEN, weight - beyond)
+            _add_evenly(k, arrival, run, now + lag + 1, _EVEN, beyond)
+            for later in range(1, 1 if lag else 3):
+                made_up = (weight - beyond) * (1 if later == 1 else -1)
+                _add_evenly(k, arrival, run, now + later, _MADE_UP, made_up)
+
+
+@jitable
+def _pair(values: Any) -> tuple[float, float]:
+    return values[0], values[1]
+
+
+@jitable
+def _slot(k: Spikes, arrival: Any, ring: int, length: int, number: int) -> Any:
+    """The `number` may go round the ring once."""
+    number -= arrival[at.SLOTS] * (number >= arrival[at.SLOTS])
+    return address(entries(k.rings), arrival[ring] + number * length * arrival[at.TARGETS])
+
+
+@jitable
+def _add_evenly(k: Spikes, arrival: Any, run: Any, number: int, entry: int, weight: float) -> None:
+    slot = _slot(k, arrival, at.EVEN_RING, EVEN_ENTRIES, number)
+    for edge in range(run[0], run[1]):
+        slot[EVEN_ENTRIES * entries(k.targets)[edge] + entry] += weight
+
+
+@jitable
+def receive(w: Workspace, k: Spikes, step: int, start: float, end: float, is_first: bool) -> None:
+    """Put what arrives between two shares of a step into the rows. Its last piece ends at 1."""
+    for index in range(len(k.arrivals)):
+        arrival = row(k.arrivals, index)
+        targets, now = arrival[at.TARGETS], step % arrival[at.SLOTS]
+        for first in range(0, targets, BLOCK_SIZE):
+            parts = address(row(w.values, 0), arrival[at.PARTS] * ROW + place(first, w.tile))
+            count, per_unit = min(targets - first, BLOCK_SIZE), 1 / arrival[at.UNITS]
+            slot = _slot(k, arrival, at.SUDDEN_RING, SUDDEN_ENTRIES, now)
+            slot = moved(slot, SUDDEN_ENTRIES * first)
+            _take_sudden(parts, slot, count, per_unit, w.dt, start, end, is_first)
+            if arrival[at.EVEN_RING] >= 0:
+                slot = moved(
+                    _slot(k, arrival, at.EVEN_RING, EVEN_ENTRIES, now), EVEN_ENTRIES * first
+                )
+                _take_even(parts, slot, count, per_unit / w.dt, end == 1)
+        for part in range(abi.ARRIVAL_PARTS):
+            _hand_on(w, (arrival[at.PARTS] + part) * ROW, targets)
+
+
+@jitable
+def _take_sudden(
+    parts: Any,
+    slot: Any,
+    count: int,
+    per_unit: float,
+    dt: float,
+    start: float,
+    end: float,
+    is_first: bool,
+) -> None:
+    earliest, latest = -math.inf if is_first else start, math.inf if end == 1 else end
+    per_time, per_span, is_last = per_unit / dt, 1 / (end - start), end == 1
+    for i in range(count):
+        own = moved(slot, SUDDEN_ENTRIES * i)
+        weight, size, mean = own[_WEIGHT], own[_SIZE], own[_SHARES] / own[_SIZE]
+        is_sudden = own[_SQUARED_SHARES] < size * (mean * mean + SYNCHRONOUS)
+        is_now = is_sudden & (mean >= earliest) & (mean < latest)
+        instant = min(max((mean - start) * per_span, -1.0), 1.0)
+        parts[abi.EVEN_RATE * ROW + i] = either(is_sudden, 0.0, weight * per_time)
+        parts[abi.WHOLE_RATE * ROW + i] = weight * per_time
+        parts[abi.IMPULSE * ROW + i] = either(is_now, weight * per_unit, 0.0)
+        parts[abi.INSTANT * ROW + i] = either(is_now, instant, 0.0)
+        parts[abi.ALL_ARRIVED * ROW + i] += either(is_last, weight, 0.0)
+    for i in range(SUDDEN_ENTRIES * count * is_last):
+        slot[i] = 0.0
+
+
+@jitable
+def _take_even(parts: Any, slot: Any, count: int, per_time: float, is_last: bool) -> None:
+    for i in range(count):
+        own = moved(slot, EVEN_ENTRIES * i)
+        parts[abi.EVEN_RATE * ROW + i] += (own[_EVEN] + own[_MADE_UP]) * per_time
+        parts[abi.WHOLE_RATE * ROW + i] += own[_EVEN] * per_time
+        if is_last:
+            parts[abi.ALL_ARRIVED * ROW + i] += own[_EVEN]
+            own[_EVEN] = own[_MADE_UP] = 0.0
+
+
+@jitable
+def _hand_on(w: Workspace, first: int, targets: int) -> None:
+    """To all nodes if they share the row, and to the prediction if there is one."""
+    own, predicted = address(row(w.values, 0), first), address(row(w.values, 1), first)
+    if targets < w.nodes:
+        share(w, own)
+    for node in range(w.nodes * w.prediction):
+        predicted[place(node, w.tile)] = own[place(node, w.tile)]
