@@ -1,4 +1,4 @@
-"""Partial derivatives and integrals, as nodes that stay as they are written."""
+"""Partial derivatives, integrals and sums, as nodes that stay as they are written."""
 
 from collections.abc import Callable
 
@@ -64,3 +64,11 @@ class Integrated(Operator):
     def standard(self, plain: Callable[[Expr], Expr]) -> Expr:
         limits = (tuple(map(plain, each)) for each in self.args[1:])
         return sympy.Integral(sympy.Mul(*map(plain, self.factors)), *limits)
+
+
+class OverEdges(Operator):
+    """(j, weight, body): the sum of weight · body over the sources j."""
+
+
+class OverNodes(Operator):
+    """(j, body): the mean of the body over the nodes j."""

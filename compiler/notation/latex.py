@@ -9,7 +9,7 @@ from popc.compiler.ir.atoms import Average, Expr, Label
 from popc.compiler.ir.functions import Absolute, Ceil, Condition, Floor, If, Power, QuadraticRoot
 from popc.compiler.ir.special import ComplexPower, Unevaluated
 from popc.compiler.ir.tables import OfTable
-from popc.compiler.notation.calculus import Integrated
+from popc.compiler.notation.calculus import Integrated, OverEdges
 from popc.compiler.notation.text import ATOM, POWER, PRODUCT, SUM, Notation, Written, function_name
 from popc.dsl.letters import greek_name
 
@@ -97,6 +97,12 @@ class Latex(Notation):
     def beside(self, *factors: str) -> str:
         return r"\,".join(factors)
 
+    def sum_over(self, index: str, factors: list[str]) -> Written:
+        return rf"\sum_{{{index}}} {self.beside(*factors)}", PRODUCT
+
+    def mean_over(self, index: str) -> str:
+        return rf"\operatorname{{mean}}_{{{index}}}"
+
     def modulus(self, text: str) -> str:
         return rf"\left\lvert {text} \right\rvert"
 
@@ -122,7 +128,9 @@ class Latex(Notation):
         return rf"{mantissa} \cdot 10^{{{int(exponent)}}}" if exponent else mantissa
 
     def product(self, factors: list[Expr]) -> str:
-        return r"\,".join(self.operand(factor, POWER) for factor in factors)
+        """A sum over the edges that stands last takes in nothing but its own term."""
+        last = self.operand(factors[-1], PRODUCT if isinstance(factors[-1], OverEdges) else POWER)
+        return self.beside(*(self.operand(factor, POWER) for factor in factors[:-1]), last)
 
     def quotient(self, above: list[Expr], below: list[Expr]) -> str:
         top, bottom = (

@@ -40,6 +40,8 @@ from popc.compiler.notation.calculus import (
     HarmonicDecay,
     InOrder,
     Integrated,
+    OverEdges,
+    OverNodes,
     Partial,
 )
 
@@ -88,6 +90,8 @@ class Notation:
             return self._partial(node), POWER
         if isinstance(node, Integrated):
             return self.integral(node), SUM
+        if isinstance(node, OverEdges | OverNodes):
+            return self._over_nodes(node)
         is_reciprocal = node.is_Pow and node.exp.is_negative
         if node.is_Mul or is_reciprocal or (node.is_Rational and (node < 0 or node.q > 1)):
             return self._product(node)
@@ -167,6 +171,13 @@ class Notation:
             text += self.square_brackets(self.beside(self.operand(coefficient, PRODUCT), own))
         return text if weight == 1 else self.beside(self.weight(weight), text)
 
+    def _over_nodes(self, node: OverEdges | OverNodes) -> Written:
+        index, body = self(node.args[0]), node.args[-1]
+        if isinstance(node, OverNodes):
+            return self.mean_over(index) + self.bracket(self(body)), ATOM
+        factors = [self.operand(each, PRODUCT) for each in node.args[1:] if each != 1]
+        return self.sum_over(index, factors)
+
     def _variables(self, node: Expr) -> list[tuple[bool, int]]:
         """For each variable in a term: whether it is delayed, and its rank."""
         found = []
@@ -194,7 +205,7 @@ class Notation:
         base = factor.base if factor.is_Pow else factor
         ranks = sorted(self._variables(factor))
         shape = 0 if base.is_Atom else 1 if base.is_Add else 2
-        return not factor.is_number, bool(ranks), shape, ranks, factor.sort_key()
+        return isinstance(base, OverEdges), not factor.is_number, bool(ranks), shape, ranks, factor.sort_key()
 
     # The spelling.
 
@@ -210,6 +221,12 @@ class Notation:
 
     def beside(self, *factors: str) -> str:
         return " ".join(factors)
+
+    def sum_over(self, index: str, factors: list[str]) -> Written:
+        return f"sum_{index}({'*'.join(factors)})", ATOM
+
+    def mean_over(self, index: str) -> str:
+        return f"mean_{index}"
 
     def weight(self, value: Expr) -> str:
         """A factor before a derivative, which must not seem to stand in its denominator."""
@@ -341,7 +358,7 @@ class Notation:
         return f"mean({self(node.body)})"
 
     def remote(self, node: Remote) -> str:
-        """The node at hand is i, and j runs over the others."""
+        """For a message. A derivation gives each symbol its index beforehand."""
         if isinstance(node, Link):
             return f"sum_j({self(parameter(node.matrix) * node.body)})"
         body = self.operand(node.body, ATOM)

@@ -1,5 +1,7 @@
 """The steps of a derivation, each with its assumptions."""
 
+from dataclasses import replace
+
 import sympy
 
 from popc.compiler.algebra.hopf_conditions import hopf_conditions
@@ -10,8 +12,12 @@ from popc.compiler.ir.network import Network, UnitVariable
 from popc.compiler.ir.special import GaussianIntegral, NormalStep, WrappedPulse
 from popc.compiler.notation.latex import name_in_latex
 from popc.compiler.report.abbreviations import Abbreviations
-from popc.compiler.report.document import Equation, Item, Legend, Listing, Section
+from popc.compiler.report.document import Equation, Item, Legend, Listing, Section, Sentence
 from popc.compiler.report.events import describe_event
+from popc.compiler.ir.queries import reachable
+from popc.compiler.ir.tables import TableAverage
+from popc.compiler.report.indices import with_indices
+from popc.compiler.report.linearised import linearised
 from popc.runtime.abi import MOMENTS, REDUCED, SystemKind
 
 # Unknowns in one population. A larger determinant is of no use on paper.
@@ -27,22 +33,32 @@ _SPECIAL = {
     GaussianIntegral: "A function in angle brackets is averaged over a normal u, whose means and "
     "then variances and covariances follow as arguments. A prime or an upper index is a derivative "
     "by the means. These averages have no closed form, and are computed by adaptive quadrature.",
+    TableAverage: "A table in angle brackets is averaged over a normal argument, whose mean and "
+    "variance follow. A prime is a derivative by the mean.",
 }
 
 
 def preliminaries(derivation: Derivation) -> list[Section]:
     """The model and its exact system, from which every derivation starts."""
     model = Section("Model", [Listing(derivation.source.text)], is_essential=False)
-    return [model, _units(derivation.network)]
+    network = derivation.network
+    units = with_indices(_units(network), network, is_first=True)
+    return [model, replace(units, items=[*units.items, *_tables(network)])]
+
+
+def _tables(network: Network) -> list[Item]:
+    said = "@ is a table: linear between its rows, and constant outside them."
+    return [Sentence(said, (parameter(each.name),)) for each in network.tables]
 
 
 def describe(derivation: Derivation) -> list[Section]:
     if derivation.lacks_closure:
         return [*preliminaries(derivation), _without_closure(derivation)]
     moments, reduced = derivation.moments, derivation.reduced
-    sections = [*preliminaries(derivation), _moments(moments, derivation.network)]
+    network = derivation.network
+    sections = [*preliminaries(derivation), with_indices(_moments(moments, network), network, True)]
     if reduced is not moments:
-        sections.append(_reduced(reduced))
+        sections.append(with_indices(_reduced(reduced), network))
     if moments.driven:
         said = (
             f"The equation of {moments.driven[0].name} depends on time itself, so there is no "
@@ -144,7 +160,9 @@ def _moments(moments: DelaySystem, network: Network) -> Section:
         items += ["with", definitions]
     items += [describe_event(each, True, in_mean_field=True) for each in moments.events]
     written = [*moments.rates, *moments.observables.values()]
+    written += [each.body for each in reachable(written)]
     items += [said for kind, said in _SPECIAL.items() if any(each.has(kind) for each in written)]
+    items += _tables(network)
     if meanings := {x.symbol: x.name for x in moments.variables if x.label.text != x.name}:
         items.append(Legend(meanings))
     return Section("Moment equations", items, names.labels)
@@ -164,6 +182,11 @@ def _equilibrium(derivation: Derivation) -> Section:
     names = Abbreviations(moments)
     if any(each.noise for each in moments.differential):
         items.append("The common noise is left out from here on.")
+    if derivation.network.topology:
+        items.append(
+            "The equilibria of a network depend on its arrays, and have no closed form. At given "
+            "parameters, popc stability finds where the rates above vanish at all nodes."
+        )
     if known:
         items.append([Equation(symbol, known[symbol]) for symbol in _in_order(moments, known)])
     if any(step.unknowns[0] in known for step in equilibria.steps):
@@ -201,6 +224,8 @@ def _characteristic(
     derivation: Derivation, kind: SystemKind, title: str, is_essential: bool
 ) -> Section:
     system = derivation.field(kind)
+    if derivation.network.topology:
+        return linearised(system, derivation.network, title, is_essential)
     if not _is_printable(system):
         said = (
             f"It is the determinant of a matrix with {len(system.unknowns)} rows, too large to "
@@ -231,7 +256,7 @@ def _is_printable(system: DelaySystem) -> bool:
 
 def _hopf(derivation: Derivation) -> list[Section]:
     system, sections = derivation.reduced, []
-    if not _is_printable(system):
+    if derivation.network.topology or not _is_printable(system):
         return []
     for each in hopf_conditions(system, derivation.characteristic(REDUCED)):
         names, omega = Abbreviations(system), each.omega.name
