@@ -223,14 +223,19 @@ class Closure(MeanField):
         """sympy equations in the functions of `variables`: differential ones, then any others."""
         from popc.compiler.report import symbolic
 
-        return symbolic.equations(self._bound.compiled.derivation.field(self._kind))
+        derivation = self._bound.compiled.derivation
+        return symbolic.equations(derivation.field(self._kind), derivation.network)
 
     @property
     def variables(self) -> dict[str, Any]:
-        """The sympy function of t for each statistic, such as m_x(t) for "mean(A.x)"."""
+        """The sympy function of t for each statistic, such as m_x(t) for "mean(A.x)".
+
+        On a network it is m_x(i, t), with the node's index.
+        """
         from popc.compiler.report import symbolic
 
-        return symbolic.functions(self._bound.compiled.derivation.field(self._kind))
+        derivation = self._bound.compiled.derivation
+        return symbolic.functions(derivation.field(self._kind), derivation.network)
 
     @property
     def equilibrium(self) -> dict[str, Any]:

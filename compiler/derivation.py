@@ -48,7 +48,8 @@ class Derivation:
 
     @cached_property
     def equilibria(self) -> Equilibria:
-        return solve_equilibria(self.moments)
+        """Those of a network depend on its arrays, so the derivation says nothing of them."""
+        return Equilibria((), {}, {}, {}) if self.network.topology else solve_equilibria(self.moments)
 
     def densities(self, with_shape: bool = False) -> FokkerPlanck:
         if topology := self.network.topology:
@@ -88,6 +89,12 @@ class Derivation:
                 f"a characteristic equation cannot take the event '{event.train.label}', at which "
                 "the state jumps",
                 "Remove the event to linearise the motion between the jumps.",
+            )
+        if topology := self.network.topology:
+            raise error(
+                topology.arrays[0].place,
+                "a network's characteristic equation depends on its arrays, and is no one formula",
+                "popc compile prints the linearised equations, and popc stability finds the roots.",
             )
         if system not in self._characteristics:
             self._characteristics[system] = linearise(field, self.equilibria)

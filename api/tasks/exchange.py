@@ -7,6 +7,9 @@ import numpy as np
 from popc._version import __version__
 from popc.compiler.codegen.field import field_values
 from popc.compiler.derivation import Derivation
+from popc.compiler.export import written_out
+from popc.compiler.ir.atoms import parameter
+from popc.compiler.ir.delay_system import DelaySystem
 from popc.compiler.export.common import Numbers, check_averages
 from popc.compiler.export.ddebiftool import export_ddebiftool
 from popc.compiler.export.xpp import export_xpp
@@ -33,17 +36,19 @@ def exported(bound: BoundModel, system: SystemKind, to: str, time: float) -> str
     if not (is_real(time) and time > 0):
         raise ArgumentError(f"time must be a positive number, and is {time!r}")
     compiled, values = bound.compiled, bound.values
-    field, equations = compiled.field(system), compiled.derivation.field(system)
     tool = "XPPAUT" if to == "xpp" else "DDE-BifTool"
     remedy = "Remove the event to export the equations between the jumps."
     refuse_events(bound, system, f"the export to {tool}", remedy)
+    equations, field = _written_out(bound, system, tool), compiled.field(system)
     check_averages(equations, tool)
     title = f"The {system.name} system of {bound.name}, from popc {__version__}."
-    parameters = dict(zip(field.parameter_names, values.tolist(), strict=True))
-    delays = field.delays(values).tolist()
+    parameters = {name: bound.params[name] for name in equations.parameters}
+    lags, known = field_values(equations)[1], {parameter(x): y for x, y in parameters.items()}
+    delays = [float(each.subs(known)) for each in lags]
     if to == "xpp":
         start, dt = _pilot(field, bound, float(time))
-        places = {name: x.place for name, x in compiled.derivation.network.observables.items()}
+        observed = compiled.derivation.network.observables
+        places = {name: observed[name.partition("[")[0]].place for name in equations.observables}
         numbers = Numbers(title, parameters, [start], delays, float(time), dt)
         return _warning_of(*export_xpp(equations, places, numbers))
     scaled = prepared(field, values[None], fixes_totals=False)
@@ -52,10 +57,27 @@ def exported(bound: BoundModel, system: SystemKind, to: str, time: float) -> str
         raise no_equilibrium(found, "to start DDE-BifTool from")
     states = [_by_name(field, each.state * scaled.units) for each in found.physical]
     numbers = Numbers(title, parameters, states, delays)
-    text, warnings = export_ddebiftool(equations, field_values(equations)[1], numbers)
+    text, warnings = export_ddebiftool(equations, lags, numbers)
     if field.layout.common_noises:
         warnings.append("this export leaves the common noise out")
     return _warning_of(text, warnings)
+
+
+def _written_out(bound: BoundModel, system: SystemKind, tool: str) -> DelaySystem:
+    derivation, nodes = bound.compiled.derivation, bound.nodes
+    equations, topology = derivation.field(system), derivation.network.topology
+    arrays = nodes.arrays if nodes else {}
+    sizes = {name: (len(each.values), 0) for name, each in bound.tables.items()}
+    sizes |= {name: (x.size, x.values.size * x.is_matrix) for name, x in arrays.items()}
+    written_out.refuse_oversized(derivation.network, sizes, tool)
+    if nodes and topology:
+        matrices = {x: nodes.matrix(x).toarray().tolist() for x in arrays if arrays[x].is_matrix}
+        columns = nodes.rows(bound.values)[:, nodes.first_slot :].T.tolist()
+        vectors = {slot.name: x for slot, x in zip(topology.slots, columns, strict=True)}
+        numbers = written_out.Arrays(nodes.count, matrices, vectors)
+        equations = written_out.node_by_node(equations, topology, numbers)
+    rows = {x: np.column_stack([y.arguments, y.values]).tolist() for x, y in bound.tables.items()}
+    return written_out.with_tables_written_out(equations, rows)
 
 
 def _warning_of(text: str, warnings: list[str]) -> str:

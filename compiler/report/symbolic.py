@@ -12,10 +12,12 @@ from popc.compiler.ir.atoms import TIME, Delayable, Expr, Noise, PerUnit, State
 from popc.compiler.ir.delay_system import DelaySystem
 from popc.compiler.ir.fokker_planck import FokkerPlanck
 from popc.compiler.ir.functions import in_standard_terms
-from popc.compiler.notation.calculus import Operator
+from popc.compiler.notation.calculus import Operator, OverEdges, OverNodes
 from popc.compiler.notation.text import Kept
 from popc.compiler.report.density_equations import DensityEquations
 from popc.compiler.report.document import aligned
+from popc.compiler.ir.network import Network
+from popc.compiler.report.indices import Indexed, Indexing
 from popc.compiler.report.sections import field_equations
 
 _TIME = sympy.Symbol("t")
@@ -33,20 +35,25 @@ class Equations(list[Expr]):
         return f"$$\n{self._latex}\n$$"
 
 
-def functions(system: DelaySystem) -> dict[str, Expr]:
+def functions(system: DelaySystem, network: Network) -> dict[str, Expr]:
     """The function of time that stands for each variable."""
-    return {each.name: sympy.Function(each.label.text)(_TIME) for each in system.variables}
+    index = Indexing(network, system.labels).formula if network.topology else lambda each: each
+    return {each.name: _plain(index(each.symbol), system, True) for each in system.variables}
 
 
-def equations(system: DelaySystem) -> Equations:
-    written = field_equations(system)
+def equations(system: DelaySystem, network: Network) -> Equations:
+    written, labels, count = field_equations(system), system.labels, None
+    if network.topology:
+        indexing = Indexing(network, labels)
+        written, labels = indexing.equations(written), indexing.labels
+        count = indexing.fresh.new("M")
     exported = []
     for equation in written:
-        left = _plain(equation.left, system, in_time=True)
+        left, right = (_plain(x, system, True, count) for x in (equation.left, equation.right))
         if equation.factor is not None:
-            left = _plain(equation.factor, system, in_time=True) * sympy.Derivative(left, _TIME)
-        exported.append(sympy.Eq(left, _plain(equation.right, system, True), evaluate=False))
-    return Equations(exported, aligned(written, system.labels))
+            left = _plain(equation.factor, system, True, count) * sympy.Derivative(left, _TIME)
+        exported.append(sympy.Eq(left, right, evaluate=False))
+    return Equations(exported, aligned(written, labels))
 
 
 def density_equations(system: FokkerPlanck) -> Equations:
@@ -118,16 +125,27 @@ def _expanded(value: Expr) -> Expr:
     )
 
 
-def _plain(expression: Expr, system: DelaySystem, in_time: bool) -> Expr:
+def _plain(expression: Expr, system: DelaySystem, in_time: bool, count: Expr = None) -> Expr:
+    """`count` stands for the number of a network's nodes."""
+
     def plain_symbol(symbol: Expr) -> Expr:
         if isinstance(symbol, Noise):
             return sympy.Function(symbol.label)(_TIME)
-        if not isinstance(symbol, State):
-            return sympy.Symbol(symbol.name)
-        name = system.labels[symbol.now].text
+        base, nodes = (symbol.base, symbol.nodes) if isinstance(symbol, Indexed) else (symbol, ())
+        indices = tuple(_plain(sympy.S(each), system, in_time) for each in nodes)
+        if not isinstance(base, State):
+            return sympy.IndexedBase(base.name)[indices] if nodes else sympy.Symbol(base.name)
+        name = system.labels[base.now].text
         if not in_time:
             return sympy.Symbol(name)
-        return sympy.Function(name)(_plain(TIME - symbol.delay, system, in_time))
+        return sympy.Function(name)(*indices, _plain(TIME - symbol.delay, system, in_time))
+
+    def summed(index: Expr, *factors: Expr) -> Expr:
+        return sympy.Sum(sympy.Mul(*factors), (index, 0, sympy.Symbol(count.name) - 1))
 
     standard = in_standard_terms(expression)
-    return standard.xreplace({symbol: plain_symbol(symbol) for symbol in standard.free_symbols})
+    plain = standard.xreplace({symbol: plain_symbol(symbol) for symbol in standard.free_symbols})
+    if count is None:
+        return plain
+    plain = plain.replace(OverNodes, lambda *parts: summed(*parts) / sympy.Symbol(count.name))
+    return plain.replace(OverEdges, summed)
