@@ -153,7 +153,8 @@ class Indexing(NodeRewriter):
         whose = " and ".join(self.topology.populations)
         return Sentence(
             f"Each node has a copy of {whose}. The equations are those of node @, and nodes are "
-            "counted from 0. A matrix has the target as its first index, and the source as its second.",
+            "counted from 0. A population's average is the one within a node. A matrix has the "
+            "target as its first index, and the source as its second.",
             (self.node,),
         )
 

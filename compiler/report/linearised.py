@@ -7,11 +7,11 @@ in every value that a rate reads, at any node and with any delay τ.
 import sympy
 
 from popc.compiler.ir.atoms import ONE, ZERO, Delayable, Expr, Label, State, parameter
-from popc.compiler.ir.delay_system import DelaySystem
+from popc.compiler.ir.delay_system import DelaySystem, FieldVariable
 from popc.compiler.ir.network import Network
 from popc.compiler.ir.nodes import Link, Pool
 from popc.compiler.ir.queries import atoms_of, has_any, reachable, symbols_within, undelayed
-from popc.compiler.notation.calculus import OverEdges, OverNodes
+from popc.compiler.notation.calculus import Applied, OverEdges, OverNodes
 from popc.compiler.notation.latex import name_in_latex
 from popc.compiler.notation.text import ROOT_RANK, Kept
 from popc.compiler.report.document import Equation, Item, Section, Sentence
@@ -51,6 +51,13 @@ class _Linearised:
         self.root = self.indexing.fresh.new("λ", "z", "s")
         self.indexing.labels[self.root] = Label(self.root.name, name_in_latex(self.root.name), ROOT_RANK)
         self._rates = [self.indexing.formula(each) for each in system.rates]
+        # What an eliminated variable's closed form is written as, once it has been differentiated.
+        forms = {system.resolved(each): each for each in reversed(system.closed_forms)}
+        self._names = {
+            self.indexing.formula(form): self.indexing.formula(each)
+            for form, each in forms.items()
+            if form.args
+        }
         self._amplitudes: dict[Expr, Expr] = {}
         for symbol, label in system.labels.items():
             own = self._amplitudes[symbol] = sympy.Symbol(f"δ{symbol.name}")
@@ -61,14 +68,18 @@ class _Linearised:
         equations = []
         for variable, rate in zip(self._system.unknowns, self._rates, strict=True):
             own = self._amplitude(self.indexing.formula(variable.symbol))
-            mass = self.indexing.formula(variable.factor) * (variable in self._system.differential)
-            equations.append(Equation(mass * self.root * own, self._change(rate)))
+            left = self.indexing.formula(self._inertia(variable)) * own
+            equations.append(Equation(left, self._change(rate).xreplace(self._names)))
         return equations
 
+    def _inertia(self, variable: FieldVariable) -> Expr:
+        return variable.factor * self.root if variable in self._system.differential else ZERO
+
     def _amplitude(self, value: Expr) -> Expr:
+        """Kept, so that it is written after its coefficient."""
         if isinstance(value, Indexed):
-            return self.indexing.indexed(self._amplitudes[value.base], *value.nodes)
-        return self._amplitudes[value.now]
+            return Kept(self.indexing.indexed(self._amplitudes[value.base], *value.nodes))
+        return Kept(self._amplitudes[value.now])
 
     def _lag(self, value: Delayable) -> Expr:
         return sympy.exp(-Kept(self.root * value.delay)) if value.delay != 0 else ONE
@@ -101,24 +112,31 @@ class _Linearised:
             return []
         matrix, fresh = parameter(*matrices), self.indexing.fresh
         mode, total = fresh.new("μ", "ν", "κ"), fresh.new("w", "d", "r")
-        rows = sympy.Matrix([self._row(index, mode, total) for index in range(len(self._rates))])
+        rows = sympy.ImmutableMatrix([self._row(index, mode, total) for index in range(len(self._rates))])
         said = "Where all nodes rest in the same state, it has a factor for each eigenvalue @ of @"
         if has_total := has_any(rows, [total]):
             said += ", if every row of that matrix has the same sum @"
-        factor = rows[0] if len(rows) == 1 else sympy.Determinant(sympy.ImmutableMatrix(rows))
+        factor = rows[0] if len(rows) == 1 else sympy.Determinant(rows)
         return [
-            Sentence(f"{said}. The roots are then those of", (mode, matrix, *[total] * has_total)),
-            [Equation(factor, ZERO)],
+            Sentence(f"{said}. The roots are then the zeros of", (mode, matrix, *[total] * has_total)),
+            [Equation(Applied(fresh.new("Δ", "D"), self.root, mode), factor)],
         ]
 
     def _row(self, index: int, mode: Expr, total: Expr) -> list[Expr]:
         """A sum over the edges multiplies a target's value by `total`, and a mode by its own."""
-        rate = self._rates[index].replace(OverEdges, lambda _source, _weight, body: total * body)
+
+        def without_sums(value: Expr) -> Expr:
+            return value.replace(OverEdges, lambda _source, _weight, body: total * body)
+
+        def at_rest(value: Expr) -> Expr:
+            return value.xreplace({each: each.base for each in atoms_of(Indexed, value)})
+
+        rate = without_sums(self._rates[index])
+        names = {at_rest(without_sums(form)): at_rest(each) for form, each in self._names.items()}
         variable, row = self._system.unknowns[index], dict.fromkeys(self._system.labels, ZERO)
-        row[variable.symbol] = variable.factor * self.root * (variable in self._system.differential)
+        row[variable.symbol] = self._inertia(variable)
         for each in _variables(rate):
-            slope = rate.diff(each)
-            slope = slope.xreplace({x: x.base for x in atoms_of(Indexed, slope)})
+            slope = at_rest(rate.diff(each)).xreplace(names)
             if each.nodes != (self.indexing.node,):
                 slope = mode * sympy.factor_terms(slope) / total
             row[each.base] -= slope * self._lag(each)
