@@ -14,6 +14,7 @@ import spikes
 import starting
 import stiff
 import sweeps
+import tables
 
 GROUPS = {
     "baseline": kernels.against_the_baseline,
@@ -34,6 +35,7 @@ GROUPS = {
     "rates": firing_rates.firing_rates,
     "quadrature": quadrature.first_commands,
     "sweeps": sweeps.sweeps,
+    "tables": tables.tables,
 }
 
 

@@ -49,7 +49,9 @@ class Derivation:
     @cached_property
     def equilibria(self) -> Equilibria:
         """Those of a network depend on its arrays, so the derivation says nothing of them."""
-        return Equilibria((), {}, {}, {}) if self.network.topology else solve_equilibria(self.moments)
+        return (
+            Equilibria((), {}, {}, {}) if self.network.topology else solve_equilibria(self.moments)
+        )
 
     def densities(self, with_shape: bool = False) -> FokkerPlanck:
         if topology := self.network.topology:

@@ -1,11 +1,13 @@
 """Helpers that several test files use."""
 
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 import sympy
 
 import popc
@@ -64,6 +66,19 @@ def python(*arguments, cwd=None, errors="strict", **environment):
     return subprocess.run(
         command, cwd=cwd, env=env, capture_output=True, errors=errors, timeout=300
     )
+
+
+def needs(program):
+    return pytest.mark.skipif(not shutil.which(program), reason=f"{program} is not installed")
+
+
+def xppaut(name):
+    Path("output.dat").unlink(missing_ok=True)
+    done = subprocess.run(
+        ["xppaut", name, "-silent"], capture_output=True, timeout=120, stdin=subprocess.DEVNULL
+    )
+    assert Path("output.dat").exists(), done.stdout[-600:]
+    return np.loadtxt("output.dat")
 
 
 def population(unit, parameters="", coupling="", rest="", spread=""):

@@ -8,11 +8,11 @@ from popc._version import __version__
 from popc.compiler.codegen.field import field_values
 from popc.compiler.derivation import Derivation
 from popc.compiler.export import written_out
-from popc.compiler.ir.atoms import parameter
-from popc.compiler.ir.delay_system import DelaySystem
 from popc.compiler.export.common import Numbers, check_averages
 from popc.compiler.export.ddebiftool import export_ddebiftool
 from popc.compiler.export.xpp import export_xpp
+from popc.compiler.ir.atoms import parameter
+from popc.compiler.ir.delay_system import DelaySystem
 from popc.core.bound_model import BoundModel
 from popc.dsl.diagnostics import Diagnostic, ModelError, Source
 from popc.dsl.xpp.translate import translate
@@ -39,7 +39,7 @@ def exported(bound: BoundModel, system: SystemKind, to: str, time: float) -> str
     tool = "XPPAUT" if to == "xpp" else "DDE-BifTool"
     remedy = "Remove the event to export the equations between the jumps."
     refuse_events(bound, system, f"the export to {tool}", remedy)
-    equations, field = _written_out(bound, system, tool), compiled.field(system)
+    equations, field = _written_out(bound, system, tool), compiled.field(system, bound.nodes)
     check_averages(equations, tool)
     title = f"The {system.name} system of {bound.name}, from popc {__version__}."
     parameters = {name: bound.params[name] for name in equations.parameters}

@@ -62,7 +62,7 @@ class Names:
 
 def comment_text(text: str) -> str:
     """One line of ASCII that neither continues nor means anything."""
-    return re.sub(r"[^ -~]|[\\\[\]{}]", "", in_ascii(text))
+    return re.sub(r"[^ -~]|[\\{}]", "", in_ascii(text).replace("[", "(").replace("]", ")"))
 
 
 def with_named_forms(system: DelaySystem, expression: Expr) -> Expr:

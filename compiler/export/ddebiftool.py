@@ -14,6 +14,8 @@ _RESERVED = (
     "break case catch classdef continue do else elseif end endif endfor endwhile for function "
     "global if otherwise parfor persistent return spmd switch try until while"
 )
+# A network may have a delay for each edge.
+_MOST_NAMED = 3
 _HELPERS = [
     "pick = @(holds, varargin) varargin{2 - logical(holds)};",
     "qroot = @(a, k, c) pick(k > 0, 2*c/(sqrt(k^2 + 4*a*c) + k), (sqrt(k^2 + 4*a*c) - k)/(2*a));",
@@ -60,7 +62,6 @@ def export_ddebiftool(
 ) -> tuple[str, list[str]]:
     """The script, and warnings. `numbers.delays` are the values of `delays`."""
     keys, rows = (common.Names(40, _RESERVED.split()) for _ in range(2))
-    warnings = []
     fields = {parameter(name): keys.new(name) for name in system.parameters}
     values = {fields[parameter(name)]: value for name, value in numbers.parameters.items()}
     used = [each for each in delays if any(x.delay == each for x in atoms_of(State, *system.rates))]
@@ -68,11 +69,16 @@ def export_ddebiftool(
     for delay in used:
         own.append(fields.get(delay) or keys.new("delay"))
         values.setdefault(own[-1], numbers.delays[delays.index(delay)])
-        if delay not in fields and delay.free_symbols:
-            warnings.append(
-                f"the delay {Notation()(delay)} is the parameter {own[-1]} of its own in "
-                "DDE-BifTool, and does not follow the others there"
-            )
+    apart = [
+        (x, name) for x, name in zip(used, own, strict=True) if x.free_symbols and x not in fields
+    ]
+    warnings = [
+        f"the delay {Notation()(delay)} is the parameter {name} of its own in DDE-BifTool, and "
+        "does not follow the others there"
+        for delay, name in apart[:_MOST_NAMED]
+    ]
+    if len(apart) > _MOST_NAMED:
+        warnings[-1] += f", and the same holds for {len(apart) - _MOST_NAMED} more"
     if not used:
         own.append(keys.new("unused_delay"))
         values[own[-1]] = 0.0

@@ -32,7 +32,9 @@ def refuse_oversized(network: Network, sizes: Mapping[str, tuple[int, int]], too
     """Each array and table has its rows and its edges."""
     for line in network.tables:
         if (rows := sizes[line.name][0]) > MOST_ROWS:
-            cause = f"a table is written as a formula, of up to {MOST_ROWS} rows, and this has {rows}"
+            cause = (
+                f"a table is written as a formula, of up to {MOST_ROWS} rows, and this has {rows}"
+            )
             raise UnwritableError(cause, "Give it fewer rows.").at(line.place, tool)
     for line in network.topology.arrays if network.topology else ():
         nodes, edges = sizes[line.name]
@@ -50,7 +52,9 @@ def _exact(value: float) -> Expr:
 
 
 def _rewritten(variable: FieldVariable, rewrite: Callable[[Expr], Expr]) -> FieldVariable:
-    parts = {name: rewrite(getattr(variable, name)) for name in ("symbol", "factor", "rate", "start")}
+    parts = {
+        name: rewrite(getattr(variable, name)) for name in ("symbol", "factor", "rate", "start")
+    }
     return replace(variable, **parts, noise={x: rewrite(y) for x, y in variable.noise.items()})
 
 
@@ -60,7 +64,9 @@ def with_tables_written_out(system: DelaySystem, tables: Mapping[str, Rows]) -> 
 
     def written(node: OfTable) -> Expr:
         formula = formulas[node.args[0]]
-        return (formula if isinstance(node, Interpolated) else formula.diff(x)).xreplace({x: node.args[1]})
+        return (formula if isinstance(node, Interpolated) else formula.diff(x)).xreplace(
+            {x: node.args[1]}
+        )
 
     def rewrite(value: Expr) -> Expr:
         value = value.replace(lambda node: isinstance(node, OfTable), written)
@@ -86,7 +92,9 @@ def _formula(rows: Rows, x: Expr) -> Expr:
     terms = [exact[0][1]]
     for (start, first), (end, last) in pairwise(exact):
         rise = last - first
-        within = If(below(x, end), rise * (x - start) / (end - start), rise) if start < end else rise
+        within = (
+            If(below(x, end), rise * (x - start) / (end - start), rise) if start < end else rise
+        )
         terms.append(If(below(x, start), ZERO, within))
     return sympy.Add(*terms)
 
@@ -104,7 +112,9 @@ class _AtNodes(NodeRewriter):
     def variable(self, atom: Atom, node: Node, delay: Expr) -> Expr:
         if not isinstance(atom, State):
             return atom
-        return State(atom.statistic.at(node) if self.topology.is_at_node(atom) else atom.statistic, delay)
+        return State(
+            atom.statistic.at(node) if self.topology.is_at_node(atom) else atom.statistic, delay
+        )
 
     def summed(self, matrix: str, target: Node, term: Callable[[Node], Expr]) -> Expr:
         row = enumerate(self._arrays.matrices[matrix][target])

@@ -205,7 +205,14 @@ class Notation:
         base = factor.base if factor.is_Pow else factor
         ranks = sorted(self._variables(factor))
         shape = 0 if base.is_Atom else 1 if base.is_Add else 2
-        return isinstance(base, OverEdges), not factor.is_number, bool(ranks), shape, ranks, factor.sort_key()
+        return (
+            isinstance(base, OverEdges),
+            not factor.is_number,
+            bool(ranks),
+            shape,
+            ranks,
+            factor.sort_key(),
+        )
 
     # The spelling.
 

@@ -107,7 +107,9 @@ class Indexing(NodeRewriter):
 
     def equations(self, equations: Iterable[Equation]) -> list[Equation]:
         return [
-            Equation(self.formula(x.left), self.formula(x.right), x.factor and self.formula(x.factor))
+            Equation(
+                self.formula(x.left), self.formula(x.right), x.factor and self.formula(x.factor)
+            )
             for x in equations
         ]
 
@@ -163,7 +165,9 @@ def _with(latex: str, subscript: str) -> str:
     """One more subscript."""
     if parts := re.fullmatch(r"([^_^]+_\{(?:[^{}]|\{[^{}]*\})*)\}", latex):
         return f"{parts[1]},{subscript}}}"
-    return f"{{{latex}}}_{{{subscript}}}" if re.search("[_^]", latex) else f"{latex}_{{{subscript}}}"
+    return (
+        f"{{{latex}}}_{{{subscript}}}" if re.search("[_^]", latex) else f"{latex}_{{{subscript}}}"
+    )
 
 
 def with_indices(section: Section, network: Network, is_first: bool = False) -> Section:

@@ -24,7 +24,8 @@ _NUMERICAL = "popc stability finds the roots at given parameters and arrays."
 
 def linearised(system: DelaySystem, network: Network, title: str, is_essential: bool) -> Section:
     items: list[Item] = [
-        f"Its matrix has a row for each variable at each node, and is too large to print. {_NUMERICAL}"
+        "Its matrix has a row for each variable at each node, and is too large to print. "
+        + _NUMERICAL
     ]
     if len(system.unknowns) > _MOST_UNKNOWNS:
         return Section(title, items, is_essential=is_essential)
@@ -49,7 +50,9 @@ class _Linearised:
     def __init__(self, system: DelaySystem, network: Network) -> None:
         self._system, self.indexing = system, Indexing(network, system.labels)
         self.root = self.indexing.fresh.new("λ", "z", "s")
-        self.indexing.labels[self.root] = Label(self.root.name, name_in_latex(self.root.name), ROOT_RANK)
+        self.indexing.labels[self.root] = Label(
+            self.root.name, name_in_latex(self.root.name), ROOT_RANK
+        )
         self._rates = [self.indexing.formula(each) for each in system.rates]
         # What an eliminated variable's closed form is written as, once it has been differentiated.
         forms = {system.resolved(each): each for each in reversed(system.closed_forms)}
@@ -86,7 +89,9 @@ class _Linearised:
 
     def _change(self, value: Expr) -> Expr:
         """To first order. While the rest is differentiated, a sum over nodes is one variable."""
-        stand_ins = {x: sympy.Dummy(real=True) for x in sympy.ordered(value.atoms(OverEdges, OverNodes))}
+        stand_ins = {
+            x: sympy.Dummy(real=True) for x in sympy.ordered(value.atoms(OverEdges, OverNodes))
+        }
         flat, total = value.xreplace(stand_ins), ZERO
         sums = {dummy: each for each, dummy in stand_ins.items()}
         for each in _variables(flat):
@@ -94,13 +99,18 @@ class _Linearised:
             total += slope * self._lag(each) * self._amplitude(each)
         for dummy, each in sums.items():
             if flat.has(dummy) and (inner := self._change(each.args[-1])) != 0:
-                total += undelayed(flat.diff(dummy).xreplace(sums)) * each.func(*each.args[:-1], inner)
+                total += undelayed(flat.diff(dummy).xreplace(sums)) * each.func(
+                    *each.args[:-1], inner
+                )
         return total
 
     def by_modes(self) -> list[Item]:
         """Where nodes and edges are alike, the matrix commutes with all else in the equations."""
         topology, system = self.indexing.topology, self._system
-        remote, whole = reachable(system.rates), sympy.Tuple(*system.rates, *(x.factor for x in system.unknowns))
+        remote, whole = (
+            reachable(system.rates),
+            sympy.Tuple(*system.rates, *(x.factor for x in system.unknowns)),
+        )
         matrices = {each.matrix for each in remote if isinstance(each, Link)}
         if (
             len(matrices) != 1
@@ -112,13 +122,17 @@ class _Linearised:
             return []
         matrix, fresh = parameter(*matrices), self.indexing.fresh
         mode, total = fresh.new("μ", "ν", "κ"), fresh.new("w", "d", "r")
-        rows = sympy.ImmutableMatrix([self._row(index, mode, total) for index in range(len(self._rates))])
+        rows = sympy.ImmutableMatrix(
+            [self._row(index, mode, total) for index in range(len(self._rates))]
+        )
         said = "Where all nodes rest in the same state, it has a factor for each eigenvalue @ of @"
         if has_total := has_any(rows, [total]):
             said += ", if every row of that matrix has the same sum @"
         factor = rows[0] if len(rows) == 1 else sympy.Determinant(rows)
         return [
-            Sentence(f"{said}. The roots are then the zeros of", (mode, matrix, *[total] * has_total)),
+            Sentence(
+                f"{said}. The roots are then the zeros of", (mode, matrix, *[total] * has_total)
+            ),
             [Equation(Applied(fresh.new("Δ", "D"), self.root, mode), factor)],
         ]
 

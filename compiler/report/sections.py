@@ -9,13 +9,13 @@ from popc.compiler.derivation import Derivation
 from popc.compiler.ir.atoms import COUPLED, GLOBAL, ONE, ZERO, Expr, Label, State, parameter
 from popc.compiler.ir.delay_system import DelaySystem, FieldVariable
 from popc.compiler.ir.network import Network, UnitVariable
+from popc.compiler.ir.queries import reachable
 from popc.compiler.ir.special import GaussianIntegral, NormalStep, WrappedPulse
+from popc.compiler.ir.tables import TableAverage
 from popc.compiler.notation.latex import name_in_latex
 from popc.compiler.report.abbreviations import Abbreviations
 from popc.compiler.report.document import Equation, Item, Legend, Listing, Section, Sentence
 from popc.compiler.report.events import describe_event
-from popc.compiler.ir.queries import reachable
-from popc.compiler.ir.tables import TableAverage
 from popc.compiler.report.indices import with_indices
 from popc.compiler.report.linearised import linearised
 from popc.runtime.abi import MOMENTS, REDUCED, SystemKind

@@ -12,11 +12,11 @@ from popc.compiler.ir.atoms import TIME, Delayable, Expr, Noise, PerUnit, State
 from popc.compiler.ir.delay_system import DelaySystem
 from popc.compiler.ir.fokker_planck import FokkerPlanck
 from popc.compiler.ir.functions import in_standard_terms
+from popc.compiler.ir.network import Network
 from popc.compiler.notation.calculus import Operator, OverEdges, OverNodes
 from popc.compiler.notation.text import Kept
 from popc.compiler.report.density_equations import DensityEquations
 from popc.compiler.report.document import aligned
-from popc.compiler.ir.network import Network
 from popc.compiler.report.indices import Indexed, Indexing
 from popc.compiler.report.sections import field_equations
 

@@ -2,7 +2,6 @@
 
 import math
 import re
-import shutil
 import subprocess
 from pathlib import Path
 
@@ -10,21 +9,7 @@ import numpy as np
 import pytest
 
 import popc
-from support import field_of, rates_at
-
-
-def needs(program):
-    return pytest.mark.skipif(not shutil.which(program), reason=f"{program} is not installed")
-
-
-def xppaut(name):
-    Path("output.dat").unlink(missing_ok=True)
-    done = subprocess.run(
-        ["xppaut", name, "-silent"], capture_output=True, timeout=120, stdin=subprocess.DEVNULL
-    )
-    assert Path("output.dat").exists(), done.stdout[-600:]
-    return np.loadtxt("output.dat")
-
+from support import field_of, needs, rates_at, xppaut
 
 AWKWARD = """
 param D = 0.5, d = 0.2, τ = 0.7, heav = 0.3, a_very_long_name_1 = 1, a_very_long_name_2 = 2, end = 1
