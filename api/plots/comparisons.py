@@ -1,13 +1,17 @@
 """The exact system and its mean fields in one figure."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 
+from popc.plots.nodes import mark_nodes
 from popc.plots.runs import envelope
-from popc.plots.style import BLACK, BLUE, GREEN, VERMILION, legend, literal
+from popc.plots.style import BLACK, BLUE, GREEN, GREY, VERMILION, legend, literal
 from popc.runtime.abi import DENSITY, EXACT, MOMENTS, REDUCED, Statistic, SystemKind, Variable
 from popc.runtime.arrays import Floats
+from popc.runtime.comparison.errors import LARGE, SMALL
 from popc.runtime.measures.window import Window
 
 _LOOKS = {EXACT: (BLACK, "-"), MOMENTS: (BLUE, "--"), REDUCED: (VERMILION, ":")}
@@ -15,12 +19,49 @@ _LOOKS[DENSITY] = GREEN, "-."
 _CYCLES_SHOWN = 6
 
 
+def draw_on_network(
+    made: Figure,
+    windows: dict[SystemKind, Window],
+    title: str,
+    rates: list[Statistic],
+    errors: dict[SystemKind, list[float | None]],
+    labels: list[Any],
+    node: int,
+) -> None:
+    """The windows of one node, above the largest error at each."""
+    above, below = made.subfigures(2, height_ratios=(2.4, 1))
+    made.set_size_inches(10, 2.4 + _draw_panels(above, windows, rates))
+    made.suptitle(literal(title))
+    label = labels[node]
+    above.suptitle(literal(f"The worst node, {node}" + f" ({label})" * (label != node)), size=10)
+    above.axes[0].legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4)
+    axis = below.subplots()
+    for system, own in errors.items():
+        if not system.is_adiabatic or own != errors.get(MOMENTS):
+            percent, colour = 100 * np.array(own, dtype=np.float64), _LOOKS[system][0]
+            axis.plot(percent, "o", color=colour, markersize=3.5, clip_on=False)
+    for limit, word in ((SMALL, "holds up to here"), (LARGE, "fails from here")):
+        axis.axhline(100 * limit, color=GREY, linewidth=0.6, linestyle=":")
+        axis.annotate(word, (1.005, 100 * limit), xycoords=axis.get_yaxis_transform(), size=7)
+    axis.axvline(node, color=GREY, linewidth=0.6, zorder=0)
+    axis.set(ylabel="largest error, %", xlim=(-0.5, len(labels) - 0.5), ylim=(0, None))
+    mark_nodes(axis.xaxis, labels)
+
+
 def draw_comparison(
     made: Figure, windows: dict[SystemKind, Window], title: str, rates: list[Statistic]
 ) -> None:
+    made.set_size_inches(10, _draw_panels(made, windows, rates))
+    legend(made, made.axes[0])
+    made.suptitle(literal(title))
+
+
+def _draw_panels(
+    made: Figure | SubFigure, windows: dict[SystemKind, Window], rates: list[Statistic]
+) -> float:
     """The first mean and its variance in time, their attractor and density, and the shape.
 
-    Firing `rates` come before the other means.
+    Firing `rates` come before the other means. It returns the height that it needs, in inches.
     """
     exact = windows[EXACT]
     if windows.get(REDUCED) is windows.get(MOMENTS):
@@ -34,7 +75,6 @@ def draw_comparison(
     spikes = exact.spikes(first)
     begin = spikes[-_CYCLES_SHOWN - 1] if len(spikes) > _CYCLES_SHOWN else exact.times[0]
     curves = _shape_curves(exact, variable, begin)
-    made.set_size_inches(10, 6 if curves else 4.5)
     axes = made.subplots(3 if curves else 2, 2, width_ratios=[2, 1])
     for system, window in windows.items():
         colour, dashes = _LOOKS[system]
@@ -67,8 +107,7 @@ def draw_comparison(
         axes[2, 1].axis("off")
         axes[2, 1].legend(*axes[2, 0].get_legend_handles_labels(), loc="center left")
     axes[-1, 0].set_xlabel("$t$")
-    legend(made, axes[0, 0])
-    made.suptitle(literal(title))
+    return 6 if curves else 4.5
 
 
 def _shape_curves(exact: Window, variable: Variable, begin: float) -> dict[str, Floats]:

@@ -1,22 +1,22 @@
 """The exact system beside its mean fields."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from popc.core.bound_model import BoundModel
 from popc.core.densities import TIMES, as_entry, grid_note
 from popc.core.formats import as_attributes
-from popc.core.runs import Run, Summary
+from popc.core.runs import Summary, node_labels
+from popc.io.stored_names import read_statistic
 from popc.io.tables import Table, plain
+from popc.results.compared_runs import ComparedRuns
 from popc.results.result import Record, Result
-from popc.runtime.abi import DENSITY, EXACT, MOMENTS, Kind, Statistic, SystemKind
+from popc.runtime.abi import ALL_NODES, DENSITY, EXACT, MOMENTS, Kind, Statistic, SystemKind
 from popc.runtime.comparison.departures import departures
 from popc.runtime.comparison.errors import LARGE, SMALL, whole_cycles
-from popc.runtime.comparison.frames import Structure, as_compared, with_spikes_as_compared
-from popc.runtime.comparison.thresholds import Thresholds
-from popc.runtime.comparison.trials import Trial
-from popc.runtime.comparison.verdict import Judgement
+from popc.runtime.comparison.frames import Structure, as_compared
+from popc.runtime.comparison.nodes import node_errors
 from popc.runtime.measures.named import BY_NAME, measured
 from popc.runtime.measures.window import Window
 
@@ -35,35 +35,6 @@ _ROWS = {
     "rotation": "rate of turning",
 }
 _MEASURES = ("class", "period", "amplitude", "mean")
-
-
-@dataclass(frozen=True)
-class ComparedRuns:
-    # A mean field that broke down has no run, and one that was not finished has no trial either.
-    runs: dict[SystemKind, Run]
-    exact: Window
-    structure: Structure
-    trials: dict[SystemKind, Trial]
-    judgement: Judgement
-    # What to try, where the closure's verdict or the density's is not "holds".
-    next_step: str | None = None
-    next_step_density: str | None = None
-    # Under closure lorentzian.
-    thresholds: Thresholds | None = None
-
-    @property
-    def reasons(self) -> list[str]:
-        return self.judgement.reasons + self.judgement.density_reasons
-
-    @property
-    def windows(self) -> dict[SystemKind, Window]:
-        return {EXACT: self.exact} | {key: x.window for key, x in self.trials.items() if x.window}
-
-    @cached_property
-    def smooth_windows(self) -> dict[SystemKind, Window]:
-        """With the rates as they are compared. Systems that share a run still do."""
-        smooth = {x: with_spikes_as_compared(x, self.structure) for x in self.windows.values()}
-        return {system: smooth[each] for system, each in self.windows.items()}
 
 
 @dataclass(frozen=True, repr=False)
@@ -143,6 +114,20 @@ class Comparison(Result):
         }
 
     @property
+    def worst_node(self) -> int | None:
+        """On a network: the node that the table and the plot show."""
+        return self._found.node
+
+    @cached_property
+    def node_errors(self) -> dict[str, list[float | None]]:
+        """On a network: each mean field's largest error at each node that was judged."""
+        nodes, found = range(self._found.standard.windows.count), {}
+        for system, trial in self._found.trials.items() if nodes else ():
+            own = node_errors(trial.errors)
+            found[system.name] = [own[node].size if node in own else None for node in nodes]
+        return found
+
+    @property
     def departures(self) -> dict[str, float]:
         found = departures(self._found.exact, self._found.windows.get(MOMENTS))
         return {each.name: each.size for each in found}
@@ -167,16 +152,20 @@ class Comparison(Result):
 
     @property
     def measures(self) -> dict[str, dict[str, dict[str, Any]]]:
-        """By system, then quantity: the class, period, amplitude and mean."""
-        windows, names = self._found.smooth_windows, self._found.exact.by_name
-        shared = [x for x in names if all(x in each.by_name for each in _deciding(windows))]
-        found = {}
-        for system, each in windows.items():
-            own = [x for x in shared if x in each.by_name]
-            if system.has_grid:
-                # It has a phase's harmonics, where a closure may have only the angle.
-                own += [x for x in each.by_name if each.by_name[x].harmonic == 1 and x not in own]
-            found[system.name] = measured(each, _MEASURES, own)
+        """By system, then quantity: the class, period, amplitude and mean.
+
+        On a network these are lists by node, with None at a node that was not judged.
+        """
+        exact = self._found.standard.windows
+        found = _measures(replace(self._found, node=None) if exact.count else self._found)
+        judged = {x for each in self._found.trials.values() for x in node_errors(each.errors)}
+        at = {node: _measures(replace(self._found, node=node)) for node in judged}
+        for system, own in found.items():
+            for name in [each for each in own if exact.is_by_node(read_statistic(each))]:
+                nodes = [at[i][system].get(name, {}) if i in at else {} for i in range(exact.count)]
+                own[name] = {key: [each.get(key) for each in nodes] for key in _MEASURES}
+                if at and not any(nodes):
+                    del own[name]
         return found
 
     @property
@@ -189,6 +178,8 @@ class Comparison(Result):
         choices = {key: x for key, x in self._choices.items() if key != "system"}
         own = {key: getattr(self, key) for key in (*keys, "partial")} | self._next_steps
         own |= {"thresholds": self.thresholds} if self.thresholds else {}
+        if labels := node_labels(self._bound):
+            own |= {"nodes": labels, "worst_node": self.worst_node, "node_errors": self.node_errors}
         return dict(plain(own | choices)) | as_entry(self.discretisation)
 
     @cached_property
@@ -200,13 +191,15 @@ class Comparison(Result):
         for quantity in windows[EXACT].signals:
             is_shared = all(quantity in each.signals for each in _deciding(windows))
             for key in _shown_of(quantity) if is_shared else ():
-                rows[quantity, key] = {
+                rows[found.named(quantity), key] = {
                     system.name: _cell(each, quantity, key)
                     for system, each in windows.items()
                     if quantity in each.signals
                 }
         for system, trial in found.trials.items():
             for error in trial.errors:
+                if error.quantity.variable.node not in (None, ALL_NODES, found.node):
+                    continue
                 key = _ROWS.get(error.kind, error.kind)
                 cells = rows.setdefault((error.quantity, key), {})
                 cells[f"{system.name}_error"] = error.size
@@ -224,7 +217,7 @@ class Comparison(Result):
     def _is_shown(self, quantity: Statistic, key: str, cells: dict[str, Any]) -> bool:
         """A variance that the verdict cannot judge would seem to contradict it."""
         has_error = any(each in cells for each in self._error_names)
-        is_recorded = quantity in self._found.exact.signals
+        is_recorded = quantity.at(None) in self._found.exact.signals
         if quantity.kind is Kind.VARIANCE and (len(self._found.windows) > 1 or not is_recorded):
             return has_error
         return has_error or key == "mean" or any(cells.values())
@@ -241,6 +234,8 @@ class Comparison(Result):
             f"{choices['method']}, dt = {choices['dt']:g}, seed = {choices['seed']}.\n"
             "Each error is what is left beyond the allowance for finite N and the run's length."
         )
+        if found.node is not None:
+            caption += f"\nThe rows are those of node {found.node}, and the last two are over all."
         if any(x.excess > x.size for each in found.trials.values() for x in each.errors):
             caption += f"\nWhere it reads {LARGE:.1%}, it is larger, but can only raise a doubt."
         trials = (found.trials.get(system) for system in found.judgement.verdicts)
@@ -282,7 +277,7 @@ class Comparison(Result):
         ]
 
     def draw(self, made: "Figure") -> None:
-        from popc.plots.comparisons import draw_comparison
+        from popc.plots.comparisons import draw_comparison, draw_on_network
 
         verdicts, windows = self._found.judgement.verdicts, self._found.smooth_windows
         said = f"the mean field {_verb(self.verdict)}"
@@ -293,19 +288,42 @@ class Comparison(Result):
             windows = {system: seen[each] for system, each in windows.items()}
         title = f"{self._bound.name}: {said}"
         rates = list(filter(self._found.structure.is_rate, self._found.exact.signals))
-        draw_comparison(made, windows, title + " (incomplete)" * self.partial, rates)
+        title += " (incomplete)" * self.partial
+        if (node := self.worst_node) is None:
+            draw_comparison(made, windows, title, rates)
+        else:
+            errors = {x: self.node_errors[x.name] for x in self._found.trials}
+            draw_on_network(made, windows, title, rates, errors, node_labels(self._bound), node)
 
     def _records(self) -> list[Record]:
         names, errors = self._names, self._error_names
         keys = ("quantity", "measure", *names, *errors)
         of_classes = (*keys[:2], *(f"{name}_class" for name in names), *errors)
         headed = ((of_classes if row[1].startswith("class") else keys, row) for row in self._rows)
-        return [(dict(zip(header, row, strict=True)), {}) for header, row in headed]
+        records = [dict(zip(header, row, strict=True)) for header, row in headed]
+        for node, label in enumerate(node_labels(self._bound)):
+            own = {f"{name}_error": each[node] for name, each in self.node_errors.items()}
+            records.append({"quantity": "all", "measure": "largest error", "node": label, **own})
+        return [(each, {}) for each in records]
 
     def _attributes(self) -> dict[str, Any]:
-        said = {"verdict": self.verdict, "reasons": "\n".join(self.reasons)}
+        said: dict[str, Any] = {"verdict": self.verdict, "reasons": "\n".join(self.reasons)}
+        said["worst_node"] = self.worst_node
         said["verdict_density"] = self.verdicts.get(DENSITY.name)
         return as_attributes(self._choices | said | self._next_steps)
+
+
+def _measures(compared: ComparedRuns) -> dict[str, dict[str, dict[str, Any]]]:
+    windows, names = compared.smooth_windows, compared.exact.by_name
+    shared = [x for x in names if all(x in each.by_name for each in _deciding(windows))]
+    found = {}
+    for system, each in windows.items():
+        own = [x for x in shared if x in each.by_name]
+        if system.has_grid:
+            # It has a phase's harmonics, where a closure may have only the angle.
+            own += [x for x in each.by_name if each.by_name[x].harmonic == 1 and x not in own]
+        found[system.name] = measured(each, _MEASURES, own)
+    return found
 
 
 def _deciding(windows: dict[SystemKind, Window]) -> list[Window]:

@@ -6,18 +6,22 @@ from functools import cached_property, partial
 from typing import Any
 
 from popc.core.bound_model import BoundModel
-from popc.core.runs import Run
+from popc.core.runs import Run, node_labels
 from popc.dsl.diagnostics import ModelError
 from popc.io.progress import ProgressOption, reporting, showing
-from popc.results.comparison import ComparedRuns, Comparison
+from popc.results.compared_runs import ComparedRuns
+from popc.results.comparison import Comparison
 from popc.runtime.abi import COMPARED, DENSITY, EXACT, MOMENTS, SystemKind
+from popc.runtime.comparison.errors import Error
 from popc.runtime.comparison.frames import Structure, free_rotation
 from popc.runtime.comparison.next_steps import Adviser, Alternatives
+from popc.runtime.comparison.nodes import Standard, node_errors
 from popc.runtime.comparison.thresholds import Thresholds, voltages_of
 from popc.runtime.comparison.trials import Trial, try_field
-from popc.runtime.comparison.verdict import judge
+from popc.runtime.comparison.verdict import about_nodes, judge
 from popc.runtime.errors import ArgumentError, ComputationError, collecting_warnings, is_real
-from popc.runtime.measures.window import Window
+from popc.runtime.field.system import FieldSystem
+from popc.runtime.measures.nodes import Windows
 from popc.runtime.runs.grid_options import NO_GRID_OPTIONS
 from popc.runtime.runs.interrupts import Interrupted
 from popc.runtime.runs.options import RunOptions
@@ -33,15 +37,27 @@ class _Finished:
     """What a comparison has so far."""
 
     runs: dict[SystemKind, Run] = field(default_factory=dict)
-    structure: Structure = field(default_factory=Structure)
     trials: dict[SystemKind, Trial] = field(default_factory=dict)
     with_density: bool = False
     refusals: dict[SystemKind, str] = field(default_factory=dict)
     thresholds: Thresholds | None = None
 
     @cached_property
-    def exact(self) -> Window:
-        return Window(self.runs[EXACT].recording, self.runs[EXACT].discard)
+    def exact(self) -> Standard:
+        """It is replaced once a mean field has shown more of the model's structure."""
+        run = self.runs[EXACT]
+        structure = Structure(has_random_spreads=run.options.sampling == "random")
+        return Standard(Windows(run.recording, run.discard), structure)
+
+    def _errors(self, *systems: SystemKind) -> list[Error]:
+        final = (x for key, x in self.trials.items() if key in systems and not x.is_provisional)
+        return [error for trial in final for error in trial.errors]
+
+    @property
+    def worst_node(self) -> int | None:
+        """The closures', or else the density's. There is none without a network."""
+        found = node_errors(self._errors(*COMPARED) or self._errors(DENSITY))
+        return next(iter(found), 0) if self.exact.windows.count else None
 
     def add(self, systems: list[SystemKind], trial: Trial, options: RunOptions) -> None:
         self.trials |= dict.fromkeys(systems, trial)
@@ -51,17 +67,21 @@ class _Finished:
 
     @stage("judging")
     def judged(self) -> ComparedRuns:
-        judgement = judge(self.exact, self.trials, self.with_density, self.refusals)
+        node, labels = self.worst_node, node_labels(self.runs[EXACT].bound)
+        exact = self.exact.at(node)[0]
+        judgement = judge(exact, self.trials, self.with_density, self.refusals)
+        reasons = about_nodes(self._errors(*COMPARED), labels) + judgement.reasons
         if self.thresholds:
-            said = self.thresholds.reasons(judgement.verdicts[MOMENTS] == "holds")
-            judgement = replace(judgement, reasons=judgement.reasons + said)
-        adviser = Adviser(self.exact, self.trials, judgement, self._alternatives(), self.thresholds)
+            reasons += self.thresholds.reasons(judgement.verdicts[MOMENTS] == "holds")
+        of_density = about_nodes(self._errors(DENSITY), labels) + judgement.density_reasons
+        judgement = replace(judgement, reasons=reasons, density_reasons=of_density)
+        adviser = Adviser(exact, self.trials, judgement, self._alternatives(), self.thresholds)
         steps = adviser.on_closure(), adviser.on_density()
-        found = self.runs, self.exact, self.structure, self.trials, judgement
+        found = self.runs, self.exact, node, self.trials, judgement
         return ComparedRuns(*found, *steps, self.thresholds)
 
     def _alternatives(self) -> Alternatives:
-        bound, counts = self.runs[EXACT].bound, self.exact.recording.sizes.values()
+        bound, counts = self.runs[EXACT].bound, self.runs[EXACT].recording.sizes.values()
         # A parameter such as a population's share of N sets a size too, and must not grow.
         named = ((name, bound.params[name]) for name in bound.compiled.outline.sizes)
         sizes = {name: n for name, n in named if n > 1 and (n in counts or n == sum(counts))}
@@ -174,10 +194,6 @@ def _run_all(
             finished.runs[EXACT] = Run.of(bound, EXACT, options, begin, stop.recording)
         raise
     finished.runs[EXACT] = exact
-    finished.structure = Structure(
-        has_random_spreads=options.sampling == "random",
-        smoothing=finished.exact.smoothing,
-    )
     if has_closure:
         _run_fields(finished, exact, asked.rtol, _part(progress, 1, parts))
     if has_thresholds:
@@ -201,10 +217,10 @@ def _run_fields(
     options = replace(
         exact.options, every=recording.every, units=0, rtol=rtol, method=method, dt=dt
     )
-    rate = free_rotation(compiled.field(MOMENTS), values, finished.exact)
-    voltages = voltages_of(layout, values, finished.exact)
-    structure = replace(finished.structure, free_rotation=rate, voltages=voltages)
-    finished.structure = structure
+    moments, windows = _field(exact, MOMENTS), finished.exact.windows
+    rate = free_rotation(moments, values, windows.at(0 if windows.count else None))
+    structure = replace(finished.exact.structure, free_rotation=rate)
+    finished.exact = Standard(windows, structure, partial(voltages_of, moments, values))
     # Systems that share their code share their run.
     systems = [each for each in COMPARED if each not in finished.refusals]
     distinct = dict.fromkeys(compiled.key(system).system for system in systems)
@@ -212,11 +228,16 @@ def _run_fields(
         alike = [each for each in systems if compiled.key(each).system == system]
         own = _part(progress, index, len(distinct))
         with reporting(own, f"simulating the {system.name} system") as report:
-            tried = try_field(
-                compiled.field(system), values, options, finished.exact, structure, report
-            )
-            for trial in tried:
+            for trial in try_field(_field(exact, system), values, options, finished.exact, report):
                 finished.add(alike, trial, options)
+
+
+def _field(exact: Run, system: SystemKind) -> FieldSystem:
+    """With the same draws at the nodes as the units have."""
+    nodes, options = exact.bound.nodes, exact.options
+    return exact.bound.compiled.field(
+        system, nodes and nodes.for_run(options.seed, options.sampling)
+    )
 
 
 def _run_far_thresholds(finished: _Finished, exact: Run, progress: ProgressOption) -> None:
@@ -226,9 +247,9 @@ def _run_far_thresholds(finished: _Finished, exact: Run, progress: ProgressOptio
     far, doing = None, "simulating the units with their thresholds moved out"
     with reporting(progress, doing) as report, collecting_warnings(), suppress(ComputationError):
         layout = compiled.exact_with_far_thresholds()
-        far = Window(record_units(layout, exact.bound, options, report, None), exact.discard)
-    compared = finished.exact, far, finished.trials[MOMENTS], finished.structure
-    finished.thresholds = Thresholds.of(compiled.field(MOMENTS), values, *compared)
+        far = Windows(record_units(layout, exact.bound, options, report, None), exact.discard)
+    compared = finished.exact, finished.worst_node, far, finished.trials[MOMENTS]
+    finished.thresholds = Thresholds.of(_field(exact, MOMENTS), values, *compared)
 
 
 def _run_density(
@@ -244,12 +265,11 @@ def _run_density(
     rtol = asked.rtol if (asked.rtol or 0.0) > tolerance_of(layout, NO_GRID_OPTIONS) else None
     options = replace(asked, every=exact.recording.every, units=0, rtol=rtol, method=None, dt=None)
     if MOMENTS in finished.refusals:
-        rate = densities.free_rotation(layout, values, finished.exact)
-        finished.structure = replace(finished.structure, free_rotation=rate)
+        windows, structure = finished.exact.windows, finished.exact.structure
+        rate = densities.free_rotation(layout, values, windows.whole)
+        finished.exact = Standard(windows, replace(structure, free_rotation=rate))
     with reporting(progress, "simulating the density system") as report:
-        for trial in densities.try_density(
-            layout, values, options, finished.exact, finished.structure, report
-        ):
+        for trial in densities.try_density(layout, values, options, finished.exact, report):
             finished.add([DENSITY], trial, options)
 
 

@@ -13,8 +13,8 @@ import numpy as np
 from popc.runtime.abi import DensityLayout, Statistic, UnitLayout, Variable
 from popc.runtime.arrays import Floats, stacked
 from popc.runtime.comparison.errors import SMALL
-from popc.runtime.comparison.frames import Structure
-from popc.runtime.comparison.trials import Trial, early_fluctuation, trials_of, uneven
+from popc.runtime.comparison.nodes import Standard
+from popc.runtime.comparison.trials import Trial, early_fluctuations, trials_of, uneven
 from popc.runtime.density.equations import Equations
 from popc.runtime.density.grids.mesh import sharp
 from popc.runtime.density.grids.thresholds import reset_and_span
@@ -37,11 +37,11 @@ def try_density(
     layout: DensityLayout,
     parameters: Floats,
     options: RunOptions,
-    exact: Window,
-    structure: Structure,
+    standard: Standard,
     progress: Progress,
 ) -> Iterator[Trial]:
-    sizes = {x: early_fluctuation(exact, x) for unit in layout.populations for x in unit.variables}
+    exact, variables = standard.windows.whole, (x for y in layout.populations for x in y.variables)
+    sizes = early_fluctuations(standard.windows, variables)
 
     def run(started: DensityLayout, own: RunOptions, report: Progress) -> Recording:
         recording = simulate_density(started, parameters, own, report)
@@ -55,7 +55,7 @@ def try_density(
         return run(_where_the_units_ended(layout, exact), replace(options, history="init"), report)
 
     onward = None if layout.timing.is_driven else continued
-    for trial in trials_of(nudged, onward, any(sizes.values()), exact, structure, progress):
+    for trial in trials_of(nudged, onward, any(sizes.values()), standard, progress):
         grid = trial.window.recording.discretisation if trial.window else None
         if grid and grid.error > SMALL and trial.warnings and (options.cells or options.domain):
             cause = f"on the grid that was given, its error is up to {grid.error:.1g}."

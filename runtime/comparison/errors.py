@@ -31,7 +31,7 @@ SHORT_RUN = "the units' variance swings too much for so short a run"
 @dataclass(frozen=True)
 class Error:
     # "density", "observable", "amplitude", "period", "attractor", "variance", "modulus",
-    # "rotation" or "rate"
+    # "rotation", "rate" or "synchrony"
     kind: str
     quantity: Statistic
     exact: float | str
@@ -64,7 +64,11 @@ def errors_of(exact: Window, field: Window, structure: Structure) -> list[Error]
     for quantity in exact.signals:
         if quantity in field.signals and (quantity.is_mean or quantity.is_plain):
             found += _Pair(quantity, exact, field, structure).errors()
-    return sorted(found, key=lambda x: (-x.size, -x.excess, x.quantity.name, x.kind))
+    return by_size(found)
+
+
+def by_size(errors: list[Error]) -> list[Error]:
+    return sorted(errors, key=lambda x: (-x.size, -x.excess, x.quantity.name, x.kind))
 
 
 def whole_cycles(window: Window, quantity: Statistic) -> Floats:

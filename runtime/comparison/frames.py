@@ -7,6 +7,7 @@ times as fast.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -93,21 +94,20 @@ def free_rotation(system: FieldSystem, parameters: Floats, exact: Window) -> flo
     if not (system.phases or system.order_parameters):
         return 0.0
     # A state and a time of the run's own size, with nothing special about them.
-    sizes = np.array([exact.magnitude(each) or 1.0 for each in system.unknowns])
+    magnitude = cache(exact.magnitude)
+    sizes = np.array([magnitude(each.at(None)) or 1.0 for each in system.unknowns])
     state, time = sizes * (0.3 + 0.2 * np.cos(np.arange(system.size))), 0.618 * exact.times[-1]
-    slopes = np.abs(system.jacobian(state[system.sources], parameters, time)) @ system.gather
+    (slopes,) = system.slope_sizes(state[None, system.sources], parameters, np.array([time]))
     before, after = (
         system.rates(each[system.sources], parameters, time)
         for each in (state, _turned(system, state, 1.0))
     )
-    rounding = 1e-9 * (slopes @ sizes + np.abs(before))
-    if not (
-        np.isfinite(slopes).all() and all(abs(_turned(system, before, 0.0) - after) <= rounding)
-    ):
+    rounding = 1e-9 * (slopes @ sizes[system.sources] + np.abs(before))
+    if not all(abs(_turned(system, before, 0.0) - after) <= rounding):
         return 0.0
-    # The fast decay of high Fourier modes is no part of the motion.
-    first = [index for index, each in enumerate(system.unknowns) if each.harmonic == 1]
-    slopes = slopes[np.ix_(first, first)]
+    # The fast decay of high Fourier modes is no part of the motion. One node stands for all.
+    first = [i for i, x in enumerate(system.unknowns) if x.harmonic == 1 and not x.variable.node]
+    slopes = slopes[first] @ (system.sources[:, None] == first)
     # No choice of the variables' units changes the eigenvalues.
     return max(float(np.abs(np.linalg.eigvals(slopes)).max()), 1 / float(exact.times[-1]))
 

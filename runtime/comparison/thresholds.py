@@ -12,12 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from popc.runtime.abi import FURTHER_OUT, FieldLayout, Statistic
+from popc.runtime.abi import FURTHER_OUT, Statistic
 from popc.runtime.arrays import Floats
 from popc.runtime.comparison.errors import SMALL, errors_of, standard_error, whole_cycles
 from popc.runtime.comparison.frames import Structure, Voltage, as_compared
+from popc.runtime.comparison.nodes import Standard
 from popc.runtime.comparison.trials import Trial
 from popc.runtime.field.system import FieldSystem
+from popc.runtime.measures.nodes import Windows
 from popc.runtime.measures.window import Window
 
 # A share of the rate that is no longer a likely cause of a doubt.
@@ -61,18 +63,25 @@ class Bounds(NamedTuple):
 
 
 def _populations(
-    layout: FieldLayout, parameters: Floats
+    system: FieldSystem, parameters: Floats, node: int | None
 ) -> Iterator[tuple[Statistic, Statistic, Bounds]]:
     """The rate, the mean voltage and the bounds of each."""
+    layout, nodes = system.code.main, system.code.nodes
+    if nodes:
+        parameters = np.array(
+            [x[node or 0] if np.ndim(x) else x for x in nodes.on_nodes(parameters)]
+        )
     table = np.reshape(layout.bounds(parameters), (-1, len(Bounds._fields)))
     bounds = (Bounds(*row) for row in table.astype(np.float64).tolist())
     return zip(layout.firing_rates, layout.voltages, bounds, strict=True)
 
 
-def voltages_of(layout: FieldLayout, parameters: Floats, exact: Window) -> dict[Statistic, Voltage]:
+def voltages_of(
+    system: FieldSystem, parameters: Floats, exact: Window, node: int | None
+) -> dict[Statistic, Voltage]:
     """Each has the half-width that goes with the units' mean rate."""
     found = {}
-    for rate, mean, bounds in _populations(layout, parameters):
+    for rate, mean, bounds in _populations(system, parameters, node):
         half_width = math.pi * abs(bounds.escape) * float(exact.signals[rate].mean())
         found[mean] = Voltage(rate, half_width, bounds.refractory, bounds.reset)
     return found
@@ -140,25 +149,31 @@ class Thresholds:
     def of(
         system: FieldSystem,
         parameters: Floats,
-        exact: Window,
-        far: Window | None,
+        standard: Standard,
+        node: int | None,
+        moved_out: Windows | None,
         trial: Trial,
-        structure: Structure,
     ) -> "Thresholds":
-        layout, effects = system.layout, []
-        state = np.array([exact.signals[each].mean() for each in system.unknowns])
+        """On a network, at one node."""
+        layout, effects, (exact, structure) = system.code.main, [], standard.at(node)
+        far, field = moved_out and moved_out.at(node), trial.windows and trial.windows.at(node)
+        means = standard.windows.measured(["mean"], layout.unknowns)
+        state = np.hstack([means[each.name]["mean"] for each in layout.unknowns])
         unheld = {mean: x._replace(refractory=0.0) for mean, x in structure.voltages.items()}
         of_far = replace(structure, voltages=unheld)
-        for rate, voltage, bounds in _populations(layout, parameters):
-            silent = np.where([each == rate for each in system.unknowns], 0.0, state)
-            growth = system.rates(silent[system.sources], parameters)[system.unknowns.index(rate)]
+        for rate, voltage, bounds in _populations(system, parameters, node):
+            index = system.unknowns.index(
+                rate.at(node) if standard.windows.is_by_node(rate) else rate
+            )
+            silent = np.where(np.arange(system.size) == index, 0.0, state)
+            growth = system.rates(silent[system.sources], parameters)[index]
             near = _averages(exact, structure, rate, voltage)
             missing = _MISSING_TAIL * math.sqrt(abs(growth) / exact.size(rate.variable))
             moved = _averages(far, of_far, rate, voltage) if far else None
             tail = missing / (near[0] + missing) if missing else 0.0
             noise = standard_error(whole_cycles(far, voltage)) if far else 0.0
             effects.append(Effect(rate, voltage, bounds, near, moved, noise, tail))
-        errors = errors_of(far, trial.window, of_far) if far and trial.window else []
+        errors = errors_of(far, field, of_far) if far and field else []
         error = max((each.size for each in errors), default=None)
         return Thresholds(effects, error, bool(layout.truncated_closures))
 

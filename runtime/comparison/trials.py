@@ -6,19 +6,21 @@ of chance: one with the opposite nudge, and one that goes on from where the unit
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from popc.runtime.abi import Variable
+from popc.runtime.abi import Statistic, Variable
 from popc.runtime.arrays import Floats
-from popc.runtime.comparison.errors import SMALL, Error, errors_of
-from popc.runtime.comparison.frames import Structure, with_spikes_as_compared
+from popc.runtime.comparison.errors import SMALL, Error
+from popc.runtime.comparison.frames import with_spikes_as_compared
+from popc.runtime.comparison.nodes import Standard
 from popc.runtime.errors import ComputationError, collecting_warnings
 from popc.runtime.field.runs.simulate import Start, simulate_field
 from popc.runtime.field.system import FieldSystem
+from popc.runtime.measures.nodes import Windows
 from popc.runtime.measures.window import Window
 from popc.runtime.runs.options import RunOptions
 from popc.runtime.runs.recording import Progress, Recording
@@ -30,7 +32,7 @@ _HISTORY_PIECES = 100
 @dataclass(frozen=True)
 class Trial:
     # None if the run failed, and then `failure` says why. A run with a `failure` is too rough
-    # to be judged.
+    # to be judged. On a network it is that of the whole, and the errors name their nodes.
     window: Window | None
     errors: list[Error]
     warnings: list[str]
@@ -41,6 +43,7 @@ class Trial:
     has_their_attractor: bool = False
     # Whether further runs may still overturn it, so that it supports no verdict.
     is_provisional: bool = False
+    windows: Windows | None = None
 
     @property
     def error(self) -> float:
@@ -51,19 +54,18 @@ def try_field(
     system: FieldSystem,
     parameters: Floats,
     options: RunOptions,
-    exact: Window,
-    structure: Structure,
+    exact: Standard,
     progress: Progress,
 ) -> Iterator[Trial]:
     if system.layout.truncations:
         # The units' step may be unstable for high modes. Common noise has one path at any step.
         options = replace(options, dt=None)
-    sizes = [
-        early_fluctuation(exact, each.variable)
-        if (each.is_mean or each.harmonic > 1) and not structure.is_rate(each)
-        else 0.0
-        for each in system.unknowns
-    ]
+    is_rate = exact.at(None)[1].is_rate
+    moved = {
+        x for x in system.unknowns if (x.is_mean or x.harmonic > 1) and not is_rate(x.at(None))
+    }
+    early = early_fluctuations(exact.windows, (each.variable for each in moved))
+    sizes = [early[each.variable] if each in moved else 0.0 for each in system.unknowns]
     nudge = uneven(np.array(sizes))
 
     def nudged(sign: float, report: Progress) -> Recording:
@@ -72,24 +74,24 @@ def try_field(
         )
 
     def continued(report: Progress) -> Recording:
-        smooth = with_spikes_as_compared(exact, structure)
-        start = _where_the_units_ended(system, parameters, smooth)
+        start = _where_the_units_ended(system, parameters, exact)
         return simulate_field(system, parameters, options, report, lambda _: start)
 
-    is_known = set(system.unknowns) <= exact.recording.quantities.keys()
+    is_known = {
+        each.at(None) for each in system.unknowns
+    } <= exact.windows.recording.quantities.keys()
     can_go_on = is_known and not (
         system.layout.driven or system.layout.common_noises or system.events
     )
     onward = continued if can_go_on else None
-    return trials_of(nudged, onward, any(sizes), exact, structure, progress)
+    return trials_of(nudged, onward, any(sizes), exact, progress)
 
 
 def trials_of(
     nudged: Callable[[float, Progress], Recording],
     continued: Callable[[Progress], Recording] | None,
     has_nudge: bool,
-    exact: Window,
-    structure: Structure,
+    exact: Standard,
     progress: Progress,
 ) -> Iterator[Trial]:
     """The last one counts. A provisional one comes first if further runs are needed.
@@ -103,8 +105,8 @@ def trials_of(
                 recording = run(report)
             except ComputationError as failure:
                 return Trial(None, [], warnings, str(failure))
-        window = Window(recording, exact.discard)
-        return Trial(window, errors_of(exact, window, structure), warnings)
+        windows = Windows(recording, exact.windows.discard)
+        return Trial(windows.whole, exact.errors(windows), warnings, windows=windows)
 
     def reconsidered(first: Trial) -> Trial:
         with stage("again, nudged the other way") as report:
@@ -117,8 +119,8 @@ def trials_of(
             third = trial(continued, report)
         if third.error > SMALL:
             return first
-        if first.window and second.window:
-            between = errors_of(first.window, second.window, structure)
+        if first.windows and second.windows:
+            between = exact.errors(second.windows, first.windows)
             if max(each.size for each in between) > SMALL:
                 return replace(third, is_chance=True)
         return replace(first, has_their_attractor=True)
@@ -131,8 +133,23 @@ def trials_of(
     yield reconsidered(first)
 
 
-def early_fluctuation(exact: Window, variable: Variable) -> float:
+def _by_node(variables: Iterable[Variable]) -> dict[int | None, list[Variable]]:
+    found: dict[int | None, list[Variable]] = {}
+    for each in dict.fromkeys(variables):
+        found.setdefault(each.node, []).append(each)
+    return found
+
+
+def early_fluctuations(exact: Windows, variables: Iterable[Variable]) -> dict[Variable, float]:
     """The units' spread soon after the start, over √N."""
+    found = {}
+    for node, own in _by_node(variables).items():
+        window = exact.at(node)
+        found |= {each: _early_fluctuation(window, each._replace(node=None)) for each in own}
+    return found
+
+
+def _early_fluctuation(exact: Window, variable: Variable) -> float:
     recording = exact.recording
     count = 20
     early = {name: values[:count] for name, values in recording.quantities.items()}
@@ -155,10 +172,14 @@ def _nudged(system: FieldSystem, start: Start, nudge: Floats) -> Start:
     return Start(history, start.jumps)
 
 
-def _where_the_units_ended(system: FieldSystem, parameters: Floats, exact: Window) -> Start:
-    recording, longest = exact.recording, float(system.delays(parameters).max(initial=0))
+def _where_the_units_ended(system: FieldSystem, parameters: Floats, exact: Standard) -> Start:
+    longest = float(system.delays(parameters).max(initial=0))
     knots = np.linspace(-longest or -1.0, 0, _HISTORY_PIECES + 1)
-    times = recording.times - recording.times[-1]
-    table = [np.interp(knots, times, recording.quantities[name]) for name in system.unknowns]
+    times = exact.windows.recording.times - exact.windows.times[-1]
+    ends: dict[Statistic, Floats] = {}
+    for node in _by_node(each.variable for each in system.unknowns):
+        signals = with_spikes_as_compared(*exact.at(node)).recording.quantities
+        ends |= {each.at(node): np.interp(knots, times, x) for each, x in signals.items()}
+    table = [ends[each] for each in system.unknowns]
     jumps = knots[1:-1] if longest else None
     return Start(lambda when: np.array([np.interp(when, knots, row) for row in table]), jumps)

@@ -1,11 +1,12 @@
 """Whether the closure holds, and the reasons in words."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from popc.runtime.abi import DENSITY, MOMENTS, REDUCED, SystemKind
 from popc.runtime.comparison.departures import OF_SHAPE, Assumption, departures
 from popc.runtime.comparison.errors import LARGE, SMALL, Error
+from popc.runtime.comparison.nodes import node_errors
 from popc.runtime.comparison.trials import Trial
 from popc.runtime.measures.window import Window
 
@@ -23,6 +24,7 @@ _MEASURES = {
     "variance": "",
     "rate": "average",
     "modulus": "modulus of the mode",
+    "synchrony": "synchrony",
 }
 
 
@@ -61,6 +63,25 @@ def _of_density(exact: Window, trial: Trial | None) -> tuple[str | None, list[st
         return None, [f"The density system could not be solved: {trial.failure}"]
     verdict, reasons = _grade(trial), _reasons(DENSITY, trial)
     return verdict, reasons + (too_few(exact) if verdict == "holds" else [])
+
+
+def about_nodes(errors: list[Error], labels: Sequence[object]) -> list[str]:
+    """On a network: how many nodes are off, and which is the worst."""
+    if not (found := node_errors(errors)):
+        return []
+    node, worst = next(iter(found.items()))
+    name = f"node {node}" + (f" ({labels[node]})" if labels[node] != node else "")
+    off = sum(each.size > SMALL for each in found.values())
+    said = [
+        f"The error is over {SMALL:.0%} at {off or 'none'} of {len(found)} nodes. The worst is "
+        f"{name}, with {worst.size:.1%}."
+    ]
+    if len(found) < len(labels):
+        said.append(
+            f"Of all {len(labels)} nodes, only those {len(found)} were judged whose means and "
+            "standard deviations in time differ most."
+        )
+    return said
 
 
 def too_few(exact: Window) -> list[str]:

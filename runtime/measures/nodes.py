@@ -4,6 +4,7 @@ Each node is measured as a run of its own, together with what exists only once. 
 measured beside the averages over the nodes.
 """
 
+import math
 from bisect import bisect_left
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
@@ -13,7 +14,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from popc.runtime.abi import ALL_NODES, Statistic, Variable
-from popc.runtime.arrays import Floats, Integers
+from popc.runtime.arrays import Complexes, Floats, Integers
 from popc.runtime.errors import collecting_warnings, warn
 from popc.runtime.measures.named import BY_NAME
 from popc.runtime.measures.summary import MEASURES, MOMENTS_AND_EXTREMES, summarise_columns
@@ -39,12 +40,20 @@ class Windows:
         self.by_node = {x: values for x, values in recording.quantities.items() if values.ndim == 2}
         self.count = max((each.shape[1] for each in self.by_node.values()), default=0)
         self.by_name = {each.name: each for each in recording.quantities}
-        self._populations = {each.variable.population for each in self.by_node}
+        self._populations = {each.variable.population for each in self.by_node} - {""}
         self.times = self._window(replace(recording, quantities={})).times
 
     @cached_property
     def whole(self) -> Window:
         return self._window(self._averaged() if self.count else self.recording)
+
+    def is_by_node(self, quantity: Statistic) -> bool:
+        """Also for a statistic that is not recorded."""
+        return quantity in self.by_node or quantity.variable.population in self._populations
+
+    def order_parameters(self, phase: Variable) -> Complexes:
+        """Z over the whole run, by time and by node."""
+        return Window(replace(self.recording, counted=()), -math.inf).order_parameter(phase)
 
     @np.errstate(all="ignore")
     def _averaged(self) -> Recording:
@@ -55,10 +64,9 @@ class Windows:
             each: values.mean(axis=1) for each, values in self.by_node.items() if each.order < 3
         }
         for phase in recording.phases:
-            angle, parts = Statistic.cumulant(phase), Statistic.harmonics(phase)
-            if angle in self.by_node and parts[0] not in averages:
-                variances = self.by_node.get(Statistic.cumulant(phase, phase), 0.0)
-                order = np.exp(1j * self.by_node[angle] - variances / 2).mean(axis=1)
+            parts = Statistic.harmonics(phase)
+            if Statistic.cumulant(phase) in self.by_node and parts[0] not in averages:
+                order = self.order_parameters(phase).mean(axis=1)
                 averages |= {parts[0]: order.real, parts[1]: order.imag}
         firing = {each.population for each in recording.events}
         sizes = {
@@ -137,7 +145,7 @@ class Windows:
             return self.recording.quantities[quantity]
         return self.at(quantity.variable.node).recording.quantities[quantity.at(None)]
 
-    def _late(self, quantity: Statistic, nodes: slice) -> Floats:
+    def late(self, quantity: Statistic, nodes: slice = slice(None)) -> Floats:
         """The columns that the nodes' windows would hold."""
         values = self.by_node[quantity][-len(self.times) :, nodes]
         if len(self.times) == len(self.recording.times) and self.whole.is_counted(quantity):
@@ -147,7 +155,7 @@ class Windows:
     def _summarised(self, quantity: Statistic) -> dict[str, list[float | None]]:
         width = max(8, _SAMPLES_AT_ONCE // len(self.times))
         blocks = (slice(first, first + width) for first in range(0, self.count, width))
-        parts = [summarise_columns(self._late(quantity, each)) for each in blocks]
+        parts = [summarise_columns(self.late(quantity, each)) for each in blocks]
         return {key: [x for part in parts for x in part[key]] for key in MOMENTS_AND_EXTREMES}
 
     def summaries(self) -> dict[str, dict[str, Any]]:
@@ -167,7 +175,7 @@ class Windows:
     @np.errstate(all="ignore")
     def correlation(self, quantity: Statistic, nodes: slice = slice(None)) -> Floats:
         """Pearson's, of the nodes' signals, or the sines of mean phases. A constant has none."""
-        values = self._late(quantity, nodes)
+        values = self.late(quantity, nodes)
         values = np.sin(values) if self.whole.is_angle(quantity) else values
         varies = np.ptp(values, axis=0) > ROUNDING * np.abs(values).max(axis=0)
         scores = values - values.mean(axis=0)

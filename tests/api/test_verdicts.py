@@ -10,13 +10,14 @@ from pytest import approx
 
 import popc
 from popc.core.runs import Run
-from popc.results.comparison import ComparedRuns, Comparison
+from popc.results.compared_runs import ComparedRuns
+from popc.results.comparison import Comparison
 from popc.runtime.abi import EXACT, MOMENTS, REDUCED, Statistic, Variable
-from popc.runtime.comparison.errors import errors_of
 from popc.runtime.comparison.frames import Structure
+from popc.runtime.comparison.nodes import Standard
 from popc.runtime.comparison.trials import Trial
 from popc.runtime.comparison.verdict import judge
-from popc.runtime.measures.window import Window
+from popc.runtime.measures.nodes import Windows
 from popc.runtime.runs.options import RunOptions
 from popc.runtime.runs.recording import Recording
 
@@ -42,13 +43,12 @@ def of_units(size, seed=None, **shape):
 
 def compared(exact, moments, reduced=None):
     made = {EXACT: exact, MOMENTS: moments, REDUCED: reduced or moments}
-    windows = {system: Window(each, 0.0) for system, each in made.items()}
-    units = windows.pop(EXACT)
-    trials = {key: Trial(x, errors_of(units, x, Structure()), []) for key, x in windows.items()}
+    fields = {system: Windows(each, 0.0) for system, each in made.items()}
+    units = Standard(fields.pop(EXACT), Structure())
+    trials = {key: Trial(x.whole, units.errors(x), [], windows=x) for key, x in fields.items()}
     runs = {key: Run(None, key, RunOptions(1, 0), 0.0, x) for key, x in made.items()}
-    return Comparison(
-        None, EXACT, ComparedRuns(runs, units, Structure(), trials, judge(units, trials))
-    )
+    judgement = judge(units.windows.whole, trials)
+    return Comparison(None, EXACT, ComparedRuns(runs, units, None, trials, judgement))
 
 
 def at_random(seed):
