@@ -88,14 +88,21 @@ def sweep_to_dict(sweep: "xarray.Dataset") -> dict[str, Any]:
 
 
 def _flat(
-    sweep: "xarray.Dataset", own: list[str], measures: list[str], cells: Callable[[Any], list[Any]]
+    sweep: "xarray.Dataset",
+    own: list[str],
+    measures: list[str],
+    cells: Callable[[str, Any], list[Any]],
 ) -> tuple[list[str], Iterator[list[Any]]]:
     """A row for each point and quantity, and its header up to the `cells` of the measures."""
     places = [str(each) for each in sweep["status"].dims]
     firsts = {dimension: key.split(",")[0] for dimension, key in varied_in(sweep).items()}
     rows = (
         [point["params"][firsts[key]] if key in firsts else point[key] for key in places]
-        + [quantity, *(point[key] for key in own), *(x for y in measures for x in cells(values[y]))]
+        + [
+            quantity,
+            *(point[key] for key in own),
+            *(x for y in measures for x in cells(y, values[y])),
+        ]
         for point in points_of(sweep)
         for quantity, values in point["measures"].items()
     )
@@ -115,7 +122,9 @@ def save_sweep(sweep: "xarray.Dataset", path: PathLike) -> None:
     own = [str(name) for name, each in sweep.data_vars.items() if "quantity" not in each.dims]
     measures = scalar_measures(sweep)
     nodes = [f"[{i}]" for i in range(sweep.sizes[NODE])] if BY_NODE in sweep.coords else [""]
-    header, rows = _flat(sweep, own, measures, lambda x: x if type(x) is list else [x] * len(nodes))
+    header, rows = _flat(
+        sweep, own, measures, lambda _, x: x if type(x) is list else [x] * len(nodes)
+    )
     write_csv(path, header + [name + node for name in measures for node in nodes], rows)
 
 
@@ -135,7 +144,7 @@ def sweep_tables(sweep: "xarray.Dataset") -> list[Table]:
     if statuses.size <= _MOST_ROWS:
         measures = [x for x in scalar_measures(sweep) if x not in ("min", "max", "final")]
         first = sweep.isel(quantity=[0])
-        header, rows = _flat(first, kinds, measures, lambda x: [typical(x)])
+        header, rows = _flat(first, kinds, measures, lambda name, x: [typical(name, x)])
         is_by_node = BY_NODE in sweep.coords and first[BY_NODE].item()
         said = "Each number is the average over the nodes that have one." if is_by_node else ""
         tables.append(Table(said, header + measures, list(rows), 6))

@@ -29,7 +29,7 @@ def draw_on_network(
     node: int,
 ) -> None:
     """The windows of one node, above the largest error at each."""
-    above, below = made.subfigures(2, height_ratios=(2.4, 1))
+    above, below = made.subfigures(2, squeeze=False, height_ratios=(2.4, 1))[:, 0]
     made.set_size_inches(10, 2.4 + _draw_panels(above, windows, rates))
     made.suptitle(literal(title))
     label = labels[node]

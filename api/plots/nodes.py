@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 MOST_LINES = 6
 _MOST_LABELS = 100
 # The most cells of an image, which are about its pixels.
-_ROWS, _COLUMNS, _MOST_CORRELATED = 400, 2000, 1000
+_ROWS, _COLUMNS, _MOST_CORRELATED = 330, 1100, 1000
 _INCHES_A_LABEL = 0.095
 
 

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from popc.core.bound_model import BoundModel
 from popc.core.loading import stored_model
+from popc.core.node_tables import LAG
 from popc.core.quantities import Quantities, require_among
 from popc.core.records import DiagramParts
 from popc.core.runs import NODE, nodes_in
@@ -117,6 +118,9 @@ def _of_quantity(sweep: "Dataset", name: str) -> "Dataset":
 
 
 def _over_nodes(values: "DataArray", categories: list[str]) -> "DataArray":
+    if values.name == LAG:
+        sines, cosines = (values.copy(data=f(values.values)).mean(NODE) for f in (np.sin, np.cos))
+        return sines.copy(data=np.arctan2(sines.values, cosines.values))
     if not categories:
         return values.mean(NODE)
     counts = np.array([(values == code).sum(NODE) for code in range(len(categories))])
@@ -209,7 +213,8 @@ def _draw_bifurcations(
     """The mean field does not depend on a size, so against one its bifurcations are lines."""
     outline = model.compiled.outline
     varied = {x: ranges[x] for x in ranges if x in outline.parameters and x not in outline.sizes}
-    if not varied or set(ranges) - set(outline.parameters):
+    # A network's curves can take far longer than its sweep.
+    if model.nodes or not varied or set(ranges) - set(outline.parameters):
         return
     try:
         diagram = bifurcations(model, system, varied)

@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -89,6 +90,22 @@ def node_errors(errors: list[Error]) -> dict[int, Error]:
     return found
 
 
+class _Synchrony(NamedTuple):
+    # The squared size of the nodes' average, by time, and the size that a typical node has.
+    squares: Floats
+    own: float
+
+    @property
+    def ratio(self) -> float:
+        return math.sqrt(self.squares.mean()) / self.own
+
+    @property
+    def doubt(self) -> float:
+        """Two standard errors of the ratio."""
+        higher = self.squares.mean() + 2 * standard_error(self.squares)
+        return math.sqrt(higher) / self.own - self.ratio
+
+
 def _synchronies(exact: Windows, field: Windows) -> Iterator[Error]:
     """From 0 to 1. Fluctuations of finite N can drive nodes apart, so it only raises a doubt."""
     for variable in exact.whole.variables if exact.count > 1 else ():
@@ -99,29 +116,26 @@ def _synchronies(exact: Windows, field: Windows) -> Iterator[Error]:
         ours, theirs = find(exact, variable), find(field, variable)
         if ours is None or theirs is None:
             continue
-        # Each has the size of the nodes' average by time, and the size that they have on their own.
         noise = ANY_FLUCTUATION * exact.at(0).fluctuation(variable)
-        if min(ours[1], theirs[1]) <= 2 * noise + _LEAST_MOTION * exact.whole.magnitude(mean):
-            continue
-        values = [math.sqrt(squares.mean()) / size for squares, size in (ours, theirs)]
-        allowance = noise / ours[1] + sum(
-            math.sqrt(squares.mean() + 2 * standard_error(squares)) / size - value
-            for (squares, size), value in zip((ours, theirs), values, strict=True)
-        )
-        gap = abs(values[0] - values[1])
-        yield Error("synchrony", mean.at(ALL_NODES), *values, gap, allowance, FINITE_SIZE)
+        if min(ours.own, theirs.own) > 2 * noise + _LEAST_MOTION * exact.whole.magnitude(mean):
+            gap, allowed = (
+                abs(ours.ratio - theirs.ratio),
+                noise / ours.own + ours.doubt + theirs.doubt,
+            )
+            values = ours.ratio, theirs.ratio, gap, allowed
+            yield Error("synchrony", mean.at(ALL_NODES), *values, FINITE_SIZE)
 
 
-def _of_means(windows: Windows, variable: Variable) -> tuple[Floats, float] | None:
+def _of_means(windows: Windows, variable: Variable) -> _Synchrony | None:
     """Golomb's χ is the standard deviation of the nodes' average, over that of a typical node."""
     if (mean := Statistic.cumulant(variable)) not in windows.by_node:
         return None
     values = windows.late(mean)
     average = values.mean(axis=1)
-    return (average - average.mean()) ** 2, math.sqrt(values.var(axis=0).mean())
+    return _Synchrony((average - average.mean()) ** 2, math.sqrt(values.var(axis=0).mean()))
 
 
-def _of_phases(windows: Windows, phase: Variable) -> tuple[Floats, float]:
+def _of_phases(windows: Windows, phase: Variable) -> _Synchrony:
     """The same for Z, about 0, so that phases count also where they rest."""
     orders = windows.order_parameters(phase)[-len(windows.times) :]
-    return np.abs(orders.mean(axis=1)) ** 2, math.sqrt(np.mean(np.abs(orders) ** 2))
+    return _Synchrony(np.abs(orders.mean(axis=1)) ** 2, math.sqrt(np.mean(np.abs(orders) ** 2)))

@@ -142,7 +142,7 @@ def _by_node(variables: Iterable[Variable]) -> dict[int | None, list[Variable]]:
 
 def early_fluctuations(exact: Windows, variables: Iterable[Variable]) -> dict[Variable, float]:
     """The units' spread soon after the start, over √N."""
-    found = {}
+    found: dict[Variable, float] = {}
     for node, own in _by_node(variables).items():
         window = exact.at(node)
         found |= {each: _early_fluctuation(window, each._replace(node=None)) for each in own}

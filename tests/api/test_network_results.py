@@ -39,7 +39,10 @@ W = np.array([[0, 1, 0], [0, 0, 0], [0.5, 2, 0]])
 GRAPH = """
 param M = 5, p = 0.5, s = 1
 array W = random_graph(M, p, s)
-unit Count { input I; dx/dt = -x + I }
+unit Count {
+    input I
+    dx/dt = -x + I
+}
 population A[1] on W = Count
 couple A -> A over W: I += 1
 """
@@ -80,7 +83,7 @@ def test_a_model_shows_copies_of_its_arrays(model):
 
 @pytest.mark.parametrize("system", ["moments", "exact"])
 def test_a_run_repeats_and_resumes_without_its_files(system, model, cli):
-    popc.save(model.system(system).simulate(3, dt=0.01, method="heun", seed=1), "run.nc")
+    popc.save(model.system(system).simulate(3, seed=1), "run.nc")
     assert_same_data(popc.model_of(popc.read("run.nc")), model)
     again = cli("repeat run.nc --json")
     assert not again.err and again.json["nodes"] == ["V1", "V2", "MT"]
@@ -164,7 +167,12 @@ def test_arrays_go_to_each_worker_once(is_cluster, model, monkeypatch):
     monkeypatch.setattr(Array, "__getstate__", lambda x: sent.append(x) or vars(x), raising=False)
     grid = {"G": (0, 0.4, 12)}
     if is_cluster:
-        local = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+        local = {
+            "protocol": "tcp://",
+            "host": "127.0.0.1",
+            "dashboard_address": None,
+            "threads_per_worker": 1,
+        }
         with LocalCluster(n_workers=2, processes=False, **local) as cluster, Client(cluster) as own:
             swept = model.moments.sweep(grid, 40, scheduler=own)
             assert not any("popc" in x for each in cluster.workers.values() for x in each.plugins)
