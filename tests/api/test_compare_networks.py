@@ -1,0 +1,68 @@
+"""Comparisons node by node."""
+
+import numpy as np
+import pytest
+
+import popc
+from popc.runtime.abi import Statistic, Variable
+from popc.runtime.comparison import nodes
+from popc.runtime.comparison.frames import Structure
+from popc.runtime.comparison.verdict import about_nodes
+from popc.runtime.measures.nodes import Windows
+from popc.runtime.runs.recording import Recording
+
+# With D = 0.12 the units soon cross the barrier, and the closure never does.
+WELLS = """
+array W = [[0, 0, 0], [1, 0, 0], [1, 0, 0]], D = [0.005, 0.12, 0.005]
+unit Well(d) {
+    input I
+    noise xi
+    dx/dt = x - x^3 + I + sqrt(2*d) * xi
+    init x = 1
+}
+population A[400] on W = Well(d = D)
+couple A -> A over W: I += 0.001 * mean(pre.x(t - 0.5))
+observe m = mean(A[0].x)
+closure gaussian
+"""
+T = np.linspace(0, 40, 400)
+MEAN = Statistic.cumulant(Variable("A", "x"))
+
+
+def waves(lags, heights=1.0):
+    return Windows(Recording(T, {MEAN: heights * np.sin(T[:, None] - lags)}, "heun", 0.1, 0.1), 0)
+
+
+def test_the_verdict_names_the_node_where_the_closure_fails(tmp_path):
+    model = popc.loads(WELLS)
+    found = model.compare(60, seed=1)
+    data = found.to_dict()
+    assert (data["verdict"], data["worst_node"]) == ("fails", 1)
+    assert "at 1 of 3 nodes. The worst is node 1," in found.reasons[0]
+    assert [each > 0.1 for each in data["node_errors"]["moments"]] == [False, True, False]
+    assert data["measures"]["moments"]["mean(A.x)"]["mean"][2] == pytest.approx(1, abs=0.01)
+    assert data["measures"]["exact"]["mean(A.x)"]["mean"][1] == pytest.approx(0, abs=0.2)
+    assert "mean(A[1].x)" in str(found) and "A[2]" not in str(found)
+    (dots, *_) = found.plot(tmp_path / "a.png").axes[-1].lines
+    assert dots.get_ydata() == pytest.approx(100 * np.array(data["node_errors"]["moments"]))
+    found.save(tmp_path / "a.nc")
+    assert popc.read(tmp_path / "a.nc")["node"].values[-3:].tolist() == [0, 1, 2]
+    quiet = model.with_params(D=[0.005] * 3).compare(20, seed=1)
+    assert quiet.verdict == "holds" and "at none of 3 nodes" in quiet.reasons[0]
+
+
+def test_nodes_that_are_right_but_out_of_step_raise_a_doubt():
+    standard = nodes.Standard(waves(np.zeros(4)), Structure())
+    first, *others = standard.errors(waves(np.arange(4) * np.pi / 2))
+    assert (first.kind, first.quantity.name, first.size) == ("synchrony", "mean(A[:].x)", 0.3)
+    assert (first.exact, first.field) == pytest.approx((1, 0), abs=1e-9)
+    assert max(each.size for each in others) < 0.02
+    assert standard.errors(waves(np.ones(4)))[0].size < 0.02
+
+
+def test_of_many_nodes_those_that_differ_most_are_judged(monkeypatch):
+    monkeypatch.setattr(nodes, "MOST_JUDGED", 5)
+    lags, heights = np.zeros(3000), np.where(np.arange(3000) == 2345, 0.5, 1)
+    errors = nodes.Standard(waves(lags), Structure()).errors(waves(lags, heights))
+    worst, some = about_nodes(errors, range(3000))
+    assert "at 1 of 5 nodes. The worst is node 2345, with 50.0%" in worst and "Of all 3000" in some
