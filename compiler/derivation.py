@@ -54,8 +54,6 @@ class Derivation:
         )
 
     def densities(self, with_shape: bool = False) -> FokkerPlanck:
-        if topology := self.network.topology:
-            raise error(topology.arrays[0].place, "the density system takes no network yet")
         recorded = recorded_statistics(as_ensembles(self.network), with_shape)
         return derive_densities(self.network, recorded)
 

@@ -2,6 +2,7 @@
 
 A population's density is the variable density(A.x), or density(A.x,A.y). Its first dimension counts
 times or equilibria, and the others are the unit's variables, at the cells' centres.
+On a network, the dimension `node` comes between them.
 With two variables, drift(A.x) and drift(A.y) have the same dimensions.
 """
 
@@ -30,7 +31,10 @@ def with_densities(
     for each in densities:
         nodes = {variable.name: x for variable, x in each.nodes.items()}
         dataset = dataset.assign_coords({dimension: labels} | nodes)
-        dataset[f"density({','.join(nodes)})"] = (dimension, *nodes), each.values
+        dataset[f"density({','.join(nodes)})"] = (
+            (dimension, *["node"] * each.is_by_node, *nodes),
+            each.values,
+        )
         for name, drift in zip(nodes, each.drift, strict=False):
             # It is only drawn, and in full it would triple the file.
             dataset[f"drift({name})"] = (dimension, *nodes), drift.astype(np.float32)
@@ -46,7 +50,7 @@ def densities_in(dataset: "xarray.Dataset") -> list[Density]:
     found = []
     for name, each in dataset.data_vars.items():
         if is_on_grid(each) and str(name).startswith("density("):
-            nodes = {read_variable(str(x)): each[x].values for x in each.dims[1:]}
+            nodes = {read_variable(str(x)): each[x].values for x in each.dims[1:] if x != "node"}
             names = [f"drift({x})" for x in each.dims[1:]]
             drift = [dataset[x].values for x in names] if set(names) <= set(dataset) else []
             found.append(Density(nodes, each.values, tuple(drift)))

@@ -11,10 +11,12 @@ from matplotlib.figure import Figure, SubFigure
 
 from popc.core.densities import EQUILIBRIA, TIMES, densities_in
 from popc.core.plot_kinds import no_distribution
+from popc.core.runs import NODE, nodes_in
 from popc.io.stored_names import read_statistic
 from popc.plots import bulk
+from popc.plots.nodes import image_height, mark_nodes, node_name
 from popc.plots.style import COLOURS, GREEN, ORANGE, VERMILION, broken_at_wraps, literal
-from popc.runtime.abi import Statistic, Variable
+from popc.runtime.abi import ALL_NODES, Statistic, Variable
 from popc.runtime.arrays import Floats
 from popc.runtime.errors import ArgumentError
 from popc.runtime.runs.recording import Density
@@ -39,27 +41,34 @@ def draw_distribution(
         if not discard <= (end := float(dataset[TIMES][-1])):
             raise ArgumentError(f"discard must not exceed {end:g}, the time of the last density")
         dataset = dataset.sel({TIMES: slice(discard, None)})
-    densities = _chosen(dataset, quantities)
-    is_steady = EQUILIBRIA in dataset.dims
+    panels = [
+        x for each in _chosen(dataset, quantities) for x in _panels(dataset, each, quantities)
+    ]
+    densities, is_steady = [each for _, each, _ in panels], EQUILIBRIA in dataset.dims
     count = len(densities[0].values)
     count = count if is_steady else min(count, _SNAPSHOTS)
     columns, rows = min(count, _COLUMNS), -(-count // _COLUMNS)
+    height = max(2.9, 0.7 + image_height(nodes_in(dataset)))
     sizes = [
-        (2.2 + 2.7 * columns + 1.2 * (count == 1), 2.9 * rows + 0.9 * (count == 1))
-        if len(each.nodes) > 1
+        (2.2 + 2.7 * columns + 1.2 * (count == 1), height * rows + 0.9 * (count == 1))
+        if len(each.nodes) > 1 or each.is_by_node
         else (7 if is_steady else 10.5, 3.2)
         for each in densities
     ]
     widths, heights = zip(*sizes, strict=True)
     made.set_size_inches(max(widths), 0.5 + sum(heights))
     parts = made.subfigures(len(densities), squeeze=False, height_ratios=heights)[:, 0]
-    for part, each in zip(parts, densities, strict=True):
-        if len(each.nodes) > 1:
-            _draw_planes(part, dataset, each)
+    for part, (own, each, title) in zip(parts, panels, strict=True):
+        if each.is_by_node:
+            _draw_nodes(part, own, each)
+        elif len(each.nodes) > 1:
+            _draw_planes(part, own, each)
         elif is_steady:
-            _draw_stationary(part.subplots(), dataset, each)
+            _draw_stationary(part.subplots(), own, each)
         else:
-            _draw_history(part, dataset, each)
+            _draw_history(part, own, each)
+        if title:
+            part.suptitle(title, fontsize="medium")
     name, period = dataset.attrs.get("model_name", "run"), dataset.attrs.get("period")
     cycle = f", over one period of {period:.7g}" if period else ""
     made.suptitle(literal(f"{name}: density system{cycle}"))
@@ -75,6 +84,63 @@ def _chosen(dataset: "Dataset", quantities: Sequence[str]) -> list[Density]:
         )
     named = {read_statistic(name).variable.population for name in quantities}
     return [x for x in densities if next(iter(x.nodes)).population in named] or densities
+
+
+def _panels(
+    dataset: "Dataset", density: Density, quantities: Sequence[str]
+) -> list[tuple["Dataset", Density, str]]:
+    """With their titles: one for each node that the quantities name, or else one for all."""
+    population, labels = next(iter(density.nodes)).population, nodes_in(dataset)
+    named = (read_statistic(name).variable for name in quantities)
+    own = (x.node for x in named if x.population == population)
+    nodes = dict.fromkeys(x for x in own if x is not None and x != ALL_NODES)
+    if not (density.is_by_node and nodes):
+        return [(dataset, density, "")]
+    for node in (each for each in nodes if each not in range(len(labels))):
+        raise ArgumentError(
+            f"there is no node {node}: they are counted from 0 to {len(labels) - 1}"
+        )
+    return [
+        (
+            dataset.isel({NODE: x}),
+            Density(density.nodes, density.values[:, x]),
+            node_name(labels[x]),
+        )
+        for x in nodes
+    ]
+
+
+def _draw_nodes(part: SubFigure, dataset: "Dataset", density: Density) -> None:
+    """An image with a row for each node, at some times or for each equilibrium."""
+    ((variable, cells),), labels = density.nodes.items(), nodes_in(dataset)
+    if EQUILIBRIA in dataset.dims:
+        titles = [f"{number}: {word}" for number, word in enumerate(_verdicts(dataset), 1)]
+    else:
+        shown = _times_shown(dataset, Density(density.nodes, density.values[:, 0]), _SNAPSHOTS)
+        density, titles = _taken(density, shown), [f"$t$ = {x:.4g}" for x in dataset[TIMES][shown]]
+    rows = Density(density.nodes, density.values.reshape(-1, len(cells)))
+    (x, values), top = _smooth(cells, density.values), bulk.ceiling(rows, 0.95)
+    look: dict[str, Any] = {"cmap": _SHADES, "norm": PowerNorm(0.6, 0, top), "rasterized": True}
+    axes = _grid_of_axes(part, len(titles))
+    for index, (axis, title) in enumerate(zip(axes, titles, strict=True)):
+        bounds = bulk.edges(x), np.arange(len(labels) + 1) - 0.5
+        image = axis.pcolormesh(*bounds, np.maximum(values[index], 0), **look)
+        _scale(axis, "x", rows)
+        mark_nodes(axis.yaxis, labels)
+        axis.set(title=title, ylim=bounds[1][[-1, 0]])
+        if index % _COLUMNS:
+            axis.set_ylabel("")
+            axis.tick_params(labelleft=False)
+    extend = "max" if values.max() > 1.05 * top else "neither"
+    part.colorbar(image, ax=axes, label=f"density of {variable.name}", extend=extend, pad=0.02)
+
+
+def _grid_of_axes(part: SubFigure, count: int) -> list[Axes]:
+    columns = min(count, _COLUMNS)
+    axes: list[Axes] = part.subplots(-(-count // columns), columns, squeeze=False).ravel().tolist()
+    while len(axes) > count:
+        axes.pop().remove()
+    return axes
 
 
 def _taken(density: Density, rows: Any) -> Density:
@@ -196,11 +262,7 @@ def _draw_planes(part: SubFigure, dataset: "Dataset", density: Density) -> None:
     titles = [
         x + " (smoothed)" * flag for x, flag in zip(titles, is_smoothed.tolist(), strict=True)
     ]
-    columns = min(len(titles), _COLUMNS)
-    axes = part.subplots(-(-len(titles) // columns), columns, squeeze=False).ravel().tolist()
-    while len(axes) > len(titles):
-        axes.pop().remove()
-    top = bulk.ceiling(density, 0.25)
+    axes, top = _grid_of_axes(part, len(titles)), bulk.ceiling(density, 0.25)
     look: dict[str, Any] = {"cmap": _SHADES, "norm": LogNorm(_DEPTH * top, top), "rasterized": True}
     bounds = [bulk.edges(each) for each in density.nodes.values()]
     for index, (axis, title) in enumerate(zip(axes, titles, strict=True)):
@@ -211,7 +273,7 @@ def _draw_planes(part: SubFigure, dataset: "Dataset", density: Density) -> None:
         _scale(axis, "x", density)
         _scale(axis, "y", density, 1)
         axis.set_title(title)
-        if index % columns:
+        if index % _COLUMNS:
             axis.set_ylabel("")
             axis.tick_params(labelleft=False)
     names = " and ".join(each.name for each in density.nodes)

@@ -67,7 +67,9 @@ class Analysis:
                 return work(field, ranges), None
         from popc.runtime.density.steady.ranges import Request, solved_where_resolved
 
-        request = Request(bound.values, ranges, driven, self.grid, self.resolution, roots)
+        request = Request(
+            bound.values, ranges, driven, self.grid, self.resolution, roots, bound.nodes
+        )
         layout = bound.compiled.density()
         with blas_threads_for(len(layout.unknowns)):
             return solved_where_resolved(layout, request, work, checked)

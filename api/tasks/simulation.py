@@ -112,7 +112,8 @@ def _record(
     if system.has_grid:
         from popc.runtime.density.runs.simulate import simulate_density
 
-        return simulate_density(compiled.density(options.cumulants), values, options, report)
+        layout = compiled.density(options.cumulants)
+        return simulate_density(layout, values, options, report, bound.nodes)
     from popc.runtime.field.runs.simulate import simulate_field
 
     nodes = bound.nodes and bound.nodes.for_run(options.seed, options.sampling)

@@ -42,6 +42,7 @@ def refuse_unfit_network(network: Network) -> None:
                 "and is no average over a density",
                 f"Give {name} a size N for the limit of many such units. {ONLY_EXACT}",
             )
+    on_nodes = network.topology.populations if network.topology else ()
     for each in populations:
         if len(each.variables) > _MOST_VARIABLES:
             findings.add(
@@ -49,6 +50,13 @@ def refuse_unfit_network(network: Network) -> None:
                 f"the units of {each.name} have {len(each.variables)} variables, and a grid for "
                 f"the density of more than {_MOST_VARIABLES} would be too large",
                 f"{_OTHERWISE} popc compare says whether the closure holds.",
+            )
+        elif len(each.variables) > 1 and each.name in on_nodes:
+            findings.add(
+                each.variables[1].place,
+                f"the units of {each.name} have two variables, and on the nodes of a network the "
+                "density system takes only units with one",
+                f"{_OTHERWISE} One node without its network does have a density.",
             )
     findings.raise_any()
 

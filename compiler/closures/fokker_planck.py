@@ -24,6 +24,7 @@ from popc.compiler.ir.atoms import (
     GLOBAL,
     ZERO,
     Average,
+    Delayable,
     Draw,
     Expr,
     Label,
@@ -34,6 +35,7 @@ from popc.compiler.ir.delay_system import FieldVariable
 from popc.compiler.ir.fokker_planck import DensityEquation, FokkerPlanck
 from popc.compiler.ir.functions import Absolute
 from popc.compiler.ir.network import Network, Population, SpreadArgument
+from popc.compiler.ir.nodes import Remote, Sent
 from popc.compiler.ir.queries import (
     atoms_of,
     degree_in,
@@ -58,7 +60,7 @@ def derive_densities(network: Network, recorded: dict[Statistic, Expr]) -> Fokke
     """`recorded` is what the exact system records, in population averages."""
     refuse_unfit_network(network)
     refuse_unfit_rates(network)
-    resolved = _resolver(network)
+    resolved, topology = _resolver(network), network.topology
     populations = [each.rewritten(resolved) for each in network.populations]
     plain = tuple(x for each in populations if each.stays_as_it_is for x in _plain(each))
     jumping = tuple(x for y in populations if y.name == GLOBAL for x in y.events if x.jumps)
@@ -66,6 +68,7 @@ def derive_densities(network: Network, recorded: dict[Statistic, Expr]) -> Fokke
     phases = [x.symbol for each in populations for x in each.variables if x.is_phase]
     angles = {each.variable for each in phases}
     events = [x for each in network.populations for x in each.events if each.name != GLOBAL]
+    single = {x.population for x in plain} & set(topology.populations if topology else ())
     detected = {each.statistic for each in events if not each.jumps}
     quantities = {
         statistic: resolved(value)
@@ -73,6 +76,8 @@ def derive_densities(network: Network, recorded: dict[Statistic, Expr]) -> Fokke
         # The mean and the variance of an angle are undefined where the phases fill the circle.
         if statistic.kind in (Kind.COSINE, Kind.SINE) or angles.isdisjoint(statistic.variables)
         if statistic not in detected
+        # A single unit on each node has no variance to record.
+        if not (value == 0 and statistic.order > 1 and statistic.variable.population in single)
     }
     uses = [(x.rate, x.place) for x in plain]
     uses += [(value, x.place) for x in jumping for value in x.expressions]
@@ -86,10 +91,22 @@ def derive_densities(network: Network, recorded: dict[Statistic, Expr]) -> Fokke
     # A mode is told by each population's first variable.
     read = [quantities[x] for each in populations for x in _first_means(each)]
     read += [each.rate for each in events if each.jumps]
-    read += [each for each in reachable(list(quantities.values())) if each.delay != 0]
-    averages = dict.fromkeys(each.now for each in reachable([*equations, *read]))
+    read += [each for each in reachable(list(quantities.values())) if _reads_the_past(each)]
+    averages = dict.fromkeys(
+        each.now for each in reachable([*equations, *read]) if not isinstance(each, Sent)
+    )
     densities = tuple(_equation(each, bodies) for each in populations)
     return FokkerPlanck(densities, plain, jumping, tuple(averages), quantities)
+
+
+def _reads_the_past(average: Average) -> bool:
+    """Whether it is delayed, or is a sum over edges or nodes of something that is."""
+    if not isinstance(average, Remote):
+        return bool(average.delay != 0)
+    inner = atoms_of(Delayable, average.body)
+    return average.delay != 0 or any(
+        _reads_the_past(x) if isinstance(x, Sent) else x.delay != 0 for x in inner
+    )
 
 
 def _first_means(population: Population) -> tuple[Statistic, ...]:

@@ -1,12 +1,14 @@
 """The numpy functions of a FokkerPlanck system.
 
 Their `values` are the plain variables and the averages that the equations read, then the delayed
-ones, and then the averages that are only recorded.
+ones, and then the averages that are only recorded. On a network they are written for one node, and
+the sums over edges or nodes count as averages.
 """
 
 from collections.abc import Collection, Hashable, Sequence
 from typing import Any
 
+from popc.compiler.codegen.density_sums import Term, term_of
 from popc.compiler.codegen.grid_forms import (
     from_reset_to_threshold,
     singular_points,
@@ -24,13 +26,24 @@ from popc.compiler.ir.delay_system import changed_state
 from popc.compiler.ir.fokker_planck import DensityEquation, FokkerPlanck
 from popc.compiler.ir.functions import If, with_roots_by_branch
 from popc.compiler.ir.network import Event, Network
+from popc.compiler.ir.nodes import Link, Pool, Remote, Sent, Topology
 from popc.compiler.ir.queries import (
     atoms_of,
     has_any,
     reachable,
     symbols_in,
 )
-from popc.runtime.abi import Delayed, DensityLayout, PlainEvent, ThresholdLayout, UnitLayout
+from popc.runtime.abi import (
+    Delayed,
+    DensityLayout,
+    DensityNodes,
+    Kind,
+    PlainEvent,
+    SumLayout,
+    SumReading,
+    ThresholdLayout,
+    UnitLayout,
+)
 
 
 def generate_density(name: str, system: FokkerPlanck, network: Network) -> Generated:
@@ -42,15 +55,24 @@ class _Writer:
         self._system, self._network, self._setup = system, network, SetupWriter(name)
         self._rates = [each.rate / each.factor for each in system.plain]
         self._equations = [*self._rates, *(x for y in system.densities for x in y.coefficients)]
-        self._equations += [each.body for each in system.averages]
+        sums = [each for each in system.averages if isinstance(each, Remote)]
+        integrals = [each for each in system.averages if each not in sums]
+        self._equations += [each.body for each in integrals]
         self._conditions = [If(each.condition, ONE, ZERO) for each in system.events]
         self._equations += [*self._conditions, *(x.value for y in system.events for x in y.jumps)]
         read = [*self._equations, *system.quantities.values()]
-        averages = reachable(read)
-        read += [each.body for each in averages]
-        self._unknowns = [*(each.symbol for each in system.plain), *system.averages]
-        self._delayed = [x for x in (*atoms_of(State, *read), *averages) if x.delay != 0]
+        averages = [each for each in reachable(read) if not isinstance(each, Sent)]
+        read += [each.body for each in averages if not isinstance(each, Remote)]
+        self._unknowns = [*(each.symbol for each in system.plain), *integrals, *sums]
+        # A sum reads the past by itself, edge by edge.
+        outside = set(atoms_of(Average, *read))
+        delayed = (*atoms_of(State, *read), *(x for x in averages if x in outside))
+        self._delayed = [x for x in delayed if x.delay != 0]
         self._recorded = [x for x in averages if x.delay == 0 and x not in system.averages]
+        sums += [each for each in self._recorded if isinstance(each, Remote)]
+        topology = network.topology
+        self._terms = {each: term_of(each, topology) for each in sums} if topology else {}
+        self._summed = [x.value for key, x in self._terms.items() if key in system.averages]
         self._values = [*self._unknowns, *self._delayed, *self._recorded]
         labels = (each.name for each in self._values)
         self._parameters = Inputs.of_parameters(network.inputs, COUPLED)
@@ -87,7 +109,7 @@ class _Writer:
             ),
             rates=self._function("rates", "Of the plain variables.", inputs, self._rates),
             rate_reads=self._reads(self._rates),
-            rate_parameters=self._indices(self._rates),
+            rate_parameters=self._indices([*self._rates, *self._summed]),
             start=setup.list_function(
                 "start",
                 "t, p, draws",
@@ -108,8 +130,42 @@ class _Writer:
             draws=self._draw_rows,
             history_varies=any(TIME in symbols_in(each) for each in self._starts),
             timing=self._timing(delays),
+            nodes=self._nodes(self._network.topology) if self._network.topology else None,
         )
         return setup.source(layout)
+
+    def _nodes(self, topology: Topology) -> DensityNodes:
+        quantities = (
+            topology.varies_by_node(self._network.observables[key.variable.label].value)
+            if key.kind is Kind.OBSERVABLE
+            else key.variable.population in topology.populations
+            for key in self._system.quantities
+        )
+        return DensityNodes(
+            values=tuple(map(topology.varies_by_node, self._values)),
+            quantities=tuple(quantities),
+            draws=tuple(each.population in topology.populations for each in self._draws.places),
+            sums=tuple(self._sum(index, *each) for index, each in enumerate(self._terms.items())),
+        )
+
+    def _sum(self, index: int, total: Remote, term: Term) -> SumLayout:
+        readings, symbols = term.readings.values(), list(term.readings)
+        inputs = Inputs.of("u", "values", symbols, (each.atom.name for each in readings))
+        said, delays = "The delay of each value that it reads.", [each.delay for each in readings]
+        return SumLayout(
+            value=self._values.index(total),
+            matrix=total.matrix if isinstance(total, Link) else None,
+            node=total.node if isinstance(total, Pool) else None,
+            readings=tuple(
+                SumReading(self._values.index(x.atom), x.at_source, x.delay != 0) for x in readings
+            ),
+            term=self._function(
+                f"term_{index}", "Of a sum.", inputs | self._parameters, [term.value]
+            ),
+            delays=self._setup.list_function(f"lags_{index}", "p", said, self._parameters, delays),
+            is_counted=any(each.is_rate for each in reachable([total.body])),
+            is_timed=TIME in symbols_in(term.value),
+        )
 
     def _event(self, index: int, event: Event) -> PlainEvent:
         values, said = [x.value for x in event.jumps], "The values that this event gives."
@@ -123,6 +179,8 @@ class _Writer:
 
     def _timing(self, delays: list[Expr]) -> Any:
         system, equations = self._system, self._equations
+        terms = (x for key, x in self._terms.items() if key in system.averages)
+        equations = [*equations, *(each.in_atoms for each in terms)]
         initial = {each.symbol: each.start for each in system.plain}
         for population in (each.population for each in system.densities):
             initial |= {each.symbol: each.start for each in population.variables}
@@ -208,6 +266,7 @@ class _Writer:
             ),
             reads=self._reads([*coefficients, *bodies]),
             parameters=tuple(sorted({*self._indices([*coefficients, *bodies]), *moving})),
+            body_reads=self._reads(bodies),
             singular_points=self._singular_points(index, equation),
             start=start,
             start_draws=tuple(each.law for each in own_draws),
@@ -278,6 +337,6 @@ def _depth(averages: Sequence[Expr]) -> int:
     """The longest chain of these averages in which each reads the last."""
     depths: dict[Expr, int] = {}
     for each in averages:
-        inner = atoms_of(Average, each.body)
+        inner = reachable([each.body])
         depths[each] = 1 + max((depths.get(x.now, 0) for x in inner), default=0)
     return max(depths.values(), default=0)

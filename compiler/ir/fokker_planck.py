@@ -65,6 +65,6 @@ class FokkerPlanck:
     # The top level's events that have jumps.
     events: tuple[Event, ...]
     # The firing rates, and the averages at the present time that the equations read, delayed or
-    # not. Each comes after those that it reads itself.
+    # not. Each comes after those that it reads itself. Links and Pools are among them.
     averages: tuple[Average, ...]
     quantities: dict[Statistic, Expr]

@@ -13,16 +13,19 @@ _LIMIT = (
     "As the number of units grows without bound, population averages stop fluctuating, and given "
     "them the units become independent. Finite-size effects are dropped, and nothing else."
 )
+_AT_EACH_NODE = "Each node has such a density, and averages of its own."
 
 
 def describe_densities(derivation: Derivation) -> list[Section]:
     """The sections that follow the `preliminaries`."""
-    system = derivation.densities()
+    system, topology = derivation.densities(), derivation.network.topology
     written = DensityEquations(system)
     parts: dict[str, list[Item]] = {}
     for each in system.densities:
         whose = f" of {each.population.name}" if len(system.densities) > 1 else ""
         parts[f"Fokker–Planck equation{whose}"] = _population(each, written)
+        if topology and each.population.name in topology.populations:
+            parts[f"Fokker–Planck equation{whose}"].append(_AT_EACH_NODE)
     next(iter(parts.values())).insert(0, _LIMIT)
     if system.plain:
         single = dict.fromkeys(x.population for x in system.plain if x.population != GLOBAL)

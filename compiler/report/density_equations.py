@@ -8,6 +8,7 @@ import sympy
 from popc.compiler.ir.atoms import COUPLED, ONE, TIME, ZERO, Atom, Average, Expr, Label, parameter
 from popc.compiler.ir.fokker_planck import DensityEquation, FokkerPlanck
 from popc.compiler.ir.network import SpreadArgument
+from popc.compiler.ir.nodes import Remote
 from popc.compiler.ir.queries import is_constant, reachable, symbols_in
 from popc.compiler.notation.calculus import (
     Applied,
@@ -54,8 +55,7 @@ class DensityEquations:
         read += [x for each in system.events for x in each.expressions]
         firing = {x.population.name: x for x in system.densities if x.threshold}
         read += [each.threshold.event.rate for each in firing.values() if each.threshold]
-        self._read = list(dict.fromkeys(each.now for each in reachable(read)))
-        shown = dict.fromkeys(each.now for each in reachable(list(observed.values())))
+        self._read, shown = _integrals_in(read), _integrals_in(list(observed.values()))
         self._shown = [each for each in shown if each not in self._read]
         self._taken = {name_in_latex(name) for name in (*observed, *self._parameters(), TIME.name)}
         self._name_variables()
@@ -273,6 +273,11 @@ class DensityEquations:
         if held and (at_reset := body.xreplace({first[0]: threshold.reset})) != 0:
             parts.append(over_others(at_reset, self.applied(held)))
         return Equation(Applied(average, TIME), InOrder(*parts))
+
+
+def _integrals_in(values: list[Expr]) -> list[Average]:
+    """The averages over a density. A sum over edges or nodes is written out where it stands."""
+    return list(dict.fromkeys(x.now for x in reachable(values) if not isinstance(x, Remote)))
 
 
 def support(spread: SpreadArgument) -> tuple[Expr, Expr]:

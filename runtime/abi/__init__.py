@@ -14,7 +14,15 @@ from popc.runtime.abi.common import (
     TimeFunctions,
     Timing,
 )
-from popc.runtime.abi.density import DensityLayout, PlainEvent, ThresholdLayout, UnitLayout
+from popc.runtime.abi.density import (
+    DensityLayout,
+    DensityNodes,
+    PlainEvent,
+    SumLayout,
+    SumReading,
+    ThresholdLayout,
+    UnitLayout,
+)
 from popc.runtime.abi.events import EventLayout, NoiseTerm, RateLayout, StepLayout
 from popc.runtime.abi.exact import (
     COMMON_NOISES,
@@ -101,6 +109,7 @@ __all__ = [
     "DataSource",
     "Delayed",
     "DensityLayout",
+    "DensityNodes",
     "DerivativeLayout",
     "DrawLayout",
     "EquilibriumAlgebra",
@@ -141,6 +150,8 @@ __all__ = [
     "Statistic",
     "StepLayout",
     "Sum",
+    "SumLayout",
+    "SumReading",
     "SystemKey",
     "SystemKind",
     "Terms",

@@ -59,6 +59,8 @@ class UnitLayout(NamedTuple):
     # The indices of the values and of the parameters that its coefficients and bodies read.
     reads: tuple[int, ...]
     parameters: tuple[int, ...]
+    # Those of the values that its bodies read.
+    body_reads: tuple[int, ...]
     # (p): for each variable, a list of the values that it may be unable to pass.
     singular_points: Function
     # (t, p, draws, z): its variables for t ≤ 0. `z` lists the standard draws of the spread
@@ -81,6 +83,43 @@ class PlainEvent(NamedTuple):
     jumps: Function
     # Whether it sets, with `=`, a variable that its condition reads.
     is_reset: bool
+
+
+class SumReading(NamedTuple):
+    """A value that the terms of a sum read, at an edge's target or at its source."""
+
+    value: int
+    at_source: bool
+    is_delayed: bool
+
+
+class SumLayout(NamedTuple):
+    """A weighted sum over the edges of a matrix into each node. With no matrix it is the mean over
+    all nodes, or the value at one `node`.
+    """
+
+    # Its own index among the values. One that is only recorded reads nothing delayed.
+    value: int
+    matrix: str | None
+    node: int | None
+    readings: tuple[SumReading, ...]
+    # (t, readings, p): the term of an edge or of a node. (p): the delay of each reading.
+    term: Function
+    delays: Function
+    # Whether it reads a firing rate, and whether its terms hold t itself.
+    is_counted: bool
+    is_timed: bool
+
+
+class DensityNodes(NamedTuple):
+    """What a network adds to a layout, which is then that of one node."""
+
+    # For each value, quantity and draw: whether each node has its own.
+    values: tuple[bool, ...]
+    quantities: tuple[bool, ...]
+    draws: tuple[bool, ...]
+    # Each comes after those that it reads. The sums that are unknowns are the last of those.
+    sums: tuple[SumLayout, ...]
 
 
 @dataclass(frozen=True)
@@ -117,6 +156,7 @@ class DensityLayout:
     draws: tuple[DrawLayout, ...]
     history_varies: bool
     timing: Timing
+    nodes: DensityNodes | None
 
     @property
     def dimension(self) -> int:

@@ -1,6 +1,7 @@
 """The generated functions of a density system, with their derivatives."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,8 @@ import numpy as np
 from popc.runtime.abi import DensityLayout, Function, Kind
 from popc.runtime.arrays import Complexes, Floats, stacked
 from popc.runtime.density.grids.mesh import Mesh, Points
-from popc.runtime.density.inputs import Inputs
+from popc.runtime.density.inputs import Inputs, Site
+from popc.runtime.errors import ArgumentError
 from popc.runtime.native.dual import derivative
 
 
@@ -17,8 +19,10 @@ def with_slopes(points: Points, items: Sequence[Any], count: int) -> tuple[Float
     return points.table(items, 0, 1).real, _slope_tables(points, items, count)
 
 
-def _slope_tables(points: Points, items: Sequence[Any], count: int) -> Floats:
-    shape = count, len(items), points.shape[0], points.size
+def _slope_tables(
+    points: Points, items: Sequence[Any], count: int, nodes: tuple[int, ...] = ()
+) -> Floats:
+    shape = count, *nodes, len(items), points.shape[0], points.size
     return np.broadcast_to(points.table(items, 1, 1).real, shape)
 
 
@@ -40,18 +44,22 @@ class Tables(NamedTuple):
         unit, count = mesh.unit, len(mesh.unit.reads) + len(varied)
         arguments = inputs.varying(unit.reads, varied)
         items = mesh.coefficient_items(*arguments)
-        coefficients, slopes = mesh.coefficients(items, 1), _slope_tables(mesh, items, count)
+        coefficients, nodes = mesh.coefficients(items, 1), inputs.values.shape[1:2]
+        if nodes:
+            coefficients = np.broadcast_to(coefficients, (*nodes, *coefficients.shape[-3:]))
         own = mesh.dissipation(coefficients) if dissipation is None else dissipation
-        bodies, body_slopes = with_slopes(mesh, mesh.body_items(arguments, items, own), count)
-        return Tables(coefficients, own, bodies, slopes, body_slopes)
+        bodies = mesh.body_items(arguments, items, own)
+        slopes = (_slope_tables(mesh, each, count, nodes) for each in (items, bodies))
+        return Tables(coefficients, own, mesh.table(bodies, 0, 1).real, *slopes)
 
 
 def usual_sizes(bodies: Floats) -> Floats:
     """Of each averaged function over the cells, wherever the mass may be."""
-    moduli = np.sort(np.abs(bodies.reshape(len(bodies), bodies[:1].size)[:, ::3]), axis=1)
-    usual, most = moduli[:, int(0.8 * moduli.shape[1])], moduli[:, -1]
+    rows = bodies.reshape(*bodies.shape[:-2], bodies.shape[-2] * bodies.shape[-1])
+    moduli = np.sort(np.abs(rows[..., ::3]), axis=-1)
+    usual, most = moduli[..., int(0.8 * moduli.shape[-1])], moduli[..., -1]
     # A threshold is 0 in most cells. Unlike an exponential, it levels off beyond.
-    is_threshold = (usual < 1e-6 * most) & (moduli[:, -2] > 0.5 * most)
+    is_threshold = (usual < 1e-6 * most) & (moduli[..., -2] > 0.5 * most)
     return np.where(is_threshold, 0.01 * most, usual)
 
 
@@ -61,14 +69,23 @@ def slopes_of(items: Sequence[Any], count: int) -> Floats:
 
 
 class Equations:
+    """Those of a model with no network, for which all that concerns sums over edges is empty."""
+
     def __init__(self, layout: DensityLayout) -> None:
         self.layout, self.size, self.plain = layout, len(layout.unknowns), layout.plain
         delayed = np.array([each.source for each in layout.delayed], dtype=np.int64)
         # For each of the `count` values that the equations read, the unknown that it is a copy of.
         self.sources = np.concatenate([np.arange(self.size), delayed])
-        self.count, self.gather = len(self.sources), np.eye(self.size)[self.sources]
+        # The first `core` unknowns are no sums.
+        self.count, self.core = len(self.sources), self.size
         self.total = self.count + sum(len(each.recorded) for each in layout.populations)
-        read = [*layout.rate_reads, *(x for each in layout.populations for x in each.reads)]
+        # For every value, the one at the present time that it is a copy of.
+        self.origins = np.append(self.sources, np.arange(self.count, self.total))
+        # The values that a run records as their mean over the interval before a sample.
+        self.counted = layout.firing_rates
+        # One for each density, and one for each population with all its nodes.
+        self.sites, self.batches = self._sites()
+        read = [*layout.rate_reads, *(x for each in self.sites for x in each.reads.tolist())]
         # The averages that no equation reads, which only tell states and modes apart.
         self.unread = np.setdiff1d(np.arange(self.plain, self.size), self.sources[read])
         named = {each: index for index, each in enumerate(layout.unknowns) if each}
@@ -80,6 +97,26 @@ class Equations:
         self._pairs = np.array(self.order_parameters, dtype=np.int64).reshape(-1, 2)
         firsts = (layout.unknowns[index] for index in self._pairs[:, 0])
         self.harmonics = np.array([each.harmonic for each in firsts if each])
+
+    def _sites(self) -> tuple[list[Site], list[Site]]:
+        if self.layout.nodes:
+            raise ArgumentError(
+                "on a network, the density system has runs, stationary states, their bifurcations "
+                "and their response, and no more. Simulate it, or use a closure."
+            )
+        sites = [Site(*each, np.arange(self.total)) for each in enumerate(self.layout.populations)]
+        return sites, sites
+
+    def sites_of(self, population: int) -> list[int]:
+        return [index for index, each in enumerate(self.sites) if each.population == population]
+
+    def locals(self, inputs: Inputs, units: Floats | None = None) -> list[Inputs]:
+        """By site. The `units` of the unknowns tell which differences are only rounding."""
+        return [each.local(inputs) for each in self.sites]
+
+    @cached_property
+    def gather(self) -> Floats:
+        return np.asarray(np.eye(self.size)[self.sources])
 
     def complex_parts(self, state: Floats) -> Complexes:
         """The order parameters."""
@@ -101,6 +138,32 @@ class Equations:
         delays = self.layout.timing.delays(parameters)
         return [0.0] * self.size + [delays[each.delay] for each in self.layout.delayed]
 
+    def all_lags(self, parameters: Floats) -> Floats:
+        """By value."""
+        return np.append(self.lags(parameters), np.zeros(self.total - self.count))
+
+    def lag_slopes(self, parameters: Floats, varied: Sequence[int]) -> Floats:
+        """By value that the equations read, and by varied parameter."""
+        lags = self.lags(Inputs(np.empty(0), parameters).varying((), varied)[2])
+        return slopes_of(lags, len(varied))
+
+    def sum_values(self, t: Any, values: Floats, parameters: Floats) -> Floats:
+        """What the sums among the unknowns have to equal."""
+        return values[:0]
+
+    def sum_slopes(self, inputs: Inputs, varied: Sequence[int] = ()) -> Floats:
+        """Of those, on a constant state: by the unknowns, and then by some parameters."""
+        return np.zeros((0, self.size + len(varied)))
+
+    def record_sums(self, t: Any, values: Floats, parameters: Floats) -> None:
+        """Fills in the sums that are only recorded."""
+
+    def recorded_slopes(self, inputs: Inputs, varied: int, table: Floats) -> None:
+        """Fills in the rows of those: their slopes by each value, and last by a parameter."""
+
+    def size_sums(self, inputs: Inputs, sizes: Floats) -> None:
+        """Fills in the sizes of the sums, from those of the values that they read."""
+
     def constant(self, state: Floats, parameters: Floats) -> Inputs:
         """Where the unknowns have always had these values."""
         return Inputs(np.append(state[self.sources], np.zeros(self.total - self.count)), parameters)
@@ -109,7 +172,8 @@ class Equations:
         self, function: Function, inputs: Inputs, count: int, varied: Sequence[int] = ()
     ) -> tuple[Floats, Floats]:
         """The rates or the report, with their slopes by `count` values and some parameters."""
-        items = function(*inputs.varying(range(count), varied))
+        own = inputs._replace(values=inputs.values[: self.total])
+        items = function(*own.varying(range(count), varied))
         values = np.array([derivative(each, 0, 1) for each in items], dtype=np.float64)
         return values, slopes_of(items, count + len(varied))
 
@@ -120,18 +184,21 @@ class Equations:
         t: Any,
         values: Floats,
         parameters: Floats,
+        sites: Sequence[Site] = (),
     ) -> list[Complexes]:
-        """Fills in the recorded averages, and returns each population's table of their bodies.
+        """Fills in the recorded averages, and returns each site's table of their bodies. Left out,
+        the sites are the batches.
 
         `values` may have a further axis of times, which then comes first in the masses.
         """
         bodies: list[Complexes] = []
         for _ in range(max(self.layout.levels[1], 1)):
             bodies = []
-            for mesh, own in zip(meshes, masses, strict=True):
-                arguments = spread_out(t), spread_out(values), parameters
+            for site, mesh, own in zip(sites or self.batches, meshes, masses, strict=True):
+                arguments = site.arguments(t, values, parameters)
                 bodies.append(mesh.table(mesh.called(mesh.unit.recorded_bodies, *arguments)))
-                values[list(mesh.unit.recorded)] = mesh.averages(bodies[-1], own).real.T
+                values.T[..., site.recorded] = mesh.averages(bodies[-1], own).real
+            self.record_sums(t, values, parameters)
         return bodies
 
     def quantity_sizes(self, inputs: Inputs, sizes: Floats) -> Floats:
@@ -139,8 +206,3 @@ class Equations:
         values, slopes = self.linearised(self.layout.report, inputs, self.total)
         found = np.fmax(np.abs(values), np.nan_to_num(np.abs(slopes), posinf=0) @ sizes)
         return np.where(found > 0, found, 1.0)
-
-
-def spread_out(values: Any) -> Any:
-    """With room for the axes of a mesh."""
-    return np.asarray(values)[..., None, None, None]

@@ -5,13 +5,14 @@ An average's row of the characteristic matrix is ρ (δa − χ(λ) δv), and a 
 all rows one unit.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from popc.runtime.arrays import Complexes, Floats
+from popc.runtime.arrays import Complexes, Flags, Floats
 from popc.runtime.density.equations import Equations
 from popc.runtime.density.inputs import Inputs
 
@@ -39,11 +40,63 @@ class Loop:
         lags = np.array(equations.lags(inputs.parameters), dtype=np.float64)
         return Loop(equations, rate, units, lags, direct)
 
+    @property
+    def plain(self) -> int:
+        return self.equations.plain
+
+    @property
+    def firing(self) -> list[int]:
+        return self.equations.layout.firing_rates
+
+    @property
+    def is_sum(self) -> Flags:
+        return np.arange(len(self.units)) >= self.equations.core
+
+    @property
+    def _row_scales(self) -> Floats:
+        return np.where(np.arange(len(self.units)) < self.plain, 1.0, self.rate) / self.units
+
     @cached_property
     def scales(self) -> Floats:
         """What turns the slopes by the values into their part of −Δ."""
-        rows = np.where(np.arange(len(self.units)) < self.equations.plain, 1.0, self.rate)
-        return np.outer(rows / self.units, self.units[self.equations.sources])
+        return np.outer(self._row_scales, self.units[self.equations.sources])
+
+    def around(self, gains: Complexes) -> Complexes:
+        """By two unknowns, from gains in the shape of the slopes. A network passes its sums by."""
+        return self.gathered(gains)
+
+    def felt(self, left: Complexes, slopes: Complexes, values: Complexes) -> Complexes:
+        """By value: its part in left · slopes · values, where those are in the model's units."""
+        sources = self.equations.sources
+        return np.asarray(left @ slopes * values[: len(sources)] / self.units[sources])
+
+    def by_row(self, values: Any) -> Any:
+        """From one for each unknown, in the shape of the slopes."""
+        return values[..., None]
+
+    def gathered(self, table: Complexes) -> Complexes:
+        """By two unknowns, from the shape of the slopes."""
+        return np.asarray(table @ self.equations.gather)
+
+    def delayed(self, slopes: Complexes, points: Complexes) -> Complexes:
+        return np.asarray(slopes * np.exp(-points[..., None, None] * self.lags))
+
+    @cached_property
+    def own_rates(self) -> Floats:
+        """The slope of each plain variable's rate by its present value, and 0 for an average."""
+        return np.where(np.arange(len(self.units)) < self.plain, np.diag(self.direct), 0.0)
+
+    @cached_property
+    def own(self) -> Floats:
+        """The same in the shape of the slopes."""
+        return np.asarray(np.eye(*self.direct.shape) * self.own_rates[:, None])
+
+    def pushes(self, sizes: Floats) -> tuple[Floats, Floats]:
+        """Of each unknown's direct part: what changes of these sizes add up to, and the modulus of
+        the slope by itself.
+        """
+        slopes = self.gathered(np.abs(self.direct)).real
+        return slopes @ sizes, np.diag(slopes)
 
     def slopes(self, susceptibilities: Sequence[Complexes], with_direct: bool = True) -> Complexes:
         """By unknown and value, from each population's χ − G."""
@@ -54,25 +107,27 @@ class Loop:
         return np.asarray((table + self.direct if with_direct else table) * self.scales)
 
     def diagonal(self, points: Complexes) -> Complexes:
-        is_plain = np.arange(len(self.units)) < self.equations.plain
+        is_plain = np.arange(len(self.units)) < self.plain
         return np.where(is_plain, points[..., None], self.rate)
 
     def _read(self, slopes: Complexes, points: Complexes) -> Complexes:
-        delayed = slopes * np.exp(-points[..., None, None] * self.lags)
-        return np.asarray(delayed @ self.equations.gather)
+        return self.gathered(self.delayed(slopes, points))
 
     def value(self, points: Complexes, slopes: Complexes) -> Complexes:
         own = self.diagonal(points)[..., None] * np.eye(len(self.units))
         return own - self._read(slopes, points)
 
+    def inverse(self, point: complex, slopes: Complexes) -> Callable[[Complexes], Complexes]:
+        """Of Δ, as a function of the right side."""
+        return np.linalg.inv(self.value(np.asarray(point), slopes)).__matmul__
+
     def slope(self, points: Complexes, slopes: Complexes, changes: Complexes) -> Complexes:
         """dΔ/dλ, where `changes` are the derivatives of the slopes."""
-        own = np.diag(np.arange(len(self.units)) < self.equations.plain)
+        own = np.diag(np.arange(len(self.units)) < self.plain)
         return own - self._read(changes - slopes * self.lags, points)
 
-    @property
+    @cached_property
     def fastest_rate(self) -> float:
         """It sets what counts as 0, so it allows for the rounding of the grid's fast rates."""
-        plain = self.equations.plain
-        own = np.abs((self.direct * self.scales @ self.equations.gather)[:plain, :plain])
+        own = np.abs(self.gathered(self.direct * self.scales)[: self.plain, : self.plain])
         return max(30 * self.rate, float(np.abs(np.linalg.eigvals(own)).max(initial=0)))

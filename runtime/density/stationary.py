@@ -57,9 +57,13 @@ class Population:
     """
 
     def __init__(
-        self, mesh: Mesh, dissipation: Floats | None = None, varied: Sequence[int] = ()
+        self,
+        mesh: Mesh,
+        dissipation: Floats | None = None,
+        varied: Sequence[int] = (),
+        nodes: int = 1,
     ) -> None:
-        """With no `dissipation`, each state has its own."""
+        """With no `dissipation`, each state has its own. It may serve so many `nodes`."""
         self.mesh, self.unit, self._dissipation = mesh, mesh.unit, dissipation
         self.reads = list(mesh.unit.reads)
         self.varied = [each for each in varied if each in mesh.unit.parameters]
@@ -67,8 +71,9 @@ class Population:
         most = int(
             np.clip(_FACTORISED_CELLS / (cells * (mesh.size / 8 if mesh.is_spectral else 1)), 3, 40)
         )
+        most = max(most, 3 * nodes)
         self.resolvents, self.tables = Recent[Resolvent](most), Recent[Tables](most)
-        self._states = Recent[Stationary](min(_KEPT_CELLS // cells, 2000))
+        self._states = Recent[Stationary](max(min(_KEPT_CELLS // cells, 2000), nodes))
 
     def shared_with(self, mesh: Mesh) -> "Population":
         """For a twin on the same grid, which then takes its states from this one's."""
@@ -135,6 +140,11 @@ class Stationary:
         terms = np.abs(influence) @ np.abs(forcing).T + np.abs(self.direct)
         # What a symmetry makes 0 has to be 0, or a branch would swerve at a branch point.
         self.slopes = np.where(np.abs(slopes) < 1e-12 * terms, 0.0, slopes)
+
+    @property
+    def identity(self) -> int:
+        """The same for the copies that twins have of it."""
+        return id(self._key)
 
     @property
     def tables(self) -> Tables:

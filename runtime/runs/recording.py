@@ -29,10 +29,14 @@ class Density(NamedTuple):
     """Of one population, at the centres of its cells, and averaged over its spread arguments."""
 
     nodes: dict[Variable, Floats]
-    # By time or by equilibrium, and then by each variable.
+    # By time or by equilibrium, then by node if it is on a network, and then by each variable.
     values: Floats
     # With two variables: the drift of each, in the shape of `values`.
     drift: tuple[Floats, ...] = ()
+
+    @property
+    def is_by_node(self) -> bool:
+        return self.values.ndim > 1 + len(self.nodes)
 
 
 class Firings(NamedTuple):

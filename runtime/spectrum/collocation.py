@@ -40,7 +40,7 @@ def guesses(terms: DelayTerms, effort: int) -> Iterator[tuple[Complexes, float]]
 
 
 @cache
-def _chebyshev(order: int) -> tuple[Floats, Floats, Floats]:
+def chebyshev(order: int) -> tuple[Floats, Floats, Floats]:
     """Nodes from 0 down to −1, their barycentric weights, and the differentiation matrix."""
     nodes = (np.cos(np.pi * np.arange(order + 1) / order) - 1) / 2
     weights = (-1.0) ** np.arange(order + 1)
@@ -49,15 +49,21 @@ def _chebyshev(order: int) -> tuple[Floats, Floats, Floats]:
     return nodes, weights, derivative - np.diag(derivative.sum(axis=1))
 
 
+def lagrange_weights(shares: Floats, order: int) -> Floats:
+    """By share of the longest delay and by node: what interpolates the past there."""
+    nodes, weights, _ = chebyshev(order)
+    gaps = -shares[:, None] - nodes
+    lagrange = weights / np.where(gaps == 0, 1e-300, gaps)
+    return np.asarray(lagrange / lagrange.sum(axis=1, keepdims=True))
+
+
 def _collocation_roots(terms: DelayTerms, centre: complex, order: int) -> Complexes:
     """Approximations to λ − centre. Only the variables that are read delayed get a past."""
-    nodes, weights, derivative = _chebyshev(order)
+    derivative = chebyshev(order)[2]
     size, longest = terms.size, terms.longest_delay
     shift = centre if centre.imag else centre.real
     read = np.eye(size)[terms.matrices[1:].any(axis=(0, 1))]
-    gaps = -terms.delays[1:, None] / longest - nodes
-    lagrange = weights / np.where(gaps == 0, 1e-300, gaps)
-    lagrange /= lagrange.sum(axis=1, keepdims=True)
+    lagrange = lagrange_weights(terms.delays[1:] / longest, order)
     delayed = terms.matrices[1:] * np.exp(-shift * terms.delays[1:, None, None])
     present = terms.matrices[0] - shift * np.eye(size) + np.tensordot(lagrange[:, 0], delayed, 1)
     from_past = np.einsum("kn,kij->inj", lagrange[:, 1:], delayed @ read.T).reshape(size, -1)

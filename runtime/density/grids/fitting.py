@@ -254,11 +254,11 @@ def short_of_limits(grid: Grid, like: Grid) -> Grid:
 
 
 @np.errstate(all="ignore")
-def dissipations(meshes: Sequence[Mesh], samples: Sequence[Inputs]) -> list[Floats]:
-    """Enough for each of the samples. Being fixed, they leave L linear in the coefficients."""
+def dissipations(meshes: Sequence[Mesh], samples: Sequence[Sequence[Inputs]]) -> list[Floats]:
+    """Enough for each mesh's samples. Being fixed, they leave L linear in the coefficients."""
     found = []
-    for mesh in meshes:
-        items = (mesh.coefficient_items(x.t, x.values, x.parameters) for x in samples)
+    for mesh, own in zip(meshes, samples, strict=True):
+        items = (mesh.coefficient_items(x.t, x.values, x.parameters) for x in own)
         most = np.fmax.reduce([mesh.dissipation(mesh.coefficients(each)) for each in items])
         most = most.reshape(len(most), *mesh.shape)
         for flips in product((1, -1), repeat=3) if most.any() else ():

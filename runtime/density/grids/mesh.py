@@ -176,7 +176,7 @@ class Mesh(Points):
         """
         items = self.called(self.unit.bodies, *arguments)
         if self.unit.threshold:
-            own = dissipation[0].reshape(self.shape)
+            own = dissipation[..., 0, :, :].reshape(*dissipation.shape[:-3], *self.shape)
             first, second, damping = self._threshold_weights
             flux = coefficients[0] * first + own * damping
             if 0 in self._diffusions:
@@ -202,9 +202,10 @@ class Mesh(Points):
 
         On a circle they are the same all round, which keeps a symmetry under rotation.
         """
-        table = coefficients.reshape(-1, *self.shape)
-        found = np.zeros((len(self.axes) * (not self.is_spectral), *self.shape))
-        circles = tuple(1 + i for i, axis in enumerate(self.axes) if not axis.stretch)
+        first = coefficients.shape[:-3]
+        table = np.moveaxis(coefficients, -3, 0).reshape(-1, *first, *self.shape)
+        found = np.zeros((len(self.axes) * (not self.is_spectral), *first, *self.shape))
+        circles = tuple(i - 2 for i, axis in enumerate(self.axes) if not axis.stretch)
         for index, axis in enumerate(self.axes[: len(found)]):
             widths, bends = (np.expand_dims(x, 1 - index) for x in (axis.widths, axis.bends))
             spreading = table[self._diffusions[index]] if index in self._diffusions else 0.0
@@ -212,7 +213,7 @@ class Mesh(Points):
             speed = np.abs(table[index] - spreading * bends) / widths
             excess = np.maximum(speed - 2 * spreading, 0)
             found[index] = excess.max(axis=circles, keepdims=True)
-        return found.reshape(len(found), self.shape[0], self.size)
+        return np.moveaxis(found.reshape(len(found), *first, self.shape[0], self.size), 0, -3)
 
     def carried(self, fluxes: Any) -> Complexes:
         """Σ S_cᵀ flux_c, where the last terms may be left out."""
@@ -225,9 +226,10 @@ class Mesh(Points):
     def resolvent(
         self, coefficients: Floats, dissipation: Floats, shift: complex
     ) -> resolvents.Resolvent:
+        """With a block for each spread node, at each node of a network if those come first."""
         storage, assembly = self._assembly
-        every = np.concatenate([coefficients, dissipation]).swapaxes(1, 2)
-        return storage.resolvent((assembly @ every.reshape(-1, self.shape[0])).T, shift)
+        every = np.concatenate([coefficients, dissipation], axis=-3).swapaxes(-3, -2)
+        return storage.resolvent((assembly @ every.reshape(-1, assembly.shape[1]).T).T, shift)
 
     def roughness(self, functions: Complexes, axis: int) -> Floats:
         """The moduli of their highest differences along an axis with stencils."""
@@ -247,13 +249,15 @@ class Mesh(Points):
         """By variable and end: the mass where the domain cuts the density off."""
         return np.array(list(map(cut_masses, self.axes, self.marginals(masses))))
 
-    def density(self, masses: Floats) -> Density:
+    def density(self, masses: Floats, parameters: Floats) -> Density:
         """For several sets of masses."""
         nodes = [each.nodes for each in self.axes]
         sizes = reduce(np.multiply.outer, [each.widths for each in self.axes])
         if self.unit.threshold:
             each = masses.reshape(-1, *self.shape) / sizes.reshape(self.shape[1:])
-            nodes[0], own = thresholds.in_own_units(self.unit, self.axes[0], self.draws, each)
+            nodes[0], own = thresholds.in_own_units(
+                self.unit, self.axes[0], self.draws, each, parameters
+            )
             values: Floats = np.tensordot(own, self.weights, (1, 0))
             values = values.reshape(len(values), *map(len, nodes))
         else:

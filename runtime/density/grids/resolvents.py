@@ -28,7 +28,7 @@ class Resolvent:
         self.sizes = np.abs(diagonal)
 
     def __call__(self, right: Complexes, is_transposed: bool = False) -> Complexes:
-        rows = right.reshape(-1, *right.shape[-2:])
+        rows = right.reshape(-1, *self.sizes.shape)
         if not len(rows):
             return right
         if self._is_real and np.iscomplexobj(rows):

@@ -138,7 +138,7 @@ def in_the_plane(unit: UnitLayout, axes: Sequence[Axis], matrices: dict[int, Any
         return sparse.kron(sparse.diags_array(moves), own, format="coo")
     landed = own
     if threshold.landing:
-        (places,) = threshold.landing(_parameters(first.stretch), [second.nodes])
+        (places,) = threshold.landing(parameters_of(first.stretch), [second.nodes])
         landed = own @ sparse.csr_array(second.interpolation(places + 0 * second.nodes))
     inside, beyond = (
         matrices[0].tocsr() @ sparse.diags_array(1.0 * each)
@@ -147,7 +147,8 @@ def in_the_plane(unit: UnitLayout, axes: Sequence[Axis], matrices: dict[int, Any
     return (sparse.kron(inside, own, "csr") + sparse.kron(beyond, landed, "csr")).tocoo()
 
 
-def _parameters(stretch: Stretch | None) -> Floats:
+def parameters_of(stretch: Stretch | None) -> Floats:
+    """Those for which the grid was made."""
     assert stretch and stretch.coordinate.threshold
     return np.array(stretch.coordinate.threshold.parameters)
 
@@ -190,7 +191,7 @@ def domain_from(unit: UnitLayout, stretch: Stretch, ends: Floats) -> Floats:
 
 
 def in_own_units(
-    unit: UnitLayout, axis: Axis, draws: Sequence[Floats], densities: Floats
+    unit: UnitLayout, axis: Axis, draws: Sequence[Floats], densities: Floats, parameters: Any
 ) -> tuple[Floats, Floats]:
     """The rising nodes of the variable itself, and the densities of the units that are not held.
 
@@ -200,7 +201,7 @@ def in_own_units(
     z, densities = axis.nodes[: axis.free], densities[:, :, : axis.free]
     reset, spans = (
         np.broadcast_to(x, (densities.shape[1], 1, 1)).ravel()
-        for x in reset_and_span(unit, _parameters(axis.stretch), draws)
+        for x in reset_and_span(unit, parameters, draws)
     )
     own, densities = reset[:, None] + spans[:, None] * z, densities / np.abs(spans)[:, None, None]
     if spans[0] < 0:

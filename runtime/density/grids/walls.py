@@ -1,5 +1,7 @@
 """The values of a variable that no unit can pass, such as 0 under a noise √x or x."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from popc.runtime.abi import UnitLayout
@@ -89,6 +91,19 @@ def _wall_at(
     return Wall(place, False) if is_undefined or is_invariant else None
 
 
+def common_walls(unit: UnitLayout, by_node: Sequence[list[Walls]]) -> list[Walls]:
+    """The nodes of a network share a grid, and so its ends."""
+    places = [[x and x[:2] for own in each for x in own] for each in by_node]
+    for node in (index for index, each in enumerate(places) if each != places[0]):
+        name = unit.variables[0].name
+        raise ArgumentError(
+            f"the range of {name} ends at other places at node {node} than at node 0, and all "
+            f"nodes share one grid. Measure {name} from its end, and in units of its range if it "
+            "has two. Or use a closure, or the exact system."
+        )
+    return by_node[0]
+
+
 def _beyond(walls: Walls, x: Floats, shares: Floats) -> list[Floats]:
     """For each end: where units start beyond its wall, if more than a negligible share does."""
     low, high = walls
@@ -140,6 +155,10 @@ def warn_of_other_side(
 
 def refuse_crossing(mesh: Mesh, coefficients: Floats, masses: Floats) -> None:
     """Where the noise vanishes linearly, only the drift keeps the units on their side."""
+    if masses.ndim > 2:
+        for each in zip(coefficients, masses, strict=True):
+            refuse_crossing(mesh, *each)
+        return
     for index, axis in enumerate(mesh.axes):
         for end, side in ((0, 1), (1, -1)):
             if not axis.stretch or axis.stretch.open_ends[end] or (end and axis.held):

@@ -73,7 +73,8 @@ def find_density_cycle(
     is_stable = bool((np.abs(np.delete(multipliers, trivial)) <= 1 + error).all())
     shares, meshes = np.linspace(0, 1, _SAMPLES), orbit.shooting.method.meshes
     quantities = dict(zip(layout.quantities, orbit.quantities(shares), strict=True))
-    densities = list(map(Mesh.density, meshes, orbit.masses(np.linspace(0, 1, _SNAPSHOTS))))
+    snapshots = zip(meshes, orbit.masses(np.linspace(0, 1, _SNAPSHOTS)), strict=True)
+    densities = [mesh.density(each, orbit.shooting.method.parameters) for mesh, each in snapshots]
     stability, grid = (multipliers, error, is_stable), fitting.described(meshes, errors[-1])
     return DensityCycle(
         shares * orbit.period, quantities, densities, *stability, len(orbit.nodes), grid

@@ -11,11 +11,11 @@ from popc.runtime.density.grids.profiles import smoothed
 from popc.runtime.density.grids.walls import refuse_crossing
 from popc.runtime.density.inputs import Inputs, coupled
 from popc.runtime.density.runs.events import Watch
-from popc.runtime.density.runs.past import NODES, Past, inside
-from popc.runtime.density.runs.problem import Problem
+from popc.runtime.density.runs.past import NODES, Past, inside, past_of
+from popc.runtime.density.runs.problem import Problem, echoes
 from popc.runtime.density.runs.radau import Factors, Radau, State, between
 from popc.runtime.errors import BlowUpError
-from popc.runtime.field.runs.history import breakpoints, distinct
+from popc.runtime.field.runs.history import distinct
 
 # Relative to the length of the run.
 _FIRST_STEP, _STEP_AFTER_EVENT, _SHORTEST_STEP = 1e-5, 1e-6, 1e-13
@@ -34,8 +34,9 @@ class Integration:
         self.problem, self.meshes, self._tolerance = problem, meshes, tolerance
         equations, start, begin = problem.equations, problem.start, problem.begin
         self.method = Radau(equations, meshes, problem.parameters)
-        self.past = Past(equations, lambda times: start.unknowns(times - begin), begin)
-        self.state = State(start.inputs().values[: equations.size], list(map(start.masses, meshes)))
+        self.past = past_of(equations, start, begin)
+        masses = list(map(start.masses, equations.batches, meshes))
+        self.state = State(start.inputs().values[: equations.size], masses)
         self._length = _FIRST_STEP * (problem.end - begin)
         self._factors: Factors | None = None
         self._watch, self._stops = Watch(equations, problem.end - begin), problem.stops
@@ -79,13 +80,15 @@ class Integration:
     def _fire(self, firing: Flags, values: Floats) -> None:
         """The steps start anew, and stop wherever the jump comes back through the delays."""
         problem, now, lags = self.problem, self.past.now, self.method.lags
-        self._watch.fire(now, firing, values, self.method.parameters, lags)
+        self._watch.fire(
+            now, firing, values, self.method.parameters, lags[: problem.equations.count]
+        )
         self.state = State(values[: problem.equations.size], self.state.masses)
         self._last, self._factors = None, None
         self._length = _STEP_AFTER_EVENT * (problem.end - problem.begin)
-        echoes = breakpoints(np.array([now]), np.unique(lags), now, problem.end)
+        later = echoes(problem.equations, np.array([now]), np.unique(lags), now, problem.end)
         self._stops = np.union1d(
-            problem.stops, distinct(np.append(self._stops, echoes), now, problem.end)
+            problem.stops, distinct(np.append(self._stops, later), now, problem.end)
         )
 
     def _guess(self, length: float) -> State:
@@ -138,10 +141,10 @@ class Integration:
         but at least a little of what the others, or its own rate, move it by.
         """
         equations, scales = self.problem.equations, self.method.scales
-        for mesh, tables, masses in zip(
-            self.meshes, factors.tables, self.state.masses, strict=True
+        for site, mesh, tables, masses in zip(
+            equations.batches, self.meshes, factors.tables, self.state.masses, strict=True
         ):
-            own, moduli = list(mesh.unit.averages), np.abs(tables.bodies)
+            own, moduli = site.averages, np.abs(tables.bodies)
             self.sizes[own] = np.fmax(self.sizes[own], mesh.averages(moduli, np.abs(masses)).real)
             if not self.past.steps:
                 scales[own] += 0.02 * usual_sizes(moduli)
@@ -149,13 +152,13 @@ class Integration:
         # A firing rate may be infinite for an instant. What matters then is the count in a step.
         firing = equations.layout.firing_rates
         scales[firing] = np.abs(self.state.unknowns[firing]) + _COUNT / factors.length
-        plain, slopes = equations.plain, np.abs(factors.loop.direct) @ equations.gather
-        if plain:
-            own_rates = np.diag(slopes)[:plain]
+        if plain := equations.plain:
+            equations.size_sums(factors.inputs, scales)
+            pushes, own_rates = (each[:plain] for each in factors.loop.pushes(scales))
             times = self.past.now + factors.length * NODES
             inputs = equations.constant(self.state.unknowns, self.method.parameters)
             rates = stacked(equations.layout.rates(times, inputs.values, inputs.parameters), (4,))
-            pushed = np.fmax((slopes @ scales)[:plain], np.abs(rates).max(axis=1))
+            pushed = np.fmax(pushes, np.abs(rates).max(axis=1))
             moved = pushed / (own_rates + 1 / self.problem.end)
             sizes = np.fmax(np.abs(self.state.unknowns[:plain]), 1e-3 * moved)
             scales[:plain] = np.fmax(scales[:plain], sizes)
@@ -172,9 +175,11 @@ class Integration:
         for index, (mesh, masses, bodies) in enumerate(
             zip(self.meshes, self.state.masses, tables, strict=True)
         ):
-            own, last = list(mesh.unit.recorded), np.abs(bodies[-1] if bodies.ndim > 3 else bodies)
+            own = equations.batches[index].recorded
+            last = np.abs(bodies[-1] if bodies.ndim > masses.ndim + 1 else bodies)
             self.sizes[own] = np.fmax(self.sizes[own], np.abs(mesh.averages(last, masses)))
-            for axis, marginal in enumerate(map(smoothed, mesh.marginals(masses))):
+            pooled = masses.mean(axis=0) if masses.ndim > 2 else masses
+            for axis, marginal in enumerate(map(smoothed, mesh.marginals(pooled))):
                 self.most[index][axis] = np.maximum(self.most[index][axis], marginal)
                 self.sums[index][axis] += marginal
             if self._factors and self.past.steps % 8 == 0:
@@ -197,10 +202,9 @@ class Integration:
     def quantity_sizes(self) -> Floats:
         equations, values = self.problem.equations, self.past.values[-1, -1]
         self.sizes[equations.layout.firing_rates] = _FEW_SPIKES / self.problem.end
-        sizes = np.append(self.sizes[equations.sources], self.sizes[equations.count :])
-        return equations.quantity_sizes(
-            Inputs(values, self.problem.parameters, self.past.now), sizes
-        )
+        inputs = Inputs(values, self.problem.parameters, self.past.now)
+        equations.size_sums(inputs._replace(values=values[equations.origins]), self.sizes)
+        return equations.quantity_sizes(inputs, self.sizes[equations.origins[: equations.total]])
 
 
 def _cannot_go_on(time: float, has_spikes: bool) -> BlowUpError:

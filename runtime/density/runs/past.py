@@ -6,6 +6,8 @@ import numpy as np
 
 from popc.runtime.arrays import Floats, Integers
 from popc.runtime.density.equations import Equations
+from popc.runtime.density.network.start import NetworkStart
+from popc.runtime.density.start import Start
 
 # Of a step: its start, and the three nodes of the Radau IIA rule.
 NODES = np.array([0.0, (4 - np.sqrt(6)) / 10, (4 + np.sqrt(6)) / 10, 1.0])
@@ -51,7 +53,8 @@ class Past:
         if self.steps == len(self._values):
             self._edges = np.resize(self._edges, 2 * self.steps + 1)
             self._values = np.concatenate([self._values, self._values])
-        self._values[self.steps], self._edges[self.steps + 1] = values, end
+        self._values[self.steps] = values[:, : self._equations.total]
+        self._edges[self.steps + 1] = end
         self.steps += 1
 
     def _located(self, times: Floats) -> tuple[Integers, Floats]:
@@ -81,17 +84,49 @@ class Past:
             found[:, ~is_early] = self._stored(times[~is_early])[: len(found)]
         return found
 
+    def picked(self, sources: Integers, times: Floats) -> Floats:
+        """Each of these unknowns at its own time."""
+        return self.unknowns(times)[sources, np.arange(len(times))]
+
     def at(self, times: Floats, lags: Floats, interval: float = 0.0) -> Floats:
         """All values, by value and time, within the steps.
 
         With an `interval`, a firing rate is its mean over that much time before.
         """
         equations, values = self._equations, self._stored(times)
+        origins = equations.origins[: equations.total]
         for index in range(equations.size, equations.count):
-            values[index] = self.unknowns(times - lags[index])[equations.sources[index]]
-        for index, source in enumerate(equations.sources.tolist() if interval else ()):
-            if source in equations.layout.firing_rates:
-                ends = times - lags[index]
-                counts = self._count(source, ends) - self._count(source, ends - interval)
-                values[index] = np.maximum(counts, 0) / interval
+            values[index] = self.picked(np.full(len(times), origins[index]), times - lags[index])
+        for index in np.flatnonzero(np.isin(origins, equations.counted) & (interval > 0)).tolist():
+            source, ends = origins[index], times - lags[index]
+            counts = self._count(source, ends) - self._count(source, ends - interval)
+            least = 0 if source in equations.layout.firing_rates else -np.inf
+            values[index] = np.maximum(counts, least) / interval
         return values
+
+
+class NetworkPast(Past):
+    """It looks up only the unknown that each edge reads."""
+
+    def __init__(self, equations: Equations, start: NetworkStart, begin: float) -> None:
+        super().__init__(equations, lambda times: start.unknowns(times - begin), begin)
+        self._start = start
+
+    def picked(self, sources: Integers, times: Floats) -> Floats:
+        found, is_late = np.empty(len(times)), times > self._edges[0]
+        if not is_late.all():
+            found[~is_late] = self._start.picked(
+                sources[~is_late], times[~is_late] - self._edges[0]
+            )
+        steps, shares = self._located(times[is_late])
+        own = self._values[steps, :, sources[is_late]] @ _BASIS.T
+        found[is_late] = ((own[:, 3] * shares + own[:, 2]) * shares + own[:, 1]) * shares + own[
+            :, 0
+        ]
+        return found
+
+
+def past_of(equations: Equations, start: Start, begin: float) -> Past:
+    if isinstance(start, NetworkStart):
+        return NetworkPast(equations, start, begin)
+    return Past(equations, lambda times: start.unknowns(times - begin), begin)

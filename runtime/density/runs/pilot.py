@@ -13,7 +13,13 @@ from popc.runtime.density.grids.fitting import TooWeakError
 from popc.runtime.density.grids.mesh import Grid, Mesh
 from popc.runtime.density.grids.profiles import Profile, box, cut_masses, profile_on
 from popc.runtime.density.grids.thresholds import place_of
-from popc.runtime.density.grids.walls import find_walls, functions_at, generic, holding_the_start
+from popc.runtime.density.grids.walls import (
+    common_walls,
+    find_walls,
+    functions_at,
+    generic,
+    holding_the_start,
+)
 from popc.runtime.density.inputs import Inputs
 from popc.runtime.density.rough.excursions import with_excursions
 from popc.runtime.density.rough.outcome import NoDensityError
@@ -40,11 +46,18 @@ class Pilot:
         self._problem, self._options, self._rtol = problem, options, rtol
         # The time that the pilot has run for.
         self.horizon = problem.end
-        self._units, start = problem.equations.layout.populations, problem.start
-        self._walls, inputs = [], start.inputs()
-        for index, unit in enumerate(self._units):
-            walls = find_walls(unit, inputs, start.typical(index))
-            self._walls.append(holding_the_start(unit, inputs, walls, *start.positions(index)))
+        equations, start = problem.equations, problem.start
+        self._units, self._inputs = equations.layout.populations, equations.locals(start.inputs())
+
+        def walls(site: int) -> list[Walls]:
+            unit, inputs = equations.sites[site].unit, self._inputs[site]
+            own = find_walls(unit, inputs, start.typical(site))
+            return holding_the_start(unit, inputs, own, *start.positions(site))
+
+        self._walls = [
+            common_walls(unit, list(map(walls, equations.sites_of(index))))
+            for index, unit in enumerate(self._units)
+        ]
 
     @property
     def _most_steps(self) -> float:
@@ -61,12 +74,16 @@ class Pilot:
             fitting.first_grid(*x, _ON_A_LINE) for x in zip(self._units, stretches, strict=True)
         ]
 
-    def _first_profiles(
-        self, index: int, unit: UnitLayout, walls: list[Walls]
-    ) -> list[list[Profile]]:
+    def _first_profiles(self, population: int) -> list[list[Profile]]:
+        """By variable, for all nodes."""
+        sites = self._problem.equations.sites_of(population)
+        found = (self._around(x, self._units[population], self._walls[population]) for x in sites)
+        return [[x for own in each for x in own] for each in zip(*found, strict=True)]
+
+    def _around(self, index: int, unit: UnitLayout, walls: list[Walls]) -> list[list[Profile]]:
         """Around the initial units, and around where they would settle if nothing else moved."""
         problem, start = self._problem, self._problem.start
-        inputs, typical = start.inputs(), start.typical(index)
+        inputs, typical = self._inputs[index], start.typical(index)
         settled: list[Profile | None] = [None] * len(typical)
         with suppress(NoDensityError, TooWeakError):
             settled = Settling(unit, walls, typical).at(inputs).profiles
@@ -89,8 +106,7 @@ class Pilot:
         return found
 
     def grids(self, progress: Progress) -> list[Grid]:
-        pairs = enumerate(zip(self._units, self._walls, strict=True))
-        grids = self._grids([self._first_profiles(index, *each) for index, each in pairs])
+        grids = self._grids(list(map(self._first_profiles, range(len(self._units)))))
         if all(all(each.is_phase) for each in self._units):
             return grids
         for _ in range(_MOST_WIDENINGS):
@@ -129,7 +145,8 @@ class Pilot:
         for index, mesh in enumerate(run.meshes):
             own = [self._profile(run, index, axis) for axis in range(len(mesh.axes))]
             if len(own) > 1:
-                own = with_excursions(mesh, run.state.masses[index], inputs, own)
+                local = self._problem.equations.batches[index].local(inputs)
+                own = with_excursions(mesh, run.state.masses[index], local, own)
             profiles.append([[each] if each else [] for each in own])
         return self._grids(profiles)
 

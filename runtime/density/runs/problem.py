@@ -8,6 +8,7 @@ from popc.runtime.arrays import Floats
 from popc.runtime.density.equations import Equations
 from popc.runtime.density.grids.walls import functions_at, generic
 from popc.runtime.density.inputs import coupled
+from popc.runtime.density.network.start import start_of
 from popc.runtime.density.start import Start
 from popc.runtime.field.runs.history import breakpoints, history_edges
 from popc.runtime.runs.options import RunOptions
@@ -16,6 +17,20 @@ from popc.runtime.stepping.limits import longest_adaptive_step
 
 # With firing rates: how often the stops are passed through the delays anew, up to so many stops.
 _MORE_PASSAGES, _MOST_STOPS = 12, 200
+# On a network: the most distinct delays whose kinks are stopped at, and the stops that they make.
+_MOST_EDGE_DELAYS, _MOST_ECHOES = 64, 100
+
+
+def echoes(equations: Equations, kinks: Floats, delays: Floats, begin: float, end: float) -> Floats:
+    """The kinks, and the times at which they come back.
+
+    Among many edges, each brings only a small kink, which is left to the control of the error.
+    """
+    if not equations.layout.nodes:
+        return breakpoints(kinks, delays, begin, end)
+    return breakpoints(
+        kinks, delays[: len(delays) * (len(delays) <= _MOST_EDGE_DELAYS)], begin, end, _MOST_ECHOES
+    )
 
 
 @dataclass(frozen=True)
@@ -41,14 +56,14 @@ class Problem:
         kinks = [np.array([begin, 0.0]), drive.jumps, drive.edges(longest)]
         if equations.layout.history_varies:
             kinks.append(begin + history_edges(timing.history, parameters, lead))
-        stops = breakpoints(np.concatenate(kinks), delays, begin, end)
+        stops = echoes(equations, np.concatenate(kinks), delays, begin, end)
         # A firing rate hands on a kink with little smoothing, and through the noise with none.
         for _ in range(_MORE_PASSAGES if equations.layout.firing_rates else 0):
             if stops.size < _MOST_STOPS:
-                stops = breakpoints(stops, delays, begin, end)
+                stops = echoes(equations, stops, delays, begin, end)
         # A switch at t = 0 may be located a rounding away from it, which is no step's length.
         stops = np.append(stops[(stops == 0) | (np.abs(stops) > 1e-13 * end)], end)
-        start = Start(equations, parameters, options.seed)
+        start = start_of(equations, parameters, options.seed)
         return Problem(equations, parameters, start, begin, stops, longest)
 
     def until(self, end: float) -> "Problem":

@@ -11,11 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from popc.runtime.arrays import Complexes, Floats, stacked
-from popc.runtime.density.equations import Equations, Tables, spread_out
+from popc.runtime.arrays import Complexes, Floats, Integers, stacked
+from popc.runtime.density.equations import Equations, Tables
 from popc.runtime.density.grids.mesh import Mesh
 from popc.runtime.density.inputs import Inputs
 from popc.runtime.density.loop import Loop
+from popc.runtime.density.network.loop import loop_about
 from popc.runtime.density.runs.past import NODES, Past, cubic_weights, inside
 
 _POWERS = np.arange(1, 4)
@@ -40,7 +41,9 @@ class State(NamedTuple):
 
     def repeated(self) -> "State":
         """At every node of a step."""
-        return State(np.tile(self.unknowns, (4, 1)), [np.tile(x, (4, 1, 1)) for x in self.masses])
+        return State(
+            np.tile(self.unknowns, (4, 1)), [np.repeat(x[None], 4, axis=0) for x in self.masses]
+        )
 
 
 class _Solver:
@@ -49,6 +52,7 @@ class _Solver:
     def __init__(
         self,
         loop: Loop,
+        lags: Floats,
         meshes: Sequence[Mesh],
         tables: Sequence[Tables],
         masses: Sequence[Floats],
@@ -56,13 +60,14 @@ class _Solver:
     ) -> None:
         point = point if point.imag else point.real
         self._loop, self._parts, susceptibilities = loop, [], []
-        self._delays = np.exp(-point * loop.lags)
+        self._delays = np.exp(-point * lags[: loop.equations.count])
         for mesh, own, each in zip(meshes, tables, masses, strict=True):
             resolvent = mesh.resolvent(own.coefficients, own.dissipation, point)
-            moves = resolvent(mesh.carried(own.coefficient_slopes * each))
-            susceptibilities.append(mesh.averages(own.bodies, moves).T)
-            self._parts.append((mesh, own.bodies, resolvent, moves.reshape(len(moves), each.size)))
-        self._inverse = np.linalg.inv(loop.value(np.asarray(point), loop.slopes(susceptibilities)))
+            moves = resolvent(mesh.carried(own.coefficient_slopes * each[..., None, :, :]))
+            susceptibilities.append(np.moveaxis(mesh.averages(own.bodies, moves), 0, -1))
+            moves = moves.reshape(*moves.shape[:-2], mesh.shape[0] * mesh.size).swapaxes(0, -2)
+            self._parts.append((mesh, own.bodies, resolvent, moves))
+        self._inverse = loop.inverse(point, loop.slopes(susceptibilities))
 
     def __call__(
         self, unknowns: Complexes, masses: Sequence[Complexes]
@@ -70,13 +75,13 @@ class _Solver:
         own = [
             resolvent(each) for (_, _, resolvent, _), each in zip(self._parts, masses, strict=True)
         ]
-        for (mesh, bodies, _, _), each in zip(self._parts, own, strict=True):
-            rows = list(mesh.unit.averages)
-            unknowns[rows] = unknowns[rows] + mesh.averages(bodies, each)
-        unknowns = self._inverse @ unknowns
+        triples = list(zip(self._loop.equations.batches, self._parts, own, strict=True))
+        for site, (mesh, bodies, _, _), each in triples:
+            unknowns[site.averages] = unknowns[site.averages] + mesh.averages(bodies, each)
+        unknowns = self._inverse(unknowns)
         values = unknowns[self._loop.equations.sources] * self._delays
-        for (mesh, _, _, moves), each in zip(self._parts, own, strict=True):
-            np.add(each, (values[list(mesh.unit.reads)] @ moves).reshape(each.shape), out=each)
+        for site, (*_, moves), each in triples:
+            np.add(each, (values[site.reads][..., None, :] @ moves).reshape(each.shape), out=each)
         return unknowns, own
 
 
@@ -84,21 +89,43 @@ class Factors(NamedTuple):
     """Newton's matrices for a step of some length. They stay good for a while."""
 
     length: float
+    inputs: Inputs
     loop: Loop
     tables: list[Tables]
     solvers: list[_Solver]
 
 
+class _Known(NamedTuple):
+    """The values of a step, by value and node, as far as the past fixes them."""
+
+    values: Floats
+    # Those that reach into the step, with their weights on some unknowns at its nodes.
+    recent: Integers
+    sources: Integers
+    weights: Floats
+
+    def given(self, unknowns: Floats) -> Floats:
+        """`unknowns` are by node."""
+        values = self.values.copy()
+        values[self.recent] += (self.weights @ unknowns.T[self.sources, :, None])[..., 0]
+        return values
+
+
 class Radau:
     def __init__(self, equations: Equations, meshes: Sequence[Mesh], parameters: Floats) -> None:
         self.equations, self.meshes, self.parameters = equations, meshes, parameters
-        self.lags = np.array(equations.lags(parameters), dtype=np.float64)
+        self.lags = equations.all_lags(parameters)
+        # The values that the equations read, which are all but the recorded ones.
+        self._read = np.delete(np.arange(len(self.lags)), slice(equations.count, equations.total))
+        self._sources = equations.origins[self._read]
         # To which the error of each unknown is relative.
         self.scales = np.full(equations.size, 1e-300)
         self._tests = [[_test_waves(x) for x in mesh.shape[1:]] for mesh in meshes]
 
     def norm(self, change: State) -> float:
-        largest = float(np.abs(change.unknowns / self.scales).max())
+        """The sums over edges follow from the other unknowns."""
+        core = self.equations.core
+        largest = float(np.abs(change.unknowns[..., :core] / self.scales[:core]).max())
         for mesh, (first, second), masses in zip(
             self.meshes, self._tests, change.masses, strict=True
         ):
@@ -106,53 +133,51 @@ class Radau:
             largest = max(largest, float((np.abs(waves).max(axis=(2, 3)) @ mesh.weights).max()))
         return largest if np.isfinite(change.unknowns).all() else np.inf
 
-    def _known(self, past: Past, length: float) -> tuple[Floats, Floats, Floats]:
-        """The times of the nodes; and their values by value and node, as a part that the past fixes
-        and the weights on the unknowns at this step's own nodes.
-        """
-        equations, now, nodes = self.equations, past.now, inside(past.now, length)
-        shares = np.where(self.lags[:, None] > 0, nodes - self.lags[:, None] / length, NODES)
+    def _known(self, past: Past, length: float) -> tuple[Floats, _Known]:
+        """The times of the nodes, and the values there."""
+        now, nodes, lags = past.now, inside(past.now, length), self.lags[self._read, None]
+        shares = np.where(lags > 0, nodes - lags / length, NODES)
         is_past, known = shares < 0, np.zeros(shares.shape)
         if is_past.any():
-            rows = past.unknowns(now + length * shares[is_past])
-            known[is_past] = rows[
-                equations.sources[np.nonzero(is_past)[0]], np.arange(rows.shape[1])
-            ]
-        return now + length * nodes, known, cubic_weights(shares) * ~is_past[..., None]
-
-    def _values(self, known: Floats, weights: Floats, unknowns: Floats) -> Floats:
-        """`unknowns` are by node."""
-        values = np.zeros((self.equations.total, len(NODES)))
-        values[: len(known)] = (
-            known + (weights @ unknowns.T[self.equations.sources, :, None])[..., 0]
+            sources = self._sources[np.nonzero(is_past)[0]]
+            known[is_past] = past.picked(sources, now + length * shares[is_past])
+        values, recent = np.zeros((len(self.lags), len(NODES))), np.flatnonzero(~is_past[:, -1])
+        values[self._read] = known
+        weights = cubic_weights(shares[recent]) * ~is_past[recent, :, None]
+        return now + length * nodes, _Known(
+            values, self._read[recent], self._sources[recent], weights
         )
-        return values
 
     def factors(self, past: Past, state: State, length: float) -> Factors:
-        times, known, weights = self._known(past, length)
-        values = self._values(known, weights, np.tile(state.unknowns, (len(NODES), 1)))
+        (times, known), equations = self._known(past, length), self.equations
+        values, sites = known.given(np.tile(state.unknowns, (len(NODES), 1))), equations.batches
         inputs = Inputs(values[:, 0], self.parameters, times[0])
-        tables = [Tables.of(mesh, inputs) for mesh in self.meshes]
-        triples = list(zip(self.meshes, tables, state.masses, strict=True))
-        nested = [mesh.averages(own.body_slopes, masses).real.T for mesh, own, masses in triples]
-        loop = Loop.about(self.equations, inputs, nested, 1.0, np.ones(self.equations.size))
-        solvers = [_Solver(loop, self.meshes, tables, state.masses, x / length) for x in _GAMMAS]
-        return Factors(length, loop, tables, solvers)
+        tables = [Tables.of(x, y.local(inputs)) for x, y in zip(self.meshes, sites, strict=True)]
+        nested = [
+            np.moveaxis(mesh.averages(own.body_slopes, masses).real, 0, -1)
+            for mesh, own, masses in zip(self.meshes, tables, state.masses, strict=True)
+        ]
+        loop = loop_about(equations, sites, inputs, nested, 1.0, np.ones(equations.size))
+        parts = loop, self.lags, self.meshes, tables, state.masses
+        return Factors(length, inputs, loop, tables, [_Solver(*parts, x / length) for x in _GAMMAS])
 
     def _rates(
         self, factors: Factors, times: Floats, values: Floats, masses: Sequence[Floats]
     ) -> State:
         """At each node. In the place of an average's rate stands its value."""
-        layout, parameters = self.equations.layout, self.parameters
-        found, rates = np.empty((self.equations.size, len(times))), []
+        equations, layout, parameters = self.equations, self.equations.layout, self.parameters
+        found, rates = np.empty((equations.size, len(times))), []
         found[: layout.plain] = stacked(layout.rates(times, values, parameters), times.shape)
-        arguments = spread_out(times), spread_out(values), parameters
-        for mesh, tables, own in zip(self.meshes, factors.tables, masses, strict=True):
-            items = mesh.coefficient_items(*arguments)
-            fluxes = [x * own[:, None] for x in (mesh.coefficients(items), tables.dissipation)]
-            rates.append(mesh.carried(np.concatenate(fluxes, axis=1)).real)
+        found[equations.core :] = equations.sum_values(times, values, parameters)
+        for site, mesh, tables, own in zip(
+            equations.batches, self.meshes, factors.tables, masses, strict=True
+        ):
+            arguments = site.arguments(times, values, parameters)
+            items, each = mesh.coefficient_items(*arguments), own[..., None, :, :]
+            fluxes = [x * each for x in (mesh.coefficients(items), tables.dissipation)]
+            rates.append(mesh.carried(np.concatenate(fluxes, axis=-3)).real)
             bodies = mesh.table(mesh.body_items(arguments, items, tables.dissipation))
-            found[list(mesh.unit.averages)] = mesh.averages(bodies, own).real.T
+            found.T[:, site.averages] = mesh.averages(bodies, own).real
         return State(found.T, rates)
 
     def solve(
@@ -167,12 +192,10 @@ class Radau:
         """Moves the guesses at the four `nodes` to the solution. It gives all values there, the
         rates, and the iterations; or None if Newton's method does not converge.
         """
-        times, known, weights = self._known(past, length)
+        times, known = self._known(past, length)
         plain, last = self.equations.plain, np.inf
         for count in range(1, most + 1):
-            rates = self._rates(
-                factors, times, self._values(known, weights, nodes.unknowns), nodes.masses
-            )
+            rates = self._rates(factors, times, known.given(nodes.unknowns), nodes.masses)
             # An average may have jumped with an input.
             nodes.unknowns[0, plain:] = rates.unknowns[0, plain:]
             gaps = rates.unknowns[1:] - nodes.unknowns[1:]
@@ -194,7 +217,7 @@ class Radau:
             ripple = max(float(np.abs(each).sum(axis=-1).max()) for each in change.masses)
             size = max(self.norm(change), _RIPPLE * ripple)
             if size * min(1.0, 3 * size / last if count > 1 else 1.0) < tolerance:
-                return self._values(known, weights, nodes.unknowns), rates, count
+                return known.given(nodes.unknowns), rates, count
             if not size < (0.8 if count > 2 else 2) * last:
                 return None
             last = size

@@ -72,8 +72,12 @@ def _difference(coarse: Integration, fine: Integration, options: RunOptions) -> 
 
 def ripple(run: Integration) -> float:
     """The largest negative mass of a population at the end."""
-    pairs = zip(run.meshes, run.state.masses, strict=True)
-    return max(float(-np.minimum(mesh.pooled(masses), 0).sum()) for mesh, masses in pairs)
+    return max(map(negative_mass, run.meshes, run.state.masses))
+
+
+def negative_mass(mesh: Mesh, masses: Floats) -> float:
+    """At the node that has most, if there is a network."""
+    return float(-np.minimum(mesh.pooled(masses), 0).reshape(-1, mesh.size).sum(axis=1).min())
 
 
 class Refinement:

@@ -11,7 +11,6 @@ from typing import TypeVar
 
 import numpy as np
 
-from popc.runtime.abi import DensityLayout, UnitLayout
 from popc.runtime.arrays import Floats
 from popc.runtime.density.equations import Equations
 from popc.runtime.density.grids import fitting
@@ -39,7 +38,7 @@ _MOST_REFINEMENTS, _MOST_REFITS = 3, 3
 class Discretiser:
     def __init__(
         self,
-        layout: DensityLayout,
+        equations: Equations,
         options: GridOptions,
         rows: Floats,
         varied: Sequence[int],
@@ -49,13 +48,14 @@ class Discretiser:
         """`rows` are the parameters that are surveyed, the most typical first. With `roots`, the
         grids and the reduction are made to hold about that many stable ones.
         """
+        layout = equations.layout
         if layout.timing.is_driven:
             raise ArgumentError(
                 "the equations depend on time itself, so there are no stationary densities. "
                 "Replace the drive by a parameter."
             )
         fitting.check_names(layout, options)
-        self._equations, self._options, self._varied = Equations(layout), options, list(varied)
+        self._equations, self._options, self._varied = equations, options, list(varied)
         self._units, self._roots, self._is_plane = layout.populations, roots, len(varied) > 1
         self._in_use: list[Population] = []
         self.rtol = fitting.tolerance_of(layout, options)
@@ -79,7 +79,7 @@ class Discretiser:
             self._look_closer()
         self._scales = self._typical_sizes()
         while True:
-            self._gaps = list(map(self._probed, self._units, self._grids))
+            self._gaps = [self._probed(*each) for each in enumerate(self._grids)]
             aims = (AIM[len(each.variables)] * self.rtol for each in self._units)
             excess = [gaps.by_axis / aim for gaps, aim in zip(self._gaps, aims, strict=True)]
             if max(each.max() for each in excess) <= 1:
@@ -92,7 +92,8 @@ class Discretiser:
     def _typical_rate(self) -> float:
         populations = self._populations(self._grids)
         samples = hardest(self._samples, self._survey.dimension)
-        rates = [max(x.stationary(each.inputs).rate for x in populations) for each in samples]
+        sites = (zip(populations, self._equations.locals(x.inputs), strict=True) for x in samples)
+        rates = [max(x.stationary(inputs).rate for x, inputs in each) for each in sites]
         return float(np.nanmedian(rates))
 
     def _typical_sizes(self) -> Floats:
@@ -104,9 +105,10 @@ class Discretiser:
         return np.asarray(2 ** np.round(np.log2(sizes)))
 
     def _fit_stretches(self) -> None:
+        sites_of = self._equations.sites_of
         profiles = [
             [
-                [x for y in self._samples if (x := y.profiles[i][axis])]
+                [x for y in self._samples for z in sites_of(i) if (x := y.profiles[z][axis])]
                 for axis in range(len(unit.variables))
             ]
             for i, unit in enumerate(self._units)
@@ -138,13 +140,14 @@ class Discretiser:
         for index, each in enumerate(populations):
             if len(each.mesh.axes) == 1:
                 continue
-            found, before = each.stationary(sample.inputs), profiles[index]
+            inputs = self._equations.sites[index].local(sample.inputs)
+            found, before = each.stationary(inputs), profiles[index]
             triples = zip(plane_profiles(found), found.error_sources(), before, strict=True)
             own = [
                 x and z and replace(x, errors=y, support=(x if is_first else z).support)
                 for x, y, z in triples
             ]
-            profiles[index] = with_excursions(each.mesh, found.masses, sample.inputs, own)
+            profiles[index] = with_excursions(each.mesh, found.masses, inputs, own)
             has_excursions |= profiles[index] is not own
         return sample._replace(profiles=profiles), has_excursions
 
@@ -154,8 +157,11 @@ class Discretiser:
         return [fitting.overridden(unit, grid, self._options) for unit, grid in pairs]
 
     def _populations(self, grids: Sequence[Grid], varied: Sequence[int] = ()) -> list[Population]:
+        """By site. The nodes of a network share one."""
         meshes = [Mesh(unit, grid) for unit, grid in zip(self._units, grids, strict=True)]
-        dissipations = fitting.dissipations(meshes, [each.inputs for each in self._samples])
+        dissipations = fitting.dissipations(
+            meshes, [[x.inputs for x in self._seen_by(i)] for i in range(len(meshes))]
+        )
         for each in self._in_use:
             each.forget()
         self._in_use = []
@@ -165,16 +171,31 @@ class Discretiser:
             self._in_use.append(
                 self._in_use[twin].shared_with(mesh)
                 if is_shared
-                else Population(mesh, dissipation, varied)
+                else Population(mesh, dissipation, varied, len(self._equations.sites_of(index)))
             )
-        return self._in_use
+        return [self._in_use[each.population] for each in self._equations.sites]
 
-    def _probed(self, unit: UnitLayout, grid: Grid) -> Gaps:
+    def _seen_by(self, population: int) -> list[Sample]:
+        """The samples in its own terms. On a network, each node that differs gives one."""
+        equations = self._equations
+        if not equations.layout.nodes:
+            return self._samples
+        found: dict[int, Sample] = {}
+        for each in self._samples:
+            inputs = equations.locals(each.inputs)
+            for site in equations.sites_of(population):
+                own = each._replace(inputs=inputs[site], profiles=[each.profiles[site]])
+                found.setdefault(id(own.inputs), own)
+        return list(found.values())
+
+    def _probed(self, population: int, grid: Grid) -> Gaps:
+        unit, batch = self._units[population], self._equations.batches[population]
         given = fitting.fixed_axes(unit, self._options)
         axes = [axis for axis, count in enumerate(given) if count is None]
-        read = self._scales[self._equations.sources[list(unit.reads)]]
-        scales = read / self._scales[list(unit.averages), None]
-        return gaps_of(unit, grid, axes, self._samples, scales, self.rtol)
+        read = self._scales[self._equations.sources[batch.reads]]
+        scales = read[..., None, :] / self._scales[batch.averages][..., None]
+        scales = scales.max(axis=0) if scales.ndim > 2 else scales
+        return gaps_of(unit, grid, axes, self._seen_by(population), scales, self.rtol)
 
     def _refine(self, excess: Sequence[Floats]) -> bool:
         """By what makes each axis' error that much smaller. False if none can be."""
@@ -202,7 +223,9 @@ class Discretiser:
     def _system(self, grids: Sequence[Grid], further: int) -> DensitySystem:
         # In a plane the roots only start the curves, and those of firing rates are dear.
         is_rough = self._is_plane and self._equations.layout.firing_rates
-        reducers = [Reducer(max(self.rtol, 1e-3 * bool(is_rough)), further) for _ in grids]
+        reducers = [
+            Reducer(max(self.rtol, 1e-3 * bool(is_rough)), further) for _ in self._equations.sites
+        ]
         setting = Setting(
             self._equations, self._scales, self._rate, self._varied, self.rtol, further, reducers
         )

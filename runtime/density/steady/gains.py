@@ -18,6 +18,10 @@ from popc.runtime.errors import ComputationError
 _SAFE = 0.85
 # By the number of delays whose phases matter: the combinations that are tried.
 _PHASES = {0: 1, 1: 16, 2: 96, 3: 400}
+# The unknowns of a network up to which they are tried.
+_MOST_TURNED = 40
+# The entries of matrices that are held at once.
+_AT_ONCE = 2**22
 # A gain at the highest frequencies from which on the roots are not counted.
 _MOST_LASTING = 0.999
 
@@ -28,20 +32,23 @@ def may_reach_one(loop: Loop, gains: Complexes) -> Flags:
     The Perron root of the moduli is a quick bound. But it is far too high where excitation and
     inhibition cancel, and with firing rates, whose gain fades only as 1/√ω, that matters.
     """
-    if not loop.equations.layout.firing_rates:
+    if not loop.firing:
         return np.asarray(_exceeds(loop, gains, _SAFE).any(axis=0))
     if (last := _radii(loop, gains[0, -1:])[0]) >= 1:
         return np.ones(gains.shape[1], dtype=bool)
     limit = max(_SAFE, 1 - (1 - last) / 4)
     is_unsafe = _exceeds(loop, gains, limit)
-    is_unsafe[is_unsafe] = ~(_radii(loop, gains[is_unsafe]) < limit)
+    if len(loop.units) <= _MOST_TURNED or not loop.equations.layout.nodes:
+        is_unsafe[is_unsafe] = ~(_radii(loop, gains[is_unsafe]) < limit)
     return np.asarray(is_unsafe.any(axis=0))
 
 
 def _exceeds(loop: Loop, gains: Complexes, limit: float) -> Flags:
     """Whether the Perron root of the moduli does."""
-    size = len(loop.units)
-    moduli = np.nan_to_num(np.abs(gains) @ loop.equations.gather / limit, nan=2, posinf=2)
+    if gains.shape[1] > 1 and gains.shape[0] * gains.shape[1] * len(loop.units) ** 2 > _AT_ONCE:
+        return np.hstack([_exceeds(loop, x, limit) for x in np.array_split(gains, 2, axis=1)])
+    moduli = np.nan_to_num(loop.around(np.abs(gains)).real / limit, nan=2, posinf=2)
+    size = moduli.shape[-1]
     margins = np.linalg.solve(np.eye(size) - moduli, np.ones((size, 1)))
     return np.asarray(~(margins > 0).all(axis=(-2, -1)))
 
@@ -49,37 +56,40 @@ def _exceeds(loop: Loop, gains: Complexes, limit: float) -> Flags:
 def _radii(loop: Loop, gains: Complexes) -> Floats:
     """The largest spectral radius over the delays' phases, of which one can be taken as 0."""
     gains = np.nan_to_num(gains, nan=1e100, posinf=1e100, neginf=-1e100)
-    lags = np.unique(loop.lags[gains.any(axis=(0, 1))])[1:]
-    if len(lags) not in _PHASES:
+    lags = np.unique(loop.lags[gains.any(axis=tuple(range(gains.ndim - 1)))])[1:]
+    if len(lags) not in _PHASES or (loop.equations.layout.nodes and len(loop.units) > _MOST_TURNED):
         turned = np.abs(gains)[None]
     else:
         shares = kronecker_sequence(_PHASES[len(lags)], max(len(lags), 1))[:, : len(lags)]
         phases = np.exp(2j * np.pi * shares @ np.equal.outer(lags, loop.lags))
-        turned = gains * phases[:, None, None, :]
-    return np.asarray(np.abs(np.linalg.eigvals(turned @ loop.equations.gather)).max(axis=(0, 2)))
+        turned = gains * np.expand_dims(phases, tuple(range(1, gains.ndim)))
+    return np.asarray(np.abs(np.linalg.eigvals(loop.around(turned))).max(axis=(0, 2)))
 
 
-def lasting(loop: Loop, direct: Floats | None = None) -> float:
-    """The gain at frequencies so high that only the firing rates' direct part is left."""
-    firing = loop.equations.layout.firing_rates
-    gains = np.zeros((1, *loop.direct.shape), dtype=np.complex128)
-    gains[0, firing] = ((loop.direct if direct is None else direct) * loop.scales)[firing]
-    return float(_radii(loop, gains / loop.rate)[0])
+def lasting(loop: Loop, slopes: Complexes | None = None) -> float:
+    """The gain at frequencies so high that only the firing rates' direct part is left, or these
+    `slopes` in its place. Sums over edges hand it on as it is.
+    """
+    own, fires = loop.direct * loop.scales, np.isin(np.arange(len(loop.units)), loop.firing)
+    gains = np.where(loop.by_row(fires), own if slopes is None else slopes, 0j)
+    gains = np.where(loop.by_row(loop.is_sum), own, gains)
+    return float(_radii(loop, gains[None] / loop.rate)[0])
 
 
 def refuse_lasting_gain(loop: Loop, densities: Sequence[Stationary]) -> None:
     """At the threshold the density's slope cannot change at once, so the rate follows the diffusion
     there. The grid's own direct part has that only to the first order in its cells.
     """
-    direct = np.zeros(loop.direct.shape)
-    for each in densities:
-        unit, tables = each.mesh.unit, each.tables
+    parts = [np.zeros((len(x.averages), len(x.population.reads))) for x in densities]
+    for each, part in zip(densities, parts, strict=True):
+        unit = each.mesh.unit
         if unit.threshold and (0, 0) in unit.diffusion:
             own = len(unit.variables) + unit.diffusion.index((0, 0))
+            tables = each.tables
             shares = tables.coefficient_slopes[:, own] / (tables.coefficients[own] + 1e-300)
             slopes = each.mesh.averages(shares * tables.bodies[unit.threshold.rate], each.masses)
-            row = unit.averages[unit.threshold.rate]
-            direct[row, list(unit.reads)] = slopes.real[: len(unit.reads)]
+            part[unit.threshold.rate] = slopes.real[: len(unit.reads)]
+    direct = loop.slopes(parts, with_direct=False)
     if direct.any() and (gain := max(lasting(loop, direct), lasting(loop))) > _MOST_LASTING:
         raise ComputationError(
             f"a change of the firing rates comes back {gain:.3g} times as large at every "

@@ -4,20 +4,23 @@ At single points it is exact for the grid. Its roots are sought in a reduced cop
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from popc.runtime.arrays import Complexes, Floats
-from popc.runtime.density.equations import Equations, slopes_of, spread_out
-from popc.runtime.density.inputs import Inputs
-from popc.runtime.density.loop import Loop
+from popc.runtime.density.equations import Equations
+from popc.runtime.density.inputs import Inputs, Site, spread_out
+from popc.runtime.density.network.equations import NetworkEquations
+from popc.runtime.density.network.loop import SparseLoop, loop_about
 from popc.runtime.density.stationary import Stationary
 from popc.runtime.density.steady.gains import refuse_lasting_gain
+from popc.runtime.density.steady.node_factors import Piece
+from popc.runtime.density.steady.node_roots import NetworkRoots
 from popc.runtime.density.steady.reduced_loop import TAIL, ReducedLoop
-from popc.runtime.density.steady.reduction import Reducer
+from popc.runtime.density.steady.reduction import Reduced, Reducer
 from popc.runtime.errors import ComputationError
 from popc.runtime.native.dual import derivative, seeded
 from popc.runtime.spectrum.matrix import CharacteristicMatrix, Mode
@@ -35,7 +38,7 @@ class Setting(NamedTuple):
     rtol: float
     # The further blocks of a reduced susceptibility, for roots that no coupling reaches.
     further: int
-    # By population.
+    # By site.
     reducers: Sequence[Reducer]
 
 
@@ -51,7 +54,8 @@ class DensityMatrix(CharacteristicMatrix):
     def __init__(self, setting: Setting, inputs: Inputs, densities: Sequence[Stationary]) -> None:
         self._setting, self._inputs, self._densities = setting, inputs, densities
         nested = [each.direct for each in densities]
-        self.loop = Loop.about(setting.equations, inputs, nested, setting.rate, setting.units)
+        equations, units, rate, *_ = setting
+        self.loop = loop_about(equations, equations.sites, inputs, nested, rate, units)
 
     @property
     def rate(self) -> float:
@@ -78,8 +82,8 @@ class DensityMatrix(CharacteristicMatrix):
         return self.loop.slope(points, self._slopes(points), self._slopes(points, True))
 
     def norm(self, vector: Complexes) -> float:
-        """In the model's units, which l1 is stated in."""
-        return float(np.linalg.norm(vector * self._setting.units))
+        """In the model's units, which l1 is stated in, and without the sums over edges."""
+        return float(np.linalg.norm((vector * self._setting.units)[: self.loop.equations.core]))
 
     @cached_property
     def _reduced(self) -> ReducedLoop:
@@ -103,7 +107,7 @@ class DensityMatrix(CharacteristicMatrix):
         while True:
             parts = [x(each, top) for x, each in zip(reducers, self._densities, strict=True)]
             tail = self._slopes(1j * top * TAIL) if fires else None
-            found = ReducedLoop(self.loop, parts, top, tail, 12 + setting.further)
+            found = self._with_parts(parts, top, tail)
             bound = min(found.needed_frequency, 1e6 * setting.rate)
             needed = least * 2 ** np.ceil(np.log2(max(bound / (1.25 * least), 1)))
             if needed <= top:
@@ -112,9 +116,16 @@ class DensityMatrix(CharacteristicMatrix):
                 return found
             top = needed
 
+    def _with_parts(self, parts: list[Reduced], top: float, tail: Complexes | None) -> ReducedLoop:
+        most = 12 + self._setting.further
+        if not isinstance(self.loop, SparseLoop):
+            return ReducedLoop(self.loop, parts, top, tail, most)
+        piece = Piece(self.loop, parts, tail, [each.identity for each in self._densities])
+        return NetworkRoots(piece, top, most, self.rate)
+
     @property
     def factors(self) -> Sequence[CharacteristicMatrix]:
-        return [self._reduced]
+        return self._reduced.factors
 
     def trusted(self, roots: Complexes) -> Complexes:
         return self._reduced.trusted(roots)
@@ -128,11 +139,16 @@ class DensityMatrix(CharacteristicMatrix):
     def phase_past_bound(self, point: complex) -> float:
         return self._reduced.phase_past_bound(point)
 
+    def _as_values(self, rows: Complexes) -> Complexes:
+        """From changes of the unknowns that are constant in time."""
+        equations, units, *_ = self._setting
+        others = np.zeros((len(rows), equations.total - equations.size))
+        return np.hstack([rows * units, others])[:, equations.origins]
+
     def _move(self, mode: Mode) -> _Move:
-        setting = self._setting
-        values = (mode.vector * setting.units)[setting.equations.sources]
-        values = values * np.exp(-mode.exponent * self.loop.lags)
-        return _Move(values[None], np.zeros((1, len(setting.varied))), mode.exponent)
+        lags = self._setting.equations.all_lags(self._inputs.parameters)
+        values = self._as_values(mode.vector[None]) * np.exp(-mode.exponent * lags)
+        return _Move(values, np.zeros((1, len(self._setting.varied))), mode.exponent)
 
     def nonlinear_term(self, *modes: Mode) -> Complexes:
         """It is 0 where it cancels to within the grid's error, as it does for linear units."""
@@ -140,59 +156,82 @@ class DensityMatrix(CharacteristicMatrix):
         return np.asarray(self._derivative(moves, self._setting.rtol)[0])
 
     def gradient(self, left: Complexes, right: Mode) -> tuple[Complexes, Complexes]:
-        equations, units, _, varied, *_ = self._setting
+        equations, varied = self._setting.equations, self._setting.varied
         size, own = equations.size, self._move(right)
         each = np.eye(size + len(varied))
-        steady = _Move((each[:, :size] * units)[:, equations.sources], each[:, size:], 0)
+        steady = _Move(self._as_values(each[:, :size]), each[:, size:], 0)
         slopes = -self._derivative([own, steady]) @ left
-        lags = equations.lags(self._inputs.varying((), varied)[2])
-        felt = (
-            left
-            @ self._slopes(np.asarray(right.exponent))
-            * own.values[0]
-            / units[equations.sources]
-        )
+        lags = equations.lag_slopes(self._inputs.parameters, varied)
+        felt = self.loop.felt(left, self._slopes(np.asarray(right.exponent)), own.values[0])
         by_parameters = np.zeros(len(equations.layout.parameters), dtype=slopes.dtype)
-        by_parameters[varied] = slopes[size:] + right.exponent * felt @ slopes_of(lags, len(varied))
+        by_parameters[varied] = slopes[size:] + right.exponent * felt @ lags
         return slopes[:size], by_parameters
+
+    def _seeded(
+        self, moves: list[_Move], indices: Any, room: Callable[[Any], Any] = spread_out
+    ) -> tuple[list[Any], list[Any]]:
+        """Some values, and the parameters, as dual numbers. `room` adds axes to a move's."""
+        known, parameters = self._inputs.values, list[Any](self._inputs.parameters)
+        values = [seeded(known[x], [room(each.values[:, x]) for each in moves]) for x in indices]
+        varied = self._setting.varied if any(x.parameters.any() for x in moves) else ()
+        for column, index in enumerate(varied):
+            parameters[index] = seeded(
+                parameters[index], [room(x.parameters[:, column]) for x in moves]
+            )
+        return values, parameters
 
     @np.errstate(all="ignore")
     def _derivative(self, moves: list[_Move], negligible: float = 0.0) -> Complexes:
-        """The mixed derivative of the equations along some moves, by row and unknown.
+        """The mixed derivative of the equations along some moves, by row and unknown. Only the last
+        move may have several rows.
+        """
+        equations, units, rate, *_ = self._setting
+        depth, every, count = len(moves), 2 ** len(moves) - 1, len(moves[-1].values)
+        found = np.zeros((count, equations.size), np.result_type(*(x.values for x in moves)))
+        if equations.plain:
+            items = equations.layout.rates(0.0, *self._seeded(moves, range(equations.total)))
+            for index, item in enumerate(items):
+                found[:, index] = np.ravel(derivative(item, every, depth))
+        for site, each in zip(equations.sites, self._densities, strict=True):
+            last = moves[-1]
+            rows = np.flatnonzero(
+                last.values[:, site.reads].any(axis=1) | last.parameters.any(axis=1)
+            )
+            if rows.size:
+                own = [*moves[:-1], _Move(last.values[rows], last.parameters[rows], last.exponent)]
+                total, terms = self._of_density(site, each, own)
+                found[rows[:, None], site.averages] = (
+                    rate * total * (np.abs(total) >= negligible * terms)
+                )
+        for edges in equations.sums if isinstance(equations, NetworkEquations) else ():
+            term = edges.term(
+                0.0, *self._seeded(moves, edges.reads, lambda x: x.reshape(len(x), -1))
+            )
+            found[:, edges.rows] = rate * edges.total(derivative(term, every, depth), (count,)).T
+        return found / units
+
+    def _of_density(self, site: Site, found: Stationary, moves: list[_Move]) -> tuple[Any, Any]:
+        """The mixed derivative of its averages, and the size of the terms that make that up.
 
         For each set S of the moves, the masses have a part m_S with the sum λ_S of their exponents:
         (λ_S − L) m_S = Σ L_T m_(S∖T), over the subsets T that are not empty. L_T is the derivative
         of L along T.
         """
-        equations, units, rate, varied, *_ = self._setting
-        depth, every = len(moves), 2 ** len(moves) - 1
-        values: list[Any] = list(self._inputs.values)
-        parameters: list[Any] = list(self._inputs.parameters)
-        for index in range(equations.count):
-            values[index] = seeded(values[index], [spread_out(x.values[:, index]) for x in moves])
-        for column, index in enumerate(varied if any(x.parameters.any() for x in moves) else ()):
-            slopes = [spread_out(x.parameters[:, column]) for x in moves]
-            parameters[index] = seeded(parameters[index], slopes)
-        kind = np.result_type(*(each.values for each in moves))
-        found = np.zeros((max(len(x.values) for x in moves), equations.size), dtype=kind)
-        for index, item in enumerate(equations.layout.rates(0.0, values, parameters)):
-            found[:, index] = np.ravel(derivative(item, every, depth))
-        for each in self._densities:
-            mesh, unit = each.mesh, each.mesh.unit
-            items = mesh.coefficient_items(0.0, values, parameters)
-            bodies = mesh.body_items((0.0, values, parameters), items, each.tables.dissipation)
-            changes = {x: mesh.table(items, x, depth) for x in range(1, every + 1)}
-            masses: dict[int, Complexes] = {0: each.masses}
-            for chosen in changes:
-                parts = (x for x in changes if x & chosen == x)
-                forcing = mesh.carried(
-                    sum(changes[x] * masses[chosen ^ x][..., None, :, :] for x in parts)
-                )
-                exponent = sum(x.exponent for i, x in enumerate(moves) if chosen >> i & 1)
-                masses[chosen] = each.solved(complex(exponent), forcing)
-            pairs = [(mesh.table(bodies, x, depth), masses[every ^ x]) for x in masses]
-            pairs[0] = pairs[0][0] - each.averages[:, None, None], pairs[0][1]
-            total = sum(mesh.averages(*pair) for pair in pairs)
-            terms = sum(np.abs(mesh.averages(*map(np.abs, pair))) for pair in pairs)
-            found[:, list(unit.averages)] = rate * total * (np.abs(total) >= negligible * terms)
-        return found / units
+        mesh, depth, every = found.mesh, len(moves), 2 ** len(moves) - 1
+        values, parameters = self._seeded(moves, site.places)
+        arguments = 0.0, values, site.parameters(parameters)
+        items = mesh.coefficient_items(*arguments)
+        bodies = mesh.body_items(arguments, items, found.tables.dissipation)
+        changes = {x: mesh.table(items, x, depth) for x in range(1, every + 1)}
+        masses: dict[int, Complexes] = {0: found.masses}
+        for chosen in changes:
+            parts = (x for x in changes if x & chosen == x)
+            forcing = mesh.carried(
+                sum(changes[x] * masses[chosen ^ x][..., None, :, :] for x in parts)
+            )
+            exponent = sum(x.exponent for i, x in enumerate(moves) if chosen >> i & 1)
+            masses[chosen] = found.solved(complex(exponent), forcing)
+        pairs = [(mesh.table(bodies, x, depth), masses[every ^ x]) for x in masses]
+        pairs[0] = pairs[0][0] - found.averages[:, None, None], pairs[0][1]
+        total = sum(mesh.averages(*pair) for pair in pairs)
+        return total, sum(np.abs(mesh.averages(*map(np.abs, pair))) for pair in pairs)

@@ -80,7 +80,7 @@ def gaps_of(
     factors = 1 + (fitting.FINER - 1) * np.eye(len(grid.cells))[list(axes)]
     meshes = [Mesh(unit, each) for each in (grid, *(fitting.scaled(grid, x) for x in factors))]
     inputs = [each.inputs for each in samples]
-    own, *finer = (Population(x, fitting.dissipations([x], inputs)[0]) for x in meshes)
+    own, *finer = (Population(x, fitting.dissipations([x], [inputs])[0]) for x in meshes)
     tried = hardest(samples, len(unit.variables))
     table = np.zeros((len(tried), len(grid.cells)))
     for row, sample in zip(table, tried, strict=True):

@@ -17,11 +17,14 @@ from popc.runtime.density.equations import Equations
 from popc.runtime.density.grids.fitting import TooWeakError
 from popc.runtime.density.grids.thresholds import refuse_driven
 from popc.runtime.density.grids.walls import functions_at, generic
-from popc.runtime.density.start import Start
+from popc.runtime.density.network.equations import equations_of
+from popc.runtime.density.network.limits import refuse_large_analysis, refuse_moving_domains
+from popc.runtime.density.network.start import start_of
 from popc.runtime.density.steady.choice import Discretiser
 from popc.runtime.density.steady.errors import Check
 from popc.runtime.density.steady.system import DensitySystem
 from popc.runtime.errors import warn
+from popc.runtime.nodes.network import Nodes
 from popc.runtime.runs.grid_options import Discretisation, GridOptions
 
 T = TypeVar("T")
@@ -39,6 +42,7 @@ class Request(NamedTuple):
     resolution: int
     # The stable ones that are to be listed.
     roots: int
+    nodes: Nodes | None = None
 
 
 def solved_where_resolved(
@@ -50,16 +54,19 @@ def solved_where_resolved(
     """The end of a range where the noise is too weak is left out, with a warning."""
     refuse_driven(layout, request.driven)
     ranges, resolution = request.ranges, request.resolution
+    refuse_large_analysis(layout, request.nodes, bool(ranges))
+    refuse_moving_domains(layout, request.nodes, request.options)
+    equations = equations_of(layout, request.nodes)
     varied = [layout.parameters.index(name) for name in ranges]
     while True:
         rows = _surveyed(request.parameters, varied, np.array(list(ranges.values())), resolution)
         try:
             asked = [*varied, *request.driven], resolution, request.roots
-            grids = Discretiser(layout, request.options, rows, *asked)
+            grids = Discretiser(equations, request.options, rows, *asked)
             found = grids.solved(partial(_within, work, ranges), checked)
             break
         except TooWeakError as failure:
-            if (narrower := _narrowed(layout, request.ranges, ranges, failure)) is None:
+            if (narrower := _narrowed(equations, request.ranges, ranges, failure)) is None:
                 raise
             ranges = narrower
     for name, (low, high) in ranges.items():
@@ -92,11 +99,12 @@ def _surveyed(parameters: Floats, varied: Sequence[int], window: Floats, resolut
 
 @np.errstate(all="ignore")
 def _narrowed(
-    layout: DensityLayout, asked: Ranges, ranges: Ranges, failure: TooWeakError
+    equations: Equations, asked: Ranges, ranges: Ranges, failure: TooWeakError
 ) -> Ranges | None:
     """If the failure lies near an end of a range, and the noise is much stronger at the other."""
-    start, unit = Start(Equations(layout), failure.parameters), failure.unit
-    inputs, typical = generic(start.inputs()), start.typical(layout.populations.index(unit))
+    start, unit, layout = start_of(equations, failure.parameters), failure.unit, equations.layout
+    site = equations.sites_of(layout.populations.index(unit))[0]
+    inputs, typical = generic(equations.sites[site].local(start.inputs())), start.typical(site)
 
     def noise(index: int, value: float) -> float:
         parameters = np.where(np.arange(len(inputs.parameters)) == index, value, inputs.parameters)

@@ -52,11 +52,11 @@ class ReducedLoop(CharacteristicMatrix):
         """The `parts` are accurate up to the frequency `top`. With firing rates, `tail` holds the
         loop's slopes beyond it. Without delays, `most_roots` stable ones are listed.
         """
-        self._top, self._tail, self._firing = top, tail, loop.equations.layout.firing_rates
+        self._top, self._tail, self._firing = top, tail, loop.firing
         self._loop, self._parts, self._most_roots = loop, parts, most_roots
         # Above this frequency, the roots of a reduced firing rate are the reduction's own.
         self._highest = 1.3 * top if self._firing else np.inf
-        self._poles = np.concatenate([each.poles for each in parts])
+        self._poles = np.concatenate([np.empty(0), *(each.poles for each in parts)])
         self._bounds: dict[float, float] = {}
 
     @cached_property
@@ -77,7 +77,16 @@ class ReducedLoop(CharacteristicMatrix):
             weights = -weights * weights if is_change else weights
             flat = weights @ each.residues.reshape(len(each.poles), -1)
             found.append(flat.reshape(*points.shape, *each.residues.shape[1:]))
-        return self._loop.slopes(found, with_direct=not is_change)
+        slopes = self._loop.slopes(found, with_direct=not is_change)
+        return slopes if found else np.broadcast_to(slopes, (*points.shape, *slopes.shape))
+
+    def _matrices(self, points: Complexes) -> tuple[Complexes, Complexes]:
+        slopes, changes = self._slopes(points), self._slopes(points, True)
+        return self._loop.value(points, slopes), self._loop.slope(points, slopes, changes)
+
+    def _gaps(self, points: Complexes) -> Complexes:
+        """The factors λ − pole."""
+        return np.asarray(points[..., None] - self._poles)
 
     def at(self, points: Complexes | complex) -> Complexes:
         return self._loop.value(np.asarray(points), self._slopes(np.asarray(points)))
@@ -88,9 +97,7 @@ class ReducedLoop(CharacteristicMatrix):
 
     @np.errstate(all="ignore")
     def determinants(self, points: Complexes) -> tuple[Complexes, Complexes]:
-        slopes, gaps = self._slopes(points), points[:, None] - self._poles
-        value = self._loop.value(points, slopes)
-        slope = self._loop.slope(points, slopes, self._slopes(points, True))
+        (value, slope), gaps = self._matrices(points), self._gaps(points)
         phases = np.linalg.slogdet(value).sign * np.sign(gaps).prod(axis=1)
         return phases, logarithmic_derivative(value, slope) + (1 / gaps).sum(axis=1)
 
@@ -174,13 +181,17 @@ class ReducedLoop(CharacteristicMatrix):
         """But for those far to the left, which are the projection's own."""
         if self.memory_time:
             return None
-        memory, matrices, _ = self._pencil(0.0)
+        whole, memory = self._undelayed_pencil()
         # Inverted about a point that is no root, the slow roots are the large and accurate ones.
         shift = np.sqrt(2) * self._loop.rate
-        inverses = np.linalg.eigvals(
-            np.linalg.solve(sum(matrices.values()) - shift * memory, memory)
-        )
-        roots = shift + 1 / inverses[inverses != 0] + 0j
+        inverses = np.linalg.eigvals(np.linalg.solve(whole - shift * memory, memory))
+        return self._listed(shift + 1 / inverses[inverses != 0] + 0j)
+
+    def _undelayed_pencil(self) -> tuple[Floats, Floats]:
+        memory, matrices, _ = self._pencil(0.0)
+        return np.sum(list(matrices.values()), axis=0), memory
+
+    def _listed(self, roots: Complexes) -> Complexes:
         # The fastest modes of the projection are lost in that, and may come out on either side.
         roots = roots[np.abs(roots) < 1e7 * self.rate]
         if self._firing:
@@ -196,18 +207,19 @@ class ReducedLoop(CharacteristicMatrix):
         is_beside = (np.abs(roots - poles) < 0.7 * np.abs(poles)) & (roots.real < poles.real / 2)
         return np.asarray(roots[~is_beside.any(axis=0)])
 
+    def _windows(self, effort: int) -> Iterator[tuple[Complexes, float]]:
+        return collocation.guesses(self._terms, effort)
+
     def guesses(self, effort: int) -> Iterator[tuple[Complexes, float]]:
-        for batch, reached in collocation.guesses(self._terms, effort):
+        for batch, reached in self._windows(effort):
             yield batch[batch.imag <= self._highest], min(reached, self._highest)
             # Further up, a neutral equation has only more of its endless chain of roots.
             if self._firing and reached >= min(self._highest, 3 * self.needed_frequency):
                 return
 
-    @cached_property
-    def _own_rates(self) -> Floats:
-        """The slope of each plain variable's rate by its present value, and 0 for an average."""
-        own = np.diag(self._loop.direct)
-        return np.where(np.arange(len(own)) < self._loop.equations.plain, own, 0.0)
+    def _resonances(self, poles: Complexes) -> Floats:
+        """The frequencies beside these poles at which the gain is tested."""
+        return poles.imag
 
     def frequency_bound(self, sigma: float) -> float:
         """Above it, the gain around the loop is below 1. That is tested along the line, beside
@@ -215,7 +227,7 @@ class ReducedLoop(CharacteristicMatrix):
         """
         if sigma not in self._bounds:
             poles = self._poles[self._poles.imag > 0]
-            omegas = np.union1d(self.rate * 1.25 ** np.arange(-36.0, 50.0), poles.imag)
+            omegas = np.union1d(self.rate * 1.25 ** np.arange(-36.0, 50.0), self._resonances(poles))
             if self._tail is None:
                 points = sigma + _DIRECTIONS * omegas
                 slopes = self._slopes(points)
@@ -235,10 +247,11 @@ class ReducedLoop(CharacteristicMatrix):
 
     @np.errstate(all="ignore")
     def _may_reach_one(self, points: Complexes, slopes: Complexes) -> Flags:
-        loop, own = self._loop, self._own_rates
-        slopes = slopes - np.eye(len(own), len(loop.lags)) * own[:, None]
-        slopes = slopes * np.exp(-points.real[..., None, None] * loop.lags)
-        return gains.may_reach_one(loop, slopes / (loop.diagonal(points) - own)[..., None])
+        loop = self._loop
+        slopes = loop.delayed(slopes - loop.own, points.real)
+        return gains.may_reach_one(
+            loop, slopes / loop.by_row(loop.diagonal(points) - loop.own_rates)
+        )
 
     @property
     def needed_frequency(self) -> float:
@@ -256,7 +269,7 @@ class ReducedLoop(CharacteristicMatrix):
         return float(np.log(gain) / self.memory_time)
 
     def phase_past_bound(self, point: complex) -> float:
-        diagonal = self._loop.diagonal(np.asarray(point)) - self._own_rates
+        diagonal = self._loop.diagonal(np.asarray(point)) - self._loop.own_rates
         return dominated_phase(self.at(point), diagonal) + float(
             np.angle(point - self._poles).sum()
         )

@@ -32,12 +32,17 @@ class Linearisation:
         later = layout.report(np.sqrt(7) / loop.rate, inputs.values, inputs.parameters)
         self._reported[now != np.array(later, dtype=np.float64)] = np.nan
         self._bodies, self._nested = [], np.zeros((total, total + 1))
-        for each in densities:
-            mesh, arguments = each.mesh, inputs.varying(range(total), [varied])
+        for site, each in zip(equations.sites, densities, strict=True):
+            mesh, count = each.mesh, len(site.places)
+            arguments = site.local(inputs).varying(range(count), [varied])
             items = mesh.called(mesh.unit.recorded_bodies, *arguments)
-            bodies, slopes = with_slopes(mesh, items, total + 1)
+            bodies, slopes = with_slopes(mesh, items, count + 1)
             self._bodies.append(bodies)
-            self._nested[list(mesh.unit.recorded)] = mesh.averages(slopes, each.masses).real.T
+            places = site.recorded[:, None], np.append(site.places, total)
+            self._nested[places] = mesh.averages(slopes, each.masses).real.T
+        equations.recorded_slopes(inputs, varied, self._nested)
+        self._driven[equations.core :] = loop.rate * equations.sum_slopes(inputs, [varied])[:, -1]
+        self._lags = equations.all_lags(inputs.parameters)[: equations.count]
 
     @np.errstate(all="ignore")
     def at(self, omega: float) -> Complexes:
@@ -45,23 +50,23 @@ class Linearisation:
         loop, equations, point = self._loop, self._loop.equations, 1j * omega
         moves = [each.solved(point, each.forcing) for each in self._densities]
         driven, susceptibilities = self._driven.astype(np.complex128), []
-        for each, own in zip(self._densities, moves, strict=True):
+        for site, each, own in zip(equations.sites, self._densities, moves, strict=True):
             count, table = len(each.population.reads), each.mesh.averages(each.tables.bodies, own).T
             susceptibilities.append(table[:, :count])
-            driven[list(each.mesh.unit.averages)] = loop.rate * (table + each.direct)[
-                :, count:
-            ].sum(axis=1)
+            driven[site.averages] = loop.rate * (table + each.direct)[:, count:].sum(axis=1)
         unknowns = np.full(equations.size, complex(np.nan, np.nan))
         with suppress(np.linalg.LinAlgError):
             matrix = loop.value(np.asarray(point), loop.slopes(susceptibilities))
             unknowns = np.linalg.solve(matrix, driven / loop.units) * loop.units
         own_parts = np.zeros(equations.total + 1, dtype=np.complex128)
-        own_parts[: equations.count] = unknowns[equations.sources] * np.exp(-point * loop.lags)
+        own_parts[: equations.count] = unknowns[equations.sources] * np.exp(-point * self._lags)
         own_parts[-1] = 1
-        for each, own, bodies in zip(self._densities, moves, self._bodies, strict=True):
-            weights = own_parts[each.population.reads + [-1] * len(each.population.varied)]
+        for site, each, own, bodies in zip(
+            equations.sites, self._densities, moves, self._bodies, strict=True
+        ):
+            weights = own_parts[site.reads.tolist() + [-1] * len(each.population.varied)]
             moved = np.tensordot(weights, own, 1)
-            own_parts[list(each.mesh.unit.recorded)] = each.mesh.averages(bodies, moved)
+            own_parts[site.recorded] = each.mesh.averages(bodies, moved)
         values = own_parts
         for _ in range(equations.layout.levels[1]):
             values = own_parts + np.append(self._nested @ values, 0)

@@ -22,15 +22,19 @@ _FURTHEST, _SCANNED, _POINTS = {1: 1e3, 2: 30.0}, {1: 3e4, 2: 60.0}, {1: 24, 2: 
 def bounds_of(
     equations: Equations, inputs: Inputs, typicals: Sequence[Floats], walls: Sequence[list[Walls]]
 ) -> Floats:
-    """The least and the most of each unknown: of what it averages, where that stays bounded."""
-    bounds = np.full((2, equations.size), [[-np.inf], [np.inf]])
-    for unit, typical, own in zip(equations.layout.populations, typicals, walls, strict=True):
+    """The least and the most of each unknown: of what it averages, where that stays bounded.
+
+    `typicals` are by site, and `walls` by population.
+    """
+    bounds = np.full((2, equations.core), [[-np.inf], [np.inf]])
+    for site, typical in zip(equations.sites, typicals, strict=True):
+        unit, own, local = site.unit, walls[site.population], site.local(inputs)
         count = 2001 if len(typical) == 1 else 101
         offsets, axes = 1e-4 * np.sinh(np.linspace(-25, 25, count)), []
         for centre, is_phase, (left, right) in zip(typical, unit.is_phase, own, strict=True):
             x = np.arange(1.0 * count) if is_phase else centre + (abs(centre) or 1.0) * offsets
             axes.append(x.clip(left.place if left else -np.inf, right.place if right else np.inf))
-        table = functions_at(unit, inputs, list(np.meshgrid(*axes, sparse=True)), bodies=True)
+        table = functions_at(unit, local, list(np.meshgrid(*axes, sparse=True)), bodies=True)
         is_near = np.abs(offsets) < 1e4
         near = table[:, is_near][..., is_near] if len(axes) > 1 else table[:, is_near]
         far, close = (
@@ -40,7 +44,7 @@ def bounds_of(
             for x in (table, near)
         )
         is_bound = np.abs(far - close) <= 0.1 * np.ptp(close, axis=0)
-        bounds[:, list(unit.averages)] = np.where(is_bound, far, [[-np.inf], [np.inf]])
+        bounds[:, site.averages] = np.where(is_bound, far, [[-np.inf], [np.inf]])
     bounds[:, equations.layout.firing_rates] = [[0.0], [np.inf]]
     bounds[:, list(equations.layout.plain_phases)] = [[-np.pi], [np.pi]]
     return bounds
@@ -68,8 +72,8 @@ class Region:
     def starts(self, first: Conditions, count: int) -> Floats:
         """Around the first iterate at many distances, and within what each average can be."""
         equations, low, high = self.equations, self.low, self.high
-        centre = first.state + first.residual * (np.arange(equations.size) >= equations.plain)
-        uniform = kronecker_sequence(count, equations.size + 1)
+        centre = first.state + first.residual * (np.arange(equations.core) >= equations.plain)
+        uniform = kronecker_sequence(count, equations.core + 1)
         shares, distances = (
             uniform[:, :-1],
             0.5 * (2 * _FURTHEST[self.dimension]) ** uniform[:, -1:] ** 1.5,
@@ -91,9 +95,9 @@ class Region:
     def scanned(self) -> list[int]:
         """The unknowns that a population reads, and the plain ones."""
         equations = self.equations
-        read = {
-            int(equations.sources[x]) for each in equations.layout.populations for x in each.reads
-        }
+        if equations.layout.nodes:
+            return sorted(set(range(equations.core)).difference(equations.unread))
+        read = {int(equations.sources[x]) for each in equations.sites for x in each.reads}
         return sorted(read.union(range(equations.plain)))
 
     def lines(self, here: Conditions, index: int, effort: int) -> list[Floats]:

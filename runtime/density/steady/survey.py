@@ -1,6 +1,6 @@
 """The stationary states of a density system, roughly, before one grid holds them all."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -12,12 +12,14 @@ from popc.runtime.density.equations import Equations
 from popc.runtime.density.grids.fitting import TooWeakError
 from popc.runtime.density.grids.profiles import Profile
 from popc.runtime.density.grids.thresholds import refuse_unfit_ranges
-from popc.runtime.density.grids.walls import find_walls, generic, warn_of_other_side
+from popc.runtime.density.grids.walls import common_walls, find_walls, generic, warn_of_other_side
 from popc.runtime.density.inputs import Inputs
+from popc.runtime.density.network.equations import NetworkEquations
+from popc.runtime.density.network.start import start_of
 from popc.runtime.density.rough.outcome import NoDensityError, Rough
 from popc.runtime.density.rough.settling import Settling
-from popc.runtime.density.start import Start
 from popc.runtime.density.stationary import Stationary
+from popc.runtime.density.steady.node_search import search_network
 from popc.runtime.density.steady.search import Conditions, Search
 from popc.runtime.density.steady.starts import Region, bounds_of
 from popc.runtime.errors import ArgumentError, ComputationError
@@ -31,7 +33,7 @@ class Sample(NamedTuple):
     """A stationary state."""
 
     inputs: Inputs
-    # By population and variable.
+    # By site and variable.
     profiles: list[list[Profile | None]]
     # The change of each unknown that matters.
     scales: Floats
@@ -45,49 +47,70 @@ class Sample(NamedTuple):
 def conditions(
     equations: Equations, inputs: Inputs, densities: Sequence[Rough | Stationary]
 ) -> Conditions | None:
-    layout, size, plain = equations.layout, equations.size, equations.plain
-    state = inputs.values[:size]
-    residual, deviations, slopes = -state, np.zeros(size), -np.eye(size, equations.count)
+    """For the unknowns that are no sums. The `densities` are by site."""
+    layout, size, plain, core = equations.layout, equations.size, equations.plain, equations.core
+    state = inputs.values[:core]
+    residual, deviations, slopes = -state, np.zeros(core), -np.eye(core, equations.count)
     residual[:plain], slopes[:plain] = equations.linearised(layout.rates, inputs, equations.count)
-    for unit, found in zip(layout.populations, densities, strict=True):
-        own = list(unit.averages)
+    for site, found in zip(equations.sites, densities, strict=True):
+        own = site.averages
         residual[own] += found.averages
         deviations[own] = found.deviations
-        slopes[np.array(own)[:, None], list(unit.reads)] += found.slopes[:, : len(unit.reads)]
-    if not (np.isfinite(residual).all() and np.isfinite(slopes).all()):
+        slopes[own[:, None], site.reads] += found.slopes[:, : len(site.reads)]
+    jacobian, summed = slopes @ equations.gather, equations.sum_slopes(inputs)
+    if not all(np.isfinite(each).all() for each in (residual, slopes, summed)):
         return None
+    if core < size:
+        moves = np.linalg.solve(np.eye(size - core) - summed[:, core:], summed[:, :core])
+        jacobian = jacobian[:, :core] + jacobian[:, core:] @ moves
     if layout.firing_rates:
         # Far from a solution, the mean potential is off by so much that it would decide each step.
         state = state.copy()
         state[equations.unread] += residual[equations.unread]
         residual[equations.unread] = 0
-    return Conditions.of(plain, state, residual, slopes @ equations.gather, deviations)
+    return Conditions.of(plain, state, residual, jacobian, deviations)
 
 
 class Survey:
     def __init__(self, equations: Equations, parameters: Floats, effort: int) -> None:
         """The walls are those at these parameters."""
         self.equations, self._effort, layout = equations, effort, equations.layout
-        start = Start(equations, parameters)
-        self._typical = [start.typical(index) for index in range(len(layout.populations))]
-        pairs = list(zip(layout.populations, self._typical, strict=True))
-        self.walls = [find_walls(unit, start.inputs(), typical) for unit, typical in pairs]
-        for index, unit in enumerate(layout.populations):
-            warn_of_other_side(unit, self.walls[index], *start.positions(index))
-        self._settling = [Settling(x, z, y) for (x, y), z in zip(pairs, self.walls, strict=True)]
+        start, sites = start_of(equations, parameters), equations.sites
+        self._typical = [start.typical(index) for index in range(len(sites))]
+        units = (each.unit for each in sites)
+        walls = list(map(find_walls, units, equations.locals(start.inputs()), self._typical))
+        self.walls = [
+            common_walls(unit, [walls[x] for x in equations.sites_of(index)])
+            for index, unit in enumerate(layout.populations)
+        ]
+        for index, site in enumerate(sites):
+            warn_of_other_side(site.unit, walls[index], *start.positions(index))
+        # Nodes that start alike settle alike.
+        self._kinds = [
+            (x.population, y.tobytes()) for x, y in zip(sites, self._typical, strict=True)
+        ]
+        self._settling = {
+            kind: Settling(site.unit, self.walls[site.population], typical)
+            for kind, site, typical in zip(self._kinds, sites, self._typical, strict=True)
+        }
         self.dimension = layout.dimension
         read = {x for each in layout.populations for x in each.parameters}
         self._read = sorted(read.union(layout.rate_parameters))
         self._found: dict[bytes, list[Sample]] = {}
-        self._rough: dict[tuple[int, bytes], Rough] = {}
+        self._rough: dict[tuple[Hashable, bytes], Rough] = {}
         # Why the last search has found nothing, if it knows.
         self.obstacle: ComputationError | None = None
 
     def refuse_moving_walls(self, rows: Sequence[Floats]) -> None:
         """A grid ends at a wall, and stays the same for all these parameters."""
-        for unit, walls in zip(self.equations.layout.populations, self.walls, strict=True):
-            refuse_unfit_ranges(unit, rows)
-            for row in rows:
+        for site in self.equations.sites:
+            unit, walls, own_rows = (
+                site.unit,
+                self.walls[site.population],
+                list(map(site.parameters, rows)),
+            )
+            refuse_unfit_ranges(unit, own_rows)
+            for row in own_rows:
                 for name, own, places in zip(
                     unit.variables, walls, unit.singular_points(row), strict=True
                 ):
@@ -104,22 +127,27 @@ class Survey:
 
     def settled(self, inputs: Inputs) -> list[Rough]:
         found = []
-        for index, unit in enumerate(self.equations.layout.populations):
-            read = np.append(
-                inputs.values[list(unit.reads)], inputs.parameters[list(unit.parameters)]
-            )
+        every = self.equations.locals(inputs)
+        for site, kind, own in zip(self.equations.sites, self._kinds, every, strict=True):
+            unit = site.unit
+            read = np.append(own.values[list(unit.reads)], own.parameters[list(unit.parameters)])
             # A twin may still start on the other side of a wall, or in another well.
-            is_alike = unit.threshold and self.walls[index] == self.walls[unit.twin]
-            if (key := (unit.twin if is_alike else index, read.tobytes())) not in self._rough:
-                self._rough[key] = self._settling[index].at(inputs)
+            is_alike = unit.threshold and self.walls[site.population] == self.walls[unit.twin]
+            if (key := (unit.twin if is_alike else kind, read.tobytes())) not in self._rough:
+                self._rough[key] = self._settling[kind].at(own)
             found.append(self._rough[key])
         return found
 
     def sample(self, inputs: Inputs) -> Sample:
         rough = self.settled(inputs)
         here = conditions(self.equations, inputs, rough)
-        scales = here.scales if here else np.zeros(self.equations.size)
-        return Sample(inputs, [each.profiles for each in rough], scales)
+        scales = here.scales if here else np.zeros(self.equations.core)
+        return Sample(inputs, [each.profiles for each in rough], self._with_sums(inputs, scales))
+
+    def _with_sums(self, inputs: Inputs, scales: Floats) -> Floats:
+        every = np.append(scales, np.zeros(self.equations.size - len(scales)))
+        self.equations.size_sums(inputs, every)
+        return every
 
     def states(self, parameters: Floats) -> list[Sample]:
         if (key := self.key(parameters)) not in self._found:
@@ -128,7 +156,11 @@ class Survey:
         return self._found[key]
 
     def _searched(self, parameters: Floats) -> list[Sample]:
-        equations, units, self.obstacle = self.equations, self.equations.layout.populations, None
+        equations, units, self.obstacle = (
+            self.equations,
+            [x.unit for x in self.equations.sites],
+            None,
+        )
         profiles: dict[int, list[list[Profile | None]]] = {}
         firing = equations.layout.firing_rates
         # For each evaluation, a population whose density was too narrow, if there was one.
@@ -151,22 +183,16 @@ class Survey:
             return found
 
         search = Search(equations, evaluate, _TOLERANCE[self.dimension], takes_near_misses=True)
-        initial = Start(equations, parameters).inputs().values[: equations.size]
+        initial = start_of(equations, parameters).inputs().values[: equations.core]
         trials = (evaluate(x) for x in (initial, 0 * initial, 0 * initial + 1, 0 * initial - 1))
         if first := next(filter(None, trials), None):
-            count = min(_STARTS[self.dimension] * (equations.size + 1), _MOST_STARTS) * self._effort
             inputs = equations.constant(first.state + first.residual, parameters)
             low, high = bounds_of(equations, generic(inputs), self._typical, self.walls)
             region = Region(equations, low, high, self.dimension)
-            starts = region.starts(first, 3 * count)
-            for batch in (starts[:count], starts[count:]):
-                for start in batch:
-                    search.descend(start)
-                lines = partial(region.lines, effort=self._effort)
-                search.scan(region.scanned, lines, _MOST_SCANS[self.dimension] * self._effort)
-                search.look_between()
-                if search.may_be_complete:
-                    break
+            if isinstance(equations, NetworkEquations):
+                search_network(search, region, first, self._effort, lambda: len(self._rough))
+            else:
+                self._explore(search, region, first)
         # A state may hide where the search is blind, unless that is only here and there.
         blind = [each for each in unresolved if each]
         if len(blind) > len(unresolved) * (0.6 if search.may_be_complete else 0.1):
@@ -175,5 +201,21 @@ class Survey:
         samples = []
         for each, is_family in zip(search.found, search.are_families, strict=True):
             inputs, own = equations.constant(each.state, parameters), profiles[id(each.jacobian)]
-            samples.append(Sample(inputs, own, each.scales, is_family, each.is_clear))
+            samples.append(
+                Sample(inputs, own, self._with_sums(inputs, each.scales), is_family, each.is_clear)
+            )
         return samples
+
+    def _explore(self, search: Search, region: Region, first: Conditions) -> None:
+        count = (
+            min(_STARTS[self.dimension] * (self.equations.size + 1), _MOST_STARTS) * self._effort
+        )
+        starts = region.starts(first, 3 * count)
+        for batch in (starts[:count], starts[count:]):
+            for start in batch:
+                search.descend(start)
+            lines = partial(region.lines, effort=self._effort)
+            search.scan(region.scanned, lines, _MOST_SCANS[self.dimension] * self._effort)
+            search.look_between()
+            if search.may_be_complete:
+                break

@@ -5,7 +5,6 @@ is ρ (G(a) − a) = 0, where G is the average over the stationary density that 
 """
 
 from collections.abc import Sequence
-from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +12,10 @@ import numpy as np
 from popc.runtime.abi import Statistic
 from popc.runtime.arrays import Complexes, Floats
 from popc.runtime.density.grids.fitting import described, warn_of_cut
+from popc.runtime.density.grids.mesh import Mesh
 from popc.runtime.density.grids.walls import refuse_crossing
 from popc.runtime.density.inputs import Inputs, coupled
-from popc.runtime.density.nullclines import with_drift
+from popc.runtime.density.network.results import covering, density_of
 from popc.runtime.density.rough.outcome import NoDensityError
 from popc.runtime.density.stationary import Population, Recent, Stationary, sizes_of
 from popc.runtime.density.steady import misfits
@@ -51,6 +51,7 @@ class DensitySystem(SteadySystem):
         rtol: float,
         given: GridOptions,
     ) -> None:
+        """The `populations` are by site."""
         equations = self.equations = setting.equations
         self.setting, self.populations, self.rtol, self._survey = setting, populations, rtol, survey
         self.size, self.typical_rate, layout = equations.size, setting.rate, equations.layout
@@ -65,7 +66,11 @@ class DensitySystem(SteadySystem):
 
     def densities(self, state: Floats, parameters: Floats) -> tuple[Inputs, list[Stationary]]:
         inputs = self.equations.constant(state * self.setting.units, coupled(parameters))
-        return inputs, [each.stationary(inputs) for each in self.populations]
+        return inputs, self._stationary(inputs)
+
+    def _stationary(self, inputs: Inputs) -> list[Stationary]:
+        own = self.equations.locals(inputs, self.setting.units)
+        return [x.stationary(y) for x, y in zip(self.populations, own, strict=True)]
 
     def _linearised(self, state: Floats, parameters: Floats) -> _Linear:
         key = state.tobytes(), parameters.tobytes()
@@ -80,13 +85,18 @@ class DensitySystem(SteadySystem):
         residual[:plain], slopes[:plain] = equations.linearised(
             equations.layout.rates, inputs, count, varied
         )
-        for each in densities:
-            own, population = list(each.mesh.unit.averages), each.population
+        for site, each in zip(equations.sites, densities, strict=True):
+            own, population = site.averages, each.population
             gaps = each.averages - inputs.values[own]
             # Newton's method has to come to rest, though the rounding of the averages is rough.
             residual[own] = np.where(np.abs(gaps) <= 4 * each.rounding, 0.0, gaps)
-            columns = population.reads + [count + varied.index(x) for x in population.varied]
-            slopes[np.array(own)[:, None], columns] += each.slopes
+            columns = site.reads.tolist() + [count + varied.index(x) for x in population.varied]
+            slopes[own[:, None], columns] += each.slopes
+        core, size, summed = equations.core, self.size, equations.sum_slopes(inputs, varied)
+        residual[core:] = equations.sum_values(0.0, inputs.values, inputs.parameters)
+        residual[core:] -= inputs.values[core:size]
+        slopes[core:, :size] += summed[:, :size]
+        slopes[core:, count:] = summed[:, size:]
         rows = np.where(np.arange(self.size) < plain, 1.0, rate) / units
         slopes *= rows[:, None]
         by_parameters = np.zeros((self.size, len(parameters)))
@@ -118,16 +128,17 @@ class DensitySystem(SteadySystem):
         """The inputs with all averages, the size of each value, and those that do not exist."""
         inputs, densities = self.densities(state, parameters)
         meshes, masses = [x.mesh for x in densities], [x.masses for x in densities]
-        tables = self.equations.record(meshes, masses, 0.0, inputs.values, inputs.parameters)
-        sizes, lost = np.abs(inputs.values), list[int]()
+        sites = self.equations.sites
+        tables = self.equations.record(meshes, masses, 0.0, inputs.values, inputs.parameters, sites)
+        sizes, lost = np.abs(inputs.values[: self.equations.total]), list[int]()
         sizes[: self.equations.plain] += 1e-3 * self.setting.units[: self.equations.plain]
-        for each, bodies in zip(densities, tables, strict=True):
-            mesh, unit = each.mesh, each.mesh.unit
-            sizes[list(unit.averages)] = each.sizes
-            sizes[list(unit.recorded)] = sizes_of(mesh, bodies.real, each.masses)
-            if len(mesh.axes) == 1 and not self._is_given:
-                is_lost = misfits.rest_on_far_tails(each, bodies.real, sizes[list(unit.recorded)])
-                lost += compress(unit.recorded, is_lost)
+        for site, each, bodies in zip(sites, densities, tables, strict=True):
+            sizes[site.averages] = each.sizes
+            sizes[site.recorded] = sizes_of(each.mesh, bodies.real, each.masses)
+            if len(each.mesh.axes) == 1 and not self._is_given:
+                is_lost = misfits.rest_on_far_tails(each, bodies.real, sizes[site.recorded])
+                lost += site.recorded[is_lost].tolist()
+        self.equations.size_sums(inputs, sizes)
         sizes[: self.equations.count] = sizes[self.equations.sources]
         return inputs, sizes, lost
 
@@ -140,6 +151,7 @@ class DensitySystem(SteadySystem):
         read[is_firing & (read < min(self.rtol, 1e-3) * own_sizes)] = 0.0
         sizes = self.equations.quantity_sizes(inputs, sizes)
         inputs.values[lost] = np.nan
+        self.equations.record_sums(0.0, inputs.values, inputs.parameters)
         found = np.array(
             self.equations.layout.report(0.0, inputs.values, inputs.parameters), dtype=np.float64
         )
@@ -165,15 +177,22 @@ class DensitySystem(SteadySystem):
 
     def distributions(self, states: Sequence[Floats], parameters: Floats) -> list[Density]:
         """By population."""
-        found = zip(*(self.densities(each, parameters)[1] for each in states), strict=True)
+        inputs, found = zip(*(self.densities(each, parameters) for each in states), strict=True)
         densities = []
-        for own in found:
-            mesh, masses = own[0].mesh, np.array([each.masses for each in own])
-            densities.append(with_drift(mesh.density(masses), mesh.unit, [x.inputs for x in own]))
+        for batch, mesh in zip(self.equations.batches, self._meshes, strict=True):
+            sites = self.equations.sites_of(batch.population)
+            masses = np.array([[each[x].masses for x in sites] for each in found])
+            masses = masses.reshape(len(found), *batch.places.shape[:-1], *masses.shape[2:])
+            densities.append(density_of(batch, mesh, masses, inputs))
         return densities
 
+    @property
+    def _meshes(self) -> list[Mesh]:
+        """By population."""
+        return list(dict.fromkeys(each.mesh for each in self.populations))
+
     def discretisation(self, error: float = np.nan) -> Discretisation:
-        return described([each.mesh for each in self.populations], error)
+        return covering(described(self._meshes, error), self.equations, self._meshes)
 
     def mode(self, vector: Complexes) -> dict[Statistic, complex]:
         pairs = zip(self.equations.layout.unknowns, vector * self.setting.units, strict=True)
@@ -184,10 +203,21 @@ class DensitySystem(SteadySystem):
         equations = self.equations
         if np.abs(equations.complex_parts(goal)[equations.harmonics == 1]).max(initial=0) < 1e-7:
             return states, 0
-        turned = self.residual(equations.turned(goal, 1.0), parameters)
+
+        def completed(state: Floats) -> Floats:
+            """The sums over edges turn with what they read."""
+            own = (state * self.setting.units)[: equations.core]
+            return (
+                equations.constant(own, coupled(parameters)).values[: self.size]
+                / self.setting.units
+            )
+
+        turned = self.residual(completed(equations.turned(goal, 1.0)), parameters)
         if not np.abs(turned).max() <= 1e-10 * self.typical_rate:
             return states, 0
-        return np.reshape([equations.turned_towards(x, goal) for x in states], states.shape), 1
+        return np.reshape(
+            [completed(equations.turned_towards(x, goal)) for x in states], states.shape
+        ), 1
 
     def starts(self, parameters: Floats, count: int) -> Floats:
         """The known states, over and over."""
@@ -201,15 +231,17 @@ class DensitySystem(SteadySystem):
 
             def evaluate(state: Floats) -> Conditions | None:
                 inputs = self.equations.constant(state, extended)
-                found = [each.stationary(inputs) for each in self.populations]
-                return conditions(self.equations, inputs, found)
+                return conditions(self.equations, inputs, self._stationary(inputs))
 
             search = Search(self.equations, evaluate, 1e-6, takes_near_misses=False)
             for sample in self._survey.states(extended):
-                densities = (each.stationary(sample.inputs) for each in self.populations)
-                if not misfits.holds(self.populations, sample) and self._is_cut(list(densities)):
+                is_held = misfits.holds(self.populations, sample)
+                if not is_held and self._is_cut(self._stationary(sample.inputs)):
                     self._outgrow(sample)
-                if not search.descend(sample.inputs.values[: self.size]) and sample.is_clear:
+                if (
+                    not search.descend(sample.inputs.values[: self.equations.core])
+                    and sample.is_clear
+                ):
                     warn(
                         "a stationary state that a rough search found is not confirmed on the "
                         "grid, and is left out. Take more cells, or simulate to see."
@@ -219,6 +251,7 @@ class DensitySystem(SteadySystem):
             states = [
                 np.where(np.abs(x.state) < 1e-9 * x.scales, 0.0, x.state) for x in search.found
             ]
+            states = [self.equations.constant(x, extended).values[: self.size] for x in states]
             self._found[key] = np.reshape(states, (-1, self.size)) / self.setting.units
         return self._found[key], False
 
