@@ -77,6 +77,18 @@ class Interpolant:
     def slope(self, x: Any) -> Any:
         return self._slopes[self.rows_up_to(x)]
 
+    def integral(self, x: Any) -> Any:
+        """From the first row."""
+        row, inside = np.maximum(self.rows_up_to(x) - 1, 0), np.clip(x, *self.arguments[[0, -1]])
+        value = self(x)
+        within = (inside - self.arguments[row]) * (self.values[row] + value) / 2
+        return self._integrals[row] + within + (x - inside) * value
+
+    @cached_property
+    def _integrals(self) -> Floats:
+        areas = np.diff(self.arguments) * (self.values[1:] + self.values[:-1]) / 2
+        return np.append(0.0, np.cumsum(areas))
+
     def bounds(self, x: Interval) -> Interval:
         ends = self(x.low), self(x.high)
         low, high = self._value_extremes(*map(self.rows_up_to, x))

@@ -1,7 +1,8 @@
 """Jumps and kinks in a unit's variables, in the form that a grid can take.
 
 Sampled at the cells, a jump would sit wherever the nearest cell does. Instead its two sides are
-blended over a few cells, by a function `step` that the grid supplies.
+blended over a few cells, by a function `step` that the grid supplies. A table is averaged
+over each cell for the same reason.
 """
 
 from collections.abc import Sequence
@@ -13,6 +14,7 @@ from popc.compiler.ir.atoms import ONE, ZERO, Expr
 from popc.compiler.ir.functions import Comparison, Condition, Connective, If, Kinked, Maximum, Sign
 from popc.compiler.ir.queries import has_any
 from popc.compiler.ir.special import Unevaluated
+from popc.compiler.ir.tables import Interpolated
 from popc.compiler.notation.text import ATOM, Written
 
 
@@ -24,10 +26,16 @@ class Blend(Unevaluated):
     """(share, a, b): share · a + (1 − share) · b."""
 
 
+class OverCells(Unevaluated):
+    """(table, u): its mean over a cell."""
+
+
 class GridCode(VectorCode):
     def function(self, node: Expr) -> Written:
         if isinstance(node, Share):
             return f"step({self(node.args[0])})", ATOM
+        if isinstance(node, OverCells):
+            return f"np.over_cells({', '.join(map(self, node.args))}, step)", ATOM
         if isinstance(node, Blend):
             return self.call("blend", *node.args), ATOM
         return super().function(node)
@@ -40,8 +48,10 @@ def blended(value: Expr, coordinates: Sequence[Expr], is_nonnegative: bool = Fal
     """
 
     def visit(node: Expr) -> Expr:
-        if not (has_any(node, coordinates) and node.has(If, Kinked, Condition)):
+        if not (has_any(node, coordinates) and node.has(If, Kinked, Condition, Interpolated)):
             return node
+        if isinstance(node, Interpolated):
+            return OverCells(*node.args)
         if node.is_Pow and node.exp.is_Integer and node.exp > 0:
             return lifted(node, node.base) or visit(node.base) ** node.exp
         if node.is_Mul:
@@ -63,7 +73,7 @@ def blended(value: Expr, coordinates: Sequence[Expr], is_nonnegative: bool = Fal
         return Blend(share, *(visit(node.xreplace({switch: each})) for each in branches))
 
     result = visit(value)
-    return Maximum(result, ZERO) if is_nonnegative and result.has(Blend) else result
+    return Maximum(result, ZERO) if is_nonnegative and result.has(Blend, OverCells) else result
 
 
 def _branches(node: Expr) -> tuple[Expr, ...] | None:

@@ -43,6 +43,27 @@ def interpolated(handle: Any, x: Any) -> Any:
     return table_at(primal(handle))(x)
 
 
+def over_cells(handle: Any, x: Any, step: Any) -> Any:
+    """A table on a grid, which would miss what lies between its points.
+
+    The means over one cell and over two combine to the fourth order, and keep the integral.
+    """
+    table = table_at(primal(handle))
+
+    def integral(u: Any) -> Any:
+        if isinstance(u, Dual):
+            return Dual(integral(u.value), interpolated(handle, u.value) * u.slope)
+        return table.integral(u)
+
+    def smoothed(u: Any, width: Any) -> Any:
+        one, two = (integral(u + k * width) - integral(u - k * width) for k in (0.5, 1.0))
+        # Across a much shorter cell the difference is mostly rounding.
+        is_wide = width > 1e-6 * np.maximum(np.ptp(table.arguments), np.abs(primal(u)))
+        return where(is_wide, (8 * one - two) / (6 * width + 1e-300), interpolated(handle, u))
+
+    return step(x, smoothed)
+
+
 def table_slope(handle: Any, x: Any) -> Any:
     return table_at(primal(handle)).slope(primal(x))
 

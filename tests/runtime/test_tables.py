@@ -169,6 +169,38 @@ def test_the_stationary_density_and_the_units():
     )
 
 
+def test_a_jump_between_the_cells_of_a_density():
+    """The density is made of two normal ones, which meet at the jump."""
+
+    def moment(power):
+        def weight(x):
+            return x**power * math.exp((max(x - 0.31, 0) - x * x / 2) / 0.2)
+
+        return quad(weight, -8, 8, points=[0.31])[0]
+
+    model = units().with_params(f=[[0.31, 0], [0.31, 1]])
+    (found,) = model.density.stability(rtol=1e-4).to_dict()["equilibria"]
+    assert found["state"]["mean(A.x)"] == pytest.approx(moment(1) / moment(0), rel=1e-4)
+
+
+@pytest.mark.parametrize("system", ["moments", "exact"])
+def test_each_node_and_edge_reads_a_table_at_its_own_time(system):
+    model = popc.loads(
+        """table u = [[0, 0], [0.001, 1000], [0.002, 0]]
+        array W = [[0, 1], [2, 0]], L = [[0, 3.3], [9, 0]], onset = [1.234, 5.678]
+        unit U(a) {
+            input I
+            x' = u(t - a)
+            y' = I
+        }
+        population A[1] on W = U(a = onset)
+        couple A -> A over W: I += u(t - L) + u(pre.a/5678)"""
+    )
+    run = model.system(system).simulate(10)
+    assert run["mean(A.x)"][-1].values == pytest.approx([1, 1], rel=1e-6)
+    assert run["mean(A.y)"][-1].values == pytest.approx([10001, 2 + 2e7 * 1.234 / 5678], rel=1e-8)
+
+
 @pytest.mark.parametrize("system", ["moments", "density"])
 def test_a_pulse_moves_a_population(system):
     model = units("u(t)").with_params(a=0, u=[[2, 0], [2.001, 500], [2.002, 0]])

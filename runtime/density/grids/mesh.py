@@ -12,7 +12,7 @@ ageing is one more term.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Any
@@ -32,6 +32,8 @@ from popc.runtime.runs.recording import Density
 # By the number of variables: the reach of the stencils, which gives the orders 9 and 3, and the
 # cells over which a jump is blended.
 _REACH, _BLENDING = {1: 5, 2: 2}, {1: 1.5, 2: 0.8}
+# A function that takes the step's place: of u, and of how much u changes from cell to cell.
+Smoothed = Callable[[Any, Any], Any]
 
 
 @dataclass(frozen=True)
@@ -42,9 +44,9 @@ class Grid:
     cells: tuple[int, ...]
 
 
-def sharp(u: Any) -> Any:
+def sharp(u: Any, own: Smoothed | None = None) -> Any:
     """The `step` of a generated function, at points that are no cells."""
-    return 1.0 * (primal(u) >= 0)
+    return own(u, 0.0) if own else 1.0 * (primal(u) >= 0)
 
 
 class Points:
@@ -58,8 +60,8 @@ class Points:
         self.draws = [each[:, None, None] for each in draws]
         self.x = [nodes[0][None, :, None], *(x[None, None, :] for x in nodes[1:]), *self.draws]
 
-    def step(self, u: Any) -> Any:
-        return sharp(u)
+    def step(self, u: Any, own: Smoothed | None = None) -> Any:
+        return sharp(u, own)
 
     def called(self, function: Function, t: Any, values: Any, parameters: Any) -> list[Any]:
         return function(t, values, parameters, self.x, self.step)
@@ -144,10 +146,10 @@ class Mesh(Points):
         shape = storage.length, len(self._terms) * self.size
         return storage, sparse.csr_array((values, (storage.places, sources)), shape=shape)
 
-    def step(self, u: Any) -> Any:
+    def step(self, u: Any, own: Smoothed | None = None) -> Any:
         """Smoothed by a kernel whose moments vanish up to the fifth."""
         plain = np.asarray(primal(u))
-        if not ((plain < 0).any() and (plain >= 0).any()):
+        if not (own or ((plain < 0).any() and (plain >= 0).any())):
             return sharp(u)
         along = [i for i in (-3, -2, -1)[len(self.draws) > 1 :] if plain.shape[i] > 1]
         # The units that have fired sit at one point, which is no neighbour of the threshold.
@@ -155,6 +157,8 @@ class Mesh(Points):
         change = np.sqrt(sum((np.gradient(free, axis=i) ** 2 for i in along), 0 * free))
         if free.shape != plain.shape:
             change = np.concatenate([change, 0 * plain[..., self.axes[0].free :, :]], axis=-2)
+        if own:
+            return own(u, change)
         z = u / (_BLENDING[len(self.axes)] * change + 1e-300)
         is_near = abs(primal(z)) < 10
         z = np.where(is_near, z, 0.0)
