@@ -33,6 +33,7 @@ _OTHER_LAYOUTS = re.compile(
 )
 # The separator is judged from this many of the last lines, which hold no title.
 _JUDGED_LINES = 200
+_LONG_NUMBERING = 8
 
 
 class _Row(NamedTuple):
@@ -118,7 +119,8 @@ def _separator(lines: Sequence[str], origin: str, is_table: bool) -> str:
 def _has_decimal_commas(lines: Sequence[str], origin: str) -> bool:
     """For an array with at most one comma in a line, such as 1,5: one number, or two cells."""
     parts = [
-        re.fullmatch(r"(.*\s|)(-?[0-9]+)(,[0-9]+(?:[eE][+-]?[0-9]+)?|)", x.strip()) for x in lines
+        re.fullmatch(r"([^,]*\s|)(-?[0-9]+)(,[0-9]+(?:[eE][+-]?[0-9]+)?|)", x.strip())
+        for x in lines
     ]
     if parts[0] is None and "," not in lines[0]:
         parts = parts[1:]
@@ -171,10 +173,10 @@ def _is_header_with_numbers(rows: Sequence[_Row], origin: str, is_table: bool) -
     if not first[0] and len(first) == len(others[0]):
         return not is_table or len(first) > 2
     if len(first) + 1 == len(others[0]):
-        return first == column or (is_numbering(first) and is_numbering(column) and len(first) > 1)
+        return first == column and _only_counts(first, [each[1:] for each in others])
     if not is_table:
         is_corner = _number(first[0]) is None and first[1:] == column
-        return is_corner or (len(first) == len(others) > 1 and is_numbering(first))
+        return is_corner or (len(first) == len(others) > 1 and _only_counts(first, others))
     starts_again = (_number(column[0]) or 0) <= 0
     if first == ["0", "1"] and (starts_again or all("." in x for y in others for x in y)):
         raise ArgumentError(
@@ -207,8 +209,9 @@ def _has_labels(header: _Row | None, body: Sequence[_Row], is_table: bool) -> bo
     if width == 1:
         return False
     if is_table:
-        is_index = is_numbering(column) or bool(header and not header.cells[0])
-        return width == 3 and is_index and (len(body) > 2 or header is not None)
+        # With no header to tell, 0, 1, 2 may as well be the times of two signals.
+        names = header.cells if header and width == 3 else ["?"]
+        return not names[0] or (len(names) == 2 and is_numbering(column))
     if header and len(header.cells) == width and not header.cells[0]:
         return True
     if header and len(column) > 1 and header.cells[-len(column) :] == column:
@@ -217,12 +220,17 @@ def _has_labels(header: _Row | None, body: Sequence[_Row], is_table: bool) -> bo
         # With one stray word among the numbers of a square, that word is the mistake.
         is_square = width == len(body) and _has_number(column)
         return not is_square and all(column) and not any(map(_COMPLEX.fullmatch, column))
-    return (
-        len(body) > 1
-        and width in (2, len(body) + 1)
-        and width != len(body)
-        and is_numbering(column)
+    if width == len(body) or width not in (2, len(body) + 1) or len(body) == 1:
+        return False
+    return is_numbering(column) if header else _only_counts(column, [x.cells[1:] for x in body])
+
+
+def _only_counts(cells: Sequence[str], others: Sequence[Sequence[str]]) -> bool:
+    """A row or a column too many may be 0, 1, 2 by chance, so it has to stand out from the rest."""
+    stands_out = len(cells) >= _LONG_NUMBERING or all(
+        "." in x or "," in x for y in others for x in y
     )
+    return is_numbering(cells) and stands_out
 
 
 def _column_labels(

@@ -10,7 +10,7 @@ import sympy
 from popc.compiler.ir.atoms import ZERO, Atom, Average, Delayable, Expr, Label, State, parameter
 from popc.compiler.ir.network import Network
 from popc.compiler.ir.node_rewriting import Node, NodeRewriter
-from popc.compiler.ir.queries import has_any
+from popc.compiler.ir.queries import has_any, symbols_within
 from popc.compiler.notation.calculus import OverEdges, OverNodes
 from popc.compiler.notation.latex import name_in_latex
 from popc.compiler.report.document import Equation, Item, Legend, Section, Sentence
@@ -50,7 +50,8 @@ class Indexing(NodeRewriter):
         assert network.topology
         super().__init__(network.topology)
         self.labels, self.fresh = dict(labels), FreshNames(network, labels)
-        self.node = self.fresh.new(*"ijklmn")
+        # As a factor, the index i would read as the imaginary unit.
+        self.node = self.fresh.new(*("nklm" if _reads_node_number(network) else "ijklmn"))
         self._others: list[Expr] = []
         self._depth = 0
         self._single = {each.name for each in network.populations if each.is_single}
@@ -159,6 +160,15 @@ class Indexing(NodeRewriter):
             "target as its first index, and the source as its second.",
             (self.node,),
         )
+
+
+def _reads_node_number(network: Network) -> bool:
+    assert network.topology
+    values = [each.value for each in network.observables.values()]
+    for population in network.populations:
+        values += [*population.expressions, *(each.value for each in population.spreads)]
+    numbers = (parameter(x.name) for x in network.topology.slots if not (x.array or x.draw))
+    return not symbols_within(sympy.Tuple(*values)).isdisjoint(numbers)
 
 
 def _with(latex: str, subscript: str) -> str:

@@ -89,6 +89,10 @@ def test_whatever_pandas_writes(tmp_path, marks, labels, header, index):
     assert np.array_equal(dense(array), W)
     assert array.labels == (labels if header or index else None)
     pandas.DataFrame({"t": [0, 0.5, 2], "u (mV)": W[1]}).to_csv(tmp_path / "u.csv", **options)
+    if index and not header:
+        with pytest.raises(ArgumentError, match="needs two columns"):
+            read_table("u.csv", tmp_path)
+        return
     table = read_table("u.csv", tmp_path)
     assert list(table.arguments) == [0, 0.5, 2] and np.array_equal(table.values, W[1])
 
@@ -164,6 +168,9 @@ def npy(values):
     ("content", "cause"),
     [
         ("1 2 3\n4 5 6", "w.txt: the matrix is not square, with 2 rows of 3"),
+        ("1 2\n3 4\n5 6", "not square, with 3 rows of 2"),
+        ("0 1 0\n1 0 1", "not square, with 2 rows of 3"),
+        ("0,1\n0,1,1\n1,1,0", "row 1 has 2 entries"),
         ("A B\n\n0 1\nnan 0", "w.txt, row 2 (line 4), column 1 is NaN"),
         ("1 2 -Inf", "w.txt, line 1, entry 3 is infinite"),
         ("1 2 3\n4 5\n7 8 9", "w.txt, row 2 has 2 entries, and row 1 has 3"),
@@ -216,6 +223,7 @@ def test_what_unpacks_past_the_limit_is_refused(tmp_path, monkeypatch):
         ("t,u\n0,1\n2,3\n1,0", "row 3 (line 4): the argument goes back from 2 to 1"),
         ("1 0\n1 1\n1 2", "row 3 is the third row at 1"),
         ("0,1\n0.0,5.0\n1.0,6.0", "is ambiguous"),
+        ("t a b\n0 1 2\n1 3 2\n2 4 2", "needs two columns"),
         ("0 1 2\n5 1 2\n7 1 2", "needs two columns"),
         (",0\n1,2\n3,4", "row 1, column 1 is empty"),
         ("0,x\n1,2\n3,4", "row 1, column 2 is 'x'"),
@@ -277,3 +285,41 @@ def test_a_model_finds_its_files_and_blames_their_lines(tmp_path):
     assert [dense(x).tolist() for x in model._bound.nodes.arrays.values()] == [[[2]], [[3]], [3]]
     with pytest.raises(popc.ModelError, match=r"negative.txt, row 1 \(line 2\), column 1"):
         model.with_params(L=tmp_path / saved(tmp_path, "# lengths\n-3", "negative.txt"))
+
+
+@pytest.mark.parametrize("kind", ["matrix", "vector", "table"])
+def test_a_small_file_is_read_rightly_or_refused(tmp_path, kind):
+    """Few and whole numbers are the ones that look like labels."""
+    random, refused = np.random.default_rng(3), 0
+    for _ in range(600):
+        count, scale = random.integers(2, 5), random.choice([1, 1, 0.5, 1.125])
+        width = {"matrix": count, "vector": 1, "table": 2}[kind]
+        values = scale * random.integers(-1, 4, (count, width))
+        if kind == "table":
+            values[:, 0] = scale * (random.integers(2) + np.arange(count))
+        separator, form = (
+            random.choice([",", ";", "\t", " ", ", "]),
+            random.choice(["g", ".3f", "e"]),
+        )
+        mark = "." if "," in separator else random.choice([".", ","])
+        rows = [[f"{x:{form}}".replace(".", mark) for x in row] for row in values]
+        names = [f"n{index}" for index in range(count)]
+        header = names if kind == "matrix" else ["t", "u"][:width]
+        if kind != "table" and random.integers(2):
+            rows = [[name, *row] for name, row in zip(names, rows, strict=True)]
+            header = [random.choice(["", "node"]), *header]
+        text = "\n".join(map(separator.join, [header] * random.integers(2) + rows))
+        try:
+            found = (read_table if kind == "table" else read_array)(saved(tmp_path, text), tmp_path)
+        except ArgumentError as failure:
+            assert "ambiguous" in str(failure), text
+            refused += 1
+            continue
+        if kind == "table":
+            assert np.array_equal(np.c_[found.arguments, found.values], values), text
+        elif found.is_matrix == (kind == "matrix"):
+            assert np.array_equal(dense(found).ravel(), values.ravel()), text
+        else:
+            # The model refuses a matrix where it needs a vector.
+            assert found.is_matrix and count == 2, text
+    assert refused < 40
