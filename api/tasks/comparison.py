@@ -266,10 +266,12 @@ def _run_density(
     options = replace(asked, every=exact.recording.every, units=0, rtol=rtol, method=None, dt=None)
     if MOMENTS in finished.refusals:
         windows, structure = finished.exact.windows, finished.exact.structure
-        rate = densities.free_rotation(layout, values, windows.whole)
+        rate = densities.free_rotation(layout, values, windows.whole, exact.bound.nodes)
         finished.exact = Standard(windows, replace(structure, free_rotation=rate))
     with reporting(progress, "simulating the density system") as report:
-        for trial in densities.try_density(layout, values, options, finished.exact, report):
+        for trial in densities.try_density(
+            layout, values, options, finished.exact, report, exact.bound.nodes
+        ):
             finished.add([DENSITY], trial, options)
 
 

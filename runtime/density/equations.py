@@ -10,7 +10,6 @@ from popc.runtime.abi import DensityLayout, Function, Kind
 from popc.runtime.arrays import Complexes, Floats, stacked
 from popc.runtime.density.grids.mesh import Mesh, Points
 from popc.runtime.density.inputs import Inputs, Site
-from popc.runtime.errors import ArgumentError
 from popc.runtime.native.dual import derivative
 
 
@@ -99,11 +98,7 @@ class Equations:
         self.harmonics = np.array([each.harmonic for each in firsts if each])
 
     def _sites(self) -> tuple[list[Site], list[Site]]:
-        if self.layout.nodes:
-            raise ArgumentError(
-                "on a network, the density system has runs, stationary states, their bifurcations "
-                "and their response, and no more. Simulate it, or use a closure."
-            )
+        assert not self.layout.nodes
         sites = [Site(*each, np.arange(self.total)) for each in enumerate(self.layout.populations)]
         return sites, sites
 

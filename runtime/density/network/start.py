@@ -26,10 +26,11 @@ class NetworkStart(Start):
     _equations: NetworkEquations
 
     def _drawn(self, seed: int) -> list[Any]:
-        """By node."""
+        """By node. After them comes the node's number, for a start that is not the model's own."""
         numbering = self._equations.numbering
         pairs = zip(numbering.layout.draws, numbering.by_node.draws, strict=True)
-        return [standard_draw(row, numbering.count**own, seed, "") for row, own in pairs]
+        draws = [standard_draw(row, numbering.count**own, seed, "") for row, own in pairs]
+        return [*draws, np.arange(numbering.count)]
 
     def _given(self, site: int) -> tuple[Floats, list[Any]]:
         own = self._equations.sites[site]
