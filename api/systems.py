@@ -212,7 +212,8 @@ class Density(MeanField):
         """In sympy: those of the densities and the plain variables, and then the averages."""
         from popc.compiler.report import symbolic
 
-        return symbolic.density_equations(self._bound.compiled.derivation.densities())
+        derivation = self._bound.compiled.derivation
+        return symbolic.density_equations(derivation.densities(), derivation.network)
 
 
 class Closure(MeanField):

@@ -6,6 +6,7 @@ from popc.compiler.ir.fokker_planck import DensityEquation
 from popc.compiler.ir.network import SpreadArgument
 from popc.compiler.notation.calculus import HarmonicDecay
 from popc.compiler.report.density_equations import DensityEquations, support
+from popc.compiler.report.density_indices import DensityIndexing
 from popc.compiler.report.document import Equation, Item, Section, Sentence
 from popc.compiler.report.events import describe_event
 
@@ -13,19 +14,16 @@ _LIMIT = (
     "As the number of units grows without bound, population averages stop fluctuating, and given "
     "them the units become independent. Finite-size effects are dropped, and nothing else."
 )
-_AT_EACH_NODE = "Each node has such a density, and averages of its own."
 
 
 def describe_densities(derivation: Derivation) -> list[Section]:
     """The sections that follow the `preliminaries`."""
-    system, topology = derivation.densities(), derivation.network.topology
+    system, network = derivation.densities(), derivation.network
     written = DensityEquations(system)
     parts: dict[str, list[Item]] = {}
     for each in system.densities:
         whose = f" of {each.population.name}" if len(system.densities) > 1 else ""
         parts[f"Fokker–Planck equation{whose}"] = _population(each, written)
-        if topology and each.population.name in topology.populations:
-            parts[f"Fokker–Planck equation{whose}"].append(_AT_EACH_NODE)
     next(iter(parts.values())).insert(0, _LIMIT)
     if system.plain:
         single = dict.fromkeys(x.population for x in system.plain if x.population != GLOBAL)
@@ -39,7 +37,10 @@ def describe_densities(derivation: Derivation) -> list[Section]:
     )
     if written.observables:
         parts["Observables"] = [written.observables]
-    return [Section(title, items, written.labels) for title, items in parts.items()]
+    sections = [Section(title, items, written.labels) for title, items in parts.items()]
+    if not network.topology:
+        return sections
+    return [DensityIndexing(network, written).section(each) for each in sections]
 
 
 def _listed(symbols: list[Expr]) -> str:

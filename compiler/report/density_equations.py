@@ -48,6 +48,8 @@ class DensityEquations:
         self.labels: dict[Expr, Label] = {}
         # What each function depends on, for those that are not functions of time alone.
         self.arguments: dict[Expr, tuple[Expr, ...]] = {}
+        # The population that each of those belongs to.
+        self.owners: dict[Expr, str] = {}
         recorded = system.quantities.items()
         observed = {x.name: value for x, value in recorded if x.kind is Kind.OBSERVABLE}
         read = [x for each in system.densities for x in each.coefficients]
@@ -98,31 +100,31 @@ class DensityEquations:
                 shared[symbol.label] = self.labels[symbol]
             self.labels[symbol] = shared[symbol.label]
 
-    def _function(self, arguments: Iterable[Expr], stems: str, suffix: str) -> Expr:
+    def _function(self, owner: str, arguments: Iterable[Expr], stems: str, index: str = "") -> Expr:
+        suffix = index + self._suffix(owner)
         symbol = self._name(sympy.Dummy(), *(stem + suffix for stem in stems.split()))
-        self.arguments[symbol] = tuple(arguments)
+        self.arguments[symbol], self.owners[symbol] = tuple(arguments), owner
         return symbol
 
     def _density(self, equation: DensityEquation) -> Expr:
         arguments = *equation.variables, *(each.symbol for each in equation.spreads), TIME
-        return self._function(arguments, "p rho f", self._suffix(equation.population.name))
+        return self._function(equation.population.name, arguments, "p rho f")
 
     def _boundary(self, equation: DensityEquation) -> Boundary:
         assert equation.threshold
-        suffix = self._suffix(equation.population.name)
-        arguments = self.arguments[self.density(equation)]
+        name, arguments = equation.population.name, self.arguments[self.density(equation)]
         is_held, is_plane = equation.threshold.event.refractory != 0, len(equation.variables) > 1
         return Boundary(
-            self._function(arguments, "S j F", suffix),
-            self._function(arguments[1:], "h R", suffix) if is_held else None,
-            self._function(arguments[1:], "q b", suffix) if is_plane else None,
+            self._function(name, arguments, "S j F"),
+            self._function(name, arguments[1:], "h R") if is_held else None,
+            self._function(name, arguments[1:], "q b") if is_plane else None,
         )
 
     def _law(self, spread: SpreadArgument) -> Expr:
         symbol = spread.symbol
         is_alone = len(self._owners[symbol.population].population.spreads) == 1
-        suffix = ("" if is_alone else f"_{symbol.label}") + self._suffix(symbol.population)
-        return self._function([symbol], "g h q", suffix)
+        index = "" if is_alone else f"_{symbol.label}"
+        return self._function(symbol.population, [symbol], "g h q", index)
 
     def _name_averages(self, observed: dict[str, Expr]) -> dict[str, Expr]:
         """An observable that is one average lends it its name. Returns the other observables."""
@@ -171,7 +173,6 @@ class DensityEquations:
     def evolution(self, equation: DensityEquation) -> list[Equation]:
         """The equation of the density, and then the coefficients that it names."""
         density, variables, named = self.density(equation), equation.variables, []
-        suffix = self._suffix(equation.population.name)
 
         def term(kind: type[Partial], value: Expr, stems: str, *by: Expr) -> Expr:
             weight, rest = _constant_apart(_coupled(value))
@@ -180,7 +181,9 @@ class DensityEquations:
                 # With a subscript, a variable's own letter would read as that variable.
                 labels = [each.label for each in variables]
                 stems = " ".join(sorted(stems.split(), key=labels.__contains__))
-                symbol = self._function(self.arguments[density], stems, indices + suffix)
+                symbol = self._function(
+                    self.owners[density], self.arguments[density], stems, indices
+                )
                 named.append(Equation(symbol, rest))
                 rest = symbol
             sign = -1 if weight.as_coeff_Mul()[0] < 0 else 1

@@ -13,9 +13,10 @@ from popc.compiler.ir.delay_system import DelaySystem
 from popc.compiler.ir.fokker_planck import FokkerPlanck
 from popc.compiler.ir.functions import in_standard_terms
 from popc.compiler.ir.network import Network
-from popc.compiler.notation.calculus import Operator, OverEdges, OverNodes
+from popc.compiler.notation.calculus import Applied, Operator, OverEdges, OverNodes
 from popc.compiler.notation.text import Kept
 from popc.compiler.report.density_equations import DensityEquations
+from popc.compiler.report.density_indices import DensityIndexing
 from popc.compiler.report.document import aligned
 from popc.compiler.report.indices import Indexed, Indexing
 from popc.compiler.report.sections import field_equations
@@ -56,24 +57,37 @@ def equations(system: DelaySystem, network: Network) -> Equations:
     return Equations(exported, aligned(written, labels))
 
 
-def density_equations(system: FokkerPlanck) -> Equations:
+def density_equations(system: FokkerPlanck, network: Network) -> Equations:
     """The densities' equations, the plain variables', the averages, and the laws of the spreads."""
     paper = DensityEquations(system, in_full=True)
     written = [x for each in system.densities for x in paper.evolution(each)]
     written += [x for each in system.densities if each.threshold for x in paper.boundary(each)]
     written += [*paper.plain, *paper.conditions]
     written += [paper.law(x) for each in system.densities for x in each.spreads]
+    labels, count = paper.labels, None
+    if network.topology:
+        indexing = DensityIndexing(network, paper)
+        written, labels = indexing.equations(written), indexing.labels
+        count = sympy.Symbol(indexing.fresh.new("M").name)
 
     def plain_symbol(symbol: Expr) -> Expr:
-        if symbol in paper.arguments:
-            return sympy.Function(paper.labels[symbol].text)(*map(plain, paper.arguments[symbol]))
-        if isinstance(symbol, PerUnit):
-            return sympy.Symbol(paper.labels[symbol].text)
-        if isinstance(symbol, Delayable):
-            return sympy.Function(paper.labels[symbol.now].text)(plain(TIME - symbol.delay))
-        return sympy.Symbol(symbol.name)
+        base, nodes = (symbol.base, symbol.nodes) if isinstance(symbol, Indexed) else (symbol, ())
+        indices = tuple(plain(sympy.S(each)) for each in nodes)
+        if base in paper.arguments:
+            return sympy.Function(labels[base].text)(*indices, *map(plain, paper.arguments[base]))
+        if isinstance(base, PerUnit):
+            return sympy.Symbol(labels[base].text)
+        if isinstance(base, Delayable):
+            return sympy.Function(labels[base.now].text)(*indices, plain(TIME - symbol.delay))
+        return sympy.IndexedBase(base.name)[indices] if nodes else sympy.Symbol(base.name)
 
     def plain(value: Expr) -> Expr:
+        if count and isinstance(value, OverEdges | OverNodes):
+            index, *factors = map(plain, value.args)
+            total = sympy.Sum(sympy.Mul(*factors), (index, 0, count - 1))
+            return total / count if isinstance(value, OverNodes) else total
+        if isinstance(value, Applied) and isinstance(name := value.args[0], Indexed):
+            return plain(name).func(*map(plain, sympy.Tuple(*name.nodes, *value.args[1:])))
         if value.has(Operator) and not isinstance(value, Operator):
             return value.func(*map(plain, value.args))
         if isinstance(value, Operator):
@@ -87,7 +101,7 @@ def density_equations(system: FokkerPlanck) -> Equations:
         if equation.factor is not None:
             left = plain(equation.factor) * sympy.Derivative(left, _TIME)
         exported.append(sympy.Eq(left, plain(equation.right), evaluate=False))
-    return Equations(exported, aligned(written, paper.labels))
+    return Equations(exported, aligned(written, labels))
 
 
 def equilibrium(system: DelaySystem, equilibria: Equilibria) -> dict[str, Expr]:

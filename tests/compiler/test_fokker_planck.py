@@ -11,7 +11,6 @@ from sympy import Derivative, Function, Integral, cos, oo, pi, sin
 
 import popc
 from popc.compiler.report.density import describe_densities
-from popc.compiler.report.symbolic import density_equations
 from popc.compiler.report.web import as_html
 from support import compiled
 
@@ -39,7 +38,7 @@ def model_of(*parts, **more):
 
 
 def equations_of(*parts, **more):
-    return density_equations(compiled(model_of(*parts, **more)).derivation.densities())
+    return model_of(*parts, **more).density.equations
 
 
 def coefficients_at(model, *points, values=(), step=lambda u: 1.0 * (u >= 0)):
