@@ -234,6 +234,17 @@ def test_a_bad_table(tmp_path, text, cause):
         read_table(saved(tmp_path, text), tmp_path)
 
 
+@pytest.mark.parametrize("form", ["{},{}", "{}\t{}", "{};{}", "{},{}\n"])
+def test_a_long_table(tmp_path, form):
+    lines = ["# measured", "t,u", *(form.format(row / 8, row % 3) for row in range(1000))]
+    table = read_table(saved(tmp_path, "\n".join(lines)), tmp_path)
+    assert np.array_equal([8 * table.arguments, table.values], [range(1000), np.arange(1000) % 3])
+    lines[902] = form.format(1000, "nan")
+    line = 903 + 900 * form.count("\n")
+    with pytest.raises(ArgumentError, match=rf"row 901 \(line {line}\), column 2 is NaN"):
+        read_table(saved(tmp_path, "\n".join(lines)), tmp_path)
+
+
 def test_numbers_from_python_are_copied_into_one_form():
     repeated = ([1, 0.5, 0.25, -2, 0, 4, 3], ([0, 0, 1, 1, 1, 2, 2], [1, 1, 2, 0, 1, 2, 0]))
     named = xarray.DataArray(W.T, {"source": list(ABC), "target": list(ABC)})
