@@ -163,8 +163,11 @@ class MeanField(System):
         """The phase plane of two variables: nullclines, flow, equilibria and cycles."""
         from popc.plots.portraits import draw_portrait
         from popc.plots.style import drawn
+        from popc.tasks.analysis import refuse_network
 
         refuse_portrait(self._kind)
+        remedy = "Draw one node's, from a model without the network."
+        refuse_network(self._bound, "there is no phase plane", remedy)
         self._analysis(1, {})
         return drawn(plot, draw_portrait, self._bound, self._kind)
 

@@ -39,3 +39,10 @@ def runs_of(keys: Integers, wanted: Integers) -> tuple[Integers, Integers]:
     counts = np.searchsorted(keys, wanted, side="right") - firsts
     which = np.repeat(np.arange(len(wanted)), counts)
     return which, np.arange(len(which)) + (firsts - np.cumsum(counts) + counts)[which]
+
+
+def summed(places: Integers, terms: Complexes, length: int) -> Complexes:
+    """A vector to whose places these terms are added."""
+    total = np.zeros(length, dtype=np.result_type(terms, np.float64))
+    np.add.at(total, places.ravel(), terms.ravel())
+    return total

@@ -1,4 +1,8 @@
-"""The parts of results: equilibria, and all that a bifurcation diagram holds."""
+"""The parts of results: equilibria, and all that a bifurcation diagram holds.
+
+On a network, a statistic has a list by node in the place of a number, and an array has a last axis
+for the nodes.
+"""
 
 from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
@@ -8,10 +12,19 @@ import numpy as np
 from popc.runtime.arrays import Complexes, Flags, Floats, Integers
 
 _DETAILS = {
-    "hopf": ("omega", "direction", "l1", "criticality", "phases", "mode", "multiplicity"),
+    "hopf": (
+        "omega",
+        "direction",
+        "l1",
+        "criticality",
+        "phases",
+        "mode",
+        "multiplicity",
+        "eigenvector",
+    ),
     "branch_point": ("multiplicity",),
-    "generalized_hopf": ("omega", "phases", "mode"),
-    "zero_hopf": ("omega", "phases", "mode"),
+    "generalized_hopf": ("omega", "phases", "mode", "eigenvector"),
+    "zero_hopf": ("omega", "phases", "mode", "eigenvector"),
     "double_hopf": ("omegas",),
     "fold_of_cycles": ("period",),
     "period_doubling": ("period",),
@@ -30,8 +43,8 @@ DEPTH, GREATEST_DEPTH = 1, 10
 class JudgedState:
     """What every analysis says of an equilibrium."""
 
-    state: dict[str, float]
-    observables: dict[str, float]
+    state: dict[str, Any]
+    observables: dict[str, Any]
     stable: bool
     unstable_roots: int
     # The roots at 0 that a whole family of equilibria has. They do not count against `stable`.
@@ -64,8 +77,8 @@ class EquilibriumResponse(JudgedState):
 
 @dataclass(frozen=True)
 class Unphysical:
-    state: dict[str, float]
-    observables: dict[str, float]
+    state: dict[str, Any]
+    observables: dict[str, Any]
     reason: str
 
 
@@ -84,20 +97,22 @@ class Point(_Record):
 
     kind: str
     params: dict[str, float]
-    state: dict[str, float]
-    observables: dict[str, float]
+    state: dict[str, Any]
+    observables: dict[str, Any]
     omega: float | None = None
     omegas: tuple[float, ...] | None = None
     # +1 where the roots turn unstable as the parameter grows.
     direction: int | None = None
     l1: float | None = None
     criticality: str | None = None
-    phases: dict[str, float | None] | None = None
+    phases: dict[str, Any] | None = None
     mode: str | None = None
     multiplicity: int | None = None
     period: float | None = None
     multiplier: complex | None = None
     saddle_node: bool | None = None
+    # Each statistic moves as Re(its part · e^(iωt)).
+    eigenvector: dict[str, Any] | None = None
 
     def to_dict(self) -> dict[str, Any]:
         keys = ("kind", "params", "state", "observables", *_DETAILS.get(self.kind, ()))
@@ -154,6 +169,7 @@ class Curve(_Record):
     direction: dict[str, Integers] | None = None
     mode: list[str | None] | None = None
     period: Floats | None = None
+    eigenvector: dict[str, Complexes] | None = None
 
     def to_dict(self) -> dict[str, Any]:
         return {key: value for key, value in super().to_dict().items() if value is not None}

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import count, groupby, pairwise
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,7 +12,6 @@ from popc.runtime.arrays import Floats
 from popc.runtime.continuation.arclength import CLOSED, LEFT_WINDOW, STUCK, separation
 from popc.runtime.continuation.branches import SHRINKS, BranchProblem
 from popc.runtime.continuation.line import (
-    SEED_VALUES,
     Event,
     Line,
     ScannedBranch,
@@ -26,7 +25,7 @@ from popc.runtime.errors import warn
 from popc.runtime.runs.recording import Progress
 from popc.runtime.runs.stages import stage
 from popc.runtime.spectrum.normal_form import first_lyapunov
-from popc.tasks.analysis import named, no_equilibrium, oscillation, state_at
+from popc.tasks.analysis import by_name, named, no_equilibrium, oscillation, state_at
 
 if TYPE_CHECKING:
     from popc.runtime.density.steady.errors import Check
@@ -91,14 +90,15 @@ class AlongLine:
         points = sorted(points + more, key=lambda each: each.params[name])
         request = self._request.ranges, only_hopf, self._how_searched()
         field = self._line.system
-        sizes = dict(zip((x.name for x in field.quantities), field.quantity_sizes(), strict=True))
+        by_node = by_name(zip(field.quantities, field.quantity_sizes(), strict=True))
+        sizes = {name: float(np.max(each)) for name, each in by_node.items()}
         return records.DiagramParts(*request, points, [], branches, orbits, intervals, sizes=sizes)
 
     def error(self, check: "Check") -> float:
         return check.of_branches(self._found, self._request.only_hopf)
 
     def _how_searched(self) -> str:
-        field, values = self._line.system, SEED_VALUES * self._request.resolution
+        field, values = self._line.system, self._line.seed_count(self._request.resolution)
         search = (
             f"Equilibria were sought at and between {values} values of {self._name}, and "
             "followed from there and from every branch point. "
@@ -132,10 +132,10 @@ def _point(problem: BranchProblem, event: Event, name: str) -> records.Point:
     is_turning = first.tangent[-1] * second.tangent[-1] < 0
     heading = crossing.node.tangent[-1] if is_turning else second.x[-1] - first.x[-1]
     direction = crossing.sense * int(np.sign(heading))
-    details: dict[str, Any] = {"omega": crossing.omega, "direction": direction}
+    details = oscillation(field, matrix, crossing.omega, event.multiplicity)
+    details["direction"] = direction
     if event.multiplicity == 1:
         l1 = first_lyapunov(matrix, crossing.omega, problem.freedom)
-        details |= oscillation(field, matrix, crossing.omega)
         details |= {"l1": l1, "criticality": records.criticality(l1)}
         if np.isnan(l1):
             details["l1"] = None

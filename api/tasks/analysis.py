@@ -1,6 +1,6 @@
 """What the analyses share: their system, on a grid if it needs one, and the names of its states."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -9,9 +9,9 @@ import numpy as np
 
 from popc.core.bound_model import BoundModel
 from popc.dsl.diagnostics import error
-from popc.runtime.abi import FieldEvent, Kind, PlainEvent, SystemKind
+from popc.runtime.abi import FieldEvent, Kind, PlainEvent, Statistic, SystemKind
 from popc.runtime.arrays import Floats
-from popc.runtime.continuation.modes import mode_name, relative_phases
+from popc.runtime.continuation.modes import eigenvector, mode_name, relative_phases
 from popc.runtime.equilibria.search import Equilibria, find_equilibria
 from popc.runtime.equilibria.system import SteadySystem, wrapped
 from popc.runtime.errors import ComputationError, check_whole, warn
@@ -29,6 +29,7 @@ T = TypeVar("T")
 Ranges = dict[str, tuple[float, float]]
 # Shares of the ranges at which the model's units are judged. None is a round, special value.
 _SAMPLE_PLACES = np.array([[0.53, 0.43], [0.11, 0.17], [0.89, 0.83]])
+NO_CYCLES = "Simulate or sweep it to see its rhythms. Hopf points, with l1, show where they start."
 _WITH_EVENTS = "Simulate or sweep the model, or remove the event to analyse what lies between."
 
 
@@ -44,6 +45,8 @@ class Analysis:
         check_whole("resolution", self.resolution, 1, 100)
         if not self.system.has_grid:
             self.grid.refuse_without_grid(self.system.name)
+        if self.follows_cycles:
+            refuse_network(self.bound, "periodic orbits are not followed", NO_CYCLES)
         self.bound.check(self.system)
         refuse_events(self.bound, self.system, "this analysis", _WITH_EVENTS)
         if self.system.has_formulas and self.bound.compiled.field_layout(self.system).common_noises:
@@ -77,7 +80,7 @@ class Analysis:
     @contextmanager
     def closure(self, ranges: Ranges) -> Iterator[SteadySystem]:
         """The system, while it is analysed over these ranges of parameters."""
-        bound, field = self.bound, self.bound.compiled.field(self.system)
+        bound, field = self.bound, self.bound.compiled.field(self.system, self.bound.nodes)
         samples = np.tile(bound.values, (len(_SAMPLE_PLACES) if ranges else 1, 1))
         for axis, (name, (low, high)) in enumerate(ranges.items()):
             places = low + (high - low) * _SAMPLE_PLACES[:, axis]
@@ -109,11 +112,27 @@ def refuse_events(bound: BoundModel, system: SystemKind, who: str, remedy: str) 
 
 def named(system: SteadySystem, quantities: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     """The state and the observables."""
-    state: dict[str, Any] = {}
-    observables: dict[str, Any] = {}
-    for each, value in zip(system.quantities, quantities, strict=True):
-        (observables if each.kind is Kind.OBSERVABLE else state)[each.name] = value
-    return state, observables
+    pairs = list(zip(system.quantities, quantities, strict=True))
+    state = by_name(each for each in pairs if each[0].kind is not Kind.OBSERVABLE)
+    return state, by_name(each for each in pairs if each[0].kind is Kind.OBSERVABLE)
+
+
+def by_name(pairs: Iterable[tuple[Statistic, Any]]) -> dict[str, Any]:
+    """A statistic with a value at each node gets a list, or a last axis if those are arrays."""
+    return _gathered((x.at(None).name, x.variable.node, value) for x, value in pairs)
+
+
+def _gathered(items: Iterable[tuple[str, int | None, Any]]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for name, node, value in items:
+        if node is None:
+            found[name] = value
+        else:
+            found.setdefault(name, []).append(value)
+    return {
+        name: np.stack(x, axis=-1) if isinstance(x, list) and isinstance(x[0], np.ndarray) else x
+        for name, x in found.items()
+    }
 
 
 def no_equilibrium(found: Equilibria, where: str) -> ComputationError:
@@ -136,6 +155,19 @@ def state_at(
     return named(field, field.quantities_at(wrapped(field, states), parameters).tolist())
 
 
-def oscillation(field: SteadySystem, matrix: CharacteristicMatrix, omega: float) -> dict[str, Any]:
-    phases = relative_phases(field, matrix.null_vectors(1j * omega)[1])
-    return {"omega": omega, "phases": phases, "mode": mode_name(phases)}
+def oscillation(
+    field: SteadySystem, matrix: CharacteristicMatrix, omega: float, multiplicity: int = 1
+) -> dict[str, Any]:
+    """A multiple root has a whole space of modes, of which the eigenvector is one."""
+    vector = matrix.null_vectors(1j * omega)[1]
+    found = {"omega": omega, "eigenvector": by_name(eigenvector(field, vector).items())}
+    if multiplicity > 1:
+        return found
+    phases = relative_phases(field, vector)
+    by_population = _gathered((x.population, x.node, angle) for x, angle in phases.items())
+    return found | {"phases": by_population, "mode": mode_name(phases)}
+
+
+def refuse_network(bound: BoundModel, what: str, remedy: str) -> None:
+    if nodes := bound.compiled.outline.nodes:
+        raise error(bound.compiled.place(nodes.arrays[0].place), f"{what} on a network", remedy)

@@ -146,6 +146,7 @@ def _curve(found: CriticalCurve, names: list[str], points: list[Point]) -> Curve
     pairs = list(zip(found.matrices, omegas.tolist(), strict=True))
     kinds = [records.criticality(each) for each in l1]
     directions = dict(zip(names, found.directions.T.astype(np.int64), strict=True))
-    is_simple = problem.multiplicity == 1
-    modes = [oscillation(plane.system, *pair)["mode"] if is_simple else None for pair in pairs]
-    return Curve("hopf", params, state, (ends[0], ends[1]), omegas, l1, kinds, directions, modes)
+    motions = [oscillation(plane.system, *pair, problem.multiplicity) for pair in pairs]
+    modes, vectors = [x.get("mode") for x in motions], [x["eigenvector"] for x in motions]
+    curve = Curve("hopf", params, state, (ends[0], ends[1]), omegas, l1, kinds, directions, modes)
+    return replace(curve, eigenvector={x: np.array([y[x] for y in vectors]) for x in vectors[0]})

@@ -18,7 +18,7 @@ from popc.runtime.errors import ArgumentError, warn
 from popc.runtime.runs.stages import stage
 from popc.runtime.spectrum.frequencies import resolved
 from popc.runtime.spectrum.roots import spectrum
-from popc.tasks.analysis import Analysis, Ranges, named
+from popc.tasks.analysis import Analysis, Ranges, by_name, named
 
 if TYPE_CHECKING:
     from popc.runtime.density.steady.errors import Check
@@ -76,7 +76,7 @@ def analyse_response(analysis: Analysis, to: str, omega: Any) -> Response:
     def checked(first: _Found, check: "Check") -> tuple[_Found, float]:
         errors = [
             check.of_response(
-                each, parameters, varied, x.omega, np.transpose([*x.response.values()])
+                each, parameters, varied, x.omega, np.column_stack([*x.response.values()])
             )
             for x, each in zip(first[0].equilibria, first[1].physical, strict=True)
         ]
@@ -107,7 +107,7 @@ def _at(
     roots = np.append(found.roots, np.zeros(neutral))
     is_root = np.abs(1j * omegas[:, None] - roots).min(axis=1, initial=np.inf) <= found.tolerance
     values = np.where(is_root[:, None], complex(np.nan, np.nan), values)
-    response = {each.name: x for each, x in zip(field.quantities, values.T, strict=True)}
+    response = by_name(zip(field.quantities, values.T, strict=True))
     lost = [name for name, x in response.items() if np.isnan(x).all()]
     if lost and not is_root.all():
         warn(

@@ -15,9 +15,11 @@ from popc.runtime.equilibria.system import SteadySystem
 from popc.runtime.errors import warn
 
 # Parameter values at which equilibria are sought, for each unit of resolution.
-SEED_VALUES = 12
+_SEED_VALUES, _SEED_VALUES_IF_LARGE = 12, 4
 # The steps along all branches for each unit of effort, and what one branch counts for at least.
 _MOST_STEPS, _LEAST_STEPS = 30_000, 150
+# A large network's steps are dear, and its branches may wind through a fold for each node.
+_MOST_STEPS_IF_LARGE, _MOST_NODES_IF_LARGE = 900, 400
 _FREE_STEPS = 30
 # In scaled lengths: how far from a branch point the other branch is picked up, and how close two
 # points are that count as one.
@@ -62,8 +64,11 @@ class Line:
         parameters[self.varied] = value
         return parameters
 
+    def seed_count(self, resolution: int) -> int:
+        return resolution * (_SEED_VALUES_IF_LARGE if self.system.is_large else _SEED_VALUES)
+
     def seeds(self, resolution: int) -> list[Seed]:
-        values = branches.seed_values(*self.span, SEED_VALUES * resolution)
+        values = branches.seed_values(*self.span, self.seed_count(resolution))
         return self._equilibria_at(values.tolist(), resolution)
 
     def _equilibria_at(self, values: Sequence[float], effort: int) -> list[Seed]:
@@ -76,7 +81,8 @@ class Line:
 
         They lead to branches that lie between two of the seeds' values, or beyond the last.
         """
-        values = branches.seed_values(*self.span, 2 * SEED_VALUES * resolution)
+        count = 0 if self.system.is_large else 2 * self.seed_count(resolution)
+        values = branches.seed_values(*self.span, count)
         starts = self.system.starts(self.at(sum(self.span) / 2), len(values))
         reached = map(self._with_parameter_free, np.column_stack([starts[2:], values]))
         ends = [np.append(x.state, end) for end, x in self._equilibria_at(self.span, resolution)]
@@ -125,7 +131,8 @@ def scan_line(
     # Before they are cut back to their new parts.
     traced: list[branches.Branch] = []
     stranded: list[Seed] = []
-    steps_left, least_steps = _MOST_STEPS * effort, _LEAST_STEPS * min(effort, 1)
+    steps_left = effort * (_MOST_STEPS_IF_LARGE if line.system.is_large else _MOST_STEPS)
+    least_steps = _LEAST_STEPS * min(effort, 1)
     while waiting and steps_left > 0:
         value, seed = waiting.pop(0)
         x = np.append(seed.state, value)
@@ -135,6 +142,8 @@ def scan_line(
         place = window, line.system, line.parameters, line.varied
         problem = branches.BranchProblem(*place, sizes, freedom=seed.freedom, longest_step=step)
         problem.orientation_step = max(problem.orientation_step, line.system.blur / 10)
+        if line.system.is_large:
+            problem.most_nodes = round(_MOST_NODES_IF_LARGE * effort)
         if branches.is_vertical(problem, x):
             continue
         if start := _first_node(problem, x):
@@ -253,7 +262,10 @@ def _leaving(problem: branches.BranchProblem, event: Event) -> list[Seed]:
                 if not (np.isfinite(residual).all() and np.isfinite(slopes).all()):
                     break
                 matrix = np.vstack([slopes * scale, level * direction])
-                x = x - np.linalg.lstsq(matrix, np.append(residual, 0), rcond=1e-11)[0] * scale
+                move = np.linalg.lstsq(matrix, np.append(residual, 0), rcond=1e-11)[0]
+                x = x - move * scale
+                if np.abs(move).max() < 1e-15:
+                    break
             if is_inside(problem, Node(x, x)) and not problem.obstacle(Node(x, x), node):
                 parameters = problem.parameters_at(x)
                 states = converge(system, x[None, :-1], parameters)

@@ -8,7 +8,7 @@ import numpy as np
 
 from popc.runtime.arrays import Flags, Floats
 from popc.runtime.equilibria.newton import AT_REST, is_at_rest, refined, stationary
-from popc.runtime.equilibria.system import SteadySystem, distance, wrapped
+from popc.runtime.equilibria.system import SteadySystem, distance, is_well_conditioned, wrapped
 
 # Relative. Equilibria that are closer count as one, and a multiple root is scattered no further.
 SAME, _SCATTER = 1e-7, 1e-3
@@ -63,5 +63,8 @@ def tidied(system: SteadySystem, state: Floats, parameters: Floats) -> Floats:
 
 def _is_multiple(system: SteadySystem, state: Floats, parameters: Floats) -> bool:
     jacobian = np.nan_to_num(stationary(system, state, parameters)[1], posinf=0, neginf=0)
+    least = 1e-6 * max(np.abs(jacobian).max(), system.typical_rate)
+    if system.is_large and is_well_conditioned(jacobian, least / system.size):
+        return False
     values = np.linalg.svd(jacobian, compute_uv=False)
     return bool(values[-1] < 1e-6 * max(values[0], system.typical_rate))

@@ -18,6 +18,7 @@ from popc.runtime.equilibria.system import SteadySystem, distance, wrapped
 from popc.runtime.errors import warn
 
 _STARTS, _COSTLY_STARTS, _FEWEST = 240, 24, 12
+_FEWEST_OF_A_NETWORK = 4
 # With more unknowns than this, a step of Newton's method gets dear, and there are fewer starts.
 _LARGE = 60
 # How many equilibria may have been found by a single start, and how often the starts may grow.
@@ -180,8 +181,11 @@ def _searched(system: SteadySystem, parameters: Floats, effort: int) -> Floats:
 
     share = min(1.0, (_LARGE / system.size) ** 2)
     count = effort * (_COSTLY_STARTS if system.is_costly else max(int(share * _STARTS), _FEWEST))
+    most = _MOST_ROUNDS * count
+    if system.is_large:
+        count = most = effort * max(_COSTLY_STARTS * _LARGE // system.size, _FEWEST_OF_A_NETWORK)
     states, used = reached(system.starts(parameters, count)), count
-    while (alone := _found_once(system, states, parameters)) > _FEW and used < _MOST_ROUNDS * count:
+    while (alone := _found_once(system, states, parameters)) > _FEW and used < most:
         more = reached(system.starts(parameters, 2 * used)[used + 2 :])
         states, used = np.concatenate([states, more]), 2 * used
     if alone > _FEW:

@@ -9,14 +9,19 @@ import numpy as np
 
 from popc.runtime.arrays import Flags, Floats
 from popc.runtime.equilibria.newton import attempts, settled, stationary
-from popc.runtime.equilibria.system import SteadySystem, distance, wrapped
+from popc.runtime.equilibria.system import SteadySystem, distance, is_well_conditioned, wrapped
 
 
 def _null_spaces(system: SteadySystem, states: Floats, parameters: Floats) -> Floats:
     """For each state, rows that span the Jacobian's null space; the others are 0."""
     jacobians = np.nan_to_num(stationary(system, states, parameters)[1], posinf=0, neginf=0)
-    _, values, vectors = np.linalg.svd(jacobians)
     floor = 1e-14 * system.typical_rate
+    if system.is_large and all(
+        is_well_conditioned(each, 1e-10 * np.abs(each).max() + floor)
+        for each in jacobians.reshape(-1, system.size, system.size)
+    ):
+        return np.zeros(jacobians.shape)
+    _, values, vectors = np.linalg.svd(jacobians)
     return np.asarray(vectors * (values <= 1e-10 * values[..., :1] + floor)[..., None])
 
 

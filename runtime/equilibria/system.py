@@ -29,6 +29,9 @@ class SteadySystem(Protocol):
     order_parameters: list[list[int]]
     # Whether F is so costly that the search has to make do with few starts.
     is_costly: bool = False
+    # Whether it is a network of so many nodes that they may have countless equilibria between them.
+    # The searches then stop early, and say so.
+    is_large: bool = False
     # Whether each value of F takes a good part of a second. Points and curves are then found to
     # fewer digits, and Hopf curves take longer steps and go without l1.
     is_slow: bool = False
@@ -133,8 +136,16 @@ class SteadySystem(Protocol):
         return None
 
     def mode(self, vector: Complexes) -> dict[Statistic, complex]:
-        """How the statistics move in an eigenvector."""
+        """How the statistics move in an eigenvector, in the model's units."""
         return dict(zip(self.quantities, vector, strict=False))
+
+
+def is_well_conditioned(matrix: Floats, least: float) -> bool:
+    """A test, far cheaper for a large matrix than its singular values, that none is below this."""
+    from scipy.linalg import lapack
+
+    # Given a norm of 1, this estimates the reciprocal of the inverse's norm.
+    return bool(lapack.dgecon(lapack.dgetrf(matrix)[0], 1.0)[0] > 10 * len(matrix) * least)
 
 
 def sizes_by_slopes(slopes: Floats, values: Floats) -> Floats:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from popc.runtime.arrays import Complexes, Floats
+from popc.runtime.arrays import Complexes, Flags, Floats
 from popc.runtime.spectrum.matrix import CharacteristicMatrix
 
 _MOST_SAMPLES = 2_000_000
@@ -22,19 +22,21 @@ def count_right_of(matrix: CharacteristicMatrix, sigma: float) -> int | None:
     cells = 48 + math.ceil(top * matrix.turning_rate)
     if cells > _MOST_SAMPLES:
         return None
-    omega = np.linspace(0, top, cells + 1)
+    omega, pieces = np.linspace(0, top, cells + 1), 2 if matrix.turns_evenly else 4
     phase, slope = _phases_and_slopes(matrix, sigma + 1j * omega)
     while True:
         turns, widths = np.angle(phase[1:] * phase[:-1].conj()), np.diff(omega)
         # |d ln det/dλ| shows a root near the line even where two half turns cancel.
         speed = np.abs(slope)
         is_fine = (np.abs(turns) < 1.5) & (np.maximum(speed[1:], speed[:-1]) * widths < 1.5)
+        if matrix.turns_evenly:
+            turns, is_fine = _at_even_speed(turns, slope, widths)
         coarse = np.flatnonzero(~is_fine)
         if not coarse.size:
             break
         if widths[coarse].min() < 1e-15 * top or len(omega) > _MOST_SAMPLES:
             return None
-        new = (omega[coarse, None] + widths[coarse, None] * np.arange(1, 4) / 4).ravel()
+        new = (omega[coarse, None] + widths[coarse, None] * np.arange(1, pieces) / pieces).ravel()
         order = np.argsort(np.append(omega, new))
         more = (new, *_phases_and_slopes(matrix, sigma + 1j * new))
         omega, phase, slope = (
@@ -44,6 +46,18 @@ def count_right_of(matrix: CharacteristicMatrix, sigma: float) -> int | None:
     end = complex(sigma, top)
     count = (matrix.phase_past_bound(end) + np.angle(end - poles).sum() - turns.sum()) / np.pi
     return round(count) if abs(count - round(count)) < 1e-3 else None
+
+
+@np.errstate(all="ignore")
+def _at_even_speed(turns: Floats, slopes: Complexes, widths: Floats) -> tuple[Floats, Flags]:
+    """The turns with the whole ones that the speed implies, and where that can be trusted.
+
+    Each root near the line within a cell changes d ln det/dλ across it by 4/width or more, and all
+    such roots do so in the same sense.
+    """
+    expected = np.nan_to_num((slopes[1:] + slopes[:-1]).real * widths / 2, posinf=0)
+    misses = np.angle(np.exp(1j * (turns - expected)))
+    return expected + misses, (np.abs(misses) < 0.5) & (np.abs(np.diff(slopes)) * widths < 1.5)
 
 
 @np.errstate(all="ignore")

@@ -31,6 +31,8 @@ class CharacteristicMatrix(Protocol):
 
     # From this real part leftwards lie a branch cut, or poles that are not listed.
     abscissa: float = -math.inf
+    # Whether so many roots turn det Δ that its speed changes far less than its phase.
+    turns_evenly: bool = False
 
     @property
     @abstractmethod
@@ -94,6 +96,10 @@ class CharacteristicMatrix(Protocol):
         """About how fast det Δ can turn as Im λ grows, away from its zeros and poles."""
         return self.memory_time * max(2, len(self.at(1j * self.rate)))
 
+    def leading_guesses(self, effort: int, stable: int) -> Iterator[tuple[Complexes, float]]:
+        """Where each guess is dear to follow: only for the unstable roots and so many more."""
+        return self.guesses(effort)
+
     def all_roots(self) -> Complexes | None:
         """If there are finitely many, and they can be had without a search."""
         return None
@@ -129,11 +135,15 @@ class CharacteristicMatrix(Protocol):
             last[active] = np.abs(steps) / (np.abs(roots[active]) + 1e-3 * self.rate)
         return roots, last
 
+    def singular_vectors(self, root: complex) -> tuple[Complexes, Complexes]:
+        """A row and a column that Δ takes closest to 0."""
+        left, _, right = np.linalg.svd(self.at(root))
+        return left[:, -1].conj(), right[-1].conj()
+
     def null_vectors(self, root: complex) -> tuple[Complexes, Complexes]:
         """p and q with pΔ = 0 = Δq, norm(q) = 1 and pΔ′q = 1."""
         if root not in self._null_vectors:
-            left, _, right = np.linalg.svd(self.at(root))
-            p, q = left[:, -1].conj(), right[-1].conj()
+            p, q = self.singular_vectors(root)
             q = q / self.norm(q)
             with np.errstate(all="ignore"):
                 self._null_vectors[root] = p / (p @ self.slope(root) @ q), q

@@ -43,7 +43,9 @@ class Spectrum:
 def spectrum(matrix: CharacteristicMatrix, stable: int = 10) -> Spectrum:
     """All unstable roots, and about `stable` more where there are as many."""
     tolerance = _ON_AXIS * matrix.rate
-    parts = [_factor_roots(factor, stable, tolerance) for factor in matrix.factors]
+    # A factor may come several times.
+    distinct = {x: _factor_roots(x, stable, tolerance) for x in dict.fromkeys(matrix.factors)}
+    parts = [distinct[each] for each in matrix.factors]
     seen = _rightmost_first(np.concatenate([roots for roots, _ in parts]))
     complete = seen[seen.real > max(line for _, line in parts)]
     listed = complete[: int((complete.real >= -tolerance).sum()) + stable]
@@ -87,7 +89,7 @@ def _search(
 ) -> tuple[Complexes, float]:
     """Distinct roots with Im λ ≥ 0, and the frequency up to which they were sought."""
     found, searched = _roots_at_poles(matrix), 0.0
-    for batch, (guesses, searched) in enumerate(matrix.guesses(effort)):
+    for batch, (guesses, searched) in enumerate(matrix.leading_guesses(effort, stable)):
         found = _distinct(np.append(found, _polished(matrix, guesses)), matrix.rate)
         wanted = stable if batch < _OPTIONAL_BATCHES else int(batch < 10 * _OPTIONAL_BATCHES)
         line = _dividing_line(matrix, _with_conjugates(found), wanted, tolerance)
@@ -149,8 +151,9 @@ def _polished(matrix: CharacteristicMatrix, guesses: Complexes) -> Complexes:
 
 def track(matrix: CharacteristicMatrix, guesses: Complexes) -> Complexes:
     """The root that each guess leads to."""
-    rows = [_polished(each, guesses) for each in matrix.factors]
-    rows += [np.full(len(guesses), x) for each in matrix.factors for x in _roots_at_poles(each)]
+    factors = dict.fromkeys(matrix.factors)
+    rows = [_polished(each, guesses) for each in factors]
+    rows += [np.full(len(guesses), x) for each in factors for x in _roots_at_poles(each)]
     found = np.array(rows)
     nearest = np.nan_to_num(np.abs(found - guesses), nan=np.inf).argmin(axis=0)
     return np.asarray(found[nearest, np.arange(len(guesses))])

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from popc.runtime.arrays import Floats
+from popc.runtime.equilibria.system import is_well_conditioned
 from popc.runtime.errors import warn
 from popc.runtime.field.steady.boxes import Totals
 from popc.runtime.field.steady.starts import furthest_reach
@@ -29,7 +30,8 @@ class _FixedTotals(SteadyField):
         self.conserved, self.conserved_totals = np.linalg.qr(laws.T).Q.T, len(laws)
         rate = system.fastest_rate(system.initial_state(samples[0]), samples[0])
         self._pull = (10 * rate or self.typical_rate) * np.eye(self.size)[:, pivots] @ laws
-        self._nudges = 1e-6 * np.abs(samples).max(axis=0)
+        self.scaling = self.scaling._replace(pull=self._pull, laws=laws, pivots=pivots)
+        self._nudges = 1e-6 * np.nan_to_num(np.abs(samples)).max(axis=0)
         self._nudges[list(map(is_handle, samples[0]))] = 0.0
 
     def rates(self, values: Floats, parameters: Floats, t: float = 0.0) -> Floats:
@@ -67,6 +69,11 @@ def with_totals_fixed(system: SteadyField, samples: Floats) -> SteadyField:
     # A phase that is free to turn stays a symmetry.
     columns = np.setdiff1d(np.arange(system.size), system.phases)
     parameters = samples[0]
+    if system.is_large:
+        general = system.starts(parameters, 4)[-1]
+        slopes = np.nan_to_num(system.residual_jacobian(general, parameters), posinf=0, neginf=0)
+        if is_well_conditioned(slopes, 1e-13 * np.abs(slopes).max()):
+            return system
     trials = _trial_values(system, parameters)
     table = np.concatenate([system.rates(trials, each) for each in samples])
     table = table[np.isfinite(table).all(axis=1)]
@@ -90,7 +97,8 @@ def with_totals_fixed(system: SteadyField, samples: Floats) -> SteadyField:
 
 def warn_of_totals(system: SteadyField) -> None:
     if isinstance(system, _FixedTotals):
-        totals = " and ".join(_in_words(system, law / system.units) for law in system.laws)
+        totals = " and ".join(_in_words(system, law / system.units) for law in system.laws[:3])
+        totals += f" and {len(system.laws) - 3} more totals" if len(system.laws) > 3 else ""
         warn(f"the equations conserve {totals}, which this analysis holds at the initial value")
 
 
@@ -110,9 +118,14 @@ def _trial_values(system: SteadyField, parameters: Floats) -> Floats:
 
 
 def _hold_in_every_slope(
-    system: FieldSystem, laws: Floats, values: Floats, parameters: Floats
+    system: SteadyField, laws: Floats, values: Floats, parameters: Floats
 ) -> bool:
     """A second test, which no term can pass by being small beside the others."""
+    if network := system.unscaled.network if system.network else None:
+        # Its trials had no past of their own.
+        rows, laws = (values * system.units)[:, system.unscaled.sources], laws / system.units
+        found = (network.sparse_jacobian(each, parameters, 0.0) for each in rows)
+        return all((np.abs(laws @ x) <= 1e-7 * (np.abs(laws) @ abs(x))).all() for x in found)
     slopes = np.nan_to_num(system.jacobian(values, parameters), posinf=0, neginf=0)
     return bool((np.abs(laws @ slopes) <= 1e-7 * (np.abs(laws) @ np.abs(slopes))).all())
 
@@ -131,9 +144,10 @@ def _in_echelon_form(laws: Floats, start: Floats) -> tuple[Floats, list[int]]:
 
 def _in_words(system: FieldSystem, law: Floats) -> str:
     """As in A + 2*B."""
-    terms = (
+    terms = [
         f"{weight:.6g}*{each.name}".removeprefix("1*").replace("-1*", "-")
         for weight, each in zip(law / law[law != 0][0], system.unknowns, strict=True)
         if weight
-    )
+    ]
+    terms = [*terms[:4], "…", terms[-1]] if system.network and len(terms) > 6 else terms
     return " + ".join(terms).replace("+ -", "- ")

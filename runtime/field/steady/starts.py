@@ -28,6 +28,10 @@ def search_starts(system: FieldSystem, centre: Floats, count: int) -> Floats:
     uniform = kronecker_sequence(count, system.size + 1)
     reach = np.minimum(10 ** (3 * uniform[:, -1:] ** 2 - 0.5), 2 * furthest_reach(system))
     uniform = uniform[:, :-1]
+    if system.network:
+        # Most start with all nodes alike.
+        firsts, is_alike = system.network.plan.starts, np.arange(count) % 5 < 3
+        uniform[is_alike] = uniform[is_alike][:, np.repeat(firsts[:-1], np.diff(firsts))]
     starts = centre * (np.arange(count) % 2)[:, None] + (2 * uniform - 1) * reach
     starts[:, [each.order > 1 for each in system.unknowns]] = 0
     for index in system.variances:
@@ -37,21 +41,23 @@ def search_starts(system: FieldSystem, centre: Floats, count: int) -> Floats:
         z = np.sqrt(uniform[:, x]) * np.exp(2j * np.pi * uniform[:, y])
         starts[:, x], starts[:, y] = z.real, z.imag
     for each in system.layout.truncations:
-        _spread_over_densities(system, each, starts, uniform)
+        by_node: dict[int | None, list[int]] = {}
+        for index, unknown in enumerate(system.unknowns):
+            if unknown.at(None).variable == each.phase:
+                by_node.setdefault(unknown.variable.node, []).append(index)
+        for columns in by_node.values():
+            _spread_over_densities(system, each, columns, starts, uniform)
     return np.vstack([centre, centre, starts])
 
 
 def _spread_over_densities(
-    system: FieldSystem, truncation: Truncation, starts: Floats, uniform: Floats
+    system: FieldSystem, truncation: Truncation, columns: list[int], starts: Floats, uniform: Floats
 ) -> None:
     """Modes drawn one by one belong to no density, and lead to solutions that belong to none.
 
     So each start gets those of a wrapped normal density. Where the equation has higher harmonics,
     some have as many equal peaks, and some two unequal ones.
     """
-    columns = [i for i, x in enumerate(system.unknowns) if x.variable == truncation.phase]
-    if not columns:
-        return
     numbers = uniform[:, np.resize(columns, 5)].T
     height, angle, other_height, other_angle, weight = numbers
     turn = np.arange(len(starts)) // 3

@@ -14,6 +14,14 @@ from popc.runtime.errors import ArgumentError, ComputationError, warn
 from popc.runtime.field.higher_derivatives import Form, HigherDerivatives
 from popc.runtime.field.steady import boxes
 from popc.runtime.field.steady.graph import Graph
+from popc.runtime.field.steady.network_graph import NetworkGraph
+from popc.runtime.field.steady.network_matrix import (
+    NO_DERIVATIVE,
+    NO_RELAXATION,
+    NetworkMatrix,
+    Scaling,
+)
+from popc.runtime.field.steady.network_response import network_response
 from popc.runtime.field.steady.response import Linearisation
 from popc.runtime.field.steady.rotation import turned_towards
 from popc.runtime.field.steady.starts import (
@@ -57,11 +65,13 @@ class SteadyField(FieldSystem, SteadySystem):
         units = units or Units(np.ones(self.size), np.ones(len(self.quantities)), 1.0)
         self.units, self.quantity_units, self.typical_rate = units
         self._value_units = self.units[self.sources]
-        self.is_costly = code.main.has_nested_quadrature
+        self.is_large = bool(self.network) and self.size > _MOST_ENCLOSED
+        self.is_costly = code.main.has_nested_quadrature or self.is_large
         self.lists_unphysical = not code.main.needs_variances
         self.encloses_physical_only = bool(self.variances or self.order_parameters)
         # Orthonormal rows: the sums of the unknowns that the analysis keeps fixed.
         self.conserved: Floats = np.empty((0, self.size))
+        self.scaling = Scaling(self.units, self.typical_rate, None, self.conserved, ())
         self.unresolved = UnresolvedStates(self.inequalities.fourier_modes, self.parameter_names)
 
     @cached_property
@@ -71,11 +81,11 @@ class SteadyField(FieldSystem, SteadySystem):
     @cached_property
     def unscaled(self) -> FieldSystem:
         """The same in the model's units, in which runs are made."""
-        return FieldSystem(self.code)
+        return FieldSystem(self.code._replace(is_steady=False))
 
     @cached_property
     def graph(self) -> Graph:
-        return Graph(self.layout.graph)
+        return NetworkGraph(self.network) if self.network else Graph(self.layout.graph)
 
     @cached_property
     def higher_derivatives(self) -> HigherDerivatives:
@@ -109,6 +119,8 @@ class SteadyField(FieldSystem, SteadySystem):
     def fastest_rate(self, state: Floats, parameters: Floats) -> float:
         """A bound on the rates of small motions about a state, in any units of the unknowns."""
         slopes = np.nan_to_num(self.jacobian(state[self.sources], parameters), posinf=0, neginf=0)
+        if self.is_large:
+            return float(np.abs(slopes).sum(axis=1).max())
         return float(np.abs(np.linalg.eigvals(np.abs(slopes) @ self.gather)).max())
 
     def refuse_drives(self, what: str) -> None:
@@ -123,6 +135,8 @@ class SteadyField(FieldSystem, SteadySystem):
 
     def residual_jacobian(self, states: Floats, parameters: Floats) -> Floats:
         slopes, size = self.jacobian(states[..., self.sources], parameters), self.size
+        if len(self.sources) == size:
+            return slopes
         total = slopes[..., size:] @ self.gather[size:]
         total += slopes[..., :size]
         return total
@@ -136,6 +150,8 @@ class SteadyField(FieldSystem, SteadySystem):
         if self.layout.truncations and self._is_equilibrium(state, parameters):
             quantities = self.quantities_at(state, parameters)
             self.unresolved.note(quantities, parameters, "at an equilibrium")
+        if self.network:
+            return NetworkMatrix(self.unscaled, self.scaling, state, parameters)
         return _FieldMatrix(self, state, parameters)
 
     def _is_equilibrium(self, state: Floats, parameters: Floats) -> bool:
@@ -154,6 +170,9 @@ class SteadyField(FieldSystem, SteadySystem):
 
     def response(self, state: Floats, parameters: Floats, varied: int, omegas: Floats) -> Complexes:
         """Of the model's own equations, since a drive may change a total that is held here."""
+        if self.network:
+            own = state * self.units, self.units
+            return network_response(self.unscaled, *own, parameters, varied, omegas)
         scales = self.quantity_units, self.typical_rate
         quantities = self.quantities_at(state, parameters)
         linear = Linearisation(self.unscaled, quantities, *scales, parameters, varied)
@@ -172,7 +191,7 @@ class SteadyField(FieldSystem, SteadySystem):
 
     def enclosed(self, parameters: Floats, effort: int) -> tuple[Floats, bool]:
         """If far states cannot be ruled out, the near ones are gone through on their own."""
-        if self.size > _MOST_ENCLOSED or self.layout.truncations:
+        if self.size > _MOST_ENCLOSED or self.layout.truncations or self.network:
             return super().enclosed(parameters, effort)
         found, totals = [], self.totals(parameters)
         for reach in _REACHES:
@@ -237,7 +256,7 @@ class SteadyField(FieldSystem, SteadySystem):
             )
 
     def mode(self, vector: Complexes) -> dict[Statistic, complex]:
-        return dict(zip(self.unknowns[: self.differential], vector, strict=False))
+        return dict(zip(self.unknowns[: self.differential], vector * self.units, strict=False))
 
 
 class _FieldMatrix(DelayMatrix):
@@ -258,10 +277,7 @@ class _FieldMatrix(DelayMatrix):
 
     def explicit_terms(self) -> DelayTerms:
         if not np.isfinite(self._jacobian).all():
-            raise ComputationError(
-                "the equations have no derivative at this equilibrium, so it has no characteristic "
-                "roots. Move a parameter slightly."
-            )
+            raise ComputationError(NO_DERIVATIVE)
         if len(conserved := self._system.conserved):
             # Every matrix maps into the plane of fixed totals, which has all roots but their zeros.
             plane = np.linalg.svd(conserved)[2][len(conserved) :]
@@ -269,9 +285,7 @@ class _FieldMatrix(DelayMatrix):
         try:
             return super().explicit_terms()
         except np.linalg.LinAlgError:
-            raise ComputationError(
-                "the eliminated variables do not relax at this equilibrium. Use the moments system."
-            ) from None
+            raise ComputationError(NO_RELAXATION) from None
 
     @cached_property
     def _lags(self) -> Floats:

@@ -11,15 +11,18 @@ import numpy as np
 from popc.runtime.abi import Kind, Statistic, Variable
 from popc.runtime.arrays import Floats
 from popc.runtime.equilibria.search import find_equilibria
-from popc.runtime.errors import collecting_warnings
+from popc.runtime.errors import ArgumentError, collecting_warnings
 from popc.runtime.field.steady.conserved import warn_of_totals, with_totals_fixed
 from popc.runtime.field.steady.dimensions import natural_units
+from popc.runtime.field.steady.network_graph import NetworkGraph
 from popc.runtime.field.steady.starts import initial_state
 from popc.runtime.field.steady.system import SteadyField, Units
 from popc.runtime.field.workload import check_analysis
 
 # Units are powers of this, so scaling rounds nothing, and leaves a model of order one as it is.
 _BASE = 16.0
+# Of a network. Newton's method and the continuation hold full matrices.
+_MOST_UNKNOWNS = 3000
 
 
 @np.errstate(all="ignore")
@@ -30,14 +33,19 @@ def prepared(
     across the range that will be analysed, the most typical first. The analysis is as
     much work as so many `searches` for equilibria.
     """
-    variables = _variables(field.unknowns, field.layout.phases)
+    if field.network:
+        field = _on_constant_states(field)
+    variables = _variables(field.unknowns, field.code.main.phases)
     powers = _powers(field.unknowns, variables)
-    start = initial_state(field, samples[0])
-    sizes, rate = natural_units(field.graph, powers, samples[0], start)
+    graph, start = field.graph, initial_state(field, samples[0])
+    own = (powers, start)
+    if isinstance(graph, NetworkGraph):
+        own = graph.one_of_each(powers), graph.one_of_each(start)
+    sizes, rate = natural_units(graph, own[0], samples[0], own[1])
 
     def in_units(sizes: Floats, rate: float) -> SteadyField:
         scaled = SteadyField(field.code, _units(field, variables, sizes, rate, samples[0]))
-        if field.is_costly:
+        if field.layout.has_nested_quadrature:
             check_analysis(scaled, field.layout, samples, searches)
         return with_totals_fixed(scaled, samples) if fixes_totals else scaled
 
@@ -59,19 +67,31 @@ def prepared(
     return system
 
 
+def _on_constant_states(field: SteadyField) -> SteadyField:
+    if field.size > _MOST_UNKNOWNS:
+        assert field.code.nodes
+        raise ArgumentError(
+            f"with {field.code.nodes.count} nodes this mean field has {field.size} equations, and "
+            f"an analysis takes up to {_MOST_UNKNOWNS}. Take fewer nodes or a lower closure, or "
+            "simulate it."
+        )
+    return SteadyField(field.code._replace(is_steady=True))
+
+
 def _is_cumulant(statistic: Statistic) -> bool:
     return statistic.kind not in (Kind.COSINE, Kind.SINE, Kind.OBSERVABLE)
 
 
 def _variables(statistics: Sequence[Statistic], phases: Sequence[Variable]) -> list[Variable]:
     """Those with a unit to choose."""
-    found = (x for each in statistics if _is_cumulant(each) for x in each.variables)
+    found = (x for each in statistics if _is_cumulant(each) for x in each.at(None).variables)
     return [each for each in dict.fromkeys(found) if each not in phases]
 
 
 def _powers(statistics: Sequence[Statistic], variables: list[Variable]) -> Floats:
     """How often each statistic holds each variable."""
-    rows = [[x.variables.count(each) * _is_cumulant(x) for each in variables] for x in statistics]
+    plain = (each.at(None) for each in statistics)
+    rows = [[x.variables.count(each) * _is_cumulant(x) for each in variables] for x in plain]
     return np.array(rows, dtype=np.float64).reshape(len(statistics), len(variables))
 
 
@@ -91,9 +111,9 @@ def _units(
     exponents = np.round(np.log(sizes) / np.log(_BASE))
     of_unknowns = _BASE ** (_powers(field.unknowns, variables) @ exponents)
     # What is no unknown is as large as it gets where all unknowns are of their own size.
-    values = np.abs(field.unscaled.report(0.7 * of_unknowns[field.sources], parameters))
+    values = np.abs(field.unscaled.report(0.7 * of_unknowns[field.unscaled.sources], parameters))
     values = np.nan_to_num(values, posinf=0)
-    listed = _variables([*field.unknowns, *field.quantities], field.layout.phases)
+    listed = _variables([*field.unknowns, *field.quantities], field.code.main.phases)
     powers = _powers(field.quantities, listed)
     own = np.append(_BASE**exponents, _typical_sizes(values[None], powers)[len(variables) :])
     is_observable = [each.kind is Kind.OBSERVABLE for each in field.quantities]

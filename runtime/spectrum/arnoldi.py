@@ -1,0 +1,162 @@
+"""Guesses for the rightmost roots of a large system of delay equations.
+
+About a centre s, the generator of the equations is collocated as in `collocation.py`. Its inverse
+costs one solve with Δ(s), and Arnoldi's method on that inverse finds the roots nearest to s first
+(compare Jarlebring, Meerbergen and Michiels 2010, SIAM J. Sci. Comput. 32, 3278). The centres tile
+the region where roots can lie: closely along the imaginary axis, and ever more widely to its right.
+"""
+
+from collections.abc import Callable
+from itertools import count
+from typing import Any
+
+import numpy as np
+
+from popc.runtime.arrays import Complexes
+from popc.runtime.errors import ComputationError
+from popc.runtime.spectrum.collocation import chebyshev, lagrange_weights
+from popc.runtime.spectrum.sparse_terms import SparseTerms
+
+_ORDER = 14
+# Times the delay: half the height of a tile on the axis, and how far left of it roots are resolved.
+_HALF_HEIGHT, _DEPTH = 3.0, 9.0
+# A term whose factor e^(−sτ) is below e to minus this counts as if its delay ended there.
+_FORGOTTEN = 12.0
+_FIRST_VECTORS, _CONVERGED = 20, 1e-8
+# Tiles along the axis: to list stable roots, and in all.
+_OPTIONAL_TILES, _MOST_TILES = 100, 2000
+
+# From λ to the sparse LU factors of Δ(λ), or None where it is singular.
+Factorise = Callable[[complex], Any]
+
+
+def leading_guesses(
+    terms: SparseTerms, factorise: Factorise, effort: int, stable: int
+) -> tuple[Complexes, float]:
+    """All unstable roots and some `stable` ones, with Im λ ≥ 0, and the frequency covered."""
+    delay, right = terms.longest_delay, terms.growth_bound()
+    axis = min(right, 0.0)
+    top = terms.frequency_bound(axis - 0.0025 / delay)
+    half = min(_HALF_HEIGHT / delay, max(top, 0.1 * terms.rate) / 4) / effort
+    if top > 2 * half * _MOST_TILES:
+        raise ComputationError(
+            f"the delay {delay:g} spans {top * delay / (2 * np.pi):.0f} periods of the fastest "
+            "possible oscillation, which leaves too many roots to examine. Shorten it."
+        )
+    search = _Search(terms, factorise, effort, stable)
+    left, width = axis + half, 2 * half
+    while left < right:
+        for height in np.arange(0, terms.frequency_bound(left) + width / 2, width):
+            search.tile(complex(left + width / 2, height), width / 2, left, left + width)
+        left, width = left + width, 2 * width
+    covered, line = 0.0, axis
+    for index in count():
+        if covered >= top and search.line != line:
+            line = search.line
+            top = terms.frequency_bound(max(line, axis - _DEPTH / delay) - 0.25 / delay)
+            top = min(top, max(covered, 2 * half * _OPTIONAL_TILES))
+        if covered >= top:
+            break
+        # A centre that is itself a root, as 0 is under a symmetry, would drown all others.
+        centre = complex(axis + half / 7.3, 2 * half * index)
+        search.tile(centre, half, axis - _DEPTH / delay, axis + half)
+        covered = centre.imag + half
+    return search.found[search.found.real >= search.line], covered
+
+
+class _Search:
+    def __init__(self, terms: SparseTerms, factorise: Factorise, effort: int, stable: int) -> None:
+        self._terms, self._factorise, self._effort = terms, factorise, effort
+        self._late, self._wanted = terms.where(terms.delays > 0), stable + 2
+        self._readings: dict[float, Any] = {}
+        self.found: Complexes = np.empty(0, dtype=np.complex128)
+
+    @property
+    def line(self) -> float:
+        return self._line_with(self.found[:0])
+
+    def _line_with(self, more: Complexes) -> float:
+        """The real part of the last stable root that is wanted."""
+        parts = np.append(self.found, more).real
+        parts = np.sort(parts[parts < -1e-9 * self._terms.rate])[::-1]
+        return float(parts[self._wanted - 1]) if len(parts) >= self._wanted else -np.inf
+
+    def tile(self, centre: complex, half: float, left: float, right: float) -> None:
+        """The space grows until all that it shows of the tile, right of the line, has converged."""
+        factors = self._factorise(centre)
+        if factors is None:
+            self.found = np.append(self.found, centre)
+            return
+        apply, length = self._inverse(centre, factors)
+        most = min(length, self._effort * (self._terms.size + 60), 400 * self._effort)
+        space = _Krylov(apply, length, most)
+        size = min(most, _FIRST_VECTORS * self._effort**2)
+        while True:
+            inverses, residuals = space.ritz_values(size)
+            with np.errstate(all="ignore"):
+                roots, errors = centre + 1 / inverses, residuals / np.abs(inverses)
+            is_own = (np.abs(roots.imag - centre.imag) < 1.02 * half) & (roots.imag > -1e-6 * half)
+            is_own &= (roots.real > left - 0.02 * half) & (roots.real < right + 0.02 * half)
+            # What is far from converged may still be on its way to the right.
+            reach = roots.real + np.minimum(errors, 0.3) * np.abs(roots - centre)
+            is_wanted = is_own & (reach >= self._line_with(roots[is_own]))
+            if size == most or space.is_closed or (errors[is_wanted] < _CONVERGED).all():
+                break
+            size = min(most, size + size // 2)
+        new = roots[is_wanted]
+        is_known = (np.abs(new[:, None] - self.found) < 1e-6 * half).any(axis=1)
+        self.found = np.append(self.found, new[~is_known])
+
+    def _inverse(
+        self, centre: complex, factors: Any
+    ) -> tuple[Callable[[Complexes], Complexes], int]:
+        """Of the generator less the centre, on the present and then the past at each node."""
+        from scipy.sparse import csr_array
+
+        terms, late, read = self._terms, self._late, self._terms.read_late
+        memory = min(terms.longest_delay, _FORGOTTEN / max(centre.real, 1e-300))
+        integral = np.linalg.inv(chebyshev(_ORDER)[2][1:, 1:]) * memory
+        if memory not in self._readings:
+            values = lagrange_weights(np.minimum(late.delays / memory, 1.0), _ORDER)[:, 1:]
+            places = np.searchsorted(read, late.columns)[:, None] + len(read) * np.arange(_ORDER)
+            starts = _ORDER * np.searchsorted(late.rows, np.arange(terms.size + 1))
+            self._readings[memory] = values, places.ravel(), starts
+        values, places, starts = self._readings[memory]
+        entries = (late.values * np.exp(-centre * late.delays))[:, None] * values
+        reading = csr_array((entries.ravel(), places, starts), (terms.size, _ORDER * len(read)))
+
+        def apply(vector: Complexes) -> Complexes:
+            past = integral @ vector[terms.size :].reshape(_ORDER, -1)
+            present = factors.solve(reading @ past.ravel() - vector[: terms.size])
+            return np.concatenate([present, (past + present[read]).ravel()])
+
+        return apply, terms.size + _ORDER * len(read)
+
+
+class _Krylov:
+    def __init__(self, apply: Callable[[Complexes], Complexes], length: int, most: int) -> None:
+        self._apply, self._size, self.is_closed = apply, 0, False
+        self._basis = np.empty((most + 1, length), dtype=np.complex128)
+        self._hessenberg = np.zeros((most + 1, most), dtype=np.complex128)
+        # Two steps take a random start away from the collocation's own false modes.
+        start = apply(apply(np.random.default_rng(0).normal(size=length).astype(np.complex128)))
+        self._basis[0] = start / np.linalg.norm(start)
+
+    def ritz_values(self, size: int) -> tuple[Complexes, Any]:
+        """In a space of this size, with the residual of each."""
+        while self._size < size and not self.is_closed:
+            self._grow()
+        size = self._size
+        values, vectors = np.linalg.eig(self._hessenberg[:size, :size])
+        return values, np.abs(self._hessenberg[size, size - 1] * vectors[-1])
+
+    def _grow(self) -> None:
+        index = self._size
+        basis, vector = self._basis[: index + 1], self._apply(self._basis[index])
+        for _ in range(2):
+            parts = (basis @ vector.conj()).conj()
+            vector -= parts @ basis
+            self._hessenberg[: index + 1, index] += parts
+        length = self._hessenberg[index + 1, index] = np.linalg.norm(vector)
+        self.is_closed = bool(length <= 1e-15 * np.abs(self._hessenberg[:, index]).max())
+        self._basis[index + 1], self._size = vector / (length or 1.0), index + 1

@@ -1,0 +1,73 @@
+"""The modes of a network whose nodes are alike.
+
+If the terms of each delay are I ⊗ P_k + W ⊗ Q_k with one matrix W, then
+
+    det Δ(λ) = Π det(λ − Σ_k (P_k + μ Q_k) e^(−λτ_k)),
+
+over the eigenvalues μ of W. That follows from W's Schur form, so W need not be symmetric or
+diagonalisable. The form is read off the terms themselves, and so holds at the equilibrium at hand.
+"""
+
+import numpy as np
+
+from popc.runtime.arrays import Complexes, Floats
+from popc.runtime.spectrum.delay_terms import DelayTerms
+from popc.runtime.spectrum.sparse_terms import SparseTerms
+
+_MOST_DELAYS = 8
+# Relative: what counts as the same in all nodes, and as one eigenvalue.
+_ALIKE, _SAME = 1e-12, 1e-11
+
+
+def separated(terms: SparseTerms, nodes: int) -> list[tuple[DelayTerms, int]] | None:
+    """Each mode with its multiplicity, or None. A variable's copies have to be consecutive.
+
+    A complex pair of modes is one real system of twice the size.
+    """
+    delays, which = np.unique(np.append(0.0, terms.delays), return_inverse=True)
+    size, (row, target), (column, source) = (
+        terms.size // nodes,
+        np.divmod(terms.rows, nodes),
+        np.divmod(terms.columns, nodes),
+    )
+    if len(delays) > _MOST_DELAYS or not len(terms.values):
+        return None
+    # A table by pair of nodes, with the diagonal first, and by place in a node's matrices.
+    every = np.append(np.arange(nodes) - nodes, np.where(target == source, target - nodes, 0))
+    every[nodes:][target != source] = (target * nodes + source)[target != source]
+    pairs, pair = np.unique(every, return_inverse=True)
+    places, place = np.unique((which[1:] * size + row) * size + column, return_inverse=True)
+    table = np.zeros((len(pairs), len(places)))
+    table[pair[nodes:], place] = terms.values
+    sizes, own = np.abs(table).max(axis=0), table[0].copy()
+    table[:nodes] -= own
+    table = np.where(np.abs(table) > _ALIKE * sizes, table / sizes, 0.0)
+    coupling = table[np.abs(table).max(axis=1).argmax()]
+    weights = table @ coupling / (coupling @ coupling or 1.0)
+    if np.abs(table - np.outer(weights, coupling)).max() > 10 * _ALIKE:
+        return None
+    matrix = np.diag(weights[:nodes])
+    matrix.flat[pairs[nodes:]] = weights[nodes:]
+    parts = np.zeros((2, len(delays), size, size))
+    parts.reshape(2, -1)[:, places] = own, coupling * sizes
+    return [
+        (DelayTerms.of(delays, _real_form(parts[0] + mu * parts[1]), terms.typical_rate), count)
+        for mu, count in _eigenvalues(matrix)
+    ]
+
+
+def _eigenvalues(matrix: Floats) -> list[tuple[complex, int]]:
+    """The distinct ones with Im μ ≥ 0, each with its multiplicity."""
+    reach = float(np.abs(matrix).sum(axis=1).max())
+    is_symmetric = np.abs(matrix - matrix.T).max() <= 1e-15 * reach
+    values = (np.linalg.eigvalsh if is_symmetric else np.linalg.eigvals)(matrix).astype(complex)
+    values.imag[np.abs(values.imag) <= _SAME * reach] = 0
+    values = values[values.imag >= 0]
+    firsts = (np.abs(values[:, None] - values) <= _SAME * reach).argmax(axis=1)
+    chosen, counts = np.unique(firsts, return_counts=True)
+    return list(zip(values[chosen].tolist(), counts.tolist(), strict=True))
+
+
+def _real_form(matrices: Complexes) -> Floats:
+    real, imaginary = matrices.real, matrices.imag
+    return np.block([[real, -imaginary], [imaginary, real]]) if imaginary.any() else real
