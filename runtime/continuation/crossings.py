@@ -5,9 +5,12 @@ linearly across it, and the crossings add up to the change in the count of unsta
 it is halved. So a root that crosses and comes back between two nodes is found as well.
 """
 
+import heapq
+import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import pairwise, starmap
 
 import numpy as np
 
@@ -16,7 +19,7 @@ from popc.runtime.continuation.arclength import Node, between, locate, separatio
 from popc.runtime.continuation.branches import Branch, BranchProblem, regular_nodes
 from popc.runtime.errors import ComputationError, warn
 from popc.runtime.spectrum.matrix import CharacteristicMatrix
-from popc.runtime.spectrum.roots import Spectrum, spectrum, track
+from popc.runtime.spectrum.roots import Spectrum, only_counted, spectrum, track
 
 _STABLE_ROOTS = 2
 _SHORTEST = 1e-8
@@ -27,6 +30,8 @@ ROUNDING_REACH = 2e-2
 # How often a stretch may be halved, and how often more for each crossing in it. After a few
 # stretches have used that up, the rest of the branch gets less.
 _HALVINGS, _HALVINGS_PER_CROSSING, _MOST_UNCLEAR, _LAST_HALVINGS = 300, 40, 5, 10
+# Of the spectra along one branch.
+_MOST_COST = 100
 
 
 @dataclass(frozen=True)
@@ -63,26 +68,99 @@ class Scan:
     unclear: list[Node]
 
 
-def scan(branch: Branch, tick: Callable[[], None] = lambda: None) -> Scan:
-    problem, nodes, spectra = branch.problem, regular_nodes(branch), []
-    for index, node in enumerate(nodes):
-        try:
-            spectra.append(_spectrum_point(problem, node))
-        except ComputationError:
-            # A branch may end just where its equations stop being differentiable.
-            if 0 < index < len(nodes) - 1:
-                raise
-        tick()
-    result = Scan(spectra[:1], [], [], [])
-    for first, second in pairwise(spectra):
-        is_patient = len(result.unclear) < 2 * _MOST_UNCLEAR
+def scan(branch: Branch, tick: Callable[[], None] = lambda: None, effort: float = 1) -> Scan:
+    """Where the spectra cost more than the `effort` allows, the stretches with the most unstable
+    roots are left out. Those that border on a stable state never are.
+    """
+    problem, nodes = branch.problem, regular_nodes(branch)
+    spectra = _Spectra(problem, nodes, tick)
+    allowed = _MOST_COST * effort
+    stride = max(math.ceil(3 * spectra.cost * len(nodes) / allowed), 1)
+    marks = sorted({*range(1, len(nodes), stride), 0, max(len(nodes) - 2, 0), len(nodes) - 1})
+    marks = [each for each in marks if spectra.visit(each, stride == 1)]
+    waiting = sorted(starmap(spectra.stretch, pairwise(marks)))
+    examined: dict[int, Scan] = {}
+    while waiting and (waiting[0][0] == 0 or spectra.spent < allowed):
+        _, first, last = heapq.heappop(waiting)
+        if last - first > 1:
+            spectra.visit(middle := (first + last) // 2, False)
+            heapq.heappush(waiting, spectra.stretch(first, middle))
+            heapq.heappush(waiting, spectra.stretch(middle, last))
+            continue
+        is_patient = sum(bool(each.unclear) for each in examined.values()) < _MOST_UNCLEAR
+        own = examined[last] = Scan([], [], [], [])
         halvings = _HALVINGS if is_patient else _LAST_HALVINGS
-        if _examine(problem, first, second, result, halvings) < 0:
-            result.unclear.extend([first.node, second.node])
+        if _examine(problem, spectra.in_full(first), spectra.in_full(last), own, halvings) < 0:
+            own.unclear.extend([nodes[first], nodes[last]])
+        spectra.charge(own.spectra[:-1], len(own.crossings))
+    result = Scan([], [], [], [])
+    for index in sorted(spectra.points):
+        own = examined.get(index) or Scan([spectra.points[index]], [], [], [])
+        for whole, part in zip(vars(result).values(), vars(own).values(), strict=True):
+            whole.extend(part)
+    _warn_of_left_out(problem, nodes, waiting)
     _warn_of_jumps(problem, result)
     _warn_of_unclear(problem, result)
     result.crossings[:] = [x for x in result.crossings if not _only_fades(problem, result, x)]
     return result
+
+
+class _Spectra:
+    """Those at a branch's nodes, with an account of their cost."""
+
+    def __init__(self, problem: BranchProblem, nodes: list[Node], tick: Callable[[], None]) -> None:
+        self._problem, self._nodes, self._tick = problem, nodes, tick
+        self.points: dict[int, SpectrumPoint] = {}
+        self.cost = self.spent = 0.0
+        with suppress(ComputationError):
+            self.cost = problem.matrix(nodes[len(nodes) // 2].x).cost
+
+    def visit(self, index: int, needs_roots: bool) -> bool:
+        """False if it has no spectrum."""
+        problem, node = self._problem, self._nodes[index]
+        try:
+            # After a stable neighbour the roots will most likely be needed anyway.
+            before = max((each for each in self.points if each < index), default=None)
+            needs_roots |= before is None or not self.points[before].spectrum.unstable
+            matrix = None if needs_roots or problem.freedom else problem.matrix(node.x)
+            if matrix and (found := only_counted(matrix)) and found.unstable:
+                self.points[index] = SpectrumPoint(node, matrix, found, found.roots, found.roots)
+            else:
+                self.points[index] = _spectrum_point(problem, node)
+            self.charge([self.points[index]], 0)
+        except ComputationError:
+            # A branch may end just where its equations stop being differentiable.
+            if 0 < index < len(self._nodes) - 1:
+                raise
+        self._tick()
+        return index in self.points
+
+    def in_full(self, index: int) -> SpectrumPoint:
+        if self.points[index].spectrum.unlisted:
+            self.visit(index, True)
+        return self.points[index]
+
+    def charge(self, points: list[SpectrumPoint], crossings: int) -> None:
+        """A count takes half of a spectrum, and each of many roots some more."""
+        shares = (0.5 if x.spectrum.unlisted else 1 + x.spectrum.unstable / 40 for x in points)
+        self.spent += self.cost * (sum(shares) + crossings / 2)
+
+    def stretch(self, first: int, last: int) -> tuple[int, int, int]:
+        """They are examined in the order of these triples."""
+        unstable = min(self.points[each].spectrum.unstable for each in (first, last))
+        return unstable if self.cost else 0, first, last
+
+
+def _warn_of_left_out(
+    problem: BranchProblem, nodes: list[Node], stretches: list[tuple[int, int, int]]
+) -> None:
+    if values := [x.x[-1] for _, first, last in stretches for x in nodes[first : last + 1]]:
+        warn(
+            f"for {problem.system.parameter_names[problem.varied]} from {min(values):.6g} to "
+            f"{max(values):.6g}, a branch has stretches with {stretches[0][0]} or more unstable "
+            "roots on which no bifurcations were sought, since the network makes that slow. Look "
+            "at a part on its own, or raise the resolution."
+        )
 
 
 def _warn_of_unclear(problem: BranchProblem, result: Scan) -> None:

@@ -126,6 +126,9 @@ def scan_line(
     sizes = branches.typical_sizes(np.array([each.state for _, each in seeds or further_seeds]))
     # Equilibria are most often degenerate at the ends of a range.
     waiting = sorted(seeds, key=lambda seed: abs(seed[0] - sum(line.span) / 2))
+    if line.system.is_large:
+        # The first branch gets the most work, and users start from the low end of a range.
+        waiting.sort(key=lambda seed: seed[0])
     waiting += further_seeds
     found: list[ScannedBranch] = []
     # Before they are cut back to their new parts.
@@ -152,7 +155,7 @@ def scan_line(
             if (branch := branches.new_part(traced[-1], [y.branch for y in found], x)) is None:
                 steps_left -= least_steps
                 continue
-            result = scan(branch, tick)
+            result = scan(branch, tick, effort / (1 + len(found)))
             found.append(ScannedBranch(branch, result.spectra, _events(problem, result.crossings)))
             steps_left -= max(len(result.spectra), least_steps)
             yield found[-1]

@@ -7,7 +7,6 @@ the region where roots can lie: closely along the imaginary axis, and ever more 
 """
 
 from collections.abc import Callable
-from itertools import count
 from typing import Any
 
 import numpy as np
@@ -15,29 +14,31 @@ import numpy as np
 from popc.runtime.arrays import Complexes
 from popc.runtime.errors import ComputationError
 from popc.runtime.spectrum.collocation import chebyshev, lagrange_weights
+from popc.runtime.spectrum.sparse_bounds import RootBounds
 from popc.runtime.spectrum.sparse_terms import SparseTerms
 
 _ORDER = 14
-# Times the delay: half the height of a tile on the axis, and how far left of it roots are resolved.
-_HALF_HEIGHT, _DEPTH = 3.0, 9.0
+# Times the delay: half the side of a tile on the axis, or left of it.
+_HALF_HEIGHT = 3.0
 # A term whose factor e^(−sτ) is below e to minus this counts as if its delay ended there.
 _FORGOTTEN = 12.0
 _FIRST_VECTORS, _CONVERGED = 20, 1e-8
-# Tiles along the axis: to list stable roots, and in all.
-_OPTIONAL_TILES, _MOST_TILES = 100, 2000
+# Tiles along the axis: for each stable root that is to be listed, and in all.
+_OPTIONAL_TILES, _MOST_TILES = 6, 2000
+_MOST_COLUMNS = 12
 
 # From λ to the sparse LU factors of Δ(λ), or None where it is singular.
 Factorise = Callable[[complex], Any]
 
 
 def leading_guesses(
-    terms: SparseTerms, factorise: Factorise, effort: int, stable: int
+    terms: SparseTerms, bounds: RootBounds, factorise: Factorise, effort: int, stable: int
 ) -> tuple[Complexes, float]:
     """All unstable roots and some `stable` ones, with Im λ ≥ 0, and the frequency covered."""
-    delay, right = terms.longest_delay, terms.growth_bound()
+    delay, right = terms.longest_delay, bounds.growth()
     axis = min(right, 0.0)
-    top = terms.frequency_bound(axis - 0.0025 / delay)
-    half = min(_HALF_HEIGHT / delay, max(top, 0.1 * terms.rate) / 4) / effort
+    top = bounds.frequency(axis - 0.0025 / delay)
+    half = min(_HALF_HEIGHT / delay, max(top, 0.2 * terms.rate) / 4) / effort
     if top > 2 * half * _MOST_TILES:
         raise ComputationError(
             f"the delay {delay:g} spans {top * delay / (2 * np.pi):.0f} periods of the fastest "
@@ -46,28 +47,31 @@ def leading_guesses(
     search = _Search(terms, factorise, effort, stable)
     left, width = axis + half, 2 * half
     while left < right:
-        for height in np.arange(0, terms.frequency_bound(left) + width / 2, width):
+        for height in np.arange(0, bounds.frequency(left) + width / 2, width):
             search.tile(complex(left + width / 2, height), width / 2, left, left + width)
         left, width = left + width, 2 * width
-    covered, line = 0.0, axis
-    for index in count():
-        if covered >= top and search.line != line:
-            line = search.line
-            top = terms.frequency_bound(max(line, axis - _DEPTH / delay) - 0.25 / delay)
-            top = min(top, max(covered, 2 * half * _OPTIONAL_TILES))
-        if covered >= top:
+    covered, tiles, width = 0.0, _OPTIONAL_TILES * stable, 2 * _HALF_HEIGHT / delay
+    # A centre that is itself a root, as 0 is under a symmetry, would drown all others.
+    centre, right = axis + half / 7.3, axis + half
+    for column in range(_MOST_COLUMNS):
+        left, height = axis - (column + 0.5) * width, -half
+        while height < top * (not column) or (
+            tiles > 0 and height < bounds.frequency(max(search.line, left) - 0.25 / delay)
+        ):
+            search.tile(complex(centre, height + half), half, left, right)
+            height += 2 * half
+            tiles -= height > top or column > 0
+        covered = max(covered, height)
+        if search.line > left or tiles <= 0:
             break
-        # A centre that is itself a root, as 0 is under a symmetry, would drown all others.
-        centre = complex(axis + half / 7.3, 2 * half * index)
-        search.tile(centre, half, axis - _DEPTH / delay, axis + half)
-        covered = centre.imag + half
+        centre, right = left - width / 2, left
     return search.found[search.found.real >= search.line], covered
 
 
 class _Search:
     def __init__(self, terms: SparseTerms, factorise: Factorise, effort: int, stable: int) -> None:
         self._terms, self._factorise, self._effort = terms, factorise, effort
-        self._late, self._wanted = terms.where(terms.delays > 0), stable + 2
+        self._late, self._wanted = terms.where(terms.delays > 0), stable + 4
         self._readings: dict[float, Any] = {}
         self.found: Complexes = np.empty(0, dtype=np.complex128)
 
@@ -77,7 +81,8 @@ class _Search:
 
     def _line_with(self, more: Complexes) -> float:
         """The real part of the last stable root that is wanted."""
-        parts = np.append(self.found, more).real
+        roots = np.append(self.found, more)
+        parts = np.append(roots, roots[roots.imag > 1e-6 * np.abs(roots)]).real
         parts = np.sort(parts[parts < -1e-9 * self._terms.rate])[::-1]
         return float(parts[self._wanted - 1]) if len(parts) >= self._wanted else -np.inf
 

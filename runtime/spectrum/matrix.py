@@ -96,6 +96,11 @@ class CharacteristicMatrix(Protocol):
         """About how fast det Δ can turn as Im λ grows, away from its zeros and poles."""
         return self.memory_time * max(2, len(self.at(1j * self.rate)))
 
+    @property
+    def cost(self) -> float:
+        """Of its spectrum, where that limits a search: 1 for a dense network of a hundred nodes."""
+        return 0.0
+
     def leading_guesses(self, effort: int, stable: int) -> Iterator[tuple[Complexes, float]]:
         """Where each guess is dear to follow: only for the unstable roots and so many more."""
         return self.guesses(effort)

@@ -22,10 +22,12 @@ class Spectrum:
     # The same, and whatever else was found.
     seen: Complexes
     tolerance: float
+    # Unstable roots that have only been counted.
+    unlisted: int = 0
 
     @property
     def unstable(self) -> int:
-        return int((self.roots.real > self.tolerance).sum())
+        return int((self.roots.real > self.tolerance).sum()) + self.unlisted
 
     @property
     def on_axis(self) -> int:
@@ -51,6 +53,15 @@ def spectrum(matrix: CharacteristicMatrix, stable: int = 10) -> Spectrum:
     listed = complete[: int((complete.real >= -tolerance).sum()) + stable]
     least = listed.real.min(initial=np.inf)
     return Spectrum(complete[complete.real >= least - tolerance], seen, tolerance)
+
+
+def only_counted(matrix: CharacteristicMatrix) -> Spectrum | None:
+    """The number of unstable roots, where that is cheaper to have than the roots."""
+    tolerance, none = _ON_AXIS * matrix.rate, np.empty(0, dtype=np.complex128)
+    if not all(each.memory_time for each in matrix.factors):
+        return None
+    counts = [count_right_of(each, 1e3 * tolerance) for each in matrix.factors]
+    return None if None in counts else Spectrum(none, none, tolerance, sum(filter(None, counts)))
 
 
 def _rightmost_first(roots: Complexes) -> Complexes:

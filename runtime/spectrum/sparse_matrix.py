@@ -10,8 +10,9 @@ import numpy as np
 from popc.runtime.arrays import Complexes, Floats, Integers, summed
 from popc.runtime.spectrum import arnoldi
 from popc.runtime.spectrum.delay_matrix import DelayMatrix
-from popc.runtime.spectrum.matrix import CharacteristicMatrix, Mode, dominated_phase
+from popc.runtime.spectrum.matrix import CharacteristicMatrix, Mode
 from popc.runtime.spectrum.node_modes import separated
+from popc.runtime.spectrum.sparse_bounds import RootBounds
 from popc.runtime.spectrum.sparse_terms import SparseTerms
 
 # Full matrices serve up to so many unknowns, of which so many are read with a delay.
@@ -52,7 +53,6 @@ class SparseDelayMatrix(CharacteristicMatrix):
     def __init__(self, terms: SparseTerms, algebraic: int = 0) -> None:
         self.terms, self.differential = terms, terms.size - algebraic
         self._mass = (np.arange(terms.size) < self.differential).astype(np.float64)
-        self._bounds: dict[float, float] = {}
 
     @property
     def rate(self) -> float:
@@ -66,10 +66,16 @@ class SparseDelayMatrix(CharacteristicMatrix):
     def turning_rate(self) -> float:
         return self.memory_time
 
+    @property
+    def cost(self) -> float:
+        return min(max(self.terms.size / 160, 0.2), 1.0)
+
+    @cached_property
+    def _bounds(self) -> RootBounds:
+        return RootBounds(self.terms)
+
     def frequency_bound(self, sigma: float) -> float:
-        if sigma not in self._bounds:
-            self._bounds[sigma] = self.terms.frequency_bound(sigma)
-        return self._bounds[sigma]
+        return self._bounds.frequency(sigma)
 
     def at(self, points: Complexes | complex) -> Complexes:
         terms = self.terms
@@ -124,10 +130,10 @@ class SparseDelayMatrix(CharacteristicMatrix):
         return self.leading_guesses(effort, 10)
 
     def leading_guesses(self, effort: int, stable: int) -> Iterator[tuple[Complexes, float]]:
-        yield arnoldi.leading_guesses(self.terms, self.factorised, effort, stable)
+        yield arnoldi.leading_guesses(self.terms, self._bounds, self.factorised, effort, stable)
 
     def phase_past_bound(self, point: complex) -> float:
-        return dominated_phase(self.at(point), point - self.terms.diagonal)
+        return self._bounds.phase(point, self._sparse(-self._felt(point), point))
 
     @np.errstate(all="ignore")
     def determinants(self, points: Complexes) -> tuple[Complexes, Complexes]:

@@ -1,8 +1,4 @@
-"""The terms of u′ = Σ a · u_j(t − τ) one by one, for many unknowns and many delays.
-
-The bounds on the roots are those of `delay_terms.py`. Their Perron roots are bounded in turn: for
-B ≥ 0 and any x > 0, none exceeds the largest (Bx)_i/x_i (Collatz and Wielandt).
-"""
+"""The terms of u′ = Σ a · u_j(t − τ) one by one, for many unknowns and many delays."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -14,7 +10,7 @@ import numpy as np
 from popc.runtime.arrays import Complexes, Flags, Floats, Integers, distinct_rows, runs_of, summed
 from popc.runtime.spectrum.delay_terms import DelayTerms
 
-_POWERS = 25
+_POWERS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,64 +85,33 @@ class SparseTerms:
         """The strongly connected parts, whose determinants multiply to the whole one."""
         from scipy.sparse.csgraph import connected_components
 
-        ties = self._sparse(np.ones(len(self.values)))
+        ties = self.sparse(np.ones(len(self.values)))
         count, labels = connected_components(ties, connection="strong")
         if count == 1:
             return [self]
         inner = self.where(labels[self.rows] == labels[self.columns])
         return [inner.among(np.flatnonzero(labels == each)) for each in range(count)]
 
-    def _sparse(self, values: Floats) -> Any:
+    def sparse(self, values: Floats | None = None) -> Any:
+        """The sum of the terms, or of other values in their places."""
         from scipy.sparse import csr_array
 
-        return csr_array((values, (self.rows, self.columns)), shape=(self.size, self.size))
-
-    @cached_property
-    def _is_own(self) -> Flags:
-        return np.asarray((self.rows == self.columns) & (self.delays == 0))
-
-    @cached_property
-    def diagonal(self) -> Floats:
-        """Of the terms without delay."""
-        return summed(self.rows, self.values * self._is_own, self.size).real
-
-    def _coupling_bound(self, sigma: float) -> Any:
-        weights = np.exp(np.minimum(-sigma * self.delays, 600))
-        return self._sparse(np.abs(self.values) * weights * ~self._is_own)
+        entries = self.values if values is None else values
+        return csr_array((entries, (self.rows, self.columns)), shape=(self.size, self.size))
 
     @cached_property
     def rate(self) -> float:
         """The order of magnitude of the fastest motion, which sets what counts as 0."""
-        radius = _perron_bounds(self._sparse(np.abs(self.values)).dot, self.size, 1)[0]
+        moduli = np.abs(self.values)
+        radius = perron_bounds(self.sparse(moduli).dot, self.size, 1)[0]
         return max(float(radius), 1e-3 / (self.longest_delay or 1 / self.typical_rate))
-
-    def frequency_bound(self, sigma: float) -> float:
-        """No root with Re λ ≥ σ has a larger |Im λ|."""
-        bound, damping = self._coupling_bound(sigma), np.maximum(sigma - self.diagonal, 0)
-        high = 1.01 * _perron_bounds(bound.dot, self.size, 1)[0] + 1e-9 * self.rate
-        trials = high * 0.8 ** np.arange(1, 17)
-        sizes = np.hypot(trials, damping[:, None])
-        radii = _perron_bounds(lambda x: bound @ x / sizes, self.size, len(trials))
-        return float(trials[radii < 0.999].min(initial=high))
-
-    def _is_right_of_all(self, sigma: float) -> bool:
-        if sigma <= self.diagonal.max():
-            return False
-        bound, sizes = self._coupling_bound(sigma), (sigma - self.diagonal)[:, None]
-        return bool(_perron_bounds(lambda x: bound @ x / sizes, self.size, 1)[0] < 1)
-
-    def growth_bound(self) -> float:
-        """No root lies further right. It is within about 1/τ of what the moduli allow."""
-        low, high = min(float(self.diagonal.max()), 0.0), 1.01 * self.rate
-        while high - low > max(min(1 / self.longest_delay, self.rate / 20), abs(high) / 5):
-            middle = (low + high) / 2
-            low, high = (low, middle) if self._is_right_of_all(middle) else (middle, high)
-        return high
 
 
 @np.errstate(all="ignore")
-def _perron_bounds(multiply: Callable[[Floats], Floats], size: int, count: int) -> Floats:
-    """For `count` matrices, of which `multiply` applies each to its own column."""
+def perron_bounds(multiply: Callable[[Floats], Floats], size: int, count: int) -> Floats:
+    """On the spectral radii of `count` matrices B ≥ 0, each of which `multiply` applies to its own
+    column. For any x > 0, none exceeds the largest (Bx)_i/x_i (Collatz and Wielandt).
+    """
     vectors, least = np.ones((size, count)), np.full(count, np.inf)
     for _ in range(_POWERS):
         images = multiply(vectors)

@@ -22,6 +22,8 @@ NO_DERIVATIVE = (
 NO_RELAXATION = "the eliminated variables do not relax at this equilibrium. Use the moments system."
 # Of the stable roots, so many of the rightmost are followed along a branch.
 _FOLLOWED = 24
+# The cost of a factor that is held in full matrices.
+_SMALL_FACTOR = 0.002
 
 
 class Scaling(NamedTuple):
@@ -106,6 +108,10 @@ class NetworkMatrix(SparseDelayMatrix):
     @property
     def memory_time(self) -> float:
         return self._explicit.longest_delay
+
+    @property
+    def cost(self) -> float:
+        return min(sum(each.cost or _SMALL_FACTOR for each in set(self.factors)), 1.0)
 
     def trusted(self, roots: Complexes) -> Complexes:
         """The modes of a large network have thousands of stable roots between them."""
