@@ -9,19 +9,28 @@ import typer
 from popc.cli import options as o
 from popc.cli.output import Targets
 from popc.core.compiled import system_named
-from popc.core.plot_kinds import check_kind
+from popc.core.plot_kinds import DIAGRAM, check_diagram_kind, check_kind
 from popc.core.records import DEPTH
+from popc.model import Model
 
 Vary = Annotated[
     list[str],
     typer.Option(metavar="NAME=LOW:HIGH", help="A parameter and its range. Once or twice."),
 ]
+Shown = Annotated[
+    str | None, typer.Option(metavar="NAME", help="What a plot in one parameter shows.")
+]
+DiagramKind = Annotated[
+    str, typer.Option(help="Of the plot: diagram, or mode for the critical modes of a network.")
+]
 _REDUCED = ["reduced"]
 
 
-def _search(subject: o.Subject, systems: list[str], method: str) -> Any:
+def _search(subject: o.Subject, systems: list[str], method: str, kind: str) -> Any:
     """The method of one system, or the model's for several."""
-    model = subject.load()
+    bound = subject.bound()
+    check_diagram_kind(kind, bool(bound.nodes))
+    model = Model(bound)
     if len(systems) == 1:
         return getattr(model.mean_field(systems[0]), method)
     return partial(getattr(model, method), systems=systems)
@@ -55,15 +64,17 @@ def hopf(
     vary: Vary,
     system: o.FieldSystems = _REDUCED,
     resolution: o.Resolution = 1,
+    quantity: Shown = None,
+    kind: DiagramKind = DIAGRAM,
 ) -> None:
     """Find Hopf points in one parameter, or Hopf curves and the stable region in two.
 
     Example: popc hopf two_populations --vary tau_c=0:0.7
     """
-    search = _search(subject, system, "hopf")
-    with targets.keeping_partial_result():
+    search = _search(subject, system, "hopf", kind)
+    with targets.keeping_partial_result(quantity=quantity):
         found = search(o.ranges_from(vary), resolution=resolution, **vars(grid))
-    targets.deliver(found)
+    targets.deliver(found, quantity=quantity, kind=kind)
 
 
 def bifurcations(
@@ -81,20 +92,19 @@ def bifurcations(
     ] = DEPTH,
     system: o.FieldSystems = _REDUCED,
     resolution: o.Resolution = 1,
-    quantity: Annotated[
-        str | None, typer.Option(metavar="NAME", help="What a plot in one parameter shows.")
-    ] = None,
+    quantity: Shown = None,
+    kind: DiagramKind = DIAGRAM,
 ) -> None:
     """Find every kind of bifurcation, in one parameter or two.
 
     Example: popc bifurcations rotators_broad --vary K=0:6 --vary gamma=0.01:0.3
     """
-    search = _search(subject, system, "bifurcations")
+    search = _search(subject, system, "bifurcations", kind)
     with targets.keeping_partial_result(quantity=quantity):
         found = search(
             o.ranges_from(vary), cycles=cycles, depth=depth, resolution=resolution, **vars(grid)
         )
-    targets.deliver(found, quantity=quantity)
+    targets.deliver(found, quantity=quantity, kind=kind)
 
 
 def cycle(

@@ -4,11 +4,13 @@ from popc.runtime.abi import SystemKind
 from popc.runtime.errors import ArgumentError, check_choice
 
 DISTRIBUTION, RASTER, NODES, CORRELATION = "distribution", "raster", "nodes", "correlation"
+DIAGRAM, MODE = "diagram", "mode"
 _OF_MEASURES = ("phase", "density", "autocorrelation", "spectrum", "frequencies")
 # By command, with the default first.
 PLOT_KINDS = {
     "simulate": ("series", *_OF_MEASURES, RASTER, NODES, CORRELATION, DISTRIBUTION),
     "stability": ("roots", DISTRIBUTION),
+    "bifurcations": (DIAGRAM, MODE),
     "cycle": ("orbit", DISTRIBUTION),
 }
 
@@ -20,8 +22,13 @@ def check_kind(command: str, kind: str, system: SystemKind) -> None:
 
 
 def check_network(kind: str, has_nodes: bool) -> None:
-    if kind in (NODES, CORRELATION) and not has_nodes:
+    if kind in (NODES, CORRELATION, MODE) and not has_nodes:
         raise ArgumentError(f"the kind {kind} draws the nodes of a network, and there is none")
+
+
+def check_diagram_kind(kind: str, has_nodes: bool) -> None:
+    check_choice("kind", kind, PLOT_KINDS["bifurcations"])
+    check_network(kind, has_nodes)
 
 
 def check_run_kind(kind: str) -> None:

@@ -10,6 +10,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
 from popc.core.bound_model import BoundModel
+from popc.core.node_views import NodeView
 from popc.core.records import Curve, DiagramParts, Point
 from popc.plots import style
 from popc.plots.style import BLACK, BLUE, GREEN, GREY, ORANGE, PURPLE, VERMILION
@@ -62,6 +63,11 @@ def draw_diagram(
     is_partial: bool,
 ) -> None:
     """`others` are the diagrams of further systems, which are laid over this one."""
+    view = NodeView(bound, [quantity] if quantity and diagram.branches else [])
+    if diagram.branches:
+        view.require_among(_quantities(diagram))
+    diagram, others = view.diagram(diagram), {x: view.diagram(y) for x, y in others.items()}
+    quantity = quantity and view.name(quantity)
     if len(diagram.ranges) == 2:
         made.set_size_inches(8, 5)
         axis = made.subplots()
@@ -185,7 +191,7 @@ def _draw_branches(axis: Axes, diagram: DiagramParts, name: str, quantity: str |
     def height(point: Point) -> float:
         if quantity is None:
             return 0.0
-        own = (point.state | point.observables)[quantity]
+        own = float((point.state | point.observables)[quantity])
         if point.kind not in _ON_CYCLES:
             return own
         # Mirror images share their parameter.

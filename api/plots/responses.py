@@ -28,7 +28,6 @@ def draw_response(
 ) -> None:
     """A column for each equilibrium, with the stable ones first."""
     shown = sorted(enumerate(equilibria, 1), key=lambda pair: not pair[1].stable)[:_MOST_PANELS]
-    quantities = [quantities] if isinstance(quantities, str) else quantities
     require_among("quantity", quantities, list(equilibria[0].response))
     names = list(quantities) or _responding([each for _, each in shown])
     made.set_size_inches(3.6 + 3.6 * len(shown), 5.4)

@@ -4,7 +4,11 @@ from collections import Counter
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from popc.core.densities import as_entry
+from popc.core.node_views import NodeView
+from popc.core.plot_kinds import DIAGRAM, check_diagram_kind
 from popc.core.records import CycleBranch, DiagramParts, StabilityMap
 from popc.io.files import PathLike
 from popc.io.tables import Table, plain, shown
@@ -49,16 +53,26 @@ class Diagram(DiagramParts, Result):
             tables += [*self._branch_tables(), self._intervals_table()]
         return [*tables, Table(self.search)]
 
-    def draw(self, made: "Figure", quantity: str | None = None) -> None:
+    def draw(self, made: "Figure", quantity: str | None = None, kind: str = DIAGRAM) -> None:
         from popc.plots.diagrams import draw_diagram
+        from popc.plots.modes import draw_modes
 
-        draw_diagram(made, self, self._bound, self._kind, quantity, {}, self.partial)
+        check_diagram_kind(kind, bool(self._bound.nodes))
+        if kind == DIAGRAM:
+            draw_diagram(made, self, self._bound, self._kind, quantity, {}, self.partial)
+        else:
+            draw_modes(made, self, self._bound, self._kind, quantity)
 
-    def plot(self, path: PathLike | None = None, *, quantity: str | None = None) -> "Figure":
-        """In one parameter, `quantity` names the variable or observable to draw."""
+    def plot(
+        self, path: PathLike | None = None, *, quantity: str | None = None, kind: str = DIAGRAM
+    ) -> "Figure":
+        """In one parameter, `quantity` names the variable or observable to draw.
+
+        On a network, the `kind` "mode" draws the critical eigenvectors over the nodes.
+        """
         from popc.plots.style import drawn
 
-        return drawn(path, self.draw, quantity)
+        return drawn(path, self.draw, quantity, kind)
 
     @property
     def _where(self) -> str:
@@ -67,7 +81,7 @@ class Diagram(DiagramParts, Result):
         return f"{so_far}of the {self.system} system for {' and '.join(spans)}"
 
     def _points_table(self) -> Table:
-        points = self.points
+        points = NodeView(self._bound).diagram(self).points
         details = [key for key in _DETAILS if any(getattr(p, key) is not None for p in points)]
         has_several = len(self.branches) + len(self.curves) > 1
         quantity = list(points[0].state)[:1] if points and has_several else []
@@ -134,6 +148,15 @@ class Diagram(DiagramParts, Result):
                 )
         return Table(f"Intervals of {next(iter(self.ranges))} where", (), rows)
 
+    def _parts_of(self, eigenvector: dict[str, Any] | None) -> dict[str, Any]:
+        """Its columns in the file of a network."""
+        return {
+            f"eigenvector_{part.__name__}({name})": part(np.array(x)).tolist()
+            for name, x in (eigenvector or {}).items()
+            for part in (np.real, np.imag)
+            if self._bound.nodes
+        }
+
     def _records(self) -> list[Record]:
         records: list[Record] = []
         for point in self.points:
@@ -141,14 +164,17 @@ class Diagram(DiagramParts, Result):
             own.pop("omegas", None)
             own |= dict(zip(("omega", "second_omega"), point.omegas or (), strict=False))
             label: dict[str, Any] = {"part": "point", "kind": point.kind}
-            records.append((label | own, point.params | point.state | point.observables))
+            users = point.params | point.state | point.observables
+            records.append((label | own, users | self._parts_of(point.eigenvector)))
         for number, curve in enumerate(self.curves, 1):
             columns = {
                 x: getattr(curve, x) for x in ("omega", "l1", "criticality", "mode", "period")
             }
             columns |= {f"direction({name})": x for name, x in (curve.direction or {}).items()}
             label = {"part": "curve", "kind": curve.kind, "number": number}
-            records += rows_of(label, columns, curve.params | curve.state)
+            records += rows_of(
+                label, columns, curve.params | curve.state | self._parts_of(curve.eigenvector)
+            )
         for number, branch in enumerate(self.branches, 1):
             columns = {x: getattr(branch, x) for x in ("stable", "unstable_roots", "growth_rate")}
             label = {"part": "branch", "kind": "equilibrium", "number": number}

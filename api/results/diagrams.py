@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from popc.core.densities import as_attribute
+from popc.core.plot_kinds import DIAGRAM
 from popc.io.files import PathLike
 from popc.io.tables import Table
 from popc.results.diagram import Diagram
@@ -31,18 +32,23 @@ class Diagrams(Result):
         notes = dict.fromkeys(note for each in noted for note in each._footnote())
         return [*(table for each in diagrams for table in each._findings()), *notes]
 
-    def draw(self, made: "Figure", quantity: str | None = None) -> None:
+    def draw(self, made: "Figure", quantity: str | None = None, kind: str = DIAGRAM) -> None:
         from popc.plots.diagrams import draw_diagram
 
+        if kind != DIAGRAM:
+            self.systems[self.system].draw(made, quantity, kind)
+            return
         others = {name: each for name, each in self.systems.items() if name != self.system}
         main = self.systems[self.system]
         draw_diagram(made, main, self._bound, self._kind, quantity, others, self.partial)
 
-    def plot(self, path: PathLike | None = None, *, quantity: str | None = None) -> "Figure":
+    def plot(
+        self, path: PathLike | None = None, *, quantity: str | None = None, kind: str = DIAGRAM
+    ) -> "Figure":
         """The most faithful system in full, and the others as thin lines."""
         from popc.plots.style import drawn
 
-        return drawn(path, self.draw, quantity)
+        return drawn(path, self.draw, quantity, kind)
 
     def _records(self) -> list[Record]:
         return [

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from popc.core.densities import as_entry
+from popc.core.node_views import NodeView
 from popc.core.records import EquilibriumResponse
 from popc.io.files import PathLike
 from popc.io.tables import Table, plain
@@ -35,7 +36,7 @@ class Response(Result):
 
     def tables(self) -> list[Table]:
         tables = []
-        for number, each in enumerate(self.equilibria, 1):
+        for number, each in enumerate(map(NodeView(self._bound).of, self.equilibria), 1):
             caption = f"Equilibrium {number} of the {self.system} system: {verdict(each)}"
             is_short = len(each.omega) <= _MOST_LISTED
             tables += [(_listing if is_short else _summary)(caption, each), *self._remarks(each)]
@@ -58,7 +59,11 @@ class Response(Result):
     def draw(self, made: "Figure", quantities: "Sequence[str]" = ()) -> None:
         from popc.plots.responses import draw_response
 
-        draw_response(made, self.equilibria, self.to, self._bound, self._kind, quantities)
+        asked = [quantities] if isinstance(quantities, str) else quantities
+        view = NodeView(self._bound, asked)
+        view.require_among(list(self.equilibria[0].response))
+        shown, names = list(map(view.of, self.equilibria)), list(map(view.name, asked))
+        draw_response(made, shown, self.to, self._bound, self._kind, names)
 
     def plot(self, path: PathLike | None = None, *, quantities: "Sequence[str]" = ()) -> "Figure":
         """The gain and the phase of these quantities, or else of the first few that respond."""

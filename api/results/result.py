@@ -9,10 +9,12 @@ import numpy as np
 
 from popc.core.bound_model import BoundModel
 from popc.core.densities import EQUILIBRIA, as_attribute, grid_note, with_densities
+from popc.core.runs import NODE, node_labels
 from popc.core.stored_data import with_data, write_dataset
 from popc.io.files import DATA_SUFFIXES, PathLike, check_writable, write_csv
+from popc.io.stored_names import read_statistic
 from popc.io.tables import Table, Tabular
-from popc.runtime.abi import SystemKind
+from popc.runtime.abi import Kind, SystemKind
 from popc.runtime.runs.grid_options import Discretisation
 from popc.runtime.runs.recording import Density
 
@@ -89,19 +91,20 @@ class Result(Tabular):
         return columns
 
     def to_xarray(self) -> "xarray.Dataset":
-        """One long table, along the dimension `row`."""
+        """One long table, along the dimension `row`. A network adds the dimension `node`."""
         import xarray
 
-        variables = {}
+        variables, labels = {}, node_labels(self._bound)
         for name, cells in self._columns().items():
             blank = "" if any(isinstance(cell, str) for cell in cells) else np.nan
-            variables[name] = "row", np.array([blank if cell is None else cell for cell in cells])
+            table = np.array(_filled(cells, blank))
+            variables[name] = ("row", NODE)[: table.ndim], table
         kind = type(self).__name__.lower()
         attributes = self._bound.provenance(kind, self._kind) | self._attributes()
         attributes |= as_attribute(self.discretisation)
         if self.partial:
             attributes["partial"] = 1
-        dataset = xarray.Dataset(variables, attrs=attributes)
+        dataset = xarray.Dataset(variables, {NODE: labels} if labels else {}, attributes)
         dataset = with_densities(dataset, self._densities, *self._density_axis())
         return with_data(dataset, self._bound.data)
 
@@ -110,8 +113,27 @@ class Result(Tabular):
         if check_writable(path, DATA_SUFFIXES).suffix.lower() == ".nc":
             write_dataset(path, self.to_xarray())
         else:
-            columns = self._columns()
+            columns = dict(each for x in self._columns().items() for each in _one_for_each_node(*x))
             write_csv(path, list(columns), zip(*columns.values(), strict=True))
+
+
+def _filled(cells: list[Any], blank: Any) -> list[Any]:
+    """With `blank` for None, at each node if the other cells are lists."""
+    counts = [len(each) for each in cells if isinstance(each, list)]
+    return [([blank] * counts[0] if counts else blank) if x is None else x for x in cells]
+
+
+def _one_for_each_node(name: str, cells: list[Any]) -> list[tuple[str, list[Any]]]:
+    """A column of lists as columns such as mean(A[3].x), or gain(mean(A[3].x))."""
+    if not any(isinstance(each, list) for each in cells):
+        return [(name, cells)]
+    outer, bracket, inner = name.partition("(")
+    is_part = bool(bracket) and read_statistic(name).kind is Kind.OBSERVABLE
+    statistic = read_statistic(inner[:-1] if is_part else name)
+    return [
+        (f"{outer}({statistic.at(node).name})" if is_part else statistic.at(node).name, list(own))
+        for node, own in enumerate(zip(*_filled(cells, None), strict=True))
+    ]
 
 
 def rows_of(label: dict[str, Any], own: dict[str, Any], users: dict[str, Any]) -> list[Record]:

@@ -4,6 +4,7 @@ from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
 from popc.core.densities import as_entry
+from popc.core.node_views import NodeView
 from popc.core.plot_kinds import DISTRIBUTION, check_kind
 from popc.core.records import Equilibrium, JudgedState, Unphysical
 from popc.io.files import PathLike
@@ -33,15 +34,16 @@ class Stability(Result):
         return dict(plain(own | as_entry(self.discretisation)))
 
     def tables(self) -> list[Table]:
-        tables = []
+        tables, view = [], NodeView(self._bound)
+        none = _NO_ROOTS if self._kind.has_grid else "No stable root is near enough to be listed."
         for number, each in enumerate(self.equilibria, 1):
             caption = f"Equilibrium {number} of the {self.system} system: {verdict(each)}"
-            tables.append(Table(caption, (), list((each.state | each.observables).items())))
+            tables.append(Table(caption, (), view.rows(each.state | each.observables)))
             roots = [[shown_pair(root)] for root in each.roots.tolist() if root.imag >= 0]
-            tables.append(Table("Rightmost roots" if roots else _NO_ROOTS, (), roots))
+            tables.append(Table("Rightmost roots" if roots else none, (), roots))
         if self.unphysical:
-            names = list(self.unphysical[0].state)
-            rows = [[each.reason, *each.state.values()] for each in self.unphysical]
+            names = list(view.values(self.unphysical[0].state))
+            rows = [[each.reason, *view.values(each.state).values()] for each in self.unphysical]
             tables.append(Table("Equilibria left out", ["because", *names], rows, digits=4))
         return [*tables, completeness(self.complete), *self._footnote()]
 
@@ -59,7 +61,12 @@ class Stability(Result):
         if kind == DISTRIBUTION:
             draw_distribution(made, self.to_xarray())
         else:
-            draw_spectra(made, self.equilibria, self._bound.name, self._kind)
+            draw_spectra(
+                made,
+                list(map(NodeView(self._bound).of, self.equilibria)),
+                self._bound.name,
+                self._kind,
+            )
 
     def _records(self) -> list[Record]:
         records = []

@@ -160,7 +160,7 @@ class _Krylov:
         basis, vector = self._basis[: index + 1], self._apply(self._basis[index])
         for _ in range(2):
             parts = (basis @ vector.conj()).conj()
-            vector -= parts @ basis
+            vector = vector - parts @ basis
             self._hessenberg[: index + 1, index] += parts
         length = self._hessenberg[index + 1, index] = np.linalg.norm(vector)
         self.is_closed = bool(length <= 1e-15 * np.abs(self._hessenberg[:, index]).max())

@@ -51,8 +51,8 @@ class RootBounds:
         rest = np.flatnonzero(~is_rotated)
         parts.append([rest, rest, np.ones(len(rest)), np.ones(len(rest))])
         rows, columns, *entries = map(np.concatenate, zip(*parts, strict=True))
-        vectors, inverse = (csr_array((each, (rows, columns)), present.shape) for each in entries)
-        return vectors, inverse, is_rotated
+        whole, inverse = (csr_array((each, (rows, columns)), present.shape) for each in entries)
+        return whole, inverse, is_rotated
 
     def _radii(self, sigma: float, distances: Floats) -> Floats:
         """For each column of lower bounds on |λ − a|."""

@@ -23,10 +23,8 @@ class SparseTerms:
     typical_rate: float
 
     def where(self, chosen: Flags | Integers) -> "SparseTerms":
-        rows, columns, delays, values = (
-            each[chosen] for each in (self.rows, self.columns, self.delays, self.values)
-        )
-        return replace(self, rows=rows, columns=columns, delays=delays, values=values)
+        parts = self.rows[chosen], self.columns[chosen], self.delays[chosen], self.values[chosen]
+        return SparseTerms(self.size, *parts, self.typical_rate)
 
     def joined(self, other: "SparseTerms") -> "SparseTerms":
         return replace(
