@@ -10,6 +10,7 @@ _OF_MEASURES = ("phase", "density", "autocorrelation", "spectrum", "frequencies"
 PLOT_KINDS = {
     "simulate": ("series", *_OF_MEASURES, RASTER, NODES, CORRELATION, DISTRIBUTION),
     "stability": ("roots", DISTRIBUTION),
+    "hopf": (DIAGRAM, MODE),
     "bifurcations": (DIAGRAM, MODE),
     "cycle": ("orbit", DISTRIBUTION),
 }

@@ -65,6 +65,7 @@ class Command:
     plot: dict[str, v.Reader] = field(default_factory=dict)
 
 
+_DIAGRAM_PLOT = {"quantity": v.text, "kind": v.text}
 COMMANDS = {
     "simulate": Command(_MEASURED, {"kind": v.text, "quantities": _TEXTS, "discard": v.real}),
     "compare": Command({x: read for x, read in _RUN.items() if x != "cumulants"} | _DENSITY),
@@ -75,8 +76,8 @@ COMMANDS = {
         {"measure": v.text, "quantity": v.text, "below": v.mapping_of(v.real)},
     ),
     "stability": Command(_FIELD | {"roots": v.whole}, {"kind": v.text}),
-    "hopf": Command(_DIAGRAM, {"quantity": v.text}),
-    "bifurcations": Command(_DIAGRAM | {"cycles": v.flag, "depth": v.whole}, {"quantity": v.text}),
+    "hopf": Command(_DIAGRAM, _DIAGRAM_PLOT),
+    "bifurcations": Command(_DIAGRAM | {"cycles": v.flag, "depth": v.whole}, _DIAGRAM_PLOT),
     "cycle": Command(_FIELD | {"multipliers": v.whole}, {"kind": v.text}),
     "response": Command(_FIELD | {"to": v.text, "omega": _axis}, {"quantities": _TEXTS}),
     "portrait": Command({"system": v.text}),
