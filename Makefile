@@ -39,7 +39,7 @@ build/lowest/installed: pyproject.toml .ci/lowest.py
 # Brian2 needs an older numpy than popc may have. It and JiTCDDE need a C++ compiler.
 build/peers/installed:
 	$(PYTHON) -m venv build/peers
-	build/peers/bin/pip install --quiet brian2 "numpy<2.4" jitcdde nnmt sympy setuptools
+	build/peers/bin/pip install --quiet brian2 "numpy<2.4" jitcdde neurolib nnmt sympy setuptools
 	touch $@
 
 .venv/installed: pyproject.toml

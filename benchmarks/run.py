@@ -7,6 +7,7 @@ import diagrams
 import firing_rates
 import growth
 import kernels
+import network_runs
 import others
 import processors
 import quadrature
@@ -26,6 +27,7 @@ GROUPS = {
     "brian": others.against_brian,
     "jitcdde": others.against_jitcdde,
     "spikes": spikes.spikes,
+    "networks": network_runs.network_runs,
     "stiff": stiff.against_scipy,
     "units": growth.with_units,
     "populations": growth.with_populations,
