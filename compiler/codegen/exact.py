@@ -250,7 +250,8 @@ class ExactWriter:
             kind: self._point(kind, writer.inputs(), outputs) if population.events else None
             for kind, outputs in writer.point_outputs().items()
         }
-        sweep = self._loop("sweep", writer.whole_sweep())
+        first = writer.divided_sweep if writer.is_always_divided else writer.whole_sweep
+        sweep = self._loop("sweep", first())
         divided = self._loop("sweep", writer.divided_sweep()) if writer.can_be_divided else sweep
         return StepLayout(
             sweep=sweep,

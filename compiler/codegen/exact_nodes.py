@@ -16,13 +16,14 @@ from popc.compiler.codegen.modules import Generated, reference
 from popc.compiler.codegen.node_rates import Arriving, NodeRateWriter, as_arrivals, unpooled
 from popc.compiler.codegen.node_rows import NodeRows
 from popc.compiler.codegen.python import Inputs, LoopCode, VectorCode
-from popc.compiler.codegen.rates import refuse_unfit_rates
+from popc.compiler.codegen.rates import Counted, refuse_unfit_rates
 from popc.compiler.codegen.statistics import recorded_statistics
 from popc.compiler.ir.atoms import TIME, Atom, Average, Expr, Local
 from popc.compiler.ir.network import Network, Population
 from popc.compiler.ir.nodes import Link, Remote, Sent, Topology
 from popc.compiler.ir.queries import atoms_of, has_any, is_constant, reachable, shifted
 from popc.runtime.abi import ExactLayout, Kind, Statistic
+from popc.runtime.abi.events import ALL_ARRIVED, WHOLE_RATE
 from popc.runtime.abi.exact_nodes import NODES, Row, RowLayout
 
 _HEADER = "(values, count, start, time, noise, p, out)"
@@ -101,7 +102,9 @@ class _NodeWriter(ExactWriter):
 
     def _finished(self, layout: ExactLayout, shared: list[Expr], reported: list[Expr]) -> Generated:
         rows, present = self._rows, self._plan.present
-        arrivals = tuple(map(rows.spikes, self._rates.arrivals))
+        parts = atoms_of(Counted, *shared, *reported)
+        whole = {each.of for each in parts if each.part in (WHOLE_RATE, ALL_ARRIVED)}
+        arrivals = tuple(rows.spikes(each, each in whole) for each in self._rates.arrivals)
         rows.read_by([*shared, *self._also_stepped()])
         stepped = rows.operations(self._formulas)
         rows.read_by(reported)

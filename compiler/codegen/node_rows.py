@@ -70,13 +70,14 @@ class NodeRows:
                 found += [self.sums[each] for each in rows]
         return tuple(found)
 
-    def spikes(self, rate: Average) -> Spikes:
+    def spikes(self, rate: Average, is_read_whole: bool) -> Spikes:
         if not isinstance(rate, Arriving):
-            return Spikes(self._delaying(rate), -1)
+            return Spikes(self._delaying(rate), -1, is_read_whole)
         # A row of its own, which still holds the step's start when the averages have moved on.
         factor = -1 if rate.factor == 1 else self._formula(rate.factor, NODES).number
         reads_shared = rate.population not in self._topology.populations
-        return Spikes(self._through(rate.through, rate.weight, rate.delay, reads_shared), factor)
+        terms = self._through(rate.through, rate.weight, rate.delay, reads_shared)
+        return Spikes(terms, factor, is_read_whole)
 
     def is_by_node(self, value: Average) -> bool:
         own = value.through if isinstance(value, Arriving) else value

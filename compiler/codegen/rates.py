@@ -32,6 +32,7 @@ class Counted(Atom):
     """What the runtime works out from the tallies: a total of an event, or a part of an arrival."""
 
     of: Train | Average
+    part: int
 
     def __new__(cls, of: Train | Average, part: int) -> Self:
         return cls._make(f"({of.name} part {part})", of=of, part=part)

@@ -6,7 +6,7 @@ distances a and b from a level reaches it with the probability e^(−2ab/h), and
 
 import math
 from collections.abc import Callable, Iterable
-from functools import reduce
+from functools import partial, reduce
 
 import sympy
 
@@ -38,9 +38,14 @@ class SweepWriter(EventWriter):
     def can_be_divided(self) -> bool:
         return bool(self._clocks) or self.has_impulses
 
+    @property
+    def is_always_divided(self) -> bool:
+        """Where each unit is a node with impulses of its own, most steps have some."""
+        return bool(self._varying) and self.has_impulses
+
     def whole_sweep(self) -> list[str]:
         """For a step without an impulse. It is wrong for a unit whose refractory time ends within
-        the step, which it gives the margin −∞. So it does for a node at which an impulse arrives.
+        the step, which it gives the margin −∞.
         """
         self._begin()
         free = [_all(_AT_MOST(x, self._time) for x in self._holders(each)) for each in self._state]
@@ -52,18 +57,22 @@ class SweepWriter(EventWriter):
         guess, ends = self._heun(self._state, ones, ones, unless_held)
         start, end = self._at_start(self._state), self._at_end(ends)
 
-        def nearness(level: Level) -> Expr:
-            scales = 2 / self._span * level.scale.xreplace(start) * level.scale.xreplace(end)
-            scale = self._name(f"scale{len(self._values)}", scales)
-            before = level.gap.xreplace(start)
-            return scale * If(_LESS(before, ZERO), before, ZERO) * level.gap.xreplace(end)
-
         is_past = {x: _AT_MOST(x, self._time) for x in self._clocks}
+        nearness = partial(self._bridge_margin, start, end)
         margin = self._margin([start, end], guess, is_free, is_past, nearness)
-        ending = [_all([_NOT(is_past[x]), _LESS(x, self._end)]) for x in self._clocks]
-        if self._varying and self.has_impulses:
-            ending.append(_LESS(self._instant, sympy.Float(NEVER)))
-        return self._lines(ends, If(_any(ending), -sympy.oo, margin))
+        return self._lines(ends, If(self._is_released(), -sympy.oo, margin))
+
+    def _bridge_margin(self, start: _Point, end: _Point, level: Level) -> Expr:
+        scales = 2 / self._span * level.scale.xreplace(start) * level.scale.xreplace(end)
+        scale = self._name(f"scale{len(self._values)}", scales)
+        before = level.gap.xreplace(start)
+        return scale * If(_LESS(before, ZERO), before, ZERO) * level.gap.xreplace(end)
+
+    def _is_released(self) -> Expr:
+        """Whether a refractory time ends within the step."""
+        return _any(
+            _all([_NOT(_AT_MOST(x, self._time)), _LESS(x, self._end)]) for x in self._clocks
+        )
 
     def divided_sweep(self) -> list[str]:
         """A variable whose hold ends within the step moves for the share of it that is left.
@@ -97,7 +106,11 @@ class SweepWriter(EventWriter):
         def nearness(level: Level) -> Expr:
             # Two such distances make a safe margin.
             safe = -math.sqrt(SAFE_MARGIN / 2) * self._weight("root", abi.NOISE)
-            return If(_all(_LESS(level.distance.xreplace(x), safe) for x in points), FAR, -1)
+            rough = If(_all(_LESS(level.distance.xreplace(x), safe) for x in points), FAR, -1)
+            if not self.is_always_divided:
+                return rough
+            is_divided = _any([self._is_released(), _LESS(self._instant, sympy.Float(NEVER))])
+            return If(is_divided, rough, self._bridge_margin(points[0], points[1], level))
 
         is_past = {x: _LESS(x, self._end) for x in self._clocks}
         return self._lines(ends, self._margin(points, guess, free, is_past, nearness))

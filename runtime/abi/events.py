@@ -72,7 +72,8 @@ class StepLayout:
     time: int
     instant: int
     # The second is for a step that an impulse divides, and for a unit to which the first gives the
-    # margin −∞, because its refractory time ends within the step.
+    # margin −∞, because its refractory time ends within the step. Single nodes that take impulses
+    # have only the second.
     sweep: CompiledFunction
     divided_sweep: CompiledFunction
     sums: CompiledFunction

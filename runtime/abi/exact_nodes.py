@@ -64,6 +64,8 @@ class Spikes(NamedTuple):
     terms: Terms
     # The row that multiplies each at its source, or −1.
     factor: int
+    # Whether anything reads its WHOLE_RATE, or how many have arrived.
+    is_read_whole: bool
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ _KEYS_PER_PIECE = 2**41
 # For a piece that does not end its step: the least and the most of it that is read.
 _JUST_BEGUN, _ALL_BUT_DONE = 1e-300, 1 - 2**-53
 # A longer chunk's tables would no longer stay in the cache, and its records would take much memory.
-_MOST_PIECES, _MOST_RECORDED_NUMBERS = 2**14, 2**22
+_MOST_PIECES, _MOST_RECORDED_NUMBERS = 2**14, 2**19
 # At most, on average. Even a repeated step takes a flag or two while its chunk is made.
 _STEPS_PER_PIECE = 8
 
@@ -54,8 +54,10 @@ class Schedule:
     def last_step(self, first: int, end: int) -> int:
         """`end`, or an earlier step up to which the pieces are not too many to hold."""
         apart = min(self._recorder.spacing / 2, _STEPS_PER_PIECE) if self._may_repeat else 1
-        pieces = max(1, min(_MOST_PIECES, _MOST_RECORDED_NUMBERS // self._recorder.columns))
-        return self.cuts.last_step(first, min(end, first + pieces * max(int(apart), 1)))
+        records = max(1, _MOST_RECORDED_NUMBERS // self._recorder.columns)
+        by_records = int(min(records * max(self._recorder.spacing / 2, 1), end - first))
+        steps = min(_MOST_PIECES * max(int(apart), 1), by_records)
+        return self.cuts.last_step(first, first + steps)
 
     def chunk(self, first: int, end: int, watched: Integers) -> Chunk:
         ensemble, dt, is_recorded = self._ensemble, self._dt, self._recorder.wanted(first, end)

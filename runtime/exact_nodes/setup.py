@@ -18,10 +18,12 @@ from popc.runtime.exact.threads import thread_count
 from popc.runtime.exact.workspace import Blocks, StepChecks
 from popc.runtime.exact_nodes import workspace as at
 from popc.runtime.exact_nodes.ensemble import NodeEnsemble
-from popc.runtime.exact_nodes.spikes import EVEN_ENTRIES, SUDDEN_ENTRIES
+from popc.runtime.exact_nodes.spikes import EVEN_ENTRIES, SUDDEN_ENTRIES, WAITING_ENTRIES
 from popc.runtime.exact_nodes.sum_tables import Packed, SumTables
 from popc.runtime.exact_nodes.workspace import Spikes, Workspace, place
 from popc.runtime.native.scalar import BLOCK_SIZE, ROW
+
+_MOST_WAITING = 128
 
 
 class Setup(NamedTuple):
@@ -125,7 +127,7 @@ def _spikes(ensemble: NodeEnsemble, dt: float, steps: int) -> Spikes:
     ]
     first_runs, runs, values, targets = map(Packed, (np.int64, np.int64, np.float64, np.int32))
     read = zip(layout.rates.arrivals, ensemble.network.arrivals, ensemble.routes, strict=True)
-    for index, ((event, _), (terms, factor), routes) in enumerate(read):
+    for index, ((event, _), (terms, factor, is_whole), routes) in enumerate(read):
         # What is sent more than a whole run ahead never arrives.
         lags, fractions = all_in_steps(np.minimum(routes.delays, (steps + 1) * dt), dt)
         first = first_runs.add(routes.first_runs + runs.length // 2)
@@ -139,14 +141,17 @@ def _spikes(ensemble: NodeEnsemble, dt: float, steps: int) -> Spikes:
         length = even + 2 * EVEN_ENTRIES * -(-width * slots // 2) * (units > 1)
         require_room(8 * length, routes.delays.max(initial=0), dt)
         even = even if units > 1 else -1
-        arrivals.append((event, factor, units, first, parts, width, slots, sudden, even))
+        arrivals.append((event, factor, units, first, parts, width, slots, sudden, even, is_whole))
     return Spikes(
         arriving=_address(ensemble.network.arriving),
         events=np.array(events, dtype=np.int64),
-        arrivals=np.array(arrivals, dtype=np.int64).reshape(-1, at.EVEN_RING + 1),
+        arrivals=np.array(arrivals, dtype=np.int64).reshape(-1, at.IS_READ_WHOLE + 1),
         first_runs=first_runs.whole(),
         runs=runs.whole().reshape(-1, 2),
         run_values=values.whole().reshape(-1, 2),
         targets=targets.whole(),
         rings=aligned_zeros((length,), np.float64),
+        waiting_count=np.zeros(1, dtype=np.int64),
+        waiting=np.zeros((_MOST_WAITING, WAITING_ENTRIES), dtype=np.int64),
+        waiting_moments=np.zeros((_MOST_WAITING, SUDDEN_ENTRIES)),
     )

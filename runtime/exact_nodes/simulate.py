@@ -88,7 +88,11 @@ class _NodeRun(Run[NodeEnsemble]):
 
     def _state(self) -> dict[str, Floats]:
         sums, blocks, spikes = self._sums, self._blocks, self._spikes
-        lags = [blocks.buffers[:, base.LAG], sums.rings.ravel(), [sums.terms[at.LAG :: 2].sum()]]
+        lags = [
+            blocks.buffers[:, base.LAG],
+            sums.rings.ravel(),
+            [sums.terms[at.LAG :: at.TERM_ENTRIES].sum()],
+        ]
         return {
             "units": blocks.units,
             "past": blocks.past,

@@ -89,6 +89,7 @@ class SumTables:
             factors=self._factors.whole(),
             terms=self._terms.whole(),
             weights=self._weights.whole(),
+            totals=np.zeros(self._weights.length // 2 + 1),
             rings=np.array(rings, dtype=np.int64).reshape(-1, at.PITCH + 1),
             past=self._past,
             lagged=np.stack([self._lagged.whole(), np.zeros(self._lagged.length)]),
@@ -172,9 +173,10 @@ class SumTables:
         kinds = at.NEAR + np.searchsorted([MIDDLE_STEPS, FAR_STEPS], lags, side="right")
         for kind in np.unique(kinds[is_past]):
             chosen = is_past & (kinds == kind)
+            targets = terms.targets[chosen]
             self._weights.add(weights[chosen])
-            first = self._terms.add(table[chosen]) // 2
-            job[kind] = self._add_starts(first, terms.targets[chosen], width)
+            first = self._terms.add(np.column_stack([table[chosen], np.diff(targets, prepend=-1)]))
+            job[kind] = self._add_starts(first // at.TERM_ENTRIES, targets, width)
         if kinds.max() > at.NEAR:
             job[at.AHEAD], self._ahead = self._ahead, self._ahead + FAR_STEPS * width
         if self.history.is_timed(total.source):

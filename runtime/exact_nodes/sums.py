@@ -17,6 +17,7 @@ from popc.runtime.native.intrinsics import (
     address,
     as_singles,
     call_block,
+    either,
     entries,
     moved,
     row,
@@ -121,8 +122,8 @@ def _sum_ahead(s: Sums, job: Any, step: int) -> None:
 @jitable
 def _terms(s: Sums, index: int) -> tuple[Any, Any, int]:
     first, end = entries(s.starts)[index], entries(s.starts)[index + 1]
-    terms, weights = address(entries(s.terms), 2 * first), address(entries(s.weights), 2 * first)
-    return terms, weights, end - first
+    weights = address(entries(s.weights), 2 * first)
+    return address(entries(s.terms), at.TERM_ENTRIES * first), weights, end - first
 
 
 @jitable
@@ -130,16 +131,20 @@ def _sum_lagged(s: Sums, job: Any, step: int) -> None:
     past, mask, width = entries(s.past), job[at.RING_LENGTH] - 1, job[at.WIDTH]
     out = address(row(s.lagged, ~step & 1), job[at.LAGGED])
     for target in range(width):
-        total = 0.0
-        if job[at.AHEAD] >= 0:
-            total = entries(s.ahead)[job[at.AHEAD] + FAR_STEPS * target + step % FAR_STEPS]
-        if job[at.NEAR] >= 0:
-            terms, weights, count = _terms(s, job[at.NEAR] + target)
-            for term in range(count):
-                own, weight = moved(terms, 2 * term), moved(weights, 2 * term)
-                oldest = own[at.RING] + ((step - own[at.LAG]) & mask)
-                total += weight[at.EARLY] * past[oldest] + weight[at.LATE] * past[oldest + 1]
-        out[target] = total
+        ahead = job[at.AHEAD] + FAR_STEPS * target + step % FAR_STEPS
+        out[target] = entries(s.ahead)[ahead] if job[at.AHEAD] >= 0 else 0.0
+    if job[at.NEAR] >= 0:
+        # In one loop for all targets, since a loop for each would mostly be mispredicted.
+        starts, totals, total = address(entries(s.starts), job[at.NEAR]), entries(s.totals), 0.0
+        for term in range(starts[0], starts[width]):
+            own = address(entries(s.terms), at.TERM_ENTRIES * term)
+            weight = address(entries(s.weights), 2 * term)
+            oldest = own[at.RING] + ((step - own[at.LAG]) & mask)
+            value = weight[at.EARLY] * past[oldest] + weight[at.LATE] * past[oldest + 1]
+            total = totals[term + 1] = either(own[at.IS_FIRST] > 0, value, total + value)
+        for target in range(width):
+            end = starts[target + 1]
+            out[target] += either(starts[target] < end, totals[end], 0.0)
     if step < job[at.CORRECTED]:
         for target in range(width):
             out[target] += entries(s.corrections)[job[at.CORRECTIONS] + step * width + target]

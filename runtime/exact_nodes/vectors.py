@@ -5,10 +5,19 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 
-from popc.runtime.exact_nodes.workspace import EARLY, FAR_STEPS, LAG, LATE, MIDDLE_STEPS, RING
+from popc.runtime.exact_nodes.workspace import (
+    EARLY,
+    FAR_STEPS,
+    LAG,
+    LATE,
+    MIDDLE_STEPS,
+    RING,
+    TERM_ENTRIES,
+)
 from popc.runtime.native.intrinsics import declared, emit_load, emit_store, intrinsic
 from popc.runtime.native.loops import I64, repeat
 
+TARGETS_AT_ONCE = 8
 _DOUBLE, _LANE = ir.DoubleType(), ir.IntType(32)
 
 
@@ -40,7 +49,8 @@ def _adder(steps: int) -> Any:
 
             def body(index: Any, sums: list[Any]) -> list[Any]:
                 def read(table: Any, column: int) -> Any:
-                    return builder.load(builder.gep(table, [builder.add(index, I64(column))]))
+                    first = builder.mul(index, I64(TERM_ENTRIES if table is terms else 2))
+                    return builder.load(builder.gep(table, [builder.add(first, I64(column))]))
 
                 slot = builder.and_(builder.sub(n, read(terms, LAG)), mask)
                 oldest = builder.gep(past, [builder.add(read(terms, RING), slot)])
@@ -53,7 +63,7 @@ def _adder(steps: int) -> Any:
                 ]
 
             first = [emit_load(builder, out, kind), kind([0.0] * steps), _DOUBLE(0.0)]
-            late, early, oldest = repeat(builder, builder.mul(count, I64(2)), 2, first, body)
+            late, early, oldest = repeat(builder, count, 1, first, body)
             lanes = [steps, *range(steps - 1)]
             moved = _shuffled(builder, early, _in_all_lanes(builder, oldest, kind), lanes)
             emit_store(builder, builder.fadd(late, moved), out)
@@ -66,16 +76,28 @@ def _adder(steps: int) -> Any:
 add_middle_terms, add_far_terms = _adder(MIDDLE_STEPS), _adder(FAR_STEPS)
 
 
-@intrinsic
-def add_four(typing: Any, address: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
-    """To four doubles that lie side by side."""
+def _scatterer(count: int) -> Any:
+    """An intrinsic that adds four doubles to those of so many targets, which may repeat.
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address, *values = arguments
-        kind = ir.VectorType(_DOUBLE, 4)
-        vector = kind(ir.Undefined)
-        for lane, value in enumerate(values):
-            vector = builder.insert_element(vector, value, _LANE(lane))
-        emit_store(builder, builder.fadd(emit_load(builder, address, kind), vector), address)
+    It reads all the targets first. Many processors let no load pass a store whose address is not
+    yet known, so one by one each would wait for the last.
+    """
+    kind = ir.VectorType(_DOUBLE, 4)
 
-    return types.void(address, *[types.float64] * 4), generate
+    def add(typing: Any, slot: Any, targets: Any, values: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+            slot, targets, values = arguments
+            vector = kind(ir.Undefined)
+            for lane in range(kind.count):
+                value = builder.extract_value(values, lane)
+                vector = builder.insert_element(vector, value, _LANE(lane))
+            for target in [builder.load(builder.gep(targets, [I64(i)])) for i in range(count)]:
+                own = builder.gep(slot, [builder.mul(builder.zext(target, I64), I64(kind.count))])
+                emit_store(builder, builder.fadd(emit_load(builder, own, kind), vector), own)
+
+        return types.void(slot, targets, types.UniTuple(types.float64, kind.count)), generate
+
+    return intrinsic(add)
+
+
+add_to_one, add_to_several = _scatterer(1), _scatterer(TARGETS_AT_ONCE)

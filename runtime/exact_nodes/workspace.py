@@ -21,8 +21,8 @@ KERNEL, IS_SHARED, INSTANT, NEAR, MIDDLE, FAR = range(3, 9)
 LAGGED, AHEAD, CORRECTIONS, CORRECTED, RING_LENGTH = range(9, 14)
 # Further columns of `rings`. After its LENGTH, each node's ring repeats its start up to the PITCH.
 START, LENGTH, PITCH = range(3, 6)
-# Columns of `terms` and of `weights`.
-RING, LAG = range(2)
+# Columns of `terms`, of which the last says whether it begins its target's, and of `weights`.
+RING, LAG, IS_FIRST, TERM_ENTRIES = range(4)
 LATE, EARLY = range(2)
 # Columns of `averages`: its population, its place among that one's sums, the nodes that have their
 # own, and whether it is a tally of an event.
@@ -51,6 +51,8 @@ class Sums(NamedTuple):
     # Those that read the past, between two steps.
     terms: Integers
     weights: Floats
+    # Room for the running totals of the near ones.
+    totals: Floats
     rings: Integers
     past: Floats
     # What the past gives at the even steps and at the odd ones, and at the next FAR_STEPS.
@@ -101,6 +103,10 @@ class Workspace(NamedTuple):
 TALLIES, TOTALS, SOURCES = range(3)
 # Columns of `arrivals`. The ring of even spikes is −1 if each source is a single unit.
 EVENT, FACTOR, UNITS, FIRST_SOURCE, PARTS, TARGETS, SLOTS, SUDDEN_RING, EVEN_RING = range(9)
+# Whether its whole rate or its count is read, which a drift alone does not do.
+IS_READ_WHOLE = 9
+# Columns of `run_values`. The delay is in steps.
+WEIGHT, DELAY = range(2)
 
 
 @by_reference
@@ -110,10 +116,13 @@ class Spikes(NamedTuple):
     arriving: int
     events: Integers
     arrivals: Integers
-    # For each source, its first run. For each run, its first and its last edge but one.
+    # For each source, its first run. For each run, its first edge and the one after its last.
     first_runs: Integers
     runs: Integers
-    # Each run's weight, and its delay in steps.
     run_values: Floats
     targets: NDArray[np.int32]
     rings: Floats
+    # The long runs that have yet to be delivered, with what they add to each target.
+    waiting_count: Integers
+    waiting: Integers
+    waiting_moments: Floats

@@ -150,7 +150,7 @@ def _after_releases(
     chosen: Any,
     count: int,
 ) -> int:
-    """Sweep those of the `chosen` again whose step a release or their own impulse divides.
+    """Sweep those of the `chosen` again whose refractory time ends within the step.
 
     They stay in the list only if they may then have fired. Returns its new length.
     """
