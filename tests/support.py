@@ -12,6 +12,7 @@ import sympy
 
 import popc
 from popc.runtime.abi import SYSTEMS
+from popc.runtime.exact.simulate import Run
 from popc.runtime.native.intrinsics import call_noise, pointer
 from popc.runtime.native.jit import Driver
 from popc.runtime.native.scalar import BLOCK_SIZE
@@ -122,3 +123,10 @@ def private_normals(generator, seed, stream, steps, size):
     states = np.zeros((blocks, STATE_SIZE), dtype=np.int64)
     _draw(out, states, GENERATORS[generator].address, size, steps.start, stream, seed, np.zeros(1))
     return out[:, :size]
+
+
+def steps_taken(monkeypatch):
+    """A list that gets the first step of each chunk."""
+    firsts, advance = [], Run._advance
+    monkeypatch.setattr(Run, "_advance", lambda run, *x: (firsts.append(x[0]), advance(run, *x)))
+    return firsts

@@ -18,7 +18,7 @@ from popc.runtime.exact_nodes.passes import run_stage
 from popc.runtime.exact_nodes.spikes import receive, send
 from popc.runtime.exact_nodes.sums import begin_step, operate, over_tiles, share
 from popc.runtime.exact_nodes.workspace import Spikes, Sums, Workspace, place
-from popc.runtime.native.intrinsics import accumulate, address, entries, moved, row
+from popc.runtime.native.intrinsics import address, entries, moved, row
 from popc.runtime.native.jit import Driver, helper, jitable
 from popc.runtime.native.scalar import BLOCK_SIZE, ROW
 
@@ -201,11 +201,11 @@ def _not_finite(w: Workspace, values: Any) -> int:
     for average in range(w.stepped_averages):
         own = row(w.averages, average)
         for first in range(0, 0 if own[at.IS_TALLY] else own[at.NODES], BLOCK_SIZE):
-            found, zero = moved(values, average * ROW + place(first, w.tile)), 0.0
+            found, are_finite = moved(values, average * ROW + place(first, w.tile)), True
             count = min(own[at.NODES] - first, BLOCK_SIZE)
             for i in range(count):
-                zero = accumulate(zero, found[i] - found[i])
-            for i in range(count * math.isnan(zero)):
+                are_finite &= math.isfinite(found[i])
+            for i in range(0 if are_finite else count):
                 if not math.isfinite(found[i]):
                     entries(w.failed_node)[0] = first + i
                     return average

@@ -9,7 +9,7 @@ import pytest
 import xarray
 
 import popc
-from popc.runtime.exact import simulate as exact
+from support import steps_taken
 
 TEXT = """
 param N = 300, rate = 1, s = 0.5, J = 0, d = 0.237, hold = 0
@@ -144,15 +144,6 @@ def test_a_table_says_that_it_leaves_the_firing_times_out(run, tmp_path):
     with pytest.warns(popc.PopcWarning, match="holds no firing times"):
         popc.save(run.isel(t=slice(5)), tmp_path / "run.csv")
     assert RATE in (tmp_path / "run.csv").read_text().splitlines()[0]
-
-
-def steps_taken(monkeypatch):
-    """A list that gets the first step of each chunk."""
-    firsts, advance = [], exact.Run._advance
-    monkeypatch.setattr(
-        exact.Run, "_advance", lambda run, *x: (firsts.append(x[0]), advance(run, *x))
-    )
-    return firsts
 
 
 @pytest.mark.parametrize(
