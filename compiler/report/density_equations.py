@@ -9,7 +9,7 @@ from popc.compiler.ir.atoms import COUPLED, ONE, TIME, ZERO, Atom, Average, Expr
 from popc.compiler.ir.fokker_planck import DensityEquation, FokkerPlanck
 from popc.compiler.ir.network import SpreadArgument
 from popc.compiler.ir.nodes import Remote
-from popc.compiler.ir.queries import is_constant, reachable, symbols_in
+from popc.compiler.ir.queries import is_constant, reachable, symbols_within
 from popc.compiler.notation.calculus import (
     Applied,
     Delta,
@@ -75,8 +75,7 @@ class DensityEquations:
             values += [*each.coefficients, *(x.value for x in each.population.spreads)]
             if own := each.threshold:
                 values += [own.place, own.reset, own.event.refractory, own.landing or ONE]
-        values += [each.body for each in reachable(values)]
-        return {x.name for each in values for x in symbols_in(each) if not isinstance(x, Atom)}
+        return {x.name for each in values for x in symbols_within(each) if not isinstance(x, Atom)}
 
     def _name(self, symbol: Expr, *wishes: str) -> Expr:
         """Gives it the first name that reads like no other."""
