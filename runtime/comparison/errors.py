@@ -20,6 +20,8 @@ from popc.runtime.measures.window import Window
 # Relative errors. Up to the first the closure holds, and past the second it fails.
 SMALL, LARGE = 0.1, 0.3
 _BATCHES = 8
+# Relative to the period: a difference in the scatter of the cycles that makes no other class.
+_SCATTER = 0.03
 # Relative to a transient's range. What is left when it has all but died is no scale to judge by.
 _LEFTOVER = 0.01
 _OF_OBSERVABLE = "how much an observable fluctuates is not known"
@@ -233,10 +235,22 @@ class _Pair:
     def _stands_out(self) -> bool:
         return max(self._ranges) > 2 * ANY_FLUCTUATION * self.fluctuation + self._resolution
 
+    @property
+    def _scatter_alike(self) -> bool:
+        """Cycles that differ a little count as periodic under noise, and as irregular without."""
+        if self.kinds != ("periodic", "irregular") or not self.exact.fluctuates:
+            return False
+        intervals = [each.settled(self.quantity).intervals for each in self.windows]
+        if min(map(len, intervals)) < 2:
+            return False
+        ours, theirs = (each.std() / each.mean() for each in intervals)
+        return bool(theirs - ours < _SCATTER)
+
     def _attractor(self) -> Error:
         """A motion that drowns in the fluctuations, or too few cycles, has no clear class."""
         is_clear = self._stands_out and max(len(x.spikes(self.quantity)) for x in self.windows) > 3
         is_clear &= "rest" not in self.kinds or min(self._ranges) < max(self._ranges) / 2
+        is_clear &= not self._scatter_alike
         size = (SMALL + LARGE) / 2
         return self._error(
             "attractor", tuple(map(str, self.kinds)), size, 0.0 if is_clear else size

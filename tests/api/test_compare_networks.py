@@ -66,3 +66,13 @@ def test_of_many_nodes_those_that_differ_most_are_judged(monkeypatch):
     errors = nodes.Standard(waves(lags), Structure()).errors(waves(lags, heights))
     worst, some = about_nodes(errors, range(3000))
     assert "at 1 of 5 nodes. The worst is node 2345, with 50.0%" in worst and "Of all 3000" in some
+
+
+@pytest.mark.parametrize(("wobble", "size"), [(0.1, 0), (0.8, 0.2)])
+def test_a_slight_torus_is_no_other_class_than_the_units_noisy_cycle(wobble, size):
+    t = np.linspace(0, 200, 8000)
+    units, field = (np.sin(t + x * np.sin(t / np.e)) for x in (0.1, wobble))
+    exact = Recording(t, {MEAN: units}, "heun", 0.1, 0.1, is_noisy=True)
+    standard = nodes.Standard(Windows(exact, 0), Structure())
+    errors = standard.errors(Windows(Recording(t, {MEAN: field}, "heun", 0.1, 0.1), 0))
+    assert [each.size for each in errors if each.kind == "attractor"] == [size]

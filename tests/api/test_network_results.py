@@ -207,3 +207,20 @@ def test_a_sweep_may_change_the_graph():
         graph.moments.sweep(sizes, 30, workers=1)
     swept = graph.moments.sweep(sizes, 30, workers=1, quantities=["mean(A[:].x)"])
     assert swept["final"].values.ravel() == pytest.approx([2, 5])
+
+
+def test_a_study_replaces_arrays_and_claims_at_a_node(cli):
+    study = f"""
+model: m.pop
+analyses:
+  - simulate: {{system: moments, time: 30, measures: class}}
+    cases: [{{}}, {{set: {{W: data/t.txt}}}}]
+    plot: [{{kind: nodes}}, {{quantities: "mean(A[1].x)"}}]
+    paper:
+      - {{what: a, paper: {rest(0.3)[2]:.5f}, popc: "summary/mean(A[2].x)/final"}}
+      - {{what: b, paper: {rest(0.3, W.T)[1]:.5f}, popc: summary/mean(A.x)/final/1,
+          case: W = data/t.txt}}
+"""
+    write("in", FILES | {"s.yaml": study})
+    write("in/data", {"t.txt": "\n".join(" ".join(map(str, row)) for row in W.T)})
+    assert [each["agrees"] for each in cli("run in/s.yaml --json").json["claims"]] == [True] * 2
