@@ -301,9 +301,9 @@ class Comparison(Result):
         of_classes = (*keys[:2], *(f"{name}_class" for name in names), *errors)
         headed = ((of_classes if row[1].startswith("class") else keys, row) for row in self._rows)
         records = [dict(zip(header, row, strict=True)) for header, row in headed]
-        for node, label in enumerate(node_labels(self._bound)):
+        for node in range(self._found.standard.windows.count):
             own = {f"{name}_error": each[node] for name, each in self.node_errors.items()}
-            records.append({"quantity": "all", "measure": "largest error", "node": label, **own})
+            records.append({"quantity": f"node {node}", "measure": "largest error", **own})
         return [(each, {}) for each in records]
 
     def _attributes(self) -> dict[str, Any]:

@@ -46,7 +46,7 @@ def test_the_verdict_names_the_node_where_the_closure_fails(tmp_path):
     (dots, *_) = found.plot(tmp_path / "a.png").axes[-1].lines
     assert dots.get_ydata() == pytest.approx(100 * np.array(data["node_errors"]["moments"]))
     found.save(tmp_path / "a.nc")
-    assert popc.read(tmp_path / "a.nc")["node"].values[-3:].tolist() == [0, 1, 2]
+    assert popc.read(tmp_path / "a.nc")["moments_error"][-2] == data["node_errors"]["moments"][1]
     quiet = model.with_params(D=[0.005] * 3).compare(20, seed=1)
     assert quiet.verdict == "holds" and "at none of 3 nodes" in quiet.reasons[0]
 

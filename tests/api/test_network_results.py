@@ -121,7 +121,10 @@ def test_a_parameter_file_names_files_from_its_own_folder(cli):
     given = "W: w.csv\nL: l.txt\nu: [[0, 1], [1, 3]]\nG: 1.e-1\n"
     write("other", FILES | {"p.yaml": given})
     line = "simulate in/m.pop --params other/p.yaml --system moments --time 30 --json"
-    assert cli(line).json["summary"]["mean(A.x)"]["final"] == pytest.approx(rest(0.1, drive=3))
+    found = cli(f"{line} --measure class").json
+    assert found["summary"]["mean(A.x)"]["final"] == pytest.approx(rest(0.1, drive=3))
+    assert found["measures"]["mean(A.x)"]["class"] == ["rest"] * 3
+    assert found["node_averages"]["mean(A[:].x)"]["class"] == "rest"
 
 
 def test_a_bundled_model_is_copied_with_its_files(cli, monkeypatch):
