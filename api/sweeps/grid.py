@@ -62,6 +62,8 @@ def grid_of(
     axes = {key.replace(" ", ""): spec for key, spec in vary.items()}
     names = [name for key in axes for name in key.split(",")]
     for name in names:
+        if name in bound.compiled.outline.data:
+            raise ArgumentError(f"{name} is no number, so it cannot be swept. Vary a factor on it.")
         check_name(name, bound.params)
         if names.count(name) > 1:
             raise ArgumentError(f"vary names {name} twice")

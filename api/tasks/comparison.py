@@ -19,6 +19,7 @@ from popc.runtime.comparison.nodes import Standard, node_errors
 from popc.runtime.comparison.thresholds import Thresholds, voltages_of
 from popc.runtime.comparison.trials import Trial, try_field
 from popc.runtime.comparison.verdict import about_nodes, judge
+from popc.runtime.density.network.limits import refuse_large_run
 from popc.runtime.errors import ArgumentError, ComputationError, collecting_warnings, is_real
 from popc.runtime.field.system import FieldSystem
 from popc.runtime.measures.nodes import Windows
@@ -138,6 +139,7 @@ def check_systems(bound: BoundModel, density: bool) -> dict[SystemKind, str]:
     """Beside the density system a closure may be missing, and the causes are returned."""
     if density:
         bound.check(DENSITY)
+        refuse_large_run(bound.compiled.density(), bound.nodes)
     refusals = {}
     for system in COMPARED:
         try:
@@ -218,7 +220,7 @@ def _run_fields(
         exact.options, every=recording.every, units=0, rtol=rtol, method=method, dt=dt
     )
     moments, windows = _field(exact, MOMENTS), finished.exact.windows
-    rate = free_rotation(moments, values, windows.at(0 if windows.count else None))
+    rate = free_rotation(moments, values, windows.first)
     structure = replace(finished.exact.structure, free_rotation=rate)
     finished.exact = Standard(windows, structure, partial(voltages_of, moments, values))
     # Systems that share their code share their run.

@@ -116,7 +116,7 @@ def _synchronies(exact: Windows, field: Windows) -> Iterator[Error]:
         ours, theirs = find(exact, variable), find(field, variable)
         if ours is None or theirs is None:
             continue
-        noise = ANY_FLUCTUATION * exact.at(0).fluctuation(variable)
+        noise = ANY_FLUCTUATION * exact.first.fluctuation(variable)
         if min(ours.own, theirs.own) > 2 * noise + _LEAST_MOTION * exact.whole.magnitude(mean):
             gap, allowed = (
                 abs(ours.ratio - theirs.ratio),

@@ -47,6 +47,11 @@ class Windows:
     def whole(self) -> Window:
         return self._window(self._averaged() if self.count else self.recording)
 
+    @property
+    def first(self) -> Window:
+        """That of node 0, which has the sizes that are typical of a node, or else the only one."""
+        return self.at(0 if self.count else None)
+
     def is_by_node(self, quantity: Statistic) -> bool:
         """Also for a statistic that is not recorded."""
         return quantity in self.by_node or quantity.variable.population in self._populations

@@ -51,6 +51,14 @@ def test_the_verdict_names_the_node_where_the_closure_fails(tmp_path):
     assert quiet.verdict == "holds" and "at none of 3 nodes" in quiet.reasons[0]
 
 
+def test_the_density_holds_at_the_node_where_the_closure_fails():
+    model = popc.loads(WELLS).with_params(D=[0.015, 0.2, 0.015])
+    found = model.compare(30, seed=1, density=True, rtol=1e-2)
+    assert found.verdict != "holds" == found.verdicts["density"]
+    assert found.node_errors["density"][1] < 0.1 < found.node_errors["moments"][1]
+    assert "--system density" in found.next_step
+
+
 def test_nodes_that_are_right_but_out_of_step_raise_a_doubt():
     standard = nodes.Standard(waves(np.zeros(4)), Structure())
     first, *others = standard.errors(waves(np.arange(4) * np.pi / 2))
