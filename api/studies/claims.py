@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from decimal import Decimal, InvalidOperation
+from itertools import pairwise
 from typing import Any
 
 from popc.io.stored_names import read_statistic
@@ -35,7 +36,8 @@ def claim_of(row: dict[str, Any], data: dict[str, Any]) -> Claim:
 
 def pick(data: Any, path: str) -> Any:
     """Steps apart by '/': a key; of a list, an index, `count`, or `name=value` to keep items by."""
-    for step in (each.strip() for each in path.split("/")):
+    steps = [each.strip() for each in path.split("/")]
+    for before, step in pairwise(["", *steps]):
         name, is_filter, wanted = step.partition("=")
         if isinstance(data, list) and is_filter:
             data = [each for each in data if isinstance(each, dict) and _has(each, name, wanted)]
@@ -45,22 +47,28 @@ def pick(data: Any, path: str) -> Any:
             data = data[int(step)] if -len(data) <= int(step) < len(data) else None
         else:
             data = data[0] if isinstance(data, list) and data else data
-            data = _entry(data, step) if isinstance(data, dict) else None
+            data = _entry(data, step, before) if isinstance(data, dict) else None
     return data
 
 
-def _entry(data: dict[str, Any], key: str) -> Any:
-    """A key such as mean(A[3].x) takes that node's from the lists under mean(A.x)."""
+def _entry(data: dict[str, Any], key: str, parent: str) -> Any:
+    """A key such as mean(A[3].x) takes that node's values from those under mean(A.x).
+
+    The nodes come first under a measure and in an eigenvector. Along a branch, a cycle or a range
+    of frequencies they come second.
+    """
     statistic = read_statistic(key)
     if key in data or (node := statistic.variable.node) is None:
         return data.get(key)
 
     def at_node(values: Any) -> Any:
-        if isinstance(values, dict):
-            return {name: at_node(each) for name, each in values.items()}
         return values[node] if isinstance(values, list) and 0 <= node < len(values) else None
 
-    return at_node(data.get(statistic.at(None).name))
+    found = data.get(statistic.at(None).name)
+    if isinstance(found, dict):
+        return {measure: at_node(each) for measure, each in found.items()}
+    is_nested = isinstance(found, list) and any(isinstance(each, list) for each in found)
+    return list(map(at_node, found)) if is_nested and parent != "eigenvector" else at_node(found)
 
 
 def _has(item: dict[str, Any], name: str, wanted: str) -> bool:

@@ -62,8 +62,8 @@ class _Finished:
 
     def add(self, systems: list[SystemKind], trial: Trial, options: RunOptions) -> None:
         self.trials |= dict.fromkeys(systems, trial)
-        if trial.window:
-            exact, made = self.runs[EXACT], trial.window.recording
+        if trial.windows:
+            exact, made = self.runs[EXACT], trial.windows.recording
             self.runs |= {x: Run.of(exact.bound, x, options, exact.discard, made) for x in systems}
 
     @stage("judging")

@@ -42,6 +42,8 @@ def test_the_verdict_names_the_node_where_the_closure_fails(tmp_path):
     assert [each > 0.1 for each in data["node_errors"]["moments"]] == [False, True, False]
     assert data["measures"]["moments"]["mean(A.x)"]["mean"][2] == pytest.approx(1, abs=0.01)
     assert data["measures"]["exact"]["mean(A.x)"]["mean"][1] == pytest.approx(0, abs=0.2)
+    assert data["systems"]["moments"]["var(A.x)"]["final"][2] == pytest.approx(0.0025, rel=0.02)
+    assert found.runs["moments"]["mean(A.x)"].dims == ("t", "node")
     assert "mean(A[1].x)" in str(found) and "A[2]" not in str(found)
     (dots, *_) = found.plot(tmp_path / "a.png").axes[-1].lines
     assert dots.get_ydata() == pytest.approx(100 * np.array(data["node_errors"]["moments"]))

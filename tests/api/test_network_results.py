@@ -13,6 +13,7 @@ import xarray
 import popc
 from popc.core import loading
 from popc.runtime.nodes.data import Array
+from popc.studies.claims import pick
 from support import ROOT
 
 MODEL = """
@@ -227,3 +228,17 @@ analyses:
     write("in", FILES | {"s.yaml": study})
     write("in/data", {"t.txt": "\n".join(" ".join(map(str, row)) for row in W.T)})
     assert [each["agrees"] for each in cli("run in/s.yaml --json").json["claims"]] == [True] * 2
+
+
+def test_a_claim_finds_the_nodes_axis_in_each_kind_of_result():
+    lists = {"mean(A.x)": [[1, 2], [3, 4]]}
+    data = {"gain": lists, "eigenvector": lists, "state": {"mean(A.x)": [5, 6], "g": 7}}
+    paths = ["gain/mean(A[1].x)/0", "eigenvector/mean(A[1].x)/0", "state/mean(A[1].x)"]
+    assert [pick(data, each) for each in paths] == [2, 3, 6]
+    assert pick(data, "state/mean(A[2].x)") is pick(data, "state/g[0]") is None
+
+
+def test_the_file_of_an_analysis_holds_its_arrays(cli):
+    graph = popc.loads(GRAPH).with_params(W=W)
+    graph.moments.stability().save("a.nc")
+    np.testing.assert_array_equal(popc.model_of(popc.read("a.nc")).arrays["W"].toarray(), W)
