@@ -12,7 +12,7 @@ from popc.runtime.cycles.attractor import Destination, destination, resolved
 from popc.runtime.cycles.messages import NUDGED, came_to_rest, never_repeats
 from popc.runtime.cycles.orbit import Orbit
 from popc.runtime.density.runs.cycle import find_density_cycle
-from popc.runtime.errors import ArgumentError, ComputationError, check_whole, warn
+from popc.runtime.errors import ComputationError, check_whole, warn
 from popc.runtime.field.steady.system import SteadyField
 from popc.runtime.spectrum.roots import spectrum
 from popc.tasks.analysis import NO_CYCLES, Analysis, refuse_network
@@ -36,11 +36,6 @@ def find_cycle(analysis: Analysis, multipliers: int) -> Cycle:
 
 def _of_density(analysis: Analysis, multipliers: int) -> Cycle:
     bound, request = analysis.bound, (analysis.grid, multipliers, analysis.resolution)
-    if bound.nodes:
-        raise ArgumentError(
-            "the density system finds no cycles on a network. Simulate it, which gives the period, "
-            "or use a closure."
-        )
     found = find_density_cycle(bound.compiled.density(), bound.values, *request)
     profile = {each.name: values for each, values in found.quantities.items()}
     stability = found.is_stable, found.multipliers, found.trivial_error

@@ -15,7 +15,7 @@ from popc.runtime.equilibria.system import SteadySystem
 from popc.runtime.errors import warn
 
 # Parameter values at which equilibria are sought, for each unit of resolution.
-SEED_VALUES, _SEED_VALUES_IF_LARGE = 12, 4
+SEED_VALUES, SEED_VALUES_IF_LARGE = 12, 4
 # The steps along all branches for each unit of effort, and what one branch counts for at least.
 _MOST_STEPS, _LEAST_STEPS = 30_000, 150
 # A large network's steps are dear, and its branches may wind through a fold for each node.
@@ -65,7 +65,7 @@ class Line:
         return parameters
 
     def seed_count(self, resolution: int) -> int:
-        return resolution * (_SEED_VALUES_IF_LARGE if self.system.is_large else SEED_VALUES)
+        return resolution * (SEED_VALUES_IF_LARGE if self.system.is_large else SEED_VALUES)
 
     def seeds(self, resolution: int) -> list[Seed]:
         values = branches.seed_values(*self.span, self.seed_count(resolution))

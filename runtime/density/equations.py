@@ -12,6 +12,8 @@ from popc.runtime.density.grids.mesh import Mesh, Points
 from popc.runtime.density.inputs import Inputs, Site
 from popc.runtime.native.dual import derivative
 
+_FEW_SITES = 16
+
 
 def with_slopes(points: Points, items: Sequence[Any], count: int) -> tuple[Floats, Floats]:
     """A table of values, and one for each of `count` directions."""
@@ -101,6 +103,11 @@ class Equations:
         assert not self.layout.nodes
         sites = [Site(*each, np.arange(self.total)) for each in enumerate(self.layout.populations)]
         return sites, sites
+
+    @property
+    def is_large(self) -> bool:
+        """Whether it is a network of so many densities that searches have to stop early."""
+        return bool(self.layout.nodes) and len(self.sites) > _FEW_SITES
 
     def sites_of(self, population: int) -> list[int]:
         return [index for index, each in enumerate(self.sites) if each.population == population]

@@ -94,7 +94,7 @@ class _Search:
             return
         apply, length = self._inverse(centre, factors)
         most = min(length, self._effort * (self._terms.size + 60), 400 * self._effort)
-        space = _Krylov(apply, length, most)
+        space = Krylov(apply, length, most)
         size = min(most, _FIRST_VECTORS * self._effort**2)
         while True:
             inverses, residuals = space.ritz_values(size)
@@ -138,7 +138,7 @@ class _Search:
         return apply, terms.size + _ORDER * len(read)
 
 
-class _Krylov:
+class Krylov:
     def __init__(self, apply: Callable[[Complexes], Complexes], length: int, most: int) -> None:
         self._apply, self._size, self.is_closed = apply, 0, False
         self._basis = np.empty((most + 1, length), dtype=np.complex128)

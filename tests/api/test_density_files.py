@@ -192,7 +192,13 @@ def test_a_dataset_without_a_density_is_refused(run):
     bare = run.drop_dims("density-t").assign_attrs(system="moments")
     with pytest.raises(popc.ArgumentError, match="the moments system does not compute"):
         drawn(bare, kind="distribution")
-    assert set(KINDS) == set(PLOT_KINDS["simulate"]) - {"series", "distribution", "raster"}
+    assert set(KINDS) == set(PLOT_KINDS["simulate"]) - {
+        "series",
+        "distribution",
+        "raster",
+        "nodes",
+        "correlation",
+    }
 
 
 def test_a_run_on_a_given_grid_is_repeated_and_resumed(cli):

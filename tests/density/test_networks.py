@@ -45,12 +45,6 @@ def by_node(values, name, count):
     return np.transpose([values[name.replace(".", f"{node}.")] for node in range(count)])
 
 
-def listed(values, name, count):
-    if name in values:
-        return np.transpose(values[name])
-    return np.transpose([values[name.replace(".", f"[{node}].")] for node in range(count)])
-
-
 def assert_rightmost(roots, expected, least=1, tolerance=1e-6):
     """With their multiplicities."""
     expected = np.array(sorted(expected, key=lambda each: -each.real)[: len(roots)])
@@ -69,6 +63,9 @@ def modes_of(weights, delay, decay=1.0):
 def test_the_hopf_point_of_an_asymmetric_network(linear):
     (point,) = linear.density.hopf({"k": (0.5, 1.0)}).points
     assert (point.params["k"], point.omega) == pytest.approx((0.938822, 0.667395), abs=1e-6)
+    mode = np.array(point.eigenvector["mean(A.x)"])
+    assert np.abs(mode / mode[0]) == pytest.approx([1, 1.009869, 1.023851, 0.533297], abs=2e-6)
+    assert np.angle(mode / mode[0]) == pytest.approx([0, 2.438556, -1.872654, 1.388163], abs=2e-6)
     # The third derivative of tanh is −2, and the second 0.
     gains = point.params["k"] * W * np.exp(-1j * point.omega * L)
     left, _, right = np.linalg.svd((1 + 1j * point.omega) * np.eye(4) - gains)
@@ -85,11 +82,11 @@ def test_a_hopf_point_in_the_speed_of_conduction(linear):
 def test_a_response_has_the_targets_in_the_rows(linear):
     model = linear.with_params(b=[0.1, 0.2, 0, 0.4])
     (found,) = model.density.response("k", omega=[0.7]).equilibria
-    means = listed(found.state, "mean(A.x)", 4)
+    means = np.array(found.state["mean(A.x)"])
     assert means == pytest.approx([0.1, 0.2, 0, 0.4] + 0.5 * W @ np.tanh(means), abs=1e-6)
     matrix = (1 + 0.7j) * np.eye(4) - 0.5 * W * np.exp(-0.7j * L) / np.cosh(means) ** 2
     expected = np.linalg.solve(matrix, W @ np.tanh(means))
-    assert np.ravel(listed(found.response, "mean(A.x)", 4)) == pytest.approx(expected, abs=1e-5)
+    assert np.ravel(found.response["mean(A.x)"]) == pytest.approx(expected, abs=1e-5)
 
 
 def means_by_steps(k, delays, b, times):
@@ -142,7 +139,7 @@ def test_a_run_with_a_delay_on_each_edge_of_which_one_is_zero(linear, tmp_path):
 )
 def test_the_roots_of_nodes_that_are_alike_are_those_of_the_modes(linear, weights, delay):
     found = on(linear, weights, delay, k=-0.9).density.stability().equilibria
-    (rest,) = (x for x in found if not np.any(listed(x.state, "mean(A.x)", len(weights))))
+    (rest,) = (x for x in found if not np.any(x.state["mean(A.x)"]))
     expected = modes_of(-0.9 * weights, delay) + [-2.0, -3.0] * len(weights)
     assert rest.unstable_roots == sum(each.real > 0 for each in expected)
     assert_rightmost(rest.roots, expected, 6)
@@ -158,17 +155,26 @@ def test_many_nodes_with_a_delay_on_each_edge(linear):
     assert_rightmost(found.roots, modes_of(0.8 * weights, 2), 8)
 
 
+def test_a_double_hopf_point_of_a_ring(linear):
+    """With the delay 2, a mode turns unstable at k μ = −√(1 + ω²), where tan 2ω = −ω."""
+    omega = optimize.brentq(lambda x: np.tan(2 * x) + x, 0.8, 1.5)
+    model = on(linear, ring(3, 1, 1, 4), 2.0)
+    (point,) = model.density.hopf({"k": (-0.53, -0.48)}).points
+    assert (point.params["k"], point.omega) == pytest.approx((-np.hypot(1, omega) / 3, omega))
+    assert point.multiplicity == 2
+
+
 def test_nodes_without_edges(linear):
     model = on(linear, np.zeros((3, 3)), 1.0).with_params(b=[0, 1, 2])
     (found,) = model.density.stability(roots=3).equilibria
-    assert listed(found.state, "mean(A.x)", 3) == pytest.approx([0, 1, 2], abs=1e-6)
+    assert found.state["mean(A.x)"] == pytest.approx([0, 1, 2], abs=1e-6)
     assert found.roots == pytest.approx([-1] * 3, abs=1e-5)
 
 
 def test_a_network_too_large_is_refused_with_its_size(linear):
     with pytest.raises(popc.ArgumentError, match="on 500 nodes the density system has 1,000"):
         on(linear, ring(500, 1), 1.0).density.stability()
-    with pytest.raises(popc.ArgumentError, match="no cycles on a network"):
+    with pytest.raises(popc.ModelError, match="on a network"):
         linear.density.cycle()
 
 
@@ -230,9 +236,7 @@ def test_every_kind_of_coupling_as_it_is_written_out():
     for name in ("mean(A.x)", "var(A.x)", "mean(B.s)"):
         assert runs[0][name].values == pytest.approx(by_node(runs[1], name, 2), abs=3e-5)
         for own, other in ([x.state for x in states], answers):
-            assert np.ravel(listed(own, name, 2)) == pytest.approx(
-                np.ravel(by_node(other, name, 2)), abs=1e-6
-            )
+            assert np.ravel(own[name]) == pytest.approx(np.ravel(by_node(other, name, 2)), abs=1e-6)
     for name in ("mean(C.x)", "g", "width"):
         assert runs[0][name].values == pytest.approx(runs[1][name].values, abs=3e-5)
         assert answers[0][name] == pytest.approx(answers[1][name], abs=1e-6)
@@ -253,10 +257,7 @@ def test_phases_on_a_ring():
         couple P -> P over W: I += K*mean(sin(pre.theta(t - tau) - theta))
     """)
     found = model.density.stability(roots=4).equilibria
-    lengths = [
-        np.hypot(*(listed(x.state, f"mean({f}(P.theta))", 4) for f in ("cos", "sin")))
-        for x in found
-    ]
+    lengths = [np.hypot(*(x.state[f"mean({f}(P.theta))"] for f in ("cos", "sin"))) for x in found]
     incoherent, together = (
         found[pick([x.max() for x in lengths])] for pick in (np.argmin, np.argmax)
     )
@@ -281,9 +282,9 @@ def spiking():
 
 def test_rates_over_edges_in_the_drift_and_in_the_noise(spiking):
     (found,) = spiking.density.stability(roots=2).equilibria
-    rate = listed(found.state, "mean(A.spike)", 3)[0]
+    rate = found.state["mean(A.spike)"][0]
     cell = Leaky(25 - 2000 * rate, np.sqrt(1 + 200 * rate), refractory=0)
-    assert listed(found.state, "mean(A.spike)", 3) == pytest.approx([cell.rate] * 3, rel=1e-5)
+    assert found.state["mean(A.spike)"] == pytest.approx([cell.rate] * 3, rel=1e-5)
 
     def gain(root):
         return np.dot(cell.susceptibilities(root), [-2000, 200]) * np.exp(-2 * root)
@@ -301,7 +302,7 @@ def test_rates_over_edges_in_the_drift_and_in_the_noise(spiking):
 def test_each_node_fires_at_its_own_threshold(spiking):
     model = spiking.with_params(shift=[0, 1, -1], sigma_ext=5, J=0.02)
     result = model.density.stability(roots=1)
-    rates = listed(result.equilibria[0].state, "mean(A.spike)", 3)
+    rates = result.equilibria[0].state["mean(A.spike)"]
     inputs = zip(MIXING @ rates, [20, 21, 19], strict=True)
     cells = [Leaky(25 - 400 * x, np.sqrt(25 + 8 * x), refractory=0, threshold=y) for x, y in inputs]
     assert rates == pytest.approx([each.rate for each in cells], rel=1e-5)

@@ -22,6 +22,8 @@ from popc.runtime.nodes.network import Nodes
 
 # Relative to their units: inputs that differ by less are the same but for rounding.
 _ALIKE = 2.0**-44
+# Relative to their values: the same for a rough density, where no units are known.
+_ROUGHLY = 2.0**-28
 
 
 def equations_of(layout: DensityLayout, nodes: Nodes | None) -> Equations:
@@ -65,7 +67,9 @@ class NetworkEquations(Equations):
     def locals(self, inputs: Inputs, units: Floats | None = None) -> list[Inputs]:
         """Nodes that are alike get the very same inputs, and so share a stationary density."""
         values = inputs.values[: self.count]
-        steps = _ALIKE * (2.0 ** np.frexp(values)[1] if units is None else units[self.sources])
+        steps = (
+            _ROUGHLY * 2.0 ** np.frexp(values)[1] if units is None else _ALIKE * units[self.sources]
+        )
         rounded = np.round(values / steps) * steps + 0.0
         firsts: dict[tuple[int, bytes, bytes], Inputs] = {}
         found = []

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from popc.runtime.arrays import Complexes, Flags, Floats, Integers
+from popc.runtime.arrays import Complexes, Flags, Floats, Integers, summed
 from popc.runtime.density.equations import Equations
 from popc.runtime.density.inputs import Inputs, Site
 from popc.runtime.density.loop import Loop
@@ -56,10 +56,10 @@ def loop_about(
 
 @dataclass(frozen=True, eq=False)
 class SparseLoop(Loop):
-    # By entry, as `lags` and `direct` are: the unknown that moves, the one that moves it, and the
-    # value as which that is read.
+    # By entry, as `lags` and `direct` are: the unknown that moves, and the one that moves it.
     rows: Integers
     columns: Integers
+    # By entry of the whole network: the value as which that one is read.
     reads: Integers
     # Of each site's susceptibility.
     shapes: list[tuple[int, ...]]
@@ -108,9 +108,7 @@ class SparseLoop(Loop):
 
     def felt(self, left: Complexes, slopes: Complexes, values: Complexes) -> Complexes:
         parts = left[self.rows] * slopes * values[self.reads] / self.units[self.columns]
-        found = np.zeros(len(values), dtype=parts.dtype)
-        np.add.at(found, self.reads, parts)
-        return found
+        return summed(self.reads, parts, len(values))
 
     @cached_property
     def scales(self) -> Floats:
@@ -173,7 +171,7 @@ class SparseLoop(Loop):
         return self._row_sums(moduli * sizes[self.columns]), own
 
     def _row_sums(self, entries: Floats) -> Floats:
-        return np.asarray(np.bincount(self.rows, entries, len(self.units)), dtype=np.float64)
+        return summed(self.rows, entries, len(self.units)).real
 
     def inverse(self, point: complex, slopes: Complexes) -> Callable[[Complexes], Complexes]:
         points, size = np.asarray(point), len(self.units)

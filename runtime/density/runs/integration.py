@@ -87,9 +87,11 @@ class Integration:
         self._last, self._factors = None, None
         self._length = _STEP_AFTER_EVENT * (problem.end - problem.begin)
         later = echoes(problem.equations, np.array([now]), np.unique(lags), now, problem.end)
-        self._stops = np.union1d(
-            problem.stops, distinct(np.append(self._stops, later), now, problem.end)
-        )
+        later = distinct(np.append(self._stops, later), now, problem.end)
+        # No step could part an echo from a stop that lies a rounding later.
+        gaps = problem.stops[problem.stops.searchsorted(later)] - later
+        is_apart = gaps > _SHORTEST_STEP * (problem.end - problem.begin)
+        self._stops = np.union1d(problem.stops, later[is_apart])
 
     def _guess(self, length: float) -> State:
         if self._last and length < 3 * self._last[1]:

@@ -65,6 +65,10 @@ class DensityMatrix(CharacteristicMatrix):
     def memory_time(self) -> float:
         return self._reduced.memory_time
 
+    @property
+    def cost(self) -> float:
+        return len(self._densities) / 40 if self._setting.equations.is_large else 0.0
+
     def _slopes(self, points: Complexes, is_change: bool = False) -> Complexes:
         tables = [
             self.loop.slopes(

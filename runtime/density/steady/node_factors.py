@@ -12,14 +12,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from popc.runtime.arrays import Complexes, Flags, Floats, Integers
+from popc.runtime.arrays import Complexes, Flags
 from popc.runtime.density.network.loop import SparseLoop
 from popc.runtime.density.steady.reduction import Reduced
-
-# Relative: numbers that differ by less are the same.
-_SAME = 1e-11
-# The condition number of the weights' eigenvectors up to which their eigenvalues can be trusted.
-_WELL_CONDITIONED = 1e4
+from popc.runtime.spectrum.delay_terms import DelayTerms
+from popc.runtime.spectrum.node_modes import separated
+from popc.runtime.spectrum.sparse_terms import SparseTerms
 
 
 class Piece(NamedTuple):
@@ -77,18 +75,13 @@ def _restricted(whole: Piece, is_kept: Flags, has_site: Flags) -> Piece:
         direct=loop.direct[entries],
         rows=numbers[loop.rows[entries]],
         columns=numbers[loop.columns[entries]],
-        reads=loop.reads[entries],
         shapes=[each.shape for each in chosen],
     )
     tail = None if whole.tail is None or not found.firing else whole.tail[:, entries]
     return Piece(found, parts, tail, [whole.classes[x] for x in np.flatnonzero(has_site)])
 
 
-def _are_same(first: Floats, second: Floats) -> bool:
-    return bool(np.abs(first - second).max(initial=0) <= _SAME * np.abs(first).max(initial=0))
-
-
-def _alike_sites(piece: Piece, count: int, nodes: Integers) -> bool:
+def _alike_sites(piece: Piece, count: int) -> bool:
     """Whether each population has the same susceptibility at all nodes, to values there."""
     loop = piece.loop
     if len(piece.parts) % count:
@@ -99,45 +92,10 @@ def _alike_sites(piece: Piece, count: int, nodes: Integers) -> bool:
         if piece.classes[index] != piece.classes[first] or places.shape != like.shape:
             return False
         ends = (loop.rows, loop.columns)
-        is_own = all(((x[places] - x[like] == node) & (nodes[x[like]] == 0)).all() for x in ends)
+        is_own = all(((x[places] - x[like] == node) & (x[like] % count == 0)).all() for x in ends)
         if not (is_own and (loop.lags[places] == loop.lags[like]).all()):
             return False
     return True
-
-
-def _couplings(loop: SparseLoop, count: int) -> tuple[Integers, Floats, Floats, Floats] | None:
-    """The other entries, as matrices α + β W between the nodes for each two kinds of unknowns and
-    each delay: one entry of each, the α, the β, and W. None if they do not have that form.
-    """
-    entries = np.arange(sum(each.size for each in loop.blocks), len(loop.rows))
-    rows, columns = loop.rows[entries], loop.columns[entries]
-    keys = np.column_stack([rows // count, columns // count, loop.lags[entries]])
-    _, firsts, groups = np.unique(keys, True, True, axis=0)
-    if not 0 < len(firsts) <= 4 * (len(loop.units) // count) ** 2:
-        return None
-    tables = np.zeros((len(firsts), count, count))
-    np.add.at(tables, (groups.ravel(), rows % count, columns % count), loop.direct[entries])
-    own = tables[:, 0, 0].copy()
-    between = (tables - own[:, None, None] * np.eye(count)).reshape(len(tables), -1)
-    shares = np.abs(between).max(axis=1) / (np.abs(tables).max(axis=(1, 2)) + 1e-300)
-    weights = between[shares.argmax()] / (np.abs(between[shares.argmax()]).max() + 1e-300)
-    factors = between @ weights / (weights @ weights + 1e-300)
-    weights = weights.reshape(count, count)
-    for table, alpha, beta in zip(tables, own, factors, strict=True):
-        if not _are_same(table, alpha * np.eye(count) + beta * weights):
-            return None
-    return entries[firsts], own, factors, weights
-
-
-def _eigenvalues(weights: Floats) -> Complexes | None:
-    """Of a pair, the upper one. Those that are the same but for rounding are made equal."""
-    values, vectors = (np.linalg.eigh if _are_same(weights, weights.T) else np.linalg.eig)(weights)
-    if not np.linalg.cond(vectors) < _WELL_CONDITIONED:
-        return None
-    least = _SAME * np.abs(values).max()
-    values = values.real + 1j * np.where(np.abs(values.imag) > least, values.imag, 0)
-    values = values[values.imag >= 0]
-    return np.asarray(values[(np.abs(values[:, None] - values) <= least).argmax(axis=1)])
 
 
 def _modes(piece: Piece) -> list[Piece] | None:
@@ -145,41 +103,38 @@ def _modes(piece: Piece) -> list[Piece] | None:
     counts = np.unique(loop.kinds, return_counts=True)[1]
     if not len(counts) or counts[0] < 2 or np.ptp(counts):
         return None
-    count = int(counts[0])
-    if not _alike_sites(piece, count, np.arange(len(loop.units)) % count):
+    if not _alike_sites(piece, count := int(counts[0])):
         return None
-    if not (couplings := _couplings(loop, count)) or (values := _eigenvalues(couplings[3])) is None:
-        return None
-    made = {x: _mode(piece, count, couplings[:3], x) for x in set(values.tolist())}
-    return [made[each] for each in values.tolist()]
+    terms = SparseTerms(len(loop.units), loop.rows, loop.columns, loop.lags, loop.direct, loop.rate)
+    others = np.arange(sum(each.size for each in loop.blocks), len(loop.rows))
+    modes = separated(terms.where(others).tidied(), count)
+    return (
+        [x for own, times in modes for x in [_mode(piece, count, own)] * times] if modes else None
+    )
 
 
-def _mode(
-    piece: Piece, count: int, couplings: tuple[Integers, Floats, Floats], value: complex
-) -> Piece:
-    loop, (others, own, factors) = piece.loop, couplings
-    weights = np.array([[value.real, value.imag], [-value.imag, value.real]])
-    size = 1 + bool(value.imag)
-    sites = np.repeat(np.arange(0, len(piece.parts), count), size)
-    blocks = [loop.blocks[each] for each in sites]
-    nodes = np.repeat(np.arange(len(sites)) % size, [each.size for each in blocks]).astype(int)
-    targets, sources = (np.tile(x.ravel(), len(others)) for x in np.indices((size, size)))
-    entries = np.concatenate([*(x.ravel() for x in blocks), np.repeat(others, size * size)])
-    tables = own[:, None, None] * np.eye(size) + factors[:, None, None] * weights[:size, :size]
-    unknowns = np.repeat(np.arange(0, len(loop.units), count), size)
+def _mode(piece: Piece, count: int, terms: DelayTerms) -> Piece:
+    """The first one or two of the `count` nodes, with these terms beside their densities."""
+    loop, kinds = piece.loop, len(piece.loop.units) // count
+    size = terms.size // kinds
+    sites = [x for x in range(len(piece.parts)) if x % count < size]
+    own = np.array([x for site in sites for x in loop.blocks[site].flat], dtype=np.int64)
+    unknowns = np.flatnonzero(np.arange(len(loop.units)) % count < size)
+    places, values = terms.entries
+    # The terms list one node after the other, and a loop each unknown for all nodes in a row.
+    rows, columns = (places[:, 1:] % kinds * size + places[:, 1:] // kinds).T
     found = replace(
         loop,
-        units=loop.units[unknowns],
+        units=loop.units[unknowns // count * count],
         kinds=loop.kinds[unknowns],
-        lags=loop.lags[entries],
-        direct=np.append(loop.direct[entries[: len(nodes)]], tables),
-        rows=loop.rows[entries] // count * size + np.append(nodes, targets),
-        columns=loop.columns[entries] // count * size + np.append(nodes, sources),
-        reads=loop.reads[entries],
-        shapes=[each.shape for each in blocks],
+        lags=np.append(loop.lags[own], terms.delays[places[:, 0]]),
+        direct=np.append(loop.direct[own], values),
+        rows=np.append(unknowns.searchsorted(loop.rows[own]), rows),
+        columns=np.append(unknowns.searchsorted(loop.columns[own]), columns),
+        shapes=[loop.shapes[each] for each in sites],
     )
     tail = None
     if piece.tail is not None:
         tail = np.tile(found.direct * found.scales + 0j, (len(piece.tail), 1))
-        tail[:, : len(nodes)] = piece.tail[:, entries[: len(nodes)]]
+        tail[:, : len(own)] = piece.tail[:, own] * found.scales[: len(own)] / loop.scales[own]
     return Piece(found, [piece.parts[x] for x in sites], tail, [piece.classes[x] for x in sites])

@@ -19,6 +19,7 @@ from popc.runtime.density.network.loop import SparseLoop
 from popc.runtime.density.steady.node_factors import Piece, factors_of
 from popc.runtime.density.steady.reduced_loop import ReducedLoop
 from popc.runtime.errors import ComputationError
+from popc.runtime.spectrum.arnoldi import Krylov
 from popc.runtime.spectrum.collocation import chebyshev, lagrange_weights
 from popc.runtime.spectrum.matrix import CharacteristicMatrix, dominated_phase
 
@@ -44,7 +45,7 @@ class NetworkRoots(ReducedLoop):
 
     def __init__(self, piece: Piece, top: float, most_roots: int, rate: float) -> None:
         super().__init__(piece.loop, piece.parts, top, piece.tail, most_roots)
-        self._piece, self.rate = piece, rate
+        self._piece, self.rate, self.turns_evenly = piece, rate, len(piece.parts) > _FEW_PARTS
 
     @cached_property
     def factors(self) -> "Sequence[NetworkRoots]":
@@ -200,7 +201,11 @@ class _Factor(NetworkRoots):
             if vectors and not window and (effort > 1 or (own.real > 0).any()):
                 own = np.append(own, _eigenvalues(whole, mass, shifts[1], vectors))
             own = own[(np.abs(own.imag) <= 1.1 * width) | ((own.real > 0) & (not window))] + centre
-            own = own[(own.imag >= 0) & (own.real > -_DEPTH / delay) & (abs(own) < 1e7 * self.rate)]
+            own = own[
+                (own.imag >= -1e-3 * width)
+                & (own.real > -_DEPTH / delay)
+                & (abs(own) < 1e7 * self.rate)
+            ]
             if vectors:
                 most = (own.real >= 0).sum() + effort * max(_STABLE_GUESSES, self._most_roots // 2)
                 own = own[np.argsort(-own.real)[:most]]
@@ -222,24 +227,9 @@ def _eigenvalues(whole: Any, mass: Any, shift: float, vectors: int) -> Complexes
     """All of them, or those that so many `vectors` of Arnoldi's method resolve about the shift."""
     shifted = whole - shift * mass
     if not 0 < vectors < whole.shape[0]:
-        inverses = np.linalg.eigvals(np.linalg.solve(shifted.toarray(), mass.toarray()))
-        return np.asarray(shift + 1 / inverses[inverses != 0] + 0j)
-    solve = splu(shifted.tocsc(), "NATURAL", diag_pivot_thresh=1e-8).solve
-    basis = np.zeros((vectors + 1, whole.shape[0]), dtype=whole.dtype)
-    projected = np.zeros((vectors + 1, vectors), dtype=whole.dtype)
-    # A fixed start that has no symmetry.
-    basis[0] = solve(mass @ np.cos(np.arange(whole.shape[0]) ** 2.0))
-    basis[0] /= np.linalg.norm(basis[0])
-    for count in range(1, vectors + 1):
-        vector = solve(mass @ basis[count - 1])
-        for _ in range(2):
-            parts = (basis[:count] @ vector.conj()).conj()
-            vector -= parts @ basis[:count]
-            projected[:count, count - 1] += parts
-            if np.linalg.norm(vector) > 0.1 * np.linalg.norm(parts):
-                break
-        projected[count, count - 1] = np.linalg.norm(vector)
-        basis[count] = vector / (projected[count, count - 1] + 1e-300)
-    inverses, modes = np.linalg.eig(projected[:-1])
-    is_resolved = np.abs(projected[-1] @ modes) < 1e-2 * np.abs(inverses)
-    return np.asarray(shift + 1 / inverses[is_resolved] + 0j)
+        every = np.linalg.eigvals(np.linalg.solve(shifted.toarray(), mass.toarray()))
+        return np.asarray(shift + 1 / every[every != 0] + 0j)
+    solve = splu(shifted.astype(complex).tocsc(), "NATURAL", diag_pivot_thresh=1e-8).solve
+    space = Krylov(lambda vector: solve(mass @ vector), whole.shape[0], vectors)
+    inverses, residuals = space.ritz_values(vectors)
+    return np.asarray(shift + 1 / inverses[residuals < 1e-2 * np.abs(inverses)])

@@ -11,7 +11,7 @@ import numpy as np
 from popc.runtime.abi import DensityLayout
 from popc.runtime.arrays import Floats
 from popc.runtime.continuation.branches import seed_values
-from popc.runtime.continuation.line import SEED_VALUES
+from popc.runtime.continuation.line import SEED_VALUES, SEED_VALUES_IF_LARGE
 from popc.runtime.continuation.plane import grid_nodes
 from popc.runtime.density.equations import Equations
 from popc.runtime.density.grids.fitting import TooWeakError
@@ -59,7 +59,8 @@ def solved_where_resolved(
     equations = equations_of(layout, request.nodes)
     varied = [layout.parameters.index(name) for name in ranges]
     while True:
-        rows = _surveyed(request.parameters, varied, np.array(list(ranges.values())), resolution)
+        window = np.array(list(ranges.values()))
+        rows = _surveyed(request.parameters, varied, window, resolution, equations.is_large)
         try:
             asked = [*varied, *request.driven], resolution, request.roots
             grids = Discretiser(equations, request.options, rows, *asked)
@@ -82,12 +83,15 @@ def _within(work: Callable[[DensitySystem, Ranges], T], ranges: Ranges, system: 
     return work(system, ranges)
 
 
-def _surveyed(parameters: Floats, varied: Sequence[int], window: Floats, resolution: int) -> Floats:
+def _surveyed(
+    parameters: Floats, varied: Sequence[int], window: Floats, resolution: int, is_large: bool
+) -> Floats:
     """Rows: the middle of the ranges, their ends, and where the analyses seek equilibria."""
     if not len(window):
         return parameters[None]
     if len(window) == 1:
-        inner = seed_values(window[0, 0], window[0, 1], SEED_VALUES * resolution)[:, None]
+        count = resolution * (SEED_VALUES_IF_LARGE if is_large else SEED_VALUES)
+        inner = seed_values(window[0, 0], window[0, 1], count)[:, None]
     else:
         inner = grid_nodes(window, resolution).reshape(-1, 2)
     middle = np.linalg.norm((inner - window.mean(axis=1)) / np.ptp(window, axis=1), axis=1).argmin()

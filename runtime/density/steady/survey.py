@@ -1,6 +1,6 @@
 """The stationary states of a density system, roughly, before one grid holds them all."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -85,19 +85,15 @@ class Survey:
         ]
         for index, site in enumerate(sites):
             warn_of_other_side(site.unit, walls[index], *start.positions(index))
-        # Nodes that start alike settle alike.
-        self._kinds = [
-            (x.population, y.tobytes()) for x, y in zip(sites, self._typical, strict=True)
+        self._settling = [
+            Settling(site.unit, self.walls[site.population], typical)
+            for site, typical in zip(sites, self._typical, strict=True)
         ]
-        self._settling = {
-            kind: Settling(site.unit, self.walls[site.population], typical)
-            for kind, site, typical in zip(self._kinds, sites, self._typical, strict=True)
-        }
         self.dimension = layout.dimension
         read = {x for each in layout.populations for x in each.parameters}
         self._read = sorted(read.union(layout.rate_parameters))
         self._found: dict[bytes, list[Sample]] = {}
-        self._rough: dict[tuple[Hashable, bytes], Rough] = {}
+        self._rough: dict[tuple[int, bytes], Rough] = {}
         # Why the last search has found nothing, if it knows.
         self.obstacle: ComputationError | None = None
 
@@ -128,13 +124,15 @@ class Survey:
     def settled(self, inputs: Inputs) -> list[Rough]:
         found = []
         every = self.equations.locals(inputs)
-        for site, kind, own in zip(self.equations.sites, self._kinds, every, strict=True):
+        for site, settling, own in zip(self.equations.sites, self._settling, every, strict=True):
             unit = site.unit
             read = np.append(own.values[list(unit.reads)], own.parameters[list(unit.parameters)])
             # A twin may still start on the other side of a wall, or in another well.
             is_alike = unit.threshold and self.walls[site.population] == self.walls[unit.twin]
-            if (key := (unit.twin if is_alike else kind, read.tobytes())) not in self._rough:
-                self._rough[key] = self._settling[kind].at(own)
+            if (
+                key := (unit.twin if is_alike else site.population, read.tobytes())
+            ) not in self._rough:
+                self._rough[key] = settling.at(own)
             found.append(self._rough[key])
         return found
 
