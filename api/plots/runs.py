@@ -74,17 +74,18 @@ def _draw_series(
     panels: dict[Statistic, list[Statistic]] = {}
     for each in (each for each in chosen if each not in left_out):
         anywhere = each._replace(variables=tuple(Variable("", x.label) for x in each.variables))
-        panels.setdefault(each if each in windows.by_node else anywhere, []).append(each)
+        key = each.at(ALL_NODES) if each in windows.by_node else anywhere
+        panels.setdefault(key, []).append(each)
     shown = sorted(panels, key=lambda panel: panel.kind is Kind.VARIANCE)[:_MOST_PANELS]
-    heights = [height if panel in images else 1.4 for panel in shown]
+    heights = [height if panels[panel][0] in images else 1.4 for panel in shown]
     made.set_size_inches(8 + bool(images), 1.5 + sum(heights))
     axes = made.subplots(len(shown), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
     for axis, panel in zip(axes, shown, strict=True):
-        if panel in images:
-            nodes.draw_against_time(axis, windows, panel, labels)
+        if (first := panels[panel][0]) in images:
+            nodes.draw_against_time(axis, windows, first, labels)
         else:
             _draw_lines(axis, windows, panels[panel], labels)
-            axis.set_ylabel((panel if len(panels[panel]) > 1 else panels[panel][0]).name)
+            axis.set_ylabel((panel if len(panels[panel]) > 1 else first).name)
     axes[-1].set(xlabel="$t$", xlim=(windows.times[0], windows.times[-1]))
 
 
