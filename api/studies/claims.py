@@ -64,7 +64,7 @@ def _entry(data: dict[str, Any], key: str, parent: str) -> Any:
     def at_node(values: Any) -> Any:
         return values[node] if isinstance(values, list) and 0 <= node < len(values) else None
 
-    found = data.get(statistic.at(None).name)
+    found: Any = data.get(statistic.at(None).name)
     if isinstance(found, dict):
         return {measure: at_node(each) for measure, each in found.items()}
     is_nested = isinstance(found, list) and any(isinstance(each, list) for each in found)

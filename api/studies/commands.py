@@ -65,7 +65,7 @@ class Command:
     plot: dict[str, v.Reader] = field(default_factory=dict)
 
 
-_DIAGRAM_PLOT = {"quantity": v.text, "kind": v.text}
+_DIAGRAM_PLOT: dict[str, v.Reader] = {"quantity": v.text, "kind": v.text}
 COMMANDS = {
     "simulate": Command(_MEASURED, {"kind": v.text, "quantities": _TEXTS, "discard": v.real}),
     "compare": Command({x: read for x, read in _RUN.items() if x != "cumulants"} | _DENSITY),
