@@ -196,9 +196,13 @@ class GaussianAverage:
         arguments.sort(key=lambda form: _is_factor(form, rest))
         forms, limits = self._variables(arguments, slabs, body, rest)
         rest = rest.xreplace({each: self._in_variables(each, forms) for each in arguments})
+        # A table is read once, and its value is one more constant of the integrand.
+        readings = enumerate(sympy.ordered(rest.atoms(OfTable)))
+        tables = {sympy.Symbol(f"(table {index})", real=True): each for index, each in readings}
+        switches, rest = rest.atoms(If), rest.xreplace({x: name for name, x in tables.items()})
         if fault := why_no_average(rest, limits):
             raise NoAverageError(body, f"this term has no Gaussian average: {fault}", _ANY_UNIT)
-        for switch in rest.atoms(If):
+        for switch in switches:
             _refuse_moving_jump(switch, body)
         shared, rest = rest.as_independent(*VARIABLES, as_Add=False)
         # One constant for each symbol, and not for each subexpression: a pole and the zero that
@@ -211,7 +215,7 @@ class GaussianAverage:
         average = gaussian_integral(integrand, (0,) * len(forms))(*means, *covariances, *constants)
         for slab in slabs:
             average = _if_open(slab, average)
-        return shared * average
+        return (shared * average).xreplace(tables)
 
     def _slopes(self, forms: list[Expr]) -> Expr:
         return sympy.Matrix([[form.diff(x) for form in forms] for x in self._coordinates])

@@ -111,6 +111,23 @@ def test_xppaut_runs_a_network_node_by_node(cli):
     assert xppaut("m.ode")[-1, 1:5] == pytest.approx(solved.y[:, -1], abs=2e-4)
 
 
+@needs("octave")
+def test_octave_has_each_edges_delay(cli):
+    with pytest.warns(popc.PopcWarning, match="delay"):
+        popc.loads(NETWORK).moments.export("ddebiftool", "exported.m")
+    script = (
+        "exported; d = [0, par(sys_tau())];"
+        "printf('%.17g ', sys_rhs(x0 + 0*d, par), sys_rhs(cos((1:4)' - d), par))"
+    )
+    done = subprocess.run(
+        ["octave", "--no-gui", "--eval", script], capture_output=True, text=True, timeout=120
+    )
+    assert done.returncode == 0, done.stderr
+    found = np.array(done.stdout.split("\n")[-1].split(), dtype=float)
+    expected = by_hand(np.cos([1, 2, 3]), np.cos(4), np.cos([1, 2, 3] - L / 2))
+    assert found == pytest.approx([0, 0, 0, 0, *expected], abs=1e-9)
+
+
 def test_what_is_too_large_to_write_out_is_refused():
     long = popc.loads(NETWORK).with_params(f=(np.arange(500), np.arange(500) % 2))
     with pytest.raises(popc.ModelError, match=r"model:2:.*up to 200 rows, and this has 500"):

@@ -125,6 +125,13 @@ def test_the_gaussian_average(variance):
     assert rates["var(A.x)"] == pytest.approx(2 * (average(1) - variance + 0.2), abs=1e-9)
 
 
+def test_a_tables_value_inside_a_quadrature():
+    state = {"mean(A.x)": 0.7, "var(A.x)": 0.3}
+    model = units("tanh(f(c + 1)*x^2)").with_params(a=0)
+    expected = quad(lambda x: math.tanh(1.6 * x * x) * norm.pdf(x, 0.7, math.sqrt(0.3)), -9, 9)[0]
+    assert rates_at(model, state)["mean(A.x)"] == pytest.approx(expected - 0.7, abs=1e-7)
+
+
 def test_a_function_of_a_table_has_no_gaussian_average():
     with pytest.raises(popc.ModelError, match="averages the table f only at a linear argument"):
         units("tanh(f(x))").moments.simulate(1)
