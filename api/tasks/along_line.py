@@ -107,7 +107,9 @@ class AlongLine:
             search += self._cycles.how_searched()
         elif field.phases or field.order_parameters:
             command = "popc cycle" if field.discretisation() else "bifurcations --cycles"
-            search += f"A state that rotates is a cycle, which {command} finds. "
+            is_on_nodes = any(each.variable.node is not None for each in field.quantities)
+            way = "a run shows" if is_on_nodes else f"{command} finds"
+            search += f"A state that rotates is a cycle, which {way}. "
         return search + "A higher resolution searches more finely."
 
 

@@ -29,6 +29,8 @@ _ORDER, _MOST_WINDOWS = 20, 2000
 _REACH, _NARROW_REACH, _DEPTH = 20.0, 8.0, 15.0
 # The size of a pencil up to which all its eigenvalues are computed, with delays and without.
 _SMALL, _SMALL_UNDELAYED = 400, 900
+# The windows of a large pencil, times its size.
+_MOST_WORK = 1e6
 # With more densities, the roots crowd each other.
 _FEW_PARTS = 8
 # In the first spacings of a count's samples: how far to the left a pole is far.
@@ -188,11 +190,20 @@ class _Factor(NetworkRoots):
         loop, order, delay = self._loop, effort * _ORDER, self.memory_time
         size = len(self._poles) + len(loop.units) + _ORDER * len(set(loop.columns[loop.lags > 0]))
         width, shifts = _REACH / delay, [math.sqrt(2) * min(loop.rate, 3 / delay)]
+        enough = math.inf
         if size > _SMALL:
             bound = min(self.frequency_bound(0.0), self._highest, 1e6 * loop.rate)
             width = min(_NARROW_REACH / delay, max(bound / 2, loop.rate)) / effort
             # The second is for roots that grow fast.
             shifts = [0.37 * min(width, loop.rate), 0.61 * max(bound, loop.rate)]
+            if bound / (2 * width) * size > _MOST_WORK:
+                raise ComputationError(
+                    f"a root of these {len(self._parts)} densities may have a frequency up to "
+                    f"{bound:.3g}, and with the delay {delay:g} the search up to there would take "
+                    "too long. Weaken the coupling, shorten the delays, or simulate."
+                )
+            # Further up lie only stable roots, which are dear to list.
+            enough = max(3 * bound, 9 * width)
         for window in range(_MOST_WINDOWS):
             centre = 2j * window * width if window else 0.0
             whole, mass = self._sparse_pencil(centre, order)
@@ -210,6 +221,8 @@ class _Factor(NetworkRoots):
                 most = (own.real >= 0).sum() + effort * max(_STABLE_GUESSES, self._most_roots // 2)
                 own = own[np.argsort(-own.real)[:most]]
             yield own, (2 * window + 1) * width
+            if (2 * window + 1) * width > enough:
+                return
         raise ComputationError(
             f"the delay {delay:g} spans so many periods of the fastest possible oscillation that "
             "there are too many roots to examine. Shorten it."
