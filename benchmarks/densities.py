@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,20 @@ KURAMOTO = """
     population P[N] = Phase(omega ~ Normal(0, 1))
     couple P -> P: I += K*mean(sin(pre.theta - theta))
 """
+# As it stands its units are linear, so its Hopf point is that of their means' equations.
+NETWORK = """
+    array W = [[0, 0.8, -1.2, 0], [-1, 0, 0.5, 0.3], [0.6, -0.4, 0, -0.9], [0, 1.1, 0.7, 0]]
+    array L = [[0, 1, 2, 0], [0.5, 0, 1.5, 2.5], [1.2, 0.8, 0, 0.3], [0, 1.7, 0.9, 0]]
+    param N = 1000, D = 0.1, G = 0.5, cubic = 0, bias = 0
+    unit U {
+        input I
+        noise xi
+        dx/dt = -x - cubic*x^3 + bias*sin(node) + I + sqrt(2*D)*xi
+        init x ~ Normal(0.5*cos(node), 0.2)
+    }
+    population A[N] on W = U
+    couple A -> A over W: I += G*tanh(mean(pre.x(t - L)))
+"""
 _TIMED = """
 import json, time, popc
 model = {model}
@@ -48,11 +63,13 @@ _ANALYSES = [
     ("Its bifurcations in (k, τ)", WELL, "bifurcations({'k': (-1, 0.5), 'tau': (1, 12)})", 60),
     ("Noisy Kuramoto with a normal spread, `stability`", KURAMOTO, "stability()", 3),
     ("Its bifurcations in K", KURAMOTO, "bifurcations({'K': (0, 4)})", 10),
+    ("4 nodes with a delay for each edge, Hopf points", NETWORK, "hopf({'G': (0.5, 1)})", 10),
     ("`one_population`, Hopf points in τ up to 3", None, "hopf({'tau': (0, 3)})", 30),
     ("Its Hopf diagram in (c, τ)", None, "hopf({'c': (0, 0.2), 'tau': (0, 1.5)})", 300),
 ]
 # Values from outside popc: the Hopf point of the well, K_c, and the neurons' first delay.
 _KNOWN = {"k": (1, -0.455266, 1e-5), "K": (0, 2.282156, 1e-5), "tau": (0, 0.289, 0.01)}
+_KNOWN["G"] = 0, 0.938822, 1e-5
 
 
 def _check(found: dict[str, Any]) -> None:
@@ -95,6 +112,24 @@ def against_units() -> Iterator[Row]:
     yield Row(work, f"{times[0]:.2f} and {times[1]:.2f} s", times[1] / times[0], least=10)
 
 
+def many_nodes() -> Iterator[Row]:
+    """All 80 differ, and each of the 6400 edges has a delay of its own."""
+    random, shape = np.random.default_rng(1), (80, 80)
+    arrays = {"W": random.normal(0, 80**-0.5, shape), "L": random.uniform(0.2, 3, shape)}
+    system = popc.loads(NETWORK).with_params(arrays, G=1.1, cubic=0.3, bias=0.3).density
+    start = perf_counter()
+    found = system.stability()
+    middle = perf_counter()
+    run = system.simulate(20, rtol=1e-3)
+    times = middle - start, perf_counter() - middle
+    # The run is on its way to the stationary state.
+    final, (rest, *_) = run["var(A.x)"].values[-1], found.equilibria
+    require_same("the variances", final.mean(), np.mean(rest.state["var(A.x)"]), 0.05)
+    for work, seconds in zip(("`stability`", "a run to t = 20 at 1e-3"), times, strict=True):
+        yield Row(f"Density: 80 dense nodes, {work}: seconds", "", seconds, most=30)
+
+
 def densities() -> Iterator[Row]:
     yield from against_units()
     yield from analyses()
+    yield from many_nodes()

@@ -315,6 +315,45 @@ def test_each_node_fires_at_its_own_threshold(spiking):
         model.density.stability(domain={"A.v": (-20, 25)})
 
 
+def test_excitation_and_inhibition_in_each_node_with_unequal_delays():
+    weights, delays = 2 * ring(3, 1, 1), np.random.default_rng(2).uniform(2, 5, (3, 3))
+    model = popc.loads(f"""
+        array W = {weights.tolist()}, L = {delays.tolist()}
+        {popc.load("brunel").text.replace("] = LIF", "] on W = LIF")}
+        couple E -> E over W: nu_E += mean(pre.spike(t - L))
+    """)
+    (found,) = model.with_params(g=6, eta=4).density.stability(roots=1).equilibria
+    own, other = (found.state[f"mean({name}.spike)"][0] for name in "EI")
+    inputs = 1004 * own, 1000 * own
+    cells = [Leaky(80 + 2 * x - 3000 * other, np.sqrt(8 + x / 5 + 1800 * other)) for x in inputs]
+    assert [own, other] == pytest.approx([each.rate for each in cells], rel=1e-5)
+
+    def determinant(root):
+        answers = np.array([each.susceptibilities(root) for each in cells])
+        gain = np.kron(answers @ [[2000, -3000], [200, 1800]] * np.exp(-1.5 * root), np.eye(3))
+        gain[:3, :3] += answers[0] @ [2, 0.2] * weights * np.exp(-root * delays)
+        return np.linalg.det(np.eye(6) - gain)
+
+    # One node alone has one unstable pair.
+    assert found.unstable_roots == 6
+    for root in found.roots[:6:2]:
+        assert root == pytest.approx(optimize.newton(determinant, root, x1=root + 1e-6), rel=1e-5)
+
+
+def test_the_equations_have_the_nodes_as_indices(linear):
+    evolution, average = map(str, linear.density.equations)
+    assert "Sum(tanh(m_x(j, t - L[i, j]/v))*W[i, j], (j, 0, M - 1))" in evolution
+    assert average == "Eq(m_x(i, t), Integral(x*p(i, x, t), (x, -oo, oo)))"
+
+
+def test_the_units_follow_the_densities(linear):
+    model = linear.with_params(N=4000, k=0.6, b=[0.1, 0.2, 0, 0.4])
+    assert (
+        model.compare(6, density=True, seed=1, rtol=1e-3).to_dict()["verdicts"]["density"]
+        == "holds"
+    )
+
+
 def test_two_variables_on_the_nodes_are_refused():
     model = popc.loads("""
         array W = ring(4, 1)

@@ -74,7 +74,7 @@ def _exceeds_between_nodes(loop: SparseLoop, gains: Complexes, limit: float) -> 
     # By delay and real part.
     own = loop.around(gains * (is_local & (loop.lags == lags[:, None]))[:, None]) / limit
     phases = np.exp(2j * np.pi * kronecker_sequence(3 * _PHASES[len(lags)], len(lags)))
-    labels = connected_components(own.any(axis=(0, 1)))[1]
+    labels = connected_components(np.abs(own).sum(axis=(0, 1)))[1]
     counts, bound = np.bincount(labels), np.zeros(own.shape[-2:])
     for size in np.unique(counts).tolist():
         groups = np.array([np.flatnonzero(labels == x) for x in np.flatnonzero(counts == size)])

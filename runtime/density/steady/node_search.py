@@ -18,8 +18,10 @@ from popc.runtime.errors import warn
 # The rest is for each unit of effort. The starts in a row that have to lead to nothing new, the
 # same where densities are dear, and the most starts.
 _IDLE, _FEW_IDLE, _MOST_STARTS = 9, 3, 72
-# The rough densities from which on they are dear, and the states after which the search ends.
-_MANY_DENSITIES, _MOST_STATES = 1500, 24
+# The rough densities from which on they are dear.
+_MANY_DENSITIES = 1500
+# The states after which the search ends, and the same in a large network.
+_MOST_STATES, _MOST_IF_LARGE = 24, 5
 # The unknowns, times the densities, up to which there are scans along the unknowns.
 _SCANNED = 64
 
@@ -29,6 +31,7 @@ def search_network(
 ) -> None:
     """`spent` tells how many rough densities have been computed."""
     idle, is_settled = 0, False
+    most = effort * (_MOST_IF_LARGE if region.equations.is_large else _MOST_STATES)
     for start in _starts(region, first, effort):
         known = len(search.found)
         search.descend(start)
@@ -38,7 +41,7 @@ def search_network(
             search.look_between()
             if is_dear or search.may_be_complete:
                 break
-        if spent() > 10 * _MANY_DENSITIES * effort or len(search.found) > _MOST_STATES * effort:
+        if spent() > 10 * _MANY_DENSITIES * effort or len(search.found) >= most:
             break
     scanned = len(region.scanned) * len(region.equations.sites)
     if search.found and not is_settled:

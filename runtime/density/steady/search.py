@@ -22,6 +22,8 @@ _NEAR_MISS = 0.1
 _FINEST = 1e-6
 # A scaled singular value below which a bifurcation may be near.
 _SOFT = 0.25
+# How many such directions are tried in a large network.
+_SOFTEST = 2
 
 
 class Conditions(NamedTuple):
@@ -287,6 +289,7 @@ class Search:
     def look_beside(self) -> None:
         """Near a bifurcation, other solutions lie along the directions that are nearly singular."""
         for each, is_family in list(zip(self.found, self.are_families, strict=True)):
-            for direction in each.soft_directions[: -1 if is_family else None]:
+            directions = each.soft_directions[: -1 if is_family else None]
+            for direction in directions[-_SOFTEST:] if self._equations.is_large else directions:
                 for side in (0.7, -0.7):
                     self.descend(each.state + side * direction)
