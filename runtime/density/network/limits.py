@@ -5,18 +5,16 @@ from popc.runtime.errors import ArgumentError
 from popc.runtime.nodes.network import Nodes
 from popc.runtime.runs.grid_options import GridOptions
 
-# The unknowns: of a run, of an analysis at one point, and of one over a range of parameters.
-_MOST_IN_A_RUN, _MOST_AT_A_POINT, _MOST_IN_A_RANGE = 4000, 800, 400
+# The unknowns of a run, and those of an analysis by the number of parameters that it varies.
+_MOST_IN_A_RUN, _MOST_IN_AN_ANALYSIS = 4000, (500, 200, 50)
 
 
 def refuse_large_run(layout: DensityLayout, nodes: Nodes | None) -> None:
     _refuse_above(_MOST_IN_A_RUN, layout, nodes, "a run")
 
 
-def refuse_large_analysis(layout: DensityLayout, nodes: Nodes | None, has_ranges: bool) -> None:
-    _refuse_above(
-        _MOST_IN_A_RANGE if has_ranges else _MOST_AT_A_POINT, layout, nodes, "this analysis"
-    )
+def refuse_large_analysis(layout: DensityLayout, nodes: Nodes | None, ranges: int) -> None:
+    _refuse_above(_MOST_IN_AN_ANALYSIS[ranges], layout, nodes, "this analysis")
 
 
 def refuse_moving_domains(layout: DensityLayout, nodes: Nodes | None, given: GridOptions) -> None:

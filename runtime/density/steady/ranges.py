@@ -54,7 +54,7 @@ def solved_where_resolved(
     """The end of a range where the noise is too weak is left out, with a warning."""
     refuse_driven(layout, request.driven)
     ranges, resolution = request.ranges, request.resolution
-    refuse_large_analysis(layout, request.nodes, bool(ranges))
+    refuse_large_analysis(layout, request.nodes, len(ranges))
     refuse_moving_domains(layout, request.nodes, request.options)
     equations = equations_of(layout, request.nodes)
     varied = [layout.parameters.index(name) for name in ranges]
