@@ -54,15 +54,23 @@ def compare(
     checks: StepChecks, block: Any, kind: Any, is_late: bool, scratch: Any, sums: Any
 ) -> None:
     """Keep the early increments of the sampled units, or set the late ones against them."""
-    first, copy = block[at.FIRST_SAMPLE], kind[at.ROWS] * ROW
     for variable in range(kind[at.VARIABLES]):
-        changes, sizes, kept = 0.0, 0.0, row(checks.early, variable)
+        changes, sizes = 0.0, 0.0
         for i in range(block[at.SAMPLES]):
-            value, early = scratch[copy + variable * ROW + i], kept[first + i]
-            kept[first + i] = late = scratch[variable * ROW + i] - value
-            rounding = _NEGLIGIBLE * value
-            changes = accumulate(changes, (late - early) * (late - early))
-            sizes = accumulate(sizes, (early * early + late * late) / 2 + rounding * rounding)
+            change, size = squares(checks, block, kind, scratch, variable, i)
+            changes, sizes = accumulate(changes, change), accumulate(sizes, size)
         if is_late and changes + sizes < MOST_SQUARE:
             sums[2 * variable] += changes
             sums[2 * variable + 1] += sizes
+
+
+@jitable
+def squares(
+    checks: StepChecks, block: Any, kind: Any, scratch: Any, variable: int, i: int
+) -> tuple[float, float]:
+    """Of the change in one sampled unit's increment, and of its size. The increment is kept."""
+    kept, sample = row(checks.early, variable), block[at.FIRST_SAMPLE] + i
+    value, early = scratch[(kind[at.ROWS] + variable) * ROW + i], kept[sample]
+    kept[sample] = late = scratch[variable * ROW + i] - value
+    rounding = _NEGLIGIBLE * value
+    return (late - early) * (late - early), (early * early + late * late) / 2 + rounding * rounding

@@ -82,7 +82,9 @@ def set_up(
     )
     threads = thread_count(ensemble, min(horizon, spacing))
     blocks = set_up_blocks(ensemble, tables, table, buffers, threads, has_batches=horizon > 0)
-    return Setup(workspace, blocks, step_checks(ensemble, tables, threads), tables)
+    return Setup(
+        workspace, blocks, step_checks(ensemble, tables, threads, len(tables.blocks)), tables
+    )
 
 
 def set_up_blocks(
@@ -133,7 +135,8 @@ def set_up_blocks(
     )
 
 
-def step_checks(ensemble: Ensemble, tables: BlockTables, threads: int) -> StepChecks:
+def step_checks(ensemble: Ensemble, tables: BlockTables, threads: int, parts: int) -> StepChecks:
+    """With sums for so many `parts` of the units."""
     variables, rows = tables.populations[:, [at.VARIABLES, at.ROWS]].max(axis=0)
     is_varying = any(kind.noise_varies for kind in ensemble.populations)
     return StepChecks(
@@ -142,7 +145,7 @@ def step_checks(ensemble: Ensemble, tables: BlockTables, threads: int) -> StepCh
         early=np.zeros((variables, len(tables.samples))),
         scratch=aligned_zeros((threads, 2 * rows * ROW), np.float64),
         noise=_room_for_normals(tables, threads),
-        sums=np.zeros((2 * at.WITHIN_INPUT * len(tables.blocks), 2 * variables)),
+        sums=np.zeros((2 * at.WITHIN_INPUT * parts, 2 * variables)),
     )
 
 

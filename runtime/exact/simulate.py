@@ -114,7 +114,7 @@ class Run(ABC, Generic[E]):
         self._log = FiringLog(ensemble, self._blocks.events)
         places = [self._tables.places(*each) for each in self._recorder.watched]
         self._watched = np.concatenate([np.empty(0, dtype=np.int64), *places])
-        self._overall = np.zeros((at.WITHIN_INPUT, len(ensemble.variables), 2))
+        self._overall = np.zeros_like(self._check_sums()[: at.WITHIN_INPUT])
         self._schedule = Schedule(
             ensemble, limits, self._recorder, dt, self._origin, method is HEUN
         )
@@ -141,6 +141,13 @@ class Run(ABC, Generic[E]):
     @abstractmethod
     def _state(self) -> dict[str, Floats]:
         """The arrays of a checkpoint. It fits only a run with the same `lags`."""
+
+    def _check_sums(self) -> Floats:
+        """Since the last review, by kind and variable."""
+        return self._tables.by_variable(self._checks.sums)
+
+    def _rate_changes(self, overall: Floats, recent: Floats) -> tuple[Floats, Floats]:
+        return _rate_change(overall), _rate_change(recent)
 
     def _where(self, average: int) -> str:
         """The node at which it has failed, as words to follow its name."""
@@ -244,11 +251,11 @@ class Run(ABC, Generic[E]):
 
     def _review(self, step: int) -> None:
         count = step - self._origin
-        recent = self._schedule.for_all_steps(self._tables.by_variable(self._checks.sums), count)
+        recent = self._schedule.for_all_steps(self._check_sums(), count)
         self._checks.sums[:] = 0
         self._overall += recent
         is_settled = count >= fixed_step.SETTLING_STEPS or step == self._recorder.last_step
-        changes = _rate_change(self._overall), _rate_change(recent)
+        changes = self._rate_changes(self._overall, recent)
         self._monitor.check(self._ensemble.variables, *changes, is_settled)
         if self._monitor.may_refine and is_settled:
             event_reviews.refine_for_firings(self._ensemble, self._totals(), count, self._dt)

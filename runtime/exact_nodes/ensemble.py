@@ -29,6 +29,9 @@ class NodeEnsemble(Ensemble):
         super().__init__(layout, parameters, options)
         self.widths = [nodes.count if each else 1 for each in self.network.is_by_node]
         self.is_by_node = list(self.network.is_by_node)
+        # By population: the blocks or the single nodes for which the step checks keep sums.
+        pairs = zip(self.populations, self.blocks, strict=True)
+        self.checked = [nodes.count if kind.is_of_nodes else blocks for kind, blocks in pairs]
 
     def width(self, table: str) -> int:
         return self.nodes.count if table == NODES else int(self.nodes.matrix(table).nnz)

@@ -7,6 +7,7 @@ import numpy as np
 from popc.runtime.abi import Row, Sum
 from popc.runtime.abi.exact_nodes import NODES
 from popc.runtime.arrays import Floats, Integers, runs_of
+from popc.runtime.exact.stages import places_of_averages
 from popc.runtime.exact_nodes.ensemble import NodeEnsemble
 
 _ELEMENTS_AT_ONCE = 2**20
@@ -16,13 +17,15 @@ class History:
     def __init__(self, ensemble: NodeEnsemble) -> None:
         self._ensemble, self._known = ensemble, dict(ensemble.constant_rows)
         self._sums = {each.target: each for each in ensemble.operations if isinstance(each, Sum)}
+        owners = enumerate(places_of_averages(ensemble.layout)[:, 0].tolist())
+        self._owners = {Row(NODES, average): population for average, population in owners}
 
     def is_timed(self, row: Row) -> bool:
         return row in self._ensemble.network.timed
 
     def at(self, row: Row, times: Floats, entries: Integers) -> Floats:
         """For each pair of a time and an entry."""
-        is_shared = row in self._sums and self._sums[row].terms.is_shared
+        is_shared = self._is_shared(row)
         if not self.is_timed(row):
             if row not in self._known:
                 every = np.arange(1 if is_shared else self._ensemble.width(row.table))
@@ -33,12 +36,21 @@ class History:
         distinct, places = np.unique(times, return_inverse=True)
         return self._in_parts(row, distinct, np.zeros(len(distinct), dtype=np.int64))[places]
 
+    def _is_shared(self, row: Row) -> bool:
+        if row in self._owners:
+            return self._ensemble.node_counts[self._owners[row]] == 1
+        return row in self._sums and self._sums[row].terms.is_shared
+
     def _in_parts(self, row: Row, times: Floats, entries: Integers) -> Floats:
+        evaluate, work = self._formula, 1
         if row in self._sums:
-            evaluate, terms = self._sum, np.bincount(self._ensemble.terms[row].targets)
-        else:
-            evaluate, terms = self._formula, np.array(self._ensemble.node_sizes)
-        length = max(1, _ELEMENTS_AT_ONCE // terms.max(initial=1))
+            evaluate, work = (
+                self._sum,
+                np.bincount(self._ensemble.terms[row].targets).max(initial=1),
+            )
+        elif row in self._owners:
+            work = self._ensemble.node_sizes[self._owners[row]]
+        length = max(1, _ELEMENTS_AT_ONCE // work)
         parts = (slice(first, first + length) for first in range(0, len(times), length))
         return np.concatenate([np.empty(0), *(evaluate(row, times[x], entries[x]) for x in parts)])
 

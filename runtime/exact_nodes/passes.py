@@ -4,7 +4,7 @@ from typing import Any
 
 from popc.runtime.exact import buffers, stages
 from popc.runtime.exact import workspace as base
-from popc.runtime.exact.checks import compare, draw_for_samples, gather
+from popc.runtime.exact.checks import draw_for_samples, gather, squares
 from popc.runtime.exact.passes import draw
 from popc.runtime.exact.workspace import Blocks, Chunk, StepChecks
 from popc.runtime.exact_nodes import workspace as at
@@ -12,6 +12,7 @@ from popc.runtime.exact_nodes.workspace import Workspace
 from popc.runtime.native.intrinsics import address, call_block, call_eventful, entries, row
 from popc.runtime.native.jit import jitable
 from popc.runtime.native.scalar import ROW
+from popc.runtime.stepping.fixed_step import MOST_SQUARE
 
 
 @jitable
@@ -55,11 +56,31 @@ def _run_block(
         start = job[base.START_OF_PASS]
         call_block(job[base.ADDRESS], units, count, start, shared, noise, weights, sums)
     if task >= stages.EARLY:
-        changes = row(checks.sums, check * len(b.blocks) + index)
-        compare(checks, block, kind, task == stages.LATE, scratch, changes)
+        _compare(w, checks, block, kind, row(w.homes, index), check, task == stages.LATE, scratch)
     elif kind[base.BUFFERS] and stages.LOOK_AHEAD <= task <= stages.COMMIT:
         step = entries(chunk.steps)[piece] + planned[base.TAKEN] + 1 - w.origin
         buffers.feed(b, block, kind, step, entries(chunk.progress)[piece], task == stages.COMMIT)
+
+
+@jitable
+def _compare(
+    w: Workspace,
+    checks: StepChecks,
+    block: Any,
+    kind: Any,
+    home: Any,
+    check: int,
+    is_late: bool,
+    scratch: Any,
+) -> None:
+    """Into a row for each block, or for each node where those are single units."""
+    for i in range(block[base.SAMPLES]):
+        sums = row(checks.sums, check * w.checked + home[at.CHECKED] + i * (home[at.SUMS] >= 0))
+        for variable in range(kind[base.VARIABLES]):
+            change, size = squares(checks, block, kind, scratch, variable, i)
+            if is_late and change + size < MOST_SQUARE:
+                sums[2 * variable] += change
+                sums[2 * variable + 1] += size
 
 
 @jitable

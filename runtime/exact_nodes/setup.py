@@ -71,6 +71,7 @@ def set_up(
         first_checking=table.first_checking,
         first_stepping=table.first_stepping,
         prediction=int(bool(read_at_once)),
+        checked=sum(ensemble.checked),
         parameters=ensemble.parameters.copy(),
         time=np.zeros(1),
         values=values,
@@ -86,7 +87,8 @@ def set_up(
         failed_node=np.zeros(1, dtype=np.int64),
     )
     spikes = _spikes(ensemble, dt, steps) if layout.rates else None
-    return Setup(workspace, spikes, blocks, step_checks(ensemble, tables, threads), tables)
+    checks = step_checks(ensemble, tables, threads, workspace.checked)
+    return Setup(workspace, spikes, blocks, checks, tables)
 
 
 def _address(kernel: CompiledFunction | None) -> int:
@@ -98,7 +100,7 @@ def _by_block(
 ) -> tuple[Integers, Integers]:
     """The `kinds` and the `homes`. A node's own buffers are made to begin at its first unit."""
     kinds = b.populations[b.blocks[:, base.POPULATION]]
-    homes = np.full((len(kinds), 2), -1, dtype=np.int64)
+    homes = np.full((len(kinds), at.CHECKED + 1), -1, dtype=np.int64)
     for index, kind in enumerate(ensemble.populations):
         first, count = b.populations[index, [base.FIRST_BLOCK, base.BLOCKS]]
         own, numbers = slice(first, first + count), np.arange(count)
@@ -114,6 +116,8 @@ def _by_block(
                 b.buffers[buffers, base.START] -= leading[within == 0] * BLOCK_SIZE
         homes[own, at.COEFFICIENTS] = place(nodes, coefficient_tile)
         kinds[own, base.FIRST_OF_SAMPLES] = b.blocks[first + leading, base.FIRST_SAMPLE]
+    rows = np.where(homes[:, at.SUMS] < 0, 1, b.blocks[:, base.COUNT])
+    homes[:, at.CHECKED] = np.cumsum(rows) - rows
     return kinds, homes
 
 

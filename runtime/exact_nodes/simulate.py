@@ -26,6 +26,8 @@ from popc.runtime.stepping.limits import StepLimits
 # In steps of one unit, for the length of a chunk: a node's own work in a step, and a spike's on an
 # edge that is used in one step of so many.
 _UNITS_FOR_A_NODE, _STEPS_FOR_A_SPIKE = 8, 100
+# Beside that of a typical node. Ahead of a wave, a node's motion grows from nothing at any rate.
+_NEGLIGIBLE_MOTION = 1e-3
 
 
 def simulate_exact_on_nodes(
@@ -78,6 +80,29 @@ class _NodeRun(Run[NodeEnsemble]):
         first, values = len(self._ensemble.layout.averages), self._workspace.values[0]
         rows = range(first, first + TOTALS * len(self._ensemble.layout.events))
         return np.array([values[self._places(Row(NODES, each))].sum() for each in rows])
+
+    def _check_sums(self) -> Floats:
+        """By kind, variable and node."""
+        ensemble, kinds, found = self._ensemble, 2 * base.WITHIN_INPUT, []
+        sums = self._checks.sums.reshape(kinds, self._workspace.checked, -1, 2)
+        parts = np.split(sums, np.cumsum(ensemble.checked[:-1]), axis=1)
+        for own, kind, nodes in zip(parts, ensemble.populations, ensemble.node_counts, strict=True):
+            by_node = own.reshape(kinds, nodes, -1, *own.shape[2:]).sum(axis=2)
+            by_variable = by_node[:, :, : len(kind.variables)].swapaxes(1, 2)
+            found.append(
+                np.broadcast_to(by_variable, (kinds, len(kind.variables), ensemble.nodes.count, 2))
+            )
+        return np.concatenate(found, axis=1)
+
+    def _rate_changes(self, overall: Floats, recent: Floats) -> tuple[Floats, Floats]:
+        """A fast node counts on its own, even if the others move much further.
+
+        That holds for the drift over the whole run. One node has too few checks for the rest.
+        """
+        changes, sizes = np.moveaxis(overall[base.QUIET_DRIFT], -1, 0)
+        least = _NEGLIGIBLE_MOTION**2 * sizes.mean(axis=1, keepdims=True) + 1e-280
+        of_all, of_late = super()._rate_changes(overall.sum(axis=2), recent.sum(axis=2))
+        return np.maximum(of_all, np.sqrt(changes / (sizes + least)).max(axis=1)), of_late
 
     def _where(self, average: int) -> str:
         population = self._ensemble.populations[self._workspace.averages[average, at.POPULATION]]

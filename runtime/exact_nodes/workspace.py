@@ -28,7 +28,8 @@ LATE, EARLY = range(2)
 # own, and whether it is a tally of an event.
 POPULATION, COLUMN, NODES, IS_TALLY = range(4)
 # Columns of `homes`: where a block's coefficients are, and for single nodes its sums, or else −1.
-COEFFICIENTS, SUMS = range(2)
+# Then its first row among the sums of a kind of step check.
+COEFFICIENTS, SUMS, CHECKED = range(3)
 # The steps that are summed at once for a term whose delay is at least so long.
 MIDDLE_STEPS, FAR_STEPS = 8, 32
 
@@ -81,6 +82,8 @@ class Workspace(NamedTuple):
     first_stepping: int
     # 1 if the coefficients at a step's end read a prediction, and otherwise 0.
     prediction: int
+    # The rows that each kind of step check has in its sums.
+    checked: int
 
     parameters: Floats
     time: Floats
