@@ -19,7 +19,7 @@ from popc.runtime.exact_nodes.spikes import receive, send
 from popc.runtime.exact_nodes.sums import begin_step, operate, over_tiles, share
 from popc.runtime.exact_nodes.workspace import Spikes, Sums, Workspace, place
 from popc.runtime.native.intrinsics import address, entries, moved, row
-from popc.runtime.native.jit import Driver, helper, jitable
+from popc.runtime.native.jit import Driver, jitable
 from popc.runtime.native.scalar import BLOCK_SIZE, ROW
 
 
@@ -67,7 +67,7 @@ def _advance(
 advance, advance_with_spikes = Driver(_advance), Driver(_advance)
 
 
-@helper
+@jitable
 def _coefficients(w: Workspace, kernel: int, values: Any, first: int, t: float) -> None:
     """Into the rows from the `first` on."""
     entries(w.time)[0] = t
@@ -76,7 +76,7 @@ def _coefficients(w: Workspace, kernel: int, values: Any, first: int, t: float) 
         over_tiles(w, kernel, values, w.tile, w.nodes, out, w.coefficient_tile)
 
 
-@helper
+@jitable
 def _operate(
     w: Workspace, s: Sums, is_for_record: bool, values: Any, step: int, progress: float
 ) -> None:

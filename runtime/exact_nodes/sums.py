@@ -22,7 +22,7 @@ from popc.runtime.native.intrinsics import (
     moved,
     row,
 )
-from popc.runtime.native.jit import jitable
+from popc.runtime.native.jit import helper, jitable
 from popc.runtime.native.scalar import BLOCK_SIZE
 
 
@@ -48,7 +48,7 @@ def share(w: Workspace, own: Any) -> None:
             out[i] = value
 
 
-@jitable
+@helper
 def operate(
     w: Workspace, s: Sums, first: int, end: int, values: Any, step: int, progress: float
 ) -> None:
