@@ -73,11 +73,12 @@ def against_neurolib() -> Iterator[Row]:
         found = rounded.exact.simulate(100, dt=DT, method="euler")["mean(A.E)"][-1].values
         for ours, theirs in zip(found, peer(*arguments)["early"], strict=True):
             require_same("E at 100 ms", ours, theirs, 1e-8)
-        for method in ("heun", "euler"):
+        for method, every in (("heun", 10), ("euler", 1)):
             simulate = model.with_params(**arrays).exact.simulate
-            run = partial(simulate, BRAIN_TIME, dt=DT, every=DT, method=method, threads=1)
+            run = partial(simulate, BRAIN_TIME, dt=DT, every=every * DT, method=method, threads=1)
             times = best_of_turns(run, *arguments)
-            work = f"80 Wilson–Cowan nodes, dense, {method.title()}: times as fast as neurolib"
+            how = f"{method.title()}, recording 1 step in {every}"
+            work = f"80 dense Wilson–Cowan nodes, {how}: times as fast as neurolib"
             each = [f"{1e6 * x * DT / BRAIN_TIME:.2f}" for x in times]
             yield Row(work, f"{each[0]} and {each[1]} µs a step", times[1] / times[0], least=3)
         Path(folder, "brain.pop").write_text(WILSON_COWAN)

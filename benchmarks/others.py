@@ -1,4 +1,4 @@
-"""Brian2 and JiTCDDE, which run in an environment of their own: POPC_PEERS names its Python."""
+"""Brian2 and JiTCDDE. The peers have an environment of their own: POPC_PEERS names its Python."""
 
 import json
 import os
