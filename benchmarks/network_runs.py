@@ -102,12 +102,16 @@ def with_nodes() -> Iterator[Row]:
 
 
 def against_brian() -> Iterator[Row]:
-    simulate = popc.loads(BRUNEL).exact.simulate
-    ours = partial(simulate, BRUNEL_TIME, dt=DT, every=10, threads=1)
+    model = popc.loads(BRUNEL)
+    ours = partial(model.exact.simulate, BRUNEL_TIME, dt=DT, every=10, threads=1)
     hertz = 1000 * float(ours()["rate"].sel(t=slice(BRUNEL_TIME / 5, None)).mean())
-    arguments = "brian_brunel.py", BRUNEL_TIME, DT
-    require_same("the rate", peer(*arguments)["hertz"], hertz, 0.03)
-    times = best_of_turns(ours, *arguments)
+    # In the order of their sources, in which Brian2 would make them.
+    edges = model.arrays["W"].tocsc().tocoo()
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(file := Path(folder, "edges.npz"), sources=edges.col, targets=edges.row)
+        arguments = "brian_brunel.py", file, BRUNEL_TIME, DT
+        require_same("the rate", peer(*arguments)["hertz"], hertz, 0.015)
+        times = best_of_turns(ours, *arguments)
     work = f"Brunel's 12,500 neurons at {hertz:.0f} Hz: times as fast as Brian2 standalone"
     yield Row(work, f"{times[0]:.2f} and {times[1]:.2f} s", times[1] / times[0], least=2)
     peak = peak_bytes(f"popc.loads({BRUNEL!r}).exact.simulate({BRUNEL_TIME}, dt={DT})")

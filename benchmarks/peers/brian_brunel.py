@@ -1,12 +1,17 @@
-"""Brunel's sparse network in Brian2's C++ standalone mode. Prints one JSON document."""
+"""Brunel's sparse network in Brian2's C++ standalone mode, on the edges of a .npz file.
+
+Prints one JSON document.
+"""
 
 import json
 import sys
 import tempfile
 
 import brian2 as b
+import numpy as np
 
-time, dt = map(float, sys.argv[1:3])
+edges, time, dt = np.load(sys.argv[1]), *map(float, sys.argv[2:4])
+sources, targets = edges["sources"], edges["targets"]
 with tempfile.TemporaryDirectory() as folder:
     b.set_device("cpp_standalone", directory=folder)
     b.defaultclock.dt = dt * b.ms
@@ -22,8 +27,8 @@ with tempfile.TemporaryDirectory() as folder:
     # With one weight and one delay for all its synapses, each group takes Brian2's fastest path.
     excitation = b.Synapses(units[:10000], units, on_pre="v += 0.1", delay=1.5 * b.ms)
     inhibition = b.Synapses(units[10000:], units, on_pre="v -= 0.5", delay=1.5 * b.ms)
-    excitation.connect(p=0.1)
-    inhibition.connect(p=0.1)
+    excitation.connect(i=sources[sources < 10000], j=targets[sources < 10000])
+    inhibition.connect(i=sources[sources >= 10000] - 10000, j=targets[sources >= 10000])
     monitor = b.PopulationRateMonitor(units)
     b.Network(units, excitation, inhibition, monitor).run(time * b.ms)
     hertz = float(monitor.rate_[len(monitor.t) // 5 :].mean())

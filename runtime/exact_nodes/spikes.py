@@ -36,6 +36,7 @@ _EDGE, _END, _SLOT, WAITING_ENTRIES = range(4)
 _GROUP, _LONG_RUN = 32, 16
 # A run's targets are fetched from memory so many cache lines ahead.
 _LINES_AHEAD = 4
+_LINES_OF_BLOCK = BLOCK_SIZE * SUDDEN_ENTRIES // CACHE_LINE
 
 
 @jitable
@@ -143,22 +144,34 @@ def _wait(k: Spikes, run: Any, slot: int, moments: Any) -> None:
     waiting[_EDGE], waiting[_END], waiting[_SLOT] = run[0], run[1], slot
     for entry in range(SUDDEN_ENTRIES):
         row(k.waiting_moments, number)[entry] = moments[entry]
+    _fetch_targets(k, run[0], 0)
     if number + 1 == len(k.waiting):
         _deliver_waiting(k)
+
+
+@jitable
+def _fetch_targets(k: Spikes, edge: int, first: int) -> None:
+    """Some cache lines of them, from the `first` after an edge's own."""
+    targets = address(entries(k.targets), edge)
+    for line in range(first, first + _LINES_AHEAD):
+        prefetch(moved(targets, 2 * CACHE_LINE * line))
 
 
 @jitable
 def _deliver_waiting(k: Spikes) -> None:
     """All long runs go through a block of targets while that stays in the first-level cache."""
     count, limit, entries(k.waiting_count)[0] = entries(k.waiting_count)[0], 0, 0
-    is_left = count > 0
+    # Each run fetches its part of the next block.
+    is_left, lines = count > 0, min(_LINES_OF_BLOCK // max(count, 1) + 1, _LONG_RUN)
     while is_left:
         is_left, limit = False, limit + BLOCK_SIZE
         for number in range(count):
             own, m = row(k.waiting, number), row(k.waiting_moments, number)
-            moments, targets = (m[0], m[1], m[2], m[3]), address(entries(k.targets), own[_EDGE])
-            for line in range(_LINES_AHEAD, 2 * _LINES_AHEAD):
-                prefetch(moved(targets, 2 * CACHE_LINE * line))
+            moments = m[0], m[1], m[2], m[3]
+            _fetch_targets(k, own[_EDGE], _LINES_AHEAD)
+            following = address(entries(k.rings), own[_SLOT])
+            for line in range(number * lines, (number + 1) * lines):
+                prefetch(moved(following, SUDDEN_ENTRIES * limit + CACHE_LINE * line))
             own[_EDGE] = _deliver(k, own[_EDGE], own[_END], limit, own[_SLOT], moments)
             is_left |= own[_EDGE] < own[_END]
 

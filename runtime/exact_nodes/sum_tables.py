@@ -49,7 +49,8 @@ class Packed:
         return self.length - np.size(part)
 
     def whole(self) -> Any:
-        return np.concatenate(self._parts)
+        """A single part is not copied."""
+        return self._parts[1] if len(self._parts) == 2 else np.concatenate(self._parts)
 
 
 class _Ring(NamedTuple):
