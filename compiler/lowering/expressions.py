@@ -270,7 +270,9 @@ class Evaluator:
                 feeding = (
                     x for x in couples if (x.target.text, x.input.text) == (population, name)
                 )
-                return COUPLED * sympy.Add(*(self._coupling(each, home) for each in feeding))
+                total = sympy.Add(*(self._coupling(each, home) for each in feeding))
+                # The switch of an input that divides a coupling would cancel this one.
+                return COUPLED * total.xreplace({COUPLED: sympy.S.One})
             case syntax.Formal():
                 return self._argument(declaration, home)
         return parameter(name)
