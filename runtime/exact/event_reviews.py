@@ -87,9 +87,9 @@ def endless_firing(ensemble: Ensemble, failure: DivergenceError) -> BlowUpError 
         if name == ensemble.layout.averages[each.first_tally]:
             return BlowUpError(
                 f"the event {each.train.name}{separator}{node} fires without end at "
-                f"t = {failure.time:.6g}. Its "
-                "jump has to take the state away from the condition, by a distance that does not "
-                "shrink to 0. Check the jump, or give the event a refractory time. If spikes set "
-                "each other off, so that the rate runs away, weaken their coupling."
+                f"t = {failure.time:.6g}. Its jump has to take the state away from the condition, "
+                "by a distance that does not shrink to 0. Check the jump, or give the event a "
+                "refractory time. If spikes set each other off, so that the rate runs away, weaken "
+                "their coupling."
             )
     return None

@@ -80,10 +80,8 @@ def _coefficients(w: Workspace, kernel: int, values: Any, first: int, t: float) 
 def _operate(
     w: Workspace, s: Sums, is_for_record: bool, values: Any, step: int, progress: float
 ) -> None:
-    first, end = (
-        (w.stepped_operations, len(s.operations)) if is_for_record else (0, w.stepped_operations)
-    )
-    operate(w, s, first, end, values, step, progress)
+    end = len(s.operations) if is_for_record else w.stepped_operations
+    operate(w, s, w.stepped_operations * is_for_record, end, values, step, progress)
 
 
 @jitable

@@ -18,7 +18,9 @@ class History:
         self._ensemble, self._known = ensemble, dict(ensemble.constant_rows)
         self._sums = {each.target: each for each in ensemble.operations if isinstance(each, Sum)}
         owners = enumerate(places_of_averages(ensemble.layout)[:, 0].tolist())
-        self._owners = {Row(NODES, average): population for average, population in owners}
+        self._owners: dict[Row, int] = {
+            Row(NODES, average): population for average, population in owners
+        }
 
     def is_timed(self, row: Row) -> bool:
         return row in self._ensemble.network.timed

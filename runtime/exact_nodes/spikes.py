@@ -160,7 +160,8 @@ def _fetch_targets(k: Spikes, edge: int, first: int) -> None:
 @jitable
 def _deliver_waiting(k: Spikes) -> None:
     """All long runs go through a block of targets while that stays in the first-level cache."""
-    count, limit, entries(k.waiting_count)[0] = entries(k.waiting_count)[0], 0, 0
+    count, limit = entries(k.waiting_count)[0], 0
+    entries(k.waiting_count)[0] = 0
     # Each run fetches its part of the next block.
     is_left, lines = count > 0, min(_LINES_OF_BLOCK // max(count, 1) + 1, _LONG_RUN)
     while is_left:

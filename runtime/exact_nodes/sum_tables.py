@@ -120,10 +120,8 @@ class SumTables:
         for row, lag in lags.items():
             length = 1 << lag.bit_length()
             pitch = length + next(x for x in (FAR_STEPS, MIDDLE_STEPS, 1) if lag >= x)
-            self._rings[row], end = (
-                _Ring(widths[row], end, length, pitch),
-                end + widths[row] * pitch,
-            )
+            self._rings[row] = _Ring(widths[row], end, length, pitch)
+            end += widths[row] * pitch
             require_room(8 * end, lag * self._dt, self._dt)
         self._past = np.zeros(end)
         for row, ring in self._rings.items():
@@ -143,69 +141,62 @@ class SumTables:
 
     def _add_sum(self, job: Integers, total: Sum) -> None:
         terms, (lags, fractions) = self._ensemble.terms[total.target], self._in_steps(total)
+        job[at.IS_SHARED], job[at.INSTANT : at.FAR + 1] = total.terms.is_shared, -1
         width = job[at.WIDTH] = 1 if total.terms.is_shared else job[at.WIDTH]
-        job[at.IS_SHARED], job[at.INSTANT : at.FAR + 1], job[at.AHEAD] = (
-            total.terms.is_shared,
-            -1,
-            -1,
-        )
         late, early = terms.weights * (1 - fractions), terms.weights * fractions
-        if (is_instant := lags == 0).any():
+        # The first step reads the history itself.
+        is_delayed, is_instant = terms.delays > 0, lags == 0
+        delayed, first_step = terms.where(is_delayed), np.zeros(is_delayed.sum(), dtype=np.int64)
+        values = self._exact(total, delayed, first_step)
+        now = self.history.at(total.source, np.zeros(len(values)), delayed.sources)
+        values -= np.where(is_instant[is_delayed], (1 - fractions[is_delayed]) * now, 0.0)
+        job[at.LAGGED], job[at.AHEAD] = self._lagged.add(delayed.totals(values, width)), -1
+        if is_instant.any():
             first = self._factors.add(late[is_instant])
             self._places.add(self.tables.places(total.source, terms.sources[is_instant]))
             job[at.INSTANT] = self._add_starts(first, terms.targets[is_instant], width)
-        past = terms._replace(weights=np.where(is_instant, early, terms.weights))
-        past = past.where(is_past := past.weights != 0)
-        # The first step reads the history itself.
-        first_values = self._exact(total, past, np.zeros(len(past.delays), dtype=np.int64))
-        if is_instant.any():
-            # Its terms without a lag also read the present, which takes the rest of their weight.
-            now = self.history.at(total.source, np.zeros(len(past.sources)), past.sources)
-            kept = np.where(is_instant[is_past], fractions[is_past], 1.0)
-            first_values = np.where(kept < 1, now + (first_values - now) / kept, first_values)
-        job[at.LAGGED] = self._lagged.add(past.totals(first_values, width))
-        if not is_past.any():
-            return
-        ring = self._rings[total.source]
-        job[at.RING_LENGTH] = ring.length
-        # Of a term with no lag, the part that reads the past is one with a lag of a whole step.
-        weights = np.column_stack([np.where(is_instant, early, late), early * ~is_instant])
-        table = np.column_stack([ring.start + ring.pitch * terms.sources, np.maximum(lags, 1)])
+        if is_delayed.any():
+            # Of a term with no lag, the part that reads the past is one with a lag of a whole step.
+            weights = np.column_stack([np.where(is_instant, early, late), early * ~is_instant])
+            self._add_past(
+                job, total, delayed, np.maximum(lags, 1)[is_delayed], weights[is_delayed]
+            )
+
+    def _add_past(
+        self, job: Integers, total: Sum, terms: TermList, lags: Integers, weights: Floats
+    ) -> None:
+        ring, width = self._rings[total.source], job[at.WIDTH]
+        table = np.column_stack([ring.start + ring.pitch * terms.sources, lags])
         kinds = at.NEAR + np.searchsorted([MIDDLE_STEPS, FAR_STEPS], lags, side="right")
-        for kind in np.unique(kinds[is_past]):
-            chosen = is_past & (kinds == kind)
+        for kind in np.unique(kinds):
+            chosen = kinds == kind
             targets = terms.targets[chosen]
             self._weights.add(weights[chosen])
             first = self._terms.add(np.column_stack([table[chosen], np.diff(targets, prepend=-1)]))
             job[kind] = self._add_starts(first // at.TERM_ENTRIES, targets, width)
         if kinds.max() > at.NEAR:
             job[at.AHEAD], self._ahead = self._ahead, self._ahead + FAR_STEPS * width
-        if self.history.is_timed(total.source):
-            corrections = self._corrected(total, width)
-            job[at.CORRECTIONS], job[at.CORRECTED] = (
-                self._corrections.add(corrections),
-                len(corrections),
-            )
+        corrections = self._corrected(total, width)
+        job[at.CORRECTIONS] = self._corrections.add(corrections)
+        job[at.CORRECTED], job[at.RING_LENGTH] = len(corrections), ring.length
 
     def _add_starts(self, first: int, targets: Integers, width: int) -> int:
         return self._starts.add(first + np.searchsorted(targets, np.arange(width + 1)))
 
     def _exact(self, total: Sum, terms: TermList, steps: Integers) -> Floats:
-        return self.history.at(
-            total.source, self._history_times(steps, terms.delays), terms.sources
-        )
+        times = self._history_times(steps, terms.delays)
+        return self.history.at(total.source, times, terms.sources)
 
     def _corrected(self, total: Sum, width: int) -> Floats:
         """By step from the first on, and target: what makes the terms exact around each jump."""
-        if not self._jumps.size:
+        if not (self._jumps.size and self.history.is_timed(total.source)):
             return np.empty((0, width))
         terms, (lags, fractions) = self._ensemble.terms[total.target], self._in_steps(total)
         steps, ring = min(int(lags.max()), self._steps + 1), self._rings[total.source]
         require_room(8 * steps * width, terms.delays.max(), self._dt)
         corrections = np.zeros((steps, width))
-        after = (
-            np.ceil((self._jumps - self._ensemble.lead) / self._dt).astype(np.int64) - self._origin
-        )
+        # The first steps after the jumps.
+        after = np.ceil((self._jumps - self._ensemble.lead) / self._dt - self._origin).astype(int)
         for later in np.unique(np.minimum(np.add.outer(after, [-1, 0, 1]), 0)):
             chosen = (lags + later > 0) & (lags + later <= steps)
             own, readers, shares = terms.where(chosen), lags[chosen] + later, fractions[chosen]

@@ -246,6 +246,7 @@ population B[1] on W = U(a = node/7)
 population T[1] = Synapse
 couple A -> A over W: I += 0.2 * mean(pre.spike(t - L))
 couple B -> B over W: I += 0.2 * pre.spike(t - L - 0.02)
+couple A -> B over W: I += 0.01 * (mean(pre.x) - x)
 couple B -> A: I += -0.1 * pre.spike(t - 0.033 - node/10)
 couple B -> T: I += pre.spike(t - 0.1)
 observe late = mean(A[1].spike(t - 0.25))
@@ -320,6 +321,39 @@ def test_a_spike_pushes_its_target_over_at_its_own_time(graph):
     run = model.with_init("A.v = if(node < 1, 19.9, 10)").exact.simulate(9, dt=0.1, units=4)
     expected = 20 * np.log(1.1) + np.cumsum([0, 0.337, 0.1123, 3.2])
     assert run["A.spike"].values == pytest.approx(expected, abs=1e-4)
+
+
+def test_a_spike_carries_its_sources_state_from_before_the_jump_also_into_a_noise():
+    """Even nodes fire at t = 1, 2, 3, with u = 1, ½, ¼, and each feeds the odd node after it."""
+    text = """
+    array W = [[0]]
+    unit U(speed) {
+        input I, J
+        noise xi
+        v' = speed
+        u' = 0
+        x' = I
+        y' = sqrt(J) * xi
+        event spike when v >= 1: v = 0, u = u/2
+        init u = 1
+    }
+    population A[1] on W = U(speed = 1 - mod(node, 2))
+    couple A -> A over W: I += pre.u * pre.spike
+    couple A -> A over W: J += pre.spike(t - 0.123)
+    """
+    model = popc.loads(text).with_params(W=sparse.kron(sparse.eye(3000), [[0, 0], [2, 0]]))
+    run = model.exact.simulate(3.5, dt=0.07, every=3.5, seed=1).isel(t=-1, node=slice(1, None, 2))
+    assert run["mean(A.x)"].values == pytest.approx(2 * 1.75)
+    assert run["mean(A.y)"].var() == pytest.approx(2 * 3, rel=0.08)
+
+
+def test_a_coupling_divided_by_the_degree_is_off_in_an_uncoupled_history():
+    model = popc.loads(
+        "array W = ring(3, 1)\nunit U {\n input I, degree\n x' = I\n}\npopulation A[1] on W = U\n"
+        "couple A -> A over W: degree += 1\ncouple A -> A over W: I += (1 + pre.x(t - 2))/degree"
+    )
+    run = model.exact.simulate(1, history="uncoupled")
+    assert run["mean(A.x)"][-1].values == pytest.approx([1, 1, 1])
 
 
 @pytest.mark.parametrize("name", ["noisy", "graph"])
