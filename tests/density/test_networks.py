@@ -164,6 +164,16 @@ def test_a_double_hopf_point_of_a_ring(linear):
     assert point.multiplicity == 2
 
 
+def test_bistable_nodes_have_too_many_states_to_list(linear):
+    """Each of these has three of its own."""
+    with pytest.warns(popc.PopcWarning, match="many stationary states"):
+        found = on(linear, np.eye(4), 0.0, k=2).density.stability(roots=1).equilibria
+    for each in found:
+        means = np.array(each.state["mean(A.x)"])
+        assert means == pytest.approx(2 * np.tanh(means), abs=1e-5)
+        assert each.unstable_roots == (np.abs(means) < 1).sum()
+
+
 def test_nodes_without_edges(linear):
     model = on(linear, np.zeros((3, 3)), 1.0).with_params(b=[0, 1, 2])
     (found,) = model.density.stability(roots=3).equilibria

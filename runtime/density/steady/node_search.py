@@ -37,14 +37,17 @@ def search_network(
         search.descend(start)
         idle = idle + 1 if len(search.found) == known else 0
         is_dear = spent() > _MANY_DENSITIES * effort
-        if is_settled := bool(known) and idle >= effort * (_FEW_IDLE if is_dear else _IDLE):
+        # Among many states, a few idle starts say little.
+        if is_settled := bool(known) and idle >= effort * max(
+            _FEW_IDLE if is_dear else _IDLE, known
+        ):
             search.look_between()
             if is_dear or search.may_be_complete:
                 break
         if spent() > 10 * _MANY_DENSITIES * effort or len(search.found) >= most:
             break
     scanned = len(region.scanned) * len(region.equations.sites)
-    if search.found and not is_settled:
+    if len(search.found) >= most or (search.found and not is_settled):
         warn(
             "the network has many stationary states, and the search still finds new ones. A higher "
             "resolution goes on for longer, and an initial state leads to those near it."
