@@ -51,7 +51,9 @@ def draw_modes(
             "color": style.VERMILION,
             "markersize": 4 if len(labels) <= 100 else 2,
         }
-        phases.plot(nodes, np.where(sizes > _STILL, np.angle(vector + 0j), np.nan), "o", **look)
+        # Rounding must not scatter the nodes in anti-phase between π and −π.
+        angles = np.angle(vector * np.exp(-1e-6j))
+        phases.plot(nodes, np.where(sizes > _STILL, angles, np.nan), "o", **look)
         phases.set(ylabel="phase", ylim=(-3.6, 3.6))
         phases.set_yticks([-np.pi, 0, np.pi], [r"$-\pi$", "0", r"$\pi$"])
     mark_nodes(axes[-1].xaxis, labels)
@@ -59,12 +61,10 @@ def draw_modes(
 
 
 def _chosen(diagram: DiagramParts) -> list[Point]:
-    """The first few, with those where a stable interval ends before all others."""
-    ends = [end for span in diagram.intervals.get("stable", ()) for end in span]
+    """The few that are nearest to a stable interval."""
+    ends = np.array([end for span in diagram.intervals.get("stable", ()) for end in span])
     points = [each for each in diagram.points if each.eigenvector]
-    points.sort(
-        key=lambda each: not np.isclose(ends, next(iter(each.params.values())), 1e-9, 0).any()
-    )
+    points.sort(key=lambda x: np.abs(ends - next(iter(x.params.values()))).min(initial=np.inf))
     return points[:_MOST_POINTS]
 
 

@@ -58,7 +58,7 @@ class ArrayChecker:
             raise error(stray.place, "a row is needed here", "Put it in square brackets.")
         for index, row in enumerate(rows, 1):
             if len(row.items) != (2 if is_table else len(rows)):
-                cause = f"row {index} has {len(row.items)} numbers, and "
+                cause = f"row {index} has {len(row.items)} number{'s' * (len(row.items) > 1)}, and "
                 cause += "a table has 2" if is_table else f"a square matrix needs {len(rows)}"
                 raise error(row.place, cause)
         remedy = f"Multiply by a parameter where {data.name.text} is used, or declare a const."

@@ -18,8 +18,9 @@ from popc.runtime.errors import warn
 SEED_VALUES, SEED_VALUES_IF_LARGE = 12, 4
 # The steps along all branches for each unit of effort, and what one branch counts for at least.
 _MOST_STEPS, _LEAST_STEPS = 30_000, 150
-# A large network's steps are dear, and its branches may wind through a fold for each node.
-_MOST_STEPS_IF_LARGE, _MOST_NODES_IF_LARGE = 900, 400
+# A network has many branches, each of which may wind through a fold for each node. It gets fewer
+# steps from so many nodes on, but at least so many, and in a large one each branch at most so many.
+_FEW_NODES, _FEWEST_STEPS, _LONGEST_BRANCH = 4, 900, 400
 _FREE_STEPS = 30
 # In scaled lengths: how far from a branch point the other branch is picked up, and how close two
 # points are that count as one.
@@ -126,15 +127,17 @@ def scan_line(
     sizes = branches.typical_sizes(np.array([each.state for _, each in seeds or further_seeds]))
     # Equilibria are most often degenerate at the ends of a range.
     waiting = sorted(seeds, key=lambda seed: abs(seed[0] - sum(line.span) / 2))
-    if line.system.is_large:
-        # The first branch gets the most work, and users start from the low end of a range.
-        waiting.sort(key=lambda seed: seed[0])
+    if line.system.node_count > _FEW_NODES:
+        # The first branch gets the most work. Users start from the low end, and their own state.
+        start = line.system.starts(line.at(line.span[0]), 0)[0]
+        waiting.sort(key=lambda seed: (seed[0], float(np.abs(seed[1].state - start).sum())))
     waiting += further_seeds
     found: list[ScannedBranch] = []
     # Before they are cut back to their new parts.
     traced: list[branches.Branch] = []
     stranded: list[Seed] = []
-    steps_left = effort * (_MOST_STEPS_IF_LARGE if line.system.is_large else _MOST_STEPS)
+    share = (_FEW_NODES / max(line.system.node_count, _FEW_NODES)) ** 2
+    steps_left = effort * max(share * _MOST_STEPS, _FEWEST_STEPS)
     least_steps = _LEAST_STEPS * min(effort, 1)
     while waiting and steps_left > 0:
         value, seed = waiting.pop(0)
@@ -146,7 +149,7 @@ def scan_line(
         problem = branches.BranchProblem(*place, sizes, freedom=seed.freedom, longest_step=step)
         problem.orientation_step = max(problem.orientation_step, line.system.blur / 10)
         if line.system.is_large:
-            problem.most_nodes = round(_MOST_NODES_IF_LARGE * effort)
+            problem.most_nodes = round(_LONGEST_BRANCH * effort)
         if branches.is_vertical(problem, x):
             continue
         if start := _first_node(problem, x):

@@ -189,10 +189,10 @@ def _searched(system: SteadySystem, parameters: Floats, effort: int) -> Floats:
         more = reached(system.starts(parameters, 2 * used)[used + 2 :])
         states, used = np.concatenate([states, more]), 2 * used
     if alone > _FEW:
-        warn(
-            "there are many equilibria, and the search still finds new ones. If a variable is an "
-            "angle, declare it a phase. Otherwise raise the resolution."
-        )
+        remedy = "If a variable is an angle, declare it a phase. Otherwise raise the resolution."
+        if system.node_count:
+            remedy = "Start the nodes near the state that you want, or raise the resolution."
+        warn(f"there are many equilibria, and the search still finds new ones. {remedy}")
     if alone > _FEW or system.is_costly:
         return states
     far = reached(system.far_starts(parameters)[:: round(1 / share)])

@@ -6,32 +6,48 @@ The matrices are small or mostly 0, so a call to LAPACK for each would cost far 
 import cmath
 import math
 from functools import partial
+from typing import Protocol
 
 import numpy as np
 
 from popc.runtime.arrays import Complexes, Floats, Integers
 from popc.runtime.native.jit import Driver, helper, inlined
 from popc.runtime.native.pivots import pivot_of
-from popc.runtime.spectrum.delay_terms import DelayTerms
 
 _MOST_STEPS, _MOST_POWERS = 40, 12
 
 
-def newton(terms: DelayTerms, guesses: Complexes) -> tuple[Complexes, Floats]:
+class Listed(Protocol):
+    """Terms as `DelayTerms` lists them."""
+
+    @property
+    def size(self) -> int: ...
+
+    @property
+    def rate(self) -> float: ...
+
+    @property
+    def delays(self) -> Floats: ...
+
+    @property
+    def entries(self) -> tuple[Integers, Floats]: ...
+
+
+def newton(terms: Listed, guesses: Complexes) -> tuple[Complexes, Floats]:
     """The protocol's method, with the smallest eigenvalue of Δ′⁻¹Δ found by inverse iteration."""
     roots, last = guesses.astype(np.complex128), np.full(len(guesses), np.inf, dtype=np.complex128)
     _eliminate(*_workspace(terms), roots, last, 1e-3 * terms.rate)
     return roots, last.real
 
 
-def determinants(terms: DelayTerms, points: Complexes) -> tuple[Complexes, Complexes]:
+def determinants(terms: Listed, points: Complexes) -> tuple[Complexes, Complexes]:
     """det Δ/|det Δ|, and d ln det Δ/dλ = tr Δ⁻¹Δ′."""
     phases, slopes = points.astype(np.complex128), np.empty(len(points), dtype=np.complex128)
     _eliminate(*_workspace(terms), phases, slopes, -1.0)
     return phases, slopes
 
 
-def _workspace(terms: DelayTerms) -> tuple[Floats, Integers, Floats, Complexes, Integers]:
+def _workspace(terms: Listed) -> tuple[Floats, Integers, Floats, Complexes, Integers]:
     size = terms.size
     work = np.empty((2 * size + 2, size), dtype=np.complex128)
     return np.ascontiguousarray(terms.delays), *terms.entries, work, np.empty(size, dtype=np.int64)

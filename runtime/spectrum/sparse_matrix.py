@@ -3,12 +3,12 @@
 import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from popc.runtime.arrays import Complexes, Floats, Integers, summed
-from popc.runtime.spectrum import arnoldi
+from popc.runtime.spectrum import arnoldi, elimination
 from popc.runtime.spectrum.delay_matrix import DelayMatrix
 from popc.runtime.spectrum.matrix import CharacteristicMatrix, Mode
 from popc.runtime.spectrum.node_modes import separated
@@ -17,9 +17,18 @@ from popc.runtime.spectrum.sparse_terms import SparseTerms
 
 # Full matrices serve up to so many unknowns, of which so many are read with a delay.
 _MOST_FULL, _MOST_READ_LATE = 48, 8
+# Up to so many unknowns, the compiled loops are quicker than a call to SuperLU for each point.
+_MOST_COMPILED = 120
 _MOST_STEPS, _MOST_POWERS = 15, 20
 # Relative: the step of the difference that gives the slope of ln det Δ.
 _DIFFERENCE = 1e-9
+
+
+class _Listed(NamedTuple):
+    size: int
+    rate: float
+    delays: Floats
+    entries: tuple[Integers, Floats]
 
 
 def factors_of(terms: SparseTerms, nodes: int = 0) -> Sequence[CharacteristicMatrix]:
@@ -68,7 +77,7 @@ class SparseDelayMatrix(CharacteristicMatrix):
 
     @property
     def cost(self) -> float:
-        return min(max(self.terms.size / 160, 0.2), 1.0)
+        return min(self.terms.size / 160, 1.0)
 
     @cached_property
     def _bounds(self) -> RootBounds:
@@ -123,6 +132,16 @@ class SparseDelayMatrix(CharacteristicMatrix):
         except RuntimeError:
             return None
 
+    @cached_property
+    def _listed(self) -> _Listed:
+        """The unknowns that are read late come last, since eliminating those fills the matrix."""
+        terms, late = self.terms, self.terms.read_late
+        terms = terms.among(np.append(np.setdiff1d(np.arange(terms.size), late), late))
+        terms = terms.where(np.argsort(terms.delays, kind="stable"))
+        delays, which = np.unique(np.append(0.0, terms.delays), return_inverse=True)
+        places = np.column_stack([which[1:], terms.rows, terms.columns])
+        return _Listed(terms.size, self.rate, delays, (places, terms.values))
+
     def all_roots(self) -> Complexes | None:
         return None if self.memory_time else np.linalg.eigvals(-self.at(0.0).real)
 
@@ -137,6 +156,8 @@ class SparseDelayMatrix(CharacteristicMatrix):
 
     @np.errstate(all="ignore")
     def determinants(self, points: Complexes) -> tuple[Complexes, Complexes]:
+        if self.terms.size <= _MOST_COMPILED:
+            return elimination.determinants(self._listed, points)
         phases, slopes = np.zeros(len(points), complex), np.full(len(points), np.inf, complex)
         for index, point in enumerate(points.tolist()):
             step, felt = _DIFFERENCE * (abs(point) + 1e-2 * self.rate), self._felt(point)
@@ -150,6 +171,8 @@ class SparseDelayMatrix(CharacteristicMatrix):
     @np.errstate(all="ignore")
     def newton(self, guesses: Complexes) -> tuple[Complexes, Floats]:
         """The protocol's method, with the smallest eigenvalue of Δ′⁻¹Δ by inverse iteration."""
+        if self.terms.size <= _MOST_COMPILED:
+            return elimination.newton(self._listed, guesses)
         found = [self._polished(each) for each in guesses.astype(np.complex128).tolist()]
         return np.array([x for x, _ in found], complex), np.array([x for _, x in found])
 

@@ -225,7 +225,7 @@ class SolutionWithEvents(Solution):
     def _add_echoes(self) -> None:
         if self.longest_delay:
             now, end = np.array([self.now]), 2 * self.control.horizon
-            echoes = breakpoints(now, self.echo_delays, self.now, end, _MOST_ECHOES)
+            echoes = breakpoints(now, self.echo_delays(1), self.now, end, _MOST_ECHOES)
             self._echoes = np.sort(np.append(self._echoes, echoes), kind="stable")
 
     def _note_if_flat(self, index: int, level_rate: float, size: float) -> None:

@@ -263,13 +263,14 @@ class _Integration:
             self.scales.watch(solution)
         kinks = np.array([begin, *(() if start.jumps is None else start.jumps)])
         if self.monitor:
-            jumps = np.add.outer(kinks if start.jumps is not None else [], solution.echo_delays)
+            delays = solution.echo_delays(len(kinks))
+            jumps = np.add.outer(kinks if start.jumps is not None else [], delays)
             yield from self._fixed_steps(solution, jumps.ravel(), begin, end)
             return
         drive = find_inputs(timing.drive, self.parameters, begin, end)
         kinks = np.concatenate([kinks, drive.jumps, drive.edges(longest)])
-        times = breakpoints(kinks, solution.echo_delays, begin, end)
-        times = np.append(times, np.add.outer(pieces[::4], solution.echo_delays))
+        times = breakpoints(kinks, solution.echo_delays(len(kinks)), begin, end)
+        times = np.append(times, np.add.outer(pieces[::4], solution.echo_delays(len(pieces))))
         times = distinct(times, begin, end, solution.longest_delay)
         stops = Stops(
             np.append(times, end), np.ones(len(times) + 1, np.bool_), np.empty((len(times) + 1, 0))

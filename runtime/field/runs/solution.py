@@ -25,7 +25,7 @@ _IMPLICIT_STEPS_AT_ONCE = 256
 # At the start, and once they have been stiff, the equations are looked at this soon.
 _STEPS_BEFORE_REVIEW = 1024
 _MOST_STEPS_READ = 8
-_MOST_ECHOING = 500
+_FEWEST_ECHOING, _MOST_ECHOING, _MOST_ECHOES = 2, 500, 20_000
 # Relative. An algebraic variable that moves less on finding another branch has not jumped.
 _CONTINUOUS = 1e-3
 
@@ -45,9 +45,6 @@ class Solution:
         self.system, self.parameters, layout = system, parameters, system.layout
         self.delays = system.delays(parameters)
         self.longest_delay = float(self.delays.max(initial=0))
-        # Steps stop where a jump comes back through these. With a delay for each of many edges that
-        # would cost as the square of their number, so those small echoes are left to the control.
-        self.echo_delays = self.delays if len(self.delays) <= _MOST_ECHOING else self.delays[:0]
         size, constraints = system.size, system.constraints
         algebraic = size > system.differential
         noise_inputs = np.zeros(2 * len(layout.common_noises))
@@ -130,6 +127,17 @@ class Solution:
         )
         if self.method.name not in self.methods:
             self.methods.append(self.method.name)
+
+    def echo_delays(self, kinks: int) -> Floats:
+        """Those through which steps have to stop at the echoes of so many kinks.
+
+        With a delay for each edge of a network, all would cost as the square of the edges. Some,
+        spread evenly, keep the steps short where the other, small echoes lie.
+        """
+        most = min(max(_MOST_ECHOES // max(kinks, 1), _FEWEST_ECHOING), _MOST_ECHOING)
+        if self.system.network is None or len(self.delays) <= most:
+            return self.delays
+        return np.sort(self.delays)[np.linspace(0, len(self.delays) - 1, most).astype(np.int64)]
 
     def limit_steps(self, longest: float) -> None:
         self.control = self.control._replace(longest=float(longest))

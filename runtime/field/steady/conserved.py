@@ -24,7 +24,7 @@ class _FixedTotals(SteadyField):
         self, system: SteadyField, laws: Floats, pivots: list[int], samples: Floats
     ) -> None:
         # The derivation's polynomials know nothing of the totals.
-        code = system.code._replace(main=replace(system.layout, algebra=None))
+        code = system.code._replace(main=replace(system.code.main, algebra=None))
         super().__init__(code, Units(system.units, system.quantity_units, system.typical_rate))
         self.laws = laws
         self.conserved, self.conserved_totals = np.linalg.qr(laws.T).Q.T, len(laws)

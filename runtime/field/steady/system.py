@@ -65,7 +65,7 @@ class SteadyField(FieldSystem, SteadySystem):
         units = units or Units(np.ones(self.size), np.ones(len(self.quantities)), 1.0)
         self.units, self.quantity_units, self.typical_rate = units
         self._value_units = self.units[self.sources]
-        self.is_large = bool(self.network) and self.size > _MOST_ENCLOSED
+        self.node_count = code.nodes.count if code.nodes else 0
         self.is_costly = code.main.has_nested_quadrature or self.is_large
         self.lists_unphysical = not code.main.needs_variances
         self.encloses_physical_only = bool(self.variances or self.order_parameters)

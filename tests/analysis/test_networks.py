@@ -1,0 +1,265 @@
+"""Equilibria, roots and Hopf points of closures on networks."""
+
+import csv
+import json
+
+import numpy as np
+import pytest
+from scipy.special import lambertw
+
+import popc
+from popc.runtime.continuation import crossings
+from popc.runtime.spectrum import sparse_matrix
+from popc.runtime.spectrum.delay_matrix import DelayMatrix
+from popc.runtime.spectrum.roots import spectrum
+from popc.runtime.spectrum.sparse_matrix import SparseDelayMatrix, factors_of
+from popc.runtime.spectrum.sparse_terms import SparseTerms
+from written_out import both, by_node
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*never used")
+
+SIGMOIDS = """
+param k = 0.5, stretch = 1
+array W = [[0]], d = [[0]]
+unit U {
+    input I
+    x' = -x + I
+}
+population A[1] on W = U
+couple A -> A over W: I += k * tanh(pre.x(t - stretch*d))
+"""
+# By Chebyshev collocation, checked with det((1 + iω) − k W∘e^(−iωd)) = 0.
+REFERENCES = [
+    (
+        [[0, 0.8, -1.2, 0], [-1.0, 0, 0.5, 0.3], [0.6, -0.4, 0, -0.9], [0, 1.1, 0.7, 0]],
+        [[0, 1.0, 2.0, 0], [0.5, 0, 1.5, 2.5], [1.2, 0.8, 0, 0.3], [0, 1.7, 0.9, 0]],
+        (0.938822, 0.667395),
+        [1, 1.009869, 1.023851, 0.533297],
+        [0, 2.438556, -1.872654, 1.388163],
+    ),
+    (
+        [
+            [0, 0.9, 0, -0.7, 0.2],
+            [-1.1, 0, 0.4, 0, 0],
+            [0.3, 0.6, 0, -1.0, 0],
+            [0, 0, 1.2, -0.5, 0.8],
+            [0.5, -0.6, 0, -0.4, 0],
+        ],
+        [
+            [0, 0.7, 0, 2.1, 1.3],
+            [1.1, 0, 0.4, 0, 0],
+            [2.6, 1.5, 0, 0.9, 0],
+            [0, 0, 1.8, 0.6, 1.0],
+            [0.2, 3.0, 0, 1.4, 0],
+        ],
+        (1.033479, 0.730765),
+        [1, 0.755292, 0.716267, 0.789045, 0.482178],
+        [0, 1.495767, 0.211140, -1.236899, 0.293973],
+    ),
+]
+
+
+def sigmoids(W, d, **more):
+    return popc.loads(SIGMOIDS).with_params(W=W, d=d, **more).moments
+
+
+def ring(count, first=1.0, second=1.0):
+    return first * np.roll(np.eye(count), 1, axis=1) + second * np.roll(np.eye(count), -1, axis=1)
+
+
+def same_roots(found, expected, within=1e-9):
+    """Each as often as it is expected, among those that lie as far right."""
+    expected = expected[expected.real > found.real.min() - 1e-7]
+    counts = [(np.abs(found[:, None] - each) < within).sum(axis=1) for each in (found, expected)]
+    return len(found) == len(expected) and np.array_equal(*counts)
+
+
+@pytest.mark.parametrize(("W", "d", "point", "amplitudes", "phases"), REFERENCES)
+def test_the_first_hopf_point_and_its_mode(W, d, point, amplitudes, phases):
+    first = sigmoids(W, d).hopf({"k": (0, 1.1)}).to_dict()["points"][0]
+    assert (first["params"]["k"], first["omega"]) == pytest.approx(point, abs=1e-6)
+    vector = np.array(first["eigenvector"]["mean(A.x)"]) @ [1, 1j]
+    assert np.linalg.norm(vector) == pytest.approx(1)
+    assert np.abs(vector / vector[0]) == pytest.approx(amplitudes, abs=1e-6)
+    assert np.angle(vector) == pytest.approx(phases, abs=1e-6)
+    assert first["phases"]["A"] == pytest.approx(phases, abs=1e-6)
+    assert first["state"] == {"mean(A.x)": [0] * len(W)}
+
+
+def test_a_curve_solves_the_characteristic_equation_and_has_its_modes():
+    W, d = np.array([[0, 1.5], [-1, 0]]), np.array([[0, 1], [0.4, 0]])
+    (curve,) = sigmoids(W, d).hopf({"k": (1, 1.4), "stretch": (0.8, 2)}).curves
+    rows = zip(*curve.params.values(), curve.omega, curve.eigenvector["mean(A.x)"], strict=True)
+    for k, stretch, omega, vector in rows:
+        image = k * W * np.exp(-1j * omega * stretch * d) @ vector
+        assert image == pytest.approx((1 + 1j * omega) * vector, abs=1e-8)
+    assert len(curve.omega) > 10 and (curve.direction["stretch"] == 1).all()
+
+
+def test_without_a_network_the_eigenvector_has_the_models_units():
+    model = popc.loads("param a = 0\nx' = a*x - 1000*y - x^3\ny' = x/1000 + a*y")
+    (point,) = model.moments.hopf({"a": (-1, 1.1)}).points
+    assert point.eigenvector["y"] / point.eigenvector["x"] == pytest.approx(-1e-3j)
+
+
+@pytest.mark.parametrize("weights", [(-0.5, -0.5), (1, -0.4), (1, 0)])
+def test_the_modes_of_a_ring_separate(weights):
+    """λ + 1 = kμ e^(−λτ) for each eigenvalue μ, which Lambert's function solves."""
+    W, k, delay = ring(14, *weights), 0.9, 3.0
+    found = sigmoids(W, delay * (W != 0), k=k).stability(roots=20).equilibria
+    (rest,) = (each for each in found if not np.any(each.state["mean(A.x)"]))
+    arguments = k * np.linalg.eigvals(W)[:, None] * delay * np.exp(delay)
+    expected = (lambertw(arguments, np.arange(-9, 10)) / delay - 1).ravel()
+    assert same_roots(rest.roots, expected)
+    assert rest.unstable_roots == (expected.real > 0).sum()
+
+
+def test_the_double_hopf_points_of_a_symmetric_ring():
+    model = popc.load("fitzhugh_nagumo_ring").with_params(M=6)
+    points = model.moments.hopf({"a": (0.8, 1.1)}).points
+    assert sorted(each.multiplicity for each in points) == [1, 1, 2, 2]
+    assert {each.mode for each in points} == {"in-phase", "anti-phase", None}
+    for point in points:
+        a, root = point.params["a"], 1j * point.omega
+        gain = (0.05 * root + 1 / root - 1 + a**2 + 0.2) / (0.1 * np.exp(-0.5 * root))
+        vector = np.array(point.eigenvector["mean(A.x)"])
+        assert ring(6) @ vector == pytest.approx(gain * vector, abs=1e-8)
+
+
+def oscillators(random, count, delays, strength):
+    """Damped oscillators with rates of their own, each read by a few others."""
+    nodes, (targets, sources) = np.arange(count), np.nonzero(random.random((count, count)) < 0.4)
+    rates = random.uniform(0.5, 2, count)
+    rows = np.concatenate([nodes, nodes, nodes + count, targets])
+    columns = np.concatenate([nodes, nodes + count, nodes, sources])
+    weights = strength * random.normal(size=len(targets))
+    values = np.concatenate([-random.uniform(0.1, 1, count), -1000 * rates, rates / 1000, weights])
+    lags = np.append(np.zeros(3 * count), delays * random.random(len(targets)))
+    return SparseTerms(2 * count, rows, columns, lags, values, 1.0).tidied()
+
+
+@pytest.mark.parametrize("by_superlu", [False, True])
+@pytest.mark.parametrize(("delays", "strength"), [(0.01, 0.5), (3, 0.6), (12, 0.2), (3, 1e-4)])
+def test_the_sparse_search_finds_what_full_collocation_does(
+    monkeypatch, by_superlu, delays, strength
+):
+    monkeypatch.setattr(sparse_matrix, "_MOST_COMPILED", 0 if by_superlu else 120)
+    terms = oscillators(np.random.default_rng(int(delays)), 10, delays, strength)
+    full = terms.by_delay()
+    found = spectrum(SparseDelayMatrix(terms), 6)
+    expected = spectrum(DelayMatrix(full.delays, full.matrices), 14)
+    assert len(found.roots) >= found.unstable + 6 and same_roots(found.roots, expected.roots)
+
+
+def test_a_ring_with_a_delay_for_each_distance_has_its_double_roots():
+    count, nodes = 13, np.arange(13)
+    targets, offsets = np.repeat(nodes, 10), np.tile([-5, -4, -3, -2, -1, 1, 2, 3, 4, 5], count)
+    rows, columns = np.append(nodes, targets), np.append(nodes, (targets + offsets) % count)
+    lags = np.append(0 * nodes, 0.7 * np.abs(offsets))
+    values = np.append(-np.ones(count), -0.9 / np.abs(offsets))
+    terms = SparseTerms(count, rows, columns, lags, values, 1.0).tidied()
+    (factor,) = factors_of(terms)
+    distances, expected = np.arange(1, 6), []
+    for mode in nodes:
+        weights = -1.8 / distances * np.cos(2 * np.pi * mode * distances / count)
+        own = DelayMatrix(np.append(0, 0.7 * distances), np.append(-1, weights)[:, None, None])
+        expected += spectrum(own, 8).roots.tolist()
+    assert same_roots(spectrum(factor, 8).roots, np.array(expected), 1e-7)
+
+
+SHARED = "g' = -g + %s + %s.x(t - 1)\nobserve o = %s"
+
+
+def test_all_derivatives_pass_through_the_sums():
+    network, by_hand = both(
+        "unit U(a) {\n input I\n x' = -x + I + a\n}",
+        1,
+        "a = b",
+        "G * tanh(pre.x(t - L/v) - x(t - L)/3) + pre.a * g * x",
+        SHARED % ("mean(A.x^2)", "A[1]", "var(A.x)"),
+        "let m = (A0.x + A1.x + A2.x)/3, q = (A0.x^2 + A1.x^2 + A2.x^2)/3\n"
+        + SHARED % ("q", "A1", "q - m^2"),
+    )
+    own, other = (x.moments.hopf({"G": (1.1, 1.3)}).points[0] for x in (network, by_hand))
+    assert (own.params["G"], own.l1) == pytest.approx((other.params["G"], other.l1), rel=1e-8)
+    for name, vector in own.eigenvector.items():
+        assert np.abs(vector) == pytest.approx(np.abs(by_node(other.eigenvector, name)), abs=1e-8)
+    own, other = (x.moments.response("G", [0, 0.7]).equilibria[0] for x in (network, by_hand))
+    for name in ("mean(A.x)", "g", "o"):
+        assert own.response[name] == pytest.approx(by_node(other.response, name), abs=1e-9)
+
+
+def test_eliminated_variables_without_a_closed_form():
+    unit = "unit U(a) {\n input I\n noise xi\n x' = a - x - x^5 + I + 0.3*xi\n}"
+    models = both(unit, 9, "a = b", "G * mean(pre.x(t - L/v))", "closure cumulants(3)\nadiabatic")
+    (own,), (other,) = (each.reduced.stability(roots=6).equilibria for each in models)
+    assert own.state["var(A.x)"] == pytest.approx(by_node(other.state, "var(A.x)"), rel=1e-9)
+    assert own.roots[:6] == pytest.approx(other.roots[:6], abs=1e-9)
+
+
+def test_diffusion_keeps_its_total_and_has_the_laplacians_roots():
+    model = popc.loads(
+        "array W = ring(30, 1)\nunit U {\n input I\n x' = I\n init x = node\n}\n"
+        "population A[1] on W = U\ncouple A -> A over W: I += pre.x - x"
+    )
+    with pytest.warns(popc.PopcWarning, match=r"conserve mean\(A\[0\].x\) \+ "):
+        (rest,) = model.moments.stability(roots=4).equilibria
+    assert rest.state["mean(A.x)"] == pytest.approx([14.5] * 30) and rest.stable
+    expected = 2 * np.cos(2 * np.pi * np.array([0, 1, 1, 2, 2]) / 30) - 2
+    assert rest.roots == pytest.approx(expected, abs=1e-10)
+
+
+def test_where_work_is_short_the_border_of_stability_is_still_found(monkeypatch):
+    random = np.random.default_rng(5)
+    W, d = random.normal(size=(10, 10)) / 3, 3 * random.random((10, 10))
+    system = sigmoids(W - W.T, d)
+    monkeypatch.setattr(crossings, "_MOST_COST", 0.5)
+    with pytest.warns(popc.PopcWarning, match="no bifurcations were sought"):
+        found = system.hopf({"k": (0, 1.2)})
+    first = found.points[0]
+    (k,), vector = first.params.values(), first.eigenvector["mean(A.x)"]
+    assert found.intervals["stable"] == [(0, pytest.approx(k))]
+    image = k * (W - W.T) * np.exp(-1j * first.omega * d) @ vector
+    assert image == pytest.approx((1 + 1j * first.omega) * np.array(vector), abs=1e-9)
+
+
+def test_results_go_by_node_into_tables_files_and_plots(tmp_path):
+    W, d, *_ = REFERENCES[0]
+    system = sigmoids(W, d)
+    found, rest, response = (
+        system.hopf({"k": (0.8, 1)}),
+        system.stability(),
+        system.response("k", [1]),
+    )
+    assert "mean(A.x), highest" in str(rest) and "mean(A[:].x)" in str(response)
+    assert np.shape(
+        json.loads(json.dumps(response.to_dict()))["equilibria"][0]["response"]["mean(A.x)"]
+    ) == (1, 4, 2)
+    for each in (found, rest, response):
+        assert each.to_xarray()["mean(A.x)"].dims == ("row", "node")
+    found.save(tmp_path / "hopf.csv")
+    first = next(csv.DictReader((tmp_path / "hopf.csv").read_text().splitlines()))
+    part = found.points[0].eigenvector["mean(A.x)"][2].imag
+    assert float(first["eigenvector_imag(mean(A[2].x))"]) == pytest.approx(part)
+    bars = found.plot(tmp_path / "mode.png", kind="mode").axes[0].patches
+    assert [x.get_height() for x in bars] == pytest.approx(
+        np.divide(REFERENCES[0][3], 1.023851), abs=1e-6
+    )
+    assert found.plot(tmp_path / "node.png", quantity="mean(A[2].x)").axes
+    with pytest.raises(popc.ArgumentError, match="counted from 0 to 3"):
+        found.plot(tmp_path / "none.png", quantity="mean(A[4].x)")
+
+
+def test_what_a_network_cannot_be_asked():
+    system = popc.load("fitzhugh_nagumo_ring").moments
+    for ask in (
+        system.cycle,
+        system.portrait,
+        lambda: system.bifurcations({"a": (0, 1)}, cycles=True),
+    ):
+        with pytest.raises(popc.ModelError, match="on a network"):
+            ask()
+    with pytest.raises(popc.ArgumentError, match="shapes the graph W"):
+        system.hopf({"radius": (1, 3)})
+    with pytest.raises(popc.ArgumentError, match="4000 equations"):
+        popc.load("fitzhugh_nagumo_ring").with_params(M=2000).moments.stability()
