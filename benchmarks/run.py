@@ -7,6 +7,7 @@ import diagrams
 import firing_rates
 import growth
 import kernels
+import network_roots
 import network_runs
 import others
 import processors
@@ -37,6 +38,7 @@ GROUPS = {
     "rates": firing_rates.firing_rates,
     "quadrature": quadrature.first_commands,
     "sweeps": sweeps.sweeps,
+    "network_roots": network_roots.network_roots,
     "tables": tables.tables,
 }
 

@@ -12,8 +12,6 @@ from popc.runtime.errors import ArgumentError
 from popc.runtime.runs.grid_options import Discretisation
 from popc.runtime.spectrum.matrix import CharacteristicMatrix
 
-_MANY_NODES, _MANY_UNKNOWNS = 10, 60
-
 
 class SteadySystem(Protocol):
     """Equilibria are the solutions u of F(u, p) = 0, and Δ(0) = −∂F/∂u at each.
@@ -33,6 +31,9 @@ class SteadySystem(Protocol):
     is_costly: bool = False
     # Of its network, if it has one.
     node_count: int = 0
+    # Whether the nodes are so many that they may have countless equilibria between them. The
+    # searches then stop early, and say so.
+    is_large: bool = False
     # Whether each value of F takes a good part of a second. Points and curves are then found to
     # fewer digits, and Hopf curves take longer steps and go without l1.
     is_slow: bool = False
@@ -52,14 +53,6 @@ class SteadySystem(Protocol):
     blur: float = 0.0
     # Where a search's starts have led, by the starts and the parameters, if it may be repeated.
     visits: dict[bytes, tuple[Floats, Floats]] | None = None
-
-    @property
-    def is_large(self) -> bool:
-        """Whether it is a network whose nodes may have countless equilibria between them.
-
-        The searches then stop early, and say so.
-        """
-        return self.node_count > _MANY_NODES or bool(self.node_count and self.size > _MANY_UNKNOWNS)
 
     @abstractmethod
     def residual(self, states: Floats, parameters: Floats) -> Floats:

@@ -13,7 +13,7 @@ def test_every_model_derives_runs_and_has_an_equilibrium(name, tmp_path):
     model = popc.load(name)
     model.compile(tmp_path)
     derivation = (tmp_path / "derivation.md").read_text(encoding="utf-8")
-    is_closed = name not in ("mackey_glass", "delay_motif")
+    is_closed = name not in ("mackey_glass", "delay_motif", "whole_brain", "fitzhugh_nagumo_ring")
     assert ("dropped" in derivation) == is_closed and "## Characteristic equation" in derivation
     runs = [
         model.system(each).simulate(0.1, seed=1, every=0.1)

@@ -112,7 +112,9 @@ def test_many_delays_keep_their_accuracy_though_steps_do_not_stop_at_each():
     s = 2 - L
     echoes = (W * (drive - start) * (1 - np.exp(-s) - s * np.exp(-s))).sum(axis=1)
     expected = drive + (start - drive) * np.exp(-2) + echoes
-    assert model.moments.simulate(2)["mean(A.x)"][-1].values == pytest.approx(expected, abs=3e-8)
+    for rtol in (1e-4, 1e-6, 1e-8):
+        end = model.moments.simulate(2, rtol=rtol)["mean(A.x)"][-1]
+        assert end.values == pytest.approx(expected, abs=3 * rtol)
 
 
 def test_the_source_is_the_same_for_any_graph():

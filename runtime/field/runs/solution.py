@@ -25,7 +25,9 @@ _IMPLICIT_STEPS_AT_ONCE = 256
 # At the start, and once they have been stiff, the equations are looked at this soon.
 _STEPS_BEFORE_REVIEW = 1024
 _MOST_STEPS_READ = 8
-_FEWEST_ECHOING, _MOST_ECHOING, _MOST_ECHOES = 2, 500, 20_000
+# Of a network's delays: how many get stops, times √rtol, with the rtol that a fixed step counts
+# for. Then how many echoes there may be in all.
+_ECHOING, _AS_IF_RTOL, _MOST_ECHOES = 0.3, 1e-6, 20_000
 # Relative. An algebraic variable that moves less on finding another branch has not jumped.
 _CONTINUOUS = 1e-3
 
@@ -134,7 +136,9 @@ class Solution:
         With a delay for each edge of a network, all would cost as the square of the edges. Some,
         spread evenly, keep the steps short where the other, small echoes lie.
         """
-        most = min(max(_MOST_ECHOES // max(kinks, 1), _FEWEST_ECHOING), _MOST_ECHOING)
+        # A step across a kink errs as the square of its length.
+        wanted = _ECHOING / math.sqrt(self.control.rtol or _AS_IF_RTOL)
+        most = max(round(min(wanted, _MOST_ECHOES / max(kinks, 1))), 2)
         if self.system.network is None or len(self.delays) <= most:
             return self.delays
         return np.sort(self.delays)[np.linspace(0, len(self.delays) - 1, most).astype(np.int64)]

@@ -43,6 +43,8 @@ _MOST_MAGNIFICATION = 1e7
 _REACHES = (1e30, 50.0)
 # The unknowns up to which boxes are tried, and how many undecided ones give a start.
 _MOST_ENCLOSED, _MOST_UNDECIDED = 60, 400
+# Of a network that counts as large.
+_MANY_NODES, _MANY_UNKNOWNS = 10, 60
 
 
 class Units(NamedTuple):
@@ -66,6 +68,9 @@ class SteadyField(FieldSystem, SteadySystem):
         self.units, self.quantity_units, self.typical_rate = units
         self._value_units = self.units[self.sources]
         self.node_count = code.nodes.count if code.nodes else 0
+        self.is_large = self.node_count > _MANY_NODES or bool(
+            code.nodes and self.size > _MANY_UNKNOWNS
+        )
         self.is_costly = code.main.has_nested_quadrature or self.is_large
         self.lists_unphysical = not code.main.needs_variances
         self.encloses_physical_only = bool(self.variances or self.order_parameters)
