@@ -26,8 +26,9 @@ from popc.runtime.stepping.limits import StepLimits
 # In steps of one unit, for the length of a chunk: a node's own work in a step, and a spike's on an
 # edge that is used in one step of so many.
 _UNITS_FOR_A_NODE, _STEPS_FOR_A_SPIKE = 8, 100
-# Beside that of a typical node. Ahead of a wave, a node's motion grows from nothing at any rate.
-_NEGLIGIBLE_MOTION = 1e-3
+# A node's rates may be near 0 at all its checks, so they count as at least this share of a typical
+# node's. And the worst of many nodes may change so many times as much as all of them together.
+_LEAST_MOTION, _ALLOWANCE = 0.3, 3
 
 
 def simulate_exact_on_nodes(
@@ -95,14 +96,18 @@ class _NodeRun(Run[NodeEnsemble]):
         return np.concatenate(found, axis=1)
 
     def _rate_changes(self, overall: Floats, recent: Floats) -> tuple[Floats, Floats]:
-        """A fast node counts on its own, even if the others move much further.
+        """A fast node counts on its own, however many slow ones there are.
 
-        That holds for the drift over the whole run. One node has too few checks for the rest.
+        That holds for the drift over the whole run, since one node has too few checks for the rest.
+        With events, one jump that meets a check would outweigh all its others.
         """
-        changes, sizes = np.moveaxis(overall[base.QUIET_DRIFT], -1, 0)
-        least = _NEGLIGIBLE_MOTION**2 * sizes.mean(axis=1, keepdims=True) + 1e-280
         of_all, of_late = super()._rate_changes(overall.sum(axis=2), recent.sum(axis=2))
-        return np.maximum(of_all, np.sqrt(changes / (sizes + least)).max(axis=1)), of_late
+        if self._ensemble.layout.rates:
+            return of_all, of_late
+        changes, sizes = np.moveaxis(overall[base.QUIET_DRIFT], -1, 0)
+        least = _LEAST_MOTION**2 * sizes.mean(axis=1, keepdims=True) + 1e-280
+        worst = np.sqrt(changes / (sizes + least)).max(axis=1)
+        return np.maximum(of_all, worst / _ALLOWANCE), of_late
 
     def _where(self, average: int) -> str:
         population = self._ensemble.populations[self._workspace.averages[average, at.POPULATION]]

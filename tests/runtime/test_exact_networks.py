@@ -164,11 +164,10 @@ def test_private_noise_gives_the_covariance_of_lyapunovs_equation(linear):
     assert np.cov(run.values.reshape(-1, 3).T) == pytest.approx(expected, abs=0.012)
 
 
-def test_the_step_is_chosen_for_a_fast_pair_among_slow_nodes_that_move_further(linear):
+def test_the_step_is_chosen_for_a_fast_pair_among_many_slow_nodes(linear):
     weights = sparse.block_diag([[[0, 1], [-1, 0]]] * 300 + [[[0, 100], [-100, 0]]])
-    model = linear.with_params(W=weights, L=0 * weights, b=[1, 0] * 300 + [1e-4, 0], k=0)
-    run = model.exact.simulate(3)
-    assert run["mean(A.x)"][-1, 600] == pytest.approx(1e-4 * np.cos(300), abs=1.5e-5)
+    model = linear.with_params(W=weights, L=0 * weights, b=[1, 0] * 300 + [0.01, 0], k=0)
+    assert 0.05 <= 100 * model.exact.simulate(10).attrs["dt"] <= 0.15
 
 
 def test_a_blow_up_names_its_node(linear):
