@@ -364,6 +364,30 @@ def test_the_units_follow_the_densities(linear):
     )
 
 
+def test_a_short_pulse_is_not_lost_among_many_delays():
+    """Node 0 sends a pulse of area 1 along two edges, and y adds up what arrives."""
+    random = np.random.default_rng(1)
+    weights, delays = random.uniform(0, 0.2, (9, 9)), random.uniform(0.05, 2, (9, 9))
+    weights[2:, 0] = 0
+    model = popc.loads(f"""
+        array W = {weights.tolist()}, L = {delays.tolist()}
+        unit U {{
+            input I
+            noise xi
+            dy/dt = I + xi/5
+            init y ~ Normal(0, 1)
+        }}
+        unit Pulse {{
+            ds/dt = -500*s + if(node < 1, 2.5e5, 0)*step(t - 0.1)*step(0.102 - t)
+        }}
+        population A[100] on W = U
+        population B[1] on W = Pulse
+        couple B -> A over W: I += pre.s(t - L)
+    """)
+    run = model.density.simulate(40, rtol=1e-2)
+    assert run["mean(A.y)"][-1].values == pytest.approx(weights[:, 0], abs=1e-3)
+
+
 def test_two_variables_on_the_nodes_are_refused():
     model = popc.loads("""
         array W = ring(4, 1)

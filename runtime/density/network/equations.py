@@ -33,7 +33,7 @@ def equations_of(layout: DensityLayout, nodes: Nodes | None) -> Equations:
 class NetworkEquations(Equations):
     def __init__(self, layout: DensityLayout, nodes: Nodes) -> None:
         self.numbering = numbering = Numbering(layout, nodes)
-        self.nodes, self.sums, self._recorded_sums = nodes, list[Sum](), list[Sum]()
+        self.sums, self._recorded_sums = list[Sum](), list[Sum]()
         total = width = int(numbering.firsts[-1])
         for each in numbering.by_node.sums:
             own = Sum(each, nodes, numbering.places, numbering.slots, width)

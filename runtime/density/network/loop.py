@@ -118,16 +118,9 @@ class SparseLoop(Loop):
         if not susceptibilities:
             return self.direct * self.scales * with_direct
         first = susceptibilities[0].shape[: -len(self.shapes[0])]
-        table = np.zeros(
-            (*first, len(self.rows)), np.result_type(*{x.dtype for x in susceptibilities})
-        )
-        own = np.concatenate(
-            [
-                x.reshape(*first, math.prod(y))
-                for x, y in zip(susceptibilities, self.shapes, strict=True)
-            ],
-            axis=-1,
-        )
+        pairs = zip(susceptibilities, self.shapes, strict=True)
+        own = np.concatenate([x.reshape(*first, math.prod(shape)) for x, shape in pairs], axis=-1)
+        table = np.zeros((*first, len(self.rows)), own.dtype)
         table[..., : own.shape[-1]] = own
         return np.asarray((table + self.direct if with_direct else table) * self.scales)
 
@@ -135,9 +128,8 @@ class SparseLoop(Loop):
         return values[..., self.rows]
 
     def delayed(self, slopes: Complexes, points: Complexes) -> Complexes:
-        return np.asarray(
-            slopes * np.exp(-points[..., None] * self._distinct[0])[..., self._distinct[1]]
-        )
+        lags, indices = self._distinct
+        return np.asarray(slopes * np.exp(-points[..., None] * lags)[..., indices])
 
     @cached_property
     def _distinct(self) -> tuple[Floats, Integers]:

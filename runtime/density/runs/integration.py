@@ -10,9 +10,10 @@ from popc.runtime.density.grids.mesh import Mesh
 from popc.runtime.density.grids.profiles import smoothed
 from popc.runtime.density.grids.walls import refuse_crossing
 from popc.runtime.density.inputs import Inputs, coupled
+from popc.runtime.density.runs.edges import are_many, echoes, missed
 from popc.runtime.density.runs.events import Watch
 from popc.runtime.density.runs.past import NODES, Past, inside, past_of
-from popc.runtime.density.runs.problem import Problem, echoes
+from popc.runtime.density.runs.problem import Problem
 from popc.runtime.density.runs.radau import Factors, Radau, State, between
 from popc.runtime.errors import BlowUpError
 from popc.runtime.field.runs.history import distinct
@@ -40,6 +41,7 @@ class Integration:
         self._length = _FIRST_STEP * (problem.end - begin)
         self._factors: Factors | None = None
         self._watch, self._stops = Watch(equations, problem.end - begin), problem.stops
+        self._has_many_delays = are_many(equations, self.method.lags)
         # The last step, from which the next is guessed.
         self._last: tuple[State, float] | None = None
         # The size of each value, which is the largest so far.
@@ -86,7 +88,8 @@ class Integration:
         self.state = State(values[: problem.equations.size], self.state.masses)
         self._last, self._factors = None, None
         self._length = _STEP_AFTER_EVENT * (problem.end - problem.begin)
-        later = echoes(problem.equations, np.array([now]), np.unique(lags), now, problem.end)
+        delays = lags if problem.equations.layout.nodes else np.unique(lags)
+        later = echoes(problem.equations, np.array([now]), delays, now, problem.end)
         later = distinct(np.append(self._stops, later), now, problem.end)
         # No step could part an echo from a stop that lies a rounding later.
         gaps = problem.stops[problem.stops.searchsorted(later)] - later
@@ -116,7 +119,12 @@ class Integration:
             except np.linalg.LinAlgError:
                 self._factors = None
             if solved and self._factors:
-                error = method.error(nodes, solved[1], self._factors, length) / self._allowed(nodes)
+                error = method.error(nodes, solved[1], self._factors, length)
+                if self._has_many_delays:
+                    step = nodes.unknowns, solved[0], length
+                    means = missed(self._factors.loop, past, method.lags, *step)
+                    error = max(error, method.effect(means, self._factors, self.state.masses))
+                error /= self._allowed(nodes)
                 growth = np.clip(0.85 * (error + 1e-10) ** -0.25, 0.1, 6) if error < np.inf else 0.1
                 if error <= 1 or (length < 100 * shortest and error < np.inf):
                     break

@@ -27,6 +27,12 @@ def cubic_weights(shares: Floats) -> Floats:
     return np.asarray(shares[..., None] ** np.arange(4) @ _BASIS)
 
 
+def integral_weights(shares: Floats) -> Floats:
+    """The same for the integral from a step's start, in lengths of the step."""
+    powers = np.arange(1, 5)
+    return np.asarray((shares[:, None] ** powers / powers) @ _BASIS)
+
+
 class Past:
     """`history` gives the unknowns, by unknown and time, before the first step."""
 
@@ -72,7 +78,7 @@ class Past:
         rates, powers = self.values[..., index] * np.diff(self.edges)[:, None], np.arange(1, 5)
         totals = np.append(0, np.cumsum(rates @ (_BASIS.T @ (1 / powers))))
         steps, shares = self._located(np.maximum(times, self._edges[0]))
-        weights = (shares[:, None] ** powers / powers) @ _BASIS
+        weights = integral_weights(shares)
         return np.asarray(totals[steps] + (weights * rates[steps]).sum(axis=1))
 
     def unknowns(self, times: Floats) -> Floats:
@@ -111,6 +117,28 @@ class NetworkPast(Past):
     def __init__(self, equations: Equations, start: NetworkStart, begin: float) -> None:
         super().__init__(equations, lambda times: start.unknowns(times - begin), begin)
         self._start = start
+        # By step and unknown: the integral up to its start.
+        self._totals = np.zeros((65, equations.size))
+
+    def append(self, end: float, values: Floats) -> None:
+        own = values[:, : self._equations.size]
+        total = self._totals[self.steps] + (end - self.now) * (integral_weights(np.ones(1)) @ own)
+        super().append(end, values)
+        if self.steps == len(self._totals):
+            self._totals = np.concatenate([self._totals, self._totals])
+        self._totals[self.steps] = total
+
+    def integrals(self, sources: Integers, times: Floats) -> Floats:
+        """Of each of these unknowns, from the first step on. The history counts as constant."""
+        found = self._start.picked(sources, 0 * times) * (times - self._edges[0])
+        is_late = times > self._edges[0]
+        (steps, shares), own = self._located(times[is_late]), sources[is_late]
+        a, b, c, d = _BASIS / np.arange(1, 5)[:, None] @ self._values[steps, :, own].T
+        within = (((d * shares + c) * shares + b) * shares + a) * (
+            times[is_late] - self._edges[steps]
+        )
+        found[is_late] = self._totals[steps, own] + within
+        return np.asarray(found)
 
     def picked(self, sources: Integers, times: Floats) -> Floats:
         found, is_late = np.empty(len(times)), times > self._edges[0]
@@ -119,10 +147,8 @@ class NetworkPast(Past):
                 sources[~is_late], times[~is_late] - self._edges[0]
             )
         steps, shares = self._located(times[is_late])
-        own = self._values[steps, :, sources[is_late]] @ _BASIS.T
-        found[is_late] = ((own[:, 3] * shares + own[:, 2]) * shares + own[:, 1]) * shares + own[
-            :, 0
-        ]
+        a, b, c, d = _BASIS @ self._values[steps, :, sources[is_late]].T
+        found[is_late] = ((d * shares + c) * shares + b) * shares + a
         return found
 
 

@@ -9,28 +9,15 @@ from popc.runtime.density.equations import Equations
 from popc.runtime.density.grids.walls import functions_at, generic
 from popc.runtime.density.inputs import coupled
 from popc.runtime.density.network.start import start_of
+from popc.runtime.density.runs.edges import are_many, echoes, through_history
 from popc.runtime.density.start import Start
-from popc.runtime.field.runs.history import breakpoints, history_edges
+from popc.runtime.field.runs.history import history_edges
 from popc.runtime.runs.options import RunOptions
 from popc.runtime.stepping.inputs import find_inputs
 from popc.runtime.stepping.limits import longest_adaptive_step
 
 # With firing rates: how often the stops are passed through the delays anew, up to so many stops.
 _MORE_PASSAGES, _MOST_STOPS = 12, 200
-# On a network: the most distinct delays whose kinks are stopped at, and the stops that they make.
-_MOST_EDGE_DELAYS, _MOST_ECHOES = 64, 100
-
-
-def echoes(equations: Equations, kinks: Floats, delays: Floats, begin: float, end: float) -> Floats:
-    """The kinks, and the times at which they come back.
-
-    Among many edges, each brings only a small kink, which is left to the control of the error.
-    """
-    if not equations.layout.nodes:
-        return breakpoints(kinks, delays, begin, end)
-    return breakpoints(
-        kinks, delays[: len(delays) * (len(delays) <= _MOST_EDGE_DELAYS)], begin, end, _MOST_ECHOES
-    )
 
 
 @dataclass(frozen=True)
@@ -47,15 +34,18 @@ class Problem:
     @staticmethod
     def of(equations: Equations, parameters: Floats, options: RunOptions) -> "Problem":
         timing, parameters, end = equations.layout.timing, coupled(parameters), options.time
-        delays = np.array(timing.delays(parameters), dtype=np.float64)
+        delays: Floats = np.array(timing.delays(parameters), dtype=np.float64)
         lead = float(delays.max(initial=0))
         begin = -lead if options.history == "uncoupled" else 0.0
         longest = options.dt or end / (200 if timing.is_driven else 10)
         longest = longest_adaptive_step(timing, parameters, begin, end, longest)
         drive = find_inputs(timing.drive, parameters, begin, end, is_rough=True)
         kinks = [np.array([begin, 0.0]), drive.jumps, drive.edges(longest)]
+        delays = equations.all_lags(parameters) if equations.layout.nodes else delays
         if equations.layout.history_varies:
             kinks.append(begin + history_edges(timing.history, parameters, lead))
+            if are_many(equations, delays):
+                kinks.append(begin + through_history(kinks[-1], lead))
         stops = echoes(equations, np.concatenate(kinks), delays, begin, end)
         # A firing rate hands on a kink with little smoothing, and through the noise with none.
         for _ in range(_MORE_PASSAGES if equations.layout.firing_rates else 0):

@@ -223,6 +223,11 @@ class Radau:
             last = size
         return None
 
+    def effect(self, means: Floats, factors: Factors, masses: Sequence[Floats]) -> float:
+        """Of these errors in the sums over edges, which last for a step."""
+        unknowns, moved = factors.solvers[0](_GAMMAS[0].real * means, [0 * x for x in masses])
+        return self.norm(State(unknowns.real, [each.real for each in moved]))
+
     def error(self, nodes: State, rates: State, factors: Factors, length: float) -> float:
         """That of the embedded formula of order 3, which is about that of the cubic."""
 

@@ -41,7 +41,7 @@ _ENTRIES_AT_ONCE = 2**21
 
 
 class NetworkRoots(ReducedLoop):
-    """Its matrix is what is left when the sums over edges are eliminated."""
+    """Of a whole network. They are sought in its factors."""
 
     _loop: SparseLoop
 
@@ -75,6 +75,8 @@ class NetworkRoots(ReducedLoop):
 
 
 class _Factor(NetworkRoots):
+    """Its matrix is what is left when the sums over edges are eliminated."""
+
     @property
     def factors(self) -> "Sequence[NetworkRoots]":
         return [self]
@@ -82,7 +84,7 @@ class _Factor(NetworkRoots):
     @cached_property
     def needed_frequency(self) -> float:
         if not len(self._loop.rows):
-            return float(self._poles.imag[self._poles.real >= 0].max(initial=0))
+            return 0.0
         return super(NetworkRoots, self).needed_frequency
 
     @cached_property

@@ -38,9 +38,8 @@ def search_network(
         idle = idle + 1 if len(search.found) == known else 0
         is_dear = spent() > _MANY_DENSITIES * effort
         # Among many states, a few idle starts say little.
-        if is_settled := bool(known) and idle >= effort * max(
-            _FEW_IDLE if is_dear else _IDLE, known
-        ):
+        needed = effort * max(_FEW_IDLE if is_dear else _IDLE, known)
+        if is_settled := bool(known) and idle >= needed:
             search.look_between()
             if is_dear or search.may_be_complete:
                 break
