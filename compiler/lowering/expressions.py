@@ -24,6 +24,7 @@ from popc.compiler.ir.network import Requirement
 from popc.compiler.ir.queries import atoms_of, is_constant, shifted, symbols_within
 from popc.compiler.ir.tables import Interpolated
 from popc.compiler.lowering import averages, built_ins
+from popc.compiler.lowering.delays import delay_of
 from popc.compiler.lowering.limits import Growth
 from popc.compiler.lowering.links import summed_over_edges
 from popc.compiler.lowering.node_statistics import NodeStatistics
@@ -351,35 +352,8 @@ class Evaluator:
         return self._meeting(*built_ins.applied(call, values), context)
 
     def _delayed(self, call: Call, context: Context) -> Expr:
-        name, place = spelled(call.callee), call.arguments[0].place
-        value = self._name(call.callee, context)
-        when = self._evaluate(call.arguments[0], context)
-        delay = sympy.expand_mul(TIME - when)
-        if TIME not in when.free_symbols:
-            raise error(
-                call.place,
-                f"'{name}' is not a function, and '{place.text}' is not a time",
-                f"A product needs its '*': {name} * (...). A delayed value reads {name}(t - tau).",
-                Fault.SECONDARY,
-            )
-        if not is_constant(delay):
-            kind = "time" if is_constant(delay.subs(TIME, 0)) else "the state"
-            if atoms_of(Spread, delay):
-                kind = "a spread argument, which makes it a distributed delay"
-            raise error(
-                place,
-                f"this delay depends on {kind}",
-                "State-dependent, time-dependent and distributed delays are not supported: "
-                "write t - tau, with tau an expression in parameters.",
-            )
-        if delay.is_negative:
-            raise error(
-                place, "this looks ahead in time", f"A delayed value reads {name}(t - tau)."
-            )
-        if delay != 0 and atoms_of(Noise, value):
-            raise error(
-                call.place, "white noise cannot be delayed", "Delay a variable that it drives."
-            )
+        value, place = self._name(call.callee, context), call.arguments[0].place
+        delay = delay_of(call, value, self._evaluate(call.arguments[0], context))
         self._nodes.refuse_unfit_delay(value, delay, place)
         self.require(Requirement(delay, "nonnegative", place, "the delay"))
         return shifted(value, delay)
