@@ -400,3 +400,21 @@ def test_two_variables_on_the_nodes_are_refused():
     """)
     with pytest.raises(popc.ModelError, match=r"on the nodes of a network .* only units with one"):
         model.density.simulate(1)
+
+
+def test_no_step_leaps_over_the_pulse_of_a_node_or_of_an_edge():
+    model = popc.loads("""
+        array W = [[0, 3], [2, 0]], S = [[0, 3], [5, 0]], s = [1, 4]
+        let pulse(start) = if(t > start and t < start + 0.01, 100, 0)
+        unit U {
+            input I
+            noise xi
+            dx/dt = -x + I + pulse(s) + xi
+            init x ~ Normal(0, 0.7)
+        }
+        population A[100] on W = U
+        couple A -> A over W: I += pulse(S)
+    """)
+    left = 100 * np.expm1(0.01) * np.exp(np.array([[1, 4], [3, 5]]) - 6)
+    found = model.density.simulate(6, every=3, rtol=1e-5)["mean(A.x)"].values[-1]
+    assert found == pytest.approx(left[0] + [3, 2] * left[1], rel=1e-4)

@@ -4,17 +4,18 @@ Whatever each node has its own of is listed for all nodes in a row. The populati
 are, in the terms of one node.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 
-from popc.runtime.abi import Delayed, DensityLayout, Function, Statistic, TimeFunctions, Timing
+from popc.runtime.abi import Delayed, DensityLayout, Function, Statistic
 from popc.runtime.arrays import Floats, Integers
 from popc.runtime.density.inputs import filled
 from popc.runtime.nodes.network import Nodes
+from popc.runtime.nodes.timing import timing_on
 
 T = TypeVar("T")
 
@@ -82,39 +83,11 @@ class Numbering:
         items = self.layout.start(np.asarray(t)[..., None], filled(parameters, self.slots), draws)
         return self._spread(items, self.by_node.values[: self.layout.plain])
 
-    def _timed_slots(self) -> list[Mapping[int, float]]:
-        """At each node, and on each edge of a sum whose terms depend on time itself."""
-        found: list[Mapping[int, float]] = [*self.slots_by_node]
-        for matrix in {x.matrix for x in self.by_node.sums if x.is_timed and x.matrix}:
-            own = self.nodes.edges(matrix).parameters(())
-            rows = np.column_stack([own[index] for index in self.slots]).tolist()
-            found += [dict(zip(self.slots, row, strict=True)) for row in rows]
-        return found
-
-    def _timing(self, delays: Function) -> Timing:
-        timing, slots = self.layout.timing, self._timed_slots()
-
-        def everywhere(function: Function) -> Function:
-            return lambda *given: [
-                x for each in slots for x in function(*given[:-1], filled(given[-1], each))
-            ]
-
-        def both(functions: TimeFunctions) -> TimeFunctions:
-            return TimeFunctions(*map(everywhere, functions))
-
-        return timing._replace(
-            delays=delays,
-            history=both(timing.history),
-            drive=both(timing.drive),
-            drive_by_state=both(timing.drive_by_state),
-            drive_angles=everywhere(timing.drive_angles),
-            observed_angles=everywhere(timing.observed_angles),
-        )
-
     def whole(self, delays: Function) -> WholeLayout:
         """`delays` gives the distinct ones, with those of the edges."""
         one, own, size = self.layout, self.by_node, len(self.layout.unknowns)
         quantities = self._named(one.quantities, own.quantities)
+        timed = sorted({x.matrix for x in own.sums if x.is_timed and x.matrix})
 
         def delayed(index: int, node: int | None) -> Delayed:
             source, delay = one.delayed[index]
@@ -139,7 +112,7 @@ class Numbering:
             "events": tuple(events),
             "conditions": self._of_values(one.conditions, [False] * 2 * len(one.events)),
             "start": self._start,
-            "timing": self._timing(delays),
+            "timing": timing_on(one.timing, self.nodes, timed)._replace(delays=delays),
             "all_firing_rates": self.every(one.firing_rates),
         }
         return WholeLayout(**{x.name: getattr(one, x.name) for x in fields(one)} | changes)
