@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import warnings
 from pathlib import Path
 
 import pytest
@@ -27,7 +28,10 @@ def test_the_examples_run_and_print_what_is_shown(page, cli):
         if named := re.match(r"# (\S+\.(pop|yaml|ode))\n", text):
             Path(named[1]).write_text(text, encoding="utf-8")
         if kind == "pop":
-            popc.loads(text).check()
+            with warnings.catch_warnings():
+                if "has no mean field" in page.read_text(encoding="utf-8"):
+                    warnings.filterwarnings("ignore", ".*there is no mean field")
+                popc.loads(text).check()
         elif kind == "python":
             exec(text, namespace)
         elif kind == "console":

@@ -20,8 +20,8 @@ from popc.compiler.codegen.rates import Counted, refuse_unfit_rates
 from popc.compiler.codegen.statistics import recorded_statistics
 from popc.compiler.ir.atoms import TIME, Atom, Average, Expr, Local
 from popc.compiler.ir.network import Network, Population
-from popc.compiler.ir.nodes import Link, Remote, Sent, Topology
-from popc.compiler.ir.queries import atoms_of, has_any, is_constant, reachable, shifted
+from popc.compiler.ir.nodes import Link, Remote, Sent, Topology, is_degree
+from popc.compiler.ir.queries import atoms_of, has_any, reachable, shifted
 from popc.runtime.abi import ExactLayout, Kind, Statistic
 from popc.runtime.abi.events import ALL_ARRIVED, WHOLE_RATE
 from popc.runtime.abi.exact_nodes import NODES, Row, RowLayout
@@ -73,10 +73,6 @@ def _reads_past(average: Average) -> bool:
     within = atoms_of(Average, average.body) if isinstance(average, Link) else []
     is_read = not (isinstance(average, Sent) or average.is_rate)
     return is_read and any(each.delay != 0 for each in (average, *within))
-
-
-def _is_degree(average: Average) -> bool:
-    return isinstance(average, Link) and is_constant(average.body)
 
 
 class _NodeWriter(ExactWriter):
@@ -134,7 +130,7 @@ class _NodeWriter(ExactWriter):
             timed=timed,
         )
         # A sum is brought to a step's end only along with a prediction, so one is asked for.
-        read = [each for each in reachable(shared) if not _is_degree(each)]
+        read = [each for each in reachable(shared) if not is_degree(each)]
         indices = [present.index(each.now) for each in read if each.now in present]
         read_in_steps = tuple(sorted(set(indices))) or (0,) * bool(read)
         layout = replace(layout, delayed=(), read_in_steps=read_in_steps, network=network)

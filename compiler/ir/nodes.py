@@ -52,6 +52,11 @@ class Link(Remote):
         return (weight, rest) if is_constant(weight) and rest in (*sent, None) else None
 
 
+def is_degree(value: Expr) -> bool:
+    """Whether it is a sum of constants over a node's edges."""
+    return isinstance(value, Link) and is_constant(value.body)
+
+
 class Pool(Remote):
     """The mean of the body over all nodes, or its value at one `node`."""
 

@@ -26,7 +26,7 @@ from popc.compiler.ir.tables import Interpolated
 from popc.compiler.lowering import averages, built_ins
 from popc.compiler.lowering.delays import delay_of
 from popc.compiler.lowering.limits import Growth
-from popc.compiler.lowering.links import summed_over_edges
+from popc.compiler.lowering.links import as_divisor, summed_over_edges
 from popc.compiler.lowering.node_statistics import NodeStatistics
 from popc.compiler.lowering.singularities import Singularities, with_limits
 from popc.compiler.lowering.statistics import Statistics
@@ -177,8 +177,9 @@ class Evaluator:
             return left * right
         if node.operator == "/":
             needs = [Requirement(right, "nonzero", node.right.place, "the divisor")]
-            return left * self._meeting(1 / right, needs, context)
+            return left * self._meeting(1 / as_divisor(right), needs, context)
         if node.operator == "^":
+            left = as_divisor(left) if right.is_negative else left
             return self._meeting(*built_ins.power(node, left, right), context)
         return CONDITIONS[node.operator](left, right)
 

@@ -9,8 +9,18 @@ from contextlib import suppress
 
 import sympy
 
-from popc.compiler.ir.atoms import TIME, Atom, Average, Delayable, Expr, Local, PerUnit
-from popc.compiler.ir.nodes import Link, Remote, Sent, Topology
+from popc.compiler.ir.atoms import (
+    COUPLED,
+    ONE,
+    TIME,
+    Atom,
+    Average,
+    Delayable,
+    Expr,
+    Local,
+    PerUnit,
+)
+from popc.compiler.ir.nodes import Link, Remote, Sent, Topology, is_degree
 from popc.compiler.ir.queries import (
     atoms_of,
     has_any,
@@ -51,9 +61,15 @@ def summed_over_edges(
     return sympy.Add(*(outer * Link(couple.over.text, body) for outer, body in terms))
 
 
+def as_divisor(value: Expr) -> Expr:
+    """A degree divides as it is also while the inputs are off, so that I/degree is then 0."""
+    atoms = atoms_of(Atom, value) if value.has(COUPLED) else []
+    return value.xreplace({COUPLED: ONE}) if atoms and all(map(is_degree, atoms)) else value
+
+
 def _refuse_relays(value: Expr, place: Place) -> None:
     for each in reachable([sent.body for sent in atoms_of(Sent, value)]):
-        if isinstance(each, Remote) and not (isinstance(each, Link) and is_constant(each.body)):
+        if isinstance(each, Remote) and not is_degree(each):
             raise error(
                 place,
                 "what this sends along the edges has itself just come from other nodes",

@@ -346,11 +346,18 @@ def test_a_spike_carries_its_sources_state_from_before_the_jump_also_into_a_nois
     assert run["mean(A.y)"].var() == pytest.approx(2 * 3, rel=0.08)
 
 
-def test_a_coupling_divided_by_the_degree_is_off_in_an_uncoupled_history():
-    model = popc.loads(
-        "array W = ring(3, 1)\nunit U {\n input I, degree\n x' = I\n}\npopulation A[1] on W = U\n"
-        "couple A -> A over W: degree += 1\ncouple A -> A over W: I += (1 + pre.x(t - 2))/degree"
-    )
+@pytest.mark.parametrize(("rate", "share"), [("I", "1/degree"), ("I/degree", "1")])
+def test_a_coupling_divided_by_the_degree_is_off_in_an_uncoupled_history(rate, share):
+    model = popc.loads(f"""
+        array W = ring(3, 1)
+        unit U {{
+            input I, degree
+            x' = {rate}
+        }}
+        population A[1] on W = U
+        couple A -> A over W: degree += 1
+        couple A -> A over W: I += (1 + pre.x(t - 2)) * {share}
+    """)
     run = model.exact.simulate(1, history="uncoupled")
     assert run["mean(A.x)"][-1].values == pytest.approx([1, 1, 1])
 

@@ -48,7 +48,8 @@ def sample_times(run: Integration, options: RunOptions) -> tuple[Floats, float]:
     if not every:
         observed = observed_interval(layout.timing, run.problem.parameters, time)
         step = (run.past.now - run.problem.begin) / run.past.steps
-        every = sampling.thinned(time, sampling.round_down(min(time / 1000, step / 2, observed)))
+        wanted = sampling.round_down(min(time / 1000, step / 2, observed))
+        every = sampling.thinned(time, wanted, len(layout.quantities) if layout.nodes else 0)
     times = sampling.sample_times(time, every, len(layout.quantities))
     return times[times <= run.past.now], every
 

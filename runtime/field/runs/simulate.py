@@ -208,6 +208,7 @@ class _Integration:
                 late_step=None if self.monitor else solution.recent_step,
             )
 
+        columns = len(system.quantities) if system.network else 0
         try:
             for solution in self.solve(system, start, 0.0, time):
                 progress(solution.now / time)
@@ -216,7 +217,7 @@ class _Integration:
                     if not (is_done or self.monitor or solution.steps * system.size > _PILOT_WORK):
                         continue
                     wanted = self._default_every(solution)
-                    every = sampling.thinned(time, wanted)
+                    every = sampling.thinned(time, wanted, columns)
                     times = sampling.sample_times(time, every, len(system.quantities))
                     table = np.empty((len(times), len(system.quantities)))
                 end = len(times) if is_done else int(np.searchsorted(times, solution.now))
@@ -233,7 +234,7 @@ class _Integration:
                 raise
             raise Interrupted(recording()) from None
         if self.options.every is None and wanted:
-            sampling.warn_if_thinned(time, wanted)
+            sampling.warn_if_thinned(time, wanted, columns)
         checks.report()
         return recording()
 
