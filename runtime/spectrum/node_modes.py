@@ -12,11 +12,12 @@ import numpy as np
 
 from popc.runtime.arrays import Complexes, Floats
 from popc.runtime.spectrum.delay_terms import DelayTerms
+from popc.runtime.spectrum.eigenvalues import Eigenvalues, eigenvalues
 from popc.runtime.spectrum.sparse_terms import SparseTerms
 
 _MOST_DELAYS = 8
-# Relative: what counts as the same in all nodes, and as one eigenvalue.
-_ALIKE, _SAME = 1e-12, 1e-11
+# Relative: what counts as the same in all nodes, as one eigenvalue, and as its value for sure.
+_ALIKE, _SAME, _SURE = 1e-12, 1e-11, 1e-7
 
 
 def separated(terms: SparseTerms, nodes: int) -> list[tuple[DelayTerms, int]] | None:
@@ -40,28 +41,34 @@ def separated(terms: SparseTerms, nodes: int) -> list[tuple[DelayTerms, int]] | 
     table = np.zeros((len(pairs), len(places)))
     table[pair[nodes:], place] = terms.values
     sizes, own = np.abs(table).max(axis=0), table[0].copy()
+    # An edge is judged by its own size, since the nodes at its ends may have other units.
+    of_nodes = np.maximum(np.abs(table[:nodes]).max(axis=0), np.minimum(sizes, terms.rate))
     table[:nodes] -= own
-    table = np.where(np.abs(table) > _ALIKE * sizes, table / sizes, 0.0)
-    coupling = table[np.abs(table).max(axis=1).argmax()]
+    table[:nodes] *= np.abs(table[:nodes]) > _ALIKE * of_nodes
+    table /= sizes
+    largest = np.abs(table).max(axis=1, keepdims=True)
+    coupling = table[largest.argmax()]
     weights = table @ coupling / (coupling @ coupling or 1.0)
-    if np.abs(table - np.outer(weights, coupling)).max() > 10 * _ALIKE:
+    misses = np.abs(table - np.outer(weights, coupling)) / (10 * _ALIKE)
+    if (misses[:nodes] > of_nodes / sizes).any() or (misses > largest)[nodes:].any():
         return None
     matrix = np.diag(weights[:nodes])
     matrix.flat[pairs[nodes:]] = weights[nodes:]
+    found = eigenvalues(matrix)
+    if found.errors.max() > _SURE * found.reach:
+        return None
     parts = np.zeros((2, len(delays), size, size))
     parts.reshape(2, -1)[:, places] = own, coupling * sizes
     return [
         (DelayTerms.of(delays, _real_form(parts[0] + mu * parts[1]), terms.typical_rate), count)
-        for mu, count in _eigenvalues(matrix)
+        for mu, count in _distinct(found)
     ]
 
 
-def _eigenvalues(matrix: Floats) -> list[tuple[complex, int]]:
-    """The distinct ones with Im μ ≥ 0, each with its multiplicity."""
-    reach = float(np.abs(matrix).sum(axis=1).max())
-    is_symmetric = np.abs(matrix - matrix.T).max() <= 1e-15 * reach
-    values = (np.linalg.eigvalsh if is_symmetric else np.linalg.eigvals)(matrix).astype(complex)
-    values.imag[np.abs(values.imag) <= _SAME * reach] = 0
+def _distinct(found: Eigenvalues) -> list[tuple[complex, int]]:
+    """Those with Im μ ≥ 0, each with its multiplicity."""
+    values, errors, reach = found
+    values = np.where(np.abs(values.imag) <= _SAME * reach + 3 * errors, values.real, values)
     values = values[values.imag >= 0]
     firsts = (np.abs(values[:, None] - values) <= _SAME * reach).argmax(axis=1)
     chosen, counts = np.unique(firsts, return_counts=True)

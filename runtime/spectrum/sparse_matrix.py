@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from popc.runtime.arrays import Complexes, Floats, Integers, summed
+from popc.runtime.errors import warn
 from popc.runtime.spectrum import arnoldi, elimination
 from popc.runtime.spectrum.delay_matrix import DelayMatrix
+from popc.runtime.spectrum.eigenvalues import eigenvalues
 from popc.runtime.spectrum.matrix import CharacteristicMatrix, Mode
 from popc.runtime.spectrum.node_modes import separated
 from popc.runtime.spectrum.sparse_bounds import RootBounds
@@ -17,6 +19,10 @@ from popc.runtime.spectrum.sparse_terms import SparseTerms
 
 # Full matrices serve up to so many unknowns, of which so many are read with a delay.
 _MOST_FULL, _MOST_READ_LATE = 48, 8
+# Without delays no count checks the eigenvalues, and a longer chain can make them sensitive.
+_MOST_UNDELAYED = 4
+# So many of the rightmost roots have to be sure, besides all that may be on the axis.
+_LEADING = 20
 # Up to so many unknowns, the compiled loops are quicker than a call to SuperLU for each point.
 _MOST_COMPILED = 120
 _MOST_STEPS, _MOST_POWERS = 15, 20
@@ -47,7 +53,8 @@ def factors_of(terms: SparseTerms, nodes: int = 0) -> Sequence[CharacteristicMat
 
 
 def _is_small(terms: SparseTerms) -> bool:
-    return terms.size <= _MOST_FULL and len(terms.read_late) <= _MOST_READ_LATE
+    most = _MOST_FULL if terms.longest_delay else _MOST_UNDELAYED
+    return terms.size <= most and len(terms.read_late) <= _MOST_READ_LATE
 
 
 class SparseDelayMatrix(CharacteristicMatrix):
@@ -77,7 +84,8 @@ class SparseDelayMatrix(CharacteristicMatrix):
 
     @property
     def cost(self) -> float:
-        return min(self.terms.size / 160, 1.0)
+        size = self.terms.size
+        return min(size / 160 if self.memory_time else (size / 400) ** 2, 1.0)
 
     @cached_property
     def _bounds(self) -> RootBounds:
@@ -143,7 +151,16 @@ class SparseDelayMatrix(CharacteristicMatrix):
         return _Listed(terms.size, self.rate, delays, (places, terms.values))
 
     def all_roots(self) -> Complexes | None:
-        return None if self.memory_time else np.linalg.eigvals(-self.at(0.0).real)
+        if self.memory_time:
+            return None
+        roots, errors, reach = eigenvalues(-self.at(0.0).real)
+        matters = roots.real >= np.sort(roots.real)[-_LEADING:][0]
+        if (errors[matters | (10 * errors > np.abs(roots.real))] > 1e-6 * reach).any():
+            warn(
+                "the network's roots are so sensitive that rounding changes their first six "
+                "digits, and perhaps their signs. Check the stability by a run."
+            )
+        return roots
 
     def guesses(self, effort: int) -> Iterator[tuple[Complexes, float]]:
         return self.leading_guesses(effort, 10)

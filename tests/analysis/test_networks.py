@@ -263,3 +263,49 @@ def test_what_a_network_cannot_be_asked():
         system.hopf({"radius": (1, 3)})
     with pytest.raises(popc.ArgumentError, match="4000 equations"):
         popc.load("fitzhugh_nagumo_ring").with_params(M=2000).moments.stability()
+
+
+def chain(count, forward, backward):
+    """With its eigenvalues. Its eigenvectors grow exponentially along it."""
+    matrix = forward * np.eye(count, k=-1) + backward * np.eye(count, k=1)
+    angles = np.pi * np.arange(1, count + 1) / (count + 1)
+    return matrix, 2 * np.sqrt(forward * backward) * np.cos(angles)
+
+
+def closed_chain(count, gain, back):
+    matrix = gain * np.eye(count, k=-1) + back * np.eye(count, k=count - 1)
+    turns = np.exp(2j * np.pi * np.arange(count) / count)
+    return matrix, (gain ** (count - 1) * back) ** (1 / count) * turns
+
+
+def in_units(count):
+    random = np.random.default_rng(count)
+    matrix, units = random.normal(size=(count, count)) / count**0.5, np.logspace(-6, 6, count)
+    return matrix * units / units[:, None], np.linalg.eigvals(matrix)
+
+
+@pytest.mark.parametrize("delay", [0, 1])
+@pytest.mark.parametrize("are_alike", [True, False])
+@pytest.mark.parametrize(
+    ("W", "modes"),
+    [chain(20, 2, 0.01), chain(90, 0.9, 0.25), closed_chain(30, 3, 1e-12), *map(in_units, (2, 9))],
+)
+def test_matrices_that_are_far_from_normal(W, modes, are_alike, delay, monkeypatch):
+    if not are_alike:
+        monkeypatch.setattr(sparse_matrix, "separated", lambda *_: None)
+    (rows, columns), own = np.nonzero(W), np.arange(len(W))
+    places = np.append(rows, own), np.append(columns, own)
+    entries = np.append(0.0 * rows + delay, 0 * own), np.append(W[rows, columns], 0 * own - 1)
+    factors = factors_of(SparseTerms(len(W), *places, *entries, 1.0).tidied(), len(W))
+    found = [spectrum(each, 2) for each in factors]
+    expected = lambertw(np.e * modes) - 1 if delay else modes - 1
+    assert sum(each.unstable for each in found) == (expected.real > 0).sum()
+    rightmost = max(each.seen.real.max(initial=-9) for each in found)
+    assert rightmost == pytest.approx(expected.real.max(), abs=1e-9)
+
+
+def test_roots_that_no_scaling_makes_sure_get_a_warning():
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(30, 30)))[0]
+    system = sigmoids(turn @ np.eye(30, k=1) @ turn.T, np.zeros((30, 30)))
+    with pytest.warns(popc.PopcWarning, match="rounding changes their first six digits"):
+        system.stability()

@@ -89,8 +89,12 @@ class _Factor(NetworkRoots):
 
     @cached_property
     def memory_time(self) -> float:
-        """Without delays, a large network's roots are sought as if it had a short one."""
-        is_small = len(self._poles) + len(self._loop.units) <= _SMALL_UNDELAYED
+        """Without delays, a large network's roots are sought and counted as if it had a short one.
+
+        Along a chain of many nodes, the pencil's eigenvalues can be lost in rounding.
+        """
+        size = len(self._poles) + len(self._loop.units)
+        is_small = size <= _SMALL_UNDELAYED and len(self._parts) <= _FEW_PARTS
         return self.longest_delay or (0.0 if is_small else 0.1 / self._loop.rate)
 
     @property
