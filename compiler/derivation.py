@@ -10,6 +10,7 @@ from popc.compiler.algebra.equilibria import Equilibria, solve_equilibria
 from popc.compiler.closures.close import close
 from popc.compiler.closures.far_thresholds import with_far_thresholds
 from popc.compiler.closures.fokker_planck import as_ensembles, derive_densities
+from popc.compiler.closures.noisy_nodes import with_silent_nodes
 from popc.compiler.codegen.density import generate_density
 from popc.compiler.codegen.exact import generate_exact
 from popc.compiler.codegen.exact_nodes import generate_exact_on_nodes
@@ -39,8 +40,13 @@ class Derivation:
         self.generated = cache(self._generate)
 
     @cached_property
+    def closed(self) -> Network:
+        """The network as the closures take it."""
+        return with_silent_nodes(self.network)
+
+    @cached_property
     def moments(self) -> DelaySystem:
-        return close(self.network)
+        return close(self.closed)
 
     @cached_property
     def reduced(self) -> DelaySystem:
@@ -109,6 +115,7 @@ class Derivation:
             return generate(key.prefix, network, with_shape=key.part is Part.CUMULANTS)
         if system.has_grid:
             return generate_density(key.prefix, self.densities(key.part is Part.CUMULANTS), network)
+        network = with_silent_nodes(network)
         if key.part is Part.HIGHER_DERIVATIVES and network.topology:
             return generate_node_derivatives(key.prefix, self.field(system), network)
         if key.part is Part.HIGHER_DERIVATIVES:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -16,7 +17,7 @@ from popc.dsl.diagnostics import Findings, error
 from popc.io.arrays import as_array, as_table, read_array, read_table
 from popc.runtime.abi import DataSource, NodeOutline
 from popc.runtime.arrays import Floats
-from popc.runtime.errors import ArgumentError
+from popc.runtime.errors import ArgumentError, warn
 from popc.runtime.nodes.data import Array, Table
 from popc.runtime.nodes.graphs import generated
 from popc.runtime.nodes.network import Nodes
@@ -54,6 +55,8 @@ def given_data(compiled: Compiled, name: str, given: Any) -> Array | Table:
             given = json.loads(given)
         except ValueError:
             raise ArgumentError(f"{name} = {given} is no list such as [[0, 1], [2, 0]]") from None
+    if isinstance(given, str) and re.fullmatch(r"[-+]?[0-9.]+([eE][-+]?[0-9]+)?", given):
+        raise ArgumentError(f"{name} takes a file or a list, as in {name}=[{given},{given}]")
     if isinstance(given, str | os.PathLike):
         return (read_table if is_table else read_array)(os.fspath(given), Path())
     return (as_table if is_table else as_array)(given, f"the numbers given for {name}")
@@ -90,7 +93,25 @@ def nodes_of(compiled: Compiled, data: Data, values: Floats) -> Nodes | None:
             array = replace(array, values=array.values.toarray()[0])
         arrays[source.name] = array
     _check_arrays(compiled, outline, arrays)
-    return Nodes(outline, len(values) - len(outline.slots), arrays)
+    nodes = Nodes(outline, len(values) - len(outline.slots), arrays)
+    _warn_if_transposed(compiled, nodes)
+    return nodes
+
+
+def _warn_if_transposed(compiled: Compiled, nodes: Nodes) -> None:
+    """Delays that are saved the other way round are 0 on every edge that has none back."""
+    rules = (x for x in compiled.outline.requirements.rules if x.condition == "nonnegative")
+    for over, name in sorted({(x.over, name) for x in rules if x.over for name in x.parameters}):
+        if name != over and name in nodes.arrays and nodes.arrays[name].is_matrix:
+            edges, entries = nodes.edges(over), nodes.matrix(name)
+            if not (count := len(edges.sources)):
+                continue
+            missed = count - np.count_nonzero(entries[edges.targets, edges.sources])
+            if missed and np.all(entries[edges.sources, edges.targets]):
+                warn(
+                    f"{name} is 0 on {missed} of the {count} edges of {over}, and its "
+                    "transpose on none. In both, a row has to be a target."
+                )
 
 
 def _from_line(source: DataSource, values: Floats) -> Array:

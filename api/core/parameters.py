@@ -4,7 +4,7 @@ import math
 import numbers
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -46,6 +46,15 @@ def _from_text(name: str, text: str) -> float:
         return math.nan
     values = model.outline.parameters
     return values["a"] if len(values) == 1 and "\n" not in text else math.nan
+
+
+def refuse_data(name: str, data: Container[str], consequence: str) -> None:
+    """Also for an entry, as in b[3]."""
+    if (whole := str(name).partition("[")[0]) in data:
+        raise ArgumentError(
+            f"{whole} is no number, so {consequence}. Use a parameter that is a factor on it, or "
+            "one for a single node, as in if(node == 3, p, 0)."
+        )
 
 
 def check_name(name: str, known: Mapping[str, Any]) -> None:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from popc.core.compiled import Compiled
-from popc.core.parameters import check_name, number
+from popc.core.parameters import check_name, number, refuse_data
 from popc.dsl.diagnostics import Findings, error
 from popc.runtime.abi import Bound, SystemKind, ValueRule
 from popc.runtime.arrays import Floats
@@ -131,7 +131,7 @@ def checked_ranges(
     for name, span in vary.items():
         if name in compiled.outline.constants:
             raise ArgumentError(f"{name} is a const, which shapes the derivation: it cannot vary")
-        _refuse_to_vary_data(compiled, name)
+        refuse_to_vary_data(compiled, name)
         check_name(name, compiled.outline.parameters)
         if isinstance(span, str) or not hasattr(span, "__len__") or len(span) != 2:
             raise ArgumentError(f"the range of {name} must be (low, high), and is {span!r}")
@@ -160,9 +160,8 @@ def checked_ranges(
     return ranges
 
 
-def _refuse_to_vary_data(compiled: Compiled, name: str) -> None:
-    if name in compiled.outline.data:
-        raise ArgumentError(f"{name} is no number, so it has no range. Vary a factor on it.")
+def refuse_to_vary_data(compiled: Compiled, name: str) -> None:
+    refuse_data(name, compiled.outline.data, "an analysis cannot vary it")
     for source in (x for x in compiled.outline.data.values() if name in x.parameters):
         raise ArgumentError(
             f"{name} shapes the graph {source.name}, which changes only in jumps, so an analysis "

@@ -38,7 +38,7 @@ _ON_CYCLES = ("fold_of_cycles", "period_doubling", "torus", "branch_point_of_cyc
 # In points: the corners around a marker, which close neighbours take in turn.
 _LABEL_OFFSETS = ((4, 5), (4, -12), (-17, 5), (-17, -12))
 # Past this many of a kind, the legend alone names them.
-_MOST_LABELS = 8
+_MOST_LABELS, _MOST_LARGE = 8, 24
 _CURVES = {"fold": BLACK, "branch_point": GREY, "fold_of_cycles": GREEN, "homoclinic": ORANGE}
 _MODES = {"anti-phase": VERMILION, "out-of-phase": PURPLE}
 _STYLES = {True: "-", False: "--", None: ":"}
@@ -116,7 +116,7 @@ def _draw_line(
     made.set_size_inches(8, 5.6 if has_cycles else 4.2)
     ratios = [2, 1] if has_cycles else [2]
     axes = made.subplots(len(ratios), sharex=True, squeeze=False, height_ratios=ratios)[:, 0]
-    _draw_branches(axes[0], diagram, name, None if is_flat else quantity)
+    _draw_branches(axes[0], diagram, name, None if is_flat else quantity, bool(bound.nodes))
     if has_cycles:
         _draw_cycles(axes[0], axes[1], diagram, name, quantity)
         periods = np.concatenate([x.period for each in every for x in each.cycles])
@@ -167,10 +167,12 @@ def _by_stability(stable: Sequence[bool | None]) -> Iterator[tuple[bool | None, 
     return _runs([None if None in pair else all(pair) for pair in pairs])
 
 
-def _draw_branches(axis: Axes, diagram: DiagramParts, name: str, quantity: str | None) -> None:
+def _draw_branches(
+    axis: Axes, diagram: DiagramParts, name: str, quantity: str | None, may_miss: bool
+) -> None:
     """An equilibrium that does not move is shown by its growth rate."""
     shades = (
-        ("stable", _ONE_STABLE, "a stable equilibrium"),
+        ("stable", _ONE_STABLE, f"{'at least one' if may_miss else 'a'} stable equilibrium"),
         ("multistable", _SEVERAL_STABLE, "several stable equilibria"),
         ("coexistence", _COEXISTING, "a stable cycle as well"),
     )
@@ -225,7 +227,8 @@ def _mark(axis: Axes, points: list[Point], places: list[tuple[float, ...]]) -> N
         short, marker, name = _POINTS[point.kind]
         label = f"{short}: {point.criticality + ' ' if point.criticality else ''}{name}"
         face = "white" if point.criticality == "subcritical" else BLACK
-        look: dict[str, Any] = {"color": BLACK, "markerfacecolor": face, "markersize": 5.5}
+        size = 5.5 if kinds.count(point.kind) <= _MOST_LARGE else 2.5
+        look: dict[str, Any] = {"color": BLACK, "markerfacecolor": face, "markersize": size}
         axis.plot(*place, marker, label=label, zorder=5, clip_on=False, **look)
         if kinds.count(point.kind) <= _MOST_LABELS:
             neighbours = int((np.abs(labelled - place[:2]) < room).all(axis=1).sum())

@@ -110,8 +110,10 @@ def _frequencies(axis: Axes, run: "Dataset", given: list[str]) -> None:
     recorded = [str(name) for name, each in run.data_vars.items() if is_of_units(each)]
     found = measures.unit_frequencies(run, [*given, *recorded, "any variable"][0])
     across = [*(name for name in found.coords if name != found.dims[0]), found.dims[0]][0]
-    low, high = np.quantile(found[across], [0.015, 0.985])
-    found = found[(found[across] >= low) & (found[across] <= high)]
+    if across != found.dims[0]:
+        # A Lorentzian's tails would leave no room for the rest.
+        low, high = np.quantile(found[across], [0.015, 0.985])
+        found = found[(found[across] >= low) & (found[across] <= high)]
     axis.plot(found[across], found, ".", markersize=3)
     axis.set(xlabel=across, ylabel=f"mean frequency of {found.name}")
 

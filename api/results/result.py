@@ -71,6 +71,14 @@ class Result(Tabular):
         if not self._kind.has_formulas:
             return grid_note(self.discretisation)
         layout = self._bound.compiled.field_layout(self._kind)
+        for name, is_silenced in layout.noisy_nodes.items():
+            said = (
+                f"This is the network without the noise of {name}, which is one unit at each node."
+                if is_silenced
+                else f"This is the limit of many units of {name} at each node, where there is one. "
+                "Its noise reaches no other node here: check it with popc compare."
+            )
+            return [Table(said)]
         if layout.firing_rates:
             said = "This rests on closure lorentzian, whose threshold and reset are at infinity"
             return [Table(f"{said}: check it with popc compare.")]

@@ -9,7 +9,7 @@ import numpy as np
 
 from popc.core.axes import axis_values
 from popc.core.bound_model import BoundModel
-from popc.core.parameters import check_name
+from popc.core.parameters import check_name, refuse_data
 from popc.io import cache
 from popc.runtime.errors import ArgumentError, check_whole
 
@@ -62,8 +62,7 @@ def grid_of(
     axes = {key.replace(" ", ""): spec for key, spec in vary.items()}
     names = [name for key in axes for name in key.split(",")]
     for name in names:
-        if name in bound.compiled.outline.data:
-            raise ArgumentError(f"{name} is no number, so it cannot be swept. Vary a factor on it.")
+        refuse_data(name, bound.compiled.outline.data, "it cannot be swept")
         check_name(name, bound.params)
         if names.count(name) > 1:
             raise ArgumentError(f"vary names {name} twice")

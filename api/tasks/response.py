@@ -10,6 +10,7 @@ from popc.core.axes import axis_values
 from popc.core.bound_model import BoundModel
 from popc.core.parameters import check_name
 from popc.core.records import EquilibriumResponse
+from popc.core.requirements import refuse_to_vary_data
 from popc.results.response import Response
 from popc.runtime.arrays import Floats
 from popc.runtime.equilibria.search import Equilibria, Equilibrium
@@ -37,6 +38,7 @@ def driven_parameter(bound: BoundModel, name: Any) -> int:
             f"{name} is a const, which shapes the derivation: it cannot oscillate. Declare it "
             "with param."
         )
+    refuse_to_vary_data(bound.compiled, name)
     check_name(name, outline.parameters)
     if name in outline.sizes:
         raise ArgumentError(

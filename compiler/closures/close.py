@@ -191,6 +191,8 @@ def _as_it_is(population: Population, is_alone: bool) -> ClosedPopulation:
         equation = x.factor, x.drift, x.start, x.place, x.noise, x.is_phase
         variables.append(FieldVariable(states[x.symbol], label(x.symbol.label), *equation))
     said = f"{population.name} is one unit with no noise of its own, so it stays as it is."
+    if population.is_silenced:
+        said = f"{population.name} is one unit at each node, whose own noise is left out."
     return ClosedPopulation(tuple(variables), value, () if population.name == GLOBAL else (said,))
 
 

@@ -9,6 +9,7 @@ from popc.compiler.closures.cumulants import (
     equation_count,
 )
 from popc.compiler.closures.fourier import MOST_MODES
+from popc.compiler.closures.noisy_nodes import is_noisy_node
 from popc.compiler.closures.quadratic_units import QuadraticUnit
 from popc.compiler.ir.atoms import GLOBAL, ZERO, Draw, Expr, Local
 from popc.compiler.ir.network import ClosureChoice, Network, Population
@@ -54,8 +55,10 @@ def _higher(population: Population, network: Network) -> ClosureChoice | None:
 def suits_density(network: Network) -> bool:
     """Whether the Fokker–Planck equations are deterministic, smooth, and small enough to solve."""
     populations = (each for each in network.populations if each.name != GLOBAL)
+    on_nodes = network.topology.populations if network.topology else ()
     return not network.common_noises and all(
-        len(each.variables) <= 2 and each.noises for each in populations
+        len(x.variables) <= 2 - (x.name in on_nodes) and x.noises and not is_noisy_node(x, network)
+        for x in populations
     )
 
 

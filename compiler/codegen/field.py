@@ -11,6 +11,7 @@ import sympy
 from popc.compiler.algebra.derivatives import Differentiator, numbered
 from popc.compiler.algebra.equilibria import Equilibria
 from popc.compiler.closures.far_thresholds import is_lorentzian
+from popc.compiler.closures.noisy_nodes import is_noisy_node
 from popc.compiler.closures.quadratic_units import QuadraticUnit
 from popc.compiler.closures.truncation import higher_closures, suits_density, truncated_closures
 from popc.compiler.codegen.field_events import conditions_of, write_events
@@ -156,6 +157,9 @@ def described(
         "truncations": system.truncations,
         "requirements": write_requirements(setup, network, system.requirements),
         "truncated_closures": truncated_closures(network),
+        "noisy_nodes": {
+            x.name: x.is_silenced for x in network.populations if is_noisy_node(x, network)
+        },
         "suits_density": suits_density(network),
         "higher_closures": higher_closures(network),
     }

@@ -122,6 +122,8 @@ class Population:
     noises: tuple[Noise, ...]
     closure: ClosureChoice
     events: tuple[Event, ...] = ()
+    # Whether its own noise has been left out.
+    is_silenced: bool = False
 
     @property
     def is_single(self) -> bool:

@@ -56,7 +56,8 @@ def describe(derivation: Derivation) -> list[Section]:
         return [*preliminaries(derivation), _without_closure(derivation)]
     moments, reduced = derivation.moments, derivation.reduced
     network = derivation.network
-    sections = [*preliminaries(derivation), with_indices(_moments(moments, network), network, True)]
+    closed = with_indices(_moments(moments, derivation.closed), network, True)
+    sections = [*preliminaries(derivation), closed]
     if reduced is not moments:
         sections.append(with_indices(_reduced(reduced), network))
     if moments.driven:

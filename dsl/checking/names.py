@@ -222,12 +222,12 @@ class NameChecker:
     def member(self, population: str, owner: Name, name: Name) -> Declaration:
         unit = self.unit_of(population, owner)
         if name.text not in unit.names:
-            raise error(
-                name.place,
-                f"the units of {population} have no '{name.text}'",
-                suggestion(name.text, unit.names) or f"They have: {', '.join(unit.names)}.",
-                missing=name.text,
-            )
+            remedy = suggestion(name.text, unit.names) or f"They have: {', '.join(unit.names)}."
+            if isinstance(self._program.top.names.get(name.text), syntax.Array):
+                remedy = f"Give the array to them as an argument, as in (b = {name.text}), and "
+                remedy += f"write {owner.text}.b."
+            cause = f"the units of {population} have no '{name.text}'"
+            raise error(name.place, cause, remedy, missing=name.text)
         return unit.names[name.text]
 
     def _plain_name(self, name: Name, site: Site) -> None:

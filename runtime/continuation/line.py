@@ -104,7 +104,7 @@ class Line:
             if not (np.isfinite(rates).all() and np.isfinite(slopes).all()):
                 return None
             scale = np.append(1 + np.abs(x[:-1]), np.ptp(self.span))
-            step = newton_steps(slopes * scale, rates)
+            step = newton_steps(self.system, slopes * scale, rates)
             length = float(np.abs(step).max())
             if length < 1e-9:
                 return x if self.span[0] < x[-1] < self.span[1] else None

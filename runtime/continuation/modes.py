@@ -10,6 +10,8 @@ from popc.runtime.equilibria.system import SteadySystem
 
 # Relative to the mode's largest component, and in radians.
 _SILENT, _ALIGNED = 1e-7, 1e-5
+# The nodes of a real network are never exactly aligned.
+_NODES_ALIGNED = math.pi / 6
 
 
 def eigenvector(system: SteadySystem, vector: Complexes) -> dict[Statistic, complex]:
@@ -54,14 +56,16 @@ def relative_phases(system: SteadySystem, vector: Complexes) -> dict[Variable, f
 def mode_name(phases: dict[Variable, float | None]) -> str | None:
     """On a network it is about the nodes, which the first population that moves there shows."""
     moving = {key: angle for key, angle in phases.items() if angle is not None}
+    within = _ALIGNED
     for first in [key for key in moving if key.node is not None][:1]:
         own = {x: y for x, y in moving.items() if x.population == first.population}
         moving = {x: math.remainder(y - own[first], math.tau) for x, y in own.items()}
+        within = _NODES_ALIGNED
     angles = list(map(abs, moving.values()))
     if len(angles) < 2:
         return None
-    if max(angles) < _ALIGNED:
+    if max(angles) < within:
         return "in-phase"
-    if all(min(angle, np.pi - angle) < _ALIGNED for angle in angles):
+    if all(min(angle, np.pi - angle) < within for angle in angles):
         return "anti-phase"
     return "out-of-phase"

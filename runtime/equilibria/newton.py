@@ -25,12 +25,12 @@ def stationary(system: SteadySystem, states: Floats, parameters: Floats) -> tupl
         return system.residual(states, parameters), system.residual_jacobian(states, parameters)
 
 
-def newton_steps(jacobians: Floats, rates: Floats) -> Floats:
+def newton_steps(system: SteadySystem, jacobians: Floats, rates: Floats) -> Floats:
     """The shortest steps that cancel the rates, so that a whole curve of solutions does no harm."""
     # It loads numba, which a command does not need in order to start.
     from popc.runtime.equilibria.steps import shortest_steps
 
-    return shortest_steps(jacobians, rates)
+    return shortest_steps(jacobians, rates, bool(system.node_count))
 
 
 def converge(
@@ -101,7 +101,7 @@ def _best_visits(
         if is_damped is not None:
             damping = is_damped * np.abs(jacobians).max(axis=(1, 2)) * 0.6**count
             jacobians = jacobians - damping[:, None, None] * np.eye(system.size)
-        moves = newton_steps(jacobians, rates)
+        moves = newton_steps(system, jacobians, rates)
         lengths, room = np.abs(moves).max(axis=1), 1 + sizes
         steps = lengths / (sizes + 1e-9)
         moved = states + moves * (room / np.maximum(lengths, room))[:, None]
@@ -129,7 +129,7 @@ def _step_cancels_rates(system: SteadySystem, states: Floats, parameters: Floats
         return np.zeros(0, dtype=bool)
     rates, jacobians = stationary(system, states, parameters)
     jacobians = np.nan_to_num(jacobians, posinf=0, neginf=0)
-    left = rates + (jacobians @ newton_steps(jacobians, rates)[..., None])[..., 0]
+    left = rates + (jacobians @ newton_steps(system, jacobians, rates)[..., None])[..., 0]
     usual = system.typical_rate * (1 + np.abs(states).max(axis=1, keepdims=True))
     return np.asarray((np.abs(left) <= 1e-10 * usual + 1e-3 * np.abs(rates)).all(axis=1))
 
@@ -178,7 +178,7 @@ def refined(
         if not goes_on.any():
             break
         jacobians = jacobians[goes_on] * may_move[active[goes_on], None]
-        moves = newton_steps(jacobians, np.where(is_solved, 0.0, rates)[goes_on])
+        moves = newton_steps(system, jacobians, np.where(is_solved, 0.0, rates)[goes_on])
         lengths, active = np.abs(moves).max(axis=1, keepdims=True), active[goes_on]
         states[active] += np.where(np.abs(moves) < 1e-12 * lengths, 0.0, moves)
         active = active[lengths[:, 0] > 0]

@@ -4,6 +4,7 @@ import numpy as np
 
 from popc.runtime.arrays import Flags, Floats
 from popc.runtime.native.jit import Driver, inlined
+from popc.runtime.spectrum.eigenvalues import ORTHOGONAL, small_eigenvalues
 
 # Relative. A smaller singular value counts as 0.
 _RANK = 1e-13
@@ -13,7 +14,7 @@ _ONLY_ROUNDING = 1e-15
 _LARGE = 64
 
 
-def shortest_steps(jacobians: Floats, rates: Floats) -> Floats:
+def shortest_steps(jacobians: Floats, rates: Floats, is_network: bool = False) -> Floats:
     """−J⁺f, with the rows of J scaled to order one. A regular J is solved by elimination."""
     if jacobians.ndim == 2:
         return _by_singular_values(jacobians, rates)
@@ -23,6 +24,9 @@ def shortest_steps(jacobians: Floats, rates: Floats) -> Floats:
         _by_elimination(np.ascontiguousarray(jacobians), np.empty((size, size + 1)), steps, is_open)
     else:
         is_open[:] = [not _by_factors(*each) for each in zip(jacobians, steps, strict=True)]
+    for index in np.flatnonzero(is_open) if is_network else ():
+        if (step := _along_chain(jacobians[index], rates[index])) is not None:
+            steps[index], is_open[index] = step, False
     if is_open.any():
         steps[is_open] = _by_singular_values(jacobians[is_open], rates[is_open])
     return steps
@@ -33,6 +37,20 @@ def _by_singular_values(jacobians: Floats, rates: Floats) -> Floats:
     fastest = np.abs(np.diagonal(jacobians, axis1=-2, axis2=-1)).max(axis=-1)[..., None, None]
     rows = np.where(rows > _ONLY_ROUNDING * fastest, rows, np.inf)
     return -(np.linalg.pinv(jacobians / rows, rcond=_RANK) @ (rates[..., None] / rows))[..., 0]
+
+
+def _along_chain(jacobian: Floats, rates: Floats) -> Floats | None:
+    """Newton's own step, if the Jacobian only looks singular because it amplifies."""
+    from scipy.linalg import lapack
+
+    factors, pivots, _ = lapack.dgetrf(jacobian)
+    start = np.cos(1.0 + np.arange(len(rates)))
+    right, left = (lapack.dgetrs(factors, pivots, start, trans=x)[0] for x in (0, 1))
+    with np.errstate(all="ignore"):
+        overlap = abs((left / np.abs(left).max()) @ (right / np.abs(right).max()))
+    if overlap < ORTHOGONAL and not small_eigenvalues(jacobian):
+        return np.asarray(lapack.dgetrs(factors, pivots, -rates)[0])
+    return None
 
 
 def _by_factors(matrix: Floats, right: Floats) -> bool:

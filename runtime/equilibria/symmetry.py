@@ -10,6 +10,7 @@ import numpy as np
 from popc.runtime.arrays import Flags, Floats
 from popc.runtime.equilibria.newton import attempts, settled, stationary
 from popc.runtime.equilibria.system import SteadySystem, distance, is_well_conditioned, wrapped
+from popc.runtime.spectrum.eigenvalues import ORTHOGONAL, small_eigenvalues
 
 
 def _null_spaces(system: SteadySystem, states: Floats, parameters: Floats) -> Floats:
@@ -21,8 +22,12 @@ def _null_spaces(system: SteadySystem, states: Floats, parameters: Floats) -> Fl
         for each in jacobians.reshape(-1, system.size, system.size)
     ):
         return np.zeros(jacobians.shape)
-    _, values, vectors = np.linalg.svd(jacobians)
-    return np.asarray(vectors * (values <= 1e-10 * values[..., :1] + floor)[..., None])
+    left, values, vectors = np.linalg.svd(jacobians)
+    is_null = values <= 1e-10 * values[..., :1] + floor
+    overlaps = np.abs(vectors @ left * is_null[..., None, :]).max(axis=-1)
+    for index in map(tuple, np.argwhere((is_null & (overlaps < ORTHOGONAL)).any(axis=-1))):
+        is_null[index][: system.size - small_eigenvalues(jacobians[index], floor)] = False
+    return np.asarray(vectors * is_null[..., None])
 
 
 def regular(system: SteadySystem, states: Floats, parameters: Floats) -> Floats:

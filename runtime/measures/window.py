@@ -157,7 +157,7 @@ class Window:
     def _units_differ(self, mean: Statistic) -> bool:
         variable = mean.variable
         size = 1.0 if self.is_phase(variable) else np.abs(self.signals[mean]).max()
-        return self.size(variable) < math.inf and self.spread(variable) > _IDENTICAL * size
+        return 1 < self.size(variable) < math.inf and self.spread(variable) > _IDENTICAL * size
 
     def fluctuation(self, variable: Variable) -> float:
         """σ/√N: by how much the mean of so many independent units varies.

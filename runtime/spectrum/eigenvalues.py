@@ -2,7 +2,7 @@
 
 In a chain that couples more strongly one way than the other, the eigenvectors grow exponentially
 along it, and rounding moves the computed eigenvalues by as much as they are large. A diagonal
-similarity mends that, but LAPACK's own balancing looks at one row at a time, and sees nothing amiss.
+similarity mends that. LAPACK's own balancing looks at one row at a time, and does not find it.
 """
 
 from typing import NamedTuple
@@ -11,6 +11,10 @@ import numpy as np
 
 from popc.runtime.arrays import Complexes, Floats
 
+# Relative to the reach. Rounding moves a multiple zero by far more than it moves a simple one.
+_SMALL = 1e-4
+# Left and right null vectors that overlap by less may lie at the two ends of a chain.
+ORTHOGONAL = 1e-4
 _MOST_STEPS = 100
 _STEP_LENGTHS = 2.0 ** np.arange(-10, 7)
 
@@ -30,6 +34,12 @@ def eigenvalues(matrix: Floats) -> Eigenvalues:
     blocks = (np.flatnonzero(labels == each) for each in range(count))
     values, errors, reaches = zip(*(_of_block(matrix[np.ix_(x, x)]) for x in blocks), strict=True)
     return Eigenvalues(np.concatenate(values), np.concatenate(errors), max(reaches))
+
+
+def small_eigenvalues(matrix: Floats, floor: float = 0.0) -> int:
+    """How many may be 0. A chain that amplifies has none, though it has a tiny singular value."""
+    values, errors, reach = eigenvalues(matrix)
+    return int((np.abs(values) <= _SMALL * reach + 3 * errors + floor).sum())
 
 
 def _of_block(matrix: Floats) -> Eigenvalues:

@@ -261,6 +261,8 @@ def test_what_a_network_cannot_be_asked():
             ask()
     with pytest.raises(popc.ArgumentError, match="shapes the graph W"):
         system.hopf({"radius": (1, 3)})
+    with pytest.raises(popc.ArgumentError, match="shapes the graph W"):
+        system.response("radius")
     with pytest.raises(popc.ArgumentError, match="4000 equations"):
         popc.load("fitzhugh_nagumo_ring").with_params(M=2000).moments.stability()
 
@@ -309,3 +311,35 @@ def test_roots_that_no_scaling_makes_sure_get_a_warning():
     system = sigmoids(turn @ np.eye(30, k=1) @ turn.T, np.zeros((30, 30)))
     with pytest.warns(popc.PopcWarning, match="rounding changes their first six digits"):
         system.stability()
+
+
+def test_a_chain_that_amplifies_beyond_rounding_has_one_isolated_equilibrium():
+    model = popc.loads(SIGMOIDS.replace("tanh", "")).with_params(k=3)
+    system = model.with_params(W=np.eye(35, k=-1), d=np.ones((35, 35))).moments
+    (found,) = system.stability().equilibria
+    assert (found.stable, found.neutral_roots, found.roots[0]) == (True, 0, -1)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_consensus_with_a_delay_is_one_stable_family(seed):
+    text = SIGMOIDS.replace("-x + I", "I\ninit x = node").replace("*d))", "*d) - x)")
+    weights = np.random.default_rng(seed).uniform(0.2, 1, (6, 6)) * (1 - np.eye(6))
+    (found,) = popc.loads(text).with_params(W=weights, d=weights).moments.stability().equilibria
+    assert (found.stable, found.neutral_roots) == (True, 1)
+    assert np.ptp(found.state["mean(A.x)"]) < 1e-12
+
+
+def test_single_nodes_lose_their_noise_unless_a_closure_is_named():
+    text = SIGMOIDS.replace("x' = -x + I", "noise xi\nx' = -x - x^3 + I + xi")
+    W, d, (k, omega), *_ = REFERENCES[0]
+    diagram = popc.loads(text).with_params(W=W, d=d).moments.hopf({"k": (0.5, 1)})
+    assert (diagram.points[0].params["k"], diagram.points[0].omega) == pytest.approx((k, omega))
+    assert "without the noise of A" in str(diagram)
+    found = popc.loads(f"{text}\nclosure gaussian").with_params(W=W, d=d).moments.stability()
+    assert "limit of many units of A" in str(found) and "var(A.x)" in found.equilibria[0].state
+
+
+def test_nodes_that_lag_a_little_are_in_phase():
+    weights, delays = -np.ones((3, 3)), 1 + np.random.default_rng(0).uniform(0, 0.3, (3, 3))
+    first = sigmoids(weights, delays).hopf({"k": (0.3, 1)}).points[0]
+    assert first.mode == "in-phase" and np.ptp(first.phases["A"]) > 0.01

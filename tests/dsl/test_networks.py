@@ -118,3 +118,23 @@ def test_a_random_graph():
     assert [generated("random_graph", 5, p, 0).values.nnz for p in (0, 1)] == [0, 20]
     with pytest.raises(popc.ModelError, match="probability must be from 0 to 1"):
         popc.loads(HEAD.replace(str(W.tolist()), "random_graph(3, 2, 0)")).check()
+
+
+def test_delays_that_fit_the_edges_only_when_transposed():
+    model = popc.load("whole_brain")
+    one_way = np.roll(np.eye(3), 1, axis=1)
+    model.with_params(W=one_way, L=one_way).check()
+    with pytest.warns(popc.PopcWarning, match="L is 0 on 3 of the 3 edges of W"):
+        model.with_params(W=one_way, L=one_way.T).check()
+
+
+def test_the_remedies_for_an_array_where_a_number_belongs():
+    with pytest.raises(popc.ArgumentError, match="L takes a file or a list"):
+        popc.load("whole_brain").with_params(L="0")
+    with pytest.raises(popc.ArgumentError, match="W is no number"):
+        popc.load("whole_brain").moments.hopf({"W[0]": (0, 1)})
+    with pytest.raises(popc.ModelError, match="as an argument"):
+        popc.loads(
+            "array W = ring(3, 1), b = [1, 2, 3]\nunit U {\n input I\n x' = I\n}\n"
+            "population A[1] on W = U\ncouple A -> A over W: I += pre.b"
+        )

@@ -228,7 +228,9 @@ class SteadyField(FieldSystem, SteadySystem):
         values = states[:, self.sources]
         magnified = sizes_by_slopes(self.jacobian(values, parameters), values)
         terms = self.graph.term_sizes(states * self.units, self.units, parameters) / self.units
-        sizes = np.minimum(terms + magnified, _MOST_MAGNIFICATION * terms)
+        # A network's graph does not see the terms that cancel between nodes, as in diffusion.
+        least = self.typical_rate * np.abs(states).max(axis=1)[:, None] if self.network else 0.0
+        sizes = np.minimum(terms + magnified, _MOST_MAGNIFICATION * np.maximum(terms, least))
         return np.where(np.isfinite(terms), sizes, magnified)
 
     def is_flattened(self, states: Floats, others: Floats, parameters: Floats) -> Flags:
