@@ -136,6 +136,11 @@ def _again(
     if choices.get("method") == "dopri5" and time > stored.attrs["time"]:
         del choices["method"]
     bound, system = stored_model(stored), system_named(stored.attrs["system"])
+    if bound.nodes and stored.sizes.get("node") != bound.nodes.count:
+        raise ArgumentError(
+            f"this run no longer has all of its {bound.nodes.count} nodes. Use the whole run, or "
+            "simulate popc.model_of(run) anew."
+        )
     discard = float(stored.attrs["discard"]) if stored.attrs["discard"] < time else 0.0
     run = run_system(bound, system, time, discard, progress, earlier, threads=threads, **choices)
     return run.dataset()

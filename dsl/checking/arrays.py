@@ -8,7 +8,7 @@ a matrix.
 from popc.dsl import syntax, vocabulary
 from popc.dsl.checking.names import NameChecker, Site, kind_of, require_number
 from popc.dsl.checking.program import Program, spelled
-from popc.dsl.diagnostics import Findings, error, suggestion
+from popc.dsl.diagnostics import Diagnostic, Findings, Place, error, suggestion
 from popc.dsl.parsing.syntax_errors import decimal_comma
 from popc.dsl.syntax import Call, Declaration, Name, Numbers
 
@@ -87,6 +87,28 @@ class ArrayChecker:
         for population in (couple.source, couple.target):
             self._names.require_on_nodes(population, f"so no edge of {matrix.text} reaches it")
         self._program.matrices[matrix.text] = matrix.place
+        for factor in (each for each in _factors(couple.value) if spelled(each) == matrix.text):
+            cause = f"over {matrix.text} already multiplies by the weight, which this squares"
+            self._warn(factor.place, cause, f"Leave it out, or write {matrix.text}^1 if meant.")
+        owned = {x.owner.text: x for x in _names(couple.value) if x.owner and not x.node}
+        if "pre" not in owned and (own := owned.get(couple.source.text)):
+            cause = f"{spelled(own)} is read at the target's node, and not at the edge's source"
+            self._warn(own.place, cause, f"Write pre.{own.text} for the source.")
+
+    def warn_of_missing_edges(self) -> None:
+        couples = self._program.top.all(syntax.Couple)
+        for each in () if any(x.over for x in couples) else couples:
+            source = self._program.top.names.get(each.source.text)
+            if not (isinstance(source, syntax.Population) and source.on):
+                continue
+            is_single = isinstance(source.size, syntax.Number) and source.size.value == 1
+            if is_single and each.target.text == each.source.text:
+                cause = "this couples each node only to itself, and no coupling uses the edges"
+                remedy = f"Write over {source.on.text} before the colon."
+                self._warn(each.source.place, cause, remedy)
+
+    def _warn(self, place: Place, cause: str, remedy: str) -> None:
+        self._program.warnings.append(Diagnostic(place, cause, remedy, "warning"))
 
     def tell_vectors_from_matrices(self) -> None:
         program, waiting = self._program, list(self._names.off_edges[None])
@@ -107,3 +129,19 @@ class ArrayChecker:
             elif declaration not in seen:
                 seen.add(declaration)
                 waiting += self._names.off_edges.get(declaration, [])
+
+
+def _names(value: syntax.Expression) -> list[Name]:
+    return [each for each in syntax.walk(value) if isinstance(each, Name)]
+
+
+def _factors(value: syntax.Expression) -> list[Name]:
+    """The names by which a product is multiplied."""
+    match value:
+        case syntax.Binary(operator="*"):
+            return [*_factors(value.left), *_factors(value.right)]
+        case syntax.Binary(operator="/"):
+            return _factors(value.left)
+        case syntax.Unary():
+            return _factors(value.operand)
+    return [value] if isinstance(value, Name) else []

@@ -272,6 +272,7 @@ class _StatementChecker:
             del graph[circle[0]]
 
     def _warn_of_unused(self) -> None:
+        self._arrays.warn_of_missing_edges()
         used = {each for uses in self._names.uses.values() for each in uses}
         top = self._program.top
         found: list[tuple[Declaration, str]] = [

@@ -172,6 +172,8 @@ class NameChecker:
             remedy = f"It belongs to a unit: write mean({owner}.{name.text})."
         elif name.text == "dt" or re.fullmatch(r"d[WB](_?\w)?", name.text):
             remedy = DIFFERENTIAL_FORM
+        elif name.text == "sum" and self._program.on_nodes:
+            remedy = "A coupling over W sums by itself: couple A -> A over W: I += pre.x."
         elif name.text in _OTHER_SPELLINGS:
             remedy = f"Write {_OTHER_SPELLINGS[name.text]}."
         else:
@@ -223,9 +225,9 @@ class NameChecker:
         unit = self.unit_of(population, owner)
         if name.text not in unit.names:
             remedy = suggestion(name.text, unit.names) or f"They have: {', '.join(unit.names)}."
-            if isinstance(self._program.top.names.get(name.text), syntax.Array):
-                remedy = f"Give the array to them as an argument, as in (b = {name.text}), and "
-                remedy += f"write {owner.text}.b."
+            is_array = isinstance(self._program.top.names.get(name.text), syntax.Array)
+            if is_array or (name.text == vocabulary.NODE and self._program.on_nodes):
+                remedy = f"Pass it as an argument, (b = {name.text}), and write {owner.text}.b."
             cause = f"the units of {population} have no '{name.text}'"
             raise error(name.place, cause, remedy, missing=name.text)
         return unit.names[name.text]

@@ -119,6 +119,9 @@ def _in_another_notation(source: Source, token: Token, statement: list[Token]) -
         return error(place, "a coupling adds to its input", "Write += -(...) for -= ...")
     if text.startswith("''", place.start - 1) or text.startswith("''", place.start):
         return error(place, "this is a second derivative", _CHARACTERS["″"])
+    if text.startswith("[:]", place.start - 1):
+        remedy = "At the top level, mean(A.x) is the average over all nodes."
+        return error(place, "a model has no [:]", remedy)
     if token.value == "/" and not statement and text.startswith("//", place.start):
         return error(place, "'//' starts no comment", "A comment starts with #.")
     return None

@@ -111,7 +111,7 @@ def _most_samples(columns: int) -> int:
 def warn_if_thinned(time: float, every: float, columns: int = 0) -> None:
     if (apart := thinned(time, every, columns)) > every:
         most = _most_samples(columns)
-        limit = "a million" if most == MOST_DEFAULT_SAMPLES else f"{most} of all nodes"
+        limit = "a million" if most == MOST_DEFAULT_SAMPLES else f"{most:,} for each node"
         warn(
             f"samples are {apart:g} apart instead of {every:g}, to keep to {limit}. "
             "Set every to choose the interval yourself."

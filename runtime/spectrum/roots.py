@@ -127,7 +127,8 @@ def _dividing_line(
         return max(float(parts.max(initial=least)) / 2, -step / 100)
     last = float(parts[min(stable, len(parts)) - 1])
     for following in parts[parts < last].tolist():
-        if last - following > 1e-7 * matrix.rate:
+        # Beside a very fast variable, the slow roots may all be closer than its rounding allows.
+        if last - following > min(1e-7 * matrix.rate, step / 50):
             return max((last + following) / 2, last - step)
         last = following
     return max((last + least) / 2, last - step)

@@ -343,3 +343,26 @@ def test_nodes_that_lag_a_little_are_in_phase():
     weights, delays = -np.ones((3, 3)), 1 + np.random.default_rng(0).uniform(0, 0.3, (3, 3))
     first = sigmoids(weights, delays).hopf({"k": (0.3, 1)}).points[0]
     assert first.mode == "in-phase" and np.ptp(first.phases["A"]) > 0.01
+
+
+def test_nodes_that_are_a_million_times_faster_than_the_rest():
+    random, own = np.random.default_rng(35), np.arange(6)
+    weights, delays = random.normal(size=(2, 6, 6)) / 2 + np.array([0, 1.5])[:, None, None]
+    weights[:2, :2] = 0
+    rows, columns = np.nonzero(weights)
+
+    def roots(fast):
+        rates = np.where(own < 2, fast, 1.0)
+        values = np.append((weights * rates[:, None])[rows, columns], -rates)
+        places = np.append(rows, own), np.append(columns, own)
+        terms = SparseTerms(6, *places, np.append(abs(delays[rows, columns]), 0 * own), values, 1)
+        return spectrum(*factors_of(terms)).roots
+
+    found = roots(1e6)
+    assert len(found) >= 10 and found[:5] == pytest.approx(roots(1e4)[:5], abs=1e-3)
+
+
+def test_a_run_that_has_lost_nodes_is_not_resumed():
+    run = sigmoids(ring(3), ring(3)).simulate(1)
+    with pytest.raises(popc.ArgumentError, match="all of its 3 nodes"):
+        popc.resume(run.isel(node=[0, 2]), 2)

@@ -133,8 +133,33 @@ def test_the_remedies_for_an_array_where_a_number_belongs():
         popc.load("whole_brain").with_params(L="0")
     with pytest.raises(popc.ArgumentError, match="W is no number"):
         popc.load("whole_brain").moments.hopf({"W[0]": (0, 1)})
-    with pytest.raises(popc.ModelError, match="as an argument"):
-        popc.loads(
-            "array W = ring(3, 1), b = [1, 2, 3]\nunit U {\n input I\n x' = I\n}\n"
-            "population A[1] on W = U\ncouple A -> A over W: I += pre.b"
-        )
+
+
+SINGLES = "array W = ring(3, 1)\nunit U {\n input I\n x' = I\n}\npopulation A[1] on W = U\n"
+
+
+@pytest.mark.parametrize(
+    ("coupling", "said"),
+    [
+        (" over W: I += -2*W*pre.x/3", "which this squares"),
+        (" over W: I += A.x", "read at the target's node"),
+        (": I += pre.x", "only to itself"),
+    ],
+)
+def test_couplings_that_are_hardly_meant(coupling, said):
+    with pytest.warns(popc.PopcWarning, match=said):
+        popc.loads(f"{SINGLES}couple A -> A{coupling}")
+
+
+@pytest.mark.parametrize(
+    ("value", "said"),
+    [
+        ("pre.b", "as an argument"),
+        ("pre.node", "as an argument"),
+        ("sum(pre.x)", "sums by itself"),
+        ("mean(A[:].x)", "average over all nodes"),
+    ],
+)
+def test_the_remedies_for_other_notations(value, said):
+    with pytest.raises(popc.ModelError, match=said):
+        popc.loads(f"{SINGLES}array b = [1, 2, 3]\ncouple A -> A over W: I += {value}")
