@@ -11,6 +11,7 @@ from popc.core import records
 from popc.runtime.arrays import Floats
 from popc.runtime.continuation.arclength import CLOSED, LEFT_WINDOW, STUCK, separation
 from popc.runtime.continuation.branches import SHRINKS, BranchProblem
+from popc.runtime.continuation.crossings import SpectrumPoint
 from popc.runtime.continuation.line import (
     Event,
     Line,
@@ -25,11 +26,15 @@ from popc.runtime.errors import warn
 from popc.runtime.runs.recording import Progress
 from popc.runtime.runs.stages import stage
 from popc.runtime.spectrum.normal_form import first_lyapunov
+from popc.runtime.spectrum.roots import track
 from popc.tasks.analysis import by_name, named, no_equilibrium, oscillation, state_at
 
 if TYPE_CHECKING:
     from popc.runtime.density.steady.errors import Check
     from popc.tasks.orbits import CyclesAlong
+
+# The roots that may be the rightmost one step further on.
+_LEADING = 4
 
 
 class AlongLine:
@@ -160,7 +165,7 @@ def _branch(
         for event in sorted(own, key=lambda x: separation(problem, point.node, x.crossing.node)):
             change = event.crossing.sense * event.multiplicity * (2 if event.kind == "hopf" else 1)
             least, unstable = min(unstable, unstable + change), unstable + change
-            rows.append((event.x, least, not least, roots.growth_rate if least else 0.0))
+            rows.append((event.x, least, not least, _growth(problem, event, point) if least else 0))
     for end in (0, -1):
         if scanned.branch.curve.ends[end] == SHRINKS:
             tip = scanned.branch.curve.nodes[end].x
@@ -176,6 +181,12 @@ def _branch(
             ends[end] = "it meets a branch point"
     params, values = {name: points[:, -1]}, named(field, np.array(table).T)
     return records.Branch(params, *values, stable, counts, growth, (ends[0], ends[1]))
+
+
+def _growth(problem: BranchProblem, event: Event, before: SpectrumPoint) -> float:
+    """The largest real part at an event, from the rightmost roots of the point before it."""
+    parts = track(problem.matrix(event.x), before.roots[:_LEADING]).real
+    return float(np.nanmax(parts)) if np.isfinite(parts).any() else before.spectrum.growth_rate
 
 
 def _stability(scanned: ScannedBranch) -> list[bool]:

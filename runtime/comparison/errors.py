@@ -77,7 +77,9 @@ def whole_cycles(window: Window, quantity: Statistic) -> Floats:
     """A part of a cycle would bias the distribution. A variance goes by the cycles of its mean."""
     signal = window.signals[quantity]
     clock = Statistic.cumulant(quantity.variable) if quantity.kind is Kind.VARIANCE else quantity
-    starts = window.waveform(clock).starts if window.kind(quantity) else np.empty(0)
+    # The cycles of a signal at rest are noise, and may leave out its response to a stimulus.
+    has_cycles = window.kind(quantity) and window.kind(clock) != "rest"
+    starts = window.waveform(clock).starts if has_cycles else np.empty(0)
     # Only where cycles repeat can a small part of the time stand for all of it.
     least = 1 / 3 if starts.size and window.kind(clock) == "periodic" else 1 / 2
     if len(starts) < 2 or np.ptp(starts) < least * np.ptp(window.times):

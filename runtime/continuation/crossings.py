@@ -30,8 +30,8 @@ ROUNDING_REACH = 2e-2
 # How often a stretch may be halved, and how often more for each crossing in it. After a few
 # stretches have used that up, the rest of the branch gets less.
 _HALVINGS, _HALVINGS_PER_CROSSING, _MOST_UNCLEAR, _LAST_HALVINGS = 300, 40, 5, 10
-# Of the spectra along one branch.
-_MOST_COST = 100
+# Of the spectra along one branch, and how much of that a long stable stretch has to leave.
+_MOST_COST, _KEPT_BACK = 100, 35
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,9 @@ def scan(branch: Branch, tick: Callable[[], None] = lambda: None, effort: float 
     waiting = sorted(starmap(spectra.stretch, pairwise(marks)))
     examined: dict[int, Scan] = {}
     while waiting and (waiting[0][0] == 0 or spectra.spent < allowed):
-        _, first, last = heapq.heappop(waiting)
+        unstable, first, last = heapq.heappop(waiting)
+        if not unstable:
+            allowed = max(allowed, spectra.spent + _KEPT_BACK * effort)
         if last - first > 1:
             spectra.visit(middle := (first + last) // 2, False)
             heapq.heappush(waiting, spectra.stretch(first, middle))

@@ -214,6 +214,7 @@ def test_where_work_is_short_the_border_of_stability_is_still_found(monkeypatch)
     W, d = random.normal(size=(10, 10)) / 3, 3 * random.random((10, 10))
     system = sigmoids(W - W.T, d)
     monkeypatch.setattr(crossings, "_MOST_COST", 0.5)
+    monkeypatch.setattr(crossings, "_KEPT_BACK", 0)
     with pytest.warns(popc.PopcWarning, match="no bifurcations were sought"):
         found = system.hopf({"k": (0, 1.2)})
     first = found.points[0]
@@ -366,3 +367,10 @@ def test_a_run_that_has_lost_nodes_is_not_resumed():
     run = sigmoids(ring(3), ring(3)).simulate(1)
     with pytest.raises(popc.ArgumentError, match="all of its 3 nodes"):
         popc.resume(run.isel(node=[0, 2]), 2)
+
+
+def test_the_growth_rate_of_a_branch_also_at_its_later_hopf_points():
+    diagram = sigmoids([[-1]], [[1]]).hopf({"k": (1, 9)})
+    (branch,) = diagram.branches
+    assert len(diagram.points) == 2
+    assert branch.growth_rate == pytest.approx(lambertw(-np.e * branch.params["k"]).real - 1)

@@ -6,6 +6,7 @@ import pytest
 import popc
 from popc.runtime.abi import Statistic, Variable
 from popc.runtime.comparison import nodes
+from popc.runtime.comparison.errors import whole_cycles
 from popc.runtime.comparison.frames import Structure
 from popc.runtime.comparison.verdict import about_nodes
 from popc.runtime.measures.nodes import Windows
@@ -86,3 +87,19 @@ def test_a_slight_torus_is_no_other_class_than_the_units_noisy_cycle(wobble, siz
     standard = nodes.Standard(Windows(exact, 0), Structure())
     errors = standard.errors(Windows(Recording(t, {MEAN: field}, "heun", 0.1, 0.1), 0))
     assert [each.size for each in errors if each.kind == "attractor"] == [size]
+
+
+def test_a_response_to_a_stimulus_counts_in_the_mean_of_a_noisy_signal_at_rest():
+    t = np.linspace(0, 200, 4000)
+    signal = 1 + 2 * ((t > 20) & (t < 50)) + np.random.default_rng(0).normal(0, 0.1, len(t))
+    quantities = {MEAN: signal, Statistic.cumulant(*MEAN.variables * 2): 1 + 0 * t}
+    run = Recording(t, quantities, "heun", 0.1, 0.1, is_noisy=True, sizes={"A": 100})
+    window = Windows(run, 0).whole
+    assert window.kind(MEAN) == "rest"
+    assert whole_cycles(window, MEAN).mean() == pytest.approx(1.3, abs=0.01)
+
+
+def test_single_phases_that_differ_are_no_fluctuation():
+    phases = {MEAN: T[:, None] * [1, 1.3, 2]}
+    run = Recording(T, phases, "heun", 0.1, 0.1, phases=(MEAN.variable,), sizes={"A": 1})
+    assert not Windows(run, 0).whole.fluctuates
