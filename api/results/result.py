@@ -71,7 +71,7 @@ class Result(Tabular):
         if not self._kind.has_formulas:
             return grid_note(self.discretisation)
         layout = self._bound.compiled.field_layout(self._kind)
-        for name, is_silenced in layout.noisy_nodes.items():
+        for name, is_silenced in layout.noisy_nodes:
             said = (
                 f"This is the network without the noise of {name}, which is one unit at each node."
                 if is_silenced

@@ -157,9 +157,9 @@ def described(
         "truncations": system.truncations,
         "requirements": write_requirements(setup, network, system.requirements),
         "truncated_closures": truncated_closures(network),
-        "noisy_nodes": {
-            x.name: x.is_silenced for x in network.populations if is_noisy_node(x, network)
-        },
+        "noisy_nodes": tuple(
+            (x.name, x.is_silenced) for x in network.populations if is_noisy_node(x, network)
+        ),
         "suits_density": suits_density(network),
         "higher_closures": higher_closures(network),
     }

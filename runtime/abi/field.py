@@ -151,7 +151,7 @@ class FieldLayout:
     # For those of them that have one: a closure that drops less, and fits the same units.
     higher_closures: tuple[str, ...]
     # The populations with one noisy unit at each node, and for each whether that noise is left out.
-    noisy_nodes: dict[str, bool]
+    noisy_nodes: tuple[tuple[str, bool], ...]
 
     # For the linear response, the variables are the unknowns and then those with a closed form.
     # The kernel's values are those and then these delayed ones. It writes the derivatives of their

@@ -19,8 +19,8 @@ SEED_VALUES, SEED_VALUES_IF_LARGE = 12, 4
 # The steps along all branches for each unit of effort, and what one branch counts for at least.
 _MOST_STEPS, _LEAST_STEPS = 30_000, 150
 # A network has many branches, each of which may wind through a fold for each node. It gets fewer
-# steps from so many nodes on, but at least so many, and in a large one each branch at most so many.
-_FEW_NODES, _FEWEST_STEPS, _LONGEST_BRANCH = 4, 900, 400
+# steps from so many nodes on, but at least this share, and a large one's branch at most so many.
+_FEW_NODES, _LEAST_SHARE, _LONGEST_BRANCH = 4, 0.03, 400
 _FREE_STEPS = 30
 # In scaled lengths: how far from a branch point the other branch is picked up, and how close two
 # points are that count as one.
@@ -137,7 +137,7 @@ def scan_line(
     traced: list[branches.Branch] = []
     stranded: list[Seed] = []
     share = (_FEW_NODES / max(line.system.node_count, _FEW_NODES)) ** 2
-    steps_left = effort * max(share * _MOST_STEPS, _FEWEST_STEPS)
+    steps_left = _MOST_STEPS * effort * max(share, _LEAST_SHARE)
     least_steps = _LEAST_STEPS * min(effort, 1)
     while waiting and steps_left > 0:
         value, seed = waiting.pop(0)
