@@ -104,8 +104,13 @@ def _begin_piece(
         begin_step(s, values, step)
     if k is not None:
         start, end = extent(w, chunk, piece)
-        receive(w, k, step, start, end, is_first)
-        _coefficients(w, k.arriving, values, 0, 0.0)
+        entries(w.time)[0] = 0.0
+        # Block by block, so that the kernel finds the arrivals in the cache.
+        for first in range(0, w.nodes, BLOCK_SIZE):
+            receive(w, k, first, step, start, end, is_first)
+            read, count = moved(values, place(first, w.tile)), min(w.nodes - first, BLOCK_SIZE)
+            out = address(entries(w.coefficients), place(first, w.coefficient_tile))
+            over_tiles(w, k.arriving, read, 0, count * (k.arriving != 0), out, 0)
 
 
 @jitable

@@ -12,7 +12,6 @@ from typing import Any
 from popc.runtime.abi import events as abi
 from popc.runtime.exact.arrivals import SYNCHRONOUS
 from popc.runtime.exact_nodes import workspace as at
-from popc.runtime.exact_nodes.sums import share
 from popc.runtime.exact_nodes.vectors import TARGETS_AT_ONCE, add_to_one, add_to_several
 from popc.runtime.exact_nodes.workspace import Spikes, Workspace, place
 from popc.runtime.native.intrinsics import (
@@ -185,16 +184,19 @@ def _add_evenly(k: Spikes, arrival: Any, run: Any, number: int, entry: int, weig
 
 
 @jitable
-def receive(w: Workspace, k: Spikes, step: int, start: float, end: float, is_first: bool) -> None:
-    """Put what arrives between two shares of a step into the rows. Its last piece ends at 1."""
+def receive(
+    w: Workspace, k: Spikes, first: int, step: int, start: float, end: float, is_first: bool
+) -> None:
+    """Put what arrives between two shares of a step into the rows of the block of nodes from the
+    `first` on. A step's last piece ends at 1.
+    """
     for index in range(len(k.arrivals)):
         arrival = row(k.arrivals, index)
         targets, now = arrival[at.TARGETS], step % arrival[at.SLOTS]
-        sudden = _slot(arrival, at.SUDDEN_RING, SUDDEN_ENTRIES, now)
-        even = _slot(arrival, at.EVEN_RING, EVEN_ENTRIES, now)
-        for first in range(0, targets, BLOCK_SIZE):
+        if first < targets:
             parts = address(row(w.values, 0), arrival[at.PARTS] * ROW + place(first, w.tile))
             count, per_time = min(targets - first, BLOCK_SIZE), 1 / (arrival[at.UNITS] * w.dt)
+            sudden = _slot(arrival, at.SUDDEN_RING, SUDDEN_ENTRIES, now)
             slot = address(entries(k.rings), sudden + SUDDEN_ENTRIES * first)
             _take_sudden(parts, slot, count, 1 / arrival[at.UNITS], per_time, start, end, is_first)
             for i in range(count * arrival[at.IS_READ_WHOLE]):
@@ -204,10 +206,11 @@ def receive(w: Workspace, k: Spikes, step: int, start: float, end: float, is_fir
             for i in range(SUDDEN_ENTRIES * count * (end == 1)):
                 slot[i] = 0.0
             if arrival[at.EVEN_RING] >= 0:
+                even = _slot(arrival, at.EVEN_RING, EVEN_ENTRIES, now)
                 slot = address(entries(k.rings), even + EVEN_ENTRIES * first)
                 _take_even(parts, slot, count, per_time, end == 1)
         for part in range(abi.ARRIVAL_PARTS):
-            _hand_on(w, (arrival[at.PARTS] + part) * ROW, targets)
+            _hand_on(w, (arrival[at.PARTS] + part) * ROW, first, targets < w.nodes)
 
 
 @jitable
@@ -246,10 +249,12 @@ def _take_even(parts: Any, slot: Any, count: int, per_time: float, is_last: bool
 
 
 @jitable
-def _hand_on(w: Workspace, first: int, targets: int) -> None:
-    """To all nodes if they share the row, and to the prediction if there is one."""
-    own, predicted = address(row(w.values, 0), first), address(row(w.values, 1), first)
-    if targets < w.nodes:
-        share(w, own)
-    for node in range(w.nodes * w.prediction):
-        predicted[place(node, w.tile)] = own[place(node, w.tile)]
+def _hand_on(w: Workspace, start: int, first: int, is_shared: bool) -> None:
+    """A row of a block: from node 0 if all share it, and to the prediction if there is one."""
+    own = address(row(w.values, 0), start + place(first, w.tile))
+    predicted = address(row(w.values, 1), start + place(first, w.tile))
+    count, shared = min(w.nodes - first, BLOCK_SIZE), row(w.values, 0)[start]
+    for i in range(count * is_shared):
+        own[i] = shared
+    for i in range(count * w.prediction):
+        predicted[i] = own[i]
