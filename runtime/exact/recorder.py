@@ -118,8 +118,10 @@ class Recorder:
         end = int(np.searchsorted(self._positions, steps[-1], side="right"))
         positions = self._positions[self._taken : end]
         rows = np.searchsorted(steps, positions, side="right") - 1
-        samples = records[rows]
         between = np.flatnonzero(positions > steps[rows])
+        # A network's records are wide, so they are not copied where each is a sample.
+        are_in_line = len(rows) and not len(between) and (np.diff(rows) == 1).all()
+        samples = records[rows[0] : rows[-1] + 1] if are_in_line else records[rows]
         before, after = rows[between], rows[between] + 1
         shares = (positions[between] - steps[before]) / (steps[after] - steps[before])
         with np.errstate(all="ignore"):

@@ -26,6 +26,8 @@ _FIRST_VECTORS, _CONVERGED = 20, 1e-8
 # Tiles along the axis: for each stable root that is to be listed, and in all.
 _OPTIONAL_TILES, _MOST_TILES = 6, 2000
 _MOST_COLUMNS = 12
+# With more of its entries filled, a matrix multiplies faster as a full one.
+_FULL_SHARE = 0.25
 
 # From λ to the sparse LU factors of Δ(λ), or None where it is singular.
 Factorise = Callable[[complex], Any]
@@ -128,11 +130,17 @@ class _Search:
             self._readings[memory] = values, places.ravel(), starts
         values, places, starts = self._readings[memory]
         entries = (late.values * np.exp(-centre * late.delays))[:, None] * values
-        reading = csr_array((entries.ravel(), places, starts), (terms.size, _ORDER * len(read)))
+        readers = np.flatnonzero(np.diff(starts))
+        shape = len(readers), _ORDER * len(read)
+        reading = csr_array((entries.ravel(), places, np.unique(starts)), shape)
+        if entries.size > _FULL_SHARE * shape[0] * shape[1]:
+            reading = reading.toarray()
 
         def apply(vector: Complexes) -> Complexes:
             past = integral @ vector[terms.size :].reshape(_ORDER, -1)
-            present = factors.solve(reading @ past.ravel() - vector[: terms.size])
+            forcing = -vector[: terms.size]
+            forcing[readers] += reading @ past.ravel()
+            present = factors.solve(forcing)
             return np.concatenate([present, (past + present[read]).ravel()])
 
         return apply, terms.size + _ORDER * len(read)
