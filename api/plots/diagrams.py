@@ -227,6 +227,8 @@ def _mark(axis: Axes, points: list[Point], places: list[tuple[float, ...]]) -> N
         short, marker, name = _POINTS[point.kind]
         label = f"{short}: {point.criticality + ' ' if point.criticality else ''}{name}"
         face = "white" if point.criticality == "subcritical" else BLACK
+        # A Hopf point with no l1 must not pass for a supercritical one.
+        face = "0.65" if point.kind == "hopf" and not point.criticality else face
         size = 5.5 if kinds.count(point.kind) <= _MOST_LARGE else 2.5
         look: dict[str, Any] = {"color": BLACK, "markerfacecolor": face, "markersize": size}
         axis.plot(*place, marker, label=label, zorder=5, clip_on=False, **look)
