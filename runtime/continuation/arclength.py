@@ -86,6 +86,9 @@ class Problem(ABC):
     def gap(self, x: Floats, other: Floats) -> Floats:
         return x - other
 
+    def step_limit(self, node: Node) -> float:
+        return self.longest_step
+
     def obstacle(self, node: Node, previous: Node) -> str | None:
         """Why the curve may not go on to this node, if it may not."""
         return None
@@ -215,7 +218,7 @@ def follow(problem: Problem, start: Node) -> tuple[list[Node], str]:
                 if ending := problem.ending(nodes):
                     return nodes, ending
                 growth = min(2.0, 0.6 * problem.sharpest_turn / (turn + 1e-9))
-                step = min(max(step * growth, problem.shortest_step), problem.longest_step)
+                step = min(max(step * growth, problem.shortest_step), problem.step_limit(node))
                 continue
             reason = obstacle or reason
         if length <= problem.shortest_step:

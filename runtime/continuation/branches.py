@@ -1,5 +1,6 @@
 """Branches of equilibria in one parameter."""
 
+import math
 from dataclasses import dataclass, replace
 from itertools import takewhile
 
@@ -48,6 +49,17 @@ class BranchProblem(Problem):
 
     def gap(self, x: Floats, other: Floats) -> Floats:
         return wrapped(self.system, x - other)
+
+    def step_limit(self, node: Node) -> float:
+        """In a large network, no one node moves farther than it would on its own.
+
+        A limit on the whole length would give M nodes that move together √M times as many steps.
+        """
+        if not self.system.is_large:
+            return self.longest_step
+        squares = (node.tangent / self.scale(node)) ** 2
+        own = np.sort(squares[:-1])[-math.ceil((len(squares) - 1) / self.system.node_count) :]
+        return self.longest_step / math.sqrt((own.sum() + squares[-1]) / squares.sum())
 
     def obstacle(self, node: Node, previous: Node) -> str | None:
         return why_inadmissible(self.system, node.x[:-1], self.parameters_at(node.x))

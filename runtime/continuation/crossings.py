@@ -31,7 +31,7 @@ ROUNDING_REACH = 2e-2
 # stretches have used that up, the rest of the branch gets less.
 _HALVINGS, _HALVINGS_PER_CROSSING, _MOST_UNCLEAR, _LAST_HALVINGS = 300, 40, 5, 10
 # Of the spectra along one branch, and how much of that a long stable stretch has to leave.
-_MOST_COST, _KEPT_BACK = 100, 35
+_MOST_COST, _KEPT_BACK = 70, 25
 
 
 @dataclass(frozen=True)

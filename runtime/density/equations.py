@@ -72,6 +72,9 @@ def slopes_of(items: Sequence[Any], count: int) -> Floats:
 class Equations:
     """Those of a model with no network, for which all that concerns sums over edges is empty."""
 
+    # Of its network, if it has one.
+    node_count = 0
+
     def __init__(self, layout: DensityLayout) -> None:
         self.layout, self.size, self.plain = layout, len(layout.unknowns), layout.plain
         delayed = np.array([each.source for each in layout.delayed], dtype=np.int64)

@@ -374,3 +374,29 @@ def test_the_growth_rate_of_a_branch_also_at_its_later_hopf_points():
     (branch,) = diagram.branches
     assert len(diagram.points) == 2
     assert branch.growth_rate == pytest.approx(lambertw(-np.e * branch.params["k"]).real - 1)
+
+
+CUBIC_NODES = """
+param p = 0, M = 40, bend = 1
+array W = ring(M, 1)
+unit U(a) {
+    input I
+    x' = p + a*x - x^3 + I
+}
+population A[1] on W = U(a = if(node == 3, bend, -1))
+couple A -> A over W: I += 0 * pre.x
+"""
+
+
+@pytest.mark.parametrize("bend", [1, 0.05])
+def test_one_node_of_many_keeps_its_folds_however_close(bend):
+    diagram = popc.loads(CUBIC_NODES).with_params(bend=bend).reduced.bifurcations({"p": (-1, 1)})
+    fold = 2 * (bend / 3) ** 1.5
+    assert [x.kind for x in diagram.points] == ["fold"] * 2
+    assert [x.params["p"] for x in diagram.points] == pytest.approx([-fold, fold], rel=1e-8)
+
+
+def test_nodes_that_move_together_need_no_more_steps_than_a_few():
+    model = popc.loads(CUBIC_NODES).with_params(bend=-1)
+    few, many = (model.with_params(M=x).reduced.bifurcations({"p": (-1, 1)}) for x in (12, 120))
+    assert len(many.branches[0].params["p"]) < 1.2 * len(few.branches[0].params["p"])

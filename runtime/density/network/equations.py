@@ -33,6 +33,7 @@ def equations_of(layout: DensityLayout, nodes: Nodes | None) -> Equations:
 class NetworkEquations(Equations):
     def __init__(self, layout: DensityLayout, nodes: Nodes) -> None:
         self.numbering = numbering = Numbering(layout, nodes)
+        self.node_count = nodes.count
         self.sums, self._recorded_sums = list[Sum](), list[Sum]()
         total = width = int(numbering.firsts[-1])
         for each in numbering.by_node.sums:
