@@ -132,7 +132,7 @@ class _Search:
         entries = (late.values * np.exp(-centre * late.delays))[:, None] * values
         readers = np.flatnonzero(np.diff(starts))
         shape = len(readers), _ORDER * len(read)
-        reading = csr_array((entries.ravel(), places, np.unique(starts)), shape)
+        reading: Any = csr_array((entries.ravel(), places, np.unique(starts)), shape)
         if entries.size > _FULL_SHARE * shape[0] * shape[1]:
             reading = reading.toarray()
 
