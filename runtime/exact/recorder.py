@@ -103,7 +103,8 @@ class Recorder:
         """
         if not len(records):
             return
-        if self._last is not None:
+        is_sample_waiting = np.searchsorted(self._positions, steps[0]) > self._taken
+        if self._last is not None and (is_sample_waiting or self._angles):
             steps, records = np.append(self._last[0], steps), np.vstack([self._last[1], records])
             turns = [self._last[1][each] for each in self._angles]
         for column, counters, turn in zip(self._angles, self._turn_counters, turns, strict=True):
