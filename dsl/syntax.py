@@ -97,6 +97,13 @@ class Table(Data):
 
 
 @dataclass(frozen=True, eq=False)
+class Delay(Declaration):
+    """A distributed delay, whose value is its law."""
+
+    value: Expression
+
+
+@dataclass(frozen=True, eq=False)
 class Observe(Declaration):
     value: Expression
 

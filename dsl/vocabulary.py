@@ -7,6 +7,7 @@ RESERVED = (*KEYWORDS, "t", "pre")
 # These are keywords only in their own statements, and names everywhere else.
 EVENT_KEYWORDS = ("event", "when", "refractory", "after")
 NETWORK_KEYWORDS = ("array", "table", "on", "over")
+DELAY_KEYWORD = "delay"
 
 # The least and the most arguments; None for no limit.
 Arity = tuple[int, int | None]
@@ -26,6 +27,11 @@ DISTRIBUTIONS = {
     "Normal": "Normal(mean, sd)",
     "Uniform": "Uniform(low, high)",
     "Lorentzian": "Lorentzian(centre, half_width)",
+}
+DELAY_LAWS = {
+    "Gamma": "Gamma(mean, shape)",
+    "Exponential": "Exponential(mean)",
+    "Uniform": "Uniform(low, high)",
 }
 GRAPHS = {"ring": "ring(M, radius)", "random_graph": "random_graph(M, p, seed)"}
 # The number of a node, in a model with a network.

@@ -8,9 +8,14 @@ from pygments.lexer import RegexLexer, words
 
 from popc.dsl import vocabulary
 
-_KEYWORDS = (*vocabulary.KEYWORDS, *vocabulary.EVENT_KEYWORDS, *vocabulary.NETWORK_KEYWORDS)
+_KEYWORDS = (
+    vocabulary.DELAY_KEYWORD,
+    *vocabulary.KEYWORDS,
+    *vocabulary.EVENT_KEYWORDS,
+    *vocabulary.NETWORK_KEYWORDS,
+)
 _BUILT_IN = (*vocabulary.FUNCTIONS, *vocabulary.STATISTICS, *vocabulary.DISTRIBUTIONS)
-_BUILT_IN += tuple(vocabulary.GRAPHS)
+_BUILT_IN += (*vocabulary.GRAPHS, *vocabulary.DELAY_LAWS)
 
 
 class PopLexer(RegexLexer):

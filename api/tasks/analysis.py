@@ -47,6 +47,9 @@ class Analysis:
             self.grid.refuse_without_grid(self.system.name)
         if self.follows_cycles:
             refuse_network(self.bound, "periodic orbits are not followed", NO_CYCLES)
+        for name, span in self.bound.compiled.outline.distributed:
+            cause = f"this analysis cannot take the distributed delay {name}"
+            raise error(self.bound.compiled.place(span), cause, "Use a fixed delay.")
         self.bound.check(self.system)
         refuse_events(self.bound, self.system, "this analysis", _WITH_EVENTS)
         if self.system.has_formulas and self.bound.compiled.field_layout(self.system).common_noises:

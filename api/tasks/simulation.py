@@ -107,6 +107,8 @@ def _record(
     earlier: Recording | None,
 ) -> Recording:
     compiled, values = bound.compiled, bound.values
+    for name, _ in compiled.outline.distributed:
+        raise ArgumentError(f"a run cannot take the distributed delay {name}")
     if system.has_units:
         return record_units(compiled.exact(options.cumulants), bound, options, report, earlier)
     if system.has_grid:

@@ -23,6 +23,7 @@ from popc.runtime.abi import (
 
 def generate_outline(network: Network) -> str:
     setup = SetupWriter("outline")
+    laws = (each.law for each in network.delay_variables if each.law)
     outline = Outline(
         parameters={name: float(value) for name, value in network.parameters.items()},
         constants={name: float(value) for name, value in network.constants.items()},
@@ -34,6 +35,7 @@ def generate_outline(network: Network) -> str:
         requirements=write_requirements(setup, network, network.requirements),
         tables=tuple(_data_source(setup, network, each) for each in network.tables),
         nodes=_nodes(setup, network, network.topology) if network.topology else None,
+        distributed=tuple({x.name: span_of(x.place) for x in laws}.items()),
     )
     return setup.source(outline)
 

@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from popc.compiler.ir.atoms import GLOBAL, Average, Expr, Local, Noise, PerUnit, Spread, Train
+from popc.compiler.ir.atoms import GLOBAL, ONE, Average, Expr, Local, Noise, PerUnit, Spread, Train
+from popc.compiler.ir.delay_laws import DelayLaw
 from popc.compiler.ir.functions import Maximum, Minimum
 from popc.compiler.ir.nodes import DataLine, Topology
 from popc.dsl.diagnostics import Diagnostic, Place
@@ -36,6 +37,8 @@ class UnitVariable:
     start: Expr
     is_phase: bool
     place: Place
+    # A delay variable has one, and its drift is then its body less itself.
+    law: DelayLaw | None = None
 
 
 @dataclass(frozen=True)
@@ -160,6 +163,14 @@ class Population:
         return Statistic.cumulant(*(self.coordinates[index].variable for index in indices))
 
 
+def one_unit(
+    name: str, place: Place, variables: tuple[UnitVariable, ...], events: tuple[Event, ...] = ()
+) -> Population:
+    """With no noise of its own, so that no closure applies."""
+    unchanged = ClosureChoice("cumulants", 1, place, is_stated=False)
+    return Population(name, ONE, variables, (), (), unchanged, events)
+
+
 @dataclass(frozen=True)
 class AdiabaticChoice:
     # The statistics named, with their places; none stands for all cumulants above the first.
@@ -193,6 +204,10 @@ class Network:
         """The names of the symbols that generated code reads from `p`, in that order."""
         slots = self.topology.slots if self.topology else ()
         return (*self.parameters, *(x.name for x in self.tables), *(x.name for x in slots))
+
+    @property
+    def delay_variables(self) -> list[UnitVariable]:
+        return [x for each in self.populations for x in each.variables if x.law]
 
     def population(self, name: str) -> Population:
         return next(each for each in self.populations if each.name == name)

@@ -6,7 +6,8 @@ from popc.compiler.ir.atoms import GLOBAL, ZERO, Expr, Local, Noise, Spread, Tra
 from popc.compiler.ir.functions import Connective
 from popc.compiler.ir.network import Event, Jump, Requirement
 from popc.compiler.ir.queries import atoms_of, is_constant, is_linear, read_as_numbers
-from popc.compiler.lowering.expressions import Context, Evaluator
+from popc.compiler.lowering.context import Context
+from popc.compiler.lowering.expressions import Evaluator
 from popc.dsl import syntax
 from popc.dsl.diagnostics import Findings, Place, error
 

@@ -1,6 +1,6 @@
 """From expressions of the syntax tree to sympy, through the model's own symbol table."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from fractions import Fraction
 
 import sympy
@@ -24,7 +24,9 @@ from popc.compiler.ir.network import Requirement
 from popc.compiler.ir.queries import atoms_of, is_constant, shifted, symbols_within
 from popc.compiler.ir.tables import Interpolated
 from popc.compiler.lowering import averages, built_ins
-from popc.compiler.lowering.delays import delay_of
+from popc.compiler.lowering.context import Context
+from popc.compiler.lowering.delays import delay_of, law_of
+from popc.compiler.lowering.distributed import DistributedDelays
 from popc.compiler.lowering.limits import Growth
 from popc.compiler.lowering.links import as_divisor, summed_over_edges
 from popc.compiler.lowering.node_statistics import NodeStatistics
@@ -32,30 +34,10 @@ from popc.compiler.lowering.singularities import Singularities, with_limits
 from popc.compiler.lowering.statistics import Statistics
 from popc.compiler.lowering.topology import topology_of
 from popc.dsl import syntax
-from popc.dsl.checking.program import Program, Scope, spelled
+from popc.dsl.checking.program import Program, spelled
 from popc.dsl.diagnostics import Fault, Place, error
 from popc.dsl.syntax import Binary, Call, Declaration, Expression, Name, Number, Unary
 from popc.dsl.vocabulary import NODE, STATISTICS
-
-
-@dataclass(frozen=True)
-class Context:
-    """Where an expression is evaluated."""
-
-    scope: Scope
-    population: str = GLOBAL
-    pre: str | None = None
-    arguments: dict[str, Expr] = field(default_factory=dict)
-    # Inside a branch of `if`, which need not be defined for all parameter values.
-    is_guarded: bool = False
-    # While a limit is taken: by name and number, the symbols that stand for named numbers.
-    stand_ins: dict[tuple[str, Expr], Expr] | None = None
-    # At a node of a network a statistic stays within that node, and elsewhere it takes in all.
-    is_on_node: bool = False
-    # Whether the value may differ between nodes though it stands at none, as an argument may.
-    takes_nodes: bool = False
-    # Whether `pre` is at the other end of an edge.
-    is_on_edge: bool = False
 
 
 class Evaluator:
@@ -68,6 +50,7 @@ class Evaluator:
         self._singularities = Singularities()
         self.topology = topology_of(program)
         self._nodes = NodeStatistics(self.topology)
+        self.distributed = DistributedDelays(self.topology)
         self._statistics = Statistics(
             self.is_single, self._singularities, program.warnings, self._nodes
         )
@@ -98,6 +81,9 @@ class Evaluator:
                 f"{name} has one value for each unit, so it cannot stand outside an average",
                 f"Write mean({name}), or put the whole term inside mean(...).",
             )
+        # A bare delay may be passed on, as the argument of a unit.
+        if not (context.takes_delay and is_constant(value)):
+            self.distributed.refuse_loose(value, node.place)
         for part in sympy.preorder_traversal(value):
             if part.is_number and (part.is_real is False or part is sympy.nan):
                 raise error(
@@ -132,7 +118,8 @@ class Evaluator:
         return value
 
     def require(self, requirement: Requirement, context: Context | None = None) -> None:
-        if is_constant(requirement.value) and not (context and context.is_guarded):
+        is_waived = (context and context.is_guarded) or self.distributed.within(requirement.value)
+        if is_constant(requirement.value) and not is_waived:
             self._requirements.setdefault((requirement.value, requirement.kind), requirement)
 
     def _evaluate_or_limit(self, node: Expression, context: Context) -> Expr:
@@ -262,6 +249,10 @@ class Evaluator:
             case syntax.Equation():
                 local = Local(population, name)
                 return Average(GLOBAL, local) if population == GLOBAL else local
+            case syntax.Delay():
+                law, needs = law_of(declaration, self.constant, self.topology)
+                self.distributed.laws[parameter(name)] = law
+                return self._meeting(parameter(name), needs, self.context())
             case syntax.Event():
                 return Train(population, name)
             case syntax.Noise():
@@ -294,14 +285,15 @@ class Evaluator:
             if argument.name.text == name:
                 top = self.top_for(home.population)
                 if not argument.drawn:
-                    return self.whole(argument.value, top)
+                    return self.whole(argument.value, replace(top, takes_delay=True))
                 if not self.is_spread_over_nodes(home.population):
                     return Spread(home.population, name)
                 draw, centre, width = self.distribution(argument, home.population, top)
                 return centre + width * parameter(draw.name)
         assert formal.default is not None
         others = {key: each for key, each in home.scope.names.items() if key != name}
-        return self.whole(formal.default, replace(home, scope=replace(home.scope, names=others)))
+        scope = replace(home.scope, names=others)
+        return self.whole(formal.default, replace(home, scope=scope, takes_delay=True))
 
     def _call(self, call: Call, context: Context) -> Expr:
         callee = call.callee
@@ -345,19 +337,25 @@ class Evaluator:
             guarded = replace(context, is_guarded=True)
             condition = self._evaluate(call.arguments[0], context)
             return If(condition, *(self._evaluate(each, guarded) for each in call.arguments[1:]))
-        values = [self._evaluate(argument, context) for argument in call.arguments]
+        inner = replace(context, is_averaged=True) if name in STATISTICS else context
+        values = [self._evaluate(argument, inner) for argument in call.arguments]
         if name in STATISTICS:
-            return self._statistics.of(
-                call, values * 2 if name == "var" else values, context.is_on_node
-            )
+            arguments = values * 2 if name == "var" else values
+            value = self._statistics.of(call, arguments, context.is_on_node)
+            return self.distributed.averaged(call, value)
         return self._meeting(*built_ins.applied(call, values), context)
 
     def _delayed(self, call: Call, context: Context) -> Expr:
         value, place = self._name(call.callee, context), call.arguments[0].place
         delay = delay_of(call, value, self._evaluate(call.arguments[0], context))
         self._nodes.refuse_unfit_delay(value, delay, place)
-        self.require(Requirement(delay, "nonnegative", place, "the delay"))
-        return shifted(value, delay)
+        for part in self.distributed.parts(value, delay, place):
+            self.require(Requirement(part, "nonnegative", place, "the delay"))
+        value, symbols = shifted(value, delay), self.distributed.within(delay)
+        awaits_mean = not all(self.is_single(x.population) for x in averages.sources_in(value))
+        if not symbols or context.is_averaged or awaits_mean:
+            return value
+        return self.distributed.integrated(self._statistics.finished(value), symbols, call.place)
 
     def is_spread_over_nodes(self, population: str) -> bool:
         """Single units on a network share a spread out among the nodes."""

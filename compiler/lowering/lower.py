@@ -27,6 +27,7 @@ from popc.compiler.ir.network import (
     Requirement,
     SpreadArgument,
     UnitVariable,
+    one_unit,
 )
 from popc.compiler.ir.queries import (
     atoms_of,
@@ -35,9 +36,11 @@ from popc.compiler.ir.queries import (
     reachable,
     read_as_numbers,
     shifted,
+    symbols_within,
 )
+from popc.compiler.lowering.context import Context
 from popc.compiler.lowering.events import Events, refuse_trains
-from popc.compiler.lowering.expressions import Context, Evaluator
+from popc.compiler.lowering.expressions import Evaluator
 from popc.compiler.lowering.singularities import coincidences
 from popc.compiler.lowering.topology import data_line, on_their_edges
 from popc.dsl import syntax
@@ -75,9 +78,8 @@ class _Lowering:
                     case syntax.Population():
                         populations.append(self._population(declaration))
         if equations := self._top.all(syntax.Equation):
-            unchanged = ClosureChoice("cumulants", 1, equations[0].place, is_stated=False)
             variables, events = self._variables(top), self._events.of(top)
-            populations.append(Population(GLOBAL, ONE, variables, (), (), unchanged, events))
+            populations.append(one_unit(GLOBAL, equations[0].place, variables, events))
         elif unheard := self._top.all(syntax.Event):
             cause = "there is no global variable for this event to act on"
             self._findings.add(unheard[0].place, cause, "Move it into a unit.")
@@ -85,9 +87,11 @@ class _Lowering:
         lines = self._top.all(syntax.Data)
         data = {each: data_line(self._program, each, evaluator.constant) for each in lines}
         arrays = tuple(data[each] for each in self._top.all(syntax.Array))
-        topology = replace(evaluator.topology, arrays=arrays)
-        values = [x.value for x in observables.values()]
-        values += [x for each in populations for x in each.expressions]
+        observed = [x.value for x in observables.values()]
+        populations = evaluator.distributed.added_to(populations, observed)
+        on_nodes = tuple(x.name for x in populations if x.name in evaluator.topology.populations)
+        topology = replace(evaluator.topology, populations=on_nodes, arrays=arrays)
+        values = observed + [x for each in populations for x in each.expressions]
         return Network(
             parameters,
             constants,
@@ -214,6 +218,9 @@ class _Lowering:
             self._starting.pop()
 
     def _from_other_starts(self, value: Expr, place: Place) -> Expr:
+        if any(isinstance(x, Local) and x.variable.is_hidden for x in symbols_within(value)):
+            cause = "an initial value cannot read a distributed delay"
+            raise error(place, cause, "Use parameters, t, and the other variables.")
         known = {}
         for average in atoms_of(Average, value):
             if average.population == GLOBAL:

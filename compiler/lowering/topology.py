@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from popc.compiler.ir.atoms import Draw, Expr, parameter
+from popc.compiler.ir.delay_laws import NODE_DELAYS
 from popc.compiler.ir.network import Requirement
 from popc.compiler.ir.nodes import DataLine, Link, Topology
 from popc.compiler.ir.queries import reachable, symbols_within
@@ -25,7 +26,8 @@ def topology_of(program: Program) -> Topology:
         own += _draws(program, index, population) if population.on else []
     sources = [each._replace(name=f"pre.{each.name}", at_source=True) for each in own]
     pairs = {parameter(x.name): parameter(y.name) for x, y in zip(own, sources, strict=True)}
-    return Topology(tuple(program.on_nodes), (*on_edges, *own, *sources), pairs, {})
+    hidden = [NODE_DELAYS] if program.on_nodes and program.top.all(syntax.Delay) else []
+    return Topology((*program.on_nodes, *hidden), (*on_edges, *own, *sources), pairs, {})
 
 
 def _draws(program: Program, index: int, population: syntax.Population) -> list[Slot]:

@@ -104,6 +104,8 @@ class _StatementChecker:
                 require_number(statement.value, statement, scope, remedy)
             case syntax.Data():
                 self._arrays.declaration(statement)
+            case syntax.Delay():
+                names.distribution(statement.value, vocabulary.DELAY_LAWS, Site(scope, statement))
             case syntax.Observe():
                 names.value(statement.value, Site(scope, statement))
             case syntax.Let():
@@ -280,6 +282,8 @@ class _StatementChecker:
             for each in top.all(Declaration)
             if isinstance(each, syntax.Param | syntax.Const | syntax.Data) and each not in used
         ]
+        unread = (each for each in top.all(syntax.Delay) if each not in used)
+        found += [(each, f"nothing is read at the time t - {each.name.text}") for each in unread]
         populated = {population.unit.text for population in top.all(syntax.Population)}
         for unit in top.all(syntax.Unit):
             if unit.name.text not in populated:

@@ -11,7 +11,7 @@ from popc.dsl.parsing.syntax_errors import DIFFERENTIAL_FORM, decimal_comma
 from popc.dsl.syntax import Binary, Call, Declaration, Expression, Name, Unary
 
 _BUILT_IN = {**vocabulary.FUNCTIONS, **vocabulary.STATISTICS}
-_NUMBERS = syntax.Param, syntax.Const, syntax.Array
+_NUMBERS = syntax.Param, syntax.Const, syntax.Array, syntax.Delay
 _OTHER_SPELLINGS = {
     "ln": "log(u)",
     "pow": "a^b",
@@ -24,13 +24,14 @@ _OTHER_SPELLINGS = {
     "arctan2": "atan2(y, x)",
     "sum": "N * mean(A.x)",
     "e": "exp(u), or declare a parameter e",
-    "integral": "one more equation, since distributed delays are not supported",
+    "integral": "delay tau ~ Gamma(mean, shape) and x(t - tau), for a distributed delay",
 }
 _KINDS: dict[type, str] = {
     syntax.Param: "a parameter",
     syntax.Const: "a constant",
     syntax.Array: "an array",
     syntax.Table: "a table",
+    syntax.Delay: "a distributed delay",
     syntax.Observe: "an observable",
     syntax.Formal: "an argument",
     syntax.Let: "a named expression",
@@ -90,25 +91,29 @@ class NameChecker:
                     self.value(expression, site)
 
     def assignment(self, assignment: syntax.Assignment, site: Site) -> None:
-        value = assignment.value
-        if not assignment.drawn:
-            self.value(value, site)
-            return
-        forms = "Use one of " + ", ".join(vocabulary.DISTRIBUTIONS.values()) + "."
+        if assignment.drawn:
+            self.distribution(assignment.value, vocabulary.DISTRIBUTIONS, site)
+        else:
+            self.value(assignment.value, site)
+
+    def distribution(self, value: Expression, forms: dict[str, str], site: Site) -> None:
+        """What follows a `~`, which has to be one of the `forms`."""
+        choice = f"Use one of {', '.join(forms.values())}."
         if not isinstance(value, Call):
-            self._findings.add(value.place, "'~' must be followed by a distribution", forms)
+            self._findings.add(value.place, "'~' must be followed by a distribution", choice)
             return
         name = spelled(value.callee)
-        if name not in vocabulary.DISTRIBUTIONS:
-            near = suggestion(name, vocabulary.DISTRIBUTIONS)
-            self._findings.add(
-                value.callee.place, f"unknown distribution '{name}'", near or forms, missing=name
-            )
-        elif len(value.arguments) != 2:
+        if name not in forms:
+            is_other = name in (*vocabulary.DISTRIBUTIONS, *vocabulary.DELAY_LAWS)
+            cause = f"{name} cannot be used here" if is_other else f"unknown distribution '{name}'"
+            remedy = suggestion(name, forms) or choice
+            self._findings.add(value.callee.place, cause, remedy, missing=name)
+        elif len(value.arguments) != (count := forms[name].count(",") + 1):
             self._findings.add(
                 value.place,
-                f"{name} takes 2 arguments, not {len(value.arguments)}",
-                decimal_comma(value.place.text) or f"The form is {vocabulary.DISTRIBUTIONS[name]}.",
+                f"{name} takes {count} argument{'s' if count > 1 else ''}, not "
+                f"{len(value.arguments)}",
+                decimal_comma(value.place.text) or f"The form is {forms[name]}.",
             )
         for argument in value.arguments:
             self.value(argument, site)

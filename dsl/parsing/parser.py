@@ -106,6 +106,10 @@ class _TreeBuilder(Transformer_NonRecursive[Token, Any]):
         return [syntax.Observe(*binding) for binding in bindings]
 
     data = binding
+    delay = _items
+
+    def law(self, meta: Meta, name: Token, _: Token, value: Expression) -> Node:
+        return syntax.Delay(self._at(meta), self._name(name), value)
 
     def array(self, meta: Meta, *items: Any) -> list[Node]:
         return [syntax.Array(*item) for item in items]

@@ -13,6 +13,7 @@ _FORMS = {
     "const": "const n = 3",
     "array": 'array W = "weights.txt", b = [1, 1.1], or array W = ring(10, 2)',
     "table": 'table u = "stimulus.csv"',
+    "delay": "delay tau ~ Gamma(mean, shape). A fixed delay is a parameter: param tau = 1",
     "let": "let name = expression, or let S(v) = expression",
     "unit": "unit Name(argument, other = default) { ... }",
     "phase": "phase theta",
@@ -46,7 +47,7 @@ _CHARACTERS = {
     "″": "Write a second derivative as two equations: x' = v, v' = ...",
     "\\": "Write names without a backslash. A line goes on where it ends with an operator.",
     **dict.fromkeys("⟨〈∑", "An average reads mean(A.x)."),
-    "∫": "Distributed delays are not supported. An exponential kernel is one more equation.",
+    "∫": "For a distributed delay, write delay tau ~ Gamma(mean, shape) and x(t - tau).",
 }
 
 
@@ -77,7 +78,7 @@ def unexpected_token(source: Source, token: Token, seen: list[Token]) -> ModelEr
     statement, place = seen[next(ends, 0) :], place_of(source, token)
     if special := _in_another_notation(source, token, statement):
         return special
-    if not statement and token.value in (*TOP_KEYWORDS, "array", "table") and open_brace:
+    if not statement and token.value in (*TOP_KEYWORDS, "array", "table", "delay") and open_brace:
         remedy = "Move it to the top level, or close the unit with '}' before it."
         return error(place, f"'{token}' cannot stand inside a unit", remedy)
     if not statement and token.value in (*UNIT_KEYWORDS, "refractory"):

@@ -128,9 +128,9 @@ def _event_keywords(statement: list[Token]) -> list[int]:
 
 
 def _network_keywords(statement: list[Token]) -> list[int]:
-    """The positions of all keywords, in a statement that has one of those of networks."""
+    """The positions of all keywords, in a statement that has one of those of networks or delays."""
     words = [token.value for token in statement]
-    if words[:1] in (["array"], ["table"]) and len(words) > 1 and statement[1].type == "NAME":
+    if len(words) > 1 and words[0] in ("array", "table", "delay") and statement[1].type == "NAME":
         return [0]
     for index, word in enumerate(words[3:], 3):
         if word in ("=", ":"):

@@ -110,6 +110,8 @@ class Outline(NamedTuple):
     requirements: Requirements
     tables: tuple[DataSource, ...]
     nodes: NodeOutline | None
+    # The names of the distributed delays that are read, with their places.
+    distributed: tuple[tuple[str, Span], ...] = ()
 
     @property
     def data(self) -> dict[str, DataSource]:

@@ -16,6 +16,11 @@ class Variable(NamedTuple):
     node: int | None = None
 
     @property
+    def is_hidden(self) -> bool:
+        """Whether popc has added it for a distributed delay. No user's name has a bracket."""
+        return self.label.startswith("(")
+
+    @property
     def name(self) -> str:
         node = {None: "", ALL_NODES: "[:]"}.get(self.node, f"[{self.node}]")
         return f"{self.population}{node}.{self.label}" if self.population else self.label + node
