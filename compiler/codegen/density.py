@@ -8,6 +8,7 @@ the sums over edges or nodes count as averages.
 from collections.abc import Collection, Hashable, Sequence
 from typing import Any
 
+from popc.compiler.codegen.delay_variables import write_delay_variables
 from popc.compiler.codegen.density_sums import Term, term_of
 from popc.compiler.codegen.grid_forms import (
     from_reset_to_threshold,
@@ -100,6 +101,7 @@ class _Writer:
                 Delayed(self._unknowns.index(each.now), delays.index(each.delay))
                 for each in self._delayed
             ),
+            delay_variables=write_delay_variables(setup, self._network),
             levels=(_depth(system.averages), _depth(self._recorded)),
             quantities=tuple(system.quantities),
             counted=tuple(

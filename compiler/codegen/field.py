@@ -14,6 +14,7 @@ from popc.compiler.closures.far_thresholds import is_lorentzian
 from popc.compiler.closures.noisy_nodes import is_noisy_node
 from popc.compiler.closures.quadratic_units import QuadraticUnit
 from popc.compiler.closures.truncation import higher_closures, suits_density, truncated_closures
+from popc.compiler.codegen.delay_variables import write_delay_variables
 from popc.compiler.codegen.field_events import conditions_of, write_events
 from popc.compiler.codegen.graph import write_graph
 from popc.compiler.codegen.integrals import KernelWriter, average_dimensions
@@ -121,6 +122,7 @@ def described(
         "parameters": system.parameters,
         "unknowns": tuple(each.statistic for each in system.unknowns),
         "differential": len(system.differential),
+        "delay_variables": write_delay_variables(setup, network),
         "quantities": tuple(quantities_of(system)),
         "eliminated": tuple(each.statistic for each in system.algebraic + system.solved),
         "phases": network.phases,

@@ -8,6 +8,7 @@ nothing but the standard library. In the signatures below, `p` is the array of p
 from popc.runtime.abi.common import (
     CompiledFunction,
     Delayed,
+    DelayVariable,
     DrawLayout,
     Function,
     SparseDerivatives,
@@ -107,6 +108,7 @@ __all__ = [
     "Bound",
     "CompiledFunction",
     "DataSource",
+    "DelayVariable",
     "Delayed",
     "DensityLayout",
     "DensityNodes",

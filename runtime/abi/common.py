@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
+from popc.runtime.abi.statistics import Statistic
+
 # A numpy function that returns a list of numbers or arrays.
 Function = Callable[..., list[Any]]
 
@@ -17,6 +19,20 @@ class Delayed(NamedTuple):
 
     source: int
     delay: int
+
+
+class DelayVariable(NamedTuple):
+    """An unknown y(t) = ∫ g(s) b(t − s) ds, for a distributed delay with the density g.
+
+    Its generated rate is b − y, which has the right equilibria. It is no equation of motion.
+    """
+
+    statistic: Statistic
+    # The delay's name, and "Gamma" or "Uniform".
+    name: str
+    kind: str
+    # (p): the law's first argument and its derivative by each parameter, and then the second.
+    arguments: Function
 
 
 class SparseDerivatives(NamedTuple):

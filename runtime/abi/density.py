@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from popc.runtime.abi.common import Delayed, DrawLayout, Function, Timing
+from popc.runtime.abi.common import Delayed, DelayVariable, DrawLayout, Function, Timing
 from popc.runtime.abi.outline import Span
 from popc.runtime.abi.statistics import Statistic, Variable
 
@@ -137,6 +137,8 @@ class DensityLayout:
     plain: int
     plain_phases: tuple[int, ...]
     delayed: tuple[Delayed, ...]
+    # They are among the plain variables. The layout of a run has none.
+    delay_variables: tuple[DelayVariable, ...]
     # How deeply averages are nested, among the unknowns and among the recorded ones.
     levels: tuple[int, int]
     quantities: tuple[Statistic, ...]

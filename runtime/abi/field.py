@@ -6,6 +6,7 @@ from typing import NamedTuple
 from popc.runtime.abi.common import (
     CompiledFunction,
     Delayed,
+    DelayVariable,
     DrawLayout,
     Function,
     SparseDerivatives,
@@ -94,6 +95,8 @@ class FieldLayout:
     unknowns: tuple[Statistic, ...]
     differential: int
     delayed: tuple[Delayed, ...]
+    # The layout of a run has none.
+    delay_variables: tuple[DelayVariable, ...]
     quantities: tuple[Statistic, ...]
     # What `adiabatic` has eliminated: the algebraic unknowns, then those with a closed form.
     eliminated: tuple[Statistic, ...]

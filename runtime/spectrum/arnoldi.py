@@ -7,14 +7,14 @@ the region where roots can lie: closely along the imaginary axis, and ever more 
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from popc.runtime.arrays import Complexes
 from popc.runtime.errors import ComputationError
 from popc.runtime.spectrum.collocation import chebyshev, lagrange_weights
-from popc.runtime.spectrum.sparse_bounds import RootBounds
+from popc.runtime.spectrum.matrix import CharacteristicMatrix
 from popc.runtime.spectrum.sparse_terms import SparseTerms
 
 _ORDER = 14
@@ -33,48 +33,63 @@ _FULL_SHARE = 0.25
 Factorise = Callable[[complex], Any]
 
 
+class Operator(NamedTuple):
+    """Its eigenvalues are about 1/(λ − centre), for the roots near a centre."""
+
+    apply: Callable[[Complexes], Complexes]
+    # Of its vectors, and how many of their entries are unknowns.
+    length: int
+    unknowns: int
+
+
+# From a centre to that operator, or None where the centre is a root.
+Inverse = Callable[[complex], Operator | None]
+
+
 def leading_guesses(
-    terms: SparseTerms, bounds: RootBounds, factorise: Factorise, effort: int, stable: int
+    matrix: CharacteristicMatrix, right: float, inverse: Inverse, effort: int, stable: int
 ) -> tuple[Complexes, float]:
-    """All unstable roots and some `stable` ones, with Im λ ≥ 0, and the frequency covered."""
-    delay, right = terms.longest_delay, bounds.growth()
+    """All unstable roots and some `stable` ones, with Im λ ≥ 0, and the frequency covered. No root
+    has a real part above `right`.
+    """
+    delay, frequency = matrix.memory_time, matrix.frequency_bound
     axis = min(right, 0.0)
-    top = bounds.frequency(axis - 0.0025 / delay)
-    half = min(_HALF_HEIGHT / delay, max(top, 0.2 * terms.rate) / 4) / effort
+    top = frequency(axis - 0.0025 / delay)
+    half = min(_HALF_HEIGHT / delay, max(top, 0.2 * matrix.rate) / 4) / effort
     if top > 2 * half * _MOST_TILES:
         raise ComputationError(
             f"the delay {delay:g} spans {top * delay / (2 * np.pi):.0f} periods of the fastest "
             "possible oscillation, which leaves too many roots to examine. Shorten it."
         )
-    search = _Search(terms, factorise, effort, stable)
+    search = _Search(matrix.rate, inverse, effort, stable)
     left, width = axis + half, 2 * half
     while left < right:
-        for height in np.arange(0, bounds.frequency(left) + width / 2, width):
+        for height in np.arange(0, frequency(left) + width / 2, width):
             search.tile(complex(left + width / 2, height), width / 2, left, left + width)
         left, width = left + width, 2 * width
     covered, tiles, width = 0.0, _OPTIONAL_TILES * stable, 2 * _HALF_HEIGHT / delay
     # A centre that is itself a root, as 0 is under a symmetry, would drown all others.
     centre, right = axis + half / 7.3, axis + half
+    # The guesses that stand for a branch cut crowd at its end.
+    leftmost = axis + 0.9 * (matrix.abscissa - axis)
     for column in range(_MOST_COLUMNS):
-        left, height = axis - (column + 0.5) * width, -half
+        left, height = max(axis - (column + 0.5) * width, leftmost), -half
         while height < top * (not column) or (
-            tiles > 0 and height < bounds.frequency(max(search.line, left) - 0.25 / delay)
+            tiles > 0 and height < frequency(max(search.line, left) - 0.25 / delay)
         ):
             search.tile(complex(centre, height + half), half, left, right)
             height += 2 * half
             tiles -= height > top or column > 0
         covered = max(covered, height)
-        if search.line > left or tiles <= 0:
+        if search.line > left or tiles <= 0 or left == leftmost:
             break
-        centre, right = left - width / 2, left
+        centre, right = max(left - width / 2, (left + leftmost) / 2), left
     return search.found[search.found.real >= search.line], covered
 
 
 class _Search:
-    def __init__(self, terms: SparseTerms, factorise: Factorise, effort: int, stable: int) -> None:
-        self._terms, self._factorise, self._effort = terms, factorise, effort
-        self._late, self._wanted = terms.where(terms.delays > 0), stable + 4
-        self._readings: dict[float, Any] = {}
+    def __init__(self, rate: float, inverse: Inverse, effort: int, stable: int) -> None:
+        self._rate, self._inverse, self._effort, self._wanted = rate, inverse, effort, stable + 4
         self.found: Complexes = np.empty(0, dtype=np.complex128)
 
     @property
@@ -85,17 +100,16 @@ class _Search:
         """The real part of the last stable root that is wanted."""
         roots = np.append(self.found, more)
         parts = np.append(roots, roots[roots.imag > 1e-6 * np.abs(roots)]).real
-        parts = np.sort(parts[parts < -1e-9 * self._terms.rate])[::-1]
+        parts = np.sort(parts[parts < -1e-9 * self._rate])[::-1]
         return float(parts[self._wanted - 1]) if len(parts) >= self._wanted else -np.inf
 
     def tile(self, centre: complex, half: float, left: float, right: float) -> None:
         """The space grows until all that it shows of the tile, right of the line, has converged."""
-        factors = self._factorise(centre)
-        if factors is None:
+        if (operator := self._inverse(centre)) is None:
             self.found = np.append(self.found, centre)
             return
-        apply, length = self._inverse(centre, factors)
-        most = min(length, self._effort * (self._terms.size + 60), 400 * self._effort)
+        apply, length, unknowns = operator
+        most = min(length, self._effort * (unknowns + 60), 400 * self._effort)
         space = Krylov(apply, length, most)
         size = min(most, _FIRST_VECTORS * self._effort**2)
         while True:
@@ -114,12 +128,19 @@ class _Search:
         is_known = (np.abs(new[:, None] - self.found) < 1e-6 * half).any(axis=1)
         self.found = np.append(self.found, new[~is_known])
 
-    def _inverse(
-        self, centre: complex, factors: Any
-    ) -> tuple[Callable[[Complexes], Complexes], int]:
-        """Of the generator less the centre, on the present and then the past at each node."""
+
+class CollocatedInverse:
+    """Of the generator less the centre, on the present and then the past at each node."""
+
+    def __init__(self, terms: SparseTerms, factorise: Factorise) -> None:
+        self._terms, self._factorise, self._late = terms, factorise, terms.where(terms.delays > 0)
+        self._readings: dict[float, Any] = {}
+
+    def __call__(self, centre: complex) -> Operator | None:
         from scipy.sparse import csr_array
 
+        if (factors := self._factorise(centre)) is None:
+            return None
         terms, late, read = self._terms, self._late, self._terms.read_late
         memory = min(terms.longest_delay, _FORGOTTEN / max(centre.real, 1e-300))
         integral = np.linalg.inv(chebyshev(_ORDER)[2][1:, 1:]) * memory
@@ -143,7 +164,7 @@ class _Search:
             present = factors.solve(forcing)
             return np.concatenate([present, (past + present[read]).ravel()])
 
-        return apply, terms.size + _ORDER * len(read)
+        return Operator(apply, terms.size + _ORDER * len(read), terms.size)
 
 
 class Krylov:

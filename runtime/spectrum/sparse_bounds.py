@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from popc.runtime.arrays import Floats
+from popc.runtime.arrays import Complexes, Floats
 from popc.runtime.spectrum.sparse_terms import SparseTerms, perron_bounds
 
 _LARGEST_GROUP = 40
@@ -90,14 +90,15 @@ class RootBounds:
         return float(high)
 
     def phase(self, point: complex, value: Any) -> float:
-        """arg det Δ past the frequency bound, from Δ there as a sparse matrix.
+        """arg det Δ past the frequency bound, from Δ there as a sparse matrix."""
+        return sparse_dominated_phase(self._inverse @ value @ self._vectors, point - self._diagonal)
 
-        Where the Perron root is below 1, all pivots of 1 − K stay within 1 of 1.
-        """
-        from scipy.sparse import diags_array
-        from scipy.sparse.linalg import splu
 
-        own = point - self._diagonal
-        rest = (diags_array(1 / own) @ self._inverse @ value @ self._vectors).tocsc()
-        pivots = splu(rest, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).U.diagonal()
-        return float(np.angle(own).sum() + np.angle(pivots).sum())
+def sparse_dominated_phase(value: Any, diagonal: Complexes) -> float:
+    """Of diag(d)(1 − K). Where |K| has a Perron root below 1, all pivots are within 1 of 1."""
+    from scipy.sparse import diags_array
+    from scipy.sparse.linalg import splu
+
+    rest = (diags_array(1 / diagonal) @ value).tocsc()
+    pivots = splu(rest, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).U.diagonal()
+    return float(np.angle(diagonal).sum() + np.angle(pivots).sum())

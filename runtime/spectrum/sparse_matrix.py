@@ -129,6 +129,10 @@ class SparseDelayMatrix(CharacteristicMatrix):
     def _felt(self, point: complex) -> Complexes:
         return np.asarray(self.terms.values * np.exp(-complex(point) * self.terms.delays))
 
+    def _falling(self, point: complex, felt: Complexes) -> Complexes:
+        """Minus the derivative by λ of what is `felt` at this point."""
+        return np.asarray(felt * self.terms.delays)
+
     def factorised(self, point: complex, felt: Complexes | None = None) -> Any:
         """The sparse LU factors of Δ, or None where it is singular or not finite."""
         from scipy.sparse.linalg import splu
@@ -166,7 +170,8 @@ class SparseDelayMatrix(CharacteristicMatrix):
         return self.leading_guesses(effort, 10)
 
     def leading_guesses(self, effort: int, stable: int) -> Iterator[tuple[Complexes, float]]:
-        yield arnoldi.leading_guesses(self.terms, self._bounds, self.factorised, effort, stable)
+        inverse = arnoldi.CollocatedInverse(self.terms, self.factorised)
+        yield arnoldi.leading_guesses(self, self._bounds.growth(), inverse, effort, stable)
 
     def phase_past_bound(self, point: complex) -> float:
         return self._bounds.phase(point, self._sparse(-self._felt(point), point))
@@ -175,11 +180,15 @@ class SparseDelayMatrix(CharacteristicMatrix):
     def determinants(self, points: Complexes) -> tuple[Complexes, Complexes]:
         if self.terms.size <= _MOST_COMPILED:
             return elimination.determinants(self._listed, points)
+        return self._sparse_determinants(points)
+
+    def _sparse_determinants(self, points: Complexes) -> tuple[Complexes, Complexes]:
         phases, slopes = np.zeros(len(points), complex), np.full(len(points), np.inf, complex)
         for index, point in enumerate(points.tolist()):
             step, felt = _DIFFERENCE * (abs(point) + 1e-2 * self.rate), self._felt(point)
             here = _logarithm(self.factorised(point, felt))
-            there = _logarithm(self.factorised(point + step, felt * (1 - step * self.terms.delays)))
+            beside = felt - step * self._falling(point, felt)
+            there = _logarithm(self.factorised(point + step, beside))
             if np.isfinite(here) and np.isfinite(there):
                 phases[index] = np.exp(1j * here.imag)
                 slopes[index] = np.log(np.exp(there - here)) / step
@@ -190,6 +199,9 @@ class SparseDelayMatrix(CharacteristicMatrix):
         """The protocol's method, with the smallest eigenvalue of Δ′⁻¹Δ by inverse iteration."""
         if self.terms.size <= _MOST_COMPILED:
             return elimination.newton(self._listed, guesses)
+        return self._sparse_newton(guesses)
+
+    def _sparse_newton(self, guesses: Complexes) -> tuple[Complexes, Floats]:
         found = [self._polished(each) for each in guesses.astype(np.complex128).tolist()]
         return np.array([x for x, _ in found], complex), np.array([x for _, x in found])
 
@@ -199,7 +211,7 @@ class SparseDelayMatrix(CharacteristicMatrix):
             felt = self._felt(root)
             if (factors := self.factorised(root, felt)) is None:
                 return root, 0.0 if np.isfinite(felt).all() and np.isfinite(root) else math.inf
-            slope, shift, change = self._sparse(felt * self.terms.delays, 1), 0j, math.inf
+            slope, shift, change = self._sparse(self._falling(root, felt), 1), 0j, math.inf
             for _ in range(_MOST_POWERS):
                 image = factors.solve(slope @ vector)
                 length = np.linalg.norm(image)

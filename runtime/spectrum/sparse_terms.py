@@ -22,6 +22,12 @@ class SparseTerms:
     values: Floats
     typical_rate: float
 
+    @staticmethod
+    def of(terms: DelayTerms) -> "SparseTerms":
+        places, values = terms.entries
+        entries = places[:, 1], places[:, 2], terms.delays[places[:, 0]], values
+        return SparseTerms(terms.size, *entries, terms.typical_rate)
+
     def where(self, chosen: Flags | Integers) -> "SparseTerms":
         parts = self.rows[chosen], self.columns[chosen], self.delays[chosen], self.values[chosen]
         return SparseTerms(self.size, *parts, self.typical_rate)
@@ -81,14 +87,18 @@ class SparseTerms:
 
     def blocks(self) -> list["SparseTerms"]:
         """The strongly connected parts, whose determinants multiply to the whole one."""
+        return [block for block, _ in self.blocks_with_members()]
+
+    def blocks_with_members(self) -> list[tuple["SparseTerms", Integers]]:
         from scipy.sparse.csgraph import connected_components
 
         ties = self.sparse(np.ones(len(self.values)))
         count, labels = connected_components(ties, connection="strong")
         if count == 1:
-            return [self]
+            return [(self, np.arange(self.size))]
         inner = self.where(labels[self.rows] == labels[self.columns])
-        return [inner.among(np.flatnonzero(labels == each)) for each in range(count)]
+        members = (np.flatnonzero(labels == each) for each in range(count))
+        return [(inner.among(each), each) for each in members]
 
     def sparse(self, values: Floats | None = None) -> Any:
         """The sum of the terms, or of other values in their places."""
