@@ -219,6 +219,15 @@ class DelayVariables:
         """By unknown: the factor that gives b − y the unit of a rate, and 1 for the others."""
         return np.where(self.has_law, rate, 1.0)
 
+    def passed_through(self, moduli: Floats) -> Floats:
+        """From the moduli of the generated rates' slopes, those among the ordinary unknowns, with
+        each delay variable replaced by its body.
+        """
+        own, rest = np.flatnonzero(self.has_law), np.flatnonzero(~self.has_law)
+        nested = moduli[own[:, None], own] * (1 - np.eye(len(own)))
+        bodies = np.linalg.solve(np.eye(len(own)) - nested, moduli[own[:, None], rest])
+        return np.asarray(moduli[rest[:, None], rest] + moduli[rest[:, None], own] @ bodies)
+
     @np.errstate(all="ignore")
     def _arguments(self, parameters: Floats) -> list[Floats]:
         """For each: a row for either argument, with its value and then its derivatives."""

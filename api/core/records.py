@@ -55,6 +55,8 @@ class JudgedState:
 class Equilibrium(JudgedState):
     # Rightmost first, both members of a pair, with multiplicity.
     roots: Complexes
+    # Where a singularity of a distributed delay's transform cuts that list short, its real part.
+    singularity: float | None = None
 
 
 @dataclass(frozen=True)

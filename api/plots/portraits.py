@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from popc.core.bound_model import BoundModel
+from popc.dsl.diagnostics import error
 from popc.plots.style import BLACK, BLUE, GREEN, ORANGE, legend, titled
 from popc.runtime.abi import SystemKind
 from popc.runtime.arrays import Floats
@@ -21,6 +22,9 @@ _GRID = 301
 
 
 def draw_portrait(made: Figure, bound: BoundModel, system: SystemKind) -> None:
+    for name, span in bound.compiled.outline.distributed:
+        cause = f"there is no phase plane with the distributed delay {name}"
+        raise error(bound.compiled.place(span), cause, "Plot a run instead.")
     field = bound.compiled.field(system)
     if not is_planar(field):
         listed = ", ".join(each.name for each in field.unknowns)

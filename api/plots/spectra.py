@@ -21,7 +21,11 @@ def draw_spectra(
         unstable, rest = each.roots[: each.unstable_roots], each.roots[each.unstable_roots :]
         axis.plot(rest.real, rest.imag, "o", color=BLUE, markersize=5)
         axis.plot(unstable.real, unstable.imag, "D", color=VERMILION, markersize=5)
-        if not len(each.roots):
+        if each.singularity is not None:
+            axis.axvline(each.singularity, color=GREY, linewidth=0.8, linestyle="--")
+            where = {"transform": axis.get_xaxis_transform(), "rotation": 90, "va": "bottom"}
+            axis.text(each.singularity, 0.02, " the delay's singularity", color=GREY, **where)
+        elif not len(each.roots):
             said = "No root is listed:\nthe rightmost ones\ndepend on the grid."
             axis.text(0.45, 0.5, said, transform=axis.transAxes, ha="center", va="center")
             axis.set(xlim=(-1, 0.1), xticks=[0], yticks=[])

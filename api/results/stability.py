@@ -19,6 +19,11 @@ _INCOMPLETE = (
     "The list may not be complete: these come from a search, which a higher resolution widens."
 )
 _NO_ROOTS = "No root is listed: the rightmost ones depend on the grid, as in a continuous spectrum."
+_SINGULARITY = (
+    "Roots are sought only right of {0:.6g}, where the transform of a distributed delay is "
+    "singular.\nIf its shape is not whole, its tail lets perturbations decay no faster than "
+    "exp({0:.6g} t)."
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -30,6 +35,8 @@ class Stability(Result):
 
     def to_dict(self) -> dict[str, Any]:
         found = {key: list(map(asdict, getattr(self, key))) for key in ("equilibria", "unphysical")}
+        for each in (x for x in found["equilibria"] if x["singularity"] is None):
+            del each["singularity"]
         own = {"system": self.system, **found, "complete": self.complete}
         return dict(plain(own | as_entry(self.discretisation)))
 
@@ -40,7 +47,10 @@ class Stability(Result):
             caption = f"Equilibrium {number} of the {self.system} system: {verdict(each)}"
             tables.append(Table(caption, (), view.rows(each.state | each.observables)))
             roots = [[shown_pair(root)] for root in each.roots.tolist() if root.imag >= 0]
-            tables.append(Table("Rightmost roots" if roots else none, (), roots))
+            if roots or each.singularity is None:
+                tables.append(Table("Rightmost roots" if roots else none, (), roots))
+            if each.singularity is not None:
+                tables.append(Table(_SINGULARITY.format(each.singularity)))
         if self.unphysical:
             names = list(view.values(self.unphysical[0].state))
             rows = [[each.reason, *view.values(each.state).values()] for each in self.unphysical]

@@ -47,9 +47,9 @@ class Analysis:
             self.grid.refuse_without_grid(self.system.name)
         if self.follows_cycles:
             refuse_network(self.bound, "periodic orbits are not followed", NO_CYCLES)
-        for name, span in self.bound.compiled.outline.distributed:
-            cause = f"this analysis cannot take the distributed delay {name}"
-            raise error(self.bound.compiled.place(span), cause, "Use a fixed delay.")
+            refuse_distributed(self.bound, "periodic orbits are not followed", NO_CYCLES)
+        if self.system.has_grid:
+            refuse_distributed(self.bound, "a density is not analysed", "Use a closure.")
         self.bound.check(self.system)
         refuse_events(self.bound, self.system, "this analysis", _WITH_EVENTS)
         if self.system.has_formulas and self.bound.compiled.field_layout(self.system).common_noises:
@@ -122,7 +122,8 @@ def named(system: SteadySystem, quantities: Any) -> tuple[dict[str, Any], dict[s
 
 def by_name(pairs: Iterable[tuple[Statistic, Any]]) -> dict[str, Any]:
     """A statistic with a value at each node gets a list, or a last axis if those are arrays."""
-    return _gathered((x.at(None).name, x.variable.node, value) for x, value in pairs)
+    shown = (each for each in pairs if not each[0].variable.is_hidden)
+    return _gathered((x.at(None).name, x.variable.node, value) for x, value in shown)
 
 
 def _gathered(items: Iterable[tuple[str, int | None, Any]]) -> dict[str, Any]:
@@ -169,6 +170,11 @@ def oscillation(
     phases = relative_phases(field, vector)
     by_population = _gathered((x.population, x.node, angle) for x, angle in phases.items())
     return found | {"phases": by_population, "mode": mode_name(phases)}
+
+
+def refuse_distributed(bound: BoundModel, what: str, remedy: str) -> None:
+    for name, span in bound.compiled.outline.distributed:
+        raise error(bound.compiled.place(span), f"{what} with the distributed delay {name}", remedy)
 
 
 def refuse_network(bound: BoundModel, what: str, remedy: str) -> None:

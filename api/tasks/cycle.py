@@ -15,7 +15,7 @@ from popc.runtime.density.runs.cycle import find_density_cycle
 from popc.runtime.errors import ComputationError, check_whole, warn
 from popc.runtime.field.steady.system import SteadyField
 from popc.runtime.spectrum.roots import spectrum
-from popc.tasks.analysis import NO_CYCLES, Analysis, refuse_network
+from popc.tasks.analysis import NO_CYCLES, Analysis, refuse_distributed, refuse_network
 from popc.tasks.orbits import with_orbits
 
 _MOST_STEPS = 400_000
@@ -27,6 +27,7 @@ def find_cycle(analysis: Analysis, multipliers: int) -> Cycle:
     check_whole("multipliers", multipliers, 1, 100)
     bound, system, resolution = analysis.bound, analysis.system, analysis.resolution
     refuse_network(bound, "a periodic orbit is not solved for", NO_CYCLES)
+    refuse_distributed(bound, "a periodic orbit is not solved for", NO_CYCLES)
     if system.has_grid:
         return _of_density(analysis, multipliers)
     with analysis.closure({}) as field, field.checking_accuracy():

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from popc.runtime.density.steady.errors import Check
 
 _Found = tuple[Stability, Equilibria]
+# Times the delay: no list of roots reaches so far to the left, whatever lies there.
+_FAR = 25.0
 
 
 def analyse_stability(analysis: Analysis, roots: int) -> Stability:
@@ -29,13 +31,17 @@ def analyse_stability(analysis: Analysis, roots: int) -> Stability:
         for each in found.physical:
             field.warn_if_doubtful(each.state, parameters)
             with field.checking_accuracy(), stage("finding the roots"):
-                result = spectrum(field.characteristic(each.state, parameters), roots)
+                matrix = field.characteristic(each.state, parameters)
+                result = spectrum(matrix, roots)
             is_stable = result.is_stable(each.freedom)
             state, observables = named(field, each.quantities.tolist())
             neutral = each.freedom + field.conserved_totals
             listed = np.insert(result.roots, result.unstable, np.zeros(field.conserved_totals))
             count = result.unstable
-            equilibria.append(Equilibrium(state, observables, is_stable, count, neutral, listed))
+            is_near = matrix.abscissa > -np.inf and matrix.abscissa * matrix.memory_time > -_FAR
+            is_cut = is_near and len(result.roots) < count + roots
+            spectral = count, neutral, listed, matrix.abscissa if is_cut else None
+            equilibria.append(Equilibrium(state, observables, is_stable, *spectral))
         rest = ((named(field, each.quantities.tolist()), each.unphysical) for each in found.found)
         unphysical = [Unphysical(*values, reason) for values, reason in rest if reason]
         lists = equilibria, unphysical, found.is_complete

@@ -39,6 +39,7 @@ def eliminate(
         return moments
     _refuse_jumps(moments, fast, choice)
     _refuse_ties_between_nodes(moments, fast, choice)
+    _refuse_renewal(moments, fast, choice)
     closed_forms: dict[State, Expr] = {}
     algebraic: list[FieldVariable] = []
     closed_form = OncePerForm(_closed_form)
@@ -66,12 +67,13 @@ def eliminate(
 
 
 def _fast_variables(moments: DelaySystem, choice: AdiabaticChoice) -> dict[State, FieldVariable]:
+    names = [each.name for each in moments.variables if not each.law]
     for name, place in choice.statistics.items():
-        if name not in moments.names:
+        if name not in names:
             raise error(
                 place,
                 f"{name} is not a variable of the moment equations",
-                suggestion(name, moments.names) or f"They are: {', '.join(moments.names)}.",
+                suggestion(name, names) or f"They are: {', '.join(names)}.",
             )
     if choice.statistics:
         return {x.symbol: x for x in moments.differential if x.name in choice.statistics}
@@ -125,6 +127,26 @@ def _refuse_ties_between_nodes(
                 f"the stationary value of {state.label} depends on other nodes, and what they send "
                 "depends on eliminated variables, so no node can be reduced on its own",
                 f"Use the moments system, or leave {state.label} out of the adiabatic line.",
+            )
+
+
+def _refuse_renewal(
+    moments: DelaySystem, fast: dict[State, FieldVariable], choice: AdiabaticChoice
+) -> None:
+    """A loop through a distributed delay has to pass a variable that keeps its equation."""
+    own = fast | {each.symbol: each for each in moments.differential if each.law}
+    if len(own) == len(fast):
+        return
+    reads = ((x, y) for x, each in own.items() for y in symbols_within(each.rate))
+    edges = [(x, y.now) for x, y in reads if isinstance(y, State) and y.now in own]
+    for group in strongly_connected_components((list(own), edges)):
+        names = [each.label for each in fast if each in group]
+        for law in filter(None, (own[each].law for each in group if names)):
+            raise error(
+                choice.place,
+                f"the stationary value of {names[0]} depends on its own past, through the "
+                f"distributed delay {law.name}",
+                f"Use the moments system, or leave {names[0]} out of the adiabatic line.",
             )
 
 

@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 
 from popc.compiler.ir.atoms import Expr, Label, Local
 from popc.compiler.ir.delay_system import FieldVariable
-from popc.compiler.ir.network import Requirement
+from popc.compiler.ir.network import Population, Requirement
 from popc.compiler.ir.queries import atoms_of
 from popc.compiler.notation.latex import name_in_latex, subscripted
+from popc.dsl.diagnostics import error
 from popc.runtime.abi import Truncation
 
 # What a closure writes for the population's name in labels and sentences, which all populations of
@@ -69,6 +70,19 @@ def refuse_own_past(body: Expr) -> None:
             "Delay an average instead, as in mean(pre.x(t - tau)), or use closure cumulants(1). "
             "The exact system runs as it is.",
         )
+
+
+def refuse_own_distributed_past(population: Population, who: str) -> None:
+    for variable in population.variables:
+        if variable.law:
+            name = variable.law.name
+            raise error(
+                variable.place,
+                f"{who} holds the units' distribution at one time, and the distributed delay "
+                f"{name} needs each unit's own past here",
+                f"Delay an average instead, as in mean(pre.x(t - {name})), or give the unit a "
+                f"variable for each stage of the delay. {ONLY_EXACT}",
+            )
 
 
 def short_label(stem: str, latex: str, names: list[str], is_alone: bool) -> Label:

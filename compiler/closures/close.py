@@ -6,7 +6,11 @@ from functools import partial
 import sympy
 from sympy.simplify.fu import TR8
 
-from popc.compiler.closures.base import ClosedPopulation, NoAverageError
+from popc.compiler.closures.base import (
+    ClosedPopulation,
+    NoAverageError,
+    refuse_own_distributed_past,
+)
 from popc.compiler.closures.cumulants import close_by_cumulants
 from popc.compiler.closures.fourier import close_by_fourier
 from popc.compiler.closures.kinds import Kinds
@@ -46,6 +50,8 @@ def close(network: Network, coupled: bool = True) -> DelaySystem:
                 closed[population.name] = _as_it_is(switched, is_alone)
             else:
                 _refuse_jumps(switched)
+                if (switched.closure.method, switched.closure.order) != ("cumulants", 1):
+                    refuse_own_distributed_past(switched, "this closure")
                 closed[population.name] = by_kind(switched).named(population.name)
     findings.raise_any()
 
@@ -73,11 +79,13 @@ def close(network: Network, coupled: bool = True) -> DelaySystem:
         return expression.xreplace(values)
 
     phases = {x.symbol for each in closed.values() for x in each.variables if x.is_phase}
+    laws = {x.symbol.variable: x.law for x in network.delay_variables}
     variables = []
     for variable in (x for each in closed.values() for x in each.variables):
         rate = _with_phase_differences(with_states(variable.rate, variable.place), phases)
         noise = {key: with_states(each, variable.place) for key, each in variable.noise.items()}
-        variables.append(replace(variable, rate=rate, noise=noise))
+        law = laws.get(variable.statistic.variable)
+        variables.append(replace(variable, rate=rate, noise=noise, law=law))
     observables = {
         name: with_states(observable.value, observable.place)
         for name, observable in network.observables.items()

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from popc.compiler.ir.atoms import TIME, Expr, Label, Noise, State
+from popc.compiler.ir.delay_laws import DelayLaw
 from popc.compiler.ir.functions import with_roots_by_branch
 from popc.compiler.ir.network import Event, Jump, Requirement
 from popc.compiler.ir.nodes import Remote
@@ -25,6 +26,8 @@ class FieldVariable:
     place: Place
     noise: dict[Noise, Expr] = field(default_factory=dict)
     is_phase: bool = False
+    # A delay variable has one, and its rate is then its body less itself.
+    law: DelayLaw | None = None
 
     @property
     def name(self) -> str:

@@ -12,6 +12,7 @@ import numpy as np
 
 from popc.runtime.abi import CompiledFunction, FieldLayout, Kind, Statistic
 from popc.runtime.arrays import Floats
+from popc.runtime.delay_laws import DelayVariables
 from popc.runtime.field.network.assembly import Assembly
 from popc.runtime.field.physical import Inequalities, order_parameters
 from popc.runtime.native.calls import evaluate
@@ -57,6 +58,7 @@ class FieldSystem:
         self.delay_indices = np.array([x.delay for x in layout.delayed], dtype=np.int64)
         if self.network:
             self.delayed_unknowns, self.delay_indices = self.network.plan.delayed
+        self.delay_variables = DelayVariables(layout.delay_variables, layout.unknowns)
         # For each value, the unknown that it is a copy of.
         self.sources = np.concatenate([np.arange(self.size), self.delayed_unknowns])
         self.inequalities = Inequalities(layout.quantities, layout.truncations, layout.firing_rates)

@@ -1,6 +1,6 @@
 """The characteristic matrix of linear equations with discrete delays."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cache, cached_property
 
 import numpy as np
@@ -61,7 +61,7 @@ class DelayMatrix(CharacteristicMatrix):
         )
 
     @cached_property
-    def factors(self) -> "list[DelayMatrix]":
+    def factors(self) -> Sequence[CharacteristicMatrix]:
         blocks = self.terms.blocks
         if len(blocks) == 1:
             return [self]

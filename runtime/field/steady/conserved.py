@@ -11,7 +11,7 @@ import numpy as np
 
 from popc.runtime.arrays import Floats
 from popc.runtime.equilibria.system import is_well_conditioned
-from popc.runtime.errors import warn
+from popc.runtime.errors import ArgumentError, warn
 from popc.runtime.field.steady.boxes import Totals
 from popc.runtime.field.steady.starts import furthest_reach
 from popc.runtime.field.steady.system import SteadyField, Units
@@ -92,7 +92,19 @@ def with_totals_fixed(system: SteadyField, samples: Floats) -> SteadyField:
     laws, pivots = _in_echelon_form(laws, system.initial_state(parameters))
     if not _hold_in_every_slope(system, laws, trials[:2], parameters):
         return system
+    _refuse_totals_in_transit(system, laws)
     return _FixedTotals(system, laws, pivots, samples)
+
+
+def _refuse_totals_in_transit(system: SteadyField, laws: Floats) -> None:
+    """A delay variable's b − y is the rate of what has entered its delay and not yet left it."""
+    variables = system.delay_variables
+    for index in variables.indices[variables.has_law & laws.any(axis=0)]:
+        raise ArgumentError(
+            "the equations conserve a total that includes what is in transit in the distributed "
+            f"delay {variables.listed[index].name}, so their equilibria depend on the whole "
+            "history. Simulate the model, or write the stages of that delay as variables."
+        )
 
 
 def warn_of_totals(system: SteadyField) -> None:

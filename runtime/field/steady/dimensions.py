@@ -10,7 +10,7 @@ from itertools import combinations, pairwise
 
 import numpy as np
 
-from popc.runtime.arrays import Floats
+from popc.runtime.arrays import Flags, Floats
 from popc.runtime.field.steady.graph import Graph
 from popc.runtime.tables import table_at
 
@@ -27,19 +27,20 @@ _OUTLIER = np.log(10)
 
 
 def natural_units(
-    graph: Graph, powers: Floats, parameters: Floats, start: Floats
+    graph: Graph, powers: Floats, parameters: Floats, start: Floats, has_law: Flags
 ) -> tuple[Floats, float]:
     """The unit of each variable, and a typical rate.
 
     An unknown's unit is the product of the variables' units, to the powers in its row of `powers`.
+    The rate b − y of an unknown that has a law says nothing of time.
     """
     # The last columns are the rate's logarithm, and the constant.
     unknowns = np.pad(powers, ((0, 0), (0, 2)))
     rate, one = np.eye(unknowns.shape[1])[-2:]
     wishes: list[tuple[Floats, float]] = []
     sizes = _sizes(graph, list(unknowns), parameters, wishes)
-    for own, node, value in zip(unknowns, graph.rates, start, strict=True):
-        if (size := sizes[node]) is not None:
+    for own, node, value, is_timeless in zip(unknowns, graph.rates, start, has_law, strict=True):
+        if (size := sizes[node]) is not None and not is_timeless:
             wishes.append((size - own - rate, _PACE_WEIGHT))
         if value:
             wishes.append((own - np.log(abs(value)) * one, _START_WEIGHT))

@@ -11,6 +11,7 @@ from popc.runtime.arrays import Complexes, Floats, Integers, runs_of, summed
 from popc.runtime.errors import ComputationError
 from popc.runtime.field.network.derivatives import RateDerivatives
 from popc.runtime.field.system import FieldSystem
+from popc.runtime.spectrum.law_factors import law_factors
 from popc.runtime.spectrum.matrix import CharacteristicMatrix, Mode
 from popc.runtime.spectrum.sparse_matrix import SparseDelayMatrix, factors_of
 from popc.runtime.spectrum.sparse_terms import SparseTerms
@@ -99,7 +100,11 @@ class NetworkMatrix(SparseDelayMatrix):
     def factors(self) -> Sequence[CharacteristicMatrix]:
         copies = set(np.diff(self._network.plan.starts).tolist())
         is_by_node = len(copies) == 1 and not len(self._scaling.pivots)
-        return factors_of(self._explicit, copies.pop() if is_by_node else 0)
+        nodes = copies.pop() if is_by_node else 1
+        if not (variables := self._system.delay_variables):
+            return factors_of(self._explicit, nodes)
+        kept = np.setdiff1d(np.arange(self.differential), self._scaling.pivots)
+        return law_factors(self._explicit, variables.at(self._parameters).among(kept), nodes)
 
     @property
     def rate(self) -> float:

@@ -10,6 +10,8 @@ from popc.runtime.arrays import Complexes, Floats, Integers, summed
 from popc.runtime.errors import ArgumentError
 from popc.runtime.field.network.assembly import SparseSlopes
 from popc.runtime.field.system import FieldSystem
+from popc.runtime.spectrum.law_factors import bodies_of
+from popc.runtime.spectrum.law_matrix import LawMatrix
 from popc.runtime.spectrum.sparse_matrix import SparseDelayMatrix
 from popc.runtime.spectrum.sparse_terms import SparseTerms
 
@@ -35,18 +37,23 @@ def network_response(
     lags, is_value = np.append(system.lags(parameters), 0.0), columns < width
     read = columns[is_value]
     entries = rows[is_value], system.sources[read], lags[read], slopes[is_value]
-    matrix = SparseDelayMatrix(
-        SparseTerms(system.size, *entries, 1.0), system.size - system.differential
-    )
+    terms, algebraic = SparseTerms(system.size, *entries, 1.0), system.size - system.differential
     # A factor's derivative multiplies a rate that is 0 but for rounding.
     drive = summed(rows, np.where(is_value, 0, slopes), system.size) * layout.on_right_sides[varied]
+    # What p adds to the delay variables while the state rests, which no law filters.
+    matrix, unfiltered = SparseDelayMatrix(terms, algebraic), np.zeros(system.size)
+    if laws := system.delay_variables.at(parameters):
+        bodies = bodies_of(terms, laws)
+        matrix, static = LawMatrix(bodies, laws, 1.0, algebraic), bodies.sparse()
+        for _ in laws.laws:
+            unfiltered = laws.has_law * (drive + static @ unfiltered)
+        drive = ~laws.has_law * (drive + static @ unfiltered)
     rows, columns, slopes = _smooth_slopes(network.report_slopes, *at)
     found = np.full((len(omegas), len(system.quantities)), complex(np.nan, np.nan))
     for index, exponent in enumerate(1j * omegas):
         if factors := matrix.factorised(exponent):
-            moves = np.append(factors.solve(drive + 0j)[system.sources], 1) * np.exp(
-                -exponent * lags
-            )
+            moves = np.append(factors.solve(drive + 0j)[system.sources], 1)
+            moves = moves * np.exp(-exponent * lags) + np.append(unfiltered[system.sources], 0)
             found[index] = summed(rows, slopes * moves[columns], len(system.quantities))
     is_driven = [each.at(None).name in layout.driven_observables for each in system.quantities]
     return np.where(np.isfinite(found) & ~np.array(is_driven), found, complex(np.nan, np.nan))

@@ -11,6 +11,9 @@ acts only on a state that moves, so it has no effect of first order.
 A spread argument is centre(t) + width(t) · z, where each unit keeps its z. A cumulant that holds it
 k times is therefore stretched at the rate k · width′/width, which σ sums up. The pole of a
 Lorentzian lies at z = ±i whatever the width does, as long as that stays positive.
+
+A distributed delay filters the motion of the state by its transform. As with a fixed one, the
+delayed formula reads p at the present time, and the law's own arguments have no effect.
 """
 
 from contextlib import suppress
@@ -58,9 +61,19 @@ class Linearisation:
         self._sources = np.array([*range(count), *(x.source for x in layout.response_delayed)])
         self._lags = np.array([0.0] * count + layout.response_delays(parameters), dtype=np.float64)
         self._mass = (np.arange(count) < system.differential).astype(np.float64)
+        self._laws = system.delay_variables.at(parameters).padded(count)
+        self._mass[self._laws.has_law] = 0.0
         state = quantities[places[:count]]
         self._stretching = self._stretching_rates() * state
         self.slopes = self._smooth_slopes(state[self._sources], sizes[places], rate)
+        if self._laws:
+            self._drive_past_the_laws()
+
+    def _drive_past_the_laws(self) -> None:
+        """What p adds to the delay variables while the state rests goes to their readers."""
+        own = np.flatnonzero(self._laws.has_law)
+        readers = self.slopes[:, :-1] @ np.eye(self._count)[self._sources][:, own]
+        self.slopes[:, -1] -= readers @ np.linalg.solve(readers[own], self.slopes[own, -1])
 
     @np.errstate(all="ignore")
     def response(self, omegas: Floats) -> Complexes:
@@ -73,6 +86,10 @@ class Linearisation:
         equations, observables = self.slopes[:count], self.slopes[count:]
         reading = np.exp(-exponent * self._lags)[:, None] * gather
         matrix = exponent * np.diag(self._mass) - equations[:, :-1] @ reading
+        if self._laws:
+            own = np.flatnonzero(self._laws.has_law)
+            matrix[own] *= self._laws.transforms(exponent)[own, None]
+            matrix[own, own] = 1.0
         terms = abs(exponent) * np.diag(self._mass) + np.abs(equations[:, :-1]) @ gather
         moves = _solved(matrix, terms, equations[:, -1] + exponent * self._mass * self._stretching)
         observed = (observables * np.append(reading @ moves, 1)).sum(axis=1)
@@ -105,9 +122,10 @@ class Linearisation:
         size = abs(parameters[self._varied])
         step = _BESIDE * own * np.cos(1.0 + np.arange(len(own)))
         nudge = (np.arange(len(parameters)) == self._varied) * (_BESIDE * size + 1e-100)
-        scales = sizes * np.where(rows < self._count, rate, 1.0)
+        rates = np.where(self._laws.padded(len(rows)).has_law, 1.0, rate)
+        scales = sizes * np.where(rows < self._count, rates, 1.0)
         least_kink = _NEGLIGIBLE * scales[:, None] / np.append(own, size or 1.0)
-        least_jump = _NEGLIGIBLE * sizes * np.where(rows < self._system.size, rate, 1.0)
+        least_jump = _NEGLIGIBLE * sizes * np.where(rows < self._system.size, rates, 1.0)
         slopes = self._slopes_at(values, parameters)
         for move, change in ((step, 0 * nudge), (0 * step, nudge)):
             sides = [(values + x * move, parameters + x * change) for x in (1, -1)]

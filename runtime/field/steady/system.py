@@ -1,6 +1,6 @@
 """A mean field as a SteadySystem, with its characteristic matrix."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from typing import NamedTuple
@@ -35,7 +35,10 @@ from popc.runtime.field.system import FieldCode, FieldSystem
 from popc.runtime.intervals import Interval
 from popc.runtime.spectrum.delay_matrix import DelayMatrix
 from popc.runtime.spectrum.delay_terms import DelayTerms
+from popc.runtime.spectrum.distributed import DistributedMatrix
+from popc.runtime.spectrum.law_factors import law_factors
 from popc.runtime.spectrum.matrix import CharacteristicMatrix, Mode
+from popc.runtime.spectrum.sparse_terms import SparseTerms
 
 BRANCH_ENDS = "the stable branch of the eliminated variables ends"
 _MOST_MAGNIFICATION = 1e7
@@ -67,6 +70,7 @@ class SteadyField(FieldSystem, SteadySystem):
         units = units or Units(np.ones(self.size), np.ones(len(self.quantities)), 1.0)
         self.units, self.quantity_units, self.typical_rate = units
         self._value_units = self.units[self.sources]
+        self.paces = self.delay_variables.paces(self.typical_rate)
         self.node_count = code.nodes.count if code.nodes else 0
         self.is_large = self.node_count > _MANY_NODES or bool(
             code.nodes and self.size > _MANY_UNKNOWNS
@@ -124,9 +128,12 @@ class SteadyField(FieldSystem, SteadySystem):
     def fastest_rate(self, state: Floats, parameters: Floats) -> float:
         """A bound on the rates of small motions about a state, in any units of the unknowns."""
         slopes = np.nan_to_num(self.jacobian(state[self.sources], parameters), posinf=0, neginf=0)
-        if self.is_large:
+        if self.is_large and not self.delay_variables:
             return float(np.abs(slopes).sum(axis=1).max())
-        return float(np.abs(np.linalg.eigvals(np.abs(slopes) @ self.gather)).max())
+        moduli = self.delay_variables.passed_through(np.abs(slopes) @ self.gather)
+        if self.is_large:
+            return float(moduli.sum(axis=1).max())
+        return float(np.abs(np.linalg.eigvals(moduli)).max())
 
     def refuse_drives(self, what: str) -> None:
         for index in self.layout.driven:
@@ -136,10 +143,12 @@ class SteadyField(FieldSystem, SteadySystem):
             )
 
     def residual(self, states: Floats, parameters: Floats) -> Floats:
-        return self.rates(states[..., self.sources], parameters)
+        return self.rates(states[..., self.sources], parameters) * self.paces
 
     def residual_jacobian(self, states: Floats, parameters: Floats) -> Floats:
         slopes, size = self.jacobian(states[..., self.sources], parameters), self.size
+        if self.delay_variables:
+            slopes *= self.paces[:, None]
         if len(self.sources) == size:
             return slopes
         total = slopes[..., size:] @ self.gather[size:]
@@ -147,7 +156,7 @@ class SteadyField(FieldSystem, SteadySystem):
         return total
 
     def parameter_slopes(self, state: Floats, parameters: Floats) -> Floats:
-        return self.sensitivity(state[self.sources], parameters)
+        return self.sensitivity(state[self.sources], parameters) * self.paces[:, None]
 
     def characteristic(self, state: Floats, parameters: Floats) -> CharacteristicMatrix:
         # All that an analysis says of an equilibrium comes from here. So do the trial states of
@@ -155,9 +164,14 @@ class SteadyField(FieldSystem, SteadySystem):
         if self.layout.truncations and self._is_equilibrium(state, parameters):
             quantities = self.quantities_at(state, parameters)
             self.unresolved.note(quantities, parameters, "at an equilibrium")
+        matrix: CharacteristicMatrix
         if self.network:
-            return NetworkMatrix(self.unscaled, self.scaling, state, parameters)
-        return _FieldMatrix(self, state, parameters)
+            matrix = NetworkMatrix(self.unscaled, self.scaling, state, parameters)
+        else:
+            matrix = _FieldMatrix(self, state, parameters)
+        if self.delay_variables:
+            return DistributedMatrix(matrix, self.delay_variables, parameters, self.typical_rate)
+        return matrix
 
     def _is_equilibrium(self, state: Floats, parameters: Floats) -> bool:
         return bool(np.abs(self.residual(state, parameters)).max() < 1e-7 * self.typical_rate)
@@ -226,8 +240,9 @@ class SteadyField(FieldSystem, SteadySystem):
         cancels a present one. At a pole, though, the slopes would excuse any residual.
         """
         values = states[:, self.sources]
-        magnified = sizes_by_slopes(self.jacobian(values, parameters), values)
+        magnified = sizes_by_slopes(self.jacobian(values, parameters), values) * self.paces
         terms = self.graph.term_sizes(states * self.units, self.units, parameters) / self.units
+        terms *= self.paces
         # A network's graph does not see the terms that cancel between nodes, as in diffusion.
         least = self.typical_rate * np.abs(states).max(axis=1)[:, None] if self.network else 0.0
         sizes = np.minimum(terms + magnified, _MOST_MAGNIFICATION * np.maximum(terms, least))
@@ -263,7 +278,8 @@ class SteadyField(FieldSystem, SteadySystem):
             )
 
     def mode(self, vector: Complexes) -> dict[Statistic, complex]:
-        return dict(zip(self.unknowns[: self.differential], vector * self.units, strict=False))
+        pairs = zip(self.unknowns[: self.differential], vector * self.units, strict=False)
+        return {each: part for each, part in pairs if not each.variable.is_hidden}
 
 
 class _FieldMatrix(DelayMatrix):
@@ -287,12 +303,25 @@ class _FieldMatrix(DelayMatrix):
             raise ComputationError(NO_DERIVATIVE)
         if len(conserved := self._system.conserved):
             # Every matrix maps into the plane of fixed totals, which has all roots but their zeros.
-            plane = np.linalg.svd(conserved)[2][len(conserved) :]
+            # No total holds a delay variable, and those come last.
+            own = np.eye(len(conserved.T))[self._system.delay_variables.has_law]
+            fixed = np.vstack([conserved, own])
+            plane = np.vstack([np.linalg.svd(fixed)[2][len(fixed) :], own])
             return DelayTerms.of(self.delays, plane @ self.matrices @ plane.T, self.typical_rate)
         try:
             return super().explicit_terms()
         except np.linalg.LinAlgError:
             raise ComputationError(NO_RELAXATION) from None
+
+    @cached_property
+    def factors(self) -> Sequence[CharacteristicMatrix]:
+        system = self._system
+        if not system.delay_variables:
+            return super().factors
+        laws = system.delay_variables.at(self._parameters).among(slice(self.differential))
+        if len(system.conserved):
+            laws = laws.among(np.argsort(laws.has_law, kind="stable")[len(system.conserved) :])
+        return law_factors(SparseTerms.of(self.terms), laws)
 
     @cached_property
     def _lags(self) -> Floats:
