@@ -18,6 +18,7 @@ from popc.compiler.codegen.field import generate_field
 from popc.compiler.codegen.higher_derivatives import generate_higher_derivatives
 from popc.compiler.codegen.modules import KERNEL_IMPORTS, SETUP_IMPORTS, Generated, module
 from popc.compiler.codegen.node_field import generate_node_derivatives, generate_node_field
+from popc.compiler.codegen.noise import generate_noise
 from popc.compiler.codegen.outline import generate_outline
 from popc.compiler.codegen.statistics import recorded_statistics
 from popc.compiler.ir.delay_system import DelaySystem
@@ -108,6 +109,8 @@ class Derivation:
 
     def _generate(self, key: SystemKey) -> Generated:
         network, system = self.network, key.system
+        if key.part is Part.NOISE:
+            return generate_noise(key.prefix, network, system.has_grid)
         if key.part is Part.FAR_THRESHOLDS:
             network = with_far_thresholds(network)
         if system.has_units:

@@ -18,6 +18,7 @@ from popc.runtime.abi import (
     ExactLayout,
     FieldLayout,
     NetworkDerivatives,
+    NoiseLayout,
     Outline,
     Part,
     Span,
@@ -101,6 +102,9 @@ class Compiled:
 
     def field_layout(self, system: SystemKind) -> FieldLayout:
         return self._layout(system, Part.MAIN, FieldLayout)
+
+    def noise(self, system: SystemKind) -> NoiseLayout:
+        return self._layout(system, Part.NOISE, NoiseLayout)
 
     def quantities(self, system: SystemKind, cumulants: bool = False) -> list[str]:
         """The names of what a run records."""

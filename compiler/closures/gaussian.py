@@ -181,17 +181,10 @@ class GaussianAverage:
         share -= above(high.value, not high.is_included) if high else ZERO
         return _if_open(slab, share)
 
-    def _linear_arguments(self, node: Expr) -> list[Expr]:
-        """The largest subexpressions that are linear in the coordinates."""
-        degree = degree_in(node, self._coordinates)
-        if degree <= 1:
-            return [node] * int(degree)
-        return [each for argument in node.args for each in self._linear_arguments(argument)]
-
     def _quadrature(self, rest: Expr, slabs: list[Slab], body: Expr) -> Expr:
         _refuse_unlisted_jumps(rest, self._coordinates)
         rest = rest.replace(Pulse, Pulse.standard)
-        arguments = list(dict.fromkeys(self._linear_arguments(rest)))
+        arguments = list(dict.fromkeys(linear_arguments(rest, self._coordinates)))
         # A function's own argument makes the best variable: the function is steepest where it is 0.
         arguments.sort(key=lambda form: _is_factor(form, rest))
         forms, limits = self._variables(arguments, slabs, body, rest)
@@ -251,6 +244,14 @@ class GaussianAverage:
         rest = argument - sympy.Add(*map(sympy.Mul, weights, forms))
         offset = sympy.cancel(rest.xreplace(dict.fromkeys(self._coordinates, ZERO)))
         return sympy.Add(*map(sympy.Mul, weights, VARIABLES)) + offset
+
+
+def linear_arguments(node: Expr, coordinates: list[Expr]) -> list[Expr]:
+    """The largest subexpressions that are linear in the coordinates."""
+    degree = degree_in(node, coordinates)
+    if degree <= 1:
+        return [node] * int(degree)
+    return [each for argument in node.args for each in linear_arguments(argument, coordinates)]
 
 
 def _dimension(average: Expr) -> int:

@@ -43,6 +43,8 @@ class Part(StrEnum):
     # A mean field with all inputs at 0, which builds a history.
     UNCOUPLED = "uncoupled"
     HIGHER_DERIVATIVES = "higher"
+    # What the linear-noise approximation adds to a mean field.
+    NOISE = "noise"
 
 
 class SystemKey(NamedTuple):

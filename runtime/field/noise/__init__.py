@@ -1,0 +1,1 @@
+"""The noise that N units feed into a closure."""
