@@ -21,6 +21,10 @@ class ComputationError(RuntimeError):
     """A computation that diverged or did not converge. The command line exits with 1."""
 
 
+class NoneFoundError(ComputationError):
+    """A search that has found no state to analyse."""
+
+
 class BlowUpError(ComputationError):
     """A run whose state grows without bound, or stops being a number."""
 

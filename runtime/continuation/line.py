@@ -70,9 +70,9 @@ class Line:
 
     def seeds(self, resolution: int) -> list[Seed]:
         values = branches.seed_values(*self.span, self.seed_count(resolution))
-        return self._equilibria_at(values.tolist(), resolution)
+        return self.equilibria_at(values.tolist(), resolution)
 
-    def _equilibria_at(self, values: Sequence[float], effort: int) -> list[Seed]:
+    def equilibria_at(self, values: Sequence[float], effort: int) -> list[Seed]:
         found = physical_at_each(self.system, map(self.at, values), effort)
         return [(value, each) for value, own in zip(values, found, strict=True) for each in own]
 
@@ -86,7 +86,7 @@ class Line:
         values = branches.seed_values(*self.span, count)
         starts = self.system.starts(self.at(sum(self.span) / 2), len(values))
         reached = map(self._with_parameter_free, np.column_stack([starts[2:], values]))
-        ends = [np.append(x.state, end) for end, x in self._equilibria_at(self.span, resolution)]
+        ends = [np.append(x.state, end) for end, x in self.equilibria_at(self.span, resolution)]
         return [
             (float(x[-1]), each)
             for x in (*reached, *ends)

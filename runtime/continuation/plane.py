@@ -5,7 +5,7 @@ line, from each root that comes close to the axis and turns back (which finds lo
 line), and from each end of a curve of another kind.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -46,8 +46,14 @@ class PlaneScan:
 class PlaneSearch:
     """It keeps the lines and curves that it has finished, in case it is interrupted."""
 
-    def __init__(self, plane: Plane, resolution: int) -> None:
-        self._plane, self._resolution = plane, resolution
+    def __init__(
+        self,
+        plane: Plane,
+        resolution: int,
+        kept: Callable[[list[ScannedBranch]], list[ScannedBranch]] = list,
+    ) -> None:
+        """Of the branches on each line, only what is `kept` starts curves."""
+        self._plane, self._resolution, self._kept = plane, resolution, kept
         self.lines: list[tuple[Line, list[ScannedBranch]]] = []
         self._follower: CurveFollower | None = None
 
@@ -61,8 +67,8 @@ class PlaneSearch:
         return PlaneScan(self.curves, self._follower.special_points(), self.lines)
 
     def run(self, progress: Progress) -> PlaneScan:
-        for line in _grid_lines(self._plane, self._resolution, progress):
-            self.lines.append(line)
+        for line, found in _grid_lines(self._plane, self._resolution, progress):
+            self.lines.append((line, self._kept(found)))
         branches = [each for _, found in self.lines for each in found]
         if states := [x.node.x[:-1] for each in branches for x in each.spectra]:
             sizes = typical_sizes(np.array(states))

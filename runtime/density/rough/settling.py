@@ -1,5 +1,7 @@
 """Where a population settles, whatever its variables."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from popc.runtime.abi import UnitLayout
@@ -16,10 +18,12 @@ from popc.runtime.density.stationary import Population
 
 
 class Settling:
-    """`typical` is a unit's initial state."""
+    """`typical` is a unit's initial state. One phase also has slopes by the `varied` parameters."""
 
-    def __init__(self, unit: UnitLayout, walls: list[Walls], typical: Floats) -> None:
-        self._unit, self._walls, self._typical = unit, walls, typical
+    def __init__(
+        self, unit: UnitLayout, walls: list[Walls], typical: Floats, varied: Sequence[int] = ()
+    ) -> None:
+        self._unit, self._walls, self._typical, self._varied = unit, walls, typical, varied
         self._circles: dict[int, Population] = {}
         self._last: list[Profile | None] = [None, None]
 
@@ -44,7 +48,7 @@ class Settling:
         for cells in (17, 33, 65, 129, 257):
             if cells not in self._circles:
                 grid = Grid((None,), (cells, *spread_nodes(self._unit, 25, 7)))
-                self._circles[cells] = Population(Mesh(self._unit, grid))
+                self._circles[cells] = Population(Mesh(self._unit, grid), None, self._varied)
             found = self._circles[cells].stationary(inputs)
             # An average is off by about the square of the last harmonics.
             tail = last_harmonics(found.mesh.pooled(found.masses))

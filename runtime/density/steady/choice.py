@@ -27,11 +27,13 @@ from popc.runtime.density.steady.probes import AIM, Gaps, gaps_of, hardest
 from popc.runtime.density.steady.reduction import Reducer
 from popc.runtime.density.steady.survey import Sample, Survey
 from popc.runtime.density.steady.system import DensitySystem
-from popc.runtime.errors import ArgumentError, ComputationError, collecting_warnings, warn
+from popc.runtime.errors import ArgumentError, NoneFoundError, collecting_warnings, warn
 from popc.runtime.runs.grid_options import Discretisation, GridOptions
 from popc.runtime.runs.stages import stage
 
 T = TypeVar("T")
+# From the equations, the most typical parameters and the effort.
+Surveyor = Callable[[Equations, Floats, int], Survey]
 _MOST_REFINEMENTS, _MOST_REFITS = 3, 3
 
 
@@ -44,6 +46,7 @@ class Discretiser:
         varied: Sequence[int],
         effort: int,
         roots: int = 0,
+        survey: Surveyor = Survey,
     ) -> None:
         """`rows` are the parameters that are surveyed, the most typical first. With `roots`, the
         grids and the reduction are made to hold about that many stable ones.
@@ -60,12 +63,12 @@ class Discretiser:
         self._in_use: list[Population] = []
         self.rtol = fitting.tolerance_of(layout, options)
         with stage("searching for stationary densities"):
-            self._survey = Survey(self._equations, coupled(rows[0]), effort)
+            self._survey = survey(self._equations, coupled(rows[0]), effort)
             self._survey.refuse_moving_walls([coupled(each) for each in rows])
             found = (x for row in rows for x in self._survey.states(coupled(row)))
             self._samples = list({id(each): each for each in found}.values())
         if not self._samples:
-            raise self._survey.obstacle or ComputationError(
+            raise self._survey.obstacle or NoneFoundError(
                 "none found: the search found no stationary density. Simulate to see where the "
                 "state goes, or try other parameters, an initial state near the one that you "
                 "expect, or a higher resolution."

@@ -20,8 +20,9 @@ from popc.runtime.density.grids.walls import functions_at, generic
 from popc.runtime.density.network.equations import equations_of
 from popc.runtime.density.network.limits import refuse_large_analysis, refuse_moving_domains
 from popc.runtime.density.network.start import start_of
-from popc.runtime.density.steady.choice import Discretiser
+from popc.runtime.density.steady.choice import Discretiser, Surveyor
 from popc.runtime.density.steady.errors import Check
+from popc.runtime.density.steady.survey import Survey
 from popc.runtime.density.steady.system import DensitySystem
 from popc.runtime.errors import warn
 from popc.runtime.nodes.network import Nodes
@@ -43,6 +44,7 @@ class Request(NamedTuple):
     # The stable ones that are to be listed.
     roots: int
     nodes: Nodes | None = None
+    survey: Surveyor = Survey
 
 
 def solved_where_resolved(
@@ -62,7 +64,7 @@ def solved_where_resolved(
         window = np.array(list(ranges.values()))
         rows = _surveyed(request.parameters, varied, window, resolution, equations.is_large)
         try:
-            asked = [*varied, *request.driven], resolution, request.roots
+            asked = [*varied, *request.driven], resolution, request.roots, request.survey
             grids = Discretiser(equations, request.options, rows, *asked)
             found = grids.solved(partial(_within, work, ranges), checked)
             break

@@ -72,8 +72,10 @@ def conditions(
 
 
 class Survey:
-    def __init__(self, equations: Equations, parameters: Floats, effort: int) -> None:
-        """The walls are those at these parameters."""
+    def __init__(
+        self, equations: Equations, parameters: Floats, effort: int, varied: Sequence[int] = ()
+    ) -> None:
+        """The walls are those at these parameters. Phases have slopes by the `varied` ones."""
         self.equations, self._effort, layout = equations, effort, equations.layout
         start, sites = start_of(equations, parameters), equations.sites
         self._typical = [start.typical(index) for index in range(len(sites))]
@@ -86,7 +88,7 @@ class Survey:
         for index, site in enumerate(sites):
             warn_of_other_side(site.unit, walls[index], *start.positions(index))
         self._settling = [
-            Settling(site.unit, self.walls[site.population], typical)
+            Settling(site.unit, self.walls[site.population], typical, varied)
             for site, typical in zip(sites, self._typical, strict=True)
         ]
         self.dimension = layout.dimension
