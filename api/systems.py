@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
     from popc.results.cycle import Cycle
     from popc.results.diagram import Diagram
+    from popc.results.fluctuations import Fluctuations
     from popc.results.response import Response
     from popc.results.stability import Stability
     from popc.tasks.analysis import Analysis
@@ -158,6 +159,33 @@ class MeanField(System):
 
         with reporting(progress, "analysing the response"):
             return analyse_response(self._analysis(resolution, grid), to, omega)
+
+    def fluctuations(
+        self,
+        omega: Any = None,
+        *,
+        bin: float | None = None,
+        run: bool | None = None,
+        time: float | None = None,
+        dt: float | None = None,
+        seed: int | None = None,
+        resolution: int = 1,
+        progress: bool = False,
+        **grid: Any,
+    ) -> "Fluctuations":
+        """The standard deviation and the spectrum that finite N adds to each quantity, at each
+        stable equilibrium.
+
+        `omega` is as for `response`. A firing rate's deviation is that of its mean over a `bin`.
+        `time`, `dt` and `seed` are those of a run of the exact system that checks the prediction.
+        It is made if one of them is given, or if `run` is true, or else once a plot needs it.
+        """
+        from popc.tasks.fluctuations import analyse_fluctuations
+        from popc.tasks.runs_at_rest import RunRequest
+
+        with reporting(progress, "analysing the fluctuations"):
+            analysis, request = self._analysis(resolution, grid), RunRequest(time, dt, seed)
+            return analyse_fluctuations(analysis, omega, bin, request, run)
 
     def portrait(self, plot: PathLike | None = None) -> "Figure":
         """The phase plane of two variables: nullclines, flow, equilibria and cycles."""

@@ -23,6 +23,17 @@ Shown = Annotated[
 DiagramKind = Annotated[
     str, typer.Option(help="Of the plot: diagram, or mode for the critical modes of a network.")
 ]
+Omega = Annotated[
+    str | None,
+    typer.Option(
+        metavar="VALUES",
+        help="LOW:HIGH:COUNT, LOW:HIGH:COUNT:log or 1,2,5, in radians. Left out, they are chosen "
+        "to resolve the peaks.",
+    ),
+]
+Plotted = Annotated[
+    list[str] | None, typer.Option(metavar="NAME", help="Plot only this. Repeatable.")
+]
 _REDUCED = ["reduced"]
 
 
@@ -133,19 +144,10 @@ def response(
     targets: Targets,
     grid: o.Grid,
     to: Annotated[str, typer.Option(metavar="PARAM", help="The parameter that oscillates.")],
-    omega: Annotated[
-        str | None,
-        typer.Option(
-            metavar="VALUES",
-            help="LOW:HIGH:COUNT, LOW:HIGH:COUNT:log or 1,2,5, in radians. Left out, they are "
-            "chosen to resolve the peaks.",
-        ),
-    ] = None,
+    omega: Omega = None,
     system: o.FieldSystem = "reduced",
     resolution: o.Resolution = 1,
-    quantity: Annotated[
-        list[str] | None, typer.Option(metavar="NAME", help="Plot only this. Repeatable.")
-    ] = None,
+    quantity: Plotted = None,
 ) -> None:
     """Find how each statistic answers a small oscillation of a parameter, at each equilibrium.
 
@@ -153,6 +155,43 @@ def response(
     """
     field = subject.load().mean_field(system)
     targets.deliver(field.response(to, omega, resolution, **vars(grid)), quantities=quantity or ())
+
+
+def fluctuations(
+    subject: o.Subject,
+    targets: Targets,
+    grid: o.Grid,
+    omega: Omega = None,
+    system: o.FieldSystem = "reduced",
+    bin: Annotated[
+        float | None,
+        typer.Option(metavar="DT", help="A firing rate's deviation is that of its mean over this."),
+    ] = None,
+    run: Annotated[
+        bool | None,
+        typer.Option(
+            help="Check with a run of the exact system. Left out, --plot, --time, --dt or --seed "
+            "asks for one."
+        ),
+    ] = None,
+    time: Annotated[
+        float | None, typer.Option(metavar="T", help="That run's length; chosen if left out.")
+    ] = None,
+    dt: Annotated[float | None, typer.Option(help="Its step; chosen if left out.")] = None,
+    seed: Annotated[int | None, typer.Option(help="Its seed; drawn if left out.")] = None,
+    resolution: o.Resolution = 1,
+    quantity: Plotted = None,
+) -> None:
+    """Find the standard deviation and the spectrum that finite N adds at each stable equilibrium.
+
+    Example: popc fluctuations desai_zwanzig --system density --plot spectra.png
+    """
+    field = subject.load().mean_field(system)
+    run = True if run is None and targets.plot else run
+    found = field.fluctuations(
+        omega, bin=bin, run=run, time=time, dt=dt, seed=seed, resolution=resolution, **vars(grid)
+    )
+    targets.deliver(found, quantities=quantity or ())
 
 
 def portrait(

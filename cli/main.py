@@ -38,6 +38,7 @@ COMMANDS: dict[str, Callable[..., None]] = {
     "bifurcations": analyse.bifurcations,
     "cycle": analyse.cycle,
     "response": analyse.response,
+    "fluctuations": analyse.fluctuations,
     "portrait": analyse.portrait,
     "repeat": stored.repeat,
     "resume": stored.resume,

@@ -24,7 +24,7 @@ from popc.plots.portraits import draw_portrait
 from popc.results.diagram import Diagram
 from popc.results.diagrams import Diagrams
 from popc.results.measured_run import MeasuredRun
-from popc.runtime.abi import EXACT, REDUCED, SystemKind
+from popc.runtime.abi import EXACT, MOMENTS, REDUCED, SystemKind
 from popc.runtime.errors import ArgumentError, check_whole, collecting_warnings
 from popc.runtime.runs.grid_options import GridOptions
 from popc.runtime.runs.options import OPTIONS, RunOptions
@@ -36,7 +36,10 @@ from popc.systems import refuse_portrait
 from popc.tasks.analysis import Analysis
 from popc.tasks.comparison import check_options, check_systems
 from popc.tasks.diagrams import refuse_cycles_on_a_grid
+from popc.tasks.fluctuations import check_fluctuations
+from popc.tasks.predictions import noise_layout
 from popc.tasks.response import driven_parameter, frequencies
+from popc.tasks.runs_at_rest import RunRequest
 from popc.tasks.several_systems import most_faithful, options_for, systems_named
 from popc.tasks.simulation import check_run, run_system
 
@@ -64,6 +67,11 @@ class Command:
     options: dict[str, v.Reader]
     plot: dict[str, v.Reader] = field(default_factory=dict)
 
+    @property
+    def is_run(self) -> bool:
+        """An analysis may take a `time` too, for a run that checks it."""
+        return "time" in self.options and "run" not in self.options
+
 
 _DIAGRAM_PLOT: dict[str, v.Reader] = {"quantity": v.text, "kind": v.text}
 COMMANDS = {
@@ -80,6 +88,12 @@ COMMANDS = {
     "bifurcations": Command(_DIAGRAM | {"cycles": v.flag, "depth": v.whole}, _DIAGRAM_PLOT),
     "cycle": Command(_FIELD | {"multipliers": v.whole}, {"kind": v.text}),
     "response": Command(_FIELD | {"to": v.text, "omega": _axis}, {"quantities": _TEXTS}),
+    "fluctuations": Command(
+        _FIELD
+        | {"omega": _axis, "bin": v.real, "run": v.flag}
+        | {name: _RUN[name] for name in RunRequest._fields},
+        {"quantities": _TEXTS},
+    ),
     "portrait": Command({"system": v.text}),
 }
 
@@ -95,7 +109,7 @@ class Product:
 
 def _systems(command: str, options: dict[str, Any]) -> list[SystemKind]:
     """Takes them out of the options. The default depends on whether the command makes a run."""
-    is_run = "time" in COMMANDS[command].options
+    is_run = COMMANDS[command].is_run
     default = EXACT if is_run else REDUCED
     named = options.pop("system", default.name)
     return [system_named(named, not is_run)] if isinstance(named, str) else systems_named(named)
@@ -105,7 +119,7 @@ def check_case(
     command: str, model: BoundModel, options: dict[str, Any], plots: list[dict[str, Any]]
 ) -> None:
     options, own = dict(options), COMMANDS[command].options
-    for name in ("time", "vary", "to"):
+    for name in ("time", "vary", "to") if COMMANDS[command].is_run else ("vary", "to"):
         if name in own and name not in options and (command, name) != ("sweep", "vary"):
             raise ArgumentError(f"{command} needs '{name}'")
     systems = _systems(command, options)
@@ -141,7 +155,7 @@ def _check_system(
     if command == "sweep":
         options.pop("threads", None)
         plan(model, system, options.pop("vary", {}), **options)
-    elif "time" in COMMANDS[command].options:
+    elif COMMANDS[command].is_run:
         measures.require_among("measure", options.pop("measures", ()), measures.NAMES)
         known.require(options.pop("quantities", ()))
         discard, _ = options.pop("discard", 0.0), options.pop("threshold", None)
@@ -166,6 +180,10 @@ def _check_system(
         if "to" in options:
             driven_parameter(model, options["to"])
             frequencies(options.get("omega"))
+        if command == "fluctuations":
+            request = RunRequest(*map(options.get, RunRequest._fields))
+            check_fluctuations(options.get("omega"), options.get("bin"), request)
+            noise_layout(model, system if system.has_grid else MOMENTS)
 
 
 def execute(

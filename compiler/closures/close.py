@@ -1,5 +1,6 @@
 """From a Network to its moment equations: each population by its closure, then the averages."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -36,8 +37,15 @@ CLOSURES = {
 }
 
 
-def close(network: Network, coupled: bool = True) -> DelaySystem:
-    """The mean field as N → ∞; with all inputs 0 if not `coupled`."""
+def close(
+    network: Network,
+    coupled: bool = True,
+    deviated: Callable[[Average, Expr], Expr] = lambda _, value: value,
+) -> DelaySystem:
+    """The mean field as N → ∞; with all inputs 0 if not `coupled`.
+
+    `deviated` may add to the value that a closure has for an average.
+    """
     network = _with_additive_noise_as_stratonovich(network)
     is_alone = sum(each.name != GLOBAL for each in network.populations) == 1
     closed: dict[str, ClosedPopulation] = {}
@@ -75,7 +83,7 @@ def close(network: Network, coupled: bool = True) -> DelaySystem:
                 raise error(place, cause, failure.remedy) from None
             if average.body.has(Pulse):
                 pulsed.add(average.population)
-            values[average] = shifted(with_states(value, place), average.delay)
+            values[average] = shifted(with_states(deviated(average, value), place), average.delay)
         return expression.xreplace(values)
 
     phases = {x.symbol for each in closed.values() for x in each.variables if x.is_phase}

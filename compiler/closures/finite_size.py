@@ -50,9 +50,15 @@ class NoisyClosure(NamedTuple):
     unsampled: tuple[str, ...]
 
 
+def stated_populations(network: Network) -> list[Population]:
+    """Without the global variables, and without any that only holds delay variables."""
+    named = (each for each in network.populations if each.name != GLOBAL)
+    return [each for each in named if not each.variables[0].law]
+
+
 def refuse_unfit_noise(network: Network, has_grid: bool) -> None:
     """Units that keep moving with no noise of their own never forget how they started."""
-    populations = [each for each in network.populations if each.name != GLOBAL]
+    populations = stated_populations(network)
     for each in (x for x in populations if not x.stays_as_it_is):
         first, is_phase = each.variables[0], each.variables[0].is_phase
         if not each.noises and (has_grid or each.closure.method != "cumulants"):
@@ -101,7 +107,7 @@ class _Builder:
 
     def built(self) -> NoisyClosure:
         network, topology = self._closed, self._closed.topology
-        sources = tuple(self._source(x) for x in self._network.populations if x.name != GLOBAL)
+        sources = tuple(map(self._source, stated_populations(self._network)))
         every = replace(network, observables=network.observables | self._values)
         system, observers = close(every, deviated=self._deviated), []
         for name, each in network.observables.items():

@@ -1,13 +1,12 @@
 """The layout of the linear-noise approximation."""
 
-from popc.compiler.closures.finite_size import refuse_unfit_noise, with_noise
+from popc.compiler.closures.finite_size import refuse_unfit_noise, stated_populations, with_noise
 from popc.compiler.closures.noisy_nodes import with_silent_nodes
 from popc.compiler.codegen.field import generate_field
 from popc.compiler.codegen.modules import Generated, SetupWriter, module, reference
 from popc.compiler.codegen.node_field import generate_node_field
 from popc.compiler.codegen.outline import span_of
 from popc.compiler.codegen.python import Inputs
-from popc.compiler.ir.atoms import GLOBAL
 from popc.compiler.ir.network import Network
 from popc.dsl.diagnostics import ModelError
 from popc.runtime.abi import NoiseLayout, Remark
@@ -15,7 +14,7 @@ from popc.runtime.abi import NoiseLayout, Remark
 
 def generate_noise(name: str, network: Network, has_grid: bool) -> Generated:
     """A refusal is part of the layout, so that a comparison need not derive it again each time."""
-    setup, populations = SetupWriter(name), [x for x in network.populations if x.name != GLOBAL]
+    setup, populations = SetupWriter(name), stated_populations(network)
     inputs, sizes = Inputs.of_parameters(network.inputs), [each.size for each in populations]
     layout = NoiseLayout(
         None,

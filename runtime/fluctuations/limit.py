@@ -55,10 +55,11 @@ def _change(
 ) -> float:
     """A symmetry gives a root `count` modes, each of which adds to the others' nonlinear terms."""
     damping, omega, term = -root.real, root.imag, matrix.nonlinear_term
-    value, slope = matrix.at(root), matrix.slope(root)
+    value = matrix.at(root)
     left, sizes, right = np.linalg.svd(value if omega else value.real)
     rows, columns = left[:, -count:].conj().T, right[-count:].conj().T
-    rows = np.linalg.solve(rows @ slope @ columns, rows)
+    # Near the axis this is p Δ′ q = 1. Further from it, it keeps the height of the peak right.
+    rows = np.linalg.solve(rows @ matrix.at(1j * omega) @ columns, damping * rows)
     p, q = rows[-1], columns[:, -1]
     # A density's own rate of relaxation is a root of no loop, and has no mode among the unknowns.
     if count > len(sizes) or abs(p @ value @ q) > 100 * _SAME * damping:

@@ -119,6 +119,20 @@ class Prediction:
         variances = np.where(is_wanted, np.maximum(found.values, 0), np.nan) / np.pi
         return np.sqrt(variances), accuracy.error(found)
 
+    def gaps(self, other: LinearNoise) -> Floats:
+        """For each quantity, about how far another version of the noise moves the root of its
+        spectrum, relative to the peak, or its standard deviation if that is more.
+        """
+        edges = np.append(self.edges, self.edges[-1] * _RATIO ** np.arange(1, 6))
+        omegas = np.sort(np.append(edges[1:], (edges[1:] + 3 * edges[:-1]) / 4))
+        own = self.noise.spectra(omegas)
+        gaps, weights = np.abs(other.spectra(omegas) - own), np.gradient(omegas)
+        peaks, totals = own.max(axis=0), weights @ own
+        at_peaks = gaps.max(axis=0) / (peaks + 1e2 * self._faint(peaks) + 1e-300)
+        overall = weights @ gaps / (totals + 1e2 * self._faint(totals) + 1e-300)
+        overall[self.noise.is_counted] = 0
+        return np.asarray(np.maximum(at_peaks, overall)[np.isfinite(peaks)] / 2)
+
     def _faint(self, variances: Floats) -> Floats:
         return _FAINT * self._largest(variances)
 

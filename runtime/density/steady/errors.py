@@ -3,7 +3,7 @@
 Each is a multiple of the difference between the two, and is relative to the size of its number.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,6 +14,8 @@ from popc.runtime.continuation.line import ScannedBranch
 from popc.runtime.density.steady.system import DensitySystem
 from popc.runtime.equilibria.search import Equilibrium
 from popc.runtime.errors import warn
+from popc.runtime.fluctuations.linear import LinearNoise
+from popc.runtime.fluctuations.prediction import Prediction
 from popc.runtime.spectrum.roots import track
 
 # By the number of variables. 2 covers an error of the second order in the cells' width, and 4
@@ -111,6 +113,14 @@ class Check:
         )
         own = self.of_state(found.state, parameters, moved, parameters)
         return max(own, self._largest(errors[np.isfinite(values[rows])]))
+
+    def of_fluctuations(
+        self, found: Prediction, parameters: Floats, noise_at: Callable[[Floats], LinearNoise]
+    ) -> float:
+        """`noise_at` gives that about a state of the finer grids."""
+        moved = self._moved(found.equilibrium, parameters)
+        own = self.of_state(found.equilibrium.state, parameters, moved, parameters)
+        return max(own, self._largest(found.gaps(noise_at(moved))))
 
     def _some(self, count: int, times: int = 1) -> list[int]:
         most = times * _PLACES[self._dimension]

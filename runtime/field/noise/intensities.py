@@ -1,9 +1,9 @@
 """The white noise in the equations of a closure's statistics, for one unit.
 
 A statistic of N units moves, to the first order, as the average of a function ψ. By Itô's formula
-the noises of two such averages have the intensity E[∇ψ · B ∇ψ′]/N, where B = GGᵀ. For a Fourier mode
-ψ is that harmonic. For a joint cumulant it is the Appell polynomial A_I, the coefficient of θ^I/I! in
-exp(θ·x − K(θ)), whose derivative by xᵢ is Iᵢ A_(I−i). The expectations are those of the closure.
+the noises of two such averages have the intensity E[∇ψ · B ∇ψ′]/N, where B = GGᵀ. For a Fourier
+mode ψ is that harmonic. For a joint cumulant it is the Appell polynomial A_I, the coefficient of
+θ^I/I! in exp(θ·x − K(θ)), whose derivative by xᵢ is Iᵢ A_(I−i). The expectations are the closure's.
 """
 
 import math
