@@ -21,6 +21,7 @@ from popc.compiler.codegen.outline import span_of
 from popc.compiler.codegen.overflow import without_overflow
 from popc.compiler.codegen.python import Inputs, VectorCode
 from popc.compiler.codegen.switches import GridCode, blended
+from popc.compiler.codegen.tangent import jumping_in_densities
 from popc.compiler.codegen.timing import draw_table, write_timing
 from popc.compiler.ir.atoms import COUPLED, ONE, TIME, ZERO, Average, Draw, Expr, State, parameter
 from popc.compiler.ir.delay_system import changed_state
@@ -129,6 +130,7 @@ class _Writer:
                 inputs,
                 [*self._conditions, *(each.level for each in system.events)],
             ),
+            jumping=jumping_in_densities(system),
             draws=self._draw_rows,
             history_varies=any(TIME in symbols_in(each) for each in self._starts),
             timing=self._timing(delays),

@@ -23,6 +23,7 @@ from popc.compiler.codegen.outline import write_requirements
 from popc.compiler.codegen.python import Inputs, VectorCode
 from popc.compiler.codegen.response import describe_response, write_response
 from popc.compiler.codegen.step_limiters import step_limiters
+from popc.compiler.codegen.tangent import write_tangent
 from popc.compiler.codegen.timing import draw_table, write_timing
 from popc.compiler.ir.atoms import TIME, ZERO, Expr, State, parameter
 from popc.compiler.ir.delay_system import DelaySystem
@@ -50,9 +51,9 @@ def generate_field(
         by_index = dict(enumerate(outputs))
         return kernels.add(kernel, docstring, by_index) if by_index else None
 
-    def slopes(kernel: str, what: str, symbols: list[Expr]) -> Any:
+    def slopes(kernel: str, what: str, symbols: list[Expr], of: list[Expr] = rates) -> Any:
         said = f"The nonzero derivatives of the rates by the {what}, row after row."
-        return kernels.add(kernel, said, _derivatives(differentiator, rates, symbols))
+        return kernels.add(kernel, said, _derivatives(differentiator, of, symbols))
 
     response_source, response = write_response(
         setup, system, values[len(unknowns) :], differentiator
@@ -82,6 +83,11 @@ def generate_field(
             (system.resolved(factor) for _, factor in system.kept_signs),
         ),
         events=write_events(kernels, system, rates),
+        tangent=write_tangent(kernels, system, values, noisy_rates)._replace(
+            noisy_jacobian=slopes("noisy_jacobian", "values, with the noise", values, noisy_rates)
+            if noise_inputs
+            else None
+        ),
         # This is known only once all kernels are written.
         uses_quadrature=kernels.uses_quadrature,
         algebra=_write_algebra(setup, system, equilibria, parameters),

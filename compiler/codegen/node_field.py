@@ -20,13 +20,14 @@ from popc.compiler.codegen.node_kernels import NodeKernelWriter, flattened, sums
 from popc.compiler.codegen.python import Inputs
 from popc.compiler.codegen.response import describe_response
 from popc.compiler.codegen.step_limiters import step_limiters
+from popc.compiler.codegen.tangent import jumping_rates
 from popc.compiler.ir.atoms import ZERO, Expr, State, parameter
 from popc.compiler.ir.delay_system import DelaySystem, FieldVariable
 from popc.compiler.ir.network import Network
 from popc.compiler.ir.nodes import Link, Remote, Sent, Topology
 from popc.compiler.ir.queries import atoms_of, symbols_within
 from popc.dsl.diagnostics import error
-from popc.runtime.abi import FieldLayout, NetworkDerivatives, NetworkLayout
+from popc.runtime.abi import FieldLayout, NetworkDerivatives, NetworkLayout, TangentLayout
 
 
 def generate_node_field(name: str, system: DelaySystem, network: Network) -> Generated:
@@ -39,9 +40,9 @@ def generate_node_field(name: str, system: DelaySystem, network: Network) -> Gen
     overs = _overs(system.unknowns, topology)
     said = "du/dt; for an algebraic variable, what has to be 0."
     quiet = writer.add("rates", said, dict(enumerate(rates)), overs, True)
-    noisy = (
-        writer.add("noisy", said, dict(enumerate(noisy_rates)), overs) if noise_inputs else quiet
-    )
+    noisy = quiet
+    if noise_inputs:
+        noisy = writer.add("noisy", said, dict(enumerate(noisy_rates)), overs, True)
     quantities = list(map(system.resolved, quantities_of(system).values()))
     overs = _overs(system.variables, topology)
     overs += [
@@ -65,6 +66,7 @@ def generate_node_field(name: str, system: DelaySystem, network: Network) -> Gen
         "relaxation": by_node("relaxation", "The eliminated variables' Jacobian.", relaxation),
         "lorentzian_factors": by_node("factors", "What the Lorentzians multiply.", factors),
         "events": write_events(writer, system, rates),
+        "tangent": _tangent(system, [flattened(each, topology) for each in noisy_rates]),
     }
     constraints = _write_constraints(writer, system, rates)
     delays = writer.write_delays(setup)
@@ -102,6 +104,13 @@ def generate_node_field(name: str, system: DelaySystem, network: Network) -> Gen
 
 def _rates(system: DelaySystem) -> list[Expr]:
     return [rate / each.factor for rate, each in zip(system.rates, system.unknowns, strict=True)]
+
+
+def _tangent(system: DelaySystem, flat: list[Expr]) -> TangentLayout:
+    """An equation also jumps with the terms of the sums that it reads."""
+    whole = (sympy.Tuple(rate, *(each.body for each in sums_in([rate]))) for rate in flat)
+    pairs = zip(system.unknowns, whole, strict=True)
+    return TangentLayout(jumping_rates((x.name, x.place, parts) for x, parts in pairs))
 
 
 def _overs(variables: Sequence[FieldVariable], topology: Topology) -> list[str | None]:

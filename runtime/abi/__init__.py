@@ -86,6 +86,7 @@ from popc.runtime.abi.systems import (
     SystemKey,
     SystemKind,
 )
+from popc.runtime.abi.tangent import JumpingRate, TangentLayout
 
 __all__ = [
     "ALL_NODES",
@@ -127,6 +128,7 @@ __all__ = [
     "Formula",
     "Formulas",
     "Function",
+    "JumpingRate",
     "Kind",
     "MeanPhase",
     "ModeNoise",
@@ -162,6 +164,7 @@ __all__ = [
     "SumReading",
     "SystemKey",
     "SystemKind",
+    "TangentLayout",
     "Terms",
     "ThresholdLayout",
     "TimeFunctions",

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from popc.runtime.abi.common import Delayed, DelayVariable, DrawLayout, Function, Timing
 from popc.runtime.abi.outline import Span
 from popc.runtime.abi.statistics import Statistic, Variable
+from popc.runtime.abi.tangent import JumpingRate
 
 
 class ThresholdLayout(NamedTuple):
@@ -153,6 +154,8 @@ class DensityLayout:
     events: tuple[PlainEvent, ...]
     # (t, values, p): each event's condition as 1 or 0, and then each one's level.
     conditions: Function
+    # The equations that jump for all units at once, as the averages or the plain variables move.
+    jumping: tuple[JumpingRate, ...]
     # (t, p, draws): the plain variables for t ≤ 0.
     start: Function
     draws: tuple[DrawLayout, ...]

@@ -15,6 +15,7 @@ from popc.runtime.abi.common import (
 from popc.runtime.abi.node_field import NetworkLayout
 from popc.runtime.abi.outline import Requirements, Span
 from popc.runtime.abi.statistics import Statistic, Variable
+from popc.runtime.abi.tangent import TangentLayout
 
 # The nodes of a quadrature's rule. An even number, so that none falls on a mean, where a rate like
 # u/(1 − e⁻ᵘ) may be 0/0. An integrand of several variables reads a row of this length for each, and
@@ -133,6 +134,7 @@ class FieldLayout:
     # The parameters that the equations hold for only while they are at rest.
     steady_parameters: tuple[str, ...]
     events: FieldEvents | None
+    tangent: TangentLayout
 
     draws: tuple[DrawLayout, ...]
     timing: Timing

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 
 from popc.runtime.abi import CompiledFunction
-from popc.runtime.arrays import Floats
+from popc.runtime.arrays import Floats, Integers
 from popc.runtime.native.intrinsics import call_point, pointer
 from popc.runtime.native.jit import Driver
 
@@ -31,6 +31,17 @@ def evaluate(
     else:
         _function_at(kernel.address)(t, values.tobytes(), parameters.tobytes(), out.ctypes.data)
     return out
+
+
+def written_places(
+    kernel: CompiledFunction, length: int, values: Floats, parameters: Floats
+) -> Integers:
+    """Those of its output that a kernel writes. They are the same at every point."""
+    # No formula gives this pattern of bits, which is a NaN.
+    out = np.full(length, 0x7FF4_0000_0000_0001, dtype=np.int64)
+    blank = out.copy()
+    _function_at(kernel.address)(0.0, values.tobytes(), parameters.tobytes(), out.ctypes.data)
+    return np.flatnonzero(out != blank)
 
 
 @Driver

@@ -51,6 +51,12 @@ class Integration:
         self.snapshot_times = np.linspace(0, problem.end, _SNAPSHOTS[problem.dimension])
         self.snapshots: list[list[Floats]] = []
 
+    @property
+    def last_step(self) -> tuple[State, float]:
+        """Its nodes and its length. There is none just after an event."""
+        assert self._last
+        return self._last
+
     def steps(self) -> Iterator[float]:
         """The time after each."""
         problem, past = self.problem, self.past

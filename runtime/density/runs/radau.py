@@ -149,16 +149,21 @@ class Radau:
         )
 
     def factors(self, past: Past, state: State, length: float) -> Factors:
-        (times, known), equations = self._known(past, length), self.equations
-        values, sites = known.given(np.tile(state.unknowns, (len(NODES), 1))), equations.batches
-        inputs = Inputs(values[:, 0], self.parameters, times[0])
+        times, known = self._known(past, length)
+        values = known.given(np.tile(state.unknowns, (len(NODES), 1)))
+        return self.factors_at(
+            Inputs(values[:, 0], self.parameters, times[0]), state.masses, length
+        )
+
+    def factors_at(self, inputs: Inputs, masses: Sequence[Floats], length: float) -> Factors:
+        equations, sites = self.equations, self.equations.batches
         tables = [Tables.of(x, y.local(inputs)) for x, y in zip(self.meshes, sites, strict=True)]
         nested = [
-            np.moveaxis(mesh.averages(own.body_slopes, masses).real, 0, -1)
-            for mesh, own, masses in zip(self.meshes, tables, state.masses, strict=True)
+            np.moveaxis(mesh.averages(own.body_slopes, each).real, 0, -1)
+            for mesh, own, each in zip(self.meshes, tables, masses, strict=True)
         ]
         loop = loop_about(equations, sites, inputs, nested, 1.0, np.ones(equations.size))
-        parts = loop, self.lags, self.meshes, tables, state.masses
+        parts = loop, self.lags, self.meshes, tables, masses
         return Factors(length, inputs, loop, tables, [_Solver(*parts, x / length) for x in _GAMMAS])
 
     def _rates(

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
+from popc.runtime.abi import DensityLayout
 from popc.runtime.arrays import Floats
 from popc.runtime.density.grids import fitting
 from popc.runtime.density.grids.fitting import FINER, ORDER
@@ -40,6 +41,11 @@ class Difference(NamedTuple):
     # The phase of an oscillation drifts without bound on any grid. So here time itself may be off
     # by an eighth of that share. With two variables it is also the root mean square over time.
     in_shape: float
+
+
+def rtol_of_a_run(layout: DensityLayout, given: GridOptions) -> float:
+    rtol = fitting.tolerance_of(layout, given)
+    return max(rtol, _RTOL_WITH_SPIKES) if layout.firing_rates and not given.rtol else rtol
 
 
 def sample_times(run: Integration, options: RunOptions) -> tuple[Floats, float]:
@@ -87,9 +93,7 @@ class Refinement:
     ) -> None:
         self._problem, self._options, self._given = problem, options, given
         self._units, self._progress = problem.equations.layout.populations, progress
-        self.rtol = fitting.tolerance_of(problem.equations.layout, given)
-        if problem.equations.layout.firing_rates and not given.rtol:
-            self.rtol = max(self.rtol, _RTOL_WITH_SPIKES)
+        self.rtol = rtol_of_a_run(problem.equations.layout, given)
         self._tolerance, self._count = min(_STEP_TOLERANCE * self.rtol, 2e-3), 0
         # The run that has come furthest, in case of an interrupt.
         self.furthest: Integration | None = None

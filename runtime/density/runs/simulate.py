@@ -52,12 +52,12 @@ def simulate_density(
         if runs.furthest is None:
             raise
         raise Interrupted(_recording(runs.furthest, options, runs.rtol, np.nan)) from None
-    _judge(run, difference.in_shape, runs.rtol, given)
+    judge(run, difference.in_shape, runs.rtol, given)
     progress(1.0)
     return _recording(run, options, runs.rtol, difference.largest)
 
 
-def _judge(run: Integration, drift: float, rtol: float, options: GridOptions) -> None:
+def judge(run: Integration, drift: float, rtol: float, options: GridOptions) -> None:
     for index, mesh in enumerate(run.meshes):
         negative = negative_mass(mesh, run.state.masses[index])
         if drift > max(10 * rtol, 1e-2) and negative > 0.2 and not options.cells:

@@ -59,6 +59,11 @@ class SparseSlopes:
         program.write_entries(entries, np.arange(len(entries.rows)), len(entries.rows))
         return program
 
+    def pattern(self) -> tuple[CompiledFunction, Integers, Integers]:
+        """The kernel, and the row and the column of each slope that it writes."""
+        _ = self._kernel.program
+        return self._kernel, self._entries.rows, self._entries.columns
+
     def at(
         self, values: Floats, parameters: Floats, t: float = 0.0
     ) -> tuple[Integers, Integers, Floats]:
@@ -90,6 +95,8 @@ class Assembly:
         self.layout = self._laid_out()
         self.constraints = network.constraints and self._values(network.constraints)
         self.rate_slopes = SparseSlopes(self, node.jacobian)
+        # With the common noise.
+        self.run_slopes = SparseSlopes(self, node.rates) if node.common_noises else self.rate_slopes
         self.report_slopes = SparseSlopes(self, node.report)
         # The loop's, and each program's once it is written.
         self.addresses = np.zeros(1 + len(self._kernels))

@@ -5,6 +5,7 @@ Later steps stop wherever that jump comes back through the delays.
 """
 
 from collections import deque
+from typing import NamedTuple
 
 import numpy as np
 
@@ -37,6 +38,14 @@ class FiringError(ComputationError):
     """A fault of an event, which no other method would get past."""
 
 
+class Firing(NamedTuple):
+    time: float
+    event: int
+    # The values on either side of its jump.
+    before: Floats
+    after: Floats
+
+
 class SolutionWithEvents(Solution):
     def start_from(self, history: History, jumps: Floats | None) -> Floats:
         pieces, events = super().start_from(history, jumps), self.system.layout.events
@@ -46,6 +55,8 @@ class SolutionWithEvents(Solution):
         # The times at which jumps come back, and those of the firings that a delay can still read.
         self._echoes: Floats = np.empty(0)
         self._firings: deque[float] = deque()
+        # Those since the past was last forgotten.
+        self.recent_firings: list[Firing] = []
         # By event: whether its own jump has left it at its threshold.
         self._is_left_there = np.zeros(len(events.each), dtype=np.bool_)
         self._doubt = ""
@@ -67,7 +78,12 @@ class SolutionWithEvents(Solution):
         super().take_back(count, stops)
         while self._firings and self._firings[-1] > self.now:
             self._firings.pop()
+        self.recent_firings = [each for each in self.recent_firings if each.time <= self.now]
         self._arm(values)
+
+    def forget_before(self, time: float) -> None:
+        super().forget_before(time)
+        self.recent_firings = [each for each in self.recent_firings if each.time > time]
 
     def _fill_up_to(self, limit: int, stops: Stops) -> int:
         for _ in range(_FIRINGS_AT_ONCE):
@@ -176,7 +192,9 @@ class SolutionWithEvents(Solution):
                 level_rate = float(rates_before[index])
                 self._count_firing(index, level_rate)
                 self._note_if_flat(index, level_rate, float(readings[SIZE, index]) / SLACK)
+                earlier = values.copy()
                 self._jump(self._events.each[index], values)
+                self.recent_firings.append(Firing(self.now, int(index), earlier, values.copy()))
             conditions, levels, slack = readings = self._read(values)
             has_moved, rates = levels != before, self._level_rates(values)
             # A level that has come down to 0, and is now sent up again, crosses anew.

@@ -57,7 +57,9 @@ def simulate_field(
     options: RunOptions,
     progress: Progress = no_progress,
     adjust: Callable[[Start], Start] = lambda start: start,
+    follow: Callable[[Solution], None] = lambda solution: None,
 ) -> Recording:
+    """`follow` is shown the solution each time that it has grown, also in a repeated run."""
     is_noisy = bool(system.layout.common_noises)
     default = HEUN_STEPPER if is_noisy else SWITCHING
     stepper = STEPPERS[options.method] if options.method else default
@@ -93,7 +95,7 @@ def simulate_field(
                 start = integration.after_lead(system, longest)
             else:
                 start = _from_init(system, parameters, options.seed, 0.0)
-            return integration.record(system, adjust(start), progress)
+            return integration.record(system, adjust(start), progress, follow)
 
     if limits is None:
         return run_at_own_scales(lambda scales: run(options.dt, None, scales))
@@ -184,7 +186,13 @@ class _Integration:
             edges = history_edges(uncoupled.layout.timing.drive, self.parameters, lead)
         return Start(history, distinct(np.append(edges, solution.firing_times), -lead, 0))
 
-    def record(self, system: FieldSystem, start: Start, progress: Progress) -> Recording:
+    def record(
+        self,
+        system: FieldSystem,
+        start: Start,
+        progress: Progress,
+        follow: Callable[[Solution], None],
+    ) -> Recording:
         time, every = self.options.time, self.options.every
         times = sampling.sample_times(time, every, len(system.quantities)) if every else None
         wanted, taken = every, 0
@@ -228,6 +236,7 @@ class _Integration:
                 taken = end
                 if self.scales:
                     self.scales.review(solution, is_done)
+                follow(solution)
                 solution.forget_before(solution.now)
         except KeyboardInterrupt:
             if not taken:
@@ -304,6 +313,7 @@ class _Integration:
                 yield solution
             count = following
             if count < reviewed:
+                yield solution
                 continue
             recent = _with_modes_pooled(system, solution.control.rate_change[: system.differential])
             solution.control.rate_change[:] = 0

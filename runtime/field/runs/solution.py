@@ -151,6 +151,15 @@ class Solution:
         return float(self.control.clock[control.NOW])
 
     @property
+    def equations(self) -> Equations:
+        return self._equations
+
+    @property
+    def past(self) -> Past:
+        """Its first `segments` are filled."""
+        return self._past
+
+    @property
     def segments(self) -> int:
         return int(self.control.counters[control.SEGMENTS])
 
@@ -204,7 +213,7 @@ class Solution:
 
     def advance(self, stops: Stops) -> bool:
         """Take some steps. True once the last stop is reached, after which others may be given."""
-        counters, before = self.control.counters, self.segments
+        counters, before, self.stops = self.control.counters, self.segments, stops
         room = self._steps_at_once()
         self._reserve(room)
         outcome = self._fill_up_to(before + room, stops)

@@ -1,0 +1,1 @@
+"""Lyapunov exponents: tangent vectors that follow a run, and the statistics of their growth."""

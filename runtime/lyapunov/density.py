@@ -1,0 +1,134 @@
+"""The Lyapunov exponents of the densities, on ever finer grids until two agree."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from popc.runtime.abi import DensityLayout
+from popc.runtime.arrays import Floats
+from popc.runtime.density.equations import Equations
+from popc.runtime.density.grids import fitting
+from popc.runtime.density.grids.mesh import Grid, Mesh
+from popc.runtime.density.runs.integration import Integration
+from popc.runtime.density.runs.pilot import Pilot, widened
+from popc.runtime.density.runs.problem import Problem
+from popc.runtime.density.runs.refinement import rtol_of_a_run
+from popc.runtime.density.runs.simulate import METHOD, judge
+from popc.runtime.errors import ArgumentError
+from popc.runtime.lyapunov.density_vectors import DensityVectors
+from popc.runtime.lyapunov.estimates import FEWEST_RECORDS, Growth, Span, leads_out
+from popc.runtime.lyapunov.jumps import JumpError, jumping_rate
+from popc.runtime.runs.grid_options import GridOptions
+from popc.runtime.runs.interrupts import Interrupted
+from popc.runtime.runs.options import RunOptions
+from popc.runtime.runs.recording import Progress
+from popc.runtime.runs.stages import stage
+
+# The tolerance of the first run's steps: over rtol, and at most. Their estimate is of order 3, and
+# an exponent has the method's order 5.
+_LOOSER, _LOOSEST = 10, 1e-3
+# Each finer run divides it by this.
+_TIGHTER, _MOST_RUNS = 2.5, 5
+# Relative to rtol: the mass at a cut that has the next domain widened.
+_CUT = 1e-3
+
+
+def refuse_unfit(layout: DensityLayout) -> None:
+    for unit in (each for each in layout.populations if len(each.variables) > 1):
+        raise ArgumentError(
+            f"lyapunov takes the density of units with one variable, and those of {unit.name} have "
+            "two. Use a closure, and check it with popc compare."
+        )
+    for event in layout.events:
+        cause = f"in the density system, no tangent vector follows the event '{event.name}'"
+        raise JumpError(event.place, cause, "Write it as a short pulse in an equation.")
+    for rate in layout.jumping:
+        raise jumping_rate(rate.name, rate.place, "in the density system")
+
+
+def density_growth(
+    layout: DensityLayout,
+    parameters: Floats,
+    options: RunOptions,
+    count: int,
+    span: Span,
+    progress: Progress,
+) -> Growth:
+    """Two grids agree if their exponents do to rtol, or within their error bars. Their difference
+    is added to the bars.
+    """
+    given = GridOptions.of(options.rtol, options.cells, options.domain)
+    fitting.check_names(layout, given)
+    problem, rtol = Problem.of(Equations(layout), parameters, options), rtol_of_a_run(layout, given)
+    with stage("choosing the grid") as tell:
+        automatic = Pilot(problem, given, rtol).grids(tell)
+    runs = _Runs(problem, count, span, min(_LOOSER * rtol, _LOOSEST), rtol, progress)
+    pairs = zip(layout.populations, automatic, strict=True)
+    run, found = runs.on([fitting.overridden(unit, grid, given) for unit, grid in pairs])
+    is_given, last = bool(given.cells or given.domain), np.inf
+    while True:
+        grids = [each.grid for each in run.meshes]
+        if not is_given:
+            grids = automatic = [widened(run, i, _CUT * rtol, 0.15) for i in range(len(grids))]
+        finer_run, finer = runs.on(list(map(fitting.check_grid, grids, automatic)))
+        (own, own_errors), (exponents, errors) = found.estimate, finer.estimate
+        gaps = np.abs(exponents - own) * (2 if is_given else 1)
+        scales = np.maximum(np.abs(exponents), np.sqrt(rtol) * problem.typical_rate)
+        miss = float(np.where(gaps > own_errors + errors, gaps / scales, 0.0).max())
+        if not is_given:
+            run, found = finer_run, finer
+        has_room = all(
+            fitting.is_affordable(fitting.check_grid(x.grid, x.grid)) for x in run.meshes
+        )
+        if is_given or miss <= rtol or miss > 0.7 * last or runs.done == _MOST_RUNS or not has_room:
+            break
+        last = miss
+    judge(run, miss, rtol, given)
+    grid = fitting.described(run.meshes, float((gaps / scales).max()))
+    return replace(found, numerical_errors=found.numerical_errors + gaps, discretisation=grid)
+
+
+class _Runs:
+    def __init__(
+        self,
+        problem: Problem,
+        count: int,
+        span: Span,
+        tolerance: float,
+        rtol: float,
+        progress: Progress,
+    ) -> None:
+        self._problem, self._count, self._span = problem, count, span
+        self._tolerance, self._rtol, self._progress = tolerance, rtol, progress
+        self.done, self._finished = 0, list[Growth]()
+
+    def on(self, grids: Sequence[Grid]) -> tuple[Integration, Growth]:
+        problem, tolerance = self._problem, self._tolerance / _TIGHTER**self.done
+        meshes = [Mesh(*x) for x in zip(problem.equations.layout.populations, grids, strict=True)]
+        run, vectors = Integration(problem, meshes, tolerance), None
+        try:
+            for now in run.steps():
+                if now > self._span.start:
+                    vectors = vectors or DensityVectors(run, self._count, self._span, tolerance)
+                    vectors.advance()
+                self._progress(1 - 0.5 ** (self.done + max(now, 0) / problem.end))
+        except KeyboardInterrupt:
+            if not self._finished and vectors and len(vectors.records) >= FEWEST_RECORDS:
+                self._finished.append(self._growth(run, vectors))
+            if not self._finished:
+                raise
+            raise Interrupted(result=self._finished[-1]) from None
+        assert vectors
+        self.done += 1
+        self._finished.append(self._growth(run, vectors))
+        return run, self._finished[-1]
+
+    def _growth(self, run: Integration, vectors: DensityVectors) -> Growth:
+        records = np.array(vectors.records)
+        times, start = np.array(vectors.times[: len(records)]), self._span.start
+        found = Growth(start, times, records, 0 * records[0], METHOD.name, None, self._rtol)
+        states = run.past.unknowns(times[:: 1 + len(times) // 200])
+        is_confined = leads_out(states, vectors.states[0].unknowns, vectors.units)
+        grid = fitting.described(run.meshes, np.nan)
+        return replace(found, is_confined=is_confined, discretisation=grid)
