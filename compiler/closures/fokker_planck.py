@@ -11,6 +11,7 @@ from itertools import combinations_with_replacement
 
 import sympy
 
+from popc.compiler.closures.base import refuse_own_distributed_past
 from popc.compiler.closures.density_limits import (
     refuse_unfit_equation,
     refuse_unfit_network,
@@ -58,6 +59,8 @@ def as_ensembles(network: Network) -> Network:
 
 def derive_densities(network: Network, recorded: dict[Statistic, Expr]) -> FokkerPlanck:
     """`recorded` is what the exact system records, in population averages."""
+    for population in (each for each in network.populations if not each.stays_as_it_is):
+        refuse_own_distributed_past(population, "a density")
     refuse_unfit_network(network)
     refuse_unfit_rates(network)
     resolved, topology = _resolver(network), network.topology
@@ -144,7 +147,7 @@ def _plain(population: Population) -> list[FieldVariable]:
         name = x.symbol.label + ("" if population.name == GLOBAL else f"_{population.name}")
         symbol, label = State(population.statistic((index,))), Label(name, name_in_latex(name))
         variable = FieldVariable(symbol, label, x.factor, x.drift, x.start, x.place)
-        variables.append(replace(variable, is_phase=x.is_phase))
+        variables.append(replace(variable, is_phase=x.is_phase, law=x.law))
     return variables
 
 

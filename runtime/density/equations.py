@@ -8,6 +8,7 @@ import numpy as np
 
 from popc.runtime.abi import DensityLayout, Function, Kind
 from popc.runtime.arrays import Complexes, Floats, stacked
+from popc.runtime.delay_laws import DelayVariables
 from popc.runtime.density.grids.mesh import Mesh, Points
 from popc.runtime.density.inputs import Inputs, Site
 from popc.runtime.native.dual import derivative
@@ -77,6 +78,7 @@ class Equations:
 
     def __init__(self, layout: DensityLayout) -> None:
         self.layout, self.size, self.plain = layout, len(layout.unknowns), layout.plain
+        self.delay_variables = DelayVariables(layout.delay_variables, layout.unknowns)
         delayed = np.array([each.source for each in layout.delayed], dtype=np.int64)
         # For each of the `count` values that the equations read, the unknown that it is a copy of.
         self.sources = np.concatenate([np.arange(self.size), delayed])
@@ -173,6 +175,15 @@ class Equations:
         """Where the unknowns have always had these values."""
         return Inputs(np.append(state[self.sources], np.zeros(self.total - self.count)), parameters)
 
+    def with_bodies(self, state: Floats, parameters: Floats) -> Inputs:
+        """The same, with each delay variable at the value of its body."""
+        inputs, has_law = self.constant(state, parameters), self.delay_variables.has_law
+        for _ in self.delay_variables.listed:
+            gaps = stacked(self.layout.rates(0.0, inputs.values, parameters))
+            state = state + np.where(has_law[: len(state)], np.resize(gaps, len(state)), 0.0)
+            inputs = self.constant(state, parameters)
+        return inputs
+
     def linearised(
         self, function: Function, inputs: Inputs, count: int, varied: Sequence[int] = ()
     ) -> tuple[Floats, Floats]:
@@ -181,6 +192,13 @@ class Equations:
         items = function(*own.varying(range(count), varied))
         values = np.array([derivative(each, 0, 1) for each in items], dtype=np.float64)
         return values, slopes_of(items, count + len(varied))
+
+    def plain_slopes(self, inputs: Inputs) -> Floats:
+        """By plain variable and value: those of its rate, or of its body if it has a law."""
+        slopes = self.linearised(self.layout.rates, inputs, self.count)[1]
+        own = np.flatnonzero(self.delay_variables.has_law)
+        slopes[own, own] = 0.0
+        return slopes
 
     def record(
         self,

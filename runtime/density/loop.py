@@ -2,7 +2,8 @@
 
 An average's row of the characteristic matrix is ρ (δa − χ(λ) δv), and a plain variable's is
 λ δy − R δv. The values δv are the unknowns, each times e^(−λτ) for its delay. The rate ρ only gives
-all rows one unit.
+all rows one unit. A delay variable's row is ρ (δy − H(λ) R δv), where R holds the slopes of its
+body, and H is the transform of its law.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from popc.runtime.arrays import Complexes, Flags, Floats
+from popc.runtime.delay_laws import RowLaws
 from popc.runtime.density.equations import Equations
 from popc.runtime.density.inputs import Inputs
 
@@ -27,6 +29,7 @@ class Loop:
     lags: Floats
     # By unknown and value: R, and the part G of χ that takes no time. In the model's units.
     direct: Floats
+    laws: RowLaws
 
     @staticmethod
     def about(
@@ -34,11 +37,12 @@ class Loop:
     ) -> "Loop":
         """`nested` holds each population's G."""
         layout, direct = equations.layout, np.zeros((equations.size, equations.count))
-        direct[: layout.plain] = equations.linearised(layout.rates, inputs, equations.count)[1]
+        direct[: layout.plain] = equations.plain_slopes(inputs)
         for unit, own in zip(layout.populations, nested, strict=True):
             direct[np.array(unit.averages)[:, None], list(unit.reads)] = own[:, : len(unit.reads)]
         lags = np.array(equations.lags(inputs.parameters), dtype=np.float64)
-        return Loop(equations, rate, units, lags, direct)
+        laws = equations.delay_variables.at(inputs.parameters)
+        return Loop(equations, rate, units, lags, direct, laws)
 
     @property
     def plain(self) -> int:
@@ -52,9 +56,13 @@ class Loop:
     def is_sum(self) -> Flags:
         return np.arange(len(self.units)) >= self.equations.core
 
+    @cached_property
+    def is_differential(self) -> Flags:
+        return (np.arange(len(self.units)) < self.plain) & ~self.laws.has_law
+
     @property
     def _row_scales(self) -> Floats:
-        return np.where(np.arange(len(self.units)) < self.plain, 1.0, self.rate) / self.units
+        return np.where(self.is_differential, 1.0, self.rate) / self.units
 
     @cached_property
     def scales(self) -> Floats:
@@ -107,11 +115,11 @@ class Loop:
         return np.asarray((table + self.direct if with_direct else table) * self.scales)
 
     def diagonal(self, points: Complexes) -> Complexes:
-        is_plain = np.arange(len(self.units)) < self.plain
-        return np.where(is_plain, points[..., None], self.rate)
+        return np.where(self.is_differential, points[..., None], self.rate)
 
     def _read(self, slopes: Complexes, points: Complexes) -> Complexes:
-        return self.gathered(self.delayed(slopes, points))
+        read = self.gathered(self.delayed(slopes, points))
+        return np.asarray(read * self.laws.transforms(points)[..., None]) if self.laws else read
 
     def value(self, points: Complexes, slopes: Complexes) -> Complexes:
         own = self.diagonal(points)[..., None] * np.eye(len(self.units))
@@ -123,8 +131,11 @@ class Loop:
 
     def slope(self, points: Complexes, slopes: Complexes, changes: Complexes) -> Complexes:
         """dΔ/dλ, where `changes` are the derivatives of the slopes."""
-        own = np.diag(np.arange(len(self.units)) < self.plain)
-        return own - self._read(changes - slopes * self.lags, points)
+        found = np.diag(self.is_differential) - self._read(changes - slopes * self.lags, points)
+        if self.laws:
+            bodies = self.gathered(self.delayed(slopes, points))
+            found = found - bodies * self.laws.slopes(points)[..., None]
+        return np.asarray(found)
 
     @cached_property
     def fastest_rate(self) -> float:

@@ -54,25 +54,41 @@ def bodies_of(terms: SparseTerms, laws: RowLaws) -> SparseTerms:
 def _factors(
     terms: SparseTerms, laws: RowLaws, rate: float, is_network: bool
 ) -> list[CharacteristicMatrix]:
-    is_fixed, delays = _is_idle(terms, laws, rate), np.zeros(terms.size)
-    terms = terms.where(~is_fixed[terms.rows])
-    for law, rows in laws:
-        if not law.deviation * rate > _ROUNDING:
-            is_fixed[rows], delays[rows] = True, law.mean * (law.mean * rate > _ROUNDING)
-    if is_fixed.any():
-        terms, laws = _substituted(terms, is_fixed, delays).tidied(), laws.among(~is_fixed)
+    terms, laws = _with_fixed_delays(terms, laws, rate)
     if not laws:
         return list(_ordinary(terms, is_network))
     found: list[CharacteristicMatrix] = []
     for block, members in terms.blocks_with_members():
         if not (own := laws.among(members)).has_law.all():
-            block, own = with_chains(block, own, rate)
+            block, own = _with_chains(block, own, rate)
             if own:
                 undelayed = _substituted(block, own.has_law, np.zeros(block.size))
                 found.append(LawMatrix(block, own, undelayed.rate))
             else:
                 found += _ordinary(block, is_network)
     return found
+
+
+def as_ordinary(terms: SparseTerms, laws: RowLaws, rate: float) -> SparseTerms | None:
+    """Equations with the same roots and no law, if there are such. If the delay variables come
+    last, the other unknowns keep their places.
+    """
+    terms, laws = _with_chains(*_with_fixed_delays(terms, laws, rate), rate)
+    return None if laws else terms
+
+
+def _with_fixed_delays(
+    terms: SparseTerms, laws: RowLaws, rate: float
+) -> tuple[SparseTerms, RowLaws]:
+    """Without the delay variables that are idle, or whose laws have no width."""
+    is_fixed, delays = _is_idle(terms, laws, rate), np.zeros(terms.size)
+    terms = terms.where(~is_fixed[terms.rows])
+    for law, rows in laws:
+        if not law.deviation * rate > _ROUNDING:
+            is_fixed[rows], delays[rows] = True, law.mean * (law.mean * rate > _ROUNDING)
+    if not is_fixed.any():
+        return terms, laws
+    return _substituted(terms, is_fixed, delays).tidied(), laws.among(~is_fixed)
 
 
 def _ordinary(terms: SparseTerms, is_network: bool) -> Sequence[CharacteristicMatrix]:
@@ -103,7 +119,7 @@ def _substituted(terms: SparseTerms, is_gone: Flags, delays: Floats) -> SparseTe
     return terms
 
 
-def with_chains(terms: SparseTerms, laws: RowLaws, rate: float) -> tuple[SparseTerms, RowLaws]:
+def _with_chains(terms: SparseTerms, laws: RowLaws, rate: float) -> tuple[SparseTerms, RowLaws]:
     """With ordinary equations for the laws that have a short linear chain."""
     whole = [x for x, _ in laws if isinstance(x, Gamma) and 0 < x.stages <= _MOST_STAGES]
     while whole:

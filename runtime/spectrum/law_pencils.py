@@ -30,6 +30,8 @@ _REACH, _DEPTH = 20.0, 15.0
 _FADED = 1e-16
 # A fixed delay whose factor e^(−cτ) is below e to minus this counts as if it ended there.
 _FORGOTTEN = 12.0
+# What stands for a delay of 0 in a denominator.
+_INSTANT = 1e-200
 
 # Rows, columns and values that broadcast against each other.
 Entries = tuple[Any, Any, Any]
@@ -76,7 +78,7 @@ def window_guesses(
     present = terms.where(terms.delays == 0).among(np.flatnonzero(~laws.has_law))
     fast = np.linalg.eigvals(present.by_delay().matrices[0])
     for window in range(_MOST_WINDOWS):
-        half = min(reach(laws, covered), _REACH / (terms.longest_delay or 1e-300))
+        half = min(_reach(laws, covered), _REACH / max(terms.longest_delay, _INSTANT))
         centre = complex(beside, covered + half) if window else beside
         whole, mass = pencil_of(terms, laws, centre, effort * _ORDER).full()
         inverses = np.linalg.eigvals(np.linalg.solve(whole, mass))
@@ -91,12 +93,12 @@ def window_guesses(
     )
 
 
-def reach(laws: RowLaws, covered: float) -> float:
+def _reach(laws: RowLaws, covered: float) -> float:
     """The half-width of a window that starts at this frequency. The first is centred on 0."""
     halves = []
     for law, _ in laws:
         if isinstance(law, Uniform):
-            halves.append(_REACH / law.high)
+            halves.append(_REACH / max(law.high, _INSTANT))
         else:
             # The series about a centre converges no further than to the singularity.
             distance = math.hypot(law.abscissa, covered)
@@ -166,7 +168,8 @@ def _filter(law: Law, centre: complex, order: int) -> _Filter:
 
 def _pade(law: Gamma, centre: complex, value: complex, order: int) -> _Filter:
     """From (1 + x)^(−p) = 1 − 2p/(s + p + (p² − 1)/(3s + (p² − 4)/(5s + …))), with s = 1 + 2/x."""
-    shape, distance, steps = law.shape, centre - law.abscissa, np.arange(1, order)
+    shape, steps = law.shape, np.arange(1, order)
+    distance = centre + shape / max(law.mean, _INSTANT)
     sizes, first = np.sqrt(np.abs(shape - steps) * (shape + steps)), np.eye(order)[0]
     fraction = np.diag(shape * first) - np.diag(sizes, 1)
     fraction += np.diag(np.sign(shape - steps) * sizes, -1)
@@ -181,7 +184,7 @@ def _uniform_weights(law: Uniform, centre: complex, order: int) -> Complexes:
     panels = 1 + int(abs(centre) * width / order)
     delays = law.low + width * ((np.arange(panels)[:, None] + nodes) / panels).ravel()
     felt = np.tile(weights / panels, panels) * np.exp(-centre * delays)
-    return np.asarray(felt @ lagrange_weights(delays / law.high, order)[:, 1:])
+    return np.asarray(felt @ lagrange_weights(delays / max(law.high, _INSTANT), order)[:, 1:])
 
 
 @cache

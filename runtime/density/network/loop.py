@@ -40,7 +40,7 @@ def loop_about(
         for x, own in zip(sites, nested, strict=True)
     ]
     if equations.plain:
-        table = equations.linearised(equations.layout.rates, inputs, equations.count)[1]
+        table = equations.plain_slopes(inputs)
         rows, reads = table.nonzero()
         parts.append((rows, reads, table[rows, reads]))
     parts += [(x.owners, x.reads, x.linearised(inputs)[1]) for x in equations.sums]
@@ -50,7 +50,7 @@ def loop_about(
     )
     lags, columns = equations.all_lags(inputs.parameters)[reads], equations.origins[reads]
     shapes = [(*x.averages.shape, len(x.unit.reads)) for x in sites]
-    entries = lags, direct, rows, columns, reads
+    entries = lags, direct, equations.delay_variables.at(inputs.parameters), rows, columns, reads
     return SparseLoop(equations, rate, units, *entries, shapes, equations.at_first_node)
 
 

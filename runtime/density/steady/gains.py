@@ -40,6 +40,9 @@ def may_reach_one(loop: Loop, gains: Complexes) -> Flags:
         return np.ones(gains.shape[1], dtype=bool)
     limit = max(_SAFE, 1 - (1 - last) / 4)
     is_unsafe = _exceeds(loop, gains, limit)
+    if loop.laws:
+        # Of their transforms only the moduli are known, so nothing can be taken to cancel.
+        return np.asarray(is_unsafe.any(axis=0))
     if isinstance(loop, SparseLoop) and _turned_lags(loop, gains) is None:
         unsafe = np.flatnonzero(is_unsafe.any(axis=0))
         is_unsafe[:, unsafe] = [_exceeds_between_nodes(loop, gains[:, x], limit) for x in unsafe]
@@ -109,11 +112,12 @@ def _radii(loop: Loop, gains: Complexes) -> Floats:
 
 def lasting(loop: Loop, slopes: Complexes | None = None) -> float:
     """The gain at frequencies so high that only the firing rates' direct part is left, or these
-    `slopes` in its place. Sums over edges hand it on as it is.
+    `slopes` in its place. Sums over edges hand it on as it is, and so do laws of no width.
     """
     own, fires = loop.direct * loop.scales, np.isin(np.arange(len(loop.units)), loop.firing)
     gains = np.where(loop.by_row(fires), own if slopes is None else slopes, 0j)
-    gains = np.where(loop.by_row(loop.is_sum), own, gains)
+    hands_on = loop.is_sum | (loop.laws.bounds(0.0, 1e12 * loop.rate) > 0.99) & loop.laws.has_law
+    gains = np.where(loop.by_row(hands_on), own, gains)
     return float(_radii(loop, gains[None] / loop.rate)[0])
 
 

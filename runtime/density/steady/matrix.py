@@ -65,6 +65,10 @@ class DensityMatrix(CharacteristicMatrix):
     def memory_time(self) -> float:
         return self._reduced.memory_time
 
+    @cached_property
+    def abscissa(self) -> float:  # type: ignore[override]
+        return max(each.abscissa for each in self.factors)
+
     @property
     def cost(self) -> float:
         return len(self._densities) / 40 if self._setting.equations.is_large else 0.0
@@ -86,8 +90,9 @@ class DensityMatrix(CharacteristicMatrix):
         return self.loop.slope(points, self._slopes(points), self._slopes(points, True))
 
     def norm(self, vector: Complexes) -> float:
-        """In the model's units, which l1 is stated in, and without the sums over edges."""
-        return float(np.linalg.norm((vector * self._setting.units)[: self.loop.equations.core]))
+        """In the model's units, which l1 is stated in, and without the unknowns that popc adds."""
+        is_own = ~(self.loop.is_sum | self.loop.laws.has_law)
+        return float(np.linalg.norm((vector * self._setting.units)[is_own]))
 
     @cached_property
     def _reduced(self) -> ReducedLoop:
@@ -157,18 +162,28 @@ class DensityMatrix(CharacteristicMatrix):
     def nonlinear_term(self, *modes: Mode) -> Complexes:
         """It is 0 where it cancels to within the grid's error, as it does for linear units."""
         moves = list(map(self._move, modes))
-        return np.asarray(self._derivative(moves, self._setting.rtol)[0])
+        term = self._derivative(moves, self._setting.rtol)[0]
+        return np.asarray(term * self._transforms(sum(each.exponent for each in modes)))
+
+    def _transforms(self, point: complex) -> Complexes | float:
+        return self.loop.laws.transforms(point) if self.loop.laws else 1.0
 
     def gradient(self, left: Complexes, right: Mode) -> tuple[Complexes, Complexes]:
         equations, varied = self._setting.equations, self._setting.varied
         size, own = equations.size, self._move(right)
         each = np.eye(size + len(varied))
         steady = _Move(self._as_values(each[:, :size]), each[:, size:], 0)
-        slopes = -self._derivative([own, steady]) @ left
+        point = np.asarray(right.exponent)
+        filtered, table = left * self._transforms(right.exponent), self._slopes(point)
+        slopes = -self._derivative([own, steady]) @ filtered
         lags = equations.lag_slopes(self._inputs.parameters, varied)
-        felt = self.loop.felt(left, self._slopes(np.asarray(right.exponent)), own.values[0])
+        felt = self.loop.felt(filtered, table, own.values[0])
         by_parameters = np.zeros(len(equations.layout.parameters), dtype=slopes.dtype)
         by_parameters[varied] = slopes[size:] + right.exponent * felt @ lags
+        if variables := equations.delay_variables:
+            bodies = self.loop.gathered(self.loop.delayed(table, point)) @ right.vector
+            moved = variables.gradient(left * bodies, right.exponent, self._inputs.parameters)
+            by_parameters[varied] -= moved[varied]
         return slopes[:size], by_parameters
 
     def _seeded(
@@ -212,7 +227,7 @@ class DensityMatrix(CharacteristicMatrix):
                 0.0, *self._seeded(moves, edges.reads, lambda x: x.reshape(len(x), -1))
             )
             found[:, edges.rows] = rate * edges.total(derivative(term, every, depth), (count,)).T
-        return found / units
+        return found * equations.delay_variables.paces(rate) / units
 
     def _of_density(self, site: Site, found: Stationary, moves: list[_Move]) -> tuple[Any, Any]:
         """The mixed derivative of its averages, and the size of the terms that make that up.

@@ -48,8 +48,9 @@ def _components(whole: Piece) -> list[Piece]:
     graph = sparse.csr_array((np.ones(pairs.shape[1]), tuple(pairs)), shape=(count, count))
     labels = connected_components(graph, connection="strong")[1]
     is_inside = labels[loop.rows] == labels[loop.columns]
-    # Any other is an average or a sum that is on no loop, and has no root.
-    wanted = {*labels[size:], *labels[: loop.plain], *labels[loop.rows[is_inside & is_used]]}
+    # Any other is an average, a sum or a delay variable that is on no loop, and has no root.
+    moving = labels[:size][loop.is_differential]
+    wanted = {*labels[size:], *moving, *labels[loop.rows[is_inside & is_used]]}
     return [_restricted(whole, labels[:size] == x, labels[size:] == x) for x in sorted(wanted)]
 
 
@@ -71,6 +72,7 @@ def _restricted(whole: Piece, is_kept: Flags, has_site: Flags) -> Piece:
         loop,
         units=loop.units[is_kept],
         kinds=loop.kinds[is_kept],
+        laws=loop.laws.among(is_kept),
         lags=loop.lags[entries],
         direct=loop.direct[entries],
         rows=numbers[loop.rows[entries]],
@@ -127,6 +129,7 @@ def _mode(piece: Piece, count: int, terms: DelayTerms) -> Piece:
         loop,
         units=loop.units[unknowns // count * count],
         kinds=loop.kinds[unknowns],
+        laws=loop.laws.among(unknowns),
         lags=np.append(loop.lags[own], terms.delays[places[:, 0]]),
         direct=np.append(loop.direct[own], values),
         rows=np.append(unknowns.searchsorted(loop.rows[own]), rows),

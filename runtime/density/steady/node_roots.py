@@ -21,6 +21,7 @@ from popc.runtime.density.steady.reduced_loop import ReducedLoop
 from popc.runtime.errors import ComputationError
 from popc.runtime.spectrum.arnoldi import Krylov
 from popc.runtime.spectrum.collocation import chebyshev, lagrange_weights
+from popc.runtime.spectrum.law_pencils import Entries, Pencil, flattened, with_filters
 from popc.runtime.spectrum.matrix import CharacteristicMatrix, dominated_phase
 
 _ORDER, _MOST_WINDOWS = 20, 2000
@@ -64,7 +65,7 @@ class NetworkRoots(ReducedLoop):
 
     @cached_property
     def memory_time(self) -> float:
-        return max(each.longest_delay for each in self.factors)
+        return max(each.longest_delay for each in self.factors) + self._loop.laws.memory_time
 
     @cached_property
     def longest_delay(self) -> float:
@@ -95,12 +96,14 @@ class _Factor(NetworkRoots):
         """
         size = len(self._poles) + len(self._loop.units)
         is_small = size <= _SMALL_UNDELAYED and len(self._parts) <= _FEW_PARTS
-        return self.longest_delay or (0.0 if is_small else 0.1 / self._loop.rate)
+        laws = self._loop.laws
+        least = 0.0 if is_small and not laws else 0.1 / self._loop.rate
+        return self.longest_delay + laws.memory_time or least
 
     @property
     def turning_rate(self) -> float:
         """The count refines its samples wherever the determinant turns faster."""
-        return self.memory_time * (2 + 2 * math.sqrt(len(self._loop.units)))
+        return (self._turning_time or self.memory_time) * (2 + 2 * math.sqrt(len(self._loop.units)))
 
     def _resonances(self, poles: Complexes) -> Floats:
         """Those of nodes that are nearly alike count once."""
@@ -169,10 +172,11 @@ class _Factor(NetworkRoots):
         values = _matrix(
             [now, (entries[is_delayed, None], past[owners], weights)], (len(entries), shape[0])
         )
-        driven: list[Any] = [(first + loop.rows, entries, loop.direct * loop.scales)]
-        own, unknowns = np.arange(size) < loop.plain, first + np.arange(size)
+        paces = np.where(loop.laws.has_law, loop.rate, 1.0)[loop.rows]
+        driven: list[Any] = [(first + loop.rows, entries, loop.direct * loop.scales / paces)]
+        own, unknowns = loop.is_differential, first + np.arange(size)
         fixed: list[Any] = [(past[:, 1:, None], past[:, None], chebyshev(order)[2][1:] / longest)]
-        fixed.append((unknowns, unknowns, -loop.rate * ~own))
+        fixed.append((unknowns, unknowns, -loop.rate * ~(own | loop.laws.has_law)))
         masses: list[Any] = [(unknowns, unknowns, 1.0 * own)]
         for part, places in zip(self._parts, loop.blocks, strict=True):
             states = np.arange(first_state, first_state := first_state + len(part.poles))
@@ -183,7 +187,11 @@ class _Factor(NetworkRoots):
             masses.append((states[:, None], states, part.memory))
         mass = _matrix(masses, shape)
         whole = _matrix(fixed, shape) + _matrix(driven, (shape[0], len(entries))) @ values
-        return whole - centre * mass, mass + _matrix([(past[:, 1:], past[:, 1:], 1.0)], shape)
+        pair = whole - centre * mass, mass + _matrix([(past[:, 1:], past[:, 1:], 1.0)], shape)
+        if not loop.laws:
+            return pair
+        parts = ([(x.row, x.col, x.data)] for x in (each.tocoo() for each in pair))
+        return with_filters(Pencil(shape[0], *parts), loop.laws, centre, order).sparse()
 
     def _undelayed_pencil(self) -> tuple[Floats, Floats]:
         whole, mass = self._sparse_pencil(0.0, 1)
@@ -195,6 +203,7 @@ class _Factor(NetworkRoots):
     def _windows(self, effort: int) -> Iterator[tuple[Complexes, float]]:
         loop, order, delay = self._loop, effort * _ORDER, self.memory_time
         size = len(self._poles) + len(loop.units) + _ORDER * len(set(loop.columns[loop.lags > 0]))
+        size += _ORDER * int(loop.laws.has_law.sum())
         width, shifts = _REACH / delay, [math.sqrt(2) * min(loop.rate, 3 / delay)]
         enough = math.inf
         if size > _SMALL:
@@ -220,7 +229,7 @@ class _Factor(NetworkRoots):
             own = own[(np.abs(own.imag) <= 1.1 * width) | ((own.real > 0) & (not window))] + centre
             own = own[
                 (own.imag >= -1e-3 * width)
-                & (own.real > -_DEPTH / delay)
+                & (own.real > max(-_DEPTH / delay, self.abscissa))
                 & (abs(own) < 1e7 * self.rate)
             ]
             if vectors:
@@ -235,10 +244,8 @@ class _Factor(NetworkRoots):
         )
 
 
-def _matrix(parts: Sequence[tuple[Any, Any, Any]], shape: tuple[int, int]) -> Any:
-    """From rows, columns and values that broadcast against each other."""
-    whole = zip(*(np.broadcast_arrays(*each) for each in parts), strict=True)
-    rows, columns, values = (np.concatenate([x.ravel() for x in each]) for each in whole)
+def _matrix(parts: list[Entries], shape: tuple[int, int]) -> Any:
+    rows, columns, values = flattened(parts)
     return sparse.csr_array((values, (rows, columns)), shape=shape)
 
 

@@ -15,14 +15,17 @@ from popc.runtime.arrays import Complexes, Flags, Floats
 from popc.runtime.density.loop import Loop
 from popc.runtime.density.steady import gains
 from popc.runtime.density.steady.reduction import Reduced
-from popc.runtime.spectrum import collocation
+from popc.runtime.spectrum import collocation, law_matrix
 from popc.runtime.spectrum.delay_terms import DelayTerms
+from popc.runtime.spectrum.law_factors import as_ordinary
+from popc.runtime.spectrum.law_pencils import window_guesses
 from popc.runtime.spectrum.matrix import (
     CharacteristicMatrix,
     Mode,
     dominated_phase,
     logarithmic_derivative,
 )
+from popc.runtime.spectrum.sparse_terms import SparseTerms
 
 _MOST_NEWTON_STEPS = 40
 # The stable roots that are watched, and the damping ratio up to which all others are too.
@@ -65,6 +68,29 @@ class ReducedLoop(CharacteristicMatrix):
 
     @cached_property
     def memory_time(self) -> float:
+        laws = self._loop.laws
+        if laws and not self.longest_delay and self._with_chains:
+            return 0.0
+        return self.longest_delay + laws.memory_time
+
+    @cached_property
+    def abscissa(self) -> float:  # type: ignore[override]
+        return self._loop.laws.abscissa if self._loop.laws and self.memory_time else -np.inf
+
+    @property
+    def _turning_time(self) -> float:
+        if not (laws := self._loop.laws):
+            return self.memory_time
+        top = min(self.frequency_bound(0.0), self._top)
+        return self.longest_delay + law_matrix.turning_time(laws, top)
+
+    @property
+    def turning_rate(self) -> float:
+        return self._turning_time * max(2, len(self._loop.units))
+
+    @cached_property
+    def longest_delay(self) -> float:
+        """Of the fixed ones."""
         is_read = self._loop.slopes([np.abs(x.residues).sum(axis=0) for x in self._parts]).any(
             axis=0
         )
@@ -130,7 +156,8 @@ class ReducedLoop(CharacteristicMatrix):
         """E x′ = Σ A_τ x(t − τ), for the plain variables, the reduced states and the firing rates:
         E, the A by their delays, and the rows that give the unknowns' own parts.
 
-        A firing rate follows its flux with the time constant `lag`.
+        A firing rate follows its flux with the time constant `lag`. A delay variable's row holds
+        its body.
         """
         loop, equations, plain = self._loop, self._loop.equations, self._loop.equations.plain
         parts, firing = (each.memory for each in self._parts), self._firing
@@ -181,7 +208,7 @@ class ReducedLoop(CharacteristicMatrix):
         """But for those far to the left, which are the projection's own."""
         if self.memory_time:
             return None
-        whole, memory = self._undelayed_pencil()
+        whole, memory = (self._loop.laws and self._with_chains) or self._undelayed_pencil()
         # Inverted about a point that is no root, the slow roots are the large and accurate ones.
         shift = np.sqrt(2) * self._loop.rate
         inverses = np.linalg.eigvals(np.linalg.solve(whole - shift * memory, memory))
@@ -190,6 +217,23 @@ class ReducedLoop(CharacteristicMatrix):
     def _undelayed_pencil(self) -> tuple[Floats, Floats]:
         memory, matrices, _ = self._pencil(0.0)
         return np.sum(list(matrices.values()), axis=0), memory
+
+    @cached_property
+    def _with_chains(self) -> tuple[Floats, Floats] | None:
+        """That pencil with ordinary equations for the laws, where they have such."""
+        (whole, memory), loop = self._undelayed_pencil(), self._loop
+        laws = loop.laws.padded(len(whole))
+        order, own = np.argsort(laws.has_law, kind="stable"), ~laws.has_law
+        # The rows of the densities and of the firing rates get the unit of a rate.
+        paces = np.where(np.arange(len(whole)) < loop.plain, 1.0, loop.rate)[:, None]
+        terms = DelayTerms(np.zeros(1), (paces * whole)[None, order[:, None], order], loop.rate)
+        found = as_ordinary(SparseTerms.of(terms), laws.among(order), self.rate)
+        if found is None or found.longest_delay:
+            return None
+        stages = np.eye(found.size - own.sum())
+        return found.by_delay().matrices[0], linalg.block_diag(
+            (paces * memory)[own][:, own], stages
+        )
 
     def _listed(self, roots: Complexes) -> Complexes:
         # The fastest modes of the projection are lost in that, and may come out on either side.
@@ -208,7 +252,10 @@ class ReducedLoop(CharacteristicMatrix):
         return np.asarray(roots[~is_beside.any(axis=0)])
 
     def _windows(self, effort: int) -> Iterator[tuple[Complexes, float]]:
-        return collocation.guesses(self._terms, effort)
+        if not self._loop.laws:
+            return collocation.guesses(self._terms, effort)
+        terms = SparseTerms.of(self._terms)
+        return window_guesses(terms, self._loop.laws.padded(terms.size), self._loop.rate, effort)
 
     def guesses(self, effort: int) -> Iterator[tuple[Complexes, float]]:
         for batch, reached in self._windows(effort):
@@ -249,6 +296,8 @@ class ReducedLoop(CharacteristicMatrix):
     def _may_reach_one(self, points: Complexes, slopes: Complexes) -> Flags:
         loop = self._loop
         slopes = loop.delayed(slopes - loop.own, points.real)
+        if loop.laws:
+            slopes = slopes * loop.by_row(loop.laws.bounds(points.real.min(), points.imag))
         return gains.may_reach_one(
             loop, slopes / loop.by_row(loop.diagonal(points) - loop.own_rates)
         )
@@ -263,10 +312,11 @@ class ReducedLoop(CharacteristicMatrix):
 
     @cached_property
     def leftmost_line(self) -> float:
-        """No chain of roots lies further right."""
+        """No chain of roots lies further right, nor any singularity."""
+        line = law_matrix.leftmost_line(self._loop.laws)
         if not (self._firing and (gain := gains.lasting(self._loop))):
-            return -np.inf
-        return float(np.log(gain) / self.memory_time)
+            return line
+        return max(line, float(np.log(gain) / self.memory_time))
 
     def phase_past_bound(self, point: complex) -> float:
         diagonal = self._loop.diagonal(np.asarray(point)) - self._loop.own_rates

@@ -43,6 +43,12 @@ class Linearisation:
         equations.recorded_slopes(inputs, varied, self._nested)
         self._driven[equations.core :] = loop.rate * equations.sum_slopes(inputs, [varied])[:, -1]
         self._lags = equations.all_lags(inputs.parameters)[: equations.count]
+        # What the parameter adds to the delay variables while the state rests. No law filters it.
+        self._unfiltered, has_law = np.zeros(equations.size), loop.laws.has_law
+        for _ in loop.laws.laws:
+            nested = loop.gathered(loop.direct).real @ self._unfiltered
+            self._unfiltered = np.where(has_law, self._driven + nested, 0.0)
+        self._driven[has_law] = 0.0
 
     @np.errstate(all="ignore")
     def at(self, omega: float) -> Complexes:
@@ -56,10 +62,14 @@ class Linearisation:
             driven[site.averages] = loop.rate * (table + each.direct)[:, count:].sum(axis=1)
         unknowns = np.full(equations.size, complex(np.nan, np.nan))
         with suppress(np.linalg.LinAlgError):
-            matrix = loop.value(np.asarray(point), loop.slopes(susceptibilities))
-            unknowns = np.linalg.solve(matrix, driven / loop.units) * loop.units
+            slopes, driven = loop.slopes(susceptibilities), driven / loop.units
+            if loop.laws:
+                felt = loop.gathered(slopes) @ (self._unfiltered / loop.units)
+                driven += felt * ~loop.laws.has_law
+            unknowns = np.linalg.solve(loop.value(np.asarray(point), slopes), driven) * loop.units
         own_parts = np.zeros(equations.total + 1, dtype=np.complex128)
         own_parts[: equations.count] = unknowns[equations.sources] * np.exp(-point * self._lags)
+        own_parts[: equations.count] += self._unfiltered[equations.sources]
         own_parts[-1] = 1
         for site, each, own, bodies in zip(
             equations.sites, self._densities, moves, self._bodies, strict=True

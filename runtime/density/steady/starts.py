@@ -93,10 +93,13 @@ class Region:
 
     @property
     def scanned(self) -> list[int]:
-        """The unknowns that a population reads, and the plain ones."""
-        equations = self.equations
-        if equations.layout.nodes:
-            return sorted(set(range(equations.core)).difference(equations.unread))
+        """The unknowns that a population reads, and the plain ones. In the place of a delay
+        variable, which follows its body, stand the unknowns that it may read.
+        """
+        equations, has_law = self.equations, self.equations.delay_variables.has_law
+        if equations.layout.nodes or has_law.any():
+            free = np.flatnonzero(~has_law[: equations.core])
+            return list(np.setdiff1d(free, equations.unread).tolist())
         read = {int(equations.sources[x]) for each in equations.sites for x in each.reads}
         return sorted(read.union(range(equations.plain)))
 

@@ -169,7 +169,7 @@ class Survey:
         def evaluate(state: Floats) -> Conditions | None:
             state = state.copy()
             state[firing] = np.maximum(state[firing], 0)
-            inputs = equations.constant(state, parameters)
+            inputs = equations.with_bodies(state, parameters)
             try:
                 rough = self.settled(inputs)
             except (NoDensityError, TooWeakError) as failure:
@@ -207,9 +207,8 @@ class Survey:
         return samples
 
     def _explore(self, search: Search, region: Region, first: Conditions) -> None:
-        count = (
-            min(_STARTS[self.dimension] * (self.equations.size + 1), _MOST_STARTS) * self._effort
-        )
+        free = int((~self.equations.delay_variables.has_law).sum())
+        count = min(_STARTS[self.dimension] * (free + 1), _MOST_STARTS) * self._effort
         starts = region.starts(first, 3 * count)
         for batch in (starts[:count], starts[count:]):
             for start in batch:

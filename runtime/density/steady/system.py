@@ -98,7 +98,8 @@ class DensitySystem(SteadySystem):
         residual[core:] -= inputs.values[core:size]
         slopes[core:, :size] += summed[:, :size]
         slopes[core:, count:] = summed[:, size:]
-        rows = np.where(np.arange(self.size) < plain, 1.0, rate) / units
+        paces = equations.delay_variables.paces(rate)
+        rows = np.where(np.arange(self.size) < plain, paces, rate) / units
         slopes *= rows[:, None]
         by_parameters = np.zeros((self.size, len(parameters)))
         by_parameters[:, varied] = slopes[:, count:]
@@ -198,6 +199,7 @@ class DensitySystem(SteadySystem):
     def mode(self, vector: Complexes) -> dict[Statistic, complex]:
         pairs = zip(self.equations.layout.unknowns, vector * self.setting.units, strict=True)
         parts = {statistic: part for statistic, part in pairs if statistic}
+        parts = {each: part for each, part in parts.items() if not each.variable.is_hidden}
         return {each: parts[each] for each in self.quantities if each in parts}
 
     def moved_towards(self, states: Floats, goal: Floats, parameters: Floats) -> tuple[Floats, int]:
