@@ -6,6 +6,7 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, Any, cast
 
 from popc.core.bound_model import BoundModel
+from popc.core.fluctuation_records import RunRequest
 from popc.core.records import DEPTH
 from popc.dsl.diagnostics import ModelError
 from popc.io.files import PathLike, check_writable, write_text
@@ -181,7 +182,6 @@ class MeanField(System):
         It is made if one of them is given, or if `run` is true, or else once a plot needs it.
         """
         from popc.tasks.fluctuations import analyse_fluctuations
-        from popc.tasks.runs_at_rest import RunRequest
 
         with reporting(progress, "analysing the fluctuations"):
             analysis, request = self._analysis(resolution, grid), RunRequest(time, dt, seed)

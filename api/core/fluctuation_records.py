@@ -5,7 +5,7 @@ spectrum gets a last axis of nodes.
 """
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from popc.core.records import JudgedState
 from popc.runtime.arrays import Floats
@@ -21,6 +21,14 @@ class SizeLimit:
     sizes: dict[str, int]
     # The characteristic root whose mode turns nonlinear first. None if none does.
     root: complex | None
+
+
+class RunRequest(NamedTuple):
+    """For a run of the exact system. What is None is chosen."""
+
+    time: float | None = None
+    dt: float | None = None
+    seed: int | None = None
 
 
 @dataclass(frozen=True)

@@ -53,15 +53,16 @@ def draw_fluctuations(
 
 
 def _fluctuating(found: EquilibriumFluctuations) -> list[str]:
-    """Rates first, then the observables and the means, and what wanders last."""
+    """Rates first, then the observables and the means. What wanders is the last resort."""
 
     def rank(name: str) -> tuple[bool, ...]:
         is_mean = read_statistic(name).is_mean or read_statistic(name).is_plain
         is_special = name in found.binned_std, name in found.observables
-        return not is_mean, name in found.diffusion, *(not each for each in is_special)
+        return not is_mean, *(not each for each in is_special)
 
     moving = [name for name, x in found.spectrum.items() if np.nan_to_num(x).any()]
-    return sorted(moving or found.spectrum, key=rank)[:_MOST_ROWS]
+    resting = [name for name in moving if name not in found.diffusion]
+    return sorted(resting or moving or found.spectrum, key=rank)[:_MOST_ROWS]
 
 
 def _draw_one(panel: Axes, each: EquilibriumFluctuations, view: NodeView, name: str) -> None:

@@ -1,10 +1,11 @@
 """The runs of a comparison with their judgement, as they are shown at one node of a network."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 from popc.core.runs import Run
 from popc.runtime.abi import EXACT, Statistic, SystemKind
+from popc.runtime.comparison.finite_size import FiniteSize
 from popc.runtime.comparison.frames import Structure, with_spikes_as_compared
 from popc.runtime.comparison.nodes import Standard
 from popc.runtime.comparison.thresholds import Thresholds
@@ -27,6 +28,8 @@ class ComparedRuns:
     next_step_density: str | None = None
     # Under closure lorentzian.
     thresholds: Thresholds | None = None
+    # For the mean fields that settle, where the units' motion needs explaining.
+    finite_size: dict[SystemKind, FiniteSize] = field(default_factory=dict)
 
     @property
     def exact(self) -> Window:

@@ -151,6 +151,15 @@ class Comparison(Result):
         return {"populations": populations, "far_error": found.error, "cause": cause}
 
     @property
+    def finite_size(self) -> dict[str, dict[str, Any]]:
+        """By mean field: the units' fluctuations beside those of the linear-noise approximation."""
+        keys = "cause", "seen", "predicted", "enough"
+        return {
+            system.name: {"quantity": each.quantity.name} | {x: getattr(each, x) for x in keys}
+            for system, each in self._found.finite_size.items()
+        }
+
+    @property
     def measures(self) -> dict[str, dict[str, dict[str, Any]]]:
         """By system, then quantity: the class, period, amplitude and mean.
 
@@ -178,6 +187,7 @@ class Comparison(Result):
         choices = {key: x for key, x in self._choices.items() if key != "system"}
         own = {key: getattr(self, key) for key in (*keys, "partial")} | self._next_steps
         own |= {"thresholds": self.thresholds} if self.thresholds else {}
+        own |= {"finite_size": self.finite_size} if self.finite_size else {}
         if labels := node_labels(self._bound):
             own |= {"nodes": labels, "worst_node": self.worst_node, "node_errors": self.node_errors}
         return dict(plain(own | choices)) | as_entry(self.discretisation)

@@ -12,6 +12,7 @@ from popc import measures
 from popc.core.bound_model import BoundModel
 from popc.core.compiled import system_named
 from popc.core.firings import check_firings
+from popc.core.fluctuation_records import RunRequest
 from popc.core.plot_kinds import RASTER, check_kind, check_network
 from popc.core.quantities import Quantities
 from popc.core.records import DEPTH, GREATEST_DEPTH
@@ -39,7 +40,6 @@ from popc.tasks.diagrams import refuse_cycles_on_a_grid
 from popc.tasks.fluctuations import check_fluctuations
 from popc.tasks.predictions import noise_layout
 from popc.tasks.response import driven_parameter, frequencies
-from popc.tasks.runs_at_rest import RunRequest
 from popc.tasks.several_systems import most_faithful, options_for, systems_named
 from popc.tasks.simulation import check_run, run_system
 

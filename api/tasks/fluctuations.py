@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from popc.core.bound_model import BoundModel
-from popc.core.fluctuation_records import EquilibriumFluctuations, SizeLimit
+from popc.core.fluctuation_records import EquilibriumFluctuations, RunRequest, SizeLimit
 from popc.results.fluctuations import Fluctuations
 from popc.runtime.abi import MOMENTS, SystemKind
 from popc.runtime.arrays import Flags, Floats
@@ -23,7 +23,7 @@ from popc.runtime.spectrum.frequencies import resolved
 from popc.tasks.analysis import Analysis, Ranges, by_name, named
 from popc.tasks.predictions import linear_noise, noise_layout, predicted, refuse_large, sizes_of
 from popc.tasks.response import frequencies
-from popc.tasks.runs_at_rest import RunRequest, with_run
+from popc.tasks.runs_at_rest import with_run
 
 if TYPE_CHECKING:
     from popc.runtime.density.steady.errors import Check
@@ -32,7 +32,8 @@ _Found = tuple[SteadySystem, list[Prediction], Equilibria]
 # Of a closure's standard deviations: the error that is aimed at, also on a network, and the one
 # that is warned of. And about how many seconds an integral may take at the resolution 1.
 _RTOL, _RTOL_ON_NODES, _DOUBTFUL, _SECONDS = 1e-8, 1e-5, 1e-3, 2.0
-# The default width of a bin, as a share of the time between a unit's spikes.
+# The default width of a bin, as a share of the time between a unit's spikes. It also has to
+# resolve the leading mode.
 _BIN = 0.1
 
 
@@ -130,14 +131,19 @@ def _record(
         return {name: x for name, x in every.items() if name in names}
 
     if omegas is None:
-        omegas, spectra = resolved(found.spectra, found.matrix, found.found, resolution)
+        # A root of the spectrum also shows the bends far below its peak, as a plot does.
+        omegas, roots = resolved(
+            lambda x: np.maximum(found.spectra(x), 0) ** 0.25, found.matrix, found.found, resolution
+        )
+        spectra = roots.real**4
     else:
         spectra = found.spectra(omegas)
     std, error = found.deviations(rtol, _SECONDS * resolution)
     binned = std
     if is_counted.any():
         is_rate = [x.is_mean for x in quantities] & is_counted
-        width = width or _rounded(_BIN / (values[is_rate].max() or found.damping))
+        leading = float(np.abs(found.roots[:1]).max(initial=found.damping))
+        width = width or _rounded(1 / max(values[is_rate].max() / _BIN, leading))
         binned, own = found.binned(width, max(rtol, _DOUBTFUL / 10), _SECONDS * resolution / 2)
         error = max(error, own)
     if error > max(_DOUBTFUL, rtol):

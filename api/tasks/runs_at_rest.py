@@ -3,12 +3,12 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from popc.core.bound_model import BoundModel
-from popc.core.fluctuation_records import EquilibriumFluctuations, UnitsRun
+from popc.core.fluctuation_records import EquilibriumFluctuations, RunRequest, UnitsRun
 from popc.io.stored_names import read_statistic
 from popc.runtime.abi import EXACT, Kind, Statistic
 from popc.runtime.arrays import Floats
@@ -27,14 +27,6 @@ _MOST_VALUES, _FEWEST_SAMPLES, _BANDS = 2**23, 18, 400
 _STRAYED = 0.3
 # Relative to its peak: the part of a spectrum that the samples have to resolve.
 _RESOLVED = 1e-3
-
-
-class RunRequest(NamedTuple):
-    """What is None is chosen."""
-
-    time: float | None = None
-    dt: float | None = None
-    seed: int | None = None
 
 
 def with_run(

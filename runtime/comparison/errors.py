@@ -105,18 +105,19 @@ class _Pair:
         self.kinds = exact.kind(quantity), field.kind(quantity)
         self.leftover = _LEFTOVER * float(np.ptp(exact.recording.quantities[quantity]))
         self.is_average = quantity.is_mean and exact.size(quantity.variable) > 1
+        expected = structure.fluctuations.get(quantity, 0.0)
         if self.is_average:
             self.spread = exact.spread(quantity.variable)
             if voltage := structure.voltages.get(quantity):
                 self.spread = min(self.spread, voltage.half_width)
             if self.is_rate:
                 self.spread = max(float(each.signals[quantity].mean()) for each in self.windows)
-            self.fluctuation = exact.fluctuation(quantity.variable)
+            self.fluctuation = max(exact.fluctuation(quantity.variable), expected)
             return
         # With no spread over the units to go by, its size stands in.
         smallest = min((n for n in exact.recording.sizes.values() if n > 1), default=math.inf)
         self.spread = max(float(np.abs(each.signals[quantity]).mean()) for each in self.windows)
-        self.fluctuation = self.spread / math.sqrt(smallest)
+        self.fluctuation = max(self.spread / math.sqrt(smallest), expected)
         if self.kinds[0] == "rest" and smallest < math.inf:
             self.fluctuation = max(self.fluctuation, 0.7 * float(exact.signals[quantity].std()))
 

@@ -41,6 +41,8 @@ class Structure:
     smoothing: Mapping[Statistic, int] = field(default_factory=dict)
     # By their means.
     voltages: Mapping[Statistic, Voltage] = field(default_factory=dict)
+    # Standard deviations that the linear-noise approximation predicts, in the place of σ/√N.
+    fluctuations: Mapping[Statistic, float] = field(default_factory=dict)
 
     def is_rate(self, quantity: Statistic) -> bool:
         return quantity in self.smoothing and quantity.is_mean

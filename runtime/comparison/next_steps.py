@@ -39,6 +39,8 @@ class Adviser:
     judgement: Judgement
     model: Alternatives
     thresholds: Thresholds | None = None
+    # The factor on all sizes that the linear-noise approximation calls enough, where it is known.
+    enough: float = 0.0
 
     def on_closure(self) -> str | None:
         verdicts, refused = self.judgement.verdicts, self.judgement.refused
@@ -145,6 +147,7 @@ class Adviser:
         return min((n for n in self.exact.recording.sizes.values() if n > 1), default=0)
 
     def _more_units(self) -> str:
-        factor = max(_MORE_UNITS, math.ceil(FEWEST_UNITS / (self._smallest or FEWEST_UNITS)))
+        fewest = FEWEST_UNITS / (self._smallest or FEWEST_UNITS)
+        factor = max(_MORE_UNITS, math.ceil(max(fewest, self.enough)))
         settings = " ".join(f"--set {x}={factor * n:.0f}" for x, n in self.model.sizes.items())
         return f"more units ({settings})" if settings else f"{factor} times as many units"

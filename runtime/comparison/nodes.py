@@ -40,7 +40,15 @@ class Standard:
     def _at(self, node: int | None) -> tuple[Window, Structure]:
         window = self.windows.at(node)
         own = self._voltages(window, node)
-        return window, replace(self.structure, smoothing=window.smoothing, voltages=own)
+        expected = self.structure.fluctuations.items()
+        here = {x.at(None): std for x, std in expected if x.variable.node == node}
+        structure = replace(self.structure, smoothing=window.smoothing, voltages=own)
+        return window, replace(structure, fluctuations=here)
+
+    def expecting(self, fluctuations: Mapping[Statistic, float]) -> "Standard":
+        """With these standard deviations, of which each names its node."""
+        structure = replace(self.structure, fluctuations=fluctuations)
+        return Standard(self.windows, structure, self._voltages)
 
     def errors(self, field: Windows, other: Windows | None = None) -> list[Error]:
         """Of a run beside the exact one, or beside an `other`. The largest comes first."""

@@ -25,6 +25,8 @@ _MOST_CHANGE, _LEAST_BARRIER = 0.2, 10.0
 _MODES = 3
 # Relative: roots that are closer count as one, and so small a step of Newton's method ends at one.
 _SAME = 1e-4
+# By how much Δ′ may change between a root and the axis, for its mode to have a normal form.
+_MOST_BEND = 0.6
 
 
 class Limit(NamedTuple):
@@ -62,7 +64,8 @@ def _change(
     rows = np.linalg.solve(rows @ matrix.at(1j * omega) @ columns, damping * rows)
     p, q = rows[-1], columns[:, -1]
     # A density's own rate of relaxation is a root of no loop, and has no mode among the unknowns.
-    if count > len(sizes) or abs(p @ value @ q) > 100 * _SAME * damping:
+    is_mode = count <= len(sizes) and abs(p @ value @ q) < 100 * _SAME * damping
+    if not (is_mode and abs(p @ matrix.slope(root) @ q - 1) < _MOST_BEND):
         return 0.0
     share = noise.intensity(p, max(omega, 1e-3 * damping)) / (2 * damping**2)
     mode, conjugate = Mode(q, 1j * omega), Mode(q.conj(), -1j * omega)

@@ -11,7 +11,6 @@ import math
 
 import numpy as np
 from numpy.polynomial import legendre
-from scipy import linalg, special
 
 from popc.runtime.arrays import Complexes, Floats
 
@@ -32,6 +31,8 @@ class SampledAverages:
         """cov(x, x) and cov(f, x) over all coordinates; and for each function its w and its values
         at the PROBES.
         """
+        from scipy import linalg
+
         sizes = np.sqrt(np.maximum(np.diag(covariance), 0))
         sizes[sizes == 0] = np.inf
         squares, axes = np.linalg.eigh(covariance / np.outer(sizes, sizes))
@@ -55,6 +56,8 @@ class SampledAverages:
 
     def spectra(self, omegas: Floats) -> Complexes:
         """For one unit, by frequency and two functions. Each panel's transform is exact."""
+        from scipy import special
+
         omegas, halves = omegas[:, None, None], self._halves[:, None]
         waves = 2 * halves * np.exp(-1j * omegas * self._middles[:, None]) * (-1j) ** _DEGREES
         waves = waves * special.spherical_jn(_DEGREES, omegas * halves)
