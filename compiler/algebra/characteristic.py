@@ -3,10 +3,12 @@
 Each population's own block of the matrix has a determinant Δ. The few entries that tie blocks
 together enter through the general Laplace expansion: for every way to pick such entries from
 distinct rows and columns, their product times the minors N that the blocks are left with.
+
+A delay variable has no row. Where it is read stands its body, times the transform G of its law.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import sympy
@@ -15,9 +17,10 @@ from sympy.combinatorics import Permutation
 from popc.compiler.algebra.elimination import simplest
 from popc.compiler.algebra.equilibria import Equilibria
 from popc.compiler.ir.atoms import ONE, ZERO, Expr, Label, State
+from popc.compiler.ir.delay_laws import DelayLaw
 from popc.compiler.ir.delay_system import DelaySystem
 from popc.compiler.ir.functions import QuadraticRoot
-from popc.compiler.ir.queries import atoms_of, undelayed
+from popc.compiler.ir.queries import atoms_of, shifted, substituted, undelayed
 from popc.compiler.notation.latex import name_in_latex, subscripted
 from popc.compiler.notation.text import ROOT_RANK
 
@@ -36,6 +39,8 @@ class Characteristic:
     # Each may use those after it, as a text defines its symbols below their first use.
     definitions: dict[Expr, Expr]
     labels: dict[Expr, Label]
+    # The symbols among the definitions that are the transforms of laws.
+    transforms: dict[Expr, DelayLaw]
 
     def in_full(self, equilibrium: dict[State, Expr], first: Callable[[Expr], Expr]) -> Expr:
         """With every named coefficient, and every closed form of the equilibrium, written out.
@@ -50,6 +55,17 @@ class Characteristic:
 
 def linearise(system: DelaySystem, equilibria: Equilibria) -> Characteristic:
     return _Linearisation(system, equilibria).characteristic()
+
+
+def transform_of(law: DelayLaw, root: Expr) -> Expr:
+    """∫ g(s) e^(−root · s) ds."""
+    if law.kind == "Gamma":
+        mean, shape = law.arguments
+        return (1 + root * mean / shape) ** -shape
+    low, high = law.arguments
+    if (width := sympy.factor(high - low)) == 0:
+        return sympy.exp(-root * low)
+    return (sympy.exp(-root * low) - sympy.exp(-root * high)) / (root * width)
 
 
 class _Linearisation:
@@ -68,7 +84,11 @@ class _Linearisation:
         self._definitions: dict[Expr, Expr] = {}
         self._named: dict[tuple[str, Expr], Expr] = {}
         self._blocks: dict[str, list[int]] = {}
-        for index, variable in enumerate(system.unknowns):
+        pairs = list(zip(system.unknowns, system.rates, strict=True))
+        self._rows = [each for each in pairs if not each[0].law]
+        self._bodies = {x.symbol: (x.law, rate + x.symbol) for x, rate in pairs if x.law}
+        self._transforms: dict[DelayLaw, Expr] = {}
+        for index, (variable, _) in enumerate(self._rows):
             self._blocks.setdefault(variable.population, []).append(index)
         free = (name for name in ("λ", "z", "s") if name_in_latex(name) not in self._taken)
         self._root = self._fresh(next(free, "λ"), "")
@@ -87,30 +107,50 @@ class _Linearisation:
             expression = sympy.Add(*(self._laplace_term(entries, pick) for pick in picks))
         ordered = sorted(self._definitions.items(), key=lambda x: "ΔNcFR".find(x[0].name[0]) % 6)
         definitions = {symbol: self._with_exponentials(value) for symbol, value in ordered}
-        return Characteristic(
-            self._root, self._with_exponentials(expression), definitions, self._labels
-        )
+        transforms = {symbol: law for law, symbol in self._transforms.items()}
+        definitions |= {symbol: transform_of(law, self._root) for symbol, law in transforms.items()}
+        expression = self._with_exponentials(expression)
+        return Characteristic(self._root, expression, definitions, self._labels, transforms)
 
     def _entries(self) -> dict[Entry, Expr]:
         """The matrix's nonzero entries, with a stand-in for each exponential."""
-        system = self._system
-        column = {variable.symbol: index for index, variable in enumerate(system.unknowns)}
+        column = {variable.symbol: index for index, (variable, _) in enumerate(self._rows)}
         entries = {
             (index, index): variable.factor * self._root
-            for index, variable in enumerate(system.differential)
+            for index, (variable, _) in enumerate(self._rows)
+            if variable in self._system.differential
         }
-        for row, rate in enumerate(system.rates):
-            population = system.unknowns[row].population
-            for state in atoms_of(State, rate):
-                slope = self._at_equilibrium(rate.diff(state))
-                if slope != 0:
+        for row, (variable, rate) in enumerate(self._rows):
+            for state, derivative, laws in self._slopes(rate):
+                if (slope := self._at_equilibrium(derivative)) != 0:
                     exponential = self._exponentials.setdefault(state.delay, sympy.Dummy())
-                    term = self._short("F", slope, population) * exponential
-                    entry = row, column[state.now]
-                    entries[entry] = entries.get(entry, ZERO) - term
+                    term = self._short("F", slope, variable.population) * exponential
+                    entry, filters = (row, column[state.now]), map(self._transform, laws)
+                    entries[entry] = entries.get(entry, ZERO) - term * sympy.Mul(*filters)
         return entries
 
+    def _slopes(self, value: Expr) -> Iterator[tuple[State, Expr, tuple[DelayLaw, ...]]]:
+        """By each ordinary state, for each way through the delay variables, with their laws."""
+        for state in atoms_of(State, value):
+            slope = value.diff(state)
+            if state.now not in self._bodies:
+                yield state, slope, ()
+                continue
+            law, body = self._bodies[state.now]
+            for inner, more, laws in self._slopes(body):
+                yield shifted(inner, state.delay), slope * more, (law, *laws)
+
+    def _transform(self, law: DelayLaw) -> Expr:
+        if law not in self._transforms:
+            symbol = self._transforms[law] = self._fresh("G", "")
+            # With a rank it is written after its coefficient.
+            self._labels[symbol] = replace(self._labels[symbol], rank=len(self._system.variables))
+        return self._transforms[law]
+
     def _at_equilibrium(self, slope: Expr) -> Expr:
+        # Each body reads only the delay variables before it.
+        for symbol, (_, body) in reversed(self._bodies.items()):
+            slope = substituted(slope, {symbol: body})
         slope = undelayed(slope)
         for variable in self._system.solved:
             value = undelayed(self._system.resolved(variable.symbol))
@@ -148,6 +188,7 @@ class _Linearisation:
         if matrix.rows > _LARGEST_EXPANDED_BLOCK:
             return sympy.Determinant(matrix)
         generators = [self._root, *(each for each in self._exponentials.values() if each != 1)]
+        generators += self._transforms.values()
         determinant = sympy.expand_mul(matrix.det(method="laplace")) if matrix.rows else ONE
         terms = []
         for powers, coefficient in sympy.Poly(determinant, *generators, domain="EX").terms():

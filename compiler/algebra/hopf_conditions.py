@@ -2,6 +2,9 @@
 
 If the equation is P(λ) + Q(λ) e^(−kλτ) = 0, with τ in neither P nor Q, then λ = iω needs
 |P|² = |Q|², which fixes ω, and kωτ = arg(−Q P̄) + 2πj. The equilibrium must not depend on τ.
+
+For the mean T of a gamma law with the shape p, the equation is P(λ) + Q(λ) G(λ)ᵏ = 0. With
+tan θ = ωT/p, G(iω) = (cos θ e^(−iθ))ᵖ. So kpθ = arg(−Q P̄) + 2πj, and |P|² = |Q|² cos(θ)^(2kp).
 """
 
 from dataclasses import dataclass
@@ -10,6 +13,7 @@ import sympy
 
 from popc.compiler.algebra.characteristic import Characteristic
 from popc.compiler.ir.atoms import ONE, ZERO, Expr, Label, parameter
+from popc.compiler.ir.delay_laws import DelayLaw
 from popc.compiler.ir.delay_system import DelaySystem
 from popc.compiler.ir.queries import outer_expansion
 from popc.compiler.notation.latex import name_in_latex
@@ -32,6 +36,8 @@ class HopfCondition:
     critical_delay: Expr
     definitions: dict[Expr, Expr]
     labels: dict[Expr, Label]
+    # θ, for the mean of a gamma law.
+    angle: Expr | None = None
 
 
 def hopf_conditions(system: DelaySystem, found: Characteristic) -> list[HopfCondition]:
@@ -40,6 +46,7 @@ def hopf_conditions(system: DelaySystem, found: Characteristic) -> list[HopfCond
         return []
     in_rates = set().union(*(rate.free_symbols for rate in system.rates))
     in_delays = set().union(*(delay.free_symbols for delay in system.delays))
+    in_delays |= {law.arguments[0] for law in found.transforms.values() if law.kind == "Gamma"}
     delays = [each for each in map(parameter, system.parameters) if each in in_delays - in_rates]
     conditions = (_Splitter(system, found).condition(delay) for delay in delays)
     return [each for each in conditions if each is not None]
@@ -61,29 +68,57 @@ class _Splitter:
         self._named: dict[Parts, Parts] = {}
 
     def condition(self, delay: Expr) -> HopfCondition | None:
+        own = [
+            x for x, law in self._found.transforms.items() if sympy.Tuple(*law.arguments).has(delay)
+        ]
+        if own:
+            return self._of_mean(delay, own[0])
         by_power = self._by_power(delay)
         if by_power is None or len(by_power) != 2:
             return None
         (low, first), (high, second) = sorted(by_power.items())
-        p, q = self._parts(first), self._parts(second)
+        turn = self._turn(first, second)
         frequency = self._squared_modulus(first) - self._squared_modulus(second)
+        critical = turn / ((high - low) * self._omega)
+        return self._if_short(delay, frequency, self._squares(frequency), critical)
+
+    def _of_mean(self, mean: Expr, transform: Expr) -> HopfCondition | None:
+        law = self._found.transforms[transform]
+        if law.kind != "Gamma" or law.arguments[0] != mean or (shape := law.arguments[1]).has(mean):
+            return None
+        by_power = self._by_power(mean, transform)
+        if by_power is None or len(by_power) != 2:
+            return None
+        (low, first), (high, second) = sorted(by_power.items())
+        turn, stages = self._turn(first, second), (high - low) * shape
+        angle = self._fresh("θ", "φ", "ψ")
+        # Each definition may use those before it.
+        self._definitions[angle] = turn / stages
+        fading = sympy.cos(angle) ** (2 * stages)
+        frequency = self._squared_modulus(first) - self._squared_modulus(second) * fading
+        return self._if_short(mean, frequency, [], shape * sympy.tan(angle) / self._omega, angle)
+
+    def _turn(self, first: Expr, second: Expr) -> Expr:
+        """arg(−Q P̄) + 2πj."""
+        p, q = self._parts(first), self._parts(second)
         real, imaginary = _times((-q[0], -q[1]), (p[0], -p[1]))
-        angle = sympy.atan2(imaginary, real, evaluate=False)
-        critical = (angle + 2 * sympy.pi * self._index) / ((high - low) * self._omega)
-        squares = self._squares(frequency)
+        return sympy.atan2(imaginary, real, evaluate=False) + 2 * sympy.pi * self._index
+
+    def _if_short(
+        self, delay: Expr, frequency: Expr, squares: list[Expr], critical: Expr, angle: Expr = None
+    ) -> HopfCondition | None:
         if sum(map(sympy.count_ops, [frequency, critical, *self._definitions.values()])) > _LONGEST:
             return None
         formulas = frequency, squares, critical, self._definitions
-        return HopfCondition(delay, self._omega, self._index, *formulas, self._labels)
+        return HopfCondition(delay, self._omega, self._index, *formulas, self._labels, angle)
 
-    def _by_power(self, delay: Expr) -> dict[Expr, Expr] | None:
-        """The coefficient of each e^(−kλτ), by k."""
-        root = self._found.root
-        inlined: dict[Expr, Expr] = {}
+    def _by_power(self, delay: Expr, transform: Expr = None) -> dict[Expr, Expr] | None:
+        """The coefficient of each e^(−kλτ), or of each power k of a transform, by k."""
+        root, z = self._found.root, sympy.Dummy(positive=True)
+        inlined: dict[Expr, Expr] = {transform: z} if transform else {}
         for symbol, value in reversed(self._found.definitions.items()):
-            if (value := value.xreplace(inlined)).has(delay):
-                inlined[symbol] = value
-        z = sympy.Dummy(positive=True)
+            if (value := value.xreplace(inlined)).has(delay, z):
+                inlined.setdefault(symbol, value)
 
         def split(node: Expr) -> Expr:
             exponent = sympy.expand(node.args[0])
@@ -93,7 +128,7 @@ class _Splitter:
             return z**power * sympy.exp(sympy.factor(exponent.subs(delay, 0)))
 
         whole = self._found.expression.xreplace(inlined).replace(
-            lambda x: isinstance(x, sympy.exp) and x.has(delay), split
+            lambda x: isinstance(x, sympy.exp) and x.has(delay) and not transform, split
         )
         if whole.has(delay) or sympy.count_ops(whole) > _LONGEST:
             return None
@@ -115,6 +150,8 @@ class _Splitter:
             return value, ZERO
         if value == self._found.root:
             return ZERO, self._omega
+        if law := self._found.transforms.get(value):
+            return self._short(self._on_the_axis(law))
         if value.is_Symbol:
             return self._parts(self._found.definitions[value])
         if isinstance(value, sympy.exp):
@@ -127,6 +164,18 @@ class _Splitter:
         for factor in value.args if value.is_Mul else [value.base] * int(value.exp):
             product = _times(product, self._parts(factor))
         return product
+
+    def _on_the_axis(self, law: DelayLaw) -> Parts:
+        """Of G(iω)."""
+        first, second = law.arguments
+        if law.kind == "Gamma":
+            slope = self._omega * first / second
+            modulus, lag = (1 + slope**2) ** (-second / 2), second * sympy.atan(slope)
+        else:
+            half = self._omega * sympy.factor(second - first) / 2
+            modulus = sympy.sin(half) / half if half != 0 else ONE
+            lag = self._omega * sympy.factor(first + second) / 2
+        return modulus * sympy.cos(lag), -modulus * sympy.sin(lag)
 
     def _squared_modulus(self, value: Expr) -> Expr:
         if value.is_Mul:

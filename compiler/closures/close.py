@@ -13,12 +13,14 @@ from popc.compiler.closures.base import (
     refuse_own_distributed_past,
 )
 from popc.compiler.closures.cumulants import close_by_cumulants
+from popc.compiler.closures.delay_labels import delay_labels
 from popc.compiler.closures.fourier import close_by_fourier
 from popc.compiler.closures.kinds import Kinds
 from popc.compiler.closures.lorentzian import close_by_lorentzian
 from popc.compiler.closures.ott_antonsen import close_by_ott_antonsen
 from popc.compiler.closures.truncation import closure_name
 from popc.compiler.ir.atoms import COUPLED, GLOBAL, ONE, ZERO, Atom, Average, Expr, Label, State
+from popc.compiler.ir.delay_laws import NODE_DELAYS
 from popc.compiler.ir.delay_system import DelaySystem, FieldVariable
 from popc.compiler.ir.functions import Pulse
 from popc.compiler.ir.network import Network, Population
@@ -47,7 +49,7 @@ def close(
     `deviated` may add to the value that a closure has for an average.
     """
     network = _with_additive_noise_as_stratonovich(network)
-    is_alone = sum(each.name != GLOBAL for each in network.populations) == 1
+    is_alone = sum(each.name not in (GLOBAL, NODE_DELAYS) for each in network.populations) == 1
     closed: dict[str, ClosedPopulation] = {}
     findings, switch = Findings(), {COUPLED: ONE if coupled else ZERO}
     by_kind = Kinds(lambda each: CLOSURES[each.closure.method](each, is_alone))
@@ -88,12 +90,13 @@ def close(
 
     phases = {x.symbol for each in closed.values() for x in each.variables if x.is_phase}
     laws = {x.symbol.variable: x.law for x in network.delay_variables}
-    variables = []
+    labels, variables = delay_labels(network), []
     for variable in (x for each in closed.values() for x in each.variables):
         rate = _with_phase_differences(with_states(variable.rate, variable.place), phases)
         noise = {key: with_states(each, variable.place) for key, each in variable.noise.items()}
-        law = laws.get(variable.statistic.variable)
-        variables.append(replace(variable, rate=rate, noise=noise, law=law))
+        own = variable.statistic.variable
+        law, label = laws.get(own), labels.get(own, variable.label)
+        variables.append(replace(variable, rate=rate, noise=noise, law=law, label=label))
     observables = {
         name: with_states(observable.value, observable.place)
         for name, observable in network.observables.items()
@@ -209,7 +212,8 @@ def _as_it_is(population: Population, is_alone: bool) -> ClosedPopulation:
     said = f"{population.name} is one unit with no noise of its own, so it stays as it is."
     if population.is_silenced:
         said = f"{population.name} is one unit at each node, whose own noise is left out."
-    return ClosedPopulation(tuple(variables), value, () if population.name == GLOBAL else (said,))
+    is_told = population.name not in (GLOBAL, NODE_DELAYS)
+    return ClosedPopulation(tuple(variables), value, (said,) if is_told else ())
 
 
 def _with_distinct_labels(

@@ -12,6 +12,7 @@ from itertools import combinations_with_replacement
 import sympy
 
 from popc.compiler.closures.base import refuse_own_distributed_past
+from popc.compiler.closures.delay_labels import delay_labels
 from popc.compiler.closures.density_limits import (
     refuse_unfit_equation,
     refuse_unfit_network,
@@ -65,7 +66,8 @@ def derive_densities(network: Network, recorded: dict[Statistic, Expr]) -> Fokke
     refuse_unfit_rates(network)
     resolved, topology = _resolver(network), network.topology
     populations = [each.rewritten(resolved) for each in network.populations]
-    plain = tuple(x for each in populations if each.stays_as_it_is for x in _plain(each))
+    labels = delay_labels(network)
+    plain = tuple(x for each in populations if each.stays_as_it_is for x in _plain(each, labels))
     jumping = tuple(x for y in populations if y.name == GLOBAL for x in y.events if x.jumps)
     populations = [each for each in populations if not each.stays_as_it_is]
     phases = [x.symbol for each in populations for x in each.variables if x.is_phase]
@@ -141,11 +143,12 @@ def _resolver(network: Network) -> Callable[[Expr], Expr]:
     return resolved
 
 
-def _plain(population: Population) -> list[FieldVariable]:
+def _plain(population: Population, labels: dict[Variable, Label]) -> list[FieldVariable]:
     variables = []
     for index, x in enumerate(population.variables):
         name = x.symbol.label + ("" if population.name == GLOBAL else f"_{population.name}")
-        symbol, label = State(population.statistic((index,))), Label(name, name_in_latex(name))
+        symbol = State(population.statistic((index,)))
+        label = labels.get(x.symbol.variable, Label(name, name_in_latex(name)))
         variable = FieldVariable(symbol, label, x.factor, x.drift, x.start, x.place)
         variables.append(replace(variable, is_phase=x.is_phase, law=x.law))
     return variables

@@ -122,7 +122,7 @@ class Latex(Notation):
         return r"\!".join(signs) + " " + self.beside(*factors, *steps)
 
     def number(self, node: Expr) -> str:
-        if not node.is_Number:
+        if not (node.is_Number and node.is_finite):
             return str(sympy.latex(node))
         mantissa, _, exponent = super().number(node).partition("e")
         return rf"{mantissa} \cdot 10^{{{int(exponent)}}}" if exponent else mantissa

@@ -86,6 +86,8 @@ class Notation:
             return self(node.args[0]) + self.bracket(", ".join(map(self, node.args[1:]))), ATOM
         if isinstance(node, Delta):
             return self(sympy.Symbol("δ")) + self.bracket(self(node.args[0])), ATOM
+        if isinstance(node, sympy.gamma):
+            return self.write(Applied(sympy.Symbol("Γ"), *node.args))
         if isinstance(node, Partial):
             return self._partial(node), POWER
         if isinstance(node, Integrated):

@@ -1,7 +1,7 @@
 """The Fokker–Planck equations of a model and their self-consistency, with their assumptions."""
 
 from popc.compiler.derivation import Derivation
-from popc.compiler.ir.atoms import COUPLED, GLOBAL, ONE, Expr
+from popc.compiler.ir.atoms import COUPLED, ONE, Expr
 from popc.compiler.ir.fokker_planck import DensityEquation
 from popc.compiler.ir.network import SpreadArgument
 from popc.compiler.notation.calculus import HarmonicDecay
@@ -19,17 +19,18 @@ _LIMIT = (
 def describe_densities(derivation: Derivation) -> list[Section]:
     """The sections that follow the `preliminaries`."""
     system, network = derivation.densities(), derivation.network
-    written = DensityEquations(system)
+    written = DensityEquations(system, network)
     parts: dict[str, list[Item]] = {}
     for each in system.densities:
         whose = f" of {each.population.name}" if len(system.densities) > 1 else ""
         parts[f"Fokker–Planck equation{whose}"] = _population(each, written)
     next(iter(parts.values())).insert(0, _LIMIT)
     if system.plain:
-        single = dict.fromkeys(x.population for x in system.plain if x.population != GLOBAL)
+        single = dict.fromkeys(x.population for x in system.plain if x.population and not x.law)
         said = [f"{x} is one unit with no noise of its own, so it stays as it is." for x in single]
         events = [describe_event(each, True, in_mean_field=True) for each in system.events]
-        parts["Variables without a density"] = [*said, written.plain, *events]
+        kernels = written.convolutions.explanations
+        parts["Variables without a density"] = [*said, written.plain, *kernels, *events]
     parts["Self-consistency"] = (
         ["The averages above are integrals over the densities:", written.conditions]
         if written.conditions

@@ -7,7 +7,7 @@ import sympy
 
 from popc.compiler.ir.atoms import COUPLED, ONE, TIME, ZERO, Atom, Average, Expr, Label, parameter
 from popc.compiler.ir.fokker_planck import DensityEquation, FokkerPlanck
-from popc.compiler.ir.network import SpreadArgument
+from popc.compiler.ir.network import Network, SpreadArgument
 from popc.compiler.ir.nodes import Remote
 from popc.compiler.ir.queries import is_constant, reachable, symbols_within
 from popc.compiler.notation.calculus import (
@@ -20,6 +20,7 @@ from popc.compiler.notation.calculus import (
 )
 from popc.compiler.notation.latex import name_in_latex
 from popc.compiler.notation.text import Kept, Notation
+from popc.compiler.report.convolutions import Convolutions
 from popc.compiler.report.document import Equation
 from popc.compiler.report.sections import rate_equation
 from popc.runtime.abi import Kind
@@ -42,7 +43,8 @@ class Boundary(NamedTuple):
 class DensityEquations:
     """With `in_full`, no coefficient is given a name of its own."""
 
-    def __init__(self, system: FokkerPlanck, in_full: bool = False) -> None:
+    def __init__(self, system: FokkerPlanck, network: Network, in_full: bool = False) -> None:
+        self.convolutions = Convolutions(network, in_full)
         self._system, self._in_full = system, in_full
         self._owners = {each.population.name: each for each in system.densities}
         self.labels: dict[Expr, Label] = {}
@@ -71,6 +73,7 @@ class DensityEquations:
     def _parameters(self) -> set[str]:
         system = self._system
         values = [*system.quantities.values(), *(x.rate / x.factor for x in system.plain)]
+        values += [x for each in system.plain if each.law for x in each.law.arguments]
         for each in system.densities:
             values += [*each.coefficients, *(x.value for x in each.population.spreads)]
             if own := each.threshold:
@@ -238,7 +241,7 @@ class DensityEquations:
 
     @property
     def plain(self) -> list[Equation]:
-        return [rate_equation(each, each.rate) for each in self._system.plain]
+        return [rate_equation(x, x.rate, self.convolutions) for x in self._system.plain]
 
     @property
     def conditions(self) -> list[Equation]:

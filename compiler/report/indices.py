@@ -8,6 +8,7 @@ from typing import Self
 import sympy
 
 from popc.compiler.ir.atoms import ZERO, Atom, Average, Delayable, Expr, Label, State, parameter
+from popc.compiler.ir.delay_laws import NODE_DELAYS
 from popc.compiler.ir.network import Network
 from popc.compiler.ir.node_rewriting import Node, NodeRewriter
 from popc.compiler.ir.queries import has_any, symbols_within
@@ -153,7 +154,7 @@ class Indexing(NodeRewriter):
 
     @property
     def about_indices(self) -> Sentence:
-        whose = " and ".join(self.topology.populations)
+        whose = " and ".join(x for x in self.topology.populations if x != NODE_DELAYS)
         return Sentence(
             f"Each node has a copy of {whose}. The equations are those of node @, and nodes are "
             "counted from 0. A population's average is the one within a node. A matrix has the "

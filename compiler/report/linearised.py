@@ -6,6 +6,7 @@ in every value that a rate reads, at any node and with any delay τ.
 
 import sympy
 
+from popc.compiler.algebra.characteristic import transform_of
 from popc.compiler.ir.atoms import ONE, ZERO, Delayable, Expr, Label, State, parameter
 from popc.compiler.ir.delay_system import DelaySystem, FieldVariable
 from popc.compiler.ir.network import Network
@@ -53,7 +54,9 @@ class _Linearised:
         self.indexing.labels[self.root] = Label(
             self.root.name, name_in_latex(self.root.name), ROOT_RANK
         )
-        self._rates = [self.indexing.formula(each) for each in system.rates]
+        # A delay variable has its body in the place of a rate.
+        pairs = zip(system.unknowns, system.rates, strict=True)
+        self._rates = [self.indexing.formula(y + x.symbol if x.law else y) for x, y in pairs]
         # What an eliminated variable's closed form is written as, once it has been differentiated.
         forms = {system.resolved(each): each for each in reversed(system.closed_forms)}
         self._names = {
@@ -72,10 +75,16 @@ class _Linearised:
         for variable, rate in zip(self._system.unknowns, self._rates, strict=True):
             own = self._amplitude(self.indexing.formula(variable.symbol))
             left = self.indexing.formula(self._inertia(variable)) * own
-            equations.append(Equation(left, self._change(rate).xreplace(self._names)))
+            change = self._change(rate).xreplace(self._names)
+            equations.append(Equation(left, self._filter(variable) * change))
         return equations
 
+    def _filter(self, variable: FieldVariable) -> Expr:
+        return Kept(transform_of(variable.law, self.root)) if variable.law else ONE
+
     def _inertia(self, variable: FieldVariable) -> Expr:
+        if variable.law:
+            return ONE
         return variable.factor * self.root if variable in self._system.differential else ZERO
 
     def _amplitude(self, value: Expr) -> Expr:
@@ -153,7 +162,7 @@ class _Linearised:
             slope = at_rest(rate.diff(each)).xreplace(names)
             if each.nodes != (self.indexing.node,):
                 slope = mode * sympy.factor_terms(slope) / total
-            row[each.base] -= slope * self._lag(each)
+            row[each.base] -= slope * self._lag(each) * self._filter(variable)
         return [row[each.symbol] for each in self._system.unknowns]
 
 

@@ -5,8 +5,10 @@ from dataclasses import replace
 import sympy
 
 from popc.compiler.algebra.hopf_conditions import hopf_conditions
+from popc.compiler.closures.delay_labels import delay_labels
 from popc.compiler.derivation import Derivation
 from popc.compiler.ir.atoms import COUPLED, GLOBAL, ONE, ZERO, Expr, Label, State, parameter
+from popc.compiler.ir.delay_laws import NODE_DELAYS
 from popc.compiler.ir.delay_system import DelaySystem, FieldVariable
 from popc.compiler.ir.network import Network, UnitVariable
 from popc.compiler.ir.queries import reachable
@@ -14,6 +16,7 @@ from popc.compiler.ir.special import GaussianIntegral, NormalStep, WrappedPulse
 from popc.compiler.ir.tables import TableAverage
 from popc.compiler.notation.latex import name_in_latex
 from popc.compiler.report.abbreviations import Abbreviations
+from popc.compiler.report.convolutions import Convolutions
 from popc.compiler.report.document import Equation, Item, Legend, Listing, Section, Sentence
 from popc.compiler.report.events import describe_event
 from popc.compiler.report.indices import with_indices
@@ -59,7 +62,7 @@ def describe(derivation: Derivation) -> list[Section]:
     closed = with_indices(_moments(moments, derivation.closed), network, True)
     sections = [*preliminaries(derivation), closed]
     if reduced is not moments:
-        sections.append(with_indices(_reduced(reduced), network))
+        sections.append(with_indices(_reduced(reduced, network), network))
     if moments.driven:
         said = (
             f"The equation of {moments.driven[0].name} depends on time itself, so there is no "
@@ -82,15 +85,19 @@ def describe(derivation: Derivation) -> list[Section]:
     return [*sections, _characteristic(derivation, MOMENTS, f"{title} moment equations", False)]
 
 
-def rate_equation(variable: FieldVariable | UnitVariable, rate: Expr) -> Equation:
+def rate_equation(
+    variable: FieldVariable | UnitVariable, rate: Expr, convolutions: Convolutions
+) -> Equation:
+    if variable.law:
+        return convolutions.equation(variable.symbol, rate.xreplace({COUPLED: ONE}), variable.law)
     noise = sympy.Add(*(strength * noise for noise, strength in variable.noise.items()))
     return Equation(variable.symbol, (rate + noise).xreplace({COUPLED: ONE}), variable.factor)
 
 
-def field_equations(system: DelaySystem) -> list[Equation]:
+def field_equations(system: DelaySystem, convolutions: Convolutions) -> list[Equation]:
     """The differential equations, then the algebraic ones, then the closed forms."""
     return [
-        *(rate_equation(each, each.rate) for each in system.differential),
+        *(rate_equation(each, each.rate, convolutions) for each in system.differential),
         *(Equation(ZERO, each.rate) for each in system.algebraic),
         *(Equation(each.symbol, system.closed_forms[each.symbol]) for each in system.solved),
     ]
@@ -98,7 +105,8 @@ def field_equations(system: DelaySystem) -> list[Equation]:
 
 def _units(network: Network) -> Section:
     labels: dict[Expr, Label] = {}
-    is_alone = sum(each.name != GLOBAL for each in network.populations) == 1
+    is_alone = sum(each.name not in (GLOBAL, NODE_DELAYS) for each in network.populations) == 1
+    hidden, convolutions = delay_labels(network), Convolutions(network)
     for population in network.populations:
         trains = (each.train for each in population.events)
         for atom in (*population.coordinates, *population.noises, *trains):
@@ -106,8 +114,11 @@ def _units(network: Network) -> Section:
                 atom.label if is_alone or not population.name else f"{atom.label}_{population.name}"
             )
             labels[atom] = Label(text, name_in_latex(text), len(labels))
-    equations = [rate_equation(x, x.drift) for each in network.populations for x in each.variables]
-    items: list[Item] = [equations]
+    variables = [x for each in network.populations for x in each.variables]
+    for symbol in (x.symbol for x in variables if x.law):
+        labels[symbol] = replace(hidden[symbol.variable], rank=labels[symbol].rank)
+    equations = [rate_equation(x, x.drift, convolutions) for x in variables]
+    items: list[Item] = [equations, *convolutions.explanations]
     if any(each.name != GLOBAL for each in network.populations):
         items.insert(0, "Each unit obeys the following. Angle brackets average over a population.")
     events = [x for each in network.populations for x in each.events]
@@ -155,23 +166,25 @@ def _moments(moments: DelaySystem, network: Network) -> Section:
             "Common noise is not averaged over: it drives the mean field as it does the units."
         )
     observed = [Equation(parameter(name), each) for name, each in moments.observables.items()]
-    names = Abbreviations(moments)
-    items += [*moments.assumptions, names.shorten(field_equations(moments))]
+    names, convolutions = Abbreviations(moments), Convolutions(network)
+    items += [*moments.assumptions, names.shorten(field_equations(moments, convolutions))]
     if definitions := names.shorten(observed, with_observables=False) + names.definitions:
         items += ["with", definitions]
     items += [describe_event(each, True, in_mean_field=True) for each in moments.events]
     written = [*moments.rates, *moments.observables.values()]
     written += [each.body for each in reachable(written)]
     items += [said for kind, said in _SPECIAL.items() if any(each.has(kind) for each in written)]
-    items += _tables(network)
-    if meanings := {x.symbol: x.name for x in moments.variables if x.label.text != x.name}:
+    items += [*convolutions.explanations, *_tables(network)]
+    if meanings := {
+        x.symbol: x.name for x in moments.variables if x.label.text != x.name and not x.law
+    }:
         items.append(Legend(meanings))
     return Section("Moment equations", items, names.labels)
 
 
-def _reduced(reduced: DelaySystem) -> Section:
-    names = Abbreviations(reduced)
-    items: list[Item] = [*reduced.assumptions, names.shorten(field_equations(reduced))]
+def _reduced(reduced: DelaySystem, network: Network) -> Section:
+    names, equations = Abbreviations(reduced), field_equations(reduced, Convolutions(network))
+    items: list[Item] = [*reduced.assumptions, names.shorten(equations)]
     items += ["with", names.definitions] if names.definitions else []
     return Section("Reduced equations", items, names.labels)
 
@@ -247,11 +260,14 @@ def _characteristic(
     ]
     if definitions:
         items += ["where, with all variables at the equilibrium,", definitions]
+    for symbol, law in (each for each in found.transforms.items() if each[0] in needed):
+        said = f"@ is the Laplace transform of the density of the delay {law.name}."
+        items.append(Sentence(said, (symbol,)))
     return Section(title, items, names.labels | found.labels, is_essential)
 
 
 def _is_printable(system: DelaySystem) -> bool:
-    owners = [each.population for each in system.unknowns]
+    owners = [each.population for each in system.unknowns if not each.law]
     return max(map(owners.count, owners)) <= _LARGEST_PRINTED_BLOCK
 
 
@@ -267,8 +283,9 @@ def _hopf(derivation: Derivation) -> list[Section]:
         ]
         if each.squares:
             items += ["that is,", [Equation(each.omega**2, square) for square in each.squares]]
+        allowed = f"{each.angle.name} between 0 and π/2" if each.angle else "the delay at 0 or more"
         items += [
-            f"and, for any whole {each.index.name} that leaves the delay at 0 or more,",
+            f"and, for any whole {each.index.name} that leaves {allowed},",
             [Equation(each.delay, each.critical_delay)],
         ]
         if each.definitions:

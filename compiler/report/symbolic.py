@@ -13,8 +13,9 @@ from popc.compiler.ir.delay_system import DelaySystem
 from popc.compiler.ir.fokker_planck import FokkerPlanck
 from popc.compiler.ir.functions import in_standard_terms
 from popc.compiler.ir.network import Network
-from popc.compiler.notation.calculus import Applied, Operator, OverEdges, OverNodes
+from popc.compiler.notation.calculus import Applied, Integrated, Operator, OverEdges, OverNodes
 from popc.compiler.notation.text import Kept
+from popc.compiler.report.convolutions import Convolutions
 from popc.compiler.report.density_equations import DensityEquations
 from popc.compiler.report.density_indices import DensityIndexing
 from popc.compiler.report.document import aligned
@@ -39,11 +40,12 @@ class Equations(list[Expr]):
 def functions(system: DelaySystem, network: Network) -> dict[str, Expr]:
     """The function of time that stands for each variable."""
     index = Indexing(network, system.labels).formula if network.topology else lambda each: each
-    return {each.name: _plain(index(each.symbol), system, True) for each in system.variables}
+    return {x.name: _plain(index(x.symbol), system, True) for x in system.variables if not x.law}
 
 
 def equations(system: DelaySystem, network: Network) -> Equations:
-    written, labels, count = field_equations(system), system.labels, None
+    written = field_equations(system, Convolutions(network, in_full=True))
+    labels, count = system.labels, None
     if network.topology:
         indexing = Indexing(network, labels)
         written, labels = indexing.equations(written), indexing.labels
@@ -59,7 +61,7 @@ def equations(system: DelaySystem, network: Network) -> Equations:
 
 def density_equations(system: FokkerPlanck, network: Network) -> Equations:
     """The densities' equations, the plain variables', the averages, and the laws of the spreads."""
-    paper = DensityEquations(system, in_full=True)
+    paper = DensityEquations(system, network, in_full=True)
     written = [x for each in system.densities for x in paper.evolution(each)]
     written += [x for each in system.densities if each.threshold for x in paper.boundary(each)]
     written += [*paper.plain, *paper.conditions]
@@ -108,7 +110,7 @@ def equilibrium(system: DelaySystem, equilibria: Equilibria) -> dict[str, Expr]:
     values: dict[Expr, Expr] = {}
     for symbol, value in equilibria.closed_forms.items():
         values[symbol] = value.xreplace(values)
-    known = (each for each in system.variables if each.symbol in values)
+    known = (each for each in system.variables if each.symbol in values and not each.law)
     return {each.name: _plain(values[each.symbol], system, in_time=False) for each in known}
 
 
@@ -159,6 +161,7 @@ def _plain(expression: Expr, system: DelaySystem, in_time: bool, count: Expr = N
 
     standard = in_standard_terms(expression)
     plain = standard.xreplace({symbol: plain_symbol(symbol) for symbol in standard.free_symbols})
+    plain = plain.replace(Integrated, lambda *parts: Integrated(*parts).standard(lambda x: x))
     if count is None:
         return plain
     plain = plain.replace(OverNodes, lambda *parts: summed(*parts) / sympy.Symbol(count.name))
