@@ -15,6 +15,7 @@ import numpy as np
 
 from popc.io.stored_names import read_variable
 from popc.io.tables import Table, plain
+from popc.runtime.arrays import Floats
 from popc.runtime.runs.grid_options import Discretisation
 from popc.runtime.runs.recording import Density
 
@@ -40,6 +41,28 @@ def with_densities(
             dataset[f"drift({name})"] = (dimension, *nodes), drift.astype(np.float32)
             dataset[f"drift({name})"].encoding |= {"zlib": True, "shuffle": True, "complevel": 1}
     return dataset
+
+
+def joined(parts: Sequence[Sequence[Density]]) -> Sequence[Density]:
+    """By population: the states of all parts, one after another, on the finest of their grids."""
+    parts = [each for each in parts if each]
+    if len(parts) < 2:
+        return parts[0] if parts else ()
+    found = []
+    for own in zip(*parts, strict=True):
+        nodes = max(own, key=lambda each: each.values.shape[-1]).nodes
+        found.append(Density(nodes, np.concatenate([_at(each, *nodes.values()) for each in own])))
+    return found
+
+
+def _at(density: Density, places: Floats) -> Floats:
+    """Of one variable. A phase's density is a finite sum of harmonics, which this keeps exactly."""
+    (nodes,) = density.nodes.values()
+    if not np.allclose(nodes, 2 * np.pi * (np.arange(len(nodes)) + 0.5) / len(nodes) - np.pi):
+        return np.array([np.interp(places, nodes, each, 0, 0) for each in density.values])
+    modes = np.fft.rfft(density.values)
+    modes *= np.exp(1j * np.arange(modes.shape[-1]) * (places[0] - nodes[0]))
+    return np.fft.irfft(modes, len(places)) * (len(places) / len(nodes))
 
 
 def is_on_grid(variable: "xarray.DataArray") -> bool:

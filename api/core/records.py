@@ -32,7 +32,7 @@ _DETAILS = {
     "torus": ("period", "multiplier"),
     "homoclinic": ("period", "saddle_node"),
 }
-
+_OF_WAVES = "frequency", "stable_waves", "is_wave"
 
 Intervals = list[tuple[float, float]]
 # How many times in a row a diagram switches to a new branch of cycles, unless told otherwise.
@@ -57,6 +57,13 @@ class Equilibrium(JudgedState):
     roots: Complexes
     # Where a singularity of a distributed delay's transform cuts that list short, its real part.
     singularity: float | None = None
+
+
+@dataclass(frozen=True)
+class Wave(Equilibrium):
+    """An equilibrium of the frame that turns at this `frequency`, in radians."""
+
+    frequency: float = field(kw_only=True)
 
 
 @dataclass(frozen=True)
@@ -86,7 +93,9 @@ class Unphysical:
 
 class _Record:
     def to_dict(self: Any) -> dict[str, Any]:
-        return {each.name: getattr(self, each.name) for each in fields(self)}
+        """What concerns waves is left out where there are none."""
+        found = {each.name: getattr(self, each.name) for each in fields(self)}
+        return {key: x for key, x in found.items() if x is not None or key not in _OF_WAVES}
 
 
 @dataclass(frozen=True)
@@ -115,15 +124,22 @@ class Point(_Record):
     saddle_node: bool | None = None
     # Each statistic moves as Re(its part · e^(iωt)).
     eigenvector: dict[str, Any] | None = None
+    # On a wave: its frequency, and the same point on the waves that a symmetry maps this one to.
+    frequency: float | None = None
+    images: "tuple[Point, ...]" = ()
 
     def to_dict(self) -> dict[str, Any]:
         keys = ("kind", "params", "state", "observables", *_DETAILS.get(self.kind, ()))
-        return {key: getattr(self, key) for key in keys}
+        found = {key: getattr(self, key) for key in keys}
+        if self.frequency is not None:
+            images = [{"state": x.state, "observables": x.observables} for x in self.images]
+            found |= {"frequency": self.frequency, "images": images}
+        return found
 
 
 @dataclass(frozen=True)
 class Branch(_Record):
-    """Equilibria along one parameter. A bifurcation counts as its more stable side."""
+    """Equilibria or waves along one parameter. A bifurcation counts as its more stable side."""
 
     params: dict[str, Floats]
     state: dict[str, Floats]
@@ -133,6 +149,7 @@ class Branch(_Record):
     # The real part of the rightmost root.
     growth_rate: Floats
     ends: tuple[str, str]
+    frequency: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -154,6 +171,8 @@ class CycleBranch(_Record):
     # If that point lies on another branch of cycles: its index, and 1 more than its depth.
     parent: int | None = None
     depth: int = 0
+    # True if it is one of the diagram's branches of waves, as seen from a frame at rest.
+    is_wave: bool | None = None
 
 
 @dataclass(frozen=True)
@@ -172,6 +191,7 @@ class Curve(_Record):
     mode: list[str | None] | None = None
     period: Floats | None = None
     eigenvector: dict[str, Complexes] | None = None
+    frequency: Floats | None = None
 
     def to_dict(self) -> dict[str, Any]:
         return {key: value for key, value in super().to_dict().items() if value is not None}
@@ -183,6 +203,7 @@ class Region(_Record):
     # A point inside, and the share of the window's area.
     params: dict[str, float]
     share: float
+    stable_waves: int | None = None
 
 
 @dataclass(frozen=True)
@@ -192,6 +213,7 @@ class StabilityMap:
     params: dict[str, Floats]
     stable_equilibria: Integers
     regions: list[Region] = field(default_factory=list)
+    stable_waves: Integers | None = None
 
 
 class DiagramRequest(NamedTuple):
@@ -214,6 +236,7 @@ class DiagramParts:
     branches: list[Branch] = field(default_factory=list)
     cycles: list[CycleBranch] = field(default_factory=list)
     # In one parameter, by "stable", "multistable" and, with cycles, "stable_cycle", "coexistence".
+    # The first two count waves too, which add "stable_equilibrium" and "stable_wave".
     intervals: dict[str, Intervals] = field(default_factory=dict)
     stability_map: StabilityMap | None = None
     # The usual size of each quantity, beside which a change of it is small or not.

@@ -1,6 +1,7 @@
 """Bifurcation diagrams in one and two parameters."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from itertools import chain, cycle, groupby, pairwise
 from typing import Any, cast
 
@@ -41,6 +42,7 @@ _LABEL_OFFSETS = ((4, 5), (4, -12), (-17, 5), (-17, -12))
 _MOST_LABELS, _MOST_LARGE = 8, 24
 _CURVES = {"fold": BLACK, "branch_point": GREY, "fold_of_cycles": GREEN, "homoclinic": ORANGE}
 _MODES = {"anti-phase": VERMILION, "out-of-phase": PURPLE}
+_WAVES = "#8C4A0F"
 _STYLES = {True: "-", False: "--", None: ":"}
 _STABILITIES = {True: "stable", False: "unstable", None: "undecided"}
 # For the systems that are laid over a diagram: colours that it does not use itself.
@@ -63,6 +65,7 @@ def draw_diagram(
     is_partial: bool,
 ) -> None:
     """`others` are the diagrams of further systems, which are laid over this one."""
+    diagram = _with_images(diagram)
     view = NodeView(bound, [quantity] if quantity and diagram.branches else [])
     if diagram.branches:
         view.require_among(_quantities(diagram))
@@ -83,6 +86,12 @@ def draw_diagram(
     style.titled(made, title, system)
     if others:
         made.suptitle(f"{made.get_suptitle()}, with {' and '.join(others)} in thin lines")
+
+
+def _with_images(diagram: DiagramParts) -> DiagramParts:
+    """In one parameter, a point's images lie on other branches, and are marked there too."""
+    images = [x for each in diagram.points for x in each.images]
+    return replace(diagram, points=diagram.points + images) if diagram.branches else diagram
 
 
 def _show_whole_ranges(
@@ -111,10 +120,11 @@ def _draw_line(
     every = [diagram, *others.values()]
     quantity = _chosen(every, quantity)
     has_cycles = any(each.cycles for each in every)
-    is_alone = not has_cycles and all(len(each.branches) == 1 for each in every)
+    has_waves = any(x.frequency is not None for each in every for x in each.branches)
+    is_alone = not (has_cycles or has_waves) and all(len(each.branches) == 1 for each in every)
     is_flat = is_alone and not any(_changes(each, quantity) for each in every)
-    made.set_size_inches(8, 5.6 if has_cycles else 4.2)
-    ratios = [2, 1] if has_cycles else [2]
+    ratios = [2] + [1] * (has_cycles + has_waves)
+    made.set_size_inches(8, 2.8 + 1.4 * len(ratios))
     axes = made.subplots(len(ratios), sharex=True, squeeze=False, height_ratios=ratios)[:, 0]
     _draw_branches(axes[0], diagram, name, None if is_flat else quantity, bool(bound.nodes))
     if has_cycles:
@@ -122,8 +132,12 @@ def _draw_line(
         periods = np.concatenate([x.period for each in every for x in each.cycles])
         is_wide = periods.max() > 12 * periods.min()
         axes[1].set(ylabel="period", yscale="log" if is_wide else "linear")
+    if has_waves:
+        _draw_frequencies(axes[-1], diagram, color=_WAVES)
+        axes[-1].set_ylabel(r"frequency $\Omega$")
     for (system, other), colour in zip(others.items(), cycle(_OTHER_SYSTEMS)):
         _overlay_branches(list(axes), other, None if is_flat else quantity, system, colour)
+        _draw_frequencies(axes[-1], other, color=colour, linewidth=_THIN, zorder=3)
     axes[-1].set(xlabel=style.symbol(bound, name), xlim=span)
     return cast(Axes, axes[0])
 
@@ -177,15 +191,15 @@ def _draw_branches(
         ("coexistence", _COEXISTING, "a stable cycle as well"),
     )
     for key, colour, label in shades:
+        label = _with_waves(label) if "stable_wave" in diagram.intervals else label
         for low, high in diagram.intervals.get(key, ()):
             axis.axvspan(low, high, color=colour, linewidth=0, label=label, zorder=0)
     for each in diagram.branches:
         values = each.growth_rate if quantity is None else (each.state | each.observables)[quantity]
         for stable, part in _by_stability(each.stable.tolist()):
-            label = f"{_STABILITIES[stable]} equilibrium"
-            axis.plot(
-                each.params[name][part], values[part], _STYLES[stable], color=BLACK, label=label
-            )
+            what, colour = ("equilibrium", BLACK) if each.frequency is None else ("wave", _WAVES)
+            look: dict[str, Any] = {"color": colour, "label": f"{_STABILITIES[stable]} {what}"}
+            axis.plot(each.params[name][part], values[part], _STYLES[stable], **look)
     if quantity is None:
         axis.axhline(0, color=GREY, linewidth=0.6)
     axis.set_ylabel(quantity or r"largest Re $\lambda$")
@@ -201,6 +215,18 @@ def _draw_branches(
         return float(min(chain(*tops), key=lambda top: abs(top - own), default=own))
 
     _mark(axis, diagram.points, [(point.params[name], height(point)) for point in diagram.points])
+
+
+def _with_waves(label: str) -> str:
+    return label.replace("equilibrium", "equilibrium or wave").replace("equilibria", "states")
+
+
+def _draw_frequencies(axis: Axes, diagram: DiagramParts, **look: Any) -> None:
+    (name,) = diagram.ranges
+    for each in diagram.branches:
+        if each.frequency is not None:
+            for stable, part in _by_stability(each.stable.tolist()):
+                axis.plot(each.params[name][part], each.frequency[part], _STYLES[stable], **look)
 
 
 def _draw_cycles(
@@ -243,14 +269,19 @@ def _mark(axis: Axes, points: list[Point], places: list[tuple[float, ...]]) -> N
 def _shade_regions(axis: Axes, diagram: DiagramParts) -> None:
     if diagram.stability_map is None:
         return
-    counts = np.clip(diagram.stability_map.stable_equilibria, 0, 2)
+    counts, waves = diagram.stability_map.stable_equilibria, diagram.stability_map.stable_waves
+    counts = np.clip(
+        counts if waves is None else np.maximum(counts, 0) + np.maximum(waves, 0), 0, 2
+    )
     (left, right), (bottom, top) = diagram.ranges.values()
     colours = ListedColormap(["white", _ONE_STABLE, _SEVERAL_STABLE])
     look: dict[str, Any] = {"aspect": "auto", "origin": "lower", "interpolation": "nearest"}
     axis.imshow(counts.T, colours, extent=(left, right, bottom, top), vmin=0, vmax=2, **look)
     for count, label in ((1, "one stable equilibrium"), (2, "several stable equilibria")):
         if (counts == count).any():
-            axis.fill([], [], color=colours(count), label=label)
+            axis.fill(
+                [], [], color=colours(count), label=label if waves is None else _with_waves(label)
+            )
 
 
 def draw_curves(axis: Axes, diagram: DiagramParts, bound: BoundModel, marks: bool = True) -> None:
@@ -267,14 +298,19 @@ def draw_curves(axis: Axes, diagram: DiagramParts, bound: BoundModel, marks: boo
 
 
 def _styles(curve: Curve) -> list[tuple[str, str, str]]:
+    of_waves = "" if curve.frequency is None else " of waves"
     if curve.criticality is None or curve.mode is None:
         count = len(next(iter(curve.params.values()))) - 1
-        return [(_CURVES[curve.kind], "-", _POINTS[curve.kind][2])] * count
+        return [(_CURVES[curve.kind], "-", _POINTS[curve.kind][2] + of_waves)] * count
     # A point where l1 or the mode is undefined takes after its neighbour.
     kinds, modes = ([a or b for a, b in pairwise(x)] for x in (curve.criticality, curve.mode))
-    colours = [_MODES.get(mode or "", BLUE) for mode in modes]
+    modes = [None] * len(modes) if of_waves else modes
+    colours = [_MODES.get(mode or "", _WAVES if of_waves else BLUE) for mode in modes]
     dashes = ["--" if kind == "subcritical" else "-" for kind in kinds]
-    labels = [", ".join(filter(None, ["Hopf", *each])) for each in zip(kinds, modes, strict=True)]
+    labels = [
+        ", ".join(filter(None, [f"Hopf{of_waves}", *each]))
+        for each in zip(kinds, modes, strict=True)
+    ]
     return list(zip(colours, dashes, labels, strict=True))
 
 

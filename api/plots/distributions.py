@@ -160,9 +160,16 @@ def _times_shown(dataset: "Dataset", density: Density, count: int) -> list[int]:
 
 
 def _verdicts(dataset: "Dataset") -> list[str]:
-    rows = np.unique(dataset["equilibrium"].values, return_index=True)[1]
+    rows = _first_rows(dataset)
     pairs = zip(dataset["stable"].values[rows], dataset["unstable_roots"].values[rows], strict=True)
     return ["stable" if stable else "unstable" if roots else "marginal" for stable, roots in pairs]
+
+
+def _first_rows(dataset: "Dataset") -> list[int]:
+    """Of each equilibrium, and then of each wave."""
+    columns = (dataset[x].values for x in ("equilibrium", "wave") if x in dataset)
+    found = (zip(*np.unique(each, return_index=True), strict=True) for each in columns)
+    return [int(row) for each in found for number, row in each if number >= 1]
 
 
 def _scale(axis: Axes, side: str, density: Density, index: int = 0) -> None:
@@ -202,10 +209,13 @@ def _draw_profiles(axis: Axes, density: Density, looks: Sequence[dict[str, Any]]
 
 def _draw_stationary(axis: Axes, dataset: "Dataset", density: Density) -> None:
     dashes = {"stable": "-", "unstable": "--", "marginal": ":"}
-    looks = [
-        {"label": f"{i + 1}: {word}", "linestyle": dashes[word], "color": COLOURS[i % len(COLOURS)]}
-        for i, word in enumerate(_verdicts(dataset))
-    ]
+    rows, looks = _first_rows(dataset), []
+    waves = dataset["wave"].values[rows] if "wave" in dataset else np.zeros(len(rows))
+    for i, (word, wave) in enumerate(zip(_verdicts(dataset), waves, strict=True)):
+        label = f"wave {wave:g}: {word}" if wave >= 1 else f"{i + 1}: {word}"
+        looks.append(
+            {"label": label, "linestyle": dashes[word], "color": COLOURS[i % len(COLOURS)]}
+        )
     _draw_profiles(axis, density, looks)
 
 
@@ -252,7 +262,7 @@ def _draw_planes(part: SubFigure, dataset: "Dataset", density: Density) -> None:
     means = [_mean(dataset, *each) for each in density.nodes.items()]
     if EQUILIBRIA in dataset.dims:
         titles = [f"{number}: {word}" for number, word in enumerate(_verdicts(dataset), 1)]
-        rows = np.unique(dataset["equilibrium"].values, return_index=True)[1]
+        rows = np.array(_first_rows(dataset))
     else:
         shown = _times_shown(dataset, density, _SNAPSHOTS)
         density, times = _taken(density, shown), dataset[TIMES].values[shown]

@@ -2,7 +2,7 @@
 
 from matplotlib.figure import Figure
 
-from popc.core.records import Equilibrium
+from popc.core.records import Equilibrium, Wave
 from popc.plots.style import BLUE, GREY, VERMILION, titled
 from popc.runtime.abi import SystemKind
 
@@ -12,7 +12,9 @@ _MOST_PANELS, _COLUMNS = 9, 3
 def draw_spectra(
     made: Figure, equilibria: list[Equilibrium], name: str, system: SystemKind
 ) -> None:
-    shown = equilibria[:_MOST_PANELS]
+    """Where there are too many, a stable wave is shown before an unstable one."""
+    ranked = sorted(equilibria, key=lambda each: isinstance(each, Wave) and not each.stable)
+    shown = [x for x in equilibria if any(x is y for y in ranked[:_MOST_PANELS])]
     columns, rows = min(len(shown), _COLUMNS), -(-len(shown) // _COLUMNS)
     made.set_size_inches(1.6 + 3.2 * columns, 0.6 + 3.4 * rows)
     for number, each in enumerate(shown, 1):
@@ -32,5 +34,12 @@ def draw_spectra(
         first, value = next(iter(each.state.items()))
         verdict = "stable" if each.stable else f"{each.unstable_roots} unstable roots"
         axis.set(xlabel=r"Re $\lambda$", ylabel=r"Im $\lambda$")
-        axis.set_title(f"{first} = {value:.4g}: {verdict}")
-    titled(made, name, system)
+        wave = f"wave with $\\Omega$ = {each.frequency:.4g}\n" if isinstance(each, Wave) else ""
+        axis.set_title(
+            f"{wave}{first} = {value:.4g}: {verdict}", fontsize="medium" if wave else None
+        )
+    titled(
+        made,
+        name + f" ({len(shown)} of {len(equilibria)})" * (len(shown) < len(equilibria)),
+        system,
+    )

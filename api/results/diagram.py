@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 # Every fourth pixel of the map goes into JSON.
 _THINNING = 4
-_DETAILS = ("omega", "omegas", "direction", "l1", "criticality", "mode", "period")
+_DETAILS = ("frequency", "omega", "omegas", "direction", "l1", "criticality", "mode", "period")
 
 
 @dataclass(frozen=True, repr=False)
@@ -39,6 +39,10 @@ class Diagram(DiagramParts, Result):
                 "params": {name: axis[::_THINNING] for name, axis in chart.params.items()},
                 "stable_equilibria": chart.stable_equilibria[::_THINNING, ::_THINNING],
             }
+            if chart.stable_waves is not None:
+                found["stability_map"]["stable_waves"] = chart.stable_waves[
+                    ::_THINNING, ::_THINNING
+                ]
         return dict(plain(found | as_entry(self.discretisation)))
 
     def tables(self) -> list[Table]:
@@ -88,6 +92,7 @@ class Diagram(DiagramParts, Result):
         rows = []
         for p in points:
             kind = f"{p.kind} ×{p.multiplicity}" if (p.multiplicity or 1) > 1 else p.kind
+            kind += f" (and {_counted(len(p.images), 'image')})" if p.images else ""
             place = [*p.params.values(), *(p.state[name] for name in quantity)]
             rows.append([kind, *place, *(_detail(key, getattr(p, key)) for key in details)])
         what = "Hopf point" if self.only_hopf else "bifurcation"
@@ -106,20 +111,32 @@ class Diagram(DiagramParts, Result):
                 ", ".join(filter(None, dict.fromkeys(x or ()))) or None
                 for x in (each.criticality, each.mode)
             ]
-            rows.append([each.kind, *ends, *labels, _unusual(each.ends)])
+            kind = each.kind if each.frequency is None else f"{each.kind} of waves"
+            rows.append([kind, *ends, *labels, _unusual(each.ends)])
         what = _counted(len(rows), "Hopf curve" if self.only_hopf else "curve")
         header = ["kind", "from", "to", "criticality", "mode", "ends where"]
         return _without_empty_columns(f"{what} {self._where}", header, rows)
 
     def _branch_tables(self) -> list[Table]:
         (name,) = self.ranges
-        rows = [
-            ["equilibria", *_extremes(x.params[name]), None, None, _unusual(x.ends)]
-            for x in self.branches
-        ]
+        rows: list[list[Any]] = []
+        for each in self.branches:
+            what, stable, span = "equilibria", None, None
+            if each.frequency is not None:
+                span = " to ".join(dict.fromkeys(shown(x, 5) for x in _extremes(each.frequency)))
+                what, stable = "waves", _stability(each.stable.tolist())
+            rows.append(
+                [what, *_extremes(each.params[name]), span, stable, None, _unusual(each.ends)]
+            )
         for number, x in enumerate(self.cycles, 1):
-            story = _stability(x.stable), _birth(x), _unusual(x.ends)
-            rows.append([f"cycles {number}", *_extremes(x.params[name]), *story])
+            story = None, _stability(x.stable), _birth(x), _unusual(x.ends)
+            rows.append(
+                [
+                    f"cycles {number}{' (the waves)' * bool(x.is_wave)}",
+                    *_extremes(x.params[name]),
+                    *story,
+                ]
+            )
         doubts = sum(each.stable.count(None) for each in self.cycles)
         doubt = (
             f"The stability of {doubts} of the orbits is left open: their trivial multiplier is "
@@ -127,7 +144,7 @@ class Diagram(DiagramParts, Result):
             "points among them would be missed."
         )
         is_plain = len(rows) == 1 and not any(rows[0][3:])
-        header = ["of", "from", "to", "stable", "born at", "ends where"]
+        header = ["of", "from", "to", "frequency", "stable", "born at", "ends where"]
         table = _without_empty_columns("Branches", header, rows)
         tables = [] if is_plain else [table]
         return [*tables, Table(doubt)] if doubts else tables
@@ -139,6 +156,13 @@ class Diagram(DiagramParts, Result):
             "stable_cycle": "a cycle is stable",
             "coexistence": "a stable cycle coexists with a stable equilibrium",
         }
+        if "stable_wave" in self.intervals:
+            words |= {
+                "stable": "an equilibrium or a wave is stable",
+                "multistable": "several of those are stable",
+                "stable_equilibrium": words["stable"],
+                "stable_wave": "a wave is stable",
+            }
         rows = []
         for key, spans in self.intervals.items():
             listed = ", ".join(f"[{shown(low, 7)}, {shown(high, 7)}]" for low, high in spans)
@@ -168,7 +192,8 @@ class Diagram(DiagramParts, Result):
             records.append((label | own, users | self._parts_of(point.eigenvector)))
         for number, curve in enumerate(self.curves, 1):
             columns = {
-                x: getattr(curve, x) for x in ("omega", "l1", "criticality", "mode", "period")
+                x: getattr(curve, x)
+                for x in ("frequency", "omega", "l1", "criticality", "mode", "period")
             }
             columns |= {f"direction({name})": x for name, x in (curve.direction or {}).items()}
             label = {"part": "curve", "kind": curve.kind, "number": number}
@@ -176,8 +201,12 @@ class Diagram(DiagramParts, Result):
                 label, columns, curve.params | curve.state | self._parts_of(curve.eigenvector)
             )
         for number, branch in enumerate(self.branches, 1):
-            columns = {x: getattr(branch, x) for x in ("stable", "unstable_roots", "growth_rate")}
-            label = {"part": "branch", "kind": "equilibrium", "number": number}
+            columns = {
+                x: getattr(branch, x)
+                for x in ("stable", "unstable_roots", "growth_rate", "frequency")
+            }
+            kind = "equilibrium" if branch.frequency is None else "wave"
+            label = {"part": "branch", "kind": kind, "number": number}
             records += rows_of(label, columns, branch.params | branch.state | branch.observables)
         for number, cycles in enumerate(self.cycles, 1):
             columns = {key: getattr(cycles, key) for key in ("stable", "period", "trivial_error")}
@@ -185,7 +214,12 @@ class Diagram(DiagramParts, Result):
             extremes |= {f"max({name})": x for name, x in cycles.max.items()}
             label = {"part": "branch", "kind": "cycle", "number": number}
             parent = None if cycles.parent is None else cycles.parent + 1
-            origin = {"born": cycles.born, "born_at": cycles.born_at, "parent_number": parent}
+            origin = {
+                "is_wave": cycles.is_wave,
+                "born": cycles.born,
+                "born_at": cycles.born_at,
+                "parent_number": parent,
+            }
             label |= {key: x for key, x in origin.items() if x is not None}
             label["depth"] = cycles.depth
             records += rows_of(label, columns, cycles.params | extremes)
@@ -229,6 +263,8 @@ def _without_empty_columns(caption: str, header: list[str], rows: list[list[Any]
 
 
 def _regions_table(chart: StabilityMap) -> Table:
+    if chart.stable_waves is not None:
+        return _regions_with_waves(chart)
     shares = Counter(chart.stable_equilibria.ravel().tolist())
     rows = []
     for count in sorted(shares.keys() & {each.stable_equilibria for each in chart.regions}):
@@ -237,3 +273,13 @@ def _regions_table(chart: StabilityMap) -> Table:
         rows.append([count, f"{shares[count] / chart.stable_equilibria.size:.1%}", *inside])
     header = ["how many", "of the window", *(f"e.g. {x}" for x in chart.params)]
     return Table("Stable equilibria", header, rows, 4)
+
+
+def _regions_with_waves(chart: StabilityMap) -> Table:
+    rows = []
+    for counts in sorted({(each.stable_equilibria, each.stable_waves) for each in chart.regions}):
+        own = [x for x in chart.regions if (x.stable_equilibria, x.stable_waves) == counts]
+        inside = max(own, key=lambda each: each.share).params.values()
+        rows.append([*counts, f"{sum(each.share for each in own):.1%}", *inside])
+    header = ["equilibria", "waves", "of the window", *(f"e.g. {x}" for x in chart.params)]
+    return Table("Stable states", header, rows, 4)

@@ -149,7 +149,8 @@ def _is_stable(diagram: DiagramParts, point: Mapping[str, float]) -> bool | None
         return None
     if len(point) == 1:
         (value,) = point.values()
-        return any(low <= value <= high for low, high in diagram.intervals.get("stable", ()))
+        spans = diagram.intervals.get("stable_equilibrium", diagram.intervals.get("stable", ()))
+        return any(low <= value <= high for low, high in spans)
     if (chart := diagram.stability_map) is None:
         return None
     pixel = tuple(np.abs(axis - point[name]).argmin() for name, axis in chart.params.items())

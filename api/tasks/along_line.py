@@ -27,7 +27,8 @@ from popc.runtime.runs.recording import Progress
 from popc.runtime.runs.stages import stage
 from popc.runtime.spectrum.normal_form import first_lyapunov
 from popc.runtime.spectrum.roots import track
-from popc.tasks.analysis import by_name, named, no_equilibrium, oscillation, state_at
+from popc.runtime.waves.system import WaveSystem, turning
+from popc.tasks.analysis import by_name, named, no_equilibrium, oscillation, state_at, turning_at
 
 if TYPE_CHECKING:
     from popc.runtime.density.steady.errors import Check
@@ -46,12 +47,15 @@ class AlongLine:
         parameters: Floats,
         request: records.DiagramRequest,
         report: Progress,
+        bifurcations: Sequence[float] = (),
     ) -> None:
+        """Waves may be born at the `bifurcations` of the equilibria, however close those are."""
         ((self._name, span),) = request.ranges.items()
         self._line = Line(field, parameters, field.parameter_names.index(self._name), span)
         self._request, self._report, self._ticks = request, report, count(1)
         self._found: list[ScannedBranch] = []
         self._cycles: CyclesAlong | None = None
+        self._is_of_waves, self._births = isinstance(field, WaveSystem), sorted(bifurcations)
 
     @property
     def has_results(self) -> bool:
@@ -65,8 +69,11 @@ class AlongLine:
         line, resolution = self._line, self._request.resolution
         with stage("searching for equilibria"):
             seeds, further = line.seeds(resolution), line.further_seeds(resolution)
+            spacing = np.ptp(line.span) / line.seed_count(resolution)
+            middles = [(x + y) / 2 for x, y in pairwise(self._births) if 0 < y - x < 2 * spacing]
+            further += line.equilibria_at(middles, resolution)
         for each in scan_line(line, seeds, 0.025 / resolution, self._tick, further, resolution):
-            self._found.append(each)
+            self._found += turning([each]) if self._is_of_waves else [each]
         if self._request.cycles:
             from popc.tasks.orbits import CyclesAlong
 
@@ -84,8 +91,7 @@ class AlongLine:
         points = [_point(x, e, name) for x, e in events if e.kind == "hopf" or not only_hopf]
         branches = [_branch(each, events, name) for each in self._found]
         _warn_of_breaks(branches, name)
-        stable = [x for b in branches for x in stable_spans(b.params[name], b.stable.tolist())]
-        intervals = {"stable": covered(stable, 1, span), "multistable": covered(stable, 2, span)}
+        intervals = stable_intervals(branches, name, span)
         orbits, more = self._cycles.listed() if self._cycles else ([], [])
         if self._cycles:
             attracting = [x for b in orbits for x in stable_spans(b.params[name], b.stable)]
@@ -103,26 +109,31 @@ class AlongLine:
         return check.of_branches(self._found, self._request.only_hopf)
 
     def _how_searched(self) -> str:
-        field, values = self._line.system, self._line.seed_count(self._request.resolution)
+        values = self._line.seed_count(self._request.resolution)
         search = (
             f"Equilibria were sought at and between {values} values of {self._name}, and "
             "followed from there and from every branch point. "
         )
         if self._cycles:
             search += self._cycles.how_searched()
-        elif field.phases or field.order_parameters:
-            command = "popc cycle" if field.discretisation() else "bifurcations --cycles"
-            is_on_nodes = any(each.variable.node is not None for each in field.quantities)
-            way = "a run shows" if is_on_nodes else f"{command} finds"
-            search += f"A state that rotates is a cycle, which {way}. "
-        return search + "A higher resolution searches more finely."
+        return search
+
+    def how_to_find_rotations(self) -> str:
+        """For a system with phases whose waves are not sought."""
+        field = self._line.system
+        if self._cycles or not (field.phases or field.order_parameters):
+            return ""
+        command = "popc cycle" if field.discretisation() else "bifurcations --cycles"
+        way = "a run shows" if field.node_count else f"{command} finds"
+        return f"A state that rotates is a cycle, which {way}. "
 
 
 def _warn_of_breaks(branches: list[records.Branch], name: str) -> None:
     for each in branches:
+        what = "equilibria" if each.frequency is None else "waves"
         for end in (end for end in (0, -1) if each.ends[end] == STUCK):
             warn(
-                f"a branch of equilibria breaks off at {name} = {each.params[name][end]:.6g}. If "
+                f"a branch of {what} breaks off at {name} = {each.params[name][end]:.6g}. If "
                 "the equations have a kink or a jump there, that is a transition of its own."
             )
 
@@ -132,15 +143,15 @@ def _point(problem: BranchProblem, event: Event, name: str) -> records.Point:
     state, parameters = event.x[:-1], problem.parameters_at(event.x)
     place = event.kind, {name: float(event.x[-1])}, *state_at(field, state, parameters)
     if event.kind != "hopf":
-        return records.Point(*place, multiplicity=event.multiplicity)
+        return records.Point(*place, multiplicity=event.multiplicity, **turning_at(field, state))
     field.warn_if_doubtful(state, parameters)
     matrix = problem.matrix(event.x)
     first, second = crossing.bracket
     is_turning = first.tangent[-1] * second.tangent[-1] < 0
     heading = crossing.node.tangent[-1] if is_turning else second.x[-1] - first.x[-1]
     direction = crossing.sense * int(np.sign(heading))
-    details = oscillation(field, matrix, crossing.omega, event.multiplicity)
-    details["direction"] = direction
+    details = oscillation(field, state, matrix, crossing.omega, event.multiplicity)
+    details |= {"direction": direction} | turning_at(field, state)
     if event.multiplicity == 1:
         l1 = first_lyapunov(matrix, crossing.omega, problem.freedom)
         details |= {"l1": l1, "criticality": records.criticality(l1)}
@@ -180,7 +191,8 @@ def _branch(
         if is_met and ends[end] not in (CLOSED, LEFT_WINDOW):
             ends[end] = "it meets a branch point"
     params, values = {name: points[:, -1]}, named(field, np.array(table).T)
-    return records.Branch(params, *values, stable, counts, growth, (ends[0], ends[1]))
+    frequency = turning_at(field, points[:, :-1])
+    return records.Branch(params, *values, stable, counts, growth, (ends[0], ends[1]), **frequency)
 
 
 def _growth(problem: BranchProblem, event: Event, before: SpectrumPoint) -> float:
@@ -196,6 +208,13 @@ def _stability(scanned: ScannedBranch) -> list[bool]:
         own = [each.is_stable(freedom) for each in group]
         flags += [any(own)] * len(own)
     return flags
+
+
+def stable_intervals(
+    branches: list[records.Branch], name: str, window: tuple[float, float]
+) -> dict[str, records.Intervals]:
+    stable = [x for b in branches for x in stable_spans(b.params[name], b.stable.tolist())]
+    return {"stable": covered(stable, 1, window), "multistable": covered(stable, 2, window)}
 
 
 def stable_spans(values: Floats, stable: Sequence[bool | None]) -> records.Intervals:

@@ -14,13 +14,14 @@ from popc.runtime.arrays import Floats
 from popc.runtime.continuation.modes import eigenvector, mode_name, relative_phases
 from popc.runtime.equilibria.search import Equilibria, find_equilibria
 from popc.runtime.equilibria.system import SteadySystem, wrapped
-from popc.runtime.errors import ComputationError, check_whole, warn
+from popc.runtime.errors import NoneFoundError, check_whole, warn
 from popc.runtime.field.steady.units import prepared
 from popc.runtime.field.workload import searches_in
 from popc.runtime.runs.blas import blas_threads_for
 from popc.runtime.runs.grid_options import NO_GRID_OPTIONS, Discretisation, GridOptions
 from popc.runtime.runs.stages import stage
-from popc.runtime.spectrum.matrix import CharacteristicMatrix
+from popc.runtime.spectrum.matrix import CharacteristicMatrix, Mode
+from popc.runtime.waves.system import WaveSystem
 
 if TYPE_CHECKING:
     from popc.runtime.density.steady.errors import Check
@@ -83,14 +84,18 @@ class Analysis:
     @contextmanager
     def closure(self, ranges: Ranges) -> Iterator[SteadySystem]:
         """The system, while it is analysed over these ranges of parameters."""
-        bound, field = self.bound, self.bound.compiled.field(self.system, self.bound.nodes)
-        samples = np.tile(bound.values, (len(_SAMPLE_PLACES) if ranges else 1, 1))
-        for axis, (name, (low, high)) in enumerate(ranges.items()):
-            places = low + (high - low) * _SAMPLE_PLACES[:, axis]
-            samples[:, list(bound.params).index(name)] = places
+        field = self.bound.compiled.field(self.system, self.bound.nodes)
         searches = searches_in(len(ranges), self.follows_cycles, self.resolution)
         with blas_threads_for(field.size):
-            yield prepared(field, samples, searches=searches)
+            yield prepared(field, self.samples(ranges), searches=searches)
+
+    def samples(self, ranges: Ranges) -> Floats:
+        """Rows of parameters from across the ranges, the most typical first."""
+        samples = np.tile(self.bound.values, (len(_SAMPLE_PLACES) if ranges else 1, 1))
+        for axis, (name, (low, high)) in enumerate(ranges.items()):
+            places = low + (high - low) * _SAMPLE_PLACES[:, axis]
+            samples[:, list(self.bound.params).index(name)] = places
+        return samples
 
     def equilibria(self, field: SteadySystem) -> Equilibria:
         with stage("searching for equilibria"):
@@ -139,7 +144,7 @@ def _gathered(items: Iterable[tuple[str, int | None, Any]]) -> dict[str, Any]:
     }
 
 
-def no_equilibrium(found: Equilibria, where: str) -> ComputationError:
+def no_equilibrium(found: Equilibria, where: str) -> NoneFoundError:
     cause = "there is no" if found.is_complete else "the search found no"
     remedy = "Simulate to see where the state goes, or try other parameters"
     if not found.is_complete:
@@ -147,7 +152,7 @@ def no_equilibrium(found: Equilibria, where: str) -> ComputationError:
     reasons = [each.unphysical for each in found.found if each.unphysical]
     others = f" ({reasons[0]} at another)" if reasons else ""
     kind = "physical equilibrium" if reasons else "equilibrium"
-    return ComputationError(f"none found: {cause} {kind} {where}{others}. {remedy}.")
+    return NoneFoundError(f"none found: {cause} {kind} {where}{others}. {remedy}.")
 
 
 def state_at(
@@ -159,11 +164,22 @@ def state_at(
     return named(field, field.quantities_at(wrapped(field, states), parameters).tolist())
 
 
+def turning_at(field: SteadySystem, states: Floats) -> dict[str, Any]:
+    """The frequency of a wave, or of each row. An equilibrium has none."""
+    return {"frequency": field.frequency(states)[()]} if isinstance(field, WaveSystem) else {}
+
+
 def oscillation(
-    field: SteadySystem, matrix: CharacteristicMatrix, omega: float, multiplicity: int = 1
+    field: SteadySystem,
+    state: Floats,
+    matrix: CharacteristicMatrix,
+    omega: float,
+    multiplicity: int = 1,
 ) -> dict[str, Any]:
     """A multiple root has a whole space of modes, of which the eigenvector is one."""
     vector = matrix.null_vectors(1j * omega)[1]
+    if isinstance(field, WaveSystem):
+        vector = field.motion(state, Mode(vector, 1j * omega))
     found = {"omega": omega, "eigenvector": by_name(eigenvector(field, vector).items())}
     if multiplicity > 1:
         return found

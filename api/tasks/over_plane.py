@@ -1,5 +1,6 @@
 """A diagram in two parameters, from the runtime's curves."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -8,8 +9,14 @@ import numpy as np
 from popc.core import records
 from popc.core.records import Curve, DiagramParts, DiagramRequest, Point
 from popc.runtime.arrays import Floats
+from popc.runtime.continuation.arclength import Node
 from popc.runtime.continuation.codimension_two import Special
-from popc.runtime.continuation.critical import FREQUENCY_VANISHES, CriticalCurve, Plane
+from popc.runtime.continuation.critical import (
+    FREQUENCY_VANISHES,
+    CriticalCurve,
+    CriticalProblem,
+    Plane,
+)
 from popc.runtime.continuation.line import distinct_events
 from popc.runtime.continuation.plane import LINES, PlaneScan, PlaneSearch
 from popc.runtime.continuation.regions import Regions, stable_regions
@@ -17,7 +24,8 @@ from popc.runtime.equilibria.search import find_equilibria
 from popc.runtime.equilibria.system import SteadySystem
 from popc.runtime.runs.recording import Progress
 from popc.runtime.runs.stages import stage
-from popc.tasks.analysis import no_equilibrium, oscillation, state_at
+from popc.runtime.waves.system import STANDING, WaveSystem, turning
+from popc.tasks.analysis import no_equilibrium, oscillation, state_at, turning_at
 
 if TYPE_CHECKING:
     from popc.runtime.density.steady.errors import Check
@@ -32,12 +40,19 @@ class OverPlane:
     """
 
     def __init__(
-        self, field: SteadySystem, parameters: Floats, request: DiagramRequest, report: Progress
+        self,
+        field: SteadySystem,
+        parameters: Floats,
+        request: DiagramRequest,
+        report: Progress,
+        borders: Sequence[CriticalCurve] = (),
     ) -> None:
+        """The `borders` are curves of other states, along which waves may be born."""
         self._names, self._request, self._report = list(request.ranges), request, report
         varied = [field.parameter_names.index(name) for name in self._names]
         self._plane = Plane(field, parameters, varied, np.array(list(request.ranges.values())))
-        self._search = PlaneSearch(self._plane, request.resolution)
+        kept = turning if isinstance(field, WaveSystem) else list
+        self._search, self._borders = PlaneSearch(self._plane, request.resolution, kept), borders
         self._scan: PlaneScan | None = None
         self._cycles: CyclesOver | None = None
         self._regions: Regions | None = None
@@ -46,15 +61,19 @@ class OverPlane:
     def has_results(self) -> bool:
         return bool(self._search.curves or any(self._events_on_lines()))
 
+    @property
+    def curves(self) -> list[CriticalCurve]:
+        return [x for x in self._search.curves if not _stands(x.problem, x.curve.nodes)]
+
     def search(self) -> None:
         plane, (_, _, cycles, resolution, depth) = self._plane, self._request
         share = 0.1 if cycles else 1.0
         found = self._scan = self._search.run(lambda done: self._report(share * done))
-        if not found.lines and not cycles:
+        if not any(branches for _, branches in found.lines) and not cycles:
             there = replace(find_equilibria(plane.system, plane.parameters), is_complete=False)
             raise no_equilibrium(there, "in this window")
         with stage("counting the stable equilibria"):
-            self._regions = stable_regions(plane, found.curves, resolution)
+            self._regions = stable_regions(plane, [*found.curves, *self._borders], resolution)
         if cycles:
             from popc.tasks.orbits import CyclesOver
 
@@ -66,11 +85,11 @@ class OverPlane:
     def parts(self) -> DiagramParts:
         names, only_hopf = self._names, self._request.only_hopf
         found = self._scan or self._search.so_far()
-        points = [_point(each, names) for each in found.points]
+        points = [_point(each, names) for each in found.points if _is_on_listed(each, self.curves)]
         points += [] if self._scan else self._events_on_lines()
         points = [x for x in points if not (only_hopf and x.kind in _WITHOUT_OSCILLATION)]
         points.sort(key=lambda each: (each.kind, *each.params.values()))
-        listed = (x for x in found.curves if x.problem.is_hopf or not only_hopf)
+        listed = (x for x in self.curves if x.problem.is_hopf or not only_hopf)
         curves = [_curve(each, names, points) for each in listed]
         count = LINES * self._request.resolution
         search = (
@@ -80,7 +99,6 @@ class OverPlane:
         if self._cycles:
             curves += self._cycles.listed()
             search += self._cycles.how_searched()
-        search += "A higher resolution searches more finely."
         chart = _stability_map(self._regions, names) if self._regions else None
         return DiagramParts(
             self._request.ranges, only_hopf, search, points, curves, stability_map=chart
@@ -88,9 +106,7 @@ class OverPlane:
 
     def error(self, check: "Check") -> float:
         only_hopf = self._request.only_hopf
-        return check.of_curves(
-            [x for x in self._search.curves if x.problem.is_hopf or not only_hopf]
-        )
+        return check.of_curves([x for x in self.curves if x.problem.is_hopf or not only_hopf])
 
     def _events_on_lines(self) -> list[Point]:
         points = []
@@ -101,8 +117,20 @@ class OverPlane:
                     zip(self._names, parameters[self._plane.varied].tolist(), strict=True)
                 )
                 state = state_at(problem.system, event.x[:-1], parameters)
-                points.append(Point(event.kind, params, *state, omega=event.crossing.omega or None))
+                details = turning_at(problem.system, event.x[:-1])
+                details["omega"] = event.crossing.omega or None
+                points.append(Point(event.kind, params, *state, **details))
         return points
+
+
+def _stands(problem: CriticalProblem, nodes: list[Node]) -> bool:
+    """Whether waves have led to a curve that belongs to the equilibria."""
+    system, states = problem.plane.system, problem.state(np.array([each.x for each in nodes]))
+    return isinstance(system, WaveSystem) and system.is_standing(states, STANDING)
+
+
+def _is_on_listed(point: Special, curves: list[CriticalCurve]) -> bool:
+    return any(point.problem is each.problem for each in curves)
 
 
 def _stability_map(found: Regions, names: list[str]) -> records.StabilityMap:
@@ -122,7 +150,10 @@ def _point(special: Special, names: list[str]) -> Point:
     if len(special.omegas) == 2:
         details = {"omegas": tuple(map(float, special.omegas))}
     elif special.omegas:
-        details = oscillation(problem.plane.system, problem.matrix(x), special.omegas[0])
+        details = oscillation(
+            problem.plane.system, problem.state(x), problem.matrix(x), special.omegas[0]
+        )
+    details |= turning_at(problem.plane.system, problem.state(x))
     return Point(special.kind, dict(zip(names, x[-2:].tolist(), strict=True)), *state, **details)
 
 
@@ -140,13 +171,15 @@ def _curve(found: CriticalCurve, names: list[str], points: list[Point]) -> Curve
         )
         if ends[end] == FREQUENCY_VANISHES and is_near:
             ends[end] = "it meets a Bogdanov–Takens point"
+    frequency = turning_at(plane.system, problem.state(table))
     if not problem.is_hopf:
-        return Curve(problem.kind, params, state, (ends[0], ends[1]))
+        return Curve(problem.kind, params, state, (ends[0], ends[1]), **frequency)
     omegas, l1 = table[:, -3], found.l1
-    pairs = list(zip(found.matrices, omegas.tolist(), strict=True))
+    triples = list(zip(problem.state(table), found.matrices, omegas.tolist(), strict=True))
     kinds = [records.criticality(each) for each in l1]
     directions = dict(zip(names, found.directions.T.astype(np.int64), strict=True))
-    motions = [oscillation(plane.system, *pair, problem.multiplicity) for pair in pairs]
+    motions = [oscillation(plane.system, *each, problem.multiplicity) for each in triples]
     modes, vectors = [x.get("mode") for x in motions], [x["eigenvector"] for x in motions]
     curve = Curve("hopf", params, state, (ends[0], ends[1]), omegas, l1, kinds, directions, modes)
-    return replace(curve, eigenvector={x: np.array([y[x] for y in vectors]) for x in vectors[0]})
+    eigenvector = {x: np.array([y[x] for y in vectors]) for x in vectors[0]}
+    return replace(curve, eigenvector=eigenvector, **frequency)

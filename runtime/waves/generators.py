@@ -21,6 +21,7 @@ from popc.runtime.waves.rotation import Rotation
 _FEW_VARIABLES, _MOST_PAIRS = 16, 1000
 # The sizes of the trial states, in turn.
 _SIZES = (1.0, 0.5, 1.0, 0.03, 3.0, 0.7, 1e-3, 20.0)
+NOT_THROUGHOUT = "the symmetry under rotation changes or ends within the range"
 
 
 class NotSoughtError(Exception):

@@ -18,6 +18,14 @@ from popc.runtime.spectrum.matrix import CharacteristicMatrix, Mode
 _SERIES = 1e-3
 
 
+def in_even_frame(mode: Mode, velocity: Floats) -> Complexes:
+    """A motion within the section, with an exponent other than 0, in the frame that turns evenly.
+
+    Its last entry is that of Ω, whose integral is a turn along the `velocity`.
+    """
+    return np.asarray(mode.vector[:-1] + mode.vector[-1] * velocity / mode.exponent)
+
+
 class _Bordered(CharacteristicMatrix):
     """Its roots are those of the inner matrix, less one at 0, and are sought and counted there."""
 
@@ -186,14 +194,10 @@ class WaveMatrix(_Bordered):
         factors[own] = _Bordered(factors[own], self._pace * null, self._pace * null, self._pace)
         return factors
 
-    def in_frame(self, vector: Complexes, exponent: complex) -> Complexes:
-        """The same motion, for an exponent other than 0, in the frame that turns evenly."""
-        return np.asarray(vector[:-1] + vector[-1] * self._null / exponent)
-
     def null_vectors(self, root: complex) -> tuple[Complexes, Complexes]:
         """q has the length 1 in the frame that turns evenly, which no choice of section changes."""
         p, q = super().null_vectors(root)
-        length = self.inner.norm(self.in_frame(q, root)) if root else 1.0
+        length = self.inner.norm(in_even_frame(Mode(q, root), self._null)) if root else 1.0
         return p * length, q / length
 
     def _inner_gradient(self, left: Complexes, mode: Mode) -> Complexes:
@@ -227,7 +231,7 @@ class WaveMatrix(_Bordered):
         that frame's rate too, and so acts as a change of the state and of the parameter Ω.
         """
         first, last = modes[0], modes[-1]
-        moving = [Mode(self.in_frame(*x), x.exponent) for x in modes if x.exponent]
+        moving = [Mode(in_even_frame(x, self._null), x.exponent) for x in modes if x.exponent]
         rows = np.eye(len(last.vector))[:-1]
         if len(moving) == len(modes):
             return np.append(self.inner.nonlinear_term(*moving), 0)

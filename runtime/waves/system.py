@@ -2,20 +2,25 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from popc.runtime.abi import Statistic
 from popc.runtime.arrays import Complexes, Floats
+from popc.runtime.continuation.line import Event, ScannedBranch
 from popc.runtime.equilibria.newton import attempts
 from popc.runtime.equilibria.system import SteadySystem, sizes_by_slopes, wrapped
 from popc.runtime.runs.grid_options import Discretisation
+from popc.runtime.spectrum.matrix import Mode
 from popc.runtime.waves.frame import Frame, Section
-from popc.runtime.waves.matrix import WaveMatrix
+from popc.runtime.waves.matrix import WaveMatrix, in_even_frame
 
 SHRINKS_TO_CENTRE = "its amplitude falls to 0"
 GAINS_HARMONIC = "it gains a lower harmonic"
+# Relative to the spread of frequencies: rounding all along a branch, and at a pitchfork's turn.
+STANDING, _AT_PITCHFORK = 1e-7, 1e-3
 
 
 class Frequencies(NamedTuple):
@@ -141,8 +146,34 @@ class WaveSystem(SteadySystem):
     def mode(self, vector: Complexes) -> dict[Statistic, complex]:
         return self.frame.system.mode(vector[: self.size - 1])
 
-    def motion(self, state: Floats, matrix: WaveMatrix, root: complex) -> Complexes:
-        """A root's eigenvector in the frame that turns evenly, about the standard position."""
+    def motion(self, state: Floats, mode: Mode) -> Complexes:
+        """An eigenvector in the frame that turns evenly, about the standard position."""
         rotation = self.frame.rotation
-        vector = matrix.in_frame(matrix.null_vectors(root)[1], root)
+        vector = in_even_frame(mode, self.frequencies.spread * rotation.velocity(state[:-1]))
         return np.asarray(rotation.matrix(rotation.angle_to_standard(state[:-1])) @ vector)
+
+
+def turning(found: list[ScannedBranch]) -> list[ScannedBranch]:
+    """The branches that turn, without the points at which they leave one that stands.
+
+    Those belong to the diagram of the equilibria.
+    """
+    kept = []
+    for each in found:
+        system = each.branch.problem.system
+        assert isinstance(system, WaveSystem)
+        states = np.array([node.x[:-1] for node in each.branch.curve.nodes])
+        if not system.is_standing(states, STANDING):
+            events = [x for x in each.events if not _starts_to_drift(system, each, x)]
+            kept.append(replace(each, events=events))
+    return kept
+
+
+def _starts_to_drift(system: WaveSystem, found: ScannedBranch, event: Event) -> bool:
+    """Two branches pass only where the equations lose rank even together with the parameter."""
+    if event.kind == "hopf" or not system.is_standing(event.x[:-1], _AT_PITCHFORK):
+        return False
+    problem, node = found.branch.problem, event.crossing.node
+    slopes = problem.linearise(node.x, node)[1] * problem.scale(node)
+    values = np.linalg.svd(np.nan_to_num(slopes), compute_uv=False)
+    return event.kind == "branch_point" or bool(values[-1] < 1e-3 * system.frequencies.spread)

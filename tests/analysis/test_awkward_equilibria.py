@@ -91,7 +91,9 @@ def test_the_bimodal_kuramoto_model():
     fold = minimize_scalar(coupling, bounds=(0, 0.9), options={"xatol": 1e-9})
     found = diagram(text, K=(0, 12))
     assert np.ravel(found.intervals["stable"]) == pytest.approx([0, 4, fold.fun, 12])
-    assert places(found, "fold") == pytest.approx([fold.fun]) and len(found.branches) == 2
+    assert places(found, "fold") == pytest.approx([fold.fun])
+    # A pair of waves drifts off in either sense, as one branch through the branch point.
+    assert [each.frequency is None for each in found.branches] == [True, True, False]
     drift = coupling(brentq(growth_of_a_difference_in_size, 0, fold.x))
     assert places(found, "branch_point") == pytest.approx([drift, 10])
 

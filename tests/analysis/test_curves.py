@@ -145,7 +145,9 @@ def test_zero_hopf_and_a_curve_of_pitchforks():
     )
     diagram = model.reduced.bifurcations(WINDOW)
     assert points_of(diagram, "zero_hopf") == [pytest.approx((0.1, 0.05), abs=1e-7)]
-    (pitchfork,) = [each for each in diagram.curves if each.kind == "branch_point"]
+    pitchfork, of_waves = [each for each in diagram.curves if each.kind == "branch_point"]
+    assert pitchfork.frequency is None and of_waves.frequency == pytest.approx(1)
+    assert of_waves.params["q"] == pytest.approx(of_waves.params["p"] / 2)
     assert pitchfork.params["q"] == pytest.approx(pitchfork.params["p"] / 2, abs=1e-10)
 
 

@@ -67,7 +67,8 @@ def test_noisy_kuramoto_with_a_normal_spread_has_no_fold():
 def test_delayed_kuramoto_loses_incoherence():
     """The imaginary roots of λ + D + γ − iω₀ = (K/2) e^(−λτ)."""
     model = kuramoto("Lorentzian(pi/2, 0.1)", "D = 0.1, K = 1", delay=1.5)
-    found = [(x.params["K"], x.omega) for x in model.density.hopf({"K": (1, 3.5)}).points]
+    points = model.density.hopf({"K": (1, 3.5)}).points
+    found = [(x.params["K"], x.omega) for x in points if x.frequency is None]
     assert found == [near((1.470086, 0.863486)), near((3.326450, 3.221953))]
 
 

@@ -1,7 +1,7 @@
 """A closure in a frame that turns.
 
-The equations M u′ = f(u(t), u(t − τ), …) become M v′ = f(v(t), v(t − τ) turned by −Ωτ, …) − Ω M ξ(v),
-where ξ is the rotation's velocity. An eliminated variable has no left side, and so no such term.
+With ξ the rotation's velocity, the equations M u′ = f(u(t), u(t − τ), …) become
+M v′ = f(v(t), v(t − τ) turned by −Ωτ, …) − Ω M ξ(v). M is 0 for an eliminated variable.
 """
 
 from functools import cached_property
@@ -93,9 +93,9 @@ class TurningField(Frame):
 
     def characteristic(self, x: Floats, parameters: Floats) -> DelayMatrix:
         field = self.system
-        if field.layout.truncations:
-            if np.abs(self.residual(x, parameters)).max() < 1e-7 * field.typical_rate:
-                field.unresolved.note(self.quantities_at(x, parameters), parameters, "on a wave")
+        gap = np.abs(self.residual(x, parameters)).max() if field.layout.truncations else np.inf
+        if gap < 1e-7 * field.typical_rate:
+            field.unresolved.note(self.quantities_at(x, parameters), parameters, "on a wave")
         return _TurningMatrix(self, x, parameters)
 
     def quantities_at(self, x: Floats, parameters: Floats) -> Floats:
@@ -104,9 +104,12 @@ class TurningField(Frame):
     def why_spurious(self, x: Floats, parameters: Floats) -> str | None:
         """The trial states that have shown the symmetry may have missed a switch."""
         field, rotation = self.system, self.rotation
-        if field.size > field.differential:
-            if not field.eliminated_growth(self.values(x, parameters)[0], parameters) < 1e-9:
-                return BRANCH_ENDS
+        values = self.values(x, parameters)[0]
+        if (
+            field.size > field.differential
+            and not field.eliminated_growth(values, parameters) < 1e-9
+        ):
+            return BRANCH_ENDS
         states = rotation.turned(np.tile(x[:-1], (len(_ANGLES), 1)), _ANGLES)
         rates = self.residual(np.column_stack([states, np.full(len(states), x[-1])]), parameters)
         sizes = (field.typical_rate + abs(x[-1])) * (1 + np.abs(states).max())

@@ -9,7 +9,7 @@ from popc.runtime.field.steady.system import SteadyField, Units
 from popc.runtime.waves.closures.frame import TurningField
 from popc.runtime.waves.closures.symmetry import rotation_of
 from popc.runtime.waves.frame import Section, sections_of
-from popc.runtime.waves.generators import NotSoughtError
+from popc.runtime.waves.generators import NOT_THROUGHOUT, NotSoughtError
 from popc.runtime.waves.search import WaveSearch
 from popc.runtime.waves.system import Frequencies, WaveSystem
 
@@ -25,6 +25,8 @@ def wave_systems(
     ranges, and `parameters` the model's own values.
     """
     rotation = rotation_of(field, samples)
+    if rotation and field.delay_variables:
+        raise NotSoughtError("a delay is distributed")
     if rotation and field.network:
         if field.conserved_totals:
             raise NotSoughtError("the network conserves a total")
@@ -33,7 +35,7 @@ def wave_systems(
         rotation = rotation_of(field, samples)
     if rotation is None:
         if len(samples) > 1 and _is_symmetric(field, parameters):
-            raise NotSoughtError("the symmetry under rotation changes or ends within the range")
+            raise NotSoughtError(NOT_THROUGHOUT)
         return []
     frame = TurningField(field, rotation)
     count = resolution * (_COSTLY_STARTS if field.code.main.has_nested_quadrature else _STARTS)

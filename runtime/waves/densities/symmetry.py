@@ -17,6 +17,7 @@ from popc.runtime.density.grids.mesh import sharp
 from popc.runtime.density.inputs import coupled
 from popc.runtime.native.dual import Dual, derivative
 from popc.runtime.waves.generators import (
+    NOT_THROUGHOUT,
     Move,
     Moves,
     NotSoughtError,
@@ -40,8 +41,16 @@ class Symmetry(NamedTuple):
     speeds: list[float]
 
 
+def symmetry_over(layout: DensityLayout, samples: Floats, parameters: Floats) -> Symmetry | None:
+    """The `samples` are rows from across the ranges, and `parameters` the model's own values."""
+    found = _symmetry_of(layout, samples)
+    if found is None and len(samples) > 1 and _symmetry_of(layout, parameters[None]):
+        raise NotSoughtError(NOT_THROUGHOUT)
+    return found
+
+
 @np.errstate(all="ignore")
-def symmetry_of(layout: DensityLayout, samples: Floats) -> Symmetry | None:
+def _symmetry_of(layout: DensityLayout, samples: Floats) -> Symmetry | None:
     """The one that holds at all these rows of parameters."""
     phases = [
         x
@@ -51,7 +60,7 @@ def symmetry_of(layout: DensityLayout, samples: Floats) -> Symmetry | None:
     ]
     phases += [x.variable for index in layout.plain_phases if (x := layout.unknowns[index])]
     if layout.nodes and phases:
-        raise NotSoughtError("the density system has none on a network. A closure has")
+        raise NotSoughtError("on a network only a closure has them")
     if layout.nodes or not (phases or layout.plain > 1):
         return None
     equations, size = Equations(layout), len(layout.unknowns)
@@ -69,7 +78,7 @@ def symmetry_of(layout: DensityLayout, samples: Floats) -> Symmetry | None:
     if found is None or not all(each.is_unchanged(*found) for each in trials):
         return None
     if layout.dimension > 1:
-        raise NotSoughtError("the density system has them only for units with one variable")
+        raise NotSoughtError("with two variables in a unit only a closure has them")
     return Symmetry(found[0], [found[1].get(x.variables[0], 0.0) for x in layout.populations])
 
 

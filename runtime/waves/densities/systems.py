@@ -1,6 +1,6 @@
 """An analysis of the waves of a density system, on grids that are chosen for them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar, cast
 
 import numpy as np
@@ -88,9 +88,9 @@ class DensityWaves(WaveSystem):
     def measured(self, state: Floats, parameters: Floats) -> tuple[Floats, Floats]:
         return self.frame.measured(self.standard(state), parameters)
 
-    def distributions(self, state: Floats, parameters: Floats) -> list[Density]:
-        """By population, in the standard position."""
-        x = self.standard(state)
+    def distributions(self, states: Sequence[Floats], parameters: Floats) -> list[Density]:
+        """Of one wave: by population, in the standard position."""
+        (x,) = map(self.standard, states)
         return self.frame.system.distributions([x[:-1]], np.append(parameters, x[-1]))
 
 
@@ -102,7 +102,7 @@ def solved_on_waves(
     work: Callable[[list[WaveSystem], Ranges], T],
     checked: Callable[[T, list[Check]], tuple[T, float]],
 ) -> tuple[T, Discretisation]:
-    """There is a system and a check for each section. `samples` are parameters across the ranges."""
+    """Each section has a system and a check. `samples` are parameters across the ranges."""
     rows = np.array([coupled(np.append(each, 0.0)) for each in samples])
     surveys: list[WaveSurvey] = []
 
