@@ -26,7 +26,9 @@ _SPLIT = 0.95
 # Of the average over copies: its width times the shortest delay, its reach in widths, and the
 # harmonics of the longest delay that it removes.
 _WIDTH, _REACH, _HARMONICS = 6.0, 5.0, (4, 16, 64, 256, 1024)
-_FEWEST_SMOOTHED = 250
+_FEWEST_SMOOTHED = 200
+# An error that is worth more frequencies than were allowed.
+_POOR = 1e-4
 
 
 class Integral(NamedTuple):
@@ -49,18 +51,24 @@ class Accuracy(NamedTuple):
 def integrated(spectra: Spectra, edges: Floats, delays: Floats, accuracy: Accuracy) -> Integral:
     """From 0 to infinity. The `edges` rise from 0, and lie wherever there are peaks or bends."""
     delays = delays[delays > 0]
-    copies = {x: _REACH * _WIDTH * x * delays.max() / delays.min() / np.pi for x in _HARMONICS
-              if delays.size}  # fmt: skip
-    usable = [x for x, count in copies.items() if count * _FEWEST_SMOOTHED < accuracy.points]
-    plain = accuracy._replace(points=accuracy.points // (10 if usable else 1))
+    spread = delays.max() / delays.min() if delays.size else math.inf
+    # About how many frequencies each harmonic takes that is to be removed.
+    cost = _FEWEST_SMOOTHED * _REACH * _WIDTH * spread / np.pi
+    is_smoothable = cost * _HARMONICS[0] < accuracy.points
+    plain = accuracy._replace(points=accuracy.points // (10 if is_smoothable else 1))
     best = _adaptive(spectra, edges, plain, has_tail=True)
-    for harmonics in usable:
-        if accuracy.error(best) <= accuracy.rtol:
+    for harmonics in _HARMONICS:
+        error = accuracy.error(best)
+        if error <= accuracy.rtol or cost * harmonics > accuracy.points * (1 + 4 * (error > _POOR)):
             break
-        known = accuracy.scales(best.values)
-        own = accuracy._replace(scales=lambda _, known=known: known, points=accuracy.points // 2)  # type: ignore[misc]
+        own = Accuracy(accuracy.rtol, _fixed(accuracy.scales(best.values)), accuracy.points // 2)
         best = min(best, _smoothed(spectra, edges, delays, harmonics, own), key=accuracy.error)
     return best
+
+
+def _fixed(scales: Floats) -> Callable[[Floats], Floats]:
+    """A part's error is relative to the whole."""
+    return lambda _: scales
 
 
 def _smoothed(

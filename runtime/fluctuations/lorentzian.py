@@ -15,6 +15,7 @@ import numpy as np
 
 from popc.runtime.arrays import Complexes, Floats
 from popc.runtime.errors import ComputationError, warn
+from popc.runtime.fluctuations.interpolation import Interpolated
 
 _MOST_MODES, _MOST_TERMS = 96, 256
 # What may be left out: of a mode's mean square, and of the norm of c, whose square is about the
@@ -60,7 +61,9 @@ class LorentzianPhases:
                 "may be off by over 0.1 %. Check them with a run."
             )
         self._steps = -np.diff(series[:terms], axis=0, append=0)
-        self.cost = terms * (1e-6 + 1e-9 * count**2 * len(bodies)) + 2e-9 * count**3
+        # For one unit, by frequency and two bodies.
+        sizes = np.linalg.norm(self._bodies, axis=1)
+        self.spectra = Interpolated(self._spectra, float(diffusion[0].real + spread[0].real), sizes)
 
     def _modes(self, draws: Floats) -> Complexes:
         """The stationary ones, by draw."""
@@ -76,8 +79,7 @@ class LorentzianPhases:
         products = above @ self._bodies.T + below @ self._bodies.T.conj()
         return np.asarray(products - modes[..., None] * means[:, None])
 
-    def spectra(self, omegas: Floats) -> Complexes:
-        """For one unit, by frequency and two bodies."""
+    def _spectra(self, omegas: Floats) -> Complexes:
         points, identity = 1j * np.append(omegas, -omegas), np.eye(len(self._slope))
         at_pole = (self._fixed + 1j * self._slope)[:, 1:]
         inverses = np.linalg.inv(points[:, None, None] * identity - at_pole)

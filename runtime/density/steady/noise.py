@@ -21,6 +21,7 @@ from popc.runtime.density.loop import Loop
 from popc.runtime.density.stationary import Stationary
 from popc.runtime.density.steady.response import Linearisation
 from popc.runtime.density.steady.system import DensitySystem
+from popc.runtime.fluctuations.interpolation import Interpolated
 from popc.runtime.fluctuations.linear import LinearNoise, Terms, matrix_cost
 from popc.runtime.fluctuations.lorentzian import LorentzianPhases
 
@@ -43,9 +44,12 @@ class _FreeUnits:
             self._floor[threshold.rate, threshold.rate] = max(density.averages[threshold.rate], 0)
         self._phases = list(self._with_pole(bodies)) if mesh.unit.has_pole else []
         self._right = np.concatenate([density.forcing[: self._count], sources])
-        cells = masses.size
-        self.cost = 2e-4 + cells * (2e-6 if len(mesh.axes) == 1 else 2e-7 * np.sqrt(cells))
-        self.cost += sum(each.cost for each in self._phases)
+        sizes = np.sqrt(np.abs(mesh.averages(self._bodies**2, masses)))
+        if threshold:
+            sizes[threshold.rate] = density.deviations[threshold.rate]
+        self._table = Interpolated(self._solved, density.rate, sizes)
+        # Two variables are too costly for the many frequencies at which interpolation pays.
+        self.cost = 2e-6 if len(mesh.axes) == 1 else 2e-7 * masses.size**1.5
 
     def _fired(self) -> Floats:
         """The rate at which each cell gains units that come through the threshold."""
@@ -60,18 +64,23 @@ class _FreeUnits:
         series = np.fft.rfft(table, norm="forward").swapaxes(0, 1)
         return [LorentzianPhases(x[0], x[2], 2 * x[1], x[3:]) for x in series]
 
+    def _solved(self, omegas: Floats) -> Complexes:
+        density, mesh = self._density, self._density.mesh
+        moves = (density.solved(1j * omega, self._right) for omega in omegas.tolist())
+        table = np.array([mesh.averages(self._bodies, each).T for each in moves], dtype=complex)
+        transforms = table[..., self._count :]
+        transforms[:] = transforms + transforms.conj().swapaxes(1, 2) + self._floor
+        return table
+
     def at(self, omegas: Floats) -> tuple[Complexes, Complexes]:
         """By frequency and function: the susceptibility to each value that is read, and the
         cross-spectra of one unit.
         """
-        density, mesh = self._density, self._density.mesh
-        moves = (density.solved(1j * omega, self._right) for omega in omegas.tolist())
-        table = np.array([mesh.averages(self._bodies, each).T for each in moves], dtype=complex)
-        gains, transforms = np.split(table, [self._count], axis=-1)
+        gains, spectra = np.split(self._table(omegas), [self._count], axis=-1)
         if self._phases:
-            spectra = [each.spectra(omegas) for each in self._phases]
-            return gains, np.tensordot(mesh.weights, spectra, 1)
-        return gains, transforms + transforms.conj().swapaxes(1, 2) + self._floor
+            by_node = [each.spectra(omegas) for each in self._phases]
+            spectra = np.tensordot(self._density.mesh.weights, by_node, 1)
+        return gains, spectra
 
 
 class _Outputs(Linearisation):
@@ -115,7 +124,7 @@ class DensityNoise(LinearNoise):
             [x.at(None) in equations.layout.counted for x in system.quantities]
         )
         self.width = max(equations.total, len(system.quantities))
-        self.cost = matrix_cost(self.width) + sum(each.cost for each in known.values())
+        self.cost = matrix_cost(self.width) + sum(each.cost for each in self._free)
 
     @cached_property
     @np.errstate(all="ignore")

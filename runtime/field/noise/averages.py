@@ -13,17 +13,20 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from popc.runtime.arrays import Complexes, Floats
+from popc.runtime.fluctuations.interpolation import Interpolated
 
 # In standard deviations: where the functions are evaluated.
 PROBES = np.linspace(-9, 9, 1800)
 _ORDERS = 64
 # What is left beyond those, as of a jump, is put into an even and an odd term of about this order.
 _REST = 3 * _ORDERS
-_NODES, _WEIGHTS = legendre.leggauss(10)
+_NODES, _WEIGHTS = legendre.leggauss(14)
 _DEGREES = np.arange(len(_NODES))
 _TO_LEGENDRE = (legendre.legvander(_NODES, len(_NODES) - 1) * (_DEGREES + 0.5)).T * _WEIGHTS
 # In relaxation times, how long the covariance is followed; and the most panels for its swings.
 _HORIZON, _MOST_PANELS = 12.0, 150
+# Over the first panel's length: the frequency past which a spectrum falls as ω⁻².
+_HIGHEST = 100.0
 
 
 class SampledAverages:
@@ -45,24 +48,27 @@ class SampledAverages:
         times = self._middles[:, None] + self._halves[:, None] * _NODES
         # What the spread arguments keep up for ever is no fluctuation.
         times = np.append(times, 2 * edges[-1])
-        moved = (
-            linalg.expm(times[:, None, None] * flow) if flow.size else times[:, None, None] * flow
-        )
+        moved = times[:, None, None] * flow
+        moved = linalg.expm(moved) if flow.size else moved
         correlations = np.clip(forms @ moved @ forms.T, -1, 1)
         values = np.asarray(sum(x * correlations**k for k, x in _products(bodies).items()))
         values = (values[:-1] - values[-1]).reshape(len(self._halves), len(_NODES), -1)
         self._series = (_TO_LEGENDRE @ values).reshape(-1, values.shape[-1])
-        self._count, self.cost = len(bodies), 2e-7 * len(self._series)
+        self._count, self._highest = len(bodies), _HIGHEST / edges[1]
+        sizes = np.sqrt(np.abs(np.diag(values[0, 0].reshape(len(bodies), -1))))
+        # For one unit, by frequency and two functions.
+        self.spectra = Interpolated(self._spectra, _HORIZON / edges[-1], sizes)
 
-    def spectra(self, omegas: Floats) -> Complexes:
-        """For one unit, by frequency and two functions. Each panel's transform is exact."""
+    def _spectra(self, omegas: Floats) -> Complexes:
+        """Each panel's transform is exact. Far up, the seams between them would show."""
         from scipy import special
 
-        omegas, halves = omegas[:, None, None], self._halves[:, None]
+        beyond = np.maximum(omegas / self._highest, 1)[:, None, None]
+        omegas, halves = omegas[:, None, None] / beyond, self._halves[:, None]
         waves = 2 * halves * np.exp(-1j * omegas * self._middles[:, None]) * (-1j) ** _DEGREES
         waves = waves * special.spherical_jn(_DEGREES, omegas * halves)
         found = (waves.reshape(len(omegas), -1) @ self._series).reshape(-1, *(self._count,) * 2)
-        return np.asarray(found + found.conj().swapaxes(1, 2))
+        return np.asarray((found + found.conj().swapaxes(1, 2)) / beyond**2)
 
 
 def _panels(rates: Complexes) -> Floats:

@@ -64,7 +64,7 @@ class ClosureNoise(LinearNoise):
         self.delays, self.width = system.unscaled.delays(parameters), system.size
         self.is_counted = np.zeros(len(field.quantities), dtype=bool)
         self.cost = matrix_cost(system.size) + 1e-4 * bool(system.network)
-        self.cost += sum(each.cost for each in self._known.values())
+        self.cost += 1e-6 * len(self._coloured)
 
     def _nodes_of(self, population: str) -> Iterator[int | None]:
         nodes = self._field.code.nodes
