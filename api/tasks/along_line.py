@@ -72,6 +72,8 @@ class AlongLine:
             spacing = np.ptp(line.span) / line.seed_count(resolution)
             middles = [(x + y) / 2 for x, y in pairwise(self._births) if 0 < y - x < 2 * spacing]
             further += line.equilibria_at(middles, resolution)
+            if isinstance(system := line.system, WaveSystem):
+                further = [each for each in further if not system.is_standing(each[1].state)]
         for each in scan_line(line, seeds, 0.025 / resolution, self._tick, further, resolution):
             self._found += turning([each]) if self._is_of_waves else [each]
         if self._request.cycles:

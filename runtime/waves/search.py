@@ -19,6 +19,8 @@ from popc.runtime.waves.frame import Section
 _MOST_WAVES = 1000
 # In radians of the longest delay's turn: a step, and the distances to the starts beside a wave.
 _LONGEST_TURN, _BESIDE = 0.7, np.array([1.0, 2.1, 3.3, 4.7, 6.3])
+# Where there is no wave, a start swings to and fro. This share of its steps may do so.
+_MOST_SWINGS = 0.12
 # Steps that follow the flow, and the amplitude at which a start has run into the centre.
 _DAMPED_STEPS, _LOST = 12, 1e-7
 # How often the starts may be doubled while they keep finding new waves.
@@ -43,6 +45,8 @@ class WaveSearch:
     # The last step, relative to the amplitude. Solutions a hundred times as far apart are two.
     tolerance: float = 1e-8
     most_steps: int = 50
+    # Of the starts beside a wave, every so many are made.
+    stride: int = 1
 
     @property
     def _scales(self) -> Floats:
@@ -68,7 +72,9 @@ class WaveSearch:
     def _with_neighbours(self, found: Floats, done: int) -> Floats:
         while self.memory * self.spread > 0.3 and done < len(found) <= _MOST_WAVES:
             new = found[done:][self._is_isolated(found[done:])]
-            shifts = np.outer(np.append(_BESIDE, -_BESIDE), np.eye(found.shape[1])[-1])
+            shifts = np.outer(
+                np.outer([1, -1], _BESIDE[:: self.stride]), np.eye(found.shape[1])[-1]
+            )
             starts = (new[:, None] + shifts / self.memory).reshape(-1, found.shape[1])
             done, found = len(found), self._with_new(found, starts, np.zeros(len(starts), bool))[0]
         return found
@@ -125,12 +131,15 @@ class WaveSearch:
         section, scales, ends = self.section, self._scales, [known[:0]]
         rows = np.column_stack([section.onto(starts[:, :-1]), starts[:, -1]])
         mass = np.diag(np.append(np.ones(len(scales) - 1), 0.0))
+        # For each start, its last step and its swings.
+        last, swings = np.zeros(rows.shape), np.zeros(len(rows))
         for count in range(self.most_steps):
             amplitudes = section.amplitude(rows[:, :-1])
             is_kept = (amplitudes > _LOST) & (np.abs(rows / scales).max(axis=1) < 1e12)
             if not is_kept.any():
                 break
             rows, relaxing, amplitudes = rows[is_kept], relaxing[is_kept], amplitudes[is_kept]
+            last, swings = last[is_kept], swings[is_kept]
             rates, jacobians = self._equations(rows)
             is_lost = ~(np.isfinite(rates).all(axis=1) & np.isfinite(jacobians).all(axis=(1, 2)))
             rates[is_lost], jacobians[is_lost] = 0.0, np.eye(len(scales))
@@ -151,8 +160,9 @@ class WaveSearch:
             is_done = ~is_lost & (lengths < self.tolerance)
             # Where the Jacobian is singular, a short step may solve nothing.
             ends.append(rows[is_done & (left <= self.tolerance * self.spread * amplitudes)])
-            is_over = is_done | is_lost
+            swings = swings + ((steps * last).sum(axis=1) < 0) * (excess > 1)
+            is_over = is_done | is_lost | (swings > _MOST_SWINGS * self.most_steps)
             is_close = np.flatnonzero(~is_over & (lengths < 0.02))
             is_over[is_close] = self._is_among(rows[is_close], known, 100 * self.tolerance)
-            rows, relaxing = rows[~is_over], relaxing[~is_over]
+            rows, relaxing, last, swings = (x[~is_over] for x in (rows, relaxing, steps, swings))
         return np.concatenate(ends)

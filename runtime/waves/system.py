@@ -58,8 +58,9 @@ class WaveSystem(SteadySystem):
     def frequency(self, states: Floats) -> Floats:
         return np.asarray(self.frequencies.middle + self.frequencies.spread * states[..., -1])
 
-    def is_standing(self, states: Floats, within: float = 1e-9) -> bool:
-        """Whether they do not turn, and so are equilibria."""
+    def is_standing(self, states: Floats, within: float = 0.0) -> bool:
+        """Whether they do not turn, and so are equilibria. A grid keeps a symmetry less well."""
+        within = within or (1e-8 if self.blur else 1e-11)
         return bool(np.abs(self.frequency(states)).max() <= within * self.frequencies.spread)
 
     def in_frame(self, states: Floats) -> Floats:

@@ -168,5 +168,6 @@ class WaveSurvey(Survey):
             list(layout.plain_phases),
             _TOLERANCE,
             _MOST_STEPS,
+            stride=2,
         )
         return search.run(_STARTS * turning * self._effort)
