@@ -49,8 +49,6 @@ class Analysis:
         if self.follows_cycles:
             refuse_network(self.bound, "periodic orbits are not followed", NO_CYCLES)
             refuse_distributed(self.bound, "periodic orbits are not followed", NO_CYCLES)
-        if self.system.has_grid:
-            refuse_distributed(self.bound, "a density is not analysed", "Use a closure.")
         self.bound.check(self.system)
         refuse_events(self.bound, self.system, "this analysis", _WITH_EVENTS)
         if self.system.has_formulas and self.bound.compiled.field_layout(self.system).common_noises:

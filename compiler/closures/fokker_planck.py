@@ -80,7 +80,7 @@ def derive_densities(network: Network, recorded: dict[Statistic, Expr]) -> Fokke
         for statistic, value in recorded.items()
         # The mean and the variance of an angle are undefined where the phases fill the circle.
         if statistic.kind in (Kind.COSINE, Kind.SINE) or angles.isdisjoint(statistic.variables)
-        if statistic not in detected
+        if statistic not in detected and labels.keys().isdisjoint(statistic.variables)
         # A single unit on each node has no variance to record.
         if not (value == 0 and statistic.order > 1 and statistic.variable.population in single)
     }

@@ -91,6 +91,7 @@ class _Writer:
         delays = list(dict.fromkeys(each.delay for each in self._delayed))
         # An observable may equal a statistic, which comes first and gives the name.
         named = {value: statistic for statistic, value in reversed(system.quantities.items())}
+        named |= {each.symbol: each.statistic for each in system.plain if each.law}
         starts = [each.start for each in system.plain]
         layout = DensityLayout(
             parameters=self._network.inputs,

@@ -13,6 +13,8 @@ from popc.runtime.spectrum.matrix import CharacteristicMatrix
 _OPTIONAL_BATCHES = 60
 # Relative to the fastest rate. A real part this small has no sign that could be trusted.
 _ON_AXIS = 1e-11
+# The share of the way to a singularity within which the guesses are good.
+_TOWARDS_SINGULARITY = 0.9873
 
 
 @dataclass(frozen=True)
@@ -123,6 +125,10 @@ def _dividing_line(
     """A real part that keeps clear of the roots, with `stable` stable ones or more to its right."""
     least, step = matrix.leftmost_line, 0.25 / matrix.memory_time
     parts = np.sort(roots.real[(roots.real < -tolerance) & (roots.real > least)])[::-1]
+    # Right of a singularity that is near, there may be fewer, and other factors may have more.
+    deepest = _TOWARDS_SINGULARITY * matrix.abscissa
+    if len(parts) < stable and max(least, -60 * step) < deepest < parts.min(initial=0):
+        return deepest
     if stable == 0 or not parts.size:
         return max(float(parts.max(initial=least)) / 2, -step / 100)
     last = float(parts[min(stable, len(parts)) - 1])

@@ -199,7 +199,6 @@ class DensitySystem(SteadySystem):
     def mode(self, vector: Complexes) -> dict[Statistic, complex]:
         pairs = zip(self.equations.layout.unknowns, vector * self.setting.units, strict=True)
         parts = {statistic: part for statistic, part in pairs if statistic}
-        parts = {each: part for each, part in parts.items() if not each.variable.is_hidden}
         return {each: parts[each] for each in self.quantities if each in parts}
 
     def moved_towards(self, states: Floats, goal: Floats, parameters: Floats) -> tuple[Floats, int]:
