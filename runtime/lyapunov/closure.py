@@ -6,11 +6,12 @@ import numpy as np
 
 from popc.runtime.abi import Kind
 from popc.runtime.arrays import Floats
-from popc.runtime.errors import warn
+from popc.runtime.errors import ComputationError, warn
 from popc.runtime.field.runs.simulate import simulate_field
 from popc.runtime.field.runs.solution import Solution
-from popc.runtime.field.steady.conserved import warn_of_totals, with_totals_fixed
+from popc.runtime.field.steady.conserved import ComputationError, warn_of_totals, with_totals_fixed
 from popc.runtime.field.steady.system import SteadyField
+from popc.runtime.field.system import FieldSystem
 from popc.runtime.lyapunov import control
 from popc.runtime.lyapunov.estimates import FEWEST_RECORDS, Growth, Span, leads_out
 from popc.runtime.lyapunov.jumps import JumpError, Jumps, jumping_rate
@@ -21,6 +22,9 @@ from popc.runtime.runs.recording import Progress, Recording
 
 # The vectors' tolerance: over that of an adaptive run, at least, and beside fixed steps.
 _LOOSER, _FINEST, _WITH_FIXED_STEPS = 3.0, 1e-12, 1e-6
+# The share of an error bar up to which a bound on the steps' errors is simply added to it, and the
+# factor on the tolerance of the run that is made otherwise.
+_NEGLIGIBLE, _TIGHTER = 0.3, 100
 # Relative to a vector. An exponent whose steps may err by more is not resolved.
 _LOST = 1e-2
 # The samples of the run, which are checked as any run's are. It is a prime, unlike any period.
@@ -44,14 +48,41 @@ class _Follower:
             return
         if self.vectors is None:
             rtol = solution.control.rtol
-            self.tolerance = max(_LOOSER * rtol, _FINEST) if rtol else _WITH_FIXED_STEPS
-            self.vectors = Vectors(solution, self._count, self._span, self.tolerance, self._laws)
+            tolerance = max(_LOOSER * rtol, _FINEST) if rtol else _WITH_FIXED_STEPS
+            self.vectors = Vectors(solution, self._count, self._span, tolerance, self._laws)
         for time, jump in Jumps(solution, self.vectors).ahead():
             self.vectors.advance(time)
             jump()
         self.vectors.advance(solution.now)
         if solution.now >= self._span.end:
             self.finished = self.vectors
+
+    def growth(self, run: Recording) -> Growth:
+        """Each step may err by a tolerance."""
+        vectors = self.finished or self.vectors
+        assert vectors and self._solution
+        c, span = vectors.control, self._span
+        kept = slice(c.counters[control.RECORDS])
+        records = span.start, c.times[kept], c.records[kept], 0 * c.growth
+        found = Growth(*records, run.method, run.dt, run.rtol)
+        errors = vectors.tolerance * vectors.masking(found.estimate.exponents)
+        for index in np.flatnonzero(errors > max(_LOST, vectors.tolerance))[:1]:
+            warn(
+                f"exponent {index + 1} lies so far below the first, for the length of the delays, "
+                "that it is not resolved. It may be −∞. Lower count or rtol."
+            )
+        states = _states(self._solution.system, run)[:, run.times >= span.discard]
+        is_confined = leads_out(states, vectors.present[0], vectors.units)
+        return _widened(
+            replace(found, is_confined=is_confined), errors * vectors.steps_in_unit_time
+        )
+
+    def so_far(self, stop: KeyboardInterrupt) -> KeyboardInterrupt:
+        """What to raise at Ctrl-C: with a result, if there is enough for one."""
+        vectors, run = self.finished or self.vectors, getattr(stop, "recording", None)
+        if run and vectors and vectors.control.counters[control.RECORDS] >= FEWEST_RECORDS:
+            return Interrupted(result=self.growth(run))
+        return KeyboardInterrupt()
 
 
 def closure_growth(
@@ -62,70 +93,58 @@ def closure_growth(
     span: Span,
     progress: Progress,
 ) -> Growth:
-    """Fixed steps have no tolerance, so their error is had from a second run, with half the step
-    and the same noise.
-    """
+    """Where no bound shows the steps to be fine enough, a run with finer ones has to."""
     _refuse_jumps_on_a_network(system, None)
     laws = _conserved(system, parameters)
     if count > system.differential - len(laws) and not system.delays(parameters).any():
         raise too_many(count, system.differential - len(laws), len(laws))
-    options = replace(options, every=options.time / _SAMPLES)
-    first = _along_a_run(system, parameters, options, _Follower(count, span, laws), span, progress)
-    if first.rtol or not first.dt:
-        return first
-    options, follower = replace(options, dt=first.dt / 2), _Follower(count, span, laws)
-    try:
-        second = _along_a_run(system, parameters, options, follower, span, progress)
-    except KeyboardInterrupt:
-        raise Interrupted(result=first) from None
-    gaps = np.abs(second.estimate.exponents - first.estimate.exponents)
-    return replace(second, numerical_errors=second.numerical_errors + gaps)
+    options, earlier = replace(options, every=options.time / _SAMPLES), None
+    while True:
+        follower = _Follower(count, span, laws)
+        try:
+            run = simulate_field(system, parameters, options, progress, follow=follower)
+        except KeyboardInterrupt as stop:
+            raise (earlier and Interrupted(result=earlier)) or follower.so_far(stop) from None
+        except ComputationError:
+            if not (earlier and earlier.rtol):
+                raise
+            return _unresolved(earlier)
+        _refuse_jumps_on_a_network(system, run)
+        vectors = follower.finished
+        assert vectors
+        found, doubts = follower.growth(run), vectors.tolerance * vectors.magnification
+        exponents, errors = found.estimate
+        if run.rtol and (doubts < _NEGLIGIBLE * errors).all():
+            return _widened(found, doubts)
+        gaps = np.abs(exponents - earlier.estimate.exponents) if earlier else np.inf
+        if earlier and not (run.rtol and (gaps > errors + earlier.estimate.errors).any()):
+            return _widened(found, gaps)
+        if run.rtol and run.rtol < _FINEST:
+            return _unresolved(_widened(found, gaps if earlier else 0.0))
+        if run.rtol:
+            options = replace(options, rtol=max(run.rtol / _TIGHTER, _FINEST / 3))
+        else:
+            options = replace(options, dt=run.dt and run.dt / 2)
+        earlier = found
 
 
-def _along_a_run(
-    system: SteadyField,
-    parameters: Floats,
-    options: RunOptions,
-    follower: _Follower,
-    span: Span,
-    progress: Progress,
-) -> Growth:
-    def growth_of(vectors: Vectors, run: Recording) -> Growth:
-        c = vectors.control
-        kept = slice(c.counters[control.RECORDS])
-        records = span.start, c.times[kept], c.records[kept], 0 * c.growth
-        found = Growth(*records, run.method, run.dt, run.rtol)
-        errors = follower.tolerance * vectors.masking(found.estimate.exponents)
-        for index in np.flatnonzero(errors > max(_LOST, follower.tolerance))[:1]:
-            warn(
-                f"exponent {index + 1} lies so far below the first, for the length of the delays, "
-                "that it is not resolved. It may be −∞. Lower count or rtol."
-            )
-        errors *= c.counters[control.STEPS] / (vectors.now - span.start)
-        late = run.times >= span.discard
-        columns = (
-            run.quantities[each.at(None)] if system.network else run.quantities[each]
-            for each in system.unknowns
-        )
-        states = [
-            x[late, each.variable.node] if x.ndim > 1 else x[late]
-            for x, each in zip(columns, system.unknowns, strict=True)
-        ]
-        is_confined = leads_out(np.array(states), vectors.present[0], vectors.units)
-        return replace(found, numerical_errors=errors, is_confined=is_confined)
+def _widened(growth: Growth, errors: Floats | float) -> Growth:
+    return replace(growth, numerical_errors=growth.numerical_errors + errors)
 
-    try:
-        run = simulate_field(system, parameters, options, progress, follow=follower)
-    except Interrupted as stop:
-        vectors = follower.finished or follower.vectors
-        if not (vectors and stop.recording):
-            raise KeyboardInterrupt from None
-        if vectors.control.counters[control.RECORDS] < FEWEST_RECORDS:
-            raise KeyboardInterrupt from None
-        raise Interrupted(result=growth_of(vectors, stop.recording)) from None
-    _refuse_jumps_on_a_network(system, run)
-    assert follower.finished
-    return growth_of(follower.finished, run)
+
+def _unresolved(growth: Growth) -> Growth:
+    warn(
+        "the tangent vectors swell and shrink so much, as on a canard or in very fast jumps, that "
+        "no tolerance shows the exponents to be resolved. Their bars are widened to take in 0."
+    )
+    return _widened(growth, np.abs(growth.estimate.exponents))
+
+
+def _states(system: FieldSystem, run: Recording) -> Floats:
+    """By unknown and time."""
+    if not system.network:
+        return np.array([run.quantities[each] for each in system.unknowns])
+    return np.column_stack([run.quantities[each] for each in system.code.main.unknowns]).T
 
 
 def _conserved(system: SteadyField, parameters: Floats) -> Floats:

@@ -66,6 +66,10 @@ class Control(NamedTuple):
     laws: Floats
     # By vector: the logarithm of its growth so far. It is recorded just after each of the marks.
     growth: Floats
+    # By vector, for its rises and for its falls: how far it is from the extreme that it has left,
+    # and the sum of e to that power along the way.
+    swings: Floats
+    magnified: Floats
     marks: Floats
     times: Floats
     records: Floats
@@ -199,11 +203,21 @@ def _orthonormalise(w: Work, c: Control, e: Equations, first: int, t: float) -> 
             elif _ROUNDING**2 * removed < part < math.inf:
                 _combine(w, c, first, vector, other, 1 / math.sqrt(part), 0.0)
                 growth = math.log(part) / 2
-                c.growth[vector] += growth
+                _note_growth(c, vector, growth)
                 change = max(change, abs(growth), math.log1p(removed / part) / 2)
             else:
                 return math.inf
     return change
+
+
+@inlined
+def _note_growth(c: Control, vector: int, growth: float) -> None:
+    c.growth[vector] += growth
+    for side in range(2):
+        move = -growth if side else growth
+        c.swings[vector, side] = max(c.swings[vector, side] + move, 0.0)
+        if move > 0:
+            c.magnified[vector, side] += move * math.exp(min(c.swings[vector, side], 200.0))
 
 
 @helper

@@ -74,7 +74,7 @@ def density_growth(
         finer_run, finer = runs.on(list(map(fitting.check_grid, grids, automatic)))
         (own, own_errors), (exponents, errors) = found.estimate, finer.estimate
         gaps = np.abs(exponents - own) * (2 if is_given else 1)
-        scales = np.maximum(np.abs(exponents), np.sqrt(rtol) * problem.typical_rate)
+        scales = np.maximum(np.abs(exponents), problem.typical_rate)
         miss = float(np.where(gaps > own_errors + errors, gaps / scales, 0.0).max())
         if not is_given:
             run, found = finer_run, finer
@@ -102,15 +102,22 @@ class _Runs:
         self._problem, self._count, self._span = problem, count, span
         self._tolerance, self._rtol, self._progress = tolerance, rtol, progress
         self.done, self._finished = 0, list[Growth]()
+        self._units: Floats = np.empty(0)
 
     def on(self, grids: Sequence[Grid]) -> tuple[Integration, Growth]:
         problem, tolerance = self._problem, self._tolerance / _TIGHTER**self.done
         meshes = [Mesh(*x) for x in zip(problem.equations.layout.populations, grids, strict=True)]
-        run, vectors = Integration(problem, meshes, tolerance), None
+        run = Integration(problem, meshes, tolerance)
+        vectors: DensityVectors | None = None
         try:
             for now in run.steps():
                 if now > self._span.start:
-                    vectors = vectors or DensityVectors(run, self._count, self._span, tolerance)
+                    if vectors is None:
+                        # Runs with one norm share their end effects, which their gap then lacks.
+                        self._units = run.method.scales.copy() if not self.done else self._units
+                        vectors = DensityVectors(
+                            run, self._count, self._span, tolerance, self._units
+                        )
                     vectors.advance()
                 self._progress(1 - 0.5 ** (self.done + max(now, 0) / problem.end))
         except KeyboardInterrupt:

@@ -73,11 +73,13 @@ class _Linearised(Radau):
 class DensityVectors:
     """They start within the run's last step, with no past."""
 
-    def __init__(self, run: Integration, count: int, span: Span, tolerance: float) -> None:
+    def __init__(
+        self, run: Integration, count: int, span: Span, tolerance: float, units: Floats
+    ) -> None:
         self._run, self._span, self._tolerance = run, span, tolerance
         equations, self._method = run.problem.equations, _Linearised(run.method)
         self._lags = run.method.lags[: equations.count]
-        self.units = run.method.scales.copy()
+        self.units = units
         self._pasts = [
             Past(equations, lambda t: np.zeros((equations.size, len(t))), span.start)
             for _ in range(count)

@@ -63,7 +63,8 @@ class Vectors:
         self, solution: Solution, count: int, span: Span, tolerance: float, laws: Floats
     ) -> None:
         """`laws` are the weights of the totals that are held, by total and unknown."""
-        self._solution, system = solution, solution.system
+        self._solution, self._start, system = solution, span.start, solution.system
+        self.tolerance = tolerance
         kernel, inputs, places, rows, columns = _jacobian(system, solution.parameters)
         self._lags = lags = system.lags(solution.parameters)
         columns = np.where(lags[columns] > 0, columns, system.sources[columns])
@@ -109,6 +110,8 @@ class Vectors:
             weights=weights / np.where(reaches > 0, reaches, 1.0),
             laws=np.ascontiguousarray(np.linalg.qr((laws * self.units).T).Q.T),
             growth=np.zeros(count),
+            swings=np.zeros((count, 2)),
+            magnified=np.zeros((count, 2)),
             marks=np.append(marks, np.inf),
             times=np.zeros(len(marks)),
             records=np.zeros((len(marks), count)),
@@ -202,6 +205,18 @@ class Vectors:
             array[: len(own)] = own
         cursors[:], counters[control.SEGMENTS] = 0, count - first
         self._work = self._work._replace(past=Past(arrays[0], arrays[1], arrays[2], cursors))
+
+    @property
+    def magnification(self) -> Floats:
+        """By vector. One that swells and then shrinks again, as in the jump of a relaxation
+        oscillation, may keep the errors that it made while large. This is how many tolerances that
+        may come to, in a unit of time.
+        """
+        return np.asarray(self.control.magnified.min(axis=1) / (self.now - self._start))
+
+    @property
+    def steps_in_unit_time(self) -> float:
+        return float(self.control.counters[control.STEPS] / (self.now - self._start))
 
     def masking(self, exponents: Floats) -> Floats:
         """By how much the first vector may outweigh each other one's own part at the present, where
