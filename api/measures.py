@@ -13,8 +13,11 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from popc.core.compiled import Compiled
+from popc.core import exponents
+from popc.core.compiled import Compiled, system_named
 from popc.core.firings import require_firings
+from popc.core.formats import stored_options
+from popc.core.loading import stored_model
 from popc.core.quantities import require_among as require_among
 from popc.core.quantities import statistics_named
 from popc.core.runs import NODE, nodes_in, windows_of
@@ -24,7 +27,8 @@ from popc.runtime.errors import ArgumentError
 from popc.runtime.measures import rhythm, spectra
 from popc.runtime.measures.named import BY_NAME, NEED_CUMULANTS, OF_EVENTS
 from popc.runtime.measures.nodes import Windows
-from popc.runtime.measures.window import Window
+from popc.runtime.measures.window import Exponent, Window
+from popc.runtime.runs.options import RunOptions
 
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset
@@ -59,6 +63,8 @@ def with_needs(
 ) -> dict[str, Any]:
     """The options of a run, with what it has to record for some measures."""
     _require_events(measures, bool(compiled.outline.events))
+    if exponents.is_required(measures):
+        exponents.check_system(compiled, system)
     needs_units = "cv" in measures and bool(compiled.outline.events)
     if needs_units and not system.has_units:
         raise ArgumentError("a mean field has no single units: cv needs the exact system")
@@ -133,9 +139,39 @@ def measure(
     discard: float | None = None,
     threshold: float | None = None,
 ) -> dict[str, dict[str, Any]]:
-    """Any of NAMES, as a sweep takes them: by quantity, then by measure."""
+    """Any of NAMES, as a sweep takes them: by quantity, then by measure.
+
+    For `lyapunov`, the run is made again with a tangent vector. Only beside that measure can the
+    `class` be "chaotic".
+    """
     measures, quantities = ([x] if isinstance(x, str) else x for x in (measures, quantities))
     require_among("measure", measures, NAMES)
+    exponent = _exponent(run, measures, discard)
+    return measured_with(exponent, run, measures, quantities, discard, threshold)
+
+
+def _exponent(run: "Dataset", measures: Sequence[str], discard: float | None) -> Exponent | None:
+    if not exponents.is_asked(measures):
+        return None
+    windows = _windows(run, [], discard)[0]
+    if run.attrs.get("kind") == "run":
+        options = RunOptions(float(windows.times[-1]), **stored_options(run.attrs))
+        own = stored_model(run), system_named(run.attrs["system"])
+        return exponents.exponent_for(measures, *own, options, windows.discard)
+    if exponents.is_required(measures):
+        raise ArgumentError("lyapunov needs the equations, so it takes only a run that popc made")
+    return None
+
+
+def measured_with(
+    exponent: Exponent | None,
+    run: "Dataset",
+    measures: Sequence[str],
+    quantities: Sequence[str],
+    discard: float | None = None,
+    threshold: float | None = None,
+) -> dict[str, dict[str, Any]]:
+    """The same, where the exponent is known or not asked for."""
     fewest = 2 if measures and set(measures) <= set(OF_EVENTS) else _FEWEST_SAMPLES
     windows, chosen = _windows(run, quantities, discard, threshold, fewest)
     events = windows.recording.events
@@ -143,7 +179,8 @@ def measure(
     if "cv" in measures and events:
         require_firings(run)
     usual = (windows.by_name[x] for x in default_quantities(measures, windows.by_name, events))
-    return windows.measured(measures, chosen or usual)
+    windows = Windows(windows.recording, windows.discard, threshold, exponent)
+    return windows.measured(exponents.with_error_bar(measures), chosen or usual)
 
 
 def period(

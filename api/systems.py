@@ -16,6 +16,7 @@ from popc.runtime.errors import ArgumentError
 from popc.runtime.runs.grid_options import GridOptions
 from popc.runtime.runs.options import OPTIONS, XOSHIRO
 from popc.runtime.runs.stages import stage
+from popc.tasks.lyapunov import find_exponents
 from popc.tasks.simulation import run_system
 
 if TYPE_CHECKING:
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 
     from popc.results.cycle import Cycle
     from popc.results.diagram import Diagram
+    from popc.results.exponents import Lyapunov
     from popc.results.fluctuations import Fluctuations
     from popc.results.response import Response
     from popc.results.stability import Stability
@@ -68,6 +70,31 @@ class System:
         """
         given = {name: value for name, value in locals().items() if name in OPTIONS}
         return run_system(self._bound, self._kind, time, discard, progress, **given).dataset()
+
+    def lyapunov(
+        self,
+        time: float,
+        count: int = 1,
+        *,
+        discard: float | None = None,
+        dt: float | None = None,
+        method: str | None = None,
+        rtol: float | None = None,
+        seed: int | None = None,
+        history: str = "init",
+        sampling: str = "quantile",
+        cells: Any = None,
+        domain: Any = None,
+        progress: ProgressOption = False,
+    ) -> "Lyapunov":
+        """The `count` largest Lyapunov exponents of a mean field's run, with their error bars.
+
+        They are measured from `discard` on, which is by default a fifth of the time. The other
+        options are those of `simulate`. The exact system refuses.
+        """
+        given = {name: value for name, value in locals().items() if name in OPTIONS}
+        with showing(progress):
+            return find_exponents(self._bound, self._kind, time, count, discard, progress, **given)
 
     def sweep(self, vary: Mapping[str, Any], time: float, **options: Any) -> "xarray.Dataset":
         """Runs over a grid, reduced to measures.

@@ -194,6 +194,26 @@ def fluctuations(
     targets.deliver(found, quantities=quantity or ())
 
 
+def lyapunov(
+    subject: o.Subject,
+    targets: Targets,
+    time: o.Time,
+    count: Annotated[int, typer.Option(metavar="K", help="The number of exponents.")] = 1,
+    system: o.FieldSystem = "reduced",
+    discard: Annotated[
+        float | None, typer.Option(metavar="T", help="Time left out; a fifth by default.")
+    ] = None,
+    **options: Any,
+) -> None:
+    """Find the largest Lyapunov exponents of a mean field's run, with their error bars.
+
+    Example: popc lyapunov mackey_glass --time 2000 --count 3 --plot exponents.png
+    """
+    with targets.keeping_partial_result():
+        found = subject.load().system(system).lyapunov(time, count, discard=discard, **options)
+    targets.deliver(found)
+
+
 def portrait(
     subject: o.Subject,
     plot: Annotated[Path, typer.Option(metavar="FILE", help="The figure: .png, .svg or .pdf.")],

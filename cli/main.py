@@ -17,6 +17,7 @@ import typer
 import popc
 from popc.cli import analyse, derive, exchange, simulate, stored, studies
 from popc.cli.options import for_typer
+from popc.core.exponents import NOT_FOR_EXPONENTS
 from popc.io.files import spelled_out
 from popc.io.processes import skip_last_collection
 
@@ -39,6 +40,7 @@ COMMANDS: dict[str, Callable[..., None]] = {
     "cycle": analyse.cycle,
     "response": analyse.response,
     "fluctuations": analyse.fluctuations,
+    "lyapunov": analyse.lyapunov,
     "portrait": analyse.portrait,
     "repeat": stored.repeat,
     "resume": stored.resume,
@@ -48,9 +50,10 @@ COMMANDS: dict[str, Callable[..., None]] = {
     "studies": studies.studies,
     "import": exchange.import_xpp,
 }
+# Of the options of a run. A comparison always records the cumulants.
+_LEFT_OUT = {"compare": ("cumulants",), "lyapunov": NOT_FOR_EXPONENTS}
 for _name, _command in COMMANDS.items():
-    # A comparison always records the cumulants.
-    app.command(_name)(for_typer(_command, ["cumulants"] if _command is simulate.compare else []))
+    app.command(_name)(for_typer(_command, _LEFT_OUT.get(_name, ())))
 
 
 def _print_version(is_asked: bool) -> None:

@@ -15,7 +15,7 @@ from popc.core.stored_data import write_dataset
 from popc.io.files import DATA_SUFFIXES, PathLike, check_writable, write_csv
 from popc.io.tables import Table, plain
 from popc.runtime.abi import COMPARED
-from popc.runtime.measures.named import BY_NAME, OF_EVENTS, coordinates
+from popc.runtime.measures.named import BY_NAME, OF_EVENTS, OF_THE_RUN, coordinates
 
 if TYPE_CHECKING:
     import xarray
@@ -38,7 +38,7 @@ BY_NODE = "by-node"
 _DIMENSIONS = ("start", "repeat", "quantity", *coordinates(1, 0))
 _TAKEN = {*OWN_VARIABLES, *OF_COMPARISONS, *OF_DENSITIES, GRID, *BY_NAME, *_DIMENSIONS}
 # Parameters of these names keep them, unless the sweep takes such a measure.
-_TAKEN -= set(OF_EVENTS)
+_TAKEN -= {*OF_EVENTS, *OF_THE_RUN}
 _MOST_ROWS = 40
 
 

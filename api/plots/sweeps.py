@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap
+from matplotlib.colors import ListedColormap, TwoSlopeNorm
 from matplotlib.figure import Figure
 
 from popc.core.bound_model import BoundModel
@@ -20,11 +20,12 @@ from popc.dsl.diagnostics import ModelError
 from popc.io.stored_names import read_statistic
 from popc.plots.diagrams import draw_curves
 from popc.plots.nodes import image_height, mark_nodes
-from popc.plots.style import BLACK, legend, literal, symbol
+from popc.plots.style import BLACK, GREY, legend, literal, symbol
 from popc.runtime.abi import ALL_NODES, COMPARED, REDUCED, SystemKind
 from popc.runtime.comparison.verdict import VERDICTS
 from popc.runtime.errors import ArgumentError, ComputationError, warn
-from popc.runtime.measures.rhythm import CLASSES
+from popc.runtime.measures.named import LYAPUNOV, LYAPUNOV_ERROR, OF_THE_RUN
+from popc.runtime.measures.rhythm import CHAOTIC, CLASSES
 
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset
@@ -36,7 +37,8 @@ _VERDICTS_ON = {"verdict": REDUCED, **{f"verdict_{each.name}": each for each in 
 _MOST_PANELS = 6
 # Light enough for curves to show on them, and distinct in lightness as well as in hue.
 _SHADES = ("#D9F0E6", "#FBE3A1", "#E8A08C", "#A9A4CF", "#BBBBBB", "#8FC4E3")
-_ORDERS = (VERDICTS, CLASSES, ("in-phase", "anti-phase", "out-of-phase", "unlocked"))
+_RELATIONS = ("in-phase", "anti-phase", "out-of-phase", "unlocked")
+_ORDERS = (VERDICTS, CLASSES, (*CLASSES, CHAOTIC), _RELATIONS)
 
 
 def draw_sweep(
@@ -50,6 +52,8 @@ def draw_sweep(
     measure = measure or _default_measure(sweep)
     quantity = quantity or sweep["quantity"].values.tolist()[0]
     chosen = _of_quantity(sweep, quantity)
+    if measure in OF_THE_RUN and BY_NODE in chosen.coords and NODE in chosen.dims:
+        chosen = chosen.isel({NODE: 0})
     labels = nodes_in(chosen) if BY_NODE in chosen.coords else []
     places = {*sweep["status"].dims, *[NODE] * bool(labels)}
     plain = [str(name) for name, x in chosen.data_vars.items() if set(x.dims) <= places]
@@ -60,6 +64,9 @@ def draw_sweep(
     keys = varied_in(sweep)
     axes = [name for name in keys if sweep.sizes[name] > 1][:2] or ["repeat"]
     label = f"{measure} of {quantity}" if "quantity" in sweep[measure].dims else measure
+    if measure in OF_THE_RUN:
+        label = "largest Lyapunov exponent" if measure == LYAPUNOV else "error of the exponent"
+        values = values.assign_coords({LYAPUNOV_ERROR: chosen[LYAPUNOV_ERROR]})
     height = 4.0
     if labels and NODE in values.dims:
         if len(axes) == 1 and axes != ["repeat"] and len(labels) > 1:
@@ -165,6 +172,12 @@ def _draw_lines(
             own[name], table, "o", fillstyle="none" if start and not index else "full", **look
         )
         axis.plot([], [], "o", label=start and literal(start), **look)
+        if values.name == LYAPUNOV:
+            errors = own[LYAPUNOV_ERROR].transpose(name, ...).values.reshape(table.shape)
+            places = np.repeat(own[name].values, table.shape[1])
+            ends = (table - errors).ravel(), (table + errors).ravel()
+            axis.vlines(places, *ends, color=f"C{index}", linewidth=0.8)
+            axis.axhline(0, color=GREY, linewidth=0.8, zorder=0)
         # A line across a jump, or between scattered points, would invent values.
         if not categories and len(table) <= 30:
             axis.plot(own[name], table.mean(axis=1), color=f"C{index}", linewidth=0.7)
@@ -178,6 +191,7 @@ def _draw_map(
     axis: Axes, values: "DataArray", names: list[str], categories: list[str], label: str
 ) -> None:
     """Of several repeats: the mean of a number, and the last in order (the worst) of a word."""
+    around_zero = _around_zero(values) if values.name == LYAPUNOV else None
     values = (values.max if categories else values.mean)("repeat").sortby(names).transpose(*names)
     scales = [_scale(values[name].values) for name in names]
     edges = [_edges(values[name].values, scale) for name, scale in zip(names, scales, strict=True)]
@@ -189,10 +203,23 @@ def _draw_map(
         look = {"cmap": ListedColormap(colours), "vmin": -0.5, "vmax": len(categories) - 0.5}
         for name, colour in zip(categories, colours, strict=True):
             axis.fill([], [], color=colour, label=literal(name[:40]))
+    elif values.name == LYAPUNOV:
+        look = {"cmap": "RdBu_r", "norm": around_zero}
     cells = axis.pcolormesh(*edges, values.values.T, rasterized=True, **look)
     if not categories:
-        axis.figure.colorbar(cells, ax=axis, label=label)
+        bar = axis.figure.colorbar(cells, ax=axis, label=label)
+        if around_zero:
+            # On the norm's own scale the ticks of the shorter side would be left out.
+            bar.set_ticks([x for end in cells.get_clim() for x in (end, end / 2, 0.0)])
+            bar.ax.yaxis.set_major_formatter("{x:.2g}")
     axis.set(xscale=scales[0], yscale=scales[1], xlim=edges[0][[0, -1]], ylim=edges[1][[0, -1]])
+
+
+def _around_zero(exponents: "DataArray") -> TwoSlopeNorm:
+    """Each sign has its own scale, on which an exponent that is 0 within its error stays pale."""
+    least = 5 * float(np.nan_to_num(exponents[LYAPUNOV_ERROR].median())) or 1.0
+    known = np.nan_to_num(exponents.values)
+    return TwoSlopeNorm(0.0, min(known.min(), -least), max(known.max(), least))
 
 
 def _edges(centres: Any, scale: str) -> Any:

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from popc.core.densities import as_entry, grid_note
+from popc.core.exponents import exponent_for
 from popc.core.node_tables import Measured, rows_of
 from popc.core.runs import Run
 from popc.io.tables import Table, plain
-from popc.measures import measure
+from popc.measures import measured_with
 from popc.runtime.abi import ALL_NODES
 from popc.runtime.measures.nodes import Windows
 from popc.runtime.runs.stages import stage
@@ -32,7 +33,8 @@ class MeasuredRun:
     ) -> "MeasuredRun":
         if not names:
             return MeasuredRun(run, {}, {})
-        measured = partial(measure, run.dataset(), names, threshold=threshold)
+        exponent = exponent_for(names, run.bound, run.system, run.options, run.discard)
+        measured = partial(measured_with, exponent, run.dataset(), names, threshold=threshold)
         found, windows = measured(quantities), Windows(run.recording, run.discard)
         whole = [x.at(ALL_NODES).name for x in windows.by_node if x.order == 1 and x.name in found]
         return MeasuredRun(run, found, measured(whole) if whole else {})

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from popc import measures
 from popc.core.bound_model import BoundModel
 from popc.core.compiled import system_named
+from popc.core.exponents import NOT_FOR_EXPONENTS
 from popc.core.firings import check_firings
 from popc.core.fluctuation_records import RunRequest
 from popc.core.plot_kinds import RASTER, check_kind, check_network
@@ -38,6 +39,7 @@ from popc.tasks.analysis import Analysis
 from popc.tasks.comparison import check_options, check_systems
 from popc.tasks.diagrams import refuse_cycles_on_a_grid
 from popc.tasks.fluctuations import check_fluctuations
+from popc.tasks.lyapunov import check_lyapunov
 from popc.tasks.predictions import noise_layout
 from popc.tasks.response import driven_parameter, frequencies
 from popc.tasks.several_systems import most_faithful, options_for, systems_named
@@ -94,6 +96,10 @@ COMMANDS = {
         | {name: _RUN[name] for name in RunRequest._fields},
         {"quantities": _TEXTS},
     ),
+    "lyapunov": Command(
+        {x: read for x, read in _RUN.items() if x not in NOT_FOR_EXPONENTS}
+        | {"system": v.text, "count": v.whole}
+    ),
     "portrait": Command({"system": v.text}),
 }
 
@@ -110,7 +116,7 @@ class Product:
 def _systems(command: str, options: dict[str, Any]) -> list[SystemKind]:
     """Takes them out of the options. The default depends on whether the command makes a run."""
     is_run = COMMANDS[command].is_run
-    default = EXACT if is_run else REDUCED
+    default = EXACT if is_run and command != "lyapunov" else REDUCED
     named = options.pop("system", default.name)
     return [system_named(named, not is_run)] if isinstance(named, str) else systems_named(named)
 
@@ -155,6 +161,8 @@ def _check_system(
     if command == "sweep":
         options.pop("threads", None)
         plan(model, system, options.pop("vary", {}), **options)
+    elif command == "lyapunov":
+        check_lyapunov(model, system, **options)
     elif COMMANDS[command].is_run:
         measures.require_among("measure", options.pop("measures", ()), measures.NAMES)
         known.require(options.pop("quantities", ()))

@@ -10,6 +10,7 @@ from popc.core.bound_model import BoundModel
 from popc.core.compiled import Compiled
 from popc.core.data import Data
 from popc.core.densities import as_attribute
+from popc.core.exponents import exponent_for
 from popc.core.quantities import statistics_named
 from popc.dsl.diagnostics import ModelError, Source
 from popc.io import cache
@@ -131,7 +132,8 @@ def _run_point(job: Job, point: Point, threads: int) -> Outcome:
                 runs = [run]
             for each in runs:
                 outcome |= as_attribute(each.recording.discretisation)
-            windows = Windows(run.recording, job.discard, job.threshold)
+            exponent = exponent_for(job.measures, model, run.system, run.options, job.discard)
+            windows = Windows(run.recording, job.discard, job.threshold, exponent)
             chosen = statistics_named(windows, job.quantities)
             outcome["dt"] = run.recording.dt
             outcome["measures"] = windows.measured(job.measures, chosen)

@@ -8,11 +8,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from popc.core.bound_model import BoundModel
+from popc.core.exponents import exponent_for, with_error_bar
 from popc.core.formats import as_attributes
 from popc.core.quantities import Quantities
 from popc.core.runs import node_labels
 from popc.core.stored_data import digests
 from popc.core.sweep_data import save_sweep
+from popc.dsl.diagnostics import ModelError
 from popc.io import cache
 from popc.io.files import DATA_SUFFIXES, PathLike, check_writable, read_netcdf
 from popc.io.processes import default_workers
@@ -167,7 +169,7 @@ def plan(
         {key: x for key, x in asdict(options).items() if key not in ("time", "seed", "threads")},
         int(options.seed),
         tuple(
-            dict.fromkeys([*(MOMENTS_AND_EXTREMES if is_large else DEFAULT_MEASURES), *measures])
+            with_error_bar([*(MOMENTS_AND_EXTREMES if is_large else DEFAULT_MEASURES), *measures])
         ),
         tuple(dict.fromkeys(chosen)),
         by_node,
@@ -197,7 +199,11 @@ def _compile_once(job: Job, grid: Grid) -> None:
     missing = check_systems(model, job.density) if job.compare else {}
     with errors.collecting_warnings(), suppress(errors.ComputationError, errors.ArgumentError):
         for system in (each for each in job.systems if not (each.has_grid or each in missing)):
-            run_system(model, system, 2e-9, dt=1e-9, seed=0, method="heun", cumulants=cumulants)
+            run = run_system(
+                model, system, 2e-9, dt=1e-9, seed=0, method="heun", cumulants=cumulants
+            )
+            with suppress(ModelError):
+                exponent_for(job.measures, model, system, run.options, 0.0)
 
 
 def _fingerprint(job: Job, grid: Grid) -> str:

@@ -9,7 +9,7 @@ from popc.runtime.arrays import Floats
 from popc.runtime.errors import ComputationError, warn
 from popc.runtime.field.runs.simulate import simulate_field
 from popc.runtime.field.runs.solution import Solution
-from popc.runtime.field.steady.conserved import ComputationError, warn_of_totals, with_totals_fixed
+from popc.runtime.field.steady.conserved import warn_of_totals, with_totals_fixed
 from popc.runtime.field.steady.system import SteadyField
 from popc.runtime.field.system import FieldSystem
 from popc.runtime.lyapunov import control

@@ -17,6 +17,8 @@ from popc.runtime.measures.window import Window
 NEED_CUMULANTS = ("cumulant3", "cumulant4", "skewness", "kurtosis")
 # The measures of a unit's event, each with its like for the crossings of a level by any signal.
 OF_EVENTS = {"rate": "spike_rate", "cv": "interval_cv"}
+# These are the whole run's, and so the same for every quantity.
+OF_THE_RUN = LYAPUNOV, LYAPUNOV_ERROR = "lyapunov", "lyapunov_error"
 _SPIKES, _LAGS, _BANDS, _BINS = 200, 512, 200, 32
 
 
@@ -74,6 +76,17 @@ def _amplitude(window: Window, quantity: Statistic) -> float | None:
     if window.is_angle(quantity):
         return Waveform.of(window.times, window.signals[quantity]).settled.amplitude
     return window.settled(quantity).amplitude
+
+
+def _class(window: Window, quantity: Statistic) -> str | None:
+    """In a chaotic run, a periodic signal is a drive. But if none is irregular, the chaos is too
+    narrow to show in their intervals.
+    """
+    kind, irregular = window.kind(quantity), ("bursting", "irregular")
+    if not (window.exponent and window.exponent.is_chaotic) or kind in ("rest", None):
+        return kind
+    is_drive = kind not in irregular and any(window.kind(x) in irregular for x in window.signals)
+    return kind if is_drive else rhythm.CHAOTIC
 
 
 def _spike_rate(window: Window, quantity: Statistic) -> float:
@@ -154,7 +167,9 @@ BY_NAME = {
     **{key: Measure(partial(_summary, key)) for key in MEASURES},
     "period": Measure(_period),
     "amplitude": Measure(_amplitude),
-    "class": Measure(lambda window, quantity: window.kind(quantity), is_text=True),
+    "class": Measure(_class, is_text=True),
+    LYAPUNOV: Measure(lambda window, _: window.exponent and window.exponent.value),
+    LYAPUNOV_ERROR: Measure(lambda window, _: window.exponent and window.exponent.error),
     "rate": Measure(firing.mean_rate),
     "cv": Measure(firing.interval_variation),
     "spike_rate": Measure(_spike_rate),

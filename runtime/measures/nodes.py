@@ -18,7 +18,7 @@ from popc.runtime.arrays import Complexes, Floats, Integers
 from popc.runtime.errors import collecting_warnings, warn
 from popc.runtime.measures.named import BY_NAME
 from popc.runtime.measures.summary import MEASURES, MOMENTS_AND_EXTREMES, summarise_columns
-from popc.runtime.measures.window import ROUNDING, Window
+from popc.runtime.measures.window import ROUNDING, Exponent, Window
 from popc.runtime.runs.recording import Firings, Recording
 
 # A class and a period take a millisecond or more for each signal. With more signals than this, a
@@ -33,10 +33,14 @@ class Windows:
     """Those of the nodes, and that of the whole. Without a network there is only the latter."""
 
     def __init__(
-        self, recording: Recording, discard: float, threshold: float | None = None
+        self,
+        recording: Recording,
+        discard: float,
+        threshold: float | None = None,
+        exponent: Exponent | None = None,
     ) -> None:
         self.recording, self.discard = recording, discard
-        self._window = partial(Window, discard=discard, threshold=threshold)
+        self._window = partial(Window, discard=discard, threshold=threshold, exponent=exponent)
         self.by_node = {x: values for x, values in recording.quantities.items() if values.ndim == 2}
         self.count = max((each.shape[1] for each in self.by_node.values()), default=0)
         self.by_name = {each.name: each for each in recording.quantities}

@@ -18,6 +18,8 @@ from popc.runtime.measures.waveform import (
 )
 
 CLASSES = ("rest", "periodic", "bursting", "irregular")
+# No signal shows this class by its shape. It takes a Lyapunov exponent.
+CHAOTIC = "chaotic"
 # The shortest pause between bursts, over the longest interval within one.
 _PAUSE = 2.0
 # Relative to a transient's range. What is left after it may be the integrator's error.

@@ -2,6 +2,7 @@
 
 import math
 from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -37,9 +38,21 @@ _LARGEST = 1e140
 _ANY_SHOT_NOISE, _DEEPEST_NOISE = 2.0, 0.4
 
 
+class Exponent(NamedTuple):
+    """The largest Lyapunov exponent of a run."""
+
+    value: float
+    error: float
+    is_chaotic: bool
+
+
 class Window:
     def __init__(
-        self, recording: Recording, discard: float, threshold: float | None = None
+        self,
+        recording: Recording,
+        discard: float,
+        threshold: float | None = None,
+        exponent: Exponent | None = None,
     ) -> None:
         first = int(np.searchsorted(recording.times, discard * (1 - 1e-12)))
         if first >= len(recording.times):
@@ -47,7 +60,7 @@ class Window:
                 f"discard is {discard:g}, and the run ends at {recording.times[-1]:g}"
             )
         self.recording, self.threshold, self.discard = recording, threshold, discard
-        self.times = recording.times[first:]
+        self.times, self.exponent = recording.times[first:], exponent
         self.signals = {
             quantity: values[first:] for quantity, values in recording.quantities.items()
         }
