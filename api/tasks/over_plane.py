@@ -32,6 +32,10 @@ if TYPE_CHECKING:
     from popc.tasks.orbits import CyclesOver
 
 _WITHOUT_OSCILLATION = ("cusp", "fold", "branch_point")
+# Edges such as a coupling of 0 leave whole families of waves, whose roots are lost in rounding.
+_MARGIN = 3e-4
+# A fold of waves is lost in rounding at a larger amplitude than the waves themselves are.
+_LARGER = 30
 
 
 class OverPlane:
@@ -51,8 +55,10 @@ class OverPlane:
         self._names, self._request, self._report = list(request.ranges), request, report
         varied = [field.parameter_names.index(name) for name in self._names]
         self._plane = Plane(field, parameters, varied, np.array(list(request.ranges.values())))
-        kept = turning if isinstance(field, WaveSystem) else list
-        self._search, self._borders = PlaneSearch(self._plane, request.resolution, kept), borders
+        self._search, self._borders = PlaneSearch(self._plane, request.resolution), borders
+        if isinstance(field, WaveSystem):
+            field.least_amplitude *= _LARGER if not field.blur else 1
+            self._search = PlaneSearch(self._plane, request.resolution, turning, _MARGIN)
         self._scan: PlaneScan | None = None
         self._cycles: CyclesOver | None = None
         self._regions: Regions | None = None

@@ -105,11 +105,17 @@ def _distinct_points(points: list[Point], widths: Floats) -> list[Point]:
                 and is_alike
                 and _is_near(point, other, widths, _SAME / 100)
             ):
-                found[index] = replace(other, images=(*other.images, point))
+                if not any(_is_same_state(point, x) for x in (other, *other.images)):
+                    found[index] = replace(other, images=(*other.images, point))
                 break
         else:
             found.append(point)
     return found
+
+
+def _is_same_state(point: Point, other: Point) -> bool:
+    own, theirs = (np.hstack(list(each.state.values())) for each in (point, other))
+    return bool(np.abs(own - theirs).max() <= _SAME * np.abs(own).max())
 
 
 def _distinct_curves(curves: list[Curve], widths: Floats) -> list[Curve]:

@@ -51,8 +51,12 @@ class PlaneSearch:
         plane: Plane,
         resolution: int,
         kept: Callable[[list[ScannedBranch]], list[ScannedBranch]] = list,
+        margin: float = 0.0,
     ) -> None:
-        """Of the branches on each line, only what is `kept` starts curves."""
+        """Of the branches on each line, only what is `kept` starts curves. The lines stop short of
+        the window's edges by the share `margin`, but the curves do not.
+        """
+        self._margin = margin
         self._plane, self._resolution, self._kept = plane, resolution, kept
         self.lines: list[tuple[Line, list[ScannedBranch]]] = []
         self._follower: CurveFollower | None = None
@@ -67,7 +71,7 @@ class PlaneSearch:
         return PlaneScan(self.curves, self._follower.special_points(), self.lines)
 
     def run(self, progress: Progress) -> PlaneScan:
-        for line, found in _grid_lines(self._plane, self._resolution, progress):
+        for line, found in _grid_lines(self._plane, self._resolution, self._margin, progress):
             self.lines.append((line, self._kept(found)))
         branches = [each for _, found in self.lines for each in found]
         if states := [x.node.x[:-1] for each in branches for x in each.spectra]:
@@ -106,7 +110,7 @@ def grid_nodes(window: Floats, resolution: int) -> Floats:
 
 
 def _grid_lines(
-    plane: Plane, resolution: int, progress: Progress
+    plane: Plane, resolution: int, margin: float, progress: Progress
 ) -> Iterator[tuple[Line, list[ScannedBranch]]]:
     count, nodes = LINES * resolution, grid_nodes(plane.window, resolution)
     with stage("searching for equilibria"):
@@ -114,7 +118,7 @@ def _grid_lines(
         found = list(physical_at_each(plane.system, rows, resolution))
     for axis, fixed in np.ndindex(2, count):
         places = [(fixed, moving) if axis else (moving, fixed) for moving in range(count)]
-        low, high = plane.window[axis]
+        low, high = plane.window[axis] + margin * np.ptp(plane.window[axis]) * np.array([1, -1])
         line = Line(plane.system, plane.at(nodes[places[0]]), plane.varied[axis], (low, high))
         seeds = [
             (float(nodes[i, j, axis]), each) for i, j in places for each in found[i * count + j]

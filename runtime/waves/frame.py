@@ -47,10 +47,6 @@ class Frame(Protocol):
     def residual(self, xs: Floats, parameters: Floats) -> Floats:
         return self.linearised(xs, parameters)[0]
 
-    def least_amplitude(self) -> float:
-        """Below it, rounding hides the root that tells a wave from the state that it surrounds."""
-        return max(1e-4, self.system.blur)
-
 
 class Section:
     """Of the states that turns make of one wave, it picks one by a linear condition.

@@ -19,6 +19,7 @@ from popc.runtime.waves.matrix import WaveMatrix, in_even_frame
 
 SHRINKS_TO_CENTRE = "its amplitude falls to 0"
 GAINS_HARMONIC = "it gains a lower harmonic"
+_LEAST_AMPLITUDE = 1e-4
 # Relative to the spread of frequencies: rounding all along a branch, and at a pitchfork's turn.
 STANDING, _AT_PITCHFORK = 1e-7, 1e-3
 
@@ -51,7 +52,8 @@ class WaveSystem(SteadySystem):
         self.order_parameters, self.blur = own.order_parameters, own.blur
         self.conserved_totals, self.typical_rate = own.conserved_totals, own.typical_rate
         self.parameter_names, self.node_count = own.parameter_names, own.node_count
-        self.least_amplitude = frame.least_amplitude()
+        # Below it, rounding hides the root that tells a wave from the state that it surrounds.
+        self.least_amplitude = max(_LEAST_AMPLITUDE, self.blur)
         self._search, self._found = search, dict[bytes, Floats]()
         self._row = self.typical_rate * section.normal
 
