@@ -179,7 +179,8 @@ def oscillation(
     if isinstance(field, WaveSystem):
         vector = field.motion(state, Mode(vector, 1j * omega))
     found = {"omega": omega, "eigenvector": by_name(eigenvector(field, vector).items())}
-    if multiplicity > 1:
+    # How one population's motion leads another's depends on the frame.
+    if multiplicity > 1 or isinstance(field, WaveSystem):
         return found
     phases = relative_phases(field, vector)
     by_population = _gathered((x.population, x.node, angle) for x, angle in phases.items())

@@ -9,7 +9,6 @@ import numpy as np
 from popc.core import records
 from popc.core.records import Curve, DiagramParts, DiagramRequest, Point
 from popc.runtime.arrays import Floats
-from popc.runtime.continuation.arclength import Node
 from popc.runtime.continuation.codimension_two import Special
 from popc.runtime.continuation.critical import (
     FREQUENCY_VANISHES,
@@ -69,7 +68,7 @@ class OverPlane:
 
     @property
     def curves(self) -> list[CriticalCurve]:
-        return [x for x in self._search.curves if not _stands(x.problem, x.curve.nodes)]
+        return [x for x in self._search.curves if not _is_left_out(x)]
 
     def search(self) -> None:
         plane, (_, _, cycles, resolution, depth) = self._plane, self._request
@@ -129,10 +128,13 @@ class OverPlane:
         return points
 
 
-def _stands(problem: CriticalProblem, nodes: list[Node]) -> bool:
-    """Whether waves have led to a curve that belongs to the equilibria."""
-    system, states = problem.plane.system, problem.state(np.array([each.x for each in nodes]))
-    return isinstance(system, WaveSystem) and system.is_standing(states, STANDING)
+def _is_left_out(found: CriticalCurve) -> bool:
+    """Waves may lead to a curve that belongs to the equilibria, or that only rounds an edge."""
+    plane, table = found.problem.plane, np.array([each.x for each in found.curve.nodes])
+    if not isinstance(plane.system, WaveSystem):
+        return False
+    is_on_edge = (np.abs(plane.shares(table) - 0.5).max(axis=1) > 0.5 - _MARGIN).all()
+    return bool(is_on_edge) or plane.system.is_standing(found.problem.state(table), STANDING)
 
 
 def _is_on_listed(point: Special, curves: list[CriticalCurve]) -> bool:

@@ -44,9 +44,6 @@ class Frame(Protocol):
     @abstractmethod
     def warn_if_doubtful(self, x: Floats, parameters: Floats) -> None: ...
 
-    def residual(self, xs: Floats, parameters: Floats) -> Floats:
-        return self.linearised(xs, parameters)[0]
-
 
 class Section:
     """Of the states that turns make of one wave, it picks one by a linear condition.

@@ -117,7 +117,7 @@ class _Bordered(CharacteristicMatrix):
     def newton(self, guesses: Complexes) -> tuple[Complexes, Floats]:
         """The inner matrix is quicker, but cannot tell a root near 0 from the one at 0."""
         roots, last = self.inner.newton(guesses)
-        is_near = np.minimum(np.abs(roots), np.abs(guesses)) < self._near
+        is_near = np.abs(roots) < 1e-2 * self._near
         if is_near.any():
             roots[is_near], last[is_near] = CharacteristicMatrix.newton(self, guesses[is_near])
         return roots, last

@@ -55,6 +55,7 @@ class WaveSystem(SteadySystem):
         # Below it, rounding hides the root that tells a wave from the state that it surrounds.
         self.least_amplitude = max(_LEAST_AMPLITUDE, self.blur)
         self._search, self._found = search, dict[bytes, Floats]()
+        self._last: tuple[object, tuple[Floats, Floats]] | None = None
         self._row = self.typical_rate * section.normal
 
     def frequency(self, states: Floats) -> Floats:
@@ -76,14 +77,20 @@ class WaveSystem(SteadySystem):
         is_rounding = np.abs(turned) < 1e-14 * np.abs(turned).max()
         return wrapped(self, np.append(np.where(is_rounding, 0.0, turned), x[-1]))
 
+    def _linearised(self, states: Floats, parameters: Floats) -> tuple[Floats, Floats]:
+        """F and its Jacobian are asked for one after the other."""
+        key = states.shape, states.tobytes(), parameters.tobytes()
+        if self._last is None or self._last[0] != key:
+            self._last = key, self.frame.linearised(self.in_frame(states), parameters)
+        return self._last[1]
+
     def residual(self, states: Floats, parameters: Floats) -> Floats:
         gaps = -self.typical_rate * self.section.gap(states[..., :-1])
-        rates = self.frame.residual(self.in_frame(states), parameters)
-        return np.concatenate([rates, gaps[..., None]], axis=-1)
+        return np.concatenate([self._linearised(states, parameters)[0], gaps[..., None]], axis=-1)
 
     def residual_jacobian(self, states: Floats, parameters: Floats) -> Floats:
         found = np.zeros((*states.shape, self.size))
-        found[..., :-1, :] = self.frame.linearised(self.in_frame(states), parameters)[1]
+        found[..., :-1, :] = self._linearised(states, parameters)[1]
         found[..., -1] *= self.frequencies.spread
         found[..., -1, :-1] = -self._row
         return found

@@ -41,7 +41,7 @@ class TurningField(Frame):
     def readings(self, frequencies: Floats, lags: Floats) -> Floats:
         """By frequency, value and unknown: the slopes of the values by the state."""
         field = self.system
-        found = np.tile(field.gather, (*np.shape(frequencies), 1, 1))
+        found = field.gather + np.zeros((*np.shape(frequencies), 1, 1))
         angles = np.multiply.outer(frequencies, -lags[field.size :])[..., None]
         for k, rows in self._delayed.items():
             found[..., field.size :, :] += (rows * np.expm1(1j * k * angles)).real
@@ -50,17 +50,16 @@ class TurningField(Frame):
     def values(self, xs: Floats, parameters: Floats) -> tuple[Floats, Floats, Floats]:
         """The values that the equations read, their slopes by the state, and their lags."""
         field, (centre, drift) = self.system, (self.rotation.centre, self.rotation.drift)
+        if not field.delayed_unknowns.size:
+            return xs[..., :-1], field.gather, np.zeros(field.size)
         lags = field.lags(parameters)
         readings = self.readings(xs[..., -1], lags)
         values = (readings @ (xs[..., :-1] - centre)[..., None])[..., 0] + centre[field.sources]
         return values - xs[..., -1:] * (lags * drift[field.sources]), readings, lags
 
-    def _rates(self, xs: Floats, values: Floats, parameters: Floats) -> Floats:
-        turning = xs[..., -1:] * self.mass * self.rotation.velocity(xs[..., :-1])
-        return np.asarray(self.system.rates(values, parameters) - turning)
-
     def residual(self, xs: Floats, parameters: Floats) -> Floats:
-        return self._rates(xs, self.values(xs, parameters)[0], parameters)
+        turning = xs[..., -1:] * self.mass * self.rotation.velocity(xs[..., :-1])
+        return np.asarray(self.system.rates(self.values(xs, parameters)[0], parameters) - turning)
 
     def linearised(self, xs: Floats, parameters: Floats) -> tuple[Floats, Floats]:
         values, readings, lags = self.values(xs, parameters)
@@ -72,7 +71,8 @@ class TurningField(Frame):
         by_state -= xs[..., -1:, None] * (self.mass[:, None] * self.rotation.generator)
         by_frequency = -(slopes * lags) @ (readings @ velocity[..., None])
         by_frequency -= (self.mass * velocity)[..., None]
-        return self._rates(xs, values, parameters), np.concatenate([by_state, by_frequency], -1)
+        rates = self.system.rates(values, parameters) - xs[..., -1:] * self.mass * velocity
+        return rates, np.concatenate([by_state, by_frequency], -1)
 
     def lag_slopes(self, parameters: Floats) -> Floats:
         """By value and parameter."""
@@ -87,6 +87,8 @@ class TurningField(Frame):
 
     def parameter_slopes(self, x: Floats, parameters: Floats) -> Floats:
         field, (values, readings, _) = self.system, self.values(x, parameters)
+        if not field.delayed_unknowns.size:
+            return field.sensitivity(values, parameters)
         by_lags = field.jacobian(values, parameters) * (readings @ self.rotation.velocity(x[:-1]))
         through_lags = x[-1] * by_lags @ self.lag_slopes(parameters)
         return np.asarray(field.sensitivity(values, parameters) - through_lags)
@@ -104,14 +106,13 @@ class TurningField(Frame):
     def why_spurious(self, x: Floats, parameters: Floats) -> str | None:
         """The trial states that have shown the symmetry may have missed a switch."""
         field, rotation = self.system, self.rotation
-        values = self.values(x, parameters)[0]
-        if (
-            field.size > field.differential
-            and not field.eliminated_growth(values, parameters) < 1e-9
-        ):
-            return BRANCH_ENDS
-        states = rotation.turned(np.tile(x[:-1], (len(_ANGLES), 1)), _ANGLES)
-        rates = self.residual(np.column_stack([states, np.full(len(states), x[-1])]), parameters)
+        if field.size > field.differential:
+            growth = field.eliminated_growth(self.values(x, parameters)[0], parameters)
+            if not growth < 1e-9:
+                return BRANCH_ENDS
+        rows = x + np.zeros((len(_ANGLES), 1))
+        states = rows[:, :-1] = rotation.turned(x[:-1], _ANGLES)
+        rates = self.residual(rows, parameters)
         sizes = (field.typical_rate + abs(x[-1])) * (1 + np.abs(states).max())
         allowed = 1e3 * (np.abs(rates[0]).max() + tolerance_of(field) * sizes)
         return None if np.abs(rates).max() <= allowed else LOSES_SYMMETRY
@@ -125,7 +126,7 @@ class _TurningMatrix(DelayMatrix):
         self._frame, self._x, self._parameters, field = frame, x, parameters, frame.system
         self._values, self._readings, self._lags = frame.values(x, parameters)
         self._jacobian = field.jacobian(self._values, parameters)
-        delays = np.unique(self._lags)
+        delays = np.array(sorted(set(self._lags.tolist())))
         matrices = self._jacobian * (self._lags == delays[:, None, None]) @ self._readings
         matrices[0] -= x[-1] * frame.mass[:, None] * frame.rotation.generator
         super().__init__(delays, matrices, field.size - field.differential, field.typical_rate)
