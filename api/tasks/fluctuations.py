@@ -144,7 +144,7 @@ def _record(
         is_rate = [x.is_mean for x in quantities] & is_counted
         leading = float(np.abs(found.roots[:1]).max(initial=found.damping))
         width = width or _rounded(1 / max(values[is_rate].max() / _BIN, leading))
-        binned, own = found.binned(width, max(rtol, _DOUBTFUL / 10), _SECONDS * resolution / 2)
+        binned, own = found.binned(width, rtol, _SECONDS * resolution / 2)
         error = max(error, own)
     if error > max(_DOUBTFUL, rtol):
         warn(

@@ -17,17 +17,17 @@ _NODES = chebyshev.chebpts1(18)
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
 # Of the first bands, in the variable asinh(ω/rate); and how often one may be halved.
 _WIDTH, _MOST_HALVINGS = 2.0, 10
-# Relative: the last coefficients of a series that has converged, and of one that has stalled at the
-# function's own rounding.
-_CONVERGED, _STALLED = 1e-10, 1e-7
+# Relative: the last coefficients of a series that has stalled at the function's own rounding.
+_STALLED = 1e-7
 
 
 class Interpolated:
-    def __init__(self, table: Table, rate: float, sizes: Floats) -> None:
+    def __init__(self, table: Table, rate: float, sizes: Floats, rtol: float = 1e-10) -> None:
         """The `table` is by frequency, row and column. An error is relative to the largest entry of
         its column, where each row is divided by its size.
         """
         self._table, self._rate, self._sizes = table, rate, sizes[:, None] + 1e-300
+        self._rtol = rtol
         # By the halvings and the index of a band: how often it has been asked for, and its series.
         # One that has been halved has None.
         self._asked: dict[tuple[int, int], int] = {}
@@ -61,5 +61,5 @@ class Interpolated:
         moduli = (np.abs(series) / self._sizes).max(axis=1)
         moduli /= moduli.max(axis=0) + 1e-300
         last, before = moduli[-2:].max(), moduli[-6:-4].max()
-        is_done = last < _CONVERGED or before / 10 < last < _STALLED
+        is_done = last < self._rtol or before / 10 < last < _STALLED
         return series if is_done or level == _MOST_HALVINGS or np.isnan(last) else None

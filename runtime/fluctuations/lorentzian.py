@@ -11,16 +11,21 @@ circle, the resolvent is a power series in ζ, whose terms meet the Fourier coef
 sum converges at every frequency alike, however sharp each unit's own resonance is.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from popc.runtime.arrays import Complexes, Floats
 from popc.runtime.errors import ComputationError, warn
 from popc.runtime.fluctuations.interpolation import Interpolated
 
-_MOST_MODES, _MOST_TERMS = 96, 256
-# What may be left out: of a mode's mean square, and of the norm of c, whose square is about the
-# error that it causes. Past the last, there is a warning.
-_SMALL_MODE, _SMALL_TERMS, _DOUBTFUL = 1e-9, 3e-4, 3e-2
+_MOST_MODES, _MOST_TERMS = 64, 256
+# Relative to the largest: a harmonic of a function that is only rounding. And the change of the
+# spectra, with more modes or terms, that is negligible, and that is warned of.
+_ROUNDING, _NEGLIGIBLE, _DOUBTFUL = 1e-7, 1e-5, 2e-3
+# In the rate of the first mode: the frequencies at which that is judged.
+_PROBES = np.array([0.2, 1.0, 5.0, 25.0])
+_ANGLES = 2 * np.pi * (np.arange(2 * _MOST_TERMS) + 0.5) / (2 * _MOST_TERMS)
 
 
 class LorentzianPhases:
@@ -36,39 +41,60 @@ class LorentzianPhases:
                 "and then their fluctuations depend on how they start. Give them some noise."
             )
         spread = spread if spread[0].real >= 0 else -spread
-        moduli = np.abs(bodies[:, 1:])
-        is_held = (moduli > 1e-7 * moduli.max(axis=1, keepdims=True)).any(axis=0)
-        count = min(2 + int(np.flatnonzero(is_held).max(initial=0)), _MOST_MODES)
-        angles = 2 * np.pi * (np.arange(4 * _MOST_TERMS) + 0.5) / (4 * _MOST_TERMS)
-        draws = -1 / np.tan(angles / 2)
+        rate, moduli = float(diffusion[0].real / 2 + spread[0].real), np.abs(bodies[:, 1:])
+        is_held = (moduli > _ROUNDING * moduli.max(axis=1, keepdims=True)).any(axis=0)
+        count = min(2 + int(np.flatnonzero(is_held).max(initial=0)), _MOST_MODES * 2 // 3)
+        fewer, probes = None, rate * _PROBES
         while True:
-            n = np.arange(1, count + 1)[:, None]
-            self._slope = 1j * n * _products(spread, count)
-            self._fixed = 1j * n * _products(drift, count) - n**2 / 2 * _products(diffusion, count)
-            if (last := np.mean(np.abs(self._modes(draws[::16])[:, -1]) ** 2)) < _SMALL_MODE:
+            modes = _Modes(drift, spread, diffusion, bodies, count)
+            sums = np.cumsum(list(modes.terms(probes, _MOST_TERMS)), axis=0)
+            gap = np.inf if fewer is None else float(_gaps(fewer, sums[-1]))
+            if gap < _NEGLIGIBLE or count == _MOST_MODES:
                 break
-            if count == _MOST_MODES:
-                break
-            count = min(count + 2 + count // 2, _MOST_MODES)
-        self._bodies = np.pad(bodies, ((0, 0), (0, count)))[:, 1 : count + 1]
-        series = np.fft.ifft(self._covariances(self._modes(draws)), axis=0)[: len(angles) // 2]
-        series *= np.exp(1j * angles[0] * np.arange(len(series)))[:, None, None]
-        tails = np.sqrt(np.cumsum((np.abs(series) ** 2).sum(axis=(1, 2))[::-1])[::-1])
-        terms = int(np.clip((tails > _SMALL_TERMS * tails[0]).sum(), 1, _MOST_TERMS))
-        if max(tails[terms] / (tails[0] + 1e-300), np.sqrt(last)) > _DOUBTFUL:
+            fewer, count = sums[-1], min(count + 2 + count // 2, _MOST_MODES)
+        gaps = _gaps(sums, sums[-1])
+        error = max(gap, gaps[_MOST_TERMS // 2])
+        terms = 2 + int(np.flatnonzero(gaps > max(_NEGLIGIBLE, error) / 10).max(initial=0))
+        if error > _DOUBTFUL:
             warn(
                 "the noise of the phases is so weak beside their coupling that their fluctuations "
                 "may be off by over 0.1 %. Check them with a run."
             )
-        self._steps = -np.diff(series[:terms], axis=0, append=0)
         # For one unit, by frequency and two bodies.
-        sizes = np.linalg.norm(self._bodies, axis=1)
-        self.spectra = Interpolated(self._spectra, float(diffusion[0].real + spread[0].real), sizes)
+        self.spectra = Interpolated(
+            lambda omegas: np.asarray(sum(modes.terms(omegas, terms))),
+            rate,
+            np.linalg.norm(moduli, axis=1),
+            float(np.clip(error / 10, 1e-10, 1e-3)),
+        )
 
-    def _modes(self, draws: Floats) -> Complexes:
-        """The stationary ones, by draw."""
-        whole = self._fixed + draws[:, None, None] * self._slope
-        return np.asarray(-np.linalg.solve(whole[..., 1:], whole[..., :1])[..., 0])
+
+def _gaps(spectra: Complexes, best: Complexes) -> Floats:
+    """At the probes, each weighted by about its part in a variance."""
+    own, whole = (np.einsum("...wii,w->...wi", x, _PROBES).real for x in (spectra - best, best))
+    return np.asarray((np.abs(own) / (whole.max(axis=0) + 1e-9 * whole.max())).max(axis=(-2, -1)))
+
+
+class _Modes:
+    """The same with so many modes."""
+
+    def __init__(
+        self,
+        drift: Complexes,
+        spread: Complexes,
+        diffusion: Complexes,
+        bodies: Complexes,
+        count: int,
+    ) -> None:
+        n = np.arange(1, count + 1)[:, None]
+        self._slope = 1j * n * _products(spread, count)
+        self._fixed = 1j * n * _products(drift, count) - n**2 / 2 * _products(diffusion, count)
+        self._bodies = np.pad(bodies, ((0, 0), (0, count)))[:, 1 : count + 1]
+        whole = self._fixed - self._slope / np.tan(_ANGLES / 2)[:, None, None]
+        stationary = -np.linalg.solve(whole[..., 1:], whole[..., :1])[..., 0]
+        series = np.fft.ifft(self._covariances(stationary), axis=0)[: _MOST_TERMS + 1]
+        series *= np.exp(1j * _ANGLES[0] * np.arange(len(series)))[:, None, None]
+        self._series = series
 
     def _covariances(self, modes: Complexes) -> Complexes:
         """c, by draw, harmonic and body."""
@@ -79,18 +105,18 @@ class LorentzianPhases:
         products = above @ self._bodies.T + below @ self._bodies.T.conj()
         return np.asarray(products - modes[..., None] * means[:, None])
 
-    def _spectra(self, omegas: Floats) -> Complexes:
+    def terms(self, omegas: Floats, count: int) -> Iterator[Complexes]:
+        """The first ones of the spectra's series."""
         points, identity = 1j * np.append(omegas, -omegas), np.eye(len(self._slope))
         at_pole = (self._fixed + 1j * self._slope)[:, 1:]
         inverses = np.linalg.inv(points[:, None, None] * identity - at_pole)
+        step = 2j * self._slope[:, 1:] @ inverses
         rows = self._bodies @ inverses
-        onward = identity + 2j * self._slope[:, 1:] @ inverses
-        found = rows @ self._steps[0]
-        for step in self._steps[1:]:
-            rows = rows @ onward
-            found += rows @ step
-        transforms = found[: len(omegas)] + found[len(omegas) :].conj()
-        return np.asarray(transforms + transforms.conj().swapaxes(1, 2))
+        for index, coefficients in enumerate(self._series[:count]):
+            found = rows @ coefficients
+            transforms = found[: len(omegas)] + found[len(omegas) :].conj()
+            yield transforms + transforms.conj().swapaxes(1, 2)
+            rows = rows @ step + rows * (index > 0)
 
 
 def _products(function: Complexes, count: int) -> Complexes:

@@ -16,6 +16,7 @@ from popc.runtime.spectrum.roots import Spectrum
 
 # The ratio of one edge of the first panels to the last.
 _RATIO = 4.0
+_SEEN = 20
 _FEWEST_POINTS, _MOST_POINTS = 300, 500_000
 # Relative to the slowest damped root. Below this, rounding blurs a root at 0.
 _LOWEST = 1e-4
@@ -34,7 +35,9 @@ class Prediction:
     ) -> None:
         self.equilibrium, self.matrix, self.found, self.noise = equilibrium, matrix, found, noise
         self._system, self.neutral = system, equilibrium.freedom + system.conserved_totals
-        roots = np.delete(found.roots, np.argsort(np.abs(found.roots))[: equilibrium.freedom])
+        # Behind an endless chain no list of roots is complete, though the slowest are known.
+        roots = found.roots if len(found.roots) > equilibrium.freedom else found.seen[:_SEEN]
+        roots = np.delete(roots, np.argsort(np.abs(roots))[: equilibrium.freedom])
         self.roots: Complexes = roots[roots.real < 0]
         # The slowest rate of relaxation, and the slowest of any motion.
         self.damping = -float(self.roots.real.max()) if self.roots.size else system.typical_rate

@@ -91,8 +91,10 @@ class ClosureNoise(LinearNoise):
         return Statistic.observable(name).at(node if name in self._layout.by_node else None)
 
     def _values(self, node: int | None) -> dict[str, float]:
+        """A population that is off the nodes has none that differ between them."""
         names = (x.name for x in self._system.code.main.quantities if _is_observable(x))
-        return {name: float(self._at_rest[self._value(name, node)][0]) for name in names}
+        found = ((name, self._at_rest.get(self._value(name, node))) for name in names)
+        return {name: float(x[0]) for name, x in found if x is not None}
 
     def _add_white(self, statistics: list[Statistic], intensity: Floats) -> None:
         places = [self._places[each] for each in statistics]
