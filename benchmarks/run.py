@@ -4,6 +4,7 @@ import sys
 
 import densities
 import diagrams
+import exponents
 import firing_rates
 import growth
 import kernels
@@ -27,6 +28,7 @@ GROUPS = {
     "generic": processors.without_fma,
     "brian": others.against_brian,
     "jitcdde": others.against_jitcdde,
+    "lyapunov": exponents.against_jitcdde,
     "spikes": spikes.spikes,
     "networks": network_runs.network_runs,
     "stiff": stiff.against_scipy,
