@@ -25,8 +25,8 @@ def draw_spectra(
         axis.plot(unstable.real, unstable.imag, "D", color=VERMILION, markersize=5)
         if each.singularity is not None:
             axis.axvline(each.singularity, color=GREY, linewidth=0.8, linestyle="--")
-            where = {"transform": axis.get_xaxis_transform(), "rotation": 90, "va": "bottom"}
-            axis.text(each.singularity, 0.02, " the delay's singularity", color=GREY, **where)
+            place, along = (each.singularity, 0.02), axis.get_xaxis_transform()
+            axis.text(*place, "the delay's singularity", color=GREY, rotation=90, transform=along)
         elif not len(each.roots):
             said = "No root is listed:\nthe rightmost ones\ndepend on the grid."
             axis.text(0.45, 0.5, said, transform=axis.transAxes, ha="center", va="center")

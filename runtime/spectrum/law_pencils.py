@@ -134,9 +134,9 @@ def with_filters(pencil: Pencil, laws: RowLaws, centre: complex, order: int) -> 
     size, first = added + pencil.size, 0
     moved, whole, mass = np.arange(added, size), list[Entries](), list[Entries]()
     for (value, weights, inner, inlet), rows in filters:
-        own = np.arange(first, first := first + (len(weights) + 1) * len(rows))
-        own, results = own.reshape(len(rows), -1), rows + size - len(laws.indices)
-        states, bodies, results = own[:, :-1], own[:, -1:], results[:, None]
+        own = first + np.arange(len(rows) * (len(weights) + 1)).reshape(len(rows), -1)
+        states, bodies, first = own[:, :-1], own[:, -1:], first + own.size
+        results = rows[:, None] + size - len(laws.indices)
         moved[results - added] = bodies
         whole += [(states, states, 1.0), (bodies, bodies, -1.0), (results, results, -1.0)]
         whole += [(results, bodies, value), (results, states, weights)]

@@ -183,7 +183,7 @@ class DensityMatrix(CharacteristicMatrix):
         if variables := equations.delay_variables:
             bodies = self.loop.gathered(self.loop.delayed(table, point)) @ right.vector
             moved = variables.gradient(left * bodies, right.exponent, self._inputs.parameters)
-            by_parameters[varied] -= moved[varied]
+            by_parameters[varied] = by_parameters[varied] - moved[varied]
         return slopes[:size], by_parameters
 
     def _seeded(

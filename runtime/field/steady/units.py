@@ -38,10 +38,11 @@ def prepared(
     variables = _variables(field.unknowns, field.code.main.phases)
     powers = _powers(field.unknowns, variables)
     graph, start = field.graph, initial_state(field, samples[0])
-    own = (powers, start, field.delay_variables.has_law)
+    own, has_law = (powers, start), field.delay_variables.has_law
     if isinstance(graph, NetworkGraph):
-        own = graph.one_of_each(powers), graph.one_of_each(start), graph.one_of_each(own[2])
-    sizes, rate = natural_units(graph, own[0], samples[0], *own[1:])
+        own = graph.one_of_each(powers), graph.one_of_each(start)
+        has_law = graph.one_of_each(1.0 * has_law) > 0
+    sizes, rate = natural_units(graph, own[0], samples[0], own[1], has_law)
 
     def in_units(sizes: Floats, rate: float) -> SteadyField:
         scaled = SteadyField(field.code, _units(field, variables, sizes, rate, samples[0]))
