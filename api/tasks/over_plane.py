@@ -13,7 +13,6 @@ from popc.runtime.continuation.codimension_two import Special
 from popc.runtime.continuation.critical import (
     FREQUENCY_VANISHES,
     CriticalCurve,
-    CriticalProblem,
     Plane,
 )
 from popc.runtime.continuation.line import distinct_events

@@ -66,24 +66,31 @@ def flattened(parts: list[Entries]) -> tuple[Integers, Integers, Complexes]:
 
 
 def window_guesses(
-    terms: SparseTerms, laws: RowLaws, rate: float, effort: int
+    terms: SparseTerms, laws: RowLaws, rate: float, effort: int, shifts: Floats | None = None
 ) -> Iterator[tuple[Complexes, float]]:
     """Those of each window up the imaginary axis, and the frequency at which it ends. The terms in
-    a delay variable's row are those of its body.
+    a delay variable's row are those of its body. With `shifts`, an unknown's transform is
+    G(λ + i · shift), as in a frame that turns.
     """
+    heights = [0.0] if shifts is None else np.unique(-shifts[laws.has_law]).tolist()
     memory = terms.longest_delay + laws.memory_time
     # A root at 0 would drown all others, were it the centre.
     beside, covered = 0.0137 * min(rate, 1 / memory, -laws.abscissa), 0.0
     # No delay has an effect on a root that grows fast.
     present = terms.where(terms.delays == 0).among(np.flatnonzero(~laws.has_law))
-    fast = np.linalg.eigvals(present.by_delay().matrices[0])
+    fast = np.linalg.eigvals(present.full_matrix(np.ones(len(present.values))).real)
     for window in range(_MOST_WINDOWS):
-        half = min(_reach(laws, covered), _REACH / max(terms.longest_delay, _INSTANT))
+        # On the way up to a singularity, the windows narrow again.
+        halves = (max(_reach(laws, max(covered - x, 0.0)), (x - covered) / 3) for x in heights)
+        half = min(*halves, _REACH / max(terms.longest_delay, _INSTANT))
         centre = complex(beside, covered + half) if window else beside
-        whole, mass = pencil_of(terms, laws, centre, effort * _ORDER).full()
+        whole, mass = pencil_of(terms, laws, centre, effort * _ORDER, shifts).full()
         inverses = np.linalg.eigvals(np.linalg.solve(whole, mass))
         offsets = 1 / inverses[np.abs(inverses) > 1e-100]
         own = centre + offsets[np.abs(offsets.imag) <= 1.1 * half] + 0j
+        if shifts is not None:
+            # The pencil is complex then, and rounding takes a real root off the axis.
+            own.imag[np.abs(own.imag) < 1e-6 * np.abs(own - centre)] = 0
         own = own if window else np.append(own, fast[fast.real * memory > _DEPTH])
         covered = centre.imag + half
         yield own[(own.imag >= 0) & (own.real > max(laws.abscissa, -_DEPTH / memory))], covered
@@ -107,7 +114,9 @@ def _reach(laws: RowLaws, covered: float) -> float:
     return min(halves)
 
 
-def pencil_of(terms: SparseTerms, laws: RowLaws, centre: complex, order: int) -> Pencil:
+def pencil_of(
+    terms: SparseTerms, laws: RowLaws, centre: complex, order: int, shifts: Floats | None = None
+) -> Pencil:
     late, read = terms.where(terms.delays > 0), terms.read_late
     first = order * len(read)
     ordinary = first + np.flatnonzero(~laws.has_law)
@@ -122,7 +131,13 @@ def pencil_of(terms: SparseTerms, laws: RowLaws, centre: complex, order: int) ->
         whole += [(past, past, 1.0), (*places, felt[terms.delays > 0, None] * weights)]
         mass.append((past[:, :, None], past[:, None], integral))
         mass.append((past, first + read[:, None], integral.sum(axis=1)))
-    return with_filters(Pencil(first + terms.size, whole, mass), laws, centre, order)
+    pencil = Pencil(first + terms.size, whole, mass)
+    if shifts is None:
+        return with_filters(pencil, laws, centre, order)
+    for shift in np.unique(shifts[laws.has_law]).tolist():
+        own = RowLaws(laws.laws, np.where(shifts == shift, laws.indices, -1))
+        pencil = with_filters(pencil, own, centre + 1j * shift, order)
+    return pencil
 
 
 def with_filters(pencil: Pencil, laws: RowLaws, centre: complex, order: int) -> Pencil:

@@ -168,7 +168,7 @@ def moves_of(
         key = variable.population if is_spread else len(means[variable])
         groups.setdefault(key, []).append(variable)
     by_variables = {_sorted(each.variables): places[each] for each in places}
-    for group in (each for each in groups.values() if len(each) > 1):
+    for group in (each for each in groups.values() if len(each) > 1 or each[0].is_hidden):
         for x, y in _pairs(group, [means[each][0] for each in group], reads):
             entries = list(_tensor_entries(x, y, holders[x], places, by_variables))
             moves.append(Move(Role.STRETCH if x == y else Role.TURN, entries))

@@ -47,6 +47,8 @@ class WaveSearch:
     most_steps: int = 50
     # Of the starts beside a wave, every so many are made.
     stride: int = 1
+    # For rows: what puts the unknowns right that follow from the others and from the frequency.
+    completed: Callable[[Floats], Floats] = lambda rows: rows
 
     @property
     def _scales(self) -> Floats:
@@ -129,7 +131,8 @@ class WaveSearch:
     def _descended(self, starts: Floats, relaxing: Flags, known: Floats) -> Floats:
         """The solutions that the starts lead to. A start stops once it is bound for a known one."""
         section, scales, ends = self.section, self._scales, [known[:0]]
-        rows = np.column_stack([section.onto(starts[:, :-1]), starts[:, -1]])
+        rows = self.completed(starts) if len(starts) else starts
+        rows = np.column_stack([section.onto(rows[:, :-1]), rows[:, -1]])
         mass = np.diag(np.append(np.ones(len(scales) - 1), 0.0))
         # For each start, its last step and its swings.
         last, swings = np.zeros(rows.shape), np.zeros(len(rows))

@@ -15,7 +15,7 @@ from popc.runtime.field.steady.network_matrix import NO_DERIVATIVE, NO_RELAXATIO
 from popc.runtime.field.steady.system import BRANCH_ENDS, SteadyField
 from popc.runtime.spectrum.delay_matrix import DelayMatrix
 from popc.runtime.spectrum.delay_terms import DelayTerms
-from popc.runtime.spectrum.matrix import Mode
+from popc.runtime.spectrum.matrix import CharacteristicMatrix, Mode
 from popc.runtime.waves.closures.symmetry import tolerance_of
 from popc.runtime.waves.frame import Frame
 from popc.runtime.waves.rotation import Rotation
@@ -37,6 +37,14 @@ class TurningField(Frame):
         # The rows of the projectors that the delayed values take.
         rows = ((k, x[field.delayed_unknowns]) for k, x in rotation.projectors.items())
         self._delayed = {k: 2 * each for k, each in rows if each.any()}
+
+    def memory(self, parameters: Floats) -> float:
+        """The longest delay."""
+        return float(self.system.lags(parameters).max())
+
+    def completed(self, xs: Floats, parameters: Floats) -> Floats:
+        """Rows in which the unknowns that only stand for the past of others fit those."""
+        return xs
 
     def readings(self, frequencies: Floats, lags: Floats) -> Floats:
         """By frequency, value and unknown: the slopes of the values by the state."""
@@ -93,7 +101,7 @@ class TurningField(Frame):
         through_lags = x[-1] * by_lags @ self.lag_slopes(parameters)
         return np.asarray(field.sensitivity(values, parameters) - through_lags)
 
-    def characteristic(self, x: Floats, parameters: Floats) -> DelayMatrix:
+    def characteristic(self, x: Floats, parameters: Floats) -> CharacteristicMatrix:
         field = self.system
         gap = np.abs(self.residual(x, parameters)).max() if field.layout.truncations else np.inf
         if gap < 1e-7 * field.typical_rate:

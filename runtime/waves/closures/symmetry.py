@@ -48,13 +48,29 @@ def rotation_of(field: SteadyField, samples: Floats) -> Rotation | None:
         if turns_anything(moves, weights):
             raise NotSoughtError(f"the network has more than {_MOST_UNKNOWNS} equations")
         return None
-    found = only_rotation(moves, weights, np.isin(range(field.size), field.phases))
+    has_law = field.delay_variables.has_law
+    found = only_rotation(moves, weights, np.isin(range(field.size), field.phases) | has_law)
     if found is None:
         return None
-    generator, count = found[0].generator, field.differential
-    if generator[:count, count:].any() or generator[count:, :count].any():
-        return None
-    return found[0]
+    if found[0].drift[has_law].any():
+        raise NotSoughtError("a phase is read with a distributed delay outside a mean")
+    return found[0] if _keeps_kinds(field, found[0], samples) else None
+
+
+def _keeps_kinds(field: SteadyField, rotation: Rotation, samples: Floats) -> bool:
+    """The rates do not show which unknowns are algebraic, or what law a delay variable has."""
+    pairs, is_algebraic = (
+        np.argwhere(rotation.generator),
+        np.arange(field.size) >= field.differential,
+    )
+    for laws in map(field.delay_variables.at, samples):
+        own = [
+            (laws.laws[x] if x >= 0 else None, y)
+            for x, y in zip(laws.indices, is_algebraic, strict=True)
+        ]
+        if any(own[row] != own[column] for row, column in pairs):
+            return False
+    return True
 
 
 def _conditions(field: SteadyField, moves: Moves, parameters: Floats) -> Iterator[Floats]:

@@ -77,6 +77,8 @@ def _symmetry_of(layout: DensityLayout, samples: Floats) -> Symmetry | None:
     found = only_rotation(moves, weights, np.isin(range(size), layout.plain_phases))
     if found is None or not all(each.is_unchanged(*found) for each in trials):
         return None
+    if layout.delay_variables:
+        raise NotSoughtError("with a distributed delay only a closure has them")
     if layout.dimension > 1:
         raise NotSoughtError("with two variables in a unit only a closure has them")
     return Symmetry(found[0], [found[1].get(x.variables[0], 0.0) for x in layout.populations])
