@@ -20,8 +20,10 @@ from popc.runtime.runs.interrupts import Interrupted
 from popc.runtime.runs.options import RunOptions
 from popc.runtime.runs.recording import Progress, Recording
 
-# The vectors' tolerance: over that of an adaptive run, at least, and beside fixed steps.
-_LOOSER, _FINEST, _WITH_FIXED_STEPS = 3.0, 1e-12, 1e-6
+# What a step may add to the logarithm of a vector's growth: over the tolerance of an adaptive run,
+# and with fixed steps. The vectors' own tolerance is that, up to the last of these.
+_OVER_RTOL, _WITH_FIXED_STEPS, _LOOSEST = 10, 1e-6, 1e-4
+_FINEST_RTOL = 1e-13
 # The share of an error bar up to which a bound on the steps' errors is simply added to it, and the
 # factor on the tolerance of the run that is made otherwise.
 _NEGLIGIBLE, _TIGHTER = 0.3, 100
@@ -29,6 +31,10 @@ _NEGLIGIBLE, _TIGHTER = 0.3, 100
 _LOST = 1e-2
 # The samples of the run, which are checked as any run's are. It is a prime, unlike any period.
 _SAMPLES = 1009
+
+
+def _step_error(rtol: float | None) -> float:
+    return _OVER_RTOL * max(rtol, _FINEST_RTOL) if rtol else _WITH_FIXED_STEPS
 
 
 class _Follower:
@@ -47,8 +53,7 @@ class _Follower:
         if solution.now <= self._span.start:
             return
         if self.vectors is None:
-            rtol = solution.control.rtol
-            tolerance = max(_LOOSER * rtol, _FINEST) if rtol else _WITH_FIXED_STEPS
+            tolerance = min(_step_error(solution.control.rtol), _LOOSEST)
             self.vectors = Vectors(solution, self._count, self._span, tolerance, self._laws)
         for time, jump in Jumps(solution, self.vectors).ahead():
             self.vectors.advance(time)
@@ -58,15 +63,15 @@ class _Follower:
             self.finished = self.vectors
 
     def growth(self, run: Recording) -> Growth:
-        """Each step may err by a tolerance."""
         vectors = self.finished or self.vectors
         assert vectors and self._solution
         c, span = vectors.control, self._span
         kept = slice(c.counters[control.RECORDS])
         records = span.start, c.times[kept], c.records[kept], 0 * c.growth
         found = Growth(*records, run.method, run.dt, run.rtol)
-        errors = vectors.tolerance * vectors.masking(found.estimate.exponents)
-        for index in np.flatnonzero(errors > max(_LOST, vectors.tolerance))[:1]:
+        masking = vectors.masking(found.estimate.exponents)
+        errors = _step_error(run.rtol) * masking
+        for index in np.flatnonzero(vectors.tolerance * masking > _LOST)[:1]:
             warn(
                 f"exponent {index + 1} lies so far below the first, for the length of the delays, "
                 "that it is not resolved. It may be −∞. Lower count or rtol."
@@ -112,17 +117,17 @@ def closure_growth(
         _refuse_jumps_on_a_network(system, run)
         vectors = follower.finished
         assert vectors
-        found, doubts = follower.growth(run), vectors.tolerance * vectors.magnification
+        found, doubts = follower.growth(run), _step_error(run.rtol) * vectors.magnification
         exponents, errors = found.estimate
         if run.rtol and (doubts < _NEGLIGIBLE * errors).all():
             return _widened(found, doubts)
         gaps = np.abs(exponents - earlier.estimate.exponents) if earlier else np.inf
         if earlier and not (run.rtol and (gaps > errors + earlier.estimate.errors).any()):
             return _widened(found, gaps)
-        if run.rtol and run.rtol < _FINEST:
+        if run.rtol and run.rtol < 2 * _FINEST_RTOL:
             return _unresolved(_widened(found, gaps if earlier else 0.0))
         if run.rtol:
-            options = replace(options, rtol=max(run.rtol / _TIGHTER, _FINEST / 3))
+            options = replace(options, rtol=max(run.rtol / _TIGHTER, _FINEST_RTOL))
         else:
             options = replace(options, dt=run.dt and run.dt / 2)
         earlier = found

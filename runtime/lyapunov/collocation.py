@@ -4,7 +4,7 @@ The equations are linear: v′ = Σ_d J_d(t) v(t − τ_d), with 0 for v′ in a
 the quartic that obeys them at the four nodes of Radau IIA, which is of order 7 and L-stable. So
 the Jacobians are evaluated once for all vectors. The nodes' values come from Picard's iteration,
 which needs only sparse products, or from one factorisation where that is cheaper, as it is for
-stiff equations. The error that is controlled is the quartic's, from its defect at the start.
+stiff equations. The error is estimated from the quartic's defect at the start.
 """
 
 import math
@@ -35,8 +35,9 @@ BASIS = np.linalg.inv(NODES[:, None] ** _POWERS).copy()
 _SLOPES = (_POWERS * NODES[:, None] ** np.maximum(_POWERS - 1, 0)) @ BASIS
 # The method's Butcher matrix.
 _WEIGHTS = np.linalg.inv(_SLOPES[1:, 1:]).copy()
-# The quartic's largest error, over h times its defect at the start.
-_ERROR = 0.06
+# Over h times the defect at the start. The quartic's largest error is 0.06. But the step's end and
+# the quartic's mean, which are what the growth depends on, are of a higher order.
+_ERROR = 0.02
 # In tolerances: what the iteration may leave undone. It is given up at this rate of contraction.
 _SETTLED, _TOO_SLOW, _MOST_SWEEPS = 0.01, 0.6, 40
 # The rate of contraction that a step aims at.
