@@ -13,6 +13,7 @@ from popc.results.compared_runs import ComparedRuns
 from popc.results.comparison import Comparison
 from popc.runtime.abi import COMPARED, DENSITY, EXACT, MOMENTS, SystemKind
 from popc.runtime.comparison.errors import Error
+from popc.runtime.comparison.finite_size import FiniteSize, explained, settles
 from popc.runtime.comparison.frames import Structure, free_rotation
 from popc.runtime.comparison.next_steps import Adviser, Alternatives
 from popc.runtime.comparison.nodes import Standard, node_errors
@@ -27,6 +28,7 @@ from popc.runtime.runs.grid_options import NO_GRID_OPTIONS
 from popc.runtime.runs.interrupts import Interrupted
 from popc.runtime.runs.options import RunOptions
 from popc.runtime.runs.stages import stage
+from popc.tasks.expectations import expected_of
 from popc.tasks.simulation import check_grid, check_run, record_units, run_system
 
 # For rates that each take milliseconds. A verdict turns on errors a thousand times larger.
@@ -42,6 +44,7 @@ class _Finished:
     with_density: bool = False
     refusals: dict[SystemKind, str] = field(default_factory=dict)
     thresholds: Thresholds | None = None
+    finite_size: dict[SystemKind, FiniteSize] = field(default_factory=dict)
 
     @cached_property
     def exact(self) -> Standard:
@@ -66,20 +69,40 @@ class _Finished:
             exact, made = self.runs[EXACT], trial.windows.recording
             self.runs |= {x: Run.of(exact.bound, x, options, exact.discard, made) for x in systems}
 
+    def explain(self, system: SystemKind, *others: SystemKind) -> None:
+        """By the fluctuations about this mean field's equilibrium, which the `others` share."""
+        trial, bound = self.trials[system], self.runs[EXACT].bound
+        if not (expected := expected_of(bound, system, self.exact, trial)):
+            return
+        self.trials[system], found = explained(self.exact, trial, expected)
+        self.finite_size |= {system: found} if found else {}
+        for each in others:
+            if (own := self.trials[each]) is trial:
+                self.trials[each] = self.trials[system]
+            elif settles(self.exact, own):
+                self.trials[each] = explained(self.exact, own, expected)[0]
+
+    def _about_finite_size(self, system: SystemKind) -> list[str]:
+        return [self.finite_size[system].reason()] if system in self.finite_size else []
+
     @stage("judging")
     def judged(self) -> ComparedRuns:
         node, labels = self.worst_node, node_labels(self.runs[EXACT].bound)
         exact = self.exact.at(node)[0]
         judgement = judge(exact, self.trials, self.with_density, self.refusals)
         reasons = about_nodes(self._errors(*COMPARED), labels) + judgement.reasons
+        reasons += self._about_finite_size(MOMENTS)
         if self.thresholds:
             reasons += self.thresholds.reasons(judgement.verdicts[MOMENTS] == "holds")
         of_density = about_nodes(self._errors(DENSITY), labels) + judgement.density_reasons
+        of_density += self._about_finite_size(DENSITY)
         judgement = replace(judgement, reasons=reasons, density_reasons=of_density)
-        adviser = Adviser(exact, self.trials, judgement, self._alternatives(), self.thresholds)
+        enough = max((each.factor for each in self.finite_size.values()), default=0.0)
+        model = self._alternatives()
+        adviser = Adviser(exact, self.trials, judgement, model, self.thresholds, enough)
         steps = adviser.on_closure(), adviser.on_density()
         found = self.runs, self.exact, node, self.trials, judgement
-        return ComparedRuns(*found, *steps, self.thresholds)
+        return ComparedRuns(*found, *steps, self.thresholds, self.finite_size)
 
     def _alternatives(self) -> Alternatives:
         bound, counts = self.runs[EXACT].bound, self.runs[EXACT].recording.sizes.values()
@@ -198,10 +221,12 @@ def _run_all(
     finished.runs[EXACT] = exact
     if has_closure:
         _run_fields(finished, exact, asked.rtol, _part(progress, 1, parts))
+        finished.explain(*(each for each in COMPARED if each in finished.trials))
     if has_thresholds:
         _run_far_thresholds(finished, exact, _part(progress, 2, parts))
     if density:
         _run_density(finished, exact, asked, _part(progress, parts - 1, parts))
+        finished.explain(DENSITY)
     return finished.judged()
 
 

@@ -2,6 +2,7 @@
 
 import csv
 import math
+import re
 
 import mpmath
 import numpy as np
@@ -275,10 +276,8 @@ def test_a_network_of_populations_and_single_units_obeys_lyapunovs_equation(cli,
     std = found["std"]["mean(A.x)"] + found["std"]["mean(R.x)"]
     assert std == pytest.approx(np.sqrt(np.diag(covariance)), rel=1e-5)
     assert found["std"]["total"] == pytest.approx(math.sqrt(covariance[:3, :3].mean()), rel=1e-5)
-    assert document["sizes"] == {"A": 50, "R": 1} and np.shape(found["spectrum"]["mean(A.x)"]) == (
-        2,
-        3,
-    )
+    assert document["sizes"] == {"A": 50, "R": 1}
+    assert np.shape(found["spectrum"]["mean(A.x)"]) == (2, 3)
     rows = list(csv.DictReader((tmp_path / "net.csv").read_text().splitlines()))
     assert float(rows[1]["std(mean(A[2].x))"]) == pytest.approx(std[2])
     assert float(rows[1]["spectrum(mean(A[2].x))"]) == found["spectrum"]["mean(A.x)"][1][2]
@@ -325,6 +324,22 @@ def test_the_plot_lays_the_prediction_over_a_run(cli, tmp_path):
     assert (tmp_path / "s.png").stat().st_size > 10_000
     assert float(popc.read("s.nc")["run_std(mean(A.x))"][0]) == run["std"]["mean(A.x)"]
     assert cli("fluctuations m.pop --json").json["equilibria"][0]["run"] is None
+
+
+def test_a_comparison_tells_a_noisy_rhythm_from_a_failed_closure(linear):
+    """Just before the Hopf point, the units' mean looks periodic while the mean field rests."""
+    found = linear.with_params(tau=2.03, N=200).compare(400, seed=1, dt=0.02)
+    size = found.finite_size["moments"]
+    assert found.measures["exact"]["mean(A.x)"]["class"] == "periodic"
+    assert (found.verdicts["moments"], size["cause"]) == ("holds", "finite_size")
+    variance = delayed_variance(1, -1.5, 2.03, 0.5)
+    assert size["predicted"] == pytest.approx(math.sqrt(variance / 200), rel=0.01)
+    assert size["enough"]["A"] == pytest.approx(variance / 0.5 / 0.1**2, rel=0.1)
+
+    found = linear.with_params(tau=2.05, N=200, c=-0.002).compare(400, seed=1, dt=0.02)
+    size = found.finite_size["moments"]
+    assert (found.verdicts["moments"], size["cause"]) == ("doubtful", "too_few")
+    assert int(re.search(r"N=(\d+)", found.next_step)[1]) > 0.9 * size["enough"]["A"] > 10_000
 
 
 def test_a_study_takes_it(cli, tmp_path):
