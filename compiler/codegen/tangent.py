@@ -76,7 +76,7 @@ def write_tangent(
     differentiator, columns = Differentiator(), numbered([*values, TIME])
 
     def with_slopes(name: str, what: str, formulas: Sequence[Expr]) -> Any:
-        outputs, width = {}, 1 + len(columns)
+        outputs, width = dict[int, Expr](), 1 + len(columns)
         for row, formula in enumerate(formulas):
             slopes = differentiator.slopes(formula, columns)
             outputs |= {row * width: formula} | {row * width + 1 + k: x for k, x in slopes}

@@ -13,7 +13,7 @@ from popc.runtime.field.steady.conserved import warn_of_totals, with_totals_fixe
 from popc.runtime.field.steady.system import SteadyField
 from popc.runtime.field.system import FieldSystem
 from popc.runtime.lyapunov import control
-from popc.runtime.lyapunov.estimates import FEWEST_RECORDS, Growth, Span, leads_out
+from popc.runtime.lyapunov.estimates import FEWEST_RECORDS, Growth, Span, leads_out, masking
 from popc.runtime.lyapunov.jumps import JumpError, Jumps, jumping_rate
 from popc.runtime.lyapunov.vectors import Vectors, too_many
 from popc.runtime.runs.interrupts import Interrupted
@@ -27,8 +27,6 @@ _FINEST_RTOL = 1e-13
 # The share of an error bar up to which a bound on the steps' errors is simply added to it, and the
 # factor on the tolerance of the run that is made otherwise.
 _NEGLIGIBLE, _TIGHTER = 0.3, 100
-# Relative to a vector. An exponent whose steps may err by more is not resolved.
-_LOST = 1e-2
 # The samples of the run, which are checked as any run's are. It is a prime, unlike any period.
 _SAMPLES = 1009
 
@@ -40,8 +38,8 @@ def _step_error(rtol: float | None) -> float:
 class _Follower:
     """It is shown each run as that grows. A run may be repeated, with other steps."""
 
-    def __init__(self, count: int, span: Span, laws: Floats) -> None:
-        self._count, self._span, self._laws = count, span, laws
+    def __init__(self, count: int, span: Span, laws: Floats, progress: Progress) -> None:
+        self._count, self._span, self._laws, self._progress = count, span, laws, progress
         self._solution: Solution | None = None
         # Those of the present run, and of the last one that has reached its end.
         self.vectors: Vectors | None = None
@@ -51,16 +49,20 @@ class _Follower:
         if solution is not self._solution:
             self._solution, self.vectors = solution, None
         if solution.now <= self._span.start:
+            self._tell(solution.now)
             return
         if self.vectors is None:
             tolerance = min(_step_error(solution.control.rtol), _LOOSEST)
             self.vectors = Vectors(solution, self._count, self._span, tolerance, self._laws)
         for time, jump in Jumps(solution, self.vectors).ahead():
-            self.vectors.advance(time)
+            self.vectors.advance(time, self._tell)
             jump()
-        self.vectors.advance(solution.now)
+        self.vectors.advance(solution.now, self._tell)
         if solution.now >= self._span.end:
             self.finished = self.vectors
+
+    def _tell(self, time: float) -> None:
+        self._progress(time / self._span.end)
 
     def growth(self, run: Recording) -> Growth:
         vectors = self.finished or self.vectors
@@ -69,18 +71,12 @@ class _Follower:
         kept = slice(c.counters[control.RECORDS])
         records = span.start, c.times[kept], c.records[kept], 0 * c.growth
         found = Growth(*records, run.method, run.dt, run.rtol)
-        masking = vectors.masking(found.estimate.exponents)
-        errors = _step_error(run.rtol) * masking
-        for index in np.flatnonzero(vectors.tolerance * masking > _LOST)[:1]:
-            warn(
-                f"exponent {index + 1} lies so far below the first, for the length of the delays, "
-                "that it is not resolved. It may be −∞. Lower count or rtol."
-            )
+        past = vectors.lags, vectors.strengths, vectors.tolerance
+        errors = _step_error(run.rtol) * masking(found.estimate.exponents, *past)
         states = _states(self._solution.system, run)[:, run.times >= span.discard]
         is_confined = leads_out(states, vectors.present[0], vectors.units)
-        return _widened(
-            replace(found, is_confined=is_confined), errors * vectors.steps_in_unit_time
-        )
+        found = replace(found, is_confined=is_confined)
+        return found.widened(errors * vectors.steps_in_unit_time)
 
     def so_far(self, stop: KeyboardInterrupt) -> KeyboardInterrupt:
         """What to raise at Ctrl-C: with a result, if there is enough for one."""
@@ -105,9 +101,9 @@ def closure_growth(
         raise too_many(count, system.differential - len(laws), len(laws))
     options, earlier = replace(options, every=options.time / _SAMPLES), None
     while True:
-        follower = _Follower(count, span, laws)
+        follower = _Follower(count, span, laws, progress)
         try:
-            run = simulate_field(system, parameters, options, progress, follow=follower)
+            run = simulate_field(system, parameters, options, follow=follower)
         except KeyboardInterrupt as stop:
             raise (earlier and Interrupted(result=earlier)) or follower.so_far(stop) from None
         except ComputationError:
@@ -120,12 +116,12 @@ def closure_growth(
         found, doubts = follower.growth(run), _step_error(run.rtol) * vectors.magnification
         exponents, errors = found.estimate
         if run.rtol and (doubts < _NEGLIGIBLE * errors).all():
-            return _widened(found, doubts)
+            return found.widened(doubts)
         gaps = np.abs(exponents - earlier.estimate.exponents) if earlier else np.inf
         if earlier and not (run.rtol and (gaps > errors + earlier.estimate.errors).any()):
-            return _widened(found, gaps)
+            return found.widened(gaps)
         if run.rtol and run.rtol < 2 * _FINEST_RTOL:
-            return _unresolved(_widened(found, gaps if earlier else 0.0))
+            return _unresolved(found.widened(gaps if earlier else 0.0))
         if run.rtol:
             options = replace(options, rtol=max(run.rtol / _TIGHTER, _FINEST_RTOL))
         else:
@@ -133,16 +129,12 @@ def closure_growth(
         earlier = found
 
 
-def _widened(growth: Growth, errors: Floats | float) -> Growth:
-    return replace(growth, numerical_errors=growth.numerical_errors + errors)
-
-
 def _unresolved(growth: Growth) -> Growth:
     warn(
         "the tangent vectors swell and shrink so much, as on a canard or in very fast jumps, that "
         "no tolerance shows the exponents to be resolved. Their bars are widened to take in 0."
     )
-    return _widened(growth, np.abs(growth.estimate.exponents))
+    return growth.widened(np.abs(growth.estimate.exponents))
 
 
 def _states(system: FieldSystem, run: Recording) -> Floats:

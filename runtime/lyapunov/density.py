@@ -16,8 +16,8 @@ from popc.runtime.density.runs.problem import Problem
 from popc.runtime.density.runs.refinement import rtol_of_a_run
 from popc.runtime.density.runs.simulate import METHOD, judge
 from popc.runtime.errors import ArgumentError
-from popc.runtime.lyapunov.density_vectors import DensityVectors
-from popc.runtime.lyapunov.estimates import FEWEST_RECORDS, Growth, Span, leads_out
+from popc.runtime.lyapunov.density_vectors import UNDONE, DensityVectors
+from popc.runtime.lyapunov.estimates import FEWEST_RECORDS, Growth, Span, leads_out, masking
 from popc.runtime.lyapunov.jumps import JumpError, jumping_rate
 from popc.runtime.runs.grid_options import GridOptions
 from popc.runtime.runs.interrupts import Interrupted
@@ -86,7 +86,7 @@ def density_growth(
         last = miss
     judge(run, miss, rtol, given)
     grid = fitting.described(run.meshes, float((gaps / scales).max()))
-    return replace(found, numerical_errors=found.numerical_errors + gaps, discretisation=grid)
+    return replace(found.widened(gaps), discretisation=grid)
 
 
 class _Runs:
@@ -135,6 +135,10 @@ class _Runs:
         records = np.array(vectors.records)
         times, start = np.array(vectors.times[: len(records)]), self._span.start
         found = Growth(start, times, records, 0 * records[0], METHOD.name, None, self._rtol)
+        # The grids' difference shows the steps' errors, unless the first vector hides them.
+        undone, steps = UNDONE * vectors.tolerance, len(times) / np.ptp(times)
+        factors = masking(found.estimate.exponents, vectors.lags, vectors.strengths, undone)
+        found = found.widened(undone * steps * (factors - 1))
         states = run.past.unknowns(times[:: 1 + len(times) // 200])
         is_confined = leads_out(states, vectors.states[0].unknowns, vectors.units)
         grid = fitting.described(run.meshes, np.nan)

@@ -24,6 +24,8 @@ from popc.runtime.lyapunov.estimates import Span
 
 # Relative to the run's step.
 _SHORTEST_STEP = 1e-9
+# In tolerances: what Newton's method may leave undone.
+UNDONE = 0.03
 # The iterations up to which Newton's matrices are kept.
 _FEW_ITERATIONS = 3
 
@@ -69,6 +71,16 @@ class _Linearised(Radau):
             found[:, site.averages] = averages + (read[..., None] * direct).sum(axis=0)
         return State(found, rates)
 
+    def strengths(self, units: Floats) -> Floats:
+        """By value: how much of a change in it is passed on within its delay, up to 1."""
+        equations, lags = self.equations, self.lags[: self.equations.count]
+        plain = (np.abs(self._plain) / units[: equations.plain, None]).max(axis=(0, 1), initial=0)
+        found = plain * lags
+        for site, (_, _, pushes, direct) in zip(equations.batches, self._parts, strict=True):
+            moved = np.abs(np.cumsum(pushes, axis=-1)).max(axis=(1, 2, 3)) * lags[site.reads]
+            found[site.reads] += moved + (np.abs(direct) / units[site.averages]).max(axis=(1, 2))
+        return np.where(lags > 0, np.minimum(found * units[equations.sources], 1.0), 0.0)
+
 
 class DensityVectors:
     """They start within the run's last step, with no past."""
@@ -76,9 +88,9 @@ class DensityVectors:
     def __init__(
         self, run: Integration, count: int, span: Span, tolerance: float, units: Floats
     ) -> None:
-        self._run, self._span, self._tolerance = run, span, tolerance
+        self._run, self._span, self.tolerance = run, span, tolerance
         equations, self._method = run.problem.equations, _Linearised(run.method)
-        self._lags = run.method.lags[: equations.count]
+        self.lags = run.method.lags[: equations.count]
         self.units = units
         self._pasts = [
             Past(equations, lambda t: np.zeros((equations.size, len(t))), span.start)
@@ -86,7 +98,9 @@ class DensityVectors:
         ]
         random, masses = np.random.default_rng(0), self._masses(np.array([span.start]))
         self.states = [self._random([x[0] for x in masses], count, random) for _ in range(count)]
-        self._length, self._factors = 1e-3 * span.longest_step, None
+        self._length = 1e-3 * span.longest_step
+        self._factors: Factors | None = None
+        self.strengths: Floats = np.empty(0)
         self._last: tuple[list[State], float] | None = None
         # The times of the records, and by time and vector the logarithm of the growth.
         self.times: list[float] = []
@@ -95,7 +109,7 @@ class DensityVectors:
 
     def _random(self, masses: list[Floats], count: int, random: np.random.Generator) -> State:
         """Waves in the units' rank, which are the same on every grid and have no symmetry."""
-        equations, moved = self._method.equations, []
+        equations, moved = self._method.equations, list[Floats]()
         unknowns = np.zeros(equations.size)
         unknowns[: equations.plain] = random.standard_normal(equations.plain)
         for mesh, own in zip(self._method.meshes, masses, strict=True):
@@ -132,15 +146,17 @@ class DensityVectors:
         times = self.now + length * inside(self.now, length)
         values, masses = run.past.at(times, method.lags), self._masses(times)
         method.about(times, values, masses)
-        factors: Factors | None = self._factors
+        if not self.strengths.size:
+            self.strengths = method.strengths(self.units)
+        factors = self._factors
         if is_fresh := not factors or abs(np.log(length / factors.length)) > 0.1:
             inputs = Inputs(values[:, 2], method.parameters, times[2])
             factors = method.factors_at(inputs, [each[2] for each in masses], length)
         assert factors
         steps, error, iterations, self._factors = [], 0.0, 0, None
         for index, (past, state) in enumerate(zip(self._pasts, self.states, strict=True)):
-            nodes, allowed = self._guess(index, length), self._tolerance * method.norm(state)
-            if (solved := method.solve(past, nodes, factors, length, 0.03 * allowed)) is None:
+            nodes, allowed = self._guess(index, length), self.tolerance * method.norm(state)
+            if (solved := method.solve(past, nodes, factors, length, UNDONE * allowed)) is None:
                 self._shorten(length / 3 if is_fresh else length)
                 return
             steps.append((nodes, solved[0]))
@@ -175,10 +191,11 @@ class DensityVectors:
         parts = [nodes.unknowns[-1] / self.units]
         for mesh, masses in zip(self._method.meshes, nodes.masses, strict=True):
             parts.append(np.cumsum(masses[-1], axis=1) * np.sqrt(mesh.weights / mesh.size)[:, None])
-        if (delayed := np.flatnonzero(self._lags)).size:
-            times = self.now - np.outer(self._lags[delayed], (np.arange(count) + 0.5) / count)
+        if (delayed := np.flatnonzero(self.lags)).size:
+            times = self.now - np.outer(self.lags[delayed], (np.arange(count) + 0.5) / count)
             sources = np.repeat(equations.sources[delayed], count)
-            parts.append(past.picked(sources, times.ravel()) / self.units[sources] / np.sqrt(count))
+            weights = np.repeat(self.strengths[delayed], count) / np.sqrt(count)
+            parts.append(weights * past.picked(sources, times.ravel()) / self.units[sources])
         return np.concatenate([each.ravel() for each in parts])
 
     def _orthonormalise(self, steps: list[State], length: float) -> None:
@@ -189,7 +206,7 @@ class DensityVectors:
         def mixed(parts: Sequence[Floats]) -> Floats:
             return np.tensordot(mixing, np.array(parts), 1)
 
-        first = max(int(np.searchsorted(self._pasts[0].edges, self.now - self._lags.max())) - 2, 0)
+        first = max(int(np.searchsorted(self._pasts[0].edges, self.now - self.lags.max())) - 2, 0)
         recent = [each.values[first:] for each in self._pasts]
         for own, new in zip(recent, mixed(recent), strict=True):
             own[:] = new

@@ -11,7 +11,7 @@ neighbouring batches. That averages the bounded part out at both ends. The bar h
 - The integration's own error is given by the caller.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +30,8 @@ _LATE_SHARES, _MOST_BARS = (1 / 2, 1 / 4, 1 / 10), 2.5
 _NOTABLE_SHARE, _NOTABLE_GROWTH = 0.01, 3.0
 # A vector that has grown by less than e to this power may only have been sheared.
 _CHAOTIC_GROWTH = 6.0
+# Relative to a vector. An exponent whose steps may err by more is not resolved.
+_LOST = 1e-2
 # The fewest records that an estimate can rest on.
 FEWEST_RECORDS = 40
 
@@ -85,6 +87,9 @@ class Growth:
     # Whether the run keeps to a subspace that the first vector leads out of.
     is_confined: bool = False
     discretisation: Discretisation | None = field(default=None, kw_only=True)
+
+    def widened(self, errors: Floats | float) -> "Growth":
+        return replace(self, numerical_errors=self.numerical_errors + errors)
 
     def between(self, begin: float, end: float) -> Estimate:
         count, length = _BATCHES * _POINTS_IN_A_BATCH, end - begin
@@ -154,6 +159,22 @@ class Growth:
                 f"{late:.3g} towards the end. {cause}, and the error bar covers both values. "
                 "Raise time and discard."
             )
+
+
+def masking(exponents: Floats, lags: Floats, strengths: Floats, tolerance: float) -> Floats:
+    """By how much the first vector may outweigh each other one's own part at the present, where the
+    two are orthogonal over the past. The errors of the steps count that many times.
+
+    `lags` are those of the delayed values, and `strengths` the roots of their weights.
+    """
+    powers = np.outer(exponents.max() - exponents, lags)
+    factors = (strengths * np.exp(np.minimum(powers, 200))).max(axis=1, initial=1)
+    for index in np.flatnonzero(tolerance * factors > _LOST)[:1]:
+        warn(
+            f"exponent {index + 1} lies so far below the first, for the length of the delays, that "
+            "it is not resolved. It may be −∞. Lower count or rtol."
+        )
+    return np.asarray(factors)
 
 
 def leads_out(states: Floats, vector: Floats, units: Floats) -> bool:

@@ -4,6 +4,9 @@ Each unknown gets a unit that balances the Jacobian, by Osborne's iteration. So 
 their tolerance and their rounding suit variables of any size. No exponent depends on that choice.
 """
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 
@@ -26,22 +29,42 @@ _WORK_AT_ONCE = 2**17
 _FAINTEST_PAST = 1e-6
 
 
-def _jacobian(
-    system: FieldSystem, parameters: Floats
-) -> tuple[CompiledFunction, Floats, Integers, Integers, Integers]:
-    """Its kernel and that one's `p`. Then each entry's place in the output, row and column."""
+class _Jacobian(NamedTuple):
+    kernel: CompiledFunction
+    parameters: Floats
+    # That of the kernel's output. The rest is by entry.
+    length: int
+    places: Integers
+    rows: Integers
+    columns: Integers
+
+    def moduli(self, solution: Solution, times: Floats) -> Floats:
+        """Their means over some times."""
+        total = np.zeros(len(self.places))
+        for t in times[:, None]:
+            out = evaluate(self.kernel, (self.length,), solution.sample(t)[0], self.parameters, t)
+            total += np.nan_to_num(np.abs(out[0, self.places]), posinf=0)
+        return total / len(times)
+
+
+def _jacobian(system: FieldSystem, parameters: Floats) -> _Jacobian:
+    """A value with the delay 0 gets the column of its unknown."""
     layout, width = system.layout, len(system.sources)
     noise = np.zeros(2 * len(layout.common_noises))
     # Along a path that is smooth within each step, the tangent equations are Stratonovich's.
     noise[1::2] = np.array(layout.common_noises) - 1.0
     if system.network:
         kernel, rows, columns = system.network.run_slopes.pattern()
+        inputs, length = np.append(system.inputs(parameters, kernel), noise), len(rows)
         places = np.flatnonzero(columns < width)
-        inputs = np.append(system.inputs(parameters, kernel), noise)
-        return kernel, inputs, places, rows[places], columns[places]
-    kernel, inputs = layout.tangent.noisy_jacobian or layout.jacobian, np.append(parameters, noise)
-    places = written_places(kernel, system.size * width, np.ones(width), inputs)
-    return kernel, inputs, places, places // width, places % width
+        rows, columns = rows[places], columns[places]
+    else:
+        kernel = layout.tangent.noisy_jacobian or layout.jacobian
+        inputs, length = np.append(parameters, noise), system.size * width
+        places = written_places(kernel, length, np.ones(width), inputs)
+        rows, columns = np.divmod(places, width)
+    columns = np.where(system.lags(parameters)[columns] > 0, columns, system.sources[columns])
+    return _Jacobian(kernel, inputs, length, places, rows, columns)
 
 
 def balanced(moduli: sparse.csr_array, least_rate: float) -> Floats:
@@ -65,19 +88,11 @@ class Vectors:
         """`laws` are the weights of the totals that are held, by total and unknown."""
         self._solution, self._start, system = solution, span.start, solution.system
         self.tolerance = tolerance
-        kernel, inputs, places, rows, columns = _jacobian(system, solution.parameters)
-        self._lags = lags = system.lags(solution.parameters)
-        columns = np.where(lags[columns] > 0, columns, system.sources[columns])
-        length = (
-            len(system.network.run_slopes.pattern()[1])
-            if system.network
-            else system.size * len(lags)
+        kernel, inputs, length, places, rows, columns = jacobian = _jacobian(
+            system, solution.parameters
         )
-        times = np.linspace(span.start, solution.now, _SAMPLES + 1)[1:]
-        samples = (
-            evaluate(kernel, (length,), solution.sample(t)[0], inputs, t) for t in times[:, None]
-        )
-        moduli = sum(np.nan_to_num(np.abs(x[0, places]), posinf=0) for x in samples) / _SAMPLES
+        self.lags = lags = system.lags(solution.parameters)
+        moduli = jacobian.moduli(solution, np.linspace(span.start, solution.now, _SAMPLES + 1)[1:])
         sources = system.sources[columns]
         matrix = sparse.csr_array((moduli, (rows, sources)), shape=(system.size,) * 2)
         self.units = balanced(matrix, 1 / span.end)
@@ -92,11 +107,11 @@ class Vectors:
         free = system.differential - len(laws)
         if count > free and not is_read.any():
             raise too_many(count, free, len(laws))
-        self._strengths = np.maximum(strengths, _FAINTEST_PAST * (count > free) * is_read)
+        self.strengths = np.maximum(strengths, _FAINTEST_PAST * (count > free) * is_read)
         kept, slots = np.unique(system.delayed_unknowns, return_inverse=True)
         reaches, weights = np.zeros((2, len(kept)))
-        np.maximum.at(reaches, slots, (lags * (self._strengths > 0))[system.size :])
-        np.maximum.at(weights, slots, self._strengths[system.size :] ** 2)
+        np.maximum.at(reaches, slots, (lags * (self.strengths > 0))[system.size :])
+        np.maximum.at(weights, slots, self.strengths[system.size :] ** 2)
         marks = span.marks()
         self.control = Control(
             # A step holds only so many independent histories.
@@ -155,14 +170,15 @@ class Vectors:
         """The same with the delayed values."""
         work, sources = self._work, self._solution.system.sources
         found, count = self.present[:, sources], len(work.nodes)
-        for index in np.flatnonzero(self._lags):
+        for index in np.flatnonzero(self.lags):
             own = work.slots[index - len(self.units)] * count + np.arange(count)
-            at = np.full(count, self.now - self._lags[index])
+            at = np.full(count, self.now - self.lags[index])
             stored = read(work.past, self.control.counters[control.SEGMENTS], own, at)[0]
             found[:, index] = stored * self.units[sources[index]]
         return found
 
-    def advance(self, until: float) -> None:
+    def advance(self, until: float, tell: Callable[[float], None]) -> None:
+        """`tell` is told the time now and then."""
         solution, c = self._solution, self.control
         stops, c.counters[control.NOISE_ROW] = solution.stops, 0
         run = solution.equations, solution.past, solution.segments - 1, until
@@ -172,6 +188,7 @@ class Vectors:
             outcome = control.follow(
                 self._work, self._slopes, c, *run, stops.times, stops.noise, self._at_once
             )
+            tell(self.now)
         if outcome == control.NO_DERIVATIVE:
             raise ComputationError(
                 f"at t = {self.now:.6g} the equations have no finite derivative, as a square root "
@@ -217,15 +234,6 @@ class Vectors:
     @property
     def steps_in_unit_time(self) -> float:
         return float(self.control.counters[control.STEPS] / (self.now - self._start))
-
-    def masking(self, exponents: Floats) -> Floats:
-        """By how much the first vector may outweigh each other one's own part at the present, where
-        the two are orthogonal over the past. Errors and rounding count that many times.
-        """
-        powers = np.outer(exponents.max() - exponents, self._lags)
-        return np.asarray(
-            (self._strengths * np.exp(np.minimum(powers, 200))).max(axis=1, initial=1)
-        )
 
 
 def too_many(count: int, free: int, totals: int) -> ArgumentError:
