@@ -42,7 +42,7 @@ class Fluctuations(Result):
             vars(each) | {"limit": vars(each.limit), "run": each.run and vars(each.run)}
             for each in self.equilibria
         ]
-        own = {"system": self.system, "sizes": self.sizes, "equilibria": found}
+        own: dict[str, Any] = {"system": self.system, "sizes": self.sizes, "equilibria": found}
         own |= {"unstable": self.unstable, "complete": self.complete}
         return dict(plain(own | as_entry(self.discretisation)))
 
@@ -126,7 +126,7 @@ class Fluctuations(Result):
     def _records(self) -> list[Record]:
         records = []
         for number, each in enumerate(self.equilibria, 1):
-            label = {"equilibrium": number, "limit_factor": each.limit.factor}
+            label: dict[str, Any] = {"equilibrium": number, "limit_factor": each.limit.factor}
             label |= {"bin": each.bin} if each.bin else {}
             fixed = each.state | each.observables
             parts = {"std": each.std, "binned_std": each.binned_std, "diffusion": each.diffusion}
@@ -169,6 +169,9 @@ def _deviations(caption: str, each: EquilibriumFluctuations) -> Table:
 
 
 def _listing(each: EquilibriumFluctuations) -> Table:
-    found = {name: dict(enumerate(map(_cell, x))) for name, x in each.spectrum.items()}
+    found = {
+        name: {str(index): _cell(x) for index, x in enumerate(own)}
+        for name, own in each.spectrum.items()
+    }
     header = ["omega", *(f"{omega:g}" for omega in each.omega)]
     return Table("The spectra", header, rows_by_node(found, {}), 6)

@@ -41,7 +41,7 @@ def check_fluctuations(omega: Any, bin: Any, request: RunRequest) -> Floats | No
     """What can be told of the options without the model."""
     if not (bin is None or (is_real(bin) and bin > 0)):
         raise ArgumentError(f"bin must be a positive number, and is {bin!r}")
-    RunOptions(1.0 if request.time is None else request.time, dt=request.dt, seed=request.seed)
+    RunOptions(1.0 if request.time is None else request.time, dt=request.dt, seed=request.seed or 0)
     return frequencies(omega)
 
 

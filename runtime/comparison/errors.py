@@ -105,7 +105,7 @@ class _Pair:
         self.kinds = exact.kind(quantity), field.kind(quantity)
         self.leftover = _LEFTOVER * float(np.ptp(exact.recording.quantities[quantity]))
         self.is_average = quantity.is_mean and exact.size(quantity.variable) > 1
-        expected = structure.fluctuations.get(quantity, 0.0)
+        self.expected = expected = structure.fluctuations.get(quantity, 0.0)
         if self.is_average:
             self.spread = exact.spread(quantity.variable)
             if voltage := structure.voltages.get(quantity):
@@ -187,7 +187,8 @@ class _Pair:
         why = "" if is_regular else IRREGULAR
         # Clean cycles of such unlike heights must not pass for agreement on the strength of σ/√N.
         # A swing within that, which the mean field lacks, may be of the order of σ/√N for any N.
-        is_macroscopic = scale > for_finite_size or self.kinds[1] != "rest"
+        # So may that of a mean field which is known to settle, however slowly.
+        is_macroscopic = scale > for_finite_size or not (self.kinds[1] == "rest" or self.expected)
         stands_out = is_macroscopic and for_finite_size > (LARGE - SMALL) * scale
         if stands_out and self.kinds[0] != "rest" and is_clean(waves[0]):
             if gap - allowance - for_finite_size <= LARGE * scale:
@@ -204,7 +205,8 @@ class _Pair:
         """
         exact, allowed = self.exact, ANY_FLUCTUATION * self.fluctuation
         amplitudes = exact.settled(self.quantity).amplitudes
-        if self.is_average or self.kinds[0] == "rest" or not exact.settled(self.quantity).period:
+        is_known = self.is_average or self.expected
+        if is_known or self.kinds[0] == "rest" or not exact.settled(self.quantity).period:
             return allowed
         moving = (each for each in exact.means if exact.kind(each) not in ("rest", None))
         share = max(

@@ -12,7 +12,7 @@ from enum import StrEnum
 
 import numpy as np
 
-from popc.runtime.abi import Statistic
+from popc.runtime.abi import Kind, Statistic
 from popc.runtime.arrays import Floats
 from popc.runtime.comparison.errors import FINITE_SIZE, SMALL, by_size
 from popc.runtime.comparison.frames import with_spikes_as_compared
@@ -139,12 +139,16 @@ def explained(exact: Standard, trial: Trial, expected: Expected) -> tuple[Trial,
     cause = Explanation.TOO_FEW if expected.limit > 1 else Explanation.MEAN_FIELD
     if is_as_predicted:
         errors = exact.expecting(std).errors(trial.windows)
-        allowed = min(trial, replace(trial, errors=errors), key=lambda each: each.error)
-        if expected.limit <= 1 and allowed.error <= SMALL:
-            trial, cause = replace(allowed, has_their_attractor=False), Explanation.FINITE_SIZE
-        elif allowed.error <= SMALL:
-            doubts = [replace(each, mitigation=FINITE_SIZE) for each in trial.errors]
-            trial = replace(trial, errors=by_size(doubts))
+        left = {(each.kind, each.quantity) for each in errors if each.size > SMALL}
+        if expected.limit > 1:
+            errors = [
+                x if (x.kind, x.quantity) in left else replace(x, mitigation=FINITE_SIZE)
+                for x in trial.errors
+            ]
+        # A nonlinear observable also shifts by the square of the fluctuations.
+        elif all(quantity.kind is Kind.OBSERVABLE for _, quantity in left):
+            trial, cause = replace(trial, has_their_attractor=False), Explanation.FINITE_SIZE
+        trial = min(replace(trial, errors=by_size(errors)), trial, key=lambda each: each.error)
     quantity, signal, *_ = rows[int(np.argmax(shares if is_as_predicted else excess))]
     factor, sizes = max(expected.limit, (max(shares) / SMALL) ** 2), exact.windows.recording.sizes
     enough = {name: _rounded_up(factor * size) for name, size in sizes.items() if size > 1}

@@ -123,4 +123,4 @@ def _products(function: Complexes, count: int) -> Complexes:
     """What gives E[function · e^(inθ)] for n = 1 … count, from the modes 0 … count."""
     shifts = np.arange(count + 1) - np.arange(1, count + 1)[:, None]
     picked = np.pad(function, (0, count + 1))[np.abs(shifts)]
-    return np.where(shifts < 0, picked.conj(), picked)
+    return np.asarray(np.where(shifts < 0, picked.conj(), picked))

@@ -103,7 +103,8 @@ class Prediction:
         def filtered(omegas: Floats) -> Floats:
             """The white floor's part is replaced by a smooth one with the same integral."""
             window, smooth = np.sinc(omegas * width / (2 * np.pi)) ** 2, 1 + (omegas / scale) ** 2
-            return (self.spectra(omegas) - floor) * window[:, None] + 2 * floor / smooth[:, None]
+            rest = (self.spectra(omegas) - floor) * window[:, None]
+            return np.asarray(rest + 2 * floor / smooth[:, None])
 
         delays = np.append(self.noise.delays, width)
         return self._from(filtered, self.noise.is_counted & ~self.wanders, delays, rtol, seconds)

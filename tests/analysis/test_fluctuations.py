@@ -331,7 +331,8 @@ def test_a_comparison_tells_a_noisy_rhythm_from_a_failed_closure(linear):
     found = linear.with_params(tau=2.03, N=200).compare(400, seed=1, dt=0.02)
     size = found.finite_size["moments"]
     assert found.measures["exact"]["mean(A.x)"]["class"] == "periodic"
-    assert (found.verdicts["moments"], size["cause"]) == ("holds", "finite_size")
+    assert size["cause"] == "finite_size" and "is finite-size noise" in found.reasons[-1]
+    assert {x["quantity"] for x in found.errors["moments"] if x["error"] > 0.1} <= {"fourth"}
     variance = delayed_variance(1, -1.5, 2.03, 0.5)
     assert size["predicted"] == pytest.approx(math.sqrt(variance / 200), rel=0.01)
     assert size["enough"]["A"] == pytest.approx(variance / 0.5 / 0.1**2, rel=0.1)
@@ -344,7 +345,7 @@ def test_a_comparison_tells_a_noisy_rhythm_from_a_failed_closure(linear):
 
 def test_a_study_takes_it(cli, tmp_path):
     (tmp_path / "m.pop").write_text(LINEAR)
-    study = "title: T\nmodel: m.pop\nanalyses:\n  - name: a\n    fluctuations: {omega: [0, 1], run: false}\n"
+    study = "title: T\nmodel: m.pop\nanalyses:\n  - fluctuations: {omega: [0, 1], run: false}\n"
     (tmp_path / "study.yaml").write_text(study)
     assert not cli("run study.yaml -o out --json").json["failures"]
 

@@ -98,7 +98,7 @@ class DensityNoise(LinearNoise):
     """Its sources are the free fluctuations of each site's averages."""
 
     def __init__(
-        self, system: DensitySystem, state: Floats, parameters: Floats, sizes: dict[str, float]
+        self, system: DensitySystem, state: Floats, parameters: Floats, sizes: dict[str, int]
     ) -> None:
         """`sizes` are those of the populations."""
         self._equations = equations = system.equations

@@ -141,7 +141,7 @@ class ClosureNoise(LinearNoise):
         deviations = [each.at(node) for each in source.deviations]
         pairs = zip(kept, deviations, strict=True)
         self._added |= {self._field.quantities.index(x): self._places[y] for x, y in pairs}
-        bodies = np.kron(np.eye(len(kept) // 2 + 1)[1:], [[0.5], [-0.5j]])
+        bodies = np.kron(np.eye(len(kept) // 2 + 1)[1:], np.array([[0.5], [-0.5j]]))
         unit = _series(source.drift, values), _series(source.spread, values), diffusion
         self._add_coloured(deviations, size, LorentzianPhases, *unit, bodies)
 
