@@ -64,11 +64,11 @@ def growth_of(
         growth = _followed(bound, system, options, count, span, report)
     growth.warn_of_drift()
     exponents, errors = growth.estimate
-    if growth.is_confined and exponents[0] > errors[0]:
+    if growth.is_off_attractor and exponents[0] > errors[0]:
         warn(
-            "the run keeps to a state that is unstable, since some variables start at rest or "
-            "equal and so stay. The positive exponent belongs to a perturbation that ends that, "
-            "and is no sign of chaos. To reach an attractor, start off that state with --init."
+            "the run keeps to a state that is unstable, where variables rest or stay equal, or it "
+            "is still running away from one. So its positive exponent is no sign of chaos. To "
+            "reach an attractor, start further off that state with --init, or run for longer."
         )
     return growth
 

@@ -60,8 +60,8 @@ class Lyapunov(Result):
             said = "Nearby runs approach this one: its largest exponent is negative."
         elif first <= error:
             said = "The largest exponent is 0 within its error, as on a cycle or a torus."
-        elif self._growth.is_confined:
-            said = "The run keeps to an unstable state, so its positive exponent shows no chaos."
+        elif self._growth.is_off_attractor:
+            said = "The run is on no attractor, so its positive exponent shows no chaos."
         else:
             said = "The largest exponent is positive, but the run is too short to show chaos."
         if self._is_conditional:

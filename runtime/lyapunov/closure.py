@@ -13,7 +13,7 @@ from popc.runtime.field.steady.conserved import warn_of_totals, with_totals_fixe
 from popc.runtime.field.steady.system import SteadyField
 from popc.runtime.field.system import FieldSystem
 from popc.runtime.lyapunov import control
-from popc.runtime.lyapunov.estimates import FEWEST_RECORDS, Growth, Span, leads_out, masking
+from popc.runtime.lyapunov.estimates import FEWEST_RECORDS, Growth, Span, is_off_attractor, masking
 from popc.runtime.lyapunov.jumps import JumpError, Jumps, jumping_rate
 from popc.runtime.lyapunov.vectors import Vectors, too_many
 from popc.runtime.runs.interrupts import Interrupted
@@ -74,8 +74,8 @@ class _Follower:
         past = vectors.lags, vectors.strengths, vectors.tolerance
         errors = _step_error(run.rtol) * masking(found.estimate.exponents, *past)
         states = _states(self._solution.system, run)[:, run.times >= span.discard]
-        is_confined = leads_out(states, vectors.present[0], vectors.units)
-        found = replace(found, is_confined=is_confined)
+        is_off = is_off_attractor(states, vectors.present[0], vectors.units)
+        found = replace(found, is_off_attractor=is_off)
         return found.widened(errors * vectors.steps_in_unit_time)
 
     def so_far(self, stop: KeyboardInterrupt) -> KeyboardInterrupt:

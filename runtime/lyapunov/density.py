@@ -17,7 +17,7 @@ from popc.runtime.density.runs.refinement import rtol_of_a_run
 from popc.runtime.density.runs.simulate import METHOD, judge
 from popc.runtime.errors import ArgumentError
 from popc.runtime.lyapunov.density_vectors import UNDONE, DensityVectors
-from popc.runtime.lyapunov.estimates import FEWEST_RECORDS, Growth, Span, leads_out, masking
+from popc.runtime.lyapunov.estimates import FEWEST_RECORDS, Growth, Span, is_off_attractor, masking
 from popc.runtime.lyapunov.jumps import JumpError, jumping_rate
 from popc.runtime.runs.grid_options import GridOptions
 from popc.runtime.runs.interrupts import Interrupted
@@ -140,6 +140,6 @@ class _Runs:
         factors = masking(found.estimate.exponents, vectors.lags, vectors.strengths, undone)
         found = found.widened(undone * steps * (factors - 1))
         states = run.past.unknowns(times[:: 1 + len(times) // 200])
-        is_confined = leads_out(states, vectors.states[0].unknowns, vectors.units)
+        is_off = is_off_attractor(states, vectors.states[0].unknowns, vectors.units)
         grid = fitting.described(run.meshes, np.nan)
-        return replace(found, is_confined=is_confined, discretisation=grid)
+        return replace(found, is_off_attractor=is_off, discretisation=grid)

@@ -30,6 +30,8 @@ _LATE_SHARES, _MOST_BARS = (1 / 2, 1 / 4, 1 / 10), 2.5
 _NOTABLE_SHARE, _NOTABLE_GROWTH = 0.01, 3.0
 # A vector that has grown by less than e to this power may only have been sheared.
 _CHAOTIC_GROWTH = 6.0
+# The range of a run over that of its first half. A runaway with such growth has twice this.
+_WIDER = 10
 # Relative to a vector. An exponent whose steps may err by more is not resolved.
 _LOST = 1e-2
 # The fewest records that an estimate can rest on.
@@ -84,8 +86,8 @@ class Growth:
     method: str
     dt: float | None
     rtol: float | None
-    # Whether the run keeps to a subspace that the first vector leads out of.
-    is_confined: bool = False
+    # Whether the first vector's growth, if any, is that of a run on no attractor.
+    is_off_attractor: bool = False
     discretisation: Discretisation | None = field(default=None, kw_only=True)
 
     def widened(self, errors: Floats | float) -> "Growth":
@@ -141,7 +143,7 @@ class Growth:
         exponents, errors = self.estimate
         first = int(exponents.argmax())
         has_grown = exponents[first] * np.ptp(self.times) > _CHAOTIC_GROWTH
-        return bool(exponents[first] > errors[first] and has_grown and not self.is_confined)
+        return bool(exponents[first] > errors[first] and has_grown and not self.is_off_attractor)
 
     def warn_of_drift(self) -> None:
         (exponents, _), lates = self.until(float(self.times[-1]))
@@ -177,14 +179,22 @@ def masking(exponents: Floats, lags: Floats, strengths: Floats, tolerance: float
     return np.asarray(factors)
 
 
-def leads_out(states: Floats, vector: Floats, units: Floats) -> bool:
-    """Whether a vector moves an unknown that has stayed constant, or parts two that have stayed
-    equal. `states` are by unknown and time, and the vector has a norm of about 1 in these `units`.
+def is_off_attractor(states: Floats, vector: Floats, units: Floats) -> bool:
+    """For a vector that grows: whether the run only keeps to an unstable state, or runs away.
+
+    So it is if the vector moves an unknown that has stayed constant or that swings ever wider, or
+    if it parts two that have stayed equal. `states` are by unknown and time.
     """
-    sizes, least = np.abs(states).max(axis=1), 1e-2 * np.abs(vector / units).max() * units
-    if ((np.ptp(states, axis=1) <= 1e-12 * sizes) & (np.abs(vector) > least)).any():
+    sizes, ranges = np.abs(states).max(axis=1), np.ptp(states, axis=1)
+    least = 1e-2 * np.abs(vector / units).max() * units
+    early = np.ptp(states[:, : states.shape[1] // 2 + 1], axis=1)
+    is_suspect = (ranges <= 1e-12 * sizes) | (ranges > _WIDER * early)
+    if (is_suspect & (np.abs(vector) > least)).any():
         return True
     # Equal unknowns are neighbours in the order of any weighted sum over time.
     order = np.argsort(states @ np.random.default_rng(0).random(states.shape[1]))
-    is_equal = np.abs(np.diff(states[order], axis=0)).max(axis=1) <= 1e-12 * sizes[order[1:]]
+    # A phase's range grows without bound, so the moves between samples give the scale.
+    steps = np.abs(np.diff(states)).max(axis=1, initial=0)
+    gaps = np.abs(np.diff(states[order], axis=0)).max(axis=1)
+    is_equal = gaps <= (1e-4 * steps + 1e-12 * sizes)[order[1:]]
     return bool((is_equal & (np.abs(np.diff(vector[order])) > least[order[1:]])).any())

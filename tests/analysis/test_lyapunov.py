@@ -9,12 +9,13 @@ import pytest
 from pytest import approx
 
 import popc
+from popc.runtime.errors import collecting_warnings
 from popc.runtime.lyapunov.estimates import Growth
 from popc.runtime.runs.stages import Stage
 
 # By the tangent equations and Runge and Kutta's method of order 4, with two steps, over 4e5 and
-# 4e7 time units. Each with its own error.
-LORENZ_EXPONENT, MACKEY_GLASS_EXPONENT = (0.9056, 0.0003), (0.00514, 0.00002)
+# 4e7 time units. They are good to 3e-4 and 2e-5.
+LORENZ_EXPONENT, MACKEY_GLASS_EXPONENT = 0.9056, 0.00514
 # The time is in units of c, and y and z are in units of 1/k and k.
 LORENZ = """param r = 28, k = 1, c = 1, x0 = 1, z0 = 20
 c*x' = 10*(y/k - x)
@@ -48,20 +49,20 @@ def roots_of(system, count):
 @pytest.mark.parametrize(("k", "c"), [(1, 1), (1e9, 1e-6)])
 def test_lorenz_in_any_units(lorenz, k, c):
     found = lorenz.with_params(k=k, c=c).reduced.lyapunov(1000 * c, 3)
-    first, trace = LORENZ_EXPONENT[0], -10 - 1 - 8 / 3
+    first, trace = LORENZ_EXPONENT, -10 - 1 - 8 / 3
     assert covers(found, np.array([first, 0, trace - first]) / c, 0.025 / c) and found.chaotic
     assert found.exponents.sum() * c == approx(trace, abs=1e-6)
 
 
 def test_mackey_glass_has_more_exponents_than_variables(mackey_glass):
     found = mackey_glass.reduced.lyapunov(2e5, 2, rtol=1e-6)
-    assert covers(found, [MACKEY_GLASS_EXPONENT[0], 0], 3e-4) and found.chaotic
+    assert covers(found, [MACKEY_GLASS_EXPONENT, 0], 3e-4) and found.chaotic
 
 
 def test_the_bars_cover_the_exponent_from_most_starts_and_are_not_far_wider(lorenz):
     starts = np.random.default_rng(1).uniform(-15, 15, 20)
     found = [lorenz.with_params(x0=x).reduced.lyapunov(500, rtol=1e-6) for x in starts]
-    gaps = np.array([x.exponents[0] for x in found]) - LORENZ_EXPONENT[0]
+    gaps = np.array([x.exponents[0] for x in found]) - LORENZ_EXPONENT
     errors = np.array([x.errors[0] for x in found])
     assert (np.abs(gaps) <= errors).sum() >= 18 and np.median(errors) < 5 * gaps.std()
 
@@ -86,6 +87,20 @@ def test_an_equilibrium_has_the_real_parts_of_its_roots(lorenz, mackey_glass):
     for tau, count in ((0, 1), (1e-4, 1), (3, 4)):
         system = mackey_glass.with_params(tau=tau).reduced
         assert covers(system.lyapunov(3000, count), roots_of(system, count), 1e-3)
+
+
+def test_random_linear_equations_in_random_units_have_their_eigenvalues():
+    random, names = np.random.default_rng(0), [f"a{i}{j}" for i in range(3) for j in range(3)]
+    rates = (f"x{i}' = " + " + ".join(f"a{i}{j}*x{j}" for j in range(3)) for i in range(3))
+    model = popc.loads("\n".join([f"param {' = 0, '.join(names)} = 0", *rates]))
+    for _ in range(25):
+        matrix = random.normal(size=(3, 3)) * (random.random((3, 3)) < 0.7) - 1.5 * np.eye(3)
+        units, time = 10 ** random.uniform(-8, 8, 3), 10 ** random.uniform(1.5, 3)
+        given = dict(zip(names, (matrix * units[:, None] / units).ravel(), strict=True))
+        with collecting_warnings():
+            found = model.with_params(**given).reduced.lyapunov(time, 3)
+        assert covers(found, np.sort(np.linalg.eigvals(matrix).real)[::-1], 15 / time)
+        assert not found.chaotic
 
 
 def test_a_cycle_has_its_floquet_exponents(mackey_glass):
@@ -158,6 +173,9 @@ def test_an_unstable_state_and_a_transient_are_not_chaotic(lorenz):
     with pytest.warns(popc.PopcWarning, match="keeps to a state that is unstable"):
         found = lorenz.with_params(x0=0, z0=0).reduced.lyapunov(20)
     assert covers(found, [(math.sqrt(1201) - 11) / 2], 1e-3) and not found.chaotic
+    with pytest.warns(popc.PopcWarning, match="still running away"):
+        found = lorenz.with_params(x0=1e-30, z0=0).reduced.lyapunov(4)
+    assert found.exponents[0] > 10 and not found.chaotic
     fading = popc.loads(LORENZ.replace("(r - z*k)", "(r - 18*step(t - 700) - z*k)"))
     with pytest.warns(popc.PopcWarning, match="chaos may be transient"):
         found = fading.reduced.lyapunov(1000)
