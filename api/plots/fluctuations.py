@@ -10,7 +10,6 @@ from matplotlib.figure import Figure
 from popc.core.fluctuation_records import EquilibriumFluctuations
 from popc.core.node_views import NodeView
 from popc.io.stored_names import read_statistic
-from popc.measures import require_among
 from popc.plots import style
 from popc.runtime.abi import SystemKind
 
@@ -28,8 +27,7 @@ def draw_fluctuations(
     quantities: Sequence[str],
 ) -> None:
     """A column for each equilibrium, and a row for each quantity."""
-    shown, known = equilibria[:MOST_PANELS], list(view.values(equilibria[0].spectrum))
-    require_among("quantity", list(map(view.name, quantities)), known)
+    shown = equilibria[:MOST_PANELS]
     names = list(quantities) or _fluctuating(shown[0])
     made.set_size_inches(2.6 + 4.4 * len(shown), 1.2 + 2.3 * len(names))
     axes = made.subplots(len(names), len(shown), sharex="col", squeeze=False)

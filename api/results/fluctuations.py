@@ -12,6 +12,7 @@ from popc.core.node_tables import rows_of as rows_by_node
 from popc.core.node_views import NodeView
 from popc.io.files import PathLike
 from popc.io.tables import Table, plain, shown_pair
+from popc.measures import require_among
 from popc.results.result import Record, Result, rows_of
 from popc.results.stability import completeness
 
@@ -109,6 +110,8 @@ class Fluctuations(Result):
         asked = [quantities] if isinstance(quantities, str) else quantities
         view = NodeView(self._bound, asked)
         view.require_among(list(self.equilibria[0].std))
+        known = list(view.values(self.equilibria[0].spectrum))
+        require_among("quantity", list(map(view.name, asked)), known)
         for index, each in enumerate(self.equilibria[:MOST_PANELS]):
             if self._with_run and not each.run:
                 self.equilibria[index] = self._with_run(each)

@@ -152,6 +152,7 @@ def explained(exact: Standard, trial: Trial, expected: Expected) -> tuple[Trial,
     quantity, signal, *_ = rows[int(np.argmax(shares if is_as_predicted else excess))]
     factor, sizes = max(expected.limit, (max(shares) / SMALL) ** 2), exact.windows.recording.sizes
     enough = {name: _rounded_up(factor * size) for name, size in sizes.items() if size > 1}
+    factor = max(size / sizes[name] for name, size in enough.items())
     found = quantity, float(signal.std()), std[quantity], bool(is_as_predicted), enough, factor
     return trial, FiniteSize(cause, *found)
 

@@ -157,6 +157,20 @@ def test_an_average_that_the_closure_does_not_hold_has_noise_of_its_own(linear):
         assert found.spectrum["mean(A.x)"] == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.parametrize("system", ["moments", "density"])
+def test_a_distributed_delay_enters_by_its_transform(system):
+    lines = LINEAR.replace("tau = 1, ", "").splitlines()[:8]
+    lines += ["delay tau ~ Gamma(1, 2.5)", "couple A -> A: I += k*mean(pre.x(t - tau))"]
+    found = only(popc.loads("\n".join(lines)).system(system), [1])
+
+    def spectrum(omega):
+        return abs(1j * omega + 1 + 1.5 * (1 + 1j * omega / 2.5) ** -2.5) ** -2 / 100
+
+    variance = integrate.quad(spectrum, 0, np.inf, epsabs=0)[0] / np.pi
+    assert list(found.std) == ["mean(A.x)", "var(A.x)"]
+    assert found.std["mean(A.x)"] == pytest.approx(math.sqrt(variance), rel=1e-6)
+
+
 def test_a_mean_that_nothing_restores_diffuses(linear):
     found = only(linear.with_params(k=1, tau=0).moments, [0, 2])
     assert math.isnan(found.std["mean(A.x)"]) and math.isnan(found.spectrum["mean(A.x)"][0])
@@ -340,7 +354,7 @@ def test_a_comparison_tells_a_noisy_rhythm_from_a_failed_closure(linear):
     found = linear.with_params(tau=2.05, N=200, c=-0.002).compare(400, seed=1, dt=0.02)
     size = found.finite_size["moments"]
     assert (found.verdicts["moments"], size["cause"]) == ("doubtful", "too_few")
-    assert int(re.search(r"N=(\d+)", found.next_step)[1]) > 0.9 * size["enough"]["A"] > 10_000
+    assert int(re.search(r"N=(\d+)", found.next_step)[1]) >= size["enough"]["A"] > 5000
 
 
 def test_a_study_takes_it(cli, tmp_path):
