@@ -64,9 +64,10 @@ def describe(derivation: Derivation) -> list[Section]:
     if reduced is not moments:
         sections.append(with_indices(_reduced(reduced, network), network))
     if moments.driven:
+        first = moments.driven[0]
         said = (
-            f"The equation of {moments.driven[0].name} depends on time itself, so there is no "
-            "equilibrium and no characteristic equation."
+            f"The equation of {first.label.text if first.law else first.name} depends on time "
+            "itself, so there is no equilibrium and no characteristic equation."
         )
         return [*sections, Section("Equilibrium", [said])]
     if moments.events:

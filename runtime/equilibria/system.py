@@ -1,6 +1,7 @@
 """The protocol of a system whose equilibria can be found, followed and linearised."""
 
 from abc import abstractmethod
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Protocol
 
@@ -27,6 +28,8 @@ class SteadySystem(Protocol):
     # The unknowns that are angles, and the pairs that are the parts of an order parameter.
     phases: list[int]
     order_parameters: list[list[int]]
+    # By angle and unknown: what a whole turn of the angle adds to a delay variable that reads it.
+    carried: Floats | None = None
     # Whether F is so costly that the search has to make do with few starts.
     is_costly: bool = False
     # Of its network, if it has one.
@@ -168,8 +171,20 @@ def wrapped(system: SteadySystem, states: Floats) -> Floats:
     """With phases in [−π, π)."""
     states, phases = states.copy(), system.phases
     if phases:
-        states[..., phases] -= 2 * np.pi * np.floor(states[..., phases] / (2 * np.pi) + 0.5)
+        turns = np.floor(states[..., phases] / (2 * np.pi) + 0.5)
+        states[..., phases] -= 2 * np.pi * turns
+        if system.carried is not None:
+            states[..., : system.size] -= turns @ system.carried
     return states
+
+
+def carried_by_turns(
+    phases: Sequence[int], state: Floats, completed: Callable[[Floats], Floats]
+) -> Floats:
+    """`completed` gives each delay variable of a state the value of its body."""
+    first, turns = completed(state), 2 * np.pi * np.eye(len(state))[list(phases)]
+    gains = np.nan_to_num([completed(state + each) - first - each for each in turns], posinf=0)
+    return np.where(np.abs(gains) > 1e-9 * (1 + np.abs(first)), gains, 0.0)
 
 
 def distance(system: SteadySystem, states: Floats, state: Floats) -> Floats:

@@ -234,6 +234,17 @@ def test_an_eliminated_variable_and_a_conserved_total():
     )
 
 
+def test_a_delayed_phase_turns_with_the_phase():
+    unit = "unit U {\nphase theta\ntheta' = w - sin(theta(t - tau))\n}\npopulation A[1] = U"
+    diagram = popc.loads(f"param w = 0\ndelay tau ~ Exponential(1)\n{unit}").moments.bifurcations(
+        {"w": (-1.5, 1.5)}
+    )
+    assert [(x.kind, x.params["w"]) for x in diagram.points] == [
+        ("fold", near(-1)),
+        ("fold", near(1)),
+    ]
+
+
 def test_what_is_refused():
     epidemic = """
     delay tau ~ Gamma(2, 3)

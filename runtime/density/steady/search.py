@@ -105,7 +105,8 @@ class Search:
                 if is_family
                 else (state,)
             ):
-                gaps = own - each.state
+                # A delay variable follows its body, which may be a phase.
+                gaps = (own - each.state) * ~self._equations.delay_variables.has_law[: len(own)]
                 gaps[phases] = np.angle(np.exp(1j * gaps[phases]))
                 if np.abs(gaps / each.scales).max() < within:
                     return each

@@ -22,6 +22,7 @@ from popc.runtime.density.stationary import Stationary
 from popc.runtime.density.steady.node_search import search_network
 from popc.runtime.density.steady.search import Conditions, Search
 from popc.runtime.density.steady.starts import Region, bounds_of
+from popc.runtime.equilibria.system import carried_by_turns
 from popc.runtime.errors import ArgumentError, ComputationError
 
 # By the number of variables: the accuracy in deviations, the starts for each unknown, the scans.
@@ -63,6 +64,12 @@ def conditions(
     if core < size:
         moves = np.linalg.solve(np.eye(size - core) - summed[:, core:], summed[:, :core])
         jacobian = jacobian[:, :core] + jacobian[:, core:] @ moves
+    if equations.delay_variables:
+        # The search takes its scales from the slopes, so each reader gets those of the bodies.
+        own = equations.delay_variables.has_law[:core]
+        through = jacobian[~own][:, own] @ np.linalg.inv(-jacobian[own][:, own])
+        residual[~own] += through @ residual[own]
+        jacobian[~own] = (jacobian[~own] + through @ jacobian[own]) * ~own
     if layout.firing_rates:
         # Far from a solution, the mean potential is off by so much that it would decide each step.
         state = state.copy()
@@ -91,7 +98,14 @@ class Survey:
             Settling(site.unit, self.walls[site.population], typical, varied)
             for site, typical in zip(sites, self._typical, strict=True)
         ]
-        self.dimension = layout.dimension
+        self.dimension, self.carried = layout.dimension, None
+        if layout.plain_phases and equations.delay_variables:
+
+            def completed(state: Floats) -> Floats:
+                return equations.with_bodies(state[: equations.core], parameters).values[:size]
+
+            state = start.inputs().values[: (size := equations.size)]
+            self.carried = carried_by_turns(layout.plain_phases, state, completed)
         read = {x for each in layout.populations for x in each.parameters}
         self._read = sorted(read.union(layout.rate_parameters))
         self._found: dict[bytes, list[Sample]] = {}

@@ -60,6 +60,7 @@ class DensitySystem(SteadySystem):
         self._given_domains, self._is_given = given.domain, bool(given.cells or given.domain)
         self.is_slow, self.is_large = survey.dimension > 1, equations.is_large
         self.node_count = equations.node_count
+        self.carried = None if survey.carried is None else survey.carried / setting.units
         # Whether a state that does not fit raises OutgrownError, rather than being left out.
         self.may_outgrow = False
         self._linear, self._found = Recent[_Linear](64), dict[bytes, Floats]()

@@ -125,6 +125,13 @@ class SteadyField(FieldSystem, SteadySystem):
     def initial_state(self, parameters: Floats) -> Floats:
         return initial_state(self, parameters) / self.units
 
+    def with_bodies(self, state: Floats, parameters: Floats) -> Floats:
+        """A constant state, with each delay variable at the value of its body."""
+        for _ in self.delay_variables.listed:
+            gaps = self.rates(state[self.sources], parameters)
+            state = state + np.where(self.delay_variables.has_law, gaps, 0.0)
+        return state
+
     def fastest_rate(self, state: Floats, parameters: Floats) -> float:
         """A bound on the rates of small motions about a state, in any units of the unknowns."""
         slopes = np.nan_to_num(self.jacobian(state[self.sources], parameters), posinf=0, neginf=0)
@@ -137,9 +144,15 @@ class SteadyField(FieldSystem, SteadySystem):
 
     def refuse_drives(self, what: str) -> None:
         for index in self.layout.driven:
+            subject, variables = (
+                f"the equation of {self.unknowns[index].name}",
+                self.delay_variables,
+            )
+            if variables.has_law[index]:
+                subject = f"what the delay {variables.listed[variables.indices[index]].name} reads"
             raise ArgumentError(
-                f"the equation of {self.unknowns[index].name} depends on time itself, so there "
-                f"are no {what}. Replace the drive by a parameter."
+                f"{subject} depends on time itself, so there are no {what}. Replace the drive by a "
+                "parameter."
             )
 
     def residual(self, states: Floats, parameters: Floats) -> Floats:

@@ -5,12 +5,14 @@ is larger. A cumulant's unit is the product of those of its variables, and an an
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from popc.runtime.abi import Kind, Statistic, Variable
 from popc.runtime.arrays import Floats
 from popc.runtime.equilibria.search import find_equilibria
+from popc.runtime.equilibria.system import carried_by_turns
 from popc.runtime.errors import ArgumentError, collecting_warnings
 from popc.runtime.field.steady.conserved import warn_of_totals, with_totals_fixed
 from popc.runtime.field.steady.dimensions import natural_units
@@ -48,7 +50,11 @@ def prepared(
         scaled = SteadyField(field.code, _units(field, variables, sizes, rate, samples[0]))
         if field.layout.has_nested_quadrature:
             check_analysis(scaled, field.layout, samples, searches)
-        return with_totals_fixed(scaled, samples) if fixes_totals else scaled
+        scaled = with_totals_fixed(scaled, samples) if fixes_totals else scaled
+        if scaled.phases and scaled.delay_variables:
+            completed = partial(scaled.with_bodies, parameters=samples[0])
+            scaled.carried = carried_by_turns(scaled.phases, start / scaled.units, completed)
+        return scaled
 
     system = in_units(sizes, rate)
     if not (field.is_costly or field.layout.driven):
