@@ -116,7 +116,8 @@ def _timing(
     if found.bin:
         every = found.bin / max(round(found.bin / every), 1)
     if request.dt or every < dt:
-        return time, dt, dt * max(round(every / dt), 1)
+        steps, in_bin = max(round(every / dt), 1), round((found.bin or 0.0) / dt)
+        return time, dt, dt * next(x for x in range(steps, 0, -1) if in_bin % x == 0)
     return time, every / math.ceil(every / dt), every
 
 

@@ -37,7 +37,7 @@ from popc.runtime.abi import (
     Variable,
 )
 
-_SIMULATE = "Simulate the exact system, and plot with --kind spectrum."
+_SIMULATE = "A run of the exact system shows their spectrum, with --kind spectrum."
 
 
 class NoisyClosure(NamedTuple):
@@ -68,7 +68,7 @@ def refuse_unfit_noise(network: Network, has_grid: bool) -> None:
                 first.place if has_grid else each.closure.place,
                 f"the units of {each.name} have no noise of their own. N of them do fluctuate, but "
                 f"in a way that depends on how they start, which {who} cannot tell",
-                f"Give them some private noise, and use {fitting}. Or: {_SIMULATE}",
+                f"Give them some private noise, and use {fitting}. {_SIMULATE}",
             )
         lorentzian = [x for x in each.spreads if x.kind == "Lorentzian"]
         if is_phase and len(lorentzian) > 1:

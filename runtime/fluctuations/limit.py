@@ -55,7 +55,10 @@ def limit_of(
 def _change(
     matrix: CharacteristicMatrix, root: complex, count: int, noise: LinearNoise, freedom: int
 ) -> float:
-    """A symmetry gives a root `count` modes, each of which adds to the others' nonlinear terms."""
+    """A symmetry gives a root `count` modes, and two of them add to each other's nonlinear terms.
+    More are as a rule those of nodes that hardly interact.
+    """
+    partners = min(count, 2)
     damping, omega, term = -root.real, root.imag, matrix.nonlinear_term
     value = matrix.at(root)
     left, sizes, right = np.linalg.svd(value if omega else value.real)
@@ -75,11 +78,13 @@ def _change(
         doubled = Mode(np.linalg.solve(matrix.at(2j * omega), term(mode, mode)), 2j * omega)
         parts = term(conjugate, doubled), 2 * term(mode, Mode(steady, 0))
         c = p @ (sum(parts) + term(mode, mode, conjugate)) / 2
-        return float(max((1 + count) * abs(c), 2 * _MOST_CHANGE * _LEAST_BARRIER * c.real) * share)
+        return float(
+            max((1 + partners) * abs(c), 2 * _MOST_CHANGE * _LEAST_BARRIER * c.real) * share
+        )
     a = np.linalg.norm(rows @ square) / 2
     others = Mode(steady - columns @ (rows @ square) / damping, 0)
     b = (p @ (term(mode, mode, mode) / 6 + term(mode, others) / 2)).real
-    cubic = max((2 + count) * abs(b), 4 * _MOST_CHANGE * _LEAST_BARRIER * b)
+    cubic = max((2 + partners) * abs(b), 4 * _MOST_CHANGE * _LEAST_BARRIER * b)
     return float((cubic + 6 * _MOST_CHANGE * _LEAST_BARRIER * a**2 / damping) * share)
 
 

@@ -120,9 +120,8 @@ class DensityNoise(LinearNoise):
         self._sources = np.concatenate([np.append(x.averages, x.recorded) for x in sites])
         self._sources = self._sources.astype(np.int64)
         self.delays = np.unique(equations.all_lags(inputs.parameters))
-        self.is_counted = np.array(
-            [x.at(None) in equations.layout.counted for x in system.quantities]
-        )
+        counted = equations.layout.counted
+        self.is_counted = np.array([each.at(None) in counted for each in system.quantities])
         self.width = max(equations.total, len(system.quantities))
         self.cost = matrix_cost(self.width) + sum(each.cost for each in self._free)
 
@@ -131,10 +130,8 @@ class DensityNoise(LinearNoise):
     def _slopes(self) -> Floats:
         """Of the quantities by the values. They are NaN at a kink or a jump."""
         equations, inputs, (values, sizes) = self._equations, self._inputs, self._measured
-        own = (
-            np.abs(inputs.values)
-            + np.pad(self._loop.units, (0, len(inputs.values)))[: len(inputs.values)]
-        )
+        own = np.abs(inputs.values)
+        own[: equations.size] += self._loop.units
         step = _BESIDE * own * np.cos(1.0 + np.arange(len(own)))
         sides = (inputs._replace(values=inputs.values + each) for each in (step, -step))
         (first, above), (second, below) = (

@@ -4,7 +4,7 @@ It is read off the closure's equations with further unknowns. The column of a de
 drives the others, and the row of an observer says how its observable follows them.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -43,14 +43,8 @@ class ClosureNoise(LinearNoise):
         self._state = np.pad(state, (0, system.size - field.size))
         self._matrix = system.characteristic(self._state, parameters)
         self._white, self._coloured = np.zeros((field.size, field.size)), list[_Coloured]()
-        # For each quantity: the unknown that it is or that observes it, and any deviation of it.
-        observers = dict(layout.observers)
-        self._rows = [
-            self._places[
-                observers[x.variable.label].at(x.variable.node) if _is_observable(x) else x
-            ]
-            for x in field.quantities
-        ]
+        self._rows = [self._places[each] for each in _holders(field, layout)]
+        # By quantity: the deviation that is added to a Fourier mode.
         self._added: dict[int, int] = {}
         self._known: dict[bytes, LorentzianPhases | SampledAverages] = {}
         sizes = layout.sizes(parameters)
@@ -66,11 +60,9 @@ class ClosureNoise(LinearNoise):
         self.cost = matrix_cost(system.size) + 1e-4 * bool(system.network)
         self.cost += 1e-6 * len(self._coloured)
 
-    def _nodes_of(self, population: str) -> Iterator[int | None]:
+    def _nodes_of(self, population: str) -> Sequence[int | None]:
         nodes = self._field.code.nodes
-        yield from (
-            range(nodes.count) if nodes and population in nodes.outline.populations else [None]
-        )
+        return range(nodes.count) if nodes and population in nodes.outline.populations else [None]
 
     def _reported(self, probes: Floats) -> dict[Statistic, Floats]:
         system, states = self._system, np.tile(self._state, (len(probes), 1))
@@ -151,7 +143,8 @@ class ClosureNoise(LinearNoise):
         """What turns each quantity into the model's units. At a kink or a jump it is NaN."""
         system, parameters, point = self._system, self._parameters, 1j * self._field.typical_rate
         step = _BESIDE * np.cos(1.0 + np.arange(system.size))
-        sides = [self._state + step, self._state - step]
+        sides = np.array([self._state + step, self._state - step])
+        sides[:, system.variances] = np.abs(sides[:, system.variances])
         above, below = (system.characteristic(x, parameters).at(point) for x in sides)
         # An observer's own term would hide the slopes of an observable that is small.
         own = np.diag(np.arange(system.size) >= self._field.size) * (1 + point)
@@ -187,17 +180,24 @@ def _is_observable(statistic: Statistic) -> bool:
     return statistic.kind is Kind.OBSERVABLE
 
 
+def _holders(field: SteadyField, layout: NoiseLayout) -> list[Statistic]:
+    """For each quantity, the unknown that it is or that observes it."""
+    observers = dict(layout.observers)
+    return [
+        observers[x.variable.label].at(x.variable.node) if _is_observable(x) else x
+        for x in field.quantities
+    ]
+
+
 def _extended(field: SteadyField, layout: NoiseLayout) -> SteadyField:
     """The closure's unknowns keep their units, and an observer takes that of its observable."""
     assert layout.field
     nodes = field.code.nodes
     nodes = nodes and replace(nodes, outline=nodes.outline._replace(observables=layout.by_node))
     code = field.code._replace(main=layout.field, nodes=nodes)
-    plain, observers = SteadyField(code), dict(layout.observers)
-    known = {
-        observers[x.variable.label].at(x.variable.node) if _is_observable(x) else x: unit
-        for x, unit in zip(field.quantities, field.quantity_units, strict=True)
-    } | dict(zip(field.unknowns, field.units, strict=True))
+    plain = SteadyField(code)
+    known = dict(zip(_holders(field, layout), field.quantity_units, strict=True))
+    known |= zip(field.unknowns, field.units, strict=True)
     units = np.array([known.get(each, 1.0) for each in plain.unknowns])
     return SteadyField(code, Units(units, plain.quantity_units, field.typical_rate))
 
