@@ -48,18 +48,17 @@ class Frame(Protocol):
 class Section:
     """Of the states that turns make of one wave, it picks one by a linear condition.
 
-    Where angles turn, the slowest of them is 0. Otherwise a weighted sum of one harmonic's parts is
-    real and positive. The weights have no pattern, so that sum vanishes only with all its terms,
-    whichever population falls out of step. It serves the waves that have no lower harmonic.
+    Where angles turn, a sum of their whole multiples is 0. Otherwise a weighted sum of one
+    harmonic's parts is real and positive. The weights have no pattern, so that sum vanishes only
+    with all its terms. It serves the waves that have no lower harmonic.
     """
 
     def __init__(self, rotation: Rotation, harmonic: int) -> None:
-        self.rotation, self.harmonic, size = rotation, harmonic, len(rotation.drift)
+        self.rotation, self.harmonic = rotation, harmonic
         self.has_angle = bool(rotation.drift.any())
         if self.has_angle:
-            speeds = np.where(rotation.drift, np.abs(rotation.drift), np.inf)
-            self.harmonic = int(rotation.drift[speeds.argmin()])
-            self._weights = 1j * np.eye(size)[speeds.argmin()]
+            multiples = _slowest_combination(rotation.drift)
+            self.harmonic, self._weights = int(multiples @ rotation.drift), 1j * multiples
         else:
             projector = rotation.projectors[harmonic]
             ranks = np.cumsum(projector.any(axis=1))
@@ -70,7 +69,8 @@ class Section:
 
     def gap(self, states: Floats) -> Floats:
         """It is 0 on the section."""
-        return np.asarray((states - self.rotation.centre) @ self.normal)
+        gaps = np.asarray((states - self.rotation.centre) @ self.normal)
+        return gaps - 2 * np.pi * np.round(gaps / (2 * np.pi)) if self.has_angle else gaps
 
     def amplitude(self, states: Floats) -> Floats:
         """On the section. It is negative on the far side of the centre, and 1 for an angle."""
@@ -92,6 +92,17 @@ class Section:
         """The amplitude of the harmonics below its own."""
         lower = (k for k in self.rotation.projectors if k < self.harmonic and not self.has_angle)
         return max((self.rotation.amplitude(state, k) for k in lower), default=0.0)
+
+
+def _slowest_combination(speeds: Floats) -> Floats:
+    """Whole multiples of some angles whose sum turns as slowly as any, by Euclid's algorithm."""
+    rows = list(np.eye(len(speeds))[speeds != 0])
+    best = rows.pop(0)
+    for other in rows:
+        while other @ speeds:
+            other = other - (other @ speeds) // (best @ speeds) * best
+            best, other = (other, best) if other @ speeds else (best, other)
+    return np.asarray(best * np.sign(best @ speeds))
 
 
 def sections_of(rotation: Rotation, harmonics: list[int]) -> list[Section]:

@@ -50,6 +50,7 @@ class WaveSystem(SteadySystem):
         self.frame, self.section, self.frequencies, own = frame, section, frequencies, frame.system
         self.size, self.quantities, self.phases = own.size + 1, own.quantities, own.phases
         self.order_parameters, self.blur = own.order_parameters, own.blur
+        self.is_large = own.is_large
         self.conserved_totals, self.typical_rate = own.conserved_totals, own.typical_rate
         self.parameter_names, self.node_count = own.parameter_names, own.node_count
         # Below it, rounding hides the root that tells a wave from the state that it surrounds.

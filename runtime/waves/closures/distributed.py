@@ -78,18 +78,21 @@ class DistributedField(TurningField):
     def residual(self, xs: Floats, parameters: Floats) -> Floats:
         return self.linearised(xs, parameters)[0]
 
-    def linearised(self, xs: Floats, parameters: Floats) -> tuple[Floats, Floats]:
-        (rates, slopes), field = super().linearised(xs, parameters), self.system
+    def linearised(
+        self, xs: Floats, parameters: Floats, lagging: Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        (rates, slopes), field = super().linearised(xs, parameters, lagging), self.system
         laws, own = (
             field.delay_variables.at(parameters),
             np.eye(*slopes.shape[-2:]) * self.has_law[:, None],
         )
         weights, bodies = (
-            self.weights(laws, 0, xs[..., -1]).real,
+            self.weights(laws, 0, xs[..., -1] if lagging is None else lagging).real,
             (rates + self._offsets(xs))[..., None],
         )
         slopes = weights @ (slopes + own) - field.typical_rate * own
-        slopes[..., -1:] += self.summed(laws.slopes, 0, xs[..., -1], True).real @ bodies
+        if lagging is None:
+            slopes[..., -1:] += self.summed(laws.slopes, 0, xs[..., -1], True).real @ bodies
         return (weights @ bodies)[..., 0] - field.typical_rate * self._offsets(xs), slopes
 
     def parameter_slopes(self, x: Floats, parameters: Floats) -> Floats:

@@ -69,8 +69,15 @@ class TurningField(Frame):
         turning = xs[..., -1:] * self.mass * self.rotation.velocity(xs[..., :-1])
         return np.asarray(self.system.rates(self.values(xs, parameters)[0], parameters) - turning)
 
-    def linearised(self, xs: Floats, parameters: Floats) -> tuple[Floats, Floats]:
-        values, readings, lags = self.values(xs, parameters)
+    def linearised(
+        self, xs: Floats, parameters: Floats, lagging: Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        """With `lagging`, the past is turned as at those frequencies, and not as at Ω."""
+        if lagging is None:
+            values, readings, lags = self.values(xs, parameters)
+        else:
+            values, readings, lags = self.values(np.column_stack([xs[:, :-1], lagging]), parameters)
+            lags = 0 * lags
         slopes, velocity = (
             self.system.jacobian(values, parameters),
             self.rotation.velocity(xs[..., :-1]),

@@ -158,10 +158,15 @@ class WaveSurvey(Survey):
     def _search(self, section: Section, parameters: Floats) -> Floats:
         (_, spread, memory), layout = self.frequencies, self.equations.layout
         turning = np.count_nonzero(self._speeds) + int(self._moved[: layout.plain].sum())
+
+        def starts(first: int, count: int) -> Floats:
+            rows = self._starts(section.harmonic, parameters, first, count)
+            return np.column_stack([section.without_lower(rows[:, :-1]), rows[:, -1]])
+
         search = WaveSearch(
             section,
             partial(self._linearised, parameters),
-            partial(self._starts, abs(section.harmonic), parameters),
+            starts,
             lambda _: True,
             max(self.equations.lags(parameters)) if memory else 0.0,
             spread,
