@@ -13,6 +13,7 @@ import scipy.special
 import sympy
 
 import popc
+from popc.tasks.waves import OnWaves
 
 near = partial(pytest.approx, abs=1e-6)
 SCALAR = """
@@ -63,6 +64,13 @@ population A[N] on W = Linear
 couple A -> A over W: I += k * mean(pre.x(t - tau - L))
 """
 loaded = cache(popc.loads)
+
+
+@pytest.fixture(autouse=True)
+def _without_waves(monkeypatch):
+    """They have tests of their own, and would take most of the time here."""
+    for module in ("diagrams", "stability"):
+        monkeypatch.setattr(f"popc.tasks.{module}.on_waves", lambda *_: OnWaves(None))
 
 
 def scalar(**parameters):
@@ -168,9 +176,8 @@ def test_the_response_filters_the_state_but_not_the_parameter():
 @pytest.mark.parametrize("text", [QUIET, NOISY], ids=["ott_antonsen", "fourier"])
 def test_incoherence_of_phases(text, shape, point):
     """Noise adds its intensity to the half-width."""
-    diagram = loaded(text).with_params(p=shape).moments.hopf({"K": (4, 6)})
-    (found,) = (x for x in diagram.points if x.frequency is None)
-    assert (found.params["K"], found.omega, found.direction) == near(point)
+    system = loaded(text).with_params(p=shape).moments
+    assert hopf_points(system, K=(4, 6)) == [near(point)]
 
 
 def test_a_density_of_phases_is_as_its_fourier_modes():
