@@ -94,8 +94,9 @@ def analyse_fluctuations(
 def _none_stable(count: int) -> ComputationError:
     which = "the one equilibrium is not" if count == 1 else f"none of the {count} equilibria is"
     return ComputationError(
-        f"none found: {which} stable, and fluctuations are predicted only about a stable one. See "
-        "popc stability, try other parameters, or simulate the exact system."
+        f"none found: {which} stable, and fluctuations are predicted only about a stable one, and "
+        "not about a cycle or a rotating wave. See popc stability, try other parameters, or "
+        "simulate the exact system."
     )
 
 
@@ -111,11 +112,8 @@ def _record(
 ) -> tuple[EquilibriumFluctuations, float]:
     """With the relative error of its standard deviations' integrals."""
     field.warn_if_doubtful(found.equilibrium.state, bound.values)
-    quantities, values, is_counted = (
-        field.quantities,
-        found.equilibrium.quantities,
-        found.noise.is_counted,
-    )
+    quantities, values = field.quantities, found.equilibrium.quantities
+    is_counted = found.noise.is_counted
     # One unit has no variance over the units. The mean field's is that over many runs.
     is_void = np.array([x.order > 1 and sizes.get(x.variable.population) == 1 for x in quantities])
 

@@ -159,7 +159,7 @@ def test_an_average_that_the_closure_does_not_hold_has_noise_of_its_own(linear):
 
 @pytest.mark.parametrize("system", ["moments", "density"])
 def test_a_distributed_delay_enters_by_its_transform(system):
-    lines = LINEAR.replace("tau = 1, ", "").splitlines()[:8]
+    lines = LINEAR.replace("tau = 1, D = 0.5, c = 0", "D = 0.5").splitlines()[:8]
     lines += ["delay tau ~ Gamma(1, 2.5)", "couple A -> A: I += k*mean(pre.x(t - tau))"]
     found = only(popc.loads("\n".join(lines)).system(system), [1])
 
