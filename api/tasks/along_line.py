@@ -152,7 +152,7 @@ def _point(problem: BranchProblem, event: Event, name: str) -> records.Point:
     is_turning = first.tangent[-1] * second.tangent[-1] < 0
     heading = crossing.node.tangent[-1] if is_turning else second.x[-1] - first.x[-1]
     direction = crossing.sense * int(np.sign(heading))
-    details = oscillation(field, state, matrix, crossing.omega, event.multiplicity)
+    details = oscillation(field, matrix, crossing.omega, event.multiplicity)
     details |= {"direction": direction} | turning_at(field, state)
     if event.multiplicity == 1:
         l1 = first_lyapunov(matrix, crossing.omega, problem.freedom)

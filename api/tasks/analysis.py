@@ -21,6 +21,7 @@ from popc.runtime.runs.blas import blas_threads_for
 from popc.runtime.runs.grid_options import NO_GRID_OPTIONS, Discretisation, GridOptions
 from popc.runtime.runs.stages import stage
 from popc.runtime.spectrum.matrix import CharacteristicMatrix, Mode
+from popc.runtime.waves.matrix import WaveMatrix
 from popc.runtime.waves.system import WaveSystem
 
 if TYPE_CHECKING:
@@ -164,20 +165,19 @@ def state_at(
 
 def turning_at(field: SteadySystem, states: Floats) -> dict[str, Any]:
     """The frequency of a wave, or of each row. An equilibrium has none."""
-    return {"frequency": field.frequency(states)[()]} if isinstance(field, WaveSystem) else {}
+    if not isinstance(field, WaveSystem):
+        return {}
+    found = field.frequency(states)
+    return {"frequency": found.tolist() if states.ndim == 1 else found}
 
 
 def oscillation(
-    field: SteadySystem,
-    state: Floats,
-    matrix: CharacteristicMatrix,
-    omega: float,
-    multiplicity: int = 1,
+    field: SteadySystem, matrix: CharacteristicMatrix, omega: float, multiplicity: int = 1
 ) -> dict[str, Any]:
     """A multiple root has a whole space of modes, of which the eigenvector is one."""
     vector = matrix.null_vectors(1j * omega)[1]
-    if isinstance(field, WaveSystem):
-        vector = field.motion(state, Mode(vector, 1j * omega))
+    if isinstance(matrix, WaveMatrix):
+        vector = matrix.as_reported(Mode(vector, 1j * omega))
     found = {"omega": omega, "eigenvector": by_name(eigenvector(field, vector).items())}
     # How one population's motion leads another's depends on the frame.
     if multiplicity > 1 or isinstance(field, WaveSystem):

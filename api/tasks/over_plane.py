@@ -157,9 +157,7 @@ def _point(special: Special, names: list[str]) -> Point:
     if len(special.omegas) == 2:
         details = {"omegas": tuple(map(float, special.omegas))}
     elif special.omegas:
-        details = oscillation(
-            problem.plane.system, problem.state(x), problem.matrix(x), special.omegas[0]
-        )
+        details = oscillation(problem.plane.system, problem.matrix(x), special.omegas[0])
     details |= turning_at(problem.plane.system, problem.state(x))
     return Point(special.kind, dict(zip(names, x[-2:].tolist(), strict=True)), *state, **details)
 
@@ -182,10 +180,10 @@ def _curve(found: CriticalCurve, names: list[str], points: list[Point]) -> Curve
     if not problem.is_hopf:
         return Curve(problem.kind, params, state, (ends[0], ends[1]), **frequency)
     omegas, l1 = table[:, -3], found.l1
-    triples = list(zip(problem.state(table), found.matrices, omegas.tolist(), strict=True))
+    pairs = list(zip(found.matrices, omegas.tolist(), strict=True))
     kinds = [records.criticality(each) for each in l1]
     directions = dict(zip(names, found.directions.T.astype(np.int64), strict=True))
-    motions = [oscillation(plane.system, *each, problem.multiplicity) for each in triples]
+    motions = [oscillation(plane.system, *pair, problem.multiplicity) for pair in pairs]
     modes, vectors = [x.get("mode") for x in motions], [x["eigenvector"] for x in motions]
     curve = Curve("hopf", params, state, (ends[0], ends[1]), omegas, l1, kinds, directions, modes)
     eigenvector = {x: np.array([y[x] for y in vectors]) for x in vectors[0]}

@@ -89,7 +89,7 @@ class Moves:
 def condition(*terms: Floats, sizes: Floats) -> Floats:
     """Rows, by move, of a sum that has to vanish: each relative to the `sizes` of its terms."""
     with np.errstate(all="ignore"):
-        rows = sum(terms) / sizes.max(axis=1, keepdims=True)
+        rows = sum(terms) / (sizes.max(axis=1, keepdims=True) + 1e-300)
     return np.asarray(rows[np.isfinite(rows).all(axis=1)])
 
 

@@ -12,18 +12,12 @@ from functools import cached_property
 import numpy as np
 
 from popc.runtime.arrays import Complexes, Floats
+from popc.runtime.spectrum.delay_matrix import DelayMatrix
 from popc.runtime.spectrum.matrix import CharacteristicMatrix, Mode
+from popc.runtime.waves.rotation import Rotation
 
 # Relative to the slowest scale of λ: within it, the column is summed as its power series.
 _SERIES = 1e-3
-
-
-def in_even_frame(mode: Mode, velocity: Floats) -> Complexes:
-    """A motion within the section, with an exponent other than 0, in the frame that turns evenly.
-
-    Its last entry is that of Ω, whose integral is a turn along the `velocity`.
-    """
-    return np.asarray(mode.vector[:-1] + mode.vector[-1] * velocity / mode.exponent)
 
 
 class _Bordered(CharacteristicMatrix):
@@ -117,7 +111,7 @@ class _Bordered(CharacteristicMatrix):
     def newton(self, guesses: Complexes) -> tuple[Complexes, Floats]:
         """The inner matrix is quicker, but cannot tell a root near 0 from the one at 0."""
         roots, last = self.inner.newton(guesses)
-        is_near = np.abs(roots) < 1e-2 * self._near
+        is_near = np.abs(roots) < self._near
         if is_near.any():
             roots[is_near], last[is_near] = CharacteristicMatrix.newton(self, guesses[is_near])
         return roots, last
@@ -164,17 +158,15 @@ class WaveMatrix(_Bordered):
     def __init__(
         self,
         inner: CharacteristicMatrix,
-        velocity: Floats,
-        generator: Floats,
+        rotation: Rotation,
+        state: Floats,
         row: Floats,
         unit: float,
         pace: float,
     ) -> None:
-        """The `velocity` ξ changes with the state by the `generator`. The last parameter of the
-        inner matrix is Ω.
-        """
-        super().__init__(inner, unit * velocity, row, pace)
-        self._generator, self._unit, self._pace = generator, unit, pace
+        """The last parameter of the inner matrix is Ω."""
+        super().__init__(inner, unit * rotation.velocity(state), row, pace)
+        self._rotation, self._state, self._unit, self._pace = rotation, state, unit, pace
 
     @property
     def cost(self) -> float:
@@ -188,16 +180,24 @@ class WaveMatrix(_Bordered):
         own = 0
         if len(factors) > 1:
             own = int(np.argmax([abs(each.determinants(beside)[1][0]) for each in factors]))
-        value = factors[own].at(0.0).real
-        rows = np.abs(value).max(axis=1, keepdims=True)
-        null = np.linalg.svd(value / np.maximum(rows, self._pace))[2][-1]
-        factors[own] = _Bordered(factors[own], self._pace * null, self._pace * null, self._pace)
+        factors[own] = _without_zero_root(factors[own], self._pace)
         return factors
 
+    def _evenly(self, mode: Mode) -> Mode:
+        """A motion within the section, with an exponent other than 0, in the frame that turns
+        evenly. Its last entry is that of Ω, whose integral is a turn.
+        """
+        return mode._replace(vector=mode.vector[:-1] + mode.vector[-1] * self._null / mode.exponent)
+
+    def as_reported(self, mode: Mode) -> Complexes:
+        """The same about the wave's standard position, which no choice of section changes."""
+        turn = self._rotation.matrix(self._rotation.angle_to_standard(self._state))
+        return np.asarray(turn @ self._evenly(mode).vector)
+
     def null_vectors(self, root: complex) -> tuple[Complexes, Complexes]:
-        """q has the length 1 in the frame that turns evenly, which no choice of section changes."""
+        """q has the length 1 as it is reported."""
         p, q = super().null_vectors(root)
-        length = self.inner.norm(in_even_frame(Mode(q, root), self._null)) if root else 1.0
+        length = self.inner.norm(self.as_reported(Mode(q, root))) if root else 1.0
         return p * length, q / length
 
     def _inner_gradient(self, left: Complexes, mode: Mode) -> Complexes:
@@ -208,7 +208,7 @@ class WaveMatrix(_Bordered):
     def _column_gradient(self, left: Complexes, exponent: complex) -> Complexes:
         """Of left · Δ(λ) ξ."""
         found = self._inner_gradient(left, Mode(self._null + 0j, exponent))
-        found[: len(left)] += self._unit * left @ self.inner.at(exponent) @ self._generator
+        found[: len(left)] += self._unit * left @ self.inner.at(exponent) @ self._rotation.generator
         return found
 
     def gradient(self, left: Complexes, right: Mode) -> tuple[Complexes, Complexes]:
@@ -231,7 +231,7 @@ class WaveMatrix(_Bordered):
         that frame's rate too, and so acts as a change of the state and of the parameter Ω.
         """
         first, last = modes[0], modes[-1]
-        moving = [Mode(in_even_frame(x, self._null), x.exponent) for x in modes if x.exponent]
+        moving = [self._evenly(x) for x in modes if x.exponent]
         rows = np.eye(len(last.vector))[:-1]
         if len(moving) == len(modes):
             return np.append(self.inner.nonlinear_term(*moving), 0)
@@ -240,3 +240,16 @@ class WaveMatrix(_Bordered):
         else:
             slopes = [self.gradient(x, first)[0] for x in rows]
         return np.append(-np.array(slopes) @ last.vector, 0)
+
+
+def _without_zero_root(matrix: CharacteristicMatrix, pace: float) -> CharacteristicMatrix:
+    """With no delay, the other roots are those of the motion across the null vector."""
+    terms = matrix.terms if isinstance(matrix, DelayMatrix) else None
+    is_ordinary = terms is not None and not terms.longest_delay and terms.size > 1
+    value = terms.matrices[0] if terms and is_ordinary else matrix.at(0.0).real
+    rows = np.maximum(np.abs(value).max(axis=1, keepdims=True), pace)
+    vectors = np.linalg.svd(value / rows)[2]
+    if not is_ordinary:
+        return _Bordered(matrix, pace * vectors[-1], pace * vectors[-1], pace)
+    across = vectors[:-1] @ value @ vectors[:-1].T
+    return DelayMatrix(np.zeros(1), across[None], typical_rate=matrix.rate)

@@ -13,9 +13,8 @@ from popc.runtime.continuation.line import Event, ScannedBranch
 from popc.runtime.equilibria.newton import attempts
 from popc.runtime.equilibria.system import SteadySystem, sizes_by_slopes, wrapped
 from popc.runtime.runs.grid_options import Discretisation
-from popc.runtime.spectrum.matrix import Mode
 from popc.runtime.waves.frame import Frame, Section
-from popc.runtime.waves.matrix import WaveMatrix, in_even_frame
+from popc.runtime.waves.matrix import WaveMatrix
 
 SHRINKS_TO_CENTRE = "its amplitude falls to 0"
 GAINS_HARMONIC = "it gains a lower harmonic"
@@ -110,8 +109,8 @@ class WaveSystem(SteadySystem):
     def characteristic(self, state: Floats, parameters: Floats) -> WaveMatrix:
         rotation, (_, spread, memory) = self.frame.rotation, self.frequencies
         inner = self.frame.characteristic(self.in_frame(state), parameters)
-        velocity, pace = rotation.velocity(state[:-1]), spread / (1 + spread * memory)
-        return WaveMatrix(inner, velocity, rotation.generator, self._row, spread, pace)
+        pace = spread / (1 + spread * memory)
+        return WaveMatrix(inner, rotation, state[:-1], self._row, spread, pace)
 
     def quantities_at(self, state: Floats, parameters: Floats) -> Floats:
         return self.frame.quantities_at(self.standard(state), parameters)
@@ -156,12 +155,6 @@ class WaveSystem(SteadySystem):
 
     def mode(self, vector: Complexes) -> dict[Statistic, complex]:
         return self.frame.system.mode(vector[: self.size - 1])
-
-    def motion(self, state: Floats, mode: Mode) -> Complexes:
-        """An eigenvector in the frame that turns evenly, about the standard position."""
-        rotation = self.frame.rotation
-        vector = in_even_frame(mode, self.frequencies.spread * rotation.velocity(state[:-1]))
-        return np.asarray(rotation.matrix(rotation.angle_to_standard(state[:-1])) @ vector)
 
 
 def turning(found: list[ScannedBranch]) -> list[ScannedBranch]:
