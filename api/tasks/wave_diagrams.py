@@ -180,7 +180,9 @@ def _to_its_birth(branch: Branch, points: list[Point], width: float) -> Branch:
             {name: longer(branch.params[name], birth.params[name])},
             {key: longer(each) for key, each in branch.state.items()},
             {key: longer(each) for key, each in branch.observables.items()},
-            *map(longer, (branch.stable, branch.unstable_roots, branch.growth_rate)),
+            longer(branch.stable),
+            longer(branch.unstable_roots),
+            longer(branch.growth_rate),
             (branch.ends[0], said) if end else (said, branch.ends[1]),
             longer(branch.frequency),
         )

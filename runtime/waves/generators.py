@@ -70,7 +70,7 @@ class Moves:
         """Ju + offset · b, by unknown and move."""
         terms = self._values * np.append(state, offset)[self._columns]
         total = np.bincount(self._rows * self.count + self._owners, terms, self.size * self.count)
-        return total.reshape(self.size, self.count)
+        return np.asarray(total, np.float64).reshape(self.size, self.count)
 
     def on_values(self, states: Floats, lags: Integers, sources: Integers) -> Floats:
         """By value and move. A value is the unknown of its source, in the state of its lag."""
@@ -195,7 +195,7 @@ def _pairs(
     group: list[Variable], indices: list[int], reads: Flags | None
 ) -> Iterable[tuple[Variable, Variable]]:
     if len(group) <= _FEW_VARIABLES or reads is None:
-        return product(group, repeat=2)
+        return product(group, group)
     ranks, own = np.arange(len(group)), reads[np.ix_(indices, indices)]
     is_pair = np.abs(ranks[:, None] - ranks) == 1
     if (own & own.T).sum() <= _MOST_PAIRS:

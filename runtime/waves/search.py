@@ -62,7 +62,8 @@ class WaveSearch:
     @np.errstate(all="ignore")
     def run(self, count: int) -> Floats:
         """With at least `count` starts."""
-        found, used = np.empty((0, len(self._scales))), 0
+        found: Floats = np.empty((0, len(self._scales)))
+        used = 0
         for _ in range(1 + _MOST_DOUBLINGS):
             starts = self.starts(used, used or count)
             known, used = len(found), used + (used or count)
@@ -79,7 +80,7 @@ class WaveSearch:
 
     def _relaxing(self, count: int) -> Flags:
         """Which starts first follow the flow. Where few waves can be listed, the stable matter."""
-        return (np.arange(count) % 3 == 1) | (self.most_waves < count)
+        return np.asarray((np.arange(count) % 3 == 1) | (self.most_waves < count))
 
     def _with_neighbours(self, found: Floats, done: int) -> Floats:
         """Where a row of waves turns back, a close partner of less amplitude is easily missed."""
@@ -104,7 +105,7 @@ class WaveSearch:
     def _with_new(self, known: Floats, starts: Floats, relaxing: Flags) -> tuple[Floats, int]:
         """And how many isolated waves only one of these starts has led to, of the new ones."""
         ends, has_arrived = self._descended(starts, relaxing, known)
-        ends, new, counts = ends[has_arrived], [], []
+        ends, new, counts = ends[has_arrived], list[Floats](), list[int]()
         ends = ends[~self._is_among(ends, known, 100 * self.tolerance)]
         while len(ends) and len(known) + len(new) <= self.most_waves:
             is_copy = self._is_among(ends, ends[:1], 100 * self.tolerance)

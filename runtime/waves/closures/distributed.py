@@ -7,6 +7,7 @@ the law's transform G(λ) becomes the matrix G(λ + ΩJ). That is G(λ + ikΩ) o
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -177,8 +178,9 @@ class _DistributedMatrix(CharacteristicMatrix):
                 vectors, values, _ = np.linalg.svd(each[np.ix_(rows, rows)])
                 taken, left = np.split(left, [int((values > 0.5).sum())])
                 basis[np.ix_(rows, taken)], harmonics[taken] = vectors[:, : len(taken)], k
-        turned = replace(real, matrices=np.linalg.solve(basis, real.matrices @ basis))
-        return SparseTerms.of(turned), laws, harmonics
+        # Only the terms of the delay variables are complex, which their bounds and guesses allow.
+        turned = cast(Floats, np.linalg.solve(basis, real.matrices @ basis))
+        return SparseTerms.of(replace(real, matrices=turned)), laws, harmonics
 
     @cached_property
     def _unturned(self) -> LawMatrix:

@@ -40,7 +40,8 @@ class WaveSurvey(Survey):
         """The `samples` are rows of parameters like `parameters`, from across the ranges."""
         self._index, self._speeds = len(parameters) - 2, symmetry.speeds
         super().__init__(equations, parameters, effort, [self._index])
-        self.rotation, self._units = symmetry.rotation, np.ones(equations.size)
+        self.rotation = symmetry.rotation
+        self._units: Floats = np.ones(equations.size)
         self._moved = self.rotation.turning_part.any(axis=1) | (self.rotation.drift != 0)
         read = np.setdiff1d(np.arange(equations.size), equations.unread)
         self.harmonics = [k for k, x in self.rotation.projectors.items() if x[read].any()]
@@ -157,7 +158,7 @@ class WaveSurvey(Survey):
 
     def _search(self, section: Section, parameters: Floats) -> Floats:
         (_, spread, memory), layout = self.frequencies, self.equations.layout
-        turning = np.count_nonzero(self._speeds) + int(self._moved[: layout.plain].sum())
+        turning = int(np.count_nonzero(self._speeds) + self._moved[: layout.plain].sum())
 
         def starts(first: int, count: int) -> Floats:
             rows = self._starts(section.harmonic, parameters, first, count)

@@ -141,7 +141,7 @@ class _Trial:
                     x.phase == variable for x in moves.moves
                 ] / moves.norms
             for point in range(table.shape[1]):
-                turned = np.zeros((len(table), moves.count))
+                turned: Floats = np.zeros((len(table), moves.count))
                 if rows:
                     state = np.zeros(moves.size)
                     state[rows] = table[:, point]
