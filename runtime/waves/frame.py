@@ -81,6 +81,9 @@ class Section:
         angles = gaps if self.has_angle else np.arctan2(gaps, self.amplitude(states))
         return self.rotation.turned(states, -angles / self.harmonic)
 
+    def angle_to_standard(self, state: Floats) -> float:
+        return self.rotation.angle_to_standard(state, self.harmonic)
+
     def without_lower(self, states: Floats) -> Floats:
         """With only the multiples of its harmonic, which the equations keep that way."""
         for k, each in () if self.has_angle else self.rotation.projectors.items():

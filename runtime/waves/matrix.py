@@ -14,7 +14,7 @@ import numpy as np
 from popc.runtime.arrays import Complexes, Floats
 from popc.runtime.spectrum.delay_matrix import DelayMatrix
 from popc.runtime.spectrum.matrix import CharacteristicMatrix, Mode
-from popc.runtime.waves.rotation import Rotation
+from popc.runtime.waves.frame import Section
 
 # Relative to the slowest scale of λ: within it, the column is summed as its power series.
 _SERIES = 1e-3
@@ -158,15 +158,16 @@ class WaveMatrix(_Bordered):
     def __init__(
         self,
         inner: CharacteristicMatrix,
-        rotation: Rotation,
+        section: Section,
         state: Floats,
         row: Floats,
         unit: float,
         pace: float,
     ) -> None:
         """The last parameter of the inner matrix is Ω."""
-        super().__init__(inner, unit * rotation.velocity(state), row, pace)
-        self._rotation, self._state, self._unit, self._pace = rotation, state, unit, pace
+        super().__init__(inner, unit * section.rotation.velocity(state), row, pace)
+        self._section, self._rotation = section, section.rotation
+        self._state, self._unit, self._pace = state, unit, pace
 
     @property
     def cost(self) -> float:
@@ -191,7 +192,7 @@ class WaveMatrix(_Bordered):
 
     def as_reported(self, mode: Mode) -> Complexes:
         """The same about the wave's standard position, which no choice of section changes."""
-        turn = self._rotation.matrix(self._rotation.angle_to_standard(self._state))
+        turn = self._rotation.matrix(self._section.angle_to_standard(self._state))
         return np.asarray(turn @ self._evenly(mode).vector)
 
     def null_vectors(self, root: complex) -> tuple[Complexes, Complexes]:

@@ -13,8 +13,8 @@ from popc.runtime.arrays import Complexes, Flags, Floats
 _WHOLE, _ROUNDING = 1e-6, 1e-12
 # Of the ratio between two rates, as in a resonance of 2 : 3.
 _LARGEST_DENOMINATOR = 6
-# In the unknowns' units: a smaller part is too small to fix the frame's phase by.
-_SILENT = 1e-7
+# Relative to the largest: a smaller part is too small to fix the frame's phase by.
+_SILENT = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +28,8 @@ class Rotation:
     generator: Floats
     centre: Floats
     drift: Floats
+    # The unknowns in the order in which they are reported, if that is not their own.
+    order: tuple[int, ...] = ()
 
     @staticmethod
     def of(generator: Floats, offset: Floats, is_angle: Flags) -> "Rotation | None":
@@ -87,7 +89,7 @@ class Rotation:
     def in_units(self, units: Floats) -> "Rotation":
         """For the unknowns divided by these."""
         generator = self.generator * units / units[:, None]
-        return Rotation(generator, self.centre / units, self.drift / units)
+        return Rotation(generator, self.centre / units, self.drift / units, self.order)
 
     def velocity(self, states: Floats) -> Floats:
         """du/dθ."""
@@ -110,17 +112,15 @@ class Rotation:
         """The modulus of this harmonic's part, which is |Z| for an order parameter Z."""
         return float(np.linalg.norm(self.projectors[harmonic] @ (state - self.centre)) * np.sqrt(2))
 
-    def angle_to_standard(self, state: Floats) -> float:
-        """The turn that takes the first angle to 0. With no angle, it brings the first unknown of
-        the lowest harmonic to its maximum, which makes an order parameter real and positive.
+    def angle_to_standard(self, state: Floats, harmonic: int) -> float:
+        """The turn that takes the first angle to 0. With no angle, it brings the first unknown that
+        has this harmonic to its maximum, which makes an order parameter real and positive.
         """
         for index in np.flatnonzero(self.drift)[:1]:
             return float(-state[index] / self.drift[index])
-        for k, each in self.projectors.items():
-            parts = each @ (state - self.centre)
-            for index in np.flatnonzero(np.abs(parts) > _SILENT)[:1]:
-                return float(-np.angle(parts[index]) / k)
-        return 0.0
+        parts = (self.projectors[harmonic] @ (state - self.centre))[list(self.order) or slice(None)]
+        first = parts[(np.abs(parts) > _SILENT * np.abs(parts).max()).argmax()]
+        return float(-np.angle(first) / harmonic)
 
 
 def _tidied(values: Floats) -> Floats:

@@ -7,11 +7,13 @@ at the frequencies beside its own, which leads along the row however long that i
 near the row by `settled`, which holds the angles by which its past lags.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
+from popc.runtime.abi import Statistic
 from popc.runtime.arrays import Flags, Floats
 from popc.runtime.equilibria.steps import shortest_steps
 from popc.runtime.errors import warn
@@ -27,6 +29,19 @@ _MOST_SWINGS = 0.12
 _EASING, _LOST = 1e-3, 1e-7
 # How often the starts may be doubled while they keep finding new waves.
 _MOST_DOUBLINGS = 4
+
+
+def twins_among(unknowns: Sequence[Statistic | None]) -> list[tuple[list[int], list[int]]]:
+    """For each population and the next one that has the same statistics: their unknowns."""
+    members: dict[str, list[tuple[int, Statistic]]] = {}
+    for index, each in enumerate(unknowns):
+        if each and each.variable.population:
+            members.setdefault(each.variable.population, []).append((index, each))
+    kinds: dict[object, list[list[int]]] = {}
+    for own in members.values():
+        kind = tuple((x.kind, x.harmonic, x.order, x.variable.label) for _, x in own)
+        kinds.setdefault(kind, []).append([index for index, _ in own])
+    return [pair for each in kinds.values() for pair in pairwise(each)]
 
 
 @dataclass(frozen=True)
@@ -45,6 +60,8 @@ class WaveSearch:
     spread: float
     # The unknowns that are angles.
     angles: list[int]
+    # Pairs of lists of unknowns, which belong to two populations of one kind.
+    twins: list[tuple[list[int], list[int]]]
     # The last step, relative to the amplitude. Solutions a hundred times as far apart are two.
     tolerance: float = 1e-8
     most_steps: int = 50
@@ -69,6 +86,12 @@ class WaveSearch:
             known, used = len(found), used + (used or count)
             found, lone = self._with_new(found, starts, self._relaxing(len(starts)))
             found = self._with_neighbours(found, known)
+            related = self._related(found, known)
+            known, found = (
+                len(found),
+                self._with_new(found, related, np.zeros(len(related), bool))[0],
+            )
+            found = self._with_neighbours(found, known)
             if not lone or len(found) > self.most_waves:
                 break
         if lone > 3 or len(found) > self.most_waves:
@@ -81,6 +104,18 @@ class WaveSearch:
     def _relaxing(self, count: int) -> Flags:
         """Which starts first follow the flow. Where few waves can be listed, the stable matter."""
         return np.asarray((np.arange(count) % 3 == 1) | (self.most_waves < count))
+
+    def _related(self, found: Floats, done: int) -> Floats:
+        """Starts from the new waves: each with two like populations swapped, and half way to the
+        wave of the nearest frequency on either side, where a saddle may lie.
+        """
+        new, starts = found[done:][self._is_isolated(found[done:])], [found[:0]]
+        for first, second in self.twins:
+            starts.append(new.copy())
+            starts[-1][:, first + second] = new[:, second + first]
+        ranks = np.argsort(found[:, -1])
+        is_new = np.maximum(ranks[1:], ranks[:-1]) >= done
+        return np.vstack([*starts, (found[ranks[1:]] + found[ranks[:-1]])[is_new] / 2])
 
     def _with_neighbours(self, found: Floats, done: int) -> Floats:
         """Where a row of waves turns back, a close partner of less amplitude is easily missed."""

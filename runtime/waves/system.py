@@ -73,7 +73,7 @@ class WaveSystem(SteadySystem):
     def standard(self, state: Floats) -> Floats:
         """Those in the standard position, with 0 for what the turn leaves of it."""
         rotation, x = self.frame.rotation, self.in_frame(state)
-        turned = rotation.turned(x[:-1], rotation.angle_to_standard(x[:-1]))
+        turned = rotation.turned(x[:-1], self.section.angle_to_standard(x[:-1]))
         is_rounding = np.abs(turned) < 1e-14 * np.abs(turned).max()
         return wrapped(self, np.append(np.where(is_rounding, 0.0, turned), x[-1]))
 
@@ -107,10 +107,10 @@ class WaveSystem(SteadySystem):
         return np.asarray(sizes_by_slopes(slopes, np.abs(states)) + rates * reach)
 
     def characteristic(self, state: Floats, parameters: Floats) -> WaveMatrix:
-        rotation, (_, spread, memory) = self.frame.rotation, self.frequencies
+        _, spread, memory = self.frequencies
         inner = self.frame.characteristic(self.in_frame(state), parameters)
         pace = spread / (1 + spread * memory)
-        return WaveMatrix(inner, rotation, state[:-1], self._row, spread, pace)
+        return WaveMatrix(inner, self.section, state[:-1], self._row, spread, pace)
 
     def quantities_at(self, state: Floats, parameters: Floats) -> Floats:
         return self.frame.quantities_at(self.standard(state), parameters)
@@ -140,7 +140,7 @@ class WaveSystem(SteadySystem):
     def why_spurious(self, state: Floats, parameters: Floats) -> str | None:
         if not self.section.amplitude(state[:-1]) >= self.least_amplitude:
             return SHRINKS_TO_CENTRE
-        if self.section.largest_lower(state[:-1]) >= self.least_amplitude:
+        if self.section.largest_lower(state[:-1]) >= _LEAST_AMPLITUDE:
             return GAINS_HARMONIC
         return self.frame.why_spurious(self.in_frame(state), parameters)
 

@@ -144,6 +144,7 @@ class Search:
         parts = (here.residual / here.rows) @ left[:, is_kept] / values[is_kept]
         return np.asarray(-parts @ right[is_kept] * here.scales)
 
+    @np.errstate(over="ignore")
     def _improved(self, here: Conditions, step: Floats) -> Conditions | None:
         rows = here.rows + 0.3 * np.abs(here.residual)
         for halvings in range(_MOST_HALVINGS + 1):

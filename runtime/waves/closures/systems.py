@@ -12,7 +12,7 @@ from popc.runtime.waves.closures.frame import TurningField
 from popc.runtime.waves.closures.symmetry import rotation_of
 from popc.runtime.waves.frame import Section, sections_of
 from popc.runtime.waves.generators import NOT_THROUGHOUT, NotSoughtError
-from popc.runtime.waves.search import WaveSearch
+from popc.runtime.waves.search import WaveSearch, twins_among
 from popc.runtime.waves.system import Frequencies, WaveSystem
 
 # For each unit of resolution: the first starts, and those where each step is dear.
@@ -79,7 +79,11 @@ def _search(frame: TurningField, section: Section, spread: float, parameters: Fl
         return True
 
     given = section, linearised, starts, is_physical, memory, spread, field.phases
-    search = WaveSearch(*given, completed=partial(frame.completed, parameters=parameters))
+    search = WaveSearch(
+        *given,
+        twins_among(field.unknowns),
+        completed=partial(frame.completed, parameters=parameters),
+    )
     return search
 
 
@@ -105,8 +109,10 @@ def _rough_starts(
     # Some are brought near the centre, where waves are born.
     shrinking = np.where(ranks % 4 == 3, 1 - 0.03**shares, 0.0)[:, None]
     states = states - shrinking * (states - rotation.centre) @ rotation.turning_part.T
-    # Most stable waves have their phases close together.
+    # Most stable waves have their phases close together, or their populations in step.
     states[np.ix_(ranks % 5 == 0, field.phases)] *= 0.1
+    for first_twin, second_twin in twins_among(field.unknowns):
+        states[np.ix_(ranks % 7 == 2, second_twin)] = states[np.ix_(ranks % 7 == 2, first_twin)]
     lagging = (7 * shares - 3.5) * 2 * np.pi / lags[lags > 0].min(initial=np.inf)
     if field.delay_variables:
         lagging = np.sinh(7 * shares - 3.5) / max(

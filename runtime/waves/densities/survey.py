@@ -15,12 +15,12 @@ from popc.runtime.density.steady.survey import Sample, Survey, conditions
 from popc.runtime.equilibria.system import kronecker_sequence
 from popc.runtime.waves.densities.symmetry import Symmetry
 from popc.runtime.waves.frame import Section, sections_of
-from popc.runtime.waves.search import WaveSearch
+from popc.runtime.waves.search import WaveSearch, twins_among
 from popc.runtime.waves.system import Frequencies
 
 # For each unit of resolution and each population or plain variable that turns.
 _STARTS = 5
-_TOLERANCE, _MOST_STEPS = 1e-3, 14
+_TOLERANCE, _MOST_STEPS = 1e-3, 20
 _ANGLES = (np.arange(32) + 0.5) * np.pi / 16
 
 
@@ -107,7 +107,10 @@ class WaveSurvey(Survey):
                     own[1 + 2 * index : 3 + 2 * index],
                 )
                 points = Points(unit, [_ANGLES], spread_nodes(unit, 3, 3))
-                turn = 2 * np.pi * angle * (rank % 3 > 0)
+                if rank % 2 == 0:
+                    # These have all populations alike: in step, or evenly round the circle.
+                    height, angle = 1 - own[1] ** 2, rank % 4 / 2 * index / len(self._speeds)
+                turn = 2 * np.pi * angle
                 masses = np.exp(0.3 * 40**height * np.cos(harmonic * _ANGLES - turn))[None]
                 moving.append((points, masses / masses.sum(), self._speeds[index]))
                 bodies = points.called(unit.bodies, 0.0, *self._inputs(x, parameters)[:2])
@@ -172,6 +175,7 @@ class WaveSurvey(Survey):
             max(self.equations.lags(parameters)) if memory else 0.0,
             spread,
             list(layout.plain_phases),
+            twins_among(layout.unknowns),
             _TOLERANCE,
             _MOST_STEPS,
             stride=2,

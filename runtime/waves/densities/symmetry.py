@@ -5,6 +5,7 @@ each averaged function has to change as its average does, and the plain rates ha
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -81,7 +82,9 @@ def _symmetry_of(layout: DensityLayout, samples: Floats) -> Symmetry | None:
         raise NotSoughtError("with a distributed delay only a closure has them")
     if layout.dimension > 1:
         raise NotSoughtError("with two variables in a unit only a closure has them")
-    return Symmetry(found[0], [found[1].get(x.variables[0], 0.0) for x in layout.populations])
+    order = (layout.unknowns.index(x) for x in layout.quantities if x in layout.unknowns)
+    rotation = replace(found[0], order=tuple(dict.fromkeys([*order, *range(size)])))
+    return Symmetry(rotation, [found[1].get(x.variables[0], 0.0) for x in layout.populations])
 
 
 def _unnamed_moves(layout: DensityLayout) -> Iterator[Move]:
