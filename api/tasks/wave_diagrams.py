@@ -17,9 +17,9 @@ from popc.tasks.along_line import stable_intervals
 _SAME, _CLOSE = 1e-5, 2e-3
 # What a bifurcation of a wave is to the cycle that the wave is.
 _ON_THE_CYCLE = {
-    "fold": "fold_of_cycles",
-    "hopf": "torus",
-    "branch_point": "branch_point_of_cycles",
+    "fold": ("fold_of_cycles",),
+    "hopf": ("torus",),
+    "branch_point": ("branch_point_of_cycles", "period_doubling"),
 }
 _BIRTHS = {"hopf": "it is born at a Hopf point", "branch_point": "it meets a branch point"}
 
@@ -52,11 +52,12 @@ def with_waves(rest: DiagramParts, waves: Sequence[DiagramParts]) -> DiagramPart
 
 
 def marked(cycles: list[CycleBranch], system: WaveSystem, parameters: Floats) -> list[CycleBranch]:
-    """With a mark on each branch that is one of these waves, as its middle orbit tells."""
+    """With a mark on each branch that is one of these waves, as an orbit near its middle tells."""
     found = []
     for each in cycles:
         ((name, values),), there = each.params.items(), parameters.copy()
-        there[system.parameter_names.index(name)] = values[middle := len(values) // 2]
+        middle = int(np.abs(values - values.min() - 0.43 * np.ptp(values)).argmin())
+        there[system.parameter_names.index(name)] = values[middle]
         frequencies = [system.frequency(x.state) for x in find_equilibria(system, there).physical]
         is_wave = any(_has_period(float(x), each.period[middle], 1e-6) for x in frequencies)
         found.append(replace(each, is_wave=True) if is_wave else each)
@@ -76,7 +77,7 @@ def _is_near(point: Point, other: Point, widths: Floats, within: float = _SAME) 
 
 def _is_on_cycle(point: Point, other: Point, widths: Floats) -> bool:
     return (
-        _ON_THE_CYCLE.get(point.kind) == other.kind
+        other.kind in _ON_THE_CYCLE.get(point.kind, ())
         and _is_near(point, other, widths, 10 * _SAME)
         and _has_period(point.frequency, other.period, _CLOSE)
     )
@@ -136,7 +137,7 @@ def _length(curve: Curve, widths: Floats) -> float:
 
 def _is_same_curve(curve: Curve, other: Curve, widths: Floats) -> bool:
     """Whether the other one runs along all of this curve of waves, as an image or as cycles."""
-    theirs = other.period if other.kind == _ON_THE_CYCLE.get(curve.kind) else None
+    theirs = other.period if other.kind in _ON_THE_CYCLE[curve.kind] else None
     theirs = other.frequency if other.kind == curve.kind else theirs
     if theirs is None or curve.frequency is None or len(theirs) < 2:
         return False

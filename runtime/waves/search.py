@@ -135,7 +135,7 @@ class WaveSearch:
             return np.zeros(0, dtype=bool)
         matrices = self._equations(rows)[1] * self._scales
         matrices /= np.abs(matrices).max(axis=2, keepdims=True) + 1e-300
-        return np.asarray(np.linalg.svd(np.nan_to_num(matrices), compute_uv=False)[:, -1] > 1e-11)
+        return np.asarray(np.linalg.svd(np.nan_to_num(matrices), compute_uv=False)[:, -1] > 1e-8)
 
     def _with_new(self, known: Floats, starts: Floats, relaxing: Flags) -> tuple[Floats, int]:
         """And how many isolated waves only one of these starts has led to, of the new ones."""

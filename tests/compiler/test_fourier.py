@@ -124,7 +124,9 @@ def test_noisy_kuramoto():
 
 def test_the_delay_of_yeung_and_strogatz():
     """The imaginary roots of λ + D + γ − iω₀ = (K/2) e^(−λτ), checked by Lambert's W."""
-    points = kuramoto(w=np.pi / 2, g=0.1, D=0.1, tau=1.5).moments.hopf({"K": (1.4, 3.4)}).points
+    with pytest.warns(popc.PopcWarning, match="too few modes .* waves?,"):
+        diagram = kuramoto(w=np.pi / 2, g=0.1, D=0.1, tau=1.5).moments.hopf({"K": (1.4, 3.4)})
+    points = [each for each in diagram.points if each.frequency is None]
     found = [value for each in points for value in (each.params["K"], each.omega)]
     assert found == pytest.approx([1.470086, 0.863486, 3.326450, 3.221953], abs=1e-6)
 

@@ -27,9 +27,9 @@ class UnresolvedStates:
         for modes in self._modes:
             self._add(modes.is_unresolved(quantities).any(), (modes, where, ""), parameters)
 
-    def note_left_out(self, quantities: Floats, parameters: Floats) -> None:
+    def note_left_out(self, quantities: Floats, parameters: Floats, of: str = "equilibria") -> None:
         for modes in self._modes:
-            key = modes, "in the search for equilibria", _LOST
+            key = modes, f"in the search for {of}", _LOST
             self._add(modes.may_hide_a_state(quantities), key, parameters)
 
     @contextmanager

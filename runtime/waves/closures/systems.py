@@ -74,7 +74,7 @@ def _search(frame: TurningField, section: Section, spread: float, parameters: Fl
 
     def is_physical(x: Floats) -> bool:
         if field.unphysical(quantities := frame.quantities_at(x, parameters)):
-            field.note_left_out(quantities, parameters)
+            field.unresolved.note_left_out(quantities, parameters, "waves")
             return False
         return True
 
