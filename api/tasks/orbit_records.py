@@ -13,7 +13,7 @@ from popc.runtime.cycles.curves import CycleCurve
 from popc.runtime.cycles.floquet import Floquet
 from popc.runtime.cycles.junctions import Family, Junction
 from popc.runtime.cycles.orbit import Orbit
-from popc.tasks.analysis import named, state_at
+from popc.tasks.analysis import by_name, named, state_at
 
 
 def _state(orbit: Orbit, position: float) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -59,12 +59,12 @@ def cycle_branch(family: Family, index: int, name: str, hopf_values: list[float]
             rows.insert(len(rows) if end else 0, last)
     if birth := family.births.get(index):
         born, born_at, parent = birth.junction.point.kind, birth.junction.value, birth.parent
-    names = [each.name for each in branch.problem.system.quantities]
+    system = branch.problem.system
     return CycleBranch(
         {name: np.array([row.value for row in rows])},
         np.array([row.period for row in rows]),
-        dict(zip(names, np.array([row.least for row in rows]).T, strict=True)),
-        dict(zip(names, np.array([row.most for row in rows]).T, strict=True)),
+        by_name(zip(system.quantities, np.array([row.least for row in rows]).T, strict=True)),
+        by_name(zip(system.quantities, np.array([row.most for row in rows]).T, strict=True)),
         [row.stable for row in rows],
         [row.floquet.multipliers.tolist() for row in rows],
         np.array([row.floquet.trivial_error for row in rows]),

@@ -2,19 +2,25 @@
 
 With s = t/T, each point holds M u′(s) = T f(u(s), u(s − τ₁/T), …), times its interval's width.
 Delayed values come from the same periodic polynomials (Engelborghs, Luzyanina, in 't Hout and
-Roose 2000). The unknowns are the profile, ln T, and any parameters that vary.
+Roose 2000). The unknowns are the profile, ln T, and any parameters that vary. A delay variable
+has the algebraic equation y = (its body's convolution).
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from popc.runtime.arrays import Floats
+from popc.runtime.arrays import Floats, Integers
 from popc.runtime.cycles.bordered import Bordered, Variation
+from popc.runtime.cycles.convolution import Convolution
 from popc.runtime.cycles.mesh import DEGREE
 from popc.runtime.cycles.orbit import Orbit
+
+# Of a transform, and relative to the parameter.
+_NUDGE, _LONGEST_NUDGE = 1e-7, 1e-4
 
 
 class Collocation:
@@ -33,11 +39,17 @@ class Collocation:
             self.values[:, system.size + own] = np.einsum("pn,pnv->pv", stencil.weights, pieces)
             self._slopes[:, system.size + own] = np.einsum("pn,pnv->pv", stencil.slopes, pieces)
         self._widths = np.repeat(mesh.widths, DEGREE)[:, None]
-        self._is_differential = np.arange(system.size) < system.differential
+        has_law = system.delay_variables.has_law
+        self._is_differential = (np.arange(system.size) < system.differential) & ~has_law
         spans = self._widths * orbit.period
-        self._factors = np.where(self._is_differential, spans, 1 / system.typical_rate)
+        self._factors = np.where(self._is_differential, spans, system.paces / system.typical_rate)
         self._rates = system.rates(self.values, orbit.parameters)
+        # A delay variable has the slopes of its body.
         self.jacobians = system.jacobian(self.values, orbit.parameters)
+        self._bodies, self._convolutions = self._rates + orbit.profile, orbit.convolutions()
+        for rows, convolution in self._convolutions:
+            self._rates[:, rows] = convolution(self._bodies[:, rows]) - orbit.profile[:, rows]
+            self.jacobians[:, rows, rows] = 0.0
 
     def residual(self) -> Floats:
         slopes = self._orbit.slopes * self._widths * self._is_differential
@@ -48,7 +60,7 @@ class Collocation:
         size, count = system.size, len(self.values)
         firsts = np.arange(count)[:, None] * size
         weighted = -self._factors[..., None] * self.jacobians
-        moving = np.arange(system.differential)
+        moving = np.flatnonzero(self._is_differential)
         places = (firsts + moving)[:, None], own.points[..., None] * size + moving
         parts: list[tuple[Any, ...]] = [(*places, (own.slopes * self._widths)[..., None])]
         rows, columns = np.nonzero(weighted.any(axis=0))
@@ -60,8 +72,30 @@ class Collocation:
             stencil = self._stencils[system.delay_indices[column - size]]
             entries = weighted[:, row, column, None] * stencil.weights
             parts.append((firsts + row, stencil.points * size + system.sources[column], entries))
-        flat = [[each.ravel() for each in np.broadcast_arrays(*part)] for part in parts]
-        return Variation(*map(np.concatenate, zip(*flat, strict=True)))
+        whole = _joined(parts)
+        if not self._convolutions:
+            return whole
+        kept = ~system.delay_variables.has_law[whole.rows % size]
+        parts = [(whole.rows[kept], whole.columns[kept], whole.entries[kept])]
+        for rows, convolution in self._convolutions:
+            parts.append((firsts + rows, firsts + rows, 1.0))
+            parts += [x for row in rows.tolist() for x in self._convolved(whole, row, convolution)]
+        return _joined(parts)
+
+    def _convolved(
+        self, whole: Variation, row: int, convolution: Convolution
+    ) -> Iterator[tuple[Integers, Integers, Floats]]:
+        """A delay variable's entries, period by period, from those of its body."""
+        count, size = self._orbit.profile.shape
+        is_own = whole.rows % size == row
+        columns, places = np.unique(whole.columns[is_own], return_inverse=True)
+        entries = whole.entries[is_own], (whole.rows[is_own] // size, places)
+        body = sparse.csr_array(entries, shape=(count, len(columns)))
+        for turn, weights in zip(
+            convolution.turns, convolution.weights.swapaxes(0, 1), strict=True
+        ):
+            points, read = np.nonzero(table := weights @ body)
+            yield points * size + row, columns[read] + turn * count * size, table[points, read]
 
     def free_columns(self, varied: Sequence[int]) -> Floats:
         """The derivatives by ln T and by the varied parameters."""
@@ -72,7 +106,33 @@ class Collocation:
             direct = system.sensitivity(self.values, orbit.parameters)
             lags = system.higher_derivatives.lag_slopes(orbit.parameters)
             columns += [direct[..., index] - moved @ lags[:, index] for index in varied]
+        for rows, convolution in self._convolutions:
+            for each in columns:
+                each[:, rows] = convolution(each[:, rows])
+            columns[0][:, rows] += convolution.stretching @ self._bodies[:, rows]
+        for index, each in zip(varied, columns[1:], strict=True):
+            self._add_change_of_laws(index, each)
         return np.column_stack([(-self._factors * each).ravel() for each in columns])
+
+    def _add_change_of_laws(self, varied: int, column: Floats) -> None:
+        """By a difference, which steers and moves no orbit. It is so long that it changes some
+        transform by a little, at the frequency of the orbit.
+        """
+        orbit, variables = self._orbit, self._orbit.system.delay_variables
+        for index, (rows, before) in enumerate(self._convolutions):
+            at = 1.0 * (variables.indices == index), 2j * np.pi / orbit.period, orbit.parameters
+            if not (speed := abs(variables.gradient(*at)[varied]) / len(rows)):
+                continue
+            step = min(_NUDGE / speed, _LONGEST_NUDGE * abs(orbit.parameters[varied]) or np.inf)
+            moved = orbit.parameters + step * (np.arange(len(orbit.parameters)) == varied)
+            after = Convolution(variables.at(moved).laws[index], orbit.mesh, orbit.period)
+            bodies = self._bodies[:, rows]
+            column[:, rows] += (after(bodies) - before(bodies)) / step
+
+
+def _joined(parts: list[tuple[Any, ...]]) -> Variation:
+    flat = [[each.ravel() for each in np.broadcast_arrays(*part)] for part in parts]
+    return Variation(*map(np.concatenate, zip(*flat, strict=True)))
 
 
 def periodic_problem(

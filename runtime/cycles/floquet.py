@@ -15,11 +15,14 @@ from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs, splu
 
 from popc.runtime.arrays import Complexes, Floats
 from popc.runtime.cycles.collocation import Collocation
+from popc.runtime.cycles.convolution import TAIL
 from popc.runtime.cycles.orbit import Orbit
 
 _LARGEST_DENSE, _LARGEST_FALLBACK = 60, 3000
 # A larger error in the trivial multiplier leaves the others in doubt.
 DOUBTFUL = 0.03
+# The share of a perturbation's delayed effect that may be lost with the tail of a law.
+_LOST = 1e-5
 
 
 @dataclass(frozen=True)
@@ -54,15 +57,26 @@ def floquet(orbit: Orbit, count: int = 6) -> Floquet:
         if not found.size:
             return Floquet(complex(np.nan), found)
         trivial = int(np.abs(found - 1).argmin())
-        if system.size == system.differential == 2 and not system.delays(orbit.parameters).any():
+        has_past = system.delay_variables or system.delays(orbit.parameters).any()
+        if system.size == system.differential == 2 and not has_past:
             traces = np.trace(equations.jacobians @ system.gather, axis1=1, axis2=2)
             other = np.exp(min(orbit.period * (orbit.mesh.quadrature @ traces), 700))
             one = found.sum() - other if other < 1e3 else found[trivial]
             return Floquet(complex(one), np.array([other + 0j]), is_exact=True)
     others = np.delete(found, trivial)
+    others = others[np.abs(others) >= _least_trusted(orbit)]
     last = min(len(others), max(count - 1, int((np.abs(others) > 0.9).sum()) + 1))
     is_split = 0 < last < len(others) and others[last - 1].imag > 0
     return Floquet(complex(found[trivial]), others[: last + is_split])
+
+
+def _least_trusted(orbit: Orbit) -> float:
+    """A perturbation that decays was larger in the past, where a gamma law's tail is cut off. The
+    cut has multipliers of its own.
+    """
+    laws = orbit.system.delay_variables.at(orbit.parameters).laws
+    lengths = (each.length(TAIL) for each in laws if each.abscissa > -np.inf)
+    return max(((TAIL / _LOST) ** (orbit.period / each) for each in lengths), default=0.0)
 
 
 def _largest_first(values: Complexes) -> Complexes:

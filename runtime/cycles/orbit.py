@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from popc.runtime.arrays import Floats
+from popc.runtime.arrays import Floats, Integers
+from popc.runtime.cycles.convolution import MOST_WEIGHTS, Convolution, weight_count
 from popc.runtime.cycles.mesh import DEGREE, Mesh, Stencil, coarseness, equidistributed, weighted
 from popc.runtime.equilibria.newton import converge
 from popc.runtime.equilibria.system import wrapped
@@ -49,6 +50,28 @@ class Orbit:
         return np.column_stack(
             [self.at(positions), *(past[delay][:, unknown] for delay, unknown in pairs)]
         )
+
+    def convolutions(self) -> list[tuple[Integers, Convolution]]:
+        """For each delay variable that the layout lists: its unknowns, and its law on the mesh."""
+        laws = self.system.delay_variables.at(self.parameters)
+        made = {law: Convolution(law, self.mesh, self.period) for law in set(laws.laws)}
+        return [(rows, made[law]) for law, rows in laws]
+
+    @property
+    def may_be_refined(self) -> bool:
+        """Whether its convolutions leave room for a mesh that is twice as fine."""
+        laws = self.system.delay_variables.at(self.parameters).laws
+        return all(5 * weight_count(x, self.mesh, self.period) < MOST_WEIGHTS for x in laws)
+
+    def with_delay_variables(self) -> "Orbit":
+        """Each at the convolution of its body. A body reads only those that are before it."""
+        orbit = self
+        for rows, convolution in self.convolutions():
+            profile = orbit.profile.copy()
+            rates = self.system.rates(orbit.values_at(self.mesh.points), self.parameters)
+            profile[:, rows] = convolution((rates + profile)[:, rows])
+            orbit = replace(orbit, profile=profile)
+        return orbit
 
     def quantities_at(self, positions: Floats) -> Floats:
         return self.system.report(self.values_at(positions), self.parameters)
@@ -112,6 +135,7 @@ class Orbit:
         system, mesh, moving = self.system, self.mesh, self.system.differential
         jacobians = system.jacobian(self.values_at(mesh.points), self.parameters)
         jacobians = np.nan_to_num(jacobians[:, :moving, :moving], posinf=0, neginf=0)
+        jacobians[:, system.delay_variables.has_law[:moving]] = 0.0
         spans = self.period * mesh.widths
         exponents = (
             np.einsum("pii->pi", jacobians)[mesh.own.points[::DEGREE]] * spans[:, None, None]

@@ -109,6 +109,8 @@ class CycleProblem(Problem):
             return HALVES
         if orbit.error > max(1e-4, 3 * before.error) or orbit.error > 1e-3:
             return UNRESOLVED
+        if not orbit.may_be_refined:
+            return "a distributed delay makes its mesh too costly"
         return orbit.why_inadmissible()
 
     def ending(self, nodes: list[Node]) -> str | None:

@@ -71,6 +71,6 @@ def _beside(problem: CycleBranchProblem, origin: Node, unstable: int) -> Node | 
         nearest, found = start, problem.multipliers(start)
         if found.unstable is None:
             break
-        if found.unstable - unstable in (0, 1) and np.abs(found.others - 1).min() < 0.3:
+        if found.unstable - unstable in (0, 1) and np.abs(found.others - 1).min(initial=1) < 0.3:
             break
     return nearest
