@@ -86,10 +86,11 @@ class Moves:
         return total
 
 
-def condition(*terms: Floats, sizes: Floats) -> Floats:
-    """Rows, by move, of a sum that has to vanish: each relative to the `sizes` of its terms."""
-    with np.errstate(all="ignore"):
-        rows = sum(terms) / (sizes.max(axis=1, keepdims=True) + 1e-300)
+@np.errstate(all="ignore")
+def condition(slopes: Floats, velocities: Floats, changes: Floats) -> Floats:
+    """Rows, by move, of slopes · velocities − changes: each relative to the size of its terms."""
+    sizes = np.abs(slopes) @ np.abs(velocities) + np.abs(changes)
+    rows = (slopes @ velocities - changes) / (sizes.max(axis=1, keepdims=True) + 1e-300)
     return np.asarray(rows[np.isfinite(rows).all(axis=1)])
 
 

@@ -86,9 +86,5 @@ def _conditions(field: SteadyField, moves: Moves, parameters: Floats) -> Iterato
         states[:, field.phases] *= np.pi / sizes
         values = states[lags, field.sources]
         slopes, rates = field.jacobian(values, parameters), field.rates(values, parameters)
-        velocities, turned = (
-            moves.on_values(states, lags, field.sources),
-            moves.velocities(rates, 0),
-        )
-        terms = np.abs(slopes) @ np.abs(velocities) + np.abs(turned)
-        yield condition(slopes @ velocities, -turned, sizes=terms)
+        velocities = moves.on_values(states, lags, field.sources)
+        yield condition(slopes, velocities, moves.velocities(rates, 0))

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from popc.runtime.abi import DensityLayout, Function, UnitLayout, Variable
+from popc.runtime.abi import DensityLayout, Function, Statistic, UnitLayout, Variable
 from popc.runtime.arrays import Floats, Integers, stacked
 from popc.runtime.density.equations import Equations
 from popc.runtime.density.grids.mesh import sharp
@@ -33,6 +33,7 @@ from popc.runtime.waves.rotation import Rotation
 _TOLERANCE = 1e-10
 # In each trial: the points at which a unit's functions are taken.
 _POINTS = 12
+_TWO_VARIABLES = "with two variables in a unit only a closure has them"
 
 
 class Symmetry(NamedTuple):
@@ -60,6 +61,8 @@ def _symmetry_of(layout: DensityLayout, samples: Floats) -> Symmetry | None:
         if y
     ]
     phases += [x.variable for index in layout.plain_phases if (x := layout.unknowns[index])]
+    if any(_turns_in_its_plane(layout, each, samples[0]) for each in layout.populations):
+        raise NotSoughtError(_TWO_VARIABLES)
     if layout.nodes and phases:
         raise NotSoughtError("on a network only a closure has them")
     if layout.nodes or not (phases or layout.plain > 1):
@@ -81,10 +84,32 @@ def _symmetry_of(layout: DensityLayout, samples: Floats) -> Symmetry | None:
     if layout.delay_variables:
         raise NotSoughtError("with a distributed delay only a closure has them")
     if layout.dimension > 1:
-        raise NotSoughtError("with two variables in a unit only a closure has them")
+        raise NotSoughtError(_TWO_VARIABLES)
     order = (layout.unknowns.index(x) for x in layout.quantities if x in layout.unknowns)
     rotation = replace(found[0], order=tuple(dict.fromkeys([*order, *range(size)])))
     return Symmetry(rotation, [found[1].get(x.variables[0], 0.0) for x in layout.populations])
+
+
+def _turns_in_its_plane(layout: DensityLayout, unit: UnitLayout, parameters: Floats) -> bool:
+    """Whether a nonlinear unit's own drift is symmetric, with all that it reads at 0."""
+    if len(unit.variables) < 2 or any(unit.is_phase) or unit.threshold or layout.nodes:
+        return False
+    moves = Moves(moves_of([Statistic.cumulant(each) for each in unit.variables], ()), np.ones(2))
+    points = np.random.default_rng(0).uniform(-1, 1, (_POINTS, 2))
+    x = [*map(Dual, points.T, np.eye(2)[..., None]), *np.zeros(len(unit.spreads))]
+    values = np.zeros(Equations(layout).total)
+    drift = unit.coefficients(0.0, values, coupled(parameters), x, sharp)[:2]
+    rates = stacked([derivative(each, 0, 1) for each in drift], (_POINTS,)).T
+    slopes = np.moveaxis(stacked([derivative(each, 1, 1) for each in drift], (2, _POINTS)), -1, 0)
+    rows = map(
+        condition, slopes, map(moves.velocities, points), (moves.velocities(x, 0) for x in rates)
+    )
+    if (
+        not np.ptp(slopes, axis=0).any()
+        or (weights := allowed(moves, rows, _TOLERANCE)).shape[1] != 1
+    ):
+        return False
+    return only_rotation(moves, weights, np.zeros(2, dtype=bool)) is not None
 
 
 def _unnamed_moves(layout: DensityLayout) -> Iterator[Move]:
@@ -149,8 +174,7 @@ class _Trial:
                     state = np.zeros(moves.size)
                     state[rows] = table[:, point]
                     turned = moves.velocities(state, float(bool(own)))[rows]
-                terms = np.abs(slopes[:, point]) @ np.abs(velocities) + np.abs(turned)
-                yield condition(slopes[:, point] @ velocities, -turned, sizes=terms)
+                yield condition(slopes[:, point], velocities, turned)
 
     def is_unchanged(self, rotation: Rotation, speeds: dict[Variable, float]) -> bool:
         """By a whole turn of some angle, since slopes do not show the jumps of a function."""
