@@ -317,3 +317,11 @@ def test_a_density_and_its_fourier_modes_have_the_same_delayed_waves():
     assert table_of(own, name) == pytest.approx(table_of(modes, name), abs=1e-6)
     assert list(map(leading, own)) == pytest.approx(list(map(leading, modes)), abs=1e-5)
     assert [each.stable for each in own] == [True, False]
+
+
+def test_a_study_reads_the_waves(cli, tmp_path):
+    claim = "{what: Stable waves, paper: 3, popc: waves/stable=true/count}"
+    text = f"title: Waves\nmodel: chimera\nanalyses:\n  - {{name: a, stability: {{}}, paper: [{claim}]}}"
+    (tmp_path / "study.yaml").write_text(text)
+    (found,) = cli("run study.yaml --workers 1 --json").json["claims"]
+    assert (found["popc"], found["agrees"]) == (3, True)
