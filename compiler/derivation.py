@@ -1,6 +1,7 @@
 """The compiler's driver: each stage of one model, computed when first asked for."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from fractions import Fraction
 from functools import cache, cached_property
 
@@ -9,12 +10,18 @@ from popc.compiler.algebra.characteristic import Characteristic, linearise
 from popc.compiler.algebra.equilibria import Equilibria, solve_equilibria
 from popc.compiler.closures.close import close
 from popc.compiler.closures.far_thresholds import with_far_thresholds
+from popc.compiler.closures.filters import with_filters
 from popc.compiler.closures.fokker_planck import as_ensembles, derive_densities
 from popc.compiler.closures.noisy_nodes import with_silent_nodes
 from popc.compiler.codegen.density import generate_density
 from popc.compiler.codegen.exact import generate_exact
 from popc.compiler.codegen.exact_nodes import generate_exact_on_nodes
 from popc.compiler.codegen.field import generate_field
+from popc.compiler.codegen.filter_starts import (
+    started_as_closure,
+    started_as_densities,
+    started_as_units,
+)
 from popc.compiler.codegen.higher_derivatives import generate_higher_derivatives
 from popc.compiler.codegen.modules import KERNEL_IMPORTS, SETUP_IMPORTS, Generated, module
 from popc.compiler.codegen.node_field import generate_node_derivatives, generate_node_field
@@ -61,8 +68,7 @@ class Derivation:
         )
 
     def densities(self, with_shape: bool = False) -> FokkerPlanck:
-        recorded = recorded_statistics(as_ensembles(self.network), with_shape)
-        return derive_densities(self.network, recorded)
+        return _densities(self.network, with_shape)
 
     @property
     def has_only_density(self) -> bool:
@@ -113,25 +119,44 @@ class Derivation:
             return generate_noise(key.prefix, network, system.has_grid)
         if key.part is Part.FAR_THRESHOLDS:
             network = with_far_thresholds(network)
+        with_shape = key.part is Part.CUMULANTS
         if system.has_units:
             generate = generate_exact_on_nodes if network.topology else generate_exact
-            return generate(key.prefix, network, with_shape=key.part is Part.CUMULANTS)
+            return generate(key.prefix, started_as_units(with_filters(network)), with_shape)
         if system.has_grid:
-            return generate_density(key.prefix, self.densities(key.part is Part.CUMULANTS), network)
+            # Any refusal is worded for the model as it is written, before it has filters.
+            densities = self.densities(with_shape)
+            if key.has_filters:
+                network = started_as_densities(with_filters(network))
+                densities = _densities(network, with_shape)
+            return generate_density(key.prefix, densities, network)
         network = with_silent_nodes(network)
         if key.part is Part.HIGHER_DERIVATIVES and network.topology:
             return generate_node_derivatives(key.prefix, self.field(system), network)
         if key.part is Part.HIGHER_DERIVATIVES:
             return generate_higher_derivatives(key.prefix, self.field(system))
-        if is_uncoupled := key.part is Part.UNCOUPLED:
-            choice = network.adiabatic if system.is_adiabatic else None
-            field = eliminate(close(network, coupled=False), choice, network.topology)
+        if key.part is Part.UNCOUPLED or key.has_filters:
+            (field, network), equilibria = self._for_runs(key, network), None
         else:
-            field = self.field(system)
+            field, equilibria = self.field(system), None if network.topology else self.equilibria
         if network.topology:
             return generate_node_field(key.prefix, field, network)
-        # The uncoupled system is only ever simulated, so it needs no equilibria.
-        return generate_field(key.prefix, field, network, None if is_uncoupled else self.equilibria)
+        return generate_field(key.prefix, field, network, equilibria)
+
+    def _for_runs(self, key: SystemKey, network: Network) -> tuple[DelaySystem, Network]:
+        """A mean field that is only ever simulated, and so needs no equilibria."""
+        is_coupled, choice = key.part is not Part.UNCOUPLED, network.adiabatic
+
+        def derived(own: Network) -> DelaySystem:
+            moments = close(own, is_coupled)
+            return eliminate(moments, choice if key.system.is_adiabatic else None, own.topology)
+
+        if not key.has_filters:
+            return derived(network), network
+        self.field(key.system)
+        network = with_filters(network)
+        # The stages at the end of the time without inputs are where the run takes them from.
+        return replace(started_as_closure(network, derived), reports_stages=not is_coupled), network
 
     def modules(self, key: SystemKey) -> list[str]:
         """The source of the kernels, and that of the set-up."""
@@ -149,6 +174,10 @@ class Derivation:
 
     def outline(self) -> str:
         return module(SETUP_IMPORTS, generate_outline(self.network))
+
+
+def _densities(network: Network, with_shape: bool) -> FokkerPlanck:
+    return derive_densities(network, recorded_statistics(as_ensembles(network), with_shape))
 
 
 def _succeeds(derive: Callable[[], object]) -> bool:

@@ -143,6 +143,10 @@ Law = Gamma | Uniform
 _KINDS: dict[str, type[Law]] = {"Gamma": Gamma, "Uniform": Uniform}
 
 
+def law_of(kind: str, *arguments: float) -> Law:
+    return _KINDS[kind](*map(float, arguments))
+
+
 @dataclass(frozen=True, eq=False)
 class RowLaws:
     """The laws of a system's delay variables, by unknown."""
@@ -235,9 +239,7 @@ class DelayVariables:
 
     def at(self, parameters: Floats) -> RowLaws:
         pairs = zip(self.listed, self._arguments(parameters), strict=True)
-        return RowLaws(
-            tuple(_KINDS[x.kind](*rows[:, 0].tolist()) for x, rows in pairs), self.indices
-        )
+        return RowLaws(tuple(law_of(x.kind, *rows[:, 0]) for x, rows in pairs), self.indices)
 
     def gradient(self, weights: Complexes, point: complex, parameters: Floats) -> Complexes:
         """Of Σ weight · G(point), over the unknowns, by the parameters."""

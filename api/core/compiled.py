@@ -70,10 +70,13 @@ class Compiled:
         source = self.source if span.init is None else Source(INIT, span.init)
         return Place(source, span.start, span.end)
 
-    def key(self, system: SystemKind, part: Part = Part.MAIN) -> SystemKey:
-        """With no `adiabatic` line, the reduced system shares the code of the moment equations."""
+    def key(self, system: SystemKind, part: Part = Part.MAIN, for_run: bool = False) -> SystemKey:
+        """With no `adiabatic` line, the reduced system shares the code of the moment equations.
+        With no distributed delay, a mean field's runs share that of its analyses.
+        """
         is_shared = system.is_adiabatic and not self.outline.has_adiabatic
-        return SystemKey(MOMENTS if is_shared else system, part)
+        has_filters = for_run and bool(self.outline.distributed)
+        return SystemKey(MOMENTS if is_shared else system, part, has_filters)
 
     def module(self, key: SystemKey) -> dict[str, Any]:
         if key not in self._modules:
@@ -85,8 +88,8 @@ class Compiled:
             self._modules[key] = cache.setup_module(setup, compiled)
         return self._modules[key]
 
-    def _layout(self, system: SystemKind, part: Part, record: type[L]) -> L:
-        key = self.key(system, part)
+    def _layout(self, system: SystemKind, part: Part, record: type[L], for_run: bool = False) -> L:
+        key = self.key(system, part, for_run)
         layout = self.module(key)[f"{key.prefix}_layout"]
         assert isinstance(layout, record)
         return layout
@@ -97,11 +100,12 @@ class Compiled:
     def exact_with_far_thresholds(self) -> ExactLayout:
         return self._layout(EXACT, Part.FAR_THRESHOLDS, ExactLayout)
 
-    def density(self, cumulants: bool = False) -> DensityLayout:
-        return self._layout(DENSITY, Part.CUMULANTS if cumulants else Part.MAIN, DensityLayout)
+    def density(self, cumulants: bool = False, for_run: bool = False) -> DensityLayout:
+        part = Part.CUMULANTS if cumulants else Part.MAIN
+        return self._layout(DENSITY, part, DensityLayout, for_run)
 
-    def field_layout(self, system: SystemKind) -> FieldLayout:
-        return self._layout(system, Part.MAIN, FieldLayout)
+    def field_layout(self, system: SystemKind, for_run: bool = False) -> FieldLayout:
+        return self._layout(system, Part.MAIN, FieldLayout, for_run)
 
     def noise(self, system: SystemKind) -> NoiseLayout:
         return self._layout(system, Part.NOISE, NoiseLayout)
@@ -113,15 +117,17 @@ class Compiled:
         layout = self.exact(cumulants) if system.has_units else self.density(cumulants)
         return [each.name for each in layout.quantities]
 
-    def field(self, system: SystemKind, nodes: Nodes | None = None) -> "SteadyField":
+    def field(
+        self, system: SystemKind, nodes: Nodes | None = None, for_run: bool = False
+    ) -> "SteadyField":
         """A model with a network needs its `nodes`."""
         from popc.runtime.field.steady.system import SteadyField
         from popc.runtime.field.system import FieldCode
 
-        uncoupled = partial(self._layout, system, Part.UNCOUPLED, FieldLayout)
+        uncoupled = partial(self._layout, system, Part.UNCOUPLED, FieldLayout, True)
         record = NetworkDerivatives if nodes else DerivativeLayout
         higher = partial(self._layout, system, Part.HIGHER_DERIVATIVES, record)
-        return SteadyField(FieldCode(self.field_layout(system), uncoupled, higher, nodes))
+        return SteadyField(FieldCode(self.field_layout(system, for_run), uncoupled, higher, nodes))
 
 
 def system_named(name: str, for_analysis: bool = False) -> SystemKind:

@@ -1,6 +1,7 @@
 """Runs as xarray datasets: made, read, summarised and saved."""
 
 import json
+import math
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -22,7 +23,7 @@ from popc.runtime.errors import ArgumentError, warn
 from popc.runtime.measures.nodes import MOST_CLASSIFIED, Windows
 from popc.runtime.measures.summary import MEASURES
 from popc.runtime.runs.options import DECIDING, RunOptions
-from popc.runtime.runs.recording import Recording
+from popc.runtime.runs.recording import DelayError, Recording
 
 if TYPE_CHECKING:
     import xarray
@@ -33,6 +34,7 @@ Summary = dict[str, dict[str, Any]]
 NODE = "node"
 # What a summary says of how its run was made.
 CHOICES = ("system", "method", "dt", "rtol", "seed", "generator", "time", "every", "discard")
+_DELAYS = "distributed_delays"
 _CELLS_AT_ONCE = 2**16
 
 
@@ -97,6 +99,8 @@ class Run:
         if recording.events:
             attributes["events"] = json.dumps([each.name for each in recording.events])
             attributes["counted"] = json.dumps([each.name for each in recording.counted])
+        if recording.delay_errors:
+            attributes[_DELAYS] = json.dumps(_as_json(recording.delay_errors))
         attributes["partial"] = int(recording.times[-1] < self.options.time)
         attributes |= densities.as_attribute(recording.discretisation)
         dataset = xarray.Dataset(variables, coordinates, attributes)
@@ -116,15 +120,18 @@ class Summarised:
     # On a network: the nodes' labels, and the summaries of the averages over them.
     nodes: list[Any]
     averages: Measured
+    delay_errors: dict[str, DelayError]
 
     @staticmethod
     def of(choices: dict[str, Any], recording: Recording, nodes: list[Any]) -> "Summarised":
         windows = Windows(recording, choices["discard"])
-        return Summarised(choices, windows.summaries(), nodes, windows.averages())
+        summaries, averages = windows.summaries(), windows.averages()
+        return Summarised(choices, summaries, nodes, averages, recording.delay_errors)
 
     def to_dict(self) -> dict[str, Any]:
         of_network = {"nodes": self.nodes, "node_averages": self.averages} if self.nodes else {}
-        return self.choices | {"summary": self.summary} | of_network
+        of_delays = {_DELAYS: _as_json(self.delay_errors)} if self.delay_errors else {}
+        return self.choices | {"summary": self.summary} | of_network | of_delays
 
     def tables(self) -> list[Table]:
         choices, count = self.choices, len(self.nodes)
@@ -145,7 +152,20 @@ class Summarised:
                     "--measure period."
                 )
             tables.append(Table(note))
+        for name, (error, frequency) in self.delay_errors.items():
+            band = "every frequency" if math.isinf(frequency) else f"ω up to {frequency:.2g}"
+            said = (
+                f"is rendered to {max(error, 1e-15):.1g} of an oscillation's amplitude, at {band}"
+            )
+            tables.append(Table(f"The distributed delay {name} {said}."))
         return tables
+
+
+def _as_json(errors: dict[str, DelayError]) -> dict[str, dict[str, float | None]]:
+    return {
+        name: {"error": error, "frequency": frequency if math.isfinite(frequency) else None}
+        for name, (error, frequency) in errors.items()
+    }
 
 
 def node_labels(bound: BoundModel) -> list[Any]:
@@ -201,6 +221,10 @@ def recording_of(run: "xarray.Dataset") -> Recording:
         discretisation=densities.discretisation_in(attributes),
         density_times=run[densities.TIMES].values if densities.TIMES in run.dims else np.empty(0),
         densities=densities.densities_in(run),
+        delay_errors={
+            name: DelayError(each["error"], each["frequency"] or math.inf)
+            for name, each in json.loads(attributes.get(_DELAYS, "{}")).items()
+        },
     )
 
 

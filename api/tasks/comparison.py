@@ -255,15 +255,17 @@ def _run_fields(
         alike = [each for each in systems if compiled.key(each).system == system]
         own = _part(progress, index, len(distinct))
         with reporting(own, f"simulating the {system.name} system") as report:
-            for trial in try_field(_field(exact, system), values, options, finished.exact, report):
+            for trial in try_field(
+                _field(exact, system, True), values, options, finished.exact, report
+            ):
                 finished.add(alike, trial, options)
 
 
-def _field(exact: Run, system: SystemKind) -> FieldSystem:
+def _field(exact: Run, system: SystemKind, for_run: bool = False) -> FieldSystem:
     """With the same draws at the nodes as the units have."""
     nodes, options = exact.bound.nodes, exact.options
     return exact.bound.compiled.field(
-        system, nodes and nodes.for_run(options.seed, options.sampling)
+        system, nodes and nodes.for_run(options.seed, options.sampling), for_run
     )
 
 
@@ -295,6 +297,7 @@ def _run_density(
         windows, structure = finished.exact.windows, finished.exact.structure
         rate = densities.free_rotation(layout, values, windows.whole, exact.bound.nodes)
         finished.exact = Standard(windows, replace(structure, free_rotation=rate))
+    layout = exact.bound.compiled.density(asked.cumulants, for_run=True)
     with reporting(progress, "simulating the density system") as report:
         for trial in densities.try_density(
             layout, values, options, finished.exact, report, exact.bound.nodes

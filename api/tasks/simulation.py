@@ -107,16 +107,14 @@ def _record(
     earlier: Recording | None,
 ) -> Recording:
     compiled, values = bound.compiled, bound.values
-    for name, _ in compiled.outline.distributed:
-        raise ArgumentError(f"a run cannot take the distributed delay {name}")
     if system.has_units:
         return record_units(compiled.exact(options.cumulants), bound, options, report, earlier)
     if system.has_grid:
         from popc.runtime.density.runs.simulate import simulate_density
 
-        layout = compiled.density(options.cumulants)
+        layout = compiled.density(options.cumulants, for_run=True)
         return simulate_density(layout, values, options, report, bound.nodes)
     from popc.runtime.field.runs.simulate import simulate_field
 
     nodes = bound.nodes and bound.nodes.for_run(options.seed, options.sampling)
-    return simulate_field(compiled.field(system, nodes), values, options, report)
+    return simulate_field(compiled.field(system, nodes, for_run=True), values, options, report)

@@ -97,7 +97,7 @@ def generate_field(
 
 
 def quantities_of(system: DelaySystem) -> dict[Statistic, Expr]:
-    quantities = {each.statistic: each.symbol for each in system.variables}
+    quantities = {each.statistic: each.symbol for each in system.reported}
     return quantities | {Statistic.observable(key): x for key, x in system.observables.items()}
 
 

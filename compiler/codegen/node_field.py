@@ -44,7 +44,7 @@ def generate_node_field(name: str, system: DelaySystem, network: Network) -> Gen
     if noise_inputs:
         noisy = writer.add("noisy", said, dict(enumerate(noisy_rates)), overs, True)
     quantities = list(map(system.resolved, quantities_of(system).values()))
-    overs = _overs(system.variables, topology)
+    overs = _overs(system.reported, topology)
     overs += [
         "" if topology.varies_by_node(x.value) else None for x in network.observables.values()
     ]

@@ -11,7 +11,15 @@ from popc.compiler.codegen.overflow import switched_off
 from popc.compiler.codegen.series import with_series
 from popc.compiler.ir.atoms import ONE, TIME, Expr, parameter
 from popc.compiler.ir.functions import Ceil, Condition, Floor, If, Kinked, Pulse, QuadraticRoot
-from popc.compiler.ir.special import ComplexPower, NormalStep, OverDraws, Unevaluated, WrappedPulse
+from popc.compiler.ir.special import (
+    ComplexPower,
+    NormalStep,
+    OverDraws,
+    OverUnits,
+    StageHistory,
+    Unevaluated,
+    WrappedPulse,
+)
 from popc.compiler.ir.tables import TableAverage, TableSlope, TableVariation
 from popc.compiler.notation.text import ATOM, POWER, Notation, Written, function_name
 
@@ -145,6 +153,10 @@ class VectorCode(ScalarCode):
     """Source for numpy, on arrays."""
 
     def function(self, node: Expr) -> Written:
+        if isinstance(node, OverUnits):
+            return self.call("mean_over_units", *node.args), ATOM
+        if isinstance(node, StageHistory):
+            return self._stage_history(*node.args), ATOM
         if not isinstance(node, OverDraws):
             return super().function(node)
         body, *draws = node.args
@@ -154,6 +166,14 @@ class VectorCode(ScalarCode):
             f"lambda {', '.join([*own.values(), *others])}: {VectorCode(self.names | own)(body)}"
         )
         return f"np.over_draws({function}, {[d.law for d in draws]}, {', '.join(others)})", ATOM
+
+    def _stage_history(self, *arguments: Expr) -> str:
+        *first, then, body = arguments
+        name, read = identifiers("s", [then.name])[0], body.free_symbols & self.names.keys()
+        function = f"lambda {name}: {VectorCode(self.names | {then: name})(body)}"
+        given = (self.names[each] for each in sorted(read, key=str))
+        whole = (str(each) if each.is_Integer else self(each) for each in first)
+        return f"np.stage_history({', '.join([*whole, function, *given])})"
 
     def choice(self, condition: Expr, then: Expr, otherwise: Expr) -> str:
         return self.call("where", condition, then, otherwise)

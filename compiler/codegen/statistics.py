@@ -1,5 +1,7 @@
 """The statistics that the exact system records, as expressions in population averages."""
 
+from dataclasses import replace
+
 import sympy
 
 from popc.compiler.closures.cumulants import MOST_EQUATIONS, equation_count, kept_cumulants
@@ -17,6 +19,8 @@ def recorded_statistics(network: Network, with_shape: bool) -> dict[Statistic, E
     """Every mean, variance, covariance and rate, and whatever else a population's closure keeps."""
     recorded: dict[Statistic, Expr] = {}
     for population in network.populations:
+        shown = tuple(x for x in population.variables if x.law or not x.symbol.variable.is_hidden)
+        population = replace(population, variables=shown)
         recorded |= _of_population(population)
         recorded |= _shape(population) if with_shape and not population.is_single else {}
     return recorded | {

@@ -14,12 +14,13 @@ from popc.compiler.codegen.time_functions import (
     write_time_functions,
 )
 from popc.compiler.ir.atoms import TIME, ZERO, Atom, Average, Delayable, Draw, Expr, Local
+from popc.compiler.ir.delay_laws import Filter
 from popc.compiler.ir.differences import as_formulas
 from popc.compiler.ir.functions import PERIODIC
 from popc.compiler.ir.network import Network
 from popc.compiler.ir.queries import atoms_of, is_constant, symbols_in
 from popc.compiler.ir.special import OverDraws, Unevaluated
-from popc.runtime.abi import DrawLayout, TimeFunctions, Timing
+from popc.runtime.abi import DrawLayout, FilterLayout, TimeFunctions, Timing
 
 
 def write_timing(
@@ -44,6 +45,11 @@ def write_timing(
     def of_time(name: str, switches: Sequence[Expr], shapes: Sequence[Expr]) -> TimeFunctions:
         return write_time_functions(setup, inputs, name, switches, shapes)
 
+    def filter_of(own: Filter) -> FilterLayout:
+        said = "The arguments of a distributed delay's law."
+        arguments = write(f"filter_{own.number}", "p", said, own.law.arguments)
+        return FilterLayout(own.law.name, own.law.kind, len(own.states), arguments)
+
     drive = switches_in(rates), shapes_in(rates)
     clocks = {
         x: x + drift * TIME for x, drift in drifts.items() if drift != 0 and is_constant(drift)
@@ -65,6 +71,7 @@ def write_timing(
         of_time("drive_by_state", *by_state),
         write("drive_angles", "t, p", turning.format("the equations"), _clock_angles(rates)),
         write("observed_angles", "t, p", turning.format("observables"), _clock_angles(observed)),
+        tuple(map(filter_of, {each.number: each for each in network.filters}.values())),
     )
 
 

@@ -38,6 +38,11 @@ class FieldVariable:
         return self.symbol.statistic
 
     @property
+    def is_stage(self) -> bool:
+        """Of the filter that stands for a delay variable in a run."""
+        return self.statistic.variable.is_hidden and not self.law
+
+    @property
     def population(self) -> str:
         return self.statistic.variable.population
 
@@ -86,6 +91,8 @@ class DelaySystem:
     solved: tuple[FieldVariable, ...] = ()
     # Each may use those before it.
     closed_forms: dict[State, Expr] = field(default_factory=dict)
+    # Whether the stages of its filters are among its quantities.
+    reports_stages: bool = False
 
     @property
     def unknowns(self) -> tuple[FieldVariable, ...]:
@@ -95,6 +102,10 @@ class DelaySystem:
     def variables(self) -> list[FieldVariable]:
         places = {name: place for place, name in enumerate(self.names)}
         return sorted(self.unknowns + self.solved, key=lambda each: places[each.name])
+
+    @property
+    def reported(self) -> list[FieldVariable]:
+        return [x for x in self.variables if self.reports_stages or not x.is_stage]
 
     @property
     def labels(self) -> dict[Expr, Label]:

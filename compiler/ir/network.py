@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from popc.compiler.ir.atoms import GLOBAL, ONE, Average, Expr, Local, Noise, PerUnit, Spread, Train
-from popc.compiler.ir.delay_laws import DelayLaw
+from popc.compiler.ir.delay_laws import DelayLaw, Filter
 from popc.compiler.ir.functions import Maximum, Minimum
 from popc.compiler.ir.nodes import DataLine, Topology
 from popc.dsl.diagnostics import Diagnostic, Place
@@ -198,12 +198,15 @@ class Network:
     tables: tuple[DataLine, ...] = ()
     # None if no population is on a network of nodes.
     topology: Topology | None = None
+    # For a run. Each comes after those that its body reads.
+    filters: tuple[Filter, ...] = ()
 
     @property
     def inputs(self) -> tuple[str, ...]:
         """The names of the symbols that generated code reads from `p`, in that order."""
         slots = self.topology.slots if self.topology else ()
-        return (*self.parameters, *(x.name for x in self.tables), *(x.name for x in slots))
+        fitted = dict.fromkeys(x for each in self.filters for x in each.inputs)
+        return (*self.parameters, *(x.name for x in self.tables), *(x.name for x in slots), *fitted)
 
     @property
     def delay_variables(self) -> list[UnitVariable]:

@@ -25,6 +25,14 @@ class Unevaluated(RealFunction):
         return None
 
 
+class OverUnits(Unevaluated):
+    """The mean of a history over the units that were drawn."""
+
+
+class StageHistory(Unevaluated):
+    """(handle, filter, stage, t, s, b): a filter's stage at t ≤ 0, under the input b at times s."""
+
+
 class NormalStep(Unevaluated):
     """(k, μ, v): the probability that N(μ, v) is 0 or more, differentiated k times by μ.
 

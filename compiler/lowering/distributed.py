@@ -23,7 +23,7 @@ from popc.compiler.ir.atoms import (
     PerUnit,
     Train,
 )
-from popc.compiler.ir.delay_laws import NODE_DELAYS, DelayLaw
+from popc.compiler.ir.delay_laws import NODE_DELAYS, DelayLaw, as_read
 from popc.compiler.ir.network import Population, UnitVariable, one_unit
 from popc.compiler.ir.nodes import Sent, Topology
 from popc.compiler.ir.queries import (
@@ -192,12 +192,6 @@ class DistributedDelays:
                 symbol, ONE, drift, {}, ZERO, False, place, law
             )
         return as_read(self._variables[body, law].symbol, by_others=not own)
-
-
-def as_read(variable: Local, by_others: bool = False) -> Expr:
-    """A global variable is read as its own mean, and so is that of any one unit by others."""
-    is_mean = by_others or variable.population == GLOBAL
-    return Average(variable.population, variable) if is_mean else variable
 
 
 def _with_time(value: Expr, symbol: Expr) -> list[Expr]:

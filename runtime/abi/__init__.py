@@ -50,6 +50,7 @@ from popc.runtime.abi.field import (
     FieldLayout,
     Truncation,
 )
+from popc.runtime.abi.filters import FilterLayout
 from popc.runtime.abi.node_field import (
     Formula,
     Formulas,
@@ -125,6 +126,7 @@ __all__ = [
     "FieldEvent",
     "FieldEvents",
     "FieldLayout",
+    "FilterLayout",
     "Formula",
     "Formulas",
     "Function",

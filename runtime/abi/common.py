@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
+from popc.runtime.abi.filters import FilterLayout
 from popc.runtime.abi.statistics import Statistic
 
 # A numpy function that returns a list of numbers or arrays.
@@ -83,3 +84,5 @@ class Timing(NamedTuple):
     # (t, p): the angles that turn with time itself, in the equations and in observables.
     drive_angles: Function
     observed_angles: Function
+    # In a run, each law of a distributed delay has one. All else here reads their coefficients.
+    filters: tuple[FilterLayout, ...] = ()

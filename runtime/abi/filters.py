@@ -1,8 +1,7 @@
 """The filters that stand for distributed delays in a run."""
 
-from typing import NamedTuple
-
-from popc.runtime.abi.common import Function
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 TAPS = 4
 # The stages for a law of each kind. A gamma law whose shape is a smaller whole number by the
@@ -18,4 +17,4 @@ class FilterLayout(NamedTuple):
     kind: str
     stages: int
     # (p): the two arguments of the law.
-    arguments: Function
+    arguments: Callable[[Any], list[Any]]

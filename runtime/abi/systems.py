@@ -50,8 +50,11 @@ class Part(StrEnum):
 class SystemKey(NamedTuple):
     system: SystemKind
     part: Part = Part.MAIN
+    # Whether a mean field's distributed delays have given way to filters, as a run needs.
+    has_filters: bool = False
 
     @property
     def prefix(self) -> str:
         """What the names in its generated code start with."""
-        return self.system.name if self.part is Part.MAIN else f"{self.system.name}_{self.part}"
+        name = f"{self.system.name}_run" if self.has_filters else self.system.name
+        return name if self.part is Part.MAIN else f"{name}_{self.part}"

@@ -57,7 +57,8 @@ def try_density(
     def continued(report: Progress) -> Recording:
         return run(_where_the_units_ended(layout, exact), replace(options, history="init"), report)
 
-    onward = None if layout.timing.is_driven else continued
+    # The units leave no record of a filter's stages.
+    onward = None if layout.timing.is_driven or layout.timing.filters else continued
     for trial in trials_of(nudged, onward, any(sizes.values()), standard, progress):
         grid = trial.window.recording.discretisation if trial.window else None
         if grid and grid.error > SMALL and trial.warnings and (options.cells or options.domain):

@@ -61,9 +61,8 @@ def try_field(
         # The units' step may be unstable for high modes. Common noise has one path at any step.
         options = replace(options, dt=None)
     is_rate = exact.at(None)[1].is_rate
-    moved = {
-        x for x in system.unknowns if (x.is_mean or x.harmonic > 1) and not is_rate(x.at(None))
-    }
+    shown = [each for each in system.unknowns if not each.variable.is_hidden]
+    moved = {x for x in shown if (x.is_mean or x.harmonic > 1) and not is_rate(x.at(None))}
     early = early_fluctuations(exact.windows, (each.variable for each in moved))
     sizes = [early[each.variable] if each in moved else 0.0 for each in system.unknowns]
     nudge = uneven(np.array(sizes))

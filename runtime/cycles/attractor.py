@@ -11,12 +11,12 @@ from popc.runtime.cycles.mesh import FEWEST_INTERVALS, MOST_INTERVALS, Mesh
 from popc.runtime.cycles.orbit import Orbit
 from popc.runtime.equilibria.newton import converge
 from popc.runtime.equilibria.system import wrapped
-from popc.runtime.field.runs.history import History
 from popc.runtime.field.runs.simulate import solve_freely
 from popc.runtime.field.runs.solution import Solution
 from popc.runtime.field.steady.system import SteadyField
 from popc.runtime.field.workload import GrowingRuns
 from popc.runtime.measures.summary import upward_crossings
+from popc.runtime.stepping.segments import History
 
 ACCURACY = 1e-6
 _RTOL = 1e-8

@@ -10,8 +10,8 @@ from popc.runtime.cycles.attractor import destination
 from popc.runtime.cycles.orbit import Orbit
 from popc.runtime.equilibria.search import find_equilibria
 from popc.runtime.errors import ComputationError
-from popc.runtime.field.runs.history import History
 from popc.runtime.field.steady.system import SteadyField
+from popc.runtime.stepping.segments import History
 
 _STEPS_PER_RUN = 40_000
 

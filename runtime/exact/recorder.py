@@ -37,8 +37,9 @@ class Recorder:
             most = ensemble.options.units if kind.name else 0
             units = evenly_spaced(ensemble.sizes[population], most)
             for row, each in enumerate(kind.variables if units.size else ()):
-                self._units[each] = units.tolist()
-                self._watch(population, units, row)
+                if not each.is_hidden:
+                    self._units[each] = units.tolist()
+                    self._watch(population, units, row)
             if units.size:
                 values = ensemble.start_of(population)[kind.moving_rows :]
                 for each, value in zip(kind.spreads, values, strict=True):
@@ -191,9 +192,8 @@ class Recorder:
         }
         times = self._times[: self._taken]
         populations = self._ensemble.populations
-        sizes = {
-            x.name: n for x, n in zip(populations, self._ensemble.node_sizes, strict=True) if x.name
-        }
+        pairs = zip(populations, self._ensemble.node_sizes, strict=True)
+        sizes = {x.name: n for x, n in pairs if x.name and not x.variables[0].is_hidden}
         recording = Recording(times, quantities, method, self._dt, self._every, sizes=sizes)
         if rates := self._ensemble.layout.rates:
             counted = tuple(self._quantities[each] for each in rates.quantities)

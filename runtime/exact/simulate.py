@@ -23,6 +23,7 @@ from popc.runtime.exact.recorder import Recorder
 from popc.runtime.exact.schedule import EARLY_STEPS, Schedule
 from popc.runtime.exact.setup import set_up
 from popc.runtime.exact.workspace import Blocks, Chunk, StepChecks
+from popc.runtime.filters.run import Filters
 from popc.runtime.runs.interrupts import Interrupted, undivided
 from popc.runtime.runs.options import RunOptions
 from popc.runtime.runs.recording import Progress, Recording, thinned, warn_if_thinned
@@ -52,24 +53,46 @@ def simulate_exact(
     earlier: Recording | None,
 ) -> Recording:
     """An `earlier`, shorter run of the same options is taken up if its checkpoint fits."""
-    ensemble = Ensemble(layout, parameters, options)
-    limits = StepLimits(layout.timing, ensemble.parameters, options)
-    return simulate_with(_PlainRun, ensemble, limits, progress, earlier)
+    units = Ensembles(partial(Ensemble, layout, options=options), layout, parameters, options)
+    limits = StepLimits(layout.timing, units.latest.parameters, options)
+    return simulate_with(_PlainRun, units, limits, progress, earlier)
+
+
+class Ensembles(Generic[E]):
+    """One for each step, if a model's filters are fitted to that. Otherwise one serves for all."""
+
+    def __init__(
+        self,
+        make: Callable[[Floats], E],
+        layout: ExactLayout,
+        parameters: Floats,
+        options: RunOptions,
+    ) -> None:
+        self._make, self._fit = make, partial(Filters, layout.timing, parameters, options)
+        self.filters = self._fit(step=options.dt or options.time / 1000)
+        self.latest = make(self.filters.parameters)
+
+    def for_step(self, dt: float) -> E:
+        if self.filters.errors:
+            self.filters = self._fit(step=dt)
+            self.latest = self._make(self.filters.parameters)
+        return self.latest
 
 
 def simulate_with(
     kind: "type[Run[E]]",
-    ensemble: E,
+    units: Ensembles[E],
     limits: StepLimits,
     progress: Progress,
     earlier: Recording | None,
 ) -> Recording:
+    ensemble = units.latest
     layout, options = ensemble.layout, ensemble.options
     method = METHODS[options.method or HEUN.name]
     limits.largest = min(limits.largest, event_reviews.longest_step(ensemble))
 
     def run(dt: float, monitor: fixed_step.StepMonitor) -> Recording:
-        return kind(ensemble, method, dt, monitor, limits).to_the_end(progress, earlier)
+        return kind(units.for_step(dt), method, dt, monitor, limits).to_the_end(progress, earlier)
 
     has_twin = not any(each.name or each.is_noisy for each in layout.populations)
     try:
@@ -77,9 +100,9 @@ def simulate_with(
     except fixed_step.DivergenceError as failure:
         raise event_reviews.endless_firing(ensemble, failure) or failure from None
     if options.every is None and recording.dt is not None:
-        interval = event_reviews.default_interval(ensemble, recording.dt)
+        interval = event_reviews.default_interval(units.latest, recording.dt)
         warn_if_thinned(options.time, interval, _node_columns(ensemble))
-    return recording
+    return units.filters.noted_in(recording)
 
 
 def _node_columns(ensemble: Ensemble) -> int:
@@ -253,6 +276,8 @@ class Run(ABC, Generic[E]):
         count = step - self._origin
         recent = self._schedule.for_all_steps(self._check_sums(), count)
         self._checks.sums[:] = 0
+        # A filter's stages are as fast as the step allows, and show in what reads them.
+        recent[:, [x.is_hidden for each in self._ensemble.populations for x in each.variables]] = 0
         self._overall += recent
         is_settled = count >= fixed_step.SETTLING_STEPS or step == self._recorder.last_step
         changes = self._rate_changes(self._overall, recent)

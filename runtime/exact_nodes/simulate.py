@@ -10,7 +10,7 @@ from popc.runtime.abi.events import TOTALS
 from popc.runtime.abi.exact_nodes import NODES
 from popc.runtime.arrays import Floats
 from popc.runtime.exact import workspace as base
-from popc.runtime.exact.simulate import Run, simulate_with
+from popc.runtime.exact.simulate import Ensembles, Run, simulate_with
 from popc.runtime.exact.workspace import Chunk
 from popc.runtime.exact_nodes import workspace as at
 from popc.runtime.exact_nodes.driver import advance, advance_with_spikes
@@ -39,14 +39,16 @@ def simulate_exact_on_nodes(
     progress: Progress,
     earlier: Recording | None,
 ) -> Recording:
-    ensemble = NodeEnsemble(layout, parameters, nodes, options)
+    make = partial(NodeEnsemble, layout, nodes=nodes, options=options)
+    units = Ensembles(make, layout, parameters, options)
+    ensemble = units.latest
     matrices = [each for each in ensemble.network.tables if each != NODES]
     # Of the many delays, only the shortest and the longest limit the step.
     delays = ensemble.distinct_delays[ensemble.distinct_delays > 0]
     extremes = [*delays[:1], *delays[-1:]]
     timing = timing_on(layout.timing, ensemble.nodes, matrices)._replace(delays=lambda p: extremes)
     limits = StepLimits(timing, ensemble.parameters, options)
-    return simulate_with(_NodeRun, ensemble, limits, progress, earlier)
+    return simulate_with(_NodeRun, units, limits, progress, earlier)
 
 
 class _NodeRun(Run[NodeEnsemble]):

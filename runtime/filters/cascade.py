@@ -56,7 +56,9 @@ class Cascade:
         return Cascade(delays, weights, *np.zeros((4, 0)))
 
     @staticmethod
-    def of_stages(rates: Floats, weights: Floats, direct: float = 0.0, delay: float = 0.0) -> "Cascade":
+    def of_stages(
+        rates: Floats, weights: Floats, direct: float = 0.0, delay: float = 0.0
+    ) -> "Cascade":
         """With real poles, and so much of the input passed on at once."""
         none = np.zeros(len(rates))
         return Cascade(np.array([delay]), np.array([direct]), rates, none, none, weights)
@@ -64,7 +66,9 @@ class Cascade:
     def faster(self, factor: float) -> "Cascade":
         """For the law whose delays are shorter by this factor."""
         rates, returns, removals = (factor * x for x in (self.rates, self.returns, self.removals))
-        return Cascade(self.delays / factor, self.tap_weights, rates, returns, removals, self.weights)
+        return Cascade(
+            self.delays / factor, self.tap_weights, rates, returns, removals, self.weights
+        )
 
     def padded(self, stages: int, idle_rate: float, idle_delay: float | None) -> "Cascade":
         """With taps and stages of no weight, up to the numbers that the equations have."""
@@ -73,7 +77,7 @@ class Cascade:
             return np.append(values, np.full(length - len(values), value))
 
         delay = self.delays[0] if idle_delay is None else idle_delay
-        rate = float(self.rates.max()) if len(self.rates) else idle_rate
+        rate = float(np.abs(self.poles).max()) if len(self.rates) else idle_rate
         return Cascade(
             extended(self.delays, TAPS, delay),
             extended(self.tap_weights, TAPS),
@@ -85,6 +89,15 @@ class Cascade:
     def matrix(self) -> Floats:
         a, c = self.rates, self.returns
         return np.asarray(np.diag(c - a) + np.diag(a[1:], -1) - np.diag(c[:-1], 1))
+
+    @cached_property
+    def poles(self) -> Complexes:
+        """Pair by pair, since a long chain's are lost in the rounding of the whole matrix."""
+        firsts = np.flatnonzero(self.returns)
+        half, product = self.rates[firsts + 1] / 2, self.rates[firsts] * self.rates[firsts + 1]
+        poles, offsets = -self.rates.astype(np.complex128), np.sqrt(half**2 - product + 0j)
+        poles[firsts], poles[firsts + 1] = offsets - half, -offsets - half
+        return poles
 
     @cached_property
     def inputs(self) -> Floats:

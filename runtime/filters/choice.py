@@ -50,9 +50,9 @@ def fitted(law: Law, stages: int, budget: Budget) -> Fit:
         return _best(law, [*others, taps], band, budget.tolerance)
     tried = []
     for each in others:
-        if each.error(law, _PASSED / law.mean) <= budget.tolerance:
-            if (error := each.error(law, band)) <= _ALLOWANCE * budget.tolerance:
-                return Fit(each, error, band)
+        passed, error = each.error(law, _PASSED / law.mean), each.error(law, band)
+        if max(passed, error / _ALLOWANCE) <= budget.tolerance:
+            return Fit(each, error, band)
         tried.append(each)
     best = _best(law, tried, _HIGHEST / min(law.mean, law.deviation), budget.tolerance)
     overall = best.cascade.error(law, band)
@@ -85,4 +85,6 @@ def _windows(law: Uniform, stages: int, budget: Budget) -> Iterator[Cascade]:
         left = np.exp(-1) / np.cumprod([1, *range(1, stages)])
         chain = Cascade.of_stages(np.full(stages, rate), np.ones(stages))
         ends = np.array([law.low, law.high])
-        yield replace(chain, delays=ends, tap_weights=np.zeros(2), removals=rate * left).normalised()
+        yield replace(
+            chain, delays=ends, tap_weights=np.zeros(2), removals=rate * left
+        ).normalised()

@@ -38,12 +38,14 @@ def candidates(law: Gamma, stages: int, budget: Budget) -> Iterator[Cascade]:
     rate, shape = law.shape / law.mean, law.shape
     own = budget.in_units_of(rate)
     if 0 < law.stages <= stages:
-        found = [Cascade.of_stages(np.ones(law.stages), np.eye(law.stages)[-1])] * (own.fastest >= 1)
+        found = [Cascade.of_stages(np.ones(law.stages), np.eye(law.stages)[-1])] * (
+            own.fastest >= 1
+        )
     elif shape < stages + 1 - _LEAST_FOR_MIXTURE:
         found = _mixtures(shape, stages, own)
     else:
         bumps = (_bump(shape, count) for count in range(8, stages + 1, 4))
-        found = (each for each in bumps if own.allows(np.linalg.eigvals(each.matrix)))
+        found = (each for each in bumps if len(each.rates) <= stages and own.allows(each.poles))
     return (each.faster(rate) for each in found)
 
 

@@ -4,6 +4,7 @@ Time runs along an array's first axis, units along its last.
 """
 
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 from numpy import atan, atan2, ceil, cos, cosh, exp, floor, log, sin, sinh, sqrt, tan, tanh, where  # noqa: F401
@@ -13,6 +14,8 @@ from popc.runtime.tables import table_at
 
 # The branch of an `if` that is not taken is evaluated too, and may be undefined.
 quiet = np.errstate(all="ignore")
+# Those of the runs at hand, by their handles.
+STAGE_HISTORIES: "WeakValueDictionary[float, Any]" = WeakValueDictionary()
 
 
 def erf(x: Any) -> Any:
@@ -76,6 +79,11 @@ def blend(share: Any, first: Any, second: Any) -> Any:
 
 def mean_over_units(values: Any) -> Any:
     return np.mean(values, axis=-1, keepdims=True) if np.ndim(values) else values
+
+
+def stage_history(handle: Any, *arguments: Any) -> Any:
+    """A stage of a distributed delay's filter, for t ≤ 0."""
+    return STAGE_HISTORIES[float(np.ravel(handle)[0])].stage(*arguments)
 
 
 def over_draws(function: Any, laws: list[str], *others: Any) -> Any:

@@ -54,6 +54,15 @@ class Firings(NamedTuple):
         return {unit: x[x >= start] for unit, x in zip(self.recorded, trains, strict=True)}
 
 
+class DelayError(NamedTuple):
+    """Of the filter for a distributed delay: its largest error in the response to e^(iωt), for ω up
+    to this frequency.
+    """
+
+    error: float
+    frequency: float
+
+
 @dataclass(frozen=True)
 class Recording:
     times: Floats
@@ -89,6 +98,7 @@ class Recording:
     discretisation: Discretisation | None = None
     density_times: Floats = field(default_factory=lambda: np.empty(0))
     densities: list[Density] = field(default_factory=list)
+    delay_errors: dict[str, DelayError] = field(default_factory=dict)
 
 
 def round_down(value: float) -> float:

@@ -18,6 +18,7 @@ from popc.runtime.density.runs.pilot import cuts
 from popc.runtime.density.runs.problem import Problem
 from popc.runtime.density.runs.refinement import Refinement, negative_mass, sample_times
 from popc.runtime.errors import warn
+from popc.runtime.filters.run import Filters
 from popc.runtime.nodes.network import Nodes
 from popc.runtime.runs import recording as sampling
 from popc.runtime.runs.blas import blas_threads_for
@@ -28,6 +29,8 @@ from popc.runtime.runs.recording import Progress, Recording
 from popc.runtime.stepping.methods import Method
 
 METHOD = Method("radau", error_order=4)
+# Of the tolerance: the error that is left to the filters of distributed delays.
+_SHARE_OF_FILTERS = 0.01
 
 
 def simulate_density(
@@ -44,7 +47,8 @@ def simulate_density(
     refuse_moving_domains(layout, nodes, given)
     if options.every:
         sampling.sample_times(options.time, options.every, len(equations.layout.quantities))
-    runs = Refinement(Problem.of(equations, parameters, options), options, given, progress)
+    filters = filters_of_density(layout, parameters, options)
+    runs = Refinement(Problem.of(equations, filters.parameters, options), options, given, progress)
     try:
         with blas_threads_for(1) if nodes else nullcontext():
             run, difference = runs.result()
@@ -54,7 +58,12 @@ def simulate_density(
         raise Interrupted(_recording(runs.furthest, options, runs.rtol, np.nan)) from None
     judge(run, difference.in_shape, runs.rtol, given)
     progress(1.0)
-    return _recording(run, options, runs.rtol, difference.largest)
+    return filters.noted_in(_recording(run, options, runs.rtol, difference.largest))
+
+
+def filters_of_density(layout: DensityLayout, parameters: Floats, options: RunOptions) -> Filters:
+    rtol = fitting.tolerance_of(layout, GridOptions.of(options.rtol))
+    return Filters(layout.timing, parameters, options, rtol=rtol * _SHARE_OF_FILTERS)
 
 
 def judge(run: Integration, drift: float, rtol: float, options: GridOptions) -> None:

@@ -3,18 +3,14 @@
 import math
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from popc.runtime.arrays import Floats, Integers
 from popc.runtime.field.runs.linear import solve_in_place
 from popc.runtime.native.intrinsics import call_point, entries, pointer
 from popc.runtime.native.jit import helper, inlined
 from popc.runtime.native.numba_internals import by_reference
+from popc.runtime.stepping.segments import DEGREE as DEGREE
+from popc.runtime.stepping.segments import FIT
 
-# Of the polynomial that describes a step. The inner loops write its five terms out.
-DEGREE = 4
-# Takes values at θ = 0, ¼, ½, ¾, 1 to the coefficients of the quartic through them.
-FIT = np.linalg.inv(np.vander(np.linspace(0, 1, DEGREE + 1), increasing=True)).copy()
 _NEWTON_STEPS = 30
 
 

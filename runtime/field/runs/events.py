@@ -17,10 +17,11 @@ from popc.runtime.field.runs import control
 from popc.runtime.field.runs.control import Stops
 from popc.runtime.field.runs.crossings import LEVEL, SIZE, SLACK, watch_for
 from popc.runtime.field.runs.evaluation import DEGREE
-from popc.runtime.field.runs.history import History, breakpoints
+from popc.runtime.field.runs.history import breakpoints
 from popc.runtime.field.runs.relaxation import relaxed
 from popc.runtime.field.runs.solution import Solution
 from popc.runtime.native.calls import evaluate
+from popc.runtime.stepping.segments import History
 
 # Between two returns to the caller, and the stops that are looked ahead to.
 _FIRINGS_AT_ONCE, _STOPS_AT_ONCE = 256, 256

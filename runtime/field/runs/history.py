@@ -1,65 +1,17 @@
-"""A history as polynomial segments, and the times at which the solution is not smooth."""
+"""The times at which a history or a solution is not smooth."""
 
 import math
-from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from popc.runtime.abi import Statistic, TimeFunctions
+from popc.runtime.abi import TimeFunctions
 from popc.runtime.arrays import Floats
-from popc.runtime.errors import ArgumentError, warn
-from popc.runtime.field.runs.evaluation import DEGREE, FIT
 from popc.runtime.stepping.inputs import find_inputs
+from popc.runtime.stepping.segments import FIRST_PIECES
 
-# From times to a table with one row for each unknown.
-History = Callable[[Floats], Floats]
-# Starts, spans and coefficients.
-Segments = tuple[Floats, Floats, Floats]
-
-FIRST_PIECES = 64
-_MOST_PIECES = 2**17
 _MOST_BREAKPOINTS = 20_000
 # Each passage through a delay smooths a jump by one order. Past this, the method cannot tell.
 _FELT_PASSAGES = 5
-
-
-def fit_history(
-    history: History, edges: Floats, unknowns: Sequence[Statistic], tolerance: float
-) -> Segments:
-    """Quartics that hold a history to a relative tolerance, with none across one of the `edges`."""
-    grid = np.linspace(edges[0], edges[-1], FIRST_PIECES + 1)
-    margin = 1e-13 * max(abs(edges[0]), abs(edges[-1]))
-    cuts = np.union1d(edges, grid[np.abs(grid[:, None] - edges).min(axis=1) > 1e3 * margin])
-    starts, spans = cuts[:-1], np.diff(cuts)
-    theta = np.linspace(0, 1, 2 * DEGREE + 1)
-    between = np.vander(theta[1::2], DEGREE + 1, increasing=True)
-    done: list[Segments] = []
-    scale = np.zeros((len(unknowns), 1))
-    while starts.size:
-        inset = np.minimum(margin, spans / 4)[:, None]
-        offsets = np.clip(spans[:, None] * theta, inset, spans[:, None] - inset)
-        times = starts[:, None] + offsets
-        values = history(times.ravel()).reshape(len(unknowns), *times.shape)
-        if not np.isfinite(values).all():
-            unknown, piece, node = np.argwhere(~np.isfinite(values))[0]
-            raise ArgumentError(
-                f"the history of {unknowns[unknown].name} is not a finite number at "
-                f"t = {times[piece, node]:g}. It has to be defined back to the longest delay."
-            )
-        scale = np.maximum(scale, np.abs(values).max(axis=(1, 2))[:, None])
-        coefficients = (values[..., ::2] - values[..., :1]) @ FIT.T
-        coefficients[..., 0] = values[..., 0]
-        misfit = np.abs(coefficients @ between.T - values[..., 1::2]).max(axis=2)
-        is_good = (misfit <= tolerance * scale).all(axis=0) | (spans < 1e4 * margin)
-        if starts.size > _MOST_PIECES:
-            warn("the history varies too fast to be followed to the tolerance")
-            is_good[:] = True
-        done.append((starts[is_good], spans[is_good], coefficients[:, is_good].swapaxes(0, 1)))
-        halves = spans[~is_good] / 2
-        starts, spans = np.append(starts[~is_good], starts[~is_good] + halves), np.tile(halves, 2)
-    starts, spans, coefficients = (np.concatenate(parts) for parts in zip(*done, strict=True))
-    order = np.argsort(starts)
-    return starts[order], spans[order], coefficients[order]
 
 
 def history_edges(functions: TimeFunctions, parameters: Floats, length: float) -> Floats:

@@ -10,7 +10,7 @@ from popc.runtime.arrays import Floats, stacked
 from popc.runtime.errors import ArgumentError, warn
 from popc.runtime.field.runs.control import Stops
 from popc.runtime.field.runs.events import SolutionWithEvents
-from popc.runtime.field.runs.history import History, breakpoints, distinct, history_edges
+from popc.runtime.field.runs.history import breakpoints, distinct, history_edges
 from popc.runtime.field.runs.radau import RADAU
 from popc.runtime.field.runs.runge_kutta import DORMAND_PRINCE, EULER_STEPPER, HEUN_STEPPER
 from popc.runtime.field.runs.sample_checks import SampleChecks
@@ -19,6 +19,7 @@ from popc.runtime.field.runs.solution import Solution
 from popc.runtime.field.runs.stepper import Stepper
 from popc.runtime.field.runs.stiffness import SWITCHING, Switching, adaptive_steps
 from popc.runtime.field.system import FieldSystem
+from popc.runtime.filters.run import Filters
 from popc.runtime.random.brownian import piece_normals
 from popc.runtime.runs import recording as sampling
 from popc.runtime.runs.interrupts import Interrupted
@@ -28,6 +29,7 @@ from popc.runtime.stepping import fixed_step
 from popc.runtime.stepping.cuts import Cuts
 from popc.runtime.stepping.inputs import find_inputs
 from popc.runtime.stepping.limits import StepLimits, longest_adaptive_step, observed_interval
+from popc.runtime.stepping.segments import History
 
 DEFAULT_RTOL = 1e-8
 STEPPERS: dict[str, Stepper] = {
@@ -75,7 +77,6 @@ def simulate_field(
         raise ArgumentError("common noise makes this mean field stochastic: use heun or euler")
     if not method.is_adaptive and options.rtol is not None:
         raise ArgumentError(f"{method.name} takes fixed steps, so it has no rtol: set dt instead")
-    longest = float(system.delays(parameters).max(initial=0))
     for event in (x for x in system.events if x.is_noisy):
         warn(
             f"noise drives the condition of the event '{event.name}', and a mean field misses a "
@@ -83,23 +84,39 @@ def simulate_field(
             "square root of dt, so check the result with a smaller one."
         )
 
-    limits = None if method.is_adaptive else StepLimits(system.layout.timing, parameters, options)
+    timing, limits = system.layout.timing, None
+    if not method.is_adaptive:
+        first = Filters(timing, parameters, options, step=options.dt or options.time / 1000)
+        limits = StepLimits(timing, first.parameters, options)
 
     def run(
         dt: float | None, monitor: fixed_step.StepMonitor | None, scales: Scales | None = None
     ) -> Recording:
         cuts = Cuts(limits.drive, dt) if limits and dt else None
-        integration = _Integration(parameters, options, stepper, dt, monitor, cuts, scales)
+        filters = filters_for(system, parameters, options, stepper, dt)
+        own, longest = filters.parameters, float(system.delays(filters.parameters).max(initial=0))
+        integration = _Integration(own, options, stepper, dt, monitor, cuts, scales)
         with system.checking_accuracy():
             if options.history == "uncoupled" and longest:
                 start = integration.after_lead(system, longest)
             else:
-                start = _from_init(system, parameters, options.seed, 0.0)
-            return integration.record(system, adjust(start), progress, follow)
+                start = _from_init(system, own, options.seed, 0.0)
+            return filters.noted_in(integration.record(system, adjust(start), progress, follow))
 
     if limits is None:
         return run_at_own_scales(lambda scales: run(options.dt, None, scales))
     return fixed_step.run_with_fixed_step(run, method, options, limits, not is_noisy)
+
+
+def filters_for(
+    system: FieldSystem, parameters: Floats, options: RunOptions, stepper: Stepper, dt: float | None
+) -> Filters:
+    timing, method = system.layout.timing, stepper.method
+    if not method.is_adaptive:
+        return Filters(timing, parameters, options, step=dt)
+    is_implicit = method.needs_jacobian or isinstance(stepper, Switching)
+    rtol = options.rtol or DEFAULT_RTOL
+    return Filters(timing, parameters, options, rtol=rtol, can_be_implicit=is_implicit)
 
 
 def solve_freely(
@@ -316,6 +333,8 @@ class _Integration:
                 yield solution
                 continue
             recent = _with_modes_pooled(system, solution.control.rate_change[: system.differential])
+            # A filter's stages are as fast as the step allows, and show in what reads them.
+            recent[[x.variable.is_hidden for x in system.unknowns[: system.differential]]] = 0
             solution.control.rate_change[:] = 0
             overall += recent
             is_settled = count >= fixed_step.SETTLING_STEPS or (end > 0 and origin + count == last)

@@ -10,12 +10,12 @@ from popc.runtime.field.runs import control
 from popc.runtime.field.runs.control import Control, Stops
 from popc.runtime.field.runs.crossings import watch_for
 from popc.runtime.field.runs.evaluation import DEGREE, Equations, Past
-from popc.runtime.field.runs.history import History, Segments, fit_history
 from popc.runtime.field.runs.relaxation import relaxed
 from popc.runtime.field.runs.stepper import Step, Stepper, Tolerance
 from popc.runtime.field.system import FieldSystem
 from popc.runtime.field.workload import RunWork
 from popc.runtime.stepping.fixed_step import OWN_BLOW_UP, SMALLER_STEP, DivergenceError
+from popc.runtime.stepping.segments import History, Segments, fit_history
 
 MOST_PAST_BYTES = 2 * 2**30
 # Steps times unknowns between two returns to Python.
@@ -203,8 +203,9 @@ class Solution:
             is_read = np.isin(np.arange(system.size), system.delayed_unknowns)[:, None]
             edges = np.array([now - self.longest_delay, *jumps, now])
             tolerance = max(self.control.rtol / 10, 1e-12) if self.control.rtol else 1e-9
+            names = [each.name for each in system.unknowns]
             segments = fit_history(
-                lambda t: np.where(is_read, history(t), 0.0), edges, system.unknowns, tolerance
+                lambda t: np.where(is_read, history(t), 0.0), edges, names, tolerance
             )
         self._store(*segments)
         self.control.clock[control.PEAK] = np.abs([*state, *segments[2][..., 0].ravel()]).max()
