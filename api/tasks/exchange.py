@@ -7,7 +7,7 @@ import numpy as np
 from popc._version import __version__
 from popc.compiler.codegen.field import field_values
 from popc.compiler.derivation import Derivation
-from popc.compiler.export import written_out
+from popc.compiler.export import chains, written_out
 from popc.compiler.export.common import Numbers, check_averages
 from popc.compiler.export.ddebiftool import export_ddebiftool
 from popc.compiler.export.xpp import export_xpp
@@ -26,7 +26,7 @@ from popc.runtime.field.runs.simulate import solve_freely
 from popc.runtime.field.steady.units import prepared
 from popc.runtime.field.system import FieldSystem
 from popc.runtime.stepping.limits import step_without_cuts
-from popc.tasks.analysis import no_equilibrium, refuse_events
+from popc.tasks.analysis import no_equilibrium, refuse_distributed, refuse_events
 
 _MOST_PILOT_STEPS = 20_000
 
@@ -41,22 +41,26 @@ def exported(bound: BoundModel, system: SystemKind, to: str, time: float) -> str
     refuse_events(bound, system, f"the export to {tool}", remedy)
     equations, field = _written_out(bound, system, tool), compiled.field(system, bound.nodes)
     check_averages(equations, tool)
+    if to == "xpp":
+        chains.refuse_moving_history(equations, tool)
+    equations, stages = chains.with_chains(equations, bound.params, tool)
     title = f"The {system.name} system of {bound.name}, from popc {__version__}."
     parameters = {name: bound.params[name] for name in equations.parameters}
     lags, known = field_values(equations)[1], {parameter(x): y for x, y in parameters.items()}
     delays = [float(each.subs(known)) for each in lags]
     if to == "xpp":
+        refuse_distributed(bound, "there is no export to XPPAUT", "Export to DDE-BifTool.")
         start, dt = _pilot(field, bound, float(time))
         observed = compiled.derivation.network.observables
         places = {name: observed[name.partition("[")[0]].place for name in equations.observables}
-        numbers = Numbers(title, parameters, [start], delays, float(time), dt)
+        numbers = Numbers(title, parameters, [_with_stages(start, stages)], delays, float(time), dt)
         return _warning_of(*export_xpp(equations, places, numbers))
     scaled = prepared(field, values[None], fixes_totals=False)
     found = find_equilibria(scaled, values, is_thorough=True)
     if not found.physical:
         raise no_equilibrium(found, "to start DDE-BifTool from")
     states = [_by_name(field, each.state * scaled.units) for each in found.physical]
-    numbers = Numbers(title, parameters, states, delays)
+    numbers = Numbers(title, parameters, [_with_stages(x, stages) for x in states], delays)
     text, warnings = export_ddebiftool(equations, lags, numbers)
     if field.layout.common_noises:
         warnings.append("this export leaves the common noise out")
@@ -88,6 +92,11 @@ def _warning_of(text: str, warnings: list[str]) -> str:
 
 def _by_name(field: FieldSystem, state: Floats) -> dict[str, float]:
     return dict(zip((each.name for each in field.unknowns), state.tolist(), strict=True))
+
+
+def _with_stages(state: dict[str, float], stages: dict[str, str]) -> dict[str, float]:
+    """At rest, all stages of a linear chain have the value of its last."""
+    return state | {stage: state[last] for stage, last in stages.items()}
 
 
 def _pilot(field: FieldSystem, bound: BoundModel, time: float) -> tuple[dict[str, float], float]:
