@@ -127,7 +127,11 @@ class Compiled:
         uncoupled = partial(self._layout, system, Part.UNCOUPLED, FieldLayout, True)
         record = NetworkDerivatives if nodes else DerivativeLayout
         higher = partial(self._layout, system, Part.HIGHER_DERIVATIVES, record)
-        return SteadyField(FieldCode(self.field_layout(system, for_run), uncoupled, higher, nodes))
+        main, for_runs = (
+            self.field_layout(system, for_run),
+            partial(self.field_layout, system, True),
+        )
+        return SteadyField(FieldCode(main, uncoupled, higher, for_runs, nodes))
 
 
 def system_named(name: str, for_analysis: bool = False) -> SystemKind:

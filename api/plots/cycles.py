@@ -24,6 +24,7 @@ def draw_cycle(
     period = float(times[-1])
     field = None if system.has_grid else bound.compiled.field(system)
     statistics = field.unknowns if field else _moving(bound, profile)
+    statistics = [each for each in statistics if not each.variable.is_hidden]
     unknowns = [each.name for each in statistics]
     names = [each.name for each in statistics if each.order == 1] or unknowns
     made.set_size_inches(9, 6)
@@ -32,10 +33,12 @@ def draw_cycle(
         axes["time"].plot(times, profile[name], label=name)
     axes["time"].set(xlabel="$t$", xlim=(0, period), title=f"period {period:.7g}")
     first, *others = (profile[name] for name in unknowns)
-    if field and is_planar(field):
+    if field and is_planar(field) and not field.delay_variables:
         draw_plane(axes["path"], field, bound.values, [np.column_stack([first, others[0]])])
     else:
-        delay = field.delays(bound.values).max(initial=0) if field else period / 4
+        delay = (
+            field.memory_time(bound.values) if field and not field.delay_variables else period / 4
+        )
         past = np.interp(times - delay, times, first, period=period)
         axes["path"].plot(first, others[0] if others else past, color=BLUE)
         label = unknowns[1] if others else f"{unknowns[0]}(t − {delay:g})"

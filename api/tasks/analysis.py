@@ -49,7 +49,6 @@ class Analysis:
             self.grid.refuse_without_grid(self.system.name)
         if self.follows_cycles:
             refuse_network(self.bound, "periodic orbits are not followed", NO_CYCLES)
-            refuse_distributed(self.bound, "periodic orbits are not followed", NO_CYCLES)
         self.bound.check(self.system)
         refuse_events(self.bound, self.system, "this analysis", _WITH_EVENTS)
         if self.system.has_formulas and self.bound.compiled.field_layout(self.system).common_noises:

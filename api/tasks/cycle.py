@@ -15,7 +15,7 @@ from popc.runtime.density.runs.cycle import find_density_cycle
 from popc.runtime.errors import ComputationError, check_whole, warn
 from popc.runtime.field.steady.system import SteadyField
 from popc.runtime.spectrum.roots import spectrum
-from popc.tasks.analysis import NO_CYCLES, Analysis, refuse_distributed, refuse_network
+from popc.tasks.analysis import NO_CYCLES, Analysis, by_name, refuse_distributed, refuse_network
 from popc.tasks.orbits import with_orbits
 
 _MOST_STEPS = 400_000
@@ -27,8 +27,8 @@ def find_cycle(analysis: Analysis, multipliers: int) -> Cycle:
     check_whole("multipliers", multipliers, 1, 100)
     bound, system, resolution = analysis.bound, analysis.system, analysis.resolution
     refuse_network(bound, "a periodic orbit is not solved for", NO_CYCLES)
-    refuse_distributed(bound, "a periodic orbit is not solved for", NO_CYCLES)
     if system.has_grid:
+        refuse_distributed(bound, "a density's periodic orbit is not solved for", NO_CYCLES)
         return _of_density(analysis, multipliers)
     with analysis.closure({}) as field, field.checking_accuracy():
         orbit = _approached(with_orbits(field), bound.values, resolution)
@@ -71,8 +71,7 @@ def _described(bound: BoundModel, system: SystemKind, orbit: Orbit, multipliers:
     if reason := orbit.why_inadmissible():
         warn(f"along this cycle {reason}")
     positions = orbit.mesh.subdivided(max(2, 1000 // len(orbit.mesh.widths)))
-    names = (each.name for each in orbit.system.quantities)
-    profile = dict(zip(names, orbit.quantities_at(positions).T, strict=True))
+    profile = by_name(zip(orbit.system.quantities, orbit.quantities_at(positions).T, strict=True))
     # The run came here, so multipliers that are lost in their error do not make it unstable.
     is_stable = found.unstable is None or not (np.abs(found.others) > 1 + error).any()
     stability = bool(is_stable), found.multipliers, found.trivial_error

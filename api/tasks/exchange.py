@@ -22,11 +22,12 @@ from popc.runtime.arrays import Floats
 from popc.runtime.equilibria.search import find_equilibria
 from popc.runtime.errors import ArgumentError, ComputationError, check_choice, is_real, warn
 from popc.runtime.field.runs.runge_kutta import DORMAND_PRINCE
-from popc.runtime.field.runs.simulate import solve_freely
+from popc.runtime.field.steady.free_runs import free_run, values_of
+from popc.runtime.field.steady.system import SteadyField
 from popc.runtime.field.steady.units import prepared
 from popc.runtime.field.system import FieldSystem
 from popc.runtime.stepping.limits import step_without_cuts
-from popc.tasks.analysis import no_equilibrium, refuse_distributed, refuse_events
+from popc.tasks.analysis import no_equilibrium, refuse_events
 
 _MOST_PILOT_STEPS = 20_000
 
@@ -49,7 +50,6 @@ def exported(bound: BoundModel, system: SystemKind, to: str, time: float) -> str
     lags, known = field_values(equations)[1], {parameter(x): y for x, y in parameters.items()}
     delays = [float(each.subs(known)) for each in lags]
     if to == "xpp":
-        refuse_distributed(bound, "there is no export to XPPAUT", "Export to DDE-BifTool.")
         start, dt = _pilot(field, bound, float(time))
         observed = compiled.derivation.network.observables
         places = {name: observed[name.partition("[")[0]].place for name in equations.observables}
@@ -99,24 +99,23 @@ def _with_stages(state: dict[str, float], stages: dict[str, str]) -> dict[str, f
     return state | {stage: state[last] for stage, last in stages.items()}
 
 
-def _pilot(field: FieldSystem, bound: BoundModel, time: float) -> tuple[dict[str, float], float]:
+def _pilot(field: SteadyField, bound: BoundModel, time: float) -> tuple[dict[str, float], float]:
     """The initial state, and a fixed step as fine as the finest that an adaptive run keeps up."""
     # An implicit method's long steps would be unstable in XPPAUT's explicit one.
     solution = None
     try:
-        for solution in solve_freely(field, bound.values, None, time, 1e-8, DORMAND_PRINCE):
+        for solution in free_run(field, bound.values, None, time, 1e-8, DORMAND_PRINCE):
             if solution.steps > _MOST_PILOT_STEPS:
                 break
     except ComputationError:
         with suppress(ComputationError):
-            *_, solution = solve_freely(
-                field, bound.values, None, 1e-6 * time, 1e-8, DORMAND_PRINCE
-            )
+            *_, solution = free_run(field, bound.values, None, 1e-6 * time, 1e-8, DORMAND_PRINCE)
         if solution is None:
             raise
     assert solution is not None
     steps = np.diff(np.append(solution.step_times[solution.step_times >= 0], solution.now))
-    shortest = float(solution.delays[solution.delays > 0].min(initial=np.inf))
+    delays = field.delays(bound.values)
+    shortest = float(delays[delays > 0].min(initial=np.inf))
     # XPPAUT is of first order with noise, and with delays: its stages all read the same past.
     finer = 50 if field.layout.common_noises else 20 if shortest < np.inf else 2
     ordered = np.sort(steps[len(steps) // 20 :])
@@ -125,7 +124,7 @@ def _pilot(field: FieldSystem, bound: BoundModel, time: float) -> tuple[dict[str
     fine = float(ordered[max(len(ordered) // 20, int(lasting))]) / finer
     dt = min(fine, time / 1000, shortest / 20)
     dt = step_without_cuts(field.layout.timing, bound.values, time, dt, time / 1e7)
-    return _by_name(field, solution.sample(np.zeros(1))[0][0, : field.size]), dt
+    return _by_name(field, values_of(field, solution, np.zeros(1))[0, : field.size]), dt
 
 
 def imported(path: PathLike, as_unit: bool) -> str:

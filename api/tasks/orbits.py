@@ -30,6 +30,11 @@ def with_orbits(system: SteadySystem) -> SteadyField:
     """Collocation needs more than the protocol gives: the rates on any past."""
     if not isinstance(system, SteadyField):
         raise ArgumentError("cycles are followed only in the delay equations of a closure")
+    if system.carried is not None and system.carried.any():
+        raise ArgumentError(
+            "cycles are not solved for where a phase itself is read with a distributed delay. "
+            "Delay a periodic function of it, as in let s = sin(theta) and s(t - tau), or simulate."
+        )
     return system
 
 

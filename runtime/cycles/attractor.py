@@ -11,8 +11,8 @@ from popc.runtime.cycles.mesh import FEWEST_INTERVALS, MOST_INTERVALS, Mesh
 from popc.runtime.cycles.orbit import Orbit
 from popc.runtime.equilibria.newton import converge
 from popc.runtime.equilibria.system import wrapped
-from popc.runtime.field.runs.simulate import solve_freely
 from popc.runtime.field.runs.solution import Solution
+from popc.runtime.field.steady.free_runs import free_run, values_of
 from popc.runtime.field.steady.system import SteadyField
 from popc.runtime.field.workload import GrowingRuns
 from popc.runtime.measures.summary import upward_crossings
@@ -51,18 +51,18 @@ def destination(
 
     With `takes_any`, a stable orbit near the last run will do, even if that has not reached it.
     """
-    time = 20 * float(system.delays(parameters).max(initial=0)) or 1 / system.typical_rate
+    time = 20 * system.memory_time(parameters) or 1 / system.typical_rate
     longest = _LONGEST_RUN / system.typical_rate
     unscaled = history and (lambda times: system.units[:, None] * history(times))
     runs = GrowingRuns(system.layout)
     while True:
-        for solution in solve_freely(system.unscaled, parameters, unscaled, time, _RTOL):
+        for solution in free_run(system, parameters, unscaled, time, _RTOL):
             if solution.steps > most_steps:
                 break
         times = solution.step_times[solution.step_times >= solution.now / 2]
         if len(times) > 30 or time > longest:
             times = np.append(times, solution.now)
-            values = _values(system, solution, times)
+            values = values_of(system, solution, times)
             rest = _rest(system, parameters, values[:, : system.size])
             is_last_try = takes_any and solution.steps > most_steps
             orbit = (
@@ -72,11 +72,6 @@ def destination(
                 return Destination(solution.now, orbit, rest)
         runs.check_next(time, _GROWTH)
         time *= _GROWTH
-
-
-def _values(system: SteadyField, solution: Solution, times: Floats) -> Floats:
-    """A run is made in the model's units, and read in the system's."""
-    return np.asarray(solution.sample(times)[0] / system.units[system.sources])
 
 
 def _rest(system: SteadyField, parameters: Floats, states: Floats) -> Floats | None:
@@ -101,7 +96,7 @@ def _approached(
     starts = upward_crossings(times, signal, level, signal.min() + 0.3 * np.ptp(signal))
     if len(starts) < 4:
         return None
-    returns = _values(system, solution, starts)
+    returns = values_of(system, solution, starts)
     late_misses, early_misses = (
         np.abs(np.where(angles, np.angle(np.exp(1j * gaps)), gaps) / ranges).max(axis=1)
         for gaps in (returns[-1] - returns[-2::-1], returns[1:] - returns[0])
@@ -138,13 +133,15 @@ def _sampled(
     count = int(np.clip(len(steps) // 2, 2 * FEWEST_INTERVALS, MOST_INTERVALS))
     edges = np.interp(np.linspace(0, len(steps) - 1, count + 1), np.arange(len(steps)), steps)
     mesh = Mesh((edges - begin) / (end - begin))
-    states = _values(system, solution, begin + np.append(0, mesh.points) * (end - begin))
+    states = values_of(system, solution, begin + np.append(0, mesh.points) * (end - begin))
     states = states[:, : system.size]
     gain = states[-1] - states[0]
     winding = gain - wrapped(system, gain)
     whole_turns = states[0] - wrapped(system, states[0])
     profile = states[1:] - whole_turns - np.outer(mesh.points, gain - winding)
-    return Orbit(system, solution.parameters, mesh, profile, float(end - begin), winding)
+    parameters = solution.parameters[: len(system.parameter_names)]
+    orbit = Orbit(system, parameters, mesh, profile, float(end - begin), winding)
+    return orbit.with_delay_variables()
 
 
 def _distance(orbit: Orbit, stretch: Orbit) -> float:
@@ -204,6 +201,8 @@ def resolved(orbit: Orbit, count: int, tolerance: float) -> tuple[Orbit, Floquet
     """
     found, error = floquet(orbit, count), np.inf
     while len(orbit.mesh.widths) <= 2 * MOST_INTERVALS and not error < tolerance:
+        if not orbit.may_be_refined:
+            return orbit, found, error if error < np.inf else found.trivial_error
         finer = solve_orbit(orbit.on(orbit.mesh.halved()))
         if finer is None:
             break

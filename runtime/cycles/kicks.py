@@ -38,10 +38,11 @@ def _kicks(system: SteadyField, parameters: Floats, effort: int) -> Iterator[His
         return
     owners = [each.variable.population for each in system.unknowns[: system.differential]]
     firsts = [owners.index(name) for name in dict.fromkeys(owners)]
+    firsts = [each for each in firsts if not system.delay_variables.has_law[each]]
     sizes = typical_sizes(states)[firsts]
     together = 1 + 0.01 * np.arange(len(firsts))
     patterns = [together, *([np.eye(len(firsts))[0]] if len(firsts) > 1 else [])]
-    longest = float(system.delays(parameters).max(initial=0)) or 1 / system.typical_rate
+    longest = system.memory_time(parameters) or 1 / system.typical_rate
     for state in states:
         for amount in (0.01, 0.1, 0.6, -0.6):
             for pattern in patterns:

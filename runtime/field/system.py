@@ -26,6 +26,8 @@ class FieldCode(NamedTuple):
     main: FieldLayout
     uncoupled: Callable[[], FieldLayout]
     higher_derivatives: Callable[[], Any]
+    # The same equations with filters in the place of any delay variables.
+    for_runs: Callable[[], FieldLayout]
     nodes: Nodes | None = None
     # Whether a network is taken on constant states, with no delayed values.
     is_steady: bool = False
@@ -99,6 +101,11 @@ class FieldSystem:
 
     def delays(self, parameters: Floats) -> Floats:
         return np.array(self.layout.timing.delays(parameters), dtype=np.float64)
+
+    def memory_time(self, parameters: Floats) -> float:
+        """About how far back the equations read."""
+        longest = float(self.delays(parameters).max(initial=0))
+        return longest + self.delay_variables.at(parameters).memory_time
 
     def lags(self, parameters: Floats) -> Floats:
         """The delay of each value."""

@@ -93,6 +93,11 @@ class SteadyField(FieldSystem, SteadySystem):
         return FieldSystem(self.code._replace(is_steady=False))
 
     @cached_property
+    def with_filters(self) -> FieldSystem:
+        """The same for runs with distributed delays."""
+        return FieldSystem(self.code._replace(main=self.code.for_runs(), is_steady=False))
+
+    @cached_property
     def graph(self) -> Graph:
         return NetworkGraph(self.network) if self.network else Graph(self.layout.graph)
 
