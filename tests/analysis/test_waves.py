@@ -321,7 +321,8 @@ def test_a_density_and_its_fourier_modes_have_the_same_delayed_waves():
 
 def test_a_study_reads_the_waves(cli, tmp_path):
     claim = "{what: Stable waves, paper: 3, popc: waves/stable=true/count}"
-    text = f"title: Waves\nmodel: chimera\nanalyses:\n  - {{name: a, stability: {{}}, paper: [{claim}]}}"
+    entry = f"{{name: a, stability: {{}}, paper: [{claim}]}}"
+    text = f"title: Waves\nmodel: chimera\nanalyses: [{entry}]"
     (tmp_path / "study.yaml").write_text(text)
     (found,) = cli("run study.yaml --workers 1 --json").json["claims"]
     assert (found["popc"], found["agrees"]) == (3, True)
