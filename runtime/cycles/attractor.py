@@ -141,7 +141,10 @@ def _sampled(
     profile = states[1:] - whole_turns - np.outer(mesh.points, gain - winding)
     parameters = solution.parameters[: len(system.parameter_names)]
     orbit = Orbit(system, parameters, mesh, profile, float(end - begin), winding)
-    return orbit.with_delay_variables()
+    if not system.delay_variables:
+        return orbit
+    # The filters have set the steps, and a convolution is dear on so fine a mesh.
+    return orbit.on(orbit.suited_mesh(100 * ACCURACY, FEWEST_INTERVALS)).with_delay_variables()
 
 
 def _distance(orbit: Orbit, stretch: Orbit) -> float:

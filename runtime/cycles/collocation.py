@@ -6,7 +6,7 @@ Roose 2000). The unknowns are the profile, ln T, and any parameters that vary. A
 has the algebraic equation y = (its body's convolution).
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -79,23 +79,25 @@ class Collocation:
         parts = [(whole.rows[kept], whole.columns[kept], whole.entries[kept])]
         for rows, convolution in self._convolutions:
             parts.append((firsts + rows, firsts + rows, 1.0))
-            parts += [x for row in rows.tolist() for x in self._convolved(whole, row, convolution)]
+            parts += [self._convolved(whole, row, convolution) for row in rows.tolist()]
         return _joined(parts)
 
     def _convolved(
         self, whole: Variation, row: int, convolution: Convolution
-    ) -> Iterator[tuple[Integers, Integers, Floats]]:
-        """A delay variable's entries, period by period, from those of its body."""
-        count, size = self._orbit.profile.shape
+    ) -> tuple[Integers, Integers, Floats]:
+        """A delay variable's entries, from those of its body in each period that it reads."""
+        (count, size), turns = self._orbit.profile.shape, convolution.turns[:, None]
         is_own = whole.rows % size == row
-        columns, places = np.unique(whole.columns[is_own], return_inverse=True)
-        entries = whole.entries[is_own], (whole.rows[is_own] // size, places)
-        body = sparse.csr_array(entries, shape=(count, len(columns)))
-        for turn, weights in zip(
-            convolution.turns, convolution.weights.swapaxes(0, 1), strict=True
-        ):
-            points, read = np.nonzero(table := weights @ body)
-            yield points * size + row, columns[read] + turn * count * size, table[points, read]
+        points = whole.rows[is_own] // size + (turns - turns[0]) * count
+        columns = whole.columns[is_own] + turns * count * size
+        first = int(columns.min(initial=0))
+        entries = (
+            np.tile(whole.entries[is_own], len(turns)),
+            (points.ravel(), columns.ravel() - first),
+        )
+        shape = len(turns) * count, int(columns.max(initial=0)) - first + 1
+        found = (convolution.weights @ sparse.csr_array(entries, shape)).tocoo()
+        return found.row * size + row, found.col + first, found.data
 
     def free_columns(self, varied: Sequence[int]) -> Floats:
         """The derivatives by ln T and by the varied parameters."""
@@ -109,7 +111,7 @@ class Collocation:
         for rows, convolution in self._convolutions:
             for each in columns:
                 each[:, rows] = convolution(each[:, rows])
-            columns[0][:, rows] += convolution.stretching @ self._bodies[:, rows]
+            columns[0][:, rows] += convolution.by_period(self._bodies[:, rows])
         for index, each in zip(varied, columns[1:], strict=True):
             self._add_change_of_laws(index, each)
         return np.column_stack([(-self._factors * each).ravel() for each in columns])

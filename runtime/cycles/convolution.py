@@ -6,11 +6,12 @@ joint and wherever g needs it. Each piece takes Gauss's rule, scaled to its exac
 """
 
 import math
+from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
-from popc.runtime.arrays import Floats, summed
+from popc.runtime.arrays import Floats
 from popc.runtime.cycles.mesh import DEGREE, Mesh, Stencil
 from popc.runtime.delay_laws import Gamma, Law, Uniform
 from popc.runtime.errors import ComputationError
@@ -18,7 +19,7 @@ from popc.runtime.errors import ComputationError
 # The share of a gamma law that is left out at either end.
 TAIL = 1e-12
 # Of the weights: how many there may be, and for how many rows and joints they are made at once.
-MOST_WEIGHTS, _AT_ONCE = 3e7, 50_000
+MOST_WEIGHTS, _AT_ONCE = 2e7, 200_000
 # Relative to the period: a law that is narrower is a fixed delay.
 _NARROWEST = 1e-12
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(7)
@@ -26,12 +27,13 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(7)
 
 def weight_count(law: Law, mesh: Mesh, period: float) -> float:
     """About how many a convolution holds."""
-    return float(len(mesh.points) ** 2 * (2 + np.ptp(_cuts(law)) / period))
+    width = law.length(TAIL) - _shortest(law) if law.deviation and law.mean > 0 else 0.0
+    return len(mesh.points) ** 2 * width / period
 
 
 class Convolution:
-    """`weights` are by point, period and point within that, and `turns` numbers those periods,
-    with 0 for the present one. `stretching` holds the derivatives by ln T, over all periods.
+    """The sparse `weights` are by two points, of which the second runs through the periods `turns`,
+    with 0 for the present one. `stretching` holds their derivatives by ln T.
     """
 
     def __init__(self, law: Law, mesh: Mesh, period: float) -> None:
@@ -48,13 +50,18 @@ class Convolution:
         self.turns, count = np.arange(first, last + 1), len(mesh.points)
         self._joints = np.add.outer(self.turns, mesh.edges[1:]).ravel()
         chunks = np.array_split(mesh.points, 1 + count * len(self._joints) // _AT_ONCE)
-        self.weights, self.stretching = map(np.vstack, zip(*map(self._rows, chunks), strict=True))
+        parts = zip(*map(self._rows, chunks), strict=True)
+        self.weights, self.stretching = (sparse.vstack(each, "csr") for each in parts)
 
     def __call__(self, bodies: Floats) -> Floats:
         """Of periodic functions, by point."""
-        return np.asarray(self.weights.sum(axis=1) @ bodies)
+        return np.asarray(self.weights @ np.tile(bodies.T, len(self.turns)).T)
 
-    def _rows(self, points: Floats) -> tuple[Floats, Floats]:
+    def by_period(self, bodies: Floats) -> Floats:
+        """The derivative of that by ln T."""
+        return np.asarray(self.stretching @ np.tile(bodies.T, len(self.turns)).T)
+
+    def _rows(self, points: Floats) -> list[Any]:
         cuts, period, count = self._cuts, self._period, len(self._mesh.points)
         joints = np.clip((points[:, None] - self._joints) * period, cuts[0], cuts[-1])
         ends = np.sort(np.hstack([joints, np.tile(cuts, (len(points), 1))]))
@@ -71,20 +78,26 @@ class Convolution:
             moments[:, degree] = masses.sum(axis=0), (masses * delays).sum(axis=0) / period
             masses *= local
         values, slopes = (Stencil(own.points, each, own.widths) for each in moments)
-        columns, width = own.points - self.turns[0] * count, len(self.turns) * count
-        weights = summed(row[:, None] * width + columns, values.weights, len(points) * width)
-        moves = summed(row[:, None] * count + columns % count, slopes.slopes, len(points) * count)
-        return weights.real.reshape(len(points), -1, count), moves.real.reshape(-1, count)
+        places = np.repeat(row, DEGREE + 1), own.points.ravel() - self.turns[0] * count
+        shape = len(points), len(self.turns) * count
+        return [
+            sparse.csr_array((x.ravel(), places), shape) for x in (values.weights, slopes.slopes)
+        ]
+
+
+def _shortest(law: Law) -> float:
+    if isinstance(law, Uniform):
+        return law.low
+    return law.mean / law.shape * float(special.gammaincinv(law.shape, TAIL))
 
 
 def _cuts(law: Law) -> Floats:
     """Rising delays, between which the density is close to a polynomial, and that hold it all."""
     if isinstance(law, Uniform):
         return np.sort([law.low, law.high])
-    scale, last = law.mean / law.shape, law.length(TAIL)
-    first = scale * float(special.gammaincinv(law.shape, TAIL))
-    step = 1.5 * max(law.deviation, scale)
-    even = np.linspace(first, last, 2 + int((last - first) / (step or 1.0)))
+    first, last = _shortest(law), law.length(TAIL)
+    step = 1.5 * max(law.deviation, law.mean / law.shape)
+    even = np.linspace(first, last, 2 + int((last - first) / step))
     # Towards 0 the density goes as a power.
     near = even[1] / 2.5 ** np.arange(1, 20)
     return np.union1d(even, near[near > first])

@@ -58,10 +58,15 @@ class Orbit:
         return [(rows, made[law]) for law, rows in laws]
 
     @property
-    def may_be_refined(self) -> bool:
-        """Whether its convolutions leave room for a mesh that is twice as fine."""
+    def weight_count(self) -> float:
+        """About how many its convolutions hold between them."""
         laws = self.system.delay_variables.at(self.parameters).laws
-        return all(5 * weight_count(x, self.mesh, self.period) < MOST_WEIGHTS for x in laws)
+        return sum(weight_count(each, self.mesh, self.period) for each in laws)
+
+    @property
+    def may_be_refined(self) -> bool:
+        """Whether those leave room for a mesh that is twice as fine."""
+        return 5 * self.weight_count < MOST_WEIGHTS
 
     def with_delay_variables(self) -> "Orbit":
         """Each at the convolution of its body. A body reads only those that are before it."""

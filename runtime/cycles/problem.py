@@ -19,6 +19,8 @@ HALVES = "it meets the orbit of half its period, where that one doubles"
 UNRESOLVED = f"{MOST_INTERVALS} intervals no longer resolve the orbit"
 # Relative to the sizes of the unknowns.
 SMALLEST_AMPLITUDE = 1e-3
+# Of a convolution: so many take as long as one unknown does.
+_WEIGHTS_PER_UNKNOWN = 30
 
 
 @dataclass(frozen=True)
@@ -65,8 +67,9 @@ class CycleProblem(Problem):
         )
 
     def linearise(self, x: Floats, near: Node) -> tuple[Floats, Any]:
-        self.budget.work -= len(x)
-        residual, jacobian = periodic_problem(self.orbit(x, near), self.orbit_of(near), self.varied)
+        orbit = self.orbit(x, near)
+        self.budget.work -= len(x) + int(np.nan_to_num(orbit.weight_count) / _WEIGHTS_PER_UNKNOWN)
+        residual, jacobian = periodic_problem(orbit, self.orbit_of(near), self.varied)
         return residual, replace(jacobian, widths=self.widths)
 
     def bordered(self, node: Node, tangent: Floats) -> Bordered:

@@ -14,6 +14,7 @@ import sympy
 
 import popc
 from popc.tasks.waves import OnWaves
+from support import final, needs, xppaut
 
 near = partial(pytest.approx, abs=1e-6)
 SCALAR = """
@@ -26,12 +27,14 @@ x' = h - a*x - b*r(t - tau - d) - c*r(t - sigma) - e*x(t - tau)
 observe smooth = x(t - slow)
 """
 LINEAR = "param T = 1, p = 2.5\ndelay tau ~ Gamma(T, p)\nx' = -x/2 - 5*x(t - tau)"
+WHOLE = "delay tau ~ Gamma(1, 3)\nlet r = exp(x) - 1\nx' = -x/2 - 5*r(t - tau)\ninit x = 0.5"
 CHAIN = """
 param a = 0.5, b = 5, h = 0, T = 1
 x' = h - a*x - b*w
 T/3 * u' = exp(x) - 1 - u
 T/3 * v' = u - v
 T/3 * w' = v - w
+init x = 0.5, u = exp(0.5) - 1, v = exp(0.5) - 1, w = exp(0.5) - 1
 """
 PHASES = """
 param N = 1000, K = 1, T = 1, p = 2, gamma = {width}
@@ -92,7 +95,9 @@ def hopf_points(system, **vary):
 
 
 def test_hopf_points_as_the_mean_rises_from_zero():
-    assert hopf_points(scalar(), T=(0, 5)) == [(near(0.684418), near(2.877700), 1)]
+    assert hopf_points(loaded(LINEAR).with_params(p=3).moments, T=(0, 5)) == [
+        (near(0.684418), near(2.877700), 1)
+    ]
     assert hopf_points(scalar(b=0, c=5), T=(0, 1)) == [(near(0.382572), near(4.401541), 1)]
     assert hopf_points(loaded(LINEAR).moments, T=(0, 60)) == [
         (near(0.870002), near(2.462205), 1),
@@ -250,6 +255,22 @@ def test_a_delayed_phase_turns_with_the_phase():
         ("fold", near(-1)),
         ("fold", near(1)),
     ]
+
+
+def test_a_cycle_is_that_of_the_linear_chain():
+    found, expected = (loaded(x).moments.cycle() for x in (WHOLE, CHAIN))
+    assert list(found.profile) == ["x"] and found.period == pytest.approx(expected.period, rel=1e-8)
+    assert found.multipliers[:2] == pytest.approx(expected.multipliers[:2], abs=1e-6)
+
+
+@needs("xppaut")
+def test_xppaut_follows_the_exported_chain(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    loaded(WHOLE).moments.export("xpp", "m.ode", time=3)
+    run = loaded(CHAIN).moments.simulate(time=3)
+    assert xppaut("m.ode")[-1, 1] == pytest.approx(final(run, "x"), rel=1e-5)
+    with pytest.raises(popc.ModelError, match="tau is no linear chain"):
+        loaded(LINEAR).moments.export("ddebiftool")
 
 
 def test_what_is_refused():

@@ -6,6 +6,8 @@ import mpmath
 import numpy as np
 import pytest
 
+from popc.runtime.cycles.convolution import Convolution
+from popc.runtime.cycles.mesh import Mesh
 from popc.runtime.delay_laws import Gamma, RowLaws, Uniform
 from popc.runtime.spectrum.delay_terms import DelayTerms
 from popc.runtime.spectrum.law_factors import law_factors
@@ -39,6 +41,17 @@ def test_transforms_and_their_derivatives_against_sixty_digits(law):
         assert np.array(found) == pytest.approx(expected, rel=1e-11, abs=1e-45)
         further = root + np.add.outer([0, 0.1, 3], [0, 0.5j, 9j])
         assert (np.abs(law.transform(further)) <= law.bound(root.real, root.imag) + 1e-15).all()
+
+
+@pytest.mark.parametrize(
+    "law", [Gamma(1, 2.5), Gamma(0.3, 0.4), Gamma(4, 1e10), Gamma(0, 2), Uniform(2.9, 8)], ids=str
+)
+def test_a_convolution_on_a_mesh_multiplies_a_harmonic_by_the_transform(law):
+    edges = np.linspace(0, 1, 25)
+    mesh, root = Mesh(edges + np.sin(2 * np.pi * edges) / 20), 2j * np.pi / 2.8
+    convolution, wave = Convolution(law, mesh, 2.8), np.exp(2j * np.pi * mesh.points)
+    assert convolution(wave) == pytest.approx(law.transform(root) * wave, abs=1e-9)
+    assert convolution.by_period(wave) == pytest.approx(-root * law.slope(root) * wave, abs=1e-6)
 
 
 def roots_of(matrices, laws, indices, delay=1.0, stable=10):
