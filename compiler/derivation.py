@@ -90,10 +90,13 @@ class Derivation:
     def characteristic(self, system: SystemKind) -> Characteristic:
         field = self.field(system)
         if field.driven:
+            first = field.driven[0]
+            subject = (
+                f"what {first.law.name} delays" if first.law else f"the equation of {first.name}"
+            )
             raise error(
-                field.driven[0].place,
-                f"the equation of {field.driven[0].name} depends on time itself, so there is no "
-                "equilibrium to linearise about",
+                first.place,
+                f"{subject} depends on time itself, so there is no equilibrium to linearise about",
                 "Replace the drive by a parameter.",
             )
         for event in field.events:
