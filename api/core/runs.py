@@ -154,9 +154,7 @@ class Summarised:
             tables.append(Table(note))
         for name, (error, frequency) in self.delay_errors.items():
             band = "every frequency" if math.isinf(frequency) else f"ω up to {frequency:.2g}"
-            said = (
-                f"is rendered to {max(error, 1e-15):.1g} of an oscillation's amplitude, at {band}"
-            )
+            said = f"has an error of at most {max(error, 1e-15):.1g} of the amplitude, at {band}"
             tables.append(Table(f"The distributed delay {name} {said}."))
         return tables
 

@@ -10,6 +10,7 @@ from typing import Any
 
 from popc.compiler.codegen.delay_variables import write_delay_variables
 from popc.compiler.codegen.density_sums import Term, term_of
+from popc.compiler.codegen.filter_starts import stages_among
 from popc.compiler.codegen.grid_forms import (
     from_reset_to_threshold,
     singular_points,
@@ -135,6 +136,7 @@ class _Writer:
             draws=self._draw_rows,
             history_varies=any(TIME in symbols_in(each) for each in self._starts),
             timing=self._timing(delays),
+            stages=stages_among(self._unknowns, self._network),
             nodes=self._nodes(self._network.topology) if self._network.topology else None,
         )
         return setup.source(layout)

@@ -13,9 +13,19 @@ from popc.compiler.ir.delay_system import DelaySystem
 from popc.compiler.ir.network import Network, Observable, Population
 from popc.compiler.ir.nodes import Sent
 from popc.compiler.ir.queries import atoms_of, reachable, substituted, symbols_within
-from popc.compiler.ir.special import OverUnits, StageHistory
+from popc.compiler.ir.special import (
+    ComplexPower,
+    GaussianIntegral,
+    NormalStep,
+    OverUnits,
+    StageHistory,
+    WrappedPulse,
+)
+from popc.compiler.ir.tables import TableAverage
 from popc.dsl.diagnostics import error
-from popc.runtime.abi import Statistic
+from popc.runtime.abi import Stages, Statistic
+
+_ONLY_IN_KERNELS = ComplexPower, GaussianIntegral, NormalStep, TableAverage, WrappedPulse
 
 
 def started_as_units(network: Network) -> Network:
@@ -32,7 +42,10 @@ def started_as_densities(network: Network) -> Network:
 
 
 def started_as_closure(network: Network, derive: Callable[[Network], DelaySystem]) -> DelaySystem:
-    """The bodies are closed as observables, so that their history is the closure's own."""
+    """The bodies are closed as observables, so that their history is the closure's own.
+
+    An average that only a kernel can compute is taken over the `init` lines' distribution instead.
+    """
     bodies = {
         each.states[0].label: Observable(_averaged(each), each.place) for each in network.filters
     }
@@ -40,13 +53,28 @@ def started_as_closure(network: Network, derive: Callable[[Network], DelaySystem
     starts = {each.symbol: each.start for each in system.unknowns}
     for each in network.filters:
         history = substituted(system.resolved(system.observables[each.states[0].label]), starts)
-        states = (State(Statistic.cumulant(x.variable)) for x in each.states)
-        starts |= zip(states, _stage_histories(network, each, history), strict=True)
+        histories = _stage_histories(network, each, history)
+        if history.has(*_ONLY_IN_KERNELS):
+            variables = (
+                started_as_densities(network).population(each.states[0].population).variables
+            )
+            histories = [x.start for x in variables if x.symbol in each.states]
+        starts |= zip(_states(each), histories, strict=True)
     return replace(
         system,
         differential=tuple(replace(x, start=starts[x.symbol]) for x in system.differential),
         observables={x: y for x, y in system.observables.items() if x not in bodies},
     )
+
+
+def stages_among(unknowns: list[Expr], network: Network) -> tuple[Stages, ...]:
+    gains = (network.inputs.index(x.coefficients("rates")[0].name) for x in network.filters)
+    variables = (tuple(map(unknowns.index, _states(each))) for each in network.filters)
+    return tuple(map(Stages, variables, gains))
+
+
+def _states(own: Filter) -> list[State]:
+    return [State(Statistic.cumulant(each.variable)) for each in own.states]
 
 
 def _averaged(own: Filter) -> Expr:

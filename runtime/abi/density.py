@@ -86,6 +86,13 @@ class PlainEvent(NamedTuple):
     is_reset: bool
 
 
+class Stages(NamedTuple):
+    """The plain variables of a filter, and the place in `p` of the factor on its input."""
+
+    variables: tuple[int, ...]
+    gain: int
+
+
 class SumReading(NamedTuple):
     """A value that the terms of a sum read, at an edge's target or at its source."""
 
@@ -162,6 +169,7 @@ class DensityLayout:
     history_varies: bool
     timing: Timing
     nodes: DensityNodes | None
+    stages: tuple[Stages, ...]
 
     @property
     def dimension(self) -> int:

@@ -30,6 +30,11 @@ class Nodes:
         return next(iter(self.arrays.values())).size
 
     @property
+    def slot_places(self) -> range:
+        """In `p`."""
+        return range(self.first_slot, self.first_slot + len(self.outline.slots))
+
+    @property
     def labels(self) -> tuple[str, ...] | None:
         return next((each.labels for each in self.arrays.values() if each.labels), None)
 

@@ -39,7 +39,7 @@ class Numbering:
         self.places: Integers = self.firsts[:-1] + np.outer(range(self.count), self.by_node.values)
         # The entries of `p` that are slots. One that only an edge has is 0 at a node.
         rows = np.nan_to_num(nodes.rows(np.zeros(len(layout.parameters))))
-        self.slots = {i: rows[:, i] for i in range(nodes.first_slot, len(layout.parameters))}
+        self.slots = {i: rows[:, i] for i in nodes.slot_places}
 
     @cached_property
     def slots_by_node(self) -> list[dict[int, float]]:
@@ -103,6 +103,9 @@ class Numbering:
         changes: dict[str, Any] = {
             "unknowns": self._named(one.unknowns, own.values[:size]),
             "plain": int(self.firsts[one.plain]),
+            "stages": tuple(
+                x._replace(variables=tuple(self.every(x.variables))) for x in one.stages
+            ),
             "plain_phases": tuple(self.every(one.plain_phases)),
             "delayed": tuple(self._listed(own.values[size : size + len(one.delayed)], delayed)),
             "quantities": quantities,

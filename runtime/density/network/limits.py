@@ -19,7 +19,7 @@ def refuse_large_analysis(layout: DensityLayout, nodes: Nodes | None, ranges: in
 
 def refuse_moving_domains(layout: DensityLayout, nodes: Nodes | None, given: GridOptions) -> None:
     """A grid is measured from the reset, and serves all nodes."""
-    slots = range(nodes.first_slot, len(layout.parameters)) if nodes else range(0)
+    slots = nodes.slot_places if nodes else range(0)
     for unit in layout.populations:
         name = unit.variables[0].name
         if unit.threshold and name in given.domain and {*slots} & {*unit.threshold.parameters}:

@@ -177,9 +177,19 @@ class Integration:
             pushed = np.fmax(pushes, np.abs(rates).max(axis=1))
             moved = pushed / (own_rates + 1 / self.problem.end)
             sizes = np.fmax(np.abs(self.state.unknowns[:plain]), 1e-3 * moved)
-            scales[:plain] = np.fmax(scales[:plain], sizes)
+            before, scales[:plain] = scales.copy(), np.fmax(scales[:plain], sizes)
             scales[list(equations.layout.plain_phases)] = 1.0
+            self._scale_stages(factors, before)
             self.sizes[:plain] = scales[:plain]
+
+    def _scale_stages(self, factors: Factors, before: Floats) -> None:
+        """All stages of a filter have the scale of its input, however little has reached them."""
+        scales, method = self.method.scales, self.method
+        for variables, gain in self.problem.equations.layout.stages:
+            own = list(variables)
+            scales[own] = 0
+            fed = factors.loop.pushes(scales)[0][own] / method.parameters[gain]
+            scales[own] = np.max([fed, before[own], np.abs(self.state.unknowns[own])])
 
     def _accept(self, end: float, nodes: State, values: Floats) -> None:
         equations, begin = self.problem.equations, self.past.now
