@@ -66,10 +66,11 @@ def conditions(
         jacobian = jacobian[:, :core] + jacobian[:, core:] @ moves
     if equations.delay_variables:
         # The search takes its scales from the slopes, so each reader gets those of the bodies.
-        own = equations.delay_variables.has_law[:core]
-        through = jacobian[~own][:, own] @ np.linalg.inv(-jacobian[own][:, own])
-        residual[~own] += through @ residual[own]
-        jacobian[~own] = (jacobian[~own] + through @ jacobian[own]) * ~own
+        has_law = equations.delay_variables.has_law[:core]
+        bodies, readers = jacobian[has_law], jacobian[~has_law]
+        through = readers[:, has_law] @ np.linalg.inv(-bodies[:, has_law])
+        residual[~has_law] += through @ residual[has_law]
+        jacobian[~has_law] = (readers + through @ bodies) * ~has_law
     if layout.firing_rates:
         # Far from a solution, the mean potential is off by so much that it would decide each step.
         state = state.copy()
