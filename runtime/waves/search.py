@@ -70,6 +70,8 @@ class WaveSearch:
     stride: int = 1
     # For rows: what puts the unknowns right that follow from the others and from the frequency.
     completed: Callable[[Floats], Floats] = lambda rows: rows
+    # And what brings them back after a step, if they have bounds.
+    confined: Callable[[Floats], Floats] = lambda rows: rows
 
     @property
     def _scales(self) -> Floats:
@@ -210,7 +212,7 @@ class WaveSearch:
                 ends[active], is_damped * _EASING ** (count / damped_steps), *own
             )
             lengths, excess = self._lengths(ends[active], steps)
-            ends[active] += steps * self._scales / excess[:, None]
+            ends[active] = self.confined(ends[active] + steps * self._scales / excess[:, None])
             swings[active] += ((steps * last[active]).sum(axis=1) < 0) * (excess > 1)
             last[active], lengths = steps, lengths + is_damped
             has_arrived[active] = is_solving & (lengths < self.tolerance)

@@ -24,6 +24,8 @@ class Settling:
         self, unit: UnitLayout, walls: list[Walls], typical: Floats, varied: Sequence[int] = ()
     ) -> None:
         self._unit, self._walls, self._typical, self._varied = unit, walls, typical, varied
+        # How large the last harmonics of a phase may be on the finer grids, which are dear.
+        self.coarseness = 0.2
         self._circles: dict[int, Population] = {}
         self._last: list[Profile | None] = [None, None]
 
@@ -52,6 +54,6 @@ class Settling:
             found = self._circles[cells].stationary(inputs)
             # An average is off by about the square of the last harmonics.
             tail = last_harmonics(found.mesh.pooled(found.masses))
-            if is_resolved := tail < (0.02 if cells < 100 else 0.2):
+            if is_resolved := tail < (0.02 if cells < 100 else self.coarseness):
                 break
         return Rough(found.averages, found.slopes, found.deviations, [None], is_resolved)

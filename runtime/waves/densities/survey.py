@@ -4,13 +4,14 @@ from functools import partial
 
 import numpy as np
 
+from popc.runtime.abi import UnitLayout
 from popc.runtime.arrays import Floats, stacked
 from popc.runtime.density.equations import Equations
 from popc.runtime.density.grids.fitting import TooWeakError
 from popc.runtime.density.grids.mesh import Points
 from popc.runtime.density.inputs import Inputs
 from popc.runtime.density.network.start import start_of
-from popc.runtime.density.rough.outcome import NoDensityError, spread_nodes
+from popc.runtime.density.rough.outcome import NoDensityError, Rough, spread_nodes
 from popc.runtime.density.steady.survey import Sample, Survey, conditions
 from popc.runtime.equilibria.system import kronecker_sequence
 from popc.runtime.waves.densities.symmetry import Symmetry
@@ -18,9 +19,13 @@ from popc.runtime.waves.frame import Section, sections_of
 from popc.runtime.waves.search import WaveSearch, twins_among
 from popc.runtime.waves.system import Frequencies
 
-# For each unit of resolution and each population or plain variable that turns.
-_STARTS = 5
+# For each unit of resolution and each population or plain variable that turns, and the most that a
+# long delay adds to those.
+_STARTS, _MOST_FURTHER = 5, 15
 _TOLERANCE, _MOST_STEPS = 1e-3, 20
+# The last harmonics at which Newton's method still converges, and the share of its steps that may
+# have larger ones.
+_COARSENESS, _MOST_BLIND = 0.02, 0.25
 _ANGLES = (np.arange(32) + 0.5) * np.pi / 16
 
 
@@ -40,6 +45,8 @@ class WaveSurvey(Survey):
         """The `samples` are rows of parameters like `parameters`, from across the ranges."""
         self._index, self._speeds = len(parameters) - 2, symmetry.speeds
         super().__init__(equations, parameters, effort, [self._index])
+        for each in self._settling:
+            each.coarseness = _COARSENESS
         self.rotation = symmetry.rotation
         self._units: Floats = np.ones(equations.size)
         self._moved = self.rotation.turning_part.any(axis=1) | (self.rotation.drift != 0)
@@ -51,6 +58,8 @@ class WaveSurvey(Survey):
         low, high = np.quantile(rows[np.isfinite(rows[:, -1]), -1], [0.02, 0.98]).tolist()
         rate = self._typical_rate(rows[0], samples[0])
         self.frequencies = Frequencies((low + high) / 2, max(high - low, rate), float(memory))
+        # For each evaluation of one search: a population that was too narrow, if there was one.
+        self._blind: list[UnitLayout | None] = []
         # By the parameters' key and the section's place: rows of unknowns, and then the frequency.
         self._waves: dict[bytes, list[Floats]] = {}
 
@@ -127,6 +136,20 @@ class WaveSurvey(Survey):
             rows.append(x)
         return np.array(rows)
 
+    def _confined(self, rows: Floats) -> Floats:
+        """With each order parameter inside the unit circle. Coarse grids have solutions beyond."""
+        for pair in self.equations.order_parameters:
+            moduli = np.linalg.norm(rows[:, pair], axis=1, keepdims=True)
+            rows[:, pair] /= np.maximum(moduli, 1.0)
+        return rows
+
+    def _note_resolution(self, rough: list[Rough], parameters: Floats) -> None:
+        """A wave may hide where the search is blind, unless that is only here and there."""
+        pairs = zip(self.equations.sites, rough, strict=True)
+        self._blind.append(narrow := next((x.unit for x, y in pairs if not y.is_resolved), None))
+        if narrow and sum(map(bool, self._blind)) > _MOST_BLIND * max(len(self._blind), 40):
+            raise TooWeakError(narrow, "a wave is narrower than any grid", parameters)
+
     def _linearised(self, parameters: Floats, rows: Floats) -> tuple[Floats, Floats]:
         equations, size, plain = self.equations, self.equations.size, self.equations.plain
         rates, slopes = np.full((len(rows), size), np.nan), np.zeros((len(rows), size, size + 1))
@@ -136,6 +159,7 @@ class WaveSurvey(Survey):
                 rough = self.settled(inputs)
             except (NoDensityError, TooWeakError):
                 continue
+            self._note_resolution(rough, parameters)
             if found := conditions(equations, inputs, rough):
                 rates[index], slopes[index, :, :-1] = found.residual, found.jacobian * self._units
                 by_frequency = equations.linearised(
@@ -149,6 +173,7 @@ class WaveSurvey(Survey):
 
     def _searched(self, parameters: Floats) -> list[Sample]:
         sections = sections_of(self.rotation.in_units(self._units), self.harmonics)
+        self._blind.clear()
         found = [self._search(each, parameters) for each in sections]
         self._waves[self.key(parameters)] = [x * np.append(self._units, 1) for x in found]
         samples = []
@@ -162,6 +187,7 @@ class WaveSurvey(Survey):
     def _search(self, section: Section, parameters: Floats) -> Floats:
         (_, spread, memory), layout = self.frequencies, self.equations.layout
         turning = int(np.count_nonzero(self._speeds) + self._moved[: layout.plain].sum())
+        count = _STARTS * turning + min(int(spread * memory / 2), _MOST_FURTHER)
 
         def starts(first: int, count: int) -> Floats:
             rows = self._starts(section.harmonic, parameters, first, count)
@@ -179,5 +205,6 @@ class WaveSurvey(Survey):
             _TOLERANCE,
             _MOST_STEPS,
             stride=2,
+            confined=self._confined,
         )
-        return search.run(_STARTS * turning * self._effort)
+        return search.run(count * self._effort)
