@@ -33,8 +33,6 @@ def check_system(compiled: Compiled, system: SystemKind) -> None:
             "Use --system reduced, moments or density. For plain equations, or single units with "
             "no noise of their own, the reduced system is the exact one."
         )
-    for name, _ in compiled.outline.distributed:
-        raise ArgumentError(f"lyapunov cannot take the distributed delay {name}")
     if not system.has_grid:
         return
     if nodes := compiled.outline.nodes:
@@ -44,7 +42,7 @@ def check_system(compiled: Compiled, system: SystemKind) -> None:
     from popc.runtime.lyapunov.density import refuse_unfit
 
     with _located(compiled):
-        refuse_unfit(compiled.density())
+        refuse_unfit(compiled.density(for_run=True))
 
 
 def growth_of(
@@ -95,11 +93,11 @@ def _followed(
     if system.has_grid:
         from popc.runtime.lyapunov.density import density_growth
 
-        return density_growth(compiled.density(), bound.values, *work)
+        return density_growth(compiled.density(for_run=True), bound.values, *work)
     from popc.runtime.lyapunov.closure import closure_growth
 
     nodes = bound.nodes and bound.nodes.for_run(options.seed, options.sampling)
-    return closure_growth(compiled.field(system, nodes), bound.values, *work)
+    return closure_growth(compiled.field(system, nodes, for_run=True), bound.values, *work)
 
 
 def is_asked(measures: Collection[str]) -> bool:

@@ -15,7 +15,7 @@ from popc.runtime.field.system import FieldSystem
 from popc.runtime.lyapunov import control
 from popc.runtime.lyapunov.estimates import FEWEST_RECORDS, Growth, Span, is_off_attractor, masking
 from popc.runtime.lyapunov.jumps import JumpError, Jumps, jumping_rate
-from popc.runtime.lyapunov.vectors import Vectors, too_many
+from popc.runtime.lyapunov.vectors import Vectors
 from popc.runtime.runs.interrupts import Interrupted
 from popc.runtime.runs.options import RunOptions
 from popc.runtime.runs.recording import Progress, Recording
@@ -73,10 +73,12 @@ class _Follower:
         found = Growth(*records, run.method, run.dt, run.rtol)
         past = vectors.lags, vectors.strengths, vectors.tolerance
         errors = _step_error(run.rtol) * masking(found.estimate.exponents, *past)
-        states = _states(self._solution.system, run)[:, run.times >= span.discard]
-        is_off = is_off_attractor(states, vectors.present[0], vectors.units)
-        found = replace(found, is_off_attractor=is_off)
-        return found.widened(errors * vectors.steps_in_unit_time)
+        system, rate = self._solution.system, vectors.steps_in_unit_time
+        is_shown = np.array([not each.variable.is_hidden for each in system.unknowns])
+        states = _states(system, run)[:, run.times >= span.discard]
+        is_off = is_off_attractor(states, vectors.present[0, is_shown], vectors.units[is_shown])
+        found = replace(found, is_off_attractor=is_off).widened(errors * rate)
+        return vectors.filters.allowed_for(found, run.delay_errors, rate, vectors.tolerance)
 
     def so_far(self, stop: KeyboardInterrupt) -> KeyboardInterrupt:
         """What to raise at Ctrl-C: with a result, if there is enough for one."""
@@ -97,8 +99,6 @@ def closure_growth(
     """Where no bound shows the steps to be fine enough, a run with finer ones has to."""
     _refuse_jumps_on_a_network(system, None)
     laws = _conserved(system, parameters)
-    if count > system.differential - len(laws) and not system.delays(parameters).any():
-        raise too_many(count, system.differential - len(laws), len(laws))
     options, earlier = replace(options, every=options.time / _SAMPLES), None
     while True:
         follower = _Follower(count, span, laws, progress)
@@ -138,15 +138,15 @@ def _unresolved(growth: Growth) -> Growth:
 
 
 def _states(system: FieldSystem, run: Recording) -> Floats:
-    """By unknown and time."""
-    if not system.network:
-        return np.array([run.quantities[each] for each in system.unknowns])
-    return np.column_stack([run.quantities[each] for each in system.code.main.unknowns]).T
+    """By time, for each unknown that is no filter's, at each node."""
+    shown = (each for each in system.code.main.unknowns if not each.variable.is_hidden)
+    return np.column_stack([run.quantities[each] for each in shown]).T
 
 
 def _conserved(system: SteadyField, parameters: Floats) -> Floats:
     """By total and unknown: the weights of those that the analyses hold at their initial values."""
-    if system.network or system.events or system.layout.common_noises:
+    layout = system.layout
+    if system.network or system.events or layout.common_noises or layout.timing.filters:
         return np.empty((0, system.size))
     fixed = with_totals_fixed(system, parameters[None])
     warn_of_totals(fixed)

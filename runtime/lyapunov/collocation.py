@@ -175,8 +175,10 @@ def _find_rates(w: Work, slopes: Slopes, e: Equations, vector: int, node: int) -
                 value += _basis_at(other, theta) * w.nodes[vector, other, e.delayed_unknowns[index]]
         w.values[e.size + index] = value
     for entry in range(len(slopes.rows)):
-        term = slopes.entries[node, entry] * w.values[slopes.columns[entry]]
-        w.rates[node, slopes.rows[entry]] += term
+        # The past of a vector that decays fast may have overflowed, where nothing reads it.
+        slope, row = slopes.entries[node, entry], slopes.rows[entry]
+        if slope != 0:
+            w.rates[node, row] += slope * w.values[slopes.columns[entry]]
 
 
 @inlined

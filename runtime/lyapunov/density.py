@@ -10,12 +10,14 @@ from popc.runtime.arrays import Floats
 from popc.runtime.density.equations import Equations
 from popc.runtime.density.grids import fitting
 from popc.runtime.density.grids.mesh import Grid, Mesh
+from popc.runtime.density.inputs import coupled
 from popc.runtime.density.runs.integration import Integration
 from popc.runtime.density.runs.pilot import Pilot, widened
 from popc.runtime.density.runs.problem import Problem
 from popc.runtime.density.runs.refinement import rtol_of_a_run
-from popc.runtime.density.runs.simulate import METHOD, judge
+from popc.runtime.density.runs.simulate import METHOD, filters_of_density, judge
 from popc.runtime.errors import ArgumentError
+from popc.runtime.lyapunov.delays import UsedFilters
 from popc.runtime.lyapunov.density_vectors import UNDONE, DensityVectors
 from popc.runtime.lyapunov.estimates import FEWEST_RECORDS, Growth, Span, is_off_attractor, masking
 from popc.runtime.lyapunov.jumps import JumpError, jumping_rate
@@ -60,10 +62,13 @@ def density_growth(
     """
     given = GridOptions.of(options.rtol, options.cells, options.domain)
     fitting.check_names(layout, given)
-    problem, rtol = Problem.of(Equations(layout), parameters, options), rtol_of_a_run(layout, given)
+    filters, rtol = filters_of_density(layout, parameters, options), rtol_of_a_run(layout, given)
+    problem = Problem.of(Equations(layout), filters.parameters, options)
+    used = UsedFilters(layout.timing, filters.parameters)
     with stage("choosing the grid") as tell:
         automatic = Pilot(problem, given, rtol).grids(tell)
-    runs = _Runs(problem, count, span, min(_LOOSER * rtol, _LOOSEST), rtol, progress)
+    tolerance = min(_LOOSER * rtol, _LOOSEST)
+    runs = _Runs(problem, used.parameters, count, span, tolerance, rtol, progress)
     pairs = zip(layout.populations, automatic, strict=True)
     run, found = runs.on([fitting.overridden(unit, grid, given) for unit, grid in pairs])
     is_given, last = bool(given.cells or given.domain), np.inf
@@ -86,6 +91,7 @@ def density_growth(
         last = miss
     judge(run, miss, rtol, given)
     grid = fitting.described(run.meshes, float((gaps / scales).max()))
+    found = used.allowed_for(found, filters.errors, runs.steps_in_unit_time, tolerance)
     return replace(found.widened(gaps), discretisation=grid)
 
 
@@ -93,12 +99,15 @@ class _Runs:
     def __init__(
         self,
         problem: Problem,
+        parameters: Floats,
         count: int,
         span: Span,
         tolerance: float,
         rtol: float,
         progress: Progress,
     ) -> None:
+        """`parameters` are those for the vectors."""
+        self._parameters, self.steps_in_unit_time = coupled(parameters), 0.0
         self._problem, self._count, self._span = problem, count, span
         self._tolerance, self._rtol, self._progress = tolerance, rtol, progress
         self.done, self._finished = 0, list[Growth]()
@@ -116,7 +125,7 @@ class _Runs:
                         # Runs with one norm share their end effects, which their gap then lacks.
                         self._units = run.method.scales.copy() if not self.done else self._units
                         vectors = DensityVectors(
-                            run, self._count, self._span, tolerance, self._units
+                            run, self._parameters, self._count, self._span, tolerance, self._units
                         )
                     vectors.advance()
                 self._progress(1 - 0.5 ** (self.done + max(now, 0) / problem.end))
@@ -136,9 +145,9 @@ class _Runs:
         times, start = np.array(vectors.times[: len(records)]), self._span.start
         found = Growth(start, times, records, 0 * records[0], METHOD.name, None, self._rtol)
         # The grids' difference shows the steps' errors, unless the first vector hides them.
-        undone, steps = UNDONE * vectors.tolerance, len(times) / np.ptp(times)
+        undone, self.steps_in_unit_time = UNDONE * vectors.tolerance, len(times) / np.ptp(times)
         factors = masking(found.estimate.exponents, vectors.lags, vectors.strengths, undone)
-        found = found.widened(undone * steps * (factors - 1))
+        found = found.widened(undone * self.steps_in_unit_time * (factors - 1))
         states = run.past.unknowns(times[:: 1 + len(times) // 200])
         is_off = is_off_attractor(states, vectors.states[0].unknowns, vectors.units)
         grid = fitting.described(run.meshes, np.nan)

@@ -33,8 +33,8 @@ _FEW_ITERATIONS = 3
 class _Linearised(Radau):
     """Its rates are those of a tangent vector, about the nodes that it was last given."""
 
-    def __init__(self, run: Radau) -> None:
-        super().__init__(run.equations, run.meshes, run.parameters)
+    def __init__(self, run: Radau, parameters: Floats) -> None:
+        super().__init__(run.equations, run.meshes, parameters)
         self.scales = run.scales
 
     def about(self, times: Floats, values: Floats, masses: Sequence[Floats]) -> None:
@@ -86,10 +86,16 @@ class DensityVectors:
     """They start within the run's last step, with no past."""
 
     def __init__(
-        self, run: Integration, count: int, span: Span, tolerance: float, units: Floats
+        self,
+        run: Integration,
+        parameters: Floats,
+        count: int,
+        span: Span,
+        tolerance: float,
+        units: Floats,
     ) -> None:
         self._run, self._span, self.tolerance = run, span, tolerance
-        equations, self._method = run.problem.equations, _Linearised(run.method)
+        equations, self._method = run.problem.equations, _Linearised(run.method, parameters)
         self.lags = run.method.lags[: equations.count]
         self.units = units
         self._pasts = [
@@ -111,7 +117,10 @@ class DensityVectors:
         """Waves in the units' rank, which are the same on every grid and have no symmetry."""
         equations, moved = self._method.equations, list[Floats]()
         unknowns = np.zeros(equations.size)
-        unknowns[: equations.plain] = random.standard_normal(equations.plain)
+        # A filter's stages start at 0, where the idle ones stay.
+        plain = equations.layout.unknowns[: equations.plain]
+        is_shown = [bool(each and not each.variable.is_hidden) for each in plain]
+        unknowns[: equations.plain] = random.standard_normal(equations.plain) * is_shown
         for mesh, own in zip(self._method.meshes, masses, strict=True):
             shifts = np.reshape(sum(mesh.draws, np.zeros(1)), (-1, 1))
             ranks, waves = np.cumsum(own, axis=1) - own / 2, np.arange(1, count + 3)
@@ -134,7 +143,6 @@ class DensityVectors:
     def advance(self) -> None:
         """To the end of the run's last step."""
         stop = self._run.past.now
-        self._method.parameters = self._run.method.parameters
         while self.now < stop:
             left, longest = stop - self.now, min(self._length, self._span.longest_step)
             length = left / np.ceil(left / longest / 1.2)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from popc.runtime.abi import CompiledFunction
-from popc.runtime.arrays import Floats, Integers
+from popc.runtime.arrays import Flags, Floats, Integers
 from popc.runtime.errors import ArgumentError, ComputationError
 from popc.runtime.field.runs.evaluation import DEGREE, FIT, Past
 from popc.runtime.field.runs.solution import MOST_PAST_BYTES, Solution
@@ -19,12 +19,16 @@ from popc.runtime.field.system import FieldSystem
 from popc.runtime.lyapunov import control
 from popc.runtime.lyapunov.collocation import Slopes, work_for
 from popc.runtime.lyapunov.control import Control
+from popc.runtime.lyapunov.delays import UsedFilters
 from popc.runtime.lyapunov.estimates import Span
 from popc.runtime.native.calls import evaluate, written_places
 
 _SAMPLES, _BALANCING_SWEEPS = 24, 60
 # Steps times entries of the Jacobian and vectors, between two returns to Python.
 _WORK_AT_ONCE = 2**17
+# The steps after which their number is foreseen, and the most returns that they may still come to,
+# which take about half an hour.
+_TELLING_STEPS, _MOST_RETURNS = 2 * 10**4, 10**5
 # The least weight of a history, where there are more vectors than variables.
 _FAINTEST_PAST = 1e-6
 
@@ -87,10 +91,10 @@ class Vectors:
     ) -> None:
         """`laws` are the weights of the totals that are held, by total and unknown."""
         self._solution, self._start, system = solution, span.start, solution.system
-        self.tolerance = tolerance
-        kernel, inputs, length, places, rows, columns = jacobian = _jacobian(
-            system, solution.parameters
-        )
+        self.tolerance, self._end = tolerance, span.end
+        self.filters = UsedFilters(system.layout.timing, solution.parameters)
+        jacobian = _jacobian(system, self.filters.parameters)
+        kernel, inputs, length, places, rows, columns = jacobian
         self.lags = lags = system.lags(solution.parameters)
         moduli = jacobian.moduli(solution, np.linspace(span.start, solution.now, _SAMPLES + 1)[1:])
         sources = system.sources[columns]
@@ -104,9 +108,11 @@ class Vectors:
         # By value: how much of a change in it is passed on within its delay, up to 1.
         is_read = np.isin(np.arange(len(lags)), columns) & (lags > 0)
         strengths = np.minimum(np.bincount(columns, moduli * factors, len(lags)) * lags, 1.0)
-        free = system.differential - len(laws)
+        is_hidden = np.array([each.variable.is_hidden for each in system.unknowns])
+        is_idle = is_hidden & (np.bincount(rows, moduli, system.size) == 0)
+        free = system.differential - len(laws) - int(is_idle.sum())
         if count > free and not is_read.any():
-            raise too_many(count, free, len(laws))
+            raise _too_many(count, free, len(laws))
         self.strengths = np.maximum(strengths, _FAINTEST_PAST * (count > free) * is_read)
         kept, slots = np.unique(system.delayed_unknowns, return_inverse=True)
         reaches, weights = np.zeros((2, len(kept)))
@@ -131,21 +137,22 @@ class Vectors:
             times=np.zeros(len(marks)),
             records=np.zeros((len(marks), count)),
         )
-        present, past = self._random_start(count, span.start)
+        present, past = self._random_start(count, span.start, is_idle)
         self._work = work_for(solution.equations, len(places), count, past, slots, tolerance)
         self._work.nodes[:, 0] = present
         self._at_once = max(_WORK_AT_ONCE // (count * (len(places) + system.size)), 16)
         if system.layout.uses_quadrature:
             self._at_once = 64
 
-    def _random_start(self, count: int, now: float) -> tuple[Floats, Past]:
+    def _random_start(self, count: int, now: float, is_idle: Flags) -> tuple[Floats, Past]:
         """So no symmetry of the run is one of theirs. The past is a sum of smooth waves."""
         random, c, pieces = np.random.default_rng(0), self.control, 2 * count + 2
-        present = random.standard_normal((count, len(self.units)))
+        present = random.standard_normal((count, len(self.units))) * ~is_idle
         present -= present @ c.laws.T @ c.laws
         shares = (np.arange(pieces)[:, None] + np.linspace(0, 1, DEGREE + 1)) / pieces
         waves = np.sin(np.pi / 2 * (1 - shares[..., None]) * np.arange(1, 2 * count + 1))
         values = waves @ random.standard_normal((2 * count, len(c.kept) * count))
+        values *= np.repeat(~is_idle[c.kept], count)
         values += present[:, c.kept].T.ravel()
         spans = np.full(pieces, (c.longest_delay or 1.0) / pieces)
         starts = now - spans * np.arange(pieces, 0, -1)
@@ -189,6 +196,7 @@ class Vectors:
                 self._work, self._slopes, c, *run, stops.times, stops.noise, self._at_once
             )
             tell(self.now)
+            self._check_work()
         if outcome == control.NO_DERIVATIVE:
             raise ComputationError(
                 f"at t = {self.now:.6g} the equations have no finite derivative, as a square root "
@@ -200,6 +208,20 @@ class Vectors:
                 f"at t = {self.now:.6g} a tangent vector has vanished, so an exponent is −∞, as "
                 "where a reset forgets a variable or a delayed term has no effect. "
                 + ("Lower count." if len(c.growth) > 1 else "Every nearby run joins this one.")
+            )
+
+    def _check_work(self) -> None:
+        """A vector that decays fast needs short steps, however long the run's are."""
+        steps = self.control.counters[control.STEPS]
+        if steps < _TELLING_STEPS or steps < 10 * self._solution.steps:
+            return
+        rate = float(self.control.growth.min()) / (self.now - self._start)
+        to_go = (self._end - self.now) * self.steps_in_unit_time
+        if to_go > _MOST_RETURNS * self._at_once:
+            raise ComputationError(
+                f"the tangent vectors would need {to_go:.0e} more steps, since one changes at the "
+                f"rate {rate:.2g} and its steps have to resolve that. Shorten the run"
+                + (", or lower count." if len(self.control.growth) > 1 else ".")
             )
 
     def _reserve(self) -> None:
@@ -236,7 +258,7 @@ class Vectors:
         return float(self.control.counters[control.STEPS] / (self.now - self._start))
 
 
-def too_many(count: int, free: int, totals: int) -> ArgumentError:
+def _too_many(count: int, free: int, totals: int) -> ArgumentError:
     held = f", less {totals} conserved" if totals else ""
     return ArgumentError(
         f"count is {count}, and this system has only {free} exponent{'s' * (free != 1)}: it has no "

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from pytest import approx
+from scipy.optimize import newton
 
 import popc
 from popc.runtime.errors import collecting_warnings
@@ -124,8 +125,10 @@ def test_neither_shear_nor_fast_jumps_pass_for_chaos():
 def test_stiff_vectors_need_no_stiff_run_and_an_idle_delay_changes_nothing():
     model = popc.loads("param e = 1e-7, k = 0\nx' = y - x + k*x(t - 100)\ne*y' = x/2 - y")
     assert covers(model.reduced.lyapunov(100), [-0.5], 1e-4)
-    both = model.with_params(e=1).reduced.lyapunov(100, 2)
-    assert covers(both, [-1 + 0.5**0.5, -1 - 0.5**0.5], 1e-3)
+    with pytest.raises(popc.ComputationError, match=r"rate -1e\+07.*lower count"):
+        model.reduced.lyapunov(1000, 2)
+    both = model.with_params(e=0.1).reduced.lyapunov(200, 2)
+    assert covers(both, [(101**0.5 - 11) / 2, (-(101**0.5) - 11) / 2], 1e-3)
 
 
 def test_algebraic_variables_on_a_network():
@@ -135,6 +138,25 @@ def test_algebraic_variables_on_a_network():
         "couple A -> A over W: I += var(pre.x(t - 0.5)) - 0.3*mean(pre.x(t - 0.5))"
     ).reduced
     assert covers(system.lyapunov(100, 3), roots_of(system, 3), 0.02)
+
+
+def test_a_distributed_delay_has_its_roots_and_none_of_its_filter():
+    model = popc.loads("param k = 3\ndelay tau ~ Gamma(1, k)\nx' = -x/2 - 2*x(t - tau)")
+    # The roots of (λ + 1/2)(1 + λ/k)^k + 2. Most of the filter's stages are idle for k = 3.
+    chain = np.polynomial.Polynomial([0.5, 1]) * np.polynomial.Polynomial([1, 1 / 3]) ** 3 + 2
+    assert covers(model.reduced.lyapunov(200, 4), np.sort(chain.roots().real)[::-1], 0.03)
+    root = newton(lambda x: (x + 0.5) * (1 + x / 2.5) ** 2.5 + 2, 1.6j)
+    assert covers(model.with_params(k=2.5).reduced.lyapunov(200), [root.real], 0.03)
+    with pytest.warns(popc.PopcWarning, match="exponent 3 decays too fast for the filter"):
+        model.with_params(k=2.5).reduced.lyapunov(30, 3)
+
+
+def test_the_cancelled_poles_of_a_uniform_delay_are_not_passed_off_as_exponents():
+    system = popc.loads("delay tau ~ Uniform(0.5, 1.5)\nx' = -x/2 - x(t - tau)").reduced
+    with pytest.warns(popc.PopcWarning, match="exponent 3 decays too fast"):
+        found = system.lyapunov(500, 3)
+    assert found.exponents[:2] == approx(roots_of(system, 2), abs=found.errors[0])
+    assert found.errors[0] < 0.03
 
 
 def test_a_conserved_total_is_no_exponent():
