@@ -13,7 +13,7 @@ from scipy import sparse
 from popc.runtime.abi import CompiledFunction
 from popc.runtime.arrays import Flags, Floats, Integers
 from popc.runtime.errors import ArgumentError, ComputationError
-from popc.runtime.field.runs.evaluation import DEGREE, FIT, Past
+from popc.runtime.field.runs.evaluation import DEGREE, Past
 from popc.runtime.field.runs.solution import MOST_PAST_BYTES, Solution
 from popc.runtime.field.system import FieldSystem
 from popc.runtime.lyapunov import control
@@ -22,6 +22,7 @@ from popc.runtime.lyapunov.control import Control
 from popc.runtime.lyapunov.delays import UsedFilters
 from popc.runtime.lyapunov.estimates import Span
 from popc.runtime.native.calls import evaluate, written_places
+from popc.runtime.stepping.segments import FIT
 
 _SAMPLES, _BALANCING_SWEEPS = 24, 60
 # Steps times entries of the Jacobian and vectors, between two returns to Python.
