@@ -70,6 +70,13 @@ def test_delayed_kuramoto_loses_incoherence():
     points = model.density.hopf({"K": (1, 3.5)}).points
     found = [(x.params["K"], x.omega) for x in points if x.frequency is None]
     assert found == [near((1.470086, 0.863486)), near((3.326450, 3.221953))]
+    # On a wave, the ratios of the Fourier modes obey a continued fraction.
+    (wave,) = (each for each in points if each.frequency is not None)
+    radius, ratio = order_parameter(wave.state), 0
+    pull = wave.params["K"] * radius / 2
+    for n in range(60, 0, -1):
+        ratio = pull / (0.1 + 0.1 * n - 1j * (np.pi / 2 - wave.frequency) + pull * ratio)
+    assert ratio * np.exp(-1.5j * wave.frequency) == near(radius)
 
 
 def test_desai_zwanzig_has_three_states_and_a_pitchfork():
