@@ -13,6 +13,7 @@ import network_runs
 import others
 import processors
 import quadrature
+import reference_models
 import spikes
 import starting
 import stiff
@@ -29,6 +30,8 @@ GROUPS = {
     "brian": others.against_brian,
     "jitcdde": others.against_jitcdde,
     "lyapunov": exponents.against_jitcdde,
+    "analyses": reference_models.analyses,
+    "distributed": reference_models.distributed_runs,
     "spikes": spikes.spikes,
     "networks": network_runs.network_runs,
     "stiff": stiff.against_scipy,
