@@ -155,10 +155,6 @@ class RowLaws:
     # For each unknown, the index of its law, or −1 if it is an ordinary one.
     indices: Integers
 
-    @staticmethod
-    def none(size: int) -> "RowLaws":
-        return RowLaws((), np.full(size, -1))
-
     @cached_property
     def has_law(self) -> Flags:
         return self.indices >= 0

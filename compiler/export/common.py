@@ -65,6 +65,11 @@ def comment_text(text: str) -> str:
     return re.sub(r"[^ -~]|[\\{}]", "", in_ascii(text).replace("[", "(").replace("]", ")"))
 
 
+def meaning_of(variable: FieldVariable) -> str:
+    is_stage = variable.statistic.variable.is_hidden
+    return "a stage of a distributed delay" if is_stage else variable.name
+
+
 def with_named_forms(system: DelaySystem, expression: Expr) -> Expr:
     """Eliminated variables keep their names in the present, and are written out in the past."""
     past = [each for each in atoms_of(State, expression) if each.delay != 0]

@@ -114,7 +114,7 @@ def export_ddebiftool(
             for k, (name, value) in enumerate(values.items(), 1)
         ),
         *(
-            f"iv.{variables[x.symbol]} = {k}; % {common.comment_text(x.name)}"
+            f"iv.{variables[x.symbol]} = {k}; % {common.comment_text(common.meaning_of(x))}"
             for k, x in enumerate(system.unknowns, 1)
         ),
         "\n% Column 1 + k of xx is the state at the k-th delay of sys_tau.",

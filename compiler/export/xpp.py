@@ -164,7 +164,7 @@ def export_xpp(
         for value, name in code.helpers.items():
             code.define(f"{name}(a,b)", value)
     declared, warnings = _parameters(system, numbers, names, _MOST_CONSTANTS - len(noises))
-    legend = [(names[x.symbol], x.name) for x in system.differential]
+    legend = [(names[x.symbol], common.meaning_of(x)) for x in system.differential]
     legend += [
         *((shown[x], x.label) for x in shown),
         *((column, name) for name, column in columns.items()),
