@@ -29,6 +29,8 @@ def with_waves(rest: DiagramParts, waves: Sequence[DiagramParts]) -> DiagramPart
     points = _distinct_points([x for each in waves for x in each.points], widths)
     curves = _distinct_curves([x for each in waves for x in each.curves], widths)
     own_points = [_with_frequency(each, points, widths) for each in rest.points]
+    on_cycles = _distinct_points([x for x in own_points if x.frequency is not None], widths)
+    own_points = [x for x in own_points if x.frequency is None] + on_cycles
     points = [x for x in points if not any(_is_on_cycle(x, y, widths) for y in rest.points)]
     curves = [x for x in curves if not any(_is_same_curve(x, y, widths) for y in rest.curves)]
     every = [*rest.points, *(x for each in waves for x in each.points)]
