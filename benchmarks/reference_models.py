@@ -47,6 +47,12 @@ def analyses() -> Iterator[Row]:
     works: dict[str, Callable[[], object]] = {
         "The waves of `delayed_kuramoto`, with their roots": kuramoto.stability,
         "The bifurcations of `chimera` in A": partial(chimera.bifurcations, {"A": (0.1, 0.35)}),
+        "The same in A and β": partial(
+            chimera.bifurcations, {"A": (0.01, 0.5), "beta": (0.01, 0.25)}
+        ),
+        "The waves' curves of `delayed_kuramoto` in K and τ": partial(
+            kuramoto.bifurcations, {"K": (0, 4), "tau": (0, 3)}
+        ),
         "One equation with a gamma delay, Hopf points in its mean": partial(
             lagging.hopf, {"T": (0, 60)}
         ),

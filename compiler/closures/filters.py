@@ -43,8 +43,8 @@ class _Filters:
         populations, topology = tuple(each for each in ordered if each.variables), old.topology
         if topology and NODE_DELAYS in homes and NODE_DELAYS not in topology.populations:
             topology = replace(topology, populations=(*topology.populations, NODE_DELAYS))
-        parts = {"populations": populations, "observables": observed, "topology": topology}
-        return replace(old, filters=tuple(self._filters), **parts)
+        new = replace(old, populations=populations, observables=observed)
+        return replace(new, topology=topology, filters=tuple(self._filters))
 
     def _rewritten(self, value: Expr) -> Expr:
         own = (each for each in atoms_of(Local, value) if each.now in self._variables)
@@ -53,16 +53,14 @@ class _Filters:
         return substituted(value.xreplace(averages), outputs)
 
     def _average(self, average: Average) -> Expr:
-        body, link = average.body, average.linear if isinstance(average, Link) else None
+        body = average.body
         if body in self._variables and body.population in (GLOBAL, NODE_DELAYS):
             return shifted(sympy.Add(*self._output(body, average.delay != 0)), average.delay)
-        read = link[1].body if link and link[1] else None
-        if isinstance(read, Average) and read.body in self._variables:
-            staged, *tapped = self._output(read.body)
+        weight, sent = (isinstance(average, Link) and average.linear) or (ONE, None)
+        if sent and isinstance(sent.body, Average) and sent.body.body in self._variables:
+            staged, *tapped = self._output(sent.body.body)
             # Spikes travel by themselves, and so cannot be sent within a sum.
             if any(each.is_rate for each in reachable(tapped)):
-                assert link and link[1]
-                weight, sent = link
                 links = (self._along(average, weight, each, sent.delay) for each in tapped)
                 return average.changed(body=weight * sent.changed(body=staged)) + sympy.Add(*links)
         return average.changed(body=self._rewritten(body))

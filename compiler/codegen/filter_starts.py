@@ -85,7 +85,7 @@ def _averaged(own: Filter) -> Expr:
 def _started(network: Network, mean: Callable[[Population, Expr], Expr], is_limit: bool) -> Network:
     if not network.filters:
         return network
-    starts, spreads = {}, {}
+    starts, spreads = dict[Expr, Expr](), dict[Expr, Expr]()
     for each in network.populations:
         is_one = is_limit and each.stays_as_it_is
         spreads |= {x.symbol: x.centre if is_one else x.value for x in each.spreads}

@@ -123,7 +123,7 @@ class Cascade:
     @cached_property
     def levels(self) -> Floats:
         """The stages under the constant input 1."""
-        return self.stage_responses(np.zeros(1, np.complex128))[0].real
+        return np.asarray(self.stage_responses(np.zeros(1, np.complex128))[0].real)
 
     def normalised(self) -> "Cascade":
         """With the gain 1 on a constant input, so that the equilibria are the true ones."""
@@ -132,7 +132,7 @@ class Cascade:
 
     def errors(self, law: Law, omegas: Floats) -> Floats:
         """Of the response to e^(iωt), whose modulus is 1."""
-        return np.abs(self.transform(1j * omegas) - law.transform(1j * omegas))
+        return np.asarray(np.abs(self.transform(1j * omegas) - law.transform(1j * omegas)))
 
     def error(self, law: Law, band: float) -> float:
         """The largest at the frequencies up to `band`."""

@@ -40,12 +40,13 @@ def fitted(law: Law, stages: int, budget: Budget) -> Fit:
     band = _RESOLVED * budget.fastest
     if law.deviation == 0:
         return Fit(Cascade.of_taps(np.array([law.mean]), np.ones(1)), 0.0, math.inf)
-    taps = gamma.taps(law) if isinstance(law, Gamma) else _uniform_taps(law)
+    if isinstance(law, Gamma):
+        taps, others = gamma.taps(law), gamma.candidates(law, stages, budget)
+    else:
+        taps, others = _uniform_taps(law), _windows(law, stages, budget)
     if law.deviation < _NARROW * law.mean:
         band = min(band, REACH_OF_TAPS / law.deviation)
         return Fit(taps, taps.error(law, band), band)
-    is_gamma = isinstance(law, Gamma)
-    others = gamma.candidates(law, stages, budget) if is_gamma else _windows(law, stages, budget)
     if math.isfinite(band):
         return _best(law, [*others, taps], band, budget.tolerance)
     tried = []

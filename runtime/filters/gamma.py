@@ -9,7 +9,7 @@ damped oscillations, whose poles come from a Hankel matrix of its samples (Kung 
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import lru_cache
 
@@ -37,10 +37,10 @@ def candidates(law: Gamma, stages: int, budget: Budget) -> Iterator[Cascade]:
     """Those with stages that the budget allows, the mildest first."""
     rate, shape = law.shape / law.mean, law.shape
     own = budget.in_units_of(rate)
+    found: Iterable[Cascade]
     if 0 < law.stages <= stages:
-        found = [Cascade.of_stages(np.ones(law.stages), np.eye(law.stages)[-1])] * (
-            own.fastest >= 1
-        )
+        chain = Cascade.of_stages(np.ones(law.stages), np.eye(law.stages)[-1])
+        found = [chain] if own.fastest >= 1 else []
     elif shape < stages + 1 - _LEAST_FOR_MIXTURE:
         found = _mixtures(shape, stages, own)
     else:
@@ -121,7 +121,7 @@ def _bump(shape: float, count: int) -> Cascade:
 
 def _with_poles(poles: Complexes, delay: float, law: Gamma) -> Cascade:
     """The weights are fitted to the transform by least squares."""
-    rates, returns = [], []
+    rates, returns = list[float](), list[float]()
     for pole in sorted(poles[poles.imag >= 0], key=lambda each: -abs(each.imag)):
         second = 2 * abs(pole.real)
         first = abs(pole) ** 2 / second

@@ -48,8 +48,7 @@ class Filters:
     ) -> None:
         """For fixed steps of the length `step`, or else for adaptive ones."""
         self.errors: dict[str, DelayError] = {}
-        # The slowest decay that is a filter's own.
-        self.slowest_rate, self._has_stiff_limit = math.inf, step is not None or not can_be_implicit
+        self._is_explicit = step is not None or not can_be_implicit
         self._histories: list[StageHistories] = []
         parts = [parameters]
         for layout in timing.filters:
@@ -59,7 +58,6 @@ class Filters:
             # One delay may be read at several multiples, each with its filter.
             old = self.errors.get(layout.name, DelayError(0.0, math.inf))
             self.errors[layout.name] = DelayError(max(error, old.error), min(band, old.frequency))
-            self.slowest_rate = float(np.min(-cascade.poles.real, initial=self.slowest_rate))
             cascade = _padded(cascade, layout.stages, law, options, step)
             history = StageHistories(layout.name, law, cascade, partial(self._edges, timing))
             self._histories.append(history)
@@ -77,7 +75,7 @@ class Filters:
     def noted_in(self, recording: Recording) -> Recording:
         for name, (error, frequency) in self.errors.items():
             if error > _LARGE_ERROR:
-                remedy = " Lower dt." if self._has_stiff_limit else ""
+                remedy = " Lower dt." if self._is_explicit else ""
                 warn(
                     f"the distributed delay {name} is rendered with an error of {error:.1g} at "
                     f"frequencies up to {frequency:.2g}.{remedy}"
