@@ -9,6 +9,7 @@ from popc.runtime.arrays import Floats, Integers
 from popc.runtime.errors import ArgumentError
 from popc.runtime.exact import workspace as at
 from popc.runtime.exact.ensemble import Ensemble
+from popc.runtime.firing.tables import has_marks
 from popc.runtime.native.scalar import BLOCK_SIZE, CACHE_LINE, ROW
 from popc.runtime.random.xoshiro import GROUP
 
@@ -28,6 +29,7 @@ class BlockTables:
     """Unless the method `predicts_all` units, only the step checks need the predicted rows.
 
     A block without sampled units then ends before those rows, if it has no others after them.
+    One whose jumps are predicted has a row of marks before its offset.
     """
 
     def __init__(self, ensemble: Ensemble, predicts_all: bool) -> None:
@@ -46,7 +48,8 @@ class BlockTables:
             is_whole = (own_samples > 0) | (kind.rows > 2 * kind.moving_rows)
             # The clocks and the memories of events are never predicted.
             predicted = len(kind.variables) if kind.step else kind.moving_rows
-            lengths = ROW * np.where(
+            marks = ROW * has_marks(kind, predicts_all)
+            lengths = marks + ROW * np.where(
                 is_whole, kind.rows, kind.moving_rows + predicts_all * predicted
             )
             strides = -(-counts // GROUP) * GROUP
@@ -54,7 +57,7 @@ class BlockTables:
                 np.full(len(first), index),
                 first,
                 counts,
-                offset + np.cumsum(lengths) - lengths,
+                offset + np.cumsum(lengths) - lengths + marks,
                 state + kind.private_noises * np.arange(len(first)),
                 strides,
                 (MOST_NORMALS if kind.private_noises == 1 else BLOCK_SIZE) // strides,

@@ -106,7 +106,8 @@ def set_up_blocks(
     longest = int(np.clip(_MOST_SUMS // sums, *_PASSES_IN_A_BATCH)) if has_batches else 1
     control = np.zeros(at.FAILED_REPEAT + 1, dtype=np.int64)
     control[at.FAILED_AVERAGE] = -1
-    events = event_tables(layout, options.seed, tables.populations[:, at.FIRST_BLOCK])
+    first_blocks = tables.populations[:, at.FIRST_BLOCK]
+    events = event_tables(layout, options.seed, first_blocks, table.predicts_all)
     return Blocks(
         seed=int(options.seed),
         threads=threads,

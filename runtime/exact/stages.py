@@ -7,6 +7,7 @@ the same two stages, with all of the drift in the first.
 
 In a model with events, one stage takes the whole step, with the coefficients of both its ends. If
 those at the end need averages, a stage before it predicts them by a whole step, events included.
+`firing.predictions` keeps a predicted jump from holding back its own firing.
 
 A step check takes a trial step, which leaves the run as it was, and compares the increments of some
 units at its start and at its end.

@@ -16,6 +16,7 @@ from popc.runtime import abi
 from popc.runtime.abi.events import FIRINGS, NEVER, SAFE_MARGIN, TALLIES
 from popc.runtime.firing import tables as at
 from popc.runtime.firing.path import follow
+from popc.runtime.firing.predictions import call_up_expected, marks_of, note_prediction, note_step
 from popc.runtime.firing.unit import Unit, copy, unit_in
 from popc.runtime.native.intrinsics import (
     as_integers,
@@ -70,20 +71,29 @@ def _step_block(
     apart = int(table[at.PRIVATE_NOISES] > 0 or u.sources == 0)
     first = (block - table[at.FIRST_BLOCK]) * BLOCK_SIZE
     reaches, chosen = _reaches(u, first, apart, as_singles(spare)), as_integers(moved(spare, ROW))
+    is_marked, marks = table[at.HAS_MARKS], marks_of(units)
+    if is_marked and not is_prediction:
+        call_up_expected(marks, as_singles(scratch))
     found = _within_reach(as_singles(scratch), reaches, apart, count if u.events else 0, chosen)
     is_endless, i = False, 0
     for index in range(_after_releases(u, units, shared, noise, weights, scratch, chosen, found)):
         i = chosen[index]
-        column, u.stream[1] = moved(units, i), apart * (first + i)
+        column, before = moved(units, i), moved(scratch, ROW + i)
         if is_of_nodes:
             instant = _instant(table, moved(shared, i), ROW)
             _begin(u, moved(shared, i), ROW)
-        _load(u, column, moved(scratch, ROW + i), moved(noise, i), weights)
         is_logged = not is_prediction and _is_watched(table, block * BLOCK_SIZE + i)
-        is_done = follow(u, instant, np.float64(reaches[apart * i]), first + i if is_logged else -1)
-        is_endless = not (is_done or is_prediction)
+        reach, logged_as = np.float64(reaches[apart * i]), first + i if is_logged else -1
+        for attempt in range(2):
+            u.stream[1] = apart * (first + i)
+            _load(u, column, before, moved(noise, i), weights)
+            is_endless = not (follow(u, instant, reach, logged_as, attempt > 0) or is_prediction)
+            if is_endless or is_prediction or not (is_marked and note_step(u, marks, i)):
+                break
         if is_endless:
             break
+        if is_marked and is_prediction:
+            note_prediction(u, marks, i, before)
         _store(u, column, is_prediction)
         for tally in range(TALLIES * u.events * is_of_nodes):
             sums[tally * ROW + i] = u.tallies[tally]

@@ -27,14 +27,15 @@ _ROUNDING = 1e-6
 
 
 @jitable
-def follow(u: Unit, instant: float, reach: float, logged_as: int) -> bool:
+def follow(u: Unit, instant: float, reach: float, logged_as: int, is_frozen: bool) -> bool:
     """Take the state through the step, with an impulse at the share `instant`.
 
     False if it fires without end. The exponential random number `reach` serves its first segment.
-    Its firing times are kept unless `logged_as` is negative.
+    Its firing times are kept unless `logged_as` is negative. If it `is_frozen`, its drift and its
+    noise have the coefficients of the step's start throughout.
     """
     time, last_firing, at_once = 0.0, -1.0, 0
-    if u.table[at.IS_RENEWED] and instant == NEVER and u.releases[0] <= 0:
+    if u.table[at.IS_RENEWED] and instant == NEVER and u.releases[0] <= 0 and not is_frozen:
         time = _renew(u, reach, logged_as)
         if time == 1:
             return True
@@ -48,7 +49,7 @@ def follow(u: Unit, instant: float, reach: float, logged_as: int) -> bool:
         evaluate(u, at.LEVELS, time, u.state, u.early_levels)
         if not _finds_due(u, time):
             end = min(end, instant, time + _LEAVING if _is_on_level(u, time) else 1.0)
-            span = take_segment(u, time, end - time)
+            span = take_segment(u, time, end - time, is_frozen)
             taken = span * move_to_crossing(u, time, span, reach)
             reach = exponential(u.stream)
             _remember(u, time)

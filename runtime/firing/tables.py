@@ -16,12 +16,13 @@ VARIABLES, MOVING, ROWS, DELAYED, PRIVATE_NOISES, SOURCES, TERMS, EVENTS = range
 COEFFICIENTS, LATE, TIME, INSTANT = range(14, 18)
 # Its seed, its first block, the number of its first event, and the room for each vector of a unit.
 SEED, FIRST_BLOCK, FIRST_EVENT, WIDTH = range(18, 22)
-# Whether each unit is a node, whether a firing renews it, and two tables of random numbers.
-IS_OF_NODES, IS_RENEWED, EXPONENTIALS, SQUARED_NORMALS = range(22, 26)
+# Whether each unit is a node, whether a firing renews it, and whether its blocks have marks
+# for predicted firings. Then two tables of random numbers.
+IS_OF_NODES, IS_RENEWED, HAS_MARKS, EXPONENTIALS, SQUARED_NORMALS = range(22, 27)
 # The addresses of the firing times, of their count, and of a bit for each unit that is recorded.
-LOG, LOGGED, WATCHED, LOG_SIZE = range(26, 30)
+LOG, LOGGED, WATCHED, LOG_SIZE = range(27, 31)
 # Then come three entries for each event, and three for each noise term.
-HEADER, ENTRIES = 30, 3
+HEADER, ENTRIES = 31, 3
 CLOCK, MEMORY, HAS_JUMPS = range(ENTRIES)
 VARIABLE, SOURCE, TAKES_TRAPEZOID = range(ENTRIES)
 # A thread's scratch has a row for the margins, one for each variable as it was, spare ones for
@@ -29,7 +30,13 @@ VARIABLE, SOURCE, TAKES_TRAPEZOID = range(ENTRIES)
 SPARE_ROWS, VECTORS = 3, 20
 
 
-def event_tables(layout: ExactLayout, seed: int, first_blocks: Integers) -> Integers:
+def has_marks(kind: PopulationLayout, is_predicted: bool) -> bool:
+    return is_predicted and kind.step is not None and any(x.has_jumps for x in kind.step.events)
+
+
+def event_tables(
+    layout: ExactLayout, seed: int, first_blocks: Integers, is_predicted: bool
+) -> Integers:
     """A row for each population. The entries for firing times are left at 0."""
     rows, first_event = [], 0
     for index, kind in enumerate(layout.populations):
@@ -46,7 +53,7 @@ def event_tables(layout: ExactLayout, seed: int, first_blocks: Integers) -> Inte
                 *(kind.private_noises, step.sources, len(step.noise_terms), len(step.events)),
                 *(step.coefficients, late, step.time, step.instant),
                 *(own.view(np.int64)[0], first_blocks[index], first_event, _width(kind)),
-                *(kind.is_of_nodes, step.is_renewed),
+                *(kind.is_of_nodes, step.is_renewed, has_marks(kind, is_predicted)),
                 *(exponentials().ctypes.data, squared_normals().ctypes.data),
                 *[0] * (HEADER - LOG),
                 *(x for each in step.events for x in (each.clock, each.memory, each.has_jumps)),

@@ -114,12 +114,12 @@ def of_event(u: Unit, levels: Any, event: int) -> Any:
 
 
 @jitable
-def take_segment(u: Unit, start: float, span: float) -> float:
+def take_segment(u: Unit, start: float, span: float, is_frozen: bool) -> float:
     """Heun's step from the state, over `span` or over less where the drift is steep.
 
-    Returns the span that it took.
+    Returns the span that it took. If it `is_frozen`, the coefficients stay as at the step's start.
     """
-    evaluate(u, at.SLOPES, start, u.state, u.early_slopes)
+    evaluate(u, at.SLOPES, 0.0 if is_frozen else start, u.state, u.early_slopes)
     steepness, weight = _steepest(u, u.early_slopes) * u.h, u.early_weight
     if abs(steepness) * span > STEEPEST:
         least = _SHORTEST_RUNAWAY if steepness > 0 else 0.0
@@ -135,7 +135,7 @@ def take_segment(u: Unit, start: float, span: float) -> float:
         for i in range(u.variables):
             u.guess[i] = u.state[i] + span * u.h * u.early_slopes[i]
         shake(u, u.guess, u.increment)
-        evaluate(u, at.SLOPES, start + span, u.guess, u.late_slopes)
+        evaluate(u, at.SLOPES, 0.0 if is_frozen else start + span, u.guess, u.late_slopes)
         if abs(_steepest(u, u.late_slopes)) * u.h * span <= 2 * STEEPEST:
             _correct(u, span * u.h * (1 - weight))
             return span
