@@ -156,6 +156,7 @@ class Derivation:
 
         if not key.has_filters:
             return derived(network), network
+        # Any refusal is worded for the model as it is written, before it has filters.
         self.field(key.system)
         network = with_filters(network)
         # The stages at the end of the time without inputs are where the run takes them from.

@@ -29,16 +29,16 @@ def real_solutions(polynomials: list[Polynomial]) -> tuple[Floats, bool]:
     if len(polynomials) == 1:
         coefficients = [polynomials[0].get((n,), 0) for n in range(max(polynomials[0])[0], -1, -1)]
         roots: Complexes = np.roots(coefficients)[:, None]
-        is_complete = True
+        scales, is_complete = np.ones(1), True
     else:
         with np.errstate(all="ignore"):
             scales = _scales(polynomials)
             scaled = [{k: c * np.prod(scales**k) for k, c in p.items()} for p in polynomials]
             roots, is_complete = _by_homotopy(scaled)
-            roots = roots * scales
-    # A path that is not known to have arrived may still be near a real solution.
+    # A path that is not known to have arrived may still be near a real solution. Rounding is
+    # alike in all unknowns only while they are scaled.
     slack = (_NEARLY_REAL if is_complete else 0.1) * np.abs(roots).max(axis=1, initial=0) + 1e-9
-    return roots.real[np.abs(roots.imag).max(axis=1, initial=0) <= slack], is_complete
+    return scales * roots.real[np.abs(roots.imag).max(axis=1, initial=0) <= slack], is_complete
 
 
 def _scales(polynomials: list[Polynomial]) -> Floats:

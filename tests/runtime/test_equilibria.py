@@ -3,6 +3,7 @@ import pytest
 import sympy
 
 import popc
+from popc.runtime.equilibria.polynomials import real_solutions
 from popc.runtime.equilibria.steps import shortest_steps
 
 
@@ -87,3 +88,12 @@ def test_steps_for_many_unknowns_are_the_shortest_also_where_the_jacobian_is_sin
     rates = (jacobians @ random.normal(size=(3, 70, 1)))[..., 0]
     expected = [np.linalg.lstsq(a, -b, 1e-12)[0] for a, b in zip(jacobians, rates, strict=True)]
     assert shortest_steps(jacobians, rates) == pytest.approx(np.array(expected), abs=1e-9)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1.0, 1e6, 1e12])
+def test_the_origin_is_a_real_solution_in_any_units(unit):
+    """A Stuart–Landau unit, of which one axis is measured in another unit."""
+    first = {(3, 0): -(unit**-2), (1, 2): -9, (1, 0): 1, (0, 1): 6 * unit}
+    second = {(2, 1): -(unit**-2), (1, 0): -2 / (3 * unit), (0, 3): -9, (0, 1): 1}
+    solutions, _ = real_solutions([first, second])
+    assert (np.abs(solutions / [unit, 1]).max(axis=1) < 1e-9).sum() == 1

@@ -162,7 +162,7 @@ def test_the_time_without_inputs_covers_the_law():
 NETWORK = """
 array W = [[0, 1, 0], [-1, 0, 0.5], [0.3, -1, 0]], L = [[0, 0.2, 0], [0.3, 0, 0.7], [0.1, 0.5, 0]]
 array b = [1, 0.2, -0.6]
-param N = 10
+param N = 5000
 {}
 unit U {{
     input I
@@ -181,7 +181,7 @@ def test_on_a_network_a_fixed_delay_of_each_edge_may_follow():
     own = NETWORK.format("delay tau ~ Exponential(0.5)", "", "x(t - tau - L)", "x(t - tau)")
     chain = NETWORK.format("", "z' = 2*(x - z)\ninit z = b", "z(t - L)", "z")
     wanted = popc.loads(chain).moments.simulate(3, every=0.1)
-    for system, error in (("moments", 1e-6), ("density", 2e-5)):
-        run = popc.loads(own).system(system).simulate(3, every=0.1)
+    for system, error in (("moments", 1e-6), ("density", 2e-5), ("exact", 0.03)):
+        run = popc.loads(own).system(system).simulate(3, every=0.1, seed=1)
         for name in ("mean(A.x)", "late"):
             assert np.abs(run[name] - wanted[name]).max() < error
