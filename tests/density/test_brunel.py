@@ -46,6 +46,18 @@ def test_unlike_populations_with_a_delay_each():
     assert found.roots[0] == pytest.approx(optimize.newton(determinant, found.roots[0]), rel=1e-5)
 
 
+def test_a_hopf_point_of_a_narrow_density_on_a_wide_grid():
+    """The search follows each root by its velocity, which is the most delicate there."""
+    model = popc.load("brunel_hakim").with_params(d=1.25)
+    (hopf,) = model.density.hopf({"sigma_ext": (0.5, 5)}).points
+    rate, root = hopf.state["mean(A.spike)"], 1j * hopf.omega
+    cell = Leaky(
+        25 - 2000 * rate, np.sqrt(hopf.params["sigma_ext"] ** 2 + 200 * rate), refractory=0
+    )
+    gain = np.dot(cell.susceptibilities(root), [-2000, 200]) * np.exp(-1.25 * root)
+    assert (cell.rate, gain) == pytest.approx((rate, 1), rel=1e-5)
+
+
 def test_the_density_and_the_units_oscillate_alike():
     model = popc.load("brunel_hakim").with_params(N=10**6).with_init("A.v ~ Normal(16, 1)")
     runs = model.density.simulate(45, rtol=3e-2), model.exact.simulate(45, dt=0.1, seed=1)

@@ -25,8 +25,8 @@ _FIRST = np.array([1.0, 0.4, 0.1])
 _TRIED = np.union1d(np.geomspace(1e-4, 1, 50), np.linspace(0.02, 1, 50))
 # Relative: what is left of a vector that the others span, and the least error that is aimed at.
 _DEPENDENT, _LEAST_ERROR = 1e-11, 1e-9
-# Relative changes of the coefficients: up to which the same space serves, and the same frequencies.
-_SAME_SPACE, _SAME_FREQUENCIES = 1e-5, 0.02
+# The relative change of the coefficients up to which the same frequencies serve.
+_SAME_FREQUENCIES = 0.02
 
 
 class _Space:
@@ -52,12 +52,9 @@ class _Space:
                 vector = vector - (basis @ vector) @ basis
             if (rest := np.sqrt(vector @ vector)) > _DEPENDENT * length:
                 basis = np.vstack([basis, vector / rest])
-        self.extend(basis[len(self.basis) :])
-
-    def extend(self, orthonormal: Floats) -> None:
-        masses = (orthonormal / self.roots).reshape(-1, *self._found.masses.shape)
+        masses = (basis[len(self.basis) :] / self.roots).reshape(-1, *self._found.masses.shape)
         self._images = np.vstack([self._images, self._flat(self._found.solved(0, masses)).real])
-        self.basis = np.vstack([self.basis, orthonormal])
+        self.basis = basis
 
     def expand(self, blocks: int) -> None:
         """By M B and further powers of M, which bring out the slowest modes."""
@@ -123,20 +120,21 @@ class _Made(NamedTuple):
     coefficients: Floats
     space: _Space
 
-    def serves(self, found: Stationary, forcing: Floats, top: float, share: float) -> bool:
+    def serves(self, found: Stationary, forcing: Floats, top: float) -> bool:
         is_same = (self.top, len(self.space.starts)) == (top, len(forcing))
-        return is_same and are_alike([found.tables.coefficients], [self.coefficients], found, share)
+        tables = [found.tables.coefficients]
+        return is_same and are_alike(tables, [self.coefficients], found, _SAME_FREQUENCIES)
 
 
 class Interpolator:
     """For the states of one population. Those nearby share their frequencies, which saves time.
 
-    Those very near share the space itself, so that a root moves smoothly between them.
+    They cannot share the space itself. A change of the state leads out of it at first order, so
+    a root would move at a wrong velocity, however small the change.
     """
 
     def __init__(self) -> None:
         self._searched: _Made | None = None
-        self._last: _Made | None = None
 
     def __call__(
         self,
@@ -148,22 +146,16 @@ class Interpolator:
         further: int,
     ) -> Projection:
         """Accurate up to the frequency `top`, and with `further` vectors for the slowest modes."""
-        last, searched = self._last, self._searched
-        if last and last.serves(found, forcing, top, _SAME_SPACE):
-            space = _Space(found, forcing, bodies, last.space.roots)
-            space.extend(last.space.basis)
-            return space.projection()
+        searched = self._searched
         space = _Space(found, forcing, bodies, roots_of_weights(found))
         space.expand(further // 2)
-        made = _Made(top, found.tables.coefficients, space)
-        if searched and searched.serves(found, forcing, top, _SAME_FREQUENCIES):
+        if searched and searched.serves(found, forcing, top):
             for omega in searched.space.frequencies:
                 space.match(omega)
         elif space.grow(top, max(tolerance, _LEAST_ERROR)) > 1e3 * tolerance:
             raise too_many_modes(found)
         else:
-            self._searched = made
+            self._searched = _Made(top, found.tables.coefficients, space)
         if further > 1:
             space.sharpen(1 + further // 5, top)
-        self._last = made
         return space.projection()
