@@ -113,9 +113,10 @@ class Compiled:
     def quantities(self, system: SystemKind, cumulants: bool = False) -> list[str]:
         """The names of what a run records."""
         if system.has_formulas:
-            return [each.name for each in self.field_layout(system).quantities]
-        layout = self.exact(cumulants) if system.has_units else self.density(cumulants)
-        return [each.name for each in layout.quantities]
+            listed = self.field_layout(system).quantities
+        else:
+            listed = (self.exact if system.has_units else self.density)(cumulants).quantities
+        return [each.name for each in listed if not each.variable.is_hidden]
 
     def field(
         self, system: SystemKind, nodes: Nodes | None = None, for_run: bool = False

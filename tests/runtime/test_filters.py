@@ -138,6 +138,12 @@ def test_every_system_agrees_with_the_chain(system, error):
     assert not [name for name in run.variables if "tau" in name]
 
 
+@pytest.mark.parametrize("system", ["exact", "moments", "density"])
+def test_a_sweep_measures_what_a_run_records(system):
+    swept = getattr(popc.loads(DELAYED), system).sweep({"T": [0.5]}, 0.1, workers=1)
+    assert swept["status"].item() == "ok" and "mean(A.x)" in swept["quantity"]
+
+
 def test_a_run_goes_on_bit_for_bit_and_states_its_error(cli):
     with open("delayed.pop", "w", encoding="utf-8") as file:
         file.write(DELAYED)
