@@ -69,7 +69,7 @@ class LawMatrix(SparseDelayMatrix):
 
     @cached_property
     def memory_time(self) -> float:
-        return self.terms.longest_delay + self._laws.memory_time
+        return max(self.terms.longest_delay + self._laws.memory_time, 1e-6 / self.rate)
 
     @property
     def leftmost_line(self) -> float:

@@ -73,7 +73,7 @@ def window_guesses(
     G(λ + i · shift), as in a frame that turns.
     """
     heights = [0.0] if shifts is None else np.unique(-shifts[laws.has_law]).tolist()
-    memory = terms.longest_delay + laws.memory_time
+    memory = max(terms.longest_delay + laws.memory_time, _INSTANT)
     # A root at 0 would drown all others, were it the centre.
     beside, covered = 0.0137 * min(rate, 1 / memory, -laws.abscissa), 0.0
     # No delay has an effect on a root that grows fast.

@@ -274,6 +274,12 @@ def test_distributed_delays_shift_the_transform():
         assert sides == pytest.approx(square**2 * ahead * behind)
 
 
+def test_a_wave_whose_distributed_delay_has_the_mean_zero():
+    """With no delay, R² = 1 − 2γ/K relaxes at the rate K − 2γ."""
+    (wave,) = SPREAD_DELAYS.with_params(T=0).reduced.stability().waves
+    assert (wave.frequency, leading(wave)) == pytest.approx((3, 2 - 5.2))
+
+
 @pytest.mark.parametrize("model", [KURAMOTO, SPREAD_DELAYS, PAIR.with_params(d=0.2)])
 @pytest.mark.parametrize("root", [0.0, 0.7j])
 def test_the_derivatives_of_a_waves_matrix(model, root):
