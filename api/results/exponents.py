@@ -59,7 +59,10 @@ class Lyapunov(Result):
         elif first < -error:
             said = "Nearby runs approach this one: its largest exponent is negative."
         elif first <= error:
-            said = "The largest exponent is 0 within its error, as on a cycle or a torus."
+            said = (
+                "The largest exponent is 0 within its error, as on a cycle or a torus, or in a run "
+                "that is too short to tell."
+            )
         elif self._growth.is_off_attractor:
             said = "The run is on no attractor, so its positive exponent shows no chaos."
         else:

@@ -120,13 +120,14 @@ class AlongLine:
             search += self._cycles.how_searched()
         return search
 
-    def how_to_find_rotations(self) -> str:
+    def how_to_find_rotations(self, has_distributed_delay: bool) -> str:
         """For a system with phases whose waves are not sought."""
         field = self._line.system
         if self._cycles or not (field.phases or field.order_parameters):
             return ""
         command = "popc cycle" if field.discretisation() else "bifurcations --cycles"
-        way = "a run shows" if field.node_count else f"{command} finds"
+        needs_run = field.node_count or (has_distributed_delay and field.discretisation())
+        way = "a run shows" if needs_run else f"{command} finds"
         return f"A state that rotates is a cycle, which {way}. "
 
 

@@ -92,9 +92,9 @@ class _DiagramSearch:
         parts, said = self._rest, self._rest.search
         if waves.found is None:
             said += f"{waves.omission} " if waves.omission else ""
-            said += (
-                self._search.how_to_find_rotations() if isinstance(self._search, AlongLine) else ""
-            )
+            if isinstance(self._search, AlongLine):
+                distributed = analysis.bound.compiled.outline.distributed
+                said += self._search.how_to_find_rotations(bool(distributed))
         elif waves.found:
             parts = with_waves(parts, [each for each, _ in waves.found])
             said += "No equilibrium was found. " if failure else ""

@@ -72,7 +72,7 @@ def refuse_own_past(body: Expr) -> None:
         )
 
 
-def refuse_own_distributed_past(population: Population, who: str) -> None:
+def refuse_own_distributed_past(population: Population, who: str, further: str = "") -> None:
     for variable in population.variables:
         if variable.law:
             name = variable.law.name
@@ -81,7 +81,7 @@ def refuse_own_distributed_past(population: Population, who: str) -> None:
                 f"{who} holds the units' distribution at one time, and the distributed delay "
                 f"{name} needs each unit's own past here",
                 f"Delay an average instead, as in mean(pre.x(t - {name})), or give the unit a "
-                f"variable for each stage of the delay. {ONLY_EXACT}",
+                f"variable for each stage of the delay. {further}{ONLY_EXACT}",
             )
 
 

@@ -61,7 +61,8 @@ def close(
             else:
                 _refuse_jumps(switched)
                 if (switched.closure.method, switched.closure.order) != ("cumulants", 1):
-                    refuse_own_distributed_past(switched, "this closure")
+                    means = "With closure cumulants(1), which keeps only the means, it is taken. "
+                    refuse_own_distributed_past(switched, "this closure", means)
                 closed[population.name] = by_kind(switched).named(population.name)
     findings.raise_any()
 
