@@ -1,8 +1,10 @@
 """Branches of equilibria in one parameter."""
 
 import math
+from bisect import bisect
 from dataclasses import dataclass, replace
-from itertools import takewhile
+from functools import partial
+from itertools import compress, pairwise, takewhile
 
 import numpy as np
 
@@ -19,6 +21,8 @@ SHRINKS = "the family of equilibria shrinks to a point"
 JOINS = "it runs into a branch that is listed already"
 # Relative to the typical sizes: a state that is far out, and one that is out of all reach.
 _FAR, _BEYOND = 1e6, 1e15
+# In scaled lengths.
+_BESIDE_PITCHFORK = 2e-4
 
 
 @dataclass
@@ -123,12 +127,33 @@ def without_return(problem: BranchProblem, curve: Curve) -> Curve:
 
 
 def regular_nodes(branch: Branch) -> list[Node]:
-    """Those away from a point to which the family shrinks, where rounding drowns its roots."""
+    """Those away from the points at which rounding drowns a root: one to which the family shrinks,
+    and the tip of a pitchfork.
+    """
     nodes, problem = branch.curve.nodes, branch.problem
     tips = [nodes[end] for end in (0, -1) if branch.curve.ends[end] == SHRINKS]
-    return [
-        x for x in nodes if all(arclength.separation(problem, tip, x) > 2e-3 for tip in tips)
-    ] or nodes
+    distance = partial(arclength.separation, problem)
+    is_kept = [all(distance(tip, x) > 2e-3 for tip in tips) for x in nodes]
+    for index, (node, following) in enumerate(pairwise(nodes)):
+        if node.orientation * following.orientation < 0:
+            # Any nearer, the tangents too are lost in rounding.
+            far = [i for i, x in enumerate(nodes) if distance(node, x) > _BESIDE_PITCHFORK]
+            after = bisect(far, index)
+            first, last = far[after - 1 : after + 1] if 0 < after < len(far) else (index, index)
+            if spans_pitchfork(problem, nodes[first], nodes[last]):
+                is_kept[first + 1 : last] = [False] * (last - first - 1)
+    return list(compress(nodes, is_kept)) or nodes
+
+
+def spans_pitchfork(problem: BranchProblem, first: Node, second: Node) -> bool:
+    """Whether the branch turns back at a branch point between two close nodes.
+
+    A root only touches 0 there. At the distance s it is of the order s², and its rounding of 1/s.
+    """
+    turns = (
+        first.tangent[-1] * second.tangent[-1] < 0 and first.orientation * second.orientation < 0
+    )
+    return turns and arclength.separation(problem, first, second) < 10 * _BESIDE_PITCHFORK
 
 
 def _is_mirrored(problem: BranchProblem, nodes: list[Node], turn: int) -> bool:

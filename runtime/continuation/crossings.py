@@ -16,7 +16,7 @@ import numpy as np
 
 from popc.runtime.arrays import Complexes
 from popc.runtime.continuation.arclength import Node, between, locate, separation
-from popc.runtime.continuation.branches import Branch, BranchProblem, regular_nodes
+from popc.runtime.continuation.branches import Branch, BranchProblem, regular_nodes, spans_pitchfork
 from popc.runtime.errors import ComputationError, warn
 from popc.runtime.spectrum.matrix import CharacteristicMatrix
 from popc.runtime.spectrum.roots import Spectrum, only_counted, spectrum, track
@@ -88,6 +88,9 @@ def scan(branch: Branch, tick: Callable[[], None] = lambda: None, effort: float 
             spectra.visit(middle := (first + last) // 2, False)
             heapq.heappush(waiting, spectra.stretch(first, middle))
             heapq.heappush(waiting, spectra.stretch(middle, last))
+            continue
+        is_unchanged = len({spectra.points[x].spectrum.unstable for x in (first, last)}) == 1
+        if is_unchanged and spans_pitchfork(problem, nodes[first], nodes[last]):
             continue
         is_patient = sum(bool(each.unclear) for each in examined.values()) < _MOST_UNCLEAR
         own = examined[last] = Scan([], [], [], [])

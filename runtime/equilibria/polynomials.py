@@ -26,10 +26,11 @@ def real_solutions(polynomials: list[Polynomial]) -> tuple[Floats, bool]:
     polynomials = [{key: float(c) for key, c in each.items() if c != 0} for each in polynomials]
     if not all(each and np.isfinite(list(each.values())).all() for each in polynomials):
         return np.empty((0, len(polynomials))), False
+    scales: Floats = np.ones(1)
     if len(polynomials) == 1:
         coefficients = [polynomials[0].get((n,), 0) for n in range(max(polynomials[0])[0], -1, -1)]
         roots: Complexes = np.roots(coefficients)[:, None]
-        scales, is_complete = np.ones(1), True
+        is_complete = True
     else:
         with np.errstate(all="ignore"):
             scales = _scales(polynomials)

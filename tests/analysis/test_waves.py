@@ -230,6 +230,28 @@ def test_two_phases_have_waves_and_no_equilibrium():
         PAIR.with_params(K=0).reduced.stability()
 
 
+def test_unequal_waves_are_unstable_up_to_the_tips_of_their_pitchforks():
+    """Two Stuart–Landau units. Equal amplitudes R part where K = R² |cos Ωτ − b sin Ωτ|."""
+    model = popc.loads("""param tau = 1
+        unit U {
+            input I, J
+            let r2 = x^2 + y^2
+            x' = (1 - r2)*x - (3 - r2/2)*y + I
+            y' = (1 - r2)*y + (3 - r2/2)*x + J
+        }
+        population A[1] = U
+        population B[1] = U
+        couple A -> B, B -> A: I += (pre.x(t - tau) - x)/5
+        couple A -> B, B -> A: J += (pre.y(t - tau) - y)/5""")
+    diagram = model.reduced.bifurcations({"tau": (0.25, 0.6)})
+    assert [each.kind for each in diagram.points] == ["branch_point"] * 2
+    for each in diagram.points:
+        angle, square = each.frequency * each.params["tau"], each.state["mean(A.x)"] ** 2
+        assert square * abs(np.cos(angle) - np.sin(angle) / 2) == pytest.approx(0.2, rel=1e-6)
+    (unequal,) = [each for each in diagram.branches if each.params["tau"].min() > 0.29]
+    assert (unequal.unstable_roots == 1).all()
+
+
 def test_covariances_turn_with_the_means():
     unit = "noise eta\nlet g = 1 - x^2 - y^2\nx' = g*x - 2*y + I + xi/4\ny' = g*y + 2*x + J + eta/4"
     rest = "couple A -> A: J += mean(pre.y(t - 0.5) - y)"
