@@ -156,6 +156,13 @@ def spans_pitchfork(problem: BranchProblem, first: Node, second: Node) -> bool:
     return turns and arclength.separation(problem, first, second) < 10 * _BESIDE_PITCHFORK
 
 
+def tip_between(branch: Branch, first: Node, second: Node) -> list[Node]:
+    """Of any nodes between two, the one whose parameter is furthest from theirs."""
+    nodes = branch.curve.nodes
+    begin, end = (next(i for i, x in enumerate(nodes) if x is each) for each in (first, second))
+    return sorted(nodes[begin + 1 : end], key=lambda x: abs(x.x[-1] - first.x[-1]))[-1:]
+
+
 def _is_mirrored(problem: BranchProblem, nodes: list[Node], turn: int) -> bool:
     """Whether the two sides of a turn hold the same family at one value of the parameter."""
     sides = [nodes[max(turn - 3, 0) : turn + 1][::-1], nodes[turn + 1 : turn + 5]]

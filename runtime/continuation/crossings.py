@@ -9,14 +9,20 @@ import heapq
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise, starmap
 
 import numpy as np
 
 from popc.runtime.arrays import Complexes
 from popc.runtime.continuation.arclength import Node, between, locate, separation
-from popc.runtime.continuation.branches import Branch, BranchProblem, regular_nodes, spans_pitchfork
+from popc.runtime.continuation.branches import (
+    Branch,
+    BranchProblem,
+    regular_nodes,
+    spans_pitchfork,
+    tip_between,
+)
 from popc.runtime.errors import ComputationError, warn
 from popc.runtime.spectrum.matrix import CharacteristicMatrix
 from popc.runtime.spectrum.roots import Spectrum, only_counted, spectrum, track
@@ -91,6 +97,9 @@ def scan(branch: Branch, tick: Callable[[], None] = lambda: None, effort: float 
             continue
         is_unchanged = len({spectra.points[x].spectrum.unstable for x in (first, last)}) == 1
         if is_unchanged and spans_pitchfork(problem, nodes[first], nodes[last]):
+            # The tip stays on the branch, with the roots that it has just beside.
+            beside, tip = spectra.points[last], tip_between(branch, nodes[first], nodes[last])
+            examined[last] = Scan([replace(beside, node=x) for x in tip] + [beside], [], [], [])
             continue
         is_patient = sum(bool(each.unclear) for each in examined.values()) < _MOST_UNCLEAR
         own = examined[last] = Scan([], [], [], [])
