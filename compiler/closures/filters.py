@@ -11,7 +11,7 @@ import sympy
 from popc.compiler.ir.atoms import GLOBAL, ONE, ZERO, Average, Expr, Local
 from popc.compiler.ir.delay_laws import NODE_DELAYS, DelayLaw, Filter, as_read
 from popc.compiler.ir.functions import Maximum
-from popc.compiler.ir.network import Network, UnitVariable, one_unit
+from popc.compiler.ir.network import Network, UnitVariable, with_variables
 from popc.compiler.ir.nodes import Link, Pool, Remote, Sent
 from popc.compiler.ir.queries import atoms_of, reachable, shifted, substituted
 from popc.dsl.diagnostics import error
@@ -25,23 +25,21 @@ class _Filters:
     def __init__(self, network: Network) -> None:
         self._network, self._filters = network, list[Filter]()
         self._variables = {each.symbol: each for each in network.delay_variables}
-        self._stages: dict[str, list[UnitVariable]] = {}
+        self._stages: list[UnitVariable] = []
         self._made: dict[Local, Filter] = {}
 
     def network(self) -> Network:
-        old, homes = self._network, {}
+        old, homes = self._network, []
         for each in old.populations:
             kept = replace(each, variables=tuple(x for x in each.variables if not x.law))
-            homes[each.name] = kept.rewritten(self._rewritten)
+            homes.append(kept.rewritten(self._rewritten))
         observed = {
             x: replace(y, value=self._rewritten(y.value)) for x, y in old.observables.items()
         }
-        for name, stages in self._stages.items():
-            home = homes.get(name) or one_unit(name, stages[0].place, ())
-            homes[name] = replace(home, variables=(*home.variables, *stages))
-        ordered = sorted(homes.values(), key=lambda each: each.name == GLOBAL)
+        ordered = with_variables(homes, self._stages)
         populations, topology = tuple(each for each in ordered if each.variables), old.topology
-        if topology and NODE_DELAYS in homes and NODE_DELAYS not in topology.populations:
+        has_own = any(each.name == NODE_DELAYS for each in ordered)
+        if topology and has_own and NODE_DELAYS not in topology.populations:
             topology = replace(topology, populations=(*topology.populations, NODE_DELAYS))
         new = replace(old, populations=populations, observables=observed)
         return replace(new, topology=topology, filters=tuple(self._filters))
@@ -105,7 +103,7 @@ class _Filters:
             laws = list(dict.fromkeys([*(each.law for each in self._filters), law]))
             self._made[symbol] = made = Filter(law, laws.index(law), states, body, variable.place)
             self._filters.append(made)
-            self._stages.setdefault(home, []).extend(_equations(made))
+            self._stages += _equations(made)
         return self._made[symbol]
 
 

@@ -1,6 +1,6 @@
 """The Network: a model as equations, with every name resolved and every average made explicit."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 from popc.compiler.ir.atoms import GLOBAL, ONE, Average, Expr, Local, Noise, PerUnit, Spread, Train
@@ -169,6 +169,18 @@ def one_unit(
     """With no noise of its own, so that no closure applies."""
     unchanged = ClosureChoice("cumulants", 1, place, is_stated=False)
     return Population(name, ONE, variables, (), (), unchanged, events)
+
+
+def with_variables(
+    populations: Iterable[Population], variables: Iterable[UnitVariable]
+) -> list[Population]:
+    """Each joins its population, or starts one of a single unit. The global one stays last."""
+    homes = {each.name: each for each in populations}
+    for variable in variables:
+        name = variable.symbol.population
+        home = homes.get(name) or one_unit(name, variable.place, ())
+        homes[name] = replace(home, variables=(*home.variables, variable))
+    return sorted(homes.values(), key=lambda each: each.name == GLOBAL)
 
 
 @dataclass(frozen=True)

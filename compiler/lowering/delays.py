@@ -10,7 +10,7 @@ from popc.compiler.ir.network import Requirement
 from popc.compiler.ir.nodes import Topology
 from popc.compiler.ir.queries import atoms_of, has_any, is_constant
 from popc.dsl.checking.program import spelled
-from popc.dsl.diagnostics import Fault, error
+from popc.dsl.diagnostics import Fault, Place, error
 from popc.dsl.syntax import Call, Delay, Expression
 
 
@@ -50,9 +50,7 @@ def law_of(
     places = [each.place for each in call.arguments]
     values = [constant(each, "the law of a delay") for each in call.arguments]
     for value, place in zip(values, places, strict=True):
-        if has_any(value, topology.slot_symbols):
-            cause = f"the law of the delay {name} cannot differ between nodes or edges"
-            raise error(place, cause, f"A fixed part may differ, as in t - {name} - L/speed.")
+        refuse_varying_law(value, name, topology, place)
     first, second = (*values, ONE)[:2]
     if call.callee.text == "Uniform":
         return DelayLaw(name, "Uniform", (first, second), line.place), [
@@ -63,3 +61,10 @@ def law_of(
         Requirement(first, "nonnegative", places[0], f"the mean of {name}"),
         Requirement(second, "positive", places[-1], f"the shape of {name}"),
     ]
+
+
+def refuse_varying_law(value: Expr, name: str, topology: Topology, place: Place) -> None:
+    """`value` is an argument of the law, or a factor on the delay."""
+    if has_any(value, topology.slot_symbols):
+        cause = f"the law of the delay {name} cannot differ between nodes or edges"
+        raise error(place, cause, f"A fixed part may differ, as in t - {name} - L/speed.")

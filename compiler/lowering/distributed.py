@@ -6,7 +6,7 @@ a delay of its own.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import sympy
 
@@ -24,17 +24,17 @@ from popc.compiler.ir.atoms import (
     Train,
 )
 from popc.compiler.ir.delay_laws import NODE_DELAYS, DelayLaw, as_read
-from popc.compiler.ir.network import Population, UnitVariable, one_unit
+from popc.compiler.ir.network import Population, UnitVariable, with_variables
 from popc.compiler.ir.nodes import Sent, Topology
 from popc.compiler.ir.queries import (
     atoms_of,
-    has_any,
     is_constant,
     shifted,
     symbols_in,
     symbols_within,
 )
 from popc.compiler.lowering.averages import InseparableError, TooManyTermsError, sources_in
+from popc.compiler.lowering.delays import refuse_varying_law
 from popc.compiler.lowering.separation import inverse, separated
 from popc.compiler.notation.text import in_model_terms
 from popc.dsl.diagnostics import ModelError, Place, error
@@ -72,9 +72,7 @@ class DistributedDelays:
             if self.within(factor) or factor.is_negative:
                 remedy = "It may be multiplied by a positive number, and added to other delays."
                 raise error(place, f"this is no sum with the distributed delay {symbol}", remedy)
-            if has_any(factor, self.topology.slot_symbols):
-                cause = f"the law of the delay {symbol} cannot differ between nodes or edges"
-                raise error(place, cause, f"A fixed part may differ, as in t - {symbol} - L/speed.")
+            refuse_varying_law(factor, symbol.name, self.topology, place)
         return [*factors, delay.xreplace(dict.fromkeys(symbols, ZERO))]
 
     def integrated(self, value: Expr, symbols: Sequence[Expr], place: Place) -> Expr:
@@ -99,14 +97,9 @@ class DistributedDelays:
             raise _no_one_value(symbol, place)
 
     def added_to(self, populations: list[Population], observed: list[Expr]) -> list[Population]:
-        """With the delay variables that are read. The global variables stay last."""
-        homes = {each.name: each for each in populations}
+        """With the delay variables that are read."""
         values = [*observed, *(x for each in populations for x in each.expressions)]
-        for variable in self._read_by(values):
-            name = variable.symbol.population
-            home = homes.get(name) or one_unit(name, variable.place, ())
-            homes[name] = replace(home, variables=(*home.variables, variable))
-        return sorted(homes.values(), key=lambda each: each.name == GLOBAL)
+        return with_variables(populations, self._read_by(values))
 
     def _read_by(self, values: Sequence[Expr]) -> list[UnitVariable]:
         """Those that the values read, each after those that it reads itself."""

@@ -69,12 +69,13 @@ class Ensembles(Generic[E]):
         options: RunOptions,
     ) -> None:
         self._make, self._fit = make, partial(Filters, layout.timing, parameters, options)
-        self.filters = self._fit(step=options.dt or options.time / 1000)
+        self._step = options.dt or options.time / 1000
+        self.filters = self._fit(step=self._step)
         self.latest = make(self.filters.parameters)
 
     def for_step(self, dt: float) -> E:
-        if self.filters.errors:
-            self.filters = self._fit(step=dt)
+        if self.filters.errors and dt != self._step:
+            self._step, self.filters = dt, self._fit(step=dt)
             self.latest = self._make(self.filters.parameters)
         return self.latest
 

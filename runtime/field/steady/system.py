@@ -300,6 +300,23 @@ class SteadyField(FieldSystem, SteadySystem):
         return {each: part for each, part in pairs if not each.variable.is_hidden}
 
 
+def explicit_terms_of(system: SteadyField, matrix: DelayMatrix, jacobian: Floats) -> DelayTerms:
+    """Of a linearisation of the system, without its conserved totals and algebraic unknowns."""
+    if not np.isfinite(jacobian).all():
+        raise ComputationError(NO_DERIVATIVE)
+    if len(conserved := system.conserved):
+        # Every matrix maps into the plane of fixed totals, which has all roots but their zeros.
+        # No total holds a delay variable, and those come last.
+        own = np.eye(len(conserved.T))[system.delay_variables.has_law]
+        fixed = np.vstack([conserved, own])
+        plane = np.vstack([np.linalg.svd(fixed)[2][len(fixed) :], own])
+        return DelayTerms.of(matrix.delays, plane @ matrix.matrices @ plane.T, matrix.typical_rate)
+    try:
+        return DelayMatrix.explicit_terms(matrix)
+    except np.linalg.LinAlgError:
+        raise ComputationError(NO_RELAXATION) from None
+
+
 class _FieldMatrix(DelayMatrix):
     """The linearisation about a constant state, in all unknowns."""
 
@@ -317,19 +334,7 @@ class _FieldMatrix(DelayMatrix):
         return super().norm(vector * self._system.units)
 
     def explicit_terms(self) -> DelayTerms:
-        if not np.isfinite(self._jacobian).all():
-            raise ComputationError(NO_DERIVATIVE)
-        if len(conserved := self._system.conserved):
-            # Every matrix maps into the plane of fixed totals, which has all roots but their zeros.
-            # No total holds a delay variable, and those come last.
-            own = np.eye(len(conserved.T))[self._system.delay_variables.has_law]
-            fixed = np.vstack([conserved, own])
-            plane = np.vstack([np.linalg.svd(fixed)[2][len(fixed) :], own])
-            return DelayTerms.of(self.delays, plane @ self.matrices @ plane.T, self.typical_rate)
-        try:
-            return super().explicit_terms()
-        except np.linalg.LinAlgError:
-            raise ComputationError(NO_RELAXATION) from None
+        return explicit_terms_of(self._system, self, self._jacobian)
 
     @cached_property
     def factors(self) -> Sequence[CharacteristicMatrix]:

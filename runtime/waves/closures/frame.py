@@ -9,10 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from popc.runtime.arrays import Complexes, Floats
-from popc.runtime.errors import ComputationError
 from popc.runtime.field.network.derivatives import RateDerivatives
-from popc.runtime.field.steady.network_matrix import NO_DERIVATIVE, NO_RELAXATION
-from popc.runtime.field.steady.system import BRANCH_ENDS, SteadyField
+from popc.runtime.field.steady.system import BRANCH_ENDS, SteadyField, explicit_terms_of
 from popc.runtime.spectrum.delay_matrix import DelayMatrix
 from popc.runtime.spectrum.delay_terms import DelayTerms
 from popc.runtime.spectrum.matrix import CharacteristicMatrix, Mode
@@ -151,15 +149,7 @@ class _TurningMatrix(DelayMatrix):
         return super().norm(vector * self._frame.system.units)
 
     def explicit_terms(self) -> DelayTerms:
-        if not np.isfinite(self._jacobian).all():
-            raise ComputationError(NO_DERIVATIVE)
-        if len(conserved := self._frame.system.conserved):
-            plane = np.linalg.svd(conserved)[2][len(conserved) :]
-            return DelayTerms.of(self.delays, plane @ self.matrices @ plane.T, self.typical_rate)
-        try:
-            return super().explicit_terms()
-        except np.linalg.LinAlgError:
-            raise ComputationError(NO_RELAXATION) from None
+        return explicit_terms_of(self._frame.system, self, self._jacobian)
 
     @cached_property
     def _derivatives(self) -> "_Derivatives":
